@@ -1,0 +1,1 @@
+"""fleetctl: watch, move and size a sharded epistemic-graph fleet."""

@@ -1,0 +1,1 @@
+"""Settings, polling, the immutable fleet state and what follows from it."""

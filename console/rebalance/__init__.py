@@ -1,0 +1,1 @@
+"""Moving graphs between shards without losing any."""

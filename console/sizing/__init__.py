@@ -1,0 +1,1 @@
+"""Capacity models, calibration and drills."""

@@ -1,0 +1,1 @@
+"""Everything that talks to the platform. Knows nothing of the console."""

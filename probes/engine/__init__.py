@@ -1,0 +1,1 @@
+"""The epistemic-graph wire protocol: framing, authentication, client and snapshot formats."""

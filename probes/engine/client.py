@@ -1,0 +1,297 @@
+"""The engine client: either dialect, pipelined, with a deadline on every call."""
+
+import asyncio
+import itertools
+import random
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import msgpack
+
+from probes import endpoints, errors
+from probes.engine import auth, wire
+from probes.engine.auth import Credentials
+from probes.engine.connection import Connection
+from probes.engine.snapshot import Format
+from probes.placement import COMMONS, version_tuple
+
+MAX_REPLY_BYTES = 128 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class GraphEntry:
+    name: str
+    type: str
+    load_state: str | None = None  # signed engines only: catalog_only, partial or complete
+
+
+@dataclass(frozen=True, slots=True)
+class GraphSize:
+    nodes: int
+    edges: int
+    memory_bytes: int | None = None
+    hibernated: bool = False
+
+
+@dataclass(frozen=True)
+class Resources:
+    rss_bytes: int | None
+    used_bytes: int | None
+    budget_bytes: int | None
+    evictions: int
+    over_budget: tuple[str, ...]
+    graphs: dict[str, GraphSize]
+
+
+@dataclass(frozen=True, slots=True)
+class Export:
+    """A snapshot as it came off the wire, which is enough to measure it or see that it has not changed."""
+
+    encoded: bytes
+
+    @property
+    def size(self) -> int:
+        header = wire.array_header(self.encoded)
+        return header[0] if header else len(self.encoded)
+
+    def decode(self) -> bytes:
+        try:
+            return wire.bytes_from_array(self.encoded)
+        except (ValueError, TypeError, msgpack.UnpackException):
+            raise errors.SnapshotError("the engine's export is not a byte array") from None
+
+
+class EngineClient:
+    """Connects on first use and again after a loss. Only requests that provably did not run are sent again."""
+
+    def __init__(
+        self,
+        endpoint: str,
+        credentials: Credentials,
+        *,
+        dial: str | None = None,
+        timeout: float = 10.0,
+        signed: bool = False,
+    ) -> None:
+        self.endpoint = endpoint
+        self.credentials = credentials
+        self.timeout = timeout
+        self.signed = signed  # a first guess: the engine's reply corrects it
+        self.version = ""
+        self.busy_replies = 0
+        self._dial = dial or endpoint
+        self._ids = itertools.count(1)
+        self._connection: Connection | None = None
+        self._connecting = asyncio.Lock()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+
+    def acting_as(self, agent_id: str | None) -> "EngineClient":
+        """A client on a connection of its own, with another `agent_id`."""
+        credentials = replace(self.credentials, agent_id=agent_id)
+        return EngineClient(self.endpoint, credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
+
+    async def connect(self) -> Connection:
+        async with self._connecting:
+            if self._connection is None or self._connection.closed:
+                address = endpoints.address(self._dial)
+                # Through a tunnel, the certificate still names the shard.
+                name = endpoints.address(self.endpoint).host if address.tls else ""
+                self._connection = await Connection.open(address, self.credentials.tls, name or address.host)
+            return self._connection
+
+    async def call(
+        self,
+        method: str,
+        graph: str = COMMONS,
+        params: dict[str, Any] | None = None,
+        *,
+        timeout: float | None = None,
+        retry_busy: bool = True,
+        limit: int = MAX_REPLY_BYTES,
+        raw: bool = False,
+    ) -> Any:
+        """One request. `params` must be complete and in the server's order, which signed engines check."""
+        body = {"method": method, "params": params} if params else {"method": method}
+        loop = asyncio.get_running_loop()
+        timeout = timeout or self.timeout
+        deadline, pause, switched = loop.time() + timeout, 0.005, False
+        while True:
+            try:
+                signed = self.signed
+                reply = await self._exchange(graph, body, signed, deadline, limit, raw)
+            except TimeoutError:
+                raise errors.Timeout(f"no reply to {method} within {timeout:g} s") from None
+            if reply.get("error") is None:
+                return reply.get("result")
+            code, detail = str(reply["error"]), reply.get("error_detail")
+            other_dialect = code == "Authentication failed" if signed else detail is not None
+            if other_dialect and not switched:
+                self.signed, switched = not signed, True
+                continue
+            error = auth.refusal(code, None if detail is None else str(detail))
+            if not isinstance(error, errors.Busy):
+                raise error
+            self.busy_replies += 1
+            if not retry_busy or loop.time() + 2 * pause >= deadline:
+                raise error
+            await asyncio.sleep(pause * random.uniform(0.5, 1.5))
+            pause = min(pause * 2, 0.5)
+
+    async def _exchange(
+        self, graph: str, body: dict[str, Any], signed: bool, deadline: float, limit: int, raw: bool
+    ) -> dict[str, Any]:
+        async with asyncio.timeout_at(deadline):
+            connection = self._connection
+            if connection is None or connection.closed:
+                connection = await self.connect()
+            request_id, credentials = next(self._ids), self.credentials
+            if signed:
+                token = auth.signed_token(credentials, request_id, graph, body)
+            else:
+                token = auth.classic_token(credentials.secret, request_id)
+            agent = credentials.claims()["agent_id"] if signed else credentials.agent_id
+            request = {"id": request_id, "graph": graph, "auth_token": token, "agent_id": agent, **body}
+            if connection.closed:
+                raise errors.Unreachable("the connection closed at once", "Check the scheme and any tunnel.")
+            try:
+                return await connection.send(request_id, auth.pack(request), limit=limit, raw=raw)
+            finally:
+                connection.forget(request_id)
+
+    async def hello(self, *, timeout: float | None = None, retry_busy: bool = True) -> str:
+        """Prove the engine is up and accepts us, and learn its dialect. Returns its version."""
+        health = await self.call("Health", timeout=timeout, retry_busy=retry_busy, limit=1 << 20)
+        if not isinstance(health, dict):
+            raise errors.EngineError("the reply to Health is not an engine's")
+        self.version = str(health.get("version") or "")[:40]
+        return self.version
+
+    @property
+    def format(self) -> Format:
+        """The snapshot format this engine uses. Valid after `hello`."""
+        if self.signed:
+            return Format.SIGNED
+        return Format.FLAT if version_tuple(self.version) >= (2,) else Format.KEYED
+
+    async def role(self) -> str | None:
+        """Our role on a signed engine; None when it will not say, as it does to all but admins."""
+        try:
+            identity = await self.call("GetIdentity", params={"agent_id": self.credentials.claims()["agent_id"]})
+        except errors.AccessDenied:
+            return None
+        return str(identity.get("role")) if isinstance(identity, dict) else None
+
+    async def list_graphs(self) -> list[GraphEntry]:
+        listed = await self.call("ListGraphs")
+        try:
+            graphs = [GraphEntry(str(row["name"]), str(row["type"]), row.get("materialization")) for row in listed]
+        except (TypeError, KeyError):
+            raise errors.EngineError("the reply to ListGraphs is not a list of graphs") from None
+        if self.signed and not graphs:  # every shard has __commons__, so we are being shown nothing
+            raise errors.AuthError(
+                "identity",
+                f"the identity '{self.credentials.claims()['agent_id']}' is unregistered or may see no graph",
+                "Set FLEETCTL_AGENT_ID to an identity registered with the System role.",
+            )
+        return graphs
+
+    async def create_graph(self, graph: str, graph_type: str) -> None:
+        await self.call("CreateGraph", params={"graph_name": graph, "graph_type": graph_type})
+
+    async def delete_graph(self, graph: str) -> None:
+        await self.call("DeleteGraph", params={"graph_name": graph})
+
+    async def add_node(self, graph: str, node: str, properties: bytes) -> None:
+        await self.call("AddNode", graph, {"node_id": node, "properties_msgpack": properties})
+
+    async def add_edge(self, graph: str, source: str, target: str, properties: bytes) -> None:
+        await self.call("AddEdge", graph, {"source_id": source, "target_id": target, "properties_msgpack": properties})
+
+    async def add_embedding(self, graph: str, node: str, vector: list[float]) -> None:
+        await self.call("AddEmbedding", graph, {"node_id": node, "embedding": vector})
+
+    async def node(self, graph: str, node: str) -> bytes | None:
+        properties = await self.call("GetNodeProperties", graph, {"node_id": node})
+        return None if properties is None else bytes(properties)
+
+    async def batch(self, graph: str, operations: list[dict[str, Any]]) -> None:
+        result = await self.call("BatchUpdate", graph, {"operations_msgpack": msgpack.packb(operations)})
+        if failures := unwrap(result).get("errors"):
+            raise errors.EngineError(f"the engine refused part of a batch: {failures[0]}")
+
+    async def count(self, graph: str) -> GraphSize:
+        """Node and edge counts. On a signed engine this loads the graph."""
+        nodes, edges = await self.call("NodeCount", graph), await self.call("EdgeCount", graph)
+        if not (isinstance(nodes, int) and isinstance(edges, int)):
+            raise errors.EngineError("the reply to NodeCount is not a number")
+        return GraphSize(nodes, edges)
+
+    async def export(self, graph: str, *, limit: int = MAX_REPLY_BYTES) -> Export:
+        return Export(await self.call("ToMsgpack", graph, limit=limit, raw=True))
+
+    async def import_snapshot(self, graph: str, snapshot: bytes) -> None:
+        """Replace the graph's content. On a classic engine this is not on disk until `checkpoint`."""
+        await self.call("FromMsgpack", graph, {"msgpack": snapshot})
+
+    async def checkpoint(self) -> int:
+        """Write the shard to disk, and return how many graphs were written. Classic engines only."""
+        count = str(await self.call("Checkpoint")).removeprefix("checkpoint_complete:")
+        if not count.isdecimal():
+            raise errors.EngineError("the reply to Checkpoint does not say that it completed")
+        return int(count)
+
+    async def resources(self) -> Resources | None:
+        """Memory use and the sizes of loaded graphs, loading none. None where the version has no such call."""
+        if self.format is Format.KEYED:
+            return None
+        # A request the engine does not know is answered without its id, so it must be alone on its connection.
+        async with self.acting_as(self.credentials.agent_id) as alone:
+            try:
+                pages = [unwrap(await alone._resource_page(None))]
+                while pages[-1].get("has_more") and len(pages) < 10_000:
+                    pages.append(unwrap(await alone._resource_page(pages[-1]["next_cursor"])))
+                return _resources(pages)
+            except errors.Unsupported:
+                return None
+            except (AttributeError, TypeError, KeyError, ValueError):
+                raise errors.EngineError("the engine's resource figures are malformed") from None
+
+    async def _resource_page(self, cursor: str | None) -> Any:
+        if self.signed:
+            return await self.call("ResourceStatsPage", params={"cursor": cursor, "limit": 128, "summary": False})
+        return await self.call("ResourceStats")
+
+
+def unwrap(result: Any) -> Any:
+    """A `bin` result holds a second MessagePack document."""
+    return msgpack.unpackb(result, strict_map_key=False) if isinstance(result, bytes) else result
+
+
+def _resources(pages: list[dict[str, Any]]) -> Resources:
+    def figure(name: str) -> int | None:
+        return None if pages[0].get(name) is None else int(pages[0][name])
+
+    tenants = [tenant for page in pages for tenant in page.get("tenants", ())]
+    return Resources(
+        rss_bytes=figure("process_rss_bytes"),
+        used_bytes=figure("total_memory_bytes"),
+        budget_bytes=figure("global_ceiling_bytes"),
+        evictions=(figure("budget_evictions_total") or 0) + (figure("budget_hibernations_total") or 0),
+        over_budget=tuple(sorted({str(tenant["tenant"]) for tenant in tenants if tenant.get("over_budget")})),
+        graphs={
+            str(row["graph"]): GraphSize(
+                int(row["nodes"]), int(row["edges"]), int(row["memory_bytes"]), bool(row.get("hibernated"))
+            )
+            for page in pages
+            for row in page["graphs"]
+        },
+    )

@@ -1,0 +1,54 @@
+"""Frames, and the engine's habit of sending bytes as an array of integers."""
+
+import msgpack
+
+_CHUNK = 1 << 20
+
+
+def frame(payload: bytes) -> bytes:
+    return len(payload).to_bytes(4, "big") + payload
+
+
+def array_header(data: bytes | bytearray | memoryview) -> tuple[int, int] | None:
+    """The item count and header length of the MessagePack array that `data` starts with, if it is one."""
+    first = data[0]
+    if 0x90 <= first <= 0x9F:
+        return first & 0x0F, 1
+    if first in (0xDC, 0xDD):
+        end = 3 if first == 0xDC else 5
+        return int.from_bytes(data[1:end], "big"), end
+    return None
+
+
+def bytes_from_array(data: bytes | memoryview) -> bytes:
+    """Decode a MessagePack array of integers, one per byte, without a Python list (8 bytes per byte).
+
+    An item is its own byte below 0x80, and 0xCC then the byte otherwise. So the 0xCC pairs stand for a literal
+    0xCC and every other 0xCC is a marker to drop, which three string replacements do at C speed.
+    """
+    header = array_header(data)
+    if header is None:
+        value = msgpack.unpackb(data)
+        if not isinstance(value, bytes):
+            raise ValueError("expected bytes")
+        return value
+    count, start = header
+    parts = []
+    while start < len(data):
+        text = str(data[start : start + _CHUNK], "latin-1").replace("\xcc\xcc", "\u0100")
+        start += _CHUNK
+        if text.endswith("\xcc") and start < len(data):
+            start -= 1  # a marker whose byte is in the next chunk
+        parts.append(text.replace("\xcc", "").replace("\u0100", "\xcc").encode("latin-1"))
+    result = b"".join(parts)
+    return result if len(result) == count else bytes(msgpack.unpackb(data))
+
+
+def array_from_bytes(data: bytes) -> bytes:
+    """The reverse of `bytes_from_array`."""
+    packer = msgpack.Packer()
+    parts = [packer.pack_array_header(len(data))]
+    for start in range(0, len(data), 60_000):
+        chunk = data[start : start + 60_000]
+        parts.append(packer.pack(list(chunk))[1 if len(chunk) < 16 else 3 :])
+    return b"".join(parts)

@@ -1,0 +1,93 @@
+"""The one exception tree. Every error names its cause and, where there is one, the next step."""
+
+
+class FleetError(Exception):
+    """A failure to show to the operator as it is, with no traceback."""
+
+    def __init__(self, cause: str, next_step: str = "") -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.next_step = next_step
+
+    def __str__(self) -> str:
+        return f"{self.cause.rstrip('. ')}. {self.next_step}" if self.next_step else self.cause
+
+
+class InputError(FleetError):
+    """Something the operator typed cannot be used: exit code 2."""
+
+
+class SourceError(FleetError):
+    """An HTTP source failed. `status` is its HTTP status, when it gave one."""
+
+    def __init__(self, cause: str, next_step: str = "", *, status: int | None = None, retry_after: float = 0) -> None:
+        super().__init__(cause, next_step)
+        self.status = status
+        self.retry_after = retry_after
+
+
+class EngineError(FleetError):
+    """A call to an engine failed."""
+
+
+class TransportError(EngineError):
+    """The engine did not answer."""
+
+
+class Unreachable(TransportError):
+    """No connection was made, so the request provably did not run."""
+
+
+class OutcomeUnknown(TransportError):
+    """The request may or may not have run: look before acting."""
+
+
+class Timeout(OutcomeUnknown):
+    """No reply came before the deadline."""
+
+
+class Busy(EngineError):
+    """The engine shed the request until the deadline. It did not run."""
+
+
+class AuthError(EngineError):
+    """The engine, or its TLS layer, does not accept us. `reason` is a short name such as `secret` or `tenant`."""
+
+    def __init__(self, reason: str, cause: str, next_step: str = "") -> None:
+        super().__init__(cause, next_step)
+        self.reason = reason
+
+
+class AccessDenied(EngineError):
+    """We are authenticated, but may not do this."""
+
+
+class GraphNotFound(EngineError):
+    """The shard has no such graph."""
+
+
+class GraphExists(EngineError):
+    """The shard already has that graph."""
+
+
+class Unsupported(EngineError):
+    """This engine version does not know the request."""
+
+
+class TooLarge(EngineError):
+    """A reply is over the caller's limit. It was dropped unread."""
+
+    def __init__(self, size: int, limit: int) -> None:
+        super().__init__(f"the reply is {size:,} bytes, over the limit of {limit:,}")
+        self.size = size
+
+
+class SnapshotError(FleetError):
+    """A snapshot cannot be read, or cannot be expressed in the format asked for."""
+
+
+def describe(error: BaseException) -> str:
+    """One line for any exception, with the operating system's words for its own errors."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return str(error) or type(error).__name__

@@ -1,0 +1,77 @@
+"""Which shard owns a graph, and which graph holds a tenant, as the platform's clients compute them."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from hashlib import md5
+
+COMMONS = "__commons__"
+
+
+def version_tuple(version: str) -> tuple[int, ...]:
+    """`2.23.0` as `(2, 23, 0)`; empty when it holds no number."""
+    return tuple(int(part) for part in re.findall(r"\d{1,9}", version)[:3])
+
+
+def uses_affinity(version: str) -> bool:
+    """Clients from 0.34 on hash related graphs together."""
+    return version_tuple(version) >= (0, 34)
+
+
+@dataclass(frozen=True)
+class Affinity:
+    """The built-in ingest group, plus `groups` in the syntax of GRAPH_AFFINITY_GROUPS."""
+
+    groups: str = ""
+
+    @cached_property
+    def _rules(self) -> tuple[dict[str, str], list[tuple[str, str]]]:
+        anchors = dict.fromkeys((COMMONS, "__ingest__", "__ingest_*"), COMMONS)
+        for clause in self.groups.split(","):
+            head, colon, members = clause.partition(":")
+            if colon and (anchor := head.strip()):
+                anchors.setdefault(anchor, anchor)
+                anchors.update((member, anchor) for item in members.split("|") if (member := item.strip()))
+        prefixes = [(name[:-1], anchors.pop(name)) for name in list(anchors) if name.endswith("*")]
+        return anchors, sorted(prefixes, key=lambda rule: -len(rule[0]))
+
+    def anchor(self, graph: str) -> str:
+        """The name that is hashed in the graph's place: an exact rule, else the longest prefix, else its own."""
+        exact, prefixes = self._rules
+        return exact.get(graph) or next((anchor for prefix, anchor in prefixes if graph.startswith(prefix)), graph)
+
+
+class Placement:
+    """Highest-random-weight placement over an endpoint list."""
+
+    def __init__(self, endpoints: Iterable[str], affinity: Affinity | None = None) -> None:
+        self.endpoints = tuple(dict.fromkeys(endpoints))
+        self.affinity = affinity
+        self._prefixes = [f"{endpoint}-".encode(errors="surrogateescape") for endpoint in self.endpoints]
+
+    def best(self, graph: str) -> tuple[bytes, str]:
+        """The winning score and its endpoint. Digests compare as the big-endian numbers they spell."""
+        key = (self.affinity.anchor(graph) if self.affinity else graph).encode(errors="surrogateescape")
+        scores = [md5(prefix + key, usedforsecurity=False).digest() for prefix in self._prefixes]
+        top = max(scores)
+        return top, self.endpoints[scores.index(top)]
+
+    def owner(self, graph: str) -> str:
+        return self.best(graph)[1]
+
+
+def tenant_graph(tenant: str, default_graph: str = COMMONS) -> str:
+    """A tenant's graph in sharded mode. A tenant with an empty slug shares the default graph."""
+    slug = re.sub(r"[^A-Za-z0-9_.-]+", "_", tenant.strip()).strip("_").lower()
+    return f"tenant__{slug}__{default_graph}" if slug else default_graph
+
+
+def tenant_of(graph: str, default_graph: str = COMMONS) -> str | None:
+    """The slug in a tenant's graph name, or None for any other graph."""
+    if not graph.startswith("tenant__"):
+        return None
+    rest = graph.removeprefix("tenant__")
+    if rest.endswith(f"__{default_graph}"):
+        return rest.removesuffix(f"__{default_graph}") or None
+    return rest.partition("__")[0] or None
