@@ -1,0 +1,1 @@
+"""A local fleet for demos, drills and fault injection."""

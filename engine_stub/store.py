@@ -1,0 +1,224 @@
+"""The bundled engine's graphs and methods, with the durability of engine 0.31.
+
+Node and edge writes are logged and survive a crash. Imports, embeddings, types and deletions wait for a checkpoint.
+"""
+
+import hashlib
+import io
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgpack
+
+from engine_stub.disk import Disk
+from probes.engine import snapshot
+from probes.engine.snapshot import Format, Snapshot
+from probes.errors import SnapshotError
+from probes.placement import COMMONS
+
+VERSION = "0.31.0+bundled"
+GRAPH_TYPES = ("Agent", "Team", "Global", "Commons")
+_LEDGER_LIMIT = 100_000
+_DISK_FORMAT = 1
+
+
+class Refusal(Exception):
+    """An error reply."""
+
+
+@dataclass
+class Graph:
+    type: str
+    content: Snapshot = field(default_factory=Snapshot)
+    dirty: bool = True
+
+    def note(self, *parts: str) -> None:
+        ledger = self.content.ledger
+        ledger.append("|".join(parts))
+        if len(ledger) > _LEDGER_LIMIT:
+            del ledger[: _LEDGER_LIMIT // 2]
+
+    def add_node(self, node_id: str, properties_msgpack: bytes) -> str:
+        self.content.nodes[node_id] = properties = _bytes(properties_msgpack)
+        self.note("ADD_NODE", node_id, properties.hex())
+        return "ok"
+
+    def remove_node(self, node_id: str) -> str:
+        if self.content.nodes.pop(node_id, None) is not None:
+            self.content.edges = [edge for edge in self.content.edges if node_id not in edge[:2]]
+            self.note("REMOVE_NODE", node_id)
+        return "ok"
+
+    def add_edge(self, source_id: str, target_id: str, properties_msgpack: bytes) -> str:
+        for end, node in (("Source", source_id), ("Target", target_id)):
+            if node not in self.content.nodes:
+                raise Refusal(f"{end} node '{node}' not found")
+        self.content.edges.append((source_id, target_id, properties := _bytes(properties_msgpack)))
+        self.note("ADD_EDGE", source_id, target_id, properties.hex())
+        return "ok"
+
+    def remove_edge(self, source_id: str, target_id: str) -> str:
+        self.content.edges = [edge for edge in self.content.edges if edge[:2] != (source_id, target_id)]
+        self.note("REMOVE_EDGE", source_id, target_id)
+        return "ok"
+
+    def add_embedding(self, node_id: str, embedding: list[float]) -> str:
+        self.content.embeddings[node_id] = snapshot.vector_bytes(embedding)
+        return "ok"
+
+    def clear(self) -> str:
+        self.content = Snapshot()
+        return "ok"
+
+    def batch(self, operations_msgpack: bytes) -> dict[str, Any]:
+        result: dict[str, Any] = dict.fromkeys(("added_edges", "added_nodes", "removed_edges", "removed_nodes"), 0)
+        errors = []
+        for index, op in enumerate(msgpack.unpackb(_bytes(operations_msgpack))):
+            properties = snapshot.canonical(msgpack.packb(op.get("properties", {})))
+            try:
+                if op["op"] == "add_node":
+                    self.add_node(op["id"], properties)
+                    result["added_nodes"] += 1
+                elif op["op"] == "add_edge":
+                    self.add_edge(op["source"], op["target"], properties)
+                    result["added_edges"] += 1
+                else:
+                    raise Refusal(f"unknown op '{op['op']}'")
+            except Refusal as refusal:
+                errors.append(f"op[{index}]: {refusal}")
+        return result | {"errors": errors}
+
+    def load(self, msgpack: bytes) -> str:
+        try:
+            content = snapshot.parse(_bytes(msgpack))
+        except SnapshotError as error:
+            raise Refusal(str(error)) from None
+        if content.format is not Format.KEYED:
+            content.embeddings, content.extras = {}, {}  # 0.31 says ok and drops a newer format's embeddings
+        self.content = content
+        return "ok"
+
+    def metrics(self) -> dict[str, int]:
+        content = self.content
+        return {
+            "node_count": len(content.nodes),
+            "edge_count": len(content.edges),
+            "total_mutations": len(content.ledger),
+        }
+
+
+def _bytes(value: Any) -> bytes:
+    if not isinstance(value, bytes | list):
+        raise TypeError("expected bytes")
+    return bytes(value)
+
+
+_LOGGED: dict[str, Callable[..., Any]] = {
+    "AddNode": Graph.add_node,
+    "RemoveNode": Graph.remove_node,
+    "AddEdge": Graph.add_edge,
+    "RemoveEdge": Graph.remove_edge,
+    "BatchUpdate": Graph.batch,
+    "ClearGraph": Graph.clear,
+}
+_WRITES: dict[str, Callable[..., Any]] = {**_LOGGED, "AddEmbedding": Graph.add_embedding, "FromMsgpack": Graph.load}
+_READS: dict[str, Callable[..., Any]] = {
+    "NodeCount": lambda graph: len(graph.content.nodes),
+    "EdgeCount": lambda graph: len(graph.content.edges),
+    "NodeIds": lambda graph: list(graph.content.nodes),
+    "HasNode": lambda graph, node_id: node_id in graph.content.nodes,
+    "GetNodeProperties": lambda graph, node_id: graph.content.nodes.get(node_id),
+    "GetLedger": lambda graph: graph.content.ledger,
+    "Metrics": Graph.metrics,
+    "ToMsgpack": lambda graph: snapshot.encode(graph.content, Format.KEYED),
+}
+
+
+class Store:
+    def __init__(self, disk: Disk | None) -> None:
+        self.graphs = {COMMONS: Graph("Commons")}
+        self._disk = disk
+        self._service: dict[str, Callable[..., Any]] = {
+            "Ping": lambda: "pong",
+            "Health": lambda: {"status": "ok", "version": VERSION, "ops": [], "uptime_s": 0, "mem_bytes": 0},
+            "ListGraphs": lambda: [{"name": name, "type": graph.type} for name, graph in self.graphs.items()],
+            "CreateGraph": self._create,
+            "DeleteGraph": self._delete,
+            "Checkpoint": self.checkpoint,
+        }
+        if disk:
+            self._recover(disk)
+
+    def execute(self, method: str, name: str, params: dict[str, Any]) -> Any:
+        """Run one request. Raises Refusal for an error reply, and KeyError, TypeError or ValueError on nonsense."""
+        if method in self._service:
+            return self._service[method](**params)
+        if method not in _WRITES:
+            return _READS[method](self._graph(name), **params)
+        graph = self._graph(name)
+        result = _WRITES[method](graph, **params)
+        graph.dirty = True
+        if self._disk and method in _LOGGED:
+            self._log(self._disk, name, [method, params])
+        return result
+
+    def checkpoint(self) -> str:
+        disk = self._disk
+        if disk is None:
+            return "checkpoint_complete:0"
+        files = set(disk.names())
+        changed = {name: graph for name, graph in self.graphs.items() if graph.dirty}
+        for name, graph in changed.items():
+            saved = [_DISK_FORMAT, name, graph.type, snapshot.encode(graph.content, Format.KEYED)]
+            disk.write(f"{_stem(name)}.mp", msgpack.packb(saved))
+            if f"{_stem(name)}.wal" in files:
+                disk.write(f"{_stem(name)}.wal", msgpack.packb([name, None]))
+            graph.dirty = False
+        live = {f"{_stem(name)}.mp" for name in self.graphs}
+        for file in files - live:
+            if file.endswith(".mp"):  # the log of a deleted graph stays, which is why such graphs come back
+                disk.remove(file)
+        return f"checkpoint_complete:{len(changed)}"
+
+    def _graph(self, name: str) -> Graph:
+        if name not in self.graphs:
+            raise Refusal(f"Graph '{name}' not found")
+        return self.graphs[name]
+
+    def _create(self, graph_name: str, graph_type: str) -> dict[str, str]:
+        if graph_type not in GRAPH_TYPES or not isinstance(graph_name, str):
+            raise ValueError(f"unknown variant `{graph_type}`")
+        if graph_name in self.graphs:
+            raise Refusal(f"Graph '{graph_name}' already exists")
+        self.graphs[graph_name] = Graph(graph_type)
+        return {"created": graph_name}
+
+    def _delete(self, graph_name: str) -> dict[str, str]:
+        if graph_name == COMMONS:
+            raise Refusal(f"Cannot delete the {COMMONS} graph")
+        self._graph(graph_name)
+        del self.graphs[graph_name]
+        return {"deleted": graph_name}
+
+    @staticmethod
+    def _log(disk: Disk, name: str, entry: list[Any]) -> None:
+        disk.append(f"{_stem(name)}.wal", msgpack.packb([name, entry]))
+
+    def _recover(self, disk: Disk) -> None:
+        for file in sorted(disk.names(), key=lambda file: file.endswith(".wal")):
+            if file.endswith(".mp"):
+                _, name, graph_type, data = msgpack.unpackb(disk.read(file))
+                self.graphs[name] = Graph(graph_type, snapshot.parse(data))
+            elif file.endswith(".wal"):
+                for name, entry in msgpack.Unpacker(io.BytesIO(disk.read(file))):
+                    graph = self.graphs.setdefault(name, Graph("Global"))
+                    try:
+                        if entry:
+                            _LOGGED[entry[0]](graph, **entry[1])
+                    except Refusal:
+                        continue  # an edge to a node that came with a lost import
+
+
+def _stem(name: str) -> str:
+    return hashlib.sha256(name.encode()).hexdigest()[:32]

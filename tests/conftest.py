@@ -1,0 +1,63 @@
+import os
+import tempfile
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+from engine_stub.fleet import LocalFleet
+from engine_stub.process import EngineProcess, local_credentials
+from probes.engine.client import EngineClient
+from tests.support import peers
+
+hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+PLATFORM = ("GRAPH_", "FLEETCTL_", "EPISTEMIC_", "ENGINE_", "KG_", "A2A_", "APP_PROFILE", "NO_COLOR")
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """No test sees or touches the settings and state of whoever runs it."""
+    for name in [name for name in os.environ if name.startswith(PLATFORM)]:
+        monkeypatch.delenv(name)
+    for kind in ("CONFIG", "STATE", "DATA"):
+        monkeypatch.setenv(f"XDG_{kind}_HOME", str(tmp_path / kind.lower()))
+
+
+@pytest.fixture
+def credentials():
+    return local_credentials("test-secret-4f9a")
+
+
+@pytest.fixture
+async def engines(credentials):
+    """Starts engine processes by version. Each has a `client`, and `crash()` is kill -9 and a restart."""
+    started = []
+
+    async def start(version, *, credentials=credentials, **options):
+        engine = EngineProcess(peers.command(version), Path(folder) / str(len(started)), credentials, **options)
+        engine.client = EngineClient(engine.endpoint, credentials, timeout=60)
+        started.append(engine)
+
+        async def crash():
+            await engine.kill()
+            engine.client.close()
+            await engine.start()
+
+        engine.crash = crash
+        await engine.start()
+        await engine.client.hello()
+        return engine
+
+    with tempfile.TemporaryDirectory(prefix="eg") as folder:  # short, for the socket paths
+        yield start
+        for engine in started:
+            engine.client.close()
+            await engine.kill()
+
+
+@pytest.fixture
+async def fleet(credentials):
+    async with LocalFleet(3, secret=credentials.secret) as fleet:
+        await fleet.populate(24, nodes=200, seed=1)
+        yield fleet

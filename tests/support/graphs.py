@@ -1,0 +1,64 @@
+"""Writing and reading graphs in tests."""
+
+import asyncio
+import random
+
+import msgpack
+
+from engine_stub import workload
+from probes.engine import snapshot
+from probes.errors import EngineError, GraphNotFound
+
+
+def props(**values):
+    return msgpack.packb(values)
+
+
+def sample(seed=0, nodes=12, **options):
+    return workload.memories(nodes, random.Random(seed), **options)
+
+
+async def put(client, graph, content, graph_type="Team"):
+    if graph != "__commons__":
+        await client.create_graph(graph, graph_type)
+    await client.import_snapshot(graph, snapshot.encode(content, client.format))
+
+
+async def write(client, graph, content, graph_type="Team"):
+    """The same, row by row, as a client would."""
+    await client.create_graph(graph, graph_type)
+    await asyncio.gather(*(client.add_node(graph, *row) for row in content.nodes.items()))
+    await asyncio.gather(*(client.add_edge(graph, *edge) for edge in content.edges))
+    for node, vector in content.embeddings.items():
+        await client.add_embedding(graph, node, snapshot.vector_floats(vector))
+
+
+async def read(client, graph):
+    """The graph's content, or None when it does not exist. Waits for a signed engine to load it."""
+    for _ in range(300):
+        try:
+            return snapshot.parse((await client.export(graph)).decode())
+        except GraphNotFound:
+            return None
+        except EngineError as error:
+            if "INTERNAL" not in str(error):
+                raise
+            await asyncio.sleep(0.1)
+    raise AssertionError(f"{graph} never loaded")
+
+
+def rows(content):
+    """Content in a form to compare, built without the digest that the mover relies on."""
+    return content and (content.nodes, sorted(content.edges), content.embeddings)
+
+
+async def types(client):
+    return {entry.name: entry.type for entry in await client.list_graphs()}
+
+
+async def until(condition, seconds=30):
+    """Wait for something that another task or process does. The limit only ends a failing test."""
+    async with asyncio.timeout(seconds):
+        while not (result := condition()):
+            await asyncio.sleep(0.01)
+    return result

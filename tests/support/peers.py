@@ -1,0 +1,50 @@
+"""The real engines and gateway, installed from PyPI once into a cache folder. A failed install fails the test."""
+
+import fcntl
+import hashlib
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from engine_stub.process import BUNDLED
+
+DATA = Path(__file__).parents[1] / "data"
+CACHE = Path(os.environ.get("FLEETCTL_TEST_CACHE") or Path.home() / ".cache" / "fleetctl-tests")
+PACKAGES = {
+    "0.31.0": ["epistemic-graph==0.31.0"],
+    "2.23.0": ["epistemic-graph==2.23.0"],
+    "2.27.7": ["epistemic-graph-server==2.27.7"],
+    "gateway": (DATA / "gateway-pins.txt").read_text().split(),
+}
+CLASSIC = ("0.31.0", "2.23.0")
+REAL = (*CLASSIC, "2.27.7")
+
+
+def install(name):
+    key = hashlib.sha256(repr((PACKAGES[name], sys.version_info[:2])).encode()).hexdigest()[:8]
+    folder = CACHE / f"{name}-{key}"
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / f"{name}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            partial = CACHE / f"{name}.partial"
+            shutil.rmtree(partial, ignore_errors=True)
+            pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", str(partial)]
+            done = subprocess.run([*pip, *PACKAGES[name]], capture_output=True, text=True)
+            assert done.returncode == 0, f"cannot install {name} from PyPI:\n{done.stderr[-2000:]}"
+            partial.rename(folder)
+    return folder
+
+
+def command(version):
+    return BUNDLED if version == "bundled" else [str(install(version) / "bin" / "epistemic-graph-server")]
+
+
+def official(version, script, *args, stdin=""):
+    """Run a script with that version's official client importable, and return what it prints."""
+    env = {**os.environ, "PYTHONPATH": str(install(version))}
+    done = subprocess.run([sys.executable, "-c", script, *args], input=stdin, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
