@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 import random
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import msgpack
@@ -94,11 +94,6 @@ class EngineClient:
         if self._connection:
             self._connection.close()
 
-    def acting_as(self, agent_id: str | None) -> "EngineClient":
-        """A client on a connection of its own, with another `agent_id`."""
-        credentials = replace(self.credentials, agent_id=agent_id)
-        return EngineClient(self.endpoint, credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
-
     async def connect(self) -> Connection:
         async with self._connecting:
             if self._connection is None or self._connection.closed:
@@ -118,8 +113,12 @@ class EngineClient:
         retry_busy: bool = True,
         limit: int = MAX_REPLY_BYTES,
         raw: bool = False,
+        agent: str | None = None,
     ) -> Any:
-        """One request. `params` must be complete and in the server's order, which signed engines check."""
+        """One request. `params` must be complete and in the server's order, which signed engines check.
+
+        `agent` is the identity to act as on a classic engine, whose token does not bind one.
+        """
         body = {"method": method, "params": params} if params else {"method": method}
         loop = asyncio.get_running_loop()
         timeout = timeout or self.timeout
@@ -127,7 +126,7 @@ class EngineClient:
         while True:
             try:
                 signed = self.signed
-                reply = await self._exchange(graph, body, signed, deadline, limit, raw)
+                reply = await self._exchange(graph, body, signed, deadline, limit, raw, agent)
             except TimeoutError:
                 raise errors.Timeout(f"no reply to {method} within {timeout:g} s") from None
             if reply.get("error") is None:
@@ -147,7 +146,7 @@ class EngineClient:
             pause = min(pause * 2, 0.5)
 
     async def _exchange(
-        self, graph: str, body: dict[str, Any], signed: bool, deadline: float, limit: int, raw: bool
+        self, graph: str, body: dict[str, Any], signed: bool, deadline: float, limit: int, raw: bool, agent: str | None
     ) -> dict[str, Any]:
         async with asyncio.timeout_at(deadline):
             connection = self._connection
@@ -158,7 +157,7 @@ class EngineClient:
                 token = auth.signed_token(credentials, request_id, graph, body)
             else:
                 token = auth.classic_token(credentials.secret, request_id)
-            agent = credentials.claims()["agent_id"] if signed else credentials.agent_id
+            agent = credentials.claims()["agent_id"] if signed else agent or credentials.agent_id
             request = {"id": request_id, "graph": graph, "auth_token": token, "agent_id": agent, **body}
             if connection.closed:
                 raise errors.Unreachable("the connection closed at once", "Check the scheme and any tunnel.")
@@ -204,11 +203,11 @@ class EngineClient:
             )
         return graphs
 
-    async def create_graph(self, graph: str, graph_type: str) -> None:
-        await self.call("CreateGraph", params={"graph_name": graph, "graph_type": graph_type})
+    async def create_graph(self, graph: str, graph_type: str, *, agent: str | None = None) -> None:
+        await self.call("CreateGraph", params={"graph_name": graph, "graph_type": graph_type}, agent=agent)
 
-    async def delete_graph(self, graph: str) -> None:
-        await self.call("DeleteGraph", params={"graph_name": graph})
+    async def delete_graph(self, graph: str, *, agent: str | None = None) -> None:
+        await self.call("DeleteGraph", params={"graph_name": graph}, agent=agent)
 
     async def add_node(self, graph: str, node: str, properties: bytes) -> None:
         await self.call("AddNode", graph, {"node_id": node, "properties_msgpack": properties})
@@ -238,9 +237,9 @@ class EngineClient:
     async def export(self, graph: str, *, limit: int = MAX_REPLY_BYTES) -> Export:
         return Export(await self.call("ToMsgpack", graph, limit=limit, raw=True))
 
-    async def import_snapshot(self, graph: str, snapshot: bytes) -> None:
+    async def import_snapshot(self, graph: str, snapshot: bytes, *, agent: str | None = None) -> None:
         """Replace the graph's content. On a classic engine this is not on disk until `checkpoint`."""
-        await self.call("FromMsgpack", graph, {"msgpack": snapshot})
+        await self.call("FromMsgpack", graph, {"msgpack": snapshot}, agent=agent)
 
     async def checkpoint(self) -> int:
         """Write the shard to disk, and return how many graphs were written. Classic engines only."""
@@ -254,7 +253,8 @@ class EngineClient:
         if self.format is Format.KEYED:
             return None
         # A request the engine does not know is answered without its id, so it must be alone on its connection.
-        async with self.acting_as(self.credentials.agent_id) as alone:
+        alone = EngineClient(self.endpoint, self.credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
+        async with alone:
             try:
                 pages = [unwrap(await alone._resource_page(None))]
                 while pages[-1].get("has_more") and len(pages) < 10_000:

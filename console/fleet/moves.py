@@ -1,0 +1,52 @@
+"""What the rest of fleetctl may know of rebalances: which are open on this host, and the marker graphs they use."""
+
+import contextlib
+import fcntl
+import json
+from dataclasses import replace
+from pathlib import Path
+
+from console.fleet import codec, files
+from console.fleet.state import OpenMove
+
+FORMAT = 1
+RESERVED = "__fleetctl_"  # our own graphs: never moved, counted or called misplaced
+LOCK_PREFIX = f"{RESERVED}lock."
+SCRATCH_PREFIX = f"{RESERVED}scratch."
+
+
+def folder(state_dir: Path, plan_id: str) -> Path:
+    return state_dir / "rebalances" / plan_id
+
+
+def publish(state_dir: Path, move: OpenMove, graphs: list[str]) -> None:
+    document = {"format": FORMAT, **codec.encode(move), "graphs": graphs}
+    files.write_json(folder(state_dir, move.id) / "open.json", document)
+
+
+def withdraw(state_dir: Path, plan_id: str) -> None:
+    (folder(state_dir, plan_id) / "open.json").unlink(missing_ok=True)
+
+
+def is_held(path: Path) -> bool:
+    """Whether a live process holds this lock file. The kernel lets go for one that died."""
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        pass
+    return False
+
+
+def open_moves(state_dir: Path, shards: tuple[str, ...]) -> dict[OpenMove, frozenset[str]]:
+    """The unfinished rebalances that touch these shards, each with the graphs it moves."""
+    found = {}
+    for path in sorted(state_dir.glob("rebalances/*/open.json")):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # it ended as we looked
+            document = json.loads(path.read_bytes())
+            move = codec.decode(OpenMove, document)
+            if not set(shards).isdisjoint((*move.old, *move.new)):
+                found[replace(move, running=is_held(path.with_name("journal.jsonl")))] = frozenset(document["graphs"])
+    return found

@@ -1,0 +1,70 @@
+"""Our own look at the shards."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Sequence
+
+from console.fleet.access import Access, connection_budget
+from console.fleet.state import Probe
+from probes import errors, tasks
+
+
+async def sweep(shards: Sequence[str], visit: Callable[[str], Awaitable[None]], *, per_second: float) -> None:
+    """Visit every shard, starting them at a steady pace so that a large fleet never floods the event loop."""
+    loop = asyncio.get_running_loop()
+    due = loop.time() - 32 / per_second  # a small fleet goes in one burst
+
+    async def paced(shard: str) -> None:
+        nonlocal due
+        due = max(due + 1 / per_second, loop.time() - 32 / per_second)
+        if due > loop.time():
+            await asyncio.sleep(due - loop.time())
+        await visit(shard)
+
+    await tasks.each(shards, paced, limit=connection_budget())
+
+
+async def probe(access: Access, endpoint: str, before: Probe | None = None) -> Probe:
+    """One authenticated Health call. A connection alone proves nothing: a frozen engine accepts those."""
+    started, timeout = time.time(), access.settings.timeout
+    connected, latency, failure = False, None, None
+    async with access.client(endpoint, signed=bool(before and before.signed)) as client:
+        try:
+            try:
+                async with asyncio.timeout(timeout):
+                    await client.connect()
+            except TimeoutError:
+                raise errors.Timeout(f"no answer to a connection within {timeout:g} s") from None
+            connected, clock = True, time.perf_counter()
+            await client.hello(retry_busy=False)
+            latency = time.perf_counter() - clock
+        except errors.FleetError as error:
+            failure = error
+    state = _state(failure)
+    return Probe(
+        state=state,
+        at=time.time(),
+        since=before.since if before and before.state == state else started,
+        connected=connected,
+        version=client.version or (before.version if before else None),
+        signed=client.signed,
+        latency_s=latency,
+        error=failure.cause if failure else None,
+        advice=failure.next_step if failure else "",
+        reason=failure.reason if isinstance(failure, errors.AuthError) else None,
+    )
+
+
+def _state(failure: errors.FleetError | None) -> str:
+    match failure:
+        case None:
+            return "up"
+        case errors.Busy():
+            return "busy"
+        case errors.AuthError() | errors.AccessDenied():
+            return "unauthorized"
+        case errors.Timeout():
+            return "unresponsive"
+        case errors.TransportError():
+            return "down"
+    return "unknown"

@@ -1,0 +1,98 @@
+"""Outside text made harmless, and figures made readable."""
+
+import re
+import shlex
+import time
+from collections.abc import Sequence
+
+# Controls, line separators, zero-width and direction marks, and lone surrogates.
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u200b-\u200f\u2028-\u202e\u2060-\u206f\ud800-\udfff\ufeff]")
+UNKNOWN = "-"
+
+
+def clean(text: object) -> str:
+    """Text with everything a terminal would act on spelled out. All outside text goes through here."""
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def quote(word: object) -> str:
+    """One shell word that survives `clean` and a paste."""
+    text = str(word)
+    if not _UNSAFE.search(text):
+        return shlex.quote(text)
+    data = text.encode(errors="backslashreplace")
+    return "$'" + "".join(chr(c) if 32 <= c < 127 and c not in b"'\\" else f"\\x{c:02x}" for c in data) + "'"
+
+
+def command(*words: object) -> str:
+    return " ".join(["fleetctl", *map(quote, words)])
+
+
+def markdown(text: object) -> str:
+    return re.sub(r"([\\`*_\[\]<>|#&~@])", r"\\\1", clean(text))
+
+
+def markdown_table(headers: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
+    lines = [headers, ["---"] * len(headers), *([markdown(cell) for cell in row] for row in rows)]
+    return [f"| {' | '.join(line)} |" for line in lines]
+
+
+def count(value: float | None) -> str:
+    return UNKNOWN if value is None else f"{value:,.0f}"
+
+
+def figure(value: float | None) -> str:
+    """Three or so significant digits, in at most six characters."""
+    if value is None:
+        return UNKNOWN
+    for bound, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= bound * 0.9995:
+            return f"{value / bound:.3g}{suffix}"
+    return f"{round(value, 3):.3g}"
+
+
+def size(value: float | None) -> str:
+    if value is None:
+        return UNKNOWN
+    for bound, unit in ((1e15, "PB"), (1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB")):
+        if abs(value) >= bound * 0.9995:
+            return f"{value / bound:.3g} {unit}"
+    return f"{value:.0f} B"
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return UNKNOWN
+    if seconds < 0.9995:
+        return f"{round(seconds * 1000, 2):.3g} ms"
+    for bound, unit in ((86400, "d"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * bound:
+            return f"{seconds / bound:,.0f} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def age(seconds: float) -> str:
+    return f"{max(0, int(seconds))}s" if seconds < 120 else duration(seconds).replace(" ", "")
+
+
+def clock(at: float) -> str:
+    return time.strftime("%H:%M:%S", time.localtime(at))
+
+
+def timestamp(at: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(at))
+
+
+def plural(number: int, noun: str, nouns: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else nouns or noun + 's'}"
+
+
+def some(names: Sequence[str], limit: int = 3, total: int | None = None) -> str:
+    """The first few of a list, and how many more there are."""
+    more = (total or len(names)) - min(limit, len(names))
+    return ", ".join(names[:limit]) + (f" and {more:,} more" if more else "")
+
+
+def pieces(text: str) -> list[str | int]:
+    """A sort key that puts shard-2 before shard-10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]{1,18})", text))]
