@@ -129,6 +129,9 @@ _READS: dict[str, Callable[..., Any]] = {
     "NodeIds": lambda graph: list(graph.content.nodes),
     "HasNode": lambda graph, node_id: node_id in graph.content.nodes,
     "GetNodeProperties": lambda graph, node_id: graph.content.nodes.get(node_id),
+    "GetNodePropertiesBatch": lambda graph, node_ids: msgpack.packb(
+        [[n, graph.content.nodes.get(n)] for n in node_ids]
+    ),
     "GetLedger": lambda graph: graph.content.ledger,
     "Metrics": Graph.metrics,
     "ToMsgpack": lambda graph: snapshot.encode(graph.content, Format.KEYED),

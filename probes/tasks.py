@@ -60,3 +60,16 @@ async def cancel(tasks: Iterable[asyncio.Future[Any]]) -> None:
     running = [task for task in tasks if task.cancel()]
     if running:
         await asyncio.gather(*running, return_exceptions=True)
+
+
+async def to_the_end(work: Awaitable[None]) -> None:
+    """Finish `work` even when interrupted, then pass the interruption on."""
+    task, interrupted = asyncio.ensure_future(work), False
+    while not task.done():
+        try:
+            await asyncio.wait([task])
+        except asyncio.CancelledError:
+            interrupted = True
+    task.result()
+    if interrupted:
+        raise asyncio.CancelledError

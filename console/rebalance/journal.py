@@ -1,0 +1,146 @@
+"""What a rebalance meant to do and has seen: JSON lines, appended, each replacing the last for its subject."""
+
+import asyncio
+import contextlib
+import fcntl
+import json
+import os
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from console.fleet import codec, files
+from console.rebalance.content import Seen
+from console.rebalance.plan import Move
+from probes.errors import FleetError
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    phase: str = "planned"  # then loading, verified, deleting, deleted; or gone, when it left the source by itself
+    source: Seen | None = None  # the content being copied, or once verified, the content that was
+    target: Seen | None = None  # that content as the target exports it
+    archive: str | None = None
+    ours: tuple[str, ...] = ()  # digests of what we put, or were about to put, on the target
+    partial: tuple[str, ...] = ()  # archives whose rows we have been adding in chunks
+    decoded: str | None = None  # the digest to expect after the target re-encodes properties
+    created: bool = False  # we made the graph on the target
+    error: str | None = None
+    at: float = 0
+
+
+@dataclass(frozen=True)
+class Stage:
+    phase: str = "planned"  # copying, copied, cutting over, cut over, cleaning up, done, aborting or aborted
+    cut_over: bool = False  # a cutover has completed, so clients may be using the targets
+    paused: bool = False  # apply ran the pause command and not yet the resume command
+    switch: str | None = None  # apply's switch command: begun or done
+
+
+class Journal:
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "journal.jsonl"
+        self.records: dict[Move, Record] = {}
+        self.stage = Stage()
+        self._file = -1
+        self._size = self._synced = 0
+        self._syncing = asyncio.Lock()
+
+    def load(self) -> Self:
+        try:
+            data = self.path.read_bytes()
+        except FileNotFoundError:
+            return self
+        self._size = data.rfind(b"\n") + 1  # a torn last line was never acted on
+        number, latest = 0, {}
+        try:
+            for number, line in enumerate(data[: self._size].splitlines(), start=1):
+                entry = json.loads(line)
+                if number == 1:
+                    files.check_format(entry["format"], FORMAT, self.path)
+                elif "stage" in entry:
+                    self.stage = codec.decode(Stage, entry["stage"])
+                else:
+                    latest[Move(*entry["move"])] = entry["record"]
+            self.records = {move: codec.decode(Record, record) for move, record in latest.items()}
+        except (ValueError, KeyError, TypeError):
+            advice = "Move it aside and run the step again: copies are then checked afresh, and none is overwritten."
+            raise FleetError(f"the journal {self.path} is damaged at line {number}", advice) from None
+        return self
+
+    async def __aenter__(self) -> Self:
+        """Open for writing, which one process may do at a time."""
+        try:
+            files.make_private_dir(self.path.parent)
+            self._file = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+            await self._hold()
+            self.load()
+            os.ftruncate(self._file, self._size)
+            if not self._size:
+                self._append({"format": FORMAT})
+                files.sync(self.path.parent)
+        except BaseException as error:
+            await self.__aexit__()
+            if isinstance(error, OSError):
+                raise files.DiskError(self.path, error) from None
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._file >= 0:
+            os.close(self._file)
+            self._file = -1
+
+    async def _hold(self) -> None:
+        for _ in range(10):  # a console that checks whether we run holds it for an instant
+            with contextlib.suppress(BlockingIOError):
+                return fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            await asyncio.sleep(0.03)
+        raise FleetError("this plan is locked by another run on this host", "Wait for it; see `rebalance status`.")
+
+    def get(self, move: Move) -> Record:
+        return self.records.get(move) or Record()
+
+    def note(self, move: Move, **changes: Any) -> None:
+        before = self.get(move)
+        if (record := replace(before, **changes)) != before or move not in self.records:
+            record = replace(record, at=time.time())
+            self._append({"move": [move.graph, move.source, move.target], "record": codec.encode(record)})
+            self.records[move] = record
+
+    async def intend(self, move: Move, **changes: Any) -> None:
+        """Note something, and return once it is on disk. Call it before the action."""
+        self.note(move, **changes)
+        await self.commit()
+
+    async def advance(self, **changes: Any) -> None:
+        stage = replace(self.stage, **changes)
+        self._append({"stage": codec.encode(stage)})
+        self.stage = stage
+        await self.commit()
+
+    async def commit(self) -> None:
+        """Callers that arrive together share one fsync."""
+        wanted = self._size
+        async with self._syncing:
+            if self._synced < wanted:
+                size = self._size
+                try:
+                    await asyncio.to_thread(os.fsync, self._file)
+                except OSError as error:
+                    raise files.DiskError(self.path, error) from None
+                self._synced = size
+
+    def _append(self, entry: dict[str, Any]) -> None:
+        line = rest = json.dumps(entry, separators=(",", ":")).encode() + b"\n"
+        try:
+            while rest:
+                rest = rest[os.write(self._file, rest) :]
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                os.ftruncate(self._file, self._size)
+            raise files.DiskError(self.path, error) from None
+        self._size += len(line)

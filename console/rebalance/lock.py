@@ -1,0 +1,106 @@
+"""One operator at a time, across hosts, by a marker graph on each shard.
+
+A run creates a marker with a name of its own and then lists the shard: of two runs, at least one sees the other.
+The name says who holds it, so there is no moment when a lock has no holder. Seeing one shard's marker on another
+shows that the two names are one process.
+"""
+
+import contextlib
+import fcntl
+import hashlib
+import os
+import re
+import socket
+from collections.abc import AsyncIterator, Sequence
+from pathlib import Path
+
+from console.fleet import audit, files, moves
+from console.fleet.moves import LOCK_PREFIX
+from console.rebalance.shard import Shard
+from probes import errors, tasks
+from probes.errors import FleetError
+
+_RELEASE_TIMEOUT_S = 5
+
+
+def markers(shard: Shard) -> list[str]:
+    return [name for name in shard.graphs if name.startswith(LOCK_PREFIX)]
+
+
+def holder(marker: str) -> str:
+    return marker.removeprefix(LOCK_PREFIX).partition(".")[0].replace(":", "@")
+
+
+def _place(state_dir: Path) -> str:
+    """Runs with the same value can see each other's lock files."""
+    machine = ""
+    with contextlib.suppress(OSError):
+        machine = Path("/etc/machine-id").read_text()
+    return hashlib.sha256(repr((socket.gethostname(), machine, str(state_dir))).encode()).hexdigest()[:10]
+
+
+def is_dead(marker: str, state_dir: Path) -> bool:
+    """Whether the marker's run was on this host and has ended. For another host's, we cannot know."""
+    match = re.fullmatch(r"[^.]*\.(\w+)\.(\w+)\.\d+", marker.removeprefix(LOCK_PREFIX))
+    return bool(match and match[1] == _place(state_dir) and not moves.is_held(state_dir / "runs" / match[2]))
+
+
+async def remove(shard: Shard, marker: str) -> None:
+    with contextlib.suppress(errors.GraphNotFound):
+        await shard.client.delete_graph(marker, agent=shard.marker_agent)
+    shard.graphs.pop(marker, None)
+
+
+@contextlib.asynccontextmanager
+async def held(shards: Sequence[Shard], state_dir: Path) -> AsyncIterator[None]:
+    run = os.urandom(6).hex()
+    who = re.sub(r"[^A-Za-z0-9_:-]", "-", audit.operator().replace("@", ":"))[:60]
+    stem = f"{LOCK_PREFIX}{who}.{_place(state_dir)}.{run}."
+
+    async def take(shard: Shard) -> None:
+        assert shard.marker
+        with shard.asking():
+            await shard.client.create_graph(shard.marker, "Agent", agent=shard.marker_agent)
+
+    async def check(shard: Shard) -> None:
+        await shard.list()
+        if shard.marker not in shard.graphs:
+            raise FleetError(f"{shard.endpoint} does not list the lock we just took", "Is it behind a load balancer?")
+        ours = [int(name.removeprefix(stem)) for name in markers(shard) if name.startswith(stem)]
+        shard.process = shards[min(ours)].endpoint
+        for marker in markers(shard):
+            if marker.startswith(stem):
+                continue
+            if not is_dead(marker, state_dir):
+                raise FleetError(
+                    f"{shard.endpoint} is locked by {holder(marker)}",
+                    "Wait for that run to end. If it is dead, run `fleetctl rebalance unlock`.",
+                )
+            with shard.asking():
+                await remove(shard, marker)
+            shard.checkpointed = True  # or it comes back
+
+    async def release(shard: Shard) -> None:
+        shard.client.timeout = _RELEASE_TIMEOUT_S
+        with contextlib.suppress(FleetError):  # the next run from this host clears it
+            await remove(shard, shard.marker or "")
+            if shard.legacy and shard.checkpointed:
+                await shard.client.checkpoint()
+
+    path = state_dir / "runs" / run
+    try:
+        files.make_private_dir(path.parent)
+        proof_of_life = path.open("wb")
+    except OSError as error:
+        raise files.DiskError(path, error) from None
+    with proof_of_life:
+        fcntl.flock(proof_of_life, fcntl.LOCK_EX)
+        for index, shard in enumerate(shards):
+            shard.marker = f"{stem}{index}"
+        try:
+            await tasks.each(shards, take, limit=64)
+            await tasks.each(shards, check, limit=8)
+            yield
+        finally:
+            path.unlink(missing_ok=True)
+            await tasks.to_the_end(tasks.each(shards, release, limit=64))

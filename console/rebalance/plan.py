@@ -1,0 +1,138 @@
+"""The plan file."""
+
+import hashlib
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from console.fleet import codec, files
+from console.fleet.moves import RESERVED
+from probes.errors import InputError
+from probes.placement import Affinity, Placement
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    graph: str
+    source: str
+    target: str
+    bytes: int | None = field(default=None, compare=False)
+    estimated: bool = field(default=False, compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Share:
+    """One shard's part of the fleet, before and after. Bytes are memory, where the engines report it."""
+
+    endpoint: str
+    graphs_before: int
+    graphs_after: int
+    bytes_before: int | None = None
+    bytes_after: int | None = None
+
+
+@dataclass(frozen=True)
+class Preflight:
+    bytes: int = 0
+    estimated: bool = False
+    largest_graph: str | None = None
+    largest_bytes: int = 0
+    export_memory_bytes: int = 0
+    archive_bytes: int = 0
+    archive_free_bytes: int | None = None
+    pause_s: float = 0
+    pause_basis: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    format: int = FORMAT
+    id: str = ""
+    created_at: str = ""
+    created_by: str = ""
+    context: str | None = None
+    old: tuple[str, ...]
+    new: tuple[str, ...]
+    placement: str = "hrw"  # with manual, the moves are all there is; with hrw, graphs born later move too
+    old_affinity: str | None = None  # the groups, or None without affinity
+    new_affinity: str | None = None
+    owners: Mapping[str, str] = field(default_factory=dict)  # graph pattern to agent id, under ACLs
+    preflight: Preflight = field(default_factory=Preflight)
+    balance: tuple[Share, ...] = ()
+    refused: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    map: Mapping[str, str] | None = None  # manual placement: where each graph will be
+    moves: tuple[Move, ...]
+
+    @property
+    def shards(self) -> tuple[str, ...]:
+        """The shards involved."""
+        named = (name for move in self.moves for name in (move.source, move.target))
+        return tuple(dict.fromkeys((*self.old, *self.new) if self.placement == "hrw" else (*named, *self.removed)))
+
+    @property
+    def removed(self) -> tuple[str, ...]:
+        return tuple(name for name in self.old if name not in self.new)
+
+    @property
+    def list_changes(self) -> bool:
+        return set(self.old) != set(self.new)
+
+    def displaced(self, holdings: Mapping[str, Mapping[str, str]]) -> Iterator[Move]:
+        """The graphs that are on their owner now and have another under the new list."""
+        if self.placement != "hrw":
+            return
+        before, after = (None if g is None else Affinity(g) for g in (self.old_affinity, self.new_affinity))
+        old, new = Placement(self.old, before), Placement(self.new, after)
+        added = [name for name in self.new if name not in old.endpoints]
+        for shard in old.endpoints:
+            # An owner that stays can lose a graph only to a newcomer, which saves hashing the whole list.
+            rivals = Placement([shard, *added], after) if shard in new.endpoints and before == after else new
+            for graph in holdings[shard]:
+                if not graph.startswith(RESERVED) and rivals.owner(graph) != shard and old.owner(graph) == shard:
+                    yield Move(graph, shard, new.owner(graph))
+
+    def to_json(self) -> dict[str, Any]:
+        names = {"old": "from", "new": "to"}
+        return {names.get(key, key): value for key, value in codec.encode(self).items()}
+
+    def save(self, path: Path) -> None:
+        files.write_json(path, self.to_json())
+
+
+def owner_of(graph: str, owners: Mapping[str, str]) -> str | None:
+    return owners.get(graph) or next((agent for pattern, agent in owners.items() if fnmatchcase(graph, pattern)), None)
+
+
+def load(path: Path) -> Plan:
+    document = files.read_json(path, "a plan")
+    files.check_format(document.get("format"), FORMAT, path)
+    try:
+        plan = codec.decode(Plan, {**document, "old": document.get("from"), "new": document.get("to")})
+        _validate(plan)
+    except ValueError as error:
+        why = re.sub("^old:", "from:", re.sub("^new:", "to:", str(error)))
+        raise InputError(f"{path} is not a usable plan: {why}", "Make one with `fleetctl rebalance plan`.") from None
+    derived = hashlib.sha256(repr((plan.old, plan.new, plan.moves)).encode()).hexdigest()[:12]
+    return plan if plan.id else replace(plan, id=derived)
+
+
+def _validate(plan: Plan) -> None:
+    if not re.fullmatch("[0-9a-f]{0,32}", plan.id) or plan.placement not in ("hrw", "manual"):
+        raise ValueError("its id or placement is not one of ours")
+    if not (plan.old and plan.new and all(plan.old) and all(plan.new)):
+        raise ValueError("a list is empty")
+    if len({move.graph for move in plan.moves}) < len(plan.moves):
+        raise ValueError("it moves one graph twice")
+    holdings: dict[str, dict[str, str]] = {shard: {} for shard in plan.old}
+    for move in plan.moves:
+        if move.source not in holdings or move.target not in plan.new or move.source == move.target:
+            raise ValueError(f"the move of '{move.graph}' is not from an old shard to another, new one")
+        holdings[move.source][move.graph] = ""
+    if plan.placement == "hrw" and (wrong := set(plan.moves) - set(plan.displaced(holdings))):
+        raise ValueError(f"clients on its lists would not look for '{wrong.pop().graph}' where it moves it")

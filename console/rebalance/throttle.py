@@ -1,0 +1,64 @@
+"""Limits on a step: graphs at once, snapshot bytes in memory, and bytes per second."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+
+BYTES_IN_FLIGHT = 32_000_000
+
+
+@dataclass(frozen=True)
+class Limits:
+    concurrency: int = 16
+    bytes_per_second: float | None = None
+
+
+class Throttle:
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self.allowed: float = limits.concurrency
+        self.bytes_moved = 0
+        self._running = self._reserved = 0
+        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+        self._clear_at = 0.0
+
+    @contextlib.asynccontextmanager
+    async def slot(self, size: int) -> AsyncIterator[None]:
+        """Room for one graph of up to `size` bytes, first come first served. One over the budget runs alone."""
+        turn = asyncio.get_running_loop().create_future()
+        self._waiting.append((size, turn))
+        self._admit()
+        try:
+            await turn
+            yield
+        finally:
+            if not turn.cancelled():
+                self._running -= 1
+                self._reserved -= size
+            self._admit()
+
+    def _admit(self) -> None:
+        while self._waiting:
+            size, turn = self._waiting[0]
+            if not turn.cancelled():
+                if self._running and (self._running + 1 > self.allowed or self._reserved + size > BYTES_IN_FLIGHT):
+                    return
+                self._running += 1
+                self._reserved += size
+                turn.set_result(None)
+            self._waiting.popleft()
+
+    def feedback(self, *, busy: bool) -> None:
+        """Halve the concurrency when a shard says BUSY, and win it back slowly."""
+        allowed = self.allowed / 2 if busy else self.allowed + 1 / self.allowed
+        self.allowed = max(1, min(self.limits.concurrency, allowed))
+
+    async def spend(self, size: int) -> None:
+        """Count bytes exported or imported, and wait until the rate allows them."""
+        self.bytes_moved += size
+        if rate := self.limits.bytes_per_second:
+            now = asyncio.get_running_loop().time()
+            self._clear_at = max(self._clear_at, now) + size / rate
+            await asyncio.sleep(self._clear_at - now)

@@ -1,0 +1,143 @@
+import random
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from console.fleet import moves
+from console.rebalance import archive
+from console.rebalance.archive import Archive
+from console.rebalance.content import contains
+from console.rebalance.merge import merge
+from probes.engine.snapshot import Snapshot, vector_bytes
+from probes.errors import FleetError
+from tests.support import peers
+from tests.support.graphs import props, put, read, rows, sample, types, write
+from tests.support.rig import Rig, name_on
+
+
+def edited(content, seed):
+    rng, result = random.Random(seed), Snapshot(dict(content.nodes), list(content.edges), dict(content.embeddings))
+    for _ in range(6):
+        node = f"memory-{rng.randrange(9)}"
+        if rng.random() < 0.3:
+            result.nodes.pop(node, None)
+            result.edges = [edge for edge in result.edges if node not in edge[:2]]
+            continue
+        result.nodes[node] = props(v=rng.randrange(2))
+        result.edges += [(node, min(result.nodes), props())] * rng.randrange(3)
+        result.embeddings[node] = vector_bytes([rng.randrange(2)] * 8)
+    return result
+
+
+@given(st.integers(), st.integers(), st.booleans(), st.integers(0, 9))
+def test_a_merge_only_adds_and_can_be_cut_short_and_repeated(ours, theirs, with_ancestor, cut):
+    base = sample(nodes=6)
+    owner, other, ancestor = edited(base, ours), edited(base, theirs), base if with_ancestor else None
+
+    def plus(content, added, edges):
+        return Snapshot(content.nodes | added.nodes, content.edges + edges, content.embeddings | added.embeddings)
+
+    added = merge(owner, other, ancestor).additions
+    whole, part = plus(owner, added, added.edges), plus(owner, added, added.edges[:cut])
+    rest = merge(part, other, ancestor).additions
+    assert contains(whole, owner)
+    assert rows(plus(part, rest, rest.edges)) == rows(whole)
+    assert merge(whole, other, ancestor).additions.empty
+    assert all(edge[0] in whole.nodes and edge[1] in whole.nodes for edge in whole.edges)
+    assert with_ancestor or other.nodes.keys() <= whole.nodes.keys()
+
+
+@pytest.mark.parametrize("version", ["bundled", *peers.REAL])
+async def test_the_list_changed_and_nothing_moved(engines, credentials, version):
+    old, new = await engines(version), await engines(version)
+    shards = [old.endpoint, new.endpoint]
+    moved, shadowed, split, leftover = (name_on(new.endpoint, shards, skip=n) for n in range(4))
+    for graph in (moved, shadowed, split, leftover):
+        await put(old.client, graph, sample(nodes=4))
+    await new.client.create_graph(shadowed, "Agent")
+    await put(new.client, leftover, sample(nodes=4))
+    await put(new.client, split, Snapshot({"memory-0": props(v="owner's"), "fresh": props()}), "Agent")
+    rig = Rig(credentials, shards)
+
+    survey = await rig.repair(change=False)
+    kinds = {moved: "misplaced", shadowed: "misplaced", split: "split", leftover: "leftover"}
+    assert {case.graph: case.kind for case in survey.cases} == kinds
+    assert await read(new.client, moved) is None
+
+    result = await rig.repair()
+    assert result.outcome.ok
+    await new.crash()
+    await old.crash()
+    for graph in (moved, shadowed, leftover):
+        assert (rows(await read(new.client, graph)), (await types(new.client))[graph]) == (
+            rows(sample(nodes=4)),
+            "Team",
+        )
+    expected = sample(nodes=4)
+    expected.nodes |= {"memory-0": props(v="owner's"), "fresh": props()}
+    assert rows(await read(new.client, split)) == rows(expected)
+    case = next(case for case in result.cases if case.graph == split)
+    assert case.conflicts == ("node 'memory-0' differs",)
+    folder = Archive(rig.settings.state_dir).folder
+    assert [archive.read(folder / name)[0].nodes for name in case.archives] == [4, 2]
+    assert (await rig.repair()).cases == []
+
+
+async def test_the_ancestor_keeps_deletions_from_being_undone(pair):
+    await pair.rig.steps("copy", "cutover")
+    await pair.new.call("RemoveNode", "a", {"node_id": "memory-5"})
+    await pair.new.add_node("a", "memory-2", props(v="newer"))
+    await pair.old.add_node("a", "straggler", props())
+    pair.rig.configure(endpoints=(pair.target.endpoint,))
+    result = await pair.rig.repair(also=(pair.source.endpoint,))
+    nodes = (await read(pair.new, "a")).nodes
+    assert ("memory-5" in nodes, "straggler" in nodes, nodes["memory-2"]) == (False, True, props(v="newer"))
+    assert (result.cases[0].ancestor, result.cases[0].conflicts) == (True, ())
+    assert result.outcome.notes[-1].endswith("is safe to stop.")
+    assert not moves.open_moves(pair.rig.settings.state_dir, pair.rig.plan.new)
+
+
+async def test_an_owner_that_lost_its_data_has_deleted_nothing(pair):
+    await pair.rig.steps("copy", "cutover")
+    await pair.new.call("ClearGraph", "a")
+    pair.rig.configure(endpoints=(pair.target.endpoint,))
+    await pair.rig.repair(also=(pair.source.endpoint,))
+    assert rows(await read(pair.new, "a")) == rows(sample(0))
+
+
+async def test_a_cutover_after_a_repair_does_not_delete_the_only_copy(pair):
+    await pair.rig.steps("copy")
+    await put(pair.old, "x" * 300, sample())  # set aside, so the plan stays open
+    pair.rig.configure(endpoints=(pair.target.endpoint,))
+    assert list((await pair.rig.repair(also=(pair.source.endpoint,))).outcome.set_aside) == ["x" * 300]
+    await pair.rig.step("cutover")
+    assert rows(await read(pair.new, "a")) == rows(sample(0))
+
+
+async def test_copies_of_an_unfinished_rebalance_are_left_alone_unless_it_asks(pair):
+    await write(pair.new, "a", Snapshot({"theirs": props()}))
+    await pair.rig.step("copy")
+    result = await pair.rig.repair(also=(pair.target.endpoint,))
+    assert [case.graph for case in result.cases] == ["a"]
+    await pair.rig.steps()
+    assert (await read(pair.new, "a")).nodes == sample(0).nodes | {"theirs": props()}
+
+
+async def test_writes_to_the_live_owner_survive(pair):
+    async def race(request, run):
+        if request["method"] == "AddNode":
+            pair.target.store.graphs[request["graph"]].add_node("live", props())
+        assert request["method"] != "FromMsgpack" or "fleetctl" in request["graph"]
+        return run()
+
+    pair.target.intercept = race
+    pair.rig.configure(endpoints=(pair.target.endpoint,))
+    assert (await pair.rig.repair(also=(pair.source.endpoint,))).outcome.ok
+    assert (await read(pair.new, "a")).nodes == sample(0).nodes | {"live": props()}
+
+
+async def test_repair_refuses_when_the_gateway_has_another_list(pair):
+    pair.rig.configure(endpoints=(pair.target.endpoint,), gateway=pair.fleet.gateway.url)
+    with pytest.raises(FleetError, match="differs from the gateway's"):
+        await pair.rig.repair(also=(pair.source.endpoint,))
