@@ -17,6 +17,7 @@ from probes.errors import EngineError
 from probes.placement import tenant_graph
 
 AGENTS = ("planner", "worker", "reviewer")
+CALLS_PER_CIRCUIT = 14  # on its first run; later ones add no edges
 _FIRST = ("acme", "borealis", "cobalt", "dune", "ember", "fjord", "gale", "harbor", "iris", "juniper", "kite", "lumen")
 _SECOND = ("corp", "labs", "bank", "health", "retail", "media")
 

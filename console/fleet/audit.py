@@ -68,3 +68,17 @@ def read(settings: Settings) -> list[dict[str, Any]]:
             with contextlib.suppress(ValueError):  # torn by a full disk
                 entries.append(json.loads(line))
     return entries
+
+
+COLUMNS = ("at", "who", "context", "action", "outcome")
+
+
+def row(entry: dict[str, Any]) -> list[str]:
+    """An entry under COLUMNS, with the details after its outcome."""
+    details = [
+        f"{key} {text.some(list(value)) if isinstance(value, list | dict) else value}"
+        for key, value in entry.items()
+        if value and key not in ("format", *COLUMNS)
+    ]
+    *cells, outcome = (str(entry.get(key) or text.UNKNOWN) for key in COLUMNS)
+    return [*cells, "; ".join([outcome, *details])]

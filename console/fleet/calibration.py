@@ -38,6 +38,10 @@ def path_for(state_dir: Path, name: str) -> Path:
     return state_dir / "calibrations" / f"{name}.json" if re.fullmatch(r"[\w-]+", name) else Path(name)
 
 
+def plain_name(words: str) -> str:
+    return re.sub(r"[^\w-]", "-", words)
+
+
 def save(state_dir: Path, name: str, calibration: Calibration) -> Path:
     files.write_json(path := path_for(state_dir, name), codec.encode(calibration))
     return path

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from console.fleet import files, numbers
-from probes import endpoints
+from console.fleet import files, numbers, text
+from probes import endpoints, web
 from probes.errors import InputError
 
 FORMAT = 1
@@ -67,7 +67,7 @@ def _text(value: object) -> str:
     return value.strip()
 
 
-def _boolean(value: object) -> bool:
+def boolean(value: object) -> bool:
     word = str(value).lower()
     if word not in ("true", "false", "1", "0", "yes", "no"):
         raise InputError(f"'{value}' is not true or false")
@@ -76,13 +76,13 @@ def _boolean(value: object) -> bool:
 
 def _texts(value: object) -> tuple[str, ...]:
     if isinstance(value, list):
-        return tuple(text for item in value if (text := _text(item)))
+        return tuple(filter(None, map(_text, value)))
     return endpoints.parse_list(_text(value))
 
 
 def _url(value: object) -> str:
-    text = _text(value)
-    url = text if "://" in text else f"http://{text}"
+    typed = _text(value)
+    url = typed if "://" in typed else f"http://{typed}"
     try:
         parts = urlsplit(url)
         valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and " " not in url
@@ -99,8 +99,8 @@ def _metrics_url(value: object) -> str:
 
 
 def _dial(value: object) -> str:
-    text = _text(value)
-    endpoint = text if "://" in text or text.startswith("/") else f"tcp://{text}"
+    typed = _text(value)
+    endpoint = typed if "://" in typed or typed.startswith("/") else f"tcp://{typed}"
     endpoints.address(endpoint)
     return endpoint
 
@@ -144,7 +144,7 @@ def _thresholds(table: object) -> Thresholds:
 
 def _panels(tables: object) -> tuple[Panel, ...]:
     keys = dict.fromkeys(("title", "query", "unit"), _text)
-    readers: dict[str, Reader] = {**keys, "warning": _number(), "critical": _number(), "below": _boolean}
+    readers: dict[str, Reader] = {**keys, "warning": _number(), "critical": _number(), "below": boolean}
     if not isinstance(tables, list):
         raise InputError("write each panel under [[contexts.NAME.panels]], with double brackets")
     panels = [read_table(table, readers) for table in tables]
@@ -168,7 +168,7 @@ KEYS: dict[str, Reader] = {
     **dict.fromkeys(("agent_id", "principal", "tenant", "audience", "policy_version"), _text),
     **dict.fromkeys(("affinity_groups", "default_graph", *(f"{name}_command" for name in SECRETS)), _text),
     **dict.fromkeys(("ca_file", "client_cert", "client_key", *(f"{name}_file" for name in SECRETS)), _path),
-    **dict.fromkeys(("affinity", "production", "read_only"), _boolean),
+    **dict.fromkeys(("affinity", "production", "read_only"), boolean),
     **dict.fromkeys(("interval", "gateway_interval", "inventory_interval", "timeout", "move_timeout"), _seconds),
     "placement": _placement,
     "dial": _map_of(_dial),
@@ -235,3 +235,12 @@ def save(*, current: str | None = None, add: tuple[str, Mapping[str, Any]] | Non
         _context(dict(add[1]))
         document.setdefault("contexts", tomlkit.table(is_super_table=True))[add[0]] = dict(add[1])
     files.write_private(path, tomlkit.dumps(document).encode())
+
+
+def describe(values: Mapping[str, Any]) -> tuple[str, str]:
+    """A context's marks and sources, for a list."""
+    marks = [word for key, word in (("production", "PRODUCTION"), ("read_only", "read-only")) if values.get(key)]
+    sources = [text.plural(len(values["endpoints"]), "shard")] if "endpoints" in values else []
+    return " ".join(marks), ", ".join(
+        sources + [web.redact(values[k]) for k in ("gateway", "prometheus") if k in values]
+    )

@@ -84,6 +84,7 @@ class Feed:
             busy_rate=rates[metrics.ENGINE_BUSY] if self.window else None,
             in_flight=in_flight,
             limit=None if in_flight is None or permits is None else in_flight + permits,
+            window_s=self.window,
         )
 
 

@@ -85,13 +85,14 @@ class Monitor:
                 await tasks.together([ask("gateway"), ask("engines")])
             else:
                 await (ask("gateway") if "gateway" in polls else asyncio.wait([stored]))
+            if self.seen.probes.keys() != set(self.seen.shards):  # those that we have only just learned of
                 await ask("engines")
             self.seen.topology_asked_at = math.inf  # asked together, so neither word is the older one
             await self._read_moves()
-            await ask("inventory")
+            await tasks.together([ask("inventory"), scrape("engine metrics")])
 
         stored = asyncio.ensure_future(ask("prometheus"))
-        await tasks.together([stored, shards(), scrape("metrics"), scrape("engine metrics")])
+        await tasks.together([stored, shards(), scrape("metrics")])
         self.seen.sources = {
             name: replace(self.seen.sources[name], fresh_for=math.inf) for name in polls if name in self.seen.sources
         }
@@ -179,7 +180,7 @@ class Monitor:
                 revived |= probe.state == "up" and (before is None or before.state != "busy")
                 self._changed.set()
 
-        await probing.sweep(shards, visit, per_second=self._pace)
+        await probing.sweep([s for s in shards if self._live or s not in seen.probes], visit, per_second=self._pace)
         if self._live:
             await self._read_moves()
         if revived and "inventory" in self._wake:
@@ -235,7 +236,7 @@ class Monitor:
         before = seen.gateway_endpoints
         seen.topology, seen.topology_asked_at = topology, asked_at
         if seen.gateway_endpoints != before and (before or not self.settings.endpoints):
-            self.refresh("engines", "inventory")
+            self.refresh("engines", "inventory", "engine metrics")
         if time.monotonic() - self._extras_at > 60:
             self._extras_at = time.monotonic()
             with contextlib.suppress(SourceError):  # both are absent on some deployments
@@ -265,7 +266,7 @@ class Monitor:
     async def _scrape_engines(self) -> None:
         seen, failures = self.seen, []
         covered = seen.stored_loads if seen.fresh("prometheus", time.time()) else {}
-        shards = [name for name in self.settings.metrics if name not in covered]
+        shards = [name for name in seen.shards if name in self.settings.metrics and name not in covered]
         if not shards:
             raise _NothingToAsk
 

@@ -15,6 +15,10 @@ LOCK_PREFIX = f"{RESERVED}lock."
 SCRATCH_PREFIX = f"{RESERVED}scratch."
 
 
+def holder(marker: str) -> str:
+    return marker.removeprefix(LOCK_PREFIX).partition(".")[0].replace(":", "@")
+
+
 def folder(state_dir: Path, plan_id: str) -> Path:
     return state_dir / "rebalances" / plan_id
 

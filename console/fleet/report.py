@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from console.fleet import text
-from console.fleet.state import Finding, FleetState, Graph, Shard
+from console.fleet.state import Finding, FleetState, Graph, Shard, Source
 from console.fleet.watch import Event
 from probes.placement import COMMONS, tenant_of
 
@@ -118,6 +118,20 @@ def shards_line(state: FleetState) -> str:
     return (line or "none known") + (f" ({hearsay:,} on the gateway's word)" if hearsay else "")
 
 
+def source_line(source: Source, now: float) -> str:
+    age = "" if source.at is None else f" {text.age(now - source.at)}"
+    if source.ok is None:
+        return f"{source.name} waiting"
+    return f"{source.name}{'' if not source.stale(now) else ' STALE' if source.ok else ' FAILED'}{age}"
+
+
+def details(finding: Finding) -> list[tuple[str, str]]:
+    lines = [("Since", text.clock(finding.since))] if finding.since else []
+    lines += [("Tenants", tenants)] if (tenants := tenants_line(finding)) else []
+    lines += [("" if index else "Evidence", line) for index, line in enumerate(finding.evidence)]
+    return [*lines, ("Next", finding.next_step), ("Run", finding.command)]
+
+
 def tenants_line(finding: Finding, limit: int = 6) -> str | None:
     if finding.tenants is None:
         return "unknown: it has not been listed from here yet" if finding.code.startswith("shard_") else None
@@ -134,12 +148,12 @@ def incident(state: FleetState, events: Iterable[Event] = ()) -> str:
         lines.append(f"- Source {source.name}: {seen}" + (f"; {md(source.error)}" if source.error else ""))
     lines += ["", "### Findings", "", *([] if state.findings else ["None."])]
     for number, finding in enumerate(state.findings, start=1):
-        details = [f"Since: {text.timestamp(finding.since)}"] if finding.since else []
-        details += [f"Tenants: {md(tenants)}"] if (tenants := tenants_line(finding, 20)) else []
-        details += [*(f"Evidence: {md(line)}" for line in finding.evidence), f"Next: {md(finding.next_step)}"]
+        facts = [f"Since: {text.timestamp(finding.since)}"] if finding.since else []
+        facts += [f"Tenants: {md(tenants)}"] if (tenants := tenants_line(finding, 20)) else []
+        facts += [*(f"Evidence: {md(line)}" for line in finding.evidence), f"Next: {md(finding.next_step)}"]
         fence = "`" * (1 + finding.command.count("`"))
-        details.append(f"Run: {fence} {text.clean(finding.command)} {fence}")
-        lines += [f"{number}. **{finding.severity}**: {md(finding.summary)}", *(f"    - {row}" for row in details)]
+        facts.append(f"Run: {fence} {text.clean(finding.command)} {fence}")
+        lines += [f"{number}. **{finding.severity}**: {md(finding.summary)}", *(f"    - {row}" for row in facts)]
     troubled = {name for finding in state.findings for name in finding.shards}
     shown = [shard for shard in state.shards if len(state.shards) <= 12 or shard.endpoint in troubled][:50]
     if shown:

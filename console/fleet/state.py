@@ -56,6 +56,7 @@ class Load:
     busy_rate: float | None = None
     in_flight: float | None = None
     limit: float | None = None
+    window_s: float = 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -67,12 +67,15 @@ def duration(seconds: float | None) -> str:
         return f"{round(seconds * 1000, 2):.3g} ms"
     for bound, unit in ((86400, "d"), (3600, "h"), (60, "min")):
         if seconds >= 2 * bound:
-            return f"{seconds / bound:,.0f} {unit}"
+            return f"{seconds / bound:,.0f} {unit}" if seconds >= 100 * bound else f"{seconds / bound:.3g} {unit}"
     return f"{seconds:.3g} s"
 
 
 def age(seconds: float) -> str:
-    return f"{max(0, int(seconds))}s" if seconds < 120 else duration(seconds).replace(" ", "")
+    bound, unit = next(
+        (b, u) for b, u in ((86400, "d"), (3600, "h"), (60, "m"), (1, "s")) if seconds >= 2 * b or b == 1
+    )
+    return f"{max(0, int(seconds // bound))}{unit}"
 
 
 def clock(at: float) -> str:

@@ -10,16 +10,20 @@ import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from console.fleet import audit, files, moves
 from console.fleet.access import Access
 from console.rebalance.journal import Journal
-from console.rebalance.mover import Mover, gateway_side, mover, require_this_fleet
+from console.rebalance.mover import Mover, gateway_side, mover
 from console.rebalance.plan import Plan
 from console.rebalance.session import Outcome, Progress, Report
 from console.rebalance.throttle import Limits
 from probes.errors import FleetError, describe
 from probes.tasks import to_the_end
+
+if TYPE_CHECKING:
+    from engine_stub.gateway import StubGateway
 
 Action = Callable[[], Awaitable[None]]
 
@@ -31,6 +35,18 @@ class Writers:
     pause: Action
     switch: Action
     resume: Action
+
+
+def bundled(gateway: "StubGateway", plan: Plan) -> Writers:
+    """The writers of the demo and the drills."""
+
+    async def switch() -> None:
+        gateway.switch(plan.new)
+
+    async def resume() -> None:
+        gateway.resume()
+
+    return Writers(gateway.pause, switch, resume)
 
 
 def shell(name: str, command: str, plan: Plan, *, timeout: float) -> Action:
@@ -70,8 +86,6 @@ def shell(name: str, command: str, plan: Plan, *, timeout: float) -> Action:
 async def apply(
     access: Access, plan: Plan, path: Path, writers: Writers, *, limits: Limits, report: Report
 ) -> list[Outcome]:
-    access.settings.require_writable()
-    require_this_fleet(access, plan)
     folder, entered = moves.folder(access.settings.state_dir, plan.id), False
     try:
         async with mover(access, plan, path, limits=limits, report=report) as opened:

@@ -27,10 +27,6 @@ def markers(shard: Shard) -> list[str]:
     return [name for name in shard.graphs if name.startswith(LOCK_PREFIX)]
 
 
-def holder(marker: str) -> str:
-    return marker.removeprefix(LOCK_PREFIX).partition(".")[0].replace(":", "@")
-
-
 def _place(state_dir: Path) -> str:
     """Runs with the same value can see each other's lock files."""
     machine = ""
@@ -39,10 +35,10 @@ def _place(state_dir: Path) -> str:
     return hashlib.sha256(repr((socket.gethostname(), machine, str(state_dir))).encode()).hexdigest()[:10]
 
 
-def is_dead(marker: str, state_dir: Path) -> bool:
-    """Whether the marker's run was on this host and has ended. For another host's, we cannot know."""
+def alive(marker: str, state_dir: Path) -> bool | None:
+    """Whether the marker's run is still going. None for another host's, where we cannot know."""
     match = re.fullmatch(r"[^.]*\.(\w+)\.(\w+)\.\d+", marker.removeprefix(LOCK_PREFIX))
-    return bool(match and match[1] == _place(state_dir) and not moves.is_held(state_dir / "runs" / match[2]))
+    return moves.is_held(state_dir / "runs" / match[2]) if match and match[1] == _place(state_dir) else None
 
 
 async def remove(shard: Shard, marker: str) -> None:
@@ -71,9 +67,9 @@ async def held(shards: Sequence[Shard], state_dir: Path) -> AsyncIterator[None]:
         for marker in markers(shard):
             if marker.startswith(stem):
                 continue
-            if not is_dead(marker, state_dir):
+            if alive(marker, state_dir) is not False:
                 raise FleetError(
-                    f"{shard.endpoint} is locked by {holder(marker)}",
+                    f"{shard.endpoint} is locked by {moves.holder(marker)}",
                     "Wait for that run to end. If it is dead, run `fleetctl rebalance unlock`.",
                 )
             with shard.asking():

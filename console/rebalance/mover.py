@@ -9,7 +9,7 @@ from typing import Any
 
 from console.fleet import audit, moves, text
 from console.fleet.access import Access
-from console.fleet.settings import require_sound
+from console.fleet.settings import Settings, require_sound
 from console.fleet.state import OpenMove
 from console.rebalance import removal
 from console.rebalance.journal import Journal
@@ -24,8 +24,7 @@ STEPS = ("copy", "cutover", "cleanup", "abort")
 FINISHED = ("done", "aborted")
 
 
-def require_this_fleet(access: Access, plan: Plan) -> None:
-    settings = access.settings
+def require_this_fleet(settings: Settings, plan: Plan) -> None:
     require_sound(plan.new)
     advice = "Switch to its context, or plan again."
     if plan.context and settings.context and plan.context != settings.context:
@@ -177,7 +176,7 @@ async def mover(
 ) -> AsyncIterator[Mover]:
     """Hold the plan's journal and the fleet's lock."""
     access.settings.require_writable()
-    require_this_fleet(access, plan)
+    require_this_fleet(access.settings, plan)
     folder = moves.folder(access.settings.state_dir, plan.id)
     async with Journal(folder) as journal:
         plan.save(folder / "plan.json")  # so that it can be finished or aborted if the operator's file is lost

@@ -28,6 +28,10 @@ class Progress:
     total: int = 0
     bytes: int = 0
 
+    def describe(self) -> str:
+        count = f" {self.done:,}/{self.total:,}" if self.total else ""
+        return self.stage + count + (f", {text.size(self.bytes)} read and written" if self.bytes else "")
+
 
 Report = Callable[[Progress], None]
 

@@ -12,7 +12,7 @@ from console.rebalance import archive
 from console.rebalance.archive import Archive, Header
 from console.rebalance.content import MAX_SNAPSHOT_BYTES, Content
 from console.rebalance.journal import Journal
-from console.rebalance.merge import merge
+from console.rebalance.merge import difference, merge
 from console.rebalance.plan import Move
 from console.rebalance.repair import reunite
 from console.rebalance.session import Session, session, too_large
@@ -20,6 +20,8 @@ from console.rebalance.transfer import Occupant, Transfer
 from probes import errors
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
+
+LIVE = "live:"
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,11 @@ class Restored:
     action: str  # restored, replaced, merged or unchanged
     previous: str | None = None  # the archive of what was there
     conflicts: tuple[str, ...] = ()
+
+    def lines(self) -> list[str]:
+        lines = [f"{self.graph} on {self.shard}: {self.action}, verified and on disk."]
+        lines += [f"What it held before is in {self.previous}"] if self.previous else []
+        return lines + ([f"It kept its own value where {text.some(self.conflicts, 20)}."] if self.conflicts else [])
 
 
 async def shard_for(access: Access, graph: str, *, existing: bool) -> str:
@@ -151,3 +158,24 @@ def prunable(state_dir: Path, *, older_than: float, keep: int) -> list[Path]:
         for record in Journal(marker.parent).load().records.values():
             needed |= {record.archive or "", *record.partial}
     return Archive(state_dir).prunable(older_than=older_than, keep=keep, needed=needed)
+
+
+async def compare(access: Access, a: str, b: str) -> dict[str, dict[str, list[str]]]:
+    """Each side is a file, a name in the archive, or live:GRAPH."""
+
+    async def side(name: str) -> Snapshot:
+        if name.startswith(LIVE):
+            return (await fetch(access, name.removeprefix(LIVE)))[1].rows
+        return (await asyncio.to_thread(archive.read, locate(access.settings.state_dir, name)))[1].rows
+
+    return await asyncio.to_thread(difference, await side(a), await side(b))
+
+
+def difference_lines(found: dict[str, dict[str, list[str]]]) -> list[tuple[str, str]]:
+    words = {"only_a": "only in A", "only_b": "only in B", "changed": "that differ"}
+    return [
+        (f"{section} {words[kind]}", f"{len(names):,}: {text.some(names, 10)}")
+        for section, kinds in found.items()
+        for kind, names in kinds.items()
+        if names
+    ]

@@ -29,13 +29,7 @@ class Operator:
     async def apply(self):
         gateway, rig = self.pair.fleet.gateway, self.pair.rig
 
-        async def switch():
-            gateway.switch(rig.plan.new)
-
-        async def resume():
-            gateway.resume()
-
-        writers = apply.Writers(*map(self.action, ("pause", "switch", "resume"), (gateway.pause, switch, resume)))
+        writers = apply.Writers(*(self.action(*item) for item in vars(apply.bundled(gateway, rig.plan)).items()))
         async with Access(rig.settings) as access:
             return await apply.apply(access, rig.plan, rig.path, writers, limits=Limits(), report=lambda _: None)
 

@@ -123,7 +123,7 @@ def _moves(state: FleetState) -> Iterator[Finding]:
             yield finding
     locks = [lock for holding in state.inventory.holdings.values() for lock in holding.locks]
     if locks and not state.moves:
-        holders = sorted({lock.removeprefix(moves.LOCK_PREFIX).partition(".")[0] for lock in locks})
+        holders = sorted(set(map(moves.holder, locks)))
         summary = f"{text.some(holders)} holds the fleet's lock: a rebalance is running there, or died"
         advice = "Ask before changing anything. If that run is dead, remove its lock."
         yield Finding("fleet_locked", "info", "lock", summary, advice, "fleetctl rebalance unlock", tuple(locks[:3]))

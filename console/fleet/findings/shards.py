@@ -14,6 +14,7 @@ from probes.placement import version_tuple
 
 MAX_TENANTS = 200
 MIN_CALLS = 20  # a ratio over fewer calls says nothing
+_HOT_FOR_S = 20  # over less, any burst looks hot
 _MANY = 10  # this many shards with one trouble have one cause
 _GROUPED = {
     "shard_down": "are down",
@@ -149,7 +150,13 @@ def _troubles(state: FleetState, shard: Shard, limits: Thresholds, typical: floa
             what += f", {text.some(memory.over_budget)} over budget" if memory.over_budget else ""
             advice = "Raise its budget or add a shard. It will evict nodes, and an evicted graph cannot be moved."
             yield make("shard_memory", "warning", what, advice, graphs)
-    if typical is not None and shard.rate and shard.rate >= max(limits.hot_min_rate, limits.hot_factor * typical):
+    sustained = max(calls.window_s, load.window_s) >= _HOT_FOR_S
+    if (
+        sustained
+        and typical is not None
+        and shard.rate
+        and shard.rate >= max(limits.hot_min_rate, limits.hot_factor * typical)
+    ):
         what = f"is hot: {text.figure(shard.rate)} calls/s against a median of {text.figure(typical)}"
         yield make("shard_hot", "warning", what, "Find the tenant that drives it; one graph cannot be split.", graphs)
     if probe and not shard.verified and state.own_list:

@@ -1,0 +1,31 @@
+"""Breaking a lock whose run died on another host. Only the operator can know that it did."""
+
+from collections.abc import Iterable
+
+from console.fleet import audit, moves
+from console.fleet.access import Access
+from console.rebalance import lock
+from console.rebalance.session import session
+from probes.errors import FleetError
+
+
+async def find(access: Access, shards: Iterable[str]) -> dict[str, list[str]]:
+    """The markers on each locked shard."""
+    async with session(access, dict.fromkeys(shards), locked=False) as opened:
+        return {name: markers for name, shard in opened.shards.items() if (markers := lock.markers(shard))}
+
+
+def holders(found: dict[str, list[str]]) -> list[str]:
+    return sorted({moves.holder(marker) for markers in found.values() for marker in markers})
+
+
+async def remove(access: Access, found: dict[str, list[str]]) -> None:
+    if any(lock.alive(marker, access.settings.state_dir) for markers in found.values() for marker in markers):
+        raise FleetError("refused: that run is on this host, and alive", "Wait for it, or stop it.")
+    with audit.change(access.settings, "rebalance unlock", holders=holders(found)):
+        async with session(access, found, locked=False) as opened:
+            for name, markers in found.items():
+                with opened.shards[name].asking():
+                    for marker in markers:
+                        await lock.remove(opened.shards[name], marker)
+                await opened.shards[name].settle_deletions()

@@ -1,0 +1,1 @@
+"""Drills: a sizing or a failure, rehearsed against a local fleet."""

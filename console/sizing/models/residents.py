@@ -1,0 +1,62 @@
+"""A graph-engine fleet, on three independent axes: resident population, active concurrency and event throughput."""
+
+from console.sizing.model import Input, Model, Resource, Rule, Values
+
+
+def _remarks(values: Values) -> list[str]:
+    if values["engine_shards_for_writes"] <= values["engine_shards"]:
+        return []
+    return [
+        f"Writes, not residents, set the engine count: they need {int(values['engine_shards_for_writes']):,} shards."
+    ]
+
+
+MODEL = Model(
+    name="residents",
+    about="a graph-engine fleet",
+    scale="residents",
+    chart="engine_shards",
+    measured=("residents", 10_000),
+    inputs=(
+        Input("residents", "1M", "agents with stored state", basis="assumed", zero=True),
+        Input("active", "2%", "share of them running at once", "share", zero=True),
+        Input("residents_per_engine_shard", "50k", "residents an engine shard holds"),
+        Input("residents_per_pg_shard", "250k", "residents a Postgres shard holds"),
+        Input("agents_per_worker", "25", "active agents a worker runs"),
+        Input("workers_per_node", "8", "workers a node runs"),
+        Input("events_per_agent", "2", "events a second from an active agent", "number", zero=True),
+        Input("events_per_partition", "5k", "events a second a partition takes", "number"),
+        Input("min_partitions", "3", "fewest Kafka partitions", zero=True),
+        Input("bytes_per_resident", "52KiB", "engine memory a resident takes", "bytes"),
+        Input("host_memory", "64GiB", "memory of a host", "bytes"),
+        Input("writes_per_shard", "5k", "writes a second an engine shard takes", "number"),
+        Input("headroom", "20%", "room to keep on the fullest shard", "share", "assumed", zero=True),
+        Input("tenants", None, "tenants; left out, one per 500 residents", most=200_000),
+        Input("tenant_spread", "0.8", "sigma of log-normal tenant sizes", "number", "assumed", zero=True, most=5),
+        Input("shards", None, "a shard count to price the move to", most=100_000),
+    ),
+    rules=(
+        Rule("active_agents", "ceil(residents * active)", "active agents"),
+        Rule("pg_shards", "ceil(residents / residents_per_pg_shard)", "Postgres shards"),
+        Rule("engine_shards", "ceil(residents / residents_per_engine_shard)", "engine shards"),
+        Rule("workers", "ceil(active_agents / agents_per_worker)", "workers"),
+        Rule("nodes", "ceil(workers / workers_per_node)", "nodes"),
+        Rule("events_per_sec", "ceil(active_agents * events_per_agent)", "events a second"),
+        Rule(
+            "kafka_partitions", "max(min_partitions, ceil(events_per_sec / events_per_partition))", "Kafka partitions"
+        ),
+        Rule("memory_bytes", "residents * bytes_per_resident", "engine memory", "bytes", need=False),
+        Rule("memory_hosts", "ceil(memory_bytes / host_memory)", "hosts to hold it"),
+        Rule("engine_shards_for_writes", "ceil(events_per_sec / writes_per_shard)", "shards for writes", need=False),
+    ),
+    resources=(
+        Resource("engine shards", "engine_shards", "engine_shards"),
+        Resource("Postgres shards", "pg_shards", "pg_shards"),
+        Resource("workers", "workers", "workers"),
+        Resource("nodes", "nodes", "nodes"),
+        Resource("Kafka partitions", "kafka_partitions", "kafka_partitions"),
+        Resource("host memory", "memory_hosts", "memory_hosts"),
+        Resource("engine writes", "engine_shards_for_writes", "engine_shards"),
+    ),
+    remarks=_remarks,
+)

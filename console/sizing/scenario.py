@@ -1,0 +1,136 @@
+"""A what-if question: a model and the inputs that differ from its defaults, as they were typed."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from pathlib import Path
+
+from console.fleet import config, files, numbers, text
+from console.fleet.calibration import Calibration
+from console.sizing.model import HAVE, Input, Model
+from console.sizing.models import MODELS
+from probes.errors import InputError
+
+FORMAT = 1
+_RANGE = re.compile(r"\s*(?:\.\.|\bto\b|–|(?<=[\d%a-df-z])-)\s*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    model: str = "residents"
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    name: str = ""
+    calibration: str | None = None
+    seed: int = 0
+
+    def command(self) -> str:
+        words = ["size", *(["--model", self.model] if self.model != "residents" else [])]
+        words += [word for name, value in self.inputs.items() for word in ("--set", f"{name}={value}")]
+        words += ["--calibration", self.calibration] if self.calibration else []
+        return text.command(*words, *(["--seed", self.seed] if self.seed else []))
+
+
+@dataclass(frozen=True)
+class Setting:
+    """An input's value and what it rests on. A range stands for its middle, and is sampled evenly."""
+
+    low: Fraction
+    high: Fraction
+    basis: str  # given, measured, published or assumed
+    whole: bool = False
+
+    @property
+    def value(self) -> Fraction:
+        return self.at(Fraction(1, 2))
+
+    def at(self, share: Fraction) -> Fraction:
+        value = self.low + (self.high - self.low) * share
+        return Fraction(round(value)) if self.whole else value
+
+
+def setting(field: Input, typed: str, basis: str) -> Setting:
+    ends = _RANGE.split(typed.strip())
+    if len(ends) != 2 or not all(ends):
+        ends = [typed, typed]
+    units = [re.sub(r"^[^a-zA-Z%]*", "", end) for end in ends]
+    if units[1] and not units[0] and field.unit in ("share", "bytes", "seconds"):
+        ends[0] += units[1]  # 1..3% is from 1%
+    low, high = map(field.parse, ends)
+    if units[1] and not units[0] and field.unit in ("count", "number") and 0 < field.parse(ends[0] + units[1]) < high:
+        raise InputError(
+            f"{field.name}: '{typed}' is ambiguous", f"Give both ends in full, like {ends[0]}{units[1]}..{ends[1]}."
+        )
+    if low > high:
+        raise InputError(f"{field.name}: the range {typed} runs backwards", "Write the low end first.")
+    return Setting(low, high, basis, field.unit == "count")
+
+
+def settings(
+    model: Model, scenario: Scenario, calibration: Calibration | None = None, seen: Mapping[str, int] | None = None
+) -> dict[str, Setting]:
+    """Given, then `seen` on the live fleet, then calibrated, then default. All faults are raised together."""
+    faults = [files.unknown(name, model.fields, "input") for name in scenario.inputs if name not in model.fields]
+    found = {}
+    for name, spec in model.fields.items():
+        figure = calibration.figures.get(name) if calibration else None
+        try:
+            if name in scenario.inputs:
+                found[name] = setting(spec, scenario.inputs[name], "given")
+            elif seen and name in seen:
+                found[name] = setting(spec, str(seen[name]), "measured")
+            elif figure:
+                found[name] = setting(spec, f"{figure.value:.6g}", "measured")
+            elif spec.default:
+                found[name] = setting(spec, spec.default, spec.basis)
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        raise InputError("\n".join(faults))
+    return found
+
+
+def scaled(scenario: Scenario, present: Mapping[str, Setting], factor: str) -> Scenario:
+    """The scenario at `factor` times its present scale, and as many times the tenants."""
+    times, inputs = numbers.parse(factor, name="--scale"), dict(scenario.inputs)
+    for name in {MODELS[scenario.model].scale, "tenants"} & present.keys():
+        ends = (end * times for end in (present[name].low, present[name].high))
+        inputs[name] = "..".join(dict.fromkeys(str(math.ceil(e) if present[name].whole else float(e)) for e in ends))
+    return replace(scenario, inputs=inputs)
+
+
+def _typed(value: object) -> str:
+    if isinstance(value, list) and len(value) == 2:
+        return "..".join(map(str, value))
+    return str(value)
+
+
+def _table(prefix: str) -> config.Reader:
+    def read(table: object) -> dict[str, str]:
+        if not isinstance(table, dict):
+            raise InputError("expected a table")
+        return {prefix + name: _typed(value) for name, value in table.items()}
+
+    return read
+
+
+def model_name(name: object) -> str:
+    if (word := str(name).strip().lower()) not in MODELS:
+        raise InputError(files.unknown(word, MODELS, "model"))
+    return word
+
+
+def load(path: Path) -> Scenario:
+    """Inputs go under [inputs] or at the top, and what you have under [have]."""
+    loose = {name: _typed for model in MODELS.values() for name in model.fields}
+    readers: dict[str, config.Reader] = {"model": model_name, "name": str, "calibration": str, "seed": numbers.whole}
+    values = config.read_file(path, {**loose, **readers, "inputs": _table(""), "have": _table(HAVE)}, FORMAT)
+    inputs = {name: values.pop(name) for name in list(values) if name in loose}
+    inputs |= values.pop("inputs", {}) | values.pop("have", {})
+    scenario = Scenario(**{"name": path.stem, **values, "inputs": inputs})
+    try:
+        settings(MODELS[scenario.model], scenario)
+    except InputError as error:
+        raise InputError("\n".join(f"{path}: {line}" for line in str(error).split("\n"))) from None
+    return scenario
