@@ -1,0 +1,163 @@
+"""Options and plumbing that commands share."""
+
+import asyncio
+import functools
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from console.cli import output
+from console.fleet import config, numbers, text
+from console.fleet.access import Access
+from console.fleet.settings import NotConfigured, Settings, resolve
+from probes import endpoints, tasks
+from probes.errors import FleetError, InputError
+
+T = TypeVar("T")
+Command = Callable[..., Any]
+
+FILE = click.Path(path_type=Path, dir_okay=False, readable=False)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON on stdout.")
+yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask. It never overrides a safety check.")
+
+
+def complete_context(_ctx: click.Context, _param: click.Parameter, typed: str) -> list[str]:
+    try:
+        return [name for name in config.load().contexts if name.startswith(typed)]
+    except FleetError:
+        return []
+
+
+_FLEET: dict[str, dict[str, Any]] = {
+    "context": {"metavar": "NAME", "help": "A context from the config file.", "shell_complete": complete_context},
+    "endpoints": {"metavar": "LIST", "help": "The shards, as in GRAPH_SERVICE_ENDPOINTS."},
+    "gateway": {"metavar": "URL", "help": "The gateway."},
+    "prometheus": {"metavar": "URL", "help": "Prometheus."},
+    "timeout": {"metavar": "TIME", "help": "How long a shard has to answer a probe.  [default: 2s]"},
+    "read_only": {"is_flag": True, "help": "Refuse every change."},
+}
+
+
+def fleet_options(*, lazy: bool = False) -> Callable[[Command], Command]:
+    """Flags that name a fleet, good before or after the command's name. The command gets `settings`; if `lazy`, a
+    function that resolves them, so that a broken config stops only the commands that need it."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**values: Any) -> Any:
+            meta = click.get_current_context().meta
+            meta["check"] = values.get("check")
+            flags = meta.setdefault("flags", {})
+            flags |= {name: value for name in _FLEET if (value := values.pop(name))}
+            return command(settings=functools.partial(resolve, flags) if lazy else resolve(flags), **values)
+
+        for name, attributes in reversed(_FLEET.items()):
+            click.option(f"--{name.replace('_', '-')}", **attributes)(wrapper)
+        return wrapper
+
+    return decorate
+
+
+class Number(click.ParamType):  # type: ignore[type-arg]
+    """250k, 10MB, 90s."""
+
+    def __init__(self, unit: str, least: float = 0, most: float = 1e18) -> None:
+        self.name, self._unit, self._least, self._most = unit, unit, least, most
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            if self._unit == "count":
+                return numbers.whole(value, least=int(self._least), most=int(self._most))
+            number = float(numbers.parse(value, self._unit))
+        except InputError as error:
+            self.fail(text.clean(error).removeprefix("the value: "), param, ctx)
+        if not self._least <= number <= self._most:
+            self.fail(f"give from {self._least:g} to {self._most:g} {self._unit}", param, ctx)
+        return number
+
+
+def lists(values: Iterable[str]) -> tuple[str, ...]:
+    return tuple(name for value in values for name in endpoints.parse_list(value))
+
+
+def pairs(flag: str, values: Iterable[str]) -> dict[str, str]:
+    found = {}
+    for value in values:
+        name, _, given = value.rpartition("=")
+        if not (name.strip() and given.strip()):
+            raise InputError(f"{flag} {value}: expected NAME=VALUE")
+        found[name] = given.strip()
+    return found
+
+
+def run(work: Coroutine[Any, Any, T], *, interrupted: str = "Interrupted.") -> T | None:
+    """Run to the end. Ctrl-C, SIGTERM and a dropped terminal cancel the work, so that it can tidy up.
+
+    With no `interrupted` message, being interrupted is how the work is meant to end.
+    """
+    caught: list[int] = []
+
+    async def guarded() -> T:
+        task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()
+
+        def stop(number: int) -> None:
+            caught.append(number)
+            task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup means it
+                loop.add_signal_handler(number, stop, number)
+        return await task
+
+    try:
+        return tasks.run(guarded())
+    except asyncio.CancelledError:
+        if not interrupted:
+            return None
+        output.complain(interrupted)
+        sys.exit(128 + caught[0])
+
+
+def with_fleet(
+    settings: Settings,
+    work: Callable[[Access], Awaitable[T]],
+    *,
+    interrupted: str = "Interrupted.",
+    needed: bool = True,
+) -> T:
+    if needed and not settings.configured:
+        raise NotConfigured
+    access, results = Access(settings), list[T]()
+
+    async def main() -> None:
+        async with access:
+            results.append(await work(access))
+
+    run(main(), interrupted=interrupted)
+    return results[0]
+
+
+def confirm(settings: Settings, question: str, yes: bool) -> None:
+    """Ask before a change. On a production context the answer is its name."""
+    settings.require_writable()
+    if yes:
+        return
+    if not sys.stdin or not sys.stdin.isatty():
+        raise FleetError(f"refused, as there is no terminal to ask on: {question}", "Add --yes to agree.")
+    word = settings.context if settings.production else None
+    how = f"This is PRODUCTION. Type {word} to go on:" if word else "[y/N]"
+    click.echo(text.clean(f"{question} {how} "), nl=False, err=True)
+    answer = sys.stdin.readline().strip()
+    if not (answer == word if word else answer.lower() in ("y", "yes")):
+        raise FleetError("not confirmed; nothing was changed")
+
+
+def open_console(**options: Any) -> None:
+    if not output.interactive():
+        advice = "Use `ssh -t`; or for scripts, `fleetctl status` and `fleetctl demo --serve`."
+        raise FleetError("the console needs a terminal", advice)
+    click.get_current_context().obj(**options)

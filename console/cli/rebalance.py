@@ -1,0 +1,321 @@
+"""rebalance and repair."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from console.cli import output
+from console.cli.options import (
+    FILE,
+    Command,
+    Number,
+    confirm,
+    fleet_options,
+    json_option,
+    lists,
+    pairs,
+    with_fleet,
+    yes_option,
+)
+from console.fleet import text
+from console.fleet.access import Access
+from console.fleet.settings import Settings
+from console.rebalance import apply as applying
+from console.rebalance import mover, planner, status, unlock
+from console.rebalance import plan as plans
+from console.rebalance import repair as repairing
+from console.rebalance.session import Outcome
+from console.rebalance.throttle import Limits
+from probes.errors import FleetError
+
+_INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
+_SHOWN = 20
+plan_argument = click.argument("path", metavar="PLAN", type=FILE)
+owner_option = click.option(
+    "--owner", multiple=True, metavar="GRAPH=AGENT", help="Under ACLs, who owns a graph. GRAPH may hold *."
+)
+
+
+def change_options(command: Command) -> Command:
+    for option in (
+        fleet_options(),
+        json_option,
+        yes_option,
+        click.option(
+            "--bytes-per-second", type=Number("bytes", 1000), help="Snapshot bytes to read and write a second."
+        ),
+        click.option(
+            "--concurrency",
+            type=Number("count", 1, 256),
+            default=Limits.concurrency,
+            show_default=True,
+            help="Graphs at once.",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+@click.group()
+def rebalance() -> None:
+    """Move graphs between shards, losing nothing.
+
+    The steps are plan, copy, cutover and cleanup; apply runs the last three. Each can be run again at any time.
+    """
+
+
+@rebalance.command("plan")
+@click.option("--add", multiple=True, metavar="ENDPOINT", help="A shard to add.")
+@click.option("--remove", multiple=True, metavar="ENDPOINT", help="A shard to empty.")
+@click.option("--to", multiple=True, metavar="LIST", help="The whole new list.")
+@click.option("--move", multiple=True, metavar="GRAPH=ENDPOINT", help="Move one graph, whatever HRW says.")
+@click.option("--balance", is_flag=True, help="Even out bytes with few moves. For manual placement.")
+@click.option("--from", "start", multiple=True, metavar="LIST", help="The present list, if the settings lack it.")
+@owner_option
+@click.option(
+    "--output", "-o", "path", type=FILE, metavar="PLAN", help="Where to write it; without this, only show it."
+)
+@json_option
+@fleet_options()
+def plan_command(settings: Settings, balance: bool, path: Path | None, as_json: bool, **given: tuple[str, ...]) -> None:
+    """Work out what would move. The fleet is only read."""
+    if not (balance or any(given[name] for name in ("add", "remove", "to", "move"))):
+        raise click.UsageError("give --add, --remove, --to, --move or --balance")
+    if given["to"] and (given["add"] or given["remove"]):
+        raise click.UsageError("--to is the whole list: leave out --add and --remove")
+    wish = planner.Wish(
+        add=lists(given["add"]),
+        remove=lists(given["remove"]),
+        to=lists(given["to"]),
+        start=lists(given["start"]),
+        moves=pairs("--move", given["move"]),
+        owners=pairs("--owner", given["owner"]),
+        balance=balance,
+    )
+    with output.progress() as report:
+        made = with_fleet(settings, lambda access: planner.make_plan(access, wish, report), needed=not wish.start)
+    if path:
+        made.save(path)
+    if as_json:
+        output.emit_json(made.to_json())
+    else:
+        _show_plan(made)
+        if path and not made.refused:
+            output.say(f"Wrote {path}. Next: {text.command('rebalance', 'copy', path)}")
+    if made.refused:
+        reasons = "\n".join(status.grouped(dict(made.refused))[:_SHOWN])
+        cause = f"{text.plural(len(made.refused), 'graph')} cannot move:\n{reasons}"
+        raise FleetError(cause, "The others can be copied, but no cutover completes until these are dealt with.")
+
+
+def _show_plan(plan: plans.Plan) -> None:
+    if plan.moves:
+        largest = sorted(plan.moves, key=lambda move: -(move.bytes or 0))[:_SHOWN]
+        rows = (
+            (move.graph, "~" * move.estimated + text.size(move.bytes), move.source, move.target) for move in largest
+        )
+        output.table(("graph", "size", "from", "to"), rows, right=[1])
+        output.say(f"(and {len(plan.moves) - _SHOWN:,} smaller)" if len(plan.moves) > _SHOWN else "")
+    in_bytes = any(share.bytes_before is not None for share in plan.balance)
+    headers = ("shard", "graphs now", "after", "memory now", "after")[: 5 if in_bytes else 3]
+    shares = (
+        (
+            s.endpoint,
+            *map(text.count, (s.graphs_before, s.graphs_after)),
+            *map(text.size, (s.bytes_before, s.bytes_after)),
+        )
+        for s in plan.balance
+    )
+    output.table(headers, (share[: len(headers)] for share in shares), right=range(1, 5))
+    if plan.map is not None:
+        output.say()
+        output.table(("graph", "will be on"), plan.map.items())
+    output.say()
+    output.labelled([*status.preflight_lines(plan), *(("Warning", warning) for warning in plan.warnings)])
+
+
+def _tell(outcome: Outcome) -> None:
+    output.say(status.summary(outcome))
+    output.labelled(
+        [*(("set aside", line) for line in status.grouped(outcome.set_aside)), *(("note", n) for n in outcome.notes)],
+        indent=2,
+    )
+
+
+def _conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Outcome], as_json: bool) -> None:
+    standing, ok = status.status(settings.state_dir, plan, path), all(outcome.ok for outcome in outcomes)
+    if as_json:
+        steps = [asdict(outcome) for outcome in outcomes]
+        output.emit_json({"ok": ok, "phase": standing.phase, "next": standing.next, "to": plan.new, "steps": steps})
+    else:
+        for outcome in outcomes:
+            _tell(outcome)
+        if ok and standing.next and standing.phase != "aborted":
+            output.say(f"Next: {standing.next_step}")
+    if not ok:
+        last = outcomes[-1]
+        cause = f"{last.step} is incomplete: {text.some(sorted(last.set_aside))} set aside"
+        raise FleetError(
+            cause, "Do not switch clients." * (last.step == "cutover") or "Mend the cause and run it again."
+        )
+
+
+def _step_command(step: str, about: str) -> Command:
+    def command(
+        settings: Settings,
+        path: Path,
+        concurrency: int,
+        bytes_per_second: float | None,
+        yes: bool,
+        as_json: bool,
+        forget: bool = False,
+    ) -> None:
+        plan, limits = plans.load(path), Limits(concurrency, bytes_per_second)
+        if forget:
+            confirm(settings, "Stop reporting this plan as unfinished, and leave every copy where it is?", yes)
+            with_fleet(settings, lambda access: mover.forget(access, plan), needed=False)
+            _conclude(settings, plan, path, [], as_json) if as_json else output.say("Forgotten. Its journal is kept.")
+            return
+        mover.require_this_fleet(settings, plan)
+        confirm(settings, status.question(plan, step), yes)
+        with output.progress() as report:
+            outcome = with_fleet(
+                settings,
+                lambda access: mover.run_step(access, plan, path, step, limits=limits, report=report),
+                interrupted=_INTERRUPTED,
+                needed=False,
+            )
+        _conclude(settings, plan, path, [outcome], as_json)
+
+    command.__doc__ = about
+    return rebalance.command(step)(plan_argument(change_options(command)))
+
+
+_step_command("copy", "Copy, checkpoint and verify, while writers run on the old list.")
+_step_command("cutover", "With writers paused, sync what changed since the copy.")
+_step_command("cleanup", "With clients on the new list, delete the sources.")
+click.option("--forget", is_flag=True, help="Only stop reporting the plan; change nothing on the fleet.")(
+    _step_command("abort", "Before cleanup, remove our own untouched copies.")
+)
+
+
+@rebalance.command()
+@plan_argument
+@click.option("--pause", required=True, metavar="COMMAND", help="Stops the writers, and returns once they have.")
+@click.option("--switch", required=True, metavar="COMMAND", help="Gives clients $FLEETCTL_NEW_ENDPOINTS.")
+@click.option("--resume", required=True, metavar="COMMAND", help="Starts the writers again.")
+@click.option("--command-timeout", type=Number("seconds", 0.1), default="5min", show_default=True, help="For each.")
+@change_options
+def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_json: bool, **given: Any) -> None:
+    """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat."""
+    plan, limits = plans.load(path), Limits(given["concurrency"], given["bytes_per_second"])
+    mover.require_this_fleet(settings, plan)
+    confirm(settings, status.question(plan, "apply"), yes)
+    names = ("pause", "switch", "resume")
+    writers = applying.Writers(*(applying.shell(name, given[name], plan, timeout=command_timeout) for name in names))
+    with output.progress() as report:
+        outcomes = with_fleet(
+            settings,
+            lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report),
+            interrupted="Interrupted. Any writers that this run paused were resumed. Run the same command again.",
+            needed=False,
+        )
+    _conclude(settings, plan, path, outcomes, as_json)
+
+
+@rebalance.command("status")
+@plan_argument
+@json_option
+@fleet_options()
+def status_command(settings: Settings, path: Path, as_json: bool) -> None:
+    """Where a plan stands, what is next, and the way back."""
+    plan = plans.load(path)
+    standing = status.status(settings.state_dir, plan, path)
+    if as_json:
+        output.emit_json(asdict(standing))
+        return
+    graphs = ", ".join(f"{count:,} {phase}" for phase, count in standing.graphs.items()) or "none"
+    output.labelled(
+        [
+            ("Phase", standing.phase + " (running now)" * standing.running),
+            ("Graphs", graphs),
+            *(("Set aside", line) for line in status.grouped(standing.set_aside)),
+            ("Next", standing.next_step),
+            ("Way back", standing.way_back),
+            ("Archive", standing.archive),
+        ]
+    )
+
+
+@rebalance.command("unlock")
+@click.argument("path", metavar="[PLAN]", type=FILE, required=False)
+@yes_option
+@json_option
+@fleet_options()
+def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bool) -> None:
+    """Remove the lock of a run that died on another host."""
+
+    async def find(access: Access) -> dict[str, list[str]]:
+        return await unlock.find(access, plans.load(path).shards if path else await access.endpoints())
+
+    found = with_fleet(settings, find, needed=path is None)
+    if found:
+        confirm(
+            settings,
+            f"Is the run by {text.some(unlock.holders(found))} dead? If not, two will move graphs at once.",
+            yes,
+        )
+        with_fleet(settings, lambda access: unlock.remove(access, found), needed=False)
+    if as_json:
+        output.emit_json({"removed": found})
+    else:
+        output.say(f"Unlocked {text.plural(len(found), 'shard')}." if found else "No shard is locked.")
+
+
+@click.command()
+@click.option("--also", multiple=True, metavar="ENDPOINT", help="A shard that has left the list, to empty too.")
+@owner_option
+@change_options
+def repair(
+    settings: Settings, also: tuple[str, ...], owner: tuple[str, ...], yes: bool, as_json: bool, **given: Any
+) -> None:
+    """Find misplaced, split and leftover graphs. With --yes, mend them."""
+    limits, owners = Limits(given["concurrency"], given["bytes_per_second"]), pairs("--owner", owner)
+    with output.progress() as report:
+        result = with_fleet(
+            settings,
+            lambda access: repairing.repair(
+                access, change=yes, also=lists(also), owners=owners, limits=limits, report=report
+            ),
+            interrupted=_INTERRUPTED,
+        )
+    cases, outcome = result.cases, result.outcome
+    if as_json:
+        output.emit_json(
+            {"ok": outcome.ok, "applied": yes, "graphs": [asdict(case) for case in cases], **asdict(outcome)}
+        )
+    else:
+        if cases:
+            rows = ((case.graph, case.kind, case.shard, case.owner, case.adds) for case in cases)
+            output.table(("graph", "kind", "on", "owner", "owner lacked" if yes else "owner lacks"), rows)
+        for case in cases:
+            kept = f" The other value is in the archive, as {case.archives[0]}." if case.archives else ""
+            if case.conflicts:
+                output.labelled(
+                    [("Conflict", f"{case.graph}: {text.some(case.conflicts, 50)}. The owner's stays.{kept}")]
+                )
+        if yes and (cases or not outcome.ok):
+            _tell(outcome)
+        else:
+            output.labelled(
+                [
+                    *(("Unknown", line) for line in status.grouped(outcome.set_aside)),
+                    *(("Note", n) for n in outcome.notes),
+                ]
+            )
+            if cases or outcome.ok:
+                output.say("Nothing was changed. Add --yes to mend these." if cases else "Nothing is astray.")
+    sys.exit(0 if outcome.ok else 1)

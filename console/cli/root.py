@@ -1,0 +1,60 @@
+"""The command group. A command's module is imported only when it is wanted."""
+
+import importlib
+import sys
+from typing import Any
+
+import click
+
+from console.cli import output
+from console.cli.options import fleet_options, open_console
+from console.fleet.settings import HOW_TO_CONNECT, Settings
+from probes.errors import FleetError, InputError, describe
+
+_MODULES = {
+    "watch": ("status", "shards", "graphs", "where", "doctor"),
+    "rebalance": ("rebalance", "repair"),
+    "snapshot": ("snapshot",),
+    "size": ("size", "calibrate", "drill"),
+    "sessions": ("demo", "record", "replay"),
+    "setup": ("context", "audit", "completion"),
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for names in _MODULES.values() for name in names]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        for module, names in _MODULES.items():
+            if cmd_name in names:
+                command: click.Command = getattr(importlib.import_module(f"console.cli.{module}"), cmd_name)
+                return command
+        return None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except (FleetError, OSError, UnicodeError) as error:
+            output.complain(describe(error))
+            if ctx.meta.get("check"):
+                sys.exit(3)
+            sys.exit(2 if isinstance(error, InputError | UnicodeError) else 1)
+
+
+@click.group(cls=_Commands, invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="fleetctl")
+@fleet_options(lazy=True)
+def fleetctl(settings: Any) -> None:
+    """Watch, move and size a sharded epistemic-graph fleet.
+
+    With no command, open the console. To try it with no fleet, run `fleetctl demo`.
+    """
+    if click.get_current_context().invoked_subcommand is None:
+        resolved: Settings = settings()
+        if resolved.configured or output.interactive():
+            open_console(settings=resolved)
+        else:
+            click.echo(HOW_TO_CONNECT)

@@ -1,0 +1,120 @@
+"""demo, record and replay: the commands that run until they are stopped."""
+
+import asyncio
+import contextlib
+import math
+from pathlib import Path
+
+import click
+
+from console.cli import output
+from console.cli.options import FILE, Number, fleet_options, json_option, open_console, run
+from console.fleet import text
+from console.fleet.access import Access
+from console.fleet.settings import NotConfigured, Settings
+from console.fleet.state import FleetState
+
+
+@click.command()
+@click.option("--serve", is_flag=True, help="Run the fleet alone, and print how to connect.")
+@click.option("--shards", type=Number("count", 1, 16), default=3, show_default=True)
+@click.option("--seed", type=Number("count"), default=1, show_default=True)
+@json_option
+def demo(serve: bool, shards: int, seed: int, as_json: bool) -> None:
+    """The console on a bundled local fleet. It ignores your settings and leaves nothing behind."""
+    if serve:
+        run(_serve(shards, seed, as_json), interrupted="")
+    else:
+        open_console(demo={"shards": shards, "seed": seed})
+
+
+async def _serve(shards: int, seed: int, as_json: bool) -> None:
+    from console import demo as demos
+
+    async with demos.demo(shards=shards, seed=seed) as running:
+        spare, url = await running.add(), running.fleet.gateway.url
+        env = {
+            "GRAPH_SERVICE_ENDPOINTS": ",".join(running.fleet.endpoints),
+            "GRAPH_SERVICE_AUTH_SECRET": demos.SECRET,
+            "FLEETCTL_GATEWAY": url,
+        }
+        if as_json:
+            output.emit_json({"env": env, "spare": spare})
+        else:
+            for name, value in env.items():
+                output.say(f"export {name}={text.quote(value)}")
+        for line in (
+            "# A demo fleet is running; Ctrl-C ends it. Paste the exports into another shell, then try:",
+            "#   fleetctl status",
+            f"#   fleetctl rebalance plan --add {spare} -o plan.json",
+            f"#   fleetctl rebalance apply plan.json --pause 'curl -fsX POST {url}/demo/pause' "
+            f"--switch 'curl -fsd \"$FLEETCTL_NEW_ENDPOINTS\" {url}/demo/switch' "
+            f"--resume 'curl -fsX POST {url}/demo/resume'",
+        ):
+            output.note(line)
+        await asyncio.Event().wait()
+
+
+@click.command()
+@click.argument("file", type=FILE, required=False)
+@click.option("--output", "-o", "named", type=FILE, help="The same as FILE.")
+@click.option(
+    "--max-size", type=Number("bytes", 100_000), default="100MB", show_default=True, help="Old frames go first."
+)
+@click.option("--duration", type=Number("seconds", 0.1), help="Stop after this long.  [default: at Ctrl-C]")
+@json_option
+@fleet_options()
+def record(
+    settings: Settings, file: Path | None, named: Path | None, max_size: float, duration: float | None, as_json: bool
+) -> None:
+    """Record the fleet to FILE, with no screen. An existing recording is added to."""
+    from console.fleet.monitor import Monitor
+    from console.fleet.recording import Recorder
+
+    if not (path := file or named):
+        raise click.UsageError("give the FILE to record to")
+    if not settings.configured:
+        raise NotConfigured
+    access, last = Access(settings), FleetState(at=-math.inf)
+
+    def keep(state: FleetState) -> None:
+        nonlocal last
+        changed = [f.summary for f in state.findings] != [
+            f.summary for f in last.findings
+        ] or state.health != last.health
+        if any(s.ok is not None for s in state.sources) and (changed or state.at - last.at >= settings.interval * 0.9):
+            recorder.add(last := state)
+
+    async def poll() -> None:
+        with contextlib.suppress(TimeoutError):
+            async with access, asyncio.timeout(duration):
+                await Monitor(access).run(keep)
+
+    with contextlib.closing(Recorder(path, int(max_size))) as recorder:
+        output.note(f"Recording to {path}; Ctrl-C ends it.")
+        run(poll(), interrupted="")
+    if as_json:
+        output.emit_json({"file": str(path), "frames": recorder.frames, "bytes": path.stat().st_size})
+    else:
+        output.say(f"Recorded {text.plural(recorder.frames, 'frame')}. Next: {text.command('replay', path)}")
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option("--markdown", is_flag=True, help="Print an incident summary of its end, and open no console.")
+@json_option
+def replay(file: Path, markdown: bool, as_json: bool) -> None:
+    """Play a recording in the console. With --json, print its last status."""
+    from console.fleet import report
+    from console.fleet.recording import Player
+
+    with contextlib.closing(Player(file)) as player:
+        if as_json or markdown:
+            watch = player.seek(player.end)
+            if as_json:
+                span = {"start": text.timestamp(player.start), "end": text.timestamp(player.end)}
+                output.emit_json(report.status_json(watch.state) | span)
+            else:
+                output.write(report.incident(watch.state, watch.events).rstrip())
+        else:
+            open_console(player=player)

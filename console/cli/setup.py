@@ -1,0 +1,131 @@
+"""context, audit and completion."""
+
+import os
+import re
+from typing import Any
+
+import click
+from click.shell_completion import get_completion_class
+
+from console.cli import output
+from console.cli.options import Number, complete_context, json_option, pairs
+from console.fleet import audit as trail
+from console.fleet import config, files, text
+from console.fleet.settings import Settings, require_sound, resolve
+from probes import web
+from probes.errors import InputError
+
+
+@click.group(invoke_without_command=True)
+@json_option
+@click.pass_context
+def context(ctx: click.Context, as_json: bool) -> None:
+    """Add, list and switch between named fleets."""
+    if ctx.invoked_subcommand is None:
+        ctx.invoke(list_command, as_json=as_json)
+
+
+@context.command("list")
+@json_option
+def list_command(as_json: bool) -> None:
+    """The contexts in the config file."""
+    book = config.load()
+    rows = [
+        {
+            "name": name,
+            "current": name == book.current,
+            "production": values.get("production", False),
+            "read_only": values.get("read_only", False),
+            "endpoints": values.get("endpoints", ()),
+            **{key: web.redact(values[key]) if key in values else None for key in ("gateway", "prometheus")},
+        }
+        for name, values in book.contexts.items()
+    ]
+    if as_json:
+        output.emit_json({"current": book.current, "contexts": rows})
+    elif rows:
+        cells = (
+            ("*" * (name == book.current), name, *config.describe(values)) for name, values in book.contexts.items()
+        )
+        output.table(("", "name", "marks", "sources"), cells)
+    else:
+        output.note("There are no contexts yet. Add one: fleetctl context add NAME --gateway URL")
+
+
+@context.command()
+@click.argument("name")
+@click.option("--endpoints", metavar="LIST")
+@click.option("--gateway", metavar="URL")
+@click.option("--prometheus", metavar="URL")
+@click.option("--secret-file", metavar="PATH", help="A file that holds the engines' secret.")
+@click.option("--secret-command", metavar="COMMAND", help="A command that prints it.")
+@click.option("--token-file", metavar="PATH", help="A file that holds the gateway's bearer token.")
+@click.option("--ca-file", metavar="PATH")
+@click.option(
+    "--dial", multiple=True, metavar="ENDPOINT=ADDRESS", help="Where to connect for a shard, such as a tunnel."
+)
+@click.option("--production", is_flag=True, help="Label it, and ask for its name before a change.")
+@click.option("--read-only", is_flag=True, help="Refuse every change.")
+@click.option("--set", "more", multiple=True, metavar="KEY=VALUE", help="Any other key of a context.")
+def add(name: str, dial: tuple[str, ...], more: tuple[str, ...], **given: Any) -> None:
+    """Add a context. The first becomes the current one."""
+    book = config.load()
+    if not re.fullmatch(r"\w[\w.-]*", name):
+        raise InputError(f"'{name}' is not a context name", "Use letters, digits, dots, dashes and underscores.")
+    if name in book.contexts:
+        raise InputError(f"the context {name} exists", f"Edit it in {files.config_path()}.")
+    values = {key: value for key, value in given.items() if value}
+    values |= {key: value for key, _, value in (item.partition("=") for item in more)}
+    values |= {"dial": pairs("--dial", dial)} if dial else {}
+    parsed = config.read_table(values, config.KEYS)
+    if not parsed.keys() & {"endpoints", "gateway", "prometheus"}:
+        raise click.UsageError("give at least one of --endpoints, --gateway and --prometheus")
+    if any("@" in parsed.get(key, "") for key in ("gateway", "prometheus")):
+        raise InputError("a password in an address would be stored in the config", "Use --token-file, or a variable.")
+    require_sound(parsed.get("endpoints", ()))
+    for key, value in parsed.items():
+        if isinstance(value, tuple | bool) and key != "panels":
+            values[key] = list(value) if isinstance(value, tuple) else value
+        elif key.endswith(("_file", "_cert")) or key == "client_key":
+            values[key] = os.path.abspath(os.path.expanduser(values[key]))
+    config.save(current=None if book.current else name, add=(name, values))
+    output.say(f"Added {name} to {files.config_path()}. Test it: {text.command('doctor', '--context', name)}")
+
+
+@context.command()
+@click.argument("name", shell_complete=complete_context)
+def use(name: str) -> None:
+    """Make a context the current one."""
+    origins = resolve({"context": name}).origins
+    config.save(current=name)
+    output.say(f"The current context is {name}.")
+    for key in ("endpoints", "gateway", "prometheus"):
+        if origins.get(key, "").startswith("$"):
+            output.note(f"But {origins[key]} is set, and overrides its {key}.")
+
+
+context.add_command(use, "switch")
+
+
+@click.command()
+@click.option("--last", type=Number("count", 1), default=50, show_default=True, help="How many entries.")
+@json_option
+def audit(last: int, as_json: bool) -> None:
+    """Who changed what, and when, from this account."""
+    entries = trail.read(Settings())[-last:]
+    if as_json:
+        output.emit_json({"entries": entries})
+    elif entries:
+        output.table(trail.COLUMNS, map(trail.row, entries))
+    else:
+        output.note("Nothing has been changed from this account.")
+
+
+@click.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+@click.pass_context
+def completion(ctx: click.Context, shell: str) -> None:
+    """Print shell completion. For bash: eval "$(fleetctl completion bash)"."""
+    kind = get_completion_class(shell)
+    assert kind
+    click.echo(kind(ctx.find_root().command, {}, "fleetctl", "_FLEETCTL_COMPLETE").source())

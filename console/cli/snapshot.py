@@ -1,0 +1,138 @@
+"""snapshot save, restore, list, diff and prune."""
+
+import asyncio
+import contextlib
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from console.cli import output
+from console.cli.options import FILE, Number, confirm, fleet_options, json_option, pairs, with_fleet, yes_option
+from console.cli.rebalance import owner_option
+from console.fleet import audit, text
+from console.fleet.settings import Settings
+from console.rebalance import snapshots
+from console.rebalance.archive import Archive
+
+shard_option = click.option("--shard", metavar="ENDPOINT", help="This shard, and not the graph's owner.")
+
+
+@click.group()
+def snapshot() -> None:
+    """Save, restore and compare single graphs."""
+
+
+@snapshot.command()
+@click.argument("graph")
+@click.option("--output", "-o", "path", type=FILE, metavar="FILE", help="Where to; by default, the local archive.")
+@shard_option
+@json_option
+@fleet_options()
+def save(settings: Settings, graph: str, path: Path | None, shard: str | None, as_json: bool) -> None:
+    """Save a graph to a file."""
+    file, header = with_fleet(settings, lambda access: snapshots.save(access, graph, shard, path), needed=not shard)
+    if as_json:
+        output.emit_json({"file": str(file), **asdict(header)})
+    else:
+        output.say(f"Saved {graph} ({header.nodes:,} nodes, {header.edges:,} edges) from {header.shard} to {file}")
+
+
+@snapshot.command()
+@click.argument("file")
+@click.option("--as", "graph", metavar="GRAPH", help="Restore under another name.")
+@shard_option
+@click.option("--merge", is_flag=True, help="If the graph has content, add what it lacks.")
+@click.option("--replace", is_flag=True, help="If the graph has content, archive and overwrite it. Pause its writers.")
+@owner_option
+@yes_option
+@json_option
+@fleet_options()
+def restore(
+    settings: Settings, file: str, graph: str | None, shard: str | None, owner: tuple[str, ...], **flags: bool
+) -> None:
+    """Restore a graph from a file, or from a name in the archive."""
+    if flags["merge"] and flags["replace"]:
+        raise click.UsageError("give --merge or --replace, not both")
+    mode = "merge" if flags["merge"] else "replace" if flags["replace"] else None
+    path, owners = snapshots.locate(settings.state_dir, file), pairs("--owner", owner)
+
+    async def ask(question: str) -> None:
+        await asyncio.to_thread(confirm, settings, question, flags["yes"])
+
+    done = with_fleet(
+        settings,
+        lambda access: snapshots.restore(access, path, graph=graph, shard=shard, mode=mode, owners=owners, confirm=ask),
+        needed=not shard,
+    )
+    if flags["as_json"]:
+        output.emit_json(asdict(done))
+    else:
+        for line in done.lines():
+            output.say(line)
+
+
+@snapshot.command("list")
+@click.argument("graph", required=False)
+@json_option
+@fleet_options()
+def list_command(settings: Settings, graph: str | None, as_json: bool) -> None:
+    """The local archive, newest first."""
+    store = Archive(settings.state_dir)
+    entries = store.entries()
+    rows = [(path, header) for path, header in entries if header and graph in (None, header.graph)]
+    unreadable = [str(path) for path, header in entries if header is None]
+    if as_json:
+        listed = [{"file": str(path), **asdict(header)} for path, header in rows]
+        output.emit_json({"snapshots": listed, "unreadable": unreadable})
+        return
+    if rows:
+        cells = (
+            (text.timestamp(h.saved_at), h.graph, text.count(h.nodes), text.size(h.bytes), h.reason, p.name)
+            for p, h in rows
+        )
+        output.table(("saved", "graph", "nodes", "size", "why", "file"), cells, right=[2, 3])
+    output.note(f"{text.plural(len(rows), 'snapshot')} in {store.folder}")
+    for path in unreadable:
+        output.note(f"Cannot read {path}")
+
+
+@snapshot.command()
+@click.argument("a")
+@click.argument("b")
+@json_option
+@fleet_options()
+def diff(settings: Settings, a: str, b: str, as_json: bool) -> None:
+    """Compare two snapshots by content. Write live:GRAPH for a graph as it is now."""
+    live = any(side.startswith(snapshots.LIVE) for side in (a, b))
+    found = with_fleet(settings, lambda access: snapshots.compare(access, a, b), needed=live)
+    lines = snapshots.difference_lines(found)
+    if as_json:
+        output.emit_json({"equal": not lines, **found})
+    else:
+        output.labelled(lines or [("Equal", "They hold the same nodes, edges and embeddings.")])
+
+
+@snapshot.command()
+@click.option("--older-than", type=Number("seconds"), default="30d", show_default=True)
+@click.option(
+    "--keep", type=Number("count"), default=1, show_default=True, help="Newest snapshots to keep of each graph."
+)
+@yes_option
+@json_option
+@fleet_options()
+def prune(settings: Settings, older_than: float, keep: int, yes: bool, as_json: bool) -> None:
+    """Delete old snapshots from the archive, but none that an unfinished rebalance needs."""
+    paths = snapshots.prunable(settings.state_dir, older_than=older_than, keep=keep)
+    size = sum(path.stat().st_size for path in paths)
+    if paths:
+        confirm(settings, f"Delete {text.plural(len(paths), 'snapshot')} ({text.size(size)}) from the archive?", yes)
+        # A full disk is the usual reason to prune, so the entry is written afterwards.
+        for path in paths:
+            with contextlib.suppress(FileNotFoundError):
+                path.unlink()
+        audit.write(settings, "snapshot prune", "done", changed=len(paths))
+    if as_json:
+        output.emit_json({"deleted": [str(path) for path in paths], "bytes": size})
+    else:
+        output.say(f"Deleted {text.plural(len(paths), 'snapshot')}, {text.size(size)}.")

@@ -1,0 +1,19 @@
+"""The entry point, and the only place that knows both faces."""
+
+from typing import Any
+
+from console.cli.root import fleetctl
+
+
+def _console(**options: Any) -> None:
+    from console.tui.launch import launch  # Textual takes a quarter of a second to import
+
+    launch(**options)
+
+
+def main() -> None:
+    fleetctl(obj=_console, prog_name="fleetctl")
+
+
+if __name__ == "__main__":
+    main()
