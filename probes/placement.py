@@ -1,10 +1,16 @@
 """Which shard owns a graph, and which graph holds a tenant, as the platform's clients compute them."""
 
+import hashlib
+import importlib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from hashlib import md5
+from functools import cached_property, partial
+
+try:  # OpenSSL's is slower on short input, and keeps snatching the GIL back, which starves the screen from a thread
+    md5 = importlib.import_module("_md5").md5
+except ImportError:
+    md5 = partial(hashlib.md5, usedforsecurity=False)
 
 COMMONS = "__commons__"
 
@@ -53,7 +59,7 @@ class Placement:
     def best(self, graph: str) -> tuple[bytes, str]:
         """The winning score and its endpoint. Digests compare as the big-endian numbers they spell."""
         key = (self.affinity.anchor(graph) if self.affinity else graph).encode(errors="surrogateescape")
-        scores = [md5(prefix + key, usedforsecurity=False).digest() for prefix in self._prefixes]
+        scores = [md5(prefix + key).digest() for prefix in self._prefixes]
         top = max(scores)
         return top, self.endpoints[scores.index(top)]
 

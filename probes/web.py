@@ -62,19 +62,21 @@ class Web:
         return httpx.AsyncClient(verify=tls, trust_env=False, timeout=None, limits=limits)
 
     async def close(self) -> None:
-        if self._client:
-            await self._client.aclose()
+        if client := self._client:
+            self._client = None  # so that it can be used again
+            await client.aclose()
 
     async def get(self, url: str, headers: Mapping[str, str] | None = None, *, timeout: float | None = None) -> bytes:
         async with self._opening:  # importing httpx and loading certificates would stall the screen
             if self._client is None:
                 self._client = await asyncio.to_thread(self._open)
+            client = self._client
         import httpx
 
         timeout = timeout or self.timeout
         try:
             async with asyncio.timeout(timeout):
-                return await _read(self._client, url, {"Accept-Encoding": "gzip", **(headers or {})})
+                return await _read(client, url, {"Accept-Encoding": "gzip", **(headers or {})})
         except TimeoutError:
             raise SourceError(f"no reply from {redact(url)} within {timeout:g} s", "Is it overloaded?") from None
         except (httpx.LocalProtocolError, httpx.InvalidURL, ValueError):  # their text would quote the header

@@ -55,6 +55,6 @@ def fleetctl(settings: Any) -> None:
     if click.get_current_context().invoked_subcommand is None:
         resolved: Settings = settings()
         if resolved.configured or output.interactive():
-            open_console(settings=resolved)
+            open_console(settings=resolved, flags=click.get_current_context().meta["flags"])
         else:
             click.echo(HOW_TO_CONNECT)

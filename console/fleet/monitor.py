@@ -13,7 +13,7 @@ from console.fleet.inventory import Census
 from console.fleet.meter import Feed, GatewayMeter
 from console.fleet.observations import Observations
 from console.fleet.prometheus import Stored
-from console.fleet.state import FleetState, Holding, Source
+from console.fleet.state import OUTAGES, FleetState, Holding, Source
 from console.fleet.watch import Watch
 from probes import metrics, tasks
 from probes.errors import FleetError, SourceError
@@ -278,11 +278,12 @@ class Monitor:
                 seen.scraped_loads[shard] = feed.load()
             except SourceError as error:
                 seen.scraped_loads.pop(shard, None)
-                failures.append(error)
+                failures.append((shard, error))
 
         await probing.sweep(shards, visit, per_second=self._pace / 4)
-        if failures:
-            raise failures[0]
+        for shard, failure in failures:  # a shard's own outage is not this source's
+            if shard not in seen.probes or seen.probes[shard].state not in OUTAGES:
+                raise failure
 
     async def _ask_prometheus(self) -> float | None:
         seen, stored = self.seen, self._stored

@@ -51,6 +51,8 @@ async def probe(access: Access, endpoint: str, before: Probe | None = None) -> P
         latency_s=latency,
         error=failure.cause if failure else None,
         advice=failure.next_step if failure else "",
+        was=(before.was if before.state == state else before.state) if before else None,
+        earlier_latency_s=(before.latency_s or 0) if before else None,
         reason=failure.reason if isinstance(failure, errors.AuthError) else None,
     )
 

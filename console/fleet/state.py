@@ -24,6 +24,8 @@ class Probe:
     error: str | None = None
     advice: str = ""
     reason: str | None = None  # which credential is at fault
+    was: str | None = None  # the state before `since`
+    earlier_latency_s: float | None = None  # the previous probe's; 0 if that one got no answer
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,6 +93,10 @@ class Shard:
     @property
     def latency_s(self) -> float | None:
         return self.probe.latency_s if self.probe else None
+
+    def recovering(self, now: float, window_s: float) -> bool:
+        """Whether rates over this window still count an outage that has ended."""
+        return bool(self.probe and self.probe.was not in (None, "up") and now - self.probe.since <= window_s + 5)
 
     @property
     def rate(self) -> float | None:

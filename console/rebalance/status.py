@@ -24,6 +24,7 @@ class Status:
     next_step: str
     way_back: str
     archive: str
+    phases: dict[str, str]  # by graph
 
 
 def status(state_dir: Path, plan: Plan, path: Path) -> Status:
@@ -38,7 +39,7 @@ def status(state_dir: Path, plan: Plan, path: Path) -> Status:
 
     switch = f"Switch every client to {','.join(plan.new)}" if plan.placement == "hrw" else "Give your resolver the map"
     words = {
-        None: "Nothing: this plan is finished.",
+        None: "This plan is finished.",
         "cutover": f"Pause the writers, then run {run('cutover')}.",
         "cleanup": f"{switch}, resume the writers, then run {run('cleanup')}.",
     }.get(following if stage.phase != "cleaning up" else "", f"Run {run(following or '')}.")
@@ -68,6 +69,7 @@ def status(state_dir: Path, plan: Plan, path: Path) -> Status:
         next_step=words,
         way_back=way_back,
         archive=str(archive),
+        phases={move.graph: record.phase for move, record in records.items()},
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -116,9 +116,13 @@ def answer(scenario: Scenario, calibration: Calibration | None = None, today: To
     return replace(made, months_left=math.log(made.fits / scale) / math.log1p(growth) if made.fits > scale else 0)
 
 
-def complete(quick: Answer) -> Answer:
-    """Add the slow part: percentiles over the ranges, and real placement. It can take a second or two."""
-    hot = hottest.estimate(quick.values, quick.scenario.seed, quick.today) if quick.model.name == "residents" else None
+def complete(quick: Answer, wanted: Callable[[], bool] = lambda: True) -> Answer:
+    """Add the slow part: percentiles, and real placement. It can take seconds, and stops once no longer `wanted`."""
+    hot = (
+        hottest.estimate(quick.values, quick.scenario.seed, quick.today, wanted)
+        if quick.model.name == "residents"
+        else None
+    )
     return replace(quick, percentiles=_percentiles(quick), hottest=hot)
 
 

@@ -3,15 +3,14 @@
 import math
 import random
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from hashlib import md5
 
 from console.fleet import report, text
 from console.fleet.state import FleetState
 from console.sizing.model import HAVE, Values
-from probes.placement import Affinity, tenant_graph, uses_affinity
+from probes.placement import Affinity, md5, tenant_graph, uses_affinity
 
 RESIDENTS_PER_TENANT = 500
 MAX_TENANTS = 200_000
@@ -78,7 +77,7 @@ def _hashed(keys: list[str], endpoints: tuple[str, ...], shards: int) -> Iterato
     for shard in range(shards):
         prefix, won = f"{_name(shard, endpoints)}-".encode(), []
         for tenant, key in enumerate(encoded):
-            if (score := md5(prefix + key, usedforsecurity=False).digest()) > best[tenant]:
+            if (score := md5(prefix + key).digest()) > best[tenant]:
                 best[tenant] = score
                 won.append(tenant)
         yield won
@@ -114,7 +113,7 @@ def _population(values: Values, rng: random.Random, today: Today | None) -> tupl
     return keys, [weight * each for weight in weights], what
 
 
-def estimate(values: Values, seed: int, today: Today | None) -> Hottest | None:
+def estimate(values: Values, seed: int, today: Today | None, wanted: Callable[[], bool]) -> Hottest | None:
     if not values["residents"]:
         return None
     rng, published = random.Random(seed), int(values["engine_shards"])
@@ -137,6 +136,8 @@ def estimate(values: Values, seed: int, today: Today | None) -> Hottest | None:
     kept: dict[int, list[int]] = {}
     steady = draining = None
     for shard, won in enumerate(_hashed(keys, endpoints, last) if real else _drawn(len(keys), last, rng)):
+        if not wanted():
+            return None
         loads += [0.0] if shard else []
         for tenant in won:
             loads[owners[tenant]] -= sizes[tenant]

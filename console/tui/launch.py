@@ -1,1 +1,81 @@
-def launch(**options: object) -> None: ...
+"""Opening the console on a real terminal, and leaving cleanly when that terminal goes."""
+
+import asyncio
+import contextlib
+import gc
+import io
+import os
+import signal
+import sys
+from typing import Any
+
+from console.fleet.access import Access
+from console.fleet.recording import Player
+from console.fleet.settings import Settings
+from console.tui.app import Console
+from console.tui.link import Link, Live, Replay
+from probes import tasks
+from probes.errors import FleetError
+
+
+class _Forgiving(io.TextIOWrapper):
+    """A write to a dead terminal would kill Textual's writer thread, and the app would then wait on it for ever."""
+
+    def write(self, text: str) -> int:
+        with contextlib.suppress(OSError):
+            super().write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with contextlib.suppress(OSError):
+            super().flush()
+
+
+def launch(
+    *,
+    settings: Settings | None = None,
+    flags: dict[str, Any] | None = None,
+    player: Player | None = None,
+    demo: dict[str, int] | None = None,
+) -> None:
+    # Secrets are read before the screen is taken, so that a command can ask for a passphrase.
+    access = Access(settings) if settings and settings.configured else None
+    terminal = os.fdopen(os.dup(2), "wb")
+    sys.__stderr__ = _Forgiving(terminal, encoding="utf-8", errors="replace")  # type: ignore[misc]
+    # Keys stay quick while a thread parses a large scrape, or the collector meets 100,000 graphs.
+    sys.setswitchinterval(0.001)
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
+
+    async def main() -> Console:
+        stop = asyncio.Event()
+        for number in (signal.SIGHUP, signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        async with contextlib.AsyncExitStack() as stack:
+            running = None
+            link = Live(access) if access else Replay(player) if player else Link(settings or Settings())
+            if demo is not None:
+                from console import demo as demos
+
+                running = await stack.enter_async_context(demos.demo(**demo))
+                link = Live(Access(running.settings), "DEMO")
+            console = Console(link, demo=running)
+            console.commands.flags = {name: value for name, value in (flags or {}).items() if name == "read_only"}
+            watcher = asyncio.ensure_future(_until_gone(console, stop))
+            try:
+                await console.run_async(mouse=False)  # the mouse stays the terminal's, for selecting text
+            finally:
+                await tasks.cancel([watcher])
+                await console.finish()
+        return console
+
+    if words := tasks.run(main()).parting_words:
+        raise FleetError("\n".join(words))
+
+
+async def _until_gone(console: Console, stop: asyncio.Event) -> None:
+    """A signal, or a terminal that has hung up without one."""
+    while os.isatty(2) and not stop.is_set():
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(stop.wait(), 1)
+    console.exit()

@@ -31,8 +31,8 @@ def findings(state: FleetState, limits: Thresholds, of_shards: list[Finding]) ->
     yield from _moves(state)
     yield from _balance(state, limits, {shard for finding in of_shards for shard in finding.shards})
     yield from _daemon(state, limits, stalled=bool(codes & _STALLING))
-    if not codes & _SLOWING:  # otherwise the gateway's errors and latency are that shard's symptoms
-        yield from _traffic(state, limits)
+    recovering = any(shard.recovering(state.at, state.traffic.window_s) for shard in state.shards)
+    yield from _traffic(state, limits, explained=recovering or bool(codes & _SLOWING))
     for panel in state.panels:
         if panel.severity:
             value, limit = (f"{text.figure(number)} {panel.unit}".strip() for number in (panel.value, panel.limit))
@@ -170,10 +170,11 @@ def _daemon(state: FleetState, limits: Thresholds, *, stalled: bool) -> Iterator
             yield Finding("queue_backlog", "warning", queue.name, summary, advice, "fleetctl status", tuple(evidence))
 
 
-def _traffic(state: FleetState, limits: Thresholds) -> Iterator[Finding]:
+def _traffic(state: FleetState, limits: Thresholds, *, explained: bool) -> Iterator[Finding]:
+    """When `explained`, the gateway's errors and latency are a shard's symptoms."""
     traffic, log = state.traffic, "No shard explains it: read the gateway's log, and check its database and models."
     seen = (f"{text.figure(traffic.rate)} requests/s over {text.duration(traffic.window_s)}",)
-    enough = (traffic.rate or 0) * traffic.window_s >= MIN_CALLS
+    enough = not explained and (traffic.rate or 0) * traffic.window_s >= MIN_CALLS
     if enough and traffic.rate and (share := (traffic.error_rate or 0) / traffic.rate) > limits.gateway_error_ratio:
         summary = f"the gateway answers {share:.1%} of requests with a 5xx"
         yield Finding("gateway_errors", "critical" if share > 0.2 else "warning", "gateway", summary, log, DOCTOR, seen)

@@ -72,7 +72,7 @@ def _evidence(state: FleetState, shard: Shard) -> tuple[str, ...]:
     if shard.calls.failure_rate:
         lines.append(f"{text.figure(shard.calls.failure_rate)} of {text.figure(shard.calls.rate)} calls/s fail")
     if shard.state in OUTAGES and shard.reachable and shard.verified:
-        lines.append("the gateway's check is only a connect, and may be old, so it misses this")
+        lines.append("the gateway only connects, so it misses this")
     elif shard.state in OUTAGES and shard.breaker == "closed":
         lines.append("a breaker stays closed until five calls fail")
     if shard.endpoint == state.commons_owner and shard.state in OUTAGES:
@@ -133,14 +133,16 @@ def _troubles(state: FleetState, shard: Shard, limits: Thresholds, typical: floa
     if load.limit and load.in_flight and load.in_flight >= limits.in_flight_ratio * load.limit:
         what = f"is near its in-flight limit: {load.in_flight:,.0f} of {load.limit:,.0f}"
         yield make("shard_saturated", "warning", what, relief, graphs)
-    if calls.rates and calls.rate and calls.rate * calls.window_s >= MIN_CALLS:
+    settled = not shard.recovering(state.at, calls.window_s)
+    if settled and calls.rates and calls.rate and calls.rate * calls.window_s >= MIN_CALLS:
         if (share := (calls.failure_rate or 0) / calls.rate) >= limits.shard_failure_ratio:
-            advice = "If it has just come back, this clears in 30 s. Otherwise check the gateway's network path."
+            advice = "Check the network between the gateway's host and this shard."
             yield make("shard_failures", "warning", f"misses {share:.0%} of the gateway's calls", advice)
         if (share := calls.rates.get("error", 0) / calls.rate) >= limits.shard_error_ratio:
             advice = "Check that the gateway has this shard's secret, then read the gateway's log."
             yield make("shard_errors", "critical", f"refuses {share:.0%} of the gateway's calls", advice)
-    if shard.latency_s and shard.latency_s >= limits.shard_latency_s:
+    latencies = [value for value in (probe.latency_s, probe.earlier_latency_s) if value is not None] if probe else []
+    if shard.latency_s and min(latencies) >= limits.shard_latency_s:  # twice running, when we have looked twice
         what = f"is slow: {text.duration(shard.latency_s)} for a health check"
         yield make("shard_slow", "warning", what, "Check its host's CPU and disk, and the link to it.")
     if memory and memory.budget_bytes and memory.used_bytes is not None:

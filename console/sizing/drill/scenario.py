@@ -1,11 +1,13 @@
 """A drill's scenario file."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 from console.fleet import config, files, numbers
+from engine_stub.workload import AGENTS, CALLS_PER_CIRCUIT
 from probes.errors import InputError
 
 FORMAT = 1
@@ -158,3 +160,20 @@ def load(name: str) -> Drill:
     if faults:
         raise InputError("\n".join(f"{path}: {fault}" for fault in faults))
     return drill
+
+
+def with_circuits(drill: Drill, circuits: object) -> Drill:
+    return replace(drill, circuits=numbers.whole(circuits, name="circuits", least=1, most=MAX_CIRCUITS))
+
+
+def of_sizing(values: Mapping[str, Any]) -> Drill:
+    """A runtime sizing as a drill: its admission and pool, with its times shrunk tenfold."""
+    hold = values["call_time"] * values["calls_per_circuit"] / CALLS_PER_CIRCUIT / 10
+    return Drill(
+        name="this sizing",
+        about=f"{values['admitted']} admitted on a pool of {values['pool']}, as on the size screen, ten times as fast",
+        time_scale=0.1,
+        admitted=(min(10_000, int(values["admitted"] * values["parallel_agents"])),),  # its agents take turns
+        store=Store(min(10_000, int(values["pool"])), min(10, float(hold))),
+        provider=Provider(latency=float(values["think_time"]) / len(AGENTS)),
+    )

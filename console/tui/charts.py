@@ -1,0 +1,114 @@
+"""Charts in block characters."""
+
+import bisect
+import itertools
+from collections.abc import Callable, Sequence
+
+from console.fleet import history, text
+from console.fleet.history import Points
+from console.tui.lines import Line, fit, rule
+
+_BLOCKS = " ▁▂▃▄▅▆▇█"
+_AXIS = 8
+_BREAKER = (("─", "green"), ("▒", "yellow"), ("█", "red"))
+BREAKER_LEGEND = "─ closed  ▒ half-open  █ open"
+
+
+def span(points: Points, now: float) -> float:
+    """How far back to draw: a minute at first, and more as there is more."""
+    known = now - points[0][0] if points else 0
+    return next((seconds for seconds in (60, 120, 300, 600) if known <= seconds), history.SPAN_S)
+
+
+def columns(points: Points, start: float, end: float, width: int) -> list[float | None]:
+    """The highest value in each column, so no spike is lost. A value holds until the next is overdue."""
+    times, step = [at for at, _ in points], (end - start) / max(1, width)
+    gaps = sorted(b - a for a, b in itertools.pairwise(times))
+    holds = max(6, 2.5 * gaps[3 * len(gaps) // 4]) if gaps else 6
+    found: list[float | None] = []
+    for column in range(width):
+        left = start + column * step
+        first, last = bisect.bisect_right(times, left), bisect.bisect_right(times, left + step)
+        if first == last and first and left - times[first - 1] <= holds:
+            first -= 1
+        found.append(max((value for _, value in points[first:last]), default=None))
+    return found
+
+
+def sparkline(points: Points, width: int) -> str:
+    values = [value for _, value in points[-width:]]
+    top = max(values, default=0)
+    return "".join(_BLOCKS[1 + int(7 * max(0, value) / top) if top > 0 else 1] for value in values).rjust(width)
+
+
+def bars(values: Sequence[float | None], height: int, show: Callable[[float], str], style: str) -> list[Line]:
+    """A plot with its vertical axis. A zero is a thin line, and an unknown is blank."""
+    known = [value for value in values if value is not None]
+    top, low = max([0, *known]), min([0, *known])
+    eighths = [None if v is None else max(1, round((v - low) / ((top - low) or 1) * height * 8)) for v in values]
+    lines: list[Line] = []
+    for row in range(height):
+        marks = {height // 2: low + (top - low) * (height - height // 2) / height} if height > 3 and top > low else {}
+        marks |= {0: top} if top > low else {}
+        label = show(marks[row]) if row in marks else ""
+        floor = 8 * (height - 1 - row)
+        cells = "".join(" " if level is None else _BLOCKS[max(0, min(8, level - floor))] for level in eighths)
+        lines.append([(fit(label, _AXIS - 1, right=True) + ("┤" if label else "│"), "dim"), (cells, style)])
+    return [*lines, [(fit(show(low), _AXIS - 1, right=True) + "└" + "─" * len(values), "dim")]]
+
+
+def axis(labels: Sequence[str], width: int, indent: int = _AXIS) -> Line:
+    """Labels at the left, middle and right of a plot `width` wide."""
+    left, middle, right = labels
+    return [(" " * indent + left + middle.center(max(0, width - len(left) - len(right))) + right, "dim")]
+
+
+def time_axis(seconds: float, width: int, indent: int = _AXIS) -> Line:
+    return axis((f"-{seconds / 60:g}m", f"-{seconds / 120:g}m" if seconds > 60 else "-30s", "now"), width, indent)
+
+
+def over_time(
+    title: str,
+    points: Points,
+    now: float,
+    seconds: float,
+    size: tuple[int, int],
+    show: Callable[[float], str],
+    style: str,
+    note: str = "",
+) -> list[Line]:
+    width, height = size
+    values = columns(points, now - seconds, now, width - _AXIS)
+    if all(value is None for value in values):
+        return [rule(title, width), [(fit(f" {note or 'no data'}", width), "dim")], *([] for _ in range(height - 2))]
+    latest = show(values[-1]) if values[-1] is not None else "STALE"
+    plot = bars(values, max(1, height - 3), show, style)
+    return [rule(title, width, f"{note} {latest}".strip()), *plot, time_axis(seconds, width - _AXIS)]
+
+
+def breaker_strip(points: Points, now: float, seconds: float, width: int) -> Line:
+    return [
+        (" ", "") if value is None else _BREAKER[int(value)] for value in columns(points, now - seconds, now, width)
+    ]
+
+
+def against_scale(
+    title: str, curve: Points, marks: dict[str, float], size: tuple[int, int], show: Callable[[float], str]
+) -> list[Line]:
+    """A need against scale, with named scales marked under the axis."""
+    width, height = size
+    plot, top = width - _AXIS, curve[-1][0]
+    values = [curve[round(column / max(1, plot - 1) * (len(curve) - 1))][1] for column in range(plot)]
+    under = [" "] * plot
+    for name, scale in marks.items():
+        at = max(0, min(plot - 1, round(scale / top * (plot - 1))))
+        label = f"▲{name}" if at + len(name) < plot else f"{name}{'▲' if scale <= top else '▶'}"
+        start = at if label[0] == "▲" else at - len(name)
+        if start >= 0 and not "".join(under[start : start + len(label)]).strip():
+            under[start : start + len(label)] = label
+    return [
+        rule(title, width),
+        *bars(values, max(1, height - 4), show, "blue"),
+        axis(("0", text.figure(top / 2), text.figure(top)), plot),
+        [(" " * _AXIS + "".join(under), "bold")],
+    ]

@@ -1,0 +1,55 @@
+"""The keys and commands, for `?`, `:` and the palette."""
+
+from collections.abc import Sequence
+
+from console.tui.lines import Line, labelled, rule
+
+VIEWS = {
+    "overview": "health and findings",
+    "shards": "every shard",
+    "graphs": "every graph, with its owner",
+    "charts": "rates, errors, latency, breakers and your panels",
+    "events": "the timeline",
+    "move": "plan and run a rebalance",
+    "size": "what-if sizing",
+    "drill": "rehearse on a local fleet",
+    "repair": "misplaced and split graphs",
+    "snapshots": "the local archive",
+    "audit": "who changed what",
+    "contexts": "switch fleet; or :ctx NAME",
+}
+TABS = tuple(VIEWS)[:7]
+ALIASES = {"rebalance": "move", "ctx": "contexts", "context": "contexts", "timeline": "events", "q": "quit"}
+COMMANDS = {"demo": "open the demo fleet", "summary": "copy and save an incident summary", "quit": "leave"}
+
+KEYS = (
+    ("1-7  :", "go to a view; : takes its name, or the start of it"),
+    ("ctrl+p", "command palette"),
+    ("/", "filter the list; a leading ! inverts"),
+    ("f", "faults only"),
+    ("s  S", "sort by the next column; reverse"),
+    ("j k g G", "move, as do the arrow and page keys"),
+    ("enter  esc", "open; clear the filter, or go back"),
+    ("c", "copy the selected name or command, through OSC 52"),
+    ("i", "copy an incident summary in Markdown, and save it"),
+    ("p  r", "pause the screen; poll now"),
+    ("q", "quit"),
+)
+DEMO_KEYS = (
+    ("K", "kill"),
+    ("F", "freeze"),
+    ("U", "heal"),
+    ("L", "slow"),
+    ("B", "overload"),
+    ("X", "crash"),
+    ("A", "add shard"),
+)
+REPLAY_KEYS = (("space", "pause"), ("← →", "10 s"), ("[ ]", "1 min"), ("+ -", "speed"), (":seek", "HH:MM:SS"))
+
+
+def page(
+    view: str, own: Sequence[tuple[str, str]], extra: tuple[str, Sequence[tuple[str, str]]], width: int
+) -> list[Line]:
+    views = [(f":{name}", about) for name, about in (VIEWS | COMMANDS).items()]
+    sections = ((f"In {view}", own), extra, ("Everywhere", KEYS), ("Views and commands", views))
+    return [line for title, rows in sections if rows for line in (rule(title, width), *labelled(rows, width))]

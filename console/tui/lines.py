@@ -1,0 +1,151 @@
+"""Drawing. Every panel is lines of styled spans, so outside text is cleaned in one place and never read as markup."""
+
+import functools
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
+
+from rich.cells import cell_len, chop_cells, set_cell_size
+from rich.segment import Segment
+from rich.style import Style
+from textual.geometry import Region
+from textual.strip import Strip
+from textual.widget import Widget
+
+from console.fleet import text
+
+Span = tuple[str, str]  # text, and a Rich style in the 16 terminal colours
+Line = list[Span]
+
+# State is always a word or a sign as well as a colour.
+_LOOKS = {
+    **dict.fromkeys(("ok", "up"), ("●", "green")),
+    **dict.fromkeys(("warning", "busy", "half_open", "leftover"), ("▲", "yellow")),
+    **dict.fromkeys(
+        ("critical", "down", "unresponsive", "unauthorized", "open", "misplaced", "split"), ("✖", "bold red")
+    ),
+    **dict.fromkeys(("info", "moving"), ("·", "cyan")),
+    "unknown": ("?", "yellow"),
+}
+
+
+def colour(word: str) -> str:
+    return _LOOKS.get(word, ("", ""))[1]
+
+
+def badge(word: str, suffix: str = "") -> Span:
+    sign, style = _LOOKS.get(word, ("", ""))
+    return f"{sign} {word}{suffix}".strip(), style
+
+
+def fit(words: str, width: int, *, right: bool = False, middle: bool = False) -> str:
+    """Exactly `width` cells. A name loses its `middle`, as names differ at their ends."""
+    words = text.clean(words[:2000])
+    if middle and cell_len(words) > width:  # what every name has goes first
+        words = re.sub(r"(?<=.)____commons__$", "…", words).removeprefix("tcp://")
+    spare = width - cell_len(words)
+    if spare >= 0:
+        return " " * spare + words if right else words + " " * spare
+    tail = (width - 1) // 2 if middle else 0
+    end = set_cell_size(words[::-1], tail)[::-1] if tail > 0 else ""
+    return set_cell_size(words, width - 1 - max(0, tail)) + "…" + end if width > 0 else ""
+
+
+def wrap(words: str, width: int) -> list[str]:
+    parts = textwrap.wrap(text.clean(words[:4000]), max(8, width), break_on_hyphens=False) or [""]
+    return [piece for part in parts for piece in chop_cells(part, max(8, width)) or [""]]
+
+
+def paragraph(words: str, width: int, style: str = "") -> list[Line]:
+    return [[(part, style)] for part in wrap(words, width)]
+
+
+def labelled(pairs: Iterable[tuple[str, str]], width: int) -> list[Line]:
+    rows = list(pairs)
+    margin = min(width // 3, max((cell_len(label) for label, _ in rows), default=0)) + 2
+    return [
+        [(fit("" if index else label, margin), "cyan"), (part, "bold" if label == "Run" else "")]
+        for label, words in rows
+        for index, part in enumerate(wrap(words, width - margin))
+    ]
+
+
+def rule(title: str, width: int, note: str = "") -> Line:
+    note = f" {note} " if note else ""
+    title = fit(title, max(1, width - 5 - cell_len(note))).rstrip()
+    return [
+        ("─ ", "dim"),
+        (title, "bold"),
+        (" " + "─" * (width - 3 - cell_len(title) - cell_len(note)), "dim"),
+        (note, ""),
+    ]
+
+
+def beside(blocks: Sequence[list[Line]], width: int) -> list[Line]:
+    """Blocks side by side, each padded to `width`."""
+    rows: list[Line] = [[] for _ in range(max(map(len, blocks), default=0))]
+    for block in blocks:
+        for index, row in enumerate(rows):
+            line = block[index] if index < len(block) else []
+            row += [*line, (" " * (width - sum(cell_len(words) for words, _ in line)), "")]
+    return rows
+
+
+@functools.lru_cache(maxsize=256)
+def _style(name: str) -> Style:
+    return Style.parse(name or "none")
+
+
+class Lines(Widget):
+    """Draws what its function returns, and sends the terminal only the spans that changed."""
+
+    def __init__(self, draw: Callable[[int, int], list[Line]] | None = None, *, classes: str = "") -> None:
+        super().__init__(classes=classes)
+        self._draw = draw
+        self.lines: list[Line] = []
+
+    def draw(self, width: int, height: int) -> list[Line]:
+        return self._draw(width, height) if self._draw else []
+
+    def on_resize(self) -> None:
+        self.redraw()
+
+    def redraw(self) -> None:
+        width, height = self.size
+        if not width:
+            return
+        old, self.lines = self.lines, self.draw(width, height)[:height]
+        regions = []
+        for y in range(max(len(old), len(self.lines))):
+            before, after = (side[y] if y < len(side) else [] for side in (old, self.lines))
+            if before != after:
+                regions += [
+                    Region(x, y, min(span, width - x), 1) for x, span in _changes(before, after, width) if x < width
+                ]
+        if regions:
+            self.refresh(*regions)
+
+    def render_line(self, y: int) -> Strip:
+        base = self.rich_style
+        spans = self.lines[y] if y < len(self.lines) else []
+        strip = Strip([Segment(text.clean(words), base + _style(style)) for words, style in spans])
+        return strip.adjust_cell_length(self.size.width, base).simplify()
+
+    @property
+    def plain(self) -> str:
+        return "\n".join("".join(text.clean(words) for words, _ in line).rstrip() for line in self.lines)
+
+
+def _changes(before: Line, after: Line, width: int) -> Iterable[tuple[int, int]]:
+    x = 0
+    for old, new in zip(before, after, strict=False):
+        length = cell_len(text.clean(new[0]))
+        if old != new:
+            if length != cell_len(text.clean(old[0])):
+                break
+            yield x, length
+        x += length
+    else:
+        if len(before) == len(after):
+            return
+    yield x, width

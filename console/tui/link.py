@@ -1,0 +1,79 @@
+"""What the console is looking at: a live fleet, a recording, or nothing yet."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from console.fleet.access import Access
+from console.fleet.monitor import Monitor
+from console.fleet.recording import Player
+from console.fleet.settings import Settings
+from console.fleet.watch import Watch
+from probes.errors import FleetError
+
+Changed = Callable[[], None]
+
+
+class Link:
+    """No fleet."""
+
+    def __init__(self, settings: Settings, mark: str = "") -> None:
+        self.settings, self.mark = settings, mark
+        self.watch = Watch()
+        self.monitor: Monitor | None = None
+
+    @property
+    def access(self) -> Access:
+        if self.monitor is None:
+            raise FleetError("this needs a live fleet", "Choose one with :ctx, or try :demo.")
+        return self.monitor.access
+
+    def now(self) -> float:
+        return time.time()
+
+    async def run(self, changed: Changed) -> None:
+        """Keep `watch` up to date until cancelled."""
+
+
+class Live(Link):
+    def __init__(self, access: Access, mark: str = "") -> None:
+        super().__init__(access.settings, mark)
+        self.monitor = Monitor(access)
+        self.watch = self.monitor.watch
+
+    async def run(self, changed: Changed) -> None:
+        assert self.monitor
+        async with self.access:
+            await self.monitor.run(lambda _: changed())
+
+
+class Replay(Link):
+    def __init__(self, player: Player) -> None:
+        super().__init__(Settings(read_only=True, origins={"read_only": "replay"}), "REPLAY")
+        self.player = player
+        self.position = player.start
+        self.playing = True
+        self.speed = 1.0
+        self._moved = asyncio.Event()
+
+    def now(self) -> float:
+        return self.position
+
+    def seek(self, at: float) -> None:
+        self.position = max(self.player.start, min(self.player.end, at))
+        self._moved.set()
+
+    def toggle(self) -> None:
+        self.playing = not self.playing
+        self.seek(self.player.start if self.playing and self.position >= self.player.end else self.position)
+
+    async def run(self, changed: Changed) -> None:
+        while True:
+            self._moved.clear()
+            self.watch = await asyncio.to_thread(self.player.seek, self.position)
+            self.playing = self.playing and self.position < self.player.end
+            changed()
+            try:
+                await asyncio.wait_for(self._moved.wait(), 0.25 if self.playing else None)
+            except TimeoutError:
+                self.seek(self.position + 0.25 * self.speed)

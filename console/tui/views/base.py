@@ -1,0 +1,87 @@
+"""What every view has."""
+
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from typing import TYPE_CHECKING, Any
+
+from textual.containers import Vertical
+
+from console.fleet.state import FleetState
+from console.tui.lines import Line, Lines
+from console.tui.table import Table
+
+if TYPE_CHECKING:
+    from console.rebalance.session import Progress
+    from console.tui.app import Console
+
+Keys = Sequence[tuple[str, str]]
+
+
+class View(Vertical):
+    WATCHES = False  # whether it shows the fleet, so that demo and replay keys are worth a hint
+
+    def __init__(self, console: "Console") -> None:
+        super().__init__()
+        self.console = console
+        self.table: Table[Any] | None = None
+        self.progress: Progress | None = None
+        self._job: object = None
+        self._drawn_at = 0.0
+
+    @property
+    def state(self) -> FleetState:
+        return self.console.state
+
+    def keys(self) -> Keys:
+        return ()
+
+    def enter(self) -> None:
+        """On coming into view, and when the console turns to another fleet."""
+        self.screen.set_focus(self.table or self)
+
+    def leave(self) -> None:
+        pass
+
+    def update(self) -> None:
+        """Show the console's present state."""
+        for panel in self.query(Lines):
+            panel.redraw()
+
+    def copied(self) -> str | None:
+        return None
+
+    def back(self) -> bool:
+        """Handle esc, and say so."""
+        if self.working() and self.console.job:
+            self.console.job.cancel()
+            self.console.flash("Stopping. Nothing is lost; the step can be run again.")
+            return True
+        return False
+
+    def working(self) -> bool:
+        return self.console.busy and self._job is self.console.job
+
+    def start(self, work: Callable[[], Coroutine[Any, Any, Any]]) -> None:
+        if not self.console.busy:
+            self.progress = None
+        before = self.console.job
+        self.console.start(work)
+        self._job = self.console.job if self.console.job is not before else self._job
+
+    def report(self, progress: "Progress") -> None:
+        changed = self.progress is None or progress.stage != self.progress.stage
+        self.progress = progress
+        if changed or time.monotonic() - self._drawn_at > 0.1:
+            self._drawn_at = time.monotonic()
+            self.console.redraw()
+
+    def progress_line(self) -> list[Line]:
+        if not (self.working() and self.progress):
+            return []
+        done = 20 * self.progress.done // (self.progress.total or 1)
+        return [[("█" * done + "░" * (20 - done), "cyan"), (f" {self.progress.describe()}", "bold")]]
+
+    def on_table_moved(self) -> None:
+        for panel in self.query(Lines):
+            if not isinstance(panel, Table):
+                panel.redraw()

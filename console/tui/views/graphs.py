@@ -1,0 +1,143 @@
+"""Every graph, with its tenant, size and owner."""
+
+import asyncio
+from typing import TYPE_CHECKING, ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+
+from console.fleet import report, text
+from console.fleet.state import FleetState, Graph, Inventory
+from console.tui.lines import Line, Lines, Span, badge, fit
+from console.tui.table import Column, Table, figure, word
+from console.tui.views.base import Keys, View
+from probes.placement import tenant_of
+
+if TYPE_CHECKING:
+    from console.tui.app import Console
+
+_SIZED_AT_ONCE = 5000  # on a larger fleet, sizes that cost two calls a graph wait for z
+
+
+class Graphs(View):
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("w", "save"), Binding("z", "sizes")]
+
+    def __init__(self, console: "Console") -> None:
+        super().__init__(console)
+        self._kinds: dict[tuple[str, str], str] = {}
+        self._shown: tuple[Inventory | None, str | None] = (None, None)
+        self._shard: str | None = None
+        columns: list[Column[Graph]] = [
+            word("graph", 22, lambda graph: graph.name, grow=3, name=True),
+            word("tenant", 12, lambda graph: tenant_of(graph.name, self.state.default_graph), grow=1, needs=100),
+            word("type", 7, lambda graph: graph.type, needs=110),
+            figure("nodes", 6, lambda graph: graph.nodes),
+            figure("edges", 6, lambda graph: graph.edges, needs=100),
+            figure("memory", 7, lambda graph: graph.memory_bytes, text.size, needs=120),
+            word("load", 12, lambda graph: graph.load_state, needs=150),
+            word("on shard", 19, lambda graph: graph.shard, grow=1, name=True),
+            word("owner", 19, lambda graph: graph.owner, grow=1, needs=130, name=True),
+            Column("placed", 11, self._standing, lambda graph: self._kinds.get((graph.name, graph.shard))),
+        ]
+        self.table = self._graphs = Table(
+            "Graphs",
+            columns,
+            key=lambda graph: (graph.name, graph.shard),
+            words=lambda graph: f"{graph.name} {graph.shard}",
+            fault=lambda graph: (graph.name, graph.shard) in self._kinds,
+            empty="No shard has been listed yet. Listing needs a direct connection and the secret.",
+        )
+
+    def _standing(self, graph: Graph) -> Span:
+        standing = report.standing(graph, self._kinds)
+        return badge(standing) if standing else ("manual" if self.state.placement == "manual" else "checking", "dim")
+
+    def compose(self) -> ComposeResult:
+        yield self._graphs
+        yield Lines(self._draw_selected, classes="bar")
+
+    def _draw_selected(self, width: int, _: int) -> list[Line]:
+        if not (graph := self._graphs.selected):
+            return []
+        facts = {
+            "tenant": tenant_of(graph.name, self.state.default_graph),
+            "owner": graph.owner,
+            "load": graph.load_state,
+        }
+        return [[span for name, value in facts.items() if value for span in ((f"{name} ", "cyan"), (f"{value}  ", ""))]]
+
+    def keys(self) -> Keys:
+        return (
+            ("enter", "detail"),
+            ("f", "misplaced"),
+            ("s", "sort"),
+            ("w", "save snapshot"),
+            ("c", "copy"),
+            ("z", "count nodes"),
+        )
+
+    def only(self, shard: str | None) -> None:
+        self._shard = shard
+        self.update()
+
+    def enter(self) -> None:
+        super().enter()
+        self._shard = None
+        if sum(shard.graphs or 0 for shard in self.state.shards) <= _SIZED_AT_ONCE:
+            self.action_sizes()
+
+    def leave(self) -> None:
+        if self.console.link.monitor:
+            self.console.link.monitor.want_sizes = False
+
+    def action_sizes(self) -> None:
+        if monitor := self.console.link.monitor:
+            monitor.want_sizes = True
+            monitor.refresh("inventory")
+
+    def update(self) -> None:
+        state, shard, table = self.state, self._shard, self._graphs
+        silent = sum(each.state not in ("up", "busy") for each in state.shards if shard in (None, each.endpoint))
+        table.title = "Graphs" + (f" on {fit(shard, 30, middle=True).rstrip()}" if shard else "")
+        table.title += f"  ({text.plural(silent, 'shard')} not answering)" * bool(silent)
+        table.dimmed = bool(table.rows) and state.stale("inventory", self.console.link.now())
+        if self._shown[0] is not state.inventory or self._shown[1] != shard:
+            self._shown = (state.inventory, shard)
+            self.run_worker(self._collect(state, shard), exclusive=True)
+        table.redraw()
+
+    async def _collect(self, state: FleetState, shard: str | None) -> None:
+        def collect() -> list[Graph]:
+            rows = [graph for graph in report.graphs(state) if shard in (None, graph.shard)]
+            return sorted(rows, key=lambda graph: graph.name) if len(rows) <= _SIZED_AT_ONCE else rows
+
+        rows = await asyncio.to_thread(collect)
+        self._kinds = report.stray_kinds(state)
+        self._graphs.show(rows)
+
+    def copied(self) -> str | None:
+        return self._graphs.selected.name if self._graphs.selected else None
+
+    def action_open(self) -> None:
+        if graph := self._graphs.selected:
+            row = report.graphs_json(self.state, [graph])[0]
+            facts = [
+                (key.replace("_", " "), str(value))
+                for key, value in row.items()
+                if value is not None and key != "misplaced"
+            ]
+            self.console.tell("Graph", [*facts, ("Run", text.command("where", graph.name))])
+
+    def action_save(self) -> None:
+        from console.rebalance import snapshots
+
+        async def save(graph: Graph) -> None:
+            path, _ = await snapshots.save(self.console.link.access, graph.name, graph.shard)
+            command = text.command("snapshot", "save", graph.name, "--shard", graph.shard)
+            self.console.tell("Saved", [("File", str(path)), ("Restore", "from :snapshots"), ("Run", command)])
+
+        if graph := self._graphs.selected:
+            self.start(lambda: save(graph))
+
+
+VIEW = Graphs

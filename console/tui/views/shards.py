@@ -1,0 +1,101 @@
+"""Every shard: our probe beside what the gateway believes."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+
+from console.fleet import text
+from console.fleet.state import Shard
+from console.tui import charts
+from console.tui.lines import Span, badge, colour
+from console.tui.table import Column, Table, figure, word
+from console.tui.views.base import Keys, View
+
+if TYPE_CHECKING:
+    from console.tui.app import Console
+
+_WORST_FIRST = ("down", "unresponsive", "unauthorized", "busy", "unknown", "up")
+
+
+def state_badge(shard: Shard) -> Span:
+    return badge(shard.state, "" if shard.verified or shard.state == "unknown" else "*")
+
+
+def _belief(shard: Shard) -> Span:
+    if shard.breaker in ("open", "half_open"):
+        return f"{'brk ' * (shard.breaker == 'open')}{shard.breaker.replace('_', '-')}", colour(shard.breaker)
+    return {True: ("ok", ""), False: ("no route", "red"), None: (text.UNKNOWN, "")}[shard.reachable]
+
+
+class Shards(View):
+    WATCHES = True
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open")]
+
+    def __init__(self, console: "Console") -> None:
+        super().__init__(console)
+        self._troubled: set[str] = set()
+
+        def outcome(name: str) -> Column[Shard]:
+            return figure(
+                f"{name}/s", 7, lambda s: None if s.calls.rates is None else s.calls.rates.get(name, 0), needs=130
+            )
+
+        columns: list[Column[Shard]] = [
+            Column("shard", 17, lambda shard: shard.endpoint, lambda s: text.pieces(s.endpoint), grow=1, name=True),
+            Column("state", 14, state_badge, lambda shard: _WORST_FIRST.index(shard.state)),
+            Column("gateway", 9, _belief, lambda shard: (shard.breaker == "closed", bool(shard.reachable))),
+            word("breaker", 9, lambda shard: shard.breaker, needs=120),
+            word("version", 8, lambda shard: (shard.version or "").partition("+")[0], needs=110),
+            figure("latency", 7, lambda shard: shard.latency_s, text.duration),
+            figure("call/s", 6, lambda shard: shard.rate),
+            outcome("ok"),
+            outcome("error"),
+            figure("fail/s", 6, lambda shard: shard.calls.failure_rate),
+            figure("busy/s", 6, lambda shard: shard.load.busy_rate, needs=150),
+            figure("in-fl", 5, lambda shard: shard.load.in_flight, needs=90),
+            figure("graphs", 6, lambda shard: shard.graphs),
+            figure("rss", 7, lambda shard: shard.memory.rss_bytes if shard.memory else None, text.size, needs=140),
+            Column("trend", 10, self._trend, needs=100),
+        ]
+        self.table = self._shards = Table(
+            "Shards",
+            columns,
+            key=lambda shard: shard.endpoint,
+            words=lambda shard: f"{shard.endpoint} {shard.state} {shard.breaker} {shard.version}",
+            fault=lambda shard: shard.state != "up" or shard.endpoint in self._troubled,
+            empty="No shard is known yet.",
+        )
+
+    def _trend(self, shard: Shard) -> Span:
+        past = self.console.link.watch.history
+        return charts.sparkline(past.points(shard.endpoint) or past.points(shard.endpoint, "latency"), 10), "blue"
+
+    def compose(self) -> ComposeResult:
+        yield self._shards
+
+    def keys(self) -> Keys:
+        return (("enter", "detail"), ("f", "faults"), ("s", "sort"), ("c", "copy"))
+
+    def update(self) -> None:
+        state, now = self.state, self.console.link.now()
+        self._troubled = {name for finding in state.findings for name in finding.shards}
+        hearsay = any(not shard.verified and shard.state != "unknown" for shard in state.shards)
+        self._shards.title = "Shards" + "  * on the gateway's word" * hearsay
+        self._shards.dimmed = all(source.ok is not False and source.stale(now) for source in state.sources)
+        self._shards.show(state.shards)
+
+    def on_table_moved(self) -> None:
+        if self.display and (shard := self._shards.selected):
+            self.console.shard = shard.endpoint
+
+    def copied(self) -> str | None:
+        return self._shards.selected.endpoint if self._shards.selected else None
+
+    async def action_open(self) -> None:
+        if shard := self._shards.selected:
+            self.console.shard = shard.endpoint
+            await self.console.go("shard", deeper=True)
+
+
+VIEW = Shards
