@@ -1,5 +1,6 @@
 """A what-if question: a model and the inputs that differ from its defaults, as they were typed."""
 
+import contextlib
 import math
 import re
 from collections.abc import Mapping
@@ -54,15 +55,16 @@ def setting(field: Input, typed: str, basis: str) -> Setting:
     ends = _RANGE.split(typed.strip())
     if len(ends) != 2 or not all(ends):
         ends = [typed, typed]
-    units = [re.sub(r"^[^a-zA-Z%]*", "", end) for end in ends]
-    if units[1] and not units[0] and field.unit in ("share", "bytes", "seconds"):
-        ends[0] += units[1]  # 1..3% is from 1%
-    low, high = map(field.parse, ends)
-    if units[1] and not units[0] and field.unit in ("count", "number") and 0 < field.parse(ends[0] + units[1]) < high:
-        raise InputError(
-            f"{field.name}: '{typed}' is ambiguous", f"Give both ends in full, like {ends[0]}{units[1]}..{ends[1]}."
-        )
-    if low > high:
+    high, units = field.parse(ends[1]), [re.sub(r"^[^a-zA-Z%]*", "", end) for end in ends]
+    lows = set()
+    if units[1] and not units[0]:  # in 1..3% the low end borrows the unit, and in 500..2k it does not
+        for reading in (ends[0], ends[0] + units[1]):
+            with contextlib.suppress(InputError):
+                lows |= {low} if (low := field.parse(reading)) <= high else set()
+    if len(lows) > 1:
+        advice = f"Give both ends a unit, like {ends[0]}{units[1]}..{ends[1]}, or neither."
+        raise InputError(f"{field.name}: '{typed}' is ambiguous", advice)
+    if (low := lows.pop() if lows else field.parse(ends[0])) > high:
         raise InputError(f"{field.name}: the range {typed} runs backwards", "Write the low end first.")
     return Setting(low, high, basis, field.unit == "count")
 

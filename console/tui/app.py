@@ -53,7 +53,7 @@ class Console(App[None]):
     ]
 
     def __init__(self, link: Link, *, demo: "Demo | None" = None) -> None:
-        super().__init__()
+        super().__init__(ansi_color=True)
         self.theme = "ansi-dark"
         self.link, self.demo = link, demo
         self.state = FleetState()

@@ -9,6 +9,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, Vertical
 from textual.screen import ModalScreen
 from textual.suggester import SuggestFromList
+from textual.widget import Widget
 from textual.widgets import Input
 
 from console.fleet import text
@@ -27,6 +28,7 @@ class Prompt(Horizontal):
         self.field = Input(compact=True, select_on_focus=False)
         self._answer: asyncio.Future[str | None] | None = None
         self._on_change: Callable[[str], None] | None = None
+        self.before: Widget | None = None  # what gets the focus back
 
     def compose(self) -> ComposeResult:
         yield self._caption
@@ -44,7 +46,7 @@ class Prompt(Horizontal):
         """Open at once, so that no key typed ahead goes astray. The answer is None after esc."""
         self._finish(None)
         self._answer, self._on_change, self._label = asyncio.get_running_loop().create_future(), on_change, label
-        self._before = self.screen.focused
+        self.before = self.screen.focused
         self._caption.styles.width = len(label)
         self._caption.redraw()
         self.field.suggester = SuggestFromList(choices) if choices else None
@@ -62,7 +64,7 @@ class Prompt(Horizontal):
             return
         answer, self._answer, self._on_change = self._answer, None, None
         self.display = self.field.can_focus = False
-        self.screen.set_focus(self._before)
+        self.screen.set_focus(self.before)
         if not answer.done():
             answer.set_result(value)
 
@@ -76,7 +78,7 @@ class Prompt(Horizontal):
         self._finish(event.value.strip())
 
     def on_descendant_blur(self) -> None:
-        if self.screen.is_active and self.app.app_focus and not self.field.has_focus:
+        if self.screen.focused not in (None, self.field):
             self._finish(None)
 
     def action_cancel(self) -> None:
@@ -105,14 +107,15 @@ class Dialog(ModalScreen[bool]):
         self.panel = Lines(self._draw)
 
     def compose(self) -> ComposeResult:
+        self.on_resize()
         with Vertical():
             yield self.panel
             if self._word:
                 yield Input(compact=True)
 
     def on_resize(self) -> None:
-        width = min(100, self.size.width - 2) - 4
-        self.panel.styles.height = min(len(self._body(width)) + 3, self.size.height - 2 - bool(self._word))
+        width = min(100, self.app.size.width - 2) - 4
+        self.panel.styles.height = min(len(self._body(width)) + 3, self.app.size.height - 2 - bool(self._word))
 
     def _draw(self, width: int, height: int) -> list[Line]:
         body, room = self._body(width), max(1, height - 3)

@@ -1,12 +1,21 @@
 """A fleet under test, as fleetctl is pointed at it."""
 
+import asyncio
+import contextlib
+import json
+import os
+import subprocess
+import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 from console.fleet.access import Access
+from console.fleet.monitor import Monitor
 from console.fleet.secrets import Secret
 from console.fleet.settings import Settings
 from console.rebalance import mover, planner
 from console.rebalance.repair import repair
+from probes import tasks
 from probes.placement import Placement
 
 
@@ -56,3 +65,53 @@ class Rig:
     async def repair(self, change=True, **options):
         async with Access(self.settings) as access:
             return await repair(access, change=change, **options)
+
+
+async def look(settings, **options):
+    async with Access(settings) as access:
+        return await Monitor(access).once(**options)
+
+
+def codes(state):
+    return [finding.code for finding in state.findings]
+
+
+@contextlib.asynccontextmanager
+async def watching(settings):
+    """A monitor that polls briskly."""
+    async with Access(replace(settings, interval=0.05, gateway_interval=0.05)) as access:
+        monitor = Monitor(access)
+        task = asyncio.ensure_future(monitor.run(lambda _: None))
+        yield monitor
+        assert not task.done(), task.exception()
+        await tasks.cancel([task])
+
+
+async def fleetctl(*words, env=None, wait=True):
+    """The real command in a process of its own, with no terminal."""
+    process = await asyncio.create_subprocess_exec(
+        sys.executable,
+        "-m",
+        "console.main",
+        *map(str, words),
+        env={**os.environ, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    )
+    if not wait:
+        return process
+    out, err = (data.decode() for data in await process.communicate())
+    assert "Traceback" not in err, err
+    data = json.loads(out) if "--json" in words and out else None
+    return SimpleNamespace(code=process.returncode, out=out, err=err, json=data)
+
+
+def environment(credentials, endpoints=(), gateway=""):
+    return {
+        "GRAPH_SERVICE_ENDPOINTS": ",".join(endpoints),
+        "GRAPH_SERVICE_AUTH_SECRET": credentials.secret,
+        "EPISTEMIC_GRAPH_TENANT": credentials.tenant,
+        "EPISTEMIC_GRAPH_POLICY_VERSION": credentials.policy_version,
+        "FLEETCTL_GATEWAY": gateway,
+    }

@@ -37,7 +37,10 @@ class View(Vertical):
 
     def enter(self) -> None:
         """On coming into view, and when the console turns to another fleet."""
-        self.screen.set_focus(self.table or self)
+        if self.console.prompt.display:
+            self.console.prompt.before = self.table or self
+        else:
+            self.screen.set_focus(self.table or self)
 
     def leave(self) -> None:
         pass

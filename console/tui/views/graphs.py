@@ -103,7 +103,7 @@ class Graphs(View):
         table.dimmed = bool(table.rows) and state.stale("inventory", self.console.link.now())
         if self._shown[0] is not state.inventory or self._shown[1] != shard:
             self._shown = (state.inventory, shard)
-            self.run_worker(self._collect(state, shard), exclusive=True)
+            self.console.spawn(self._collect(state, shard))
         table.redraw()
 
     async def _collect(self, state: FleetState, shard: str | None) -> None:
@@ -112,8 +112,9 @@ class Graphs(View):
             return sorted(rows, key=lambda graph: graph.name) if len(rows) <= _SIZED_AT_ONCE else rows
 
         rows = await asyncio.to_thread(collect)
-        self._kinds = report.stray_kinds(state)
-        self._graphs.show(rows)
+        if self._shown[0] is state.inventory and self._shown[1] == shard:
+            self._kinds = report.stray_kinds(state)
+            self._graphs.show(rows)
 
     def copied(self) -> str | None:
         return self._graphs.selected.name if self._graphs.selected else None

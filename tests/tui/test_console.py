@@ -1,0 +1,278 @@
+"""The console through Textual's pilot, at 80x24."""
+
+import contextlib
+import json
+from dataclasses import replace
+
+import pytest
+from rich.cells import cell_len
+
+from console.demo import demo
+from console.fleet import config
+from console.fleet.access import Access
+from console.fleet.recording import Player, Recorder
+from console.fleet.settings import Settings
+from console.tui import help
+from console.tui.app import Console
+from console.tui.lines import Lines, fit
+from console.tui.link import Link, Live, Replay
+from tests.support.graphs import put, sample, until
+from tests.support.rig import look, name_on, settings_for
+
+HOSTILE = "[/b][red \x1b[2J\n図図\u202e" + "long" * 40
+
+
+class Driver:
+    def __init__(self, console, pilot):
+        self.console, self.pilot = console, pilot
+
+    def text(self):
+        panels = self.console.screen.query(Lines)
+        return "\n".join(panel.plain for panel in panels if panel.region.area)
+
+    async def see(self, *words):
+        try:
+            await until(lambda: all(word in self.text() for word in words))
+        except TimeoutError:
+            pytest.fail(f"{words} not in:\n{self.text()}")
+
+    async def press(self, *keys):
+        await self.pilot.press(*keys)
+
+    async def answer(self, words):
+        await until(lambda: self.console.prompt.display or len(self.console.screen_stack) > 1)
+        await self.pilot.pause()
+        await self.press(*words, "enter")
+
+
+@contextlib.asynccontextmanager
+async def opened(link, size=(80, 24), **options):
+    console = Console(link, **options)
+    try:
+        async with console.run_test(size=size) as pilot:
+            yield Driver(console, pilot)
+    finally:
+        await console.finish()
+    assert console.parting_words == []
+
+
+@pytest.fixture
+def settings(fleet):
+    return settings_for(
+        fleet.credentials, fleet.endpoints, gateway=fleet.gateway.url, interval=0.1, gateway_interval=0.1
+    )
+
+
+async def test_from_a_page_to_the_cause(fleet, settings):
+    async with opened(Live(Access(replace(settings, timeout=0.5)))) as ui:
+        await ui.see("● OK", "running as host", "25 graphs", "the fleet is healthy")
+        frozen = fleet.endpoints[1]
+        fleet.shards[frozen].freeze()
+        await ui.see("CRITICAL", f"{frozen} does not answer", "Tenants", "gateway: reachable", "Run ")
+        await ui.press("c")
+        assert ui.console.clipboard == f"fleetctl shards {frozen}"
+        await ui.press("enter")
+        await ui.see("Our probe  no reply", "Breaker")
+        await ui.press("enter")
+        await ui.see(f"Graphs on {frozen}")
+        await until(lambda: {graph.shard for graph in ui.console.view.table.rows} == {frozen})
+        await ui.press("escape", "escape")
+        await ui.see("1[overview]")
+        await ui.press("5")
+        await ui.see("up → unresponsive")
+        await ui.press("i")
+        await ui.see("Saved")
+        assert "### Timeline" in ui.console.clipboard
+
+
+async def test_filter_sort_faults_and_pause(fleet, settings):
+    async with opened(Live(Access(settings))) as ui:
+        await ui.see("25 graphs")
+        await ui.press("3")
+        table = ui.console.view.table
+        await until(lambda: table.rows and all(graph.nodes for graph in table.rows))
+        await ui.press("s", "s")
+        assert table.rows[0].name == fleet.tenants[0].graph  # the largest
+        await ui.press("S", "/", *"commons", "enter")
+        assert table.rows[-1].name == fleet.tenants[0].graph
+        await ui.press("escape", "/", *"!tenant", "enter")
+        assert [graph.name for graph in table.rows] == ["__commons__"]
+        await ui.press("2", "f")
+        await ui.see("Nothing matches")
+        await ui.press("p")
+        await fleet.shards[fleet.endpoints[2]].kill()
+        await until(lambda: ui.console.link.watch.state.health == "critical")
+        await ui.see("PAUSED", "● OK")
+        await ui.press("p")
+        await ui.see("✖ down")
+        assert [shard.endpoint for shard in ui.console.view.table.rows] == [fleet.endpoints[2]]
+
+
+async def test_stale_data_looks_stale(fleet, settings):
+    async with opened(Live(Access(settings))) as ui:
+        await ui.see("Daemon   running")
+        await fleet.gateway.stop()
+        await ui.see("gateway FAILED", "STALE: running as host", "cannot read the gateway")
+
+
+@pytest.mark.parametrize("size", [(80, 24), (160, 50), (30, 8)])
+async def test_every_view_shows_hostile_text_harmlessly(fleet, settings, size):
+    async with fleet.client(fleet.endpoints[0]) as client:
+        await put(client, name_on(fleet.endpoints[1], fleet.endpoints, HOSTILE), sample())
+    fleet.gateway.override = lambda request: (
+        (200, {"running": False, "error": HOSTILE}) if "status" in request.path else None
+    )
+    async with opened(Live(Access(replace(settings, context=HOSTILE))), size) as ui:
+        await until(lambda: len(ui.console.state.findings) == 2)
+        for name in help.VIEWS:
+            await ui.console.go(name)
+            await until(lambda: not ui.console.busy)
+            await ui.press("enter")
+            await ui.pilot.pause()
+            drawn = "".join(
+                segment.text for strip in ui.console.screen._compositor.render_strips() for segment in strip
+            )
+            assert not {"\x1b", "\n", "\u202e"} & set(drawn)
+            assert cell_len(drawn) == size[0] * size[1]
+            await ui.press("escape")
+        await ui.press("1", "3")
+        await until(lambda: r"[/b][red " in ui.text() or size[0] < 80)
+
+
+def test_names_lose_what_they_share_before_what_tells_them_apart():
+    assert fit("tenant__acme-corp____commons__", 20, middle=True) == "tenant__acme-corp…  "
+    assert fit("tcp://engine-17.prod.example.net:9100", 21, middle=True) == "engine-17.…e.net:9100"
+    assert [cell_len(fit("図" * 9, width, middle=True)) for width in range(8)] == list(range(8))
+
+
+async def test_a_newcomer_does_a_whole_rebalance_in_the_demo():
+    async with demo() as running, opened(Live(Access(running.settings), "DEMO"), demo=running) as ui:
+        await ui.see("DEMO", "3 up")
+        await ui.press("6", "enter")
+        await ui.answer("")
+        await ui.see("▶ copy", "before and after")
+        await ui.press("enter")
+        await ui.answer("yes")
+        await ui.see("That is not it", "fleetctl rebalance copy")
+        await ui.answer("copy")
+        for step in ("cutover", "cleanup"):
+            await ui.see(f"Press enter for {step}")
+            await until(lambda: not ui.console.busy)
+            await ui.press("enter")
+            await ui.answer(step)
+        await ui.see("✓ cleanup", "● OK  shards: 4 up")
+        assert len(running.fleet.shards[running.fleet.endpoints[3]].store.graphs) > 2
+        for key, shown in (("F", "unresponsive"), ("U", "4 up"), ("L", "is slow"), ("B", "busy"), ("K", "1 down")):
+            await ui.press("1", key)
+            await ui.see(shown)
+
+
+async def test_apply_runs_the_operator_s_commands_and_production_asks_for_its_name(fleet, settings, tmp_path):
+    settings = replace(settings, gateway=None, context="prod-eu", production=True)
+    async with opened(Live(Access(settings))) as ui:
+        await ui.see("PRODUCTION", "prod-eu")
+        await ui.press("6", "n")
+        await ui.answer(f"-{fleet.endpoints[0]}")
+        await ui.see("▶ copy")
+        await until(lambda: not ui.console.busy)
+        await ui.press("a")
+        for _ in range(3):
+            await ui.answer("true")
+        await ui.see("This is PRODUCTION", "--pause true")
+        await ui.answer("prod-eu")
+        await ui.see("is safe to stop")
+
+
+async def test_repair_and_snapshots_and_that_read_only_refuses_both(fleet, settings):
+    name = name_on(fleet.endpoints[1], fleet.endpoints, "astray")
+    async with fleet.client(fleet.endpoints[0]) as client:
+        await put(client, name, sample())
+    for read_only in (True, False):
+        async with opened(Live(Access(replace(settings, read_only=read_only)))) as ui:
+            await ui.see("clients do not ask")
+            await ui.press("3", "/", *"astray", "enter")
+            await until(lambda: len(ui.console.view.table.rows) == 1)
+            await ui.press("w")
+            await ui.see("Saved")
+            await ui.press("escape", "1", "enter")
+            await ui.see("✖ misplaced")
+            await until(lambda: not ui.console.busy)
+            await ui.press("enter")
+            if not read_only:
+                await ui.answer("repair")
+            await ui.see("read-only" if read_only else "mended")
+            await ui.press("escape", ":", *"snap", "enter")
+            await ui.see("astray")
+            await ui.press("m")
+            if not read_only:
+                await ui.answer("merge")
+            await ui.see("read-only" if read_only else "unchanged")
+        assert (name in fleet.shards[fleet.endpoints[1]].store.graphs) != read_only
+
+
+async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    async with opened(Live(Access(settings))) as ui:
+        await ui.see("3 up")
+        await ui.press("7", "b", "enter", *"250k")
+        view = ui.console.view
+        assert (view.answer.values["engine_shards"], view.pinned.values["engine_shards"]) == (5, 20)
+        await ui.see("Hottest", "150,000 residents")
+        await ui.press("z")
+        await ui.see("'250kz' is not a number")
+        await ui.press("backspace", "enter", "v")
+        await ui.see("▲today's fleet")
+        await ui.press("x", "ctrl+u")
+        await ui.answer("a.json")
+        await until(lambda: (tmp_path / "a.json").exists())
+        assert json.loads((tmp_path / "a.json").read_text())["compared"]["inputs"]["residents"] == 250_000
+        await ui.press("enter", "9", "escape", "c")
+        assert ui.console.clipboard == "fleetctl size --set residents=250k"
+        await ui.press("v", "tab", "j", "j")
+        await ui.see("ceil(residents / residents_per_engine_shard)")
+
+
+async def test_a_drill_starts_from_sizing_and_is_watched_in_the_ordinary_views():
+    async with opened(Link(Settings())) as ui:
+        await ui.see("No fleet is configured", "fleetctl demo")
+        await ui.press("7", "m", "m", "D")
+        await ui.see("this sizing")
+        await ui.press("enter")
+        await ui.answer("600")
+        await ui.press("2")
+        await ui.see("DRILL", "● up")
+        await ui.see("600 of 600")
+        assert ui.console.link.mark == ""
+
+
+async def test_contexts_and_the_palette(fleet):
+    config.save(add=("eu", {"gateway": fleet.gateway.url, "production": True}))
+    async with opened(Link(Settings())) as ui:
+        await ui.press(":", *"nonsense", "enter")
+        await ui.see("There is no :nonsense")
+        await ui.press("ctrl+p", *"contexts")
+        await until(lambda: ui.console.screen.query_one("CommandList").option_count == 1)
+        await ui.press("enter")
+        await ui.see("eu", "PRODUCTION")
+        await ui.press("enter")
+        await ui.see("fleetctl  PRODUCTION  eu", "3 on the gateway")
+        await ui.press("?")
+        await ui.see("command palette")
+
+
+async def test_replay_pauses_and_seeks(fleet, settings, tmp_path):
+    healthy = await look(settings)
+    await fleet.shards[fleet.endpoints[0]].kill()
+    broken = await look(settings)
+    with contextlib.closing(Recorder(tmp_path / "r.db", 10**7)) as recorder:
+        for second in range(0, 600, 10):
+            recorder.add(replace(healthy if second < 120 else broken, at=healthy.at + second))
+    with contextlib.closing(Player(tmp_path / "r.db")) as player:
+        async with opened(Replay(player)) as ui:
+            await ui.see("REPLAY", "● OK", "▶ 1x")
+            await ui.press("space", "]", "]")
+            await ui.see("paused", "is down")
+            await ui.press("[")
+            await ui.see("● OK")
+            await ui.press("6", "enter")
+            await ui.see("needs a live fleet")
