@@ -3,7 +3,7 @@
 Such nodes are missing from exports though they can still be read one by one, and on 2.23 a checkpoint erases them.
 """
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Sequence
 
 from probes import errors
 from probes.engine.client import EngineClient, unwrap
@@ -28,8 +28,10 @@ async def ledger(client: EngineClient, graph: str) -> list[str]:
     return list(reply["entries"] if isinstance(reply, dict) else reply)
 
 
-async def hidden_nodes(client: EngineClient, graph: str, entries: Iterable[str], shown: Container[str]) -> set[str]:
+async def hidden_nodes(client: EngineClient, graph: str, entries: Sequence[str], shown: Container[str]) -> set[str]:
     """Nodes that the ledger knows and an export does not show, yet can be read. A real removal cannot be."""
+    if not (client.signed or any(entry.startswith("REMOVE_NODE") for entry in entries)):
+        return set()
     last: dict[str, str] = {}
     for entry in entries:
         operation, _, rest = entry.partition("|")

@@ -65,6 +65,8 @@ def fits(model: Model, values: Values, need: str, have: Fraction) -> Fraction | 
 
     if enough(_BOUNDLESS):
         return None
+    if (mark := values[need]) and enough(guess := int(values[model.scale] * have / mark)) and not enough(guess + 1):
+        return Fraction(guess)  # often exact, and then no search is needed
     low, high = 0, max(1, int(values[model.scale]))
     while enough(high):
         low, high = high, 4 * high

@@ -7,15 +7,17 @@ import io
 import os
 import signal
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from console.fleet.access import Access
-from console.fleet.recording import Player
 from console.fleet.settings import Settings
 from console.tui.app import Console
 from console.tui.link import Link, Live, Replay
 from probes import tasks
 from probes.errors import FleetError
+
+if TYPE_CHECKING:
+    from console.fleet.recording import Player
 
 
 class _Forgiving(io.TextIOWrapper):
@@ -35,7 +37,7 @@ def launch(
     *,
     settings: Settings | None = None,
     flags: dict[str, Any] | None = None,
-    player: Player | None = None,
+    player: "Player | None" = None,
     demo: dict[str, int] | None = None,
 ) -> None:
     # Secrets are read before the screen is taken, so that a command can ask for a passphrase.
@@ -44,7 +46,6 @@ def launch(
     sys.__stderr__ = _Forgiving(terminal, encoding="utf-8", errors="replace")  # type: ignore[misc]
     # Keys stay quick while a thread parses a large scrape, or the collector meets 100,000 graphs.
     sys.setswitchinterval(0.001)
-    gc.freeze()
     gc.set_threshold(20_000, 20, 100)
 
     async def main() -> Console:

@@ -3,13 +3,16 @@
 import asyncio
 import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from console.fleet.access import Access
 from console.fleet.monitor import Monitor
-from console.fleet.recording import Player
 from console.fleet.settings import Settings
 from console.fleet.watch import Watch
 from probes.errors import FleetError
+
+if TYPE_CHECKING:
+    from console.fleet.recording import Player
 
 Changed = Callable[[], None]
 
@@ -48,7 +51,7 @@ class Live(Link):
 
 
 class Replay(Link):
-    def __init__(self, player: Player) -> None:
+    def __init__(self, player: "Player") -> None:
         super().__init__(Settings(read_only=True, origins={"read_only": "replay"}), "REPLAY")
         self.player = player
         self.position = player.start

@@ -144,6 +144,8 @@ class _Reader:
 
     def properties(self) -> bytes:
         start = self.stream.tell()
+        if self.data[start] == 0xDC or self.data[start] >> 4 == 9:  # under 64 kB, where a list is quickest
+            return bytes(self.stream.unpack())
         self.stream.skip()
         return wire.bytes_from_array(self.data[start : self.stream.tell()])
 

@@ -180,7 +180,7 @@ async def test_apply_runs_the_operator_s_commands_and_production_asks_for_its_na
             await ui.answer("true")
         await ui.see("This is PRODUCTION", "--pause true")
         await ui.answer("prod-eu")
-        await ui.see("is safe to stop")
+        await ui.see("holds nothing now", "This plan is finished")
 
 
 async def test_repair_and_snapshots_and_that_read_only_refuses_both(fleet, settings):

@@ -1,0 +1,54 @@
+import asyncio
+import contextlib
+import os
+import subprocess
+import time
+from types import SimpleNamespace
+
+import psutil
+
+from engine_stub.process import EngineProcess, local_credentials
+from probes.engine.client import EngineClient
+from tests.support import peers
+from tests.support.terminal import FLEETCTL
+
+CREDENTIALS = local_credentials("benchmark")
+
+
+@contextlib.asynccontextmanager
+async def engines(folder, version, count):
+    started = [EngineProcess(peers.command(version), folder / os.urandom(3).hex(), CREDENTIALS) for _ in range(count)]
+    try:
+        for engine in started:
+            await engine.start()
+            engine.client = EngineClient(engine.endpoint, CREDENTIALS, timeout=300)
+            await engine.client.hello()
+        yield started
+    finally:
+        for engine in started:
+            await engine.kill()
+
+
+def peak_bytes(pid):
+    """The kernel's high-water mark for the process since it last called exec."""
+    with open(f"/proc/{pid}/status") as status:
+        return next((int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM")), 0)
+
+
+async def timed(*words, env, prefix=()):
+    """Run the real command, start-up included. Gives its output, seconds and peak memory."""
+
+    def run():
+        started, peak = time.perf_counter(), 0
+        command = [*prefix, *FLEETCTL, *map(str, words)]
+        process = subprocess.Popen(command, env=os.environ | env, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        while True:
+            with contextlib.suppress(OSError, psutil.Error):
+                peak = max(peak, peak_bytes(process.pid))
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                out, err = process.communicate(timeout=0.05)
+                break
+        assert process.returncode == 0, err.decode()[-2000:]
+        return SimpleNamespace(out=out.decode(), seconds=time.perf_counter() - started, peak=peak)
+
+    return await asyncio.to_thread(run)

@@ -1,0 +1,139 @@
+import contextlib
+import functools
+import json
+import time
+
+import msgpack
+
+from probes import tasks
+from probes.engine import snapshot
+from probes.placement import Placement
+from tests.benchmarks.harness import CREDENTIALS, engines, timed
+from tests.support import peers
+from tests.support.graphs import read, rows, sample
+from tests.support.rig import environment
+
+MANUAL = """
+import asyncio, sys, time
+from epistemic_graph.client import EpistemicGraphClient
+
+async def main(old, new, count):
+    source, target = [await EpistemicGraphClient.connect(tcp_addr=a, auth_secret="benchmark") for a in (old, new)]
+    started = time.perf_counter()
+    for name in (f"g{index}" for index in range(int(count))):
+        source._graph_name = target._graph_name = name
+        data = bytes(await source.lifecycle.to_msgpack())
+        await target.tenants.create(name, "Team")
+        await target.lifecycle.from_msgpack(data)
+        await source.tenants.delete(name)
+    print(time.perf_counter() - started)
+
+asyncio.run(main(*sys.argv[1:]))
+"""
+
+
+def graph_of(size):
+    """Nodes, parallel edges, embeddings and the ledger that writing them leaves, adding up to `size` bytes."""
+
+    def build(nodes):
+        content = sample(nodes=nodes)
+        content.ledger = [f"ADD_NODE|{node}|{data.hex()}" for node, data in content.nodes.items()]
+        content.ledger += [f"ADD_EDGE|{a}|{b}|{data.hex()}" for a, b, data in content.edges]
+        return content
+
+    trial = max(10, min(2000, size // 600))
+    return build(round(trial * size / len(snapshot.encode(build(trial), snapshot.Format.KEYED))))
+
+
+async def fill(engine, count, content):
+    client, payload = engine.client, snapshot.encode(content, engine.client.format)
+
+    async def one(index):
+        await client.create_graph(f"g{index}", "Team")
+        await client.import_snapshot(f"g{index}", payload)
+
+    await tasks.each(range(count), one, limit=8)
+    await client.checkpoint()
+    return len(payload)
+
+
+async def ours(folder, version, count, content):
+    """Every graph goes from one engine to another, and one in a hundred changes between copy and cutover."""
+    async with engines(folder, version, 2) as (source, target):
+        size, plan = await fill(source, count, content), folder / f"{source.port}.json"
+        env = environment(CREDENTIALS, [source.endpoint]) | {"XDG_STATE_HOME": str(folder / str(source.port))}
+        steps = {"plan": await timed("rebalance", "plan", "--to", target.endpoint, "-o", plan, env=env)}
+        for step in ("copy", "cutover", "cleanup"):
+            for index in range(1, count, 100) if step == "cutover" else ():
+                await source.client.add_node(f"g{index}", "late", msgpack.packb({}))
+            steps[step] = await timed("rebalance", step, plan, "--yes", "--json", env=env)
+        await target.kill()
+        await target.start()
+        assert rows(await read(target.client, "g0")) == rows(content)
+        assert len(await target.client.list_graphs()) == count + 1
+    return steps, sum(step.seconds for step in steps.values()), size
+
+
+async def against_manual(version, faster, shorter, folder):
+    content = graph_of(52_000)
+    async with engines(folder, version, 2) as (source, target):
+        await fill(source, 1000, content)
+        manual = float(peers.official(version, MANUAL, f"127.0.0.1:{source.port}", f"127.0.0.1:{target.port}", "1000"))
+    steps, total, size = await ours(folder, version, 1000, content)
+    pause, window = steps["cutover"].seconds, json.loads(steps["cleanup"].out)["steps"][0]["window_s"]
+    parts = ", ".join(f"{name} {step.seconds:.1f}" for name, step in steps.items())
+    return [
+        (f"by hand: 1,000 graphs of {size / 1000:.0f} kB in {manual:.1f} s, all of it paused", None),
+        (
+            f"whole move {total:.1f} s ({parts}): {manual / total:.1f}x as fast; target {faster}x",
+            manual / total >= faster,
+        ),
+        (f"pause {pause:.1f} s: {manual / pause:.1f}x shorter; target {shorter}x", manual / pause >= shorter),
+        (f"longest time from a last check to its delete's reply: {window * 1000:.0f} ms", None),
+    ]
+
+
+async def memory(folder):
+    peaks = []
+    for size in (52_000, 32_000_000):
+        steps, _, _ = await ours(folder, "0.31.0", 2, graph_of(size))
+        peaks.append(max(step.peak for step in steps.values()) / 1e6)
+    return [(f"peak {peaks[1]:.0f} MB moving 32 MB snapshots, {peaks[0]:.0f} MB for 52 kB; target 400", peaks[1] < 400)]
+
+
+async def linear(folder):
+    """On 0.31.0: 2.23.0 runs seven threads for each graph, so 10,000 would measure the kernel's scheduler."""
+    (small, one, _), (large, ten, _) = [await ours(folder, "0.31.0", n, graph_of(52_000)) for n in (1000, 10_000)]
+    peaks = [max(step.peak for step in steps.values()) / 1e6 for steps in (small, large)]
+    words = f"10,000 graphs in {ten:.0f} s and {peaks[1]:.0f} MB, 1,000 in {one:.1f} s and {peaks[0]:.0f} MB"
+    return [(f"{words}: {ten / one:.1f}x; target 10x", ten / one <= 10)]
+
+
+async def planning(folder):
+    async with contextlib.AsyncExitStack() as stack:
+        *fleet, spare = await stack.enter_async_context(engines(folder, "0.31.0", 21))
+        clients = {engine.endpoint: engine.client for engine in fleet}
+        placement, started = Placement(clients), time.perf_counter()
+        owners = {
+            name: placement.owner(name) for index in range(100_000) for name in [f"tenant__t{index}____commons__"]
+        }
+        hashing, payload = time.perf_counter() - started, snapshot.encode(graph_of(6000), snapshot.Format.KEYED)
+
+        async def create(name):
+            await clients[owners[name]].create_graph(name, "Agent")
+            await clients[owners[name]].import_snapshot(name, payload)
+
+        await tasks.each(owners, create, limit=64)
+        words = ("rebalance", "plan", "--add", spare.endpoint, "-o", folder / "plan.json", "--json")
+        done = await timed(*words, env=environment(CREDENTIALS, clients))
+    words = f"100,000 graphs over 20 shards: {done.seconds:.1f} s for {len(json.loads(done.out)['moves']):,} moves"
+    return [(f"{words} (placing them once takes {hashing:.1f} s); target 5 s", done.seconds < 5)]
+
+
+ALL = {
+    "move-0.31": functools.partial(against_manual, "0.31.0", 5, 10),
+    "move-2.23": functools.partial(against_manual, "2.23.0", 1, 3),
+    "move-memory": memory,
+    "move-linear": linear,
+    "plan": planning,
+}
