@@ -130,18 +130,19 @@ class EngineProcess:
             )
 
     async def _wait_until_up(self) -> None:
-        deadline = asyncio.get_running_loop().time() + 30
+        deadline, last = asyncio.get_running_loop().time() + 30, ""
         async with EngineClient(self.endpoint, self.credentials, signed=self.signed, timeout=5) as client:
             while self.running and asyncio.get_running_loop().time() < deadline:
                 try:
                     await client.hello()
-                except errors.EngineError:  # a signed engine refuses good credentials for a second after a crash
+                except errors.EngineError as error:  # after a crash, a signed engine refuses good credentials briefly
+                    last = f" ({error.cause})"
                     await asyncio.sleep(0.02)
                 else:
                     return
         said = (self.folder / "log").read_text(errors="replace").strip()[-300:] or "nothing"
         said = said.replace(self.credentials.secret, "***")
-        raise errors.FleetError(f"{self.command[0]} did not come up; it said: {said}", "Is it an engine server?")
+        raise errors.FleetError(f"{self.command[0]} did not come up{last}; it said: {said}", "Is it an engine server?")
 
     async def kill(self) -> None:
         if self._process:

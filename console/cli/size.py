@@ -106,7 +106,7 @@ def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: An
     if answers[-1].model is not first.model:
         raise InputError("the two scenarios use different models", "Compare two of one model.")
     if as_json or kind != "text":
-        output.write(export.render(answers, "json" if as_json else kind).rstrip("\n"))
+        click.echo(export.render(answers, "json" if as_json else kind).encode(), nl=False)  # UTF-8 in any locale
     else:
         _show(answers)
 

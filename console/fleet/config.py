@@ -202,6 +202,8 @@ def read_table(table: object, readers: Mapping[str, Reader]) -> dict[str, Any]:
 def read_file(path: Path, readers: Mapping[str, Reader], newest: int) -> dict[str, Any]:
     """A typed TOML file. Its `format` may be left out, and is then 1."""
     document = files.read_toml(path)
+    if not document and path != files.config_path():
+        raise InputError(f"{path} is empty", "Check the path; to run with the defaults, give no file.")
     files.check_format(document.pop("format", 1), newest, path)
     try:
         return read_table(document, readers)

@@ -1,4 +1,5 @@
 import asyncio
+import base64
 import json
 import socket
 import ssl
@@ -8,6 +9,8 @@ from dataclasses import replace
 import msgpack
 import pytest
 import trustme
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
 from engine_stub import net
 from engine_stub.process import identity_signature
@@ -159,3 +162,51 @@ async def test_quickack_is_set_again_for_every_call(fleet, monkeypatch):
 
 def test_credentials_do_not_print_their_secret():
     assert "hunter2" not in repr(Credentials(secret="hunter2"))
+
+
+async def test_an_oidc_token_is_checked_by_the_real_server(engines, credentials):
+    key = rsa.generate_private_key(65537, 2048)
+
+    def encoded(data):
+        return (
+            base64.urlsafe_b64encode(data if isinstance(data, bytes) else json.dumps(data).encode())
+            .decode()
+            .rstrip("=")
+        )
+
+    async def keys(_):
+        modulus = key.public_key().public_numbers().n.to_bytes(256, "big")
+        return 200, {
+            "keys": [{"kty": "RSA", "kid": "k", "alg": "RS256", "use": "sig", "n": encoded(modulus), "e": "AQAB"}]
+        }
+
+    def token(lifetime):
+        claims = {
+            "iss": issuer,
+            "aud": "epistemic-graph",
+            "sub": auth.DEFAULT_AGENT,
+            "exp": int(time.time()) + lifetime,
+        }
+        claims |= {"tenant_id": credentials.tenant, "scope": "kg:admin security:bootstrap"}
+        signed = f"{encoded({'alg': 'RS256', 'kid': 'k', 'typ': 'JWT'})}.{encoded(claims)}"
+        jwt = f"{signed}.{encoded(key.sign(signed.encode(), padding.PKCS1v15(), hashes.SHA256()))}"
+        return lambda: jwt
+
+    listeners, port = net.Listeners(), net.free_port()
+    await listeners.listen(net.http(keys), (net.LOOPBACK, port))
+    issuer = f"http://127.0.0.1:{port}"
+    settings = {
+        "REQUIRE_OIDC": "true",
+        "OIDC_JWT_ISSUER": issuer,
+        "OIDC_JWT_AUDIENCE": "epistemic-graph",
+        "OIDC_JWKS_URL": f"{issuer}/keys",
+    }
+    env = {f"EPISTEMIC_GRAPH_{name}": value for name, value in settings.items()}
+    engine = await engines("2.27.7", credentials=replace(credentials, oidc_token=token(600)), env=env)
+    await put(engine.client, "g", sample())
+    for bad in (None, token(-600)):
+        async with EngineClient(engine.endpoint, replace(credentials, oidc_token=bad)) as client:
+            with pytest.raises(errors.AuthError) as caught:
+                await client.hello()
+        assert caught.value.reason == "oidc"
+    await listeners.close()

@@ -224,6 +224,9 @@ def test_scenario_files(tmp_path, encoding):
     )
     result = answer(scenario.load(path))
     assert (result.scenario.name, result.values["active"], result.fits) == ("q3", Fraction(1, 50), 500_000)
+    path.write_text("")
+    with pytest.raises(InputError, match="is empty"):
+        scenario.load(path)
     path.write_text("[inputs]\nresidnts = 5\nactive = nan")
     with pytest.raises(InputError, match=r"q3\.toml: unknown input 'residnts'.*\n.*q3\.toml: active: 'nan'"):
         scenario.load(path)
