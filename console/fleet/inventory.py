@@ -18,7 +18,7 @@ from probes.engine import snapshot
 from probes.engine.client import EngineClient, GraphSize
 from probes.placement import COMMONS, Placement, tenant_of
 
-_SLICE_S = 0.004
+_SLICE_S = 0.002
 _MAX_COUNTED = 2000  # stray copies counted in one pass
 _MAX_COMPARED = 20  # and compared by content, up to 256 kB each
 _CACHE_FORMAT = 1

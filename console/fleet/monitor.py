@@ -26,11 +26,11 @@ Poll = Callable[[], Awaitable[float | None]]  # may return the time its data was
 
 
 class Monitor:
-    def __init__(self, access: Access) -> None:
+    def __init__(self, access: Access, watch: Watch | None = None) -> None:
         self.access = access
         self.settings = settings = access.settings
         self.seen = Observations(settings)
-        self.watch = Watch()
+        self.watch = watch or Watch()
         self.census = Census(access)
         self.want_sizes = False
         self._live = False
@@ -118,9 +118,9 @@ class Monitor:
             self._changed.clear()
             self.watch.accept(self.state())
             publish(self.watch.state)
-            await asyncio.sleep(min(1, len(self.watch.state.shards) / 500))
+            await asyncio.sleep(min(2, len(self.watch.state.shards) / 500))
             await _wait(self._changed, 2 * self.settings.interval)
-            await asyncio.sleep(0.05)  # let the rest of a sweep arrive
+            await asyncio.sleep(0.15)  # let the rest of a sweep arrive
 
     async def _loop(self, name: str, poll: Poll, interval: float) -> None:
         while True:
@@ -217,7 +217,7 @@ class Monitor:
             seen.placement(),
             self._moving,
             seconds=30 if self._live else self._placing_s,
-            rest=0.004 if self._live else 0,
+            rest=0.002 if self._live else 0,
             progress=show if due else lambda: None,
         )
         show()

@@ -10,13 +10,13 @@ from probes import errors, tasks
 
 
 async def sweep(shards: Sequence[str], visit: Callable[[str], Awaitable[None]], *, per_second: float) -> None:
-    """Visit every shard, starting them at a steady pace so that a large fleet never floods the event loop."""
+    """Visit every shard at a steady pace. A burst would hold up the screen, and show as the shards' latency."""
     loop = asyncio.get_running_loop()
-    due = loop.time() - 32 / per_second  # a small fleet goes in one burst
+    due = 0.0
 
     async def paced(shard: str) -> None:
         nonlocal due
-        due = max(due + 1 / per_second, loop.time() - 32 / per_second)
+        due = max(due + 1 / per_second, loop.time())
         if due > loop.time():
             await asyncio.sleep(due - loop.time())
         await visit(shard)

@@ -35,10 +35,12 @@ def columns(points: Points, start: float, end: float, width: int) -> list[float 
     return found
 
 
-def sparkline(points: Points, width: int) -> str:
-    values = [value for _, value in points[-width:]]
-    top = max(values, default=0)
-    return "".join(_BLOCKS[1 + int(7 * max(0, value) / top) if top > 0 else 1] for value in values).rjust(width)
+def sparkline(points: Points, now: float, width: int, floor: float) -> str:
+    """Ten seconds a cell, so it is redrawn seldom. The scale is at least `floor`, so that noise stays flat."""
+    end = now // 10 * 10
+    values = columns(points[-10 * width :], end - 10 * width, end, width)
+    top = max([floor, *filter(None, values)])
+    return "".join(" " if value is None else _BLOCKS[1 + int(7 * max(0, value) / top)] for value in values)
 
 
 def bars(values: Sequence[float | None], height: int, show: Callable[[float], str], style: str) -> list[Line]:

@@ -1,6 +1,7 @@
 """Drawing. Every panel is lines of styled spans, so outside text is cleaned in one place and never read as markup."""
 
 import functools
+import itertools
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
@@ -97,7 +98,7 @@ def _style(name: str) -> Style:
 
 
 class Lines(Widget):
-    """Draws what its function returns, and sends the terminal only the spans that changed."""
+    """Draws what its function returns, and sends the terminal only the lines that changed."""
 
     def __init__(self, draw: Callable[[int, int], list[Line]] | None = None, *, classes: str = "") -> None:
         super().__init__(classes=classes)
@@ -115,13 +116,9 @@ class Lines(Widget):
         if not width:
             return
         old, self.lines = self.lines, self.draw(width, height)[:height]
-        regions = []
-        for y in range(max(len(old), len(self.lines))):
-            before, after = (side[y] if y < len(side) else [] for side in (old, self.lines))
-            if before != after:
-                regions += [
-                    Region(x, y, min(span, width - x), 1) for x, span in _changes(before, after, width) if x < width
-                ]
+        # Textual sends a line from the widget's left edge up to the end of each dirty region, so one region a line.
+        pairs = enumerate(itertools.zip_longest(old, self.lines, fillvalue=Line()))
+        regions = [Region(0, y, _changed(before, after, width), 1) for y, (before, after) in pairs if before != after]
         if regions:
             self.refresh(*regions)
 
@@ -136,16 +133,13 @@ class Lines(Widget):
         return "\n".join("".join(text.clean(words) for words, _ in line).rstrip() for line in self.lines)
 
 
-def _changes(before: Line, after: Line, width: int) -> Iterable[tuple[int, int]]:
-    x = 0
-    for old, new in zip(before, after, strict=False):
+def _changed(before: Line, after: Line, width: int) -> int:
+    """The column at which the last difference ends."""
+    x = end = 0
+    for old, new in itertools.zip_longest(before, after, fillvalue=("", "")):
         length = cell_len(text.clean(new[0]))
-        if old != new:
-            if length != cell_len(text.clean(old[0])):
-                break
-            yield x, length
+        if length != cell_len(text.clean(old[0])):
+            return width
         x += length
-    else:
-        if len(before) == len(after):
-            return
-    yield x, width
+        end = x if old != new else end
+    return min(end, width)

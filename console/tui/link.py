@@ -3,15 +3,16 @@
 import asyncio
 import time
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from console.fleet.access import Access
-from console.fleet.monitor import Monitor
 from console.fleet.settings import Settings
 from console.fleet.watch import Watch
 from probes.errors import FleetError
 
 if TYPE_CHECKING:
+    from console.fleet.monitor import Monitor
     from console.fleet.recording import Player
 
 Changed = Callable[[], None]
@@ -23,7 +24,10 @@ class Link:
     def __init__(self, settings: Settings, mark: str = "") -> None:
         self.settings, self.mark = settings, mark
         self.watch = Watch()
-        self.monitor: Monitor | None = None
+
+    @cached_property
+    def monitor(self) -> "Monitor | None":
+        return None
 
     @property
     def access(self) -> Access:
@@ -41,11 +45,15 @@ class Link:
 class Live(Link):
     def __init__(self, access: Access, mark: str = "") -> None:
         super().__init__(access.settings, mark)
-        self.monitor = Monitor(access)
-        self.watch = self.monitor.watch
+        self._access = access
+
+    @cached_property
+    def monitor(self) -> "Monitor":
+        from console.fleet.monitor import Monitor  # after the first frame
+
+        return Monitor(self._access, self.watch)
 
     async def run(self, changed: Changed) -> None:
-        assert self.monitor
         async with self.access:
             await self.monitor.run(lambda _: changed())
 

@@ -22,6 +22,13 @@ def state_badge(shard: Shard) -> Span:
     return badge(shard.state, "" if shard.verified or shard.state == "unknown" else "*")
 
 
+def _latency(seconds: float | None) -> str:
+    """Coarse, so that jitter does not redraw every row on every poll."""
+    if seconds is None or seconds >= 1:
+        return text.duration(seconds)
+    return "<2 ms" if seconds < 0.002 else f"{seconds * 1000:.0f} ms"
+
+
 def _belief(shard: Shard) -> Span:
     if shard.breaker in ("open", "half_open"):
         return f"{'brk ' * (shard.breaker == 'open')}{shard.breaker.replace('_', '-')}", colour(shard.breaker)
@@ -47,7 +54,7 @@ class Shards(View):
             Column("gateway", 9, _belief, lambda shard: (shard.breaker == "closed", bool(shard.reachable))),
             word("breaker", 9, lambda shard: shard.breaker, needs=120),
             word("version", 8, lambda shard: (shard.version or "").partition("+")[0], needs=110),
-            figure("latency", 7, lambda shard: shard.latency_s, text.duration),
+            figure("latency", 7, lambda shard: shard.latency_s, _latency),
             figure("call/s", 6, lambda shard: shard.rate),
             outcome("ok"),
             outcome("error"),
@@ -69,7 +76,9 @@ class Shards(View):
 
     def _trend(self, shard: Shard) -> Span:
         past = self.console.link.watch.history
-        return charts.sparkline(past.points(shard.endpoint) or past.points(shard.endpoint, "latency"), 10), "blue"
+        rates = past.points(shard.endpoint)
+        points, floor = (rates, 1.0) if rates else (past.points(shard.endpoint, "latency"), 0.1)
+        return charts.sparkline(points, self.state.at, 10, floor), "blue"
 
     def compose(self) -> ComposeResult:
         yield self._shards
