@@ -11,7 +11,7 @@ BYTES_IN_FLIGHT = 32_000_000
 
 @dataclass(frozen=True)
 class Limits:
-    concurrency: int = 16
+    concurrency: int = 32
     bytes_per_second: float | None = None
 
 

@@ -58,15 +58,17 @@ async def fill(engine, count, content):
 
 
 async def ours(folder, version, count, content):
-    """Every graph goes from one engine to another, and one in a hundred changes between copy and cutover."""
+    """Every graph goes from one engine to another. Then, before cleanup, 1% change and the cutover is timed again."""
     async with engines(folder, version, 2) as (source, target):
         size, plan = await fill(source, count, content), folder / f"{source.port}.json"
         env = environment(CREDENTIALS, [source.endpoint]) | {"XDG_STATE_HOME": str(folder / str(source.port))}
         steps = {"plan": await timed("rebalance", "plan", "--to", target.endpoint, "-o", plan, env=env)}
         for step in ("copy", "cutover", "cleanup"):
-            for index in range(1, count, 100) if step == "cutover" else ():
-                await source.client.add_node(f"g{index}", "late", msgpack.packb({}))
             steps[step] = await timed("rebalance", step, plan, "--yes", "--json", env=env)
+            if step == "cutover":
+                for index in range(1, count, 100):
+                    await source.client.add_node(f"g{index}", "late", msgpack.packb({}))
+                steps[step].changed = (await timed("rebalance", step, plan, "--yes", env=env)).seconds
         await target.kill()
         await target.start()
         assert rows(await read(target.client, "g0")) == rows(content)
@@ -81,6 +83,7 @@ async def against_manual(version, faster, shorter, folder):
         manual = float(peers.official(version, MANUAL, f"127.0.0.1:{source.port}", f"127.0.0.1:{target.port}", "1000"))
     steps, total, size = await ours(folder, version, 1000, content)
     pause, window = steps["cutover"].seconds, json.loads(steps["cleanup"].out)["steps"][0]["window_s"]
+    changed = steps["cutover"].changed
     parts = ", ".join(f"{name} {step.seconds:.1f}" for name, step in steps.items())
     return [
         (f"by hand: 1,000 graphs of {size / 1000:.0f} kB in {manual:.1f} s, all of it paused", None),
@@ -89,6 +92,7 @@ async def against_manual(version, faster, shorter, folder):
             manual / total >= faster,
         ),
         (f"pause {pause:.1f} s: {manual / pause:.1f}x shorter; target {shorter}x", manual / pause >= shorter),
+        (f"pause if 1% changed, {changed:.1f} s: {manual / changed:.1f}x shorter", manual / changed >= shorter),
         (f"longest time from a last check to its delete's reply: {window * 1000:.0f} ms", None),
     ]
 

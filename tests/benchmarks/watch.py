@@ -10,6 +10,7 @@ from collections import Counter
 
 import psutil
 
+from console.fleet import monitor as monitoring
 from console.fleet.access import Access
 from console.tui.app import Console
 from console.tui.link import Live
@@ -151,7 +152,7 @@ async def soak(_):
         time.time = lambda: real() + skipped
         async with console.run_test(size=(160, 50)) as pilot:
             await pilot.press("2")
-            monitor._live = True
+            monitor._live, monitoring.LIVE_PACE = True, 10**6
             polls = monitor._polls()
             for poll in range(1, 10_001):
                 skipped += 2
