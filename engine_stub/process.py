@@ -101,7 +101,7 @@ class EngineProcess:
 
     def _spawn(self) -> None:
         claims = self.credentials.claims()
-        signer = {claims["principal"]: {"key": self._signer_key, "allowed_roles": [], "may_grant_system": True}}
+        signer = {claims["principal"]: {"key": self._signer_key, "allowed_roles": ["reader"], "may_grant_system": True}}
         # A bare environment: the operator's own would point this engine at a real fleet's socket or data.
         env = {"PATH": os.environ.get("PATH", ""), "HOME": str(self.folder)}
         env |= {"GRAPH_SERVICE_AUTH_SECRET": self.credentials.secret}
@@ -155,11 +155,11 @@ class EngineProcess:
     def thaw(self) -> None:
         os.kill(self.pid, signal.SIGCONT)
 
-    async def register(self, agent_id: str, role: str, *, bootstrap: bool = False) -> None:
+    async def register(self, agent_id: str, role: str, *, roles: Sequence[str] = (), bootstrap: bool = False) -> None:
         """Register an identity on a signed engine. A fresh store serves nobody until its first one."""
         signer = replace(self.credentials, scopes=("security:bootstrap",)) if bootstrap else self.credentials
         claims, key = signer.claims(), secrets.token_hex(16)
-        params: dict[str, Any] = {"agent_id": agent_id, "role": role, "teams": [], "signature": "", "roles": []}
+        params: dict[str, Any] = {"agent_id": agent_id, "role": role, "teams": [], "signature": "", "roles": [*roles]}
         body = {"method": "RegisterIdentity", "params": params}
         params["signature"] = identity_signature(claims, key, msgpack.packb(body), self._signer_key)
         token = auth.signed_token(signer, 1, COMMONS, body, key=key)

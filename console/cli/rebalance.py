@@ -34,6 +34,9 @@ from probes.errors import FleetError
 _INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
 _SHOWN = 20
 plan_argument = click.argument("path", metavar="PLAN", type=FILE)
+clients_option = click.option(
+    "--clients", type=click.Choice(["old", "new"]), help="Which list clients use, when asked and no gateway says."
+)
 owner_option = click.option(
     "--owner", multiple=True, metavar="GRAPH=AGENT", help="Under ACLs, who owns a graph. GRAPH may hold *."
 )
@@ -153,8 +156,10 @@ def _conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[O
     else:
         for outcome in outcomes:
             _tell(outcome)
-        if ok and standing.next and standing.phase != "aborted":
+        if ok and outcomes and standing.next and standing.phase != "aborted" and not standing.writers_paused:
             output.say(f"Next: {standing.next_step}")
+    if standing.writers_paused:
+        output.note(standing.next_step)
     if not ok:
         last = outcomes[-1]
         cause = f"{last.step} is incomplete: {text.some(sorted(last.set_aside))} set aside"
@@ -172,19 +177,23 @@ def _step_command(step: str, about: str) -> Command:
         yes: bool,
         as_json: bool,
         forget: bool = False,
+        **vouched: Any,
     ) -> None:
         plan, limits = plans.load(path), Limits(concurrency, bytes_per_second)
         if forget:
             confirm(settings, "Stop reporting this plan as unfinished, and leave every copy where it is?", yes)
             with_fleet(settings, lambda access: mover.forget(access, plan), needed=False)
-            _conclude(settings, plan, path, [], as_json) if as_json else output.say("Forgotten. Its journal is kept.")
+            output.note("Forgotten. Its journal is kept.")
+            _conclude(settings, plan, path, [], as_json)
             return
         mover.require_this_fleet(settings, plan)
         confirm(settings, status.question(plan, step), yes)
         with output.progress() as report:
             outcome = with_fleet(
                 settings,
-                lambda access: mover.run_step(access, plan, path, step, limits=limits, report=report),
+                lambda access: mover.run_step(
+                    access, plan, path, step, limits=limits, report=report, vouched=mover.Vouched(**vouched)
+                ),
                 interrupted=_INTERRUPTED,
                 needed=False,
             )
@@ -195,10 +204,12 @@ def _step_command(step: str, about: str) -> Command:
 
 
 _step_command("copy", "Copy, checkpoint and verify, while writers run on the old list.")
-_step_command("cutover", "With writers paused, sync what changed since the copy.")
-_step_command("cleanup", "With clients on the new list, delete the sources.")
+clients_option(_step_command("cutover", "With writers paused, sync what changed since the copy."))
+click.option("--accept-deleted", "deleted", multiple=True, metavar="GRAPH", help="Clients deleted it on its target.")(
+    _step_command("cleanup", "With clients on the new list, delete the sources.")
+)
 click.option("--forget", is_flag=True, help="Only stop reporting the plan; change nothing on the fleet.")(
-    _step_command("abort", "Before cleanup, remove our own untouched copies.")
+    clients_option(_step_command("abort", "Before cleanup, remove our own untouched copies."))
 )
 
 
@@ -220,7 +231,7 @@ def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_
         outcomes = with_fleet(
             settings,
             lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report),
-            interrupted="Interrupted. Any writers that this run paused were resumed. Run the same command again.",
+            interrupted="Interrupted. Writers that this run paused were resumed; check `fleetctl status`.",
             needed=False,
         )
     _conclude(settings, plan, path, outcomes, as_json)
@@ -278,6 +289,7 @@ def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bo
 @click.command()
 @click.option("--also", multiple=True, metavar="ENDPOINT", help="A shard that has left the list, to empty too.")
 @owner_option
+@clients_option
 @change_options
 def repair(
     settings: Settings, also: tuple[str, ...], owner: tuple[str, ...], yes: bool, as_json: bool, **given: Any
@@ -288,7 +300,13 @@ def repair(
         result = with_fleet(
             settings,
             lambda access: repairing.repair(
-                access, change=yes, also=lists(also), owners=owners, limits=limits, report=report
+                access,
+                change=yes,
+                also=lists(also),
+                owners=owners,
+                clients_went_back=given["clients"] == "old",
+                limits=limits,
+                report=report,
             ),
             interrupted=_INTERRUPTED,
         )
@@ -303,6 +321,9 @@ def repair(
             output.table(("graph", "kind", "on", "owner", "owner lacked" if yes else "owner lacks"), rows)
         for case in cases:
             kept = f" The other value is in the archive, as {case.archives[0]}." if case.archives else ""
+            if case.stay_deleted:
+                gone = f"{text.plural(case.stay_deleted, 'node')} that the owner removed since it was copied"
+                output.labelled([("Not added", f"{case.graph}: {gone}.")])
             if case.conflicts:
                 output.labelled(
                     [("Conflict", f"{case.graph}: {text.some(case.conflicts, 50)}. The owner's stays.{kept}")]

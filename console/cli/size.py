@@ -176,7 +176,7 @@ def calibrate(settings: Settings, binary: Path | None, bundled: bool, shard: str
     on_fleet = (settings.configured or shard) and not (binary or bundled)
     if on_fleet:
         target = shard or with_fleet(settings, lambda access: access.endpoints())[0]
-        load = f"{bounds.residents:,} scratch graphs and bursts of up to 32 writes at once"
+        load = f"{bounds.residents:,} scratch residents and bursts of up to 32 writes at once"
         confirm(settings, f"Load {target} for about a minute with {load}? They are removed afterwards.", given["yes"])
     with output.progress() as report:
         if on_fleet:

@@ -131,7 +131,7 @@ class _Apply:
         mixed = mixed and not (
             not before.paused and await gateway_side(mover.access, mover.plan, required=False) == "old"
         )
-        await mover.advance(paused=True, phase="cutting over", switch="begun" if mixed else None)
+        await mover.advance(paused=True, phase="cutting over", switch="begun" if mixed else None, cut_over=mixed)
         started = time.monotonic()
         try:
             await self._do("pause", self._writers.pause)
@@ -185,6 +185,10 @@ class _Apply:
         try:
             await action()
             outcome = "done"
+        except FleetError as error:
+            if secret := mover.access.credentials.secret:  # it may have come from a file, not the environment
+                error.cause = error.cause.replace(secret, "***") if len(secret) > 3 else error.cause
+            raise
         except OSError as error:
             raise FleetError(f"cannot run the {name} command: {describe(error)}") from None
         finally:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from console.fleet import audit, moves, text
 from console.fleet.access import Access
 from console.fleet.settings import Settings, require_sound
 from console.fleet.state import OpenMove
-from console.rebalance import removal
+from console.rebalance import precedent, removal
 from console.rebalance.journal import Journal
 from console.rebalance.plan import Move, Plan
 from console.rebalance.session import Outcome, Report, session
@@ -19,6 +20,7 @@ from console.rebalance.sync import Sync
 from console.rebalance.throttle import Limits
 from console.rebalance.transfer import Transfer
 from probes.errors import FleetError
+from probes.placement import COMMONS
 
 STEPS = ("copy", "cutover", "cleanup", "abort")
 FINISHED = ("done", "aborted")
@@ -54,12 +56,26 @@ async def gateway_side(access: Access, plan: Plan, *, required: bool) -> str | N
     return "new" if set(shards) == set(plan.new) else "old"
 
 
+@dataclass(frozen=True)
+class Vouched:
+    """What the operator states, where we cannot find out."""
+
+    clients: str | None = None  # the list that they use: old or new
+    deleted: tuple[str, ...] = ()  # graphs that clients have deleted or emptied on their target
+
+
 class Mover:
-    def __init__(self, plan: Plan, path: Path, transfer: Transfer) -> None:
+    def __init__(self, plan: Plan, path: Path, transfer: Transfer, vouched: Vouched) -> None:
         self.plan, self.path = plan, path
         self.session, self.journal = transfer.session, transfer.journal
         self.access = self.session.access
         self._transfer = transfer
+        self._vouched = vouched
+
+    async def _clients(self, *, required: bool = False) -> str | None:
+        """Which list the clients use: the gateway's word, else the operator's."""
+        said = self._vouched.clients
+        return await gateway_side(self.access, self.plan, required=required and not said) or said
 
     async def advance(self, **changes: Any) -> None:
         """Move the journal on, and tell `status` and the console."""
@@ -107,7 +123,7 @@ class Mover:
 
         async def work(todo: list[Move], outcome: Outcome) -> None:
             await self.advance(phase="copying")
-            await Sync(self._transfer, outcome, final=False, live=False).run(todo)
+            await Sync(self._transfer, outcome, final=False, clients="old").run(todo)
             await self.advance(phase="copied" if outcome.ok else "copying")
 
         return await self._step("copy", work)
@@ -117,17 +133,38 @@ class Mover:
         stage = self.journal.stage
         if stage.phase == "done":
             return Outcome("cutover", notes=["This plan is finished."])
-        side = await gateway_side(self.access, self.plan, required=False)
-        live = side == "new" or (stage.cut_over and side != "old") or stage.phase == "cleaning up"
+        cleaning = stage.phase == "cleaning up"
+        clients = "new" if cleaning else await self._clients() or (None if stage.cut_over else "old")
 
         async def work(todo: list[Move], outcome: Outcome) -> None:
-            cleaning = stage.phase == "cleaning up"
-            await self.advance(phase=stage.phase if cleaning else "cutting over", cut_over=live and stage.cut_over)
-            await Sync(self._transfer, outcome, final=True, live=live).run(todo)
+            if not cleaning and not (stage.cut_over and clients == "new"):  # else cleanup stays open to the operator
+                await self.advance(phase="cutting over", cut_over=stage.cut_over and clients != "old")
+            await Sync(self._transfer, outcome, final=True, clients=clients).run(todo)
+            await self._require_none_left_out(todo, outcome)
             if outcome.ok and not cleaning:
                 await self.advance(phase="cut over", cut_over=True)
 
         return await self._step("cutover", work)
+
+    async def _require_none_left_out(self, todo: list[Move], outcome: Outcome) -> None:
+        """A manual plan moves only what it names, so a shard that leaves may hold more."""
+
+        async def check(move: Move, limit: int) -> None:
+            if (content := await self.session.shards[move.source].read(move.graph, limit)) and not content.seen.empty:
+                advice = "Abort, then plan again; name it with --move if it is still left out."
+                raise FleetError(
+                    f"it is on {move.source}, which leaves the list, and the plan has no move for it", advice
+                )
+
+        planned = {(move.graph, move.source) for move in todo}
+        unplanned = [
+            Move(graph, name, name)
+            for name in (self.plan.removed if self.plan.placement == "manual" else ())
+            for graph in self.session.shards[name].graphs
+            if (graph, name) not in planned and graph != COMMONS and not graph.startswith(moves.RESERVED)
+        ]
+        if unplanned:
+            await self.session.each("checking the shards that leave", unplanned, check, outcome)
 
     async def cleanup(self) -> Outcome:
         """Clients must have switched: the gateway says so, or without one, the operator."""
@@ -140,7 +177,7 @@ class Mover:
 
         async def work(todo: list[Move], outcome: Outcome) -> None:
             await self.advance(phase="cleaning up")
-            await removal.cleanup(self._transfer, todo, outcome)
+            await removal.cleanup(self._transfer, todo, outcome, self._vouched.deleted)
             outcome.notes += [
                 await removal.stop_verdict(self.session, name, self.plan.new) for name in self.plan.removed
             ]
@@ -155,9 +192,13 @@ class Mover:
         if any(record.phase in ("deleting", "deleted") for record in self.journal.records.values()):
             advice = f"`{text.command('rebalance', 'status', self.path)}` shows the way back."
             raise FleetError("refused: cleanup has begun, so the targets may hold the only copies", advice)
-        if await gateway_side(self.access, self.plan, required=stage.cut_over) == "new":
+        clients = await self._clients(required=stage.cut_over)
+        if clients == "new":
             advice = "Finish with cleanup and plan the reverse; or pause the writers and put the old list back first."
             raise FleetError("refused: the gateway uses the new list, so the copies are live", advice)
+        if stage.switch and clients is None:
+            advice = "Run the same apply again. Or, if every client is back on the old list, add --clients old."
+            raise FleetError("refused: apply has run the switch command, so the copies may be live", advice)
 
         async def work(todo: list[Move], outcome: Outcome) -> None:
             await self.advance(phase="aborting", cut_over=False, switch=None)
@@ -172,22 +213,36 @@ class Mover:
 
 @contextlib.asynccontextmanager
 async def mover(
-    access: Access, plan: Plan, path: Path, *, limits: Limits | None = None, report: Report | None = None
+    access: Access,
+    plan: Plan,
+    path: Path,
+    *,
+    limits: Limits | None = None,
+    report: Report | None = None,
+    vouched: Vouched | None = None,
 ) -> AsyncIterator[Mover]:
     """Hold the plan's journal and the fleet's lock."""
     access.settings.require_writable()
     require_this_fleet(access.settings, plan)
     folder = moves.folder(access.settings.state_dir, plan.id)
     async with Journal(folder) as journal:
+        precedent.require_not_superseded(access.settings.state_dir, journal)
         plan.save(folder / "plan.json")  # so that it can be finished or aborted if the operator's file is lost
         async with session(access, plan.shards, locked=True, limits=limits, report=report) as opened:
-            yield Mover(plan, path.absolute(), Transfer(opened, journal, plan.owners))
+            yield Mover(plan, path.absolute(), Transfer(opened, journal, plan.owners), vouched or Vouched())
 
 
 async def run_step(
-    access: Access, plan: Plan, path: Path, step: str, *, limits: Limits | None = None, report: Report | None = None
+    access: Access,
+    plan: Plan,
+    path: Path,
+    step: str,
+    *,
+    limits: Limits | None = None,
+    report: Report | None = None,
+    vouched: Vouched | None = None,
 ) -> Outcome:
-    async with mover(access, plan, path, limits=limits, report=report) as opened:
+    async with mover(access, plan, path, limits=limits, report=report, vouched=vouched) as opened:
         outcome: Outcome = await getattr(opened, step)()
         return outcome
 

@@ -3,7 +3,6 @@
 import bisect
 import os
 import time
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -20,6 +19,7 @@ from probes.errors import FleetError, InputError
 from probes.placement import COMMONS
 
 Sizes = dict[str, dict[str, GraphSize]]
+_MANY_THREADS = 2000  # graphs on one 2.23 shard
 _EVEN_ENOUGH = 0.1  # of the mean
 
 
@@ -88,7 +88,9 @@ async def make_plan(access: Access, wish: Wish, report: Report | None = None) ->
             owners=wish.owners,
             moves=(),
         )
-        chosen = _named(opened, old, wish.moves) if manual else sorted(plan.displaced(opened.holdings()), key=_by_name)
+        chosen = (
+            await _named(opened, old, wish.moves) if manual else sorted(plan.displaced(opened.holdings()), key=_by_name)
+        )
         spread = manual and bool(wish.balance or plan.removed)
         wanted: dict[str, list[str]] = {name: list(s.graphs) if spread else [] for name, s in opened.shards.items()}
         for move in chosen:
@@ -100,7 +102,7 @@ async def make_plan(access: Access, wish: Wish, report: Report | None = None) ->
             known = await _with_bytes(opened, known)
             chosen += even_out(_weights(opened, old, known), new, chosen, balance=wish.balance)
         plan = replace(plan, moves=tuple(chosen))
-        plan = replace(plan, balance=_balance(opened, plan, known), map=_map(opened, plan) if manual else None)
+        plan = replace(plan, balance=_balance(opened, plan, known), map=_map(opened, plan, known) if manual else None)
         return await preflight.preflight(opened, _with_warnings(opened, plan), known)
 
 
@@ -108,12 +110,15 @@ def _by_name(move: Move) -> str:
     return move.graph
 
 
-def _named(opened: Session, old: tuple[str, ...], wishes: Mapping[str, str]) -> list[Move]:
+async def _named(opened: Session, old: tuple[str, ...], wishes: Mapping[str, str]) -> list[Move]:
     found = []
     for graph, target in wishes.items():
         holders = [name for name in old if graph in opened.shards[name].graphs and name != target]
+        if len(holders) > 1:  # as __commons__ always is
+            holders = [name for name in holders if (await opened.shards[name].client.count(graph)).nodes] or holders[:1]
         if len(holders) > 1:
-            raise FleetError(f"'{graph}' is on several shards: {text.some(holders)}", "Name the one list with --from.")
+            advice = "Add --from with only the source and the target."
+            raise FleetError(f"'{graph}' has content on several shards: {text.some(holders)}", advice)
         if not holders or graph.startswith(RESERVED):
             where = f"already on {target}" if graph in opened.shards[target].graphs else "on no shard"
             raise FleetError(f"'{graph}' is {where}", "See `fleetctl graphs`.")
@@ -132,16 +137,14 @@ def _weights(opened: Session, old: tuple[str, ...], known: Sizes) -> dict[str, d
     sized = [size for sizes in known.values() for size in sizes.values() if size.memory_bytes]
     rows = sum(size.nodes + size.edges for size in sized)
     per_row = sum(size.memory_bytes or 0 for size in sized) / rows if rows else 200
-    copies = Counter(graph for shard in opened.shards.values() for graph in shard.graphs)
+    homes = _homes(opened, old, known)
 
     def weight(size: GraphSize | None) -> int:
         return (size.memory_bytes or round((size.nodes + size.edges) * per_row)) if size else 0
 
     return {
         name: {
-            graph: weight(known[name].get(graph))
-            for graph in opened.shards[name].graphs
-            if copies[graph] == 1 and graph != COMMONS and not graph.startswith(RESERVED)
+            graph: weight(known[name].get(graph)) for graph in opened.shards[name].graphs if homes.get(graph) == [name]
         }
         for name in old
     }
@@ -213,13 +216,21 @@ def _balance(opened: Session, plan: Plan, known: Sizes) -> tuple[Share, ...]:
     )
 
 
-def _map(opened: Session, plan: Plan) -> dict[str, str]:
-    places = {
-        graph: name
-        for name in plan.old
-        for graph in opened.shards[name].graphs
-        if graph != COMMONS and not graph.startswith(RESERVED)
+def _homes(opened: Session, old: tuple[str, ...], known: Sizes) -> dict[str, list[str]]:
+    """The shards that hold each graph. A copy known to be empty does not count beside another."""
+    holders: dict[str, list[str]] = {}
+    for name in old:
+        for graph in opened.shards[name].graphs:
+            if graph != COMMONS and not graph.startswith(RESERVED):
+                holders.setdefault(graph, []).append(name)
+    return {
+        graph: [name for name in names if graph not in known[name] or known[name][graph].nodes] or names[:1]
+        for graph, names in holders.items()
     }
+
+
+def _map(opened: Session, plan: Plan, known: Sizes) -> dict[str, str]:
+    places = {graph: names[0] for graph, names in _homes(opened, plan.old, known).items()}
     return dict(sorted((places | {move.graph: move.target for move in plan.moves}).items()))
 
 
@@ -240,6 +251,13 @@ def _with_warnings(opened: Session, plan: Plan) -> Plan:
         warnings.append(
             "With a second shard, clients give each tenant a graph of its own. The default graph is not split."
         )
+    warnings += [
+        f"{share.endpoint} would hold {share.graphs_after:,} graphs. 2.23 runs seven threads for each, and has died "
+        "before 4,000: check its host's thread and memory-map limits."
+        for share in plan.balance
+        if share.graphs_after > max(_MANY_THREADS, share.graphs_before)
+        and opened.shards[share.endpoint].client.format == "flat"
+    ]
     for other in moves.open_moves(settings.state_dir, plan.old):
         if plan.placement == "hrw" and (set(other.old), set(other.new)) == (set(plan.old), set(plan.new)):
             plan = replace(plan, id=other.id)

@@ -1,7 +1,7 @@
 """Cleanup and abort: the two steps that delete. Every doubt keeps the graph."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from console.fleet import text
 from console.fleet.moves import RESERVED
@@ -14,6 +14,7 @@ from probes.errors import FleetError
 from probes.placement import COMMONS
 
 REPAIR = "It was kept. Reunite the two copies with `fleetctl repair`, then run this again."
+LOST = "If it lost its data, run `fleetctl repair`; if a client meant that, run cleanup with --accept-deleted GRAPH."
 
 
 async def delete_source(session: Session, move: Move, seen: Seen, limit: int, outcome: Outcome) -> None:
@@ -30,7 +31,8 @@ async def delete_source(session: Session, move: Move, seen: Seen, limit: int, ou
     raise FleetError(f"it has changed on {move.source} since it was copied: a client still uses the old list", REPAIR)
 
 
-async def cleanup(transfer: Transfer, moves: Sequence[Move], outcome: Outcome) -> None:
+async def cleanup(transfer: Transfer, moves: Sequence[Move], outcome: Outcome, accepted: Container[str]) -> None:
+    """`accepted` names graphs that the operator knows clients have deleted or emptied on their target."""
     session, journal = transfer.session, transfer.journal
 
     async def remove(move: Move, limit: int) -> None:
@@ -46,12 +48,11 @@ async def cleanup(transfer: Transfer, moves: Sequence[Move], outcome: Outcome) -
                 outcome.changed += 1
                 return
             if record.phase != "deleted" or record.source is None or found.seen.digest != record.source.digest:
-                raise FleetError(
-                    f"it was written on {move.source} after the cutover, by a client on the old list", REPAIR
-                )
+                raise FleetError(f"{move.source} holds content that is not verified on {move.target}", REPAIR)
         if move.graph in source.graphs:
             archive = await _archived(transfer, move, record.source, limit)
-            await _require_target(transfer, move, archive, limit)
+            if move.graph not in accepted:
+                await _require_target(transfer, move, archive, limit)
             await journal.intend(move, phase="deleting", archive=archive)
             await delete_source(session, move, record.source, limit, outcome)
             outcome.changed += 1
@@ -88,7 +89,7 @@ async def _require_target(transfer: Transfer, move: Move, archive: str, limit: i
     if found is None and not (record.source and record.source.empty):
         raise FleetError(
             f"{move.target} no longer holds the copy: it lost its data, or a client deleted most of the graph",
-            "The source was kept. `fleetctl repair` puts back what the target lacks; then run this again.",
+            f"The source was kept. {LOST}",
         )
 
 
@@ -144,6 +145,13 @@ async def stop_verdict(session: Session, endpoint: str, staying: Sequence[str]) 
     except FleetError as error:
         return f"Do not stop {endpoint} yet: what it holds is unknown. {error}"
     if left:
-        repair = text.command("repair", "--also", endpoint)
+        manual = session.access.settings.placement == "manual"
+        words = (
+            ("rebalance", "plan", "--from", ",".join([*staying, endpoint]), "--remove")
+            if manual
+            else ("repair", "--also")
+        )
+        words = ("rebalance", "plan", "--move", f"{COMMONS}=SHARD", *words[2:]) if manual and COMMONS in left else words
+        repair = text.command(*words, endpoint)
         return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Run `{repair}`."
     return f"{endpoint} holds nothing now, and is safe to stop."

@@ -12,6 +12,7 @@ from console.fleet.access import Access
 from console.fleet.moves import RESERVED
 from console.fleet.settings import require_sound
 from console.fleet.state import OpenMove
+from console.rebalance import precedent
 from console.rebalance.content import Content, Seen, compute, descends, raw_hash
 from console.rebalance.journal import Journal, Record
 from console.rebalance.merge import Merge, merge
@@ -39,6 +40,7 @@ class Case:
     ancestor: bool
     archives: list[str] = field(default_factory=list)
     repaired: bool = False
+    stay_deleted: int = 0  # nodes of the stray copy that the owner has removed since the ancestor
 
 
 @dataclass
@@ -77,32 +79,36 @@ class _Repairer:
         self.cases: dict[Move, Case] = {}
         self.overtaken: list[OpenMove] = []  # unfinished rebalances whose new list is in use
         self._seen: dict[Move, Seen] = {}
-        self._ancestors: dict[tuple[str, frozenset[str]], Record] = {}
-        for path in opened.access.settings.state_dir.glob("rebalances/*/journal.jsonl"):
-            with contextlib.suppress(FleetError):
-                for move, record in Journal(path.parent).load().records.items():
-                    key = (move.graph, frozenset((move.source, move.target)))
-                    settled = record.phase in ("verified", "deleting", "deleted") and record.archive and record.ours
-                    if settled and record.at >= self._ancestors.get(key, record).at:
-                        self._ancestors[key] = record
+        # For each graph and pair of shards, the latest rebalance to handle it.
+        self._handled: dict[tuple[str, frozenset[str]], tuple[Journal, Move]] = {}
+        for journal in precedent.journals(opened.access.settings.state_dir):
+            for move, record in journal.records.items():
+                if record.archive and record.at >= self._latest(move)[2].at:
+                    self._handled[move.graph, frozenset((move.source, move.target))] = (journal, move)
+
+    def _latest(self, move: Move) -> tuple[Journal | None, Move, Record]:
+        journal, earlier = self._handled.get((move.graph, frozenset((move.source, move.target))), (None, move))
+        return journal, earlier, journal.get(earlier) if journal else Record()
 
     async def strays(self, shards: tuple[str, ...]) -> list[Move]:
         opened, settings, notes = self.session, self.session.access.settings, self.outcome.notes
         placement = settings.placement_for(shards, [opened.shards[name].client.version for name in shards])
-        assert placement
         busy: set[str] = set()
-        for plan, graphs in moves.open_moves(settings.state_dir, shards).items():
-            if set(plan.new) == set(shards):
-                self.overtaken.append(plan)
-                continue
-            # Its copies look like strays. Only those that it asks to have repaired are.
-            journal = Journal(moves.folder(settings.state_dir, plan.id)).load()
-            asked = {
-                move.graph for move, record in journal.records.items() if "fleetctl repair" in (record.error or "")
-            }
-            busy |= graphs if journal.stage.cut_over else graphs - asked
-            notes.append(f"The copies of the unfinished rebalance {plan.plan} are left alone.")
         found = []
+        for plan, graphs in moves.open_moves(settings.state_dir, shards).items():
+            journal = Journal(moves.folder(settings.state_dir, plan.id)).load()
+            asked = [move for move, record in journal.records.items() if "fleetctl repair" in (record.error or "")]
+            if placement is None:  # only a plan knows where its graphs belong
+                asked = [move for move in asked if {move.source, move.target} <= opened.shards.keys()]
+                found += asked if journal.stage.cut_over else [Move(m.graph, m.target, m.source) for m in asked]
+            elif set(plan.old) != set(plan.new) == set(shards):
+                self.overtaken.append(plan)
+            else:  # its copies look like strays; only those that it asks to have repaired are
+                busy |= graphs if journal.stage.cut_over else graphs - {move.graph for move in asked}
+                notes.append(f"The copies of the unfinished rebalance {plan.plan} are left alone.")
+        if placement is None:
+            notes.append("Placement is manual, so only graphs that a rebalance has set aside are repaired.")
+            return [move for move in found if not opened.same_process(move)]
         for name, shard in opened.shards.items():
             for graph in shard.graphs:
                 if not graph.startswith(RESERVED) and graph not in busy and (owner := placement.owner(graph)) != name:
@@ -120,8 +126,10 @@ class _Repairer:
             return None
         there = await target.read(move.graph, limit)
         ancestor = None
-        record = self._ancestors.get((move.graph, frozenset((move.source, move.target))))
-        if there and record and record.archive:
+        _, earlier, record = self._latest(move)
+        # The owner must have held that content all along: not if we have since deleted it there.
+        held = ("verified",) if earlier.source == move.target else ("verified", "deleting", "deleted")
+        if there and record.archive and record.ours and record.phase in held:
             with contextlib.suppress(FleetError):  # pruned
                 copied = (await asyncio.to_thread(self.session.archive.read, record.archive)).rows
                 # An owner that lost its data has not deleted anything, and a graph made afresh has kept nothing.
@@ -134,6 +142,9 @@ class _Repairer:
         if there is None or (there.seen.empty and not stray.seen.empty):
             kind = "misplaced"
         case = Case(move.graph, move.source, move.target, kind, result.describe(), result.conflicts, ancestor)
+        case.stay_deleted = len(
+            stray.rows.nodes.keys() - result.additions.nodes.keys() - (there.rows.nodes.keys() if there else set())
+        )
         self.cases[move] = case
         return case
 
@@ -146,14 +157,22 @@ class _Repairer:
         async with contextlib.AsyncExitStack() as stack:
             folder = state_dir / "repairs" / f"{time.time():.0f}-{os.urandom(3).hex()}"
             journal = await stack.enter_async_context(Journal(folder))
-            plans = [await stack.enter_async_context(Journal(moves.folder(state_dir, p.id))) for p in self.overtaken]
+            folders = {moves.folder(state_dir, plan.id) for plan in self.overtaken}
+            folders |= {theirs.path.parent for move in todo if (theirs := self._latest(move)[0])}
+            plans = {each.name: await stack.enter_async_context(Journal(each)) for each in folders}
             while todo:  # a graph with several stray copies takes them one at a time
                 turn = list({move.graph: move for move in todo}.values())
-                await self._mend(turn, journal, plans)
+                await self._mend(turn, journal, list(plans.values()))
                 todo = list(set(todo) - set(turn))
-            for plan, theirs in zip(self.overtaken, plans, strict=True):
+            for plan in self.overtaken:
+                theirs = plans[plan.id]
+                copies = [
+                    r for r in theirs.records.values() if r.phase == "verified" and r.source and not r.source.empty
+                ]
                 if gone := [name for name in plan.old if name not in self.session.shards]:
                     self.outcome.notes.append(f"{gone[0]} left the list in {plan.plan}: add --also to look there too.")
+                elif copies and not theirs.stage.cut_over:
+                    self.outcome.notes.append(f"{plan.plan} was never cut over. Pause the writers and run its cutover.")
                 elif self.outcome.ok and not plan.paused:
                     await theirs.advance(phase="done", cut_over=True)
                     moves.withdraw(state_dir, plan.id)
@@ -165,14 +184,27 @@ class _Repairer:
         async def add(move: Move, limit: int) -> None:
             if not (found := await self._compare(move, limit)):
                 return
-            (stray, there, result, _), case = found, self._case(move, *found)
+            (stray, there, result, ancestor), case = found, self._case(move, *found)
             source, target = opened.ends(move)
             if stray.rows.extras and stray.rows.extras != (there.rows.extras if there else None):
                 raise refusal(f"its {', '.join(stray.rows.extras)} cannot be added to a live graph")
+            if there and (theirs := self._latest(move)[0]) and not theirs.stage.cut_over:
+                copied = theirs.get(move).target
+                outdated = result.conflicts or there.rows.nodes.keys() - stray.rows.nodes.keys()
+                if outdated and copied and copied.digest == there.seen.digest:
+                    cause = f"{move.target} holds only an outdated copy, from a rebalance that was never cut over"
+                    raise FleetError(
+                        cause, "Pause the writers and run that plan's cutover, which brings it up to date."
+                    )
             for shard, content in ((source, stray), (target, there)):
                 if content and not content.seen.empty:
                     case.archives.append(await opened.keep(shard, move.graph, content, "repair", secure=True))
             await journal.intend(move, phase="loading", source=stray.seen, archive=next(iter(case.archives), None))
+            if not ancestor and not result.additions.empty:
+                # Half refilled, the owner would pass for the old copy with the other half deleted by its clients.
+                for plan in (plan for plan in plans if move in plan.records):
+                    await plan.intend(move, phase="loading", ours=())
+                self._handled.pop((move.graph, frozenset((move.source, move.target))), None)
             await reunite(opened, move, source.graphs[move.graph], there, result, self.owners)
             self._seen[move] = stray.seen
 
@@ -221,6 +253,7 @@ async def repair(
     change: bool,
     also: tuple[str, ...] = (),
     owners: Mapping[str, str] | None = None,
+    clients_went_back: bool = False,
     limits: Limits | None = None,
     report: Report | None = None,
 ) -> Repair:
@@ -228,21 +261,27 @@ async def repair(
     settings, started = access.settings, time.monotonic()
     if change:
         settings.require_writable()
-    if settings.placement == "manual":
-        return Repair([], Outcome("repair", notes=["Placement is manual, so no graph is called misplaced."]))
     shards = await access.endpoints()
     require_sound((*dict.fromkeys(shards), *(name for name in also if name not in shards)))
     if change and set(await access.gateway_list() or shards) != set(shards):
         raise FleetError(
             "refused: our list differs from the gateway's, so owners are in doubt", "See `fleetctl doctor`."
         )
+    doubt = None
+    if not (access.gateway or clients_went_back) and (last := precedent.left_behind(settings.state_dir, shards)):
+        doubt = FleetError(
+            "our list is the one that the last rebalance moved away from",
+            f"Set it to {','.join(last.new)}. If clients really are back on the old list, add --clients old.",
+        )
+        if change:
+            raise doubt
     async with session(access, dict.fromkeys((*shards, *also)), locked=change, limits=limits, report=report) as opened:
         repairer = _Repairer(opened, owners or {})
         outcome = repairer.outcome
         todo = await repairer.holding_something(await repairer.strays(shards))
         if not change:
             await opened.each("comparing", todo, repairer.examine, outcome)
-            outcome.notes += _possible_twins(opened)
+            outcome.notes += _possible_twins(opened) + ([f"Beware: {doubt}"] if doubt else [])
         elif todo:
             with audit.change(settings, "repair", graphs=sorted({move.graph for move in todo})) as entry:
                 await repairer.mend_all(todo)

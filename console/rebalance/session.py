@@ -55,7 +55,7 @@ def too_large(size: int) -> FleetError:
     cause = (
         f"its snapshot is {text.size(size)}, over the largest that fleetctl handles ({text.size(MAX_SNAPSHOT_BYTES)})"
     )
-    return FleetError(cause, "Shrink the graph, or move its data with both engines stopped.")
+    return FleetError(cause, "Shrink the graph and plan again, or move its data with both engines stopped.")
 
 
 class Session:

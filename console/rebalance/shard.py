@@ -56,7 +56,7 @@ class Shard:
         self._failure: errors.EngineError | None = None
         self._acl: bool | None = None
         self._files: dict[str, set[str]] = defaultdict(set)
-        self._checking, self._deleting = asyncio.Lock(), asyncio.Semaphore(4)
+        self._deleting = asyncio.Lock()
 
     @property
     def legacy(self) -> bool:
@@ -152,7 +152,7 @@ class Shard:
                 raise Evicted(f"{self.endpoint} has evicted nodes of it, such as '{min(hidden)}': its export is short")
             if not hidden or suspects:  # a node written just after an export looks hidden once, and not twice
                 if self.client.signed:
-                    content.rows.ledger = [entry for entry in content.rows.ledger if entry.startswith("REMOVE_NODE")]
+                    content.rows.ledger = [entry for entry in content.rows.ledger if entry.startswith("REMOVE_")]
                 return content
             suspects = hidden
         return None
@@ -291,25 +291,15 @@ class Shard:
         Returns an upper bound on the window in which a write could have been missed, in seconds.
         """
         clock = asyncio.get_running_loop().time
-        async with self._deleting:
-            async with self._checking:  # so that no other export is queued between this one and its delete
-                started = clock()
-                export = await self.export(graph, limit)
-                if export is None or raw_hash(export) != seen.raw:
-                    return None if export else 0
-                deletion = asyncio.ensure_future(self._delete(graph))
-                try:
-                    await asyncio.sleep(0)
-                except BaseException:
-                    await tasks.cancel([deletion])
-                    raise
-            await deletion
-        return clock() - started
-
-    async def _delete(self, graph: str) -> None:
-        with self.asking(), contextlib.suppress(errors.GraphNotFound):
-            await (self.client.call("ClearGraph") if graph == COMMONS else self.client.delete_graph(graph))
-        self.deleted.add(graph)
+        async with self._deleting:  # one at a time, so that nothing of ours queues between a check and its delete
+            started = clock()
+            export = await self.export(graph, limit)
+            if export is None or raw_hash(export) != seen.raw:
+                return None if export else 0
+            with self.asking(), contextlib.suppress(errors.GraphNotFound):
+                await (self.client.call("ClearGraph") if graph == COMMONS else self.client.delete_graph(graph))
+            self.deleted.add(graph)
+            return clock() - started
 
     async def settle_deletions(self) -> str | None:
         """Call before and after deleting, or what was deleted comes back at a restart: any graph on 0.31, and the

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from console.fleet import audit, text, where
 from console.fleet.access import Access
+from console.fleet.moves import RESERVED
 from console.rebalance import archive
 from console.rebalance.archive import Archive, Header
 from console.rebalance.content import MAX_SNAPSHOT_BYTES, Content
@@ -19,7 +20,7 @@ from console.rebalance.session import Session, session, too_large
 from console.rebalance.transfer import Occupant, Transfer
 from probes import errors
 from probes.engine.snapshot import Snapshot
-from probes.errors import FleetError
+from probes.errors import FleetError, InputError
 
 LIVE = "live:"
 
@@ -105,6 +106,9 @@ async def restore(
     settings.require_writable()
     header, content = await asyncio.to_thread(archive.read, path)
     graph = graph or header.graph
+    if graph.startswith(RESERVED):
+        raise InputError(f"names that start with {RESERVED} are fleetctl's own", "Choose another.")
+    graph_type = "Global" if header.type == "Commons" and graph != header.graph else header.type
     shard = shard or await shard_for(access, graph, existing=False)
     if confirm:
         how = {"replace": ", replacing what it holds", "merge": ", adding what it lacks"}.get(mode or "", "")
@@ -121,13 +125,14 @@ async def restore(
             unfinished = journal.get(move).phase == "loading" and await transfer.occupant(move, MAX_SNAPSHOT_BYTES)
             ours = unfinished if unfinished and unfinished.ours else None
             occupied = there is not None and not there.seen.empty and not ours
-            if there and occupied and there.seen.digest != digest and mode is None:
+            same = there is not None and there.rows.decoded().digest() == content.rows.decoded().digest()
+            if there and occupied and not same and mode is None:
                 raise FleetError(
                     f"refused: '{graph}' on {shard} holds other content ({len(there.rows.nodes):,} nodes)",
                     "Add --merge to add what it lacks, --replace to overwrite it, or --as NAME to restore beside it.",
                 )
             await target.persist(thorough=True)
-            if there and occupied and there.seen.digest == digest:
+            if occupied and same:
                 return Restored(graph, shard, "unchanged")
             previous = None
             if there and occupied:
@@ -136,7 +141,7 @@ async def restore(
             if mode == "merge":
                 result = await asyncio.to_thread(merge, there.rows if there else Snapshot(), content.rows)
                 await journal.intend(move, phase="planned", source=content.seen)
-                await reunite(opened, move, header.type, there, result, owners or {})
+                await reunite(opened, move, graph_type, there, result, owners or {})
                 await target.persist()
                 now = await _read(opened, shard, graph)
                 if now is None or not merge(now.rows, content.rows).additions.empty:
@@ -144,7 +149,6 @@ async def restore(
                 return Restored(graph, shard, "merged", previous, result.conflicts)
             kept = await asyncio.to_thread(opened.archive.add, header, content.data)
             occupant = ours or (Occupant(there.seen, False) if there else None)
-            graph_type = "Global" if header.type == "Commons" and graph != header.graph else header.type
             await transfer.load(move, graph_type, content, kept, occupant, MAX_SNAPSHOT_BYTES)
             await target.persist()
             await transfer.verify(move, MAX_SNAPSHOT_BYTES)

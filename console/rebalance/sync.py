@@ -3,20 +3,27 @@
 from collections.abc import Sequence
 from functools import partial
 
-from console.rebalance.content import Content
+from console.rebalance.content import Content, unexplained_loss
 from console.rebalance.plan import Move
+from console.rebalance.removal import LOST, REPAIR
 from console.rebalance.session import Outcome, Progress
 from console.rebalance.shard import Shard
 from console.rebalance.transfer import Occupant, TargetChanged, Transfer
 from probes.errors import FleetError
 
+_WHICH_LIST = "Say which list the clients use: run cutover with --clients old, or --clients new."
+
 
 class Sync:
-    """With `final`, writers are paused and deletions travel too. With `live`, clients may already use the targets."""
+    """With `final`, writers are paused and deletions travel too.
 
-    def __init__(self, transfer: Transfer, outcome: Outcome, *, final: bool, live: bool) -> None:
+    `clients` is the list that they use: old, new, or None when there is no telling. Unless it is old, the targets may
+    be live, so nothing is taken from one and nothing that is missing there is put back.
+    """
+
+    def __init__(self, transfer: Transfer, outcome: Outcome, *, final: bool, clients: str | None) -> None:
         self._transfer, self._session, self._journal = transfer, transfer.session, transfer.journal
-        self._outcome, self._final, self._live = outcome, final, live
+        self._outcome, self._final, self._clients, self._live = outcome, final, clients, clients != "old"
         self._loaded: list[Move] = []
         self._dropped: dict[Move, Occupant] = {}
 
@@ -24,6 +31,8 @@ class Sync:
         session, outcome = self._session, self._outcome
         if not self._final:  # learn that a target cannot keep anything before sending it everything
             await session.each_shard(moves, "target", partial(Shard.persist, thorough=True), outcome)
+        else:  # where it is cheap, so that a crash cannot take a source back to before this cutover
+            await session.each_shard(moves, "source", Shard.settle_deletions, outcome)
         await session.each("comparing" if self._final else "copying", moves, self._sync, outcome)
         # After the exports, so that it vouches for them.
         await session.each_shard(moves, "source", Shard.require_whole, outcome)
@@ -43,9 +52,15 @@ class Sync:
         there = await self._transfer.occupant(move, limit)
         here = await source.look(graph, limit, record.source)
         seen = here.seen if isinstance(here, Content) else here
-        if record.phase in ("deleting", "deleted") and (seen is None or seen.empty):
-            self._outcome.unchanged += 1  # cleanup did that, and the target holds the only copy
+        if record.phase in ("deleting", "deleted"):  # the target may hold the only whole copy
+            if seen and not seen.empty and not (record.source and seen.digest == record.source.digest):
+                raise FleetError(f"a client on the old list has written to it on {move.source}", REPAIR)
+            self._outcome.unchanged += 1
             return
+        if self._live and there and there.ours and not there.seen.empty and (seen is None or seen.empty):
+            if self._clients is None:
+                raise FleetError(f"it is gone or empty on {move.source}, and untouched on {move.target}", _WHICH_LIST)
+            self._outcome.notes.append(f"{graph} is gone or empty on its source. Its live copy was kept.")
         if seen is None:
             self._vanished(move, there)
             return
@@ -53,7 +68,12 @@ class Sync:
             await source.list()
         graph_type = source.graphs.get(graph, "Agent")
         same_type = target.graphs.get(graph) == graph_type
-        settled = record.phase in ("verified", "deleting", "deleted")
+        settled = record.phase == "verified"
+        if self._live and settled and not (record.target and record.target.empty) and not seen.empty:
+            if there is None or there.seen.empty:
+                raise FleetError(f"it is gone or empty on {move.target}, which may be live", f"{LOST} {_WHICH_LIST}")
+            if there.ours and isinstance(here, Content) and seen.digest != there.seen.digest:
+                await self._require_nothing_lost(move, here, limit)
         if there and settled and record.source and record.target and seen.digest == record.source.digest:
             intact = there.seen.digest == record.target.digest and same_type
             if intact or (self._live and not there.seen.empty):
@@ -82,6 +102,12 @@ class Sync:
         else:
             await self._transfer.load(move, graph_type, content, archive, there, limit)
         self._loaded.append(move)
+
+    async def _require_nothing_lost(self, move: Move, source: Content, limit: int) -> None:
+        copy = await self._session.shards[move.target].read(move.graph, limit)
+        if copy and unexplained_loss(source.rows, copy.rows):
+            cause = f"{move.source} now lacks rows that the copy on {move.target} has, perhaps after a crash"
+            raise FleetError(cause, "Nothing was overwritten. With clients on the new list, run `fleetctl repair`.")
 
     def _vanished(self, move: Move, there: Occupant | None) -> None:
         record = self._journal.get(move)

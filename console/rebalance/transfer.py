@@ -1,9 +1,11 @@
 """Putting content on a target and proving it is there, without touching content that we did not put there."""
 
 import asyncio
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from console.rebalance.archive import DamagedArchive
 from console.rebalance.content import Content, Seen, compute, contains, raw_hash
 from console.rebalance.journal import Journal
 from console.rebalance.merge import merge
@@ -52,9 +54,10 @@ class Transfer:
             return Occupant(found, found.digest in record.ours) if found else None
         if found.seen.digest not in record.ours:
             for name in record.partial:
-                whole = await asyncio.to_thread(self.session.archive.read, name)
-                if await asyncio.to_thread(contains, whole.rows, found.rows):
-                    return Occupant(found.seen, True, found.rows)
+                with contextlib.suppress(DamagedArchive):  # then nothing proves it ours
+                    whole = await asyncio.to_thread(self.session.archive.read, name)
+                    if await asyncio.to_thread(contains, whole.rows, found.rows):
+                        return Occupant(found.seen, True, found.rows)
         return Occupant(found.seen, found.seen.digest in record.ours)
 
     async def load(

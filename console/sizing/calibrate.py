@@ -26,6 +26,7 @@ from probes.engine import snapshot
 from probes.engine.client import EngineClient
 
 RESIDENT_NODES = 40
+_RESIDENTS_PER_GRAPH = 40
 _CONNECTIONS = (1, 2, 4, 8, 16)
 _PROPERTIES = msgpack.packb({"type": "Memory", "text": "x" * 120})
 
@@ -44,15 +45,29 @@ def figure(samples: Sequence[float], unit: str) -> Figure:
     return Figure(statistics.median(ordered), unit, ordered[tenth], ordered[-1 - tenth], len(ordered))
 
 
-async def add_resident(client: EngineClient, graph: str, nodes: int, rng: random.Random) -> None:
-    """One agent's graph, written as a client would so that the engine keeps its ledger too."""
-    content = workload.memories(nodes, rng)
-    rows = [{"op": "add_node", "id": node, "properties": msgpack.unpackb(data)} for node, data in content.nodes.items()]
-    rows += [
-        {"op": "add_edge", "source": a, "target": b, "properties": msgpack.unpackb(p)} for a, b, p in content.edges
-    ]
-    await client.create_graph(graph, "Agent")
-    await client.batch(graph, rows)
+async def add_residents(client: EngineClient, stem: str, numbers: range, nodes: int) -> None:
+    """Agents' state, written as a client would so that the engine keeps its ledger too.
+
+    They share graphs, as a tenant's agents do. A graph each could bring down a 2.23 shard, at seven threads a graph.
+    """
+    for number in numbers:
+        graph, content = f"{stem}{number // _RESIDENTS_PER_GRAPH}", workload.memories(nodes, random.Random(number))
+        if number % _RESIDENTS_PER_GRAPH == 0:
+            await client.create_graph(graph, "Agent")
+        rows = [
+            {"op": "add_node", "id": f"{number}/{node}", "properties": msgpack.unpackb(data)}
+            for node, data in content.nodes.items()
+        ]
+        rows += [
+            {
+                "op": "add_edge",
+                "source": f"{number}/{a}",
+                "target": f"{number}/{b}",
+                "properties": msgpack.unpackb(data),
+            }
+            for a, b, data in content.edges
+        ]
+        await client.batch(graph, rows)
 
 
 class _Run:
@@ -92,11 +107,11 @@ class _Run:
         if await self._rss() is None:
             self.notes.append("This engine does not report its memory. Use --binary to measure the same version here.")
             return
-        rng, step, deadline = random.Random(0), max(1, self._bounds.residents // 5), time.monotonic() + 60
+        step, deadline = max(1, self._bounds.residents // 5), time.monotonic() + 60
         marks: list[float] = []
         while len(marks) < 5 and (len(marks) < 2 or time.monotonic() < deadline):
-            names = [f"{self._stem}{len(marks) * step + index}" for index in range(step)]
-            await tasks.each(names, lambda g: add_resident(self.client, g, self._bounds.resident_nodes, rng), limit=4)
+            numbers = range(len(marks) * step, (len(marks) + 1) * step)
+            await add_residents(self.client, self._stem, numbers, self._bounds.resident_nodes)
             marks.append(await self._rss() or 0)
         # The first fifth pays for buffers and caches that do not grow with the fleet.
         slope = (marks[-1] - marks[0]) / (step * (len(marks) - 1))

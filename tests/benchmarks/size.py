@@ -1,5 +1,4 @@
 import json
-import random
 import time
 from pathlib import Path
 
@@ -10,7 +9,6 @@ from console.sizing import calibrate
 from console.sizing.drill import scenario
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
-from probes import tasks
 from tests.benchmarks.harness import engines, timed
 from tests.benchmarks.watch import key_times, p95
 from tests.support import peers
@@ -24,11 +22,7 @@ async def prediction(folder):
         sized = answers.answer(Scenario(inputs={"residents": "4000"}), made)
         predicted = float(sized.values["memory_bytes"]) + made.figures["base_bytes"].value
         async with engines(folder, version, 1) as (engine,):
-
-            async def add(index, client=engine.client):
-                await calibrate.add_resident(client, f"agent-{index}", calibrate.RESIDENT_NODES, random.Random(index))
-
-            await tasks.each(range(4000), add, limit=4)
+            await calibrate.add_residents(engine.client, "tenant-", range(4000), calibrate.RESIDENT_NODES)
             measured = psutil.Process(engine.pid).memory_info().rss
         words = f"{version}: from 400 residents, {predicted / 1e6:.0f} MB predicted for 4,000"
         words += f" and {measured / 1e6:.0f} MB measured"

@@ -5,6 +5,7 @@ import pytest
 from console.fleet import moves
 from console.fleet.access import Access
 from console.rebalance import apply
+from console.rebalance.mover import Vouched
 from console.rebalance.throttle import Limits
 from probes.errors import FleetError
 from tests.support.graphs import props, put, read, sample, until
@@ -124,3 +125,14 @@ async def test_commands_get_the_lists_as_variables_and_their_failures_hide_secre
         await apply.shell("pause", "echo no $GRAPH_SERVICE_AUTH_SECRET; exit 3", pair.rig.plan, timeout=30)()
     with pytest.raises(FleetError, match="did not end"):
         await apply.shell("pause", "sleep 60", pair.rig.plan, timeout=0.1)()
+
+
+async def test_abort_after_the_switch_needs_the_operator_s_word(pair):
+    operator = Operator(pair)
+    operator.during["resume"] = fail
+    with pytest.raises(FleetError, match="STILL PAUSED"):
+        await operator.apply()
+    pair.rig.configure(gateway=None)
+    with pytest.raises(FleetError, match="--clients old"):
+        await pair.rig.step("abort")
+    assert "left the writers paused" in (await pair.rig.step("abort", vouched=Vouched("old"))).notes[0]

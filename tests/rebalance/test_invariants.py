@@ -69,7 +69,9 @@ async def test_cutover_after_the_switch_keeps_what_clients_wrote_on_the_target(p
     await pair.new.add_node("a", "after", props())
     await pair.old.delete_graph("b")  # by hand, as the manual procedure does
     await pair.old.call("ClearGraph", "c")
-    await pair.rig.steps("cutover", "cleanup")
+    assert sorted((await pair.rig.step("cutover")).set_aside) == ["b", "c"]  # there is no telling who did that
+    assert len((await pair.rig.step("cutover", vouched=mover.Vouched("new"))).notes) == 2
+    await pair.rig.steps("cleanup")
     assert "after" in (await read(pair.new, "a")).nodes
     assert [rows(await read(pair.new, graph)) for graph in "bc"] == [rows(sample(1)), rows(sample(2))]
 
@@ -91,14 +93,14 @@ async def test_cleanup_keeps_a_source_that_changed_and_deletes_the_others(pair):
     assert sorted(where_we_stand(pair.rig).set_aside) == ["a", "late"]
 
 
-@pytest.mark.parametrize("afterwards", ["missing", "empty", "begun anew"])
+@pytest.mark.parametrize("afterwards", ["missing", "empty", "begun anew", "begun anew with the same ids"])
 async def test_cleanup_keeps_a_source_whose_target_lost_the_copy(pair, afterwards):
     await pair.rig.steps("copy", "cutover")
     await pair.new.delete_graph("a")
     if afterwards != "missing":
         await pair.new.create_graph("a", "Agent")
-    if afterwards == "begun anew":
-        await pair.new.add_node("a", "memory-0", props())
+    for index in range({"begun anew": 1, "begun anew with the same ids": 9}.get(afterwards, 0)):
+        await pair.new.add_node("a", f"memory-{index}", props())
     assert list((await pair.rig.step("cleanup")).set_aside) == ["a"]
     assert rows(await read(pair.old, "a")) == rows(sample(0))
 

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -335,7 +336,12 @@ async def test_a_graph_over_the_cap_goes_in_chunks_and_resumes(engines, credenti
 async def test_only_a_system_identity_may_export(engines, credentials):
     source, target = await engines(SIGNED), await engines(SIGNED)
     await write(source.client, "g", sample())
-    await source.register("viewer", "Agent")
+    await source.client.call("RbacAdmin", params={"op": {"AddRole": {"name": "reader", "parents": []}}})
+    grant = {"role": "reader", "resource": "All", "action": "Read", "effect": "Allow"}
+    await source.client.call("RbacAdmin", params={"op": {"AddGrant": grant}})
+    await source.register("viewer", "Agent", roles=("reader",))
+    async with EngineClient(source.endpoint, replace(credentials, agent_id="viewer")) as viewer:
+        assert (await read(viewer, "g")).empty  # and no error says so
     for attempt in ("plan", "save"):
         with pytest.raises(FleetError, match="'viewer' is not System"):
             if attempt == "plan":

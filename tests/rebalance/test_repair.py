@@ -93,7 +93,7 @@ async def test_the_ancestor_keeps_deletions_from_being_undone(pair):
     result = await pair.rig.repair(also=(pair.source.endpoint,))
     nodes = (await read(pair.new, "a")).nodes
     assert ("memory-5" in nodes, "straggler" in nodes, nodes["memory-2"]) == (False, True, props(v="newer"))
-    assert (result.cases[0].ancestor, result.cases[0].conflicts) == (True, ())
+    assert (result.cases[0].ancestor, result.cases[0].conflicts, result.cases[0].stay_deleted) == (True, (), 1)
     assert result.outcome.notes[-1].endswith("is safe to stop.")
     assert not moves.open_moves(pair.rig.settings.state_dir, pair.rig.plan.new)
 
@@ -104,6 +104,15 @@ async def test_an_owner_that_lost_its_data_has_deleted_nothing(pair):
     pair.rig.configure(endpoints=(pair.target.endpoint,))
     await pair.rig.repair(also=(pair.source.endpoint,))
     assert rows(await read(pair.new, "a")) == rows(sample(0))
+
+
+async def test_a_list_that_flips_back_after_a_finished_move_loses_nothing(pair):
+    await pair.rig.steps()
+    await write(pair.old, "a", Snapshot(dict(list(sample(0).nodes.items())[:8])))  # clients write their state again
+    with pytest.raises(FleetError, match="moved away from"):  # more likely, it is only our shell that is behind
+        await pair.rig.repair(also=(pair.target.endpoint,))
+    assert (await pair.rig.repair(also=(pair.target.endpoint,), clients_went_back=True)).outcome.ok
+    assert rows(await read(pair.old, "a")) == rows(sample(0))
 
 
 async def test_a_cutover_after_a_repair_does_not_delete_the_only_copy(pair):

@@ -1,0 +1,40 @@
+"""What other rebalances from this account have done, which a plan or a repair must not undo."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from console.rebalance import plan as plans
+from console.rebalance.journal import Journal
+from probes.errors import FleetError
+
+
+def journals(state_dir: Path, *, since: float = 0) -> Iterator[Journal]:
+    for path in state_dir.glob("rebalances/*/journal.jsonl"):
+        with contextlib.suppress(FleetError):
+            if path.stat().st_mtime >= since:
+                yield Journal(path.parent).load()
+
+
+def require_not_superseded(state_dir: Path, ours: Journal) -> None:
+    """Once a later plan has cut one of our graphs over, our idea of which copy is live is wrong."""
+    handled = {move.graph: (move, record.at) for move, record in ours.records.items() if record.source}
+    for other in journals(state_dir, since=min(at for _, at in handled.values()) - 1) if handled else ():
+        for move, record in other.records.items() if other.stage.cut_over and other.path != ours.path else ():
+            mine, at = handled.get(move.graph, (None, 0))
+            if mine and record.source and record.at > at and {mine.source, mine.target} & {move.source, move.target}:
+                raise FleetError(
+                    f"refused: a later rebalance has moved '{move.graph}' since this plan handled it",
+                    "Is this the right file? To be rid of this plan, run `fleetctl rebalance abort --forget` on it.",
+                )
+
+
+def left_behind(state_dir: Path, shards: tuple[str, ...]) -> plans.Plan | None:
+    """The latest finished plan, if `shards` is the list that it moved away from."""
+    finished = [journal for journal in journals(state_dir) if journal.stage.phase == "done"]
+    for journal in sorted(finished, key=lambda journal: -journal.path.stat().st_mtime):
+        with contextlib.suppress(FleetError):
+            plan = plans.load(journal.path.with_name("plan.json"))
+            if plan.list_changes and set(shards) in (set(plan.old), set(plan.new)):
+                return plan if set(shards) == set(plan.old) else None
+    return None
