@@ -56,7 +56,8 @@ class Shard:
         self._failure: errors.EngineError | None = None
         self._acl: bool | None = None
         self._files: dict[str, set[str]] = defaultdict(set)
-        self._deleting = asyncio.Lock()
+        # Deletes overlap, as 2.23 takes milliseconds over each; checks do not.
+        self._checking, self._deleting = asyncio.Lock(), asyncio.Semaphore(4)
 
     @property
     def legacy(self) -> bool:
@@ -291,15 +292,25 @@ class Shard:
         Returns an upper bound on the window in which a write could have been missed, in seconds.
         """
         clock = asyncio.get_running_loop().time
-        async with self._deleting:  # one at a time, so that nothing of ours queues between a check and its delete
-            started = clock()
-            export = await self.export(graph, limit)
-            if export is None or raw_hash(export) != seen.raw:
-                return None if export else 0
-            with self.asking(), contextlib.suppress(errors.GraphNotFound):
-                await (self.client.call("ClearGraph") if graph == COMMONS else self.client.delete_graph(graph))
-            self.deleted.add(graph)
-            return clock() - started
+        async with self._deleting:
+            async with self._checking:  # so that no other export is queued between this one and its delete
+                started = clock()
+                export = await self.export(graph, limit)
+                if export is None or raw_hash(export) != seen.raw:
+                    return None if export else 0
+                deletion = asyncio.ensure_future(self._delete(graph))
+                try:
+                    await asyncio.sleep(0)
+                except BaseException:
+                    await tasks.cancel([deletion])
+                    raise
+            await deletion
+        return clock() - started
+
+    async def _delete(self, graph: str) -> None:
+        with self.asking(), contextlib.suppress(errors.GraphNotFound):
+            await (self.client.call("ClearGraph") if graph == COMMONS else self.client.delete_graph(graph))
+        self.deleted.add(graph)
 
     async def settle_deletions(self) -> str | None:
         """Call before and after deleting, or what was deleted comes back at a restart: any graph on 0.31, and the
