@@ -8,6 +8,7 @@ import click
 
 from console.cli import output
 from console.cli.options import fleet_options, open_console
+from console.fleet import files, text
 from console.fleet.settings import HOW_TO_CONNECT, Settings
 from probes.errors import FleetError, InputError, describe
 
@@ -30,6 +31,8 @@ class _Commands(click.Group):
             if cmd_name in names:
                 command: click.Command = getattr(importlib.import_module(f"console.cli.{module}"), cmd_name)
                 return command
+        if not ctx.resilient_parsing and not cmd_name.startswith("-"):
+            ctx.fail(text.clean(files.unknown(cmd_name, self.list_commands(ctx), "command")))
         return None
 
     def invoke(self, ctx: click.Context) -> Any:

@@ -62,7 +62,7 @@ def runs_out(answer: Answer) -> str | None:
 def conclusions(answer: Answer) -> list[tuple[str, str]]:
     """What an operator asked, in labelled sentences."""
     model, lines = answer.model, []
-    what, unit = model.scale.replace("_", " "), model.fields[model.scale].unit
+    what, unit = model.scale.replace("arrival_rate", "circuits a second"), model.fields[model.scale].unit
     for label, limit in zip(("Limit", "Next"), answer.limits, strict=False):
         full = f", full at {show(limit.fits, unit)} {what}" if limit.fits is not None else ""
         used = f"{limit.used:.0%}" if limit.used < 1000 else "over 1,000x"
@@ -76,14 +76,14 @@ def conclusions(answer: Answer) -> list[tuple[str, str]]:
     elif answer.values["growth"] and answer.fits is None:
         lines.append(("Runs out", "say what you have first, such as --have engine_shards=20"))
     if hot := answer.hottest:
-        words = (
-            [f"At {hot.published_shards:,} shards the fullest is {hot.fullest_at_published:.0%} full."]
-            if hot.fullest_at_published
-            else []
-        )
+        words = []
+        if hot.fullest_at_published:
+            words.append(
+                f"With {text.plural(hot.published_shards, 'shard')} the fullest is {hot.fullest_at_published:.0%} full."
+            )
         if hot.shards:
-            words.append(f"{hot.shards:,} keep {show(answer.values['headroom'], 'share')} free on it")
-            words[-1] += f"; {hot.shards_with_move:,} do while one is drained." if hot.shards_with_move else "."
+            draining = f", or {hot.shards_with_move:,} while one is drained" if hot.shards_with_move else ""
+            words.append(f"Keeping {show(answer.values['headroom'], 'share')} free takes {hot.shards:,}{draining}.")
         words += [hot.note] if hot.note else []
         lines.append(("Hottest", " ".join(words) + (f" By {hot.method}." if hot.fullest_at_published else "")))
         if change := hot.change:

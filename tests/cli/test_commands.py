@@ -184,6 +184,7 @@ async def test_size_calibrate_and_drill(env, tmp_path):
         ("size --active 150%", 2, "more than 100%"),
         ("size nowhere.toml", 2, "cannot read nowhere.toml"),
         ("size --set active", 2, "NAME=VALUE"),
+        ("stauts", 2, "did you mean 'status'"),
         ("status", 1, "fleetctl demo"),
         ("status --context nope", 2, "unknown context"),
         ("status --gateway ftp://x", 2, "--gateway: expected an address"),
