@@ -126,7 +126,12 @@ def prune(settings: Settings, older_than: float, keep: int, yes: bool, as_json: 
     paths = snapshots.prunable(settings.state_dir, older_than=older_than, keep=keep)
     size = sum(path.stat().st_size for path in paths)
     if paths:
-        confirm(settings, f"Delete {text.plural(len(paths), 'snapshot')} ({text.size(size)}) from the archive?", yes)
+        confirm(
+            settings,
+            f"Delete {text.plural(len(paths), 'snapshot')} over {text.duration(older_than)} old "
+            f"({text.size(size)}) from the archive?",
+            yes,
+        )
         # A full disk is the usual reason to prune, so the entry is written afterwards.
         for path in paths:
             with contextlib.suppress(FileNotFoundError):

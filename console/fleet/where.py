@@ -19,10 +19,10 @@ class Location:
 
 async def locate(access: Access, graph: str | None, tenant: str | None) -> Location:
     settings, shards, default = access.settings, access.settings.endpoints, access.settings.default_graph
-    if access.gateway and (not shards or (graph is None and not default)):
+    if access.gateway:  # its list is the one that clients use, and ours may be left over from before a rebalance
         try:
             topology = await access.gateway.shards()
-            shards = shards or tuple(shard.endpoint for shard in topology.shards)
+            shards = tuple(shard.endpoint for shard in topology.shards) or shards
             default = default or topology.default_graph
         except FleetError:
             if not shards:
@@ -50,7 +50,7 @@ async def locate(access: Access, graph: str | None, tenant: str | None) -> Locat
             except FleetError as error:
                 unchecked[shard] = error.cause
 
-    names = list(dict.fromkeys(shards))
+    names = list(dict.fromkeys((*shards, *settings.endpoints)))
     await probing.sweep(names, ask, per_second=ONCE_PACE)
     placement = settings.placement_for(shards, versions)
     owner = placement.owner(graph) if placement else None

@@ -263,7 +263,7 @@ async def repair(
         settings.require_writable()
     shards = await access.endpoints()
     require_sound((*dict.fromkeys(shards), *(name for name in also if name not in shards)))
-    if change and set(await access.gateway_list() or shards) != set(shards):
+    if set(await access.gateway_list() or shards) != set(shards):
         raise FleetError(
             "refused: our list differs from the gateway's, so owners are in doubt", "See `fleetctl doctor`."
         )

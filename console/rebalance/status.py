@@ -99,7 +99,7 @@ def preflight_lines(plan: Plan) -> list[tuple[str, str]]:
 
 
 def summary(outcome: Outcome) -> str:
-    verb = {"copy": "copied", "cutover": "synced", "cleanup": "deleted", "abort": "removed"}.get(
+    verb = {"copy": "copied", "cutover": "synced", "cleanup": "source copies deleted", "abort": "removed"}.get(
         outcome.step, "changed"
     )
     line = f"{outcome.step}: {outcome.changed:,} {verb}, {outcome.unchanged:,} needed nothing"

@@ -87,7 +87,7 @@ class Model:
     def fields(self) -> dict[str, Input]:
         owned = dict.fromkeys(resource.owned for resource in self.resources)
         have = [Input(f"{HAVE}{name}", None, f"{name.replace('_', ' ')} you have") for name in owned]
-        growth = Input("growth", None, "growth a month", "number", zero=True, most=100)
+        growth = Input("growth", None, "growth a month", "share", zero=True)
         return {field.name: field for field in (*self.inputs, growth, *have)}
 
     @cached_property

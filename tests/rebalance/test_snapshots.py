@@ -85,3 +85,14 @@ def test_evening_out_takes_few_moves_and_empties_a_leaving_shard():
     assert even_out(weights, ("x", "y", "z"), [], balance=True) == [Move("g50", "x", "y"), Move("g20", "x", "z")]
     assert even_out(weights, ("x", "y"), [], balance=False) == [Move("h", "z", "y")]
     assert even_out({"x": {"huge": 99}, "y": {"small": 1}}, ("x", "y"), [], balance=True) == []
+
+
+async def test_a_shell_left_on_the_old_list_follows_the_gateway(pair, saved):
+    await pair.rig.steps()
+    pair.fleet.gateway.switch([pair.target.endpoint])
+    pair.rig.configure(gateway=pair.fleet.gateway.url)
+    async with Access(pair.rig.settings) as access:
+        done = await snapshots.restore(access, saved)
+    assert (done.shard, done.action, await read(pair.old, "a")) == (pair.target.endpoint, "unchanged", None)
+    with pytest.raises(FleetError, match="differs from the gateway's"):
+        await pair.rig.repair(change=False)

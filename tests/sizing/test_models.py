@@ -143,6 +143,7 @@ def test_what_breaks_first_and_when():
         ("residents", "-5", "negative"),
         ("residents", "NaN", "not a number"),
         ("residents", "1.5", "whole number"),
+        ("growth", "10", "more than 100%"),
         ("active", "150%", "more than 100%"),
         ("agents_per_worker", "0", "cannot be zero"),
         ("residents", "3M..1M", "backwards"),
