@@ -1,7 +1,7 @@
 """Listeners that can vanish at once, as a killed process's do, and just enough HTTP for a few routes."""
 
 import asyncio
-import contextlib
+import atexit
 import json
 import random
 import socket
@@ -13,20 +13,40 @@ from probes import tasks
 
 LOOPBACK = "127.0.0.1"
 Handler = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]]
-_ports = random.SystemRandom()
-_given: set[int] = set()
+_BLOCKS = range(10_000, 32_000, 200)  # below the ephemeral range, where outgoing connections take ports
+_spare: list[int] = []
 
 
 def free_port() -> int:
-    """A free loopback port below the ephemeral range, so that no outgoing connection takes it during a restart."""
-    for _ in range(1000):
-        port = _ports.randrange(10_000, 32_000)
-        with socket.socket() as probe, contextlib.suppress(OSError):
-            if port not in _given:
-                probe.bind((LOOPBACK, port))
-                _given.add(port)
-                return port
+    """A loopback port that stays ours while its server is starting, or down.
+
+    A process claims a block of ports by holding the first, so that two local fleets never choose the same one.
+    """
+    while True:
+        if not _spare:
+            _claim_block()
+        if probe := _bind(port := _spare.pop()):
+            probe.close()
+            return port
+
+
+def _claim_block() -> None:
+    for first in random.SystemRandom().sample(_BLOCKS, len(_BLOCKS)):
+        if claim := _bind(first):
+            atexit.register(claim.close)
+            _spare.extend(range(first + 1, first + _BLOCKS.step))
+            return
     raise OSError("no free port on loopback")
+
+
+def _bind(port: int) -> socket.socket | None:
+    held = socket.socket()
+    try:
+        held.bind((LOOPBACK, port))
+    except OSError:
+        held.close()
+        return None
+    return held
 
 
 class Listeners:

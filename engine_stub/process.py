@@ -150,7 +150,10 @@ class EngineProcess:
             self._process.wait()
 
     def freeze(self) -> None:
+        """Returns once every thread has stopped. Until then, one that is running can still answer a request."""
         os.kill(self.pid, signal.SIGSTOP)
+        if hasattr(os, "waitid"):
+            os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
     def thaw(self) -> None:
         os.kill(self.pid, signal.SIGCONT)

@@ -1,6 +1,7 @@
 """The commands, flags, exit codes and JSON keys that scripts rely on."""
 
 import asyncio
+import contextlib
 import json
 import signal
 import subprocess
@@ -8,7 +9,8 @@ import sys
 
 import pytest
 
-from console.fleet import files
+from console.fleet.recording import Player
+from probes.errors import FleetError
 from tests.support.graphs import put, read, rows, sample, types, until
 from tests.support.rig import environment, fleetctl, name_on
 from tests.support.terminal import FLEETCTL, Terminal
@@ -152,8 +154,12 @@ async def test_snapshots(fleet, env, tmp_path):
 
 async def test_record_and_replay(fleet, env, tmp_path):
     process = await fleetctl("record", tmp_path / "r.db", env=env, wait=False)
-    await until(lambda: list(files.state_dir().glob("tenants/*")))
-    await asyncio.sleep(0.5)
+
+    def has_a_frame():
+        with contextlib.suppress(FleetError), contextlib.closing(Player(tmp_path / "r.db")):
+            return True
+
+    await until(has_a_frame)
     process.terminate()
     assert (b"Recorded" in (await process.communicate())[0], process.returncode) == (True, 0)
     assert len((await fleetctl("replay", tmp_path / "r.db", "--json")).json["shards"]) == 3

@@ -11,7 +11,7 @@ from probes.engine.auth import Credentials
 from probes.engine.client import EngineClient, unwrap
 from probes.web import Web
 from tests.support import peers
-from tests.support.graphs import props, put, read, rows, sample, types, write
+from tests.support.graphs import props, put, read, rows, sample, types, until, write
 
 CLASSIC = ("bundled", *peers.CLASSIC)
 classic = pytest.mark.parametrize("engine", CLASSIC, indirect=True)
@@ -153,11 +153,12 @@ async def test_a_crash_keeps_node_writes_and_loses_imports_and_embeddings_until_
     assert await client.checkpoint() > 0
     await put(client, "lost", sample(2))
     await client.add_embedding("kept", "memory-1", [1.0] * 8)
-    await client.add_node("kept", "late", props())
-    await asyncio.sleep(0.3)  # 0.31 writes its log from another thread
+    await client.add_node("kept", "written-late", props())
+    logs = engine.folder / "data"  # 0.31 writes its log from another thread
+    await until(lambda: any(b"written-late" in path.read_bytes() for path in logs.rglob("*") if path.is_file()))
     await engine.crash()
     expected = sample(1)
-    expected.nodes["late"] = props()
+    expected.nodes["written-late"] = props()
     assert rows(await read(client, "kept")) == rows(expected)
     assert (await read(client, "lost") or snapshot.Snapshot()).empty
 
