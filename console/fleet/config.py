@@ -57,6 +57,13 @@ class Config:
     current: str | None = None
     contexts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
+    def context(self, name: str) -> Mapping[str, Any]:
+        if not self.contexts:
+            raise InputError(f"unknown context '{name}': there are none yet", "See `fleetctl context add --help`.")
+        if name not in self.contexts:
+            raise InputError(files.unknown(name, self.contexts, "context"), "See `fleetctl context list`.")
+        return self.contexts[name]
+
 
 Reader = Callable[[Any], Any]
 
@@ -225,7 +232,7 @@ def load() -> Config:
     return Config(**read_file(path, {"current": _text, "contexts": _map_of(_context)}, FORMAT))
 
 
-def save(*, current: str | None = None, add: tuple[str, Mapping[str, Any]] | None = None) -> None:
+def save(*, current: str | None = None, add: tuple[str, Mapping[str, Any]] | None = None, remove: str = "") -> None:
     """Change the file, keeping its comments and layout."""
     import tomlkit
 
@@ -236,6 +243,10 @@ def save(*, current: str | None = None, add: tuple[str, Mapping[str, Any]] | Non
     if add:
         _context(dict(add[1]))
         document.setdefault("contexts", tomlkit.table(is_super_table=True))[add[0]] = dict(add[1])
+    if remove:
+        document.get("contexts", {}).pop(remove)
+        if document.get("current") == remove:
+            del document["current"]
     files.write_private(path, tomlkit.dumps(document).encode())
 
 

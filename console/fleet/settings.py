@@ -81,6 +81,7 @@ class Settings:
     panels: tuple[Panel, ...] = ()
     state_dir: Path = field(default_factory=files.state_dir)
     origins: Mapping[str, str] = field(default_factory=dict)
+    overridden: str = ""  # a warning, when a context was asked for by name and the environment points elsewhere
 
     @property
     def configured(self) -> bool:
@@ -104,10 +105,9 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
     """Flag, then environment, then context. Reports every fault at once, each with its origin."""
     given = {key: value for key, value in (flags or {}).items() if value not in (None, False)}
     book = config.load()
-    name = given.pop("context", None) or env.get("FLEETCTL_CONTEXT") or book.current
-    if name is not None and name not in book.contexts:
-        raise InputError(files.unknown(name, book.contexts, "context"), "See `fleetctl context list`.")
-    values = dict(book.contexts[name]) if name else {}
+    asked = given.pop("context", None)
+    name = asked or env.get("FLEETCTL_CONTEXT") or book.current
+    values = dict(book.context(name)) if name else {}
     origins = dict.fromkeys(values, f"context {name}")
     faults = []
 
@@ -131,7 +131,14 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
     if faults:
         raise InputError("\n".join(faults))
     secrets = _secrets(values, origins, env)
-    return Settings(context=name, secrets=secrets, origins=origins, **values)
+    overridden = _overridden(asked, book.contexts[asked], values, origins) if asked else ""
+    return Settings(context=name, secrets=secrets, origins=origins, overridden=overridden, **values)
+
+
+def _overridden(name: str, own: Mapping[str, Any], values: Mapping[str, Any], origins: Mapping[str, str]) -> str:
+    differing = [origins[key] for key in ("endpoints", "gateway", "prometheus") if values.get(key) != own.get(key)]
+    variables = " and ".join(origin for origin in differing if origin.startswith("$"))
+    return variables and f"The context {name} is overridden by {variables}: unset that, or this may be another fleet."
 
 
 def _secrets(values: dict[str, Any], origins: dict[str, str], env: Mapping[str, str]) -> dict[str, Secret]:

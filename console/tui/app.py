@@ -6,6 +6,7 @@ import importlib
 from collections.abc import Callable, Coroutine, Iterable
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from textual import events
 from textual.app import App, ComposeResult, SystemCommand
 from textual.binding import Binding, BindingType
 from textual.containers import Container
@@ -47,9 +48,8 @@ class Console(App[None]):
         Binding("escape", "back"),
         Binding("q", "quit"),
         Binding("ctrl+c", "quit", priority=True),
-        # These open the prompt. With priority they do so before the next key is routed, however fast it comes.
-        Binding("colon", "prompt", priority=True),
-        Binding("slash", "filter", priority=True),
+        Binding("colon", "prompt"),
+        Binding("slash", "filter"),
     ]
 
     def __init__(self, link: Link, *, demo: "Demo | None" = None) -> None:
@@ -58,13 +58,14 @@ class Console(App[None]):
         self.link, self.demo = link, demo
         self.state = FleetState()
         self.paused = False
-        self.shard: str | None = None  # the one last selected
         self.prompt = Prompt()
         self.commands = Commands(self)
         self.job: asyncio.Task[None] | None = None
         self.parting_words: list[str] = []
         self._views: dict[str, View] = {}
         self._trail: list[str] = []
+        self._turning = asyncio.Lock()  # held from one view to the next
+        self._shard: str | None = None
         self._body = Container(id="views")
         self._top, self._bottom = Lines(self._draw_top, classes="bar"), Lines(self._draw_bottom, classes="bar")
         self._flash: tuple[str, str, float] = ("", "", 0)
@@ -85,6 +86,7 @@ class Console(App[None]):
     def on_mount(self) -> None:
         self.view.enter()
         self.call_after_refresh(self.attach, self.link)  # the first frame does not wait for the first poll
+        self.call_after_refresh(self.commands.warn_if_overridden)
         self.set_interval(1, self._bottom.redraw)
 
     # What is on screen
@@ -93,22 +95,28 @@ class Console(App[None]):
     def view(self) -> View:
         return self._views[self._trail[-1]]
 
+    @property
+    def shard(self) -> str | None:
+        """The one selected here, or else in an earlier view."""
+        return self.view.shard() or self._shard
+
     def _make(self, name: str) -> View:
         view: View = importlib.import_module(f"console.tui.views.{name}").VIEW(self)
         return view
 
     async def go(self, name: str, *, deeper: bool = False) -> Any:
         """Show a view, and return it. Views are made when first wanted."""
-        self.view.display = False
-        self.view.leave()
-        if name not in self._views:
-            self._views[name] = self._make(name)
-            await self._body.mount(self._views[name])
-        self._trail = [*self._trail, name] if deeper else list(dict.fromkeys(("overview", name)))
-        self.view.display = True
-        self.view.enter()
-        self.redraw()
-        return self.view
+        async with self._turning:
+            self._shard, self.view.display = self.shard, False
+            self.view.leave()
+            if name not in self._views:
+                self._views[name] = self._make(name)
+                await self._body.mount(self._views[name])
+            self._trail = [*self._trail, name] if deeper else list(dict.fromkeys(("overview", name)))
+            self.view.display = True
+            self.view.enter()
+            self.redraw()
+            return self.view
 
     def attach(self, link: Link) -> None:
         """Look at another fleet or recording."""
@@ -230,9 +238,28 @@ class Console(App[None]):
 
     # Keys
 
+    async def on_event(self, event: events.Event) -> None:
+        """Finish each key before the next.
+
+        Textual passes keys through a queue for each widget, so those that a slow link delivers together would
+        overtake each other, and act on the wrong row.
+        """
+        if not isinstance(event, events.Key | events.Paste) or event.is_forwarded or len(self.screen_stack) > 1:
+            await super().on_event(event)
+            return
+        self.app_focus = True
+        if isinstance(event, events.Paste):
+            self.prompt.type(event.text)
+        elif self.prompt.display and event.is_printable:
+            self.prompt.type(event.character or "")
+        elif not await self._check_bindings(event.key, priority=True):
+            await self._check_bindings(event.key)
+        await asyncio.sleep(0)  # what the key began gets as far as its prompt, or its change of view
+        async with self._turning:
+            pass
+
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        typing = self.prompt.display or len(self.screen_stack) > 1
-        return not (typing and action in ("prompt", "filter", "command_palette"))
+        return action != "command_palette" or not (self.prompt.display or len(self.screen_stack) > 1)
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterable[SystemCommand]:
         for name, about in (help.VIEWS | help.COMMANDS).items():
@@ -251,9 +278,11 @@ class Console(App[None]):
     def action_filter(self) -> None:
         if table := self.view.table:
 
-            def narrow(needle: str) -> None:
-                table.needle = needle
-                table.rearrange()
+            def narrow(needle: str) -> bool:
+                if needle != table.needle:
+                    table.needle = needle
+                    table.rearrange()
+                return True
 
             answer = self.prompt.ask("/", table.needle, on_change=narrow)
             answer.add_done_callback(lambda _: None if self._leaving else narrow(answer.result() or ""))

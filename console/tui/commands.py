@@ -1,6 +1,8 @@
 """What `:` and the palette can do, beyond opening a view."""
 
 import asyncio
+import difflib
+import re
 import time
 from collections.abc import Awaitable
 from typing import TYPE_CHECKING, Any
@@ -30,7 +32,9 @@ class Commands:
         word, _, rest = line.partition(" ")
         name = help.ALIASES.get(word) or next((name for name in names if name.startswith(word.lower())), None)
         if name is None:
-            console.flash(f"There is no :{word[:20]}. Press ? for the list.", "bold red")
+            close = difflib.get_close_matches(word.lower(), names, n=1)
+            hint = f"Did you mean :{close[0]}?" if close else "Press ? for the list."
+            console.flash(f"There is no :{word[:20]}. {hint}", "bold red")
         elif name == "contexts" and rest:
             await self.switch(rest.strip())
         elif name in help.VIEWS:
@@ -52,9 +56,11 @@ class Commands:
         self._require_idle()
         self._console.attach(Live(access))
         await self._console.go("overview")
-        origins = {settings.origins.get(key, "") for key in ("endpoints", "gateway", "prometheus")}
-        if overriding := sorted(origin for origin in origins if origin.startswith("$")):
-            self._console.tell("Note", [("", f"{text.some(overriding)} is set, and overrides the context {context}.")])
+        self.warn_if_overridden()
+
+    def warn_if_overridden(self) -> None:
+        if words := self._console.link.settings.overridden:
+            self._console.tell("Note", [("", words)])
 
     async def _demo(self) -> None:
         from console.demo import demo
@@ -94,11 +100,14 @@ class Commands:
         link = self._console.link
         if not isinstance(link, Replay):
             raise FleetError(":seek works in a replay", "Open one with `fleetctl replay FILE`.")
-        parts = when.split(":")
-        if len(parts) not in (2, 3) or not all(part.isdecimal() and len(part) <= 2 for part in parts):
+        if not re.fullmatch(r"([01]?[0-9]|2[0-3])(:[0-5][0-9]){1,2}", when):
             raise FleetError(f"'{when}' is not a time of day", "Write :seek 03:15 or :seek 03:15:30.")
-        hour, minute, second = map(int, (*parts, "0")[:3])
+        hour, minute, second = map(int, (*when.split(":"), "0")[:3])
         day = time.localtime(link.position)
         at = time.mktime((day.tm_year, day.tm_mon, day.tm_mday, hour, minute, second, 0, 0, -1))
         within = [each for each in (at, at + 86400, at - 86400) if link.player.start <= each <= link.player.end]
         link.seek(within[0] if within else at)
+        if not within:
+            self._console.flash(
+                f"This recording runs from {text.clock(link.player.start)} to {text.clock(link.player.end)}."
+            )

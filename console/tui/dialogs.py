@@ -19,7 +19,11 @@ from console.tui.lines import Line, Lines, rule
 class Prompt(Horizontal):
     """One line of input, in place of the key hints."""
 
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("escape", "cancel"), Binding("tab", "complete")]
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "submit", priority=True),
+        Binding("escape", "cancel"),
+        Binding("tab", "complete"),
+    ]
 
     def __init__(self) -> None:
         super().__init__()
@@ -27,7 +31,7 @@ class Prompt(Horizontal):
         self._caption = Lines(lambda *_: [[(self._label, "bold")]])
         self.field = Input(compact=True, select_on_focus=False)
         self._answer: asyncio.Future[str | None] | None = None
-        self._on_change: Callable[[str], None] | None = None
+        self._on_change: Callable[[str], bool] | None = None
         self.before: Widget | None = None  # what gets the focus back
 
     def compose(self) -> ComposeResult:
@@ -39,11 +43,11 @@ class Prompt(Horizontal):
         label: str,
         initial: str = "",
         *,
-        on_change: Callable[[str], None] | None = None,
+        on_change: Callable[[str], bool] | None = None,
         choices: Sequence[str] = (),
         replace: bool = False,
     ) -> asyncio.Future[str | None]:
-        """Open at once, so that no key typed ahead goes astray. The answer is None after esc."""
+        """Open at once. The answer is None after esc. Enter is refused while `on_change` says False."""
         self._finish(None)
         self._answer, self._on_change, self._label = asyncio.get_running_loop().create_future(), on_change, label
         self.before = self.screen.focused
@@ -71,11 +75,16 @@ class Prompt(Horizontal):
     def on_input_changed(self, event: Input.Changed) -> None:
         event.stop()
         if self._on_change:
-            self._on_change(event.value)
+            self._on_change(self.field.value)  # the event's may be from an earlier question
 
-    def on_input_submitted(self, event: Input.Submitted) -> None:
-        event.stop()
-        self._finish(event.value.strip())
+    def type(self, words: str) -> None:
+        if self.display:
+            self.field.replace(text.clean(" ".join(words.splitlines())), *self.field.selection)
+
+    def action_submit(self) -> None:
+        value = self.field.value.strip()
+        if self._on_change is None or self._on_change(value):
+            self._finish(value)
 
     def on_descendant_blur(self) -> None:
         if self.screen.focused not in (None, self.field):

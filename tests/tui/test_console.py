@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import pytest
 from rich.cells import cell_len
+from textual import events
 
 from console.demo import demo
-from console.fleet import config
+from console.fleet import config, text
 from console.fleet.access import Access
 from console.fleet.recording import Player, Recorder
-from console.fleet.settings import Settings
+from console.fleet.settings import Settings, resolve
 from console.tui import help
 from console.tui.app import Console
 from console.tui.lines import Lines, fit
@@ -20,6 +21,7 @@ from tests.support.graphs import put, sample, until
 from tests.support.rig import look, name_on, settings_for
 
 HOSTILE = "[/b][red \x1b[2J\n図図\u202e" + "long" * 40
+KEYS = {":": "colon", "/": "slash"}
 
 
 class Driver:
@@ -38,6 +40,13 @@ class Driver:
 
     async def press(self, *keys):
         await self.pilot.press(*keys)
+
+    def burst(self, *keys):
+        """All at once, as a slow link delivers them."""
+        for key in keys:
+            self.console.post_message(
+                key if isinstance(key, events.Paste) else events.Key(KEYS.get(key, key), key if len(key) == 1 else None)
+            )
 
     async def answer(self, words):
         await until(lambda: self.console.prompt.display or len(self.console.screen_stack) > 1)
@@ -106,6 +115,18 @@ async def test_filter_sort_faults_and_pause(fleet, settings):
         await ui.press("p")
         await ui.see("✖ down")
         assert [shard.endpoint for shard in ui.console.view.table.rows] == [fleet.endpoints[2]]
+
+
+async def test_keys_that_arrive_together_act_in_order(fleet, settings):
+    async with opened(Live(Access(settings))) as ui:
+        await ui.see("25 graphs")
+        ui.burst(*"2jjck", "enter")
+        await ui.see("Our probe")
+        assert (ui.console.clipboard, ui.console.shard) == (fleet.endpoints[2], fleet.endpoints[1])
+        ui.burst(*":gra", "enter", *"/!tenant", "enter")
+        await ui.see("Graphs  /!tenant", "1 of 25")
+        ui.burst("7", "enter", "9", "ctrl+u", *"5M", "enter", "j", "enter", events.Paste("3%"), "enter", "c")
+        await ui.see("Copied fleetctl size --set residents=5M --set active=3%")
 
 
 async def test_stale_data_looks_stale(fleet, settings):
@@ -218,7 +239,7 @@ async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_
         view = ui.console.view
         assert (view.answer.values["engine_shards"], view.pinned.values["engine_shards"]) == (5, 20)
         await ui.see("Hottest", "150,000 residents")
-        await ui.press("z")
+        await ui.press("z", "enter")  # refused, and the prompt stays open
         await ui.see("'250kz' is not a number")
         await ui.press("backspace", "enter", "v")
         await ui.see("▲today's fleet")
@@ -250,7 +271,11 @@ async def test_contexts_and_the_palette(fleet):
     async with opened(Link(Settings())) as ui:
         await ui.press(":", *"nonsense", "enter")
         await ui.see("There is no :nonsense")
-        await ui.press("ctrl+p", *"contexts")
+        await ui.press(":", *"shrads", "enter")
+        await ui.see("Did you mean :shards?")
+        await ui.press(":", *"ctx nope", "enter")
+        await ui.see("unknown context 'nope'")
+        await ui.press("escape", "ctrl+p", *"contexts")
         await until(lambda: ui.console.screen.query_one("CommandList").option_count == 1)
         await ui.press("enter")
         await ui.see("eu", "PRODUCTION")
@@ -274,5 +299,16 @@ async def test_replay_pauses_and_seeks(fleet, settings, tmp_path):
             await ui.see("paused", "is down")
             await ui.press("[")
             await ui.see("● OK")
+            await ui.press(":", *"seek 25:99", "enter")
+            await ui.see("not a time of day")
+            await ui.press("escape", ":", *f"seek {text.clock(healthy.at + 7200)}", "enter")
+            await ui.see("This recording runs from")
             await ui.press("6", "enter")
             await ui.see("needs a live fleet")
+
+
+async def test_it_says_when_the_environment_overrides_the_context_asked_for(fleet, monkeypatch):
+    config.save(add=("eu", {"gateway": "http://127.0.0.1:1"}))
+    monkeypatch.setenv("FLEETCTL_GATEWAY", fleet.gateway.url)
+    async with opened(Live(Access(resolve({"context": "eu"})))) as ui:
+        await ui.see("overridden by $FLEETCTL_GATEWAY")

@@ -53,6 +53,10 @@ class View(Vertical):
     def copied(self) -> str | None:
         return None
 
+    def shard(self) -> str | None:
+        """The shard that the selected row is about."""
+        return None
+
     def back(self) -> bool:
         """Handle esc, and say so."""
         if self.working() and self.console.job:

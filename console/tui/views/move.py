@@ -100,7 +100,8 @@ class MoveView(View):
         if (self.standing and move.graph in self.standing.set_aside) or (self.plan and move.graph in self.plan.refused):
             return "✖ set aside", "bold red"
         phase = self.standing.phases.get(move.graph, "planned") if self.standing else ""
-        return {"deleted": "moved", "verified": "copied"}.get(phase, phase), ""
+        copied = "cut over" if self.standing and self.standing.next == "cleanup" else "copied"
+        return {"deleted": "moved", "verified": copied}.get(phase, phase), ""
 
     def keys(self) -> Keys:
         if self.working():

@@ -73,9 +73,9 @@ class Overview(View):
         self._summary.redraw()
         self._detail.redraw()
 
-    def on_table_moved(self) -> None:
-        if (finding := self._findings.selected) and finding.shards:
-            self.console.shard = finding.shards[0]
+    def shard(self) -> str | None:
+        finding = self._findings.selected
+        return finding.shards[0] if finding and finding.shards else None
 
     def copied(self) -> str | None:
         return self._findings.selected.command if self._findings.selected else None

@@ -94,16 +94,14 @@ class Shards(View):
         self._shards.dimmed = all(source.ok is not False and source.stale(now) for source in state.sources)
         self._shards.show(state.shards)
 
-    def on_table_moved(self) -> None:
-        if self.display and (shard := self._shards.selected):
-            self.console.shard = shard.endpoint
-
-    def copied(self) -> str | None:
+    def shard(self) -> str | None:
         return self._shards.selected.endpoint if self._shards.selected else None
 
+    def copied(self) -> str | None:
+        return self.shard()
+
     async def action_open(self) -> None:
-        if shard := self._shards.selected:
-            self.console.shard = shard.endpoint
+        if self.shard():
             await self.console.go("shard", deeper=True)
 
 

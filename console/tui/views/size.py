@@ -32,7 +32,7 @@ _SUFFIXES = {".json": "json", ".csv": "csv", ".md": "markdown"}
 
 class Size(View):
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("enter", "edit", priority=True),
+        Binding("enter", "edit"),
         Binding("m", "model"),
         Binding("b", "compare"),
         Binding("l", "live"),
@@ -216,27 +216,19 @@ class Size(View):
             )
         return lines if len(lines) <= height else [*lines[: height - 1], [("… d shows the rest", "dim")]]
 
-    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        return not self.console.prompt.display
-
     def action_edit(self) -> None:
         if not (field := self._inputs.selected):
             return
         before = self.scenario
 
-        def typed(value: str) -> None:
+        def typed(value: str) -> bool:
             inputs = {name: old for name, old in before.inputs.items() if name != field.name}
             self.recompute(replace(before, inputs=inputs | ({field.name: value.strip()} if value.strip() else {})))
+            return not self.error
 
         def done(answer: asyncio.Future[str | None]) -> None:
-            if not answer.cancelled() and self.is_attached:
-                if (value := answer.result()) is not None:
-                    typed(value)
-                problem = self.error if value is not None else ""
-                if value is None or problem:
-                    self.recompute(before)
-                if problem:
-                    self.console.flash(problem, "bold red")
+            if not answer.cancelled() and self.is_attached and answer.result() is None:
+                self.recompute(before)
 
         initial = before.inputs.get(field.name, field.default or "")
         self.console.prompt.ask(f"{field.name} = ", initial, on_change=typed, replace=True).add_done_callback(done)
