@@ -50,10 +50,10 @@ def misreadings(endpoints: Sequence[str]) -> list[str]:
     """Why the platform's clients would not read this list as its author meant it."""
     repeated = [name for name, count in Counter(endpoints).items() if count > 1]
     found = [f"'{name}' is listed twice: clients keep both, but it is one shard" for name in repeated]
-    return found + [why for name in dict.fromkeys(endpoints) if (why := _misreading(name))]
+    return found + [why for name in dict.fromkeys(endpoints) if (why := misreading(name))]
 
 
-def _misreading(name: str) -> str | None:
+def misreading(name: str) -> str | None:
     if name[0] in "['\"" or name[-1] in "]'\"":
         return (
             f"{name} keeps its brackets or quotes: the list is not valid JSON, so clients split it at commas "

@@ -1,5 +1,6 @@
 """The latest word from each source, and how those words add up to one FleetState."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 from console.fleet.history import Trends
@@ -44,6 +45,7 @@ class Observations:
     inventory_errors: dict[str, FleetError] = field(default_factory=dict)
     moves: tuple[OpenMove, ...] = ()
     trends: Trends = field(default_factory=Trends)
+    _lost_at: dict[str, float] = field(default_factory=dict)
     _derived: tuple[object, tuple[str, ...], str | None] = (None, (), None)
 
     def fresh(self, source: str, now: float) -> bool:
@@ -126,7 +128,10 @@ class Observations:
             breaker = calls.breaker  # the route shows one worker's breaker only
         # The gateway's word counts against our probe only if it was asked after our probe changed.
         later = bool(told and probe and self.topology_asked_at >= probe.since)
-        if probe and probe.state == "up" and reachable is False and not later:
+        # And a shard that the gateway has just lost has probably died since our probe.
+        if told:
+            self._lost_at[endpoint] = math.inf if told.reachable else min(now, self._lost_at.get(endpoint, 0))
+        if probe and probe.state == "up" and reachable is False and not (later and probe.at >= self._lost_at[endpoint]):
             reachable = None
         cut_off = bool(later and reachable and probe and probe.state in OUTAGES and not probe.connected)
         if probe and not cut_off:

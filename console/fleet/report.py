@@ -134,7 +134,8 @@ def details(finding: Finding) -> list[tuple[str, str]]:
 
 def tenants_line(finding: Finding, limit: int = 6) -> str | None:
     if finding.tenants is None:
-        return "unknown: it has not been listed from here yet" if finding.code.startswith("shard_") else None
+        affected = finding.code.startswith("shard_") and finding.code != "shard_unauthorized"  # that may be us alone
+        return "unknown: it has not been listed from here yet" if affected else None
     return text.some(finding.tenants, limit, finding.tenant_count) or "none"
 
 

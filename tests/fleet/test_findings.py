@@ -3,11 +3,14 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from console.fleet import findings, report
 from console.fleet.config import Thresholds
+from console.fleet.observations import Observations
+from console.fleet.settings import Settings
 from console.fleet.state import (
     Calls,
     FleetState,
@@ -25,7 +28,7 @@ from console.fleet.state import (
     Traffic,
 )
 from console.fleet.watch import Watch
-from probes.gateway import Daemon
+from probes.gateway import Daemon, GatewayShard
 
 NAMES = A, B, C = tuple(f"tcp://{name}:9100" for name in "abc")
 UP = Probe("up", at=1000, since=0, connected=True, version="0.31.0", latency_s=0.001)
@@ -121,6 +124,27 @@ def test_one_cause_makes_one_finding_which_clears(code):
     watch.accept(diagnosed(replace(HEALTHY, at=1030), watch.state.findings))
     assert watch.state.findings == ()
     assert watch.events[-1].text.startswith("cleared after")
+
+
+def test_a_shard_out_of_reach_through_a_misspelt_list_is_the_list_s_finding():
+    misread = {"list_faults": ("'a:9100' has no scheme",), **OUTAGE}
+    (finding,) = diagnosed(shard_a(**failed("down"), endpoint="a:9100", fleet=misread)).findings
+    assert (finding.code, finding.severity) == ("list_misread", "critical")
+    really_down = diagnosed(shard_a(**failed("down"), fleet=misread)).findings
+    assert [(f.code, f.severity) for f in really_down] == [("shard_down", "critical"), ("list_misread", "warning")]
+
+
+def test_a_shard_that_dies_between_our_probes_is_not_blamed_on_the_gateway_s_network():
+    seen = Observations(Settings(endpoints=(A,)), probes={A: UP})
+
+    def told(at, reachable):
+        seen.topology = SimpleNamespace(shards=[GatewayShard(A, reachable, "closed")], default_graph="__commons__")
+        seen.topology_asked_at, seen.sources["gateway"] = at, Source("gateway", True, at)
+        return [finding.code for finding in diagnosed(seen.state(at)).findings]
+
+    assert (told(1000, True), told(1001, False)) == ([], [])
+    seen.probes[A] = replace(UP, at=1002)
+    assert told(1002, False) == ["gateway_cannot_reach"]
 
 
 def test_every_finding_is_documented():

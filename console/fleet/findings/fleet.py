@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from console.fleet import moves, text
 from console.fleet.config import Thresholds
-from console.fleet.findings.shards import MIN_CALLS, with_tenants
+from console.fleet.findings.shards import MIN_CALLS, misspelt, with_tenants
 from console.fleet.history import GROWTH_WINDOW_S
 from console.fleet.state import Finding, FleetState
 from probes.placement import tenant_of
@@ -25,6 +25,7 @@ _SLOWING = _STALLING | {"shard_slow", "shard_shedding", "shard_saturated", "shar
 
 def findings(state: FleetState, limits: Thresholds, of_shards: list[Finding]) -> Iterator[Finding]:
     codes = {finding.code for finding in of_shards}
+    codes |= {"shard_down" for shard in state.shards if misspelt(state, shard)}
     yield from _sources(state)
     yield from _lists(state)
     yield from _graphs(state)
@@ -65,7 +66,8 @@ def _lists(state: FleetState) -> Iterator[Finding]:
     if state.list_faults:
         summary = f"clients misread the endpoint list: {state.list_faults[0]}"
         advice = "Correct it everywhere at once, then repair: a changed spelling places graphs differently."
-        yield Finding("list_misread", "warning", "endpoints", summary, advice, DOCTOR, state.list_faults)
+        severity = "critical" if any(misspelt(state, shard) for shard in state.shards) else "warning"
+        yield Finding("list_misread", severity, "endpoints", summary, advice, DOCTOR, state.list_faults)
     ours, theirs = set(state.endpoints), set(state.gateway_endpoints or state.endpoints)
     switching = any({frozenset(m.old), frozenset(m.new)} == {frozenset(ours), frozenset(theirs)} for m in state.moves)
     if ours != theirs and not switching:

@@ -10,6 +10,7 @@ from console.fleet import text
 from console.fleet.config import Thresholds
 from console.fleet.history import FLAP_WINDOW_S
 from console.fleet.state import OUTAGES, Finding, FleetState, Shard
+from probes import endpoints
 from probes.placement import version_tuple
 
 MAX_TENANTS = 200
@@ -31,12 +32,17 @@ def with_tenants(finding: Finding, tenants: Iterable[str]) -> Finding:
     return replace(finding, tenants=tuple(names[:MAX_TENANTS]), tenant_count=len(names))
 
 
+def misspelt(state: FleetState, shard: Shard) -> bool:
+    """Whether it is out of reach because of how the list is written, which is then the finding."""
+    return bool(state.list_faults and shard.state in ("down", "unknown") and endpoints.misreading(shard.endpoint))
+
+
 def findings(state: FleetState, limits: Thresholds) -> list[Finding]:
     rates = [shard.rate for shard in state.shards if shard.rate is not None]
     typical = statistics.median_low(rates) if len(rates) > 1 else None
     groups: dict[tuple[str, str | None], list[Finding]] = defaultdict(list)
     for shard in state.shards:
-        if finding := next(_troubles(state, shard, limits, typical), None):
+        if not misspelt(state, shard) and (finding := next(_troubles(state, shard, limits, typical), None)):
             groups[finding.code, shard.probe.reason if shard.probe else None].append(finding)
     found = []
     for (code, reason), group in groups.items():
@@ -110,7 +116,7 @@ def _troubles(state: FleetState, shard: Shard, limits: Thresholds, typical: floa
     if probe and shard.state == "unauthorized":
         advice = f"{probe.advice} If other shards accept the same, restart this one with the fleet's settings."
         yield make("shard_unauthorized", "critical", f"refuses us: {probe.error}", advice, "fleetctl doctor")
-    if probe and shard.state == "unknown" and not state.list_faults:
+    if probe and shard.state == "unknown":
         advice = probe.advice or "Check that this is an engine."
         yield make("probe_failed", "warning", f"cannot be probed: {probe.error}", advice, "fleetctl doctor")
     if shard.verified and shard.state == "up" and shard.reachable is False:
