@@ -10,7 +10,8 @@ class FleetError(Exception):
         self.next_step = next_step
 
     def __str__(self) -> str:
-        return f"{self.cause.rstrip('. ')}. {self.next_step}" if self.next_step else self.cause
+        cause = self.cause.rstrip(". ")
+        return f"{cause}{'.' * (not cause.endswith('?'))} {self.next_step}" if self.next_step else self.cause
 
 
 class InputError(FleetError):

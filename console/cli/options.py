@@ -42,6 +42,13 @@ _FLEET: dict[str, dict[str, Any]] = {
 }
 
 
+def _resolve(flags: dict[str, Any]) -> Settings:
+    settings = resolve(flags)
+    if settings.overridden:
+        output.note(settings.overridden)
+    return settings
+
+
 def fleet_options(*, lazy: bool = False) -> Callable[[Command], Command]:
     """Flags that name a fleet, good before or after the command's name. The command gets `settings`; if `lazy`, a
     function that resolves them, so that a broken config stops only the commands that need it."""
@@ -49,11 +56,9 @@ def fleet_options(*, lazy: bool = False) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapper(**values: Any) -> Any:
-            meta = click.get_current_context().meta
-            meta["check"] = values.get("check")
-            flags = meta.setdefault("flags", {})
+            flags = click.get_current_context().meta.setdefault("flags", {})
             flags |= {name: value for name in _FLEET if (value := values.pop(name))}
-            return command(settings=functools.partial(resolve, flags) if lazy else resolve(flags), **values)
+            return command(settings=functools.partial(_resolve, flags) if lazy else _resolve(flags), **values)
 
         for name, attributes in reversed(_FLEET.items()):
             click.option(f"--{name.replace('_', '-')}", **attributes)(wrapper)
@@ -63,10 +68,10 @@ def fleet_options(*, lazy: bool = False) -> Callable[[Command], Command]:
 
 
 class Number(click.ParamType):  # type: ignore[type-arg]
-    """250k, 10MB, 90s."""
+    """250k, 10MB, 90s. Without `bare`, a time needs its unit: for where few would mean seconds."""
 
-    def __init__(self, unit: str, least: float = 0, most: float = 1e18) -> None:
-        self.name, self._unit, self._least, self._most = unit, unit, least, most
+    def __init__(self, unit: str, least: float = 0, most: float = 1e18, *, bare: bool = True) -> None:
+        self.name, self._unit, self._least, self._most, self._bare = unit if bare else "time", unit, least, most, bare
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:
@@ -75,6 +80,8 @@ class Number(click.ParamType):  # type: ignore[type-arg]
             number = float(numbers.parse(value, self._unit))
         except InputError as error:
             self.fail(text.clean(error).removeprefix("the value: "), param, ctx)
+        if number and not self._bare and not str(value).strip()[-1].isalpha():
+            self.fail(f"give a unit, such as {str(value).strip()}d or {str(value).strip()}h", param, ctx)
         if not self._least <= number <= self._most:
             self.fail(f"give from {self._least:g} to {self._most:g} {self._unit}", param, ctx)
         return number

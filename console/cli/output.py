@@ -90,7 +90,7 @@ def labelled(pairs: Iterable[tuple[str, str]], *, indent: int = 0) -> None:
 
 @contextlib.contextmanager
 def progress() -> Iterator["Report"]:
-    """One line rewritten on a terminal; otherwise a line for each stage and every few seconds."""
+    """One line rewritten on a terminal; otherwise a line as each stage starts and ends, and every few seconds."""
     live, last, shown_at = sys.stderr.isatty(), "", 0.0
 
     def put(line: str) -> None:
@@ -101,7 +101,7 @@ def progress() -> Iterator["Report"]:
 
     def report(step: "Progress") -> None:
         nonlocal last, shown_at
-        if step.stage != last or time.monotonic() - shown_at > (0.1 if live else 5):
+        if step.stage != last or 0 < step.done == step.total or time.monotonic() - shown_at > (0.1 if live else 5):
             last, shown_at = step.stage, time.monotonic()
             put(step.describe())
 

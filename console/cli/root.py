@@ -1,6 +1,7 @@
 """The command group. A command's module is imported only when it is wanted."""
 
 import importlib
+import signal
 import sys
 from typing import Any
 
@@ -35,16 +36,20 @@ class _Commands(click.Group):
             ctx.fail(text.clean(files.unknown(cmd_name, self.list_commands(ctx), "command")))
         return None
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def main(self, *args: Any, **options: Any) -> Any:
+        checking = "status" in sys.argv and "--check" in sys.argv  # a monitor would read 1 and 2 as the fleet's health
         try:
-            return super().invoke(ctx)
-        except BrokenPipeError:
-            raise
+            sys.exit(super().main(*args, **options, standalone_mode=False))  # type: ignore[call-overload]
+        except click.ClickException as error:
+            error.show()
+            code = error.exit_code
+        except click.Abort:
+            output.complain("Interrupted.")
+            code = 128 + signal.SIGINT
         except (FleetError, OSError, UnicodeError) as error:
             output.complain(describe(error))
-            if ctx.meta.get("check"):
-                sys.exit(3)
-            sys.exit(2 if isinstance(error, InputError | UnicodeError) else 1)
+            code = 2 if isinstance(error, InputError | UnicodeError) else 1
+        sys.exit(3 if checking else code)
 
 
 @click.group(cls=_Commands, invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})

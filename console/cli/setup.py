@@ -20,7 +20,7 @@ from probes.errors import InputError
 @json_option
 @click.pass_context
 def context(ctx: click.Context, as_json: bool) -> None:
-    """Add, list and switch between named fleets."""
+    """Add, list, switch between and remove named fleets."""
     if ctx.invoked_subcommand is None:
         ctx.invoke(list_command, as_json=as_json)
 
@@ -88,6 +88,8 @@ def add(name: str, dial: tuple[str, ...], more: tuple[str, ...], **given: Any) -
             values[key] = list(value) if isinstance(value, tuple) else value
         elif key.endswith(("_file", "_cert")) or key == "client_key":
             values[key] = os.path.abspath(os.path.expanduser(values[key]))
+            if not os.path.exists(values[key]):
+                output.note(f"{key}: {values[key]} does not exist yet.")
     config.save(current=None if book.current else name, add=(name, values))
     output.say(f"Added {name} to {files.config_path()}. Test it: {text.command('doctor', '--context', name)}")
 
@@ -96,15 +98,24 @@ def add(name: str, dial: tuple[str, ...], more: tuple[str, ...], **given: Any) -
 @click.argument("name", shell_complete=complete_context)
 def use(name: str) -> None:
     """Make a context the current one."""
-    origins = resolve({"context": name}).origins
+    overridden = resolve({"context": name}).overridden
     config.save(current=name)
     output.say(f"The current context is {name}.")
-    for key in ("endpoints", "gateway", "prometheus"):
-        if origins.get(key, "").startswith("$"):
-            output.note(f"But {origins[key]} is set, and overrides its {key}.")
+    if overridden:
+        output.note(overridden)
 
 
 context.add_command(use, "switch")
+
+
+@context.command()
+@click.argument("name", shell_complete=complete_context)
+def remove(name: str) -> None:
+    """Take a context out of the config file. Its fleet, plans and archives are untouched."""
+    book = config.load()
+    book.context(name)
+    config.save(remove=name)
+    output.say(f"Removed {name}." + " No context is current now." * (name == book.current))
 
 
 @click.command()

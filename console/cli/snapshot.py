@@ -91,7 +91,7 @@ def list_command(settings: Settings, graph: str | None, as_json: bool) -> None:
             (text.timestamp(h.saved_at), h.graph, text.count(h.nodes), text.size(h.bytes), h.reason, p.name)
             for p, h in rows
         )
-        output.table(("saved", "graph", "nodes", "size", "why", "file"), cells, right=[2, 3])
+        output.table(("saved", "graph", "nodes", "unpacked", "why", "file"), cells, right=[2, 3])
     output.note(f"{text.plural(len(rows), 'snapshot')} in {store.folder}")
     for path in unreadable:
         output.note(f"Cannot read {path}")
@@ -114,7 +114,7 @@ def diff(settings: Settings, a: str, b: str, as_json: bool) -> None:
 
 
 @snapshot.command()
-@click.option("--older-than", type=Number("seconds"), default="30d", show_default=True)
+@click.option("--older-than", type=Number("seconds", bare=False), default="30d", show_default=True)
 @click.option(
     "--keep", type=Number("count"), default=1, show_default=True, help="Newest snapshots to keep of each graph."
 )

@@ -9,7 +9,7 @@ from typing import Any
 from console.fleet import text
 from console.fleet.access import Access
 from console.fleet.monitor import Monitor
-from console.fleet.settings import HOW_TO_CONNECT, Settings
+from console.fleet.settings import Settings
 from console.fleet.state import FleetState
 from probes import web
 from probes.errors import FleetError
@@ -67,7 +67,8 @@ async def examine(settings: Settings) -> list[Check]:
         if secret.file and secret.file.is_file() and secret.file.stat().st_mode & (stat.S_IROTH | stat.S_IWOTH):
             checks.append(Check(secret.name, "warning", f"anyone can read {secret.file}. Run chmod 600 on it."))
     if not settings.configured:
-        return [*checks, Check("sources", "failed", " ".join(HOW_TO_CONNECT.split()))]
+        advice = "none. Set GRAPH_SERVICE_ENDPOINTS, FLEETCTL_GATEWAY or FLEETCTL_PROMETHEUS, or add a context."
+        return [*checks, Check("sources", "failed", advice)]
     try:
         access = Access(settings)
     except FleetError as error:

@@ -69,11 +69,20 @@ def setting(field: Input, typed: str, basis: str) -> Setting:
     return Setting(low, high, basis, field.unit == "count")
 
 
+def _unknown(name: str, model: Model) -> str:
+    if others := [other.name for other in MODELS.values() if name in other.fields]:
+        return f"'{name.removeprefix(HAVE)}' is not in the {model.name} model: add --model {' or '.join(others)}"
+    if name.startswith(HAVE):
+        owned = [field.removeprefix(HAVE) for field in model.fields if field.startswith(HAVE)]
+        return files.unknown(name.removeprefix(HAVE), owned, "resource")
+    return files.unknown(name, model.fields, "input")
+
+
 def settings(
     model: Model, scenario: Scenario, calibration: Calibration | None = None, seen: Mapping[str, int] | None = None
 ) -> dict[str, Setting]:
     """Given, then `seen` on the live fleet, then calibrated, then default. All faults are raised together."""
-    faults = [files.unknown(name, model.fields, "input") for name in scenario.inputs if name not in model.fields]
+    faults = [_unknown(name, model) for name in scenario.inputs if name not in model.fields]
     found = {}
     for name, spec in model.fields.items():
         figure = calibration.figures.get(name) if calibration else None

@@ -71,7 +71,7 @@ async def test_tables_where_and_doctor_keep_outside_text_as_text(fleet, env):
 async def test_a_rebalance_step_by_step(fleet, env, planned):
     path, spare = planned
     refused = await fleetctl("rebalance", "copy", path, env=env)
-    assert (refused.code, "Add --yes" in refused.err, list(spare.store.graphs)) == (1, True, ["__commons__"])
+    assert (refused.code, "list. Add --yes" in refused.err, list(spare.store.graphs)) == (1, True, ["__commons__"])
     assert "read-only" in (await fleetctl("rebalance", "copy", path, "--yes", "--read-only", env=env)).err
     for step, phase in (("copy", "copied"), ("cutover", "cut over")):
         assert (await fleetctl("rebalance", step, path, "--yes", "--json", env=env)).json["phase"] == phase
@@ -133,6 +133,16 @@ async def test_a_production_context_asks_for_its_name(fleet, planned, tmp_path):
     assert [await asyncio.to_thread(answer, word) for word in ("y", "prod")] == [1, 0]
 
 
+async def test_contexts_warn_of_what_would_surprise_and_can_be_removed(fleet, env):
+    added = await fleetctl("context", "add", "eu", "--gateway", fleet.gateway.url, "--secret-file", "nowhere")
+    assert (added.code, "does not exist yet" in added.err) == (0, True)
+    warning = "eu is overridden by $GRAPH_SERVICE_ENDPOINTS: unset"  # and not by the gateway, which is the same
+    for words in (["where", "g", "--context", "eu"], ["context", "use", "eu"]):
+        assert warning in (await fleetctl(*words, env=env)).err
+    assert "No context is current" in (await fleetctl("context", "remove", "eu")).out
+    assert (await fleetctl("context", "list", "--json")).json == {"current": None, "contexts": []}
+
+
 async def test_snapshots(fleet, env, tmp_path):
     graph, file = fleet.tenants[0].graph, tmp_path / "g.snap"
     assert (await fleetctl("snapshot", "save", graph, "-o", file, env=env)).code == 0
@@ -190,6 +200,12 @@ async def test_size_calibrate_and_drill(env, tmp_path):
         ("size --active 150%", 2, "more than 100%"),
         ("size nowhere.toml", 2, "cannot read nowhere.toml"),
         ("size --set active", 2, "NAME=VALUE"),
+        ("size --agents 1M", 2, "add --model platform"),
+        ("size --have engine_shard=3", 2, "did you mean 'engine_shards'"),
+        ("status --check --bogus", 3, "No such option"),
+        ("--bogus status --check", 3, "No such option"),
+        ("snapshot prune --older-than 30 --yes", 2, "such as 30d"),
+        ("context remove nope", 2, "there are none yet"),
         ("stauts", 2, "did you mean 'status'"),
         ("status", 1, "fleetctl demo"),
         ("status --context nope", 2, "unknown context"),
