@@ -1,6 +1,5 @@
-"""rebalance and repair."""
+"""rebalance and its steps."""
 
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -20,20 +19,20 @@ from console.cli.options import (
     with_fleet,
     yes_option,
 )
-from console.fleet import text
+from console.fleet import moves, text
 from console.fleet.access import Access
 from console.fleet.settings import Settings
 from console.rebalance import apply as applying
 from console.rebalance import mover, planner, status, unlock
 from console.rebalance import plan as plans
-from console.rebalance import repair as repairing
 from console.rebalance.session import Outcome
 from console.rebalance.throttle import Limits
-from probes.errors import FleetError
+from probes.errors import FleetError, InputError
 
-_INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
+INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
 _SHOWN = 20
 plan_argument = click.argument("path", metavar="PLAN", type=FILE)
+optional_plan = click.argument("path", metavar="[PLAN]", type=FILE, required=False)
 clients_option = click.option(
     "--clients", type=click.Choice(["old", "new"]), help="Which list clients use, when asked and no gateway says."
 )
@@ -140,7 +139,7 @@ def _show_plan(plan: plans.Plan) -> None:
     output.labelled([*status.preflight_lines(plan), *(("Warning", warning) for warning in plan.warnings)])
 
 
-def _tell(outcome: Outcome) -> None:
+def tell(outcome: Outcome) -> None:
     output.say(status.summary(outcome))
     output.labelled(
         [*(("set aside", line) for line in status.grouped(outcome.set_aside)), *(("note", n) for n in outcome.notes)],
@@ -155,11 +154,14 @@ def _conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[O
         output.emit_json({"ok": ok, "phase": standing.phase, "next": standing.next, "to": plan.new, "steps": steps})
     else:
         for outcome in outcomes:
-            _tell(outcome)
+            tell(outcome)
         if ok and outcomes and standing.next and standing.phase != "aborted" and not standing.writers_paused:
             output.say(f"Next: {standing.next_step}")
     if standing.writers_paused:
         output.note(standing.next_step)
+    if standing.phase == "done" and plan.list_changes and set(settings.endpoints) == set(plan.old):
+        origin = settings.origins.get("endpoints", "the settings")
+        output.note(f"The list in {origin} is still the old one. Set it to {','.join(plan.new)}")
     if not ok:
         last = outcomes[-1]
         cause = f"{last.step} is incomplete: {text.some(sorted(last.set_aside))} set aside"
@@ -194,7 +196,7 @@ def _step_command(step: str, about: str) -> Command:
                 lambda access: mover.run_step(
                     access, plan, path, step, limits=limits, report=report, vouched=mover.Vouched(**vouched)
                 ),
-                interrupted=_INTERRUPTED,
+                interrupted=INTERRUPTED,
                 needed=False,
             )
         _conclude(settings, plan, path, [outcome], as_json)
@@ -237,12 +239,24 @@ def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_
     _conclude(settings, plan, path, outcomes, as_json)
 
 
+def _unfinished(settings: Settings) -> Path:
+    found = moves.open_moves(settings.state_dir, settings.endpoints or None)
+    paths = [status.plan_file(settings.state_dir, move) for move in found]
+    if len(paths) != 1:
+        cause = f"{len(paths)} rebalances are" if paths else "no rebalance is"
+        raise InputError(
+            f"{cause} unfinished here", f"Name the plan's file. {text.some(list(map(str, paths)))}".strip()
+        )
+    return paths[0]
+
+
 @rebalance.command("status")
-@plan_argument
+@optional_plan
 @json_option
 @fleet_options()
-def status_command(settings: Settings, path: Path, as_json: bool) -> None:
-    """Where a plan stands, what is next, and the way back."""
+def status_command(settings: Settings, path: Path | None, as_json: bool) -> None:
+    """Where a plan stands, what is next, and the way back. With no PLAN, the unfinished one."""
+    path = path or _unfinished(settings)
     plan = plans.load(path)
     standing = status.status(settings.state_dir, plan, path)
     if as_json:
@@ -262,7 +276,7 @@ def status_command(settings: Settings, path: Path, as_json: bool) -> None:
 
 
 @rebalance.command("unlock")
-@click.argument("path", metavar="[PLAN]", type=FILE, required=False)
+@optional_plan
 @yes_option
 @json_option
 @fleet_options()
@@ -284,59 +298,3 @@ def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bo
         output.emit_json({"removed": found})
     else:
         output.say(f"Unlocked {text.plural(len(found), 'shard')}." if found else "No shard is locked.")
-
-
-@click.command()
-@click.option("--also", multiple=True, metavar="ENDPOINT", help="A shard that has left the list, to empty too.")
-@owner_option
-@clients_option
-@change_options
-def repair(
-    settings: Settings, also: tuple[str, ...], owner: tuple[str, ...], yes: bool, as_json: bool, **given: Any
-) -> None:
-    """Find misplaced, split and leftover graphs. With --yes, mend them."""
-    limits, owners = Limits(given["concurrency"], given["bytes_per_second"]), pairs("--owner", owner)
-    with output.progress() as report:
-        result = with_fleet(
-            settings,
-            lambda access: repairing.repair(
-                access,
-                change=yes,
-                also=lists(also),
-                owners=owners,
-                clients_went_back=given["clients"] == "old",
-                limits=limits,
-                report=report,
-            ),
-            interrupted=_INTERRUPTED,
-        )
-    cases, outcome = result.cases, result.outcome
-    if as_json:
-        output.emit_json(
-            {"ok": outcome.ok, "applied": yes, "graphs": [asdict(case) for case in cases], **asdict(outcome)}
-        )
-    else:
-        if cases:
-            rows = ((case.graph, case.kind, case.shard, case.owner, case.adds) for case in cases)
-            output.table(("graph", "kind", "on", "owner", "owner lacked" if yes else "owner lacks"), rows)
-        for case in cases:
-            kept = f" The other value is in the archive, as {case.archives[0]}." if case.archives else ""
-            if case.stay_deleted:
-                gone = f"{text.plural(case.stay_deleted, 'node')} that the owner removed since it was copied"
-                output.labelled([("Not added", f"{case.graph}: {gone}.")])
-            if case.conflicts:
-                output.labelled(
-                    [("Conflict", f"{case.graph}: {text.some(case.conflicts, 50)}. The owner's stays.{kept}")]
-                )
-        if yes and (cases or not outcome.ok):
-            _tell(outcome)
-        else:
-            output.labelled(
-                [
-                    *(("Unknown", line) for line in status.grouped(outcome.set_aside)),
-                    *(("Note", n) for n in outcome.notes),
-                ]
-            )
-            if cases or outcome.ok:
-                output.say("Nothing was changed. Add --yes to mend these." if cases else "Nothing is astray.")
-    sys.exit(0 if outcome.ok else 1)

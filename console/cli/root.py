@@ -15,7 +15,8 @@ from probes.errors import FleetError, InputError, describe
 
 _MODULES = {
     "watch": ("status", "shards", "graphs", "where", "doctor"),
-    "rebalance": ("rebalance", "repair"),
+    "rebalance": ("rebalance",),
+    "repair": ("repair",),
     "snapshot": ("snapshot",),
     "size": ("size", "calibrate", "drill"),
     "sessions": ("demo", "record", "replay"),

@@ -176,9 +176,13 @@ def graphs(
 @fleet_options()
 def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bool) -> None:
     """Which shard owns a graph, and which hold it."""
+    from console.rebalance import precedent
+
     if (graph is None) == (tenant is None):
         raise click.UsageError("give a GRAPH or --tenant")
     found = with_fleet(settings, lambda access: locate(access, graph, tenant))
+    if doubt := precedent.outdated_list(settings):
+        output.note(f"Beware: {doubt}")
     if as_json:
         output.emit_json(asdict(found))
         return

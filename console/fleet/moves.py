@@ -44,13 +44,13 @@ def is_held(path: Path) -> bool:
     return False
 
 
-def open_moves(state_dir: Path, shards: tuple[str, ...]) -> dict[OpenMove, frozenset[str]]:
-    """The unfinished rebalances that touch these shards, each with the graphs it moves."""
+def open_moves(state_dir: Path, shards: tuple[str, ...] | None) -> dict[OpenMove, frozenset[str]]:
+    """The unfinished rebalances that touch these shards, or for None any, each with the graphs it moves."""
     found = {}
     for path in sorted(state_dir.glob("rebalances/*/open.json")):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # it ended as we looked
             document = json.loads(path.read_bytes())
             move = codec.decode(OpenMove, document)
-            if not set(shards).isdisjoint((*move.old, *move.new)):
+            if shards is None or not set(shards).isdisjoint((*move.old, *move.new)):
                 found[replace(move, running=is_held(path.with_name("journal.jsonl")))] = frozenset(document["graphs"])
     return found

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from console.fleet.settings import Settings
 from console.rebalance import plan as plans
 from console.rebalance.journal import Journal
 from probes.errors import FleetError
@@ -38,3 +39,12 @@ def left_behind(state_dir: Path, shards: tuple[str, ...]) -> plans.Plan | None:
             if plan.list_changes and set(shards) in (set(plan.old), set(plan.new)):
                 return plan if set(shards) == set(plan.old) else None
     return None
+
+
+def outdated_list(settings: Settings, otherwise: str = "") -> FleetError | None:
+    """The doubt about owners when no gateway tells the list, and ours is one that a rebalance left."""
+    if settings.gateway or not (last := left_behind(settings.state_dir, settings.endpoints)):
+        return None
+    advice = f"Set it to {','.join(last.new)}."
+    advice += f" If clients really are back on the old list, {otherwise}." if otherwise else ""
+    return FleetError("our list is the one that the last rebalance moved away from", advice)

@@ -11,7 +11,7 @@ from console.fleet import calibration, text
 from console.rebalance import archive
 from console.rebalance.content import MAX_SNAPSHOT_BYTES, Content, compute
 from console.rebalance.plan import Move, Plan, Preflight
-from console.rebalance.session import Outcome, Session, too_large
+from console.rebalance.session import Outcome, Session, by_reason, too_large
 from console.rebalance.shard import Shard
 from console.rebalance.transfer import content_obstacle
 from probes import errors, tasks
@@ -147,10 +147,8 @@ async def preflight(session: Session, plan: Plan, known: Mapping[str, Mapping[st
         pause_s=round(pause, 3),
         pause_basis=basis,
     )
-    by_reason: dict[str, list[str]] = {}
-    for graph, why in survey.trouble.set_aside.items():
-        by_reason.setdefault(why, []).append(graph)
-    warnings = [f"{text.some(graphs)} will be set aside: {why}" for why, graphs in by_reason.items()]
+    reasons = by_reason(survey.trouble.set_aside)
+    warnings = [f"{text.some(graphs)} will be set aside: {why}" for why, graphs in reasons.items()]
     warnings[10:] = [f"{len(warnings) - 10:,} more graphs will be set aside."] if len(warnings) > 10 else []
     if figures.archive_bytes > (figures.archive_free_bytes or 0):
         warnings.append("The archive will not fit. Free some space, or point XDG_STATE_HOME at a larger disk.")

@@ -1,21 +1,19 @@
 """Graphs that are astray: moved to their owner by adding what it lacks, and only then removed."""
 
-import asyncio
 import contextlib
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from console.fleet import audit, moves, text
+from console.fleet import audit, moves
 from console.fleet.access import Access
-from console.fleet.moves import RESERVED
 from console.fleet.settings import require_sound
-from console.fleet.state import OpenMove
 from console.rebalance import precedent
-from console.rebalance.content import Content, Seen, compute, descends, raw_hash
-from console.rebalance.journal import Journal, Record
-from console.rebalance.merge import Merge, merge
+from console.rebalance.astray import Case, Survey
+from console.rebalance.content import Content, Seen, raw_hash
+from console.rebalance.journal import Journal
+from console.rebalance.merge import Merge
 from console.rebalance.plan import Move
 from console.rebalance.removal import delete_source, stop_verdict
 from console.rebalance.session import Outcome, Report, Session, session
@@ -27,20 +25,6 @@ from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
-
-
-@dataclass
-class Case:
-    graph: str
-    shard: str
-    owner: str
-    kind: str  # misplaced, split or leftover
-    adds: str
-    conflicts: tuple[str, ...]
-    ancestor: bool
-    archives: list[str] = field(default_factory=list)
-    repaired: bool = False
-    stay_deleted: int = 0  # nodes of the stray copy that the owner has removed since the ancestor
 
 
 @dataclass
@@ -72,85 +56,11 @@ async def reunite(
     await target.add(move.graph, added)
 
 
-class _Repairer:
+class _Repairer(Survey):
     def __init__(self, opened: Session, owners: Mapping[str, str]) -> None:
-        self.session, self.owners = opened, owners
-        self.outcome = Outcome("repair")
-        self.cases: dict[Move, Case] = {}
-        self.overtaken: list[OpenMove] = []  # unfinished rebalances whose new list is in use
+        super().__init__(opened)
+        self.owners = owners
         self._seen: dict[Move, Seen] = {}
-        # For each graph and pair of shards, the latest rebalance to handle it.
-        self._handled: dict[tuple[str, frozenset[str]], tuple[Journal, Move]] = {}
-        for journal in precedent.journals(opened.access.settings.state_dir):
-            for move, record in journal.records.items():
-                if record.archive and record.at >= self._latest(move)[2].at:
-                    self._handled[move.graph, frozenset((move.source, move.target))] = (journal, move)
-
-    def _latest(self, move: Move) -> tuple[Journal | None, Move, Record]:
-        journal, earlier = self._handled.get((move.graph, frozenset((move.source, move.target))), (None, move))
-        return journal, earlier, journal.get(earlier) if journal else Record()
-
-    async def strays(self, shards: tuple[str, ...]) -> list[Move]:
-        opened, settings, notes = self.session, self.session.access.settings, self.outcome.notes
-        placement = settings.placement_for(shards, [opened.shards[name].client.version for name in shards])
-        busy: set[str] = set()
-        found = []
-        for plan, graphs in moves.open_moves(settings.state_dir, shards).items():
-            journal = Journal(moves.folder(settings.state_dir, plan.id)).load()
-            asked = [move for move, record in journal.records.items() if "fleetctl repair" in (record.error or "")]
-            if placement is None:  # only a plan knows where its graphs belong
-                asked = [move for move in asked if {move.source, move.target} <= opened.shards.keys()]
-                found += asked if journal.stage.cut_over else [Move(m.graph, m.target, m.source) for m in asked]
-            elif set(plan.old) != set(plan.new) == set(shards):
-                self.overtaken.append(plan)
-            else:  # its copies look like strays; only those that it asks to have repaired are
-                busy |= graphs if journal.stage.cut_over else graphs - {move.graph for move in asked}
-                notes.append(f"The copies of the unfinished rebalance {plan.plan} are left alone.")
-        if placement is None:
-            notes.append("Placement is manual, so only graphs that a rebalance has set aside are repaired.")
-            return [move for move in found if not opened.same_process(move)]
-        for name, shard in opened.shards.items():
-            for graph in shard.graphs:
-                if not graph.startswith(RESERVED) and graph not in busy and (owner := placement.owner(graph)) != name:
-                    found.append(Move(graph, name, owner))
-            await asyncio.sleep(0)
-        if twins := [move for move in found if opened.same_process(move)]:
-            notes.append(f"{twins[0].source} and {twins[0].target} are one process, so nothing is astray between them.")
-        distinct = {(m.graph, opened.shards[m.source].process): m for m in found if not opened.same_process(m)}
-        return list(distinct.values())
-
-    async def _compare(self, move: Move, limit: int) -> tuple[Content, Content | None, Merge, bool] | None:
-        source, target = self.session.ends(move)
-        stray = await source.read(move.graph, limit)
-        if stray is None or (stray.seen.empty and move.graph == COMMONS):
-            return None
-        there = await target.read(move.graph, limit)
-        ancestor = None
-        _, earlier, record = self._latest(move)
-        # The owner must have held that content all along: not if we have since deleted it there.
-        held = ("verified",) if earlier.source == move.target else ("verified", "deleting", "deleted")
-        if there and record.archive and record.ours and record.phase in held:
-            with contextlib.suppress(FleetError):  # pruned
-                copied = (await asyncio.to_thread(self.session.archive.read, record.archive)).rows
-                # An owner that lost its data has not deleted anything, and a graph made afresh has kept nothing.
-                ancestor = copied if descends(there.rows, copied) and descends(stray.rows, copied) else None
-        result = await compute(limit, lambda: merge(there.rows if there else Snapshot(), stray.rows, ancestor))
-        return stray, there, result, ancestor is not None
-
-    def _case(self, move: Move, stray: Content, there: Content | None, result: Merge, ancestor: bool) -> Case:
-        kind = "leftover" if result.additions.empty and not result.conflicts else "split"
-        if there is None or (there.seen.empty and not stray.seen.empty):
-            kind = "misplaced"
-        case = Case(move.graph, move.source, move.target, kind, result.describe(), result.conflicts, ancestor)
-        case.stay_deleted = len(
-            stray.rows.nodes.keys() - result.additions.nodes.keys() - (there.rows.nodes.keys() if there else set())
-        )
-        self.cases[move] = case
-        return case
-
-    async def examine(self, move: Move, limit: int) -> None:
-        if found := await self._compare(move, limit):
-            self._case(move, *found)
 
     async def mend_all(self, todo: list[Move]) -> None:
         state_dir = self.session.access.settings.state_dir
@@ -234,18 +144,6 @@ class _Repairer:
         async with opened.deleting(added, "source", outcome):
             await opened.each("verifying and removing", added, remove, outcome)
 
-    async def holding_something(self, todo: list[Move]) -> list[Move]:
-        """Without the empty __commons__ of each shard, so that a healthy fleet is not checkpointed for nothing."""
-        spare = set()
-
-        async def look(move: Move, limit: int) -> None:
-            content = await self.session.shards[move.source].read(COMMONS, limit)
-            if content is None or content.seen.empty:
-                spare.add(move)
-
-        await self.session.each("looking", [move for move in todo if move.graph == COMMONS], look, self.outcome)
-        return [move for move in todo if move not in spare]
-
 
 async def repair(
     access: Access,
@@ -267,21 +165,16 @@ async def repair(
         raise FleetError(
             "refused: our list differs from the gateway's, so owners are in doubt", "See `fleetctl doctor`."
         )
-    doubt = None
-    if not (access.gateway or clients_went_back) and (last := precedent.left_behind(settings.state_dir, shards)):
-        doubt = FleetError(
-            "our list is the one that the last rebalance moved away from",
-            f"Set it to {','.join(last.new)}. If clients really are back on the old list, add --clients old.",
-        )
-        if change:
-            raise doubt
+    doubt = None if clients_went_back else precedent.outdated_list(settings, "add --clients old")
+    if doubt and change:
+        raise doubt
     async with session(access, dict.fromkeys((*shards, *also)), locked=change, limits=limits, report=report) as opened:
         repairer = _Repairer(opened, owners or {})
         outcome = repairer.outcome
         todo = await repairer.holding_something(await repairer.strays(shards))
         if not change:
             await opened.each("comparing", todo, repairer.examine, outcome)
-            outcome.notes += _possible_twins(opened) + ([f"Beware: {doubt}"] if doubt else [])
+            outcome.notes += repairer.possible_twins() + ([f"Beware: {doubt}"] if doubt else [])
         elif todo:
             with audit.change(settings, "repair", graphs=sorted({move.graph for move in todo})) as entry:
                 await repairer.mend_all(todo)
@@ -291,14 +184,3 @@ async def repair(
             outcome.notes += [await stop_verdict(opened, name, shards) for name in also if name not in shards]
     outcome.seconds = time.monotonic() - started
     return Repair(sorted(repairer.cases.values(), key=lambda case: (case.graph, case.shard)), outcome)
-
-
-def _possible_twins(opened: Session) -> list[str]:
-    listed: dict[frozenset[str], list[str]] = {}
-    for name, shard in opened.shards.items():
-        listed.setdefault(frozenset(shard.graphs), []).append(name)
-    return [
-        f"{text.some(names)} list the same graphs, and may be one process. Repair checks that before it deletes."
-        for graphs, names in listed.items()
-        if len(names) > 1 and len(graphs) > 2
-    ]

@@ -51,6 +51,13 @@ class Outcome:
         return not self.set_aside
 
 
+def by_reason(set_aside: Mapping[str, str]) -> dict[str, list[str]]:
+    graphs: dict[str, list[str]] = {}
+    for graph, why in sorted(set_aside.items()):
+        graphs.setdefault(why, []).append(graph)
+    return graphs
+
+
 def too_large(size: int) -> FleetError:
     cause = (
         f"its snapshot is {text.size(size)}, over the largest that fleetctl handles ({text.size(MAX_SNAPSHOT_BYTES)})"

@@ -9,7 +9,7 @@ from pathlib import Path
 from console.fleet import audit, text, where
 from console.fleet.access import Access
 from console.fleet.moves import RESERVED
-from console.rebalance import archive
+from console.rebalance import archive, precedent
 from console.rebalance.archive import Archive, Header
 from console.rebalance.content import MAX_SNAPSHOT_BYTES, Content
 from console.rebalance.journal import Journal
@@ -42,6 +42,8 @@ class Restored:
 async def shard_for(access: Access, graph: str, *, existing: bool) -> str:
     """The graph's owner; failing that, the one shard that holds it."""
     found = await where.locate(access, graph, None)
+    if not (existing and found.found_on) and (doubt := precedent.outdated_list(access.settings, "give --shard")):
+        raise doubt
     if found.owner and (not existing or found.owner in (*found.found_on, *found.unchecked)):
         return found.owner
     if len(found.found_on) == 1:
@@ -170,7 +172,10 @@ async def compare(access: Access, a: str, b: str) -> dict[str, dict[str, list[st
     async def side(name: str) -> Snapshot:
         if name.startswith(LIVE):
             return (await fetch(access, name.removeprefix(LIVE)))[1].rows
-        return (await asyncio.to_thread(archive.read, locate(access.settings.state_dir, name)))[1].rows
+        if not os.path.exists(path := locate(access.settings.state_dir, name)):
+            advice = f"See `fleetctl snapshot list`; for a graph as it is now, write {text.quote(LIVE + name)}."
+            raise FleetError(f"there is no file {path}", advice)
+        return (await asyncio.to_thread(archive.read, path))[1].rows
 
     return await asyncio.to_thread(difference, await side(a), await side(b))
 

@@ -1,15 +1,18 @@
 """Where a rebalance stands, from its journal; and a plan in words."""
 
+import contextlib
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 from console.fleet import moves, text
 from console.fleet.findings.fleet import NEXT_PHASE
+from console.fleet.state import OpenMove
 from console.rebalance.archive import Archive
 from console.rebalance.journal import Journal
-from console.rebalance.plan import Plan
-from console.rebalance.session import Outcome
+from console.rebalance.plan import Plan, load
+from console.rebalance.session import Outcome, by_reason
+from probes.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,14 @@ class Status:
     way_back: str
     archive: str
     phases: dict[str, str]  # by graph
+
+
+def plan_file(state_dir: Path, move: OpenMove) -> Path:
+    """The operator's file if it still holds that plan, else the copy beside its journal."""
+    with contextlib.suppress(InputError):
+        if load(Path(move.plan)).id == move.id:
+            return Path(move.plan)
+    return moves.folder(state_dir, move.id) / "plan.json"
 
 
 def status(state_dir: Path, plan: Plan, path: Path) -> Status:
@@ -109,7 +120,4 @@ def summary(outcome: Outcome) -> str:
 
 def grouped(set_aside: dict[str, str]) -> list[str]:
     """One line for each reason, so that a dead shard is said once."""
-    by_reason: dict[str, list[str]] = {}
-    for graph, why in sorted(set_aside.items()):
-        by_reason.setdefault(why, []).append(graph)
-    return [f"{text.some(graphs, 5)}: {why}" for why, graphs in by_reason.items()]
+    return [f"{text.some(graphs, 5)}: {why}" for why, graphs in by_reason(set_aside).items()]

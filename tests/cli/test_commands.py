@@ -76,12 +76,27 @@ async def test_a_rebalance_step_by_step(fleet, env, planned):
     for step, phase in (("copy", "copied"), ("cutover", "cut over")):
         assert (await fleetctl("rebalance", step, path, "--yes", "--json", env=env)).json["phase"] == phase
     assert "rebalance is unfinished" in (await fleetctl("status", "--sample", 0, env=env)).out
+    assert f"rebalance cleanup {path}" in (await fleetctl("rebalance", "status")).out
     assert (await fleetctl("rebalance", "cleanup", path, "--yes", env=env)).code == 1
     fleet.gateway.switch([spare.endpoint])
     done = await fleetctl("rebalance", "cleanup", path, "--yes", env=env)
     assert (done.code, done.out.count("is safe to stop"), len(spare.store.graphs)) == (0, 3, 25)
     assert (await fleetctl("rebalance", "status", path, "--json", env=env)).json["graphs"] == {"deleted": 25}
     assert (await fleetctl("audit", "--json")).json["entries"][-1]["action"] == "rebalance cleanup"
+
+
+async def test_a_shell_left_on_the_old_list_is_told_and_cannot_restore_to_a_former_owner(fleet, env, planned, tmp_path):
+    (path, spare), graph, file = planned, fleet.tenants[0].graph, tmp_path / "g.snap"
+    env["FLEETCTL_GATEWAY"] = ""
+    assert (await fleetctl("snapshot", "save", graph, "-o", file, env=env)).code == 0
+    done = await fleetctl("rebalance", "apply", path, "-y", "--pause=true", "--switch=true", "--resume=true", env=env)
+    assert f"$GRAPH_SERVICE_ENDPOINTS is still the old one. Set it to {spare.endpoint}" in done.err
+    assert "copying 25/25" in done.err
+    for words, code in ((["where", graph], 0), (["snapshot", "restore", file, "-y"], 1)):
+        done = await fleetctl(*words, env=env)
+        assert (done.code, f"Set it to {spare.endpoint}" in done.err) == (code, True)
+    env["GRAPH_SERVICE_ENDPOINTS"] = spare.endpoint
+    assert "unchanged" in (await fleetctl("snapshot", "restore", file, "-y", env=env)).out
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGHUP, signal.SIGINT])
@@ -214,6 +229,8 @@ async def test_size_calibrate_and_drill(env, tmp_path):
         ("rebalance plan --endpoints tcp://127.0.0.1:1 --add 127.0.0.1:2", 2, "socket path"),
         ("rebalance copy README.md", 2, "is not a plan"),
         ("snapshot diff README.md README.md", 1, "not a fleetctl snapshot"),
+        ("snapshot diff acme README.md", 1, "write live:acme"),
+        ("rebalance status", 2, "no rebalance is unfinished"),
         ("replay README.md --json", 1, "fleetctl record"),
         ("drill basline", 2, "did you mean 'baseline'"),
         ("calibrate --binary README.md", 1, "cannot run"),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import moves, text
+from console.fleet import text
 from console.rebalance import apply, mover, planner, status
 from console.rebalance import plan as plans
 from console.rebalance.plan import Move, Plan
@@ -124,17 +124,7 @@ class MoveView(View):
         if link is not self._link and not self.working():
             self._link, self.plan, self.standing, self._outcomes = link, None, None, []
         if self.plan is None and self.state.moves and link.monitor:
-            unfinished = self.state.moves[0]
-            path = Path(unfinished.plan)
-            kept = moves.folder(link.settings.state_dir, unfinished.id) / "plan.json"
-            self.console.spawn(self._open(path if path.exists() and self._holds(path, unfinished.id) else kept))
-
-    @staticmethod
-    def _holds(path: Path, plan_id: str) -> bool:
-        try:
-            return plans.load(path).id == plan_id
-        except InputError:
-            return False
+            self.console.spawn(self._open(status.plan_file(link.settings.state_dir, self.state.moves[0])))
 
     def update(self) -> None:
         height = len(self._draw_head(self.size.width or 80, 0))

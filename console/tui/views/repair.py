@@ -7,7 +7,8 @@ from textual.binding import Binding, BindingType
 
 from console.fleet import text
 from console.rebalance import status
-from console.rebalance.repair import Case, Repair, repair
+from console.rebalance.astray import Case
+from console.rebalance.repair import Repair, repair
 from console.tui.lines import Line, Lines, badge, labelled
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
