@@ -81,7 +81,7 @@ async def test_from_a_page_to_the_cause(fleet, settings):
         await ui.press("c")
         assert ui.console.clipboard == f"fleetctl shards {frozen}"
         await ui.press("enter")
-        await ui.see("Our probe  no reply", "Breaker")
+        await ui.see("It does not answer. Check", "Our probe  no reply", "Breaker")
         await ui.press("enter")
         await ui.see(f"Graphs on {frozen}")
         await until(lambda: {graph.shard for graph in ui.console.view.table.rows} == {frozen})

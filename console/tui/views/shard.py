@@ -65,11 +65,8 @@ class ShardDetail(View, can_focus=True):
         ]
         for finding in self.state.findings:
             if shard.endpoint in finding.shards:
-                lines += paragraph(
-                    f"{finding.summary.removeprefix(shard.endpoint).strip().capitalize()}. {finding.next_step}",
-                    width,
-                    colour(finding.severity),
-                )
+                summary = finding.summary.replace(shard.endpoint, "It", 1)
+                lines += paragraph(f"{summary}. {finding.next_step}", width, colour(finding.severity))
         lines += labelled(self._facts(shard), width)
         past, now = self.console.link.watch.history, self.state.at
         plots = standard(past, shard.endpoint, "Probe latency")
