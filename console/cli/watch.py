@@ -56,6 +56,13 @@ def _findings(found: list[Finding]) -> None:
         output.labelled(report.details(finding), indent=2)
 
 
+def _warn_if_outdated(settings: Settings) -> None:
+    from console.rebalance import precedent
+
+    if doubt := precedent.outdated_list(settings):
+        output.note(f"Beware: {doubt}")
+
+
 def _require_an_answer(state: FleetState) -> None:
     if all(shard.state == "unknown" for shard in state.shards) and not any(source.ok for source in state.sources):
         raise FleetError("no source answered", "Run `fleetctl doctor`.")
@@ -90,6 +97,7 @@ def status(settings: Settings, check: bool, markdown: bool, sample: float, as_js
         if len(shown) < len(state.shards):
             output.say(f"({len(state.shards) - len(shown):,} more: see `fleetctl shards`)")
         _findings(list(state.findings))
+    _warn_if_outdated(settings)
     if state.inventory.unplaced:
         output.note(
             f"{state.inventory.unplaced:,} graphs were not checked for placement; `fleetctl graphs` checks all."
@@ -176,13 +184,10 @@ def graphs(
 @fleet_options()
 def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bool) -> None:
     """Which shard owns a graph, and which hold it."""
-    from console.rebalance import precedent
-
     if (graph is None) == (tenant is None):
         raise click.UsageError("give a GRAPH or --tenant")
     found = with_fleet(settings, lambda access: locate(access, graph, tenant))
-    if doubt := precedent.outdated_list(settings):
-        output.note(f"Beware: {doubt}")
+    _warn_if_outdated(settings)
     if as_json:
         output.emit_json(asdict(found))
         return

@@ -30,20 +30,20 @@ def require_not_superseded(state_dir: Path, ours: Journal) -> None:
                 )
 
 
-def left_behind(state_dir: Path, shards: tuple[str, ...]) -> plans.Plan | None:
+def _left_behind(state_dir: Path, shards: tuple[str, ...]) -> plans.Plan | None:
     """The latest finished plan, if `shards` is the list that it moved away from."""
-    finished = [journal for journal in journals(state_dir) if journal.stage.phase == "done"]
-    for journal in sorted(finished, key=lambda journal: -journal.path.stat().st_mtime):
+    for path in sorted(state_dir.glob("rebalances/*/journal.jsonl"), key=lambda path: -path.stat().st_mtime):
         with contextlib.suppress(FleetError):
-            plan = plans.load(journal.path.with_name("plan.json"))
-            if plan.list_changes and set(shards) in (set(plan.old), set(plan.new)):
+            plan = plans.load(path.with_name("plan.json"))
+            ours = plan.list_changes and set(shards) in (set(plan.old), set(plan.new))
+            if ours and Journal(path.parent).load().stage.phase == "done":
                 return plan if set(shards) == set(plan.old) else None
     return None
 
 
 def outdated_list(settings: Settings, otherwise: str = "") -> FleetError | None:
     """The doubt about owners when no gateway tells the list, and ours is one that a rebalance left."""
-    if settings.gateway or not (last := left_behind(settings.state_dir, settings.endpoints)):
+    if settings.gateway or not (last := _left_behind(settings.state_dir, settings.endpoints)):
         return None
     advice = f"Set it to {','.join(last.new)}."
     advice += f" If clients really are back on the old list, {otherwise}." if otherwise else ""

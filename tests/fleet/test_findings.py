@@ -128,7 +128,8 @@ def test_one_cause_makes_one_finding_which_clears(code):
 
 def test_a_shard_out_of_reach_through_a_misspelt_list_is_the_list_s_finding():
     misread = {"list_faults": ("'a:9100' has no scheme",), **OUTAGE}
-    (finding,) = diagnosed(shard_a(**failed("down"), endpoint="a:9100", fleet=misread)).findings
+    symptoms = misread | {"inventory": astray("misplaced").inventory}
+    (finding,) = diagnosed(shard_a(**failed("down"), endpoint="a:9100", fleet=symptoms)).findings
     assert (finding.code, finding.severity) == ("list_misread", "critical")
     really_down = diagnosed(shard_a(**failed("down"), fleet=misread)).findings
     assert [(f.code, f.severity) for f in really_down] == [("shard_down", "critical"), ("list_misread", "warning")]

@@ -25,10 +25,11 @@ _SLOWING = _STALLING | {"shard_slow", "shard_shedding", "shard_saturated", "shar
 
 def findings(state: FleetState, limits: Thresholds, of_shards: list[Finding]) -> Iterator[Finding]:
     codes = {finding.code for finding in of_shards}
-    codes |= {"shard_down" for shard in state.shards if misspelt(state, shard)}
+    garbled = any(misspelt(state, shard) for shard in state.shards)  # then owners are wrong, and calls fail
+    codes |= {"shard_down"} if garbled else set()
     yield from _sources(state)
-    yield from _lists(state)
-    yield from _graphs(state)
+    yield from _lists(state, garbled=garbled)
+    yield from () if garbled else _graphs(state)
     yield from _moves(state)
     yield from _balance(state, limits, {shard for finding in of_shards for shard in finding.shards})
     yield from _daemon(state, limits, stalled=bool(codes & _STALLING))
@@ -62,12 +63,12 @@ def _sources(state: FleetState) -> Iterator[Finding]:
                 yield Finding("source_failed", "warning", panel.title, summary, advice, DOCTOR, (panel.error,))
 
 
-def _lists(state: FleetState) -> Iterator[Finding]:
+def _lists(state: FleetState, *, garbled: bool) -> Iterator[Finding]:
     if state.list_faults:
         summary = f"clients misread the endpoint list: {state.list_faults[0]}"
         advice = "Correct it everywhere at once, then repair: a changed spelling places graphs differently."
-        severity = "critical" if any(misspelt(state, shard) for shard in state.shards) else "warning"
-        yield Finding("list_misread", severity, "endpoints", summary, advice, DOCTOR, state.list_faults)
+        seen = (f"they read: {text.some([shard.endpoint for shard in state.shards], 5)}", *state.list_faults[1:5])
+        yield Finding("list_misread", "critical" if garbled else "warning", "endpoints", summary, advice, DOCTOR, seen)
     ours, theirs = set(state.endpoints), set(state.gateway_endpoints or state.endpoints)
     switching = any({frozenset(m.old), frozenset(m.new)} == {frozenset(ours), frozenset(theirs)} for m in state.moves)
     if ours != theirs and not switching:
@@ -109,7 +110,7 @@ def _moves(state: FleetState) -> Iterator[Finding]:
         step = "apply" if move.paused else NEXT_PHASE.get(move.phase, "cleanup")
         evidence = (f"plan {move.plan}", f"last change at {text.timestamp(move.at)}")
         status = text.command("rebalance", "status", move.plan)
-        finding = Finding("rebalance_unfinished", "warning", move.id, "", f"Next is {step}.", status, evidence)
+        finding = Finding("rebalance_unfinished", "warning", move.id, "", f"Go on with its {step}.", status, evidence)
         finding = replace(finding, since=move.at, summary=f"a rebalance is unfinished: {move.phase}")
         switched = set(state.gateway_endpoints or move.old) == set(move.new) != set(move.old)
         if move.running:
