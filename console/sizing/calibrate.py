@@ -45,6 +45,20 @@ def figure(samples: Sequence[float], unit: str) -> Figure:
     return Figure(statistics.median(ordered), unit, ordered[tenth], ordered[-1 - tenth], len(ordered))
 
 
+def memory_figures(marks: Sequence[float], step: int) -> tuple[dict[str, Figure], str]:
+    """From the engine's RSS after each `step` residents; with any doubt about them.
+
+    The first step pays for buffers and caches that do not grow with the fleet, so the slope starts after it.
+    """
+    slope = (marks[-1] - marks[0]) / (step * (len(marks) - 1))
+    if slope <= 0:
+        return {}, "The engine's memory did not grow: it had room to reuse."
+    steps = figure([(after - before) / step for before, after in itertools.pairwise(marks)], "bytes")
+    rough = "The engine's memory grew in fits, so bytes_per_resident is rough." * (steps.high - steps.low > 2 * slope)
+    base = figure([marks[0] - slope * step], "bytes")
+    return {"bytes_per_resident": replace(steps, value=slope), "base_bytes": base}, rough
+
+
 async def add_residents(client: EngineClient, stem: str, numbers: range, nodes: int) -> None:
     """Agents' state, written as a client would so that the engine keeps its ledger too.
 
@@ -113,15 +127,11 @@ class _Run:
             numbers = range(len(marks) * step, (len(marks) + 1) * step)
             await add_residents(self.client, self._stem, numbers, self._bounds.resident_nodes)
             marks.append(await self._rss() or 0)
-        # The first fifth pays for buffers and caches that do not grow with the fleet.
-        slope = (marks[-1] - marks[0]) / (step * (len(marks) - 1))
-        if slope <= 0:
-            self.notes.append("The engine's memory did not grow: it had room to reuse. Try more --residents.")
-            return
-        steps = figure([(after - before) / step for before, after in itertools.pairwise(marks)], "bytes")
-        self.figures["bytes_per_resident"] = replace(steps, value=slope)
-        self.figures["base_bytes"] = figure([marks[0] - slope * step], "bytes")
-        self.scale = {"residents": step * len(marks), "resident_nodes": self._bounds.resident_nodes}
+        figures, doubt = memory_figures(marks, step)
+        self.figures |= figures
+        self.notes += [f"{doubt} Try more --residents."] if doubt else []
+        if figures:
+            self.scale = {"residents": step * len(marks), "resident_nodes": self._bounds.resident_nodes}
 
     async def _write(self, client: EngineClient, *, retry_busy: bool = True) -> None:
         params = {"node_id": f"n{next(self._serial) % 1000}", "properties_msgpack": _PROPERTIES}
@@ -168,9 +178,10 @@ class _Run:
     async def _busy(self) -> None:
         """Double the requests in flight until one is shed, three times over."""
         levels = [2**power for power in range(1, 16) if 2**power <= self._bounds.in_flight]
-        deadline, onsets, reached = time.monotonic() + 30 * self._bounds.seconds, list[float](), 0
+        onsets, reached = list[float](), 0
         async with contextlib.AsyncExitStack() as stack:
             clients = await self._clients(stack, min(levels[-1], connection_budget(), 256))
+            deadline = time.monotonic() + 30 * self._bounds.seconds
             for _ in range(3):
                 for level in levels:
                     if time.monotonic() > deadline:

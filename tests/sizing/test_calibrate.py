@@ -24,11 +24,24 @@ async def test_an_engine_of_our_own_is_measured_and_labelled(version, monkeypatc
         monkeypatch.setenv("EPISTEMIC_GRAPH_MAX_INFLIGHT", "1")
     made = await calibrate.local(None if version == "bundled" else Path(peers.command(version)[0]), QUICK, quiet)
     assert version in made.subject
-    wanted = {"write_latency_s", "writes_per_s_at_1", "writes_per_s_at_16", "bytes_per_resident", "export_bytes_per_s"}
+    wanted = {"write_latency_s", "writes_per_s_at_1", "writes_per_s_at_16", "export_bytes_per_s"}
     assert all(made.figures[name].value > 0 for name in wanted)
+    # 2.27 frees caches as it goes, which can hide so few residents.
+    assert "bytes_per_resident" in made.figures or (version == "2.27.7" and "did not grow" in made.notes[0])
     spread = made.figures["write_latency_s"]
     assert spread.low <= spread.value <= spread.high
     assert "busy_onset" in made.figures or (version != "bundled" and "No BUSY" in made.notes[-1])
+
+
+@pytest.mark.parametrize(
+    ("marks", "each", "doubt"),
+    [([900, 1000, 1110, 1200], 10, ""), ([900, 1400, 1100, 1200], 10, "rough"), ([900, 950, 900], None, "not grow")],
+)
+def test_memory_is_the_slope_after_the_first_step_and_noise_is_owned_up_to(marks, each, doubt):
+    figures, said = calibrate.memory_figures(marks, 10)
+    values = {name: figure.value for name, figure in figures.items()}
+    assert values == ({"bytes_per_resident": each, "base_bytes": 800} if each else {})
+    assert doubt in said if doubt else not said
 
 
 @pytest.mark.parametrize("version", peers.CLASSIC)

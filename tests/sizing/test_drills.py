@@ -1,5 +1,6 @@
 """Drills, by what they count. How close their timings come to the prediction is a benchmark."""
 
+import asyncio
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,6 +25,21 @@ async def test_baseline():
     result = await run("baseline", circuits=60)
     assert (result["completed"], result["lost_writes"], result["peak_active"]) == (60, 0, 10)
     assert (result["store_calls"], result["resident_agents"], result["retries"]) == (60 * 14, 180, 0)
+
+
+async def test_a_store_that_slows_under_load_is_named_as_why_the_prediction_missed():
+    queue = asyncio.Lock()
+
+    async def one_at_a_time(request, run):
+        async with queue:
+            await asyncio.sleep(0.005)
+            return run()
+
+    def slow_down(fleet, _):
+        next(iter(fleet.shards.values())).intercept = one_at_a_time
+
+    result = await runner.run(replace(BRISK, circuits=20, shards=1, admitted=(20,)), watcher=slow_down)
+    assert (result["bottleneck"], "under load" in report.notes(result)[0]) == ("store", True)
 
 
 async def test_a_cooldown_collapses_what_retries_complete():

@@ -85,6 +85,8 @@ def of_run(drill: Drill, seen: Observed, model_s: float) -> dict[str, Any]:
         "fallbacks": counts["fallbacks"],
         "store_calls": counts["store calls"],
         "store_retries": counts["store retries"],
+        "store_call_s": seconds["store"] / max(1, counts["store calls"]),
+        "unloaded_call_s": seen.call_s,
         "pool_wait_s": seconds["pool"] / max(1, counts["store calls"]),
         "tokens": counts["tokens"],
         "injected": {name.removeprefix("injected "): n for name, n in sorted(counts.items()) if "injected" in name},
@@ -174,4 +176,7 @@ def notes(report: dict[str, Any]) -> list[str]:
     scale = f"Time scale {report['time_scale']:g}: model latency, retries, cooldowns and outages took that share of"
     lines = [event for run in report["runs"] for event in run["events"]]
     lines += ["The runtime model knows nothing of failed circuits, so expect it to miss."] * bool(report["failures"])
+    if report["bottleneck"] == "store" and report["store_call_s"] > 2 * report["unloaded_call_s"]:
+        loaded, alone = (text.duration(report[key]) for key in ("store_call_s", "unloaded_call_s"))
+        lines.append(f"A store call took {loaded} under load and {alone} alone, which is all that the prediction knew.")
     return [*lines, f"{scale} their stated time. Engine {report['engine']}, seed {report['seed']}."]
