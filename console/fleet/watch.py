@@ -1,7 +1,7 @@
 """What a console has seen: the latest state, its history and a timeline. Live polling and replay both feed one."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from console.fleet import text
@@ -24,15 +24,17 @@ class Watch:
         self.state = FleetState()
         self.history = History()
         self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self._breakers: dict[str, str] = {}  # as last known, so that a change during a gap in the polls is not missed
 
     def accept(self, state: FleetState) -> None:
-        self.events.extend(Event(state.at, *change) for change in changes(self.state, state))
+        self.events.extend(Event(state.at, *change) for change in changes(self.state, state, self._breakers))
+        self._breakers |= {shard.endpoint: shard.breaker for shard in state.shards if shard.breaker}
         if any(source.ok for source in state.sources):
             self.history.add(state)
         self.state = state
 
 
-def changes(old: FleetState, new: FleetState) -> Iterator[tuple[str, str, str]]:
+def changes(old: FleetState, new: FleetState, breakers: Mapping[str, str]) -> Iterator[tuple[str, str, str]]:
     shards = {shard.endpoint: shard for shard in old.shards}
     for shard in new.shards:
         before = shards.pop(shard.endpoint, None)
@@ -43,9 +45,9 @@ def changes(old: FleetState, new: FleetState) -> Iterator[tuple[str, str, str]]:
         if before.state not in (shard.state, "unknown"):
             severity = {"up": "ok", "busy": "warning", "unknown": "warning"}.get(shard.state, "critical")
             yield severity, shard.endpoint, f"{before.state} → {shard.state}"
-        if before.breaker and shard.breaker and before.breaker != shard.breaker:
+        if shard.breaker and (was := breakers.get(shard.endpoint, shard.breaker)) != shard.breaker:
             severity = "ok" if shard.breaker == "closed" else "warning"
-            yield severity, shard.endpoint, f"breaker {before.breaker} → {shard.breaker}"
+            yield severity, shard.endpoint, f"breaker {was} → {shard.breaker}"
         if before.version and shard.version and before.version != shard.version:
             yield "info", shard.endpoint, f"version {before.version} → {shard.version}"
     for endpoint in shards:

@@ -148,6 +148,13 @@ def test_a_shard_that_dies_between_our_probes_is_not_blamed_on_the_gateway_s_net
     assert told(1002, False) == ["gateway_cannot_reach"]
 
 
+def test_a_breaker_that_changes_while_the_gateway_is_silent_is_on_the_timeline():
+    watch = Watch()
+    for breaker in (None, "open", None, "closed"):
+        watch.accept(shard_a(breaker=breaker))
+    assert [event.text for event in watch.events] == ["breaker open → closed"]
+
+
 def test_every_finding_is_documented():
     page = (Path(__file__).parents[2] / "docs" / "findings.md").read_text()
     assert set(CASES) <= set(re.findall(r"`(\w+)`", page))

@@ -187,7 +187,8 @@ async def test_an_outage_from_start_to_end_and_its_recording(fleet, settings, tm
         shard.max_inflight = 0
         await reach(lambda state: codes(state) == ["shard_shedding"])
         said = [event.text for event in monitor.watch.events]
-    assert {"up → down", "breaker closed → open", "down → up", "breaker open → closed"} <= set(said)
+    assert {"up → down", "breaker closed → open", "down → up"} <= set(said)
+    assert {"breaker open → closed", "breaker half_open → closed"} & set(said)
 
     recorder.close()
     player = Player(tmp_path / "r.db")
