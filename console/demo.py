@@ -1,12 +1,11 @@
 """The demo: a bundled fleet under light load, and the faults that its keys inject."""
 
 import contextlib
-import tempfile
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from pathlib import Path
 
-from console.fleet import local
+from console.fleet import files, local
 from engine_stub.fleet import LocalFleet
 from engine_stub.server import StubEngine
 
@@ -56,9 +55,9 @@ class Demo:
 
 @contextlib.asynccontextmanager
 async def demo(*, shards: int = 3, seed: int = 1) -> AsyncIterator[Demo]:
-    with tempfile.TemporaryDirectory(prefix="fleetctl-demo-") as folder:
+    with files.temporary_folder("fleetctl-demo-") as folder:
         async with LocalFleet(shards, secret=SECRET) as fleet:
             await fleet.populate(16 * shards, nodes=600 * shards, seed=seed)
             fleet.gateway.call_timeout = 10
             fleet.start_traffic(seed)
-            yield Demo(fleet, Path(folder))
+            yield Demo(fleet, folder)

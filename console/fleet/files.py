@@ -3,11 +3,14 @@
 import codecs
 import contextlib
 import difflib
+import errno
 import json
 import os
 import re
+import shutil
+import tempfile
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DIRS = platformdirs.unix.Unix("fleetctl")  # XDG on every system
+_discarded: set[Path] = set()
 
 
 def config_path() -> Path:
@@ -92,9 +96,23 @@ def unknown(name: str, known: Iterable[str], what: str = "key") -> str:
 def make_private_dir(path: Path) -> None:
     """Create a folder and its missing parents, for this user alone, so that they survive a power cut."""
     if not path.is_dir():
+        if path in _discarded:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
         make_private_dir(path.parent)
         path.mkdir(mode=0o700, exist_ok=True)
         sync(path.parent)
+
+
+@contextlib.contextmanager
+def temporary_folder(prefix: str) -> Iterator[Path]:
+    """One that stays gone, though a write on a thread may outlive the task that began it."""
+    folder = Path(tempfile.mkdtemp(prefix=prefix))
+    try:
+        yield folder
+    finally:
+        _discarded.add(folder)
+        for _ in range(5):  # such a write can also land during the removal
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def sync(path: Path) -> None:

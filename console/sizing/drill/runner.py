@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import random
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from console.fleet import local, text
+from console.fleet import files, local, text
 from console.fleet.access import Access
 from console.fleet.settings import Settings
 from console.rebalance import apply, planner
@@ -36,11 +35,11 @@ async def run(
 ) -> dict[str, Any]:
     """The report of the last admission level, with every level's under `runs`. `watcher` is told of the fleet."""
     runs = []
-    with tempfile.TemporaryDirectory(prefix="fleetctl-") as folder:
+    with files.temporary_folder("fleetctl-") as folder:
         async with LocalFleet(drill.shards, command=[str(binary.absolute())] if binary else None) as fleet:
             fleet.gateway.breaker_cooldown *= drill.time_scale
             fleet.gateway.call_timeout = 5
-            settings = local.settings_for(fleet, f"drill {drill.name}", Path(folder))
+            settings = local.settings_for(fleet, f"drill {drill.name}", folder)
             if watcher:
                 watcher(fleet, settings)
             async with fleet.client(fleet.endpoints[0]) as client:
