@@ -68,10 +68,11 @@ def fleet_options(*, lazy: bool = False) -> Callable[[Command], Command]:
 
 
 class Number(click.ParamType):  # type: ignore[type-arg]
-    """250k, 10MB, 90s. Without `bare`, a time needs its unit: for where few would mean seconds."""
+    """250k, 10MB, 90s. Unless `bare`, any number but 0 needs its unit."""
 
     def __init__(self, unit: str, least: float = 0, most: float = 1e18, *, bare: bool = True) -> None:
-        self.name, self._unit, self._least, self._most, self._bare = unit if bare else "time", unit, least, most, bare
+        self.name = unit if bare else "time"
+        self._unit, self._least, self._most, self._bare = unit, least, most, bare
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:
@@ -80,8 +81,9 @@ class Number(click.ParamType):  # type: ignore[type-arg]
             number = float(numbers.parse(value, self._unit))
         except InputError as error:
             self.fail(text.clean(error).removeprefix("the value: "), param, ctx)
-        if number and not self._bare and not str(value).strip()[-1].isalpha():
-            self.fail(f"give a unit, such as {str(value).strip()}d or {str(value).strip()}h", param, ctx)
+        typed = str(value).strip()
+        if number and not self._bare and not typed[-1].isalpha():
+            self.fail(f"give a unit, such as {typed}d or {typed}h", param, ctx)
         if not self._least <= number <= self._most:
             self.fail(f"give from {self._least:g} to {self._most:g} {self._unit}", param, ctx)
         return number

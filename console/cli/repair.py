@@ -7,11 +7,7 @@ from typing import Any
 import click
 
 from console.cli import output
-from console.cli.options import (
-    lists,
-    pairs,
-    with_fleet,
-)
+from console.cli.options import lists, pairs, with_fleet
 from console.cli.rebalance import INTERRUPTED, change_options, clients_option, owner_option, tell
 from console.fleet import text
 from console.fleet.settings import Settings

@@ -32,12 +32,18 @@ def require_not_superseded(state_dir: Path, ours: Journal) -> None:
 
 def _left_behind(state_dir: Path, shards: tuple[str, ...]) -> plans.Plan | None:
     """The latest finished plan, if `shards` is the list that it moved away from."""
+    listed, involved = set(shards), []
     for path in sorted(state_dir.glob("rebalances/*/journal.jsonl"), key=lambda path: -path.stat().st_mtime):
         with contextlib.suppress(FleetError):
             plan = plans.load(path.with_name("plan.json"))
-            ours = plan.list_changes and set(shards) in (set(plan.old), set(plan.new))
-            if ours and Journal(path.parent).load().stage.phase == "done":
-                return plan if set(shards) == set(plan.old) else None
+            if plan.list_changes and listed in (set(plan.old), set(plan.new)):
+                involved.append((path.parent, plan))
+    if all(listed != set(plan.old) for _, plan in involved):
+        return None  # the usual case, in which `status` need not read a journal
+    for folder, plan in involved:
+        with contextlib.suppress(FleetError):
+            if Journal(folder).load().stage.phase == "done":
+                return plan if listed == set(plan.old) else None
     return None
 
 

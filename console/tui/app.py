@@ -107,7 +107,8 @@ class Console(App[None]):
     async def go(self, name: str, *, deeper: bool = False) -> Any:
         """Show a view, and return it. Views are made when first wanted."""
         async with self._turning:
-            self._shard, self.view.display = self.shard, False
+            self._shard = self.shard
+            self.view.display = False
             self.view.leave()
             if name not in self._views:
                 self._views[name] = self._make(name)

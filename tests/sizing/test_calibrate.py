@@ -26,7 +26,7 @@ async def test_an_engine_of_our_own_is_measured_and_labelled(version, monkeypatc
     assert version in made.subject
     wanted = {"write_latency_s", "writes_per_s_at_1", "writes_per_s_at_16", "export_bytes_per_s"}
     assert all(made.figures[name].value > 0 for name in wanted)
-    # 2.27 frees caches as it goes, which can hide so few residents.
+    # 2.27's RSS can fall between steps by more than so few residents add.
     assert "bytes_per_resident" in made.figures or (version == "2.27.7" and "did not grow" in made.notes[0])
     spread = made.figures["write_latency_s"]
     assert spread.low <= spread.value <= spread.high

@@ -18,7 +18,7 @@ from console.tui.app import Console
 from console.tui.lines import Lines, fit
 from console.tui.link import Link, Live, Replay
 from tests.support.graphs import put, sample, until
-from tests.support.rig import look, name_on, settings_for
+from tests.support.rig import Rig, look, name_on, settings_for
 
 HOSTILE = "[/b][red \x1b[2J\n図図\u202e" + "long" * 40
 KEYS = {":": "colon", "/": "slash"}
@@ -312,3 +312,14 @@ async def test_it_says_when_the_environment_overrides_the_context_asked_for(flee
     monkeypatch.setenv("FLEETCTL_GATEWAY", fleet.gateway.url)
     async with opened(Live(Access(resolve({"context": "eu"})))) as ui:
         await ui.see("overridden by $FLEETCTL_GATEWAY")
+
+
+async def test_the_move_view_opens_an_unfinished_plan_whose_file_is_lost(fleet, settings):
+    rig = Rig(fleet.credentials, fleet.endpoints)
+    await rig.make_plan(remove=fleet.endpoints[:1])
+    await rig.steps("copy")
+    rig.path.unlink()
+    async with opened(Live(Access(settings))) as ui:
+        await ui.see("a rebalance is unfinished")
+        await ui.press("6")
+        await ui.see("▶ cutover")

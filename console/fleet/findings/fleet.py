@@ -26,15 +26,15 @@ _SLOWING = _STALLING | {"shard_slow", "shard_shedding", "shard_saturated", "shar
 def findings(state: FleetState, limits: Thresholds, of_shards: list[Finding]) -> Iterator[Finding]:
     codes = {finding.code for finding in of_shards}
     garbled = any(misspelt(state, shard) for shard in state.shards)  # then owners are wrong, and calls fail
-    codes |= {"shard_down"} if garbled else set()
     yield from _sources(state)
     yield from _lists(state, garbled=garbled)
-    yield from () if garbled else _graphs(state)
+    if not garbled:
+        yield from _graphs(state)
     yield from _moves(state)
     yield from _balance(state, limits, {shard for finding in of_shards for shard in finding.shards})
-    yield from _daemon(state, limits, stalled=bool(codes & _STALLING))
+    yield from _daemon(state, limits, stalled=garbled or bool(codes & _STALLING))
     recovering = any(shard.recovering(state.at, state.traffic.window_s) for shard in state.shards)
-    yield from _traffic(state, limits, explained=recovering or bool(codes & _SLOWING))
+    yield from _traffic(state, limits, explained=recovering or garbled or bool(codes & _SLOWING))
     for panel in state.panels:
         if panel.severity:
             value, limit = (f"{text.figure(number)} {panel.unit}".strip() for number in (panel.value, panel.limit))

@@ -9,6 +9,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.fleet import text
+from console.fleet.state import OpenMove
 from console.rebalance import apply, mover, planner, status
 from console.rebalance import plan as plans
 from console.rebalance.plan import Move, Plan
@@ -124,7 +125,10 @@ class MoveView(View):
         if link is not self._link and not self.working():
             self._link, self.plan, self.standing, self._outcomes = link, None, None, []
         if self.plan is None and self.state.moves and link.monitor:
-            self.console.spawn(self._open(status.plan_file(link.settings.state_dir, self.state.moves[0])))
+            self.console.spawn(self._resume(link.settings.state_dir, self.state.moves[0]))
+
+    async def _resume(self, state_dir: Path, unfinished: OpenMove) -> None:
+        await self._open(await asyncio.to_thread(status.plan_file, state_dir, unfinished))
 
     def update(self) -> None:
         height = len(self._draw_head(self.size.width or 80, 0))
