@@ -2,12 +2,23 @@
 
 from pathlib import Path
 
+Image = dict[str, bytes]  # every file of a disk at one moment, by name
+
 
 class Disk:
     """Named files in memory, so that an in-process fleet leaves nothing behind."""
 
     def __init__(self) -> None:
         self._files: dict[str, bytearray] = {}
+
+    def image(self) -> Image:
+        return {name: self.read(name) for name in self.names()}
+
+    def overwrite(self, image: Image) -> None:
+        for name in self.names():
+            self.remove(name)
+        for name, data in image.items():
+            self.write(name, data)
 
     def names(self) -> list[str]:
         return list(self._files)

@@ -80,6 +80,10 @@ class LocalFleet:
         await self.shards[endpoint].kill()
         await self.shards[endpoint].start()
 
+    async def wipe(self, endpoint: str) -> None:
+        """kill -9, and restart on an empty disk."""
+        await self.shards[endpoint].swap_disk({})
+
     async def populate(self, tenants: int, *, nodes: int, seed: int) -> None:
         """Give each tenant a graph on its owner, sharing about `nodes` nodes unevenly, and put it on disk."""
         rng = random.Random(seed)

@@ -7,6 +7,7 @@ import hmac
 import json
 import os
 import secrets
+import shutil
 import signal
 import struct
 import subprocess
@@ -19,6 +20,7 @@ from typing import Any
 import msgpack
 
 from engine_stub import net
+from engine_stub.disk import Image
 from probes import errors
 from probes.endpoints import address
 from probes.engine import auth
@@ -148,6 +150,28 @@ class EngineProcess:
         if self._process:
             self._process.kill()
             self._process.wait()
+
+    def disk_image(self) -> Image:
+        """What a backup of the disk would hold now."""
+        data = self.folder / "data"
+        self.freeze()
+        try:
+            return {str(path.relative_to(data)): path.read_bytes() for path in data.rglob("*") if path.is_file()}
+        finally:
+            self.thaw()
+
+    async def swap_disk(self, image: Image) -> None:
+        """kill -9, and come back on that disk: an older one, or with no files, an empty one."""
+        await self.kill()
+        data = self.folder / "data"
+        shutil.rmtree(data, ignore_errors=True)
+        for name, content in image.items():
+            (data / name).parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            (data / name).touch(mode=0o600)
+            (data / name).write_bytes(content)
+        if not image:
+            self._process = None  # as new: a signed engine needs its first identity again
+        await self.start()
 
     def freeze(self) -> None:
         """Returns once every thread has stopped. Until then, one that is running can still answer a request."""

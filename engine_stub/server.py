@@ -10,7 +10,7 @@ import msgpack
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
 
 from engine_stub import net
-from engine_stub.disk import Disk
+from engine_stub.disk import Disk, Image
 from engine_stub.store import Refusal, Store
 from probes import metrics
 from probes.engine import auth, wire
@@ -104,6 +104,17 @@ class StubEngine:
         if self._timer:
             self._timer.cancel()
         await self._listeners.close()
+
+    def disk_image(self) -> Image:
+        """What a backup of the disk would hold now."""
+        return self.disk.image() if self.disk else {}
+
+    async def swap_disk(self, image: Image) -> None:
+        """Crash, and come back on that disk: an older one, or with no files, an empty one."""
+        await self.kill()
+        if self.disk:
+            self.disk.overwrite(image)
+        await self.start()
 
     def freeze(self) -> None:
         """As SIGSTOP: connections are still accepted, and requests wait to be run at `thaw`."""

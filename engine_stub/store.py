@@ -5,7 +5,8 @@ Node and edge writes are logged and survive a crash. Imports, embeddings, types 
 
 import hashlib
 import io
-from collections.abc import Callable
+import random
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,6 +33,26 @@ class Graph:
     type: str
     content: Snapshot = field(default_factory=Snapshot)
     dirty: bool = True
+    hidden: set[str] = field(default_factory=set)  # nodes that are served, but not exported or counted
+    hidden_silently: bool = False
+
+    def hide(self, nodes: Iterable[str], *, silently: bool = False) -> None:
+        """Evict nodes until the next restart, as 2.23 does. Its ledger then calls them removed, unless `silently`."""
+        self.hidden |= set(nodes)
+        self.hidden_silently = silently
+
+    @property
+    def shown(self) -> Snapshot:
+        content, hidden = self.content, self.hidden & self.content.nodes.keys()
+        if not hidden:
+            return content
+        evictions = [] if self.hidden_silently else [f"REMOVE_NODE|{node}" for node in sorted(hidden)]
+        return Snapshot(
+            nodes={node: properties for node, properties in content.nodes.items() if node not in hidden},
+            edges=[edge for edge in content.edges if hidden.isdisjoint(edge[:2])],
+            embeddings=content.embeddings,
+            ledger=content.ledger + evictions,
+        )
 
     def note(self, *parts: str) -> None:
         ledger = self.content.ledger
@@ -124,17 +145,17 @@ _LOGGED: dict[str, Callable[..., Any]] = {
 }
 _WRITES: dict[str, Callable[..., Any]] = {**_LOGGED, "AddEmbedding": Graph.add_embedding, "FromMsgpack": Graph.load}
 _READS: dict[str, Callable[..., Any]] = {
-    "NodeCount": lambda graph: len(graph.content.nodes),
-    "EdgeCount": lambda graph: len(graph.content.edges),
-    "NodeIds": lambda graph: list(graph.content.nodes),
+    "NodeCount": lambda graph: len(graph.shown.nodes),
+    "EdgeCount": lambda graph: len(graph.shown.edges),
+    "NodeIds": lambda graph: list(graph.shown.nodes),
     "HasNode": lambda graph, node_id: node_id in graph.content.nodes,
     "GetNodeProperties": lambda graph, node_id: graph.content.nodes.get(node_id),
     "GetNodePropertiesBatch": lambda graph, node_ids: msgpack.packb(
         [[n, graph.content.nodes.get(n)] for n in node_ids]
     ),
-    "GetLedger": lambda graph: graph.content.ledger,
+    "GetLedger": lambda graph: graph.shown.ledger,
     "Metrics": Graph.metrics,
-    "ToMsgpack": lambda graph: snapshot.encode(graph.content, Format.KEYED),
+    "ToMsgpack": lambda graph: snapshot.encode(graph.shown, Format.KEYED),
 }
 
 
@@ -221,6 +242,9 @@ class Store:
                             _LOGGED[entry[0]](graph, **entry[1])
                     except Refusal:
                         continue  # an edge to a node that came with a lost import
+        for graph in self.graphs.values():  # each process of a real engine has an order of its own
+            nodes = graph.content.nodes
+            graph.content.nodes = {node: nodes[node] for node in random.sample(list(nodes), len(nodes))}
 
 
 def _stem(name: str) -> str:

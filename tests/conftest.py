@@ -1,6 +1,7 @@
 import os
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import hypothesis
 import pytest
@@ -9,6 +10,8 @@ from engine_stub.fleet import LocalFleet
 from engine_stub.process import EngineProcess, local_credentials
 from probes.engine.client import EngineClient
 from tests.support import peers
+from tests.support.graphs import sample, write
+from tests.support.rig import Rig
 
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -62,3 +65,17 @@ async def fleet(credentials):
     async with LocalFleet(3, secret=credentials.secret) as fleet:
         await fleet.populate(24, nodes=200, seed=1)
         yield fleet
+
+
+@pytest.fixture
+async def pair(credentials):
+    """Two bundled shards, and a plan that moves the graphs a, b and c from the first to the second."""
+    async with LocalFleet(1, secret=credentials.secret) as fleet:
+        source, target = fleet.shards[fleet.endpoints[0]], await fleet.add_shard()
+        async with fleet.client(source.endpoint) as old, fleet.client(target.endpoint) as new:
+            for seed, graph in enumerate("abc"):
+                await write(old, graph, sample(seed))
+            await old.checkpoint()
+            rig = Rig(credentials, [source.endpoint])
+            await rig.make_plan(to=(target.endpoint,))
+            yield SimpleNamespace(fleet=fleet, source=source, target=target, old=old, new=new, rig=rig)

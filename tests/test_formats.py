@@ -4,11 +4,12 @@ import re
 import shutil
 from pathlib import Path
 
+from console.custody import archive
+from console.custody.journal import Journal
 from console.fleet import calibration, files
 from console.fleet.recording import Player
 from console.fleet.settings import resolve
-from console.rebalance import archive, plan
-from console.rebalance.journal import Journal
+from console.rebalance import plan
 from console.sizing import scenario
 from console.sizing.drill import scenario as drills
 from tests.support import peers

@@ -1,6 +1,7 @@
 """Options and plumbing that commands share."""
 
 import asyncio
+import enum
 import functools
 import signal
 import sys
@@ -18,6 +19,7 @@ from probes import endpoints, tasks
 from probes.errors import FleetError, InputError
 
 T = TypeVar("T")
+Side = TypeVar("Side", bound=enum.StrEnum)
 Command = Callable[..., Any]
 
 FILE = click.Path(path_type=Path, dir_okay=False, readable=False)
@@ -100,6 +102,18 @@ def pairs(flag: str, values: Iterable[str]) -> dict[str, str]:
         if not (name.strip() and given.strip()):
             raise InputError(f"{flag} {value}: expected NAME=VALUE")
         found[name] = given.strip()
+    return found
+
+
+def preferences(values: Iterable[str], sides: type[Side]) -> dict[str, Side]:
+    """Values of --prefer, by graph or pattern. A side alone is for every other graph."""
+    found = {}
+    for value in sorted(values, key=lambda value: "=" not in value):
+        graph, _, side = value.rpartition("=")
+        try:
+            found[graph or "*"] = sides(side.strip().lower())
+        except ValueError:
+            raise InputError(f"--prefer {value}: give {' or '.join(sides)}, alone or after GRAPH=") from None
     return found
 
 

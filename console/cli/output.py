@@ -15,7 +15,7 @@ import click
 from console.fleet import text
 
 if TYPE_CHECKING:
-    from console.rebalance.session import Progress, Report
+    from console.custody.session import Progress, Report
 
 _COLOURS = {
     **dict.fromkeys(("ok", "up"), "green"),

@@ -1,5 +1,6 @@
 """rebalance and its steps."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,17 +17,23 @@ from console.cli.options import (
     json_option,
     lists,
     pairs,
+    preferences,
     with_fleet,
     yes_option,
 )
-from console.fleet import moves, text
+from console.custody import unlock
+from console.custody.move import End
+from console.custody.session import Outcome, ShardsDown
+from console.custody.throttle import Limits
+from console.fleet import text
 from console.fleet.access import Access
+from console.fleet.moves import Clients
 from console.fleet.settings import Settings
 from console.rebalance import apply as applying
-from console.rebalance import mover, planner, status, unlock
+from console.rebalance import discovery, mover, planner, status
 from console.rebalance import plan as plans
-from console.rebalance.session import Outcome
-from console.rebalance.throttle import Limits
+from console.rebalance.clients import require_this_fleet
+from console.rebalance.vouched import Vouched
 from probes.errors import FleetError, InputError
 
 INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
@@ -35,6 +42,12 @@ plan_argument = click.argument("path", metavar="PLAN", type=FILE)
 optional_plan = click.argument("path", metavar="[PLAN]", type=FILE, required=False)
 clients_option = click.option(
     "--clients", type=click.Choice(["old", "new"]), help="Which list clients use, when asked and no gateway says."
+)
+lost_option = click.option(
+    "--lost", multiple=True, metavar="ENDPOINT", help="Carry on without a shard that is gone for good."
+)
+deleted_option = click.option(
+    "--accept-deleted", "deleted", multiple=True, metavar="GRAPH", help="Clients deleted what the live copy lacks."
 )
 owner_option = click.option(
     "--owner", multiple=True, metavar="GRAPH=AGENT", help="Under ACLs, who owns a graph. GRAPH may hold *."
@@ -63,9 +76,10 @@ def change_options(command: Command) -> Command:
 
 @click.group()
 def rebalance() -> None:
-    """Move graphs between shards, losing nothing.
+    """Move graphs between shards.
 
-    The steps are plan, copy, cutover and cleanup; apply runs the last three. Each can be run again at any time.
+    The steps are plan, copy, cutover and cleanup; apply runs the last three. Each can be run again at any time, by any
+    account. PLAN is a plan's file, or once it has been begun, its id.
     """
 
 
@@ -77,6 +91,7 @@ def rebalance() -> None:
 @click.option("--balance", is_flag=True, help="Even out bytes with few moves. For manual placement.")
 @click.option("--from", "start", multiple=True, metavar="LIST", help="The present list, if the settings lack it.")
 @owner_option
+@lost_option
 @click.option(
     "--output", "-o", "path", type=FILE, metavar="PLAN", help="Where to write it; without this, only show it."
 )
@@ -96,9 +111,14 @@ def plan_command(settings: Settings, balance: bool, path: Path | None, as_json: 
         moves=pairs("--move", given["move"]),
         owners=pairs("--owner", given["owner"]),
         balance=balance,
+        lost=lists(given["lost"]),
     )
-    with output.progress() as report:
-        made = with_fleet(settings, lambda access: planner.make_plan(access, wish, report), needed=not wish.start)
+    try:
+        with output.progress() as report:
+            made = with_fleet(settings, lambda access: planner.make_plan(access, wish, report), needed=not wish.start)
+    except ShardsDown as error:
+        error.advise("rebalance", "plan", *wish.flags(), *(("-o", path) if path else ()))
+        raise
     if path:
         made.save(path)
     if as_json:
@@ -141,10 +161,16 @@ def _show_plan(plan: plans.Plan) -> None:
 
 def tell(outcome: Outcome) -> None:
     output.say(status.summary(outcome))
-    output.labelled(
-        [*(("set aside", line) for line in status.grouped(outcome.set_aside)), *(("note", n) for n in outcome.notes)],
-        indent=2,
-    )
+    rows = [("note", note) for note in outcome.notes]
+    rows += [("lost", line) for line in status.grouped(outcome.lost, limit=len(outcome.lost))]
+    rows += [("set aside", line) for line in status.grouped(outcome.set_aside)]
+    output.labelled(rows, indent=2)
+
+
+def _open(settings: Settings, path: Path) -> tuple[plans.Plan, Path]:
+    if discovery.is_id(path):
+        path = with_fleet(settings, lambda access: discovery.by_id(access, str(path)), needed=False)
+    return plans.load(path), path
 
 
 def _conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Outcome], as_json: bool) -> None:
@@ -166,53 +192,93 @@ def _conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[O
         last = outcomes[-1]
         cause = f"{last.step} is incomplete: {text.some(sorted(last.set_aside))} set aside"
         raise FleetError(
-            cause, "Do not switch clients." * (last.step == "cutover") or "Mend the cause and run it again."
+            cause, "Do not switch clients." * (last.step == "cutover") or "Each reason above says what to do."
         )
 
 
-def _step_command(step: str, about: str) -> Command:
-    def command(
-        settings: Settings,
-        path: Path,
-        concurrency: int,
-        bytes_per_second: float | None,
-        yes: bool,
-        as_json: bool,
-        forget: bool = False,
-        **vouched: Any,
-    ) -> None:
-        plan, limits = plans.load(path), Limits(concurrency, bytes_per_second)
-        if forget:
-            confirm(settings, "Stop reporting this plan as unfinished, and leave every copy where it is?", yes)
-            with_fleet(settings, lambda access: mover.forget(access, plan), needed=False)
-            output.note("Forgotten. Its journal is kept.")
-            _conclude(settings, plan, path, [], as_json)
-            return
-        mover.require_this_fleet(settings, plan)
-        confirm(settings, status.question(plan, step), yes)
-        with output.progress() as report:
-            outcome = with_fleet(
-                settings,
-                lambda access: mover.run_step(
-                    access, plan, path, step, limits=limits, report=report, vouched=mover.Vouched(**vouched)
-                ),
-                interrupted=INTERRUPTED,
-                needed=False,
-            )
-        _conclude(settings, plan, path, [outcome], as_json)
-
-    command.__doc__ = about
-    return rebalance.command(step)(plan_argument(change_options(command)))
+def step_options(command: Command) -> Command:
+    for option in (
+        change_options,
+        lost_option,
+        clients_option,
+        deleted_option,
+        click.option(
+            "--prefer", multiple=True, metavar="[GRAPH=]SIDE", help="Merge, and let source or target win conflicts."
+        ),
+        click.option("--merge", is_flag=True, help="Merge copies that have grown apart, keeping the changes of both."),
+        plan_argument,
+    ):
+        command = option(command)
+    return command
 
 
-_step_command("copy", "Copy, checkpoint and verify, while writers run on the old list.")
-clients_option(_step_command("cutover", "With writers paused, sync what changed since the copy."))
-click.option("--accept-deleted", "deleted", multiple=True, metavar="GRAPH", help="Clients deleted it on its target.")(
-    _step_command("cleanup", "With clients on the new list, delete the sources.")
-)
-click.option("--forget", is_flag=True, help="Only stop reporting the plan; change nothing on the fleet.")(
-    clients_option(_step_command("abort", "Before cleanup, remove our own untouched copies."))
-)
+def vouched_from(given: Mapping[str, Any]) -> Vouched:
+    return Vouched(
+        clients=Clients(given["clients"]) if given["clients"] else None,
+        deleted=given["deleted"],
+        lost=lists(given["lost"]),
+        merge=given["merge"],
+        prefer=preferences(given["prefer"], End),
+    )
+
+
+def _run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool, **given: Any) -> None:
+    vouched, limits = vouched_from(given), Limits(given["concurrency"], given["bytes_per_second"])
+    plan, path = _open(settings, path)
+    require_this_fleet(settings, plan)
+    confirm(settings, status.question(plan, step, vouched), yes)
+    with output.progress() as report:
+        outcome = with_fleet(
+            settings,
+            lambda access: mover.run_step(access, plan, path, step, limits=limits, report=report, vouched=vouched),
+            interrupted=INTERRUPTED,
+            needed=False,
+        )
+    _conclude(settings, plan, path, [outcome], as_json)
+
+
+def _forget(settings: Settings, path: Path, yes: bool, as_json: bool, **_: Any) -> None:
+    plan, path = _open(settings, path)
+    confirm(
+        settings, "Stop reporting this plan as unfinished, to every account, and leave every copy where it is?", yes
+    )
+    silent = with_fleet(settings, lambda access: mover.forget(access, plan), needed=False)
+    output.note("Forgotten. Its journal is kept.")
+    if silent:
+        output.note(f"{text.some(silent)} could not be told. Run this again if the plan is reported once more.")
+    _conclude(settings, plan, path, [], as_json)
+
+
+@rebalance.command()
+@step_options
+def copy(**given: Any) -> None:
+    """Copy, checkpoint and verify, while writers run on the old list."""
+    _run_step("copy", **given)
+
+
+@rebalance.command()
+@step_options
+def cutover(**given: Any) -> None:
+    """With writers paused, sync what changed since the copy."""
+    _run_step("cutover", **given)
+
+
+@rebalance.command()
+@step_options
+def cleanup(**given: Any) -> None:
+    """With clients on the new list, delete the sources."""
+    _run_step("cleanup", **given)
+
+
+@rebalance.command()
+@click.option("--forget", is_flag=True, help="Only stop reporting the plan; change no graph.")
+@step_options
+def abort(forget: bool, **given: Any) -> None:
+    """With clients on the old list, remove our copies. With --merge, first bring back what was written to them."""
+    if forget:
+        _forget(**given)
+    else:
+        _run_step("abort", **given)
 
 
 @rebalance.command()
@@ -221,18 +287,20 @@ click.option("--forget", is_flag=True, help="Only stop reporting the plan; chang
 @click.option("--switch", required=True, metavar="COMMAND", help="Gives clients $FLEETCTL_NEW_ENDPOINTS.")
 @click.option("--resume", required=True, metavar="COMMAND", help="Starts the writers again.")
 @click.option("--command-timeout", type=Number("seconds", 0.1), default="5min", show_default=True, help="For each.")
+@lost_option
 @change_options
 def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_json: bool, **given: Any) -> None:
     """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat."""
-    plan, limits = plans.load(path), Limits(given["concurrency"], given["bytes_per_second"])
-    mover.require_this_fleet(settings, plan)
-    confirm(settings, status.question(plan, "apply"), yes)
+    plan, path = _open(settings, path)
+    limits, lost = Limits(given["concurrency"], given["bytes_per_second"]), lists(given["lost"])
+    require_this_fleet(settings, plan)
+    confirm(settings, status.question(plan, "apply", Vouched(lost=lost)), yes)
     names = ("pause", "switch", "resume")
     writers = applying.Writers(*(applying.shell(name, given[name], plan, timeout=command_timeout) for name in names))
     with output.progress() as report:
         outcomes = with_fleet(
             settings,
-            lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report),
+            lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report, lost=lost),
             interrupted="Interrupted. Writers that this run paused were resumed; check `fleetctl status`.",
             needed=False,
         )
@@ -240,8 +308,7 @@ def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_
 
 
 def _unfinished(settings: Settings) -> Path:
-    found = moves.open_moves(settings.state_dir, settings.endpoints or None)
-    paths = [status.plan_file(settings.state_dir, move) for move in found]
+    paths = with_fleet(settings, discovery.unfinished, needed=False)
     if len(paths) != 1:
         cause = f"{len(paths)} rebalances are" if paths else "no rebalance is"
         raise InputError(
@@ -256,21 +323,23 @@ def _unfinished(settings: Settings) -> Path:
 @fleet_options()
 def status_command(settings: Settings, path: Path | None, as_json: bool) -> None:
     """Where a plan stands, what is next, and the way back. With no PLAN, the unfinished one."""
-    path = path or _unfinished(settings)
-    plan = plans.load(path)
-    standing = status.status(settings.state_dir, plan, path)
+    plan, path = _open(settings, path or _unfinished(settings))
+    journal, notes = with_fleet(settings, lambda access: discovery.journal_of(access, plan), needed=False)
+    standing = status.status(settings.state_dir, plan, path, journal)
     if as_json:
-        output.emit_json(asdict(standing))
+        output.emit_json({**asdict(standing), "plan": str(path), "notes": notes})
         return
     graphs = ", ".join(f"{count:,} {phase}" for phase, count in standing.graphs.items()) or "none"
     output.labelled(
         [
+            ("Plan", plan.id),
             ("Phase", standing.phase + " (running now)" * standing.running),
             ("Graphs", graphs),
             *(("Set aside", line) for line in status.grouped(standing.set_aside)),
             ("Next", standing.next_step),
             ("Way back", standing.way_back),
             ("Archive", standing.archive),
+            *(("Note", note) for note in notes),
         ]
     )
 
@@ -283,8 +352,10 @@ def status_command(settings: Settings, path: Path | None, as_json: bool) -> None
 def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bool) -> None:
     """Remove the lock of a run that died on another host."""
 
+    shards = _open(settings, path)[0].shards if path else None
+
     async def find(access: Access) -> dict[str, list[str]]:
-        return await unlock.find(access, plans.load(path).shards if path else await access.endpoints())
+        return await unlock.find(access, shards or await access.endpoints())
 
     found = with_fleet(settings, find, needed=path is None)
     if found:

@@ -1,72 +1,90 @@
 """repair."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 import click
 
 from console.cli import output
-from console.cli.options import lists, pairs, with_fleet
-from console.cli.rebalance import INTERRUPTED, change_options, clients_option, owner_option, tell
+from console.cli.options import lists, pairs, preferences, with_fleet
+from console.cli.rebalance import (
+    INTERRUPTED,
+    change_options,
+    clients_option,
+    deleted_option,
+    lost_option,
+    owner_option,
+    tell,
+)
+from console.custody.throttle import Limits
 from console.fleet import text
+from console.fleet.moves import Clients
 from console.fleet.settings import Settings
-from console.rebalance import repair as repairing
 from console.rebalance import status
-from console.rebalance.throttle import Limits
+from console.repair import mend
+from console.repair.merge import Winner
+
+
+def request_from(given: Mapping[str, Any]) -> mend.Request:
+    return mend.Request(
+        change=given["yes"],
+        also=lists(given["also"]),
+        lost=lists(given["lost"]),
+        clients=Clients(given["clients"]) if given["clients"] else None,
+        owners=pairs("--owner", given["owner"]),
+        prefer=preferences(given["prefer"], Winner),
+        deleted=given["deleted"],
+    )
 
 
 @click.command()
 @click.option("--also", multiple=True, metavar="ENDPOINT", help="A shard that has left the list, to empty too.")
+@click.option("--prefer", multiple=True, metavar="[GRAPH=]SIDE", help="Let owner or stray win conflicts.")
+@deleted_option
 @owner_option
 @clients_option
+@lost_option
 @change_options
-def repair(
-    settings: Settings, also: tuple[str, ...], owner: tuple[str, ...], yes: bool, as_json: bool, **given: Any
-) -> None:
-    """Find misplaced, split and leftover graphs. With --yes, mend them."""
-    limits, owners = Limits(given["concurrency"], given["bytes_per_second"]), pairs("--owner", owner)
+def repair(settings: Settings, as_json: bool, **given: Any) -> None:
+    """Find misplaced, split and leftover graphs. With --yes, merge each into its owner's."""
+    request, limits = request_from(given), Limits(given["concurrency"], given["bytes_per_second"])
     with output.progress() as report:
         result = with_fleet(
-            settings,
-            lambda access: repairing.repair(
-                access,
-                change=yes,
-                also=lists(also),
-                owners=owners,
-                clients_went_back=given["clients"] == "old",
-                limits=limits,
-                report=report,
-            ),
-            interrupted=INTERRUPTED,
+            settings, lambda access: mend.repair(access, request, limits=limits, report=report), interrupted=INTERRUPTED
         )
     cases, outcome = result.cases, result.outcome
     if as_json:
-        output.emit_json(
-            {"ok": outcome.ok, "applied": yes, "graphs": [asdict(case) for case in cases], **asdict(outcome)}
-        )
+        graphs = [asdict(case) for case in cases]
+        output.emit_json({"ok": outcome.ok, "applied": request.change, "graphs": graphs, **asdict(outcome)})
     else:
-        if cases:
-            rows = ((case.graph, case.kind, case.shard, case.owner, case.adds) for case in cases)
-            output.table(("graph", "kind", "on", "owner", "owner lacked" if yes else "owner lacks"), rows)
-        for case in cases:
-            kept = f" The other value is in the archive, as {case.archives[0]}." if case.archives else ""
-            if case.stay_deleted:
-                gone = f"{text.plural(case.stay_deleted, 'node')} that the owner removed since it was copied"
-                output.labelled([("Not added", f"{case.graph}: {gone}.")])
-            if case.conflicts:
-                output.labelled(
-                    [("Conflict", f"{case.graph}: {text.some(case.conflicts, 50)}. The owner's stays.{kept}")]
-                )
-        if yes and (cases or not outcome.ok):
+        _show_cases(cases, applied=request.change)
+        if request.change and (cases or not outcome.ok):
             tell(outcome)
         else:
-            output.labelled(
-                [
-                    *(("Unknown", line) for line in status.grouped(outcome.set_aside)),
-                    *(("Note", n) for n in outcome.notes),
-                ]
-            )
-            if cases or outcome.ok:
-                output.say("Nothing was changed. Add --yes to mend these." if cases else "Nothing is astray.")
+            _show_survey(result)
     sys.exit(0 if outcome.ok else 1)
+
+
+def _show_cases(cases: list[mend.Case], *, applied: bool) -> None:
+    if cases:
+        rows = ((case.graph, case.kind, case.shard, case.owner, case.adds) for case in cases)
+        output.table(("graph", "kind", "on", "owner", "owner lacked" if applied else "owner lacks"), rows)
+    for case in cases:
+        if case.stay_deleted:
+            gone = f"{text.plural(case.stay_deleted, 'node')} that the owner removed since it was copied"
+            output.labelled([("Not added", f"{case.graph}: {gone}.")])
+        if case.conflicts:
+            output.labelled([("Conflict", f"{case.graph}: {text.some(case.conflicts, 50)}. {case.ruling}")])
+
+
+def _show_survey(result: mend.Repair) -> None:
+    outcome = result.outcome
+    rows = [("Unknown", line) for line in status.grouped(outcome.set_aside)]
+    rows += [("Lost", line) for line in status.grouped(outcome.lost, limit=len(outcome.lost))]
+    output.labelled([*rows, *(("Note", note) for note in outcome.notes)])
+    if result.cases:
+        output.say("Nothing was changed. Add --yes to mend these.")
+    elif outcome.ok:
+        output.say("Nothing is astray.")

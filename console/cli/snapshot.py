@@ -10,10 +10,10 @@ import click
 from console.cli import output
 from console.cli.options import FILE, Number, confirm, fleet_options, json_option, pairs, with_fleet, yes_option
 from console.cli.rebalance import owner_option
+from console.custody.archive import Archive
 from console.fleet import audit, text
 from console.fleet.settings import Settings
-from console.rebalance import snapshots
-from console.rebalance.archive import Archive
+from console.snapshots import compare, prune, restore, save
 
 shard_option = click.option("--shard", metavar="ENDPOINT", help="This shard, and not the graph's owner.")
 
@@ -23,22 +23,25 @@ def snapshot() -> None:
     """Save, restore and compare single graphs."""
 
 
-@snapshot.command()
+@snapshot.command("save")
 @click.argument("graph")
 @click.option("--output", "-o", "path", type=FILE, metavar="FILE", help="Where to; by default, the local archive.")
 @shard_option
 @json_option
 @fleet_options()
-def save(settings: Settings, graph: str, path: Path | None, shard: str | None, as_json: bool) -> None:
+def save_command(settings: Settings, graph: str, path: Path | None, shard: str | None, as_json: bool) -> None:
     """Save a graph to a file."""
-    file, header = with_fleet(settings, lambda access: snapshots.save(access, graph, shard, path), needed=not shard)
+    saved = with_fleet(settings, lambda access: save.save(access, graph, shard, path), needed=not shard)
+    file, header = saved.path, saved.header
+    for note in saved.notes:
+        output.note(note)
     if as_json:
-        output.emit_json({"file": str(file), **asdict(header)})
+        output.emit_json({"file": str(file), **asdict(header), "notes": saved.notes})
     else:
         output.say(f"Saved {graph} ({header.nodes:,} nodes, {header.edges:,} edges) from {header.shard} to {file}")
 
 
-@snapshot.command()
+@snapshot.command("restore")
 @click.argument("file")
 @click.option("--as", "graph", metavar="GRAPH", help="Restore under another name.")
 @shard_option
@@ -48,21 +51,21 @@ def save(settings: Settings, graph: str, path: Path | None, shard: str | None, a
 @yes_option
 @json_option
 @fleet_options()
-def restore(
+def restore_command(
     settings: Settings, file: str, graph: str | None, shard: str | None, owner: tuple[str, ...], **flags: bool
 ) -> None:
     """Restore a graph from a file, or from a name in the archive."""
     if flags["merge"] and flags["replace"]:
         raise click.UsageError("give --merge or --replace, not both")
-    mode = "merge" if flags["merge"] else "replace" if flags["replace"] else None
-    path, owners = snapshots.locate(settings.state_dir, file), pairs("--owner", owner)
+    mode = next((mode for mode in restore.Mode if flags[mode]), None)
+    path, owners = restore.locate(settings.state_dir, file), pairs("--owner", owner)
 
     async def ask(question: str) -> None:
         await asyncio.to_thread(confirm, settings, question, flags["yes"])
 
     done = with_fleet(
         settings,
-        lambda access: snapshots.restore(access, path, graph=graph, shard=shard, mode=mode, owners=owners, confirm=ask),
+        lambda access: restore.restore(access, path, graph=graph, shard=shard, mode=mode, owners=owners, confirm=ask),
         needed=not shard,
     )
     if flags["as_json"]:
@@ -104,16 +107,16 @@ def list_command(settings: Settings, graph: str | None, as_json: bool) -> None:
 @fleet_options()
 def diff(settings: Settings, a: str, b: str, as_json: bool) -> None:
     """Compare two snapshots by content. Write live:GRAPH for a graph as it is now."""
-    live = any(side.startswith(snapshots.LIVE) for side in (a, b))
-    found = with_fleet(settings, lambda access: snapshots.compare(access, a, b), needed=live)
-    lines = snapshots.difference_lines(found)
+    live = any(side.startswith(compare.LIVE) for side in (a, b))
+    found = with_fleet(settings, lambda access: compare.compare(access, a, b), needed=live)
+    lines = compare.difference_lines(found)
     if as_json:
         output.emit_json({"equal": not lines, **found})
     else:
         output.labelled(lines or [("Equal", "They hold the same nodes, edges and embeddings.")])
 
 
-@snapshot.command()
+@snapshot.command("prune")
 @click.option("--older-than", type=Number("seconds", bare=False), default="30d", show_default=True)
 @click.option(
     "--keep", type=Number("count"), default=1, show_default=True, help="Newest snapshots to keep of each graph."
@@ -121,9 +124,9 @@ def diff(settings: Settings, a: str, b: str, as_json: bool) -> None:
 @yes_option
 @json_option
 @fleet_options()
-def prune(settings: Settings, older_than: float, keep: int, yes: bool, as_json: bool) -> None:
-    """Delete old snapshots from the archive, but none that an unfinished rebalance needs."""
-    paths = snapshots.prunable(settings.state_dir, older_than=older_than, keep=keep)
+def prune_command(settings: Settings, older_than: float, keep: int, yes: bool, as_json: bool) -> None:
+    """Delete this fleet's old snapshots from the archive, but none that an unfinished rebalance needs."""
+    paths = prune.prunable(settings, older_than=older_than, keep=keep)
     size = sum(path.stat().st_size for path in paths)
     if paths:
         confirm(

@@ -57,7 +57,7 @@ def _findings(found: list[Finding]) -> None:
 
 
 def _warn_if_outdated(settings: Settings) -> None:
-    from console.rebalance import precedent
+    from console.custody import precedent
 
     if doubt := precedent.outdated_list(settings):
         output.note(f"Beware: {doubt}")

@@ -1,6 +1,7 @@
 """Dataclasses to JSON and back, by field name. A missing field takes its default, so formats can grow."""
 
 import dataclasses
+import enum
 import functools
 import types
 import typing
@@ -47,6 +48,8 @@ def _decoder(kind: Any) -> Callable[[Any], Any]:
     if origin in (dict, Mapping):
         item = _decoder(args[1])
         return lambda value: {key: item(entry) for key, entry in _expect(value, dict).items()}
+    if isinstance(kind, enum.EnumType):
+        return kind
     if not dataclasses.is_dataclass(kind):
         return lambda value: _expect(value, kind, int) if kind is float else _expect(value, kind)
     fields = {name: _decoder(hint) for name, hint in typing.get_type_hints(kind).items()}

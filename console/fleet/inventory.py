@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from console.fleet import files, moves
+from console.fleet import files, moves, notices
 from console.fleet.access import Access
 from console.fleet.state import Graph, Holding, Inventory, Memory, Probe, Stray
 from probes import errors, tasks
@@ -32,6 +32,7 @@ class Census:
         self.errors: dict[str, errors.FleetError] = {}
         self.default_graph = access.settings.default_graph or COMMONS
         self.inventory = Inventory()
+        self.notices = notices.Board()
         self._access = access
         self._placement: Placement | None = None
         self._owners: dict[str, str] = {}
@@ -57,6 +58,7 @@ class Census:
     async def _holding(self, client: EngineClient, sizes: bool) -> Holding:
         listed = await client.list_graphs()
         entries = sorted((entry for entry in listed if not entry.name.startswith(moves.RESERVED)), key=lambda e: e.name)
+        await self.notices.read(client, (entry.name for entry in listed if entry.name.startswith(moves.RESERVED)))
         resources = None
         with contextlib.suppress(errors.AccessDenied):
             resources = await client.resources()

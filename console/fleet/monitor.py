@@ -43,6 +43,7 @@ class Monitor:
         self._extras_at = -math.inf
         self._listed_at = -math.inf
         self._recalled: dict[str, Holding] | None = None
+        self._phases: dict[str, str] = {}  # of this account's open plans
         self._moving: frozenset[str] = frozenset()
         self._placing_s = 3.0
 
@@ -158,9 +159,16 @@ class Monitor:
         return LIVE_PACE if self._live else ONCE_PACE
 
     async def _read_moves(self) -> None:
-        found = await asyncio.to_thread(moves.open_moves, self.settings.state_dir, self.seen.shards)
-        if [(move.id, move.phase) for move in found] != [(move.id, move.phase) for move in self.seen.moves]:
+        """This account's open plans, and those that only the shards know of or know more of."""
+        seen, board = self.seen, self.census.notices
+        ours = await asyncio.to_thread(moves.open_moves, self.settings.state_dir, seen.shards)
+        phases = {move.id: move.phase for move in ours}
+        if phases != self._phases:
+            board.forget(self._phases)  # until the shards are listed again
             self.refresh("inventory", "gateway")
+        self._phases = phases
+        answering = [name for name, probe in seen.probes.items() if probe.state in ("up", "busy")]
+        found = moves.together(ours, board.open_moves(answering))
         self.seen.moves, self._moving = tuple(found), frozenset().union(*found.values())
 
     async def _probe(self) -> None:
@@ -212,6 +220,7 @@ class Monitor:
             self._changed.set()
 
         await probing.sweep(due, visit, per_second=self._pace / (10 if self.want_sizes and self._live else 1))
+        await self._read_moves()
         await census.settle(
             seen.shards,
             seen.placement(),

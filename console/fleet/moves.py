@@ -1,6 +1,7 @@
 """What the rest of fleetctl may know of rebalances: which are open on this host, and the marker graphs they use."""
 
 import contextlib
+import enum
 import fcntl
 import json
 from dataclasses import replace
@@ -13,6 +14,30 @@ FORMAT = 1
 RESERVED = "__fleetctl_"  # our own graphs: never moved, counted or called misplaced
 LOCK_PREFIX = f"{RESERVED}lock."
 SCRATCH_PREFIX = f"{RESERVED}scratch."
+
+
+class PlanPhase(enum.StrEnum):
+    PLANNED = "planned"
+    COPYING = "copying"
+    COPIED = "copied"
+    CUTTING_OVER = "cutting over"
+    CUT_OVER = "cut over"
+    CLEANING_UP = "cleaning up"
+    DONE = "done"
+    ABORTING = "aborting"
+    ABORTED = "aborted"
+
+    @property
+    def finished(self) -> bool:
+        return self in (PlanPhase.DONE, PlanPhase.ABORTED)
+
+
+class Clients(enum.StrEnum):
+    """Which of a plan's lists the clients use."""
+
+    OLD = "old"
+    NEW = "new"
+    UNKNOWN = "unknown"
 
 
 def holder(marker: str) -> str:
@@ -54,3 +79,15 @@ def open_moves(state_dir: Path, shards: tuple[str, ...] | None) -> dict[OpenMove
             if shards is None or not set(shards).isdisjoint((*move.old, *move.new)):
                 found[replace(move, running=is_held(path.with_name("journal.jsonl")))] = frozenset(document["graphs"])
     return found
+
+
+def together(
+    ours: dict[OpenMove, frozenset[str]], on_the_shards: dict[OpenMove, frozenset[str]]
+) -> dict[OpenMove, frozenset[str]]:
+    """One entry for each plan. The shards' word wins where another account has taken the plan further."""
+    found = {move.id: (move, graphs) for move, graphs in on_the_shards.items()}
+    for move, graphs in ours.items():
+        reported = found[move.id][0] if move.id in found else move
+        taken_further = reported.at > move.at and reported.phase != move.phase and not move.running
+        found[move.id] = (reported if taken_further else move, graphs)
+    return dict(found.values())

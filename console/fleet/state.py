@@ -201,16 +201,17 @@ class Source:
 
 @dataclass(frozen=True, slots=True)
 class OpenMove:
-    """A rebalance that was started from this host and has not ended."""
+    """A rebalance that has not ended."""
 
     id: str
-    plan: str
+    plan: str  # its file; or its id, when only the shards know of it
     phase: str
     at: float
     old: tuple[str, ...]
     new: tuple[str, ...]
     paused: bool = False
     running: bool = False
+    operator: str = ""  # who ran its last step, when only the shards know of it
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,13 +12,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from console.fleet import audit, files, moves
+from console.custody.journal import Journal
+from console.custody.record import Switch
+from console.custody.session import Outcome, Progress, Report, ShardsDown
+from console.custody.throttle import Limits
+from console.fleet import audit, files, moves, text
 from console.fleet.access import Access
-from console.rebalance.journal import Journal
-from console.rebalance.mover import Mover, gateway_side, mover
+from console.fleet.moves import Clients, PlanPhase
+from console.rebalance.clients import gateway_side
+from console.rebalance.mover import Mover, mover
 from console.rebalance.plan import Plan
-from console.rebalance.session import Outcome, Progress, Report
-from console.rebalance.throttle import Limits
+from console.rebalance.vouched import Vouched
 from probes.errors import FleetError, describe
 from probes.tasks import to_the_end
 
@@ -84,14 +88,24 @@ def shell(name: str, command: str, plan: Plan, *, timeout: float) -> Action:
 
 
 async def apply(
-    access: Access, plan: Plan, path: Path, writers: Writers, *, limits: Limits, report: Report
+    access: Access,
+    plan: Plan,
+    path: Path,
+    writers: Writers,
+    *,
+    limits: Limits,
+    report: Report,
+    lost: tuple[str, ...] = (),
 ) -> list[Outcome]:
     folder, entered = moves.folder(access.settings.state_dir, plan.id), False
     try:
-        async with mover(access, plan, path, limits=limits, report=report) as opened:
+        async with mover(access, plan, path, limits=limits, report=report, vouched=Vouched(lost=lost)) as opened:
             entered = True
             return await _Apply(opened, writers).run()
     except FleetError as error:
+        if isinstance(error, ShardsDown):
+            flags = " ".join(f"--lost {text.quote(name)}" for name in error.shards)
+            error.next_step = f"Run this again once it answers. If it is gone for good, add {flags}."
         journal = Journal(folder).load()
         if entered or not journal.stage.paused or moves.is_held(journal.path):
             raise
@@ -109,11 +123,12 @@ class _Apply:
 
     async def run(self) -> list[Outcome]:
         mover, stage = self._mover, self._mover.journal.stage
-        switched = stage.switch == "done" or stage.phase in ("cleaning up", "done")
-        if stage.switch and not stage.paused and stage.phase == "cut over":
-            switched = switched and await gateway_side(mover.access, mover.plan, required=False) != "old"
+        switched = stage.switch is Switch.DONE or stage.phase in (PlanPhase.CLEANING_UP, PlanPhase.DONE)
+        if stage.switch and not stage.paused and stage.phase is PlanPhase.CUT_OVER:
+            switched = switched and await gateway_side(mover.access, mover.plan, required=False) is not Clients.OLD
         if switched:
             if stage.paused:
+                await mover.begin()
                 await to_the_end(self._resume("new"))
         else:
             if not stage.paused:  # if an earlier run died in the pause, every second counts
@@ -129,9 +144,12 @@ class _Apply:
         # After an earlier switch, or a cutover by hand, some clients may be on the new list already.
         mixed = bool(before.switch or (before.cut_over and not before.paused))
         mixed = mixed and not (
-            not before.paused and await gateway_side(mover.access, mover.plan, required=False) == "old"
+            not before.paused and await gateway_side(mover.access, mover.plan, required=False) is Clients.OLD
         )
-        await mover.advance(paused=True, phase="cutting over", switch="begun" if mixed else None, cut_over=mixed)
+        await mover.begin()
+        await mover.advance(
+            paused=True, phase=PlanPhase.CUTTING_OVER, switch=Switch.BEGUN if mixed else None, cut_over=mixed
+        )
         started = time.monotonic()
         try:
             await self._do("pause", self._writers.pause)
@@ -139,7 +157,7 @@ class _Apply:
             self._outcomes.append(cutover := await mover.cutover())
             mover.session.throttle.limits = limits
             if cutover.ok:
-                await mover.advance(switch="begun")
+                await mover.advance(switch=Switch.BEGUN)
             elif mixed:
                 raise FleetError("; ".join(f"{graph}: {why}" for graph, why in [*cutover.set_aside.items()][:3]))
         except BaseException as error:
@@ -165,7 +183,7 @@ class _Apply:
             advice = "Clients may be on either list, so they were not resumed. Mend it and run the same apply again."
             raise _still_paused(error, advice) from None
         with contextlib.suppress(files.DiskError):  # a full disk must not keep the writers waiting
-            await self._mover.advance(switch="done")
+            await self._mover.advance(switch=Switch.DONE)
         await self._resume("new")
 
     async def _resume(self, side: str) -> None:
@@ -175,7 +193,7 @@ class _Apply:
             raise _still_paused(
                 error, f"Resume them by hand on the {side} list, or run the same apply again."
             ) from None
-        back = {"phase": "copied", "cut_over": False, "switch": None} if side == "old" else {}
+        back = {"phase": PlanPhase.COPIED, "cut_over": False, "switch": None} if side == "old" else {}
         with contextlib.suppress(files.DiskError):
             await self._mover.advance(paused=False, **back)
 
@@ -201,5 +219,8 @@ class _Apply:
         if mover.access.gateway and mover.plan.list_changes:
             mover.session.report(Progress("waiting for the gateway to use the new list"))
             deadline = time.monotonic() + mover.access.settings.move_timeout
-            while await gateway_side(mover.access, mover.plan, required=False) != "new" and time.monotonic() < deadline:
+            while (
+                await gateway_side(mover.access, mover.plan, required=False) is not Clients.NEW
+                and time.monotonic() < deadline
+            ):
                 await asyncio.sleep(0.5)

@@ -1,98 +1,251 @@
-"""The steps of a rebalance. Each can be run again at any time, and trusts what the shards hold."""
+"""The steps of a rebalance. Each can be run again at any time, by any account."""
 
-import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from console.custody import deletion, holdings, logbook, precedent, usage
+from console.custody.logbook import Logbook
+from console.custody.move import Move
+from console.custody.record import GraphPhase
+from console.custody.session import Outcome, Report, ShardsDown, session
+from console.custody.throttle import Limits
+from console.custody.transfer import Transfer
 from console.fleet import audit, moves, text
 from console.fleet.access import Access
-from console.fleet.settings import Settings, require_sound
+from console.fleet.moves import Clients, PlanPhase
 from console.fleet.state import OpenMove
-from console.rebalance import precedent, removal
-from console.rebalance.journal import Journal
-from console.rebalance.plan import Move, Plan
-from console.rebalance.session import Outcome, Report, session
-from console.rebalance.sync import Sync
-from console.rebalance.throttle import Limits
-from console.rebalance.transfer import Transfer
+from console.rebalance import discovery
+from console.rebalance.act import Actor
+from console.rebalance.advice import Adviser
+from console.rebalance.clients import gateway_side, require_this_fleet
+from console.rebalance.plan import Plan
+from console.rebalance.situation import Step
+from console.rebalance.vouched import Vouched
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
-STEPS = ("copy", "cutover", "cleanup", "abort")
-FINISHED = ("done", "aborted")
-
-
-def require_this_fleet(settings: Settings, plan: Plan) -> None:
-    require_sound(plan.new)
-    advice = "Switch to its context, or plan again."
-    if plan.context and settings.context and plan.context != settings.context:
-        raise FleetError(f"the plan is not for this fleet: it was made in the context {plan.context}", advice)
-    if settings.endpoints and set(settings.endpoints) not in (set(plan.old), set(plan.new)):
-        origin = settings.origins.get("endpoints", "the settings")
-        raise FleetError(f"the plan is not for this fleet: the list in {origin} is neither its old nor its new", advice)
-
-
-async def gateway_side(access: Access, plan: Plan, *, required: bool) -> str | None:
-    """Which of the plan's lists the gateway is on: old or new. None when there is no telling."""
-    try:
-        async with asyncio.timeout(None if required else access.settings.timeout):
-            shards = await access.gateway_list()
-    except TimeoutError:
-        return None
-    except FleetError as error:
-        if required:
-            raise FleetError(f"cannot tell which list the gateway uses: {error.cause}", error.next_step) from None
-        return None  # stopping the gateway is one way to pause the writers
-    if shards is not None and set(shards) not in (set(plan.old), set(plan.new)):
-        raise FleetError(
-            "the plan is not for this fleet: the gateway uses neither its old list nor its new", "Plan again."
-        )
-    if shards is None or not plan.list_changes:
-        return None
-    return "new" if set(shards) == set(plan.new) else "old"
-
-
-@dataclass(frozen=True)
-class Vouched:
-    """What the operator states, where we cannot find out."""
-
-    clients: str | None = None  # the list that they use: old or new
-    deleted: tuple[str, ...] = ()  # graphs that clients have deleted or emptied on their target
-
 
 class Mover:
-    def __init__(self, plan: Plan, path: Path, transfer: Transfer, vouched: Vouched) -> None:
-        self.plan, self.path = plan, path
-        self.session, self.journal = transfer.session, transfer.journal
+    def __init__(self, plan: Plan, path: Path, transfer: Transfer, journal: Logbook, vouched: Vouched) -> None:
+        self.plan, self.path, self.journal = plan, path, journal
+        self.session = transfer.session
         self.access = self.session.access
         self._transfer = transfer
         self._vouched = vouched
+        self._reviewed = False
+        self._news: list[str] = []
 
-    async def _clients(self, *, required: bool = False) -> str | None:
-        """Which list the clients use: the gateway's word, else the operator's."""
-        said = self._vouched.clients
-        return await gateway_side(self.access, self.plan, required=required and not said) or said
+    async def review(self) -> None:
+        """Ask the witnesses what has happened since the last step."""
+        book = self.journal
+        await book.review(self.session)
+        precedent.require_not_superseded(self.access.settings.state_dir, book)
+        self._reviewed = True
+        self._news += book.news()
 
     async def advance(self, **changes: Any) -> None:
         """Move the journal on, and tell `status` and the console."""
         await self.journal.advance(**changes)
         stage, plan, state_dir = self.journal.stage, self.plan, self.access.settings.state_dir
-        if stage.phase in FINISHED and not stage.paused:
+        if stage.closed:
             moves.withdraw(state_dir, plan.id)
-        else:
-            summary = OpenMove(plan.id, str(self.path), stage.phase, time.time(), plan.old, plan.new, stage.paused)
-            graphs = {move.graph for move in (*plan.moves, *self.journal.records)}
-            moves.publish(state_dir, summary, sorted(graphs))
+            return
+        summary = OpenMove(plan.id, str(self.path), stage.phase, time.time(), plan.old, plan.new, stage.paused)
+        moves.publish(state_dir, summary, sorted(self.journal.graphs))
 
-    async def _moves(self, outcome: Outcome) -> list[Move]:
-        """The plan's moves, and those of graphs that were born since."""
-        await self.session.relist()
-        known = [move for move in self.journal.records if {move.source, move.target} <= self.session.shards.keys()]
-        found = dict.fromkeys((*self.plan.moves, *self.plan.displaced(self.session.holdings()), *known))
+    # The steps
+
+    async def copy(self) -> Outcome:
+        await self._refresh()
+        stage = self.journal.stage
+        if stage.cut_over or stage.switch:
+            return await self._nothing_to_do(Step.COPY, "This plan is already cut over. To sync again, run cutover.")
+        side = await gateway_side(self.access, self.plan, required=False)
+        if side is Clients.NEW:
+            raise FleetError("the gateway already uses the new list, so the targets are live", "Run `fleetctl repair`.")
+        if self._vouched.clients is Clients.NEW:
+            advice = f"Pause the writers and run {self._command(Step.CUTOVER, '--clients', Clients.NEW)}."
+            raise FleetError("refused: clients use the new list, so the targets are live", advice)
+        self._require_witnesses_or_a_word(Step.COPY, side or self._vouched.clients)
+
+        async def work(todo: list[Move], outcome: Outcome) -> None:
+            await self.advance(phase=PlanPhase.COPYING)
+            await self._act(todo, Clients.OLD, outcome)
+            await self.advance(phase=PlanPhase.COPIED if outcome.ok else PlanPhase.COPYING)
+
+        return await self._step(Step.COPY, work)
+
+    async def cutover(self) -> Outcome:
+        """The writers must be paused."""
+        await self._refresh()
+        stage = self.journal.stage
+        if stage.phase is PlanPhase.DONE:
+            return await self._nothing_to_do(Step.CUTOVER, "This plan is finished.")
+        cleaning = stage.phase is PlanPhase.CLEANING_UP
+        clients = Clients.NEW if cleaning else await self._list_at_cutover()
+        cleanup_stays_open = cleaning or (stage.cut_over and clients is Clients.NEW)
+
+        async def work(todo: list[Move], outcome: Outcome) -> None:
+            if not cleanup_stays_open:
+                # Once clients are known to be on the new list, no later step may assume the old.
+                await self.advance(phase=PlanPhase.CUTTING_OVER, cut_over=clients is not Clients.OLD)
+            await self._act(todo, clients, outcome)
+            await self._require_none_left_out(todo, outcome)
+            if outcome.ok and not cleaning:
+                await self.advance(phase=PlanPhase.CUT_OVER, cut_over=True)
+
+        return await self._step(Step.CUTOVER, work)
+
+    async def cleanup(self) -> Outcome:
+        """Clients must have switched: the gateway says so, or without one, the operator."""
+        await self._refresh()
+        if self.journal.stage.phase not in (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE):
+            advice = f"Pause the writers and run {self._command(Step.CUTOVER)}."
+            raise FleetError("refused: this plan has no complete cutover", advice)
+        side = await gateway_side(self.access, self.plan, required=True)
+        if side is Clients.OLD:
+            advice = f"Roll out {','.join(self.plan.new)} first. A gateway keeps its first list in its config.json."
+            raise FleetError("refused: the gateway still uses the old list", advice)
+        if self._vouched.clients is Clients.OLD:
+            raise FleetError("refused: clients still use the old list", f"Roll out {','.join(self.plan.new)} first.")
+        self._require_witnesses_or_a_word(Step.CLEANUP, side or self._vouched.clients)
+
+        async def work(todo: list[Move], outcome: Outcome) -> None:
+            await self.advance(phase=PlanPhase.CLEANING_UP)
+            await self._act(todo, Clients.NEW, outcome)
+            for name in self.plan.removed:
+                if name in self.session.shards:
+                    outcome.notes.append(await deletion.stop_verdict(self.session, name, self.plan.new))
+            if outcome.ok:
+                await self.advance(phase=PlanPhase.DONE)
+
+        return await self._step(Step.CLEANUP, work)
+
+    async def abort(self) -> Outcome:
+        """Clients must be on the old list."""
+        await self._refresh()
+        before = self.journal.stage
+        await self._require_no_switch()
+
+        async def work(todo: list[Move], outcome: Outcome) -> None:
+            await self.advance(phase=PlanPhase.ABORTING, cut_over=False, switch=None)
+            await self._act(todo, Clients.OLD, outcome)
+            for name in self.session.lost if before.cut_over else ():
+                outcome.notes.append(f"Whatever clients wrote to {name} after the cutover is gone.")
+            if before.paused:
+                outcome.notes.append("An earlier apply left the writers paused: resume them on the old list.")
+            if outcome.ok:
+                await self.advance(phase=PlanPhase.ABORTED, paused=False)
+
+        return await self._step(Step.ABORT, work)
+
+    # Which list the clients use
+
+    async def _list_at_cutover(self) -> Clients:
+        reported = await gateway_side(self.access, self.plan, required=False) or self._vouched.clients
+        self._require_witnesses_or_a_word(Step.CUTOVER, reported)
+        if reported:
+            return reported
+        return Clients.UNKNOWN if self.journal.stage.cut_over else Clients.OLD
+
+    def _require_witnesses_or_a_word(self, step: Step, clients: Clients | None) -> None:
+        if self.journal.vanished and clients is None:
+            forget = self._command(Step.ABORT, "--forget")
+            go_on = self._command(step, "--clients", Clients.NEW if step is Step.CLEANUP else Clients.OLD)
+            raise FleetError(
+                "refused: no shard has this plan's witness, so another account has ended it, or every disk was changed",
+                f"If it was ended, run {forget}. To go on with it, say which list clients use: {go_on}.",
+            )
+
+    async def _require_no_switch(self) -> None:
+        stage, said = self.journal.stage, self._vouched.clients
+        side = await gateway_side(self.access, self.plan, required=stage.cut_over and not said)
+        back = self._command(Step.ABORT, "--clients", Clients.OLD, "--merge")
+        onward = self._command(Step.CLEANUP if stage.phase in _PAST_CUTOVER else Step.CUTOVER)
+        advice = (
+            f"To go on, run {onward}. To go back, pause the writers, put every client on the old list, and run {back}, "
+            "which brings their writes back too."
+        )
+        if Clients.NEW in (side, said):
+            who = "the gateway uses" if side is Clients.NEW else "clients use"
+            raise FleetError(f"refused: {who} the new list, so the copies are live", advice)
+        self._require_witnesses_or_a_word(Step.ABORT, side or said)
+        cleanup_has_begun = any(record.source_deleted for record in self.journal.records.values())
+        if cleanup_has_begun and not (said and self._vouched.merge):
+            raise FleetError("refused: cleanup has begun, so the targets may hold the only copies", advice)
+        if said is None and (sign := await self._sign_of_a_switch(side)):
+            raise FleetError(f"refused: {sign}, so the copies may be live", advice)
+
+    async def _sign_of_a_switch(self, gateway: Clients | None) -> str | None:
+        settings, plan = self.access.settings, self.plan
+        if gateway is None and self.journal.stage.switch:
+            return "apply has run the switch command"
+        if gateway is None and plan.list_changes and set(settings.endpoints) == set(plan.new):
+            return f"the list in {settings.origins.get('endpoints', 'the settings')} is the new one"
+        used = await usage.targets_in_use(self.session, self.journal, self._without_twins(self._moves(), Outcome("")))
+        return f"clients have changed {text.some(used)} on the new shards" if used else None
+
+    # What every step does
+
+    async def _refresh(self) -> None:
+        if not self._reviewed:
+            await self.session.attach()
+            await self.review()
+
+    async def _nothing_to_do(self, step: Step, note: str) -> Outcome:
+        if self.journal.stage.closed:
+            moves.withdraw(self.access.settings.state_dir, self.plan.id)
+            await logbook.remove_witnesses(self.session, self.plan.id)
+        return Outcome(step, notes=[note])
+
+    async def _step(self, step: Step, work: Callable[[list[Move], Outcome], Awaitable[None]]) -> Outcome:
+        outcome, started = Outcome(step, notes=self._news), time.monotonic()
+        self._news = []
+        with audit.change(self.access.settings, f"rebalance {step}", plan=self.plan.id, file=str(self.path)) as entry:
+            todo = self._without_twins(self._moves(), outcome)
+            await self.begin()
+            await work(todo, outcome)
+            if self.session.lost:
+                self._list_losses(todo, outcome)
+            if self.journal.stage.closed:
+                await self.journal.retire()
+            entry |= {"changed": outcome.changed, "set_aside": sorted(outcome.set_aside), "lost": sorted(outcome.lost)}
+        outcome.seconds = time.monotonic() - started
+        return outcome
+
+    async def begin(self) -> None:
+        """Renew the witnesses, so that what the journal is told from now on reaches the shards."""
+        await self._refresh()
+        book, self._reviewed = self.journal, False
+        await logbook.tell_other_plans(self.session, {move.graph for move in self._moves()}, but=book.id)
+        await book.begin(self.session.shards)
+        if book.stage.lost != self.session.lost:
+            await book.advance(lost=self.session.lost)
+        for move, record in book.records.items():
+            if record.phase is GraphPhase.LOADING and move.target in self.session.shards:
+                self.session.shards[move.target].imported.add(move.graph)
+
+    async def _act(self, todo: list[Move], clients: Clients, outcome: Outcome) -> None:
+        adviser = Adviser(self.path, Step(outcome.step), self._vouched, self.session.archive)
+        actor = Actor(self._transfer, self.journal, clients, self._vouched, adviser, outcome)
+        await actor.run(todo)
+        for move in todo:
+            if move in self.journal.records or move.graph in outcome.set_aside:
+                self.journal.note(move, error=outcome.set_aside.get(move.graph), wants_merge=move in actor.wants_merge)
+        await self.journal.advance()
+
+    def _moves(self) -> list[Move]:
+        """The plan's moves, and those of graphs that were born since, on either list."""
+        held = self.session.holdings()
+        journalled = [move for move in self.journal.records if {move.source, move.target} <= held.keys()]
+        return list(
+            dict.fromkeys((*self.plan.moves, *self.plan.displaced(held), *self.plan.arrived(held), *journalled))
+        )
+
+    def _without_twins(self, found: list[Move], outcome: Outcome) -> list[Move]:
         if twins := [move for move in found if self.session.same_process(move)]:
             outcome.unchanged += len(twins)
             outcome.notes.append(
@@ -101,114 +254,43 @@ class Mover:
             )
         return [move for move in found if not self.session.same_process(move)]
 
-    async def _step(self, name: str, work: Callable[[list[Move], Outcome], Awaitable[None]]) -> Outcome:
-        outcome, started = Outcome(name), time.monotonic()
-        with audit.change(self.access.settings, f"rebalance {name}", plan=self.plan.id, file=str(self.path)) as entry:
-            todo = await self._moves(outcome)
-            await work(todo, outcome)
-            for move in todo:
-                if move in self.journal.records or move.graph in outcome.set_aside:
-                    self.journal.note(move, error=outcome.set_aside.get(move.graph))
-            await self.journal.commit()
-            entry |= {"changed": outcome.changed, "set_aside": sorted(outcome.set_aside)}
-        outcome.seconds = time.monotonic() - started
-        return outcome
-
-    async def copy(self) -> Outcome:
-        stage = self.journal.stage
-        if stage.cut_over or stage.switch:
-            return Outcome("copy", notes=["This plan is already cut over. To sync again, pause and run cutover."])
-        if await gateway_side(self.access, self.plan, required=False) == "new":
-            raise FleetError("the gateway already uses the new list, so the targets are live", "Run `fleetctl repair`.")
-
-        async def work(todo: list[Move], outcome: Outcome) -> None:
-            await self.advance(phase="copying")
-            await Sync(self._transfer, outcome, final=False, clients="old").run(todo)
-            await self.advance(phase="copied" if outcome.ok else "copying")
-
-        return await self._step("copy", work)
-
-    async def cutover(self) -> Outcome:
-        """The writers must be paused."""
-        stage = self.journal.stage
-        if stage.phase == "done":
-            return Outcome("cutover", notes=["This plan is finished."])
-        cleaning = stage.phase == "cleaning up"
-        clients = "new" if cleaning else await self._clients() or (None if stage.cut_over else "old")
-
-        async def work(todo: list[Move], outcome: Outcome) -> None:
-            if not cleaning and not (stage.cut_over and clients == "new"):  # else cleanup stays open to the operator
-                await self.advance(phase="cutting over", cut_over=stage.cut_over and clients != "old")
-            await Sync(self._transfer, outcome, final=True, clients=clients).run(todo)
-            await self._require_none_left_out(todo, outcome)
-            if outcome.ok and not cleaning:
-                await self.advance(phase="cut over", cut_over=True)
-
-        return await self._step("cutover", work)
+    def _list_losses(self, todo: list[Move], outcome: Outcome) -> None:
+        gone, notes = holdings.gone_with_lost_shards(self.session, {move.graph for move in todo})
+        outcome.lost |= gone
+        outcome.notes += notes
+        listed = self.plan.old if outcome.step == Step.ABORT else self.plan.new
+        for name in self.session.lost:
+            if name in listed and self.journal.stage.phase.finished:
+                remove = text.command("rebalance", "plan", "--remove", name, "--lost", name, "-o", "remove.json")
+                outcome.notes.append(f"{name} is still in the list. Start an empty engine there, or run `{remove}`.")
 
     async def _require_none_left_out(self, todo: list[Move], outcome: Outcome) -> None:
         """A manual plan moves only what it names, so a shard that leaves may hold more."""
 
         async def check(move: Move, limit: int) -> None:
-            if (content := await self.session.shards[move.source].read(move.graph, limit)) and not content.seen.empty:
-                advice = "Abort, then plan again; name it with --move if it is still left out."
-                raise FleetError(
-                    f"it is on {move.source}, which leaves the list, and the plan has no move for it", advice
-                )
+            content = await self.session.shards[move.source].read(move.graph, limit)
+            if content and not content.seen.empty:
+                cause = f"it is on {move.source}, which leaves the list, and the plan has no move for it"
+                raise FleetError(cause, "Abort, then plan again; name it with --move if it is still left out.")
 
+        if self.plan.placement != "manual":
+            return
         planned = {(move.graph, move.source) for move in todo}
         unplanned = [
             Move(graph, name, name)
-            for name in (self.plan.removed if self.plan.placement == "manual" else ())
-            for graph in self.session.shards[name].graphs
+            for name in self.plan.removed
+            for graph in self.session.holdings()[name]
             if (graph, name) not in planned and graph != COMMONS and not graph.startswith(moves.RESERVED)
         ]
         if unplanned:
             await self.session.each("checking the shards that leave", unplanned, check, outcome)
 
-    async def cleanup(self) -> Outcome:
-        """Clients must have switched: the gateway says so, or without one, the operator."""
-        if self.journal.stage.phase not in ("cut over", "cleaning up", "done"):
-            advice = f"Pause the writers and run `{text.command('rebalance', 'cutover', self.path)}`."
-            raise FleetError("refused: this plan has no complete cutover on this host", advice)
-        if await gateway_side(self.access, self.plan, required=True) == "old":
-            advice = f"Roll out {','.join(self.plan.new)} first. A gateway keeps its first list in its config.json."
-            raise FleetError("refused: the gateway still uses the old list", advice)
+    def _command(self, step: Step, *flags: str) -> str:
+        lost = Vouched(lost=self._vouched.lost).flags() if "--forget" not in flags else []
+        return f"`{text.command('rebalance', step, self.path, *flags, *lost)}`"
 
-        async def work(todo: list[Move], outcome: Outcome) -> None:
-            await self.advance(phase="cleaning up")
-            await removal.cleanup(self._transfer, todo, outcome, self._vouched.deleted)
-            outcome.notes += [
-                await removal.stop_verdict(self.session, name, self.plan.new) for name in self.plan.removed
-            ]
-            if outcome.ok:
-                await self.advance(phase="done")
 
-        return await self._step("cleanup", work)
-
-    async def abort(self) -> Outcome:
-        """Clients must be on the old list."""
-        stage = self.journal.stage
-        if any(record.phase in ("deleting", "deleted") for record in self.journal.records.values()):
-            advice = f"`{text.command('rebalance', 'status', self.path)}` shows the way back."
-            raise FleetError("refused: cleanup has begun, so the targets may hold the only copies", advice)
-        clients = await self._clients(required=stage.cut_over)
-        if clients == "new":
-            advice = "Finish with cleanup and plan the reverse; or pause the writers and put the old list back first."
-            raise FleetError("refused: the gateway uses the new list, so the copies are live", advice)
-        if stage.switch and clients is None:
-            advice = "Run the same apply again. Or, if every client is back on the old list, add --clients old."
-            raise FleetError("refused: apply has run the switch command, so the copies may be live", advice)
-
-        async def work(todo: list[Move], outcome: Outcome) -> None:
-            await self.advance(phase="aborting", cut_over=False, switch=None)
-            await removal.abort(self._transfer, todo, outcome)
-            if stage.paused:
-                outcome.notes.append("An earlier apply left the writers paused: resume them on the old list.")
-            if outcome.ok:
-                await self.advance(phase="aborted", paused=False)
-
-        return await self._step("abort", work)
+_PAST_CUTOVER = (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE)
 
 
 @contextlib.asynccontextmanager
@@ -222,14 +304,19 @@ async def mover(
     vouched: Vouched | None = None,
 ) -> AsyncIterator[Mover]:
     """Hold the plan's journal and the fleet's lock."""
-    access.settings.require_writable()
-    require_this_fleet(access.settings, plan)
-    folder = moves.folder(access.settings.state_dir, plan.id)
-    async with Journal(folder) as journal:
-        precedent.require_not_superseded(access.settings.state_dir, journal)
-        plan.save(folder / "plan.json")  # so that it can be finished or aborted if the operator's file is lost
-        async with session(access, plan.shards, locked=True, limits=limits, report=report) as opened:
-            yield Mover(plan, path.absolute(), Transfer(opened, journal, plan.owners), vouched or Vouched())
+    settings, vouched = access.settings, vouched or Vouched()
+    settings.require_writable()
+    require_this_fleet(settings, plan)
+    async with Logbook(settings.state_dir, plan.id) as book:
+        book.plan = plan.to_json()
+        plan.save(book.path.with_name("plan.json"))  # so that it can be finished or aborted if its file is lost
+        given_up = (*plan.lost, *book.stage.lost)
+        async with session(
+            access, plan.shards, locked=True, lost=vouched.lost, optional=given_up, limits=limits, report=report
+        ) as opened:
+            ready = Mover(plan, path.absolute(), Transfer(opened, book, plan.owners), book, vouched)
+            await ready.review()
+            yield ready
 
 
 async def run_step(
@@ -242,13 +329,22 @@ async def run_step(
     report: Report | None = None,
     vouched: Vouched | None = None,
 ) -> Outcome:
-    async with mover(access, plan, path, limits=limits, report=report, vouched=vouched) as opened:
-        outcome: Outcome = await getattr(opened, step)()
-        return outcome
+    vouched = vouched or Vouched()
+    try:
+        async with mover(access, plan, path, limits=limits, report=report, vouched=vouched) as opened:
+            outcome: Outcome = await getattr(opened, Step(step))()
+            return outcome
+    except ShardsDown as error:
+        error.advise("rebalance", step, path, *vouched.flags())
+        raise
 
 
-async def forget(access: Access, plan: Plan) -> None:
-    """Stop reporting a plan that cannot be finished. Nothing on the fleet changes, and its journal stays."""
+async def forget(access: Access, plan: Plan) -> list[str]:
+    """Stop reporting a plan that cannot be finished. No tenant's graph changes, and its journal stays.
+
+    Returns the shards that could not be told, and so will show the plan again when they answer.
+    """
     with audit.change(access.settings, "rebalance abort --forget", plan=plan.id):
-        async with Journal(moves.folder(access.settings.state_dir, plan.id)):
+        async with Logbook(access.settings.state_dir, plan.id):
             moves.withdraw(access.settings.state_dir, plan.id)
+            return await discovery.take_off_the_shards(access, plan)

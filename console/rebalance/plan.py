@@ -4,25 +4,16 @@ import hashlib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+from console.custody.move import Move
 from console.fleet import codec, files
 from console.fleet.moves import RESERVED
 from probes.errors import InputError
 from probes.placement import Affinity, Placement
 
 FORMAT = 1
-
-
-@dataclass(frozen=True, slots=True)
-class Move:
-    graph: str
-    source: str
-    target: str
-    bytes: int | None = field(default=None, compare=False)
-    estimated: bool = field(default=False, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +58,7 @@ class Plan:
     refused: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     map: Mapping[str, str] | None = None  # manual placement: where each graph will be
+    lost: tuple[str, ...] = ()  # shards that were gone for good when it was made
     moves: tuple[Move, ...]
 
     @property
@@ -97,6 +89,11 @@ class Plan:
                 if not graph.startswith(RESERVED) and rivals.owner(graph) != shard and old.owner(graph) == shard:
                     yield Move(graph, shard, new.owner(graph))
 
+    def arrived(self, holdings: Mapping[str, Mapping[str, str]]) -> Iterator[Move]:
+        """The graphs that are on their owner under the new list, and had another. Clients may have made them there."""
+        back = replace(self, old=self.new, new=self.old, old_affinity=self.new_affinity, new_affinity=self.old_affinity)
+        return (move.reversed() for move in back.displaced(holdings))
+
     def to_json(self) -> dict[str, Any]:
         names = {"old": "from", "new": "to"}
         return {names.get(key, key): value for key, value in codec.encode(self).items()}
@@ -105,12 +102,11 @@ class Plan:
         files.write_json(path, self.to_json())
 
 
-def owner_of(graph: str, owners: Mapping[str, str]) -> str | None:
-    return owners.get(graph) or next((agent for pattern, agent in owners.items() if fnmatchcase(graph, pattern)), None)
-
-
 def load(path: Path) -> Plan:
-    document = files.read_json(path, "a plan")
+    return from_json(files.read_json(path, "a plan"), path)
+
+
+def from_json(document: Mapping[str, Any], path: object) -> Plan:
     files.check_format(document.get("format"), FORMAT, path)
     try:
         plan = codec.decode(Plan, {**document, "old": document.get("from"), "new": document.get("to")})

@@ -6,13 +6,15 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from console.fleet import audit, files, moves, text
+from console.custody import holdings, logbook
+from console.custody.move import Move
+from console.custody.session import Report, Session, by_reason, session
+from console.fleet import audit, files, text
 from console.fleet.access import Access
 from console.fleet.moves import RESERVED
 from console.fleet.settings import require_sound
 from console.rebalance import preflight
-from console.rebalance.plan import Move, Plan, Share
-from console.rebalance.session import Report, Session, session
+from console.rebalance.plan import Plan, Share
 from probes import tasks
 from probes.engine.client import GraphSize
 from probes.errors import FleetError, InputError
@@ -32,6 +34,15 @@ class Wish:
     moves: Mapping[str, str] = field(default_factory=dict)
     balance: bool = False
     owners: Mapping[str, str] = field(default_factory=dict)
+    lost: tuple[str, ...] = ()  # shards that are gone for good
+
+    def flags(self) -> list[str]:
+        """The same on a command line."""
+        lists = {"--from": self.start, "--add": self.add, "--remove": self.remove, "--to": self.to, "--lost": self.lost}
+        words = [word for flag, names in lists.items() if names for word in (flag, ",".join(names))]
+        for flag, pairs in (("--move", self.moves), ("--owner", self.owners)):
+            words += [word for name, value in pairs.items() for word in (flag, f"{name}={value}")]
+        return [*words, "--balance"] if self.balance else words
 
 
 async def _lists(access: Access, wish: Wish) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -73,8 +84,8 @@ async def make_plan(access: Access, wish: Wish, report: Report | None = None) ->
     if outside := [name for name in wish.moves.values() if name not in new]:
         raise InputError(files.unknown(outside[0], new, "shard"), "Spell it as the list does, or --add it.")
 
-    async with session(access, dict.fromkeys((*old, *new)), locked=False, report=report) as opened:
-        before, after = (settings.affinity_for([opened.shards[s].client.version for s in side]) for side in (old, new))
+    async with session(access, dict.fromkeys((*old, *new)), locked=False, lost=wish.lost, report=report) as opened:
+        before, after = (settings.affinity_for(_versions(opened, side)) for side in (old, new))
         plan = Plan(
             id=os.urandom(6).hex(),
             created_at=text.timestamp(time.time()),
@@ -86,11 +97,13 @@ async def make_plan(access: Access, wish: Wish, report: Report | None = None) ->
             old_affinity=before.groups if before else None,
             new_affinity=after.groups if after else None,
             owners=wish.owners,
+            lost=opened.lost,
             moves=(),
         )
         chosen = (
             await _named(opened, old, wish.moves) if manual else sorted(plan.displaced(opened.holdings()), key=_by_name)
         )
+        _require_living_targets(opened, chosen)
         spread = manual and bool(wish.balance or plan.removed)
         wanted: dict[str, list[str]] = {name: list(s.graphs) if spread else [] for name, s in opened.shards.items()}
         for move in chosen:
@@ -100,10 +113,27 @@ async def make_plan(access: Access, wish: Wish, report: Report | None = None) ->
         known = dict(zip(wanted, found, strict=True))
         if spread:
             known = await _with_bytes(opened, known)
-            chosen += even_out(_weights(opened, old, known), new, chosen, balance=wish.balance)
+            chosen += even_out(_weights(opened, old, known), _living(opened, new), chosen, balance=wish.balance)
         plan = replace(plan, moves=tuple(chosen))
         plan = replace(plan, balance=_balance(opened, plan, known), map=_map(opened, plan, known) if manual else None)
-        return await preflight.preflight(opened, _with_warnings(opened, plan), known)
+        plan = await _beside_open_plans(opened, _with_warnings(opened, plan))
+        return await preflight.preflight(opened, plan, known)
+
+
+def _living(opened: Session, shards: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in shards if name not in opened.lost)
+
+
+def _versions(opened: Session, shards: tuple[str, ...]) -> list[str]:
+    """Where every one of them is lost, the other shards stand in."""
+    return [opened.shards[name].client.version for name in _living(opened, shards) or opened.shards]
+
+
+def _require_living_targets(opened: Session, chosen: list[Move]) -> None:
+    for move in chosen:
+        if move.target in opened.lost:
+            cause = f"'{move.graph}' would move to {move.target}, which is gone for good"
+            raise FleetError(cause, "Leave that shard out of the new list.")
 
 
 def _by_name(move: Move) -> str:
@@ -113,14 +143,14 @@ def _by_name(move: Move) -> str:
 async def _named(opened: Session, old: tuple[str, ...], wishes: Mapping[str, str]) -> list[Move]:
     found = []
     for graph, target in wishes.items():
-        holders = [name for name in old if graph in opened.shards[name].graphs and name != target]
+        holders = [name for name in _living(opened, old) if graph in opened.shards[name].graphs and name != target]
         if len(holders) > 1:  # as __commons__ always is
             holders = [name for name in holders if (await opened.shards[name].client.count(graph)).nodes] or holders[:1]
         if len(holders) > 1:
             advice = "Add --from with only the source and the target."
             raise FleetError(f"'{graph}' has content on several shards: {text.some(holders)}", advice)
         if not holders or graph.startswith(RESERVED):
-            where = f"already on {target}" if graph in opened.shards[target].graphs else "on no shard"
+            where = f"already on {target}" if graph in opened.holdings()[target] else "on no shard"
             raise FleetError(f"'{graph}' is {where}", "See `fleetctl graphs`.")
         found.append(Move(graph, holders[0], target))
     return found
@@ -146,7 +176,7 @@ def _weights(opened: Session, old: tuple[str, ...], known: Sizes) -> dict[str, d
         name: {
             graph: weight(known[name].get(graph)) for graph in opened.shards[name].graphs if homes.get(graph) == [name]
         }
-        for name in old
+        for name in _living(opened, old)
     }
 
 
@@ -201,7 +231,7 @@ def _balance(opened: Session, plan: Plan, known: Sizes) -> tuple[Share, ...]:
         for name, shard in opened.shards.items()
     }
     memory = {name: sum(size.memory_bytes or 0 for size in sizes.values()) for name, sizes in known.items()}
-    measured = all(opened.shards[name].client.format != "keyed" for name in plan.old)
+    measured = all(opened.shards[name].client.format != "keyed" for name in _living(opened, plan.old))
     counts_after, memory_after = dict(counts), dict(memory)
     for move in plan.moves:
         size = known[move.source].get(move.graph)
@@ -219,7 +249,7 @@ def _balance(opened: Session, plan: Plan, known: Sizes) -> tuple[Share, ...]:
 def _homes(opened: Session, old: tuple[str, ...], known: Sizes) -> dict[str, list[str]]:
     """The shards that hold each graph. A copy known to be empty does not count beside another."""
     holders: dict[str, list[str]] = {}
-    for name in old:
+    for name in _living(opened, old):
         for graph in opened.shards[name].graphs:
             if graph != COMMONS and not graph.startswith(RESERVED):
                 holders.setdefault(graph, []).append(name)
@@ -258,10 +288,22 @@ def _with_warnings(opened: Session, plan: Plan) -> Plan:
         if share.graphs_after > max(_MANY_THREADS, share.graphs_before)
         and opened.shards[share.endpoint].client.format == "flat"
     ]
-    for other in moves.open_moves(settings.state_dir, plan.old):
-        if plan.placement == "hrw" and (set(other.old), set(other.new)) == (set(plan.old), set(plan.new)):
-            plan = replace(plan, id=other.id)
-            warnings.append(f"This carries on the unfinished rebalance {other.plan}, and shares its journal.")
-        else:
-            warnings.append(f"The rebalance {other.plan} is unfinished ({other.phase}). Finish or abort it first.")
+    gone, notes = holdings.gone_with_lost_shards(opened, accounted_for=())
+    warnings += [f"{text.some(graphs, 20)}: {what}." for what, graphs in by_reason(gone).items()] + notes
+    return replace(plan, warnings=tuple(warnings))
+
+
+async def _beside_open_plans(opened: Session, plan: Plan) -> Plan:
+    warnings = list(plan.warnings)
+    async with logbook.open_plans(opened, writing=False) as books:
+        for other in books:
+            name = f"{other.id} by {other.operator}" if other.operator else other.id
+            if plan.placement == "hrw" and (set(other.old), set(other.new)) == (set(plan.old), set(plan.new)):
+                plan = replace(plan, id=other.id)
+                warnings.append(f"This carries on the unfinished rebalance {name}, and shares its journal.")
+            else:
+                status = text.command("rebalance", "status", other.id)
+                warnings.append(
+                    f"The rebalance {name} is unfinished ({other.stage.phase}). End it first: see `{status}`."
+                )
     return replace(plan, warnings=tuple(warnings))

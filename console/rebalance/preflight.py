@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from console.custody import archive
+from console.custody.content import MAX_SNAPSHOT_BYTES, Content, compute
+from console.custody.move import End, Move
+from console.custody.session import Outcome, Session, by_reason, too_large
+from console.custody.shard import Shard
+from console.custody.transfer import content_obstacle
 from console.fleet import calibration, text
-from console.rebalance import archive
-from console.rebalance.content import MAX_SNAPSHOT_BYTES, Content, compute
-from console.rebalance.plan import Move, Plan, Preflight
-from console.rebalance.session import Outcome, Session, by_reason, too_large
-from console.rebalance.shard import Shard
-from console.rebalance.transfer import content_obstacle
+from console.rebalance.plan import Plan, Preflight
 from probes import errors, tasks
 from probes.engine.client import GraphSize
 from probes.errors import FleetError
@@ -124,7 +125,7 @@ async def preflight(session: Session, plan: Plan, known: Mapping[str, Mapping[st
     await session.each("measuring", exported, survey.measure, survey.trouble)
     took = time.monotonic() - started
     await session.each("checking", plan.moves, survey.check, survey.trouble)
-    for end in ("source", "target"):
+    for end in End:
         await session.each_shard(plan.moves, end, Shard.require_whole, survey.trouble)
 
     moves, state_dir = survey.sized(), session.access.settings.state_dir

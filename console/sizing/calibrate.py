@@ -14,11 +14,11 @@ from pathlib import Path
 
 import msgpack
 
+from console.custody.session import Progress, Report, session
 from console.fleet import audit, text
 from console.fleet.access import Access, connection_budget
 from console.fleet.calibration import Calibration, Figure
 from console.fleet.moves import SCRATCH_PREFIX
-from console.rebalance.session import Progress, Report, session
 from engine_stub import workload
 from engine_stub.process import BUNDLED, EngineProcess, local_credentials
 from probes import errors, tasks
@@ -249,7 +249,7 @@ async def configured(access: Access, endpoint: str, bounds: Bounds, report: Repo
                         names = [entry.name for entry in await client.list_graphs()]
                         scratch = [name for name in names if name.startswith(SCRATCH_PREFIX)]
                         if scratch and shard.legacy:
-                            shard.checkpointed = True  # and again at the release, or they come back whole
+                            shard.needs_checkpoint = True  # and again at the release, or they come back whole
                             with contextlib.suppress(errors.EngineError):
                                 await client.checkpoint()
                         await tasks.each(scratch, client.delete_graph, limit=4)

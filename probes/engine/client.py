@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import random
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -79,6 +80,7 @@ class EngineClient:
         self.signed = signed  # a first guess: the engine's reply corrects it
         self.version = ""
         self.busy_replies = 0
+        self.on_reconnect: Callable[[], Awaitable[None]] | None = None  # may refuse a new connection, by raising
         self._dial = dial or endpoint
         self._ids = itertools.count(1)
         self._connection: Connection | None = None
@@ -100,7 +102,14 @@ class EngineClient:
                 address = endpoints.address(self._dial)
                 # Through a tunnel, the certificate still names the shard.
                 name = endpoints.address(self.endpoint).host if address.tls else ""
-                self._connection = await Connection.open(address, self.credentials.tls, name or address.host)
+                connection = await Connection.open(address, self.credentials.tls, name or address.host)
+                try:
+                    if self.on_reconnect:
+                        await self.on_reconnect()
+                except BaseException:
+                    connection.close()
+                    raise
+                self._connection = connection
             return self._connection
 
     async def call(
@@ -217,6 +226,13 @@ class EngineClient:
 
     async def add_embedding(self, graph: str, node: str, vector: list[float]) -> None:
         await self.call("AddEmbedding", graph, {"node_id": node, "embedding": vector})
+
+    async def remove_node(self, graph: str, node: str) -> None:
+        await self.call("RemoveNode", graph, {"node_id": node})
+
+    async def remove_edges(self, graph: str, source: str, target: str) -> None:
+        """Every parallel edge from one node to another."""
+        await self.call("RemoveEdge", graph, {"source_id": source, "target_id": target})
 
     async def node(self, graph: str, node: str) -> bytes | None:
         properties = await self.call("GetNodeProperties", graph, {"node_id": node})

@@ -2,11 +2,11 @@ import asyncio
 
 import pytest
 
+from console.custody.throttle import Limits
 from console.fleet import moves
 from console.fleet.access import Access
+from console.fleet.moves import Clients
 from console.rebalance import apply
-from console.rebalance.mover import Vouched
-from console.rebalance.throttle import Limits
 from probes.errors import FleetError
 from tests.support.graphs import props, put, read, sample, until
 
@@ -135,4 +135,4 @@ async def test_abort_after_the_switch_needs_the_operator_s_word(pair):
     pair.rig.configure(gateway=None)
     with pytest.raises(FleetError, match="--clients old"):
         await pair.rig.step("abort")
-    assert "left the writers paused" in (await pair.rig.step("abort", vouched=Vouched("old"))).notes[0]
+    assert "left the writers paused" in (await pair.rig.step("abort", clients=Clients.OLD)).notes[0]

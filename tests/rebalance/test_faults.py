@@ -11,9 +11,8 @@ from dataclasses import replace
 
 import pytest
 
+from console.custody.transfer import Transfer
 from console.fleet import files
-from console.rebalance.shard import Shard
-from console.rebalance.transfer import Transfer
 from engine_stub.fleet import LocalFleet
 from probes.engine.client import EngineClient
 from probes.errors import FleetError
@@ -173,10 +172,13 @@ async def plain_move(tmp_path, sabotage=None):
         return "moved", await calm.verdict()
 
 
-async def test_the_oracle_fails_without_the_checkpoint(tmp_path, monkeypatch):
+async def test_the_oracle_fails_without_the_checkpoint(tmp_path):
     assert await plain_move(tmp_path / "with") == ("moved", [])
-    monkeypatch.setattr(Shard, "persist", lambda *_, **__: asyncio.sleep(0))
-    ended, faults = await plain_move(tmp_path / "without")
+
+    async def skip_checkpoints(target, request, run):
+        return "checkpoint_complete:1" if request["method"] == "Checkpoint" else run()
+
+    ended, faults = await plain_move(tmp_path / "without", skip_checkpoints)
     assert (ended, sum("is wrong" in fault for fault in faults)) == ("moved", 4)
 
 
@@ -187,9 +189,8 @@ async def test_the_oracle_fails_without_the_verification(tmp_path, monkeypatch):
             target.store.graphs[request["graph"]].content.embeddings.clear()
         return result
 
-    async def trust(self, move, limit):
-        copy = await self.session.shards[move.target].read(move.graph, limit)
-        self.journal.note(move, phase="verified", target=copy.seen)
+    async def trust(self, move, limit, expected):
+        return (await self.session.shards[move.target].read(move.graph, limit)).seen
 
     assert await plain_move(tmp_path / "with", drop_embeddings) == ("stopped", [])
     monkeypatch.setattr(Transfer, "verify", trust)

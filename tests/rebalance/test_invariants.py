@@ -7,11 +7,14 @@ import stat
 
 import pytest
 
+from console.custody import journal, lock, session, throttle
+from console.custody.archive import Archive
+from console.custody.throttle import Limits, Throttle
 from console.fleet import audit, moves
 from console.fleet.access import Access
-from console.rebalance import journal, lock, mover, plan, session, status, throttle
-from console.rebalance.archive import Archive
-from console.rebalance.throttle import Limits, Throttle
+from console.fleet.moves import Clients
+from console.rebalance import mover, plan, status
+from console.rebalance.situation import Step
 from engine_stub.store import Refusal
 from probes.errors import FleetError, InputError
 from tests.support.graphs import props, put, read, rows, sample, types, until
@@ -70,7 +73,7 @@ async def test_cutover_after_the_switch_keeps_what_clients_wrote_on_the_target(p
     await pair.old.delete_graph("b")  # by hand, as the manual procedure does
     await pair.old.call("ClearGraph", "c")
     assert sorted((await pair.rig.step("cutover")).set_aside) == ["b", "c"]  # there is no telling who did that
-    assert len((await pair.rig.step("cutover", vouched=mover.Vouched("new"))).notes) == 2
+    assert len((await pair.rig.step("cutover", clients=Clients.NEW)).notes) == 2
     await pair.rig.steps("cleanup")
     assert "after" in (await read(pair.new, "a")).nodes
     assert [rows(await read(pair.new, graph)) for graph in "bc"] == [rows(sample(1)), rows(sample(2))]
@@ -172,7 +175,9 @@ async def test_abort_removes_only_our_own_untouched_copies(pair):
     await pair.rig.steps("copy")
     await pair.new.add_node("a", "theirs", props())
     await pair.old.delete_graph("b")
-    outcome = await pair.rig.step("abort")
+    with pytest.raises(FleetError, match="clients have changed a on the new shards"):
+        await pair.rig.step("abort")
+    outcome = await pair.rig.step("abort", clients=Clients.OLD)
     assert sorted(outcome.set_aside) == ["a", "b"]
     assert sorted(await types(pair.new)) == ["__commons__", "a", "b", "same"]
 
@@ -230,7 +235,7 @@ async def test_one_operator_at_a_time_across_hosts(pair, tmp_path):
 
 
 async def test_a_dead_lock_from_this_host_does_not_block(pair):
-    marker = f"{moves.LOCK_PREFIX}me:here.{lock._place(pair.rig.settings.state_dir)}.abc123.0"
+    marker = f"{moves.LOCK_PREFIX}me:here.{lock.place(pair.rig.settings.state_dir)}.abc123.0"
     await pair.old.create_graph(marker, "Agent")
     await pair.rig.steps("copy")
     assert marker not in await types(pair.old)
@@ -252,14 +257,16 @@ async def test_a_full_disk_stops_the_step_with_nothing_lost(pair, monkeypatch):
     assert rows(await read(pair.new, "b")) == rows(sample(1))
 
 
-async def test_a_torn_journal_resumes_and_a_lost_one_overwrites_nothing(pair):
+async def test_a_torn_journal_resumes_and_a_lost_one_comes_back_from_the_shards(pair):
     await pair.rig.steps("copy")
     path = moves.folder(pair.rig.settings.state_dir, pair.rig.plan.id) / "journal.jsonl"
     path.write_bytes(path.read_bytes() + b'{"move":["a"')
     await pair.rig.steps("copy")
     path.unlink()
     await pair.old.add_node("a", "newer", props())
-    assert list((await pair.rig.step("copy")).set_aside) == ["a"]
+    await pair.new.add_node("b", "theirs", props())
+    assert list((await pair.rig.step("copy")).set_aside) == ["b"]
+    assert "newer" in (await read(pair.new, "a")).nodes
 
 
 async def test_past_the_largest_size_is_refused_and_below_it_memory_is_reserved(pair, monkeypatch):
@@ -321,7 +328,7 @@ async def test_changes_are_audited_and_read_only_refuses_them(pair):
     assert [(e["action"], e["outcome"]) for e in entries] == [("rebalance copy", "started"), ("rebalance copy", "done")]
     assert (entries[1]["who"], entries[1]["changed"]) == (audit.operator(), 4)
     pair.rig.configure(read_only=True)
-    for attempt in (*map(pair.rig.step, mover.STEPS), pair.rig.repair()):
+    for attempt in (*map(pair.rig.step, Step), pair.rig.repair()):
         with pytest.raises(FleetError, match="read-only"):
             await attempt
 

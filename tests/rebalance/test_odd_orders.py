@@ -4,7 +4,7 @@ import copy
 
 import pytest
 
-from console.rebalance.mover import Vouched
+from console.fleet.moves import Clients
 from probes.errors import FleetError
 from tests.support.graphs import props, put, read, rows, sample, types
 
@@ -25,11 +25,11 @@ async def test_a_stray_write_after_cleanup_never_replaces_the_only_copy(pair):
 
 async def test_a_repair_cut_short_is_not_taken_for_deletions(pair):
     await pair.rig.steps("copy", "cutover")
-    await pair.new.delete_graph("a")
+    await pair.fleet.wipe(pair.target.endpoint)
     added = []
 
     async def die_late(request, run):
-        if request["method"] == "AddNode" and added.append(1) is None and len(added) > 9:
+        if (request["method"], request["graph"]) == ("AddNode", "a") and added.append(1) is None and len(added) > 9:
             raise ConnectionError
         return run()
 
@@ -74,7 +74,7 @@ async def test_a_source_that_went_back_in_time_does_not_take_the_target_with_it(
     await pair.fleet.crash(pair.source.endpoint)
     await pair.rig.steps("cutover")  # the first cutover put the source on disk
     del pair.source.store.graphs["a"].content.embeddings["memory-1"]  # as a 2.23 source, which we do not checkpoint
-    assert "now lacks rows" in (await pair.rig.step("cutover")).set_aside["a"]
+    assert "lacks rows" in (await pair.rig.step("cutover")).set_aside["a"]
     assert "memory-1" in (await read(pair.new, "a")).embeddings
 
 
@@ -84,7 +84,7 @@ async def test_a_second_cutover_carries_deletions_once_told_that_clients_never_s
     await pair.old.call("ClearGraph", "b")
     await pair.old.call("RemoveNode", "c", {"node_id": "memory-1"})
     assert sorted((await pair.rig.step("cutover")).set_aside) == ["a", "b"]
-    assert (await pair.rig.step("cutover", vouched=Vouched("old"))).ok
+    assert (await pair.rig.step("cutover", clients=Clients.OLD)).ok
     assert await read(pair.new, "a") is None
     assert [len((await read(pair.new, graph)).nodes) for graph in "bc"] == [0, 11]
 
@@ -94,7 +94,7 @@ async def test_a_graph_that_clients_deleted_after_the_switch_can_stay_deleted(pa
     await pair.new.delete_graph("a")
     for step in ("cleanup", "cutover"):
         assert "--accept-deleted" in (await pair.rig.step(step)).set_aside["a"]
-    assert (await pair.rig.step("cleanup", vouched=Vouched(deleted=("a",)))).ok
+    assert (await pair.rig.step("cleanup", deleted=("a",))).ok
     assert (await read(pair.old, "a"), await read(pair.new, "a")) == (None, None)
 
 
@@ -102,8 +102,8 @@ async def test_repair_does_not_prefer_our_outdated_copy(pair):
     await pair.rig.steps("copy")
     await pair.old.add_node("a", "memory-0", props(v="newer"))
     pair.rig.configure(endpoints=(pair.target.endpoint,))
-    assert "never cut over" in (await pair.rig.repair(also=(pair.source.endpoint,))).outcome.set_aside["a"]
-    await pair.rig.steps("cutover", "cleanup")
+    assert (await pair.rig.repair(also=(pair.source.endpoint,))).cases == []  # only our shell says that they switched
+    assert (await pair.rig.repair(also=(pair.source.endpoint,), clients=Clients.NEW)).outcome.ok
     assert await pair.new.node("a", "memory-0") == props(v="newer")
 
 

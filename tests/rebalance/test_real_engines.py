@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import pytest
 
+from console.custody.shard import Shard
+from console.custody.throttle import Limits, Throttle
 from console.fleet.access import Access
-from console.rebalance import snapshots
-from console.rebalance.shard import Shard
-from console.rebalance.throttle import Limits, Throttle
+from console.snapshots.save import save
 from probes import errors
 from probes.engine import auth, snapshot
 from probes.engine.client import EngineClient
@@ -347,7 +347,7 @@ async def test_only_a_system_identity_may_export(engines, credentials):
             if attempt == "plan":
                 await drain(credentials, source, target, agent_id="viewer")
             async with Access(Rig(credentials, [source.endpoint], agent_id="viewer").settings) as access:
-                await snapshots.save(access, "g", source.endpoint)
+                await save(access, "g", source.endpoint)
 
 
 async def test_a_reused_idempotency_key_would_skip_an_import_so_each_is_fresh(engines, monkeypatch):
@@ -377,7 +377,7 @@ async def test_a_cold_graph_is_waited_for_and_the_archive_has_no_built_in_text(e
     await source.crash()
     assert {entry.load_state for entry in await source.client.list_graphs()} == {"catalog_only"}
     async with Access(Rig(credentials, [source.endpoint]).settings) as access:
-        _, header = await snapshots.save(access, "g")
+        header = (await save(access, "g")).header
     assert header.nodes == 6000
     assert header.bytes < (await source.client.export("g")).size - 800_000
 

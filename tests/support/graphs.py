@@ -52,8 +52,12 @@ def rows(content):
     return content and (content.nodes, sorted(content.edges), content.embeddings)
 
 
-async def types(client):
-    return {entry.name: entry.type for entry in await client.list_graphs()}
+def is_witness(graph):
+    return graph.startswith(("__fleetctl_plan.", "__fleetctl_pulse."))
+
+
+async def types(client, *, everything=False):
+    return {entry.name: entry.type for entry in await client.list_graphs() if everything or not is_witness(entry.name)}
 
 
 async def until(condition, seconds=30):

@@ -14,7 +14,8 @@ from console.fleet.monitor import Monitor
 from console.fleet.secrets import Secret
 from console.fleet.settings import Settings
 from console.rebalance import mover, planner
-from console.rebalance.repair import repair
+from console.rebalance.vouched import Vouched
+from console.repair.mend import Request, repair
 from probes import tasks
 from probes.placement import Placement
 
@@ -52,9 +53,11 @@ class Rig:
         self.plan.save(self.path)
         return self.plan
 
-    async def step(self, name, **options):
+    async def step(self, name, *, limits=None, report=None, **vouched):
         async with Access(self.settings) as access:
-            return await mover.run_step(access, self.plan, self.path, name, **options)
+            return await mover.run_step(
+                access, self.plan, self.path, name, limits=limits, report=report, vouched=Vouched(**vouched)
+            )
 
     async def steps(self, *names):
         for name in names or ("copy", "cutover", "cleanup"):
@@ -64,7 +67,7 @@ class Rig:
 
     async def repair(self, change=True, **options):
         async with Access(self.settings) as access:
-            return await repair(access, change=change, **options)
+            return await repair(access, Request(change=change, **options))
 
 
 async def look(settings, **options):

@@ -110,8 +110,9 @@ def _moves(state: FleetState) -> Iterator[Finding]:
         step = "apply" if move.paused else NEXT_PHASE.get(move.phase, "cleanup")
         evidence = (f"plan {move.plan}", f"last change at {text.timestamp(move.at)}")
         status = text.command("rebalance", "status", move.plan)
+        whose = f" by {move.operator}" if move.operator else ""
         finding = Finding("rebalance_unfinished", "warning", move.id, "", f"Go on with its {step}.", status, evidence)
-        finding = replace(finding, since=move.at, summary=f"a rebalance is unfinished: {move.phase}")
+        finding = replace(finding, since=move.at, summary=f"a rebalance{whose} is unfinished: {move.phase}")
         switched = set(state.gateway_endpoints or move.old) == set(move.new) != set(move.old)
         if move.running:
             yield replace(finding, severity="info", summary=f"a rebalance is running: {move.phase}", next_step="Wait.")
@@ -125,7 +126,7 @@ def _moves(state: FleetState) -> Iterator[Finding]:
         else:
             yield finding
     locks = [lock for holding in state.inventory.holdings.values() for lock in holding.locks]
-    if locks and not state.moves:
+    if locks and all(move.operator for move in state.moves):
         holders = sorted(set(map(moves.holder, locks)))
         summary = f"{text.some(holders)} holds the fleet's lock: a rebalance is running there, or died"
         advice = "Ask before changing anything. If that run is dead, remove its lock."

@@ -11,12 +11,12 @@ from typing import Any
 
 import psutil
 
+from console.custody.session import Progress, Report
+from console.custody.throttle import Limits
 from console.fleet import files, local, text
 from console.fleet.access import Access
 from console.fleet.settings import Settings
 from console.rebalance import apply, planner
-from console.rebalance.session import Progress, Report
-from console.rebalance.throttle import Limits
 from console.sizing.drill import provider, report
 from console.sizing.drill.provider import Model, Tally, TurnFailed
 from console.sizing.drill.scenario import Drill, Event

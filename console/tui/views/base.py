@@ -11,7 +11,7 @@ from console.tui.lines import Line, Lines
 from console.tui.table import Table
 
 if TYPE_CHECKING:
-    from console.rebalance.session import Progress
+    from console.custody.session import Progress
     from console.tui.app import Console
 
 Keys = Sequence[tuple[str, str]]

@@ -130,12 +130,12 @@ class Graphs(View):
             self.console.tell("Graph", [*facts, ("Run", text.command("where", graph.name))])
 
     def action_save(self) -> None:
-        from console.rebalance import snapshots
+        from console.snapshots import save as saving
 
         async def save(graph: Graph) -> None:
-            path, _ = await snapshots.save(self.console.link.access, graph.name, graph.shard)
+            saved = await saving.save(self.console.link.access, graph.name, graph.shard)
             command = text.command("snapshot", "save", graph.name, "--shard", graph.shard)
-            self.console.tell("Saved", [("File", str(path)), ("Restore", "from :snapshots"), ("Run", command)])
+            self.console.tell("Saved", [("File", str(saved.path)), ("Restore", "from :snapshots"), ("Run", command)])
 
         if graph := self._graphs.selected:
             self.start(lambda: save(graph))

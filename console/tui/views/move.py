@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
+from console.custody.move import Move
+from console.custody.session import Outcome
+from console.custody.throttle import Limits
 from console.fleet import text
 from console.fleet.state import OpenMove
-from console.rebalance import apply, mover, planner, status
+from console.rebalance import apply, discovery, mover, planner, status
 from console.rebalance import plan as plans
-from console.rebalance.plan import Move, Plan
-from console.rebalance.session import Outcome
-from console.rebalance.throttle import Limits
+from console.rebalance.clients import require_this_fleet
+from console.rebalance.plan import Plan
 from console.tui.lines import Line, Lines, Span, fit, labelled, paragraph, rule
 from console.tui.link import Link
 from console.tui.table import Column, Table, figure, word
@@ -37,8 +39,7 @@ _SYNTAX = (
 )
 
 
-def wish_from(typed: str) -> tuple[planner.Wish, list[str]]:
-    """What was typed, and the same as flags."""
+def wish_from(typed: str) -> planner.Wish:
     items = endpoints.parse_list(typed)
     add, remove = (tuple(item[1:].strip() for item in items if item[0] == sign) for sign in "+-")
     rest = [item for item in items if item[0] not in "+-" and item != "balance"]
@@ -46,15 +47,7 @@ def wish_from(typed: str) -> tuple[planner.Wish, list[str]]:
     to = tuple(item for item in rest if "=" not in item)
     if to and (add or remove):
         raise InputError("give the whole list, or changes with + and -, but not both")
-    flags = [
-        word
-        for flag, names in (("--add", add), ("--remove", remove), ("--to", to))
-        if names
-        for word in (flag, ",".join(names))
-    ]
-    flags += [word for graph, target in named.items() for word in ("--move", f"{graph}={target}")]
-    wish = planner.Wish(add=add, remove=remove, to=to, moves=named, balance="balance" in items)
-    return wish, flags + ["--balance"] * wish.balance
+    return planner.Wish(add=add, remove=remove, to=to, moves=named, balance="balance" in items)
 
 
 class MoveView(View):
@@ -128,7 +121,10 @@ class MoveView(View):
             self.console.spawn(self._resume(link.settings.state_dir, self.state.moves[0]))
 
     async def _resume(self, state_dir: Path, unfinished: OpenMove) -> None:
-        await self._open(await asyncio.to_thread(status.plan_file, state_dir, unfinished))
+        if unfinished.operator:
+            await self._open(await discovery.by_id(self.console.link.access, unfinished.id))
+        else:
+            await self._open(await asyncio.to_thread(discovery.plan_file, state_dir, unfinished))
 
     def update(self) -> None:
         height = len(self._draw_head(self.size.width or 80, 0))
@@ -206,6 +202,7 @@ class MoveView(View):
     def action_details(self) -> None:
         if self.plan and self.standing:
             rows = [("Set aside", line) for line in status.grouped({**self.plan.refused, **self.standing.set_aside})]
+            rows += [("Lost", line) for outcome in self._outcomes for line in status.grouped(outcome.lost)]
             rows += [("Note", note) for outcome in self._outcomes for note in outcome.notes]
             rows += [*(("Warning", warning) for warning in self.plan.warnings), *status.preflight_lines(self.plan)]
             rows += [("New list", ",".join(self.plan.new)), ("Next", self.standing.next_step)]
@@ -217,15 +214,15 @@ class MoveView(View):
 
     async def _open(self, path: Path, planned_by: str = "") -> None:
         plan = await asyncio.to_thread(plans.load, path)
-        mover.require_this_fleet(self.console.link.settings, plan)
+        require_this_fleet(self.console.link.settings, plan)
         self.plan, self._path, self._outcomes, self._planned_by = plan, path, [], planned_by
         await self._reload()
 
     async def _reload(self) -> None:
         assert self.plan
-        self.standing = await asyncio.to_thread(
-            status.status, self.console.link.settings.state_dir, self.plan, self._path
-        )
+        link = self.console.link
+        journal, _ = await discovery.journal_of(link.access, self.plan)
+        self.standing = await asyncio.to_thread(status.status, link.settings.state_dir, self.plan, self._path, journal)
         self.console.redraw()
 
     def action_next(self) -> None:
@@ -243,11 +240,11 @@ class MoveView(View):
             if typed := await console.prompt.ask(
                 "New list: ", initial, choices=[f"-{e}" for e in self.state.endpoints[:200]]
             ):
-                wish, flags = wish_from(typed)
+                wish = wish_from(typed)
                 made = await planner.make_plan(access, wish, self.report)
                 path = access.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%S')}.json"
                 await asyncio.to_thread(made.save, path)
-                await self._open(path, text.command("rebalance", "plan", *flags, "-o", path))
+                await self._open(path, text.command("rebalance", "plan", *wish.flags(), "-o", path))
 
         self.start(make)
 

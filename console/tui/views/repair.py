@@ -7,8 +7,7 @@ from textual.binding import Binding, BindingType
 
 from console.fleet import text
 from console.rebalance import status
-from console.rebalance.astray import Case
-from console.rebalance.repair import Repair, repair
+from console.repair.mend import Case, Repair, Request, repair
 from console.tui.lines import Line, Lines, badge, labelled
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
@@ -70,7 +69,8 @@ class RepairView(View):
         rows = [("Set aside", line) for line in status.grouped(self.result.outcome.set_aside)]
         if case := self._cases.selected:
             rows += [("Owner", f"{case.owner} {'lacked' if case.repaired else 'lacks'} {case.adds}")]
-            rows += [("Conflicts", f"the owner's value stays where {text.some(case.conflicts)}")] * bool(case.conflicts)
+            if case.conflicts:
+                rows.append(("Conflicts", f"{text.some(case.conflicts)}. {case.ruling}"))
             rows += [("Archived", ", ".join(case.archives))] * bool(case.archives)
         return labelled(
             [*rows, *(("Note", note) for note in self.result.outcome.notes), ("Run", "fleetctl repair")], width
@@ -79,16 +79,16 @@ class RepairView(View):
     def action_look(self) -> None:
         async def look() -> None:
             self.result = None
-            self.result = await repair(self.console.link.access, change=False, report=self.report)
+            self.result = await repair(self.console.link.access, Request(), report=self.report)
 
         self.start(look)
 
     def action_mend(self) -> None:
         async def mend(count: int) -> None:
             link, copies = self.console.link, text.plural(count, "stray copy", "stray copies")
-            question = f"Give the owners what they lack of {copies}, then delete those? Both sides are archived first."
+            question = f"Merge {copies} into their owners, then delete those? Both sides are archived first."
             if await self.console.confirm(question, "repair", "fleetctl repair --yes"):
-                self.result = await repair(link.access, change=True, report=self.report)
+                self.result = await repair(link.access, Request(change=True), report=self.report)
                 self.console.action_poll()
 
         if self.result and (count := sum(not case.repaired for case in self.result.cases)):

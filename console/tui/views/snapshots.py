@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
+from console.custody.archive import Archive, Header
 from console.fleet import text
-from console.rebalance import snapshots
-from console.rebalance.archive import Archive, Header
+from console.snapshots import compare
+from console.snapshots import restore as restoring
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 
@@ -63,8 +64,8 @@ class Snapshots(View):
 
     def action_diff(self) -> None:
         async def diff(path: Path, header: Header) -> None:
-            sides = (str(path), snapshots.LIVE + header.graph)
-            lines = snapshots.difference_lines(await snapshots.compare(self.console.link.access, *sides))
+            sides = (str(path), compare.LIVE + header.graph)
+            lines = compare.difference_lines(await compare.compare(self.console.link.access, *sides))
             rows = lines or [("Equal", "The live graph holds exactly this.")]
             self.console.tell(
                 "A is the snapshot, B is live", [*rows, ("Run", text.command("snapshot", "diff", *sides))]
@@ -81,7 +82,7 @@ class Snapshots(View):
                 ):
                     raise asyncio.CancelledError
 
-            done = await snapshots.restore(self.console.link.access, path, mode=mode, confirm=ask)
+            done = await restoring.restore(self.console.link.access, path, mode=restoring.Mode(mode), confirm=ask)
             self.console.tell("Restored", [("", line) for line in done.lines()])
             await self._list()
 

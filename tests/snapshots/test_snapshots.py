@@ -2,12 +2,15 @@ import os
 
 import pytest
 
+from console.custody import archive
+from console.custody.archive import Archive, DamagedArchive
 from console.fleet.access import Access
-from console.rebalance import archive, snapshots
-from console.rebalance.archive import Archive, DamagedArchive
-from console.rebalance.merge import difference
 from console.rebalance.plan import Move
 from console.rebalance.planner import even_out
+from console.snapshots.compare import difference
+from console.snapshots.prune import prunable
+from console.snapshots.restore import Mode, locate, restore
+from console.snapshots.save import save
 from probes.errors import FleetError, InputError
 from tests.support.graphs import props, read, rows, sample, types
 
@@ -16,14 +19,14 @@ from tests.support.graphs import props, read, rows, sample, types
 async def saved(pair, tmp_path):
     async with Access(pair.rig.settings) as access:
         pair.access = access
-        yield (await snapshots.save(access, "a", path=tmp_path / "a.snap"))[0]
+        yield (await save(access, "a", path=tmp_path / "a.snap")).path
 
 
 async def test_restore_brings_back_content_and_type_durably(pair, saved):
     await pair.old.delete_graph("a")
     await pair.old.checkpoint()
-    assert (await snapshots.restore(pair.access, saved)).action == "restored"
-    assert (await snapshots.restore(pair.access, saved)).action == "unchanged"
+    assert (await restore(pair.access, saved)).action == "restored"
+    assert (await restore(pair.access, saved)).action == "unchanged"
     await pair.fleet.crash(pair.source.endpoint)
     pair.old.close()
     assert (rows(await read(pair.old, "a")), (await types(pair.old))["a"]) == (rows(sample(0)), "Team")
@@ -34,27 +37,27 @@ async def test_restore_never_overwrites_silently(pair, saved):
     await pair.old.call("RemoveNode", "a", {"node_id": "memory-11"})
     now = await read(pair.old, "a")
     with pytest.raises(FleetError, match="holds other content"):
-        await snapshots.restore(pair.access, saved)
+        await restore(pair.access, saved)
     assert difference(archive.read(saved)[1].rows, now)["nodes"] == {
         "only_a": ["memory-11"],
         "only_b": ["newer"],
         "changed": [],
     }
 
-    await snapshots.restore(pair.access, saved, graph="beside")
+    await restore(pair.access, saved, graph="beside")
     assert rows(await read(pair.old, "beside")) == rows(sample(0))
-    merged = await snapshots.restore(pair.access, saved, mode="merge")
+    merged = await restore(pair.access, saved, mode=Mode.MERGE)
     assert (await read(pair.old, "a")).nodes == sample(0).nodes | {"newer": props()}
-    assert rows(archive.read(snapshots.locate(pair.rig.settings.state_dir, merged.previous))[1].rows) == rows(now)
-    assert (await snapshots.restore(pair.access, saved, mode="replace")).action == "replaced"
+    assert rows(archive.read(locate(pair.rig.settings.state_dir, merged.previous))[1].rows) == rows(now)
+    assert (await restore(pair.access, saved, mode=Mode.REPLACE)).action == "replaced"
     assert rows(await read(pair.old, "a")) == rows(sample(0))
 
 
 async def test_save_refuses_an_existing_file_and_a_missing_graph(pair, saved):
     with pytest.raises(FleetError, match="exists"):
-        await snapshots.save(pair.access, "b", path=saved)
+        await save(pair.access, "b", path=saved)
     with pytest.raises(FleetError, match="no shard has a graph 'nope'"):
-        await snapshots.save(pair.access, "nope")
+        await save(pair.access, "nope")
 
 
 async def test_any_damage_to_a_file_is_noticed(saved):
@@ -71,13 +74,13 @@ async def test_pruning_spares_the_newest_and_what_an_open_rebalance_needs(pair, 
     await pair.rig.steps("copy")
     for version in range(2):
         await pair.old.add_node("a", "v", props(v=version))
-        path, _ = await snapshots.save(pair.access, "a")
+        path = (await save(pair.access, "a")).path
         os.utime(path, (2e9 + version, 2e9 + version))
     entries = [path for path, header in Archive(state_dir).entries() if header.graph == "a"]
-    assert snapshots.prunable(state_dir, older_than=-1e12, keep=1) == [entries[1]]
-    assert snapshots.prunable(state_dir, older_than=86400, keep=0) == []
+    assert prunable(pair.rig.settings, older_than=-1e12, keep=1) == [entries[1]]
+    assert prunable(pair.rig.settings, older_than=86400, keep=0) == []
     await pair.rig.steps("abort")
-    assert snapshots.prunable(state_dir, older_than=-1e12, keep=1) == entries[1:]
+    assert prunable(pair.rig.settings, older_than=-1e12, keep=1) == entries[1:]
 
 
 def test_evening_out_takes_few_moves_and_empties_a_leaving_shard():
@@ -92,7 +95,7 @@ async def test_a_shell_left_on_the_old_list_follows_the_gateway(pair, saved):
     pair.fleet.gateway.switch([pair.target.endpoint])
     pair.rig.configure(gateway=pair.fleet.gateway.url)
     async with Access(pair.rig.settings) as access:
-        done = await snapshots.restore(access, saved)
+        done = await restore(access, saved)
     assert (done.shard, done.action, await read(pair.old, "a")) == (pair.target.endpoint, "unchanged", None)
     with pytest.raises(FleetError, match="differs from the gateway's"):
         await pair.rig.repair(change=False)

@@ -3,19 +3,19 @@
 import asyncio
 import contextlib
 import resource
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from console.custody import lock
+from console.custody.archive import Archive, Header
+from console.custody.content import MAX_SNAPSHOT_BYTES, Content, compute
+from console.custody.move import End, Move, matching
+from console.custody.shard import Shard
+from console.custody.throttle import Limits, Throttle
 from console.fleet import files, text
 from console.fleet.access import Access
-from console.rebalance import lock
-from console.rebalance.archive import Archive, Header
-from console.rebalance.content import MAX_SNAPSHOT_BYTES, Content, compute
-from console.rebalance.plan import Move, owner_of
-from console.rebalance.shard import Shard
-from console.rebalance.throttle import Limits, Throttle
 from probes import errors, tasks
-from probes.errors import FleetError
+from probes.errors import FleetError, InputError
 from probes.placement import COMMONS
 
 _LEAST_RESERVED = 1_000_000
@@ -45,6 +45,7 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     seconds: float = 0
     window_s: float | None = None  # the longest time from a last check to its delete
+    lost: dict[str, str] = field(default_factory=dict)  # graph to what of it went with a lost shard
 
     @property
     def ok(self) -> bool:
@@ -65,11 +66,25 @@ def too_large(size: int) -> FleetError:
     return FleetError(cause, "Shrink the graph and plan again, or move its data with both engines stopped.")
 
 
+class ShardsDown(FleetError):
+    """Shards that a command needs do not answer. The command knows how to say that they never will."""
+
+    def __init__(self, cause: str, next_step: str, shards: Sequence[str]) -> None:
+        super().__init__(cause, next_step)
+        self.shards = tuple(shards)
+
+    def advise(self, *words: object) -> None:
+        """Give the way out as this command with --lost."""
+        command = text.command(*words, *(word for shard in self.shards for word in ("--lost", shard)))
+        self.next_step = f"Run this again once it answers; nothing is lost. If it is gone for good, run `{command}`."
+
+
 class Session:
     def __init__(self, access: Access, shards: Iterable[str], limits: Limits, report: Report) -> None:
         self.access = access
         self.throttle = Throttle(limits)
         self.shards = {name: Shard(access, name, self.throttle) for name in shards}
+        self.lost: tuple[str, ...] = ()  # shards that we go on without, and which are not among `shards`
         self.archive = Archive(access.settings.state_dir)
         self.report = report
 
@@ -77,13 +92,15 @@ class Session:
         return self.shards[move.source], self.shards[move.target]
 
     def same_process(self, move: Move) -> bool:
+        if move.source in self.lost or move.target in self.lost:
+            return False
         return self.shards[move.source].process == self.shards[move.target].process
 
     def holdings(self) -> dict[str, dict[str, str]]:
-        return {name: shard.graphs for name, shard in self.shards.items()}
+        return {name: shard.graphs for name, shard in self.shards.items()} | {name: {} for name in self.lost}
 
-    async def relist(self) -> None:
-        await tasks.each(self.shards.values(), Shard.list, limit=8)
+    async def attach(self) -> None:
+        await tasks.each(self.shards.values(), Shard.attach, limit=8)
 
     async def each(
         self, stage: str, moves: Sequence[Move], action: Callable[[Move, int], Awaitable[None]], outcome: Outcome
@@ -122,13 +139,13 @@ class Session:
         await tasks.each(moves, one, limit=self.throttle.limits.concurrency)
 
     async def each_shard(
-        self, moves: Sequence[Move], end: str, action: Callable[[Shard], Awaitable[object]], outcome: Outcome
+        self, moves: Sequence[Move], end: End, action: Callable[[Shard], Awaitable[object]], outcome: Outcome
     ) -> None:
         """Run `action` once on each source or target of these moves. If it fails, that shard's moves are set aside."""
         by_shard: dict[str, list[Move]] = {}
         for move in moves:
-            if move.graph not in outcome.set_aside:
-                by_shard.setdefault(getattr(move, end), []).append(move)
+            if move.graph not in outcome.set_aside and move.at(end) in self.shards:
+                by_shard.setdefault(move.at(end), []).append(move)
 
         async def one(name: str) -> None:
             try:
@@ -139,7 +156,7 @@ class Session:
         await tasks.each(by_shard, one, limit=16)
 
     @contextlib.asynccontextmanager
-    async def deleting(self, moves: Sequence[Move], end: str, outcome: Outcome) -> AsyncIterator[None]:
+    async def deleting(self, moves: Sequence[Move], end: End, outcome: Outcome) -> AsyncIterator[None]:
         """Around deletions on the moves' sources or targets, so that they last."""
 
         async def settle(shard: Shard) -> None:
@@ -163,16 +180,24 @@ class Session:
             raise files.DiskError(self.archive.folder / name, OSError("it does not read back as written"))
         return name
 
-    @staticmethod
-    def header(shard: Shard, graph: str, content: Content, reason: str) -> Header:
+    def header(self, shard: Shard, graph: str, content: Content, reason: str) -> Header:
         kind, version = shard.graphs.get(graph, "Agent"), shard.client.version
-        return Header.of(content, graph=graph, type=kind, shard=shard.endpoint, engine_version=version, reason=reason)
+        context = self.access.settings.context
+        return Header.of(
+            content,
+            graph=graph,
+            type=kind,
+            shard=shard.endpoint,
+            context=context,
+            engine_version=version,
+            reason=reason,
+        )
 
     async def owner(
         self, graph: str, graph_type: str, source: Shard | None, target: Shard, owners: Mapping[str, str]
     ) -> str | None:
         """The identity to create a graph as. Under ACLs its creator owns it, and no snapshot says who that was."""
-        agent = owner_of(graph, owners)
+        agent = matching(graph, owners)
         if target.client.signed or graph_type != "Agent":
             return None
         guarded = source is not None and await source.has_acl()
@@ -190,30 +215,85 @@ class Session:
 
 @contextlib.asynccontextmanager
 async def session(
-    access: Access, shards: Iterable[str], *, locked: bool, limits: Limits | None = None, report: Report | None = None
+    access: Access,
+    shards: Iterable[str],
+    *,
+    locked: bool,
+    lost: Collection[str] = (),
+    optional: Collection[str] = (),
+    limits: Limits | None = None,
+    report: Report | None = None,
 ) -> AsyncIterator[Session]:
-    """Open every shard, and refuse unless all are up."""
+    """Open every shard, and refuse unless all are up. Those that are `lost` must not answer; `optional` need not."""
     opened = Session(access, shards, limits or Limits(), report or (lambda _: None))
+    for name in lost:
+        if name not in opened.shards:
+            raise InputError(f"--lost: {files.unknown(name, opened.shards, 'shard')}", "Spell it as the list does.")
+    _allow_open_files(2 * len(opened.shards) + 256)  # a connection to each stays open
+    clients = [shard.client for shard in opened.shards.values()]
+    try:
+        opened.report(Progress("checking shards"))
+        await _open_shards(opened, lost, optional)
+        async with lock.held(list(opened.shards.values()), access.settings) if locked else contextlib.nullcontext():
+            yield opened
+    finally:
+        for client in clients:
+            client.close()
+
+
+@contextlib.asynccontextmanager
+async def survey(access: Access, shards: Iterable[str], *, locked: bool = False) -> AsyncIterator[Session]:
+    """A session of whichever shards answer promptly. The others are `lost` to it."""
+    everyone = Session(access, shards, Limits(), lambda _: None)
+    _allow_open_files(2 * len(everyone.shards) + 256)
+
+    async def try_to_open(shard: Shard) -> None:
+        try:
+            await shard.open(patience=access.settings.timeout)
+        except FleetError:
+            everyone.lost += (shard.endpoint,)
+
+    clients = [shard.client for shard in everyone.shards.values()]
+    try:
+        await tasks.each(everyone.shards.values(), try_to_open, limit=64)
+        for name in everyone.lost:
+            del everyone.shards[name]
+        async with lock.held(list(everyone.shards.values()), access.settings) if locked else contextlib.nullcontext():
+            yield everyone
+    finally:
+        for client in clients:
+            client.close()
+
+
+def _allow_open_files(wanted: int) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 < soft < (wanted := 2 * len(opened.shards) + 256):  # a connection to each stays open
+    if 0 < soft < wanted:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, hard) if hard > 0 else wanted, hard))
-    failures: list[FleetError] = []
+
+
+async def _open_shards(opened: Session, lost: Collection[str], optional: Collection[str]) -> None:
+    failures: dict[str, FleetError] = {}
 
     async def open_shard(shard: Shard) -> None:
         try:
             await shard.open()
         except FleetError as error:
-            failures.append(error)
+            failures[shard.endpoint] = error
 
-    try:
-        opened.report(Progress("checking shards"))
-        await tasks.each(opened.shards.values(), open_shard, limit=64)
-        if failures:
-            causes = "; ".join(error.cause for error in failures[:5])
-            raise FleetError(f"refused, as every shard involved must be up and usable. {causes}", failures[0].next_step)
-        state_dir = access.settings.state_dir
-        async with lock.held(list(opened.shards.values()), state_dir) if locked else contextlib.nullcontext():
-            yield opened
-    finally:
-        for shard in opened.shards.values():
-            shard.client.close()
+    await tasks.each(opened.shards.values(), open_shard, limit=64)
+    silent = [name for name in opened.shards if isinstance(failures.get(name), errors.TransportError)]
+    for name in lost:
+        if name not in silent:
+            advice = "Run this without --lost. If it came back on an empty disk, fleetctl sees that for itself."
+            raise FleetError(f"refused: {name} answers, so it is not lost", advice)
+    opened.lost = tuple(name for name in silent if name in lost or name in optional)
+    for name in opened.lost:
+        del opened.shards[name], failures[name]
+    if not failures:
+        return
+    causes = "; ".join(error.cause for error in list(failures.values())[:5])
+    cause = f"refused, as every shard involved must be up and usable. {causes}"
+    for name, error in failures.items():
+        if name not in silent:
+            raise FleetError(cause, error.next_step)
+    raise ShardsDown(cause, failures[next(iter(failures))].next_step, silent)

@@ -2,19 +2,20 @@
 
 import asyncio
 import contextlib
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from console.rebalance.archive import DamagedArchive
-from console.rebalance.content import Content, Seen, compute, contains, raw_hash
-from console.rebalance.journal import Journal
-from console.rebalance.merge import merge
-from console.rebalance.plan import Move
-from console.rebalance.session import Session
-from console.rebalance.shard import needs_chunks
+from console.custody.archive import DamagedArchive
+from console.custody.content import Content, Seen, compute, contains, raw_hash
+from console.custody.journal import Journal
+from console.custody.move import End, Move
+from console.custody.record import GraphPhase
+from console.custody.session import Session
+from console.custody.shard import needs_chunks
 from probes import errors
 from probes.engine import snapshot
-from probes.engine.snapshot import Format, Snapshot
+from probes.engine.snapshot import Format, Snapshot, canonical
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -31,6 +32,7 @@ class Occupant:
     seen: Seen
     ours: bool  # we put it there, whole or in part, and nobody has touched it since
     part: Snapshot | None = None  # the rows so far, when it is half-filled
+    content: Content | None = None  # when it is not ours
 
 
 def content_obstacle(rows: Snapshot, target: Format) -> str | None:
@@ -41,11 +43,27 @@ def refusal(why: str) -> FleetError:
     return FleetError(why, "Change the graph, or give it a target of its present version.")
 
 
+def _remainder(whole: Snapshot, part: Snapshot) -> Snapshot:
+    """The rows of `whole` that are still to be sent, when `part` of it has been."""
+    rest = Snapshot(
+        nodes={node: properties for node, properties in whole.nodes.items() if node not in part.nodes},
+        embeddings={node: vector for node, vector in whole.embeddings.items() if node not in part.embeddings},
+    )
+    sent = Counter(part.decoded().edges)
+    for source, target, properties in whole.edges:
+        edge = (source, target, canonical(properties))
+        if sent[edge]:
+            sent[edge] -= 1
+        else:
+            rest.edges.append((source, target, properties))
+    return rest
+
+
 class Transfer:
     def __init__(self, session: Session, journal: Journal, owners: Mapping[str, str]) -> None:
         self.session = session
         self.journal = journal
-        self._owners = owners
+        self.owners = owners
 
     async def occupant(self, move: Move, limit: int) -> Occupant | None:
         record = self.journal.get(move)
@@ -58,7 +76,8 @@ class Transfer:
                     whole = await asyncio.to_thread(self.session.archive.read, name)
                     if await asyncio.to_thread(contains, whole.rows, found.rows):
                         return Occupant(found.seen, True, found.rows)
-        return Occupant(found.seen, found.seen.digest in record.ours)
+        ours = found.seen.digest in record.ours
+        return Occupant(found.seen, ours, content=None if ours else found)
 
     async def load(
         self, move: Move, graph_type: str, content: Content, archive: str, there: Occupant | None, limit: int
@@ -69,7 +88,7 @@ class Transfer:
         if why := target.obstacle(graph) or await compute(limit, lambda: content_obstacle(content.rows, form)):
             raise refusal(why)
         create = graph != COMMONS and (there is None or target.graphs.get(graph) != graph_type)
-        owner = await self.session.owner(graph, graph_type, source, target, self._owners) if create else None
+        owner = await self.session.owner(graph, graph_type, source, target, self.owners) if create else None
 
         rows, chunked = content.rows, needs_chunks(content.rows, form)
         resume = there.part if chunked and there and not create else None
@@ -82,12 +101,18 @@ class Transfer:
             payload, decoded = await compute(len(content.data), lambda: content.payload(form)), None
             rows = content.rows = Snapshot()  # the parsed rows would double the memory of a large import
         content.data = b""
+        replaced = [record.target.digest] if record.target else []  # it stays there if the import does not happen
         await self.journal.intend(
             move,
-            phase="loading",
+            phase=GraphPhase.LOADING,
+            previous=record.ancestor,
+            earlier=record.history(without=content.seen.digest),
+            source_health=record.health(End.SOURCE),
+            merged=False,
+            turn=self.journal.turn,
             source=content.seen,
             archive=archive,
-            ours=tuple(dict.fromkeys((*record.ours, content.seen.digest))),
+            ours=tuple(dict.fromkeys((*record.ours, *replaced, content.seen.digest))),
             partial=tuple(dict.fromkeys((*record.partial, archive))) if chunked else record.partial,
             decoded=decoded,
             created=record.created or there is None,
@@ -107,15 +132,16 @@ class Transfer:
         if resume is None:
             await target.replace(graph, payload)
         else:
-            rows = (await asyncio.to_thread(merge, resume, rows)).additions
+            rows = await asyncio.to_thread(_remainder, rows, resume)
         if chunked:
             await target.add_in_chunks(graph, rows)
 
-    async def verify(self, move: Move, limit: int) -> None:
-        """Read the target back, after its checkpoint, and compare content."""
+    async def verify(self, move: Move, limit: int, expected: Seen | None = None) -> Seen:
+        """Read the target back, after its checkpoint, and compare it with the source or what is `expected`."""
         record = self.journal.get(move)
         copy = await self.session.shards[move.target].read(move.graph, limit)
-        same = copy is not None and record.source is not None and copy.seen.digest == record.source.digest
+        expected = expected or record.source
+        same = copy is not None and expected is not None and copy.seen.digest == expected.digest
         if copy and not same and record.decoded:
             same = record.decoded == await asyncio.to_thread(lambda: copy.rows.decoded().digest())
         if copy is None or not same:
@@ -123,5 +149,4 @@ class Transfer:
                 f"the copy on {move.target} does not match the source",
                 "The source is untouched. Run this again; if it repeats, compare them with `fleetctl snapshot diff`.",
             )
-        ours = (copy.seen.digest,) if record.ours else ()
-        self.journal.note(move, phase="verified", target=copy.seen, ours=ours, partial=(), decoded=None)
+        return copy.seen

@@ -1,51 +1,14 @@
-import random
-
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
+from console.custody import archive
+from console.custody.archive import Archive
 from console.fleet import moves
-from console.rebalance import archive
-from console.rebalance.archive import Archive
-from console.rebalance.content import contains
-from console.rebalance.merge import merge
-from probes.engine.snapshot import Snapshot, vector_bytes
+from console.fleet.moves import Clients
+from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from tests.support import peers
 from tests.support.graphs import props, put, read, rows, sample, types, write
 from tests.support.rig import Rig, name_on
-
-
-def edited(content, seed):
-    rng, result = random.Random(seed), Snapshot(dict(content.nodes), list(content.edges), dict(content.embeddings))
-    for _ in range(6):
-        node = f"memory-{rng.randrange(9)}"
-        if rng.random() < 0.3:
-            result.nodes.pop(node, None)
-            result.edges = [edge for edge in result.edges if node not in edge[:2]]
-            continue
-        result.nodes[node] = props(v=rng.randrange(2))
-        result.edges += [(node, min(result.nodes), props())] * rng.randrange(3)
-        result.embeddings[node] = vector_bytes([rng.randrange(2)] * 8)
-    return result
-
-
-@given(st.integers(), st.integers(), st.booleans(), st.integers(0, 9))
-def test_a_merge_only_adds_and_can_be_cut_short_and_repeated(ours, theirs, with_ancestor, cut):
-    base = sample(nodes=6)
-    owner, other, ancestor = edited(base, ours), edited(base, theirs), base if with_ancestor else None
-
-    def plus(content, added, edges):
-        return Snapshot(content.nodes | added.nodes, content.edges + edges, content.embeddings | added.embeddings)
-
-    added = merge(owner, other, ancestor).additions
-    whole, part = plus(owner, added, added.edges), plus(owner, added, added.edges[:cut])
-    rest = merge(part, other, ancestor).additions
-    assert contains(whole, owner)
-    assert rows(plus(part, rest, rest.edges)) == rows(whole)
-    assert merge(whole, other, ancestor).additions.empty
-    assert all(edge[0] in whole.nodes and edge[1] in whole.nodes for edge in whole.edges)
-    assert with_ancestor or other.nodes.keys() <= whole.nodes.keys()
 
 
 @pytest.mark.parametrize("version", ["bundled", *peers.REAL])
@@ -100,7 +63,7 @@ async def test_the_ancestor_keeps_deletions_from_being_undone(pair):
 
 async def test_an_owner_that_lost_its_data_has_deleted_nothing(pair):
     await pair.rig.steps("copy", "cutover")
-    await pair.new.call("ClearGraph", "a")
+    await pair.fleet.wipe(pair.target.endpoint)
     pair.rig.configure(endpoints=(pair.target.endpoint,))
     await pair.rig.repair(also=(pair.source.endpoint,))
     assert rows(await read(pair.new, "a")) == rows(sample(0))
@@ -111,7 +74,7 @@ async def test_a_list_that_flips_back_after_a_finished_move_loses_nothing(pair):
     await write(pair.old, "a", Snapshot(dict(list(sample(0).nodes.items())[:8])))  # clients write their state again
     with pytest.raises(FleetError, match="moved away from"):  # more likely, it is only our shell that is behind
         await pair.rig.repair(also=(pair.target.endpoint,))
-    assert (await pair.rig.repair(also=(pair.target.endpoint,), clients_went_back=True)).outcome.ok
+    assert (await pair.rig.repair(also=(pair.target.endpoint,), clients=Clients.OLD)).outcome.ok
     assert rows(await read(pair.old, "a")) == rows(sample(0))
 
 
@@ -119,7 +82,8 @@ async def test_a_cutover_after_a_repair_does_not_delete_the_only_copy(pair):
     await pair.rig.steps("copy")
     await put(pair.old, "x" * 300, sample())  # set aside, so the plan stays open
     pair.rig.configure(endpoints=(pair.target.endpoint,))
-    assert list((await pair.rig.repair(also=(pair.source.endpoint,))).outcome.set_aside) == ["x" * 300]
+    result = await pair.rig.repair(also=(pair.source.endpoint,), clients=Clients.NEW)
+    assert list(result.outcome.set_aside) == ["x" * 300]
     await pair.rig.step("cutover")
     assert rows(await read(pair.new, "a")) == rows(sample(0))
 

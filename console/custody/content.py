@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from probes.engine import snapshot
 from probes.engine.client import Export
-from probes.engine.snapshot import Format, Snapshot, canonical
+from probes.engine.snapshot import Format, Snapshot
 
 T = TypeVar("T")
 MAX_SNAPSHOT_BYTES = 64_000_000
@@ -63,39 +63,4 @@ def contains(whole: Snapshot, part: Snapshot) -> bool:
         and part.embeddings.items() <= whole.embeddings.items()
         and Counter(part.edges) <= Counter(whole.edges)
         and (not part.extras or part.extras == whole.extras)
-    )
-
-
-def descends(later: Snapshot, ancestor: Snapshot) -> bool:
-    """Whether `later` looks like `ancestor` after ordinary writes, and not like a graph that was lost and begun anew.
-
-    Half of the ancestor's nodes must be there still, or be removed according to the ledger. Writers reuse ids in a
-    new graph too, so if anything is missing, some row must also have survived as it was.
-    """
-    removals = [entry for entry in later.ledger if entry.startswith("REMOVE_")]
-    removed = {entry.removeprefix("REMOVE_NODE|") for entry in removals} & ancestor.nodes.keys()
-    kept = sum(node in later.nodes or node in removed for node in ancestor.nodes)
-    if kept == len(ancestor.nodes) and not (ancestor.edges or ancestor.embeddings):
-        return True
-    links = {edge[:2] for edge in ancestor.edges}
-    return 2 * kept >= len(ancestor.nodes) and (
-        bool(removed)
-        or any(
-            node in later.nodes and canonical(later.nodes[node]) == canonical(v) for node, v in ancestor.nodes.items()
-        )
-        or any(edge[:2] in links for edge in later.edges)
-        or not {f"REMOVE_EDGE|{source}|{target}" for source, target in links}.isdisjoint(removals)
-        or any(later.embeddings.get(node) == vector for node, vector in ancestor.embeddings.items())
-    )
-
-
-def unexplained_loss(later: Snapshot, earlier: Snapshot) -> bool:
-    """Whether `later` lacks rows of `earlier` that its ledger does not say were removed, as after a crash."""
-    ledger = set(later.ledger)
-    gone = {node for node in earlier.nodes if f"REMOVE_NODE|{node}" in ledger}
-    links = {edge[:2] for edge in earlier.edges} - {edge[:2] for edge in later.edges}
-    return bool(
-        earlier.nodes.keys() - later.nodes.keys() - gone
-        or earlier.embeddings.keys() - later.embeddings.keys() - gone
-        or any(a not in gone and b not in gone and f"REMOVE_EDGE|{a}|{b}" not in ledger for a, b in links)
     )

@@ -4,9 +4,10 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from console.custody.journal import Journal
+from console.fleet import files
+from console.fleet.moves import PlanPhase
 from console.fleet.settings import Settings
-from console.rebalance import plan as plans
-from console.rebalance.journal import Journal
 from probes.errors import FleetError
 
 
@@ -30,27 +31,34 @@ def require_not_superseded(state_dir: Path, ours: Journal) -> None:
                 )
 
 
-def _left_behind(state_dir: Path, shards: tuple[str, ...]) -> plans.Plan | None:
-    """The latest finished plan, if `shards` is the list that it moved away from."""
+def _successor(state_dir: Path, shards: tuple[str, ...]) -> list[str] | None:
+    """The new list of the latest finished plan, if `shards` is the list that it moved away from."""
     listed, involved = set(shards), []
     for path in sorted(state_dir.glob("rebalances/*/journal.jsonl"), key=lambda path: -path.stat().st_mtime):
-        with contextlib.suppress(FleetError):
-            plan = plans.load(path.with_name("plan.json"))
-            if plan.list_changes and listed in (set(plan.old), set(plan.new)):
-                involved.append((path.parent, plan))
-    if all(listed != set(plan.old) for _, plan in involved):
+        old, new = lists_of(path.parent)
+        if set(old) != set(new) and listed in (set(old), set(new)):
+            involved.append((path.parent, old, new))
+    if all(listed != set(old) for _, old, _ in involved):
         return None  # the usual case, in which `status` need not read a journal
-    for folder, plan in involved:
+    for folder, old, new in involved:
         with contextlib.suppress(FleetError):
-            if Journal(folder).load().stage.phase == "done":
-                return plan if listed == set(plan.old) else None
+            if Journal(folder).load().stage.phase is PlanPhase.DONE:
+                return new if listed == set(old) else None
     return None
+
+
+def lists_of(folder: Path) -> tuple[list[str], list[str]]:
+    """The old and the new list of the plan kept there. Both are empty if it cannot be read."""
+    with contextlib.suppress(FleetError, KeyError, TypeError):
+        plan = files.read_json(folder / "plan.json", "a plan")
+        return list(map(str, plan["from"])), list(map(str, plan["to"]))
+    return [], []
 
 
 def outdated_list(settings: Settings, otherwise: str = "") -> FleetError | None:
     """The doubt about owners when no gateway tells the list, and ours is one that a rebalance left."""
-    if settings.gateway or not (last := _left_behind(settings.state_dir, settings.endpoints)):
+    if settings.gateway or not (successor := _successor(settings.state_dir, settings.endpoints)):
         return None
-    advice = f"Set it to {','.join(last.new)}."
+    advice = f"Set it to {','.join(successor)}."
     advice += f" If clients really are back on the old list, {otherwise}." if otherwise else ""
     return FleetError("our list is the one that the last rebalance moved away from", advice)

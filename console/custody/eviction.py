@@ -40,6 +40,11 @@ async def hidden_nodes(client: EngineClient, graph: str, entries: Sequence[str],
     # Classic engines note an eviction as a removal. Signed ones do not note it, and their batch read misses it.
     sign = "ADD_NODE" if client.signed else "REMOVE_NODE"
     suspects = [node for node, operation in last.items() if operation == sign and node not in shown]
+    return await readable(client, graph, suspects)
+
+
+async def readable(client: EngineClient, graph: str, suspects: Sequence[str]) -> set[str]:
+    """Some of these nodes that the engine serves; none only if it was found to serve none."""
     if client.signed:
         sample = suspects[:: max(1, len(suspects) // _SAMPLE)]
         return {node for node in sample if await client.node(graph, node) is not None}

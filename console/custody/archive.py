@@ -6,13 +6,11 @@ import os
 import re
 import time
 import zlib
-from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from console.custody.content import MAX_SNAPSHOT_BYTES, Content
 from console.fleet import codec, files
-from console.rebalance.content import MAX_SNAPSHOT_BYTES, Content
 from probes.errors import FleetError
 
 FORMAT = 1
@@ -37,14 +35,26 @@ class Header:
     edges: int
     embeddings: int
     bytes: int
+    context: str | None = None  # two fleets may name their shards alike
 
     @classmethod
-    def of(cls, content: Content, *, graph: str, type: str, shard: str, engine_version: str, reason: str) -> "Header":
+    def of(
+        cls,
+        content: Content,
+        *,
+        graph: str,
+        type: str,
+        shard: str,
+        context: str | None,
+        engine_version: str,
+        reason: str,
+    ) -> "Header":
         rows = content.rows
         return cls(
             graph=graph,
             type=type,
             shard=shard,
+            context=context,
             engine_version=engine_version,
             reason=reason,
             saved_at=time.time(),
@@ -97,7 +107,7 @@ def read(path: Path) -> tuple[Header, Content]:
 
 
 class Archive:
-    """The local store. Files are named for their graph and content, so one never replaces different content."""
+    """The local store. Files are named for their graph, shard and content, so one never replaces another."""
 
     def __init__(self, state_dir: Path) -> None:
         self.folder = state_dir / "archive"
@@ -105,9 +115,8 @@ class Archive:
     def add(self, header: Header, data: bytes) -> str:
         """Keep a snapshot and return its file name. It is not sure to be on disk until `secure`."""
         slug = re.sub(r"[^A-Za-z0-9_-]+", "_", header.graph)[:60].lstrip("-")
-        name = (
-            f"{slug}-{hashlib.sha256(repr((header.graph, header.type, header.digest)).encode()).hexdigest()[:24]}.snap"
-        )
+        identity = repr((header.graph, header.type, header.digest, header.shard, header.context))
+        name = f"{slug}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}.snap"
         if self.holds(name, header.digest):
             os.utime(self.folder / name)  # its age, for pruning, starts again
         else:
@@ -132,7 +141,7 @@ class Archive:
         return True
 
     def read(self, name: str) -> Content:
-        return read(self.folder / name)[1]
+        return read(self.folder / Path(name).name)[1]
 
     def entries(self) -> list[tuple[Path, Header | None]]:
         """Newest first. A file whose header cannot be read has None."""
@@ -142,15 +151,4 @@ class Archive:
                 found.append((path, _open(path, whole=False)[0]))
             except FleetError:
                 found.append((path, None))
-        return found
-
-    def prunable(self, *, older_than: float, keep: int, needed: Iterable[str]) -> list[Path]:
-        """Old files, but not a graph's newest `keep`, those `needed`, or those we cannot read."""
-        spared, newer, found = set(needed), Counter[str](), []
-        for path, header in self.entries():
-            if header:
-                newer[header.graph] += 1
-                old = time.time() - path.stat().st_mtime >= older_than
-                if old and newer[header.graph] > keep and path.name not in spared:
-                    found.append(path)
         return found

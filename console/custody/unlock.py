@@ -1,17 +1,17 @@
 """Breaking a lock whose run died on another host. Only the operator can know that it did."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
+from console.custody import lock
+from console.custody.session import session, survey
 from console.fleet import audit, moves
 from console.fleet.access import Access
-from console.rebalance import lock
-from console.rebalance.session import session
 from probes.errors import FleetError
 
 
-async def find(access: Access, shards: Iterable[str]) -> dict[str, list[str]]:
-    """The markers on each locked shard."""
-    async with session(access, dict.fromkeys(shards), locked=False) as opened:
+async def find(access: Access, shards: Sequence[str]) -> dict[str, list[str]]:
+    """The markers on each locked shard that answers."""
+    async with survey(access, shards) as opened:
         return {name: markers for name, shard in opened.shards.items() if (markers := lock.markers(shard))}
 
 
@@ -25,7 +25,6 @@ async def remove(access: Access, found: dict[str, list[str]]) -> None:
     with audit.change(access.settings, "rebalance unlock", holders=holders(found)):
         async with session(access, found, locked=False) as opened:
             for name, markers in found.items():
-                with opened.shards[name].asking():
-                    for marker in markers:
-                        await lock.remove(opened.shards[name], marker)
+                for marker in markers:
+                    await opened.shards[name].remove_own(marker)
                 await opened.shards[name].settle_deletions()

@@ -4,17 +4,17 @@ import asyncio
 import contextlib
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Awaitable, Callable, Collection, Iterator
+from typing import Any, TypeVar
 
 import msgpack
 
+from console.custody import eviction
+from console.custody.content import MAX_SNAPSHOT_BYTES, Content, Seen, compute, raw_hash
+from console.custody.eviction import Evicted
+from console.custody.throttle import Throttle
 from console.fleet.access import Access
 from console.fleet.moves import RESERVED
-from console.rebalance import eviction
-from console.rebalance.content import MAX_SNAPSHOT_BYTES, Content, Seen, compute, raw_hash
-from console.rebalance.eviction import Evicted
-from console.rebalance.throttle import Throttle
 from probes import errors, tasks
 from probes.engine import snapshot
 from probes.engine.auth import DEFAULT_AGENT
@@ -23,6 +23,7 @@ from probes.engine.snapshot import Format, Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS, version_tuple
 
+T = TypeVar("T")
 _SIGNED_OVERHEAD = 1_000_000  # the built-in text in every export
 _IMPORT_VALUES = 900_000  # a signed import stops at a million MessagePack values
 _BATCH_ROWS, _BATCH_BYTES = 2000, 500_000
@@ -48,12 +49,14 @@ class Shard:
         self.graphs: dict[str, str] = {}  # name to type
         self.marker: str | None = None  # our lock's graph
         self.process = endpoint  # the same for two names of one engine, once locked
-        self.checkpointed = False
+        self.needs_checkpoint = False  # on 0.31, before the lock is released
+        self.imported: set[str] = set()  # since our last checkpoint
         self.deleted: set[str] = set()
         self.marker_agent = access.settings.agent_id or DEFAULT_AGENT  # under ACLs, only an owner can delete it
+        self._access = access
         self._throttle = throttle
         self._patience = access.settings.timeout * 5
-        self._failure: errors.EngineError | None = None
+        self._failure: FleetError | None = None
         self._acl: bool | None = None
         self._files: dict[str, set[str]] = defaultdict(set)
         # Deletes overlap, as 2.23 takes milliseconds over each; checks do not.
@@ -81,9 +84,31 @@ class Shard:
         finally:
             self._throttle.feedback(busy=self.client.busy_replies > busy)
 
-    async def open(self) -> None:
+    def give_up(self, error: FleetError) -> None:
+        """Fail whatever else this step asks of the shard."""
+        self._failure = self._failure or error
+
+    async def attach(self) -> None:
+        """List the shard, and stay with the process that answered. What we learn of one says nothing of the next."""
+        self._failure = self.client.on_reconnect = None
+        await self.list()
+        self.client.on_reconnect = self._refuse_another_process
+
+    async def _refuse_another_process(self) -> None:
+        # A signed engine hangs up on an idle client, and loses nothing in a restart unless its disk was changed.
+        if self.client.signed:
+            async with self._access.client(self.endpoint, timeout=self._patience, signed=True) as other:
+                if any(entry.name == self.marker for entry in await other.list_graphs()):
+                    return
+        raise errors.Unreachable("the connection was cut, perhaps by a restart", "Run this again; nothing is lost.")
+
+    async def require_same_process(self) -> None:
         with self.asking():
-            await self.client.hello(timeout=self._patience)
+            await self.client.call("Ping")
+
+    async def open(self, *, patience: float | None = None) -> None:
+        with self.asking():
+            await self.client.hello(timeout=patience or self._patience)
             if self.client.signed and await self.client.role() != "System":
                 raise errors.AuthError(
                     "identity",
@@ -117,11 +142,18 @@ class Shard:
     async def export(self, graph: str, limit: int) -> Export | None:
         """None when the shard has no such graph. Raises TooLarge, having read nothing, past `limit`."""
         overhead = _SIGNED_OVERHEAD if self.client.signed else 0
+        return await self._once_loaded(lambda: self.client.export(graph, limit=limit + overhead))
+
+    async def ask(self, method: str, graph: str, params: dict[str, Any] | None = None) -> Any:
+        """Read from one of our own graphs. None when it is not there."""
+        return await self._once_loaded(lambda: self.client.call(method, graph, params, agent=self.marker_agent))
+
+    async def _once_loaded(self, read: Callable[[], Awaitable[T]]) -> T | None:
         deadline = asyncio.get_running_loop().time() + self.client.timeout
         with self.asking():
             while True:
                 try:
-                    return await self.client.export(graph, limit=limit + overhead)
+                    return await read()
                 except errors.GraphNotFound:
                     return None
                 except errors.EngineError as error:
@@ -145,6 +177,8 @@ class Shard:
                 return known
             content = await compute(export.size, lambda: Content.of(export.decode(), raw))  # noqa: B023
             del export
+            if graph in self.imported and not self.client.signed:
+                return content
             with self.asking():
                 if self.client.signed:
                     content.rows.ledger = await eviction.ledger(self.client, graph)
@@ -156,6 +190,16 @@ class Shard:
                     content.rows.ledger = [entry for entry in content.rows.ledger if entry.startswith("REMOVE_")]
                 return content
             suspects = hidden
+        return None
+
+    async def hides(self, graph: str, unseen: Collection[str], limit: int) -> str | None:
+        """One of these nodes that can be read though no export shows it, if there is any."""
+        if not unseen or graph in self.imported or graph not in self.graphs:
+            return None
+        with self.asking(), contextlib.suppress(errors.GraphNotFound):
+            if readable := await eviction.readable(self.client, graph, sorted(unseen)):
+                content = await self.read(graph, limit)  # a client may just have added them again
+                return min(readable - content.rows.nodes.keys(), default=None) if content else None
         return None
 
     async def require_whole(self) -> dict[str, int]:
@@ -196,6 +240,8 @@ class Shard:
         self.graphs[graph] = graph_type
 
     async def replace(self, graph: str, payload: bytes) -> None:
+        # Until 2.23 checkpoints, it still serves the nodes that an import dropped, just as it serves evicted ones.
+        self.imported.add(graph)
         with self.asking():
             await self.client.import_snapshot(graph, payload)
 
@@ -227,23 +273,10 @@ class Shard:
         if batch:
             await flush()
 
-    async def add(self, graph: str, rows: Snapshot) -> None:
-        """Add rows to a graph that may be live, one call each, so that nothing else in it is touched."""
-        client = self.client
-
-        async def add_node(node: str) -> None:
-            if await client.node(graph, node) is None:  # a writer may have added it since we looked
-                await client.add_node(graph, node, rows.nodes[node])
-
-        with self.asking():
-            await tasks.each(rows.nodes, add_node, limit=8)
-            await tasks.each(rows.edges, lambda edge: client.add_edge(graph, *edge), limit=8)
-            for node, vector in rows.embeddings.items():
-                await client.add_embedding(graph, node, snapshot.vector_floats(vector))
-
     async def persist(self, *, thorough: bool = False) -> None:
         """Return only when all that was written is on disk."""
         if self.client.signed:
+            self.imported.clear()
             return
         if not self.legacy:
             await self._require_checkpoint_harmless(thorough)
@@ -257,9 +290,10 @@ class Shard:
                     await self.client.import_snapshot(self.marker, empty, agent=self.marker_agent)
                 except errors.GraphNotFound:
                     raise FleetError(f"{self.endpoint} restarted, or our lock was removed", "Run this again.") from None
-                self.checkpointed = True
+                self.needs_checkpoint = True
                 try:
                     if await self.client.checkpoint():
+                        self.imported.clear()
                         return
                 except errors.EngineError as error:
                     if type(error) is errors.EngineError:
@@ -281,10 +315,18 @@ class Shard:
                 if await eviction.hidden_nodes(self.client, graph, entries, ()):
                     raise Evicted(f"{self.endpoint} has evicted nodes of '{graph}', which our checkpoint would erase")
 
-        names = sorted((g for g in self.graphs if not g.startswith(RESERVED)), key=lambda g: -counts.get(g, 0))
+        names = [graph for graph in self.graphs if not graph.startswith(RESERVED) and graph not in self.imported]
+        names.sort(key=lambda graph: -counts.get(graph, 0))
         await tasks.each(names if thorough else names[:8], check, limit=2)
 
     # Deleting
+
+    async def remove_own(self, graph: str) -> None:
+        """Delete a lock or a witness."""
+        with self.asking(), contextlib.suppress(errors.GraphNotFound):
+            await self.client.delete_graph(graph, agent=self.marker_agent)
+        self.graphs.pop(graph, None)
+        self.needs_checkpoint = True  # or it comes back
 
     async def delete_unchanged(self, graph: str, seen: Seen, limit: int) -> float | None:
         """Delete the graph if it still exports exactly as `seen`; None if it does not.
@@ -321,7 +363,7 @@ class Shard:
             if not self.legacy:
                 await self._require_checkpoint_harmless(thorough=True)
             with self.asking():
-                self.checkpointed = True
+                self.needs_checkpoint = True
                 await self.client.checkpoint()
         except (errors.TransportError, errors.Busy):
             raise

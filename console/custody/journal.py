@@ -6,45 +6,28 @@ import fcntl
 import json
 import os
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+from console.custody.move import Move
+from console.custody.record import Record, Stage
 from console.fleet import codec, files
-from console.rebalance.content import Seen
-from console.rebalance.plan import Move
 from probes.errors import FleetError
 
 FORMAT = 1
-
-
-@dataclass(frozen=True, slots=True)
-class Record:
-    phase: str = "planned"  # then loading, verified, deleting, deleted; or gone, when it left the source by itself
-    source: Seen | None = None  # the content being copied, or once verified, the content that was
-    target: Seen | None = None  # that content as the target exports it
-    archive: str | None = None
-    ours: tuple[str, ...] = ()  # digests of what we put, or were about to put, on the target
-    partial: tuple[str, ...] = ()  # archives whose rows we have been adding in chunks
-    decoded: str | None = None  # the digest to expect after the target re-encodes properties
-    created: bool = False  # we made the graph on the target
-    error: str | None = None
-    at: float = 0
-
-
-@dataclass(frozen=True)
-class Stage:
-    phase: str = "planned"  # copying, copied, cutting over, cut over, cleaning up, done, aborting or aborted
-    cut_over: bool = False  # a cutover has completed, so clients may be using the targets
-    paused: bool = False  # apply ran the pause command and not yet the resume command
-    switch: str | None = None  # apply's switch command: begun or done
+_SERIALS_A_TURN = 1 << 32
 
 
 class Journal:
+    """Open it with `async with` to write. After a plain `load`, changes stay in memory."""
+
     def __init__(self, folder: Path) -> None:
         self.path = folder / "journal.jsonl"
         self.records: dict[Move, Record] = {}
         self.stage = Stage()
+        self.turn = 0  # the count that the witnesses keep
+        self.serial = 0
         self._file = -1
         self._size = self._synced = 0
         self._syncing = asyncio.Lock()
@@ -63,11 +46,13 @@ class Journal:
                     files.check_format(entry["format"], FORMAT, self.path)
                 elif "stage" in entry:
                     self.stage = codec.decode(Stage, entry["stage"])
+                    self.turn = max(self.turn, int(entry.get("turn", 0)))
                 else:
                     latest[Move(*entry["move"])] = entry["record"]
             self.records = {move: codec.decode(Record, record) for move, record in latest.items()}
+            self.serial = max([self.stage.serial, *(record.serial for record in self.records.values())])
         except (ValueError, KeyError, TypeError):
-            advice = "Move it aside and run the step again: copies are then checked afresh, and none is overwritten."
+            advice = "Move it aside and run the step again: the shards keep a copy of it."
             raise FleetError(f"the journal {self.path} is damaged at line {number}", advice) from None
         return self
 
@@ -106,10 +91,24 @@ class Journal:
 
     def note(self, move: Move, **changes: Any) -> None:
         before = self.get(move)
-        if (record := replace(before, **changes)) != before or move not in self.records:
-            record = replace(record, at=time.time())
-            self._append({"move": [move.graph, move.source, move.target], "record": codec.encode(record)})
-            self.records[move] = record
+        record = replace(before, **changes)
+        if record != before or move not in self.records:
+            self.store(move, replace(record, at=changes.get("at", time.time()), serial=self.serial + 1))
+
+    def store(self, move: Move, record: Record) -> None:
+        self._append({"move": [move.graph, move.source, move.target], "record": codec.encode(record)})
+        self.records[move] = record
+        self.serial = max(self.serial, record.serial)
+
+    def store_stage(self, stage: Stage) -> None:
+        self._append({"stage": codec.encode(stage), "turn": self.turn})
+        self.stage = stage
+        self.serial = max(self.serial, stage.serial)
+
+    def start_turn(self) -> None:
+        """Every serial of a turn is above those of the turns before, including any that this host never saw."""
+        self.turn = max(self.turn, self.serial // _SERIALS_A_TURN) + 1
+        self.serial = self.turn * _SERIALS_A_TURN
 
     async def intend(self, move: Move, **changes: Any) -> None:
         """Note something, and return once it is on disk. Call it before the action."""
@@ -117,16 +116,14 @@ class Journal:
         await self.commit()
 
     async def advance(self, **changes: Any) -> None:
-        stage = replace(self.stage, **changes)
-        self._append({"stage": codec.encode(stage)})
-        self.stage = stage
+        self.store_stage(replace(self.stage, **changes, serial=self.serial + 1))
         await self.commit()
 
     async def commit(self) -> None:
         """Callers that arrive together share one fsync."""
         wanted = self._size
         async with self._syncing:
-            if self._synced < wanted:
+            if self._synced < wanted and self._file >= 0:
                 size = self._size
                 try:
                     await asyncio.to_thread(os.fsync, self._file)
@@ -135,6 +132,8 @@ class Journal:
                 self._synced = size
 
     def _append(self, entry: dict[str, Any]) -> None:
+        if self._file < 0:
+            return
         line = rest = json.dumps(entry, separators=(",", ":")).encode() + b"\n"
         try:
             while rest:

@@ -14,9 +14,10 @@ import socket
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 
-from console.fleet import audit, files, moves
+from console.custody.shard import Shard
+from console.fleet import audit, files, moves, text
 from console.fleet.moves import LOCK_PREFIX
-from console.rebalance.shard import Shard
+from console.fleet.settings import Settings
 from probes import errors, tasks
 from probes.errors import FleetError
 
@@ -27,7 +28,7 @@ def markers(shard: Shard) -> list[str]:
     return [name for name in shard.graphs if name.startswith(LOCK_PREFIX)]
 
 
-def _place(state_dir: Path) -> str:
+def place(state_dir: Path) -> str:
     """Runs with the same value can see each other's lock files."""
     machine = ""
     with contextlib.suppress(OSError):
@@ -38,20 +39,26 @@ def _place(state_dir: Path) -> str:
 def alive(marker: str, state_dir: Path) -> bool | None:
     """Whether the marker's run is still going. None for another host's, where we cannot know."""
     match = re.fullmatch(r"[^.]*\.(\w+)\.(\w+)\.\d+", marker.removeprefix(LOCK_PREFIX))
-    return moves.is_held(state_dir / "runs" / match[2]) if match and match[1] == _place(state_dir) else None
+    return moves.is_held(state_dir / "runs" / match[2]) if match and match[1] == place(state_dir) else None
 
 
-async def remove(shard: Shard, marker: str) -> None:
-    with contextlib.suppress(errors.GraphNotFound):
-        await shard.client.delete_graph(marker, agent=shard.marker_agent)
-    shard.graphs.pop(marker, None)
+def _locked(taken: dict[str, str], settings: Settings) -> FleetError:
+    shard, marker = next(iter(taken.items()))
+    beyond_our_list = () if taken.keys() <= set(settings.endpoints) else ("--endpoints", ",".join(taken))
+    unlock = text.command("rebalance", "unlock", *beyond_our_list)
+    return FleetError(
+        f"{shard} is locked by {moves.holder(marker)}", f"Wait for that run to end. If it is dead, run `{unlock}`."
+    )
 
 
 @contextlib.asynccontextmanager
-async def held(shards: Sequence[Shard], state_dir: Path) -> AsyncIterator[None]:
+async def held(shards: Sequence[Shard], settings: Settings) -> AsyncIterator[None]:
+    state_dir = settings.state_dir
     run = os.urandom(6).hex()
     who = re.sub(r"[^A-Za-z0-9_:-]", "-", audit.operator().replace("@", ":"))[:60]
-    stem = f"{LOCK_PREFIX}{who}.{_place(state_dir)}.{run}."
+    stem = f"{LOCK_PREFIX}{who}.{place(state_dir)}.{run}."
+
+    taken: dict[str, str] = {}  # shards that another run holds, and its marker
 
     async def take(shard: Shard) -> None:
         assert shard.marker
@@ -59,7 +66,7 @@ async def held(shards: Sequence[Shard], state_dir: Path) -> AsyncIterator[None]:
             await shard.client.create_graph(shard.marker, "Agent", agent=shard.marker_agent)
 
     async def check(shard: Shard) -> None:
-        await shard.list()
+        await shard.attach()
         if shard.marker not in shard.graphs:
             raise FleetError(f"{shard.endpoint} does not list the lock we just took", "Is it behind a load balancer?")
         ours = [int(name.removeprefix(stem)) for name in markers(shard) if name.startswith(stem)]
@@ -68,19 +75,17 @@ async def held(shards: Sequence[Shard], state_dir: Path) -> AsyncIterator[None]:
             if marker.startswith(stem):
                 continue
             if alive(marker, state_dir) is not False:
-                raise FleetError(
-                    f"{shard.endpoint} is locked by {moves.holder(marker)}",
-                    "Wait for that run to end. If it is dead, run `fleetctl rebalance unlock`.",
-                )
-            with shard.asking():
-                await remove(shard, marker)
-            shard.checkpointed = True  # or it comes back
+                taken[shard.endpoint] = marker
+            else:
+                await shard.remove_own(marker)
 
     async def release(shard: Shard) -> None:
         shard.client.timeout = _RELEASE_TIMEOUT_S
+        shard.client.on_reconnect = None
         with contextlib.suppress(FleetError):  # the next run from this host clears it
-            await remove(shard, shard.marker or "")
-            if shard.legacy and shard.checkpointed:
+            with contextlib.suppress(errors.GraphNotFound):
+                await shard.client.delete_graph(shard.marker or "", agent=shard.marker_agent)
+            if shard.legacy and shard.needs_checkpoint:
                 await shard.client.checkpoint()
 
     path = state_dir / "runs" / run
@@ -96,6 +101,8 @@ async def held(shards: Sequence[Shard], state_dir: Path) -> AsyncIterator[None]:
         try:
             await tasks.each(shards, take, limit=64)
             await tasks.each(shards, check, limit=8)
+            if taken:
+                raise _locked(taken, settings)
             yield
         finally:
             path.unlink(missing_ok=True)

@@ -1,0 +1,83 @@
+"""Deleting a copy that another shard has made needless, and telling when a whole shard is."""
+
+import asyncio
+from collections.abc import Sequence
+
+from console.custody.content import Seen
+from console.custody.session import Outcome, Session
+from console.custody.shard import Shard
+from console.fleet import text
+from console.fleet.moves import RESERVED
+from probes.errors import FleetError
+from probes.placement import COMMONS
+
+_MOST_NAMED = 10
+
+
+class StillWritten(FleetError):
+    def __init__(self, shard: Shard) -> None:
+        super().__init__(f"a client wrote to it on {shard.endpoint} just now", "It was kept. Run this again.")
+
+
+async def archived(session: Session, shard: Shard, graph: str, seen: Seen, name: str | None, limit: int) -> str:
+    """The name of an intact archive of that content, on disk. If `name` is not one, it is made from the shard."""
+    if name is not None:
+        intact = await asyncio.to_thread(session.archive.secure, name, seen.digest)
+        if intact:
+            return name
+    content = await shard.read(graph, limit)
+    if content is None or content.seen.digest != seen.digest:
+        raise StillWritten(shard)
+    return await session.keep(shard, graph, content, "rebalance", secure=True)
+
+
+async def delete_copy(shard: Shard, graph: str, seen: Seen, limit: int, outcome: Outcome, *, keeper: Shard) -> None:
+    """Delete the shard's copy if its content is still `seen`, and the `keeper` of the other copy is still there."""
+    await keeper.require_same_process()
+    for _ in range(3):
+        window = await shard.delete_unchanged(graph, seen, limit)
+        if window is not None:
+            outcome.window_s = max(outcome.window_s or 0, window)
+            return
+        now = await shard.read(graph, limit)  # the bytes of an export can change while its content does not
+        if now is None:
+            return
+        if now.seen.digest != seen.digest:
+            break
+        seen = now.seen
+    raise StillWritten(shard)
+
+
+async def stop_verdict(session: Session, endpoint: str, staying: Sequence[str]) -> str:
+    """Whether a shard that has left the list can be turned off."""
+    shard = session.shards[endpoint]
+    for name in staying:
+        if name in session.shards and session.shards[name].process == shard.process:
+            return f"Do not stop {endpoint}: it is the same process as {name}."
+    try:
+        left = await _some_with_content(shard)
+    except FleetError as error:
+        return f"Do not stop {endpoint} yet: what it holds is unknown. {error}"
+    if not left:
+        return f"{endpoint} holds nothing now, and is safe to stop."
+    if session.access.settings.placement == "manual":
+        commons = ("--move", f"{COMMONS}=SHARD") if COMMONS in left else ()
+        command = text.command(
+            "rebalance", "plan", *commons, "--from", ",".join([*staying, endpoint]), "--remove", endpoint
+        )
+    else:
+        command = text.command("repair", "--also", endpoint)
+    return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Run `{command}`."
+
+
+async def _some_with_content(shard: Shard) -> list[str]:
+    await shard.list()
+    await shard.require_whole()
+    found = []
+    for graph in [name for name in shard.graphs if not name.startswith(RESERVED)]:
+        content = await shard.read(graph)
+        if content and not content.seen.empty:
+            found.append(graph)
+        if len(found) == _MOST_NAMED:
+            break
+    return found

@@ -1,0 +1,42 @@
+"""What has happened to a shard since we copied a graph, which decides how far its copy can be believed."""
+
+import enum
+
+
+class Health(enum.StrEnum):
+    """From the best to the worst."""
+
+    INTACT = "intact"  # every change since is a client's doing
+    RESUMED = "resumed"  # restarted, but with all that we had seen on disk
+    UNWITNESSED = "unwitnessed"  # no witness was there to tell
+    RESTARTED = "restarted"  # and may have lost writes that we had seen
+    EMPTIED = "emptied"  # we deleted its copy, or were about to
+    ROLLED_BACK = "rolled back"  # its disk is an older one
+    REPLACED = "replaced"  # its disk is empty, or older than the plan
+    LOST = "lost"  # gone for good, on the operator's word
+
+    @property
+    def lost_its_disk(self) -> bool:
+        return self in (Health.ROLLED_BACK, Health.REPLACED, Health.LOST)
+
+    @property
+    def words(self) -> str:
+        """To follow the shard's name."""
+        return _WORDS[self]
+
+
+_RANK = {health: rank for rank, health in enumerate(Health)}
+_WORDS = {
+    Health.INTACT: "is intact",
+    Health.RESUMED: "has restarted",
+    Health.UNWITNESSED: "may have lost data while this plan had no witness on it",
+    Health.RESTARTED: "has restarted, and lost what it had not checkpointed",
+    Health.EMPTIED: "has had its copy deleted by fleetctl",
+    Health.ROLLED_BACK: "has gone back to an older disk",
+    Health.REPLACED: "has come back on an empty or older disk",
+    Health.LOST: "is gone for good",
+}
+
+
+def worst(first: Health, second: Health) -> Health:
+    return max(first, second, key=_RANK.__getitem__)

@@ -1,0 +1,34 @@
+"""The health of a shard under a plan that was begun with no witness, as the first release began them.
+
+Such a journal still holds a hash of each export's bytes. A classic engine orders rows anew in every process, so
+exports that are byte for byte what they were prove that the shard has not even restarted.
+"""
+
+import math
+from collections.abc import Mapping
+
+from console.custody.content import Seen
+from console.custody.health import Health
+from console.custody.shard import Shard
+from probes.errors import FleetError
+
+_ORDERS_ENOUGH = 100_000  # a restart repeats them all by chance once in so many times
+_MOST_GRAPHS = 50
+_LARGEST = 4_000_000
+
+
+async def health(shard: Shard, recorded: Mapping[str, Seen]) -> Health:
+    """`recorded` is what each graph last exported as, on this shard."""
+    if shard.client.signed:
+        return Health.UNWITNESSED
+    orders = 1
+    for graph, seen in list(recorded.items())[:_MOST_GRAPHS]:
+        try:
+            content = await shard.read(graph, _LARGEST)
+        except FleetError:
+            continue
+        if content and content.seen.raw == seen.raw:
+            orders *= math.factorial(min(len(content.rows.nodes), 12))
+        if orders >= _ORDERS_ENOUGH:
+            return Health.INTACT
+    return Health.UNWITNESSED

@@ -1,0 +1,172 @@
+"""Our own graphs on a shard, which show whether it restarted, went back in time or lost its disk.
+
+No engine says any of that, but a shard does to our graphs what it does to its tenants'. For the life of a plan:
+
+- The plan's graph holds a head with a count of turns, the plan itself, and pages of the journal. Its nodes are durable
+  on every engine: missing, they show a lost disk, and with a low count, an old one.
+- On classic engines a second graph, the pulse, holds a few nodes that never change. They are listed in an order of
+  each process's own, which shows a restart. Its one embedding holds the count again, and outlives a restart only if a
+  checkpoint took it. Signed engines need no pulse, as a restart loses nothing.
+"""
+
+import asyncio
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+from console.custody.health import Health
+from console.custody.move import Move
+from console.custody.record import GraphPhase, Record, Stage
+from console.custody.shard import Shard
+from console.fleet import codec, notices
+from console.fleet.moves import RESERVED
+from probes import errors, tasks
+from probes.engine import snapshot
+
+PULSE_PREFIX = f"{RESERVED}pulse."
+_PULSE_NODES = tuple("abcdefghijkl")  # 479 million orders
+_PAGE_PREFIX = "page."
+_RECORDS_A_PAGE = 500
+
+
+@dataclass(frozen=True)
+class Head:
+    operator: str
+    at: float
+    stage: Stage
+    turn: int
+    serial: int  # the pages hold every record of this shard's graphs up to this one
+    writer: str  # whose state folder holds the journal that wrote this
+    order: str = ""  # of the pulse
+
+
+@dataclass(frozen=True)
+class Testimony:
+    """What a shard's witness was found to say, before this run wrote to it."""
+
+    head: Head | None
+    restarted: bool = False
+    saved_turn: int = 0  # after a restart, the last turn that a checkpoint had put on disk
+    loses_fields: bool = False  # a crash of this engine can cut a node down to the fields last updated
+
+    def health(self, record: Record) -> Health:
+        """What has happened to the shard since the record's content was seen there."""
+        if self.head is None:
+            return Health.REPLACED
+        if self.head.turn < record.turn:
+            return Health.ROLLED_BACK
+        if not self.restarted:
+            return Health.INTACT
+        # Content is read during a turn, so only the next one vouches for it. It is verified after that one began.
+        needed = record.turn + 1 if record.phase is GraphPhase.LOADING else record.turn
+        if self.saved_turn < needed:
+            return Health.RESTARTED
+        return Health.RESUMED if self.loses_fields else Health.INTACT
+
+
+class Witness:
+    def __init__(self, shard: Shard, plan_id: str) -> None:
+        self.shard = shard
+        self.unsent: dict[Move, Record] = {}
+        self._graph = notices.PREFIX + plan_id
+        self._pulse = PULSE_PREFIX + plan_id
+        self._sending = asyncio.Lock()
+
+    # Reading
+
+    async def testify(self) -> Testimony:
+        head = await self.head()
+        if head is None or self.shard.client.signed or await self._order() == head.order:
+            return Testimony(head)
+        return Testimony(head, restarted=True, saved_turn=await self._saved_turn(), loses_fields=not self.shard.legacy)
+
+    async def head(self) -> Head | None:
+        try:
+            return codec.decode(Head, await self._get(notices.HEAD))
+        except ValueError:
+            return None
+
+    async def plan(self) -> dict[str, Any] | None:
+        document = await self._get(notices.PLAN)
+        return document if isinstance(document, dict) else None
+
+    async def records(self) -> list[tuple[Move, Record]]:
+        """Every version of every record in the pages, in no order."""
+        found: list[tuple[Move, Record]] = []
+
+        async def read(page: str) -> None:
+            with contextlib.suppress(
+                ValueError, TypeError
+            ):  # without a record, its graph is only treated with more care
+                found.extend((Move(*move), codec.decode(Record, record)) for move, record in await self._get(page))
+
+        nodes = await self.shard.ask("NodeIds", self._graph) or ()
+        await tasks.each([node for node in nodes if node.startswith(_PAGE_PREFIX)], read, limit=8)
+        return found
+
+    async def _get(self, node: str) -> Any:
+        if self._graph not in self.shard.graphs:
+            return None
+        properties = await self.shard.ask("GetNodeProperties", self._graph, {"node_id": node})
+        return notices.unpack(None if properties is None else bytes(properties))
+
+    async def _order(self) -> str:
+        return "".join(await self.shard.ask("NodeIds", self._pulse) or ())
+
+    async def _saved_turn(self) -> int:
+        export = await self.shard.export(self._pulse, 1 << 24)
+        vectors = snapshot.parse(export.decode()).embeddings if export else {}
+        vector = vectors.get(_PULSE_NODES[0])
+        return int(snapshot.vector_floats(vector)[0]) if vector else 0
+
+    # Writing
+
+    async def post(self, plan: dict[str, Any], *, afresh: bool) -> str:
+        """Make whatever is missing, except the head. Returns the order of the pulse."""
+        if afresh:
+            await self._create(self._graph)
+            await self._put(self._graph, notices.PLAN, notices.pack(plan))
+        if self.shard.client.signed:
+            return ""
+        order = await self._order()
+        if missing := [node for node in _PULSE_NODES if node not in order]:
+            await self._create(self._pulse)
+            await tasks.together(self._put(self._pulse, node, b"\x80") for node in missing)
+            order = await self._order()
+        return order
+
+    async def send(self) -> None:
+        """Put the unsent records on the shard. Callers that arrive together share one write."""
+        async with self._sending:
+            while self.unsent:
+                page = list(self.unsent.items())[:_RECORDS_A_PAGE]
+                name = _PAGE_PREFIX + str(max(record.serial for _, record in page))
+                rows = [[[move.graph, move.source, move.target], codec.encode(record)] for move, record in page]
+                await self._put(self._graph, name, notices.pack(rows))
+                for move, record in page:
+                    if self.unsent[move] is record:
+                        del self.unsent[move]
+
+    async def stamp(self, head: Head) -> None:
+        await self.send()
+        await self._put(self._graph, notices.HEAD, notices.pack(codec.encode(head)))
+        if not self.shard.client.signed:
+            await self._call("AddEmbedding", self._pulse, {"node_id": _PULSE_NODES[0], "embedding": [float(head.turn)]})
+        self.shard.needs_checkpoint = True  # 0.31 logs a write only after acknowledging it
+
+    async def remove(self) -> None:
+        for graph in (self._pulse, self._graph):
+            if graph in self.shard.graphs:
+                await self.shard.remove_own(graph)
+
+    async def _create(self, graph: str) -> None:
+        with self.shard.asking(), contextlib.suppress(errors.GraphExists):
+            await self.shard.client.create_graph(graph, "Agent", agent=self.shard.marker_agent)
+        self.shard.graphs[graph] = "Agent"
+
+    async def _put(self, graph: str, node: str, properties: bytes) -> None:
+        await self._call("AddNode", graph, {"node_id": node, "properties_msgpack": properties})
+
+    async def _call(self, method: str, graph: str, params: dict[str, Any]) -> None:
+        with self.shard.asking():
+            await self.shard.client.call(method, graph, params, agent=self.shard.marker_agent)

@@ -1,0 +1,273 @@
+"""Carrying out the judge's verdicts: journal each, do it, and verify it.
+
+A step goes in stages over all its graphs, so that each shard is checkpointed once however many graphs it has.
+Whatever adds to a copy comes first. Deleting waits until the additions are on disk.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from console.custody import deletion
+from console.custody.content import Seen
+from console.custody.health import Health
+from console.custody.logbook import Logbook
+from console.custody.move import End, Move
+from console.custody.record import GraphPhase
+from console.custody.session import Outcome, Progress
+from console.custody.shard import Shard
+from console.custody.transfer import Transfer
+from console.fleet.moves import Clients
+from console.rebalance import losses
+from console.rebalance.advice import Adviser
+from console.rebalance.judge import Action, SetAside, judge
+from console.rebalance.observe import Observation, Observer
+from console.rebalance.situation import Gap, History, Holds, Situation, Step
+from console.rebalance.vouched import Vouched
+from console.repair.comparison import Merged, compare, note_absorbed
+from probes import tasks
+
+_LOOKING = {Step.COPY: "copying", Step.CUTOVER: "comparing", Step.CLEANUP: "comparing", Step.ABORT: "comparing"}
+
+
+@dataclass
+class _Work:
+    """What one look at every graph has left to finish."""
+
+    loaded: list[Move] = field(default_factory=list)
+    equal: dict[Move, Seen] = field(default_factory=dict)  # with the target's content
+    promoted: list[Move] = field(default_factory=list)
+    merged: dict[Move, tuple[Merged, Situation]] = field(default_factory=dict)
+
+
+class Actor:
+    def __init__(
+        self, transfer: Transfer, book: Logbook, clients: Clients, vouched: Vouched, adviser: Adviser, outcome: Outcome
+    ) -> None:
+        self.wants_merge: set[Move] = set()
+        self._transfer, self._session, self._book = transfer, transfer.session, book
+        self._step, self._vouched, self._adviser, self._outcome = Step(outcome.step), vouched, adviser, outcome
+        self._observer = Observer(transfer, self._step, clients, vouched)
+        self._merges_into = End.SOURCE if self._step is Step.ABORT else End.TARGET
+        self._deletes_from = End.SOURCE if self._step is Step.CLEANUP else End.TARGET
+        self._work = _Work()
+        self._doomed: dict[Move, Seen] = {}
+        self._changed: set[Move] = set()
+
+    async def run(self, moves: Sequence[Move]) -> None:
+        session, outcome = self._session, self._outcome
+        if self._step is Step.COPY:  # learn that a target cannot keep anything before sending it everything
+            await session.each_shard(moves, End.TARGET, lambda shard: shard.persist(thorough=True), outcome)
+        await session.each(_LOOKING[self._step], moves, self._observe_judge_act, outcome)
+        # After the exports, so that it vouches for them.
+        await session.each_shard(moves, End.SOURCE, Shard.require_whole, outcome)
+        await self._put_on_disk(moves)
+        await self._delete_doomed(moves)
+        settled = [move for move in moves if move.graph not in outcome.set_aside]
+        if self._step is Step.ABORT:
+            for move in settled:  # only now: until its checkpoint, a deleted copy can come back
+                self._note_aborted(move)
+        outcome.changed += sum(move in self._changed for move in settled)
+        outcome.unchanged += sum(move not in self._changed for move in settled)
+
+    async def _observe_judge_act(self, move: Move, limit: int) -> None:
+        observation = await self._observer.observe(move, limit)
+        match verdict := judge(observation.situation):
+            case SetAside():
+                self._set_aside(move, verdict, observation.situation)
+            case Action.KEEP:
+                self._keep(move, observation)
+            case Action.CONFIRM:
+                await self._confirm(move, observation, limit)
+            case Action.LOAD:
+                await self._load(move, observation, limit)
+            case Action.MERGE:
+                await self._merge(move, observation.situation, limit)
+            case Action.DROP:
+                assert observation.target
+                self._doomed[move] = observation.target.seen
+            case Action.DELETE:
+                assert observation.source
+                self._doomed[move] = observation.source
+            case Action.PROMOTE:
+                self._promote(move, observation.situation)
+            case Action.WRITE_OFF:
+                self._outcome.lost[move.graph] = losses.of_graph(self._book.get(move), self._session.archive)
+
+    # The verdicts
+
+    def _set_aside(self, move: Move, reason: SetAside, seen: Situation) -> None:
+        if reason is SetAside.NEEDS_MERGE:
+            self.wants_merge.add(move)
+        raise self._adviser.refusal(reason, move, seen, self._book.get(move))
+
+    def _keep(self, move: Move, observation: Observation) -> None:
+        seen, record = observation.situation, self._book.get(move)
+        if seen.source.holds is Holds.AS_COPIED and seen.target.holds is Holds.AS_COPIED and observation.target:
+            if observation.source and record.source and observation.source.digest == record.source.digest:
+                self._book.note(move, source=observation.source)  # its bytes, so that the next look is quick
+        elif self._step is Step.ABORT and seen.target.written:
+            self._outcome.notes.append(self._adviser.left_alone(move))
+        if seen.source.holds is not Holds.ABSENT or self._step in (Step.COPY, Step.ABORT):
+            return
+        if seen.target.blank and not record.source_deleted:
+            self._book.note(move, phase=GraphPhase.GONE, merged=False)
+        elif self._step is Step.CLEANUP and record.verified:
+            self._book.note(move, phase=GraphPhase.DELETED)
+
+    async def _confirm(self, move: Move, observation: Observation, limit: int) -> None:
+        assert observation.source and observation.target
+        record, source = self._book.get(move), self._session.shards[move.source]
+        content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source, limit)
+        archive = await self._session.keep(source, move.graph, content, "rebalance")
+        self._book.note(
+            move,
+            phase=GraphPhase.LOADING,
+            source=content.seen,
+            archive=archive,
+            previous=record.ancestor,
+            earlier=record.history(without=content.seen.digest),
+            source_health=record.health(End.SOURCE),
+            ours=(*record.ours, observation.target.seen.digest) if record.ours else (),
+            merged=False,
+            turn=self._book.turn,
+        )
+        self._work.equal[move] = observation.target.seen
+        self._work.loaded.append(move)
+
+    async def _load(self, move: Move, observation: Observation, limit: int) -> None:
+        assert observation.source
+        source = self._session.shards[move.source]
+        content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source, limit)
+        archive = await self._session.keep(source, move.graph, content, "rebalance")
+        await self._transfer.load(move, observation.graph_type, content, archive, observation.target, limit)
+        self._work.loaded.append(move)
+
+    async def _merge(self, move: Move, seen: Situation, limit: int) -> None:
+        into = self._merges_into
+        winner = self._vouched.winner(move.graph, into)
+        accepted = seen.accepted and seen.leader is into
+        record = self._book.get(move)
+        comparison = await compare(self._session, move, record, into, limit, winner=winner, accepted=accepted)
+        unasked_edits = not seen.merge and seen.gap is Gap.NONE and (await comparison.preview()).edits
+        if unasked_edits and seen.target.holds is not Holds.MERGED:  # a client wrote since the gap was measured
+            self._set_aside(move, SetAside.NEEDS_MERGE, seen)
+        self._work.merged[move] = await comparison.merge(self._transfer.owners, "rebalance"), seen
+
+    def _promote(self, move: Move, seen: Situation) -> None:
+        record = self._book.get(move)
+        if not seen.source.lost:
+            self._outcome.notes.append(f"{move.graph} is gone or empty on its source. Its live copy was kept.")
+        elif seen.clients is Clients.OLD:
+            self._outcome.lost[move.graph] = losses.of_later_writes(record)
+        if seen.history is not History.VERIFIED:
+            self._work.promoted.append(move)
+
+    # Putting additions on disk
+
+    async def _put_on_disk(self, moves: Sequence[Move]) -> None:
+        session, outcome, work = self._session, self._outcome, self._work
+        added_to = [*work.loaded, *work.promoted, *work.merged]
+        await self._book.seal()
+        if added_to:
+            session.report(Progress("checkpointing"))
+        jobs = [session.each_shard(added_to, self._merges_into, self._persist, outcome)]
+        if self._step in (Step.COPY, Step.CUTOVER):  # where it is cheap, so that a crash takes nothing that we copied
+            jobs.append(session.each_shard(moves, End.SOURCE, Shard.settle_deletions, outcome))
+        await tasks.together(jobs)
+        if work.loaded:
+            await session.each("verifying", work.loaded, self._verify_load, outcome)
+        if work.merged:
+            await session.each("verifying merges", list(work.merged), self._verify_merge, outcome)
+
+    async def _persist(self, shard: Shard) -> None:
+        await shard.persist(thorough=self._step in (Step.CLEANUP, Step.ABORT))
+
+    async def _verify_load(self, move: Move, limit: int) -> None:
+        record = self._book.get(move)
+        assert record.source
+        copy = await self._transfer.verify(move, limit, self._work.equal.get(move))
+        self._book.note_verified(move, record.source, copy, record.archive, ours=(copy.digest,) if record.ours else ())
+        self._changed.add(move)
+
+    async def _verify_merge(self, move: Move, limit: int) -> None:
+        merged, seen = self._work.merged[move]
+        if merged.result.open_conflicts:
+            self.wants_merge.add(move)
+            raise self._adviser.conflicts(move, merged.result.open_conflicts, seen)
+        target_is_idle = seen.clients is Clients.OLD or not (seen.target.written or seen.target.blank)
+        if self._step in (Step.COPY, Step.CUTOVER) and target_is_idle:
+            await self._note_our_merge(move, merged, limit)
+        else:
+            note_absorbed(self._book, move, self._merges_into, merged)
+        if self._step in (Step.CLEANUP, Step.ABORT):
+            self._doomed[move] = merged.stray
+        if note := self._adviser.merged(move, merged, seen):
+            self._outcome.notes.append(note)
+        self._changed.add(move)
+
+    async def _note_our_merge(self, move: Move, merged: Merged, limit: int) -> None:
+        """No client uses the target yet, so remember just what we have made of it."""
+        copy = await self._session.shards[move.target].read(move.graph, limit)
+        if copy is None or copy.seen.digest == merged.stray.digest:
+            note_absorbed(self._book, move, End.TARGET, merged)
+            return
+        self._book.note_verified(
+            move, merged.stray, copy.seen, merged.stray_archive, ours=(), merged=True, previous=merged.owner_archive
+        )
+
+    # Deleting
+
+    async def _delete_doomed(self, moves: Sequence[Move]) -> None:
+        session, outcome, end = self._session, self._outcome, self._deletes_from
+        # A run that was killed may have deleted graphs and not checkpointed, so these two steps settle every shard.
+        to_settle = list(self._doomed)
+        if self._step in (Step.CLEANUP, Step.ABORT):
+            to_settle = [move for move in moves if move in self._doomed or move in self._book.records]
+        if end is End.TARGET:
+            await session.each_shard(list(self._doomed), end, Shard.require_whole, outcome)
+        async with session.deleting(to_settle, end, outcome):
+            if self._doomed:
+                stage = "deleting sources" if end is End.SOURCE else "removing our copies"
+                delete = self._delete_source if end is End.SOURCE else self._drop_target
+                await session.each(stage, list(self._doomed), delete, outcome)
+
+    async def _delete_source(self, move: Move, limit: int) -> None:
+        source, target = self._session.ends(move)
+        record, seen = self._book.get(move), self._doomed[move]
+        if not seen.empty:
+            await deletion.archived(self._session, source, move.graph, seen, record.archive, limit)
+        await self._book.intend(move, phase=GraphPhase.DELETING if record.verified else record.phase)
+        try:
+            await deletion.delete_copy(source, move.graph, seen, limit, self._outcome, keeper=target)
+        except deletion.StillWritten:
+            await self._book.intend(move, phase=record.phase)
+            raise
+        self._book.note(move, phase=GraphPhase.DELETED if record.verified else GraphPhase.GONE)
+        self._changed.add(move)
+
+    async def _drop_target(self, move: Move, limit: int) -> None:
+        source, target = self._session.ends(move)
+        record, seen = self._book.get(move), self._doomed[move]
+        kept = None
+        if not seen.empty:
+            kept = await deletion.archived(self._session, target, move.graph, seen, record.archive, limit)
+        await self._book.intend(
+            move,
+            phase=GraphPhase.PLANNED if self._step is Step.ABORT else GraphPhase.GONE,
+            previous=record.ancestor,
+            source_health=record.health(End.SOURCE),
+            ours=(*record.ours, seen.digest),
+            merged=False,
+        )
+        await deletion.delete_copy(target, move.graph, seen, limit, self._outcome, keeper=source)
+        if kept and self._step is Step.CUTOVER:
+            note = f"{move.graph} was deleted from its source, so its copy is too; the archive has it as {kept}"
+            self._outcome.notes.append(note)
+        self._changed.add(move)
+
+    def _note_aborted(self, move: Move) -> None:
+        target_lost = move.target in self._session.lost
+        if move in self._book.records and not target_lost:
+            self._book.note_withdrawn(move)
+        elif move in self._book.records:  # should it come back, repair needs the ancestor
+            self._book.doubt(move, End.TARGET, Health.UNWITNESSED)

@@ -1,0 +1,156 @@
+"""Why a graph was set aside, in words, and the command that is the way out."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from console.custody.archive import Archive
+from console.custody.health import Health
+from console.custody.move import End, Move
+from console.custody.record import Record
+from console.fleet import text
+from console.fleet.moves import Clients
+from console.rebalance.judge import SetAside
+from console.rebalance.situation import History, Holds, Situation, Step
+from console.rebalance.vouched import Vouched
+from console.repair import edits
+from console.repair.comparison import Merged
+from probes.errors import FleetError
+
+_MERGE_DOES = {
+    Step.COPY: "keep the copy, and add to it what was written since",
+    Step.CUTOVER: "keep the copy, and add to it what was written since",
+    Step.CLEANUP: "give the target what it lacks",
+    Step.ABORT: "give the source what it lacks",
+}
+_SOUND = (Health.INTACT, Health.RESUMED, Health.UNWITNESSED)  # no loss is known of
+
+
+class Adviser:
+    def __init__(self, path: Path, step: Step, vouched: Vouched, archive: Archive) -> None:
+        self._path, self._step, self._vouched, self._archive = path, step, vouched, archive
+
+    def refusal(self, reason: SetAside, move: Move, seen: Situation, record: Record) -> FleetError:
+        match reason:
+            case SetAside.NEEDS_MERGE:
+                return self._needs_merge(move, seen)
+            case SetAside.WHICH_LIST:
+                return self._which_list(move)
+            case SetAside.BOTH_COPIES_GONE:
+                return self._both_gone(move, seen, record)
+            case SetAside.TARGET_IS_LOST:
+                return self._target_is_lost(move)
+            case SetAside.SOURCE_IS_LOST:
+                return self._source_is_lost(move)
+
+    def _needs_merge(self, move: Move, seen: Situation) -> FleetError:
+        if self._deleted_at(seen) is not None:
+            return self._deleted(move, seen)
+        merge = self._again(merge=True)
+        advice = f"Both copies were kept. To {_MERGE_DOES[self._step]}, run {merge}."
+        leader, other = seen.leader, seen.leader.other
+        leading, trailing = seen.side(leader), seen.side(other)
+        if leader is End.TARGET and seen.clients is Clients.OLD and seen.target.written:
+            return FleetError(f"{move.target} holds content under that name that this plan did not put there", advice)
+        if leading.health in _SOUND and trailing.health in _SOUND and trailing.written:
+            return FleetError(f"a client has written to it on {move.at(other)} since it was copied", advice)
+        if leading.intact and trailing.holds is Holds.MERGED:
+            return FleetError(f"the copy on {move.target} has rows that {move.source} lost earlier", advice)
+        if leading.intact and not trailing.intact:
+            return FleetError(f"{move.at(other)} {trailing.health.words}, and its copy differs", advice)
+        if leading.intact:
+            return FleetError(f"{move.at(leader)} lacks rows, and nothing shows that a client removed them", advice)
+        if not leading.health.lost_its_disk:
+            advice += " If you know that clients made every change there, add --accept-deleted GRAPH instead."
+        cause = f"{move.at(leader)} {leading.health.words}, and lacks or differs in rows that {move.at(other)} has"
+        return FleetError(cause, advice)
+
+    @staticmethod
+    def _deleted_at(seen: Situation) -> End | None:
+        """The end at which the whole graph was deleted or emptied, though its shard is not known to have lost it."""
+        if seen.history is History.NONE:
+            return None
+        if seen.target.holds is Holds.MERGED and seen.source.blank and seen.history is History.VERIFIED:
+            return End.SOURCE if seen.source.intact else None
+        leading = seen.side(seen.leader)
+        only_our_copy_differs = seen.side(seen.leader.other).holds is Holds.AS_COPIED
+        on_an_idle_target = seen.leader is End.TARGET and seen.clients is Clients.OLD
+        if leading.wiped and leading.health in _SOUND and only_our_copy_differs and not on_an_idle_target:
+            return seen.leader
+        return None
+
+    def _deleted(self, move: Move, seen: Situation) -> FleetError:
+        end = self._deleted_at(seen)
+        assert end
+        accept = self._again(deleted=(*self._vouched.deleted, move.graph))
+        restore = self._preferring(move.graph, end.other)
+        cause = f"it was deleted or emptied on {move.at(end)}, so the copy on {move.at(end.other)} was kept"
+        return FleetError(cause, f"If a client meant that, run {accept}. To bring it back, run {restore}.")
+
+    def _which_list(self, move: Move) -> FleetError:
+        old, new = (self._again(clients=clients) for clients in (Clients.OLD, Clients.NEW))
+        return FleetError(
+            f"{move.source} lacks rows that the copy on {move.target} has, and either may be the live one",
+            f"If clients use the old list, run {old}. If they use the new, run {new}.",
+        )
+
+    def _both_gone(self, move: Move, seen: Situation, record: Record) -> FleetError:
+        shard = move.source if seen.clients is Clients.OLD else move.target
+        accept = self._again(deleted=(*self._vouched.deleted, move.graph))
+        cause = "neither shard holds it any more, as a disk was lost"
+        name = record.previous if record.merged else record.archive
+        if name and (self._archive.folder / name).is_file():
+            restore = text.command("snapshot", "restore", name, "--shard", shard, "--merge")
+            return FleetError(cause, f"Run `{restore}`, then this again. To go on without it, run {accept}.")
+        where = "The account that copied it has it in its archive."
+        return FleetError(cause, f"{where} Restore it there, then run this again. To go on without it, run {accept}.")
+
+    def _target_is_lost(self, move: Move) -> FleetError:
+        abort = text.command("rebalance", "abort", self._path, "--clients", "old", "--merge")
+        return FleetError(
+            f"its target {move.target} is gone for good, so it stays on {move.source}",
+            f"With clients on the old list, run `{abort}`. Or start an empty engine there, and run this again.",
+        )
+
+    def _source_is_lost(self, move: Move) -> FleetError:
+        cutover = text.command("rebalance", "cutover", self._path)
+        return FleetError(
+            f"its source {move.source} is gone for good, so the copy on {move.target} was kept",
+            f"To put it to use, pause the writers and run `{cutover}`. "
+            "Or start an empty engine in the source's place, and run this again with --merge.",
+        )
+
+    def conflicts(self, move: Move, conflicts: Sequence[str], seen: Situation) -> FleetError:
+        first = End.SOURCE if seen.clients is Clients.OLD and self._step is not Step.ABORT else End.TARGET
+        choices = (
+            f"for those of {move.at(end)}, run {self._preferring(move.graph, end)}" for end in (first, first.other)
+        )
+        return FleetError(
+            f"its copies were merged but for {text.plural(len(conflicts), 'conflict')}: {text.some(conflicts)}",
+            f"Both copies were kept. Choose which values stay: {'; '.join(choices)}.",
+        )
+
+    def merged(self, move: Move, merged: Merged, seen: Situation) -> str | None:
+        """A note on a merge, unless it did nothing worth telling."""
+        into = move.source if self._step is Step.ABORT else move.target
+        if conflicts := [conflict.words for conflict in merged.result.conflicts]:
+            archives = " and ".join(filter(None, (merged.stray_archive, merged.owner_archive)))
+            return f"{move.graph}: merged on {into}, with your choice where {text.some(conflicts)}. See {archives}."
+        if merged.result.edits:
+            return f"{move.graph}: merged {edits.describe(merged.result.edits)} on {into}."
+        if seen.leader is End.SOURCE and self._step is not Step.ABORT:
+            return f"{move.graph}: the copy on {move.target} keeps what {move.source} no longer has."
+        return None
+
+    @staticmethod
+    def left_alone(move: Move) -> str:
+        repair = text.command("repair", "--also", move.target)
+        return f"{move.graph} on {move.target} is not our copy, and was left there. See `{repair}`."
+
+    def _preferring(self, graph: str, end: End) -> str:
+        return self._again(merge=True, prefer={graph: end, **self._vouched.prefer})
+
+    def _again(self, **changes: object) -> str:
+        """This step's command, with what the operator has already said and a little more."""
+        vouched = replace(self._vouched, **changes)  # type: ignore[arg-type]
+        return f"`{text.command('rebalance', self._step, self._path, *vouched.flags())}`"

@@ -1,0 +1,90 @@
+"""Finding an open plan, whether this account began it or only the shards know of it."""
+
+import contextlib
+import re
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from console.custody import logbook
+from console.custody.logbook import Logbook
+from console.custody.session import Session, survey
+from console.fleet import moves, text
+from console.fleet.access import Access
+from console.fleet.state import OpenMove
+from console.rebalance import plan as plans
+from console.rebalance.plan import Plan
+from probes.errors import FleetError, InputError
+
+
+def plan_file(state_dir: Path, move: OpenMove) -> Path:
+    """The operator's file if it still holds that plan, else the copy beside its journal."""
+    with contextlib.suppress(InputError):
+        if plans.load(Path(move.plan)).id == move.id:
+            return Path(move.plan)
+    return moves.folder(state_dir, move.id) / "plan.json"
+
+
+def is_id(path: Path) -> bool:
+    """Whether what was typed for a plan is its id, and not a file."""
+    return bool(re.fullmatch("[0-9a-f]{8,32}", str(path))) and not path.exists()
+
+
+async def unfinished(access: Access) -> list[Path]:
+    """A file for each open plan. That of another account is fetched from the shards."""
+    settings = access.settings
+    known = {move.id: move for move in moves.open_moves(settings.state_dir, settings.endpoints or None)}
+    paths = [plan_file(settings.state_dir, move) for move in known.values()]
+    async with _fleet(access) as opened:
+        for plan_id in sorted(logbook.witnessed_plans(opened) - known.keys()):
+            book = await logbook.look_up(opened, plan_id)
+            if book.witnessed and book.plan and not book.stage.closed:
+                paths.append(_save(access, book))
+    return paths
+
+
+async def by_id(access: Access, plan_id: str) -> Path:
+    """A file with that plan, fetched from the shards if need be."""
+    async with _fleet(access) as opened:
+        book = await logbook.look_up(opened, plan_id)
+    if not book.plan:
+        advice = "`fleetctl rebalance status` names the open plans."
+        raise InputError(f"{plan_id} is neither a file nor a plan that this account or the shards know", advice)
+    return _save(access, book) if book.witnessed else book.path.with_name("plan.json")
+
+
+async def journal_of(access: Access, plan: Plan) -> tuple[Logbook, list[str]]:
+    """The plan's journal as this host and the shards have it together, and notes on where that may fall short."""
+    async with survey(access, plan.shards) as opened:
+        book = await logbook.look_up(opened, plan.id)
+    notes = [f"Its last step was run by {book.operator}."] if book.operator else []
+    if silent := [name for name in opened.lost if name not in (*plan.lost, *book.stage.lost)]:
+        notes.append(f"{text.some(silent)} could not be asked, so what another account has done may be missing.")
+    elif book.vanished:
+        forget = text.command("rebalance", "abort", plan.id, "--forget")
+        notes.append(f"No shard has its witness. If another account has ended it, run `{forget}`.")
+    return book, notes
+
+
+async def take_off_the_shards(access: Access, plan: Plan) -> list[str]:
+    """Remove the plan's witnesses. Returns the shards that could not be asked."""
+    async with survey(access, plan.shards, locked=True) as opened:
+        await logbook.remove_witnesses(opened, plan.id)
+    return list(opened.lost)
+
+
+@contextlib.asynccontextmanager
+async def _fleet(access: Access) -> AsyncIterator[Session]:
+    shards: Sequence[str] = ()
+    with contextlib.suppress(FleetError):  # with no fleet configured, this account's own plans can still be found
+        shards = await access.endpoints()
+    async with survey(access, shards) as opened:
+        yield opened
+
+
+def _save(access: Access, book: Logbook) -> Path:
+    path = book.path.with_name("plan.json")
+    plan = plans.from_json(book.plan, f"the plan {book.id} on the shards")
+    # It was found on this fleet, whatever its author calls the context.
+    replace(plan, id=book.id, context=access.settings.context).save(path)
+    return path

@@ -1,0 +1,202 @@
+"""Looking at both copies of a graph, and telling the judge what is there. This only reads."""
+
+from dataclasses import dataclass, replace
+
+from console.custody.content import Content, Seen, compute
+from console.custody.health import Health
+from console.custody.move import End, Move
+from console.custody.record import GraphPhase, Record
+from console.custody.transfer import Occupant, Transfer
+from console.fleet.moves import Clients
+from console.rebalance.judge import gap_decides
+from console.rebalance.situation import Gap, History, Holds, Match, Side, Situation, Step
+from console.rebalance.vouched import Vouched
+from console.repair.copies import removals
+from console.repair.edits import PutVector
+from console.repair.lineage import Copies, Lineage, trace
+from console.repair.merge import merge
+from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
+from probes.placement import COMMONS
+
+
+@dataclass
+class Observation:
+    situation: Situation
+    source: Seen | None
+    content: Content | None  # the source's, unless its export was byte for byte the one on record
+    target: Occupant | None
+    graph_type: str
+
+
+class Observer:
+    def __init__(self, transfer: Transfer, step: Step, clients: Clients, vouched: Vouched) -> None:
+        self._transfer, self._session, self._journal = transfer, transfer.session, transfer.journal
+        self._step, self._clients, self._vouched = step, clients, vouched
+
+    async def observe(self, move: Move, limit: int) -> Observation:
+        record = self._journal.get(move)
+        there = await self._look_at_target(move, record, limit)
+        found = await self._look_at_source(move, record, limit)
+        content = found if isinstance(found, Content) else None
+        here = found.seen if isinstance(found, Content) else found
+        graph_type = await self._graph_type(move, here)
+        situation = Situation(
+            step=self._step,
+            clients=self._clients,
+            source=Side(_on_source(record, here, content), self._health(move, record, End.SOURCE)),
+            target=Side(_on_target(record, there), self._health(move, record, End.TARGET)),
+            history=_history(record),
+            match=self._match(move, record, here, there, graph_type),
+            ours=_ours(record, there),
+            merge=self._vouched.merges(move.graph),
+            accepted=move.graph in self._vouched.deleted,
+        )
+        observation = Observation(situation, here, content, there, graph_type)
+        await self._look_closer(move, record, observation, limit)
+        return observation
+
+    async def _look_at_target(self, move: Move, record: Record, limit: int) -> Occupant | None:
+        if move.target in self._session.lost:
+            return None
+        there = await self._transfer.occupant(move, limit)
+        if there and record.is_outdated_copy(End.TARGET, there.seen):
+            return replace(there, ours=True)
+        return there
+
+    async def _look_at_source(self, move: Move, record: Record, limit: int) -> Content | Seen | None:
+        if move.source in self._session.lost:
+            return None
+        found = await self._session.shards[move.source].look(move.graph, limit, record.source)
+        # __commons__ cannot be deleted, so an empty one that cleanup has nothing left to do to is as good as absent.
+        nothing_to_clear = move.graph == COMMONS and record.phase not in (GraphPhase.VERIFIED, GraphPhase.DELETING)
+        seen = found.seen if isinstance(found, Content) else found
+        if self._step is Step.CLEANUP and nothing_to_clear and seen and seen.empty:
+            return None
+        return found
+
+    async def _graph_type(self, move: Move, here: Seen | None) -> str:
+        if here is None:
+            return "Agent"
+        source = self._session.shards[move.source]
+        if move.graph not in source.graphs:
+            await source.list()
+        return source.graphs.get(move.graph, "Agent")
+
+    def _health(self, move: Move, record: Record, end: End) -> Health:
+        return Health.LOST if move.at(end) in self._session.lost else record.health(end)
+
+    def _match(self, move: Move, record: Record, here: Seen | None, there: Occupant | None, graph_type: str) -> Match:
+        if here is None or there is None:
+            return Match.DIFFERENT
+        if self._session.shards[move.target].graphs.get(move.graph) != graph_type:
+            return Match.DIFFERENT
+        # A signed target re-encodes properties, so a verified copy may have a digest of its own.
+        as_verified = _is(here, record.source) and _is(there.seen, record.target)
+        as_verified = as_verified and record.verified and not record.merged
+        if as_verified and all(record.health(end) is Health.INTACT for end in End):
+            return Match.VERIFIED
+        if as_verified or here.digest == there.seen.digest:
+            return Match.EQUAL
+        return Match.DIFFERENT
+
+    async def _look_closer(self, move: Move, record: Record, observation: Observation, limit: int) -> None:
+        """Add what takes the rows themselves to tell: a graph begun anew, hidden nodes, and the gap."""
+        seen = observation.situation
+        if seen.match is not Match.DIFFERENT:
+            observation.situation = replace(seen, gap=Gap.NONE)
+            return
+        if seen.source.lost or seen.target.lost:
+            return
+        leader = seen.leader
+        may_lack_rows = seen.side(leader).holds in (Holds.CHANGED, Holds.EMPTY) and seen.history is not History.NONE
+        if not (may_lack_rows or gap_decides(seen)):
+            return
+        copies: Copies = {
+            End.SOURCE: observation.content,
+            End.TARGET: observation.target.content if observation.target else None,
+        }
+        lineage = await trace(self._session.archive, record, copies)
+        if lineage.ancestor is None or not record.verified:
+            lineage = await self._trace_from_both(move, record, observation, copies, limit)
+        if not seen.accepted:
+            shard = self._session.shards[move.at(leader)]
+            await lineage.require_nothing_hidden(shard, move.graph, copies[leader], limit)
+        if seen.side(leader).holds is Holds.CHANGED and lineage.was_wiped(copies[leader]):
+            seen = _with_side(seen, leader, Side(Holds.BEGUN_ANEW, seen.side(leader).health))
+        if gap_decides(seen):
+            lineage = await self._trace_from_both(move, record, observation, copies, limit)
+            seen = replace(seen, gap=await compute(limit, lambda: _gap(seen, lineage, copies)))
+        observation.situation = seen
+
+    async def _trace_from_both(
+        self, move: Move, record: Record, observation: Observation, copies: Copies, limit: int
+    ) -> Lineage:
+        """First fills in the `copies` that were recognised without being decoded."""
+        known = {End.SOURCE: observation.source, End.TARGET: observation.target.seen if observation.target else None}
+        for end, seen in known.items():
+            if seen and copies[end] is None:
+                copies[end] = await self.read_again(move, end, seen, limit)
+        return await trace(self._session.archive, record, copies)
+
+    async def read_again(self, move: Move, end: End, seen: Seen, limit: int) -> Content:
+        content = await self._session.shards[move.at(end)].read(move.graph, limit)
+        if content is None or content.seen.digest != seen.digest:
+            raise FleetError("it changed while it was read", "Run this again.")
+        return content
+
+
+def _is(seen: Seen, recorded: Seen | None) -> bool:
+    return recorded is not None and seen.digest == recorded.digest
+
+
+def _emptied_node_by_node(record: Record, content: Content | None) -> bool:
+    """Such a graph has changed like any other. One that a client deleted or cleared has no ledger."""
+    return record.verified and record.had_content and content is not None and bool(removals(content.rows))
+
+
+def _on_source(record: Record, here: Seen | None, content: Content | None) -> Holds:
+    if here is None:
+        return Holds.ABSENT
+    if here.empty and not _emptied_node_by_node(record, content):
+        return Holds.EMPTY
+    if record.verified and (_is(here, record.source) or record.is_outdated_copy(End.SOURCE, here)):
+        return Holds.AS_COPIED
+    return Holds.CHANGED
+
+
+def _on_target(record: Record, there: Occupant | None) -> Holds:
+    if there is None:
+        return Holds.ABSENT
+    if there.seen.empty and not _emptied_node_by_node(record, there.content):
+        return Holds.EMPTY
+    if record.verified and _is(there.seen, record.target):
+        return Holds.MERGED if record.merged else Holds.AS_COPIED
+    return Holds.AS_COPIED if there.ours else Holds.CHANGED
+
+
+def _history(record: Record) -> History:
+    if record.had_content:
+        return History.VERIFIED if record.verified else History.LOADING
+    return History.PROMOTED if record.merged else History.NONE
+
+
+def _ours(record: Record, there: Occupant | None) -> bool:
+    if there and there.seen.empty:
+        return record.created
+    return bool(record.ours) or record.merged
+
+
+def _with_side(seen: Situation, end: End, side: Side) -> Situation:
+    return replace(seen, source=side) if end is End.SOURCE else replace(seen, target=side)
+
+
+def _gap(seen: Situation, lineage: Lineage, copies: Copies) -> Gap:
+    leading, other = copies[seen.leader], copies[seen.leader.other]
+    rules = lineage.rules(seen.leader, copies, winner=None, accepted=seen.accepted)
+    if seen.leader is End.SOURCE and seen.clients is not Clients.OLD:  # someone may have deleted the source by hand
+        rules = replace(rules, owner=rules.owner.wary())
+    result = merge(leading.rows if leading else Snapshot(), other.rows if other else Snapshot(), rules)
+    if result.conflicts or not all(isinstance(edit, PutVector) for edit in result.edits):
+        return Gap.ROWS
+    return Gap.VECTORS if result.edits else Gap.NONE

@@ -1,0 +1,104 @@
+"""All that the judge is told of one graph. Every field is small, so that a test can list every combination."""
+
+import enum
+from dataclasses import dataclass
+
+from console.custody.health import Health
+from console.custody.move import End
+from console.fleet.moves import Clients
+
+
+class Step(enum.StrEnum):
+    COPY = "copy"
+    CUTOVER = "cutover"
+    CLEANUP = "cleanup"
+    ABORT = "abort"
+
+
+class Holds(enum.Enum):
+    """What a shard holds under the graph's name."""
+
+    ABSENT = enum.auto()
+    EMPTY = enum.auto()
+    AS_COPIED = enum.auto()  # on the source, what was verified; on the target, what we put there
+    MERGED = enum.auto()  # on the target only: a merge of ours, with rows that the source lacks
+    CHANGED = enum.auto()  # anything else
+    BEGUN_ANEW = enum.auto()  # changed, as if deleted or emptied and then written to
+
+
+class History(enum.Enum):
+    """How far any content of the source has got."""
+
+    NONE = enum.auto()
+    LOADING = enum.auto()
+    VERIFIED = enum.auto()
+    PROMOTED = enum.auto()  # the source had lost it all, and the copy took its place
+
+
+class Match(enum.Enum):
+    DIFFERENT = enum.auto()
+    EQUAL = enum.auto()  # in content and type
+    VERIFIED = enum.auto()  # equal, and known to be on the target's disk
+
+
+class Gap(enum.Enum):
+    """What the leading copy lacks of the other, by a three-way merge. It is measured only when it decides."""
+
+    UNMEASURED = enum.auto()
+    NONE = enum.auto()
+    VECTORS = enum.auto()  # embeddings, and nothing else
+    ROWS = enum.auto()  # anything more, or a conflict
+
+
+@dataclass(frozen=True, slots=True)
+class Side:
+    holds: Holds
+    health: Health
+
+    @property
+    def blank(self) -> bool:
+        return self.holds in (Holds.ABSENT, Holds.EMPTY)
+
+    @property
+    def wiped(self) -> bool:
+        return self.blank or self.holds is Holds.BEGUN_ANEW
+
+    @property
+    def written(self) -> bool:
+        return self.holds in (Holds.CHANGED, Holds.BEGUN_ANEW)
+
+    @property
+    def intact(self) -> bool:
+        return self.health is Health.INTACT
+
+    @property
+    def lost(self) -> bool:
+        return self.health is Health.LOST
+
+
+@dataclass(frozen=True, slots=True)
+class Situation:
+    step: Step
+    clients: Clients  # copy and abort run only on the old list, and cleanup only on the new
+    source: Side
+    target: Side
+    history: History
+    match: Match
+    ours: bool  # we made what is on the target, and so may take it away
+    merge: bool  # --merge: the operator asks for differing copies to be merged
+    accepted: bool  # --accept-deleted: the operator says that clients deleted what the leading copy lacks
+    gap: Gap = Gap.UNMEASURED
+
+    def side(self, end: End) -> Side:
+        return self.source if end is End.SOURCE else self.target
+
+    @property
+    def leader(self) -> End:
+        """The copy that is to stay, and so must have everything before the other is overwritten or deleted."""
+        if self.step is Step.ABORT:
+            return End.SOURCE
+        if self.step is Step.CLEANUP or self.target.written or self.target.holds is Holds.MERGED:
+            return End.TARGET
+        may_be_live = self.clients is not Clients.OLD and self.history is History.VERIFIED
+        deleted_by_a_client = may_be_live and self.target.blank and not self.target.health.lost_its_disk
+        return End.TARGET if deleted_by_a_client else End.SOURCE

@@ -1,0 +1,1 @@
+"""Finding graphs that are astray, and merging two copies of one."""

@@ -1,0 +1,189 @@
+"""Which copies are not on their owner, and what any rebalance knows of them. This only reads."""
+
+import asyncio
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from console.custody import precedent, usage
+from console.custody.health import Health, worst
+from console.custody.logbook import Logbook
+from console.custody.move import End, Move
+from console.custody.record import Record
+from console.custody.session import Outcome, Session
+from console.fleet import text
+from console.fleet.moves import RESERVED, Clients, PlanPhase
+from probes.placement import COMMONS, Placement
+
+
+class Stance(enum.Enum):
+    """What repair does about an open plan."""
+
+    LEAVE = enum.auto()  # its copies only look like strays
+    FINISH = enum.auto()  # clients are on its new list
+    UNDO = enum.auto()  # they switched, and are back on its old list
+
+
+@dataclass(frozen=True)
+class Link:
+    """A stray and its owner, as the rebalance that last moved the graph between them has it."""
+
+    move: Move
+    owner: End
+    record: Record
+    book: Logbook | None = None  # when that rebalance is open
+
+
+class Survey:
+    def __init__(self, opened: Session, books: Sequence[Logbook], shards: tuple[str, ...], outcome: Outcome) -> None:
+        self.session, self.books = opened, books
+        self.stances: dict[str, Stance] = {}  # by plan
+        self._shards, self._outcome = shards, outcome
+        self._closed = self._closed_records()
+
+    async def strays(self, clients: Clients | None) -> list[Move]:
+        """Each as a move to its owner. `clients` is what the operator says of the list in use."""
+        for book in self.books:
+            self.stances[book.id] = await self._stance(book, clients)
+            self._outcome.notes += book.news()
+        placement = self._placement(self._shards)
+        if placement is None:
+            self._outcome.notes.append(
+                "Placement is manual, so only graphs that a rebalance has set aside are repaired."
+            )
+            found = [move for book in self.books for move in self._asked_for(book, clients)]
+        else:
+            found = await self._off_their_owner(placement)
+        return await self._holding_something(self._reachable(found))
+
+    def link(self, stray: Move) -> Link:
+        for owner, move in ((End.TARGET, stray), (End.SOURCE, stray.reversed())):
+            for book in self.books:
+                if move in book.records:
+                    return Link(move, owner, book.get(move), book)
+        ended = [
+            Link(move, owner, self._closed[move])
+            for owner, move in ((End.TARGET, stray), (End.SOURCE, stray.reversed()))
+            if move in self._closed
+        ]
+        return max(ended, key=lambda link: link.record.at, default=Link(stray, End.TARGET, Record()))
+
+    def possible_twins(self) -> list[str]:
+        listed: dict[frozenset[str], list[str]] = {}
+        for name, shard in self.session.shards.items():
+            listed.setdefault(frozenset(shard.graphs), []).append(name)
+        return [
+            f"{text.some(names)} list the same graphs, and may be one process. Repair checks that before it deletes."
+            for graphs, names in listed.items()
+            if len(names) > 1 and len(graphs) > 2
+        ]
+
+    # Rebalances
+
+    def _closed_records(self) -> dict[Move, Record]:
+        """From this account's plans that have ended. No witness has watched their shards since."""
+        open_paths = {book.path for book in self.books}
+        latest: dict[Move, Record] = {}
+        for journal in precedent.journals(self.session.access.settings.state_dir):
+            for move, record in () if journal.path in open_paths else journal.records.items():
+                if record.ancestor and (move not in latest or record.at >= latest[move].at):
+                    latest[move] = record
+        return {
+            move: replace(
+                record,
+                source_health=worst(record.source_health, Health.UNWITNESSED),
+                target_health=worst(record.target_health, Health.UNWITNESSED),
+            )
+            for move, record in latest.items()
+        }
+
+    async def _stance(self, book: Logbook, clients: Clients | None) -> Stance:
+        listed, stage = set(self._shards), book.stage
+        by_hashing = self.session.access.settings.placement == "hrw" and set(book.old) != set(book.new)
+        if by_hashing and listed == set(book.new) and await self._clients_have_switched(book, clients):
+            return Stance.FINISH
+        had_switched = stage.cut_over or stage.phase is PlanPhase.ABORTING
+        if by_hashing and listed == set(book.old) and had_switched and clients is Clients.OLD:
+            return Stance.UNDO
+        if self.session.access.settings.placement == "hrw":
+            self._outcome.notes.append(self._left_alone(book, on_its_new_list=by_hashing and listed == set(book.new)))
+        return Stance.LEAVE
+
+    async def _clients_have_switched(self, book: Logbook, clients: Clients | None) -> bool:
+        """Our own list is no proof: a shell is often given the new one early."""
+        if clients is not None:
+            return clients is Clients.NEW
+        if book.stage.cut_over or self.session.access.gateway:  # a gateway's list has been checked to be ours
+            return True
+        return bool(await usage.targets_in_use(self.session, book, list(book.records)))
+
+    @staticmethod
+    def _left_alone(book: Logbook, *, on_its_new_list: bool) -> str:
+        whose = f" by {book.operator}" if book.operator else ""
+        status = text.command("rebalance", "status", book.id)
+        note = f"The copies of an unfinished rebalance{whose} ({book.stage.phase}) are left alone. See `{status}`."
+        if on_its_new_list:
+            note += " If clients use its new list already, run this again with --clients new."
+        return note
+
+    def _asked_for(self, book: Logbook, clients: Clients | None) -> list[Move]:
+        """The graphs that a plan has set aside until they are merged, each as a move to the shard in use."""
+        asked = [move for move, record in book.records.items() if _wants_merge(record)]
+        on_the_targets = clients is Clients.NEW if clients else book.stage.cut_over
+        return asked if on_the_targets else [move.reversed() for move in asked]
+
+    def _is_part_of_a_plan(self, graph: str, shard: str, claims: dict[str, tuple[set[str], Placement | None]]) -> bool:
+        return any(graph in graphs or (after and after.owner(graph) == shard) for graphs, after in claims.values())
+
+    def _claim(self, book: Logbook) -> tuple[set[str], Placement | None]:
+        """The graphs to leave alone; and once clients may use it, the placement whose new graphs to leave alone too."""
+        if book.stage.cut_over:
+            return book.graphs, self._placement(book.new) if set(book.old) != set(book.new) else None
+        return book.graphs - {move.graph for move in self._asked_for(book, None)}, None
+
+    # Shards
+
+    def _placement(self, shards: tuple[str, ...]) -> Placement | None:
+        opened = self.session
+        versions = [opened.shards[name].client.version for name in shards if name in opened.shards]
+        return opened.access.settings.placement_for(shards, versions)
+
+    async def _off_their_owner(self, placement: Placement) -> list[Move]:
+        claims = {book.id: self._claim(book) for book in self.books if self.stances[book.id] is Stance.LEAVE}
+        found = []
+        for name, shard in self.session.shards.items():
+            for graph in shard.graphs:
+                if graph.startswith(RESERVED) or (owner := placement.owner(graph)) == name:
+                    continue
+                if not self._is_part_of_a_plan(graph, name, claims):
+                    found.append(Move(graph, name, owner))
+            await asyncio.sleep(0)
+        return found
+
+    def _reachable(self, found: list[Move]) -> list[Move]:
+        """Without moves between two names of one process, and with one move for a copy that has two names."""
+        opened = self.session
+        known = {*opened.shards, *opened.lost}
+        found = [move for move in found if move.source in opened.shards and move.target in known]
+        if twins := [move for move in found if opened.same_process(move)]:
+            note = f"{twins[0].source} and {twins[0].target} are one process, so nothing is astray between them."
+            self._outcome.notes.append(note)
+        distinct = {(move.graph, opened.shards[move.source].process): move for move in found if move not in twins}
+        return list(distinct.values())
+
+    async def _holding_something(self, todo: list[Move]) -> list[Move]:
+        """Without the empty __commons__ of each shard, so that a healthy fleet is not checkpointed for nothing."""
+        spare = set()
+
+        async def look(move: Move, limit: int) -> None:
+            content = await self.session.shards[move.source].read(COMMONS, limit)
+            if content is None or content.seen.empty:
+                spare.add(move)
+
+        await self.session.each("looking", [move for move in todo if move.graph == COMMONS], look, self._outcome)
+        return [move for move in todo if move not in spare]
+
+
+def _wants_merge(record: Record) -> bool:
+    said_by_the_first_release = not record.serial and "fleetctl repair" in (record.error or "")
+    return record.wants_merge or said_by_the_first_release

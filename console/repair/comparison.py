@@ -1,0 +1,87 @@
+"""Two copies of a graph as read from their shards, ready to be merged. Rebalances and repairs both merge this way."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from console.custody.content import EMPTY, Content, Seen, compute
+from console.custody.logbook import Logbook
+from console.custody.move import End, Move
+from console.custody.record import Record
+from console.custody.session import Session
+from console.repair.lineage import Copies, Lineage, trace
+from console.repair.merge import Merge, Rules, Winner, merge
+from console.repair.reunite import Reunion
+from probes.engine.snapshot import Snapshot
+
+
+@dataclass(frozen=True)
+class Merged:
+    """A merge that has been made, and is not yet known to be on disk."""
+
+    stray: Seen
+    stray_archive: str | None
+    owner_archive: str | None
+    result: Merge
+
+
+@dataclass
+class Comparison:
+    session: Session
+    move: Move  # as its journal has it, so the owner may be at either end
+    owner: End
+    copies: Copies
+    lineage: Lineage
+    rules: Rules
+    limit: int
+
+    @property
+    def stray(self) -> Content | None:
+        return self.copies[self.owner.other]
+
+    @property
+    def there(self) -> Content | None:
+        return self.copies[self.owner]
+
+    async def preview(self) -> Merge:
+        return await compute(self.limit, lambda: merge(_rows(self.there), _rows(self.stray), self.rules))
+
+    async def merge(self, owners: Mapping[str, str], reason: str) -> Merged:
+        """Archive both copies, then give the owner the stray's changes."""
+        inward = self.move if self.owner is End.TARGET else self.move.reversed()
+        stray_archive = await self._archive(self.owner.other, reason)
+        owner_archive = await self._archive(self.owner, reason)
+        if self.stray is None:
+            return Merged(Seen("", EMPTY), None, owner_archive, Merge())
+        graph_type = self.session.shards[inward.source].graphs.get(inward.graph, "Agent")
+        reunion = Reunion(self.session, inward, graph_type, self.stray.rows, self.rules, owners, self.limit)
+        return Merged(self.stray.seen, stray_archive, owner_archive, await reunion.run(self.there))
+
+    async def _archive(self, end: End, reason: str) -> str | None:
+        content = self.copies[end]
+        if content is None or content.seen.empty:
+            return None
+        shard = self.session.shards[self.move.at(end)]
+        return await self.session.keep(shard, self.move.graph, content, reason, secure=True)
+
+
+async def compare(
+    session: Session, move: Move, record: Record, owner: End, limit: int, *, winner: Winner | None, accepted: bool
+) -> Comparison:
+    # The owner is read last, so that the merge's first edits follow that look closely.
+    copies = {end: await session.shards[move.at(end)].read(move.graph, limit) for end in (owner.other, owner)}
+    lineage = await trace(session.archive, record, copies)
+    for end in () if accepted else End:
+        await lineage.require_nothing_hidden(session.shards[move.at(end)], move.graph, copies[end], limit)
+    rules = lineage.rules(owner, copies, winner=winner, accepted=accepted)
+    return Comparison(session, move, owner, copies, lineage, rules, limit)
+
+
+def note_absorbed(book: Logbook, move: Move, owner: End, merged: Merged) -> None:
+    """The owner has, on disk, all that the stray copy had. That copy is now their ancestor, and may go."""
+    may_remove_target = owner is End.SOURCE or bool(book.get(move).ours)
+    ours = (merged.stray.digest,) if may_remove_target else ()
+    book.note_verified(move, merged.stray, merged.stray, merged.stray_archive, ours=ours)
+
+
+def _rows(content: Content | None) -> Snapshot:
+    return content.rows if content else Snapshot()

@@ -1,0 +1,197 @@
+"""Making a merge's edits on a graph that may be live. It is never imported over, which would drop writes."""
+
+import asyncio
+import contextlib
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from console.custody.content import Content, compute, raw_hash
+from console.custody.move import Move
+from console.custody.session import Session
+from console.custody.transfer import TargetChanged, refusal
+from console.repair import edits as editing
+from console.repair.copies import edge_removals, node_removal, removals
+from console.repair.edits import Edit, PutEdges, PutNode, PutVector, RemoveNode, Row
+from console.repair.merge import Merge, Rules, merge
+from probes import errors, tasks
+from probes.engine import snapshot
+from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
+from probes.placement import COMMONS
+
+_EDITS_AT_ONCE = 8
+_SHORTEST_ROUND_S = 0.25
+_ROUND_PER_LOOK = 4  # so that looking again takes at most a fifth of the time
+_MOST_IDLE_ROUNDS = 5
+
+
+@dataclass
+class Reunion:
+    """Merges `stray` into the graph on the move's target, in rounds: look, merge, edit for a moment, look again.
+
+    The engines have no conditional write. Short rounds keep each edit close to the look that found it safe.
+    """
+
+    session: Session
+    move: Move
+    graph_type: str
+    stray: Snapshot
+    rules: Rules
+    owners: Mapping[str, str]
+    limit: int
+    _done: set[Row] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self._owner = self.session.shards[self.move.target]
+
+    async def run(self, there: Content | None) -> Merge:
+        """`there` is what the owner has just been seen to hold. Returns all that was done, and every conflict."""
+        clock = asyncio.get_running_loop().time
+        total, idle_rounds, look_began = Merge(), 0, clock()
+        result = await self._merge(there)
+        total.stay_deleted = result.stay_deleted
+        self.rules = replace(self.rules, revived=result.revived)
+        await self._prepare(there, result)
+        while True:
+            # What differs in a row after we have written it is a client's later write.
+            known = self._done | {conflict.row for conflict in total.conflicts}
+            total.conflicts += [conflict for conflict in result.conflicts if conflict.row not in known]
+            todo = [edit for edit in result.edits if edit.row not in self._done]
+            if not todo:
+                return total
+            before = there.rows if there else Snapshot()
+            deadline = clock() + max(_SHORTEST_ROUND_S, _ROUND_PER_LOOK * (clock() - look_began))
+            made = await self._edit(todo, before, deadline)
+            total.edits += made
+            self._done |= {edit.row for edit in made}
+            idle_rounds = 0 if made else idle_rounds + 1
+            if idle_rounds > _MOST_IDLE_ROUNDS:
+                raise FleetError(f"clients keep changing the same rows on {self.move.target}", "Run this again.")
+            look_began = clock()
+            there = await self._owner.read(self.move.graph, self.limit)
+            self._require_applied(made, before, there)
+            result = await self._merge(there)
+
+    async def _merge(self, there: Content | None) -> Merge:
+        return await compute(self.limit, lambda: merge(there.rows if there else Snapshot(), self.stray, self.rules))
+
+    async def _prepare(self, there: Content | None, result: Merge) -> None:
+        """Refuse what the owner cannot hold, and create the graph if it is needed."""
+        owner, graph = self._owner, self.move.graph
+        have = there.rows if there else Snapshot()
+        if self.stray.extras and self.stray.extras != have.extras and not self.rules.only_add:
+            raise refusal(f"its {', '.join(self.stray.extras)} cannot be added to a live graph")
+        if result.edits and (why := snapshot.obstacle(_after(have, result.edits), owner.client.format)):
+            raise refusal(why)
+        missing = there is None and (bool(result.edits) or self.stray.empty)
+        wrong_shell = there is not None and there.seen.empty and owner.graphs.get(graph) != self.graph_type
+        if graph == COMMONS or not (missing or (wrong_shell and result.edits)):
+            return
+        if missing and (why := owner.obstacle(graph)):
+            raise refusal(why)
+        stray_shard = self.session.shards.get(self.move.source)
+        agent = await self.session.owner(graph, self.graph_type, stray_shard, owner, self.owners)
+        if there:
+            export = await owner.export(graph, self.limit)
+            if export is None or raw_hash(export) != there.seen.raw:
+                raise TargetChanged(self.move)
+        with contextlib.suppress(errors.GraphExists):  # a client got there first, and the next look will show it
+            await owner.create(graph, self.graph_type, agent, replace=there is not None)
+
+    async def _edit(self, todo: Sequence[Edit], before: Snapshot, deadline: float) -> list[Edit]:
+        """Make edits until the deadline. Returns those made."""
+        made: list[Edit] = []
+
+        async def make(edit: Edit) -> None:
+            still_safe = isinstance(edit, PutEdges) or await self._node_is_as_seen(edit.node, before)
+            if still_safe and await self._send(edit):
+                made.append(edit)
+
+        with self._owner.asking():
+            for batch in _batches(todo):
+                await tasks.together(map(make, batch))
+                if made and asyncio.get_running_loop().time() > deadline:
+                    break
+        return made
+
+    async def _node_is_as_seen(self, node: str, before: Snapshot) -> bool:
+        now, seen = await self._owner.client.node(self.move.graph, node), before.nodes.get(node)
+        if now is None or seen is None:
+            return now is seen
+        return snapshot.canonical(now) == snapshot.canonical(seen)
+
+    async def _send(self, edit: Edit) -> bool:
+        """Returns False if a client has made the edit impossible."""
+        client, graph = self._owner.client, self.move.graph
+        match edit:
+            case PutVector():
+                await client.add_embedding(graph, edit.node, snapshot.vector_floats(edit.vector))
+            case PutNode():
+                await client.add_node(graph, edit.node, edit.properties)
+            case RemoveNode():
+                await client.remove_node(graph, edit.node)
+            case PutEdges():
+                return await self._send_edges(edit)
+        return True
+
+    async def _send_edges(self, edit: PutEdges) -> bool:
+        client, graph = self._owner.client, self.move.graph
+        if edit.clear:
+            await client.remove_edges(graph, edit.source, edit.target)
+        try:
+            for properties in edit.properties:
+                await client.add_edge(graph, edit.source, edit.target, properties)
+        except errors.EngineError as error:
+            an_end_is_gone = type(error) is errors.EngineError and "not found" in error.cause
+            if not an_end_is_gone:
+                raise
+            return False
+        return True
+
+    def _require_applied(self, made: Sequence[Edit], before: Snapshot, there: Content | None) -> None:
+        """A row must have changed, though perhaps again since. An engine can answer ok and keep nothing."""
+        now = there.rows if there else Snapshot()
+        if ignored := _without_effect(made, before, now, signed=self._owner.client.signed):
+            raise FleetError(f"{self.move.target} still lacks {editing.describe(ignored)} of it", "Run this again.")
+
+
+def _batches(edits: Sequence[Edit]) -> Iterator[list[Edit]]:
+    """A few edits at a time, and never two kinds together, as an edge needs its nodes."""
+    for _, group in itertools.groupby(edits, key=lambda edit: edit.row[0]):
+        while batch := list(itertools.islice(group, _EDITS_AT_ONCE)):
+            yield batch
+
+
+def _after(have: Snapshot, edits: Sequence[Edit]) -> Snapshot:
+    """The nodes and vectors that the graph will hold, with the edges that are added."""
+    result = Snapshot(dict(have.nodes), [], dict(have.embeddings))
+    for edit in edits:
+        match edit:
+            case PutNode():
+                result.nodes[edit.node] = edit.properties
+            case PutVector():
+                result.embeddings[edit.node] = edit.vector
+            case PutEdges():
+                result.edges += [(edit.source, edit.target, properties) for properties in edit.properties]
+    return result
+
+
+def _without_effect(made: Sequence[Edit], before: Snapshot, now: Snapshot, *, signed: bool) -> list[Edit]:
+    removed_since = removals(now) - removals(before)
+    edges_before, edges_now = Counter(before.edges), Counter(now.edges)
+    changed_pairs = {edge[:2] for edge in (edges_before - edges_now) + (edges_now - edges_before)}
+
+    def had_effect(edit: Edit) -> bool:
+        if isinstance(edit, PutEdges):
+            pair = (edit.source, edit.target)
+            return pair in changed_pairs or any(entry in removed_since for entry in edge_removals(pair))
+        if node_removal(edit.node) in removed_since:
+            return True
+        if isinstance(edit, PutVector):
+            unseen = signed and edit.node not in now.nodes  # there, a vector shows only once its node does
+            return unseen or now.embeddings.get(edit.node) != before.embeddings.get(edit.node)
+        return now.nodes.get(edit.node) != before.nodes.get(edit.node)
+
+    return [edit for edit in made if not had_effect(edit)]

@@ -1,0 +1,1 @@
+"""Saving, restoring, comparing and pruning snapshots."""

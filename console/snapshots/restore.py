@@ -1,0 +1,147 @@
+"""Restoring a single graph."""
+
+import asyncio
+import enum
+import os
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from console.custody import archive
+from console.custody.archive import Archive, Header
+from console.custody.content import MAX_SNAPSHOT_BYTES, Content
+from console.custody.journal import Journal
+from console.custody.move import Move
+from console.custody.record import GraphPhase
+from console.custody.session import session
+from console.custody.transfer import Occupant, Transfer
+from console.fleet import audit, text
+from console.fleet.access import Access
+from console.fleet.moves import RESERVED
+from console.repair.merge import Rules, Winner
+from console.repair.reunite import Reunion
+from console.snapshots.save import read_whole, shard_for
+from probes.errors import FleetError, InputError
+
+
+class Mode(enum.StrEnum):
+    """What to do about a graph that holds other content."""
+
+    MERGE = "merge"
+    REPLACE = "replace"
+
+
+_MODE_WORDS = {None: "", Mode.MERGE: ", adding what it lacks", Mode.REPLACE: ", replacing what it holds"}
+
+
+@dataclass(frozen=True)
+class Restored:
+    graph: str
+    shard: str
+    action: str  # restored, replaced, merged or unchanged
+    previous: str | None = None  # the archive of what was there
+    conflicts: tuple[str, ...] = ()
+
+    def lines(self) -> list[str]:
+        lines = [f"{self.graph} on {self.shard}: {self.action}, verified and on disk."]
+        if self.previous:
+            lines.append(f"What it held before is in {self.previous}")
+        if self.conflicts:
+            lines.append(f"It kept its own value where {text.some(self.conflicts, 20)}.")
+        return lines
+
+
+def locate(state_dir: Path, name: str) -> Path:
+    """A path, or the name of a file in the archive."""
+    kept = Archive(state_dir).folder / name
+    return kept if not os.path.exists(name) and os.path.isfile(kept) else Path(name)
+
+
+async def restore(
+    access: Access,
+    path: Path,
+    *,
+    graph: str | None = None,
+    shard: str | None = None,
+    mode: Mode | None = None,
+    owners: Mapping[str, str] | None = None,
+    confirm: Callable[[str], Awaitable[None]] | None = None,
+) -> Restored:
+    """Onto a graph that holds other content, only with a `mode`, and that content is archived first."""
+    settings = access.settings
+    settings.require_writable()
+    header, content = await asyncio.to_thread(archive.read, path)
+    graph = graph or header.graph
+    if graph.startswith(RESERVED):
+        raise InputError(f"names that start with {RESERVED} are fleetctl's own", "Choose another.")
+    shard = shard or await shard_for(access, graph, existing=False)
+    if confirm:
+        what = f"{graph} ({header.nodes:,} nodes, of {text.timestamp(header.saved_at)})"
+        await confirm(f"Restore {what} on {shard}{_MODE_WORDS[mode]}?")
+    # One journal for each such restore, so that one cut short knows its own half-filled target.
+    folder = settings.state_dir / "restores" / content.seen.digest[:16]
+    with audit.change(settings, "snapshot restore", graph=graph, shard=shard, file=str(path), mode=mode) as entry:
+        async with Journal(folder) as journal, session(access, [shard], locked=True) as opened:
+            transfer = Transfer(opened, journal, owners or {})
+            return await _Restorer(transfer, Move(graph, str(path), shard), header, content, entry).run(mode)
+
+
+class _Restorer:
+    def __init__(
+        self, transfer: Transfer, move: Move, header: Header, content: Content, entry: dict[str, object]
+    ) -> None:
+        self._transfer, self._session, self._journal = transfer, transfer.session, transfer.journal
+        self._move, self._header, self._content, self._audit_entry = move, header, content, entry
+        self._target = self._session.shards[move.target]
+        renamed_commons = header.type == "Commons" and move.graph != header.graph
+        self._graph_type = "Global" if renamed_commons else header.type
+
+    async def run(self, mode: Mode | None) -> Restored:
+        graph, shard = self._move.graph, self._move.target
+        half_filled = await self._half_filled()
+        there = await read_whole(self._session, shard, graph)
+        other = there if there and not there.seen.empty and not half_filled else None
+        same = other is not None and other.rows.decoded().digest() == self._content.rows.decoded().digest()
+        if other and not same and mode is None:
+            raise FleetError(
+                f"refused: '{graph}' on {shard} holds other content ({len(other.rows.nodes):,} nodes)",
+                "Add --merge to add what it lacks, --replace to overwrite it, or --as NAME to restore beside it.",
+            )
+        await self._target.persist(thorough=True)
+        if same:
+            return Restored(graph, shard, "unchanged")
+        previous = await self._archive(other) if other else None
+        if mode is Mode.MERGE:
+            return Restored(graph, shard, "merged", previous, await self._merge())
+        await self._replace(half_filled or (Occupant(there.seen, False) if there else None))
+        return Restored(graph, shard, "replaced" if previous else "restored", previous)
+
+    async def _half_filled(self) -> Occupant | None:
+        """What an earlier run of this restore left on the shard."""
+        if self._journal.get(self._move).phase is not GraphPhase.LOADING:
+            return None
+        self._target.imported.add(self._move.graph)
+        there = await self._transfer.occupant(self._move, MAX_SNAPSHOT_BYTES)
+        return there if there and there.ours else None
+
+    async def _archive(self, there: Content) -> str:
+        name = await self._session.keep(self._target, self._move.graph, there, "restore", secure=True)
+        path = self._audit_entry["previous"] = str(self._session.archive.folder / name)
+        return path
+
+    async def _merge(self) -> tuple[str, ...]:
+        move, owners = self._move, self._transfer.owners
+        await self._journal.intend(move, phase=GraphPhase.PLANNED, source=self._content.seen)
+        rules = Rules(winner=Winner.OWNER, only_add=True)
+        reunion = Reunion(self._session, move, self._graph_type, self._content.rows, rules, owners, MAX_SNAPSHOT_BYTES)
+        result = await reunion.run(await read_whole(self._session, move.target, move.graph))
+        await self._target.persist()
+        return tuple(conflict.words for conflict in result.conflicts)
+
+    async def _replace(self, there: Occupant | None) -> None:
+        move, content = self._move, self._content
+        kept = await asyncio.to_thread(self._session.archive.add, self._header, content.data)
+        await self._transfer.load(move, self._graph_type, content, kept, there, MAX_SNAPSHOT_BYTES)
+        await self._target.persist()
+        copy = await self._transfer.verify(move, MAX_SNAPSHOT_BYTES)
+        self._journal.note(move, phase=GraphPhase.VERIFIED, target=copy, ours=(copy.digest,), partial=(), decoded=None)

@@ -1,0 +1,117 @@
+"""Saving a single graph."""
+
+import asyncio
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from console.custody import archive, precedent
+from console.custody.archive import Archive, Header
+from console.custody.content import Content
+from console.custody.session import Session, session, survey, too_large
+from console.fleet import text, where
+from console.fleet.access import Access
+from console.fleet.where import Location
+from probes import errors
+from probes.errors import FleetError
+
+
+@dataclass(frozen=True)
+class Saved:
+    path: Path
+    header: Header
+    notes: list[str] = field(default_factory=list)
+
+
+async def shard_for(access: Access, graph: str, *, existing: bool) -> str:
+    """The graph's owner; failing that, the one shard that holds it."""
+    return _choose(access, await where.locate(access, graph, None), existing=existing)
+
+
+def _choose(access: Access, found: Location, *, existing: bool) -> str:
+    graph = found.graph
+    if not (existing and found.found_on) and (doubt := precedent.outdated_list(access.settings, "give --shard")):
+        raise doubt
+    if found.owner and (not existing or found.owner in (*found.found_on, *found.unchecked)):
+        return found.owner
+    if len(found.found_on) == 1:
+        return found.found_on[0]
+    if found.found_on:
+        raise FleetError(f"'{graph}' is on several shards: {text.some(found.found_on)}", "Choose one with --shard.")
+    if found.unchecked:
+        shard, why = next(iter(found.unchecked.items()))
+        raise FleetError(f"'{graph}' was not found, and {shard} could not be asked: {why}", "See `fleetctl doctor`.")
+    raise FleetError(f"no shard has a graph '{graph}'", "See `fleetctl graphs`." if existing else "Give --shard.")
+
+
+async def read_whole(opened: Session, shard: str, graph: str) -> Content | None:
+    try:
+        content = await opened.shards[shard].read(graph)
+    except errors.TooLarge as error:
+        raise too_large(error.size) from None
+    await opened.shards[shard].require_whole()
+    return content
+
+
+async def fetch(access: Access, graph: str, shard: str | None = None) -> tuple[Header, Content]:
+    shard = shard or await shard_for(access, graph, existing=True)
+    async with session(access, [shard], locked=False) as opened:
+        if (content := await read_whole(opened, shard, graph)) is None:
+            raise FleetError(f"{shard} has no graph '{graph}'", f"See `{text.command('where', graph)}`.")
+        return opened.header(opened.shards[shard], graph, content, "save"), content
+
+
+async def save(access: Access, graph: str, shard: str | None = None, path: Path | None = None) -> Saved:
+    """To `path`, or into the local archive."""
+    if path and os.path.lexists(path):
+        raise FleetError(f"{path} exists, and may be the only copy of something", "Choose another name, or remove it.")
+    found = None if shard else await where.locate(access, graph, None)
+    header, content = await fetch(access, graph, _choose(access, found, existing=True) if found else shard)
+    notes = await _on_other_copies(access, found, header.shard, content, path) if found else []
+    if path:
+        await asyncio.to_thread(archive.write, path, header, content.data)
+        return Saved(path, header, notes)
+    store = Archive(access.settings.state_dir)
+    name = await asyncio.to_thread(store.add, header, content.data)
+    await asyncio.to_thread(store.secure, name, header.digest)
+    return Saved(store.folder / name, header, notes)
+
+
+async def _on_other_copies(
+    access: Access, found: Location, shard: str, content: Content, path: Path | None
+) -> list[str]:
+    """Clients create a missing graph empty, so the owner's may not be the one that the operator means."""
+    graph = found.graph
+    holders = await _with_other_content(access, graph, [name for name in found.found_on if name != shard], content)
+
+    def saving(name: str) -> str:
+        return f"`{text.command('snapshot', 'save', graph, '--shard', name, *(('-o', path) if path else ()))}`"
+
+    if content.seen.empty and holders:
+        raise FleetError(
+            f"refused: '{graph}' is empty on {shard}, while {text.some(holders)} holds content under that name",
+            f"To save that, run {saving(holders[0])}; `fleetctl repair` moves it to its owner. "
+            f"To save the empty one, run {saving(shard)}.",
+        )
+    notes = [
+        f"{name} holds other content under that name, which this lacks. See `fleetctl repair`." for name in holders
+    ]
+    if content.seen.empty and found.unchecked:
+        notes.append(
+            f"It is empty, and {text.some(list(found.unchecked))} could not be asked whether its data is there."
+        )
+    return notes
+
+
+async def _with_other_content(access: Access, graph: str, shards: list[str], saved: Content) -> list[str]:
+    holders = []
+    async with survey(access, shards) as opened:
+        for name, shard in opened.shards.items():
+            try:
+                other = await shard.read(graph)
+            except FleetError:  # too large or partly evicted, and so not empty
+                holders.append(name)
+                continue
+            if other and not other.seen.empty and other.seen.digest != saved.seen.digest:
+                holders.append(name)
+    return holders
