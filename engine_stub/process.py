@@ -164,12 +164,16 @@ class EngineProcess:
         """kill -9, and come back on that disk: an older one, or with no files, an empty one."""
         await self.kill()
         data = self.folder / "data"
-        shutil.rmtree(data, ignore_errors=True)
+        # Files that stay are written in place, as a signed engine refuses a store whose inode has changed.
+        for path in [path for path in data.rglob("*") if path.is_file()]:
+            if str(path.relative_to(data)) not in image:
+                path.unlink()
         for name, content in image.items():
             (data / name).parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             (data / name).touch(mode=0o600)
             (data / name).write_bytes(content)
         if not image:
+            shutil.rmtree(data, ignore_errors=True)
             self._process = None  # as new: a signed engine needs its first identity again
         await self.start()
 

@@ -12,6 +12,7 @@ from probes.engine.client import EngineClient
 from tests.support import peers
 from tests.support.graphs import sample, write
 from tests.support.rig import Rig
+from tests.support.scene import Scene
 
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -79,3 +80,9 @@ async def pair(credentials):
             rig = Rig(credentials, [source.endpoint])
             await rig.make_plan(to=(target.endpoint,))
             yield SimpleNamespace(fleet=fleet, source=source, target=target, old=old, new=new, rig=rig)
+
+
+@pytest.fixture
+async def scene(request, engines, credentials, tmp_path):
+    """Two engines of the version given as its parameter, and a plan to move the graphs a and b between them."""
+    return await Scene(await engines(request.param), await engines(request.param), credentials, tmp_path).set_up()

@@ -50,7 +50,7 @@ class Shard:
         self.marker: str | None = None  # our lock's graph
         self.process = endpoint  # the same for two names of one engine, once locked
         self.needs_checkpoint = False  # on 0.31, before the lock is released
-        self.imported: set[str] = set()  # since our last checkpoint
+        self.imported: dict[str, Collection[str]] = {}  # since our last checkpoint, with what each may digest to
         self.deleted: set[str] = set()
         self.marker_agent = access.settings.agent_id or DEFAULT_AGENT  # under ACLs, only an owner can delete it
         self._access = access
@@ -177,8 +177,9 @@ class Shard:
                 return known
             content = await compute(export.size, lambda: Content.of(export.decode(), raw))  # noqa: B023
             del export
-            if graph in self.imported and not self.client.signed:
+            if content.seen.digest in self.imported.get(graph, ()) and not self.client.signed:
                 return content
+            self.imported.pop(graph, None)
             with self.asking():
                 if self.client.signed:
                     content.rows.ledger = await eviction.ledger(self.client, graph)
@@ -239,9 +240,9 @@ class Shard:
             await self.client.create_graph(graph, graph_type, agent=owner)
         self.graphs[graph] = graph_type
 
-    async def replace(self, graph: str, payload: bytes) -> None:
+    async def replace(self, graph: str, payload: bytes, digest: str) -> None:
         # Until 2.23 checkpoints, it still serves the nodes that an import dropped, just as it serves evicted ones.
-        self.imported.add(graph)
+        self.imported[graph] = (digest,)
         with self.asking():
             await self.client.import_snapshot(graph, payload)
 

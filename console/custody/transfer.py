@@ -130,7 +130,7 @@ class Transfer:
             except errors.GraphExists:
                 raise TargetChanged(move) from None
         if resume is None:
-            await target.replace(graph, payload)
+            await target.replace(graph, payload, content.seen.digest)
         else:
             rows = await asyncio.to_thread(_remainder, rows, resume)
         if chunked:

@@ -155,6 +155,8 @@ class Witness:
         self.shard.needs_checkpoint = True  # 0.31 logs a write only after acknowledging it
 
     async def remove(self) -> None:
+        if self.shard.needs_checkpoint:
+            await self.shard.settle_deletions()
         for graph in (self._pulse, self._graph):
             if graph in self.shard.graphs:
                 await self.shard.remove_own(graph)

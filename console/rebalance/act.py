@@ -21,7 +21,7 @@ from console.rebalance import losses
 from console.rebalance.advice import Adviser
 from console.rebalance.judge import Action, SetAside, judge
 from console.rebalance.observe import Observation, Observer
-from console.rebalance.situation import Gap, History, Holds, Situation, Step
+from console.rebalance.situation import Gap, History, Holds, Match, Situation, Step
 from console.rebalance.vouched import Vouched
 from console.repair.comparison import Merged, compare, note_absorbed
 from probes import tasks
@@ -71,7 +71,10 @@ class Actor:
 
     async def _observe_judge_act(self, move: Move, limit: int) -> None:
         observation = await self._observer.observe(move, limit)
-        match verdict := judge(observation.situation):
+        verdict = judge(observation.situation)
+        if note := self._adviser.warning(verdict, move, observation.situation, self._book.get(move)):
+            self._outcome.notes.append(note)
+        match verdict:
             case SetAside():
                 self._set_aside(move, verdict, observation.situation)
             case Action.KEEP:
@@ -102,11 +105,8 @@ class Actor:
 
     def _keep(self, move: Move, observation: Observation) -> None:
         seen, record = observation.situation, self._book.get(move)
-        if seen.source.holds is Holds.AS_COPIED and seen.target.holds is Holds.AS_COPIED and observation.target:
-            if observation.source and record.source and observation.source.digest == record.source.digest:
-                self._book.note(move, source=observation.source)  # its bytes, so that the next look is quick
-        elif self._step is Step.ABORT and seen.target.written:
-            self._outcome.notes.append(self._adviser.left_alone(move))
+        if seen.match is Match.VERIFIED and observation.target:  # as they now export, so that the next look is quick
+            self._book.note(move, source=observation.source, target=observation.target.seen)
         if seen.source.holds is not Holds.ABSENT or self._step in (Step.COPY, Step.ABORT):
             return
         if seen.target.blank and not record.source_deleted:
@@ -155,9 +155,7 @@ class Actor:
 
     def _promote(self, move: Move, seen: Situation) -> None:
         record = self._book.get(move)
-        if not seen.source.lost:
-            self._outcome.notes.append(f"{move.graph} is gone or empty on its source. Its live copy was kept.")
-        elif seen.clients is Clients.OLD:
+        if seen.source.lost and seen.clients is Clients.OLD:
             self._outcome.lost[move.graph] = losses.of_later_writes(record)
         if seen.history is not History.VERIFIED:
             self._work.promoted.append(move)

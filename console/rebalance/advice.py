@@ -10,7 +10,7 @@ from console.custody.move import End, Move
 from console.custody.record import Record
 from console.fleet import text
 from console.fleet.moves import Clients
-from console.rebalance.judge import SetAside
+from console.rebalance.judge import Action, SetAside, Verdict
 from console.rebalance.situation import History, Holds, Situation, Step
 from console.rebalance.vouched import Vouched
 from console.repair import edits
@@ -142,10 +142,35 @@ class Adviser:
             return f"{move.graph}: the copy on {move.target} keeps what {move.source} no longer has."
         return None
 
+    def warning(self, verdict: Verdict, move: Move, seen: Situation, record: Record) -> str | None:
+        """A note on a graph that is not set aside, but is not as the operator would expect either."""
+        if isinstance(verdict, SetAside) or seen.source.lost or seen.target.lost:
+            return None
+        if self._neither_copy_may_be_whole(seen) and record.archive and not seen.accepted:
+            restore = text.command("snapshot", "restore", record.archive, "--merge")
+            return (
+                f"Neither shard may have all of {move.graph}. Once this plan has ended, `{restore}` adds our last copy."
+            )
+        if verdict is Action.PROMOTE:
+            return f"{move.graph} is gone or empty on its source. Its live copy was kept."
+        if self._step is not Step.ABORT or verdict is not Action.KEEP:
+            return None
+        if seen.target.written:
+            repair = text.command("repair", "--also", move.target)
+            return f"{move.graph} on {move.target} is not our copy, and was left there. See `{repair}`."
+        if seen.target.blank and seen.target.intact and seen.history is History.VERIFIED and not seen.source.blank:
+            return f"A client deleted or emptied {move.graph} on {move.target}. It was kept on {move.source}."
+        return None
+
     @staticmethod
-    def left_alone(move: Move) -> str:
-        repair = text.command("repair", "--also", move.target)
-        return f"{move.graph} on {move.target} is not our copy, and was left there. See `{repair}`."
+    def _neither_copy_may_be_whole(seen: Situation) -> bool:
+        source_lost_it = seen.source.health.lost_its_disk or seen.source.health is Health.EMPTIED
+        target_lost_it = seen.target.health.lost_its_disk or seen.history is History.LOADING
+        one_is_as_copied = seen.history is History.VERIFIED and Holds.AS_COPIED in (
+            seen.source.holds,
+            seen.target.holds,
+        )
+        return source_lost_it and target_lost_it and seen.history is not History.NONE and not one_is_as_copied
 
     def _preferring(self, graph: str, end: End) -> str:
         return self._again(merge=True, prefer={graph: end, **self._vouched.prefer})

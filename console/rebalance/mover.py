@@ -154,7 +154,10 @@ class Mover:
     def _require_witnesses_or_a_word(self, step: Step, clients: Clients | None) -> None:
         if self.journal.vanished and clients is None:
             forget = self._command(Step.ABORT, "--forget")
-            go_on = self._command(step, "--clients", Clients.NEW if step is Step.CLEANUP else Clients.OLD)
+            possible = {Step.CUTOVER: (Clients.OLD, Clients.NEW), Step.CLEANUP: (Clients.NEW,)}.get(
+                step, (Clients.OLD,)
+            )
+            go_on = " or ".join(self._command(step, "--clients", side) for side in possible)
             raise FleetError(
                 "refused: no shard has this plan's witness, so another account has ended it, or every disk was changed",
                 f"If it was ended, run {forget}. To go on with it, say which list clients use: {go_on}.",
@@ -226,7 +229,7 @@ class Mover:
             await book.advance(lost=self.session.lost)
         for move, record in book.records.items():
             if record.phase is GraphPhase.LOADING and move.target in self.session.shards:
-                self.session.shards[move.target].imported.add(move.graph)
+                self.session.shards[move.target].imported[move.graph] = record.ours
 
     async def _act(self, todo: list[Move], clients: Clients, outcome: Outcome) -> None:
         adviser = Adviser(self.path, Step(outcome.step), self._vouched, self.session.archive)

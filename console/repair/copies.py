@@ -42,7 +42,7 @@ class Trust:
             case Health.RESUMED:
                 return cls(Absence.REMOVED, Values.NEWER_UNLESS_THINNED)
             case Health.UNWITNESSED:
-                return cls(Absence.LOST, Values.NEWER_UNLESS_THINNED)
+                return cls(Absence.LOST, Values.NEWER)
             case _:
                 return cls(Absence.LOST, Values.UNSURE)
 

@@ -120,7 +120,7 @@ class _Restorer:
         """What an earlier run of this restore left on the shard."""
         if self._journal.get(self._move).phase is not GraphPhase.LOADING:
             return None
-        self._target.imported.add(self._move.graph)
+        self._target.imported[self._move.graph] = (self._content.seen.digest,)
         there = await self._transfer.occupant(self._move, MAX_SNAPSHOT_BYTES)
         return there if there and there.ours else None
 

@@ -7,9 +7,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import move, size, watch
+from tests.benchmarks import move, size, stories, watch
 
-ALL = {**move.ALL, **watch.ALL, **size.ALL}
+ALL = {**move.ALL, **watch.ALL, **size.ALL, **stories.ALL}
 
 
 def main(names):

@@ -5,6 +5,7 @@ import asyncio
 import msgpack
 import pytest
 
+from console.custody.eviction import ledger
 from probes import errors, metrics
 from probes.engine import snapshot
 from probes.engine.auth import Credentials
@@ -191,6 +192,50 @@ async def test_no_counter_sees_an_embedding(engine):
     await engine.client.add_embedding("g", "memory-1", [0.5] * 8)
     assert unwrap(await engine.client.call("Metrics", "g")) == before[0]
     assert (await read(engine.client, "g")).digest() != before[1]
+
+
+@classic
+async def test_the_order_of_nodes_shows_a_restart_and_nothing_else(engine):
+    client = engine.client
+    await write(client, "g", sample())
+    order = await client.call("NodeIds", "g")
+    await client.add_node("g", "memory-3", props())
+    await client.add_embedding("g", "memory-3", [1.0] * 8)
+    await client.checkpoint()
+    assert await client.call("NodeIds", "g") == order
+    await engine.crash()
+    again = await client.call("NodeIds", "g")
+    assert (sorted(again), again == order) == (sorted(order), False)
+
+
+@every
+async def test_a_disk_can_be_lost_or_be_an_older_one(engine):
+    client = engine.client
+    await write(client, "g", sample())
+    if not client.signed:
+        await client.checkpoint()
+    image = engine.disk_image()
+    await client.add_node("g", "later", props())
+    await engine.swap_disk(image)
+    client.close()
+    assert rows(await read(client, "g")) == rows(sample())
+    await engine.swap_disk({})
+    client.close()
+    assert list(await types(client)) == ["__commons__"]
+
+
+@every
+async def test_the_ledger_records_removals_and_an_embedding_may_come_before_its_node(engine):
+    client = engine.client
+    await client.create_graph("g", "Agent")
+    await client.add_embedding("g", "a", [1.0])
+    for node in "ab":
+        await client.add_node("g", node, props())
+    await client.add_edge("g", "a", "b", props())
+    await client.remove_edges("g", "a", "b")
+    await client.remove_node("g", "b")
+    assert (await ledger(client, "g"))[-2:] == ["REMOVE_EDGE|a|b", "REMOVE_NODE|b"]
+    assert list((await read(client, "g")).embeddings) == ["a"]
 
 
 @like_0_31

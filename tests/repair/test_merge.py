@@ -1,0 +1,180 @@
+"""The three-way merge, on graphs that are edited as an engine would edit them."""
+
+import copy
+import random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from console.custody.health import Health
+from console.repair.copies import Trust
+from console.repair.edits import PutEdges, PutNode, PutVector, RemoveNode
+from console.repair.merge import Rules, Winner, merge
+from engine_stub.store import Graph
+from probes.engine.snapshot import Snapshot, vector_floats
+from tests.support.graphs import props, rows
+
+
+def ancestor():
+    graph = Graph("Agent")
+    for node in "abcd":
+        graph.add_node(node, props(v=0, w=0))
+    graph.add_edge("a", "b", props(e=0))
+    graph.add_edge("c", "d", props(e=0))
+    graph.add_embedding("a", [0.0])
+    return graph
+
+
+def after(*changes, start=None):
+    graph = copy.deepcopy(start or ancestor())
+    for method, *arguments in changes:
+        getattr(graph, method)(*arguments)
+    return graph
+
+
+def calls(edits):
+    for edit in edits:
+        match edit:
+            case PutVector():
+                yield "add_embedding", edit.node, vector_floats(edit.vector)
+            case PutNode():
+                yield "add_node", edit.node, edit.properties
+            case RemoveNode():
+                yield "remove_node", edit.node
+            case PutEdges():
+                yield from [("remove_edge", edit.source, edit.target)] if edit.clear else []
+                yield from (("add_edge", edit.source, edit.target, data) for data in edit.properties)
+
+
+def merged(owner, stray, /, **rules):
+    result = merge(owner.content, stray.content, Rules(**{"ancestor": ancestor().content, **rules}))
+    return after(*calls(result.edits), start=owner), result
+
+
+CHANGES = {
+    "update": ("add_node", "a", props(v=1, w=0)),
+    "new node": ("add_node", "z", props()),
+    "removal": ("remove_node", "d"),
+    "new edge": ("add_edge", "b", "c", props(e=1)),
+    "parallel edge": ("add_edge", "a", "b", props(e=0)),
+    "edge removal": ("remove_edge", "c", "d"),
+    "new vector": ("add_embedding", "b", [1.0]),
+    "changed vector": ("add_embedding", "a", [2.0]),
+}
+
+
+@pytest.mark.parametrize("ours", CHANGES)
+@pytest.mark.parametrize("theirs", CHANGES)
+def test_changes_from_either_side_all_arrive(ours, theirs):
+    owner, result = merged(after(CHANGES[ours]), after(CHANGES[theirs]))
+    both = after(*{name: CHANGES[name] for name in (ours, theirs)}.values())
+    assert (rows(owner.content), result.conflicts) == (rows(both.content), [])
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (("add_node", "a", props(v=1)), ("add_node", "a", props(v=2))),
+        (("add_node", "z", props(v=1)), ("add_node", "z", props(v=2))),
+        (("add_node", "d", props(v=1)), ("remove_node", "d")),
+        (("remove_node", "d"), ("add_node", "d", props(v=1))),
+        (("remove_node", "d"), ("add_edge", "a", "d", props())),
+        (("add_edge", "a", "d", props()), ("remove_node", "d")),
+        (("add_embedding", "a", [1.0]), ("add_embedding", "a", [2.0])),
+    ],
+)
+def test_what_both_changed_waits_for_a_winner(ours, theirs):
+    owner, stray = after(ours), after(theirs)
+    for winner, expected in ((None, owner), (Winner.OWNER, owner), (Winner.STRAY, stray)):
+        outcome, result = merged(owner, stray, winner=winner)
+        assert rows(outcome.content) == rows(expected.content)
+        assert (len(result.conflicts), len(result.open_conflicts)) == (1, winner is None)
+
+
+def without(graph, node):
+    """As if the shard had lost the node: the ledger says nothing."""
+    ledger, graph = list(graph.content.ledger), after(("remove_node", node), start=graph)
+    graph.content.ledger = ledger
+    return graph
+
+
+@pytest.mark.parametrize("health", [Health.RESTARTED, Health.UNWITNESSED, Health.ROLLED_BACK, Health.REPLACED])
+def test_a_row_that_a_damaged_shard_lacks_is_kept_unless_its_ledger_removed_it(health):
+    damaged, trust = without(after(("remove_node", "b")), "d"), Trust.of(health)
+    expected = rows(after(("remove_node", "b")).content)
+    assert rows(merged(damaged, ancestor(), owner=trust)[0].content) == expected
+    assert rows(merged(ancestor(), damaged, stray=trust)[0].content) == expected
+
+
+def test_an_intact_owner_is_believed_but_an_intact_stray_must_show_its_removals():
+    assert merged(without(ancestor(), "d"), ancestor())[1].edits == []
+    outcome, result = merged(ancestor(), without(ancestor(), "d"))
+    assert (rows(outcome.content), len(result.open_conflicts)) == (rows(ancestor().content), 1)
+
+
+@pytest.mark.parametrize(
+    ("health", "value", "conflicts"),
+    [
+        (Health.ROLLED_BACK, props(v=9, w=9), 1),
+        (Health.RESUMED, props(v=9, w=9), 0),
+        (Health.RESUMED, props(v=9), 1),
+        (Health.INTACT, props(v=9), 0),
+    ],
+)
+def test_a_value_that_may_be_older_never_wins_by_itself(health, value, conflicts):
+    outcome, result = merged(ancestor(), after(("add_node", "a", value)), stray=Trust.of(health))
+    assert len(result.open_conflicts) == conflicts
+    assert outcome.content.nodes["a"] == (props(v=0, w=0) if conflicts else value)
+
+
+def test_with_no_ancestor_a_ledger_keeps_a_removed_node_from_coming_back():
+    outcome, result = merged(after(("remove_node", "d")), ancestor(), ancestor=None, unrelated=True)
+    assert ("d" in outcome.content.nodes, len(result.open_conflicts)) == (False, 1)
+
+
+def test_restoring_adds_what_was_removed_and_removes_nothing():
+    owner, stray = after(("remove_node", "d")), after(("remove_node", "a"))
+    outcome, _ = merged(owner, stray, ancestor=None, only_add=True, winner=Winner.OWNER)
+    assert rows(outcome.content) == rows(ancestor().content)
+
+
+def edited(seed):
+    rng, graph = random.Random(seed), ancestor()
+    for _ in range(rng.randrange(7)):
+        node, other = rng.choice("abcde"), rng.choice("ab")
+        method, *arguments = rng.choice(
+            [
+                ("add_node", node, props(v=rng.randrange(3))),
+                ("remove_node", node),
+                ("add_edge", node, other, props(e=rng.randrange(3))),
+                ("remove_edge", node, other),
+                ("add_embedding", node, [float(rng.randrange(3))]),
+            ]
+        )
+        if method == "add_node" or {node, other} <= graph.content.nodes.keys():
+            getattr(graph, method)(*arguments)
+    return graph
+
+
+@settings(max_examples=1500)
+@given(st.integers(), st.integers(), st.sampled_from(Health), st.sampled_from(Health), st.integers(0, 6))
+def test_a_merge_can_be_cut_short_at_any_call_and_repeated(ours, theirs, owner_health, stray_health, cut):
+    owner, stray = edited(ours), edited(theirs)
+    trust = {"owner": Trust.of(owner_health), "stray": Trust.of(stray_health)}
+    whole, first = merged(owner, stray, **trust)
+    finished, second = merged(after(*list(calls(first.edits))[:cut], start=owner), stray, **trust)
+    if not (first.conflicts or second.conflicts):
+        assert rows(finished.content) == rows(whole.content)
+    assert merged(whole, stray, **trust)[1].edits == []
+
+
+@settings(max_examples=500)
+@given(st.integers())
+def test_a_change_on_one_side_alone_is_never_a_conflict(seed):
+    for owner, stray in ((edited(seed), ancestor()), (ancestor(), edited(seed))):
+        outcome, result = merged(owner, stray)
+        assert (rows(outcome.content), result.conflicts) == (rows(edited(seed).content), [])
+    assert rows(merged(Graph("Agent", Snapshot()), edited(seed), ancestor=None)[0].content) == rows(
+        edited(seed).content
+    )

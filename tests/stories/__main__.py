@@ -1,0 +1,29 @@
+"""Play seeded stories and print those that end badly: python -m tests.stories FIRST [COUNT]"""
+
+import asyncio
+import json
+import logging
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.stories.story import play
+
+
+async def main(first, count=1):
+    totals = {"stories": 0, "failed": 0, "with damage": 0, "with conflicts": 0}
+    with tempfile.TemporaryDirectory(prefix="stories") as folder:
+        async for seed, ending in play(range(first, first + count), Path(folder)):
+            totals["stories"] += 1
+            totals["failed"] += bool(ending.faults)
+            totals["with damage"] += ending.damaged
+            totals["with conflicts"] += bool(ending.conflicts)
+            if count == 1:
+                print(*ending.log, *ending.faults, sep="\n", file=sys.stderr)
+            elif ending.faults:
+                print(f"seed {seed}: {len(ending.faults)} faults, such as {ending.faults[0]}", file=sys.stderr)
+    print(json.dumps(totals))
+
+
+logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of every write to a connection that we cut
+asyncio.run(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,69 @@
+"""An operator who types commands, reads what they say, and follows their advice."""
+
+import re
+import shlex
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from console.cli import rebalance as rebalance_commands
+from console.cli import repair as repair_command
+from console.cli.options import lists
+from console.custody import unlock
+from console.custody.throttle import Limits
+from console.fleet.access import Access
+from console.rebalance import discovery, mover
+from console.rebalance import plan as plans
+from console.repair import mend
+from console.snapshots import restore
+from probes.errors import FleetError
+from tests.support.rig import settings_for
+
+
+@dataclass
+class Reply:
+    ok: bool
+    said: list[str] = field(default_factory=list)  # the refusal, or why each graph was set aside
+
+    def advice(self):
+        """For each message, the commands that it gives."""
+        return [commands_in(message) for message in self.said]
+
+
+def commands_in(message):
+    return [shlex.split(command)[1:] for command in re.findall(r"`(fleetctl [^`]*)`", message)]
+
+
+async def run(fleet, state_dir, endpoints, words, limits=None):
+    """Parse a command with the real parser, and run it in this process."""
+    limits = limits or Limits()
+    group, *rest = words
+    if "--endpoints" in words:
+        endpoints = lists([words[words.index("--endpoints") + 1]])
+    async with Access(settings_for(fleet.credentials, endpoints, state_dir=state_dir, dial=fleet.dial)) as access:
+        try:
+            if group == "repair":
+                given = repair_command.repair.make_context(group, rest).params
+                outcome = (await mend.repair(access, repair_command.request_from(given), limits=limits)).outcome
+            elif group == "snapshot":
+                _, name, _, shard, _ = rest
+                await restore.restore(access, restore.locate(state_dir, name), shard=shard, mode=restore.Mode.MERGE)
+                return Reply(True)
+            else:
+                outcome = await _rebalance(access, rest[0], rest[1:], limits)
+        except FleetError as error:
+            return Reply(False, [str(error)])
+    return Reply(outcome.ok, sorted(set(outcome.set_aside.values()))) if outcome else Reply(True)
+
+
+async def _rebalance(access, step, words, limits):
+    given = rebalance_commands.rebalance.commands[step].make_context(step, words).params
+    if step == "unlock":
+        return await unlock.remove(access, await unlock.find(access, access.settings.endpoints))
+    path = Path(given["path"])
+    if discovery.is_id(path):
+        path = await discovery.by_id(access, str(path))
+    if given.get("forget"):
+        await mover.forget(access, plans.load(path))
+        return None
+    vouched = rebalance_commands.vouched_from(given)
+    return await mover.run_step(access, plans.load(path), path, step, limits=limits, vouched=vouched)

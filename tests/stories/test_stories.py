@@ -1,0 +1,21 @@
+import pytest
+
+from console.custody.health import Health
+from console.custody.witness import Testimony as WitnessSays
+from tests.stories.story import play
+
+STORIES, AT_A_TIME = 300, 25
+
+
+@pytest.mark.parametrize("first", range(0, STORIES, AT_A_TIME))
+async def test_nothing_is_lost_nothing_comes_back_and_every_story_ends(tmp_path, first):
+    async for seed, ending in play(range(first, first + AT_A_TIME), tmp_path):
+        assert ending.faults == [], f"See it with: python -m tests.stories {seed}"
+
+
+async def test_the_oracle_fails_without_the_witness(tmp_path, monkeypatch):
+    monkeypatch.setattr(WitnessSays, "health", lambda *_: Health.INTACT)
+    endings = [ending async for _, ending in play(range(60), tmp_path)]
+    lossy = [ending for ending in endings if any(fault.startswith("lost") for fault in ending.faults)]
+    assert len(lossy) >= 3
+    assert all(ending.damaged for ending in lossy)

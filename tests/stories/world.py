@@ -1,0 +1,234 @@
+"""A bundled fleet that can be damaged, its clients, and an oracle that owes nothing to the mover.
+
+Every write has a value of its own, so the oracle needs only to know where each value is. It reads the engines' memory
+and disks directly.
+"""
+
+import asyncio
+from dataclasses import dataclass
+
+import msgpack
+
+from engine_stub import server
+from engine_stub.disk import Disk
+from engine_stub.store import Store, _stem
+from probes.placement import COMMONS, Placement
+
+NODE_IDS = 7
+
+
+@dataclass(frozen=True)
+class Value:
+    graph: str
+    row: tuple  # ("node", id), ("vector", id) or ("edges", source, target)
+    data: bytes
+
+
+def values_in(store):
+    found = set()
+    for name, graph in store.graphs.items():
+        if not name.startswith("__fleetctl_"):
+            content = graph.content
+            found |= {Value(name, ("node", node), data) for node, data in content.nodes.items()}
+            found |= {Value(name, ("vector", node), data) for node, data in content.embeddings.items()}
+            found |= {Value(name, ("edges", a, b), data) for a, b, data in content.edges}
+    return found
+
+
+class LaterStore(Store):
+    """As engines from 1.0 on: a deleted graph stays deleted, so we do not checkpoint a source."""
+
+    def execute(self, method, name, params):
+        result = super().execute(method, name, params)
+        if method == "Health":
+            result["version"] = "1.0.0+bundled"
+        if method == "DeleteGraph":
+            stem = _stem(params["graph_name"])
+            for file in [file for file in self._disk.names() if file.startswith(stem)]:
+                self._disk.remove(file)
+        return result
+
+
+def recovered(image):
+    disk = Disk()
+    disk.overwrite(image)
+    return server.Store(disk)
+
+
+@dataclass(frozen=True)
+class Removal:
+    shard: str
+    serial: int
+    whole_graph: bool
+
+    def is_lost_with(self, shard, as_of):
+        """Whether a shard that goes back to an earlier write keeps no trace of it. A deleted graph leaves none."""
+        return self.shard == shard and (self.serial > as_of or self.whole_graph)
+
+
+class World:
+    def __init__(self, fleet, rng, log):
+        self.fleet, self.rng, self.log = fleet, rng, log
+        self.dead = set()  # shards that are gone for good
+        self.graphs = [COMMONS]
+        self.damaged = False
+        self.owed = set()  # acknowledged, and since neither replaced by a client nor lost with its last holder
+        self.removed = {}  # values that a client replaced or removed, and that must not be back
+        self._fragile = set()  # values that their own engine never promised to keep through a crash
+        self._images = {}  # a backup of each shard, with the serial of the last write in it
+        self._deleted_whole = set()  # 0.31 brings these back by itself, wherever they were
+        self._lost_by = {name: set() for name in fleet.shards}
+        self._serial = 0
+        self._restarts = []
+
+    @property
+    def alive(self):
+        return [name for name in self.fleet.shards if name not in self.dead]
+
+    def held(self, but=None):
+        return set().union(*(values_in(self.fleet.shards[name].store) for name in self.alive if name != but))
+
+    # Clients
+
+    def write(self, endpoints, graph=None, kind=None):
+        """One acknowledged write by a client on that list. Like the real ones, it creates a missing graph."""
+        rng = self.rng
+        self._serial += 1
+        if graph is None:
+            graph = rng.choice([*self.graphs, *self.graphs, f"born-{self._serial}"])
+        owner = Placement(endpoints).owner(graph)
+        if owner in self.dead:
+            return
+        store = self.fleet.shards[owner].store
+        if graph not in self.graphs:
+            self.graphs.append(graph)
+        if graph not in store.graphs:
+            store.execute("CreateGraph", graph, {"graph_name": graph, "graph_type": "Agent"})
+        before = values_in(store)
+        kind = kind or rng.choice(["node", "node", "node", "edge", "edge", "vector", "vector", "remove", "unlink"])
+        method, names = self._perform(store, graph, kind)
+        after = values_in(store)
+        self.log(f"client on {owner}: {graph} {method} {names} #{self._serial}")
+        self.owed = (self.owed - (before - after)) | (after - before)
+        self.removed |= dict.fromkeys(before - after, Removal(owner, self._serial, kind == "delete"))
+        if method.startswith("Remove"):
+            self._remove_what_the_shard_lost(owner, graph, method, names)
+        if kind == "delete":
+            self._deleted_whole |= before - after
+        if kind in ("vector", "edge", "delete") and rng.random() < 0.5:
+            store.checkpoint()
+        else:  # an edge is lost with its nodes, if they came by an import that no checkpoint has taken
+            on_disk = values_in(recovered(self.fleet.shards[owner].disk_image()))
+            self._fragile |= after - before - on_disk
+
+    def _perform(self, store, graph, kind):
+        rng, content = self.rng, store.graphs[graph].shown
+        nodes, data = sorted(content.nodes), msgpack.packb({"serial": self._serial})
+        if kind == "delete":
+            method, params = ("ClearGraph", {}) if graph == COMMONS else ("DeleteGraph", {"graph_name": graph})
+        elif kind == "node" or not nodes:
+            method, params = "AddNode", {"node_id": f"n{rng.randrange(NODE_IDS)}", "properties_msgpack": data}
+        elif kind == "vector":
+            method, params = "AddEmbedding", {"node_id": rng.choice(nodes), "embedding": [float(self._serial), 0.5]}
+        elif kind == "remove":
+            method, params = "RemoveNode", {"node_id": rng.choice(nodes)}
+        elif kind == "unlink" and content.edges:
+            source, target, _ = rng.choice(sorted(content.edges))
+            method, params = "RemoveEdge", {"source_id": source, "target_id": target}
+        else:
+            ends = {"source_id": rng.choice(nodes), "target_id": nodes[0]}
+            method, params = "AddEdge", {**ends, "properties_msgpack": data}
+        store.execute(method, graph, params)
+        return method, tuple(value for value in params.values() if isinstance(value, str))
+
+    def _remove_what_the_shard_lost(self, shard, graph, method, names):
+        """A client that removes a row means it to go, with whatever its shard had lost of it."""
+        for value in self._lost_by[shard]:
+            ends = value.row[1:]
+            meant = names[0] in ends if method == "RemoveNode" else value.row == ("edges", *names)
+            if value.graph == graph and meant:
+                self.owed.discard(value)
+
+    def forget_deleted_graphs(self):
+        """Only a cutover carries the deletion of a whole graph, so clients that switch without one may see it again."""
+        deleted = {value.graph for value, removal in self.removed.items() if removal.whole_graph}
+        self.removed = {value: removal for value, removal in self.removed.items() if value.graph not in deleted}
+
+    # Damage
+
+    def back_up(self, name):
+        self.log(f"back up {name}")
+        self._images[name] = (self.fleet.shards[name].disk_image(), self._serial)
+
+    def hide_rows(self, name):
+        graphs = self.fleet.shards[name].store.graphs
+        graph = self.rng.choice(sorted(set(graphs) & set(self.graphs)))
+        nodes = sorted(graphs[graph].content.nodes)
+        self.log(f"{name} hides rows of {graph}")
+        graphs[graph].hide(nodes[: self.rng.randrange(len(nodes) + 1)])
+
+    def hiding(self):
+        shards = self.fleet.shards
+        return [name for name in self.alive if any(graph.hidden for graph in shards[name].store.graphs.values())]
+
+    def damage(self, name, kind):
+        """Takes effect at once, so that it can strike between two requests. Await `settle` afterwards."""
+        shard = self.fleet.shards[name]
+        backups = {"crash": (shard.disk_image(), self._serial), "roll back": self._images.get(name, ({}, 0))}
+        image, as_of = backups.get(kind, ({}, 0))
+        self.log(f"{kind} {name}")
+        self.damaged = True
+        before, after = values_in(shard.store), values_in(recovered(image))
+        gone = before - after - self.held(but=name)
+        # A crash excuses only what was never on any disk. Otherwise we deleted the copy that would have survived.
+        self.owed -= gone & self._fragile if kind == "crash" else gone
+        forgotten = {value for value, removal in self.removed.items() if removal.is_lost_with(name, as_of)}
+        for value in (forgotten | (after - before)) & self.removed.keys():
+            del self.removed[value]
+        self._lost_by[name] |= before - after
+        if kind != "crash":
+            others = [self.fleet.shards[other].disk_image() for other in self.alive if other != name]
+            self._fragile |= (before - after).difference(*(values_in(recovered(each)) for each in others))
+        shard.store = recovered(image)
+        if kind == "die":
+            self.dead.add(name)
+        self._restarts.append(asyncio.ensure_future(shard.kill() if kind == "die" else shard.swap_disk(image)))
+        return before - after
+
+    async def settle(self):
+        while self._restarts:
+            await self._restarts.pop()
+
+    async def replace_dead(self):
+        for name in sorted(self.dead):
+            self.log(f"an empty engine at {name}")
+            await self.fleet.wipe(name)
+        self.dead.clear()
+
+    # The verdict
+
+    def faults(self, endpoints, chosen):
+        """`chosen` are the rows of each graph for which the operator was shown a conflict and picked a winner."""
+        placement, at_home, found = Placement(endpoints), set(), []
+        for name in self.alive:
+            for value in values_in(self.fleet.shards[name].store):
+                owner = placement.owner(value.graph)
+                if owner == name or owner in self.dead:
+                    at_home.add(value)
+                elif value not in self._deleted_whole:
+                    found.append(f"astray on {name}: {value}")
+        nodes = {(value.graph, value.row[1]) for value in at_home if value.row[0] == "node"}
+
+        def was_chosen(value):
+            rows = [value.row, *(("node", node) for node in value.row[1:])]
+            return any((value.graph, row) in chosen for row in rows)
+
+        def is_orphan(value):
+            return value.row[0] == "vector" and (value.graph, value.row[1]) not in nodes
+
+        def counts(value):
+            return not was_chosen(value) and not is_orphan(value)
+
+        found += [f"lost: {value}" for value in self.owed - at_home if counts(value)]
+        found += [f"back: {value}" for value in self.removed.keys() & at_home if counts(value)]
+        return sorted(found)
