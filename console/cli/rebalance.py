@@ -324,7 +324,10 @@ def _unfinished(settings: Settings) -> Path:
 def status_command(settings: Settings, path: Path | None, as_json: bool) -> None:
     """Where a plan stands, what is next, and the way back. With no PLAN, the unfinished one."""
     plan, path = _open(settings, path or _unfinished(settings))
-    journal, notes = with_fleet(settings, lambda access: discovery.journal_of(access, plan), needed=False)
+    try:
+        journal, notes = with_fleet(settings, lambda access: discovery.journal_of(access, plan), needed=False)
+    except FleetError as error:
+        journal, notes = None, [f"This is from this account's journal alone: {error}"]
     standing = status.status(settings.state_dir, plan, path, journal)
     if as_json:
         output.emit_json({**asdict(standing), "plan": str(path), "notes": notes})

@@ -33,7 +33,7 @@ _WORDS = {
     Health.RESTARTED: "has restarted, and lost what it had not checkpointed",
     Health.EMPTIED: "has had its copy deleted by fleetctl",
     Health.ROLLED_BACK: "has gone back to an older disk",
-    Health.REPLACED: "has come back on an empty or older disk",
+    Health.REPLACED: "has lost its witness, as on an empty or older disk",
     Health.LOST: "is gone for good",
 }
 

@@ -4,6 +4,7 @@ Any account can therefore carry a plan on. A step first `review`s the witnesses 
 that it concerns, where it stays until that graph is verified again. Only then does it `begin`, which renews them.
 """
 
+import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable
@@ -54,6 +55,10 @@ class Logbook(Journal):
     @property
     def witnessed(self) -> bool:
         return any(testimony.head for testimony in self._testimony.values())
+
+    @property
+    def lost_shard_is_back(self) -> bool:
+        return any(name in self._testimony and self._testimony[name].head for name in self.stage.lost)
 
     @property
     def _was_witnessed(self) -> bool:
@@ -179,8 +184,9 @@ class Logbook(Journal):
         await self._where_possible(self._stamp)
 
     async def retire(self) -> None:
-        """Take the witnesses of a finished plan away."""
-        await self._where_possible(Witness.remove)
+        """Take the witnesses of a finished plan away, unless a lost shard may yet come back and say that it is open."""
+        if not self.stage.lost:
+            await self._where_possible(Witness.remove)
         self._orders = {}
 
     async def _stamp(self, witness: Witness) -> None:
@@ -203,7 +209,7 @@ class Logbook(Journal):
     def note_verified(self, move: Move, source: Seen, target: Seen, archive: str | None, **changes: Any) -> None:
         """Both copies now descend from `source`, on disk. Whatever happened to either shard before is made good."""
         earlier = self.get(move).history(without=source.digest)
-        afresh: dict[str, Any] = {"merged": False, "partial": (), "decoded": None, "previous": None}
+        afresh: dict[str, Any] = {"merged": False, "partial": (), "decoded": None, "previous": None, "disputed": ()}
         self.note(
             move,
             phase=GraphPhase.VERIFIED,
@@ -236,15 +242,19 @@ def witnessed_plans(session: Session) -> set[str]:
 
 @contextlib.asynccontextmanager
 async def open_plans(session: Session, *, writing: bool, but: str = "") -> AsyncIterator[list[Logbook]]:
-    """The reviewed logbooks of the unfinished plans on these shards, whichever account began them."""
+    """The reviewed logbooks of the unfinished plans on these shards, whichever account began them.
+
+    A plan that ended without a lost shard is among them if that shard is back, as its copies are still astray.
+    """
     state_dir = session.access.settings.state_dir
     local = {move.id for move in moves.open_moves(state_dir, tuple(session.shards))}
     async with contextlib.AsyncExitStack() as stack:
         found = []
         for plan_id in sorted((local | witnessed_plans(session)) - {but}):
             book = await look_up(session, plan_id)
-            if book.stage.closed or not (book.witnessed or plan_id in local):
-                if writing:
+            over = book.stage.closed and not book.lost_shard_is_back
+            if over or not (book.witnessed or plan_id in local):
+                if writing and set(book.stage.lost) <= session.shards.keys():
                     await remove_witnesses(session, plan_id)
             elif book.plan and not book.vanished:
                 if writing:
@@ -256,7 +266,7 @@ async def open_plans(session: Session, *, writing: bool, but: str = "") -> Async
 
 async def look_up(session: Session, plan_id: str) -> Logbook:
     """What this host and the shards know of a plan, in memory only."""
-    book = Logbook(session.access.settings.state_dir, plan_id).load()
+    book = await asyncio.to_thread(Logbook(session.access.settings.state_dir, plan_id).load)
     with contextlib.suppress(FleetError):  # only an account that ran one of its steps has the file
         book.plan = files.read_json(book.path.with_name("plan.json"), "a plan")
     await book.catch_up(session)

@@ -11,8 +11,8 @@ from console.fleet.settings import Settings
 from probes.errors import FleetError
 
 
-def journals(state_dir: Path, *, since: float = 0) -> Iterator[Journal]:
-    for path in state_dir.glob("rebalances/*/journal.jsonl"):
+def journals(state_dir: Path, *, of: str = "rebalances", since: float = 0) -> Iterator[Journal]:
+    for path in state_dir.glob(f"{of}/*/journal.jsonl"):
         with contextlib.suppress(FleetError):
             if path.stat().st_mtime >= since:
                 yield Journal(path.parent).load()

@@ -35,6 +35,7 @@ class Record:
     previous: str | None = None  # while loading, the archive of the content that was verified before
     earlier: tuple[str, ...] = ()  # digests of content that was verified before the present one
     merged: bool = False  # `target` is a merge, and so holds rows that `source` lacks
+    disputed: tuple[tuple[str, ...], ...] = ()  # rows whose conflict a merge has left open
     wants_merge: bool = False  # it was set aside until its two copies are merged
     source_health: Health = Health.INTACT  # both since `turn`
     target_health: Health = Health.INTACT

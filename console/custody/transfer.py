@@ -109,6 +109,7 @@ class Transfer:
             earlier=record.history(without=content.seen.digest),
             source_health=record.health(End.SOURCE),
             merged=False,
+            disputed=(),
             turn=self.journal.turn,
             source=content.seen,
             archive=archive,

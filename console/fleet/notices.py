@@ -57,6 +57,10 @@ def unpack(properties: bytes | None) -> Any:
         return None
 
 
+def _is_open(move: OpenMove) -> bool:
+    return move.paused or not PlanPhase(move.phase).finished
+
+
 class Board:
     """The open plans that a fleet's shards showed when each was last listed."""
 
@@ -69,25 +73,22 @@ class Board:
         for identity in filter(None, map(plan_id, graphs)):
             # It may be ending as we look, be only the empty graph that 0.31 brings back, or belong to another identity.
             with contextlib.suppress(FleetError, ValueError, TypeError, KeyError):
-                if move := await self._read_plan(client, identity):
-                    found.append(move)
+                found.append(await self._read_plan(client, identity))
         self._by_shard[client.endpoint] = found
 
     def open_moves(self, shards: Iterable[str]) -> dict[OpenMove, frozenset[str]]:
-        """Each plan as it was last reported by any of these shards, with the graphs that it moves."""
+        """Each open plan as it was last reported by any of these shards, with the graphs that it moves."""
         reports = sorted((move for shard in shards for move in self._by_shard.get(shard, ())), key=lambda m: m.at)
         latest = {move.id: move for move in reports}
-        return {move: self._plans[move.id].graphs for move in latest.values()}
+        return {move: self._plans[move.id].graphs for move in latest.values() if _is_open(move)}
 
     def forget(self, identities: Collection[str]) -> None:
         for shard, found in self._by_shard.items():
             self._by_shard[shard] = [move for move in found if move.id not in identities]
 
-    async def _read_plan(self, client: EngineClient, identity: str) -> OpenMove | None:
+    async def _read_plan(self, client: EngineClient, identity: str) -> OpenMove:
         head = unpack(await client.node(PREFIX + identity, HEAD))
         phase, paused = PlanPhase(head["stage"]["phase"]), bool(head["stage"]["paused"])
-        if phase.finished and not paused:
-            return None
         if identity not in self._plans:
             document = unpack(await client.node(PREFIX + identity, PLAN))
             old, new = (tuple(map(str, document[key])) for key in ("from", "to"))

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 
 from console.custody import deletion
 from console.custody.content import Seen
-from console.custody.health import Health
 from console.custody.logbook import Logbook
 from console.custody.move import End, Move
 from console.custody.record import GraphPhase
@@ -23,7 +22,7 @@ from console.rebalance.judge import Action, SetAside, judge
 from console.rebalance.observe import Observation, Observer
 from console.rebalance.situation import Gap, History, Holds, Match, Situation, Step
 from console.rebalance.vouched import Vouched
-from console.repair.comparison import Merged, compare, note_absorbed
+from console.repair.comparison import Merged, compare, note_absorbed, note_merged
 from probes import tasks
 
 _LOOKING = {Step.COPY: "copying", Step.CUTOVER: "comparing", Step.CLEANUP: "comparing", Step.ABORT: "comparing"}
@@ -190,6 +189,7 @@ class Actor:
     async def _verify_merge(self, move: Move, limit: int) -> None:
         merged, seen = self._work.merged[move]
         if merged.result.open_conflicts:
+            note_merged(self._book, move, merged)
             self.wants_merge.add(move)
             raise self._adviser.conflicts(move, merged.result.open_conflicts, seen)
         target_is_idle = seen.clients is Clients.OLD or not (seen.target.written or seen.target.blank)
@@ -256,6 +256,7 @@ class Actor:
             source_health=record.health(End.SOURCE),
             ours=(*record.ours, seen.digest),
             merged=False,
+            turn=self._book.turn,
         )
         await deletion.delete_copy(target, move.graph, seen, limit, self._outcome, keeper=source)
         if kept and self._step is Step.CUTOVER:
@@ -264,8 +265,6 @@ class Actor:
         self._changed.add(move)
 
     def _note_aborted(self, move: Move) -> None:
-        target_lost = move.target in self._session.lost
-        if move in self._book.records and not target_lost:
+        may_come_back = move.target in self._session.lost  # and then repair needs the ancestor
+        if move in self._book.records and not may_come_back:
             self._book.note_withdrawn(move)
-        elif move in self._book.records:  # should it come back, repair needs the ancestor
-            self._book.doubt(move, End.TARGET, Health.UNWITNESSED)

@@ -1,5 +1,6 @@
 """Why a graph was set aside, in words, and the command that is the way out."""
 
+import glob
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -52,7 +53,7 @@ class Adviser:
         leading, trailing = seen.side(leader), seen.side(other)
         if leader is End.TARGET and seen.clients is Clients.OLD and seen.target.written:
             return FleetError(f"{move.target} holds content under that name that this plan did not put there", advice)
-        if leading.health in _SOUND and trailing.health in _SOUND and trailing.written:
+        if leading.health in _SOUND and trailing.health in (*_SOUND, Health.EMPTIED) and trailing.written:
             return FleetError(f"a client has written to it on {move.at(other)} since it was copied", advice)
         if leading.intact and trailing.holds is Holds.MERGED:
             return FleetError(f"the copy on {move.target} has rows that {move.source} lost earlier", advice)
@@ -68,7 +69,7 @@ class Adviser:
     @staticmethod
     def _deleted_at(seen: Situation) -> End | None:
         """The end at which the whole graph was deleted or emptied, though its shard is not known to have lost it."""
-        if seen.history is History.NONE:
+        if not seen.had_content:
             return None
         if seen.target.holds is Holds.MERGED and seen.source.blank and seen.history is History.VERIFIED:
             return End.SOURCE if seen.source.intact else None
@@ -146,11 +147,14 @@ class Adviser:
         """A note on a graph that is not set aside, but is not as the operator would expect either."""
         if isinstance(verdict, SetAside) or seen.source.lost or seen.target.lost:
             return None
-        if self._neither_copy_may_be_whole(seen) and record.archive and not seen.accepted:
-            restore = text.command("snapshot", "restore", record.archive, "--merge")
+        if (archive := self._fuller_archive(seen, record)) and not seen.accepted:
+            restore = text.command("snapshot", "restore", archive, "--merge")
             return (
                 f"Neither shard may have all of {move.graph}. Once this plan has ended, `{restore}` adds our last copy."
             )
+        for end in End:
+            if seen.back_from_an_old_disk(end):
+                return f"A client deleted {move.graph}, but {move.at(end)} has it again after a change of disk."
         if verdict is Action.PROMOTE:
             return f"{move.graph} is gone or empty on its source. Its live copy was kept."
         if self._step is not Step.ABORT or verdict is not Action.KEEP:
@@ -163,17 +167,19 @@ class Adviser:
         return None
 
     @staticmethod
-    def _neither_copy_may_be_whole(seen: Situation) -> bool:
+    def _fuller_archive(seen: Situation, record: Record) -> str | None:
+        """An archive with rows that both shards may have lost."""
+        if record.merged:  # then the source never had them
+            return (
+                record.previous if seen.target.health.lost_its_disk and seen.target.holds is not Holds.MERGED else None
+            )
         source_lost_it = seen.source.health.lost_its_disk or seen.source.health is Health.EMPTIED
         target_lost_it = seen.target.health.lost_its_disk or seen.history is History.LOADING
-        one_is_as_copied = seen.history is History.VERIFIED and Holds.AS_COPIED in (
-            seen.source.holds,
-            seen.target.holds,
-        )
-        return source_lost_it and target_lost_it and seen.history is not History.NONE and not one_is_as_copied
+        one_is_whole = seen.history is History.VERIFIED and Holds.AS_COPIED in (seen.source.holds, seen.target.holds)
+        return record.archive if source_lost_it and target_lost_it and seen.had_content and not one_is_whole else None
 
     def _preferring(self, graph: str, end: End) -> str:
-        return self._again(merge=True, prefer={graph: end, **self._vouched.prefer})
+        return self._again(merge=True, prefer={glob.escape(graph): end, **self._vouched.prefer})
 
     def _again(self, **changes: object) -> str:
         """This step's command, with what the operator has already said and a little more."""

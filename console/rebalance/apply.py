@@ -170,7 +170,7 @@ class _Apply:
             raise
         if not cutover.ok:
             await to_the_end(self._resume("old"))
-            cutover.notes.append("The writers were resumed on the old list.")
+            cutover.notes.append("The writers were resumed on the old list. Pause them before any cutover by hand.")
             return False
         await to_the_end(self._switch())
         cutover.notes.append(f"The writers were paused for {time.monotonic() - started:.2f} s.")

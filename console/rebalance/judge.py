@@ -152,8 +152,7 @@ def _abort(seen: Situation) -> Verdict:
 def _without_a_shard(seen: Situation) -> Verdict:
     survivor = seen.target if seen.source.lost else seen.source
     if survivor.blank:
-        had_content = seen.source.lost or seen.history is not History.NONE
-        return Action.WRITE_OFF if had_content else Action.KEEP
+        return Action.WRITE_OFF if seen.source.lost or seen.had_content else Action.KEEP
     if seen.source.lost:
         return SetAside.SOURCE_IS_LOST if seen.step is Step.ABORT else Action.PROMOTE
     return Action.KEEP if seen.step is Step.ABORT else SetAside.TARGET_IS_LOST
@@ -179,4 +178,4 @@ def _a_crash_took_only_vectors(seen: Situation) -> bool:
 def _both_copies_gone(seen: Situation) -> bool:
     in_use = seen.source if seen.clients is Clients.OLD and seen.history is not History.PROMOTED else seen.target
     both_blank = seen.source.blank and seen.target.blank
-    return both_blank and seen.history is not History.NONE and in_use.health.lost_its_disk
+    return both_blank and seen.had_content and in_use.health.lost_its_disk

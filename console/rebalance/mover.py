@@ -117,7 +117,9 @@ class Mover:
             await self.advance(phase=PlanPhase.CLEANING_UP)
             await self._act(todo, Clients.NEW, outcome)
             for name in self.plan.removed:
-                if name in self.session.shards:
+                if any(move.source == name and move.graph in outcome.set_aside for move in todo):
+                    outcome.notes.append(f"Do not stop {name} yet: it holds graphs that were set aside.")
+                elif name in self.session.shards:
                     outcome.notes.append(await deletion.stop_verdict(self.session, name, self.plan.new))
             if outcome.ok:
                 await self.advance(phase=PlanPhase.DONE)
@@ -201,7 +203,8 @@ class Mover:
     async def _nothing_to_do(self, step: Step, note: str) -> Outcome:
         if self.journal.stage.closed:
             moves.withdraw(self.access.settings.state_dir, self.plan.id)
-            await logbook.remove_witnesses(self.session, self.plan.id)
+            if not self.journal.stage.lost:
+                await logbook.remove_witnesses(self.session, self.plan.id)
         return Outcome(step, notes=[note])
 
     async def _step(self, step: Step, work: Callable[[list[Move], Outcome], Awaitable[None]]) -> Outcome:

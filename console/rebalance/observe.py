@@ -19,6 +19,8 @@ from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
+_NOT_TO_CLEAR = (GraphPhase.PLANNED, GraphPhase.DELETED, GraphPhase.GONE)
+
 
 @dataclass
 class Observation:
@@ -67,9 +69,10 @@ class Observer:
     async def _look_at_source(self, move: Move, record: Record, limit: int) -> Content | Seen | None:
         if move.source in self._session.lost:
             return None
-        found = await self._session.shards[move.source].look(move.graph, limit, record.source)
+        known = None if record.disputed else record.source
+        found = await self._session.shards[move.source].look(move.graph, limit, known)
         # __commons__ cannot be deleted, so an empty one that cleanup has nothing left to do to is as good as absent.
-        nothing_to_clear = move.graph == COMMONS and record.phase not in (GraphPhase.VERIFIED, GraphPhase.DELETING)
+        nothing_to_clear = move.graph == COMMONS and record.phase in _NOT_TO_CLEAR
         seen = found.seen if isinstance(found, Content) else found
         if self._step is Step.CLEANUP and nothing_to_clear and seen and seen.empty:
             return None
@@ -109,7 +112,7 @@ class Observer:
         if seen.source.lost or seen.target.lost:
             return
         leader = seen.leader
-        may_lack_rows = seen.side(leader).holds in (Holds.CHANGED, Holds.EMPTY) and seen.history is not History.NONE
+        may_lack_rows = seen.side(leader).holds in (Holds.CHANGED, Holds.EMPTY) and seen.had_content
         if not (may_lack_rows or gap_decides(seen)):
             return
         copies: Copies = {
@@ -152,7 +155,8 @@ def _is(seen: Seen, recorded: Seen | None) -> bool:
 
 def _emptied_node_by_node(record: Record, content: Content | None) -> bool:
     """Such a graph has changed like any other. One that a client deleted or cleared has no ledger."""
-    return record.verified and record.had_content and content is not None and bool(removals(content.rows))
+    had_rows = record.had_content or bool(record.disputed)
+    return had_rows and content is not None and bool(removals(content.rows))
 
 
 def _on_source(record: Record, here: Seen | None, content: Content | None) -> Holds:
@@ -178,6 +182,8 @@ def _on_target(record: Record, there: Occupant | None) -> Holds:
 def _history(record: Record) -> History:
     if record.had_content:
         return History.VERIFIED if record.verified else History.LOADING
+    if record.phase is GraphPhase.GONE and record.previous:
+        return History.DELETED
     return History.PROMOTED if record.merged else History.NONE
 
 

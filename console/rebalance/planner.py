@@ -288,6 +288,12 @@ def _with_warnings(opened: Session, plan: Plan) -> Plan:
         if share.graphs_after > max(_MANY_THREADS, share.graphs_before)
         and opened.shards[share.endpoint].client.format == "flat"
     ]
+    moving = {move.graph for move in plan.moves}
+    if unasked := sorted({move.graph for move in plan.arrived(opened.holdings())} - moving - {COMMONS}):
+        warnings.append(
+            f"Under the new list clients will see {text.some(unasked)}, which they do not see now. "
+            "If those are left over from an earlier move, see `fleetctl repair` first."
+        )
     gone, notes = holdings.gone_with_lost_shards(opened, accounted_for=())
     warnings += [f"{text.some(graphs, 20)}: {what}." for what, graphs in by_reason(gone).items()] + notes
     return replace(plan, warnings=tuple(warnings))
@@ -296,7 +302,7 @@ def _with_warnings(opened: Session, plan: Plan) -> Plan:
 async def _beside_open_plans(opened: Session, plan: Plan) -> Plan:
     warnings = list(plan.warnings)
     async with logbook.open_plans(opened, writing=False) as books:
-        for other in books:
+        for other in [book for book in books if not book.stage.closed]:
             name = f"{other.id} by {other.operator}" if other.operator else other.id
             if plan.placement == "hrw" and (set(other.old), set(other.new)) == (set(plan.old), set(plan.new)):
                 plan = replace(plan, id=other.id)

@@ -33,6 +33,7 @@ class History(enum.Enum):
     LOADING = enum.auto()
     VERIFIED = enum.auto()
     PROMOTED = enum.auto()  # the source had lost it all, and the copy took its place
+    DELETED = enum.auto()  # a client deleted the graph, and a cutover carried that
 
 
 class Match(enum.Enum):
@@ -99,6 +100,16 @@ class Situation:
             return End.SOURCE
         if self.step is Step.CLEANUP or self.target.written or self.target.holds is Holds.MERGED:
             return End.TARGET
-        may_be_live = self.clients is not Clients.OLD and self.history is History.VERIFIED
-        deleted_by_a_client = may_be_live and self.target.blank and not self.target.health.lost_its_disk
-        return End.TARGET if deleted_by_a_client else End.SOURCE
+        if self.clients is Clients.OLD or not self.target.blank:
+            return End.SOURCE
+        deleted_on_the_target = self.history is History.VERIFIED and not self.target.health.lost_its_disk
+        return End.TARGET if deleted_on_the_target or self.back_from_an_old_disk(End.SOURCE) else End.SOURCE
+
+    @property
+    def had_content(self) -> bool:
+        return self.history not in (History.NONE, History.DELETED)
+
+    def back_from_an_old_disk(self, end: End) -> bool:
+        """Whether that shard has a graph that was deleted, perhaps only because it went back in time."""
+        side = self.side(end)
+        return self.history is History.DELETED and side.health.lost_its_disk and not side.blank

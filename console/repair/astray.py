@@ -4,12 +4,13 @@ import asyncio
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from console.custody import precedent, usage
 from console.custody.health import Health, worst
 from console.custody.logbook import Logbook
 from console.custody.move import End, Move
-from console.custody.record import Record
+from console.custody.record import GraphPhase, Record
 from console.custody.session import Outcome, Session
 from console.fleet import text
 from console.fleet.moves import RESERVED, Clients, PlanPhase
@@ -81,13 +82,16 @@ class Survey:
     # Rebalances
 
     def _closed_records(self) -> dict[Move, Record]:
-        """From this account's plans that have ended. No witness has watched their shards since."""
+        """From this account's ended plans and earlier repairs. No witness has watched their shards since."""
         open_paths = {book.path for book in self.books}
         latest: dict[Move, Record] = {}
         for journal in precedent.journals(self.session.access.settings.state_dir):
             for move, record in () if journal.path in open_paths else journal.records.items():
                 if record.ancestor and (move not in latest or record.at >= latest[move].at):
                     latest[move] = record
+        for move, record in _unfinished_merges(self.session.access.settings.state_dir).items():
+            if move not in latest or record.at >= latest[move].at:
+                latest[move] = record
         return {
             move: replace(
                 record,
@@ -99,6 +103,8 @@ class Survey:
 
     async def _stance(self, book: Logbook, clients: Clients | None) -> Stance:
         listed, stage = set(self._shards), book.stage
+        if stage.closed:  # without a shard that is now back
+            return Stance.FINISH if stage.phase is PlanPhase.DONE else Stance.UNDO
         by_hashing = self.session.access.settings.placement == "hrw" and set(book.old) != set(book.new)
         if by_hashing and listed == set(book.new) and await self._clients_have_switched(book, clients):
             return Stance.FINISH
@@ -182,6 +188,17 @@ class Survey:
 
         await self.session.each("looking", [move for move in todo if move.graph == COMMONS], look, self._outcome)
         return [move for move in todo if move not in spare]
+
+
+def _unfinished_merges(state_dir: Path) -> dict[Move, Record]:
+    """Strays that a repair has merged and not deleted: for a conflict, or as a client was still writing to them."""
+    latest: dict[Move, Record] = {}
+    for journal in precedent.journals(state_dir, of="repairs"):
+        for move, record in journal.records.items():
+            merged_or_deleted = record.previous or record.phase is GraphPhase.DELETED
+            if merged_or_deleted and (move not in latest or record.at >= latest[move].at):
+                latest[move] = record
+    return {move: record for move, record in latest.items() if record.phase is GraphPhase.LOADING}
 
 
 def _wants_merge(record: Record) -> bool:

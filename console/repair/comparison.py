@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from console.custody.content import EMPTY, Content, Seen, compute
+from console.custody.health import Health
+from console.custody.journal import Journal
 from console.custody.logbook import Logbook
 from console.custody.move import End, Move
-from console.custody.record import Record
+from console.custody.record import GraphPhase, Record
 from console.custody.session import Session
 from console.repair.lineage import Copies, Lineage, trace
 from console.repair.merge import Merge, Rules, Winner, merge
@@ -81,6 +83,27 @@ def note_absorbed(book: Logbook, move: Move, owner: End, merged: Merged) -> None
     may_remove_target = owner is End.SOURCE or bool(book.get(move).ours)
     ours = (merged.stray.digest,) if may_remove_target else ()
     book.note_verified(move, merged.stray, merged.stray, merged.stray_archive, ours=ours)
+
+
+def note_merged(journal: Journal, move: Move, merged: Merged) -> None:
+    """The owner has, on disk, all that the stray copy had but for any open conflicts. Both copies stay for now.
+
+    Without this, the next merge would take our own edits for a client's, and later writes to those rows for conflicts.
+    """
+    journal.note(
+        move,
+        phase=GraphPhase.LOADING,
+        source=merged.stray,
+        target=None,
+        archive=merged.stray_archive,
+        previous=merged.stray_archive,
+        disputed=merged.result.disputed,
+        ours=(),
+        merged=False,
+        source_health=Health.INTACT,
+        target_health=Health.INTACT,
+        turn=journal.turn,
+    )
 
 
 def _rows(content: Content | None) -> Snapshot:

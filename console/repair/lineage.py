@@ -35,7 +35,8 @@ class Lineage:
         trust = Trust.of(Health.INTACT if accepted else self.record.health(owner))
         if self.was_wiped(copies[owner]) and not accepted:
             trust = trust.wary()
-        return Rules(self.ancestor, trust, Trust.of(self.record.health(owner.other)), winner)
+        stray_trust = Trust.of(self.record.health(owner.other))
+        return Rules(self.ancestor, trust, stray_trust, winner, disputed=frozenset(self.record.disputed))
 
     async def require_nothing_hidden(self, shard: Shard, graph: str, copy: Content | None, limit: int) -> None:
         """Before a missing node is taken for a removed one, see that the shard cannot still read it."""

@@ -1,5 +1,6 @@
 """Repair: each stray copy is merged into its owner's, and only then removed."""
 
+import glob
 import os
 import time
 from collections.abc import Mapping
@@ -19,7 +20,7 @@ from console.fleet.moves import Clients, PlanPhase
 from console.fleet.settings import require_sound
 from console.repair import edits
 from console.repair.astray import Link, Stance, Survey
-from console.repair.comparison import Comparison, Merged, compare, note_absorbed
+from console.repair.comparison import Comparison, Merged, compare, note_absorbed, note_merged
 from console.repair.merge import Merge, Winner
 from probes.errors import FleetError
 
@@ -181,6 +182,8 @@ class _Repairer:
         """An open plan must know what we do to its graphs, or it would take that for clients' doing."""
         await book.begin((*book.old, *book.new))
         await book.note_meddling({move.graph for move in todo if self._survey.link(move).book is not book})
+        if book.stage.closed:
+            return
         if self._survey.stances[book.id] is Stance.FINISH:
             await book.advance(cut_over=True)
         elif self._survey.stances[book.id] is Stance.UNDO:
@@ -200,10 +203,15 @@ class _Repairer:
 
         async def remove(stray: Move, limit: int) -> None:
             merged = self._merged[stray]
+            link = self._survey.link(stray)
+            if link.book is None:
+                note_merged(journal, stray, merged)
+            elif merged.result.open_conflicts:
+                note_merged(link.book, link.move, merged)
             if merged.result.open_conflicts:
                 raise self._choose(stray, merged.result.open_conflicts)
-            await journal.intend(stray, phase=GraphPhase.DELETING, archive=merged.stray_archive)
-            await self._remove(stray, self._survey.link(stray), merged, limit)
+            await journal.intend(stray, phase=GraphPhase.LOADING, archive=merged.stray_archive)
+            await self._remove(stray, link, merged, limit)
             journal.note(stray, phase=GraphPhase.DELETED)
             self._cases[stray].repaired = True
             outcome.changed += 1
@@ -240,7 +248,7 @@ class _Repairer:
 
     def _choose(self, stray: Move, conflicts: list[str]) -> FleetError:
         def preferring(winner: Winner) -> str:
-            request = replace(self._request, prefer={stray.graph: winner, **self._request.prefer})
+            request = replace(self._request, prefer={glob.escape(stray.graph): winner, **self._request.prefer})
             return f"`{text.command(*request.words())}`"
 
         return FleetError(
@@ -261,7 +269,8 @@ class _Repairer:
         if stance is Stance.LEAVE or unseen or others_in_the_way or book.stage.paused or not self._outcome.ok:
             await book.advance()
             return
-        await book.advance(phase=PlanPhase.DONE if stance is Stance.FINISH else PlanPhase.ABORTED)
+        lost = tuple(name for name in dict.fromkeys((*book.old, *book.new)) if name not in self._session.shards)
+        await book.advance(phase=PlanPhase.DONE if stance is Stance.FINISH else PlanPhase.ABORTED, lost=lost)
         moves.withdraw(self._session.access.settings.state_dir, book.id)
         await book.retire()
         notes.append(f"That {'finishes' if stance is Stance.FINISH else 'undoes'} the rebalance {book.id}.")

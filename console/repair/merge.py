@@ -26,6 +26,7 @@ class Rules:
     winner: Winner | None = None  # of conflicts; with none, they stay open and the owner is left as it is
     unrelated: bool = False  # no move ever linked the two, so where the owner has a row, it wins unless told
     only_add: bool = False  # the stray is a snapshot to restore from, so nothing that either ledger says counts
+    disputed: frozenset[Row] = frozenset()  # conflicts that an earlier merge left open, and the ancestor hides
     revived: frozenset[str] = frozenset()  # nodes that an earlier round of this merge gave back to the owner
 
 
@@ -42,6 +43,10 @@ class Merge:
     conflicts: list[Conflict] = field(default_factory=list)
     stay_deleted: int = 0  # nodes of the stray copy that the owner has removed since the ancestor
     revived: frozenset[str] = frozenset()  # those that it gets back, as the stray won their conflicts
+
+    @property
+    def disputed(self) -> tuple[Row, ...]:
+        return tuple(conflict.row for conflict in self.conflicts if not conflict.settled)
 
     @property
     def open_conflicts(self) -> list[str]:
@@ -96,6 +101,9 @@ class _Merger:
                 self.result.conflicts.append(Conflict(("schema", name), f"{name} differs", settled=True))
         return self.result
 
+    def _rule(self, row: Row, owner: Change, stray: Change) -> _Ruling:
+        return _Ruling.CONFLICT if row in self.rules.disputed else _rule(owner, stray)
+
     def _stray_wins(self, row: Row, words: str, *, owner_has_it: bool) -> bool:
         """List a conflict, and say whether the stray's side of it is to be taken."""
         settled = self.rules.winner is not None or (self.rules.unrelated and owner_has_it)
@@ -110,7 +118,7 @@ class _Merger:
             return None
         owner_change = self._node_change(node, self.owner, other=self.stray)
         stray_change = self._node_change(node, self.stray, other=self.owner)
-        ruling = _rule(owner_change, stray_change)
+        ruling = self._rule(("node", node), owner_change, stray_change)
         take = ruling is _Ruling.TAKE
         if ruling is _Ruling.CONFLICT:
             words = _node_conflict(node, owner_change, stray_change, ours is not None, theirs is not None)
@@ -144,7 +152,7 @@ class _Merger:
         owner_change = self.owner.vector_change(node)
         if ours is None and self.reprieved.get(node) is self.owner:
             owner_change = Change.LOST
-        ruling = _rule(owner_change, self.stray.vector_change(node))
+        ruling = self._rule(("vector", node), owner_change, self.stray.vector_change(node))
         take = ruling is _Ruling.TAKE
         if ruling is _Ruling.CONFLICT:
             take = self._stray_wins(("vector", node), f"embedding of '{node}' differs", owner_has_it=ours is not None)
@@ -156,12 +164,14 @@ class _Merger:
         ours, theirs = self.owner.between(pair), self.stray.between(pair)
         if ours == theirs or not self.present.issuperset(pair):
             return None
-        wanted = self._merged_edges(pair)
+        disputed = ("edges", *pair) in self.rules.disputed
+        wanted = None if disputed else self._merged_edges(pair)
         if wanted is None:
             words = f"edges from '{pair[0]}' to '{pair[1]}' differ"
             if not self._stray_wins(("edges", *pair), words, owner_has_it=bool(ours) and theirs <= ours):
                 return None
-            wanted = theirs | self.owner.new_edges(pair) if self.ancestor.between(pair) else theirs
+            owner_added = self.owner.new_edges(pair) if self.ancestor.between(pair) and not disputed else Counter()
+            wanted = theirs | owner_added
         if wanted == ours:
             return None
         clear = not ours <= wanted

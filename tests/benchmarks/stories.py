@@ -19,8 +19,9 @@ async def stories(_):
         return Counter(json.loads((await process.communicate())[0]))
 
     totals = sum(await asyncio.gather(*map(play, range(0, STORIES, share))), Counter())
-    words = f"{totals['stories']:,} stories, {totals['with damage']:,} with damage and {totals['with conflicts']:,} with conflicts"
-    return [(f"{words}, in {time.perf_counter() - started:.0f} s: {totals['failed']} failed", not totals["failed"])]
+    kinds = f"{totals['with damage']:,} with damage and {totals['with conflicts']:,} with conflicts"
+    words = f"{totals['stories']:,} stories, {kinds}, in {time.perf_counter() - started:.0f} s"
+    return [(f"{words}: {totals['failed']} failed", not totals["failed"])]
 
 
 ALL = {"stories": stories}

@@ -72,7 +72,7 @@ async def test_a_failed_cutover_resumes_on_the_old_list(pair):
     operator = Operator(pair)
     operator.during["pause"] = lambda: pair.new.add_node("a", "theirs", props())
     outcomes = await operator.apply()
-    assert outcomes[-1].notes == ["The writers were resumed on the old list."]
+    assert outcomes[-1].notes == ["The writers were resumed on the old list. Pause them before any cutover by hand."]
     assert (operator.ran, operator.state()) == (["pause", "resume"], ("running", "old"))
 
 

@@ -1,12 +1,18 @@
 """Steps, plans and repairs run again in orders that a tired operator would try."""
 
 import copy
+import itertools
+import shutil
+from dataclasses import replace
 
 import pytest
 
+from console.custody.move import End
 from console.fleet.moves import Clients
+from console.repair.merge import Winner
 from probes.errors import FleetError
 from tests.support.graphs import props, put, read, rows, sample, types
+from tests.support.rig import codes, look
 
 
 def manual(pair):
@@ -139,3 +145,91 @@ async def test_repair_leaves_a_named_move_alone(pair):
     await pair.rig.steps("copy")
     assert (await pair.rig.repair()).cases == []
     assert graph in await types(other)
+
+
+@pytest.mark.parametrize("by", ["cleanup", "repair", "repair with no plan"])
+async def test_what_a_merge_has_taken_in_is_not_disputed_when_its_conflict_is_settled(pair, by):
+    await pair.rig.steps("copy", "cutover")
+    pair.rig.configure(endpoints=(pair.target.endpoint,))
+    if by == "repair with no plan":
+        await pair.rig.steps("cleanup")
+        shutil.rmtree(pair.rig.settings.state_dir / "rebalances")
+        await put(pair.old, "a", sample(0))
+        await pair.new.remove_node("a", "memory-1")
+    else:
+        await pair.new.add_node("a", "memory-1", props(v="target"))
+    for node, value in {"memory-1": "source", "balance": 1, "temporary": 1}.items():
+        await pair.old.add_node("a", node, props(v=value))
+
+    async def merge(*, settle):
+        if by == "cleanup":
+            return await pair.rig.step("cleanup", merge=True, prefer={"a": End.SOURCE} if settle else {})
+        prefer = {"a": Winner.STRAY} if settle else {}
+        return (await pair.rig.repair(also=(pair.source.endpoint,), prefer=prefer)).outcome
+
+    assert "1 conflict: node 'memory-1'" in (await merge(settle=False)).set_aside["a"]
+    await pair.new.add_node("a", "balance", props(v=2))
+    await pair.new.remove_node("a", "temporary")
+    assert "1 conflict: node 'memory-1'" in (await merge(settle=False)).set_aside["a"]
+    assert (await merge(settle=True)).ok
+    content = await read(pair.new, "a")
+    assert content.nodes == sample(0).nodes | {"memory-1": props(v="source"), "balance": props(v=2)}
+    assert sorted(content.edges) == sorted(sample(0).edges)
+
+
+async def test_a_plan_that_ended_without_a_shard_stays_ended_when_it_comes_back(pair, tmp_path):
+    await pair.rig.steps("copy")
+    await pair.old.add_node("b", "last", props())
+    await pair.source.kill()
+    for step in ("cutover", "cleanup"):
+        assert (await pair.rig.step(step, lost=(pair.source.endpoint,))).ok
+    await pair.new.delete_graph("a")
+    await pair.source.start()
+    pair.old.close()
+    pair.rig.configure(state_dir=tmp_path / "another account")
+    both = replace(pair.rig.settings, endpoints=(pair.source.endpoint, pair.target.endpoint))
+    assert "rebalance_unfinished" not in codes(await look(both))
+    assert (await pair.rig.step("cutover")).notes == ["This plan is finished."]
+    pair.rig.configure(endpoints=(pair.target.endpoint,))
+    assert list((await pair.rig.repair(also=(pair.source.endpoint,))).outcome.set_aside) == ["a"]
+    assert (await pair.rig.repair(also=(pair.source.endpoint,), prefer={"a": Winner.OWNER})).outcome.ok
+    assert (await read(pair.new, "a"), await pair.new.node("b", "last")) == (None, props())
+    assert sorted(await types(pair.new, everything=True)) == ["__commons__", "b", "c"]
+
+
+@pytest.mark.parametrize("end", ["source", "target"])
+async def test_a_deleted_graph_that_an_old_disk_brings_back_is_never_passed_over(pair, end):
+    await pair.rig.steps("copy")
+    shard = getattr(pair, end)
+    image = shard.disk_image()
+    await pair.old.delete_graph("a")
+    await pair.rig.steps("cutover")
+    await shard.swap_disk(image)
+    if end == "target":
+        assert any("A client deleted a, but" in note for note in (await pair.rig.steps("cleanup")).notes)
+        return
+    assert list((await pair.rig.step("cutover", clients=Clients.NEW)).set_aside) == ["a"]
+    assert (await pair.rig.step("cleanup", deleted=("a",))).ok
+    assert await read(pair.new, "a") is None
+
+
+async def test_a_promoted_copy_that_is_lost_in_turn_is_pointed_out_in_the_archive(pair):
+    await pair.rig.steps("copy")
+    await pair.fleet.wipe(pair.source.endpoint)
+    await pair.old.create_graph("a", "Agent")
+    await pair.old.add_node("a", "since", props())
+    assert (await pair.rig.step("copy", merge=True)).ok
+    await pair.fleet.wipe(pair.target.endpoint)
+    outcome = await pair.rig.step("cutover")
+    assert sorted(outcome.set_aside) == ["b", "c"]
+    assert any("Neither shard may have all of a" in note for note in outcome.notes)
+
+
+async def test_advice_for_one_graph_settles_no_other(pair):
+    for graph in ("t*", "t1"):
+        await put(pair.old, graph, sample())
+    await pair.rig.steps("copy", "cutover")
+    for graph, client in itertools.product(("t*", "t1"), (pair.old, pair.new)):
+        await client.add_node(graph, "memory-1", props(on=client.endpoint))
+    assert "--prefer 't[*]=source'" in (await pair.rig.step("cleanup", merge=True)).set_aside["t*"]
+    assert list((await pair.rig.step("cleanup", merge=True, prefer={"t[*]": End.SOURCE})).set_aside) == ["t1"]

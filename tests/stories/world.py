@@ -77,7 +77,7 @@ class World:
         self._fragile = set()  # values that their own engine never promised to keep through a crash
         self._images = {}  # a backup of each shard, with the serial of the last write in it
         self._deleted_whole = set()  # 0.31 brings these back by itself, wherever they were
-        self._lost_by = {name: set() for name in fleet.shards}
+        self._once_on = {name: set() for name in fleet.shards}
         self._serial = 0
         self._restarts = []
 
@@ -111,8 +111,9 @@ class World:
         self.log(f"client on {owner}: {graph} {method} {names} #{self._serial}")
         self.owed = (self.owed - (before - after)) | (after - before)
         self.removed |= dict.fromkeys(before - after, Removal(owner, self._serial, kind == "delete"))
+        self._once_on[owner] |= after
         if method.startswith("Remove"):
-            self._remove_what_the_shard_lost(owner, graph, method, names)
+            self._remove_what_the_shard_once_had(owner, graph, method, names)
         if kind == "delete":
             self._deleted_whole |= before - after
         if kind in ("vector", "edge", "delete") and rng.random() < 0.5:
@@ -141,9 +142,9 @@ class World:
         store.execute(method, graph, params)
         return method, tuple(value for value in params.values() if isinstance(value, str))
 
-    def _remove_what_the_shard_lost(self, shard, graph, method, names):
-        """A client that removes a row means it to go, with whatever its shard had lost of it."""
-        for value in self._lost_by[shard]:
+    def _remove_what_the_shard_once_had(self, shard, graph, method, names):
+        """A client that removes a row means it to go, with whatever its shard once had of it."""
+        for value in self._once_on[shard]:
             ends = value.row[1:]
             meant = names[0] in ends if method == "RemoveNode" else value.row == ("edges", *names)
             if value.graph == graph and meant:
@@ -185,7 +186,7 @@ class World:
         forgotten = {value for value, removal in self.removed.items() if removal.is_lost_with(name, as_of)}
         for value in (forgotten | (after - before)) & self.removed.keys():
             del self.removed[value]
-        self._lost_by[name] |= before - after
+        self._once_on[name] |= before - after
         if kind != "crash":
             others = [self.fleet.shards[other].disk_image() for other in self.alive if other != name]
             self._fragile |= (before - after).difference(*(values_in(recovered(each)) for each in others))

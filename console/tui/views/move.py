@@ -1,6 +1,7 @@
 """A rebalance, step by step, through the same code as the commands."""
 
 import asyncio
+import contextlib
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
@@ -22,7 +23,7 @@ from console.tui.link import Link
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 from probes import endpoints
-from probes.errors import InputError
+from probes.errors import FleetError, InputError
 
 if TYPE_CHECKING:
     from console.tui.app import Console
@@ -221,7 +222,9 @@ class MoveView(View):
     async def _reload(self) -> None:
         assert self.plan
         link = self.console.link
-        journal, _ = await discovery.journal_of(link.access, self.plan)
+        journal = None
+        with contextlib.suppress(FleetError):  # this account's own journal will do
+            journal, _ = await discovery.journal_of(link.access, self.plan)
         self.standing = await asyncio.to_thread(status.status, link.settings.state_dir, self.plan, self._path, journal)
         self.console.redraw()
 
