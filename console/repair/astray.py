@@ -127,7 +127,8 @@ class Survey:
     def _left_alone(book: Logbook, *, on_its_new_list: bool) -> str:
         whose = f" by {book.operator}" if book.operator else ""
         status = text.command("rebalance", "status", book.id)
-        note = f"The copies of an unfinished rebalance{whose} ({book.stage.phase}) are left alone. See `{status}`."
+        note = f"The copies of an unfinished rebalance{whose} ({book.stage.phase}) are left alone"
+        note += f", unless it set them aside. See `{status}`."
         if on_its_new_list:
             note += " If clients use its new list already, run this again with --clients new."
         return note

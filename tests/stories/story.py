@@ -67,11 +67,12 @@ class Story:
                 self._put_clients_on(rng.choice([[self.new], [self.new], [self.old, self.new]]))
         await self._events(rng.randrange(2, 8))
         endpoints = await self._finish()
-        self.damaged = world.damaged
+        self.damaged = bool(world.damaged)
+        faults = world.faults(endpoints, self.chosen)
         for name in world.alive:
             world.damage(name, "crash")
         await world.settle()
-        return world.faults(endpoints, self.chosen)
+        return faults or world.faults(endpoints, self.chosen)
 
     # What can happen
 

@@ -71,7 +71,7 @@ class World:
         self.fleet, self.rng, self.log = fleet, rng, log
         self.dead = set()  # shards that are gone for good
         self.graphs = [COMMONS]
-        self.damaged = False
+        self.damaged = set()
         self.owed = set()  # acknowledged, and since neither replaced by a client nor lost with its last holder
         self.removed = {}  # values that a client replaced or removed, and that must not be back
         self._fragile = set()  # values that their own engine never promised to keep through a crash
@@ -116,6 +116,11 @@ class World:
             self._remove_what_the_shard_once_had(owner, graph, method, names)
         if kind == "delete":
             self._deleted_whole |= before - after
+            # The graph's ledger goes with it, and with that every trace of its earlier removals.
+            earlier = [value for value in self.removed if value.graph == graph]
+            self.removed |= dict.fromkeys(earlier, Removal(owner, self._serial, whole_graph=True))
+            if owner in self.damaged:  # nothing can tell this from the damage, so the operator is asked, and may merge
+                self.removed = {value: removal for value, removal in self.removed.items() if value.graph != graph}
         if kind in ("vector", "edge", "delete") and rng.random() < 0.5:
             store.checkpoint()
         else:  # an edge is lost with its nodes, if they came by an import that no checkpoint has taken
@@ -178,7 +183,7 @@ class World:
         backups = {"crash": (shard.disk_image(), self._serial), "roll back": self._images.get(name, ({}, 0))}
         image, as_of = backups.get(kind, ({}, 0))
         self.log(f"{kind} {name}")
-        self.damaged = True
+        self.damaged.add(name)
         before, after = values_in(shard.store), values_in(recovered(image))
         gone = before - after - self.held(but=name)
         # A crash excuses only what was never on any disk. Otherwise we deleted the copy that would have survived.
