@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -90,6 +91,12 @@ async def watching(settings):
         await tasks.cancel([task])
 
 
+def default_signals():
+    """A child inherits ignored signals, as when the tests run under nohup or in the background."""
+    for number in (signal.SIGHUP, signal.SIGINT):
+        signal.signal(number, signal.SIG_DFL)
+
+
 async def fleetctl(*words, env=None, wait=True):
     """The real command in a process of its own, with no terminal."""
     process = await asyncio.create_subprocess_exec(
@@ -101,6 +108,7 @@ async def fleetctl(*words, env=None, wait=True):
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
+        preexec_fn=default_signals,
     )
     if not wait:
         return process

@@ -1,0 +1,145 @@
+"""Whatever a script could rely on in the released version is still there. Both versions are run, side by side."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from engine_stub.fleet import LocalFleet
+from tests.support import peers, released
+from tests.support.graphs import put, sample
+from tests.support.rig import environment, fleetctl, name_on
+
+LIST_THE_COMMANDS = """
+import json
+import click
+from console.cli.root import fleetctl
+
+def walk(command, path):
+    yield path, {
+        name: {
+            "takes a value": not getattr(param, "is_flag", False),
+            "repeats": param.multiple,
+            "required": param.required,
+            "choices": sorted(getattr(param.type, "choices", ())),
+            "default": param.default if isinstance(param.default, (str, int, float)) else None,
+        }
+        for position, param in enumerate(command.params)
+        for name in (param.opts if isinstance(param, click.Option) else ["argument " + param.name])
+    }
+    context = click.Context(command)
+    for name in command.list_commands(context) if isinstance(command, click.Group) else ():
+        yield from walk(command.get_command(context, name), f"{path} {name}")
+
+print(json.dumps(dict(walk(fleetctl, "fleetctl"))))
+"""
+
+
+@pytest.fixture
+def first_release(tmp_path):
+    return released.unpack(tmp_path / "released")
+
+
+def commands(env):
+    words = [sys.executable, "-c", LIST_THE_COMMANDS]
+    return json.loads(subprocess.run(words, env=os.environ | env, capture_output=True, check=True).stdout)
+
+
+def test_every_command_and_flag(first_release):
+    then, now = commands(first_release), commands({})
+    assert len(then) > 30
+    assert then != now, "the released code must be what ran"
+    for command, flags in then.items():
+        for flag, was in flags.items():
+            is_now = now[command][flag]
+            assert set(was.pop("choices")) <= set(is_now["choices"]), (command, flag)
+            assert was.items() <= is_now.items(), (command, flag)
+        newly_required = [flag for flag, each in now[command].items() if each["required"] and flag not in flags]
+        assert newly_required == [], command
+
+
+def shapes(document, path=""):
+    """Each key's path, with the kind of its value."""
+    if isinstance(document, dict):
+        for key, value in document.items():
+            name = "*" if "://" in key else key  # a shard, whose port differs between the two fleets
+            yield f"{path}.{name}"
+            yield from shapes(value, f"{path}.{name}")
+    elif isinstance(document, list):
+        for item in document:
+            yield from shapes(item, f"{path}[]")
+    elif document is not None:
+        yield f"{path}: {'text' if isinstance(document, str) else 'flag' if isinstance(document, bool) else 'number'}"
+
+
+async def script(credentials, folder, code):
+    """Runs every command that has --json, and some that fail. Returns each exit code and the shape of the JSON."""
+    results = {}
+    async with LocalFleet(2, secret=credentials.secret) as fleet:
+        await fleet.populate(8, nodes=60, seed=1)
+        spare, graph = (await fleet.add_shard()).endpoint, fleet.tenants[0].graph
+        plan, saved = folder / "plan.json", folder / "saved.snap"
+        env = environment(credentials, (), fleet.gateway.url) | code
+        env |= {f"XDG_{kind}_HOME": str(folder / kind) for kind in ("STATE", "CONFIG")}
+
+        async def run(name, *words):
+            done = await fleetctl(*name.partition(" #")[0].split(), *words, env=env)
+            results[name] = done.code, set(shapes(done.json))
+
+        await run("context add", "one", "--gateway", fleet.gateway.url)
+        for name in ("context list", "doctor", "graphs"):
+            await run(name, "--json")
+        await run("shards", "--json", "--sample", 0)
+        await run("where", graph, "--json")
+        await run("snapshot save", graph, "-o", saved, "--json")
+        await run("snapshot save # to the archive", graph, "--json")
+        await run("snapshot diff", saved, f"live:{graph}", "--json")
+        await run("snapshot restore", saved, "--as", "beside", "--yes", "--json")
+        await run("snapshot list", "--json")
+        await run("snapshot prune", "--older-than", 0, "--keep", 0, "--yes", "--json")
+        async with fleet.client(fleet.endpoints[0]) as client:
+            await put(client, name_on(fleet.endpoints[1], fleet.endpoints), sample())
+        await run("status # critical", "--check", "--json", "--sample", 0)
+        await run("repair # report", "--json")
+        await run("repair", "--yes", "--json")
+        await run("status", "--check", "--json", "--sample", 0)
+        await run("rebalance plan", "--to", spare, "-o", plan, "--json")
+        await run("rebalance copy # unconfirmed", plan)
+        await run("rebalance cleanup # too early", plan, "--yes")
+        for step in ("copy # first", "abort", "copy", "cutover"):
+            await run(f"rebalance {step}", plan, "--yes", "--json")
+        await run("status # warning", "--check", "--sample", 0)
+        await run("rebalance status", plan, "--json")
+        fleet.gateway.switch([spare])
+        await run("rebalance cleanup", plan, "--yes", "--json")
+        await run("rebalance apply", plan, "--pause=true", "--switch=true", "--resume=true", "--yes", "--json")
+        await run("rebalance unlock", "--yes", "--json")
+        await run("record", folder / "night.rec", "--duration", "1s", "--json")
+        await run("replay", peers.DATA / "format-1" / "recording.sqlite", "--json")
+        await run("audit", "--json")
+        await run("size", "--residents", "100k..200k", "--have", "engine_shards=3", "--growth", "5%", "--json")
+        for model in ("platform", "runtime"):
+            await run(f"size # {model}", "--model", model, "--json")
+        await run("size # inputs", "--inputs", "--json")
+        await run("size # bad input", "--active", "150%")
+        await run("status # bad usage", "--check", "--bogus")
+        await run("drill # list", "--list", "--json")
+        await run("drill", "baseline", "--circuits", 5, "--json")
+        await run("calibrate", "--bundled", "--residents", 50, "--seconds", 0.01, "--json")
+    return results
+
+
+# Keys that name what one run happened to measure.
+BY_CHANCE = (".figures.", ".scale.", ".time_shares.", ".notes[]", ".warnings[]")
+
+
+async def test_every_exit_code_and_json_key(credentials, tmp_path, first_release):
+    then = await script(credentials, tmp_path / "then", first_release)
+    now = await script(credentials, tmp_path / "now", {})
+    assert {code for code, _ in then.values()} == {0, 1, 2, 3}
+    assert {name: code for name, (code, _) in now.items()} == {name: code for name, (code, _) in then.items()}
+    for name, (_, keys) in then.items():
+        missing = {key for key in keys - now[name][1] if not any(part in key for part in BY_CHANCE)}
+        assert missing == set(), name
