@@ -6,8 +6,8 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from console.demo import demo
-from console.fleet.access import Access
+from console.drills.demo import demo
+from console.settings.access import Access
 from console.tui.app import Console
 from console.tui.link import Live
 

@@ -9,10 +9,10 @@ import pytest
 from engine_stub.fleet import LocalFleet
 from engine_stub.process import EngineProcess, local_credentials
 from probes.engine.client import EngineClient
-from tests.support import peers
-from tests.support.graphs import sample, write
-from tests.support.rig import Rig
-from tests.support.scene import Scene
+from tests.helpers import peers
+from tests.helpers.graphs import sample, write
+from tests.helpers.rig import Rig
+from tests.helpers.scene import Scene
 
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from console.custody import archive
 from console.custody.journal import Journal
-from console.fleet import calibration, files
-from console.fleet.recording import Player
-from console.fleet.settings import resolve
+from console.drills import scenario as drills
 from console.rebalance import plan
+from console.settings import calibration, paths
+from console.settings.resolve import resolve
 from console.sizing import scenario
-from console.sizing.drill import scenario as drills
-from tests.support import peers
-from tests.support.graphs import rows, sample
+from console.watch.recording import Player
+from tests.helpers import peers
+from tests.helpers.graphs import rows, sample
 
 FIRST = peers.DATA / "format-1"
 GRAPH = "tenant__acme____commons__"
@@ -38,8 +38,8 @@ def test_a_recording():
 
 def test_a_calibration_and_a_config():
     assert calibration.load(FIRST, str(FIRST / "calibration.json")).figures["bytes_per_resident"].value == 65_000
-    files.config_path().parent.mkdir(parents=True)
-    shutil.copy(FIRST / "config.toml", files.config_path())
+    paths.config_path().parent.mkdir(parents=True)
+    shutil.copy(FIRST / "config.toml", paths.config_path())
     settings = resolve(env={})
     assert (settings.production, settings.thresholds.queue_depth, settings.panels[0].critical) == (True, 25_000, 95)
 

@@ -12,9 +12,10 @@ from typing import Any, TypeVar
 import click
 
 from console.cli import output
-from console.fleet import config, numbers, text
-from console.fleet.access import Access
-from console.fleet.settings import NotConfigured, Settings, resolve
+from console.settings import config
+from console.settings.access import Access
+from console.settings.resolve import NotConfigured, Settings, resolve
+from console.support import numbers, text
 from probes import endpoints, tasks
 from probes.errors import FleetError, InputError
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from console.fleet import text
+from console.support import text
 
 if TYPE_CHECKING:
     from console.custody.session import Progress, Report

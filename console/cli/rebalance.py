@@ -25,15 +25,15 @@ from console.custody import unlock
 from console.custody.move import End
 from console.custody.session import Outcome, ShardsDown
 from console.custody.throttle import Limits
-from console.fleet import text
-from console.fleet.access import Access
-from console.fleet.moves import Clients
-from console.fleet.settings import Settings
 from console.rebalance import apply as applying
 from console.rebalance import discovery, mover, planner, status
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.vouched import Vouched
+from console.settings.access import Access
+from console.settings.resolve import Settings
+from console.support import text
+from console.watch.moves import Clients
 from probes.errors import FleetError, InputError
 
 INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."

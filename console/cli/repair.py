@@ -19,12 +19,12 @@ from console.cli.rebalance import (
     tell,
 )
 from console.custody.throttle import Limits
-from console.fleet import text
-from console.fleet.moves import Clients
-from console.fleet.settings import Settings
 from console.rebalance import status
 from console.repair import mend
 from console.repair.merge import Winner
+from console.settings.resolve import Settings
+from console.support import text
+from console.watch.moves import Clients
 
 
 def request_from(given: Mapping[str, Any]) -> mend.Request:

@@ -9,8 +9,8 @@ import click
 
 from console.cli import output
 from console.cli.options import fleet_options, open_console
-from console.fleet import files, text
-from console.fleet.settings import HOW_TO_CONNECT, Settings
+from console.settings.resolve import HOW_TO_CONNECT, Settings
+from console.support import files, text
 from probes.errors import FleetError, InputError, describe
 
 _MODULES = {

@@ -9,10 +9,10 @@ import click
 
 from console.cli import output
 from console.cli.options import FILE, Number, fleet_options, json_option, open_console, run
-from console.fleet import text
-from console.fleet.access import Access
-from console.fleet.settings import NotConfigured, Settings
-from console.fleet.state import FleetState
+from console.settings.access import Access
+from console.settings.resolve import NotConfigured, Settings
+from console.support import text
+from console.watch.state import FleetState
 
 
 @click.command()
@@ -29,7 +29,7 @@ def demo(serve: bool, shards: int, seed: int, as_json: bool) -> None:
 
 
 async def _serve(shards: int, seed: int, as_json: bool) -> None:
-    from console import demo as demos
+    from console.drills import demo as demos
 
     async with demos.demo(shards=shards, seed=seed) as running:
         spare, url = await running.add(), running.fleet.gateway.url
@@ -68,8 +68,8 @@ def record(
     settings: Settings, file: Path | None, named: Path | None, max_size: float, duration: float | None, as_json: bool
 ) -> None:
     """Record the fleet to FILE, with no screen. An existing recording is added to."""
-    from console.fleet.monitor import Monitor
-    from console.fleet.recording import Recorder
+    from console.watch.monitor import Monitor
+    from console.watch.recording import Recorder
 
     if not (path := file or named):
         raise click.UsageError("give the FILE to record to")
@@ -105,8 +105,8 @@ def record(
 @json_option
 def replay(file: Path, markdown: bool, as_json: bool) -> None:
     """Play a recording in the console. With --json, print its last status."""
-    from console.fleet import report
-    from console.fleet.recording import Player
+    from console.watch import report
+    from console.watch.recording import Player
 
     with contextlib.closing(Player(file)) as player:
         if as_json or markdown:

@@ -9,9 +9,10 @@ from click.shell_completion import get_completion_class
 
 from console.cli import output
 from console.cli.options import Number, complete_context, json_option, pairs
-from console.fleet import audit as trail
-from console.fleet import config, files, text
-from console.fleet.settings import Settings, require_sound, resolve
+from console.custody import audit as trail
+from console.settings import config, paths
+from console.settings.resolve import Settings, require_sound, resolve
+from console.support import text
 from probes import web
 from probes.errors import InputError
 
@@ -73,7 +74,7 @@ def add(name: str, dial: tuple[str, ...], more: tuple[str, ...], **given: Any) -
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError(f"'{name}' is not a context name", "Use letters, digits, dots, dashes and underscores.")
     if name in book.contexts:
-        raise InputError(f"the context {name} exists", f"Edit it in {files.config_path()}.")
+        raise InputError(f"the context {name} exists", f"Edit it in {paths.config_path()}.")
     values = {key: value for key, value in given.items() if value}
     values |= {key: value for key, _, value in (item.partition("=") for item in more)}
     values |= {"dial": pairs("--dial", dial)} if dial else {}
@@ -91,7 +92,7 @@ def add(name: str, dial: tuple[str, ...], more: tuple[str, ...], **given: Any) -
             if not os.path.exists(values[key]):
                 output.note(f"{key}: {values[key]} does not exist yet.")
     config.save(current=None if book.current else name, add=(name, values))
-    output.say(f"Added {name} to {files.config_path()}. Test it: {text.command('doctor', '--context', name)}")
+    output.say(f"Added {name} to {paths.config_path()}. Test it: {text.command('doctor', '--context', name)}")
 
 
 @context.command()

@@ -12,15 +12,16 @@ import click
 
 from console.cli import output
 from console.cli.options import FILE, Number, confirm, fleet_options, json_option, pairs, run, with_fleet, yes_option
-from console.fleet import calibration as calibrations
-from console.fleet import codec, files, text
-from console.fleet.settings import Settings
+from console.settings import calibration as calibrations
+from console.settings import paths
+from console.settings.resolve import Settings
 from console.sizing import export, scenario
 from console.sizing.answer import Answer, answer, complete
 from console.sizing.hottest import Today
 from console.sizing.model import HAVE
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
+from console.support import codec, text
 from probes.errors import FleetError, InputError
 
 _SHORTHAND = (
@@ -50,7 +51,7 @@ def _binary(path: Path | None) -> Path | None:
 
 
 def _today(settings: Settings) -> Today:
-    from console.fleet.monitor import Monitor
+    from console.watch.monitor import Monitor
 
     state = with_fleet(settings, lambda access: Monitor(access).once(sizes=True))
     unlisted = [shard.endpoint for shard in state.shards if shard.graphs is None]
@@ -93,7 +94,7 @@ def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: An
     today = _today(settings()) if given["live"] else None
 
     def quick(one: Scenario) -> Answer:
-        return answer(one, calibrations.load(files.state_dir(), one.calibration) if one.calibration else None, today)
+        return answer(one, calibrations.load(paths.state_dir(), one.calibration) if one.calibration else None, today)
 
     if asked.model == "runtime" and "agents" in inputs:  # its unit is the circuit
         agents = scenario.setting(MODELS["platform"].fields["agents"], inputs.pop("agents"), "given").value
@@ -170,7 +171,7 @@ def _show(answers: list[Answer]) -> None:
 @fleet_options()
 def calibrate(settings: Settings, binary: Path | None, bundled: bool, shard: str | None, **given: Any) -> None:
     """Measure an engine, for size and for rebalance estimates."""
-    from console.sizing import calibrate as measuring
+    from console.drills import calibrate as measuring
 
     bounds = measuring.Bounds(given["residents"], given["resident_nodes"], given["seconds"])
     on_fleet = (settings.configured or shard) and not (binary or bundled)
@@ -211,7 +212,7 @@ def calibrate(settings: Settings, binary: Path | None, bundled: bool, shard: str
 
 
 def _complete_drill(_ctx: click.Context, _param: click.Parameter, typed: str) -> list[str]:
-    from console.sizing.drill.scenario import shipped
+    from console.drills.scenario import shipped
 
     return [name for name in shipped() if name.startswith(typed)]
 
@@ -229,8 +230,8 @@ def drill(name: str, binary: Path | None, save: str | None, list_only: bool, as_
 
     SCENARIO is a shipped name or a TOML file. Exits 1 if a write was lost.
     """
-    from console.sizing.drill import report, runner
-    from console.sizing.drill import scenario as drills
+    from console.drills import report, runner
+    from console.drills import scenario as drills
 
     if list_only:
         about = {each: drills.load(each).about for each in drills.shipped()}
@@ -250,7 +251,7 @@ def drill(name: str, binary: Path | None, save: str | None, list_only: bool, as_
         output.say()
         output.labelled(("Note", note) for note in report.notes(result))
     if save:
-        calibrations.save(files.state_dir(), save, report.calibration(result))
+        calibrations.save(paths.state_dir(), save, report.calibration(result))
         output.note(f"Saved. Use: {text.command('size', '--model', 'runtime', '--calibration', save)}")
     if result["lost_writes"]:
         raise FleetError(f"{text.plural(result['lost_writes'], 'acknowledged write')} could not be read back")

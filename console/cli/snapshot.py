@@ -10,10 +10,11 @@ import click
 from console.cli import output
 from console.cli.options import FILE, Number, confirm, fleet_options, json_option, pairs, with_fleet, yes_option
 from console.cli.rebalance import owner_option
+from console.custody import audit
 from console.custody.archive import Archive
-from console.fleet import audit, text
-from console.fleet.settings import Settings
+from console.settings.resolve import Settings
 from console.snapshots import compare, prune, restore, save
+from console.support import text
 
 shard_option = click.option("--shard", metavar="ENDPOINT", help="This shard, and not the graph's owner.")
 

@@ -8,12 +8,14 @@ import click
 
 from console.cli import output
 from console.cli.options import Number, fleet_options, json_option, run, with_fleet
-from console.fleet import doctor as checks
-from console.fleet import files, report, text
-from console.fleet.monitor import Monitor
-from console.fleet.settings import Settings
-from console.fleet.state import Finding, FleetState, Shard
-from console.fleet.where import locate
+from console.settings import paths
+from console.settings.resolve import Settings
+from console.support import files, text
+from console.watch import doctor as checks
+from console.watch import report
+from console.watch.monitor import Monitor
+from console.watch.state import Finding, FleetState, Shard
+from console.watch.where import locate
 from probes.errors import FleetError, InputError
 from probes.placement import tenant_graph, tenant_of
 
@@ -210,9 +212,9 @@ def doctor(settings: Settings, as_json: bool) -> None:
     ok = all(check.result != "failed" for check in results)
     if as_json:
         documents = [asdict(check) for check in results]
-        output.emit_json({"ok": ok, "config": str(files.config_path()), "settings": origins, "checks": documents})
+        output.emit_json({"ok": ok, "config": str(paths.config_path()), "settings": origins, "checks": documents})
     else:
-        output.say(f"Config file: {files.config_path()}{'' if files.config_path().exists() else ' (none)'}")
+        output.say(f"Config file: {paths.config_path()}{'' if paths.config_path().exists() else ' (none)'}")
         if origins:
             output.say()
             output.table(("setting", "from", "value"), ((row["name"], row["origin"], row["value"]) for row in origins))

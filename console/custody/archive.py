@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from console.custody.content import MAX_SNAPSHOT_BYTES, Content
-from console.fleet import codec, files
+from console.support import codec, files
 from probes.errors import FleetError
 
 FORMAT = 1

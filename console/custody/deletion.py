@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from console.custody.content import Seen
 from console.custody.session import Outcome, Session
 from console.custody.shard import Shard
-from console.fleet import text
-from console.fleet.moves import RESERVED
+from console.support import text
+from console.watch.moves import RESERVED
 from probes.errors import FleetError
 from probes.placement import COMMONS
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from console.custody.session import Session
 from console.custody.shard import Shard
-from console.fleet import files, text
-from console.fleet.moves import RESERVED
+from console.support import files, text
+from console.watch.moves import RESERVED
 from probes.placement import COMMONS
 
 FORMAT = 1

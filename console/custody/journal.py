@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from console.custody.move import Move
 from console.custody.record import Record, Stage
-from console.fleet import codec, files
+from console.support import codec, files
 from probes.errors import FleetError
 
 FORMAT = 1

@@ -14,10 +14,12 @@ import socket
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 
+from console.custody import audit
 from console.custody.shard import Shard
-from console.fleet import audit, files, moves, text
-from console.fleet.moves import LOCK_PREFIX
-from console.fleet.settings import Settings
+from console.settings.resolve import Settings
+from console.support import files, text
+from console.watch import moves
+from console.watch.moves import LOCK_PREFIX
 from probes import errors, tasks
 from probes.errors import FleetError
 

@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iter
 from pathlib import Path
 from typing import Any
 
-from console.custody import holdings, lock, unwitnessed
+from console.custody import audit, holdings, lock, unwitnessed
 from console.custody.content import Seen
 from console.custody.health import Health, worst
 from console.custody.journal import Journal
@@ -19,7 +19,8 @@ from console.custody.move import End, Move
 from console.custody.record import GraphPhase, Record
 from console.custody.session import Session
 from console.custody.witness import PULSE_PREFIX, Head, Testimony, Witness
-from console.fleet import audit, files, moves, notices
+from console.support import files
+from console.watch import moves, notices
 from probes import tasks
 from probes.errors import FleetError
 

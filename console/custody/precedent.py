@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from console.custody.journal import Journal
-from console.fleet import files
-from console.fleet.moves import PlanPhase
-from console.fleet.settings import Settings
+from console.settings.resolve import Settings
+from console.support import files
+from console.watch.moves import PlanPhase
 from probes.errors import FleetError
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from console.custody.content import Seen
 from console.custody.health import Health, worst
 from console.custody.move import End
-from console.fleet.moves import PlanPhase
+from console.watch.moves import PlanPhase
 
 _EARLIER_KEPT = 8
 

@@ -12,8 +12,8 @@ from console.custody.content import MAX_SNAPSHOT_BYTES, Content, compute
 from console.custody.move import End, Move, matching
 from console.custody.shard import Shard
 from console.custody.throttle import Limits, Throttle
-from console.fleet import files, text
-from console.fleet.access import Access
+from console.settings.access import Access
+from console.support import files, text
 from probes import errors, tasks
 from probes.errors import FleetError, InputError
 from probes.placement import COMMONS

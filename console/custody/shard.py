@@ -13,8 +13,8 @@ from console.custody import eviction
 from console.custody.content import MAX_SNAPSHOT_BYTES, Content, Seen, compute, raw_hash
 from console.custody.eviction import Evicted
 from console.custody.throttle import Throttle
-from console.fleet.access import Access
-from console.fleet.moves import RESERVED
+from console.settings.access import Access
+from console.watch.moves import RESERVED
 from probes import errors, tasks
 from probes.engine import snapshot
 from probes.engine.auth import DEFAULT_AGENT

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from console.custody import lock
+from console.custody import audit, lock
 from console.custody.session import session, survey
-from console.fleet import audit, moves
-from console.fleet.access import Access
+from console.settings.access import Access
+from console.watch import moves
 from probes.errors import FleetError
 
 

@@ -18,8 +18,9 @@ from console.custody.health import Health
 from console.custody.move import Move
 from console.custody.record import GraphPhase, Record, Stage
 from console.custody.shard import Shard
-from console.fleet import codec, notices
-from console.fleet.moves import RESERVED
+from console.support import codec
+from console.watch import notices
+from console.watch.moves import RESERVED
 from probes import errors, tasks
 from probes.engine import snapshot
 

@@ -15,7 +15,6 @@ from console.custody.record import GraphPhase
 from console.custody.session import Outcome, Progress
 from console.custody.shard import Shard
 from console.custody.transfer import Transfer
-from console.fleet.moves import Clients
 from console.rebalance import losses
 from console.rebalance.advice import Adviser
 from console.rebalance.judge import Action, SetAside, judge
@@ -23,6 +22,7 @@ from console.rebalance.observe import Observation, Observer
 from console.rebalance.situation import Gap, History, Holds, Match, Situation, Step
 from console.rebalance.vouched import Vouched
 from console.repair.comparison import Merged, compare, note_absorbed, note_merged
+from console.watch.moves import Clients
 from probes import tasks
 
 _LOOKING = {Step.COPY: "copying", Step.CUTOVER: "comparing", Step.CLEANUP: "comparing", Step.ABORT: "comparing"}

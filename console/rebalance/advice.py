@@ -9,13 +9,13 @@ from console.custody.archive import Archive
 from console.custody.health import Health
 from console.custody.move import End, Move
 from console.custody.record import Record
-from console.fleet import text
-from console.fleet.moves import Clients
 from console.rebalance.judge import Action, SetAside, Verdict
 from console.rebalance.situation import History, Holds, Situation, Step
 from console.rebalance.vouched import Vouched
 from console.repair import edits
 from console.repair.comparison import Merged
+from console.support import text
+from console.watch.moves import Clients
 from probes.errors import FleetError
 
 _MERGE_DOES = {

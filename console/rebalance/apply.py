@@ -10,24 +10,22 @@ import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from console.custody import audit
 from console.custody.journal import Journal
 from console.custody.record import Switch
 from console.custody.session import Outcome, Progress, Report, ShardsDown
 from console.custody.throttle import Limits
-from console.fleet import audit, files, moves, text
-from console.fleet.access import Access
-from console.fleet.moves import Clients, PlanPhase
 from console.rebalance.clients import gateway_side
 from console.rebalance.mover import Mover, mover
 from console.rebalance.plan import Plan
 from console.rebalance.vouched import Vouched
+from console.settings.access import Access
+from console.support import files, text
+from console.watch import moves
+from console.watch.moves import Clients, PlanPhase
 from probes.errors import FleetError, describe
 from probes.tasks import to_the_end
-
-if TYPE_CHECKING:
-    from engine_stub.gateway import StubGateway
 
 Action = Callable[[], Awaitable[None]]
 
@@ -39,18 +37,6 @@ class Writers:
     pause: Action
     switch: Action
     resume: Action
-
-
-def bundled(gateway: "StubGateway", plan: Plan) -> Writers:
-    """The writers of the demo and the drills."""
-
-    async def switch() -> None:
-        gateway.switch(plan.new)
-
-    async def resume() -> None:
-        gateway.resume()
-
-    return Writers(gateway.pause, switch, resume)
 
 
 def shell(name: str, command: str, plan: Plan, *, timeout: float) -> Action:

@@ -2,10 +2,10 @@
 
 import asyncio
 
-from console.fleet.access import Access
-from console.fleet.moves import Clients
-from console.fleet.settings import Settings, require_sound
 from console.rebalance.plan import Plan
+from console.settings.access import Access
+from console.settings.resolve import Settings, require_sound
+from console.watch.moves import Clients
 from probes.errors import FleetError
 
 

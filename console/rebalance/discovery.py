@@ -9,11 +9,12 @@ from pathlib import Path
 from console.custody import logbook
 from console.custody.logbook import Logbook
 from console.custody.session import Session, survey
-from console.fleet import moves, text
-from console.fleet.access import Access
-from console.fleet.state import OpenMove
 from console.rebalance import plan as plans
 from console.rebalance.plan import Plan
+from console.settings.access import Access
+from console.support import text
+from console.watch import moves
+from console.watch.state import OpenMove
 from probes.errors import FleetError, InputError
 
 

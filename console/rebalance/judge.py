@@ -10,8 +10,8 @@ from dataclasses import replace
 
 from console.custody.health import Health
 from console.custody.move import End
-from console.fleet.moves import Clients
 from console.rebalance.situation import Gap, History, Holds, Match, Side, Situation, Step
+from console.watch.moves import Clients
 
 
 class Action(enum.Enum):

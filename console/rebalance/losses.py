@@ -3,7 +3,7 @@
 from console.custody.archive import Archive
 from console.custody.holdings import GONE
 from console.custody.record import Record
-from console.fleet import text
+from console.support import text
 
 
 def of_graph(record: Record, archive: Archive) -> str:

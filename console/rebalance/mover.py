@@ -6,17 +6,13 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any
 
-from console.custody import deletion, holdings, logbook, precedent, usage
+from console.custody import audit, deletion, holdings, logbook, precedent, usage
 from console.custody.logbook import Logbook
 from console.custody.move import Move
 from console.custody.record import GraphPhase
 from console.custody.session import Outcome, Report, ShardsDown, session
 from console.custody.throttle import Limits
 from console.custody.transfer import Transfer
-from console.fleet import audit, moves, text
-from console.fleet.access import Access
-from console.fleet.moves import Clients, PlanPhase
-from console.fleet.state import OpenMove
 from console.rebalance import discovery
 from console.rebalance.act import Actor
 from console.rebalance.advice import Adviser
@@ -24,6 +20,11 @@ from console.rebalance.clients import gateway_side, require_this_fleet
 from console.rebalance.plan import Plan
 from console.rebalance.situation import Step
 from console.rebalance.vouched import Vouched
+from console.settings.access import Access
+from console.support import text
+from console.watch import moves
+from console.watch.moves import Clients, PlanPhase
+from console.watch.state import OpenMove
 from probes.errors import FleetError
 from probes.placement import COMMONS
 

@@ -7,7 +7,6 @@ from console.custody.health import Health
 from console.custody.move import End, Move
 from console.custody.record import GraphPhase, Record
 from console.custody.transfer import Occupant, Transfer
-from console.fleet.moves import Clients
 from console.rebalance.judge import gap_decides
 from console.rebalance.situation import Gap, History, Holds, Match, Side, Situation, Step
 from console.rebalance.vouched import Vouched
@@ -15,6 +14,7 @@ from console.repair.copies import removals
 from console.repair.edits import PutVector
 from console.repair.lineage import Copies, Lineage, trace
 from console.repair.merge import merge
+from console.watch.moves import Clients
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from console.custody.move import Move
-from console.fleet import codec, files
-from console.fleet.moves import RESERVED
+from console.support import codec, files
+from console.watch.moves import RESERVED
 from probes.errors import InputError
 from probes.placement import Affinity, Placement
 

@@ -6,15 +6,15 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from console.custody import holdings, logbook
+from console.custody import audit, holdings, logbook
 from console.custody.move import Move
 from console.custody.session import Report, Session, by_reason, session
-from console.fleet import audit, files, text
-from console.fleet.access import Access
-from console.fleet.moves import RESERVED
-from console.fleet.settings import require_sound
 from console.rebalance import preflight
 from console.rebalance.plan import Plan, Share
+from console.settings.access import Access
+from console.settings.resolve import require_sound
+from console.support import files, text
+from console.watch.moves import RESERVED
 from probes import tasks
 from probes.engine.client import GraphSize
 from probes.errors import FleetError, InputError

@@ -13,8 +13,9 @@ from console.custody.move import End, Move
 from console.custody.session import Outcome, Session, by_reason, too_large
 from console.custody.shard import Shard
 from console.custody.transfer import content_obstacle
-from console.fleet import calibration, text
 from console.rebalance.plan import Plan, Preflight
+from console.settings import calibration
+from console.support import text
 from probes import errors, tasks
 from probes.engine.client import GraphSize
 from probes.errors import FleetError

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from console.custody.health import Health
 from console.custody.move import End
-from console.fleet.moves import Clients
+from console.watch.moves import Clients
 
 
 class Step(enum.StrEnum):

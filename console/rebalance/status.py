@@ -7,11 +7,12 @@ from pathlib import Path
 from console.custody.archive import Archive
 from console.custody.journal import Journal
 from console.custody.session import Outcome, by_reason
-from console.fleet import moves, text
-from console.fleet.findings.fleet import NEXT_PHASE
-from console.fleet.moves import PlanPhase
 from console.rebalance.plan import Plan
 from console.rebalance.vouched import Vouched
+from console.support import text
+from console.watch import moves
+from console.watch.findings.fleet import NEXT_PHASE
+from console.watch.moves import PlanPhase
 
 
 @dataclass(frozen=True)

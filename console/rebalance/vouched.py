@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from console.custody.move import End, matching
-from console.fleet.moves import Clients
 from console.repair.merge import Winner
+from console.watch.moves import Clients
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from console.custody.logbook import Logbook
 from console.custody.move import End, Move
 from console.custody.record import GraphPhase, Record
 from console.custody.session import Outcome, Session
-from console.fleet import text
-from console.fleet.moves import RESERVED, Clients, PlanPhase
+from console.support import text
+from console.watch.moves import RESERVED, Clients, PlanPhase
 from probes.placement import COMMONS, Placement
 
 

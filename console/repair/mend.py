@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from console.custody import deletion, holdings, logbook, precedent
+from console.custody import audit, deletion, holdings, logbook, precedent
 from console.custody.journal import Journal
 from console.custody.logbook import Logbook
 from console.custody.move import End, Move, matching
@@ -14,14 +14,15 @@ from console.custody.record import GraphPhase
 from console.custody.session import Outcome, Report, Session, ShardsDown, session
 from console.custody.shard import Shard
 from console.custody.throttle import Limits
-from console.fleet import audit, moves, text
-from console.fleet.access import Access
-from console.fleet.moves import Clients, PlanPhase
-from console.fleet.settings import require_sound
 from console.repair import edits
 from console.repair.astray import Link, Stance, Survey
 from console.repair.comparison import Comparison, Merged, compare, note_absorbed, note_merged
 from console.repair.merge import Merge, Winner
+from console.settings.access import Access
+from console.settings.resolve import require_sound
+from console.support import text
+from console.watch import moves
+from console.watch.moves import Clients, PlanPhase
 from probes.errors import FleetError
 
 

@@ -1,1 +1,1 @@
-"""Capacity models, calibration and drills."""
+"""Capacity models and their answers. Pure."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
-from console.fleet.calibration import Calibration
+from console.settings.calibration import Calibration
 from console.sizing import hottest
 from console.sizing.hottest import Hottest, Today
 from console.sizing.model import HAVE, Model, Rule, Values

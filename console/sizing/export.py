@@ -9,8 +9,8 @@ from dataclasses import asdict
 from fractions import Fraction
 from typing import Any
 
-from console.fleet import text
 from console.sizing.answer import Answer, Result
+from console.support import text
 
 FORMAT = 1
 KINDS = ("json", "csv", "markdown")

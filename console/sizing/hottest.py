@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
-from console.fleet import report, text
-from console.fleet.state import FleetState
 from console.sizing.model import HAVE, Values
+from console.support import text
+from console.watch import report
+from console.watch.state import FleetState
 from probes.placement import Affinity, md5, tenant_graph, uses_affinity
 
 RESIDENTS_PER_TENANT = 500

@@ -8,8 +8,8 @@ from functools import cached_property
 from types import CodeType
 from typing import Any
 
-from console.fleet import numbers
 from console.sizing import queueing
+from console.support import numbers
 from probes.errors import InputError
 
 Values = dict[str, Any]  # None is an input left out, or a result that is unstable

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
 
-from console.fleet import config, files, numbers, text
-from console.fleet.calibration import Calibration
+from console.settings import config
+from console.settings.calibration import Calibration
 from console.sizing.model import HAVE, Input, Model
 from console.sizing.models import MODELS
+from console.support import files, numbers, text
 from probes.errors import InputError
 
 FORMAT = 1

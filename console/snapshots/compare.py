@@ -5,10 +5,10 @@ import os
 from collections import Counter
 
 from console.custody import archive
-from console.fleet import text
-from console.fleet.access import Access
+from console.settings.access import Access
 from console.snapshots.restore import locate
 from console.snapshots.save import fetch
+from console.support import text
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 

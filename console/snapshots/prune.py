@@ -7,7 +7,7 @@ from pathlib import Path
 from console.custody import precedent
 from console.custody.archive import Archive, Header
 from console.custody.journal import Journal
-from console.fleet.settings import Settings
+from console.settings.resolve import Settings
 
 
 def prunable(settings: Settings, *, older_than: float, keep: int) -> list[Path]:

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from console.custody import archive
+from console.custody import archive, audit
 from console.custody.archive import Archive, Header
 from console.custody.content import MAX_SNAPSHOT_BYTES, Content
 from console.custody.journal import Journal
@@ -15,12 +15,12 @@ from console.custody.move import Move
 from console.custody.record import GraphPhase
 from console.custody.session import session
 from console.custody.transfer import Occupant, Transfer
-from console.fleet import audit, text
-from console.fleet.access import Access
-from console.fleet.moves import RESERVED
 from console.repair.merge import Rules, Winner
 from console.repair.reunite import Reunion
+from console.settings.access import Access
 from console.snapshots.save import read_whole, shard_for
+from console.support import text
+from console.watch.moves import RESERVED
 from probes.errors import FleetError, InputError
 
 

@@ -9,9 +9,10 @@ from console.custody import archive, precedent
 from console.custody.archive import Archive, Header
 from console.custody.content import Content
 from console.custody.session import Session, session, survey, too_large
-from console.fleet import text, where
-from console.fleet.access import Access
-from console.fleet.where import Location
+from console.settings.access import Access
+from console.support import text
+from console.watch import where
+from console.watch.where import Location
 from probes import errors
 from probes.errors import FleetError
 

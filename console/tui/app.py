@@ -12,19 +12,19 @@ from textual.binding import Binding, BindingType
 from textual.containers import Container
 from textual.screen import Screen
 
-from console.fleet import text
-from console.fleet.state import FleetState
+from console.support import text
 from console.tui import chrome, help
 from console.tui.commands import Commands
 from console.tui.dialogs import Dialog, Prompt
 from console.tui.lines import Line, Lines, labelled, paragraph
 from console.tui.link import Link, Replay
 from console.tui.views.base import View
+from console.watch.state import FleetState
 from probes import tasks
 from probes.errors import FleetError, describe
 
 if TYPE_CHECKING:
-    from console.demo import Demo
+    from console.drills.demo import Demo
 
 _SEEK_KEYS = {"left": -10, "right": 10, "left_square_bracket": -60, "right_square_bracket": 60}
 

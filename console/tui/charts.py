@@ -4,9 +4,10 @@ import bisect
 import itertools
 from collections.abc import Callable, Sequence
 
-from console.fleet import history, text
-from console.fleet.history import Points
+from console.support import text
 from console.tui.lines import Line, fit, rule
+from console.watch import history
+from console.watch.history import Points
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
 _AXIS = 8

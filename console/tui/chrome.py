@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
-from console.fleet import report, text
-from console.fleet.state import FleetState
+from console.support import text
 from console.tui.lines import Line, badge, fit
 from console.tui.link import Link, Replay
+from console.watch import report
+from console.watch.state import FleetState
 
 
 def header(link: Link, state: FleetState, width: int, *, paused: bool) -> Line:

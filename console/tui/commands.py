@@ -7,11 +7,12 @@ import time
 from collections.abc import Awaitable
 from typing import TYPE_CHECKING, Any
 
-from console.fleet import files, report, text
-from console.fleet.access import Access
-from console.fleet.settings import resolve
+from console.settings.access import Access
+from console.settings.resolve import resolve
+from console.support import files, text
 from console.tui import help
 from console.tui.link import Live, Replay
+from console.watch import report
 from probes.errors import FleetError
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class Commands:
             self._console.tell("Note", [("", words)])
 
     async def _demo(self) -> None:
-        from console.demo import demo
+        from console.drills.demo import demo
 
         console = self._console
         self._require_idle()
@@ -76,7 +77,7 @@ class Commands:
             await asyncio.Event().wait()  # until the console closes
 
     async def fault(self, fault: str) -> None:
-        from console.demo import MAX_SHARDS
+        from console.drills.demo import MAX_SHARDS
 
         console, demo = self._console, self._console.demo
         assert demo

@@ -12,7 +12,7 @@ from textual.suggester import SuggestFromList
 from textual.widget import Widget
 from textual.widgets import Input
 
-from console.fleet import text
+from console.support import text
 from console.tui.lines import Line, Lines, rule
 
 

@@ -9,15 +9,15 @@ import signal
 import sys
 from typing import TYPE_CHECKING, Any
 
-from console.fleet.access import Access
-from console.fleet.settings import Settings
+from console.settings.access import Access
+from console.settings.resolve import Settings
 from console.tui.app import Console
 from console.tui.link import Link, Live, Replay
 from probes import tasks
 from probes.errors import FleetError
 
 if TYPE_CHECKING:
-    from console.fleet.recording import Player
+    from console.watch.recording import Player
 
 
 class _Forgiving(io.TextIOWrapper):
@@ -56,7 +56,7 @@ def launch(
             running = None
             link = Live(access) if access else Replay(player) if player else Link(settings or Settings())
             if demo is not None:
-                from console import demo as demos
+                from console.drills import demo as demos
 
                 running = await stack.enter_async_context(demos.demo(**demo))
                 link = Live(Access(running.settings), "DEMO")

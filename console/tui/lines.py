@@ -13,7 +13,7 @@ from textual.geometry import Region
 from textual.strip import Strip
 from textual.widget import Widget
 
-from console.fleet import text
+from console.support import text
 
 Span = tuple[str, str]  # text, and a Rich style in the 16 terminal colours
 Line = list[Span]

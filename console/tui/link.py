@@ -6,14 +6,14 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from console.fleet.access import Access
-from console.fleet.settings import Settings
-from console.fleet.watch import Watch
+from console.settings.access import Access
+from console.settings.resolve import Settings
+from console.watch.timeline import Watch
 from probes.errors import FleetError
 
 if TYPE_CHECKING:
-    from console.fleet.monitor import Monitor
-    from console.fleet.recording import Player
+    from console.watch.monitor import Monitor
+    from console.watch.recording import Player
 
 Changed = Callable[[], None]
 
@@ -49,7 +49,7 @@ class Live(Link):
 
     @cached_property
     def monitor(self) -> "Monitor":
-        from console.fleet.monitor import Monitor  # after the first frame
+        from console.watch.monitor import Monitor  # after the first frame
 
         return Monitor(self._access, self.watch)
 

@@ -9,7 +9,7 @@ from textual import events
 from textual.binding import Binding, BindingType
 from textual.message import Message
 
-from console.fleet import text
+from console.support import text
 from console.tui.lines import Line, Lines, Span, fit, paragraph, rule
 
 R = TypeVar("R")

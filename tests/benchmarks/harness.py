@@ -9,8 +9,8 @@ import psutil
 
 from engine_stub.process import EngineProcess, local_credentials
 from probes.engine.client import EngineClient
-from tests.support import peers
-from tests.support.terminal import FLEETCTL
+from tests.helpers import peers
+from tests.helpers.terminal import FLEETCTL
 
 CREDENTIALS = local_credentials("benchmark")
 

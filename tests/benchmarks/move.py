@@ -9,9 +9,9 @@ from probes import tasks
 from probes.engine import snapshot
 from probes.placement import Placement
 from tests.benchmarks.harness import CREDENTIALS, engines, timed
-from tests.support import peers
-from tests.support.graphs import read, rows, sample
-from tests.support.rig import environment
+from tests.helpers import peers
+from tests.helpers.graphs import read, rows, sample
+from tests.helpers.rig import environment
 
 MANUAL = """
 import asyncio, sys, time

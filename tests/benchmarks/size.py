@@ -4,15 +4,14 @@ from pathlib import Path
 
 import psutil
 
+from console.drills import calibrate, scenario
 from console.sizing import answer as answers
-from console.sizing import calibrate
-from console.sizing.drill import scenario
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
 from tests.benchmarks.harness import engines, timed
 from tests.benchmarks.watch import key_times, p95
-from tests.support import peers
-from tests.support.terminal import FLEETCTL, Terminal
+from tests.helpers import peers
+from tests.helpers.terminal import FLEETCTL, Terminal
 
 
 async def prediction(folder):

@@ -10,15 +10,15 @@ from collections import Counter
 
 import psutil
 
-from console.fleet import monitor as monitoring
-from console.fleet.access import Access
+from console.settings.access import Access
 from console.tui.app import Console
 from console.tui.link import Live
+from console.watch import monitor as monitoring
 from probes.engine.client import EngineClient
 from probes.errors import Timeout
 from tests.benchmarks.harness import CREDENTIALS, peak_bytes, timed
-from tests.support.rig import environment, settings_for
-from tests.support.terminal import FLEETCTL, Terminal
+from tests.helpers.rig import environment, settings_for
+from tests.helpers.terminal import FLEETCTL, Terminal
 
 MINIMAL = """
 from textual.app import App

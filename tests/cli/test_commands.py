@@ -9,11 +9,11 @@ import sys
 
 import pytest
 
-from console.fleet.recording import Player
+from console.watch.recording import Player
 from probes.errors import FleetError
-from tests.support.graphs import put, read, rows, sample, types, until
-from tests.support.rig import environment, fleetctl, name_on
-from tests.support.terminal import FLEETCTL, Terminal
+from tests.helpers.graphs import put, read, rows, sample, types, until
+from tests.helpers.rig import environment, fleetctl, name_on
+from tests.helpers.terminal import FLEETCTL, Terminal
 
 HOSTILE = "[/b] \x1b]52;c;x\x07 図\u202e $(id)"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.terminal import Terminal
+from tests.helpers.terminal import Terminal
 
 ROOT = Path(__file__).parents[2]
 

@@ -8,9 +8,9 @@ import sys
 import pytest
 
 from engine_stub.fleet import LocalFleet
-from tests.support import peers, released
-from tests.support.graphs import put, sample
-from tests.support.rig import environment, fleetctl, name_on
+from tests.helpers import peers, released
+from tests.helpers.graphs import put, sample
+from tests.helpers.rig import environment, fleetctl, name_on
 
 LIST_THE_COMMANDS = """
 import json

@@ -11,8 +11,8 @@ from probes.engine import snapshot
 from probes.engine.auth import Credentials
 from probes.engine.client import EngineClient, unwrap
 from probes.web import Web
-from tests.support import peers
-from tests.support.graphs import props, put, read, rows, sample, types, until, write
+from tests.helpers import peers
+from tests.helpers.graphs import props, put, read, rows, sample, types, until, write
 
 CLASSIC = ("bundled", *peers.CLASSIC)
 classic = pytest.mark.parametrize("engine", CLASSIC, indirect=True)

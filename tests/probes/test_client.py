@@ -18,8 +18,8 @@ from probes import errors
 from probes.engine import auth
 from probes.engine.auth import Credentials
 from probes.engine.client import EngineClient
-from tests.support import peers
-from tests.support.graphs import props, put, sample
+from tests.helpers import peers
+from tests.helpers.graphs import props, put, sample
 
 VECTORS = json.loads((peers.DATA / "2.27.7.signing-vectors.json").read_text())
 

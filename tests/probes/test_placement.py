@@ -6,7 +6,7 @@ import pytest
 from probes import endpoints, placement
 from probes.errors import InputError
 from probes.placement import Affinity, Placement
-from tests.support import peers
+from tests.helpers import peers
 
 ROUTER = """
 import json, sys

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from probes.engine import snapshot, wire
 from probes.engine.snapshot import Format, Snapshot
 from probes.errors import SnapshotError
-from tests.support import peers
-from tests.support.graphs import props, put, read, rows, sample, write
+from tests.helpers import peers
+from tests.helpers.graphs import props, put, read, rows, sample, write
 
 
 @given(st.lists(st.sampled_from([0, 0x7F, 0x80, 0xCC, 0xCC, 0xFF]), max_size=60).map(bytes), st.integers(2, 9))

@@ -3,12 +3,13 @@ import asyncio
 import pytest
 
 from console.custody.throttle import Limits
-from console.fleet import moves
-from console.fleet.access import Access
-from console.fleet.moves import Clients
+from console.drills import local
 from console.rebalance import apply
+from console.settings.access import Access
+from console.watch import moves
+from console.watch.moves import Clients
 from probes.errors import FleetError
-from tests.support.graphs import props, put, read, sample, until
+from tests.helpers.graphs import props, put, read, sample, until
 
 
 class Operator:
@@ -28,9 +29,10 @@ class Operator:
         return run
 
     async def apply(self):
-        gateway, rig = self.pair.fleet.gateway, self.pair.rig
-
-        writers = apply.Writers(*(self.action(*item) for item in vars(apply.bundled(gateway, rig.plan)).items()))
+        rig = self.pair.rig
+        writers = apply.Writers(
+            *(self.action(*item) for item in vars(local.writers(self.pair.fleet, rig.plan)).items())
+        )
         async with Access(rig.settings) as access:
             return await apply.apply(access, rig.plan, rig.path, writers, limits=Limits(), report=lambda _: None)
 

@@ -5,10 +5,10 @@ import asyncio
 import pytest
 
 from probes.engine.snapshot import vector_bytes
-from tests.support import peers, released
-from tests.support.graphs import props, read, sample, types, write
-from tests.support.rig import name_on
-from tests.support.scene import GRAPHS, Scene, commands_in, expected, original
+from tests.helpers import peers, released
+from tests.helpers.graphs import props, read, sample, types, write
+from tests.helpers.rig import name_on
+from tests.helpers.scene import GRAPHS, Scene, commands_in, expected, original
 
 every = pytest.mark.parametrize("scene", peers.REAL, indirect=True)
 classic = pytest.mark.parametrize("scene", peers.CLASSIC, indirect=True)

@@ -12,12 +12,12 @@ from dataclasses import replace
 import pytest
 
 from console.custody.transfer import Transfer
-from console.fleet import files
+from console.support import files
 from engine_stub.fleet import LocalFleet
 from probes.engine.client import EngineClient
 from probes.errors import FleetError
-from tests.support.oracle import Oracle
-from tests.support.rig import Rig
+from tests.helpers.oracle import Oracle
+from tests.helpers.rig import Rig
 
 FAULTS = ("kill before", "kill after", "lost reply", "crash source", "crash target", "full disk")
 

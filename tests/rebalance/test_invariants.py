@@ -7,17 +7,17 @@ import stat
 
 import pytest
 
-from console.custody import journal, lock, session, throttle
+from console.custody import audit, journal, lock, session, throttle
 from console.custody.archive import Archive
 from console.custody.throttle import Limits, Throttle
-from console.fleet import audit, moves
-from console.fleet.access import Access
-from console.fleet.moves import Clients
 from console.rebalance import mover, plan, status
 from console.rebalance.situation import Step
+from console.settings.access import Access
+from console.watch import moves
+from console.watch.moves import Clients
 from engine_stub.store import Refusal
 from probes.errors import FleetError, InputError
-from tests.support.graphs import props, put, read, rows, sample, types, until
+from tests.helpers.graphs import props, put, read, rows, sample, types, until
 
 
 def where_we_stand(rig):

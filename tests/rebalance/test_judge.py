@@ -11,11 +11,11 @@ from console.custody.archive import Archive
 from console.custody.health import Health
 from console.custody.move import End, Move
 from console.custody.record import Record
-from console.fleet.moves import Clients
 from console.rebalance.advice import Adviser
 from console.rebalance.judge import Action, SetAside, gap_decides, judge
 from console.rebalance.situation import Gap, History, Holds, Match, Side, Situation, Step
 from console.rebalance.vouched import Vouched
+from console.watch.moves import Clients
 
 LISTS = {Step.COPY: [Clients.OLD], Step.CUTOVER: Clients, Step.CLEANUP: [Clients.NEW], Step.ABORT: [Clients.OLD]}
 HARMLESS = (Action.KEEP, Action.CONFIRM, Action.MERGE, Action.PROMOTE, Action.WRITE_OFF, *SetAside)

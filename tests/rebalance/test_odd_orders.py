@@ -8,11 +8,11 @@ from dataclasses import replace
 import pytest
 
 from console.custody.move import End
-from console.fleet.moves import Clients
 from console.repair.merge import Winner
+from console.watch.moves import Clients
 from probes.errors import FleetError
-from tests.support.graphs import props, put, read, rows, sample, types
-from tests.support.rig import codes, look
+from tests.helpers.graphs import props, put, read, rows, sample, types
+from tests.helpers.rig import codes, look
 
 
 def manual(pair):

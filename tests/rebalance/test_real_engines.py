@@ -9,17 +9,17 @@ import pytest
 
 from console.custody.shard import Shard
 from console.custody.throttle import Limits, Throttle
-from console.fleet.access import Access
+from console.settings.access import Access
 from console.snapshots.save import save
 from probes import errors
 from probes.engine import auth, snapshot
 from probes.engine.client import EngineClient
 from probes.engine.snapshot import Format
 from probes.errors import FleetError
-from tests.support import peers
-from tests.support.graphs import props, put, read, rows, sample, types, write
-from tests.support.oracle import Oracle
-from tests.support.rig import Rig
+from tests.helpers import peers
+from tests.helpers.graphs import props, put, read, rows, sample, types, write
+from tests.helpers.oracle import Oracle
+from tests.helpers.rig import Rig
 
 classic = pytest.mark.parametrize("version", peers.CLASSIC)
 SIGNED = "2.27.7"

@@ -13,7 +13,7 @@ from console.repair.edits import PutEdges, PutNode, PutVector, RemoveNode
 from console.repair.merge import Rules, Winner, merge
 from engine_stub.store import Graph
 from probes.engine.snapshot import Snapshot, vector_floats
-from tests.support.graphs import props, rows
+from tests.helpers.graphs import props, rows
 
 
 def ancestor():

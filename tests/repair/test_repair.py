@@ -2,13 +2,13 @@ import pytest
 
 from console.custody import archive
 from console.custody.archive import Archive
-from console.fleet import moves
-from console.fleet.moves import Clients
+from console.watch import moves
+from console.watch.moves import Clients
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
-from tests.support import peers
-from tests.support.graphs import props, put, read, rows, sample, types, write
-from tests.support.rig import Rig, name_on
+from tests.helpers import peers
+from tests.helpers.graphs import props, put, read, rows, sample, types, write
+from tests.helpers.rig import Rig, name_on
 
 
 @pytest.mark.parametrize("version", ["bundled", *peers.REAL])

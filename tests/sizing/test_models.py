@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from console.fleet.calibration import Calibration, Figure
+from console.settings.calibration import Calibration, Figure
 from console.sizing import export, hottest, queueing, scenario
 from console.sizing.answer import answer, complete
 from console.sizing.hottest import Today

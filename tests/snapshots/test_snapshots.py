@@ -4,15 +4,15 @@ import pytest
 
 from console.custody import archive
 from console.custody.archive import Archive, DamagedArchive
-from console.fleet.access import Access
 from console.rebalance.plan import Move
 from console.rebalance.planner import even_out
+from console.settings.access import Access
 from console.snapshots.compare import difference
 from console.snapshots.prune import prunable
 from console.snapshots.restore import Mode, locate, restore
 from console.snapshots.save import save
 from probes.errors import FleetError, InputError
-from tests.support.graphs import props, read, rows, sample, types
+from tests.helpers.graphs import props, read, rows, sample, types
 
 
 @pytest.fixture

@@ -10,13 +10,13 @@ from console.cli import repair as repair_command
 from console.cli.options import lists
 from console.custody import unlock
 from console.custody.throttle import Limits
-from console.fleet.access import Access
 from console.rebalance import discovery, mover
 from console.rebalance import plan as plans
 from console.repair import mend
+from console.settings.access import Access
 from console.snapshots import restore
 from probes.errors import FleetError
-from tests.support.rig import settings_for
+from tests.helpers.rig import settings_for
 
 
 @dataclass

@@ -17,9 +17,9 @@ from engine_stub.process import local_credentials
 from engine_stub.server import StubEngine
 from engine_stub.store import Store
 from probes.placement import COMMONS, Placement
+from tests.helpers.rig import Rig
 from tests.stories import operator
 from tests.stories.world import LaterStore, World, values_in
-from tests.support.rig import Rig
 
 STEPS = ("copy", "cutover", "cleanup", "abort")
 DAMAGE = ("crash", "crash", "wipe", "wipe", "roll back", "roll back", "roll back", "die")

@@ -8,17 +8,18 @@ import pytest
 from rich.cells import cell_len
 from textual import events
 
-from console.demo import demo
-from console.fleet import config, text
-from console.fleet.access import Access
-from console.fleet.recording import Player, Recorder
-from console.fleet.settings import Settings, resolve
+from console.drills.demo import demo
+from console.settings import config
+from console.settings.access import Access
+from console.settings.resolve import Settings, resolve
+from console.support import text
 from console.tui import help
 from console.tui.app import Console
 from console.tui.lines import Lines, fit
 from console.tui.link import Link, Live, Replay
-from tests.support.graphs import put, sample, until
-from tests.support.rig import Rig, look, name_on, settings_for
+from console.watch.recording import Player, Recorder
+from tests.helpers.graphs import put, sample, until
+from tests.helpers.rig import Rig, look, name_on, settings_for
 
 HOSTILE = "[/b][red \x1b[2J\n図図\u202e" + "long" * 40
 KEYS = {":": "colon", "/": "slash"}

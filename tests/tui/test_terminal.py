@@ -8,15 +8,16 @@ import signal
 import psutil
 import pytest
 
-from console.fleet import files
-from tests.support.rig import environment
-from tests.support.terminal import FLEETCTL, Terminal
+from console.settings import paths
+from console.support import files
+from tests.helpers.rig import environment
+from tests.helpers.terminal import FLEETCTL, Terminal
 
 
 @pytest.mark.parametrize("ending", ["q", "hang-up", "hang-up with no signal", "SIGTERM"])
 def test_the_demo_ignores_real_settings_and_leaves_nothing(tmp_path, ending):
     (scratch := tmp_path / "scratch").mkdir()
-    files.write_private(files.config_path(), b"this is not TOML")
+    files.write_private(paths.config_path(), b"this is not TOML")
     env = {"TMPDIR": str(scratch), "GRAPH_SERVICE_ENDPOINTS": "tcp://127.0.0.1:1", "FLEETCTL_READ_ONLY": "1"}
     with Terminal(*FLEETCTL, "demo", env=env, controlling="no signal" not in ending) as terminal:
         terminal.expect("3 up")
@@ -31,7 +32,7 @@ def test_the_demo_ignores_real_settings_and_leaves_nothing(tmp_path, ending):
             terminal.hang_up()
         code = terminal.wait()
     assert code == 0 or "hang-up" in ending
-    assert (list(scratch.iterdir()), files.state_dir().exists()) == ([], False)
+    assert (list(scratch.iterdir()), paths.state_dir().exists()) == ([], False)
 
 
 async def test_with_every_backend_hung_keys_and_quit_still_answer(fleet):

@@ -2,8 +2,8 @@
 
 import math
 
-from console.fleet import text
 from console.sizing.model import Input, Model, Resource, Rule, Values
+from console.support import text
 
 _TIERS = (
     (50_000, "Tier 1: one Postgres, with partitions and batching."),

@@ -1,7 +1,7 @@
 """One host's agents, connection pool and workers. Residency and parallelism are separate axes."""
 
-from console.fleet import text
 from console.sizing.model import Input, Model, Rule, Values
+from console.support import text
 
 
 def _remarks(values: Values) -> list[str]:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from textual.containers import Vertical
 
-from console.fleet.state import FleetState
 from console.tui.lines import Line, Lines
 from console.tui.table import Table
+from console.watch.state import FleetState
 
 if TYPE_CHECKING:
     from console.custody.session import Progress

@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import text
-from console.fleet.history import FLEET, History, Points, panel_key
+from console.support import text
 from console.tui import charts
 from console.tui.lines import Line, Lines, beside, colour, fit, rule
 from console.tui.views.base import Keys, View
+from console.watch.history import FLEET, History, Points, panel_key
 
 _LEAST_HEIGHT = 5
 

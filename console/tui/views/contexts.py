@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import config
+from console.settings import config
 from console.tui.table import Column, Table, word
 from console.tui.views.base import Keys, View
 

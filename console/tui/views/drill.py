@@ -5,17 +5,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import text
-from console.fleet.access import Access
-from console.fleet.settings import Settings
+from console.drills import report, runner, scenario
+from console.drills.scenario import Drill
+from console.settings.access import Access
+from console.settings.resolve import Settings
 from console.sizing.answer import Answer
-from console.sizing.drill import report, runner, scenario
-from console.sizing.drill.scenario import Drill
+from console.support import text
 from console.tui.lines import Line, Lines, fit, labelled, paragraph, rule
 from console.tui.link import Live
 from console.tui.table import Column, Table
 from console.tui.views.base import Keys, View
-from engine_stub.fleet import LocalFleet
 
 if TYPE_CHECKING:
     from console.tui.app import Console
@@ -90,7 +89,7 @@ class Drills(View):
             if not (typed := await console.prompt.ask("Circuits: ", _CIRCUITS, replace=True)):
                 return
 
-            def watch(_: LocalFleet, settings: Settings) -> None:
+            def watch(_fleet: object, settings: Settings) -> None:
                 console.attach(Live(Access(settings), "DRILL"))
 
             try:

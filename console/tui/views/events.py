@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import text
-from console.fleet.watch import Event
+from console.support import text
 from console.tui.lines import badge
 from console.tui.table import Column, Table, word
 from console.tui.views.base import Keys, View
+from console.watch.timeline import Event
 
 if TYPE_CHECKING:
     from console.tui.app import Console

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import report, text
-from console.fleet.state import FleetState, Graph, Inventory
+from console.support import text
 from console.tui.lines import Line, Lines, Span, badge, fit
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
+from console.watch import report
+from console.watch.state import FleetState, Graph, Inventory
 from probes.placement import tenant_of
 
 if TYPE_CHECKING:

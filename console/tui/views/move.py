@@ -12,16 +12,16 @@ from textual.binding import Binding, BindingType
 from console.custody.move import Move
 from console.custody.session import Outcome
 from console.custody.throttle import Limits
-from console.fleet import text
-from console.fleet.state import OpenMove
 from console.rebalance import apply, discovery, mover, planner, status
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan import Plan
+from console.support import text
 from console.tui.lines import Line, Lines, Span, fit, labelled, paragraph, rule
 from console.tui.link import Link
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
+from console.watch.state import OpenMove
 from probes import endpoints
 from probes.errors import FleetError, InputError
 
@@ -305,7 +305,7 @@ class MoveView(View):
 
     def _demo_writers(self, plan: Plan) -> apply.Writers | None:
         demo = self.console.demo if self.console.link.mark == "DEMO" else None
-        return apply.bundled(demo.fleet.gateway, plan) if demo else None
+        return demo.writers(plan) if demo else None
 
     def _finished(self) -> None:
         if self.console.link.monitor:

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import report, text
-from console.fleet.history import FLEET
-from console.fleet.settings import HOW_TO_CONNECT
-from console.fleet.state import Finding
+from console.settings.resolve import HOW_TO_CONNECT
+from console.support import text
 from console.tui import charts
 from console.tui.lines import Line, Lines, badge, beside, colour, labelled, paragraph, rule
 from console.tui.table import Column, Table, figure
 from console.tui.views.base import Keys, View
+from console.watch import report
+from console.watch.history import FLEET
+from console.watch.state import Finding
 
 if TYPE_CHECKING:
     from console.tui.app import Console

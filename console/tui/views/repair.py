@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import text
 from console.rebalance import status
 from console.repair.mend import Case, Repair, Request, repair
+from console.support import text
 from console.tui.lines import Line, Lines, badge, labelled
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View

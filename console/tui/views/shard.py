@@ -5,13 +5,13 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import text
-from console.fleet.state import Shard
+from console.support import text
 from console.tui import charts
 from console.tui.lines import Line, Lines, colour, fit, labelled, paragraph
 from console.tui.views.base import Keys, View
 from console.tui.views.charts import grid, standard
 from console.tui.views.shards import state_badge
+from console.watch.state import Shard
 
 
 class ShardDetail(View, can_focus=True):

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.fleet import text
-from console.fleet.state import Shard
+from console.support import text
 from console.tui import charts
 from console.tui.lines import Span, badge, colour
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
+from console.watch.state import Shard
 
 if TYPE_CHECKING:
     from console.tui.app import Console

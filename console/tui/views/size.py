@@ -9,8 +9,8 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
 
-from console.fleet import calibration, files, text
-from console.fleet.calibration import Calibration
+from console.settings import calibration
+from console.settings.calibration import Calibration
 from console.sizing import answer as answers
 from console.sizing import export, scenario
 from console.sizing.answer import Answer
@@ -18,6 +18,7 @@ from console.sizing.hottest import Today
 from console.sizing.model import HAVE, Input
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
+from console.support import files, text
 from console.tui import charts
 from console.tui.lines import Line, Lines, Span, labelled, paragraph, rule
 from console.tui.table import Column, Table
@@ -251,7 +252,7 @@ class Size(View):
 
     def action_live(self) -> None:
         async def measure() -> None:
-            from console.fleet.monitor import Monitor
+            from console.watch.monitor import Monitor
 
             self.console.flash("Sizing the live graphs.")
             state = (

@@ -8,9 +8,9 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.custody.archive import Archive, Header
-from console.fleet import text
 from console.snapshots import compare
 from console.snapshots import restore as restoring
+from console.support import text
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 

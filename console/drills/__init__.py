@@ -1,0 +1,1 @@
+"""Everything that runs on a fleet of our own: drills, the demo and calibration."""

@@ -1,0 +1,263 @@
+"""Measuring an engine, in scratch graphs that are removed afterwards. Every phase is bounded in count and time."""
+
+import asyncio
+import contextlib
+import itertools
+import os
+import random
+import statistics
+import tempfile
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import msgpack
+
+from console.custody import audit
+from console.custody.session import Progress, Report, session
+from console.settings.access import Access, connection_budget
+from console.settings.calibration import Calibration, Figure
+from console.support import text
+from console.watch.moves import SCRATCH_PREFIX
+from engine_stub import workload
+from engine_stub.process import BUNDLED, EngineProcess, local_credentials
+from probes import errors, tasks
+from probes.engine import snapshot
+from probes.engine.client import EngineClient
+
+RESIDENT_NODES = 40
+_RESIDENTS_PER_GRAPH = 40
+_CONNECTIONS = (1, 2, 4, 8, 16)
+_PROPERTIES = msgpack.packb({"type": "Memory", "text": "x" * 120})
+
+
+@dataclass(frozen=True)
+class Bounds:
+    residents: int = 400
+    resident_nodes: int = RESIDENT_NODES
+    seconds: float = 0.3  # for each timed sample
+    in_flight: int = 2048
+
+
+def figure(samples: Sequence[float], unit: str) -> Figure:
+    """The median, between the 10th and 90th percentiles."""
+    ordered, tenth = sorted(samples), len(samples) // 10
+    return Figure(statistics.median(ordered), unit, ordered[tenth], ordered[-1 - tenth], len(ordered))
+
+
+def memory_figures(marks: Sequence[float], step: int) -> tuple[dict[str, Figure], str]:
+    """From the engine's RSS after each `step` residents; with any doubt about them.
+
+    The first step pays for buffers and caches that do not grow with the fleet, so the slope starts after it.
+    """
+    slope = (marks[-1] - marks[0]) / (step * (len(marks) - 1))
+    if slope <= 0:
+        return {}, "The engine's memory did not grow: it had room to reuse."
+    steps = figure([(after - before) / step for before, after in itertools.pairwise(marks)], "bytes")
+    rough = "The engine's memory grew in fits, so bytes_per_resident is rough." * (steps.high - steps.low > 2 * slope)
+    base = figure([marks[0] - slope * step], "bytes")
+    return {"bytes_per_resident": replace(steps, value=slope), "base_bytes": base}, rough
+
+
+async def add_residents(client: EngineClient, stem: str, numbers: range, nodes: int) -> None:
+    """Agents' state, written as a client would so that the engine keeps its ledger too.
+
+    They share graphs, as a tenant's agents do. A graph each could bring down a 2.23 shard, at seven threads a graph.
+    """
+    for number in numbers:
+        graph, content = f"{stem}{number // _RESIDENTS_PER_GRAPH}", workload.memories(nodes, random.Random(number))
+        if number % _RESIDENTS_PER_GRAPH == 0:
+            await client.create_graph(graph, "Agent")
+        rows = [
+            {"op": "add_node", "id": f"{number}/{node}", "properties": msgpack.unpackb(data)}
+            for node, data in content.nodes.items()
+        ]
+        rows += [
+            {
+                "op": "add_edge",
+                "source": f"{number}/{a}",
+                "target": f"{number}/{b}",
+                "properties": msgpack.unpackb(data),
+            }
+            for a, b, data in content.edges
+        ]
+        await client.batch(graph, rows)
+
+
+class _Run:
+    def __init__(self, connect: Callable[[], EngineClient], bounds: Bounds, report: Report, pid: int | None) -> None:
+        self._connect, self._bounds, self._report, self._pid = connect, bounds, report, pid
+        self.client = connect()
+        self._stem = f"{SCRATCH_PREFIX}{os.urandom(4).hex()}."
+        self._serial = itertools.count()
+        self.figures: dict[str, Figure] = {}
+        self.scale: dict[str, float] = {}
+        self.notes: list[str] = []
+
+    async def measure(self, subject: str) -> Calibration:
+        version = await self.client.hello()
+        phases = {"memory": self._memory, "writes": self._writes, "BUSY": self._busy, "snapshots": self._snapshots}
+        for done, (name, phase) in enumerate(phases.items()):  # memory first, while the allocator has no slack
+            self._report(Progress(f"measuring {name}", done, len(phases)))
+            await phase()
+        return Calibration(
+            subject=f"{subject} ({version})",
+            engine_version=version,
+            measured_at=text.timestamp(time.time()),
+            figures=self.figures,
+            scale=self.scale,
+            notes=tuple(self.notes),
+        )
+
+    async def _rss(self) -> int | None:
+        if self._pid:
+            import psutil
+
+            return int(psutil.Process(self._pid).memory_info().rss)
+        resources = await self.client.resources()
+        return resources.rss_bytes if resources else None
+
+    async def _memory(self) -> None:
+        if await self._rss() is None:
+            self.notes.append("This engine does not report its memory. Use --binary to measure the same version here.")
+            return
+        step, deadline = max(1, self._bounds.residents // 5), time.monotonic() + 60
+        marks: list[float] = []
+        while len(marks) < 5 and (len(marks) < 2 or time.monotonic() < deadline):
+            numbers = range(len(marks) * step, (len(marks) + 1) * step)
+            await add_residents(self.client, self._stem, numbers, self._bounds.resident_nodes)
+            marks.append(await self._rss() or 0)
+        figures, doubt = memory_figures(marks, step)
+        self.figures |= figures
+        self.notes += [f"{doubt} Try more --residents."] if doubt else []
+        if figures:
+            self.scale = {"residents": step * len(marks), "resident_nodes": self._bounds.resident_nodes}
+
+    async def _write(self, client: EngineClient, *, retry_busy: bool = True) -> None:
+        params = {"node_id": f"n{next(self._serial) % 1000}", "properties_msgpack": _PROPERTIES}
+        await client.call("AddNode", f"{self._stem}writes", params, retry_busy=retry_busy)
+
+    async def _timed(self, call: Callable[[], Awaitable[object]], seconds: float, most: int) -> list[float]:
+        times: list[float] = []
+        deadline = time.perf_counter() + seconds
+        while len(times) < most and (not times or time.perf_counter() < deadline):
+            started = time.perf_counter()
+            await call()
+            times.append(time.perf_counter() - started)
+        return times
+
+    async def _clients(self, stack: contextlib.AsyncExitStack, count: int) -> list[EngineClient]:
+        clients = [await stack.enter_async_context(self._connect()) for _ in range(count)]
+        await tasks.each(clients, EngineClient.hello, limit=1)
+        return clients
+
+    async def _writes(self) -> None:
+        await self.client.create_graph(f"{self._stem}writes", "Agent")
+        times = await self._timed(lambda: self._write(self.client), 5 * self._bounds.seconds, 3000)
+        self.figures["write_latency_s"] = figure(times, "seconds")
+        self.figures["write_p99_s"] = replace(
+            figure([sorted(times)[len(times) * 99 // 100]], "seconds"), samples=len(times)
+        )
+
+        async def burst(client: EngineClient) -> int:
+            return len(await self._timed(lambda: self._write(client), self._bounds.seconds, 5000))
+
+        async with contextlib.AsyncExitStack() as stack:
+            clients = await self._clients(stack, max(_CONNECTIONS))
+            for count in _CONNECTIONS:
+                rates = []
+                for _ in range(3):
+                    started = time.perf_counter()
+                    rates.append(
+                        sum(await tasks.together(map(burst, clients[:count]))) / (time.perf_counter() - started)
+                    )
+                self.figures[f"writes_per_s_at_{count}"] = figure(rates, "per second")
+        best = max((self.figures[f"writes_per_s_at_{count}"] for count in _CONNECTIONS), key=lambda rate: rate.value)
+        self.figures["writes_per_shard"] = best
+
+    async def _busy(self) -> None:
+        """Double the requests in flight until one is shed, three times over."""
+        levels = [2**power for power in range(1, 16) if 2**power <= self._bounds.in_flight]
+        onsets, reached = list[float](), 0
+        async with contextlib.AsyncExitStack() as stack:
+            clients = await self._clients(stack, min(levels[-1], connection_budget(), 256))
+            deadline = time.monotonic() + 30 * self._bounds.seconds
+            for _ in range(3):
+                for level in levels:
+                    if time.monotonic() > deadline:
+                        break
+                    calls = (self._write(clients[index % len(clients)], retry_busy=False) for index in range(level))
+                    failures = [r for r in await asyncio.gather(*calls, return_exceptions=True) if r is not None]
+                    reached = max(reached, level)
+                    if other := [failure for failure in failures if not isinstance(failure, errors.Busy)]:
+                        raise other[0]
+                    if failures:
+                        onsets.append(level)
+                        break
+        if onsets:
+            self.figures["busy_onset"] = figure(onsets, "requests in flight")
+        else:
+            self.notes.append(f"No BUSY up to {reached:,} requests in flight on {len(clients)} connections.")
+
+    async def _snapshots(self) -> None:
+        client, graph, seconds = self.client, f"{self._stem}snapshot", 3 * self._bounds.seconds
+        payload = snapshot.encode(workload.memories(1500, random.Random(0)), client.format)
+        await client.create_graph(graph, "Agent")
+        calls = {"import": lambda: client.import_snapshot(graph, payload), "export": lambda: client.export(graph)}
+        for name, call in calls.items():
+            rates = [len(payload) / took for took in await self._timed(call, seconds, 20)]
+            self.figures[f"{name}_bytes_per_s"] = figure(rates, "bytes per second")
+        if self._pid and not client.signed:  # never on a configured fleet, where it rewrites every graph
+            self.figures["checkpoint_s"] = figure(await self._timed(client.checkpoint, 0, 1), "seconds")
+
+
+async def local(binary: Path | None, bounds: Bounds, report: Report) -> Calibration:
+    """Start an engine of our own: the named binary, or the bundled one."""
+    credentials, limit = local_credentials(), "EPISTEMIC_GRAPH_MAX_INFLIGHT"
+    with tempfile.TemporaryDirectory(prefix="fleetctl-") as folder:
+        env = {limit: os.environ[limit]} if limit in os.environ else {}
+        engine = EngineProcess([str(binary.absolute())] if binary else BUNDLED, Path(folder), credentials, env=env)
+        try:
+            await engine.start()
+            run = _Run(lambda: EngineClient(engine.endpoint, credentials, timeout=60), bounds, report, engine.pid)
+            if not binary:
+                run.notes.append("These are the bundled engine's figures, and say nothing of a real one.")
+            async with run.client:
+                return await run.measure(f"{binary.name} on this host" if binary else "the bundled engine")
+        finally:
+            await engine.kill()
+
+
+async def configured(access: Access, endpoint: str, bounds: Bounds, report: Report) -> Calibration:
+    """Measure one shard of a real fleet, gently, under the fleet's lock."""
+    settings = access.settings
+    with audit.change(settings, "calibrate", shard=endpoint):
+        async with session(access, [endpoint], locked=True) as opened:
+            shard = opened.shards[endpoint]
+
+            def connect() -> EngineClient:
+                client = access.client(endpoint, timeout=settings.move_timeout, signed=shard.client.signed)
+                client.credentials = replace(client.credentials, agent_id=shard.marker_agent)
+                return client
+
+            async def sweep() -> None:
+                """Ours, and any that a killed run left: we hold the lock, so none is in use."""
+                report(Progress("removing scratch graphs"))
+                run.client.close()
+                async with connect() as client:
+                    for _ in range(2):  # a create that was in flight when we stopped may land late
+                        names = [entry.name for entry in await client.list_graphs()]
+                        scratch = [name for name in names if name.startswith(SCRATCH_PREFIX)]
+                        if scratch and shard.legacy:
+                            shard.needs_checkpoint = True  # and again at the release, or they come back whole
+                            with contextlib.suppress(errors.EngineError):
+                                await client.checkpoint()
+                        await tasks.each(scratch, client.delete_graph, limit=4)
+                        await asyncio.sleep(0.1)
+
+            run = _Run(connect, replace(bounds, in_flight=min(32, bounds.in_flight)), report, None)
+            try:
+                return await run.measure(endpoint)
+            finally:
+                await tasks.to_the_end(sweep())

@@ -1,1 +1,0 @@
-"""Settings, polling, the immutable fleet state and what follows from it."""

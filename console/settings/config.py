@@ -1,0 +1,260 @@
+"""The config file: contexts, their keys, and how each key is read."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from console.settings import paths
+from console.support import files, numbers, text
+from probes import endpoints, web
+from probes.errors import InputError
+
+FORMAT = 1
+SECRETS = {
+    "secret": "GRAPH_SERVICE_AUTH_SECRET",
+    "token": "FLEETCTL_TOKEN",
+    "api_key": "FLEETCTL_API_KEY",
+    "prometheus_token": "FLEETCTL_PROMETHEUS_TOKEN",
+    "oidc_token": "FLEETCTL_OIDC_TOKEN",
+}
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    gateway_error_ratio: float = 0.0144
+    gateway_p99_s: float = 2.0
+    queue_depth: float = 10_000
+    queue_growth: float = 1_000
+    in_flight_ratio: float = 0.8
+    shard_latency_s: float = 0.5
+    shard_failure_ratio: float = 0.05
+    shard_error_ratio: float = 0.75
+    breaker_flaps: float = 3
+    hot_factor: float = 3.0
+    hot_min_rate: float = 50
+    lopsided_factor: float = 2.0
+    lopsided_min_graphs: float = 50
+    lopsided_min_bytes: float = 100e6
+    memory_ratio: float = 0.9
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A PromQL chart of the operator's own. With `below`, low values are the bad ones."""
+
+    title: str
+    query: str
+    unit: str = ""
+    warning: float | None = None
+    critical: float | None = None
+    below: bool = False
+
+
+@dataclass(frozen=True)
+class Config:
+    current: str | None = None
+    contexts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def context(self, name: str) -> Mapping[str, Any]:
+        if not self.contexts:
+            raise InputError(f"unknown context '{name}': there are none yet", "See `fleetctl context add --help`.")
+        if name not in self.contexts:
+            raise InputError(files.unknown(name, self.contexts, "context"), "See `fleetctl context list`.")
+        return self.contexts[name]
+
+
+Reader = Callable[[Any], Any]
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, str):
+        raise InputError("expected text in quotes")
+    return value.strip()
+
+
+def boolean(value: object) -> bool:
+    word = str(value).lower()
+    if word not in ("true", "false", "1", "0", "yes", "no"):
+        raise InputError(f"'{value}' is not true or false")
+    return word in ("true", "1", "yes")
+
+
+def _texts(value: object) -> tuple[str, ...]:
+    if isinstance(value, list):
+        return tuple(filter(None, map(_text, value)))
+    return endpoints.parse_list(_text(value))
+
+
+def _url(value: object) -> str:
+    typed = _text(value)
+    url = typed if "://" in typed else f"http://{typed}"
+    try:
+        parts = urlsplit(url)
+        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and " " not in url
+    except ValueError:
+        valid = False
+    if not valid or parts.query:  # the value is not quoted back: it may hold a password
+        raise InputError("expected an address like http://HOST:PORT")
+    return url.rstrip("/")
+
+
+def _metrics_url(value: object) -> str:
+    url = _url(value)
+    return url if urlsplit(url).path else f"{url}/metrics"
+
+
+def _dial(value: object) -> str:
+    typed = _text(value)
+    endpoint = typed if "://" in typed or typed.startswith("/") else f"tcp://{typed}"
+    endpoints.address(endpoint)
+    return endpoint
+
+
+def _path(value: object) -> Path:
+    try:
+        return paths.config_path().parent / Path(_text(value)).expanduser()
+    except RuntimeError:
+        raise InputError(f"cannot find the home folder in '{value}'") from None
+
+
+def _seconds(value: object) -> float:
+    seconds = float(numbers.parse(value, "seconds"))
+    if not 0.05 <= seconds <= 86400:
+        raise InputError(f"{value} is not between 50ms and a day")
+    return seconds
+
+
+def _number(unit: str = "count") -> Reader:
+    return lambda value: float(numbers.parse(value, unit))
+
+
+def _placement(value: object) -> str:
+    if (word := _text(value).lower()) not in ("hrw", "manual"):
+        raise InputError(files.unknown(word, ("hrw", "manual"), "placement"))
+    return word
+
+
+def _map_of(read: Reader) -> Reader:
+    return lambda table: read_table(table, dict.fromkeys(table if isinstance(table, dict) else (), read))
+
+
+def _thresholds(table: object) -> Thresholds:
+    names = [entry.name for entry in dataclasses.fields(Thresholds)]
+    units = {"s": "seconds", "bytes": "bytes"}
+    values = read_table(table, {name: _number(units.get(name.rpartition("_")[2], "count")) for name in names})
+    if over := [name for name, value in values.items() if name.endswith("_ratio") and value > 1]:
+        raise InputError("\n".join(f'{name}: a ratio is at most 1; write 0.05 or "5%"' for name in over))
+    return Thresholds(**values)
+
+
+def _panels(tables: object) -> tuple[Panel, ...]:
+    keys = dict.fromkeys(("title", "query", "unit"), _text)
+    readers: dict[str, Reader] = {**keys, "warning": _number(), "critical": _number(), "below": boolean}
+    if not isinstance(tables, list):
+        raise InputError("write each panel under [[contexts.NAME.panels]], with double brackets")
+    panels = [read_table(table, readers) for table in tables]
+    if not all(panel.get("title") and panel.get("query") for panel in panels):
+        raise InputError("every panel needs a title and a query")
+    if len({panel["title"] for panel in panels}) < len(panels):
+        raise InputError("two panels have the same title")
+    return tuple(Panel(**panel) for panel in panels)
+
+
+def _labels(table: object) -> dict[str, str]:
+    labels: dict[str, str] = _map_of(_text)(table)
+    if bad := [name for name in labels if not (name.isascii() and name.isidentifier())]:
+        raise InputError(f"'{bad[0]}' is not a Prometheus label name")
+    return labels
+
+
+KEYS: dict[str, Reader] = {
+    **dict.fromkeys(("endpoints", "roles", "scopes"), _texts),
+    **dict.fromkeys(("gateway", "prometheus"), _url),
+    **dict.fromkeys(("agent_id", "principal", "tenant", "audience", "policy_version"), _text),
+    **dict.fromkeys(("affinity_groups", "default_graph", *(f"{name}_command" for name in SECRETS)), _text),
+    **dict.fromkeys(("ca_file", "client_cert", "client_key", *(f"{name}_file" for name in SECRETS)), _path),
+    **dict.fromkeys(("affinity", "production", "read_only"), boolean),
+    **dict.fromkeys(("interval", "gateway_interval", "inventory_interval", "timeout", "move_timeout"), _seconds),
+    "placement": _placement,
+    "dial": _map_of(_dial),
+    "metrics": _map_of(_metrics_url),
+    "prometheus_labels": _labels,
+    "thresholds": _thresholds,
+    "panels": _panels,
+}
+
+
+def read_table(table: object, readers: Mapping[str, Reader]) -> dict[str, Any]:
+    """Read each key of a TOML table. All faults are raised together, a line each, under their keys."""
+    if not isinstance(table, dict):
+        raise InputError("expected a table")
+    values, faults = {}, []
+    for key, raw in table.items():
+        if key in SECRETS and f"{key}_file" in readers:
+            faults.append(f"{key}: secrets do not go in this file; use {key}_file, {key}_command or ${SECRETS[key]}")
+        elif key not in readers:
+            faults.append(files.unknown(key, readers))
+        else:
+            try:
+                values[key] = readers[key](raw)
+            except InputError as error:
+                faults += [f"{key}: {line.removeprefix('the value: ')}" for line in str(error).split("\n")]
+    if faults:
+        raise InputError("\n".join(faults))
+    return values
+
+
+def read_file(path: Path, readers: Mapping[str, Reader], newest: int) -> dict[str, Any]:
+    """A typed TOML file. Its `format` may be left out, and is then 1."""
+    document = files.read_toml(path)
+    if not document and path != paths.config_path():
+        raise InputError(f"{path} is empty", "Check the path; to run with the defaults, give no file.")
+    files.check_format(document.pop("format", 1), newest, path)
+    try:
+        return read_table(document, readers)
+    except InputError as error:
+        raise InputError("\n".join(f"{path}: {line}" for line in str(error).split("\n"))) from None
+
+
+def _context(table: object) -> dict[str, Any]:
+    values = read_table(table, KEYS)
+    if both := [name for name in SECRETS if f"{name}_file" in values and f"{name}_command" in values]:
+        raise InputError(f"give {both[0]}_file or {both[0]}_command, not both")
+    return values
+
+
+def load() -> Config:
+    path = paths.config_path()
+    if not path.exists():
+        return Config()
+    return Config(**read_file(path, {"current": _text, "contexts": _map_of(_context)}, FORMAT))
+
+
+def save(*, current: str | None = None, add: tuple[str, Mapping[str, Any]] | None = None, remove: str = "") -> None:
+    """Change the file, keeping its comments and layout."""
+    import tomlkit
+
+    path = paths.config_path()
+    document = tomlkit.parse(files.read_text(path) if path.exists() else f"format = {FORMAT}\n")
+    if current:
+        document["current"] = current
+    if add:
+        _context(dict(add[1]))
+        document.setdefault("contexts", tomlkit.table(is_super_table=True))[add[0]] = dict(add[1])
+    if remove:
+        document.get("contexts", {}).pop(remove)
+        if document.get("current") == remove:
+            del document["current"]
+    files.write_private(path, tomlkit.dumps(document).encode())
+
+
+def describe(values: Mapping[str, Any]) -> tuple[str, str]:
+    """A context's marks and sources, for a list."""
+    marks = [word for key, word in (("production", "PRODUCTION"), ("read_only", "read-only")) if values.get(key)]
+    sources = [text.plural(len(values["endpoints"]), "shard")] if "endpoints" in values else []
+    return " ".join(marks), ", ".join(
+        sources + [web.redact(values[k]) for k in ("gateway", "prometheus") if k in values]
+    )

@@ -1,0 +1,162 @@
+"""What fleetctl is told about a fleet, and where each setting came from."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from console.settings import config, paths
+from console.settings.config import Panel, Thresholds
+from console.settings.secrets import Secret
+from probes import endpoints
+from probes.errors import FleetError, InputError
+from probes.placement import Affinity, Placement, uses_affinity
+
+HOW_TO_CONNECT = """No fleet is configured. Any one of these is enough:
+
+  export GRAPH_SERVICE_ENDPOINTS=tcp://HOST:PORT,...   and GRAPH_SERVICE_AUTH_SECRET
+  export FLEETCTL_GATEWAY=http://HOST:9000
+  export FLEETCTL_PROMETHEUS=http://HOST:9090
+  fleetctl context add NAME --gateway URL              to keep it
+
+Or try everything on a local fleet:  fleetctl demo"""
+
+_ENVIRONMENT = {
+    "gateway": "FLEETCTL_GATEWAY",
+    "prometheus": "FLEETCTL_PROMETHEUS",
+    "agent_id": "FLEETCTL_AGENT_ID",
+    "tenant": "EPISTEMIC_GRAPH_TENANT",
+    "audience": "EPISTEMIC_GRAPH_AUDIENCE",
+    "policy_version": "EPISTEMIC_GRAPH_POLICY_VERSION",
+    "default_graph": "KG_DEFAULT_GRAPH",
+    "affinity_groups": "GRAPH_AFFINITY_GROUPS",
+    "read_only": "FLEETCTL_READ_ONLY",
+}
+_ENDPOINT_VARIABLES = {  # in the platform's order of precedence
+    "ENGINE_ENDPOINT": "{}",
+    "GRAPH_SERVICE_ENDPOINTS": "{}",
+    "GRAPH_SERVICE_TCP_ADDR": "tcp://{}",
+    "GRAPH_SERVICE_SOCKET": "unix://{}",
+}
+
+
+class NotConfigured(FleetError):
+    def __init__(self) -> None:
+        super().__init__(HOW_TO_CONNECT)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    context: str | None = None
+    endpoints: tuple[str, ...] = ()
+    gateway: str | None = None
+    prometheus: str | None = None
+    prometheus_labels: Mapping[str, str] = field(default_factory=dict)
+    dial: Mapping[str, str] = field(default_factory=dict)
+    metrics: Mapping[str, str] = field(default_factory=dict)
+    secrets: Mapping[str, Secret] = field(default_factory=dict)
+    agent_id: str | None = None
+    principal: str | None = None
+    tenant: str = ""
+    audience: str = "epistemic-graph"
+    policy_version: str = ""
+    roles: tuple[str, ...] = ()
+    scopes: tuple[str, ...] = ("kg:admin",)
+    ca_file: Path | None = None
+    client_cert: Path | None = None
+    client_key: Path | None = None
+    placement: str = "hrw"
+    affinity: bool | None = None
+    affinity_groups: str = ""
+    default_graph: str | None = None
+    production: bool = False
+    read_only: bool = False
+    interval: float = 2.0
+    gateway_interval: float = 5.0
+    inventory_interval: float = 120.0
+    timeout: float = 2.0
+    move_timeout: float = 60.0
+    thresholds: Thresholds = field(default_factory=Thresholds)
+    panels: tuple[Panel, ...] = ()
+    state_dir: Path = field(default_factory=paths.state_dir)
+    origins: Mapping[str, str] = field(default_factory=dict)
+    overridden: str = ""  # a warning, when a context was asked for by name and the environment points elsewhere
+
+    @property
+    def configured(self) -> bool:
+        return bool(self.endpoints or self.gateway or self.prometheus)
+
+    def require_writable(self) -> None:
+        if self.read_only:
+            origin = self.origins.get("read_only", "the settings")
+            raise FleetError(f"refused: this is read-only (set by {origin})", "Use a context that allows changes.")
+
+    def affinity_for(self, versions: list[str]) -> Affinity | None:
+        """Affinity follows the engines' version unless the context sets it. The oldest engine's clients decide."""
+        on = all(map(uses_affinity, versions)) if self.affinity is None else self.affinity
+        return Affinity(self.affinity_groups) if on else None
+
+    def placement_for(self, shards: tuple[str, ...], versions: list[str]) -> Placement | None:
+        return Placement(shards, self.affinity_for(versions)) if shards and self.placement == "hrw" else None
+
+
+def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.environ) -> Settings:
+    """Flag, then environment, then context. Reports every fault at once, each with its origin."""
+    given = {key: value for key, value in (flags or {}).items() if value not in (None, False)}
+    book = config.load()
+    asked = given.pop("context", None)
+    name = asked or env.get("FLEETCTL_CONTEXT") or book.current
+    values = dict(book.context(name)) if name else {}
+    origins = dict.fromkeys(values, f"context {name}")
+    faults = []
+
+    def override(key: str, raw: object, origin: str) -> None:
+        try:
+            value = config.KEYS[key](raw)
+        except InputError as error:
+            faults.append(f"{origin}: {error}")
+        else:
+            if value:  # so nothing can turn a read-only context writable
+                values[key], origins[key] = value, origin
+
+    for variable, form in reversed(_ENDPOINT_VARIABLES.items()):
+        if env.get(variable, "").strip():
+            override("endpoints", form.format(env[variable].strip()), f"${variable}")
+    for key, variable in _ENVIRONMENT.items():
+        if env.get(variable, "").strip():
+            override(key, env[variable].strip(), f"${variable}")
+    for key, raw in given.items():
+        override(key, raw, f"--{key.replace('_', '-')}")
+    if faults:
+        raise InputError("\n".join(faults))
+    secrets = _secrets(values, origins, env)
+    overridden = _overridden(asked, book.contexts[asked], values, origins) if asked else ""
+    return Settings(context=name, secrets=secrets, origins=origins, overridden=overridden, **values)
+
+
+def _overridden(name: str, own: Mapping[str, Any], values: Mapping[str, Any], origins: Mapping[str, str]) -> str:
+    differing = [origins[key] for key in ("endpoints", "gateway", "prometheus") if values.get(key) != own.get(key)]
+    variables = " and ".join(origin for origin in differing if origin.startswith("$"))
+    return variables and f"The context {name} is overridden by {variables}: unset that, or this may be another fleet."
+
+
+def _secrets(values: dict[str, Any], origins: dict[str, str], env: Mapping[str, str]) -> dict[str, Secret]:
+    found = {}
+    for name, variable in config.SECRETS.items():
+        file, command = values.pop(f"{name}_file", None), values.pop(f"{name}_command", "")
+        origin = origins.pop(f"{name}_file", "") or origins.pop(f"{name}_command", "")
+        if env.get(variable):
+            value = env[variable].encode(errors="replace").decode()
+            found[name], origins[name] = Secret(name, value if name == "secret" else value.strip()), f"${variable}"
+        elif file or command:
+            found[name], origins[name] = Secret(name, "", file, command), f"{origin}: {file or name + '_command'}"
+        elif name == "secret" and os.path.isfile(path := paths.platform_secret_path()):
+            found[name], origins[name] = Secret(name, file=path), str(path)
+    return found
+
+
+def require_sound(shards: tuple[str, ...]) -> None:
+    """Refuse to act on a list that the platform's clients would misread."""
+    if faults := endpoints.misreadings(shards):
+        raise InputError("; ".join(faults), "Correct the list first: a changed spelling places graphs differently.")

@@ -1,0 +1,69 @@
+"""Secrets from the environment, a file or a command. They are never printed, and never come from a flag."""
+
+import contextlib
+import subprocess
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from console.support import files
+from probes.errors import FleetError
+
+_REFRESH_S = 60
+
+
+@dataclass(frozen=True)
+class Secret:
+    """Where a secret comes from: its `value`, a `file`, or a shell `command`."""
+
+    name: str
+    value: str = field(default="", repr=False)
+    file: Path | None = None
+    command: str = field(default="", repr=False)
+
+    def read(self, *, prompt: bool = True) -> str:
+        """Blocks. With `prompt`, a command may ask for a passphrase on the terminal."""
+        if self.file is None and not self.command:
+            return self.value
+        text = files.read_text(self.file) if self.file else self._run(prompt)
+        if not text.strip():
+            raise FleetError(f"{self.file or self.name + '_command'} gives an empty {self.name}", "Correct it.")
+        return text.strip()
+
+    def _run(self, prompt: bool) -> str:
+        advice = "Run it by hand to see why; its output is not shown here, as it may hold the secret."
+        try:
+            done = subprocess.run(
+                self.command,
+                shell=True,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                timeout=60,
+                start_new_session=not prompt,
+                check=False,
+            )
+        except subprocess.TimeoutExpired:
+            raise FleetError(f"{self.name}_command did not end within 60 s", advice) from None
+        if done.returncode:
+            raise FleetError(f"{self.name}_command exited with {done.returncode}", advice)
+        return done.stdout.decode(errors="replace")
+
+    def refreshing(self, *, prompt: bool = True) -> Callable[[], str]:
+        """For tokens that expire: read now, and again in the background once the value is a minute old."""
+        value, read_at = self.read(prompt=prompt), time.monotonic()
+
+        def refresh() -> None:
+            nonlocal value
+            with contextlib.suppress(FleetError):  # keep the old one; its source will say if it has expired
+                value = self.read(prompt=False)
+
+        def current() -> str:
+            nonlocal read_at
+            if time.monotonic() - read_at > _REFRESH_S:
+                read_at = time.monotonic()
+                threading.Thread(target=refresh, daemon=True).start()
+            return value
+
+        return current

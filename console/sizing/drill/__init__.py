@@ -1,1 +1,0 @@
-"""Drills: a sizing or a failure, rehearsed against a local fleet."""

@@ -1,0 +1,1 @@
+"""Text, numbers, files and the codec. Nothing here knows of fleets."""

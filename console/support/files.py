@@ -1,0 +1,144 @@
+"""Files that people type, and files that we keep."""
+
+import codecs
+import contextlib
+import difflib
+import errno
+import json
+import os
+import re
+import shutil
+import tempfile
+import tomllib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from probes.errors import FleetError, InputError, describe
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_discarded: set[Path] = set()
+
+
+def read_text(path: Path) -> str:
+    """A text file in UTF-8, UTF-16 or UTF-32, with any line endings."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}", "Check the path and its permissions.") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8 text", "Save the file as UTF-8.") from None
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        advice = 'Put text, and numbers with a unit such as "1M" or "2%", in straight double quotes.'
+        if re.search("[\u00a0\u2018\u2019\u201c\u201d\u200b]", text):
+            advice = "It holds curly quotes or an invisible space: type them again in a plain editor."
+        raise InputError(f"{path} is not valid TOML: {error}", advice) from None
+
+
+def read_json(path: Path, what: str) -> dict[str, Any]:
+    try:
+        document = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not {what}: {error}", "Check the path.") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path} is not {what}", "Check the path.")
+    return document
+
+
+def check_format(found: object, newest: int, path: object) -> None:
+    if not (match := re.fullmatch(r"([1-9][0-9]{0,8})(\.0)?", str(found))):
+        raise InputError(f"{path} has no valid format version", "Check that it is the right file.")
+    if int(match[1]) > newest:
+        raise InputError(f"{path} has format {found}, and this fleetctl reads up to {newest}", "Upgrade fleetctl.")
+
+
+def unknown(name: str, known: Iterable[str], what: str = "key") -> str:
+    """The words for a misspelt name, with the likeliest right one."""
+    names = list(known)
+    close = difflib.get_close_matches(name.lower(), names, n=1)
+    hint = f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(names) or 'nothing yet'}"
+    return f"unknown {what} '{name}' ({hint})"
+
+
+def make_private_dir(path: Path) -> None:
+    """Create a folder and its missing parents, for this user alone, so that they survive a power cut."""
+    if not path.is_dir():
+        if path in _discarded:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+        make_private_dir(path.parent)
+        path.mkdir(mode=0o700, exist_ok=True)
+        sync(path.parent)
+
+
+@contextlib.contextmanager
+def temporary_folder(prefix: str) -> Iterator[Path]:
+    """One that stays gone, though a write on a thread may outlive the task that began it."""
+    folder = Path(tempfile.mkdtemp(prefix=prefix))
+    try:
+        yield folder
+    finally:
+        _discarded.add(folder)
+        for _ in range(5):  # such a write can also land during the removal
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_private(path: Path, *parts: bytes, durable: bool = True) -> None:
+    """Replace a file whole or not at all, readable by this user alone."""
+    try:
+        if path.exists() and not path.is_file() and not path.is_dir():  # a pipe or a device is written, not replaced
+            path.write_bytes(b"".join(parts))
+            return
+        real = path.resolve() if path.is_symlink() else path
+        make_private_dir(real.parent)
+        scratch = real.parent / f".{os.urandom(8).hex()}.tmp"
+        try:
+            with open(os.open(scratch, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+                file.writelines(parts)
+                file.flush()
+                if durable:
+                    os.fsync(file.fileno())
+            scratch.replace(real)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
+            raise
+        if durable:
+            sync(real.parent)
+    except OSError as error:
+        raise DiskError(path, error) from None
+
+
+def write_json(path: Path, document: object, *, durable: bool = True) -> None:
+    write_private(path, json.dumps(document, indent=1).encode(), b"\n", durable=durable)
+
+
+class DiskError(FleetError):
+    def __init__(self, path: Path, error: OSError) -> None:
+        advice = "Free some space or correct the path, then run the same command again."
+        super().__init__(f"cannot write {path}: {error.strerror or describe(error)}", advice)

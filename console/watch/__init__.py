@@ -1,0 +1,1 @@
+"""Polling, the immutable fleet state, findings, history and recordings."""

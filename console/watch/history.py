@@ -1,0 +1,112 @@
+"""A bounded memory of the last quarter of an hour, for charts and for findings about change."""
+
+import math
+from array import array
+from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
+
+from console.watch.state import FleetState, Queue
+from probes.gateway import BREAKER_STATES
+
+SPAN_S = 900
+MAX_POINTS = 450
+FLEET = ""  # the key of the fleet's own row; shards are keyed by endpoint
+COLUMNS = ("rate", "failures", "latency", "in_flight", "breaker")
+_WIDTH = 1 + len(COLUMNS)
+FLAP_WINDOW_S = 600
+GROWTH_WINDOW_S = 300
+
+Points = list[tuple[float, float]]
+
+
+def panel_key(title: str) -> str:
+    return f"panel {title}"
+
+
+def _total(values: Sequence[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return sum(known) if known else None
+
+
+class History:
+    def __init__(self) -> None:
+        self._rows: dict[str, array[float]] = {}
+
+    def add(self, state: FleetState) -> None:
+        # Fewer points for a larger fleet keep the whole under about 15 MB.
+        step = SPAN_S / min(MAX_POINTS, max(30, 300_000 // (len(state.shards) or 1)))
+        fleet = self._rows.get(FLEET)
+        if fleet and state.at - fleet[-_WIDTH] < 0.9 * step:
+            return
+        rows: dict[str, Sequence[float | None]] = {
+            shard.endpoint: (
+                shard.rate,
+                shard.calls.failure_rate,
+                shard.latency_s,
+                shard.load.in_flight,
+                BREAKER_STATES.index(shard.breaker) if shard.breaker else None,
+            )
+            for shard in state.shards
+        }
+        rate, failures, _, in_flight = (_total([row[column] for row in rows.values()]) for column in range(4))
+        in_flight = in_flight if state.traffic.in_flight is None else state.traffic.in_flight
+        rows[FLEET] = (rate, failures, state.traffic.p99_s, in_flight, None)
+        rows |= {panel_key(panel.title): (panel.value,) for panel in state.panels}
+        for key, values in rows.items():
+            self.record(key, state.at, values)
+        for key in [key for key, row in self._rows.items() if row[-_WIDTH] < state.at - SPAN_S]:
+            del self._rows[key]
+
+    def record(self, key: str, at: float, values: Sequence[float | None]) -> None:
+        row = self._rows.setdefault(key, array("d"))
+        row.extend([at, *[math.nan if value is None else value for value in values]])
+        row.extend([math.nan] * (len(COLUMNS) - len(values)))
+        while row[0] < at - SPAN_S or len(row) > MAX_POINTS * _WIDTH:
+            del row[:_WIDTH]
+
+    def backfill(self, earlier: "History") -> None:
+        """Put points from before our first one in front."""
+        for key, old in earlier._rows.items():
+            new = self._rows.get(key, array("d"))
+            keep = sum(not new or at < new[0] for at in old[::_WIDTH])
+            self._rows[key] = old[: keep * _WIDTH] + new
+
+    def points(self, key: str, column: str = COLUMNS[0]) -> Points:
+        row = self._rows.get(key, array("d"))
+        pairs = zip(row[::_WIDTH], row[1 + COLUMNS.index(column) :: _WIDTH], strict=True)
+        return [(at, value) for at, value in pairs if not math.isnan(value)]
+
+
+class Trends:
+    """How breakers and queues have moved."""
+
+    def __init__(self) -> None:
+        self._tripped: dict[str, float | None] = {}  # since when, for those not closed; None if before we looked
+        self._seen: set[str] = set()
+        self._opens: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=100))
+        self._depths: dict[str, deque[tuple[float, float]]] = {}
+
+    def breaker(self, endpoint: str, state: str | None, at: float) -> tuple[float | None, int]:
+        """Note a breaker's state. Returns since when it has not been closed, and how often it opened lately."""
+        if state == "closed":
+            self._tripped.pop(endpoint, None)
+        elif state and endpoint not in self._tripped:
+            self._tripped[endpoint] = at if endpoint in self._seen else None
+            self._opens[endpoint].append(at)
+        if state:
+            self._seen.add(endpoint)
+        return self._tripped.get(endpoint), sum(at - then <= FLAP_WINDOW_S for then in self._opens.get(endpoint, ()))
+
+    def queues(self, depths: Mapping[str, float], at: float) -> tuple[Queue, ...]:
+        self._depths = {name: self._depths.get(name) or deque(maxlen=MAX_POINTS) for name in depths}
+        found = []
+        for name, depth in depths.items():
+            seen = self._depths[name]
+            if not seen or at - seen[-1][0] >= 1:
+                seen.append((at, depth))
+            while at - seen[0][0] > GROWTH_WINDOW_S:
+                seen.popleft()
+            start, middle = seen[0][1], seen[len(seen) // 2][1]
+            steady = at - seen[0][0] >= 30 and start <= middle < depth >= 0.95 * max(value for _, value in seen)
+            found.append(Queue(name, depth, depth - start if steady else None))
+        return tuple(found)

@@ -1,0 +1,324 @@
+"""Polling. Each source has a loop of its own, so none waits for another and none overlaps itself."""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+
+from console.settings.access import Access
+from console.support import text
+from console.watch import findings, moves, probing
+from console.watch.inventory import Census
+from console.watch.meter import Feed, GatewayMeter
+from console.watch.observations import Observations
+from console.watch.prometheus import Stored
+from console.watch.state import OUTAGES, FleetState, Holding, Source
+from console.watch.timeline import Watch
+from probes import metrics, tasks
+from probes.errors import FleetError, SourceError
+
+LIVE_PACE = 200  # shards a second while the console is open
+ONCE_PACE = 2000
+_MAX_BACKOFF_S = 300
+
+Poll = Callable[[], Awaitable[float | None]]  # may return the time its data was true
+
+
+class Monitor:
+    def __init__(self, access: Access, watch: Watch | None = None) -> None:
+        self.access = access
+        self.settings = settings = access.settings
+        self.seen = Observations(settings)
+        self.watch = watch or Watch()
+        self.census = Census(access)
+        self.want_sizes = False
+        self._live = False
+        self._changed = asyncio.Event()
+        self._wake: dict[str, asyncio.Event] = {}
+        self._meter = GatewayMeter()
+        self._feeds: dict[str, Feed] = {}
+        self._stored = Stored(access.prometheus, settings) if access.prometheus else None
+        self._backfilled = False
+        self._extras_at = -math.inf
+        self._listed_at = -math.inf
+        self._recalled: dict[str, Holding] | None = None
+        self._phases: dict[str, str] = {}  # of this account's open plans
+        self._moving: frozenset[str] = frozenset()
+        self._placing_s = 3.0
+
+    def _polls(self) -> dict[str, tuple[Poll, float]]:
+        settings, polls = self.settings, dict[str, tuple[Poll, float]]()
+        if settings.endpoints or self.access.credentials.secret:
+            polls["engines"] = (self._probe, settings.interval)
+            polls["inventory"] = (self._take_inventory, settings.inventory_interval)
+        if self.access.gateway:
+            polls["gateway"] = (self._ask_gateway, settings.gateway_interval)
+            polls["metrics"] = (self._scrape_gateway, settings.gateway_interval)
+        if settings.metrics:
+            polls["engine metrics"] = (self._scrape_engines, settings.gateway_interval)
+        if self._stored:
+            polls["prometheus"] = (self._ask_prometheus, settings.gateway_interval)
+        return polls
+
+    def state(self) -> FleetState:
+        state = self.seen.state(time.time())
+        earlier = self.watch.state.findings if self._live else None
+        return replace(state, findings=findings.diagnose(state, self.settings.thresholds, earlier))
+
+    async def once(self, *, sample: float = 0, sizes: bool = False, placing_s: float = 3) -> FleetState:
+        """Ask everything once. With `sample`, scrape again that many seconds later, which gives rates."""
+        polls, self.want_sizes, self._placing_s = self._polls(), sizes, placing_s
+
+        async def ask(*names: str) -> None:
+            for name in names:
+                if name in polls:
+                    await self._attempt(name, *polls[name])
+
+        async def scrape(name: str) -> None:
+            await ask(name)
+            if sample and self.seen.fresh(name, time.time()):
+                await asyncio.sleep(sample)
+                await ask(name)
+
+        async def shards() -> None:
+            if self.settings.endpoints:
+                await tasks.together([ask("gateway"), ask("engines")])
+            else:
+                await (ask("gateway") if "gateway" in polls else asyncio.wait([stored]))
+            if self.seen.probes.keys() != set(self.seen.shards):  # those that we have only just learned of
+                await ask("engines")
+            self.seen.topology_asked_at = math.inf  # asked together, so neither word is the older one
+            await self._read_moves()
+            await tasks.together([ask("inventory"), scrape("engine metrics")])
+
+        stored = asyncio.ensure_future(ask("prometheus"))
+        await tasks.together([stored, shards(), scrape("metrics")])
+        self.seen.sources = {
+            name: replace(self.seen.sources[name], fresh_for=math.inf) for name in polls if name in self.seen.sources
+        }
+        return self.state()
+
+    async def run(self, publish: Callable[[FleetState], None]) -> None:
+        """Poll until cancelled."""
+        self._live, polls = True, self._polls()
+        self._wake = {name: asyncio.Event() for name in polls}
+        self.seen.sources = {name: Source(name) for name in polls}
+        await tasks.together([self._publish(publish), *(self._loop(name, *poll) for name, poll in polls.items())])
+
+    def refresh(self, *names: str) -> None:
+        """Poll these sources, or all, without waiting for their turn."""
+        if not names or "inventory" in names:
+            self._listed_at = -math.inf
+        for name in names or self._wake:
+            if name in self._wake:
+                self._wake[name].set()
+
+    async def _publish(self, publish: Callable[[FleetState], None]) -> None:
+        while True:
+            self._changed.clear()
+            self.watch.accept(self.state())
+            publish(self.watch.state)
+            await asyncio.sleep(min(2, len(self.watch.state.shards) / 500))
+            await _wait(self._changed, 2 * self.settings.interval)
+            await asyncio.sleep(0.15)  # let the rest of a sweep arrive
+
+    async def _loop(self, name: str, poll: Poll, interval: float) -> None:
+        while True:
+            self._wake[name].clear()
+            started = time.monotonic()
+            hold = await self._attempt(name, poll, interval)
+            took = time.monotonic() - started
+            if name == "gateway":  # it probes shards on its event loop: a slow poll is one that froze it
+                hold = max(hold, min(_MAX_BACKOFF_S, 10 * took))
+            if name == "inventory" and self.census.inventory.unplaced:
+                continue
+            if source := self.seen.sources.get(name):
+                self.seen.sources[name] = replace(source, fresh_for=max(source.fresh_for, 2 * (hold + took) + interval))
+            await asyncio.sleep(hold)
+            await _wait(self._wake[name], max(interval - hold - took, interval / 10))
+
+    async def _attempt(self, name: str, poll: Poll, interval: float) -> float:
+        """Poll one source and note how it went. Returns how long it asked us to stay away."""
+        before, hold = self.seen.sources.get(name, Source(name)), 0.0
+        fresh_for = 2 * interval + 3 * self.settings.timeout + 2 * len(self.seen.probes) / LIVE_PACE
+        try:
+            at = await poll()
+            fresh_for += 3 * self.seen.stored.gap if at else 0
+            self.seen.sources[name] = Source(name, True, at or time.time(), None, fresh_for)
+        except _NothingToAsk:
+            self.seen.sources.pop(name, None)
+        except FleetError as error:
+            self.seen.sources[name] = Source(name, False, before.at, str(error), fresh_for)
+            hold = error.retry_after if isinstance(error, SourceError) else 0
+        self._changed.set()
+        return hold
+
+    @property
+    def _pace(self) -> float:
+        return LIVE_PACE if self._live else ONCE_PACE
+
+    async def _read_moves(self) -> None:
+        """This account's open plans, and those that only the shards know of or know more of."""
+        seen, board = self.seen, self.census.notices
+        ours = await asyncio.to_thread(moves.open_moves, self.settings.state_dir, seen.shards)
+        phases = {move.id: move.phase for move in ours}
+        if phases != self._phases:
+            board.forget(self._phases)  # until the shards are listed again
+            self.refresh("inventory", "gateway")
+        self._phases = phases
+        answering = [name for name, probe in seen.probes.items() if probe.state in ("up", "busy")]
+        found = moves.together(ours, board.open_moves(answering))
+        self.seen.moves, self._moving = tuple(found), frozenset().union(*found.values())
+
+    async def _probe(self) -> None:
+        seen, ours = self.seen, {*self.settings.endpoints, *self.settings.dial}
+        # A socket path that the gateway told us is on the gateway's host, not on ours.
+        shards = [name for name in seen.shards if name in ours or name.startswith(("tcp://", "tls://"))]
+        seen.probes = {name: seen.probes[name] for name in shards if name in seen.probes}
+        if not shards:
+            raise _NothingToAsk
+        revived = False
+
+        async def visit(shard: str) -> None:
+            nonlocal revived
+            before = seen.probes.get(shard)
+            seen.probes[shard] = probe = await probing.probe(self.access, shard, before)
+            if before is None or before.state != probe.state:
+                revived |= probe.state == "up" and (before is None or before.state != "busy")
+                self._changed.set()
+
+        await probing.sweep([s for s in shards if self._live or s not in seen.probes], visit, per_second=self._pace)
+        if self._live:
+            await self._read_moves()
+        if revived and "inventory" in self._wake:
+            self._wake["inventory"].set()
+        if not any(probe.state in ("up", "busy") for probe in seen.probes.values()):
+            raise FleetError(f"no shard answers ({shards[0]}: {seen.probes[shards[0]].error})")
+
+    async def _take_inventory(self) -> None:
+        seen, census = self.seen, self.census
+        if self._recalled is None:
+            self._recalled = await asyncio.to_thread(census.recall)
+        census.default_graph = seen.default_graph
+        up = [name for name, probe in seen.probes.items() if probe.state in ("up", "busy")]
+        due = up
+        if time.monotonic() - self._listed_at < self.settings.inventory_interval * 0.9:  # only those that came back
+            held = census.holdings
+            due = [name for name in up if name not in held or held[name].at < seen.probes[name].since]
+        else:
+            self._listed_at = time.monotonic()
+
+        async def visit(shard: str) -> None:
+            if probe := seen.probes.get(shard):
+                await census.fetch(shard, probe, sizes=self.want_sizes)
+
+        def show() -> None:
+            recalled = {name: self._recalled[name] for name in seen.shards if self._recalled and name in self._recalled}
+            seen.inventory = replace(census.inventory, holdings=recalled | dict(census.inventory.holdings))
+            seen.inventory_errors = dict(census.errors)
+            self._changed.set()
+
+        await probing.sweep(due, visit, per_second=self._pace / (10 if self.want_sizes and self._live else 1))
+        await self._read_moves()
+        await census.settle(
+            seen.shards,
+            seen.placement(),
+            self._moving,
+            seconds=30 if self._live else self._placing_s,
+            rest=0.002 if self._live else 0,
+            progress=show if due else lambda: None,
+        )
+        show()
+        await asyncio.to_thread(census.remember, dict(seen.inventory.holdings))
+        if failed := [name for name in up if name in census.errors]:
+            raise FleetError(f"cannot list {text.some(failed, 1)}: {census.errors[failed[0]]}")
+        if not census.holdings:
+            raise _NothingToAsk
+
+    async def _ask_gateway(self) -> None:
+        seen, gateway, asked_at = self.seen, self.access.gateway, time.time()
+        assert gateway
+        daemon, topology = await gateway.status()
+        seen.daemon = daemon
+        topology = topology or await gateway.shards()  # a stopped daemon's status has probed nothing
+        before = seen.gateway_endpoints
+        seen.topology, seen.topology_asked_at = topology, asked_at
+        if seen.gateway_endpoints != before and (before or not self.settings.endpoints):
+            self.refresh("engines", "inventory", "engine metrics")
+        if time.monotonic() - self._extras_at > 60:
+            self._extras_at = time.monotonic()
+            with contextlib.suppress(SourceError):  # both are absent on some deployments
+                seen.gateway_version = await gateway.version()
+                seen.dispatch_workers = await gateway.dispatch_workers()
+
+    async def _scrape_gateway(self) -> None:
+        assert self.access.gateway
+        if self.seen.fresh("prometheus", time.time()) and self.seen.stored.at:
+            raise _NothingToAsk
+        try:
+            samples = await self.access.gateway.metrics()
+        except SourceError as error:
+            if error.status == 404:
+                raise _NothingToAsk from None
+            raise
+
+        def digest() -> None:
+            self._meter.add_scrape(time.time(), samples)
+            self.seen.scraped = self._meter.read(time.time())
+
+        if len(samples) > 1000:
+            await asyncio.to_thread(digest)
+        else:
+            digest()
+
+    async def _scrape_engines(self) -> None:
+        seen, failures = self.seen, []
+        covered = seen.stored_loads if seen.fresh("prometheus", time.time()) else {}
+        shards = [name for name in seen.shards if name in self.settings.metrics and name not in covered]
+        if not shards:
+            raise _NothingToAsk
+
+        async def visit(shard: str) -> None:
+            try:
+                body = await self.access.web.get(self.settings.metrics[shard], timeout=self.settings.timeout)
+                feed = self._feeds.setdefault(shard, Feed())
+                feed.add(time.time(), await metrics.parse_off_loop(body))
+                seen.scraped_loads[shard] = feed.load()
+            except SourceError as error:
+                seen.scraped_loads.pop(shard, None)
+                failures.append((shard, error))
+
+        await probing.sweep(shards, visit, per_second=self._pace / 4)
+        for shard, failure in failures:  # a shard's own outage is not this source's
+            if shard not in seen.probes or seen.probes[shard].state not in OUTAGES:
+                raise failure
+
+    async def _ask_prometheus(self) -> float | None:
+        seen, stored = self.seen, self._stored
+        assert stored
+        before = seen.shards
+        seen.stored, seen.stored_loads = await stored.poll()
+        seen.panels = tuple(await tasks.together(map(stored.panel, self.settings.panels)))
+        if seen.shards != before:
+            self.refresh("engines")
+        if not self._backfilled:
+            self._backfilled = True
+            with contextlib.suppress(SourceError):  # charts then fill as we watch
+                past, seen.trends = await stored.past()
+                self.watch.history.backfill(past)
+        if not (seen.stored.at or seen.stored_loads or seen.panels):
+            advice = "Check that it scrapes the gateway's /metrics, that the gateway is up, and prometheus_labels."
+            raise FleetError("Prometheus has no recent agent_utilities_ series", advice)
+        return seen.stored.at
+
+
+class _NothingToAsk(Exception):
+    """This source has no part to play at present, which is not a failure."""
+
+
+async def _wait(event: asyncio.Event, seconds: float) -> None:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

@@ -1,0 +1,128 @@
+"""A fleet under test, as fleetctl is pointed at it."""
+
+import asyncio
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from types import SimpleNamespace
+
+from console.rebalance import mover, planner
+from console.rebalance.vouched import Vouched
+from console.repair.mend import Request, repair
+from console.settings.access import Access
+from console.settings.resolve import Settings
+from console.settings.secrets import Secret
+from console.watch.monitor import Monitor
+from probes import tasks
+from probes.placement import Placement
+
+
+def settings_for(credentials, endpoints=(), **more):
+    return Settings(
+        **{
+            "endpoints": tuple(endpoints),
+            "secrets": {"secret": Secret("secret", credentials.secret)},
+            "tenant": credentials.tenant,
+            "policy_version": credentials.policy_version,
+            **more,
+        }
+    )
+
+
+def name_on(owner, endpoints, stem="g", skip=0):
+    """A graph name that `owner` owns among `endpoints`."""
+    names = (name for n in range(10_000) if Placement(endpoints).owner(name := f"{stem}{n}") == owner)
+    return [next(names) for _ in range(skip + 1)][-1]
+
+
+class Rig:
+    def __init__(self, credentials, endpoints, **settings):
+        self.settings = settings_for(credentials, endpoints, **settings)
+        self.path = self.settings.state_dir.parent / "plan.json"
+        self.plan = None
+
+    def configure(self, **changes):
+        self.settings = replace(self.settings, **changes)
+
+    async def make_plan(self, **wish):
+        async with Access(self.settings) as access:
+            self.plan = await planner.make_plan(access, planner.Wish(**wish))
+        self.plan.save(self.path)
+        return self.plan
+
+    async def step(self, name, *, limits=None, report=None, **vouched):
+        async with Access(self.settings) as access:
+            return await mover.run_step(
+                access, self.plan, self.path, name, limits=limits, report=report, vouched=Vouched(**vouched)
+            )
+
+    async def steps(self, *names):
+        for name in names or ("copy", "cutover", "cleanup"):
+            outcome = await self.step(name)
+            assert outcome.ok, outcome.set_aside
+        return outcome
+
+    async def repair(self, change=True, **options):
+        async with Access(self.settings) as access:
+            return await repair(access, Request(change=change, **options))
+
+
+async def look(settings, **options):
+    async with Access(settings) as access:
+        return await Monitor(access).once(**options)
+
+
+def codes(state):
+    return [finding.code for finding in state.findings]
+
+
+@contextlib.asynccontextmanager
+async def watching(settings):
+    """A monitor that polls briskly."""
+    async with Access(replace(settings, interval=0.05, gateway_interval=0.05)) as access:
+        monitor = Monitor(access)
+        task = asyncio.ensure_future(monitor.run(lambda _: None))
+        yield monitor
+        assert not task.done(), task.exception()
+        await tasks.cancel([task])
+
+
+def default_signals():
+    """A child inherits ignored signals, as when the tests run under nohup or in the background."""
+    for number in (signal.SIGHUP, signal.SIGINT):
+        signal.signal(number, signal.SIG_DFL)
+
+
+async def fleetctl(*words, env=None, wait=True):
+    """The real command in a process of its own, with no terminal."""
+    process = await asyncio.create_subprocess_exec(
+        sys.executable,
+        "-m",
+        "console.main",
+        *map(str, words),
+        env={**os.environ, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=default_signals,
+    )
+    if not wait:
+        return process
+    out, err = (data.decode() for data in await process.communicate())
+    assert "Traceback" not in err, err
+    data = json.loads(out) if "--json" in words and out else None
+    return SimpleNamespace(code=process.returncode, out=out, err=err, json=data)
+
+
+def environment(credentials, endpoints=(), gateway=""):
+    return {
+        "GRAPH_SERVICE_ENDPOINTS": ",".join(endpoints),
+        "GRAPH_SERVICE_AUTH_SECRET": credentials.secret,
+        "EPISTEMIC_GRAPH_TENANT": credentials.tenant,
+        "EPISTEMIC_GRAPH_POLICY_VERSION": credentials.policy_version,
+        "FLEETCTL_GATEWAY": gateway,
+    }

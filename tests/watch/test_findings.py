@@ -1,0 +1,207 @@
+"""Each finding is raised by its cause, alone, and clears with it."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from console.settings.config import Thresholds
+from console.settings.resolve import Settings
+from console.watch import findings, report
+from console.watch.observations import Observations
+from console.watch.state import (
+    Calls,
+    FleetState,
+    Holding,
+    Inventory,
+    Load,
+    Memory,
+    OpenMove,
+    PanelValue,
+    Probe,
+    Queue,
+    Shard,
+    Source,
+    Stray,
+    Traffic,
+)
+from console.watch.timeline import Watch
+from probes.gateway import Daemon, GatewayShard
+
+NAMES = A, B, C = tuple(f"tcp://{name}:9100" for name in "abc")
+UP = Probe("up", at=1000, since=0, connected=True, version="0.31.0", latency_s=0.001)
+HEALTHY = FleetState(
+    at=1000,
+    endpoints=NAMES,
+    own_list=True,
+    gateway_endpoints=NAMES[::-1],
+    commons_owner=A,
+    # A healthy fleet has some errors: each new client tries to create its graph.
+    shards=tuple(
+        Shard(name, "up", True, UP, True, "closed", calls=calls(), load=Load(20, 0, 3, 1024), graphs=100)
+        for name in NAMES
+        for calls in [lambda: Calls(True, "closed", {}, {"ok": 20, "error": 5}, 30)]
+    ),
+    daemon=Daemon(running=False, role="auto"),
+    traffic=Traffic(rate=50, error_rate=0.1, p99_s=0.3, window_s=30),
+    queues=(Queue("ingest queue", 40),),
+    inventory=Inventory({name: Holding(990, tenants=(f"{name[6]}1", f"{name[6]}2")) for name in NAMES}),
+    sources=(Source("engines", True, 1000), Source("gateway", True, 1000)),
+)
+OUTAGE = {"traffic": Traffic(50, 20, 9, window_s=30), "queues": (Queue("ingest queue", 5000, 4000),)}
+FAILING = Calls(False, "open", {}, {"connection_error": 1, "short_circuited": 24}, 30)
+MOVE = OpenMove("id", "plan.json", "copied", 900, NAMES, (*NAMES, "tcp://d:9100"))
+
+
+def shard_a(probe=None, fleet=None, **changes):
+    first = replace(HEALTHY.shards[0], probe=replace(UP, **(probe or {})), **changes)
+    return replace(HEALTHY, shards=(first, *HEALTHY.shards[1:]), **(fleet or {}))
+
+
+def failed(state, **more):
+    return {"state": state, "probe": {"state": state, "error": "it failed", "latency_s": None, **more}}
+
+
+def astray(*kinds):
+    strays = tuple(Stray(f"tenant__{kind}____commons__", A, B, kind) for kind in kinds)
+    return replace(HEALTHY, inventory=replace(HEALTHY.inventory, strays=strays))
+
+
+CASES = {
+    "shard_down": shard_a(**failed("down"), reachable=False, breaker="open", calls=FAILING, fleet=OUTAGE),
+    "shard_unresponsive": shard_a(**failed("unresponsive"), fleet=OUTAGE),
+    "shard_unauthorized": shard_a(**failed("unauthorized", reason="secret")),
+    "probe_failed": shard_a(**failed("unknown")),
+    "probe_blocked": shard_a({"state": "down", "latency_s": None}, verified=False),
+    "gateway_cannot_reach": shard_a(reachable=False, breaker="open", calls=FAILING),
+    "breaker_open": shard_a(breaker="open"),
+    "breaker_flapping": shard_a(breaker="open", breaker_opens=3),
+    "shard_shedding": shard_a(load=Load(20, 4, 1024, 1024)),
+    "shard_saturated": shard_a(load=Load(20, 0, 900, 1024)),
+    "shard_failures": shard_a(calls=Calls(rates={"ok": 20, "connection_error": 3}, window_s=30)),
+    "shard_errors": shard_a(calls=Calls(rates={"error": 20}, window_s=30)),
+    "shard_slow": shard_a({"latency_s": 0.9, "earlier_latency_s": 0.8}),
+    "shard_memory": shard_a(memory=Memory(10**9, 95, 100)),
+    "shard_hot": shard_a(calls=Calls(rates={"ok": 400}, window_s=30)),
+    "shard_lopsided": shard_a(graphs=400),
+    "mixed_versions": shard_a({"version": "2.23.0"}),
+    "list_mismatch": replace(HEALTHY, gateway_endpoints=NAMES[:2]),
+    "list_misread": replace(HEALTHY, list_faults=("'a:1' has no scheme",)),
+    "misplaced_graphs": astray("misplaced", "leftover"),
+    "split_graphs": astray("misplaced", "split"),
+    "leftover_graphs": astray("leftover"),
+    "rebalance_unfinished": replace(HEALTHY, moves=(replace(MOVE, phase="cut over"),), gateway_endpoints=MOVE.new),
+    "fleet_locked": replace(HEALTHY, inventory=Inventory({A: Holding(0, locks=("__fleetctl_lock.sam:h.x.y.0",))})),
+    "daemon_broken": replace(HEALTHY, daemon=Daemon(False, error="no queue"), queues=(Queue("q", 20_000),)),
+    "queue_backlog": replace(HEALTHY, queues=(Queue("lag", 3000, 2000),)),
+    "gateway_errors": replace(HEALTHY, traffic=Traffic(50, 1, 9, window_s=30)),
+    "gateway_latency": replace(HEALTHY, traffic=Traffic(50, 0, 2.5, window_s=30)),
+    "rate_limited": replace(HEALTHY, traffic=Traffic(rate_limited=("acme",))),
+    "gateway_workers": replace(HEALTHY, traffic=Traffic(workers=4)),
+    "panel": replace(HEALTHY, panels=(PanelValue("pool", "conns", 95, "", "critical", 90),)),
+    "source_failed": replace(HEALTHY, sources=(Source("gateway", False, None, "401"), Source("metrics", False))),
+}
+
+
+def diagnosed(state, earlier=None, **limits):
+    return replace(state, findings=findings.diagnose(state, Thresholds(**limits), earlier))
+
+
+def test_a_healthy_fleet_has_no_findings():
+    assert (diagnosed(HEALTHY).findings, diagnosed(HEALTHY).health) == ((), "ok")
+
+
+@pytest.mark.parametrize("code", CASES)
+def test_one_cause_makes_one_finding_which_clears(code):
+    watch = Watch()
+    for at, state in ((1000, HEALTHY), (1010, CASES[code]), (1020, CASES[code])):
+        watch.accept(diagnosed(replace(state, at=at), watch.state.findings))
+    (finding,) = watch.state.findings
+    assert (finding.code, finding.since) == (code, MOVE.at if code == "rebalance_unfinished" else 1010)
+    assert finding.evidence and finding.next_step and finding.command.startswith("fleetctl ")
+    watch.accept(diagnosed(replace(HEALTHY, at=1030), watch.state.findings))
+    assert watch.state.findings == ()
+    assert watch.events[-1].text.startswith("cleared after")
+
+
+def test_a_shard_out_of_reach_through_a_misspelt_list_is_the_list_s_finding():
+    misread = {"list_faults": ("'a:9100' has no scheme",), **OUTAGE}
+    symptoms = misread | {"inventory": astray("misplaced").inventory}
+    (finding,) = diagnosed(shard_a(**failed("down"), endpoint="a:9100", fleet=symptoms)).findings
+    assert (finding.code, finding.severity) == ("list_misread", "critical")
+    really_down = diagnosed(shard_a(**failed("down"), fleet=misread)).findings
+    assert [(f.code, f.severity) for f in really_down] == [("shard_down", "critical"), ("list_misread", "warning")]
+
+
+def test_a_shard_that_dies_between_our_probes_is_not_blamed_on_the_gateway_s_network():
+    seen = Observations(Settings(endpoints=(A,)), probes={A: UP})
+
+    def told(at, reachable):
+        seen.topology = SimpleNamespace(shards=[GatewayShard(A, reachable, "closed")], default_graph="__commons__")
+        seen.topology_asked_at, seen.sources["gateway"] = at, Source("gateway", True, at)
+        return [finding.code for finding in diagnosed(seen.state(at)).findings]
+
+    assert (told(1000, True), told(1001, False)) == ([], [])
+    seen.probes[A] = replace(UP, at=1002)
+    assert told(1002, False) == ["gateway_cannot_reach"]
+
+
+def test_a_breaker_that_changes_while_the_gateway_is_silent_is_on_the_timeline():
+    watch = Watch()
+    for breaker in (None, "open", None, "closed"):
+        watch.accept(shard_a(breaker=breaker))
+    assert [event.text for event in watch.events] == ["breaker open → closed"]
+
+
+def test_every_finding_is_documented():
+    page = (Path(__file__).parents[2] / "docs" / "findings.md").read_text()
+    assert set(CASES) <= set(re.findall(r"`(\w+)`", page))
+
+
+def test_a_dead_shard_names_its_tenants_and_what_misleads():
+    (finding,) = diagnosed(shard_a(**failed("down"), reachable=False)).findings
+    assert finding.tenants == ("a1", "a2")
+    assert "breaker stays closed" in finding.evidence[2]
+    assert "owns the default graph" in finding.evidence[3]
+
+
+def test_an_open_breaker_on_a_live_0_31_shard_says_to_restart_the_gateway():
+    assert "never reconnect" in diagnosed(CASES["breaker_open"]).findings[0].next_step
+    assert "never reconnect" not in diagnosed(shard_a({"version": "2.23.0"}, breaker="open")).findings[0].next_step
+
+
+def test_the_wake_of_an_outage_is_no_finding():
+    back = {"was": "down", "since": 990, "latency_s": 1.2, "earlier_latency_s": 0}
+    assert diagnosed(shard_a(back, calls=FAILING, fleet={"traffic": OUTAGE["traffic"]})).findings == ()
+
+
+def test_many_shards_with_one_trouble_are_one_finding_ranked_first():
+    dead = tuple(replace(CASES["shard_down"].shards[0], endpoint=f"tcp://d{n}:1") for n in range(200))
+    state = diagnosed(replace(astray("split"), shards=(*CASES["shard_slow"].shards, *dead)))
+    assert [finding.code for finding in state.findings] == ["shard_down", "split_graphs", "shard_slow"]
+    assert state.findings[0].summary == "200 shards are down"
+
+
+@pytest.mark.parametrize(
+    ("move", "gateway", "words"),
+    [(replace(MOVE, paused=True), NAMES, "writers paused"), (MOVE, MOVE.new, "before the cutover")],
+)
+def test_a_rebalance_that_hurts_is_critical(move, gateway, words):
+    (finding,) = diagnosed(replace(HEALTHY, moves=(move,), gateway_endpoints=gateway)).findings
+    assert (finding.severity, words in finding.summary) == ("critical", True)
+
+
+def test_thresholds_are_settings():
+    assert diagnosed(CASES["gateway_latency"], gateway_p99_s=3).findings == ()
+    assert diagnosed(HEALTHY, queue_depth=10).findings[0].code == "queue_backlog"
+
+
+def test_the_incident_summary_keeps_outside_text_as_text():
+    watch = Watch()
+    watch.accept(diagnosed(replace(HEALTHY, daemon=Daemon(False, error="<b>x</b> | [a](b) @all\n# \x1b[2J"))))
+    summary = report.incident(watch.state, watch.events)
+    assert summary.startswith("## Fleet status: CRITICAL at 1970-01-01T00:16:40Z")
+    assert r"\<b\>x\</b\> \| \[a\](b) \@all\\n\# \\x1b\[2J" in summary
+    assert "Run: ` fleetctl doctor `" in summary
