@@ -16,6 +16,7 @@ from probes.engine.auth import Credentials
 from probes.engine.client import EngineClient
 from probes.engine.connection import Connection
 from probes.gateway import BREAKER_STATES
+from probes.gateway import Breaker as State
 from probes.placement import COMMONS, Affinity, Placement
 
 
@@ -25,22 +26,24 @@ class Breaker:
 
     cooldown: float = 15.0
     clock: Callable[[], float] = time.monotonic
-    state: str = "closed"
+    state: State = State.CLOSED
     failures: int = 0
     opened_at: float = 0.0
 
     def allows(self) -> bool:
-        if self.state != "closed" and self.clock() - self.opened_at >= self.cooldown:
-            self.state, self.opened_at = "half_open", self.clock()
+        if self.state is not State.CLOSED and self.clock() - self.opened_at >= self.cooldown:
+            self.state = State.HALF_OPEN
+            self.opened_at = self.clock()
             return True
-        return self.state == "closed"
+        return self.state is State.CLOSED
 
     def record(self, answered: bool) -> None:
         self.failures = 0 if answered else self.failures + 1
         if answered:
-            self.state = "closed"
+            self.state = State.CLOSED
         elif self.failures >= 5:
-            self.state, self.opened_at = "open", self.clock()
+            self.state = State.OPEN
+            self.opened_at = self.clock()
 
 
 class StubGateway:

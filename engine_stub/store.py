@@ -75,7 +75,8 @@ class Graph:
         for end, node in (("Source", source_id), ("Target", target_id)):
             if node not in self.content.nodes:
                 raise Refusal(f"{end} node '{node}' not found")
-        self.content.edges.append((source_id, target_id, properties := _bytes(properties_msgpack)))
+        properties = _bytes(properties_msgpack)
+        self.content.edges.append((source_id, target_id, properties))
         self.note("ADD_EDGE", source_id, target_id, properties.hex())
         return "ok"
 

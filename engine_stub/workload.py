@@ -111,5 +111,6 @@ async def traffic(gateway: StubGateway, population: list[Tenant], seed: int, *, 
             await asyncio.sleep(rng.expovariate(per_second))
             if len(running) < 64 and not gateway.paused:
                 circuit = Circuit(f"circuit-{rng.randrange(4)}", rng.choices(population, weights)[0].graph)
-                running.add(task := group.create_task(one(circuit)))
+                task = group.create_task(one(circuit))
+                running.add(task)
                 task.add_done_callback(running.discard)

@@ -10,8 +10,12 @@ class FleetError(Exception):
         self.next_step = next_step
 
     def __str__(self) -> str:
+        if not self.next_step:
+            return self.cause
         cause = self.cause.rstrip(". ")
-        return f"{cause}{'.' * (not cause.endswith('?'))} {self.next_step}" if self.next_step else self.cause
+        if not cause.endswith("?"):
+            cause += "."
+        return f"{cause} {self.next_step}"
 
 
 class InputError(FleetError):

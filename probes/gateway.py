@@ -1,5 +1,6 @@
 """The agent-utilities gateway's dashboard routes."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +9,25 @@ from probes import metrics, web
 from probes.errors import SourceError
 from probes.placement import COMMONS
 
-BREAKER_STATES = ("closed", "half_open", "open")
+
+class Breaker(enum.StrEnum):
+    CLOSED = "closed"
+    HALF_OPEN = "half_open"
+    OPEN = "open"
+
+    @property
+    def tripped(self) -> bool:
+        return self is not Breaker.CLOSED
+
+
+BREAKER_STATES = tuple(Breaker)  # by the value of the gateway's gauge
 
 
 @dataclass(frozen=True, slots=True)
 class GatewayShard:
     endpoint: str
     reachable: bool | None
-    breaker: str | None
+    breaker: Breaker | None
 
 
 @dataclass(frozen=True)
@@ -120,7 +132,7 @@ def parse_topology(document: Any) -> Topology:
             GatewayShard(
                 row["endpoint"].encode(errors="replace").decode(),
                 row["reachable"] if isinstance(row.get("reachable"), bool) else None,
-                row["breaker"] if row.get("breaker") in BREAKER_STATES else None,
+                Breaker(row["breaker"]) if row.get("breaker") in BREAKER_STATES else None,
             )
             for row in document["endpoints"]
             if row["endpoint"]

@@ -1,5 +1,6 @@
 """Which shard owns a graph, and which graph holds a tenant, as the platform's clients compute them."""
 
+import enum
 import hashlib
 import importlib
 import re
@@ -13,6 +14,13 @@ except ImportError:
     md5 = partial(hashlib.md5, usedforsecurity=False)
 
 COMMONS = "__commons__"
+
+
+class PlacementMode(enum.StrEnum):
+    """Who decides which shard owns a graph."""
+
+    HRW = "hrw"  # every client, by hashing
+    MANUAL = "manual"  # the deployment's own resolver
 
 
 def version_tuple(version: str) -> tuple[int, ...]:

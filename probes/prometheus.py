@@ -1,14 +1,18 @@
 """Prometheus queries through prometheus-api-client, which blocks: so on a thread, with a real deadline."""
 
 import asyncio
+import functools
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from probes import web
 from probes.errors import FleetError, SourceError
 from probes.metrics import Sample
+
+if TYPE_CHECKING:
+    import requests
 
 
 class Series(NamedTuple):
@@ -53,46 +57,50 @@ class Prometheus:
         from prometheus_api_client import PrometheusConnect
         from urllib3.util.retry import Retry
 
-        deadline = time.monotonic() + self.timeout
-        where = web.redact(self.url)
-
-        def check(response: requests.Response, **_: object) -> None:
-            body = bytearray()
-            for chunk in response.iter_content(1 << 14):
-                body += chunk
-                if len(body) > web.MAX_BODY_BYTES:
-                    raise web.too_large(self.url)
-                if time.monotonic() > deadline:
-                    raise TimeoutError
-            if response.status_code in (400, 422):
-                why = str(web.parse_json(self.url, bytes(body)).get("error"))[:200]
-                raise SourceError(f"Prometheus refused the query: {why}", "Correct the query.", status=400)
-            if response.status_code != 200:
-                raise web.status_error(self.url, response.status_code, response.headers.get("retry-after", ""))
-            if body.lstrip()[:1] != b"{":
-                web.parse_json(self.url, bytes(body))
-            response._content = bytes(body)  # the library reads the body next, and we have drained the stream
-
+        headers = {"Authorization": f"Bearer {self._token()}"} if self._token else None
         with requests.Session() as session:
             session.trust_env = False
             session.verify = self._ca_file or True
-            session.hooks["response"].append(check)
-            headers = {"Authorization": f"Bearer {self._token()}"} if self._token else None
+            session.hooks["response"].append(functools.partial(self._vet, deadline=time.monotonic() + self.timeout))
             try:
                 client = PrometheusConnect(self.url, headers, retry=Retry(0), session=session, timeout=self.timeout)
                 return _series(request(client))
             except (FleetError, TimeoutError):
                 raise
-            except (requests.ConnectionError, requests.exceptions.RetryError) as error:
-                if "timed out" in str(error):
-                    raise TimeoutError from None
-                tls = isinstance(error, requests.exceptions.SSLError)
-                advice = "Set ca_file." if tls else "Check the address, and that Prometheus is running."
-                raise SourceError(f"cannot connect to {where}{' over TLS' if tls else ''}", advice) from None
-            except requests.Timeout:
-                raise TimeoutError from None
-            except Exception:  # the library indexes into whatever came back, and its errors quote headers
-                raise SourceError(f"the reply from {where} is not Prometheus's", "Check the address.") from None
+            except Exception as error:
+                raise self._explain(error) from None
+
+    def _vet(self, response: "requests.Response", *, deadline: float, **_: object) -> None:
+        """Bound the reply's size and time, and name a failure, before the library reads it."""
+        body = bytearray()
+        for chunk in response.iter_content(1 << 14):
+            body += chunk
+            if len(body) > web.MAX_BODY_BYTES:
+                raise web.too_large(self.url)
+            if time.monotonic() > deadline:
+                raise TimeoutError
+        if response.status_code in (400, 422):
+            why = str(web.parse_json(self.url, bytes(body)).get("error"))[:200]
+            raise SourceError(f"Prometheus refused the query: {why}", "Correct the query.", status=400)
+        if response.status_code != 200:
+            raise web.status_error(self.url, response.status_code, response.headers.get("retry-after", ""))
+        if body.lstrip()[:1] != b"{":
+            web.parse_json(self.url, bytes(body))
+        response._content = bytes(body)  # the library reads the body next, and we have drained the stream
+
+    def _explain(self, error: Exception) -> Exception:
+        """In our own words, as the libraries' errors quote headers."""
+        from requests import exceptions
+
+        where = web.redact(self.url)
+        no_connection = isinstance(error, exceptions.ConnectionError | exceptions.RetryError)
+        if isinstance(error, exceptions.Timeout) or (no_connection and "timed out" in str(error)):
+            return TimeoutError()
+        if isinstance(error, exceptions.SSLError):
+            return SourceError(f"cannot connect to {where} over TLS", "Set ca_file.")
+        if no_connection:
+            return SourceError(f"cannot connect to {where}", "Check the address, and that Prometheus is running.")
+        return SourceError(f"the reply from {where} is not Prometheus's", "Check the address.")
 
 
 def _series(result: Any) -> list[Series]:

@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     import httpx
 
 MAX_BODY_BYTES = 16 << 20
+_ADVICE = {
+    401: "Give a valid bearer token; an expired one is refused even where none is needed.",
+    403: "Check the API key or token.",
+    429: "Polling waits as asked. Polls spend the tenant's budget, so consider a longer interval.",
+}
 
 
 def redact(url: str) -> str:
@@ -26,12 +31,12 @@ def too_large(url: str) -> SourceError:
 
 
 def status_error(url: str, status: int, retry_after: str = "") -> SourceError:
-    advice = {
-        401: "Give a valid bearer token; an expired one is refused even where none is needed.",
-        403: "Check the API key or token.",
-        429: "Polling waits as asked. Polls spend the tenant's budget, so consider a longer interval.",
-    }.get(status, "Give the final address: redirects are not followed." if 300 <= status < 400 else "")
-    wait = min(float(retry_after), 300) if retry_after.isdecimal() else 5 if status == 429 else 0
+    advice = _ADVICE.get(status, "")
+    if 300 <= status < 400:
+        advice = "Give the final address: redirects are not followed."
+    wait: float = 5 if status == 429 else 0
+    if retry_after.isdecimal():
+        wait = min(float(retry_after), 300)
     return SourceError(f"{redact(url)} answered HTTP {status}", advice, status=status, retry_after=wait)
 
 

@@ -6,10 +6,9 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from console.drills.demo import demo
-from console.settings.access import Access
+from console.drills.demo import Fault, demo
 from console.tui.app import Console
-from console.tui.link import Live
+from console.tui.link import LiveDemo
 
 HERE = Path(__file__).resolve().parent
 
@@ -17,7 +16,8 @@ HERE = Path(__file__).resolve().parent
 async def main():
     async with demo() as running:
         os.chdir(running.settings.state_dir)  # so that the pictures show no path of this host
-        console = Console(Live(Access(replace(running.settings, state_dir=Path())), "DEMO"), demo=running)
+        running.settings = replace(running.settings, state_dir=Path())
+        console = Console(LiveDemo(running))
         async with console.run_test(size=(132, 34)) as pilot:
 
             async def until(condition):
@@ -35,19 +35,19 @@ async def main():
 
             await asyncio.sleep(35)  # for the charts to fill
             await pilot.press("2", "j")
-            await running.inject("kill", console.shard)
+            await running.inject(Fault.KILL, console.shard)
             await until(lambda: any(shard.breaker == "open" for shard in console.state.shards))
             await asyncio.sleep(12)
             await shoot("overview", "1")
             await shoot("shard", "enter")
             await shoot("shards", "2")
-            await running.inject("heal", console.shard)
+            await running.inject(Fault.HEAL, console.shard)
             await until(lambda: console.state.health == "ok")
             await shoot("graphs", "3", settle=2)
             await pilot.press("6", "enter")
             await until(lambda: console.prompt.display)
             await pilot.press("enter")
-            await until(lambda: console.view.plan and not console.busy)
+            await until(lambda: console.view.plan and not console.jobs.busy)
             await pilot.press("enter")
             await until(lambda: len(console.screen_stack) > 1)
             await shoot("move", *"copy", "enter", settle=2)

@@ -60,8 +60,12 @@ def fleet_options(*, lazy: bool = False) -> Callable[[Command], Command]:
         @functools.wraps(command)
         def wrapper(**values: Any) -> Any:
             flags = click.get_current_context().meta.setdefault("flags", {})
-            flags |= {name: value for name in _FLEET if (value := values.pop(name))}
-            return command(settings=functools.partial(_resolve, flags) if lazy else _resolve(flags), **values)
+            for name in _FLEET:
+                value = values.pop(name)
+                if value:
+                    flags[name] = value
+            settings = functools.partial(_resolve, flags)
+            return command(settings=settings if lazy else settings(), **values)
 
         for name, attributes in reversed(_FLEET.items()):
             click.option(f"--{name.replace('_', '-')}", **attributes)(wrapper)
@@ -133,7 +137,8 @@ def run(work: Coroutine[Any, Any, T], *, interrupted: str = "Interrupted.") -> T
             task.cancel()
 
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup means it
+            under_nohup = number == signal.SIGHUP and signal.getsignal(number) is signal.SIG_IGN
+            if not under_nohup:
                 loop.add_signal_handler(number, stop, number)
         return await task
 
@@ -172,12 +177,17 @@ def confirm(settings: Settings, question: str, yes: bool) -> None:
         return
     if not sys.stdin or not sys.stdin.isatty():
         raise FleetError(f"refused, as there is no terminal to ask on: {question}", "Add --yes to agree.")
-    word = settings.context if settings.production else None
-    how = f"This is PRODUCTION. Type {word} to go on:" if word else "[y/N]"
-    click.echo(text.clean(f"{question} {how} "), nl=False, err=True)
-    answer = sys.stdin.readline().strip()
-    if not (answer == word if word else answer.lower() in ("y", "yes")):
+    if settings.production and settings.context:
+        agreed = _ask(f"{question} This is PRODUCTION. Type {settings.context} to go on:") == settings.context
+    else:
+        agreed = _ask(f"{question} [y/N]").lower() in ("y", "yes")
+    if not agreed:
         raise FleetError("not confirmed; nothing was changed")
+
+
+def _ask(question: str) -> str:
+    click.echo(text.clean(f"{question} "), nl=False, err=True)
+    return sys.stdin.readline().strip()
 
 
 def open_console(**options: Any) -> None:

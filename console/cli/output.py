@@ -17,6 +17,7 @@ from console.support import text
 if TYPE_CHECKING:
     from console.custody.session import Progress, Report
 
+_UNWRAPPED = 10_000
 _COLOURS = {
     **dict.fromkeys(("ok", "up"), "green"),
     **dict.fromkeys(("warning", "busy", "half_open", "leftover", "unknown"), "yellow"),
@@ -63,15 +64,15 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, right: Se
     """Aligned columns. Nothing is cut or wrapped, so that names can be copied and grepped."""
     from rich.cells import cell_len
 
-    lines = [[header.upper() for header in headers]] if headers else []
-    lines += [[text.clean(cell) for cell in row] for row in rows]
+    lines = [[text.clean(cell) for cell in row] for row in rows]
+    if headers:
+        lines.insert(0, [header.upper() for header in headers])
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        pads = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        cells = [
-            pad + cell if at in right else paint(cell) + pad
-            for at, (cell, pad) in enumerate(zip(line, pads, strict=True))
-        ]
+        cells = []
+        for at, cell in enumerate(line):
+            pad = " " * (widths[at] - cell_len(cell))
+            cells.append(pad + cell if at in right else paint(cell) + pad)
         write("  ".join(cells).rstrip())
 
 
@@ -79,34 +80,53 @@ def labelled(pairs: Iterable[tuple[str, str]], *, indent: int = 0) -> None:
     """Label and text, wrapped on a terminal. Commands stay on one line, to be pasted."""
     rows = list(pairs)
     margin = indent + max((len(label) for label, _ in rows), default=0) + 2
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 10_000
     for label, words in rows:
-        room = 10_000 if "fleetctl " in words else max(20, width - margin)
-        parts = textwrap.wrap(text.clean(words), room, break_long_words=False, break_on_hyphens=False) or [""]
-        for index, part in enumerate(parts):
-            head = " " * indent + ("" if index else label)
-            write(paint(head) + " " * (margin - len(head)) + part)
+        first, *more = _wrap(text.clean(words), margin)
+        head = " " * indent + label
+        write(paint(head) + " " * (margin - len(head)) + first)
+        for part in more:
+            write(" " * margin + part)
+
+
+def _wrap(words: str, margin: int) -> list[str]:
+    room = _UNWRAPPED
+    if sys.stdout.isatty() and "fleetctl " not in words:
+        room = max(20, shutil.get_terminal_size().columns - margin)
+    return textwrap.wrap(words, room, break_long_words=False, break_on_hyphens=False) or [""]
 
 
 @contextlib.contextmanager
 def progress() -> Iterator["Report"]:
     """One line rewritten on a terminal; otherwise a line as each stage starts and ends, and every few seconds."""
-    live, last, shown_at = sys.stderr.isatty(), "", 0.0
-
-    def put(line: str) -> None:
-        with contextlib.suppress(OSError):
-            click.echo(
-                f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K" if live else line, nl=not live, err=True
-            )
-
-    def report(step: "Progress") -> None:
-        nonlocal last, shown_at
-        if step.stage != last or 0 < step.done == step.total or time.monotonic() - shown_at > (0.1 if live else 5):
-            last, shown_at = step.stage, time.monotonic()
-            put(step.describe())
-
+    meter = _Meter(live=sys.stderr.isatty())
     try:
-        yield report
+        yield meter.report
     finally:
-        if live:
-            put("")
+        meter.clear()
+
+
+class _Meter:
+    def __init__(self, *, live: bool) -> None:
+        self._live = live
+        self._every_s = 0.1 if live else 5
+        self._stage = ""
+        self._shown_at = 0.0
+
+    def report(self, step: "Progress") -> None:
+        starts = step.stage != self._stage
+        ends = 0 < step.done == step.total
+        is_due = time.monotonic() - self._shown_at > self._every_s
+        if starts or ends or is_due:
+            self._stage = step.stage
+            self._shown_at = time.monotonic()
+            self._put(step.describe())
+
+    def clear(self) -> None:
+        if self._live:
+            self._put("")
+
+    def _put(self, line: str) -> None:
+        if self._live:
+            line = f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K"
+        with contextlib.suppress(OSError):
+            click.echo(line, nl=not self._live, err=True)

@@ -1,6 +1,6 @@
 """rebalance and its steps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from console.cli.options import (
     yes_option,
 )
 from console.custody import unlock
-from console.custody.move import End
+from console.custody.move import End, Move
 from console.custody.session import Outcome, ShardsDown
 from console.custody.throttle import Limits
 from console.rebalance import apply as applying
@@ -30,10 +30,13 @@ from console.rebalance import discovery, mover, planner, status
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.vouched import Vouched
+from console.rebalance.wish import Wish
+from console.rebalance.writers import Writers
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.support import text
 from console.watch.moves import Clients
+from console.watch.state import PlanPhase
 from probes.errors import FleetError, InputError
 
 INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
@@ -99,25 +102,13 @@ def rebalance() -> None:
 @fleet_options()
 def plan_command(settings: Settings, balance: bool, path: Path | None, as_json: bool, **given: tuple[str, ...]) -> None:
     """Work out what would move. The fleet is only read."""
-    if not (balance or any(given[name] for name in ("add", "remove", "to", "move"))):
-        raise click.UsageError("give --add, --remove, --to, --move or --balance")
-    if given["to"] and (given["add"] or given["remove"]):
-        raise click.UsageError("--to is the whole list: leave out --add and --remove")
-    wish = planner.Wish(
-        add=lists(given["add"]),
-        remove=lists(given["remove"]),
-        to=lists(given["to"]),
-        start=lists(given["start"]),
-        moves=pairs("--move", given["move"]),
-        owners=pairs("--owner", given["owner"]),
-        balance=balance,
-        lost=lists(given["lost"]),
-    )
+    wish = _wish_from(given, balance=balance)
     try:
         with output.progress() as report:
             made = with_fleet(settings, lambda access: planner.make_plan(access, wish, report), needed=not wish.start)
     except ShardsDown as error:
-        error.advise("rebalance", "plan", *wish.flags(), *(("-o", path) if path else ()))
+        destination = ("-o", path) if path else ()
+        error.advise("rebalance", "plan", *wish.flags(), *destination)
         raise
     if path:
         made.save(path)
@@ -133,25 +124,46 @@ def plan_command(settings: Settings, balance: bool, path: Path | None, as_json: 
         raise FleetError(cause, "The others can be copied, but no cutover completes until these are dealt with.")
 
 
+def _wish_from(given: Mapping[str, tuple[str, ...]], *, balance: bool) -> Wish:
+    if not (balance or any(given[name] for name in ("add", "remove", "to", "move"))):
+        raise click.UsageError("give --add, --remove, --to, --move or --balance")
+    if given["to"] and (given["add"] or given["remove"]):
+        raise click.UsageError("--to is the whole list: leave out --add and --remove")
+    return Wish(
+        add=lists(given["add"]),
+        remove=lists(given["remove"]),
+        to=lists(given["to"]),
+        start=lists(given["start"]),
+        moves=pairs("--move", given["move"]),
+        owners=pairs("--owner", given["owner"]),
+        balance=balance,
+        lost=lists(given["lost"]),
+    )
+
+
+def _show_largest(moves: Sequence[Move]) -> None:
+    rows = []
+    for move in sorted(moves, key=lambda move: -(move.bytes or 0))[:_SHOWN]:
+        roughly = "~" if move.estimated else ""
+        rows.append((move.graph, roughly + text.size(move.bytes), move.source, move.target))
+    output.table(("graph", "size", "from", "to"), rows, right=[1])
+    output.say(f"(and {len(moves) - _SHOWN:,} smaller)" if len(moves) > _SHOWN else "")
+
+
+def _show_shares(shares: Sequence[plans.Share]) -> None:
+    headers = ["shard", "graphs now", "after"]
+    rows = [[share.endpoint, text.count(share.graphs_before), text.count(share.graphs_after)] for share in shares]
+    if any(share.bytes_before is not None for share in shares):
+        headers += ["memory now", "after"]
+        for row, share in zip(rows, shares, strict=True):
+            row += [text.size(share.bytes_before), text.size(share.bytes_after)]
+    output.table(headers, rows, right=range(1, 5))
+
+
 def _show_plan(plan: plans.Plan) -> None:
     if plan.moves:
-        largest = sorted(plan.moves, key=lambda move: -(move.bytes or 0))[:_SHOWN]
-        rows = (
-            (move.graph, "~" * move.estimated + text.size(move.bytes), move.source, move.target) for move in largest
-        )
-        output.table(("graph", "size", "from", "to"), rows, right=[1])
-        output.say(f"(and {len(plan.moves) - _SHOWN:,} smaller)" if len(plan.moves) > _SHOWN else "")
-    in_bytes = any(share.bytes_before is not None for share in plan.balance)
-    headers = ("shard", "graphs now", "after", "memory now", "after")[: 5 if in_bytes else 3]
-    shares = (
-        (
-            s.endpoint,
-            *map(text.count, (s.graphs_before, s.graphs_after)),
-            *map(text.size, (s.bytes_before, s.bytes_after)),
-        )
-        for s in plan.balance
-    )
-    output.table(headers, (share[: len(headers)] for share in shares), right=range(1, 5))
+        _show_largest(plan.moves)
+    _show_shares(plan.balance)
     if plan.map is not None:
         output.say()
         output.table(("graph", "will be on"), plan.map.items())
@@ -174,26 +186,35 @@ def _open(settings: Settings, path: Path) -> tuple[plans.Plan, Path]:
 
 
 def _conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Outcome], as_json: bool) -> None:
-    standing, ok = status.status(settings.state_dir, plan, path), all(outcome.ok for outcome in outcomes)
+    standing = status.status(settings.state_dir, plan, path)
+    ok = all(outcome.ok for outcome in outcomes)
     if as_json:
         steps = [asdict(outcome) for outcome in outcomes]
         output.emit_json({"ok": ok, "phase": standing.phase, "next": standing.next, "to": plan.new, "steps": steps})
-    else:
+    elif outcomes:
         for outcome in outcomes:
             tell(outcome)
-        if ok and outcomes and standing.next and standing.phase != "aborted" and not standing.writers_paused:
+        if ok and not standing.phase.finished and not standing.writers_paused:
             output.say(f"Next: {standing.next_step}")
     if standing.writers_paused:
         output.note(standing.next_step)
-    if standing.phase == "done" and plan.list_changes and set(settings.endpoints) == set(plan.old):
+    if standing.phase is PlanPhase.DONE:
+        _remind_of_the_new_list(settings, plan)
+    if not ok:
+        raise _incomplete(outcomes[-1])
+
+
+def _remind_of_the_new_list(settings: Settings, plan: plans.Plan) -> None:
+    if plan.list_changes and set(settings.endpoints) == set(plan.old):
         origin = settings.origins.get("endpoints", "the settings")
         output.note(f"The list in {origin} is still the old one. Set it to {','.join(plan.new)}")
-    if not ok:
-        last = outcomes[-1]
-        cause = f"{last.step} is incomplete: {text.some(sorted(last.set_aside))} set aside"
-        raise FleetError(
-            cause, "Do not switch clients." * (last.step == "cutover") or "Each reason above says what to do."
-        )
+
+
+def _incomplete(outcome: Outcome) -> FleetError:
+    cause = f"{outcome.step} is incomplete: {text.some(sorted(outcome.set_aside))} set aside"
+    if outcome.step == "cutover":
+        return FleetError(cause, "Do not switch clients.")
+    return FleetError(cause, "Each reason above says what to do.")
 
 
 def step_options(command: Command) -> Command:
@@ -295,8 +316,7 @@ def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_
     limits, lost = Limits(given["concurrency"], given["bytes_per_second"]), lists(given["lost"])
     require_this_fleet(settings, plan)
     confirm(settings, status.question(plan, "apply", Vouched(lost=lost)), yes)
-    names = ("pause", "switch", "resume")
-    writers = applying.Writers(*(applying.shell(name, given[name], plan, timeout=command_timeout) for name in names))
+    writers = Writers.in_shell(given, plan, timeout=command_timeout)
     with output.progress() as report:
         outcomes = with_fleet(
             settings,
@@ -311,9 +331,8 @@ def _unfinished(settings: Settings) -> Path:
     paths = with_fleet(settings, discovery.unfinished, needed=False)
     if len(paths) != 1:
         cause = f"{len(paths)} rebalances are" if paths else "no rebalance is"
-        raise InputError(
-            f"{cause} unfinished here", f"Name the plan's file. {text.some(list(map(str, paths)))}".strip()
-        )
+        choices = text.some([str(path) for path in paths])
+        raise InputError(f"{cause} unfinished here", f"Name the plan's file. {choices}".strip())
     return paths[0]
 
 
@@ -336,7 +355,7 @@ def status_command(settings: Settings, path: Path | None, as_json: bool) -> None
     output.labelled(
         [
             ("Plan", plan.id),
-            ("Phase", standing.phase + " (running now)" * standing.running),
+            ("Phase", f"{standing.phase} (running now)" if standing.running else standing.phase),
             ("Graphs", graphs),
             *(("Set aside", line) for line in status.grouped(standing.set_aside)),
             ("Next", standing.next_step),
@@ -362,11 +381,8 @@ def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bo
 
     found = with_fleet(settings, find, needed=path is None)
     if found:
-        confirm(
-            settings,
-            f"Is the run by {text.some(unlock.holders(found))} dead? If not, two will move graphs at once.",
-            yes,
-        )
+        holders = text.some(unlock.holders(found))
+        confirm(settings, f"Is the run by {holders} dead? If not, two will move graphs at once.", yes)
         with_fleet(settings, lambda access: unlock.remove(access, found), needed=False)
     if as_json:
         output.emit_json({"removed": found})

@@ -18,7 +18,8 @@ _MODULES = {
     "rebalance": ("rebalance",),
     "repair": ("repair",),
     "snapshot": ("snapshot",),
-    "size": ("size", "calibrate", "drill"),
+    "size": ("size",),
+    "drills": ("calibrate", "drill"),
     "sessions": ("demo", "record", "replay"),
     "setup": ("context", "audit", "completion"),
 }

@@ -71,19 +71,21 @@ def record(
     from console.watch.monitor import Monitor
     from console.watch.recording import Recorder
 
-    if not (path := file or named):
+    path = file or named
+    if path is None:
         raise click.UsageError("give the FILE to record to")
     if not settings.configured:
         raise NotConfigured
-    access, last = Access(settings), FleetState(at=-math.inf)
+    access = Access(settings)
+    last = FleetState(at=-math.inf)
 
     def keep(state: FleetState) -> None:
         nonlocal last
-        changed = [f.summary for f in state.findings] != [
-            f.summary for f in last.findings
-        ] or state.health != last.health
-        if any(s.ok is not None for s in state.sources) and (changed or state.at - last.at >= settings.interval * 0.9):
-            recorder.add(last := state)
+        any_answer = any(source.ok is not None for source in state.sources)
+        is_due = state.at - last.at >= settings.interval * 0.9
+        if any_answer and (is_due or _headlines(state) != _headlines(last)):
+            recorder.add(state)
+            last = state
 
     async def poll() -> None:
         with contextlib.suppress(TimeoutError):
@@ -99,13 +101,17 @@ def record(
         output.say(f"Recorded {text.plural(recorder.frames, 'frame')}. Next: {text.command('replay', path)}")
 
 
+def _headlines(state: FleetState) -> list[str]:
+    return [state.health, *(finding.summary for finding in state.findings)]
+
+
 @click.command()
 @click.argument("file", type=FILE)
 @click.option("--markdown", is_flag=True, help="Print an incident summary of its end, and open no console.")
 @json_option
 def replay(file: Path, markdown: bool, as_json: bool) -> None:
     """Play a recording in the console. With --json, print its last status."""
-    from console.watch import report
+    from console.watch import incident, report
     from console.watch.recording import Player
 
     with contextlib.closing(Player(file)) as player:
@@ -115,6 +121,6 @@ def replay(file: Path, markdown: bool, as_json: bool) -> None:
                 span = {"start": text.timestamp(player.start), "end": text.timestamp(player.end)}
                 output.emit_json(report.status_json(watch.state) | span)
             else:
-                output.write(report.incident(watch.state, watch.events).rstrip())
+                output.write(incident.summary(watch.state, watch.events).rstrip())
         else:
             open_console(player=player)

@@ -45,9 +45,10 @@ def list_command(as_json: bool) -> None:
     if as_json:
         output.emit_json({"current": book.current, "contexts": rows})
     elif rows:
-        cells = (
-            ("*" * (name == book.current), name, *config.describe(values)) for name, values in book.contexts.items()
-        )
+        cells = []
+        for name, values in book.contexts.items():
+            star = "*" if name == book.current else ""
+            cells.append((star, name, *config.describe(values)))
         output.table(("", "name", "marks", "sources"), cells)
     else:
         output.note("There are no contexts yet. Add one: fleetctl context add NAME --gateway URL")
@@ -76,23 +77,38 @@ def add(name: str, dial: tuple[str, ...], more: tuple[str, ...], **given: Any) -
     if name in book.contexts:
         raise InputError(f"the context {name} exists", f"Edit it in {paths.config_path()}.")
     values = {key: value for key, value in given.items() if value}
-    values |= {key: value for key, _, value in (item.partition("=") for item in more)}
-    values |= {"dial": pairs("--dial", dial)} if dial else {}
+    for item in more:
+        key, _, value = item.partition("=")
+        values[key] = value
+    if dial:
+        values["dial"] = pairs("--dial", dial)
     parsed = config.read_table(values, config.KEYS)
+    _require_usable(parsed)
+    stored = {key: _to_store(key, typed, parsed.get(key)) for key, typed in values.items()}
+    config.save(current=None if book.current else name, add=(name, stored))
+    output.say(f"Added {name} to {paths.config_path()}. Test it: {text.command('doctor', '--context', name)}")
+
+
+def _require_usable(parsed: dict[str, Any]) -> None:
     if not parsed.keys() & {"endpoints", "gateway", "prometheus"}:
         raise click.UsageError("give at least one of --endpoints, --gateway and --prometheus")
     if any("@" in parsed.get(key, "") for key in ("gateway", "prometheus")):
         raise InputError("a password in an address would be stored in the config", "Use --token-file, or a variable.")
     require_sound(parsed.get("endpoints", ()))
-    for key, value in parsed.items():
-        if isinstance(value, tuple | bool) and key != "panels":
-            values[key] = list(value) if isinstance(value, tuple) else value
-        elif key.endswith(("_file", "_cert")) or key == "client_key":
-            values[key] = os.path.abspath(os.path.expanduser(values[key]))
-            if not os.path.exists(values[key]):
-                output.note(f"{key}: {values[key]} does not exist yet.")
-    config.save(current=None if book.current else name, add=(name, values))
-    output.say(f"Added {name} to {paths.config_path()}. Test it: {text.command('doctor', '--context', name)}")
+
+
+def _to_store(key: str, typed: Any, parsed: Any) -> Any:
+    """As it was typed, except that lists and switches become TOML's own, and paths absolute."""
+    if isinstance(parsed, bool):
+        return parsed
+    if isinstance(parsed, tuple) and key != "panels":
+        return list(parsed)
+    if key.endswith(("_file", "_cert")) or key == "client_key":
+        path = os.path.abspath(os.path.expanduser(typed))
+        if not os.path.exists(path):
+            output.note(f"{key}: {path} does not exist yet.")
+        return path
+    return typed
 
 
 @context.command()
@@ -116,7 +132,7 @@ def remove(name: str) -> None:
     book = config.load()
     book.context(name)
     config.save(remove=name)
-    output.say(f"Removed {name}." + " No context is current now." * (name == book.current))
+    output.say(f"Removed {name}. No context is current now." if name == book.current else f"Removed {name}.")
 
 
 @click.command()

@@ -2,7 +2,9 @@
 
 import math
 import sys
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict
+from typing import Any
 
 import click
 
@@ -12,9 +14,9 @@ from console.settings import paths
 from console.settings.resolve import Settings
 from console.support import files, text
 from console.watch import doctor as checks
-from console.watch import report
+from console.watch import incident, report
 from console.watch.monitor import Monitor
-from console.watch.state import Finding, FleetState, Shard
+from console.watch.state import Finding, FleetState, Graph, Shard, ShardState
 from console.watch.where import locate
 from probes.errors import FleetError, InputError
 from probes.placement import tenant_graph, tenant_of
@@ -30,28 +32,54 @@ sample_option = click.option(
 )
 
 
-def _shard_table(shards: list[Shard]) -> None:
-    columns = {
-        "shard": [shard.endpoint for shard in shards],
-        "state": [shard.state + ("" if shard.verified or shard.state == "unknown" else "*") for shard in shards],
-        "breaker": [shard.breaker or text.UNKNOWN for shard in shards],
-        "version": [shard.version or text.UNKNOWN for shard in shards],
-        "latency": [text.duration(shard.latency_s) for shard in shards],
-        "calls/s": [text.figure(shard.rate) for shard in shards],
-        "fails/s": [text.figure(shard.calls.failure_rate) for shard in shards],
-        "in-flight": [text.count(shard.load.in_flight) for shard in shards],
-        "graphs": [text.count(shard.graphs) for shard in shards],
-        "cold": [text.count(shard.cold_graphs) for shard in shards],
-        "rss": [text.size(shard.memory.rss_bytes if shard.memory else None) for shard in shards],
-    }
-    known = {name: cells for name, cells in columns.items() if any(cell != text.UNKNOWN for cell in cells)}
-    figures = [at for at, name in enumerate(known) if name not in ("shard", "state", "breaker", "version")]
-    output.table(list(known), zip(*known.values(), strict=True), right=figures)
-    if any(state.endswith("*") for state in columns["state"]):
+_SHARD_WORDS: dict[str, Callable[[Shard], str]] = {
+    "shard": lambda shard: shard.endpoint,
+    "state": lambda shard: f"{shard.state}*" if shard.is_hearsay else shard.state,
+    "breaker": lambda shard: shard.breaker or text.UNKNOWN,
+    "version": lambda shard: shard.version or text.UNKNOWN,
+}
+_SHARD_FIGURES: dict[str, Callable[[Shard], str]] = {
+    "latency": lambda shard: text.duration(shard.latency_s),
+    "calls/s": lambda shard: text.figure(shard.rate),
+    "fails/s": lambda shard: text.figure(shard.calls.failure_rate),
+    "in-flight": lambda shard: text.count(shard.load.in_flight),
+    "graphs": lambda shard: text.count(shard.graphs),
+    "cold": lambda shard: text.count(shard.cold_graphs),
+    "rss": lambda shard: text.size(shard.rss_bytes),
+}
+_GRAPH_COLUMNS = ("graph", "tenant", "type", "nodes", "edges", "memory_bytes", "load_state", "shard", "standing")
+_GRAPH_FIGURES = {"nodes": text.count, "edges": text.count, "memory_bytes": text.size}
+
+
+def _known_columns(columns: dict[str, list[str]], figures: Collection[str]) -> None:
+    """A table, without the columns of which nothing is known."""
+    known = {name: cells for name, cells in columns.items() if set(cells) != {text.UNKNOWN}}
+    right = [at for at, name in enumerate(known) if name in figures]
+    headers = [name.partition("_")[0] for name in known]
+    output.table(headers, zip(*known.values(), strict=True), right=right)
+
+
+def _shard_table(shards: Sequence[Shard]) -> None:
+    columns = {name: list(map(cell, shards)) for name, cell in (_SHARD_WORDS | _SHARD_FIGURES).items()}
+    _known_columns(columns, _SHARD_FIGURES)
+    if any(shard.is_hearsay for shard in shards):
         output.say("* on the gateway's word, which cannot tell a frozen shard from a live one")
 
 
-def _findings(found: list[Finding]) -> None:
+def _graph_table(rows: list[dict[str, Any]]) -> None:
+    columns = {key: [_graph_cell(row, key) for row in rows] for key in _GRAPH_COLUMNS}
+    _known_columns(columns, _GRAPH_FIGURES)
+
+
+def _graph_cell(row: dict[str, Any], key: str) -> str:
+    if key in _GRAPH_FIGURES:
+        return _GRAPH_FIGURES[key](row[key])
+    if key == "standing" and row["misplaced"]:
+        return f"{row['standing']}, owner {row['owner']}"
+    return str(row[key] or text.UNKNOWN)
+
+
+def _findings(found: Sequence[Finding]) -> None:
     for finding in found:
         output.say()
         output.labelled([(finding.severity.upper(), finding.summary)])
@@ -61,12 +89,14 @@ def _findings(found: list[Finding]) -> None:
 def _warn_if_outdated(settings: Settings) -> None:
     from console.custody import precedent
 
-    if doubt := precedent.outdated_list(settings):
+    doubt = precedent.outdated_list(settings)
+    if doubt:
         output.note(f"Beware: {doubt}")
 
 
 def _require_an_answer(state: FleetState) -> None:
-    if all(shard.state == "unknown" for shard in state.shards) and not any(source.ok for source in state.sources):
+    no_shard_known = all(shard.state is ShardState.UNKNOWN for shard in state.shards)
+    if no_shard_known and not any(source.ok for source in state.sources):
         raise FleetError("no source answered", "Run `fleetctl doctor`.")
 
 
@@ -82,31 +112,42 @@ def status(settings: Settings, check: bool, markdown: bool, sample: float, as_js
     if as_json:
         output.emit_json(report.status_json(state))
     elif markdown:
-        output.write(report.incident(state).rstrip())
+        output.write(incident.summary(state).rstrip())
     else:
-        worst = f"; {state.findings[0].summary}" if check and state.findings else ""
-        where = f" [{state.context}{', PRODUCTION' * state.production}]" if state.context else ""
-        headline = f"{where}: shards {report.shards_line(state)}{worst}"
-        output.write(output.paint(state.health.upper()) + text.clean(headline).replace("|", "/"))
-        sources = ", ".join(report.source_line(source, state.at) for source in state.sources)
-        output.labelled(
-            [("Mode", state.mode or "unknown"), ("Daemon", report.daemon_line(state)), ("Sources", sources)]
-        )
-        shown = [shard for shard in state.shards if len(state.shards) <= _SHOWN or shard.state != "up"][:_SHOWN]
-        if shown:
-            output.say()
-            _shard_table(shown)
-        if len(shown) < len(state.shards):
-            output.say(f"({len(state.shards) - len(shown):,} more: see `fleetctl shards`)")
-        _findings(list(state.findings))
+        _show_status(state, check=check)
     _warn_if_outdated(settings)
     if state.inventory.unplaced:
-        output.note(
-            f"{state.inventory.unplaced:,} graphs were not checked for placement; `fleetctl graphs` checks all."
-        )
+        unplaced = state.inventory.unplaced
+        output.note(f"{unplaced:,} graphs were not checked for placement; `fleetctl graphs` checks all.")
     if check:
         sys.exit(_PLUGIN_CODES[state.health])
     _require_an_answer(state)
+
+
+def _headline(state: FleetState, *, check: bool) -> str:
+    words = f": shards {report.shards_line(state)}"
+    if state.context:
+        production = ", PRODUCTION" if state.production else ""
+        words = f" [{state.context}{production}]{words}"
+    if check and state.findings:
+        words += f"; {state.findings[0].summary}"
+    # To a monitoring system, a bar begins the performance data.
+    return output.paint(state.health.upper()) + text.clean(words).replace("|", "/")
+
+
+def _show_status(state: FleetState, *, check: bool) -> None:
+    output.write(_headline(state, check=check))
+    sources = ", ".join(report.source_line(source, state.at) for source in state.sources)
+    output.labelled([("Mode", state.mode or "unknown"), ("Daemon", report.daemon_line(state)), ("Sources", sources)])
+    shown = list(state.shards)
+    if len(shown) > _SHOWN:
+        shown = [shard for shard in shown if shard.state is not ShardState.UP][:_SHOWN]
+    if shown:
+        output.say()
+        _shard_table(shown)
+    if len(shown) < len(state.shards):
+        output.say(f"({len(state.shards) - len(shown):,} more: see `fleetctl shards`)")
+    _findings(state.findings)
 
 
 @click.command()
@@ -120,8 +161,10 @@ def shards(settings: Settings, endpoint: str | None, faults: bool, sample: float
     state = with_fleet(settings, lambda access: Monitor(access).once(sample=sample, placing_s=0))
     _require_an_answer(state)
     _require_shard(state, endpoint)
-    troubled = {name for finding in state.findings for name in finding.shards}
-    shown = [s for s in state.shards if endpoint in (None, s.endpoint) and (not faults or s.endpoint in troubled)]
+    shown = [shard for shard in state.shards if endpoint in (None, shard.endpoint)]
+    if faults:
+        troubled = state.troubled_shards
+        shown = [shard for shard in shown if shard.endpoint in troubled]
     if as_json:
         output.emit_json({"shards": [report.shard_json(shard) for shard in shown]})
     elif shown:
@@ -150,33 +193,31 @@ def graphs(
     state = with_fleet(settings, lambda access: Monitor(access).once(sizes=True, placing_s=math.inf))
     _require_shard(state, shard)
     unlisted = [each.endpoint for each in state.shards if each.graphs is None and shard in (None, each.endpoint)]
-    kinds, slug = report.stray_kinds(state), tenant and tenant_of(tenant_graph(tenant))
-    rows = [
-        graph
-        for graph in report.graphs(state)
-        if shard in (None, graph.shard)
-        and (not tenant or (slug and tenant_of(graph.name, state.default_graph) == slug))
-        and (not misplaced or (graph.name, graph.shard) in kinds)
-    ]
-    rows.sort(key=lambda graph: (-(graph.memory_bytes or graph.nodes or 0) if sort == "size" else 0, graph.name))
-    listed = report.graphs_json(state, rows)
+    found = _chosen_graphs(state, shard, tenant, misplaced=misplaced)
+    found.sort(key=lambda graph: graph.name)
+    if sort == "size":
+        found.sort(key=lambda graph: graph.memory_bytes or graph.nodes or 0, reverse=True)
+    listed = report.graphs_json(state, found)
     if as_json:
         output.emit_json({"graphs": listed, "unlisted_shards": unlisted})
     elif listed:
-        keys = ("graph", "tenant", "type", "nodes", "edges", "memory_bytes", "load_state", "shard", "standing")
-        shown = [key for key in keys if any(row[key] is not None for row in listed)]
-        forms = {"nodes": text.count, "edges": text.count, "memory_bytes": text.size}
-        for row in listed:
-            row["standing"] = f"{row['standing']}, owner {row['owner']}" if row["misplaced"] else row["standing"]
-        cells = ([forms[k](row[k]) if k in forms else row[k] or text.UNKNOWN for k in shown] for row in listed)
-        output.table(
-            [key.partition("_")[0] for key in shown], cells, right=[i for i, k in enumerate(shown) if k in forms]
-        )
+        _graph_table(listed)
     elif not unlisted:
         output.note("No graph matches.")
     if unlisted or not state.shards:
         cause = f"the graphs on {text.some(unlisted) or 'the shards'} are unknown, so this list is incomplete"
         raise FleetError(cause, "Listing needs a direct connection and the secret: see `fleetctl doctor`.")
+
+
+def _chosen_graphs(state: FleetState, shard: str | None, tenant: str | None, *, misplaced: bool) -> list[Graph]:
+    found = [graph for graph in report.graphs(state) if shard in (None, graph.shard)]
+    if tenant:
+        slug = tenant_of(tenant_graph(tenant))
+        found = [graph for graph in found if slug and tenant_of(graph.name, state.default_graph) == slug]
+    if misplaced:
+        kinds = report.stray_kinds(state)
+        found = [graph for graph in found if (graph.name, graph.shard) in kinds]
+    return found
 
 
 @click.command()
@@ -194,9 +235,8 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
         output.emit_json(asdict(found))
         return
     lines = [("Graph", found.graph), ("Owner", found.owner or "none: placement is manual")]
-    lines.append(
-        ("Found on", ", ".join(found.found_on) or ("no shard that answered" if found.unchecked else "no shard"))
-    )
+    nowhere = "no shard that answered" if found.unchecked else "no shard"
+    lines.append(("Found on", ", ".join(found.found_on) or nowhere))
     lines += [("Not asked", f"{shard}: {why}") for shard, why in [*found.unchecked.items()][:5]]
     if found.owner and set(found.found_on) - {found.owner}:
         lines.append(("Next", "A copy is not on its owner. Unless a rebalance is under way, run `fleetctl repair`."))
@@ -208,8 +248,9 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
 @fleet_options()
 def doctor(settings: Settings, as_json: bool) -> None:
     """Test each source, and say where each setting came from."""
-    results, origins = run(checks.examine(settings)) or [], checks.origins(settings)
-    ok = all(check.result != "failed" for check in results)
+    results = run(checks.examine(settings)) or []
+    origins = checks.origins(settings)
+    ok = all(check.result is not checks.Result.FAILED for check in results)
     if as_json:
         documents = [asdict(check) for check in results]
         output.emit_json({"ok": ok, "config": str(paths.config_path()), "settings": origins, "checks": documents})

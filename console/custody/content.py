@@ -55,6 +55,11 @@ class Content:
         return self.data if target is self.rows.format else snapshot.encode(self.rows, target)
 
 
+def rows_of(content: Content | None) -> Snapshot:
+    """A graph that is not there has no rows."""
+    return content.rows if content else Snapshot()
+
+
 def contains(whole: Snapshot, part: Snapshot) -> bool:
     """Whether every row of `part` is in `whole`, however its properties are encoded."""
     whole, part = whole.decoded(), part.decoded()

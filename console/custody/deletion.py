@@ -9,7 +9,7 @@ from console.custody.shard import Shard
 from console.support import text
 from console.watch.moves import RESERVED
 from probes.errors import FleetError
-from probes.placement import COMMONS
+from probes.placement import COMMONS, PlacementMode
 
 _MOST_NAMED = 10
 
@@ -60,7 +60,7 @@ async def stop_verdict(session: Session, endpoint: str, staying: Sequence[str]) 
         return f"Do not stop {endpoint} yet: what it holds is unknown. {error}"
     if not left:
         return f"{endpoint} holds nothing now, and is safe to stop."
-    if session.access.settings.placement == "manual":
+    if session.access.settings.placement is PlacementMode.MANUAL:
         commons = ("--move", f"{COMMONS}=SHARD") if COMMONS in left else ()
         command = text.command(
             "rebalance", "plan", *commons, "--from", ",".join([*staying, endpoint]), "--remove", endpoint

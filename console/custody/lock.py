@@ -11,10 +11,11 @@ import hashlib
 import os
 import re
 import socket
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from pathlib import Path
 
 from console.custody import audit
+from console.custody.drivers.base import Marker
 from console.custody.shard import Shard
 from console.settings.resolve import Settings
 from console.support import files, text
@@ -41,7 +42,9 @@ def place(state_dir: Path) -> str:
 def alive(marker: str, state_dir: Path) -> bool | None:
     """Whether the marker's run is still going. None for another host's, where we cannot know."""
     match = re.fullmatch(r"[^.]*\.(\w+)\.(\w+)\.\d+", marker.removeprefix(LOCK_PREFIX))
-    return moves.is_held(state_dir / "runs" / match[2]) if match and match[1] == place(state_dir) else None
+    if match is None or match[1] != place(state_dir):
+        return None
+    return moves.is_held(state_dir / "runs" / match[2])
 
 
 def _locked(taken: dict[str, str], settings: Settings) -> FleetError:
@@ -55,57 +58,74 @@ def _locked(taken: dict[str, str], settings: Settings) -> FleetError:
 
 @contextlib.asynccontextmanager
 async def held(shards: Sequence[Shard], settings: Settings) -> AsyncIterator[None]:
-    state_dir = settings.state_dir
     run = os.urandom(6).hex()
-    who = re.sub(r"[^A-Za-z0-9_:-]", "-", audit.operator().replace("@", ":"))[:60]
-    stem = f"{LOCK_PREFIX}{who}.{place(state_dir)}.{run}."
-
-    taken: dict[str, str] = {}  # shards that another run holds, and its marker
-
-    async def take(shard: Shard) -> None:
-        assert shard.marker
-        with shard.asking():
-            await shard.client.create_graph(shard.marker, "Agent", agent=shard.marker_agent)
-
-    async def check(shard: Shard) -> None:
-        await shard.attach()
-        if shard.marker not in shard.graphs:
-            raise FleetError(f"{shard.endpoint} does not list the lock we just took", "Is it behind a load balancer?")
-        ours = [int(name.removeprefix(stem)) for name in markers(shard) if name.startswith(stem)]
-        shard.process = shards[min(ours)].endpoint
-        for marker in markers(shard):
-            if marker.startswith(stem):
-                continue
-            if alive(marker, state_dir) is not False:
-                taken[shard.endpoint] = marker
-            else:
-                await shard.remove_own(marker)
-
-    async def release(shard: Shard) -> None:
-        shard.client.timeout = _RELEASE_TIMEOUT_S
-        shard.client.on_reconnect = None
-        with contextlib.suppress(FleetError):  # the next run from this host clears it
-            with contextlib.suppress(errors.GraphNotFound):
-                await shard.client.delete_graph(shard.marker or "", agent=shard.marker_agent)
-            if shard.legacy and shard.needs_checkpoint:
-                await shard.client.checkpoint()
-
-    path = state_dir / "runs" / run
-    try:
-        files.make_private_dir(path.parent)
-        proof_of_life = path.open("wb")
-    except OSError as error:
-        raise files.DiskError(path, error) from None
-    with proof_of_life:
-        fcntl.flock(proof_of_life, fcntl.LOCK_EX)
-        for index, shard in enumerate(shards):
-            shard.marker = f"{stem}{index}"
+    with _proof_of_life(settings.state_dir / "runs" / run) as path:
+        lock = _Lock(shards, settings, run)
         try:
-            await tasks.each(shards, take, limit=64)
-            await tasks.each(shards, check, limit=8)
-            if taken:
-                raise _locked(taken, settings)
+            await lock.take()
             yield
         finally:
             path.unlink(missing_ok=True)
-            await tasks.to_the_end(tasks.each(shards, release, limit=64))
+            await tasks.to_the_end(tasks.each(shards, _release, limit=64))
+
+
+@contextlib.contextmanager
+def _proof_of_life(path: Path) -> Iterator[Path]:
+    """A file that stays locked for as long as this process lives."""
+    try:
+        files.make_private_dir(path.parent)
+        file = path.open("wb")
+    except OSError as error:
+        raise files.DiskError(path, error) from None
+    with file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield path
+
+
+class _Lock:
+    def __init__(self, shards: Sequence[Shard], settings: Settings, run: str) -> None:
+        self._shards = shards
+        self._settings = settings
+        who = re.sub(r"[^A-Za-z0-9_:-]", "-", audit.operator().replace("@", ":"))[:60]
+        self._stem = f"{LOCK_PREFIX}{who}.{place(settings.state_dir)}.{run}."
+        self._held_by_others: dict[str, str] = {}  # shard to marker
+        for index, shard in enumerate(shards):
+            shard.marker = Marker(f"{self._stem}{index}", shard.agent)
+
+    async def take(self) -> None:
+        await tasks.each(self._shards, self._mark, limit=64)
+        await tasks.each(self._shards, self._read_markers, limit=8)
+        if self._held_by_others:
+            raise _locked(self._held_by_others, self._settings)
+
+    @staticmethod
+    async def _mark(shard: Shard) -> None:
+        assert shard.marker
+        with shard.asking():
+            await shard.client.create_graph(shard.marker.graph, "Agent", agent=shard.marker.agent)
+
+    async def _read_markers(self, shard: Shard) -> None:
+        assert shard.marker
+        await shard.attach()
+        if shard.marker.graph not in shard.graphs:
+            raise FleetError(f"{shard.endpoint} does not list the lock we just took", "Is it behind a load balancer?")
+        ours = {marker for marker in markers(shard) if marker.startswith(self._stem)}
+        first_name = min(int(marker.removeprefix(self._stem)) for marker in ours)
+        shard.process = self._shards[first_name].endpoint
+        for marker in sorted(set(markers(shard)) - ours):
+            known_dead = alive(marker, self._settings.state_dir) is False
+            if known_dead:
+                await shard.remove_own(marker)
+            else:
+                self._held_by_others[shard.endpoint] = marker
+
+
+async def _release(shard: Shard) -> None:
+    assert shard.marker
+    shard.client.timeout = _RELEASE_TIMEOUT_S
+    shard.client.on_reconnect = None
+    with contextlib.suppress(FleetError):  # the next run from this host clears it
+        with contextlib.suppress(errors.GraphNotFound):
+            await shard.client.delete_graph(shard.marker.graph, agent=shard.marker.agent)
+        if shard.own_graphs_unsettled:
+            await shard.driver.settle_own_graphs()

@@ -7,7 +7,7 @@ from pathlib import Path
 from console.custody.journal import Journal
 from console.settings.resolve import Settings
 from console.support import files
-from console.watch.moves import PlanPhase
+from console.watch.state import PlanPhase
 from probes.errors import FleetError
 
 

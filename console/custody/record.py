@@ -2,11 +2,12 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
 from console.custody.content import Seen
 from console.custody.health import Health, worst
 from console.custody.move import End
-from console.watch.moves import PlanPhase
+from console.watch.state import PlanPhase
 
 _EARLIER_KEPT = 8
 
@@ -70,6 +71,20 @@ class Record:
     def is_outdated_copy(self, end: End, seen: Seen) -> bool:
         """Whether an old disk has brought back exactly what we once copied, with no later write."""
         return self.health(end).lost_its_disk and seen.digest in self.earlier
+
+    def loading(self, source: Seen, archive: str, turn: int) -> dict[str, Any]:
+        """The changes to this record as that content sets out for the target."""
+        return {
+            "phase": GraphPhase.LOADING,
+            "source": source,
+            "archive": archive,
+            "previous": self.ancestor,
+            "earlier": self.history(without=source.digest),
+            "source_health": self.health(End.SOURCE),
+            "merged": False,
+            "disputed": (),
+            "turn": turn,
+        }
 
     def history(self, *, without: str) -> tuple[str, ...]:
         """The value of `earlier` once the content with the digest `without` takes the place of this."""

@@ -29,8 +29,12 @@ class Progress:
     bytes: int = 0
 
     def describe(self) -> str:
-        count = f" {self.done:,}/{self.total:,}" if self.total else ""
-        return self.stage + count + (f", {text.size(self.bytes)} read and written" if self.bytes else "")
+        words = self.stage
+        if self.total:
+            words += f" {self.done:,}/{self.total:,}"
+        if self.bytes:
+            words += f", {text.size(self.bytes)} read and written"
+        return words
 
 
 Report = Callable[[Progress], None]
@@ -66,6 +70,10 @@ def too_large(size: int) -> FleetError:
     return FleetError(cause, "Shrink the graph and plan again, or move its data with both engines stopped.")
 
 
+def _with_margin(size: int) -> int:
+    return min(MAX_SNAPSHOT_BYTES, int(1.25 * size))
+
+
 class ShardsDown(FleetError):
     """Shards that a command needs do not answer. The command knows how to say that they never will."""
 
@@ -96,6 +104,9 @@ class Session:
             return False
         return self.shards[move.source].process == self.shards[move.target].process
 
+    def living(self, shards: Iterable[str]) -> tuple[str, ...]:
+        return tuple(name for name in shards if name not in self.lost)
+
     def holdings(self) -> dict[str, dict[str, str]]:
         return {name: shard.graphs for name, shard in self.shards.items()} | {name: {} for name in self.lost}
 
@@ -115,28 +126,33 @@ class Session:
 
         async def one(move: Move) -> None:
             nonlocal done
-            limit = min(MAX_SNAPSHOT_BYTES, max(_LEAST_RESERVED, int(1.25 * (move.bytes or 0))))
-            while True:
-                try:
-                    if (move.bytes or 0) > MAX_SNAPSHOT_BYTES and limit == MAX_SNAPSHOT_BYTES and not move.estimated:
-                        raise errors.TooLarge(move.bytes or 0, limit)  # without costing the engine another export
-                    async with self.throttle.slot(limit):
-                        await action(move, limit)
-                except errors.TooLarge as error:
-                    if limit < MAX_SNAPSHOT_BYTES >= error.size:
-                        limit = min(MAX_SNAPSHOT_BYTES, int(1.25 * max(limit, error.size)))
-                        continue
-                    outcome.set_aside[move.graph] = str(too_large(error.size))
-                except files.DiskError:
-                    raise  # no graph's fault, and no other would fare better
-                except FleetError as error:
-                    outcome.set_aside[move.graph] = str(error)
-                break
+            try:
+                await self._with_enough_memory(move, action)
+            except errors.TooLarge as error:
+                outcome.set_aside[move.graph] = str(too_large(error.size))
+            except files.DiskError:
+                raise  # no graph's fault, and no other would fare better
+            except FleetError as error:
+                outcome.set_aside[move.graph] = str(error)
             done += 1
             self.report(Progress(stage, done, len(moves), self.throttle.bytes_moved))
 
         self.report(Progress(stage, 0, len(moves), self.throttle.bytes_moved))
         await tasks.each(moves, one, limit=self.throttle.limits.concurrency)
+
+    async def _with_enough_memory(self, move: Move, action: Callable[[Move, int], Awaitable[None]]) -> None:
+        size = move.bytes or 0
+        if size > MAX_SNAPSHOT_BYTES and not move.estimated:
+            raise errors.TooLarge(size, MAX_SNAPSHOT_BYTES)  # without costing the engine another export
+        limit = max(_LEAST_RESERVED, _with_margin(size))
+        while True:
+            try:
+                async with self.throttle.slot(limit):
+                    return await action(move, limit)
+            except errors.TooLarge as error:
+                if limit == MAX_SNAPSHOT_BYTES or error.size > MAX_SNAPSHOT_BYTES:
+                    raise
+                limit = _with_margin(max(limit, error.size))
 
     async def each_shard(
         self, moves: Sequence[Move], end: End, action: Callable[[Shard], Awaitable[object]], outcome: Outcome
@@ -198,7 +214,7 @@ class Session:
     ) -> str | None:
         """The identity to create a graph as. Under ACLs its creator owns it, and no snapshot says who that was."""
         agent = matching(graph, owners)
-        if target.client.signed or graph_type != "Agent":
+        if not target.traits.creator_owns_graph or graph_type != "Agent":
             return None
         guarded = source is not None and await source.has_acl()
         if agent is None and (guarded or await target.has_acl()):

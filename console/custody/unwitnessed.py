@@ -19,7 +19,7 @@ _LARGEST = 4_000_000
 
 async def health(shard: Shard, recorded: Mapping[str, Seen]) -> Health:
     """`recorded` is what each graph last exported as, on this shard."""
-    if shard.client.signed:
+    if not shard.traits.restart_loses_writes:  # then its order of rows is not known to show one
         return Health.UNWITNESSED
     orders = 1
     for graph, seen in list(recorded.items())[:_MOST_GRAPHS]:

@@ -71,15 +71,18 @@ class Witness:
         self.unsent: dict[Move, Record] = {}
         self._graph = notices.PREFIX + plan_id
         self._pulse = PULSE_PREFIX + plan_id
+        self._has_pulse = shard.traits.restart_loses_writes
         self._sending = asyncio.Lock()
 
     # Reading
 
     async def testify(self) -> Testimony:
         head = await self.head()
-        if head is None or self.shard.client.signed or await self._order() == head.order:
+        if head is None or not self._has_pulse or await self._order() == head.order:
             return Testimony(head)
-        return Testimony(head, restarted=True, saved_turn=await self._saved_turn(), loses_fields=not self.shard.legacy)
+        return Testimony(
+            head, restarted=True, saved_turn=await self._saved_turn(), loses_fields=self.shard.traits.crash_drops_fields
+        )
 
     async def head(self) -> Head | None:
         try:
@@ -127,7 +130,7 @@ class Witness:
         if afresh:
             await self._create(self._graph)
             await self._put(self._graph, notices.PLAN, notices.pack(plan))
-        if self.shard.client.signed:
+        if not self._has_pulse:
             return ""
         order = await self._order()
         if missing := [node for node in _PULSE_NODES if node not in order]:
@@ -151,12 +154,12 @@ class Witness:
     async def stamp(self, head: Head) -> None:
         await self.send()
         await self._put(self._graph, notices.HEAD, notices.pack(codec.encode(head)))
-        if not self.shard.client.signed:
+        if self._has_pulse:
             await self._call("AddEmbedding", self._pulse, {"node_id": _PULSE_NODES[0], "embedding": [float(head.turn)]})
-        self.shard.needs_checkpoint = True  # 0.31 logs a write only after acknowledging it
+        self.shard.own_graphs_unsettled = True
 
     async def remove(self) -> None:
-        if self.shard.needs_checkpoint:
+        if self.shard.own_graphs_unsettled:
             await self.shard.settle_deletions()
         for graph in (self._pulse, self._graph):
             if graph in self.shard.graphs:
@@ -164,7 +167,7 @@ class Witness:
 
     async def _create(self, graph: str) -> None:
         with self.shard.asking(), contextlib.suppress(errors.GraphExists):
-            await self.shard.client.create_graph(graph, "Agent", agent=self.shard.marker_agent)
+            await self.shard.client.create_graph(graph, "Agent", agent=self.shard.agent)
         self.shard.graphs[graph] = "Agent"
 
     async def _put(self, graph: str, node: str, properties: bytes) -> None:
@@ -172,4 +175,4 @@ class Witness:
 
     async def _call(self, method: str, graph: str, params: dict[str, Any]) -> None:
         with self.shard.asking():
-            await self.shard.client.call(method, graph, params, agent=self.shard.marker_agent)
+            await self.shard.client.call(method, graph, params, agent=self.shard.agent)

@@ -55,7 +55,8 @@ def memory_figures(marks: Sequence[float], step: int) -> tuple[dict[str, Figure]
     if slope <= 0:
         return {}, "The engine's memory did not grow: it had room to reuse."
     steps = figure([(after - before) / step for before, after in itertools.pairwise(marks)], "bytes")
-    rough = "The engine's memory grew in fits, so bytes_per_resident is rough." * (steps.high - steps.low > 2 * slope)
+    uneven = steps.high - steps.low > 2 * slope
+    rough = "The engine's memory grew in fits, so bytes_per_resident is rough." if uneven else ""
     base = figure([marks[0] - slope * step], "bytes")
     return {"bytes_per_resident": replace(steps, value=slope), "base_bytes": base}, rough
 
@@ -130,7 +131,8 @@ class _Run:
             marks.append(await self._rss() or 0)
         figures, doubt = memory_figures(marks, step)
         self.figures |= figures
-        self.notes += [f"{doubt} Try more --residents."] if doubt else []
+        if doubt:
+            self.notes.append(f"{doubt} Try more --residents.")
         if figures:
             self.scale = {"residents": step * len(marks), "resident_nodes": self._bounds.resident_nodes}
 
@@ -156,9 +158,8 @@ class _Run:
         await self.client.create_graph(f"{self._stem}writes", "Agent")
         times = await self._timed(lambda: self._write(self.client), 5 * self._bounds.seconds, 3000)
         self.figures["write_latency_s"] = figure(times, "seconds")
-        self.figures["write_p99_s"] = replace(
-            figure([sorted(times)[len(times) * 99 // 100]], "seconds"), samples=len(times)
-        )
+        p99 = sorted(times)[len(times) * 99 // 100]
+        self.figures["write_p99_s"] = replace(figure([p99], "seconds"), samples=len(times))
 
         async def burst(client: EngineClient) -> int:
             return len(await self._timed(lambda: self._write(client), self._bounds.seconds, 5000))
@@ -169,9 +170,8 @@ class _Run:
                 rates = []
                 for _ in range(3):
                     started = time.perf_counter()
-                    rates.append(
-                        sum(await tasks.together(map(burst, clients[:count]))) / (time.perf_counter() - started)
-                    )
+                    writes = sum(await tasks.together(map(burst, clients[:count])))
+                    rates.append(writes / (time.perf_counter() - started))
                 self.figures[f"writes_per_s_at_{count}"] = figure(rates, "per second")
         best = max((self.figures[f"writes_per_s_at_{count}"] for count in _CONNECTIONS), key=lambda rate: rate.value)
         self.figures["writes_per_shard"] = best
@@ -187,18 +187,22 @@ class _Run:
                 for level in levels:
                     if time.monotonic() > deadline:
                         break
-                    calls = (self._write(clients[index % len(clients)], retry_busy=False) for index in range(level))
-                    failures = [r for r in await asyncio.gather(*calls, return_exceptions=True) if r is not None]
                     reached = max(reached, level)
-                    if other := [failure for failure in failures if not isinstance(failure, errors.Busy)]:
-                        raise other[0]
-                    if failures:
+                    if await self._sheds(clients, level):
                         onsets.append(level)
                         break
         if onsets:
             self.figures["busy_onset"] = figure(onsets, "requests in flight")
         else:
             self.notes.append(f"No BUSY up to {reached:,} requests in flight on {len(clients)} connections.")
+
+    async def _sheds(self, clients: list[EngineClient], in_flight: int) -> bool:
+        calls = (self._write(clients[index % len(clients)], retry_busy=False) for index in range(in_flight))
+        failures = [result for result in await asyncio.gather(*calls, return_exceptions=True) if result is not None]
+        for failure in failures:
+            if not isinstance(failure, errors.Busy):
+                raise failure
+        return bool(failures)
 
     async def _snapshots(self) -> None:
         client, graph, seconds = self.client, f"{self._stem}snapshot", 3 * self._bounds.seconds
@@ -238,7 +242,7 @@ async def configured(access: Access, endpoint: str, bounds: Bounds, report: Repo
 
             def connect() -> EngineClient:
                 client = access.client(endpoint, timeout=settings.move_timeout, signed=shard.client.signed)
-                client.credentials = replace(client.credentials, agent_id=shard.marker_agent)
+                client.credentials = replace(client.credentials, agent_id=shard.agent)
                 return client
 
             async def sweep() -> None:
@@ -249,10 +253,9 @@ async def configured(access: Access, endpoint: str, bounds: Bounds, report: Repo
                     for _ in range(2):  # a create that was in flight when we stopped may land late
                         names = [entry.name for entry in await client.list_graphs()]
                         scratch = [name for name in names if name.startswith(SCRATCH_PREFIX)]
-                        if scratch and shard.legacy:
-                            shard.needs_checkpoint = True  # and again at the release, or they come back whole
-                            with contextlib.suppress(errors.EngineError):
-                                await client.checkpoint()
+                        if scratch:
+                            await shard.attach()
+                            await shard.settle_deletions()
                         await tasks.each(scratch, client.delete_graph, limit=4)
                         await asyncio.sleep(0.1)
 

@@ -1,19 +1,29 @@
 """The demo: a bundled fleet under light load, and the faults that its keys inject."""
 
 import contextlib
+import enum
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from pathlib import Path
 
 from console.drills import local
-from console.rebalance.apply import Writers
 from console.rebalance.plan import Plan
+from console.rebalance.writers import Writers
 from console.support import files
 from engine_stub.fleet import LocalFleet
 from engine_stub.server import StubEngine
 
 SECRET = "fleetctl-demo"  # public: the demo listens on loopback and holds nothing
 MAX_SHARDS = 32
+
+
+class Fault(enum.StrEnum):
+    KILL = "kill"
+    FREEZE = "freeze"
+    HEAL = "heal"
+    SLOW = "slow"
+    OVERLOAD = "overload"
+    CRASH = "crash"
 
 
 class Demo:
@@ -35,28 +45,32 @@ class Demo:
     def writers(self, plan: Plan) -> Writers:
         return local.writers(self.fleet, plan)
 
-    async def inject(self, fault: str, endpoint: str) -> str:
+    async def inject(self, fault: Fault, endpoint: str) -> str:
         """Do something to a shard, and say what."""
         shard = self.fleet.shards[endpoint]
         assert isinstance(shard, StubEngine)
-        if fault == "crash":
-            await self.fleet.crash(endpoint)
-            return f"Crashed and restarted {endpoint}: what was not on disk is gone."
-        if fault == "kill":
-            await shard.kill()
-        elif fault == "freeze":
-            shard.freeze()
-        elif fault == "slow":
-            shard.delay = 0.7
-        elif fault == "overload":
-            shard.max_inflight = 0
-        else:
-            shard.delay, shard.max_inflight = 0, 1024
-            shard.thaw()
-            await shard.start()
-            return f"Healed {endpoint}."
-        done = {"kill": "Killed", "freeze": "Froze", "slow": "Slowed", "overload": "Overloaded"}[fault]
-        return f"{done} {endpoint}. U heals it."
+        match fault:
+            case Fault.KILL:
+                await shard.kill()
+                return f"Killed {endpoint}. U heals it."
+            case Fault.FREEZE:
+                shard.freeze()
+                return f"Froze {endpoint}. U heals it."
+            case Fault.SLOW:
+                shard.delay = 0.7
+                return f"Slowed {endpoint}. U heals it."
+            case Fault.OVERLOAD:
+                shard.max_inflight = 0
+                return f"Overloaded {endpoint}. U heals it."
+            case Fault.CRASH:
+                await self.fleet.crash(endpoint)
+                return f"Crashed and restarted {endpoint}: what was not on disk is gone."
+            case Fault.HEAL:
+                shard.delay = 0
+                shard.max_inflight = 1024
+                shard.thaw()
+                await shard.start()
+                return f"Healed {endpoint}."
 
 
 @contextlib.asynccontextmanager

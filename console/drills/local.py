@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from console.rebalance.apply import Writers
 from console.rebalance.plan import Plan
+from console.rebalance.writers import Writers
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
 from engine_stub.fleet import LocalFleet

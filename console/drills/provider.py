@@ -45,14 +45,13 @@ class Model:
         """One model call: the retry ladder, then the fallback. Each call starts at the ladder's foot."""
         policy, tally = self._drill.policy, self._tally
         for attempt, wait in enumerate((*policy.retries, None)):
-            fault = (
-                "cooldown" if time.monotonic() < self._cool_at else await self._ask(f"{turn} {attempt}", stable=False)
-            )
+            cooling = time.monotonic() < self._cool_at
+            fault = "cooldown" if cooling else await self._ask(f"{turn} {attempt}", stable=False)
             if fault is None:
                 return
             if fault == "permanent error":  # 400, 401, 403 and 422 are never retried
                 raise TurnFailed(fault)
-            if fault != "cooldown":
+            if not cooling:
                 self._cool_at = time.monotonic() + policy.cooldown * self._drill.time_scale
             if wait is not None:
                 tally.counts["retries"] += 1
@@ -73,7 +72,8 @@ class Model:
             "permanent error": provider.permanent_errors,
         }
         for fault, share in shares.items():
-            if (draw := draw - share) < 0:
+            draw -= share
+            if draw < 0:
                 self._tally.counts[f"injected {fault}"] += 1
                 return fault
         with self._tally.timing("model"):

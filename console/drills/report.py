@@ -175,7 +175,8 @@ def table(report: dict[str, Any]) -> list[list[str]]:
 def notes(report: dict[str, Any]) -> list[str]:
     scale = f"Time scale {report['time_scale']:g}: model latency, retries, cooldowns and outages took that share of"
     lines = [event for run in report["runs"] for event in run["events"]]
-    lines += ["The runtime model knows nothing of failed circuits, so expect it to miss."] * bool(report["failures"])
+    if report["failures"]:
+        lines.append("The runtime model knows nothing of failed circuits, so expect it to miss.")
     if report["bottleneck"] == "store" and report["store_call_s"] > 2 * report["unloaded_call_s"]:
         loaded, alone = (text.duration(report[key]) for key in ("store_call_s", "unloaded_call_s"))
         lines.append(f"A store call took {loaded} under load and {alone} alone, which is all that the prediction knew.")

@@ -15,10 +15,11 @@ from console.custody.session import Progress, Report
 from console.custody.throttle import Limits
 from console.drills import local, provider, report
 from console.drills.provider import Model, Tally, TurnFailed
-from console.drills.scenario import Drill, Event
+from console.drills.scenario import Action, Drill, Event
 from console.drills.store import Pool
 from console.drills.workers import Workers
 from console.rebalance import apply, planner
+from console.rebalance.wish import Wish
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.support import files, text
@@ -49,6 +50,10 @@ async def run(
     head = {"format": report.FORMAT, "scenario": drill.name, "engine": engine, "seed": drill.seed}
     lost = sum(each["lost_writes"] for each in runs)
     return {**head, "time_scale": drill.time_scale, **runs[-1], "lost_writes": lost, "runs": runs}
+
+
+async def _no_thought(_agent: str) -> None:
+    await asyncio.sleep(0)
 
 
 class _Run:
@@ -91,22 +96,28 @@ class _Run:
 
     async def _unloaded_call_time(self) -> float:
         """What the prediction may know beforehand: one call's time with nothing else going on."""
-        pool, circuit, started = Pool(self._fleet, self._drill.store, Tally()), Circuit("probe", "probe"), 0.0
-        for round_ in range(4):
-            started = time.perf_counter() if round_ == 1 else started  # the first creates the graph
-            await circuit.run(pool.call, lambda _: asyncio.sleep(0))
-        return (time.perf_counter() - started) / (3 * (workload.CALLS_PER_CIRCUIT - len(workload.AGENTS)))
+        pool = Pool(self._fleet, self._drill.store, Tally())
+        circuit = Circuit("probe", "probe")
+        await circuit.run(pool.call, _no_thought)  # this one creates the graph
+        rounds = 3
+        started = time.perf_counter()
+        for _ in range(rounds):
+            await circuit.run(pool.call, _no_thought)
+        calls = rounds * (workload.CALLS_PER_CIRCUIT - len(workload.AGENTS))
+        return (time.perf_counter() - started) / calls
 
     async def _circuit(self, circuit: Circuit) -> None:
         seen = self._seen
 
         async def think(agent: str) -> None:
-            await self._model.complete(turn := f"{circuit.name} {agent}")
+            turn = f"{circuit.name} {agent}"
+            await self._model.complete(turn)
             await self._workers.run(turn, self._circuits[circuit])
 
         await self._model.cooled()
         self._active += 1
-        seen.peak_active, started = max(seen.peak_active, self._active), time.perf_counter()
+        seen.peak_active = max(seen.peak_active, self._active)
+        started = time.perf_counter()
         try:
             async with self._fleet.gateway.request("/agents/run"):
                 await circuit.run(self._pool.call, think)
@@ -121,31 +132,37 @@ class _Run:
     async def _event(self, event: Event) -> None:
         async with self._ended:
             await self._ended.wait_for(lambda: self._seen.ended >= event.after * self._drill.circuits)
-        log, began = self._seen.events.append, self._seen.ended
-        shard, lasts = self._fleet.shards[self._fleet.endpoints[event.shard - 1]], event.lasts * self._drill.time_scale
-        if event.do == "move_quota":
-            self._workers.move_quota(event.giver, event.taker, event.cpu)
-            what = f"tenant {event.giver} gave tenant {event.taker} {text.duration(float(event.cpu))} of CPU a turn"
-        elif event.do == "rebalance":
-            what = await self._rebalance()
-        elif event.do == "freeze":
-            shard.freeze()
-            await asyncio.sleep(lasts)
-            shard.thaw()
-            what = f"shard {event.shard} was frozen for {text.duration(lasts)}"
-        else:
-            await shard.kill()
-            await asyncio.sleep(lasts)
-            await shard.start()
-            what = f"shard {event.shard} was killed, and back after {text.duration(lasts)}"
+        began = self._seen.ended
+        what = await self._carry_out(event)
         ended = self._seen.ended
-        log(f"From circuit {began:,} to {ended:,}: {what}" if ended > began else f"At circuit {began:,}: {what}")
+        when = f"From circuit {began:,} to {ended:,}" if ended > began else f"At circuit {began:,}"
+        self._seen.events.append(f"{when}: {what}")
+
+    async def _carry_out(self, event: Event) -> str:
+        shard = self._fleet.shards[self._fleet.endpoints[event.shard - 1]]
+        lasts = event.lasts * self._drill.time_scale
+        match event.do:
+            case Action.MOVE_QUOTA:
+                self._workers.move_quota(event.giver, event.taker, event.cpu)
+                return f"tenant {event.giver} gave tenant {event.taker} {text.duration(float(event.cpu))} of CPU a turn"
+            case Action.REBALANCE:
+                return await self._rebalance()
+            case Action.FREEZE:
+                shard.freeze()
+                await asyncio.sleep(lasts)
+                shard.thaw()
+                return f"shard {event.shard} was frozen for {text.duration(lasts)}"
+            case Action.KILL:
+                await shard.kill()
+                await asyncio.sleep(lasts)
+                await shard.start()
+                return f"shard {event.shard} was killed, and back after {text.duration(lasts)}"
 
     async def _rebalance(self) -> str:
         gateway, added = self._fleet.gateway, await self._fleet.add_shard()
         async with Access(self._settings) as access:
             try:
-                plan = await planner.make_plan(access, planner.Wish(add=(added.endpoint,)))
+                plan = await planner.make_plan(access, Wish(add=(added.endpoint,)))
                 writers, path = local.writers(self._fleet, plan), self._settings.state_dir / "plan.json"
                 outcomes = await apply.apply(access, plan, path, writers, limits=Limits(), report=lambda _: None)
             except errors.FleetError as error:

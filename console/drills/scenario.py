@@ -1,6 +1,7 @@
 """A drill's scenario file."""
 
-from collections.abc import Mapping
+import enum
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
@@ -14,7 +15,13 @@ from probes.errors import InputError
 FORMAT = 1
 MAX_CIRCUITS = 100_000
 SHIPPED = Path(__file__).with_name("scenarios")
-ACTIONS = ("kill", "freeze", "rebalance", "move_quota")
+
+
+class Action(enum.StrEnum):
+    KILL = "kill"
+    FREEZE = "freeze"
+    REBALANCE = "rebalance"
+    MOVE_QUOTA = "move_quota"
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class Turns:
 
 @dataclass(frozen=True)
 class Event:
-    do: str
+    do: Action
     after: float = 0.25  # the share of circuits ended
     shard: int = 1
     lasts: float = 30
@@ -83,8 +90,10 @@ def _whole(least: int, most: int) -> config.Reader:
 
 def _amount(unit: str, most: float, kind: type = float) -> config.Reader:
     def read(value: object) -> Any:
-        if (number := numbers.parse(value, unit)) > most:
-            raise InputError(f"{value} is more than {'100%' if (unit, most) == ('count', 1) else f'{most:g} {unit}'}")
+        number = numbers.parse(value, unit)
+        if number > most:
+            is_share = (unit, most) == ("count", 1)
+            raise InputError(f"{value} is more than {'100%' if is_share else f'{most:g} {unit}'}")
         return kind(number)
 
     return read
@@ -102,12 +111,15 @@ def _event(table: object) -> Event:
     rank = _whole(1, 10_000)
     readers = {"after": _SHARE, "shard": rank, "lasts": _SECONDS, "giver": rank, "taker": rank, "cpu": _QUOTA}
     values = config.read_table(table, {"do": lambda word: str(word).strip().lower(), **readers})
-    if values.get("do") not in ACTIONS:
-        raise InputError("do: " + files.unknown(values.get("do", ""), ACTIONS, "action"))
-    return Event(**values)
+    action = values.pop("do", "")
+    if action not in list(Action):
+        raise InputError("do: " + files.unknown(action, Action, "action"))
+    return Event(Action(action), **values)
 
 
-_SHARE, _SECONDS, _BYTES = _amount("count", 1), _amount("seconds", 3600), _amount("bytes", 1e9)
+_SHARE = _amount("count", 1)
+_SECONDS = _amount("seconds", 3600)
+_BYTES = _amount("bytes", 1e9)
 _QUOTA = _amount("seconds", 10, Fraction)
 _READERS: dict[str, config.Reader] = {
     "about": str,
@@ -145,22 +157,36 @@ def load(name: str) -> Drill:
     if not path.exists() and not path.suffix:
         raise InputError(files.unknown(name, shipped(), "scenario"), "See `fleetctl drill --list`.")
     drill = Drill(name=path.stem, **config.read_file(path, _READERS, FORMAT))
-    provider, quotas = drill.provider, dict.fromkeys(range(1, drill.tenants + 1), drill.turns.cpu_quota)
-    faults = [] if drill.admitted else ["admitted: give at least one number"]
+    faults = [f"{path}: {fault}" for fault in _faults(drill)]
+    if faults:
+        raise InputError("\n".join(faults))
+    return drill
+
+
+def _faults(drill: Drill) -> Iterator[str]:
+    """What is wrong between keys that are each right."""
+    provider = drill.provider
+    if not drill.admitted:
+        yield "admitted: give at least one number"
     if provider.rate_limited + provider.server_errors + provider.permanent_errors > 1:
-        faults.append("provider: its error shares add up to more than 100%")
+        yield "provider: its error shares add up to more than 100%"
+    quotas = dict.fromkeys(range(1, drill.tenants + 1), drill.turns.cpu_quota)
     for event in sorted(drill.events, key=lambda event: event.after):
         if event.shard > drill.shards:
-            faults.append(f"events: there is no shard {event.shard}")
-        elif event.do == "move_quota" and max(event.giver, event.taker) > drill.tenants:
-            faults.append(f"events: there is no tenant {max(event.giver, event.taker)}")
-        elif event.do == "move_quota":
-            quotas[event.giver] -= event.cpu
-            quotas[event.taker] += event.cpu
-            faults += [f"events: tenant {event.giver} gives more quota than it has"] * (quotas[event.giver] < 0)
-    if faults:
-        raise InputError("\n".join(f"{path}: {fault}" for fault in faults))
-    return drill
+            yield f"events: there is no shard {event.shard}"
+        elif event.do is Action.MOVE_QUOTA:
+            yield from _faults_of_a_gift(event, quotas)
+
+
+def _faults_of_a_gift(event: Event, quotas: dict[int, Fraction]) -> Iterator[str]:
+    highest = max(event.giver, event.taker)
+    if highest not in quotas:
+        yield f"events: there is no tenant {highest}"
+        return
+    quotas[event.giver] -= event.cpu
+    quotas[event.taker] += event.cpu
+    if quotas[event.giver] < 0:
+        yield f"events: tenant {event.giver} gives more quota than it has"
 
 
 def with_circuits(drill: Drill, circuits: object) -> Drill:

@@ -46,7 +46,10 @@ def turn(cpu: float, memory: float, runaway: str | None, cpu_quota: float, memor
     used, peak = time.process_time() - started, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     # The timer ticks every few milliseconds, and freed memory is reused without touching the limit.
-    ended = ended or ("cpu" if used > cpu_quota else "memory" if peak > memory_quota else None)
+    if ended is None and used > cpu_quota:
+        ended = "cpu"
+    if ended is None and peak > memory_quota:
+        ended = "memory"
     return {"cpu_s": used, "memory_bytes": peak, "ended": ended, "rss_bytes": process.memory_info().rss}
 
 

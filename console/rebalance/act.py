@@ -118,18 +118,8 @@ class Actor:
         record, source = self._book.get(move), self._session.shards[move.source]
         content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source, limit)
         archive = await self._session.keep(source, move.graph, content, "rebalance")
-        self._book.note(
-            move,
-            phase=GraphPhase.LOADING,
-            source=content.seen,
-            archive=archive,
-            previous=record.ancestor,
-            earlier=record.history(without=content.seen.digest),
-            source_health=record.health(End.SOURCE),
-            ours=(*record.ours, observation.target.seen.digest) if record.ours else (),
-            merged=False,
-            turn=self._book.turn,
-        )
+        ours = (*record.ours, observation.target.seen.digest) if record.ours else ()
+        self._book.note(move, **record.loading(content.seen, archive, self._book.turn), ours=ours)
         self._work.equal[move] = observation.target.seen
         self._work.loaded.append(move)
 

@@ -170,9 +170,8 @@ class Adviser:
     def _fuller_archive(seen: Situation, record: Record) -> str | None:
         """An archive with rows that both shards may have lost."""
         if record.merged:  # then the source never had them
-            return (
-                record.previous if seen.target.health.lost_its_disk and seen.target.holds is not Holds.MERGED else None
-            )
+            merge_is_gone = seen.target.health.lost_its_disk and seen.target.holds is not Holds.MERGED
+            return record.previous if merge_is_gone else None
         source_lost_it = seen.source.health.lost_its_disk or seen.source.health is Health.EMPTIED
         target_lost_it = seen.target.health.lost_its_disk or seen.history is History.LOADING
         one_is_whole = seen.history is History.VERIFIED and Holds.AS_COPIED in (seen.source.holds, seen.target.holds)

@@ -23,10 +23,18 @@ from console.rebalance.vouched import Vouched
 from console.settings.access import Access
 from console.support import text
 from console.watch import moves
-from console.watch.moves import Clients, PlanPhase
-from console.watch.state import OpenMove
+from console.watch.moves import Clients
+from console.watch.state import OpenMove, PlanPhase
 from probes.errors import FleetError
 from probes.placement import COMMONS
+
+_PAST_CUTOVER = (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE)
+_LISTS_AT = {  # those that clients may be on
+    Step.COPY: (Clients.OLD,),
+    Step.CUTOVER: (Clients.OLD, Clients.NEW),
+    Step.CLEANUP: (Clients.NEW,),
+    Step.ABORT: (Clients.OLD,),
+}
 
 
 class Mover:
@@ -103,7 +111,7 @@ class Mover:
     async def cleanup(self) -> Outcome:
         """Clients must have switched: the gateway says so, or without one, the operator."""
         await self._refresh()
-        if self.journal.stage.phase not in (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE):
+        if self.journal.stage.phase not in _PAST_CUTOVER:
             advice = f"Pause the writers and run {self._command(Step.CUTOVER)}."
             raise FleetError("refused: this plan has no complete cutover", advice)
         side = await gateway_side(self.access, self.plan, required=True)
@@ -136,8 +144,9 @@ class Mover:
         async def work(todo: list[Move], outcome: Outcome) -> None:
             await self.advance(phase=PlanPhase.ABORTING, cut_over=False, switch=None)
             await self._act(todo, Clients.OLD, outcome)
-            for name in self.session.lost if before.cut_over else ():
-                outcome.notes.append(f"Whatever clients wrote to {name} after the cutover is gone.")
+            if before.cut_over:
+                for name in self.session.lost:
+                    outcome.notes.append(f"Whatever clients wrote to {name} after the cutover is gone.")
             if before.paused:
                 outcome.notes.append("An earlier apply left the writers paused: resume them on the old list.")
             if outcome.ok:
@@ -157,10 +166,7 @@ class Mover:
     def _require_witnesses_or_a_word(self, step: Step, clients: Clients | None) -> None:
         if self.journal.vanished and clients is None:
             forget = self._command(Step.ABORT, "--forget")
-            possible = {Step.CUTOVER: (Clients.OLD, Clients.NEW), Step.CLEANUP: (Clients.NEW,)}.get(
-                step, (Clients.OLD,)
-            )
-            go_on = " or ".join(self._command(step, "--clients", side) for side in possible)
+            go_on = " or ".join(self._command(step, "--clients", side) for side in _LISTS_AT[step])
             raise FleetError(
                 "refused: no shard has this plan's witness, so another account has ended it, or every disk was changed",
                 f"If it was ended, run {forget}. To go on with it, say which list clients use: {go_on}.",
@@ -280,7 +286,7 @@ class Mover:
                 cause = f"it is on {move.source}, which leaves the list, and the plan has no move for it"
                 raise FleetError(cause, "Abort, then plan again; name it with --move if it is still left out.")
 
-        if self.plan.placement != "manual":
+        if self.plan.by_hrw:
             return
         planned = {(move.graph, move.source) for move in todo}
         unplanned = [
@@ -295,9 +301,6 @@ class Mover:
     def _command(self, step: Step, *flags: str) -> str:
         lost = Vouched(lost=self._vouched.lost).flags() if "--forget" not in flags else []
         return f"`{text.command('rebalance', step, self.path, *flags, *lost)}`"
-
-
-_PAST_CUTOVER = (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE)
 
 
 @contextlib.asynccontextmanager

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from console.custody.content import Content, Seen, compute
+from console.custody.content import Content, Seen, compute, rows_of
 from console.custody.health import Health
 from console.custody.move import End, Move
 from console.custody.record import GraphPhase, Record
@@ -15,7 +15,6 @@ from console.repair.edits import PutVector
 from console.repair.lineage import Copies, Lineage, trace
 from console.repair.merge import merge
 from console.watch.moves import Clients
-from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -202,7 +201,7 @@ def _gap(seen: Situation, lineage: Lineage, copies: Copies) -> Gap:
     rules = lineage.rules(seen.leader, copies, winner=None, accepted=seen.accepted)
     if seen.leader is End.SOURCE and seen.clients is not Clients.OLD:  # someone may have deleted the source by hand
         rules = replace(rules, owner=rules.owner.wary())
-    result = merge(leading.rows if leading else Snapshot(), other.rows if other else Snapshot(), rules)
+    result = merge(rows_of(leading), rows_of(other), rules)
     if result.conflicts or not all(isinstance(edit, PutVector) for edit in result.edits):
         return Gap.ROWS
     return Gap.VECTORS if result.edits else Gap.NONE

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from console.custody.move import Move
 from console.support import codec, files
 from console.watch.moves import RESERVED
 from probes.errors import InputError
-from probes.placement import Affinity, Placement
+from probes.placement import Affinity, Placement, PlacementMode
 
 FORMAT = 1
 
@@ -49,7 +49,8 @@ class Plan:
     context: str | None = None
     old: tuple[str, ...]
     new: tuple[str, ...]
-    placement: str = "hrw"  # with manual, the moves are all there is; with hrw, graphs born later move too
+    # With manual placement the moves are all there is. With HRW, graphs born later move too.
+    placement: PlacementMode = PlacementMode.HRW
     old_affinity: str | None = None  # the groups, or None without affinity
     new_affinity: str | None = None
     owners: Mapping[str, str] = field(default_factory=dict)  # graph pattern to agent id, under ACLs
@@ -64,8 +65,14 @@ class Plan:
     @property
     def shards(self) -> tuple[str, ...]:
         """The shards involved."""
-        named = (name for move in self.moves for name in (move.source, move.target))
-        return tuple(dict.fromkeys((*self.old, *self.new) if self.placement == "hrw" else (*named, *self.removed)))
+        if self.by_hrw:
+            return tuple(dict.fromkeys((*self.old, *self.new)))
+        named = [name for move in self.moves for name in (move.source, move.target)]
+        return tuple(dict.fromkeys((*named, *self.removed)))
+
+    @property
+    def by_hrw(self) -> bool:
+        return self.placement is PlacementMode.HRW
 
     @property
     def removed(self) -> tuple[str, ...]:
@@ -77,22 +84,32 @@ class Plan:
 
     def displaced(self, holdings: Mapping[str, Mapping[str, str]]) -> Iterator[Move]:
         """The graphs that are on their owner now and have another under the new list."""
-        if self.placement != "hrw":
+        if not self.by_hrw:
             return
-        before, after = (None if g is None else Affinity(g) for g in (self.old_affinity, self.new_affinity))
-        old, new = Placement(self.old, before), Placement(self.new, after)
-        added = [name for name in self.new if name not in old.endpoints]
+        old = _placement(self.old, self.old_affinity)
+        new = _placement(self.new, self.new_affinity)
         for shard in old.endpoints:
-            # An owner that stays can lose a graph only to a newcomer, which saves hashing the whole list.
-            rivals = Placement([shard, *added], after) if shard in new.endpoints and before == after else new
+            rivals = self._rivals(shard)
             for graph in holdings[shard]:
-                if not graph.startswith(RESERVED) and rivals.owner(graph) != shard and old.owner(graph) == shard:
+                if graph.startswith(RESERVED) or rivals.owner(graph) == shard:
+                    continue
+                if old.owner(graph) == shard:
                     yield Move(graph, shard, new.owner(graph))
+
+    def _rivals(self, shard: str) -> Placement:
+        """An owner that stays can lose a graph only to a newcomer, which saves hashing the whole list."""
+        if shard in self.new and self.old_affinity == self.new_affinity:
+            added = [name for name in self.new if name not in self.old]
+            return _placement([shard, *added], self.new_affinity)
+        return _placement(self.new, self.new_affinity)
 
     def arrived(self, holdings: Mapping[str, Mapping[str, str]]) -> Iterator[Move]:
         """The graphs that are on their owner under the new list, and had another. Clients may have made them there."""
         back = replace(self, old=self.new, new=self.old, old_affinity=self.new_affinity, new_affinity=self.old_affinity)
         return (move.reversed() for move in back.displaced(holdings))
+
+    def warned(self, *warnings: str) -> "Plan":
+        return replace(self, warnings=(*self.warnings, *warnings))
 
     def to_json(self) -> dict[str, Any]:
         names = {"old": "from", "new": "to"}
@@ -100,6 +117,10 @@ class Plan:
 
     def save(self, path: Path) -> None:
         files.write_json(path, self.to_json())
+
+
+def _placement(shards: Sequence[str], groups: str | None) -> Placement:
+    return Placement(shards, None if groups is None else Affinity(groups))
 
 
 def load(path: Path) -> Plan:
@@ -114,15 +135,18 @@ def from_json(document: Mapping[str, Any], path: object) -> Plan:
     except ValueError as error:
         why = re.sub("^old:", "from:", re.sub("^new:", "to:", str(error)))
         raise InputError(f"{path} is not a usable plan: {why}", "Make one with `fleetctl rebalance plan`.") from None
-    derived = hashlib.sha256(repr((plan.old, plan.new, plan.moves)).encode()).hexdigest()[:12]
-    return plan if plan.id else replace(plan, id=derived)
+    if plan.id:
+        return plan
+    digest = hashlib.sha256(repr((plan.old, plan.new, plan.moves)).encode())
+    return replace(plan, id=digest.hexdigest()[:12])
 
 
 def _validate(plan: Plan) -> None:
-    if not re.fullmatch("[0-9a-f]{0,32}", plan.id) or plan.placement not in ("hrw", "manual"):
-        raise ValueError("its id or placement is not one of ours")
-    if not (plan.old and plan.new and all(plan.old) and all(plan.new)):
-        raise ValueError("a list is empty")
+    if not re.fullmatch("[0-9a-f]{0,32}", plan.id):
+        raise ValueError("its id is not one of ours")
+    for shards in (plan.old, plan.new):
+        if not shards or "" in shards:
+            raise ValueError("a list is empty")
     if len({move.graph for move in plan.moves}) < len(plan.moves):
         raise ValueError("it moves one graph twice")
     holdings: dict[str, dict[str, str]] = {shard: {} for shard in plan.old}
@@ -130,5 +154,6 @@ def _validate(plan: Plan) -> None:
         if move.source not in holdings or move.target not in plan.new or move.source == move.target:
             raise ValueError(f"the move of '{move.graph}' is not from an old shard to another, new one")
         holdings[move.source][move.graph] = ""
-    if plan.placement == "hrw" and (wrong := set(plan.moves) - set(plan.displaced(holdings))):
+    wrong = set(plan.moves) - set(plan.displaced(holdings))
+    if plan.by_hrw and wrong:
         raise ValueError(f"clients on its lists would not look for '{wrong.pop().graph}' where it moves it")

@@ -3,160 +3,188 @@
 import contextlib
 import shutil
 import time
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from console.custody import archive
-from console.custody.content import MAX_SNAPSHOT_BYTES, Content, compute
+from console.custody.content import MAX_SNAPSHOT_BYTES, compute
 from console.custody.move import End, Move
 from console.custody.session import Outcome, Session, by_reason, too_large
 from console.custody.shard import Shard
 from console.custody.transfer import content_obstacle
+from console.rebalance.census import Census
 from console.rebalance.plan import Plan, Preflight
 from console.settings import calibration
 from console.support import text
-from probes import errors, tasks
-from probes.engine.client import GraphSize
+from probes import errors
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
 EXPORT_MEMORY_FACTOR = 32  # an export briefly costs the engine this many times the snapshot's size
-_MAX_EXPORTED = 500  # the rest are estimated from their row counts
-_LARGE_ROWS, _LARGE_MEMORY = 20_000, 4_000_000  # too large to export just for a size
+_MOST_EXPORTED = 500  # the rest are estimated from their row counts
+_LARGE_ROWS = 20_000  # too large to export just for a size
+_LARGE_MEMORY = 4_000_000
 _DEFAULT_ROW_BYTES = 400
+_ARCHIVE_HEADER_BYTES = 400
+_ASSUMED_BYTES_PER_S = 20e6
+_MOST_WARNINGS = 10
 
 
-async def sizes(shard: Shard, graphs: list[str]) -> dict[str, GraphSize]:
-    """Sizes in the cheapest way the engine offers. On a signed one, this loads those of `graphs` that are cold."""
-
-    async def count(graph: str) -> None:
-        with contextlib.suppress(errors.EngineError):  # exporting it will say what is wrong
-            known[graph] = await shard.client.count(graph)
-
-    with shard.asking():
-        resources = await shard.client.resources()
-    known = dict(resources.graphs) if resources else {}
-    await tasks.each([graph for graph in graphs if graph not in known], count, limit=32)
-    return known
+async def preflight(session: Session, plan: Plan, census: Census) -> Plan:
+    survey = _Survey(session, plan, census)
+    await survey.run()
+    moves = tuple(map(survey.sized, plan.moves))
+    figures = _figures(session, moves, survey)
+    plan = replace(plan, moves=moves, preflight=figures, refused=survey.refused)
+    return plan.warned(*_set_aside_warnings(survey.trouble), *_room_warnings(plan))
 
 
 class _Survey:
-    def __init__(self, session: Session, plan: Plan, known: Mapping[str, Mapping[str, GraphSize]]) -> None:
-        self.session, self.plan, self.known = session, plan, known
+    """Exports some of the graphs, and checks every move."""
+
+    def __init__(self, session: Session, plan: Plan, census: Census) -> None:
+        self._session = session
+        self._plan = plan
+        self._census = census
         self.refused: dict[str, str] = {}
         self.trouble = Outcome("plan")
         self.measured: dict[Move, int] = {}
-        self.packed = self.unpacked = 0
+        self.measuring_s = 0.0
+        self._bytes_per_row: float = _DEFAULT_ROW_BYTES
+        self._packed = 0
+        self._unpacked = 0
 
-    def rows(self, move: Move) -> int:
-        size = self.known[move.source].get(move.graph)
-        return size.nodes + size.edges if size else 0
+    async def run(self) -> None:
+        session, moves = self._session, self._plan.moves
+        started = time.monotonic()
+        await session.each("measuring", self._to_export(), self._measure, self.trouble)
+        self.measuring_s = time.monotonic() - started
+        rows = sum(map(self._rows, self.measured))
+        if rows:
+            self._bytes_per_row = sum(self.measured.values()) / rows
+        await session.each("checking", moves, self._check, self.trouble)
+        for end in End:
+            await session.each_shard(moves, end, Shard.require_whole, self.trouble)
 
-    def converts(self, move: Move) -> bool:
-        source, target = self.session.ends(move)
-        return source.client.format is not target.client.format or target.client.signed
+    @property
+    def compression(self) -> float:
+        return self._packed / self._unpacked if self._unpacked else 1
 
-    def to_export(self) -> list[Move]:
+    def sized(self, move: Move) -> Move:
+        if move in self.measured:
+            return replace(move, bytes=self.measured[move])
+        # Properties appear once as integers and once more, in hex, in the ledger.
+        from_memory = 3 * self._census.memory(move.source, move.graph)
+        from_rows = round(self._rows(move) * self._bytes_per_row)
+        return replace(move, bytes=from_memory or from_rows, estimated=True)
+
+    def _rows(self, move: Move) -> int:
+        return self._census.rows(move.source, move.graph)
+
+    def _is_large(self, move: Move) -> bool:
+        return self._rows(move) > _LARGE_ROWS or self._census.memory(move.source, move.graph) > _LARGE_MEMORY
+
+    def _may_be_refused(self, move: Move) -> bool:
+        source, target = self._session.ends(move)
+        return source.client.format is not target.client.format or target.traits.refuses_some_rows
+
+    def _to_export(self) -> list[Move]:
         """Those whose content must be checked, and a spread of the others."""
+        to_check = []
         small = []
-        for move in self.plan.moves:
-            size = self.known[move.source].get(move.graph)
-            large = self.rows(move) > _LARGE_ROWS or (size and (size.memory_bytes or 0) > _LARGE_MEMORY)
-            if not large and not self.converts(move):
+        for move in self._plan.moves:
+            if self._may_be_refused(move):
+                to_check.append(move)
+            elif not self._is_large(move):
                 small.append(move)
-        small.sort(key=self.rows, reverse=True)
-        return [*filter(self.converts, self.plan.moves), *small[:: 1 + len(small) // _MAX_EXPORTED]]
+        small.sort(key=self._rows, reverse=True)
+        stride = 1 + len(small) // _MOST_EXPORTED
+        return to_check + small[::stride]
 
-    async def check(self, move: Move, _: int) -> None:
-        source, target = self.session.ends(move)
-        graph_type = source.graphs.get(move.graph, "Agent")
-        if why := target.obstacle(move.graph):
-            self.refused[move.graph] = why
-        elif target.graphs.get(move.graph) != graph_type:
-            await self.session.owner(move.graph, graph_type, source, target, self.plan.owners)
-        elif (there := self.known[move.target].get(move.graph)) and there.nodes:
-            which = "its own __commons__" if move.graph == COMMONS else "a graph of that name"
-            raise FleetError(
-                f"{move.target} has {which}, with content", "Unless it is our copy, run `fleetctl repair`."
-            )
-
-    async def measure(self, move: Move, limit: int) -> None:
-        source, target = self.session.ends(move)
+    async def _measure(self, move: Move, limit: int) -> None:
         try:
-            found = await (source.read if self.converts(move) else source.export)(move.graph, limit)
+            if self._may_be_refused(move):
+                await self._measure_and_check_rows(move, limit)
+            else:
+                await self._measure_size(move, limit)
         except errors.TooLarge as error:
             self.measured[move] = error.size
             if error.size > MAX_SNAPSHOT_BYTES:
                 self.refused[move.graph] = too_large(error.size).cause
-            elif self.converts(move):
-                raise
+            elif self._may_be_refused(move):
+                raise  # to be called again with a higher limit
+
+    async def _measure_and_check_rows(self, move: Move, limit: int) -> None:
+        source, target = self._session.ends(move)
+        content = await source.read(move.graph, limit)
+        if content is None:
             return
-        form = target.client.format
-        if isinstance(found, Content) and (why := await compute(limit, lambda: content_obstacle(found.rows, form))):
+        why = await compute(limit, lambda: content_obstacle(content.rows, target))
+        if why:
             self.refused[move.graph] = why
-        if found:
-            self.measured[move] = len(found.data) if isinstance(found, Content) else found.size
-            if self.unpacked < 2_000_000:
-                data = (found.data if isinstance(found, Content) else found.decode())[:1_000_000]
-                self.packed, self.unpacked = self.packed + len(archive.compress(data)), self.unpacked + len(data)
-            if not isinstance(found, Content) and b"REMOVE_NODE|" in found.encoded:
-                await source.read(move.graph, limit)  # refuses if those were evictions
+        self.measured[move] = len(content.data)
+        if self._wants_sample:
+            self._sample(content.data)
 
-    def sized(self) -> tuple[Move, ...]:
-        rows = sum(map(self.rows, self.measured))
-        per_row = sum(self.measured.values()) / rows if rows else _DEFAULT_ROW_BYTES
+    async def _measure_size(self, move: Move, limit: int) -> None:
+        source = self._session.shards[move.source]
+        export = await source.export(move.graph, limit)
+        if export is None:
+            return
+        self.measured[move] = export.size
+        if self._wants_sample:
+            self._sample(export.decode())
+        if b"REMOVE_NODE|" in export.encoded:
+            await source.read(move.graph, limit)  # refuses if those were evictions
 
-        def estimate(move: Move) -> int:
-            size = self.known[move.source].get(move.graph)
-            # Properties appear once as integers and once more, in hex, in the ledger.
-            return 3 * size.memory_bytes if size and size.memory_bytes else round(self.rows(move) * per_row)
+    @property
+    def _wants_sample(self) -> bool:
+        return self._unpacked < 2_000_000
 
-        return tuple(
-            replace(move, bytes=self.measured[move])
-            if move in self.measured
-            else replace(move, bytes=estimate(move), estimated=True)
-            for move in self.plan.moves
-        )
+    def _sample(self, data: bytes) -> None:
+        """Learn how well these graphs compress."""
+        data = data[:1_000_000]
+        self._packed += len(archive.compress(data))
+        self._unpacked += len(data)
+
+    async def _check(self, move: Move, _limit: int) -> None:
+        source, target = self._session.ends(move)
+        graph_type = source.graphs.get(move.graph, "Agent")
+        why = target.obstacle(move.graph)
+        if why:
+            self.refused[move.graph] = why
+        elif target.graphs.get(move.graph) != graph_type:
+            await self._session.owner(move.graph, graph_type, source, target, self._plan.owners)
+        elif self._census.nodes(move.target, move.graph):
+            which = "its own __commons__" if move.graph == COMMONS else "a graph of that name"
+            advice = "Unless it is our copy, run `fleetctl repair`."
+            raise FleetError(f"{move.target} has {which}, with content", advice)
 
 
-async def preflight(session: Session, plan: Plan, known: Mapping[str, Mapping[str, GraphSize]]) -> Plan:
-    survey = _Survey(session, plan, known)
-    exported, started = survey.to_export(), time.monotonic()
-    await session.each("measuring", exported, survey.measure, survey.trouble)
-    took = time.monotonic() - started
-    await session.each("checking", plan.moves, survey.check, survey.trouble)
-    for end in End:
-        await session.each_shard(plan.moves, end, Shard.require_whole, survey.trouble)
-
-    moves, state_dir = survey.sized(), session.access.settings.state_dir
-    total = sum(move.bytes or 0 for move in moves)
-    largest = max(moves, key=lambda move: move.bytes or 0, default=None)
-    scale = max(total / max(1, sum(survey.measured.values())), len(moves) / max(1, len(survey.measured)))
+def _figures(session: Session, moves: tuple[Move, ...], survey: _Survey) -> Preflight:
+    state_dir = session.access.settings.state_dir
+    sizes = {move.graph: move.bytes or 0 for move in moves}
+    total = sum(sizes.values())
+    largest = max(sizes.values(), default=0)
     versions = {session.shards[move.source].client.version for move in moves}
-    pause, basis = _calibrated_pause(state_dir, versions, total) or (
-        2 * took * scale if survey.measured else 2 * total / 20e6,
-        "from the exports made for this plan" if survey.measured else "at an assumed 20 MB/s",
-    )
-    figures = Preflight(
+    pause, basis = _calibrated_pause(state_dir, versions, total) or _rough_pause(survey, total, len(moves))
+    return Preflight(
         bytes=total,
         estimated=any(move.estimated for move in moves),
-        largest_graph=largest.graph if largest else None,
-        largest_bytes=(largest.bytes or 0) if largest else 0,
-        export_memory_bytes=EXPORT_MEMORY_FACTOR * (largest.bytes or 0) if largest else 0,
-        archive_bytes=round(total * (survey.packed / survey.unpacked if survey.unpacked else 1)) + 400 * len(moves),
-        archive_free_bytes=shutil.disk_usage(next(p for p in (state_dir, *state_dir.parents) if p.exists())).free,
+        largest_graph=max(sizes, key=sizes.__getitem__, default=None),
+        largest_bytes=largest,
+        export_memory_bytes=EXPORT_MEMORY_FACTOR * largest,
+        archive_bytes=round(total * survey.compression) + _ARCHIVE_HEADER_BYTES * len(moves),
+        archive_free_bytes=_free_bytes(state_dir),
         pause_s=round(pause, 3),
         pause_basis=basis,
     )
-    reasons = by_reason(survey.trouble.set_aside)
-    warnings = [f"{text.some(graphs)} will be set aside: {why}" for why, graphs in reasons.items()]
-    warnings[10:] = [f"{len(warnings) - 10:,} more graphs will be set aside."] if len(warnings) > 10 else []
-    if figures.archive_bytes > (figures.archive_free_bytes or 0):
-        warnings.append("The archive will not fit. Free some space, or point XDG_STATE_HOME at a larger disk.")
-    if figures.largest_bytes > MAX_SNAPSHOT_BYTES and figures.largest_graph not in survey.refused:
-        warnings.append(f"{figures.largest_graph} may be over the largest size, {text.size(MAX_SNAPSHOT_BYTES)}.")
-    return replace(plan, moves=moves, preflight=figures, refused=survey.refused, warnings=(*plan.warnings, *warnings))
+
+
+def _free_bytes(folder: Path) -> int:
+    while not folder.exists():
+        folder = folder.parent
+    return shutil.disk_usage(folder).free
 
 
 def _calibrated_pause(state_dir: Path, versions: set[str], total: int) -> tuple[float, str] | None:
@@ -164,10 +192,37 @@ def _calibrated_pause(state_dir: Path, versions: set[str], total: int) -> tuple[
     for name in calibration.names(state_dir):
         with contextlib.suppress(FleetError, KeyError, ZeroDivisionError):
             saved = calibration.load(state_dir, name)
-            if {saved.engine_version} == versions:
-                checkpoint = saved.figures.get("checkpoint_s")
-                seconds = 2 * total / saved.figures["export_bytes_per_s"].value + (
-                    checkpoint.value if checkpoint else 0
-                )
-                return seconds, f"from the calibration {name}"
+            if {saved.engine_version} != versions:
+                continue
+            seconds = 2 * total / saved.figures["export_bytes_per_s"].value
+            if "checkpoint_s" in saved.figures:
+                seconds += saved.figures["checkpoint_s"].value
+            return seconds, f"from the calibration {name}"
     return None
+
+
+def _rough_pause(survey: _Survey, total: int, graphs: int) -> tuple[float, str]:
+    if not survey.measured:
+        return 2 * total / _ASSUMED_BYTES_PER_S, f"at an assumed {text.size(_ASSUMED_BYTES_PER_S)}/s"
+    by_bytes = total / max(1, sum(survey.measured.values()))
+    by_graphs = graphs / len(survey.measured)
+    return 2 * survey.measuring_s * max(by_bytes, by_graphs), "from the exports made for this plan"
+
+
+def _set_aside_warnings(trouble: Outcome) -> list[str]:
+    reasons = by_reason(trouble.set_aside)
+    warnings = [f"{text.some(graphs)} will be set aside: {why}" for why, graphs in reasons.items()]
+    more = len(warnings) - _MOST_WARNINGS
+    if more > 0:
+        return [*warnings[:_MOST_WARNINGS], f"{more:,} more graphs will be set aside."]
+    return warnings
+
+
+def _room_warnings(plan: Plan) -> list[str]:
+    figures = plan.preflight
+    warnings = []
+    if figures.archive_bytes > (figures.archive_free_bytes or 0):
+        warnings.append("The archive will not fit. Free some space, or point XDG_STATE_HOME at a larger disk.")
+    if figures.largest_bytes > MAX_SNAPSHOT_BYTES and figures.largest_graph not in plan.refused:
+        warnings.append(f"{figures.largest_graph} may be over the largest size, {text.size(MAX_SNAPSHOT_BYTES)}.")
+    return warnings

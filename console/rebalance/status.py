@@ -6,19 +6,24 @@ from pathlib import Path
 
 from console.custody.archive import Archive
 from console.custody.journal import Journal
+from console.custody.record import GraphPhase, Stage
 from console.custody.session import Outcome, by_reason
 from console.rebalance.plan import Plan
+from console.rebalance.situation import Step
 from console.rebalance.vouched import Vouched
+from console.rebalance.wish import Wish
 from console.support import text
 from console.watch import moves
-from console.watch.findings.fleet import NEXT_PHASE
-from console.watch.moves import PlanPhase
+from console.watch.state import PlanPhase
+
+_MOST_MOVES_NAMED = 10
+_VERBS = {"copy": "copied", "cutover": "synced", "cleanup": "source copies deleted", "abort": "removed"}
 
 
 @dataclass(frozen=True)
 class Status:
     id: str
-    phase: str
+    phase: PlanPhase
     running: bool
     writers_paused: bool
     graphs: dict[str, int]  # by phase
@@ -27,45 +32,16 @@ class Status:
     next_step: str
     way_back: str
     archive: str
-    phases: dict[str, str]  # by graph
+    phases: dict[str, GraphPhase]  # by graph
     lost_shards: tuple[str, ...]
 
 
 def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = None) -> Status:
     """From this host's journal, unless another is given."""
     journal = journal or Journal(moves.folder(state_dir, plan.id)).load()
-    stage, archive = journal.stage, Archive(state_dir).folder
+    stage = journal.stage
     records = {move: journal.get(move) for move in (*plan.moves, *journal.records)}
-    step = None if stage.phase == "done" else {"planned": "copy", "aborted": "copy"} | NEXT_PHASE
-    following = None if step is None else step.get(stage.phase, "cleanup")
-
-    def run(name: str, *flags: str) -> str:
-        return f"`{text.command('rebalance', name, path, *flags)}`"
-
-    switch = f"Switch every client to {','.join(plan.new)}" if plan.placement == "hrw" else "Give your resolver the map"
-    words = {
-        None: "This plan is finished.",
-        "cutover": f"Pause the writers, then run {run('cutover')}.",
-        "cleanup": f"{switch}, resume the writers, then run {run('cleanup')}.",
-    }.get(following if stage.phase != "cleaning up" else "", f"Run {run(following or '')}.")
-    if stage.paused:
-        words = "THE WRITERS ARE PAUSED. Run the same apply again: it finishes the move or resumes them."
-    if any(record.source_deleted for record in records.values()):
-        back = ["--to", ",".join(plan.old)] if plan.placement == "hrw" else []
-        back += [word for move in plan.moves if not back for word in ("--move", f"{move.graph}={move.source}")][:20]
-        way_back = (
-            f"A reverse plan keeps every write since the switch: `{text.command('rebalance', 'plan', *back)} -o PLAN`. "
-            f"For a graph as it was at the cutover, `fleetctl snapshot restore` takes it from the archive."
-        )
-    elif stage.cut_over:
-        way_back = (
-            f"If no client has used the new list, {run('abort')}. Otherwise pause the writers, put them on the old "
-            f"list, and bring their writes back with {run('abort', '--clients', 'old', '--merge')}."
-        )
-    elif stage.phase in (PlanPhase.PLANNED, PlanPhase.ABORTED, PlanPhase.DONE):
-        way_back = "None is needed: the fleet is as it was."
-    else:
-        way_back = f"{run('abort')} removes our copies; the sources are untouched."
+    cleanup_has_begun = any(record.source_deleted for record in records.values())
     return Status(
         id=plan.id,
         phase=stage.phase,
@@ -73,12 +49,56 @@ def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = No
         writers_paused=stage.paused,
         graphs=dict(Counter(record.phase for record in records.values())),
         set_aside={move.graph: record.error for move, record in records.items() if record.error},
-        next=following,
-        next_step=words,
-        way_back=way_back,
-        archive=str(archive),
+        next=stage.phase.next_step,
+        next_step=_next_step(plan, path, stage),
+        way_back=_reverse_plan(plan) if cleanup_has_begun else _way_back(path, stage),
+        archive=str(Archive(state_dir).folder),
         phases={move.graph: record.phase for move, record in records.items()},
         lost_shards=stage.lost,
+    )
+
+
+def _command(step: str, path: Path, *flags: str) -> str:
+    return f"`{text.command('rebalance', step, path, *flags)}`"
+
+
+def _next_step(plan: Plan, path: Path, stage: Stage) -> str:
+    if stage.paused:
+        return "THE WRITERS ARE PAUSED. Run the same apply again: it finishes the move or resumes them."
+    step = stage.phase.next_step
+    if step is None:
+        return "This plan is finished."
+    command = _command(step, path)
+    if step == Step.CUTOVER:
+        return f"Pause the writers, then run {command}."
+    if stage.phase is PlanPhase.CUT_OVER:
+        switch = f"Switch every client to {','.join(plan.new)}" if plan.by_hrw else "Give your resolver the map"
+        return f"{switch}, resume the writers, then run {command}."
+    return f"Run {command}."
+
+
+def _way_back(path: Path, stage: Stage) -> str:
+    abort = _command(Step.ABORT, path)
+    if stage.cut_over:
+        merge_back = _command(Step.ABORT, path, "--clients", "old", "--merge")
+        return (
+            f"If no client has used the new list, {abort}. Otherwise pause the writers, put them on the old "
+            f"list, and bring their writes back with {merge_back}."
+        )
+    if stage.phase is PlanPhase.PLANNED or stage.phase.finished:
+        return "None is needed: the fleet is as it was."
+    return f"{abort} removes our copies; the sources are untouched."
+
+
+def _reverse_plan(plan: Plan) -> str:
+    if plan.by_hrw:
+        back = Wish(to=plan.old)
+    else:
+        back = Wish(moves={move.graph: move.source for move in plan.moves[:_MOST_MOVES_NAMED]})
+    command = text.command("rebalance", "plan", *back.flags())
+    return (
+        f"A reverse plan keeps every write since the switch: `{command} -o PLAN`. "
+        "For a graph as it was at the cutover, `fleetctl snapshot restore` takes it from the archive."
     )
 
 
@@ -100,7 +120,8 @@ def question(plan: Plan, step: str, vouched: Vouched | None = None) -> str:
 
 
 def preflight_lines(plan: Plan) -> list[tuple[str, str]]:
-    figures, about = plan.preflight, "about " if plan.preflight.estimated else ""
+    figures = plan.preflight
+    about = "about " if figures.estimated else ""
     lines = [("To move", f"{text.plural(len(plan.moves), 'graph')}, {about}{text.size(figures.bytes)}")]
     if figures.largest_graph is not None:
         lines += [
@@ -113,13 +134,12 @@ def preflight_lines(plan: Plan) -> list[tuple[str, str]]:
 
 
 def summary(outcome: Outcome) -> str:
-    verb = {"copy": "copied", "cutover": "synced", "cleanup": "source copies deleted", "abort": "removed"}.get(
-        outcome.step, "changed"
-    )
-    line = f"{outcome.step}: {outcome.changed:,} {verb}, {outcome.unchanged:,} needed nothing"
-    line += f", {len(outcome.set_aside):,} SET ASIDE" if outcome.set_aside else ""
-    line += f", {len(outcome.lost):,} affected by a lost shard" if outcome.lost else ""
-    return f"{line}, in {text.duration(outcome.seconds)}"
+    parts = [f"{outcome.changed:,} {_VERBS.get(outcome.step, 'changed')}", f"{outcome.unchanged:,} needed nothing"]
+    if outcome.set_aside:
+        parts.append(f"{len(outcome.set_aside):,} SET ASIDE")
+    if outcome.lost:
+        parts.append(f"{len(outcome.lost):,} affected by a lost shard")
+    return f"{outcome.step}: {', '.join(parts)}, in {text.duration(outcome.seconds)}"
 
 
 def grouped(set_aside: dict[str, str], limit: int = 5) -> list[str]:

@@ -13,8 +13,9 @@ from console.custody.move import End, Move
 from console.custody.record import GraphPhase, Record
 from console.custody.session import Outcome, Session
 from console.support import text
-from console.watch.moves import RESERVED, Clients, PlanPhase
-from probes.placement import COMMONS, Placement
+from console.watch.moves import RESERVED, Clients
+from console.watch.state import PlanPhase
+from probes.placement import COMMONS, Placement, PlacementMode
 
 
 class Stance(enum.Enum):
@@ -84,14 +85,10 @@ class Survey:
     def _closed_records(self) -> dict[Move, Record]:
         """From this account's ended plans and earlier repairs. No witness has watched their shards since."""
         open_paths = {book.path for book in self.books}
-        latest: dict[Move, Record] = {}
-        for journal in precedent.journals(self.session.access.settings.state_dir):
-            for move, record in () if journal.path in open_paths else journal.records.items():
-                if record.ancestor and (move not in latest or record.at >= latest[move].at):
-                    latest[move] = record
-        for move, record in _unfinished_merges(self.session.access.settings.state_dir).items():
-            if move not in latest or record.at >= latest[move].at:
-                latest[move] = record
+        state_dir = self.session.access.settings.state_dir
+        ended = [journal for journal in precedent.journals(state_dir) if journal.path not in open_paths]
+        with_ancestor = [(move, record) for each in ended for move, record in each.records.items() if record.ancestor]
+        latest = _latest([*with_ancestor, *_unfinished_merges(state_dir).items()])
         return {
             move: replace(
                 record,
@@ -105,13 +102,13 @@ class Survey:
         listed, stage = set(self._shards), book.stage
         if stage.closed:  # without a shard that is now back
             return Stance.FINISH if stage.phase is PlanPhase.DONE else Stance.UNDO
-        by_hashing = self.session.access.settings.placement == "hrw" and set(book.old) != set(book.new)
+        by_hashing = self.session.access.settings.placement is PlacementMode.HRW and set(book.old) != set(book.new)
         if by_hashing and listed == set(book.new) and await self._clients_have_switched(book, clients):
             return Stance.FINISH
         had_switched = stage.cut_over or stage.phase is PlanPhase.ABORTING
         if by_hashing and listed == set(book.old) and had_switched and clients is Clients.OLD:
             return Stance.UNDO
-        if self.session.access.settings.placement == "hrw":
+        if self.session.access.settings.placement is PlacementMode.HRW:
             self._outcome.notes.append(self._left_alone(book, on_its_new_list=by_hashing and listed == set(book.new)))
         return Stance.LEAVE
 
@@ -160,7 +157,8 @@ class Survey:
         found = []
         for name, shard in self.session.shards.items():
             for graph in shard.graphs:
-                if graph.startswith(RESERVED) or (owner := placement.owner(graph)) == name:
+                owner = placement.owner(graph)
+                if graph.startswith(RESERVED) or owner == name:
                     continue
                 if not self._is_part_of_a_plan(graph, name, claims):
                     found.append(Move(graph, name, owner))
@@ -191,14 +189,16 @@ class Survey:
         return [move for move in todo if move not in spare]
 
 
+def _latest(records: list[tuple[Move, Record]]) -> dict[Move, Record]:
+    return dict(sorted(records, key=lambda item: item[1].at))
+
+
 def _unfinished_merges(state_dir: Path) -> dict[Move, Record]:
     """Strays that a repair has merged and not deleted: for a conflict, or as a client was still writing to them."""
-    latest: dict[Move, Record] = {}
-    for journal in precedent.journals(state_dir, of="repairs"):
-        for move, record in journal.records.items():
-            merged_or_deleted = record.previous or record.phase is GraphPhase.DELETED
-            if merged_or_deleted and (move not in latest or record.at >= latest[move].at):
-                latest[move] = record
+    records = [item for journal in precedent.journals(state_dir, of="repairs") for item in journal.records.items()]
+    latest = _latest(
+        [(move, record) for move, record in records if record.previous or record.phase is GraphPhase.DELETED]
+    )
     return {move: record for move, record in latest.items() if record.phase is GraphPhase.LOADING}
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from console.custody.content import EMPTY, Content, Seen, compute
+from console.custody.content import EMPTY, Content, Seen, compute, rows_of
 from console.custody.health import Health
 from console.custody.journal import Journal
 from console.custody.logbook import Logbook
@@ -13,7 +13,6 @@ from console.custody.session import Session
 from console.repair.lineage import Copies, Lineage, trace
 from console.repair.merge import Merge, Rules, Winner, merge
 from console.repair.reunite import Reunion
-from probes.engine.snapshot import Snapshot
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Comparison:
         return self.copies[self.owner]
 
     async def preview(self) -> Merge:
-        return await compute(self.limit, lambda: merge(_rows(self.there), _rows(self.stray), self.rules))
+        return await compute(self.limit, lambda: merge(rows_of(self.there), rows_of(self.stray), self.rules))
 
     async def merge(self, owners: Mapping[str, str], reason: str) -> Merged:
         """Archive both copies, then give the owner the stray's changes."""
@@ -72,8 +71,9 @@ async def compare(
     # The owner is read last, so that the merge's first edits follow that look closely.
     copies = {end: await session.shards[move.at(end)].read(move.graph, limit) for end in (owner.other, owner)}
     lineage = await trace(session.archive, record, copies)
-    for end in () if accepted else End:
-        await lineage.require_nothing_hidden(session.shards[move.at(end)], move.graph, copies[end], limit)
+    if not accepted:
+        for end in End:
+            await lineage.require_nothing_hidden(session.shards[move.at(end)], move.graph, copies[end], limit)
     rules = lineage.rules(owner, copies, winner=winner, accepted=accepted)
     return Comparison(session, move, owner, copies, lineage, rules, limit)
 
@@ -104,7 +104,3 @@ def note_merged(journal: Journal, move: Move, merged: Merged) -> None:
         target_health=Health.INTACT,
         turn=journal.turn,
     )
-
-
-def _rows(content: Content | None) -> Snapshot:
-    return content.rows if content else Snapshot()

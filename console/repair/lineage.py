@@ -5,7 +5,7 @@ import contextlib
 from dataclasses import dataclass
 
 from console.custody.archive import Archive
-from console.custody.content import Content
+from console.custody.content import Content, rows_of
 from console.custody.health import Health
 from console.custody.move import End
 from console.custody.record import Record
@@ -25,7 +25,7 @@ class Lineage:
 
     def was_wiped(self, copy: Content | None) -> bool:
         """Whether the graph was deleted or emptied on that side, whatever has been written to it since."""
-        return self.ancestor is not None and begun_anew(copy.rows if copy else Snapshot(), self.ancestor)
+        return self.ancestor is not None and begun_anew(rows_of(copy), self.ancestor)
 
     def rules(self, owner: End, copies: Copies, *, winner: Winner | None, accepted: bool) -> Rules:
         """For a merge into one end. With `accepted`, the operator says that all that differs there is clients' work."""

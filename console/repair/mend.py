@@ -22,7 +22,8 @@ from console.settings.access import Access
 from console.settings.resolve import require_sound
 from console.support import text
 from console.watch import moves
-from console.watch.moves import Clients, PlanPhase
+from console.watch.moves import Clients
+from console.watch.state import PlanPhase, StrayKind
 from probes.errors import FleetError
 
 
@@ -39,7 +40,8 @@ class Request:
     def words(self) -> list[str]:
         """The same as a command line."""
         words = ["repair", "--yes"] if self.change else ["repair"]
-        words += ["--clients", self.clients] if self.clients else []
+        if self.clients:
+            words += ["--clients", self.clients]
         repeated = {
             "--also": self.also,
             "--lost": self.lost,
@@ -47,7 +49,10 @@ class Request:
             "--owner": [f"{graph}={agent}" for graph, agent in self.owners.items()],
             "--prefer": [winner if graph == "*" else f"{graph}={winner}" for graph, winner in self.prefer.items()],
         }
-        return words + [word for flag, values in repeated.items() for value in values for word in (flag, value)]
+        for flag, values in repeated.items():
+            for value in values:
+                words += [flag, value]
+        return words
 
 
 @dataclass
@@ -55,7 +60,7 @@ class Case:
     graph: str
     shard: str
     owner: str
-    kind: str  # misplaced, split or leftover
+    kind: StrayKind
     adds: str
     conflicts: tuple[str, ...]
     ancestor: bool
@@ -129,8 +134,8 @@ class _Repairer:
         elif todo:
             await self._mend_all(todo)
         self._report_on_lost_shards(strays)
-        for name in self._request.also if self._request.change else ():
-            if name not in self._shards and name in opened.shards:
+        for name in self._request.also:
+            if self._request.change and name not in self._shards and name in opened.shards:
                 outcome.notes.append(await deletion.stop_verdict(opened, name, self._shards))
         return Repair(sorted(self._cases.values(), key=lambda case: (case.graph, case.shard)), outcome)
 
@@ -280,11 +285,11 @@ class _Repairer:
 def _case(stray: Move, comparison: Comparison, result: Merge) -> Case:
     there, copy = comparison.there, comparison.stray
     if there is None or (there.seen.empty and copy and not copy.seen.empty):
-        kind = "misplaced"
+        kind = StrayKind.MISPLACED
     elif result.edits or result.conflicts:
-        kind = "split"
+        kind = StrayKind.SPLIT
     else:
-        kind = "leftover"
+        kind = StrayKind.LEFTOVER
     winner = None
     if result.conflicts and not result.open_conflicts:
         winner = comparison.rules.winner or Winner.OWNER

@@ -7,10 +7,11 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from console.custody.content import Content, compute, raw_hash
+from console.custody.content import Content, compute, rows_of
+from console.custody.drivers.base import Traits
 from console.custody.move import Move
 from console.custody.session import Session
-from console.custody.transfer import TargetChanged, refusal
+from console.custody.transfer import refusal, require_unchanged
 from console.repair import edits as editing
 from console.repair.copies import edge_removals, node_removal, removals
 from console.repair.edits import Edit, PutEdges, PutNode, PutVector, RemoveNode, Row
@@ -53,7 +54,9 @@ class Reunion:
         result = await self._merge(there)
         total.stay_deleted = result.stay_deleted
         self.rules = replace(self.rules, revived=result.revived)
-        await self._prepare(there, result)
+        self._require_storable(rows_of(there), result)
+        if self._must_create(there, result):
+            await self._create(there)
         while True:
             # What differs in a row after we have written it is a client's later write.
             known = self._done | {conflict.row for conflict in total.conflicts}
@@ -61,7 +64,7 @@ class Reunion:
             todo = [edit for edit in result.edits if edit.row not in self._done]
             if not todo:
                 return total
-            before = there.rows if there else Snapshot()
+            before = rows_of(there)
             deadline = clock() + max(_SHORTEST_ROUND_S, _ROUND_PER_LOOK * (clock() - look_began))
             made = await self._edit(todo, before, deadline)
             total.edits += made
@@ -75,30 +78,35 @@ class Reunion:
             result = await self._merge(there)
 
     async def _merge(self, there: Content | None) -> Merge:
-        return await compute(self.limit, lambda: merge(there.rows if there else Snapshot(), self.stray, self.rules))
+        return await compute(self.limit, lambda: merge(rows_of(there), self.stray, self.rules))
 
-    async def _prepare(self, there: Content | None, result: Merge) -> None:
-        """Refuse what the owner cannot hold, and create the graph if it is needed."""
+    def _require_storable(self, have: Snapshot, result: Merge) -> None:
+        extras = self.stray.extras
+        if extras and extras != have.extras and not self.rules.only_add:
+            raise refusal(f"its {', '.join(extras)} cannot be added to a live graph")
+        if result.edits:
+            why = snapshot.obstacle(_after(have, result.edits), self._owner.client.format)
+            if why:
+                raise refusal(why)
+
+    def _must_create(self, there: Content | None, result: Merge) -> bool:
+        if self.move.graph == COMMONS:
+            return False
+        if there is None:
+            return bool(result.edits) or self.stray.empty
+        a_shell_of_the_wrong_type = there.seen.empty and self._owner.graphs.get(self.move.graph) != self.graph_type
+        return a_shell_of_the_wrong_type and bool(result.edits)
+
+    async def _create(self, shell: Content | None) -> None:
         owner, graph = self._owner, self.move.graph
-        have = there.rows if there else Snapshot()
-        if self.stray.extras and self.stray.extras != have.extras and not self.rules.only_add:
-            raise refusal(f"its {', '.join(self.stray.extras)} cannot be added to a live graph")
-        if result.edits and (why := snapshot.obstacle(_after(have, result.edits), owner.client.format)):
-            raise refusal(why)
-        missing = there is None and (bool(result.edits) or self.stray.empty)
-        wrong_shell = there is not None and there.seen.empty and owner.graphs.get(graph) != self.graph_type
-        if graph == COMMONS or not (missing or (wrong_shell and result.edits)):
-            return
-        if missing and (why := owner.obstacle(graph)):
+        if shell is None and (why := owner.obstacle(graph)):
             raise refusal(why)
         stray_shard = self.session.shards.get(self.move.source)
         agent = await self.session.owner(graph, self.graph_type, stray_shard, owner, self.owners)
-        if there:
-            export = await owner.export(graph, self.limit)
-            if export is None or raw_hash(export) != there.seen.raw:
-                raise TargetChanged(self.move)
+        if shell:
+            await require_unchanged(owner, self.move, shell.seen, self.limit)
         with contextlib.suppress(errors.GraphExists):  # a client got there first, and the next look will show it
-            await owner.create(graph, self.graph_type, agent, replace=there is not None)
+            await owner.create(graph, self.graph_type, agent, replace=shell is not None)
 
     async def _edit(self, todo: Sequence[Edit], before: Snapshot, deadline: float) -> list[Edit]:
         """Make edits until the deadline. Returns those made."""
@@ -152,8 +160,8 @@ class Reunion:
 
     def _require_applied(self, made: Sequence[Edit], before: Snapshot, there: Content | None) -> None:
         """A row must have changed, though perhaps again since. An engine can answer ok and keep nothing."""
-        now = there.rows if there else Snapshot()
-        if ignored := _without_effect(made, before, now, signed=self._owner.client.signed):
+        now = rows_of(there)
+        if ignored := _without_effect(made, before, now, traits=self._owner.traits):
             raise FleetError(f"{self.move.target} still lacks {editing.describe(ignored)} of it", "Run this again.")
 
 
@@ -178,7 +186,7 @@ def _after(have: Snapshot, edits: Sequence[Edit]) -> Snapshot:
     return result
 
 
-def _without_effect(made: Sequence[Edit], before: Snapshot, now: Snapshot, *, signed: bool) -> list[Edit]:
+def _without_effect(made: Sequence[Edit], before: Snapshot, now: Snapshot, *, traits: Traits) -> list[Edit]:
     removed_since = removals(now) - removals(before)
     edges_before, edges_now = Counter(before.edges), Counter(now.edges)
     changed_pairs = {edge[:2] for edge in (edges_before - edges_now) + (edges_now - edges_before)}
@@ -190,7 +198,7 @@ def _without_effect(made: Sequence[Edit], before: Snapshot, now: Snapshot, *, si
         if node_removal(edit.node) in removed_since:
             return True
         if isinstance(edit, PutVector):
-            unseen = signed and edit.node not in now.nodes  # there, a vector shows only once its node does
+            unseen = edit.node not in now.nodes and not traits.exports_vector_without_node
             return unseen or now.embeddings.get(edit.node) != before.embeddings.get(edit.node)
         return now.nodes.get(edit.node) != before.nodes.get(edit.node)
 

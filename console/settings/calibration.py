@@ -43,7 +43,8 @@ def plain_name(words: str) -> str:
 
 
 def save(state_dir: Path, name: str, calibration: Calibration) -> Path:
-    files.write_json(path := path_for(state_dir, name), codec.encode(calibration))
+    path = path_for(state_dir, name)
+    files.write_json(path, codec.encode(calibration))
     return path
 
 

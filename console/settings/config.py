@@ -11,6 +11,7 @@ from console.settings import paths
 from console.support import files, numbers, text
 from probes import endpoints, web
 from probes.errors import InputError
+from probes.placement import PlacementMode
 
 FORMAT = 1
 SECRETS = {
@@ -131,10 +132,12 @@ def _number(unit: str = "count") -> Reader:
     return lambda value: float(numbers.parse(value, unit))
 
 
-def _placement(value: object) -> str:
-    if (word := _text(value).lower()) not in ("hrw", "manual"):
-        raise InputError(files.unknown(word, ("hrw", "manual"), "placement"))
-    return word
+def _placement(value: object) -> PlacementMode:
+    word = _text(value).lower()
+    try:
+        return PlacementMode(word)
+    except ValueError:
+        raise InputError(files.unknown(word, PlacementMode, "placement")) from None
 
 
 def _map_of(read: Reader) -> Reader:
@@ -165,8 +168,9 @@ def _panels(tables: object) -> tuple[Panel, ...]:
 
 def _labels(table: object) -> dict[str, str]:
     labels: dict[str, str] = _map_of(_text)(table)
-    if bad := [name for name in labels if not (name.isascii() and name.isidentifier())]:
-        raise InputError(f"'{bad[0]}' is not a Prometheus label name")
+    for name in labels:
+        if not (name.isascii() and name.isidentifier()):
+            raise InputError(f"'{name}' is not a Prometheus label name")
     return labels
 
 
@@ -221,8 +225,9 @@ def read_file(path: Path, readers: Mapping[str, Reader], newest: int) -> dict[st
 
 def _context(table: object) -> dict[str, Any]:
     values = read_table(table, KEYS)
-    if both := [name for name in SECRETS if f"{name}_file" in values and f"{name}_command" in values]:
-        raise InputError(f"give {both[0]}_file or {both[0]}_command, not both")
+    for name in SECRETS:
+        if f"{name}_file" in values and f"{name}_command" in values:
+            raise InputError(f"give {name}_file or {name}_command, not both")
     return values
 
 
@@ -253,8 +258,9 @@ def save(*, current: str | None = None, add: tuple[str, Mapping[str, Any]] | Non
 
 def describe(values: Mapping[str, Any]) -> tuple[str, str]:
     """A context's marks and sources, for a list."""
-    marks = [word for key, word in (("production", "PRODUCTION"), ("read_only", "read-only")) if values.get(key)]
-    sources = [text.plural(len(values["endpoints"]), "shard")] if "endpoints" in values else []
-    return " ".join(marks), ", ".join(
-        sources + [web.redact(values[k]) for k in ("gateway", "prometheus") if k in values]
-    )
+    labels = {"production": "PRODUCTION", "read_only": "read-only"}
+    marks = [label for key, label in labels.items() if values.get(key)]
+    sources = [web.redact(values[key]) for key in ("gateway", "prometheus") if key in values]
+    if "endpoints" in values:
+        sources.insert(0, text.plural(len(values["endpoints"]), "shard"))
+    return " ".join(marks), ", ".join(sources)

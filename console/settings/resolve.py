@@ -1,7 +1,7 @@
 """What fleetctl is told about a fleet, and where each setting came from."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from console.settings.config import Panel, Thresholds
 from console.settings.secrets import Secret
 from probes import endpoints
 from probes.errors import FleetError, InputError
-from probes.placement import Affinity, Placement, uses_affinity
+from probes.placement import Affinity, Placement, PlacementMode, uses_affinity
 
 HOW_TO_CONNECT = """No fleet is configured. Any one of these is enough:
 
@@ -66,7 +66,7 @@ class Settings:
     ca_file: Path | None = None
     client_cert: Path | None = None
     client_key: Path | None = None
-    placement: str = "hrw"
+    placement: PlacementMode = PlacementMode.HRW
     affinity: bool | None = None
     affinity_groups: str = ""
     default_graph: str | None = None
@@ -98,7 +98,9 @@ class Settings:
         return Affinity(self.affinity_groups) if on else None
 
     def placement_for(self, shards: tuple[str, ...], versions: list[str]) -> Placement | None:
-        return Placement(shards, self.affinity_for(versions)) if shards and self.placement == "hrw" else None
+        if not shards or self.placement is PlacementMode.MANUAL:
+            return None
+        return Placement(shards, self.affinity_for(versions))
 
 
 def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.environ) -> Settings:
@@ -110,24 +112,15 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
     values = dict(book.context(name)) if name else {}
     origins = dict.fromkeys(values, f"context {name}")
     faults = []
-
-    def override(key: str, raw: object, origin: str) -> None:
+    for key, typed, origin in _overrides(given, env):
         try:
-            value = config.KEYS[key](raw)
+            value = config.KEYS[key](typed)
         except InputError as error:
             faults.append(f"{origin}: {error}")
-        else:
-            if value:  # so nothing can turn a read-only context writable
-                values[key], origins[key] = value, origin
-
-    for variable, form in reversed(_ENDPOINT_VARIABLES.items()):
-        if env.get(variable, "").strip():
-            override("endpoints", form.format(env[variable].strip()), f"${variable}")
-    for key, variable in _ENVIRONMENT.items():
-        if env.get(variable, "").strip():
-            override(key, env[variable].strip(), f"${variable}")
-    for key, raw in given.items():
-        override(key, raw, f"--{key.replace('_', '-')}")
+            continue
+        if value:  # so nothing can turn a read-only context writable
+            values[key] = value
+            origins[key] = origin
     if faults:
         raise InputError("\n".join(faults))
     secrets = _secrets(values, origins, env)
@@ -135,24 +128,43 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
     return Settings(context=name, secrets=secrets, origins=origins, overridden=overridden, **values)
 
 
+def _overrides(flags: Mapping[str, Any], env: Mapping[str, str]) -> Iterator[tuple[str, object, str]]:
+    """Each key, what was typed for it, and where. The weakest comes first."""
+    for variable, form in reversed(_ENDPOINT_VARIABLES.items()):
+        if env.get(variable, "").strip():
+            yield "endpoints", form.format(env[variable].strip()), f"${variable}"
+    for key, variable in _ENVIRONMENT.items():
+        if env.get(variable, "").strip():
+            yield key, env[variable].strip(), f"${variable}"
+    for key, typed in flags.items():
+        yield key, typed, f"--{key.replace('_', '-')}"
+
+
 def _overridden(name: str, own: Mapping[str, Any], values: Mapping[str, Any], origins: Mapping[str, str]) -> str:
     differing = [origins[key] for key in ("endpoints", "gateway", "prometheus") if values.get(key) != own.get(key)]
     variables = " and ".join(origin for origin in differing if origin.startswith("$"))
-    return variables and f"The context {name} is overridden by {variables}: unset that, or this may be another fleet."
+    if not variables:
+        return ""
+    return f"The context {name} is overridden by {variables}: unset that, or this may be another fleet."
 
 
 def _secrets(values: dict[str, Any], origins: dict[str, str], env: Mapping[str, str]) -> dict[str, Secret]:
     found = {}
     for name, variable in config.SECRETS.items():
-        file, command = values.pop(f"{name}_file", None), values.pop(f"{name}_command", "")
+        file = values.pop(f"{name}_file", None)
+        command = values.pop(f"{name}_command", "")
         origin = origins.pop(f"{name}_file", "") or origins.pop(f"{name}_command", "")
         if env.get(variable):
             value = env[variable].encode(errors="replace").decode()
-            found[name], origins[name] = Secret(name, value if name == "secret" else value.strip()), f"${variable}"
+            found[name] = Secret(name, value if name == "secret" else value.strip())
+            origins[name] = f"${variable}"
         elif file or command:
-            found[name], origins[name] = Secret(name, "", file, command), f"{origin}: {file or name + '_command'}"
-        elif name == "secret" and os.path.isfile(path := paths.platform_secret_path()):
-            found[name], origins[name] = Secret(name, file=path), str(path)
+            found[name] = Secret(name, "", file, command)
+            origins[name] = f"{origin}: {file or name + '_command'}"
+    platforms_own = paths.platform_secret_path()
+    if "secret" not in found and os.path.isfile(platforms_own):
+        found["secret"] = Secret("secret", file=platforms_own)
+        origins["secret"] = str(platforms_own)
     return found
 
 

@@ -2,17 +2,18 @@
 
 import math
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
 from console.settings.calibration import Calibration
 from console.sizing import hottest
-from console.sizing.hottest import Hottest, Today
-from console.sizing.model import HAVE, Model, Rule, Values
+from console.sizing.hottest import Hottest
+from console.sizing.model import HAVE, Basis, Model, Resource, Rule, Values
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario, Setting, settings
+from console.sizing.tenants import Today
 
 SAMPLES = 400
 _BOUNDLESS = 10**15
@@ -22,7 +23,7 @@ _BOUNDLESS = 10**15
 class Result:
     rule: Rule
     value: Any  # None when unstable
-    rests_on: tuple[str, ...]
+    rests_on: tuple[Basis, ...]
     extrapolation: float | None  # times the largest measured; None when nothing was
 
 
@@ -65,29 +66,52 @@ def fits(model: Model, values: Values, need: str, have: Fraction) -> Fraction | 
 
     if enough(_BOUNDLESS):
         return None
-    if (mark := values[need]) and enough(guess := int(values[model.scale] * have / mark)) and not enough(guess + 1):
-        return Fraction(guess)  # often exact, and then no search is needed
+    if values[need]:
+        in_proportion = int(values[model.scale] * have / values[need])
+        if enough(in_proportion) and not enough(in_proportion + 1):
+            return Fraction(in_proportion)  # often exact, and then no search is needed
     low, high = 0, max(1, int(values[model.scale]))
     while enough(high):
         low, high = high, 4 * high
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if enough(middle) else (low, middle)
+        if enough(middle):
+            low = middle
+        else:
+            high = middle
     return Fraction(low)
 
 
 def _limits(model: Model, values: Values) -> tuple[Limit, ...]:
-    scale, found = values[model.scale], []
+    """Of what the operator has. Failing that, of the model's fixed ceilings, or else of what this sizing would buy."""
     owned = [resource for resource in model.resources if values[HAVE + resource.owned] is not None]
-    for resource in owned or (() if model.ceilings else model.resources):
-        most = fits(model, values, resource.need, values[HAVE + resource.owned if owned else resource.owned])
-        used = 0 if most is None else float(scale / most) if most else float(bool(scale)) * _BOUNDLESS
-        found.append(Limit(resource.label, used, most, bool(owned)))
-    for ceiling in () if owned else model.ceilings:
-        used = ceiling.evaluate(values)
-        grows = used and model.scale in model.uses(ceiling.key)
-        found.append(Limit(ceiling.label, float(used), scale / Fraction(used) if grows else None, False))
-    return tuple(sorted(found, key=lambda limit: -limit.used))
+    if owned:
+        limits = [_resource_limit(model, values, resource, owned=True) for resource in owned]
+    elif model.ceilings:
+        limits = [_ceiling_limit(model, values, ceiling) for ceiling in model.ceilings]
+    else:
+        limits = [_resource_limit(model, values, resource, owned=False) for resource in model.resources]
+    return tuple(sorted(limits, key=lambda limit: -limit.used))
+
+
+def _resource_limit(model: Model, values: Values, resource: Resource, *, owned: bool) -> Limit:
+    scale = values[model.scale]
+    count = values[HAVE + resource.owned if owned else resource.owned]
+    most = fits(model, values, resource.need, count)
+    if most is None or not scale:
+        used = 0.0
+    elif most == 0:
+        used = float(_BOUNDLESS)
+    else:
+        used = float(scale / most)
+    return Limit(resource.label, used, most, owned)
+
+
+def _ceiling_limit(model: Model, values: Values, ceiling: Rule) -> Limit:
+    used = ceiling.evaluate(values)
+    grows_with_scale = used and model.scale in model.uses(ceiling.key)
+    full_at = values[model.scale] / Fraction(used) if grows_with_scale else None
+    return Limit(ceiling.label, float(used), full_at, owned=False)
 
 
 def answer(scenario: Scenario, calibration: Calibration | None = None, today: Today | None = None) -> Answer:
@@ -95,58 +119,93 @@ def answer(scenario: Scenario, calibration: Calibration | None = None, today: To
     model = MODELS[scenario.model]
     chosen = settings(model, scenario, calibration)
     if today and model.name == "residents":
-        seen = {f"{HAVE}engine_shards": len(today.endpoints)}
-        seen |= {"residents": today.residents(chosen["bytes_per_resident"].value)} if today.graphs else {}
-        chosen = settings(model, scenario, calibration, seen)
-    values = model.evaluate({name: chosen[name].value if name in chosen else None for name in model.fields})
+        chosen = settings(model, scenario, calibration, _seen(today, chosen))
+    inputs = dict.fromkeys(model.fields) | {name: setting.value for name, setting in chosen.items()}
+    values = model.evaluate(inputs)
 
     def result(rule: Rule) -> Result:
         used = model.uses(rule.key) & chosen.keys()
-        reach = model.measured
-        if reach and calibration and used & calibration.figures.keys() and reach[0] in calibration.scale:
-            reach = (reach[0], max(1, int(calibration.scale[reach[0]])))
-        stretch = float(values[reach[0]] / reach[1]) if reach else None
-        return Result(rule, values[rule.key], tuple(sorted({chosen[name].basis for name in used})), stretch)
+        rests_on = tuple(sorted({chosen[name].basis for name in used}))
+        return Result(rule, values[rule.key], rests_on, _extrapolation(model, values, used, calibration))
 
-    limits, remarks = _limits(model, values), tuple(model.remarks(values))
     made = Answer(
-        scenario, model, chosen, values, tuple(map(result, model.rules)), limits, None, remarks, calibration, today
+        scenario=scenario,
+        model=model,
+        settings=chosen,
+        values=values,
+        results=tuple(map(result, model.rules)),
+        limits=_limits(model, values),
+        months_left=None,
+        remarks=tuple(model.remarks(values)),
+        calibration=calibration,
+        today=today,
     )
-    scale, growth = values[model.scale], values["growth"]
-    if made.fits is None or not growth or not scale:
-        return made
-    return replace(made, months_left=math.log(made.fits / scale) / math.log1p(growth) if made.fits > scale else 0)
+    return replace(made, months_left=_months_left(made.fits, values[model.scale], values["growth"]))
+
+
+def _seen(today: Today, chosen: Mapping[str, Setting]) -> dict[str, int]:
+    seen = {f"{HAVE}engine_shards": len(today.endpoints)}
+    if today.graphs:
+        seen["residents"] = today.residents(chosen["bytes_per_resident"].value)
+    return seen
+
+
+def _extrapolation(model: Model, values: Values, used: Set[str], calibration: Calibration | None) -> float | None:
+    if model.measured is None:
+        return None
+    name, largest = model.measured
+    if calibration and name in calibration.scale and used & calibration.figures.keys():
+        largest = max(1, int(calibration.scale[name]))
+    return float(values[name] / largest)
+
+
+def _months_left(most: Fraction | None, scale: Fraction, growth: Fraction | None) -> float | None:
+    if most is None or not growth or not scale:
+        return None
+    if most <= scale:
+        return 0
+    return math.log(most / scale) / math.log1p(growth)
 
 
 def complete(quick: Answer, wanted: Callable[[], bool] = lambda: True) -> Answer:
     """Add the slow part: percentiles, and real placement. It can take seconds, and stops once no longer `wanted`."""
-    hot = (
-        hottest.estimate(quick.values, quick.scenario.seed, quick.today, wanted)
-        if quick.model.name == "residents"
-        else None
-    )
+    hot = None
+    if quick.model.name == "residents":
+        hot = hottest.estimate(quick.values, quick.scenario.seed, quick.today, wanted)
     return replace(quick, percentiles=_percentiles(quick), hottest=hot)
 
 
 def _percentiles(quick: Answer) -> dict[str, tuple[Any, Any, Any]] | None:
-    draws = {}
-    for name, spread in quick.settings.items():
-        if spread.low != spread.high:  # one draw in each of SAMPLES equal slices, in a seeded order
-            draws[name] = [spread.at(Fraction(2 * index + 1, 2 * SAMPLES)) for index in range(SAMPLES)]
-            random.Random(f"{quick.scenario.seed} {name}").shuffle(draws[name])
-    if not draws:
+    ranges = {name: setting for name, setting in quick.settings.items() if setting.is_range}
+    if not ranges:
         return None
-    runs = [quick.model.evaluate(quick.values | {n: drawn[i] for n, drawn in draws.items()}) for i in range(SAMPLES)]
+    draws = {name: _draws(setting, f"{quick.scenario.seed} {name}") for name, setting in ranges.items()}
+    runs = []
+    for index in range(SAMPLES):
+        drawn = {name: values[index] for name, values in draws.items()}
+        runs.append(quick.model.evaluate(quick.values | drawn))
     found = {}
     for rule in quick.model.rules:
-        ordered = sorted((run[rule.key] for run in runs), key=lambda value: math.inf if value is None else value)
+        ordered = sorted((run[rule.key] for run in runs), key=_unstable_last)
         found[rule.key] = (ordered[SAMPLES // 10], ordered[SAMPLES // 2], ordered[9 * SAMPLES // 10])
     return found
 
 
+def _draws(setting: Setting, seed: str) -> list[Fraction]:
+    """The middle of each of SAMPLES equal slices of the range, in a seeded order."""
+    draws = [setting.at(Fraction(2 * index + 1, 2 * SAMPLES)) for index in range(SAMPLES)]
+    random.Random(seed).shuffle(draws)
+    return draws
+
+
+def _unstable_last(value: Any) -> Any:
+    return math.inf if value is None else value
+
+
 def curve(quick: Answer, points: int = 40) -> list[tuple[float, float]]:
     """The model's headline need against scale, up to twice the scale asked about."""
-    model, top = quick.model, 2 * max(quick.values[quick.model.scale], 1)
+    model = quick.model
+    top = 2 * max(quick.values[model.scale], 1)
     if model.name == "runtime":  # its rules cost time in proportion to the load
         points = max(2, min(points, int(40_000 / quick.values["pool_load"])))
     scales = [top * index / points for index in range(points + 1)]

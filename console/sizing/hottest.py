@@ -5,46 +5,16 @@ import random
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from fractions import Fraction
 
 from console.sizing.model import HAVE, Values
+from console.sizing.tenants import Population, Today, population
 from console.support import text
-from console.watch import report
-from console.watch.state import FleetState
-from probes.placement import Affinity, md5, tenant_graph, uses_affinity
+from probes.placement import md5
 
-RESIDENTS_PER_TENANT = 500
-MAX_TENANTS = 200_000
 _MAX_HASHES = 3_000_000
 _MAX_SHARDS = 50_000
 _SEARCH = 4  # times the count that the mean needs
-
-
-@dataclass(frozen=True)
-class Today:
-    """The live fleet: each graph's routing key, its weight, and its bytes if the engine says."""
-
-    endpoints: tuple[str, ...]
-    graphs: tuple[tuple[str, int, int | None], ...]
-
-    @classmethod
-    def of(cls, state: FleetState) -> "Today":
-        together = all(uses_affinity(shard.version) for shard in state.shards if shard.version)
-        key = Affinity().anchor if together else str
-        rows = [graph for graph in report.graphs(state) if graph.owner in (None, graph.shard)]
-        in_bytes = all(graph.memory_bytes is not None for graph in rows)
-        weights = ((g.memory_bytes or 0) if in_bytes else 1 + (g.nodes or 0) + (g.edges or 0) for g in rows)
-        graphs = tuple((key(g.name), w, g.memory_bytes) for g, w in zip(rows, weights, strict=True))
-        return cls(tuple(dict.fromkeys(state.endpoints)), graphs)
-
-    @property
-    def bytes(self) -> int | None:
-        sizes = [size for _, _, size in self.graphs if size is not None]
-        return sum(sizes) if len(sizes) == len(self.graphs) else None
-
-    def residents(self, bytes_per_resident: Fraction) -> int:
-        """No engine counts agents. Take the memory in use over a resident's, and at least one for each graph."""
-        return max(len(self.graphs), math.ceil((self.bytes or 0) / bytes_per_resident))
+_NAMES_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -74,11 +44,14 @@ def _name(index: int, endpoints: tuple[str, ...]) -> str:
 
 def _hashed(keys: list[str], endpoints: tuple[str, ...], shards: int) -> Iterator[list[int]]:
     """For each shard in turn, the tenants that it wins from those before it: real HRW."""
-    best, encoded = [b""] * len(keys), [key.encode() for key in keys]
+    best = [b""] * len(keys)
+    encoded = [key.encode() for key in keys]
     for shard in range(shards):
-        prefix, won = f"{_name(shard, endpoints)}-".encode(), []
+        prefix = f"{_name(shard, endpoints)}-".encode()
+        won = []
         for tenant, key in enumerate(encoded):
-            if (score := md5(prefix + key).digest()) > best[tenant]:
+            score = md5(prefix + key).digest()
+            if score > best[tenant]:
                 best[tenant] = score
                 won.append(tenant)
         yield won
@@ -90,93 +63,137 @@ def _drawn(tenants: int, shards: int, rng: random.Random) -> Iterator[list[int]]
     for shard in range(shards):
         won = due.pop(shard, [])
         for tenant in won:
-            if (following := int((shard + 1) / (1 - rng.random()))) < shards:
-                due[following].append(tenant)
+            next_winner = int((shard + 1) / (1 - rng.random()))
+            if next_winner < shards:
+                due[next_winner].append(tenant)
         yield won
 
 
-def _population(values: Values, rng: random.Random, today: Today | None) -> tuple[list[str], list[float], str]:
-    residents, wanted = values["residents"], values["tenants"]
-    if today and today.graphs:
-        real = today.graphs
-        grown = round(len(real) * residents / today.residents(values["bytes_per_resident"]))
-        count = min(MAX_TENANTS, max(len(real), int(wanted or grown)))
-        keys = [real[i % len(real)][0] + (f"#{i // len(real)}" if i >= len(real) else "") for i in range(count)]
-        weights = [float(real[index % len(real)][1] or 1) for index in range(count)]
-        what = f"the live fleet's {text.plural(len(real), 'graph')}"
-        what += f", repeated to {count:,}" if count > len(real) else ""
-    else:
-        count = min(MAX_TENANTS, int(wanted or math.ceil(residents / RESIDENTS_PER_TENANT)))
-        keys = [tenant_graph(f"t{index}") for index in range(count)]
-        sigma = float(values["tenant_spread"])
-        weights, what = [rng.lognormvariate(0, sigma) for _ in keys], text.plural(count, "seeded tenant")
-    each = float(residents) / sum(weights)
-    return keys, [weight * each for weight in weights], what
+class _GrowingFleet:
+    """Shards are added one at a time. This keeps how full the fullest was at each count."""
+
+    def __init__(self, residents: list[float], room: float, counts_to_keep: set[int]) -> None:
+        self._residents = residents
+        self._room = room * (1 + 1e-9)  # sums of floats may be a hair over
+        self._counts_to_keep = counts_to_keep
+        self._owners = [0] * len(residents)
+        self._loads: list[float] = []
+        self.fullest_at: dict[int, float] = {0: math.inf}
+        self.owners_at: dict[int, list[int]] = {}
+        self.enough: int | None = None  # the first count at which every shard has room
+        self.enough_to_drain: int | None = None  # and has it with one shard fewer too
+
+    @property
+    def count(self) -> int:
+        return len(self._loads)
+
+    def add_shard(self, won: list[int]) -> None:
+        newcomer = self.count
+        self._loads.append(0.0 if newcomer else sum(self._residents))
+        for tenant in won:
+            self._loads[self._owners[tenant]] -= self._residents[tenant]
+            self._loads[newcomer] += self._residents[tenant]
+            self._owners[tenant] = newcomer
+        self.fullest_at[self.count] = max(self._loads)
+        if self.enough is None and self._has_room(self.count):
+            self.enough = self.count
+        if self.enough_to_drain is None and self._has_room(self.count) and self._has_room(self.count - 1):
+            self.enough_to_drain = self.count
+        if self.count == self.enough or self.count in self._counts_to_keep:
+            self.owners_at[self.count] = list(self._owners)
+
+    def _has_room(self, count: int) -> bool:
+        return self.fullest_at[count] <= self._room
+
+    def moved_between(self, one: int, other: int) -> list[int] | None:
+        if one not in self.owners_at or other not in self.owners_at:
+            return None
+        pairs = zip(self.owners_at[one], self.owners_at[other], strict=True)
+        return [tenant for tenant, (before, after) in enumerate(pairs) if before != after]
 
 
 def estimate(values: Values, seed: int, today: Today | None, wanted: Callable[[], bool]) -> Hottest | None:
+    """None with no residents, or once the answer is no longer `wanted`."""
     if not values["residents"]:
         return None
-    rng, published = random.Random(seed), int(values["engine_shards"])
+    published = int(values["engine_shards"])
     capacity = float(values["residents_per_engine_shard"])
     room = capacity * float(1 - values["headroom"])
-    if not room or published > _MAX_SHARDS / _SEARCH:
-        return Hottest(
-            "none", published, note="Not worked out: " + ("too many shards." if room else "no room is left.")
-        )
-    keys, sizes, what = _population(values, rng, today)
-    have, asked = (int(values[name] or 0) for name in (f"{HAVE}engine_shards", "shards"))
-    hopeless = max(sizes) > room
-    search = published if hopeless else min(_MAX_SHARDS, _SEARCH * math.ceil(sum(sizes) / room) + 4)
-    least, last = min(_MAX_SHARDS, max(published, have, asked)), min(_MAX_SHARDS, max(search, have, asked))
-    endpoints = today.endpoints if today else ()
-    real = len(keys) * max(least, search // 2) <= _MAX_HASHES
-    method = f"{'real' if real else 'simulated'} HRW placement of {what}"
+    if not room:
+        return Hottest("none", published, note="Not worked out: no room is left.")
+    if published > _MAX_SHARDS / _SEARCH:
+        return Hottest("none", published, note="Not worked out: too many shards.")
 
-    owners, loads, peaks = [0] * len(keys), [sum(sizes)], [math.inf]
-    kept: dict[int, list[int]] = {}
-    steady = draining = None
-    for shard, won in enumerate(_hashed(keys, endpoints, last) if real else _drawn(len(keys), last, rng)):
+    rng = random.Random(seed)
+    tenants = population(values, rng, today)
+    have = int(values[f"{HAVE}engine_shards"] or 0)
+    asked = int(values["shards"] or 0)
+    search = _search_limit(tenants, room, published)
+    least = min(_MAX_SHARDS, max(published, have, asked))
+    most = min(_MAX_SHARDS, max(search, have, asked))
+    if len(tenants.keys) * max(least, search // 2) <= _MAX_HASHES:
+        kind, winnings = "real", _hashed(tenants.keys, today.endpoints if today else (), most)
+    else:
+        kind, winnings = "simulated", _drawn(len(tenants.keys), most, rng)
+
+    fleet = _GrowingFleet(tenants.residents, room, counts_to_keep={have, asked})
+    for won in winnings:
         if not wanted():
             return None
-        loads += [0.0] if shard else []
-        for tenant in won:
-            loads[owners[tenant]] -= sizes[tenant]
-            loads[shard] += sizes[tenant]
-            owners[tenant] = shard
-        count = shard + 1
-        peaks.append(max(loads))
-        if peaks[count] <= room * (1 + 1e-9):
-            steady = steady or count
-            draining = draining or (count if peaks[count - 1] <= room * (1 + 1e-9) else None)
-        if count in (have, asked, steady):
-            kept[count] = list(owners)
-        if draining and count >= least:
+        fleet.add_shard(won)
+        if fleet.enough_to_drain and fleet.count >= least:
             break
 
-    note = ""
-    if hopeless:
-        note = f"No count is enough: the largest tenant alone, {max(sizes):,.0f} residents, leaves no headroom."
-    elif steady is None:
-        note = f"Even {search:,} shards are not enough: tenants are too large for HRW to keep apart."
-    target, change = asked or steady, None
-    if have in kept and target in kept and target != have and (asked or target > have):
-        moved = [tenant for tenant in range(len(keys)) if kept[have][tenant] != kept[target][tenant]]
-        change = _change(values, today, moved, sizes, have, target)
-    fullest = peaks[steady] / capacity if steady else None
-    return Hottest(method, published, peaks[published] / capacity, steady, fullest, draining, note, change)
+    target = asked or max(have, fleet.enough or 0)  # shrinking is priced only when asked for
+    return Hottest(
+        method=f"{kind} HRW placement of {tenants.about}",
+        published_shards=published,
+        fullest_at_published=fleet.fullest_at[published] / capacity,
+        shards=fleet.enough,
+        fullest=fleet.fullest_at[fleet.enough] / capacity if fleet.enough else None,
+        shards_with_move=fleet.enough_to_drain,
+        note=_why_not_enough(tenants, room, fleet, search),
+        change=_change(values, today, tenants, fleet, have, target),
+    )
+
+
+def _search_limit(tenants: Population, room: float, published: int) -> int:
+    if max(tenants.residents) > room:
+        return published  # no count would do
+    return min(_MAX_SHARDS, _SEARCH * math.ceil(sum(tenants.residents) / room) + 4)
+
+
+def _why_not_enough(tenants: Population, room: float, fleet: _GrowingFleet, search: int) -> str:
+    largest = max(tenants.residents)
+    if largest > room:
+        return f"No count is enough: the largest tenant alone, {largest:,.0f} residents, leaves no headroom."
+    if fleet.enough is None:
+        return f"Even {search:,} shards are not enough: tenants are too large for HRW to keep apart."
+    return ""
 
 
 def _change(
-    values: Values, today: Today | None, moved: list[int], sizes: list[float], have: int, target: int
-) -> Change:
-    endpoints, each = today.endpoints if today else (), float(values["bytes_per_resident"])
-    size = sum(sizes[tenant] for tenant in moved) * each
+    values: Values, today: Today | None, tenants: Population, fleet: _GrowingFleet, have: int, target: int
+) -> Change | None:
+    moved = fleet.moved_between(have, target)
+    if moved is None or target == have:
+        return None
+    each = values["bytes_per_resident"]
     if today and today.graphs:  # what would move now, before any growth
         moved = [tenant for tenant in moved if tenant < len(today.graphs)]
-        share = sum(today.graphs[tenant][1] for tenant in moved) / max(1, sum(graph[1] for graph in today.graphs))
-        size = share * (today.bytes or today.residents(values["bytes_per_resident"]) * each)
-    flag, indexes = "--add" if target > have else "--remove", range(min(have, target), max(have, target))
-    names = [_name(index, endpoints) for index in indexes[:3]] + ["..."] * (len(indexes) > 3)
-    command = text.command("rebalance", "plan", flag, ",".join(names), "-o", "plan.json")
+        weight = sum(today.graphs[tenant].weight for tenant in moved)
+        share = weight / max(1, sum(graph.weight for graph in today.graphs))
+        size = share * (today.bytes or today.residents(each) * float(each))
+    else:
+        size = sum(tenants.residents[tenant] for tenant in moved) * float(each)
+    command = _plan_command(today.endpoints if today else (), have, target)
     return Change(have, target, len(moved), round(size), command)
+
+
+def _plan_command(endpoints: tuple[str, ...], have: int, target: int) -> str:
+    indexes = range(min(have, target), max(have, target))
+    names = [_name(index, endpoints) for index in indexes[:_NAMES_SHOWN]]
+    if len(indexes) > _NAMES_SHOWN:
+        names.append("...")
+    flag = "--add" if target > have else "--remove"
+    return text.command("rebalance", "plan", flag, ",".join(names), "-o", "plan.json")

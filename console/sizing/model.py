@@ -1,5 +1,6 @@
 """What a sizing model is made of. A rule's formula is both what is shown and what is evaluated, in exact fractions."""
 
+import enum
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,13 +18,22 @@ HAVE = "have_"
 _FUNCTIONS = {"ceil": math.ceil, "max": max, "min": min, **queueing.FUNCTIONS}
 
 
+class Basis(enum.StrEnum):
+    """What an input's value rests on."""
+
+    GIVEN = "given"
+    MEASURED = "measured"
+    PUBLISHED = "published"
+    ASSUMED = "assumed"  # a default of ours
+
+
 @dataclass(frozen=True)
 class Input:
     name: str
     default: str | None
     about: str
     unit: str = "count"  # count (whole), number, share, bytes or seconds
-    basis: str = "published"  # or assumed, for a default of ours
+    basis: Basis = Basis.PUBLISHED
     zero: bool = False  # whether zero makes sense
     most: int = 10**15
 
@@ -36,9 +46,8 @@ class Input:
         if not (number or self.zero):
             raise InputError(f"{self.name}: it cannot be zero", "Give a positive value.")
         if number > self.most or 0 < number < Fraction(1, 10**9):
-            raise InputError(
-                f"{self.name}: {value} is out of range", f"Give at most {self.most:,}, and no less than 1e-9."
-            )
+            advice = f"Give at most {self.most:,}, and no less than 1e-9."
+            raise InputError(f"{self.name}: {value} is out of range", advice)
         return number
 
 

@@ -21,7 +21,9 @@ def _waiting_chances(load: float) -> Iterator[float | None]:
 
 def erlang_c(servers: Number, load: Number) -> float | None:
     """The chance that an arrival must wait, with `load` erlangs offered."""
-    return next(islice(_waiting_chances(float(load)), int(servers) - 1, None)) if load < servers else None
+    if load >= servers:
+        return None
+    return next(islice(_waiting_chances(float(load)), int(servers) - 1, None))
 
 
 def servers_for(load: Number, chance: Number) -> int:
@@ -29,7 +31,8 @@ def servers_for(load: Number, chance: Number) -> int:
     if load > _MAX_SERVERS:
         raise InputError(f"a load of {float(load):,.0f} erlangs is far beyond one host", "Lower arrival_rate.")
     limit = float(chance)
-    return next(n for n, c in enumerate(_waiting_chances(float(load)), start=1) if c is not None and c <= limit)
+    chances = enumerate(_waiting_chances(float(load)), start=1)
+    return next(servers for servers, waiting in chances if waiting is not None and waiting <= limit)
 
 
 def closed_rate(customers: Number, servers: Number, service: Number, think: Number) -> float:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from console.settings import config
 from console.settings.calibration import Calibration
-from console.sizing.model import HAVE, Input, Model
+from console.sizing.model import HAVE, Basis, Input, Model
 from console.sizing.models import MODELS
 from console.support import files, numbers, text
 from probes.errors import InputError
@@ -28,10 +28,16 @@ class Scenario:
     seed: int = 0
 
     def command(self) -> str:
-        words = ["size", *(["--model", self.model] if self.model != "residents" else [])]
-        words += [word for name, value in self.inputs.items() for word in ("--set", f"{name}={value}")]
-        words += ["--calibration", self.calibration] if self.calibration else []
-        return text.command(*words, *(["--seed", self.seed] if self.seed else []))
+        words: list[object] = ["size"]
+        if self.model != "residents":
+            words += ["--model", self.model]
+        for name, value in self.inputs.items():
+            words += ["--set", f"{name}={value}"]
+        if self.calibration:
+            words += ["--calibration", self.calibration]
+        if self.seed:
+            words += ["--seed", self.seed]
+        return text.command(*words)
 
 
 @dataclass(frozen=True)
@@ -40,8 +46,12 @@ class Setting:
 
     low: Fraction
     high: Fraction
-    basis: str  # given, measured, published or assumed
+    basis: Basis
     whole: bool = False
+
+    @property
+    def is_range(self) -> bool:
+        return self.low != self.high
 
     @property
     def value(self) -> Fraction:
@@ -52,26 +62,39 @@ class Setting:
         return Fraction(round(value)) if self.whole else value
 
 
-def setting(field: Input, typed: str, basis: str) -> Setting:
+def setting(field: Input, typed: str, basis: Basis) -> Setting:
     ends = _RANGE.split(typed.strip())
     if len(ends) != 2 or not all(ends):
         ends = [typed, typed]
-    high, units = field.parse(ends[1]), [re.sub(r"^[^a-zA-Z%]*", "", end) for end in ends]
-    lows = set()
-    if units[1] and not units[0]:  # in 1..3% the low end borrows the unit, and in 500..2k it does not
-        for reading in (ends[0], ends[0] + units[1]):
-            with contextlib.suppress(InputError):
-                lows |= {low} if (low := field.parse(reading)) <= high else set()
-    if len(lows) > 1:
-        advice = f"Give both ends a unit, like {ends[0]}{units[1]}..{ends[1]}, or neither."
-        raise InputError(f"{field.name}: '{typed}' is ambiguous", advice)
-    if (low := lows.pop() if lows else field.parse(ends[0])) > high:
+    high = field.parse(ends[1])
+    low = _low_end(field, ends[0], ends[1], typed)
+    if low > high:
         raise InputError(f"{field.name}: the range {typed} runs backwards", "Write the low end first.")
-    return Setting(low, high, basis, field.unit == "count")
+    return Setting(low, high, basis, whole=field.unit == "count")
+
+
+def _low_end(field: Input, low: str, high: str, typed: str) -> Fraction:
+    """In 1..3% the low end borrows the unit, and in 500..2k it does not: whichever keeps the range in order."""
+    unit = _unit(high)
+    readings = set()
+    if unit and not _unit(low):
+        for reading in (low, low + unit):
+            with contextlib.suppress(InputError):
+                if field.parse(reading) <= field.parse(high):
+                    readings.add(field.parse(reading))
+    if len(readings) > 1:
+        advice = f"Give both ends a unit, like {low}{unit}..{high}, or neither."
+        raise InputError(f"{field.name}: '{typed}' is ambiguous", advice)
+    return readings.pop() if readings else field.parse(low)
+
+
+def _unit(typed: str) -> str:
+    return re.sub(r"^[^a-zA-Z%]*", "", typed)
 
 
 def _unknown(name: str, model: Model) -> str:
-    if others := [other.name for other in MODELS.values() if name in other.fields]:
+    others = [other.name for other in MODELS.values() if name in other.fields]
+    if others:
         return f"'{name.removeprefix(HAVE)}' is not in the {model.name} model: add --model {' or '.join(others)}"
     if name.startswith(HAVE):
         owned = [field.removeprefix(HAVE) for field in model.fields if field.startswith(HAVE)]
@@ -89,11 +112,11 @@ def settings(
         figure = calibration.figures.get(name) if calibration else None
         try:
             if name in scenario.inputs:
-                found[name] = setting(spec, scenario.inputs[name], "given")
+                found[name] = setting(spec, scenario.inputs[name], Basis.GIVEN)
             elif seen and name in seen:
-                found[name] = setting(spec, str(seen[name]), "measured")
+                found[name] = setting(spec, str(seen[name]), Basis.MEASURED)
             elif figure:
-                found[name] = setting(spec, f"{figure.value:.6g}", "measured")
+                found[name] = setting(spec, f"{figure.value:.6g}", Basis.MEASURED)
             elif spec.default:
                 found[name] = setting(spec, spec.default, spec.basis)
         except InputError as error:
@@ -105,10 +128,13 @@ def settings(
 
 def scaled(scenario: Scenario, present: Mapping[str, Setting], factor: str) -> Scenario:
     """The scenario at `factor` times its present scale, and as many times the tenants."""
-    times, inputs = numbers.parse(factor, name="--scale"), dict(scenario.inputs)
+    times = numbers.parse(factor, name="--scale")
+    inputs = dict(scenario.inputs)
     for name in {MODELS[scenario.model].scale, "tenants"} & present.keys():
-        ends = (end * times for end in (present[name].low, present[name].high))
-        inputs[name] = "..".join(dict.fromkeys(str(math.ceil(e) if present[name].whole else float(e)) for e in ends))
+        now = present[name]
+        rounded = math.ceil if now.whole else float
+        low, high = rounded(now.low * times), rounded(now.high * times)
+        inputs[name] = str(low) if low == high else f"{low}..{high}"
     return replace(scenario, inputs=inputs)
 
 
@@ -128,7 +154,8 @@ def _table(prefix: str) -> config.Reader:
 
 
 def model_name(name: object) -> str:
-    if (word := str(name).strip().lower()) not in MODELS:
+    word = str(name).strip().lower()
+    if word not in MODELS:
         raise InputError(files.unknown(word, MODELS, "model"))
     return word
 

@@ -34,11 +34,18 @@ class Mode(enum.StrEnum):
 _MODE_WORDS = {None: "", Mode.MERGE: ", adding what it lacks", Mode.REPLACE: ", replacing what it holds"}
 
 
+class Action(enum.StrEnum):
+    RESTORED = "restored"
+    REPLACED = "replaced"
+    MERGED = "merged"
+    UNCHANGED = "unchanged"
+
+
 @dataclass(frozen=True)
 class Restored:
     graph: str
     shard: str
-    action: str  # restored, replaced, merged or unchanged
+    action: Action
     previous: str | None = None  # the archive of what was there
     conflicts: tuple[str, ...] = ()
 
@@ -100,21 +107,31 @@ class _Restorer:
         graph, shard = self._move.graph, self._move.target
         half_filled = await self._half_filled()
         there = await read_whole(self._session, shard, graph)
-        other = there if there and not there.seen.empty and not half_filled else None
-        same = other is not None and other.rows.decoded().digest() == self._content.rows.decoded().digest()
-        if other and not same and mode is None:
+        if there and not there.seen.empty and not half_filled:
+            return await self._over_content(there, mode)
+        await self._target.persist(thorough=True)
+        if mode is Mode.MERGE:
+            return Restored(graph, shard, Action.MERGED, conflicts=await self._merge())
+        empty_shell = Occupant(there.seen, ours=False) if there else None
+        await self._replace(half_filled or empty_shell)
+        return Restored(graph, shard, Action.RESTORED)
+
+    async def _over_content(self, there: Content, mode: Mode | None) -> Restored:
+        graph, shard = self._move.graph, self._move.target
+        same = there.rows.decoded().digest() == self._content.rows.decoded().digest()
+        if not same and mode is None:
             raise FleetError(
-                f"refused: '{graph}' on {shard} holds other content ({len(other.rows.nodes):,} nodes)",
+                f"refused: '{graph}' on {shard} holds other content ({len(there.rows.nodes):,} nodes)",
                 "Add --merge to add what it lacks, --replace to overwrite it, or --as NAME to restore beside it.",
             )
         await self._target.persist(thorough=True)
         if same:
-            return Restored(graph, shard, "unchanged")
-        previous = await self._archive(other) if other else None
+            return Restored(graph, shard, Action.UNCHANGED)
+        previous = await self._archive(there)
         if mode is Mode.MERGE:
-            return Restored(graph, shard, "merged", previous, await self._merge())
-        await self._replace(half_filled or (Occupant(there.seen, False) if there else None))
-        return Restored(graph, shard, "replaced" if previous else "restored", previous)
+            return Restored(graph, shard, Action.MERGED, previous, await self._merge())
+        await self._replace(Occupant(there.seen, ours=False))
+        return Restored(graph, shard, Action.REPLACED, previous)
 
     async def _half_filled(self) -> Occupant | None:
         """What an earlier run of this restore left on the shard."""

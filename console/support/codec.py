@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+Decoder = Callable[[Any], Any]
 
 
 def encode(value: Any) -> Any:
@@ -34,28 +35,45 @@ def _expect(value: Any, *kinds: type) -> Any:
 
 
 @functools.cache
-def _decoder(kind: Any) -> Callable[[Any], Any]:
+def _decoder(kind: Any) -> Decoder:
     origin, args = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
-        inner = _decoder(args[0])
-        return lambda value: None if value is None else inner(value)
+        return _optional(_decoder(args[0]))
     if origin is tuple and args[-1] is not ...:
-        parts = [_decoder(arg) for arg in args]
-        return lambda value: tuple(part(item) for part, item in zip(parts, _expect(value, list), strict=True))
+        return _fixed_tuple([_decoder(arg) for arg in args])
     if origin in (tuple, list):
-        item = _decoder(args[0])
-        return lambda value: origin(map(item, _expect(value, list)))
+        return _sequence(origin, _decoder(args[0]))
     if origin in (dict, Mapping):
-        item = _decoder(args[1])
-        return lambda value: {key: item(entry) for key, entry in _expect(value, dict).items()}
+        return _mapping(_decoder(args[1]))
     if isinstance(kind, enum.EnumType):
         return kind
-    if not dataclasses.is_dataclass(kind):
-        return lambda value: _expect(value, kind, int) if kind is float else _expect(value, kind)
-    fields = {name: _decoder(hint) for name, hint in typing.get_type_hints(kind).items()}
-    build = typing.cast(Callable[..., Any], kind)
+    if dataclasses.is_dataclass(kind):
+        return _record(kind)
+    if kind is float:
+        return lambda value: _expect(value, float, int)
+    return lambda value: _expect(value, kind)
 
-    def record(value: Any) -> Any:
+
+def _optional(inner: Decoder) -> Decoder:
+    return lambda value: None if value is None else inner(value)
+
+
+def _fixed_tuple(parts: list[Decoder]) -> Decoder:
+    return lambda value: tuple(part(item) for part, item in zip(parts, _expect(value, list), strict=True))
+
+
+def _sequence(kind: Any, item: Decoder) -> Decoder:
+    return lambda value: kind(map(item, _expect(value, list)))
+
+
+def _mapping(item: Decoder) -> Decoder:
+    return lambda value: {key: item(entry) for key, entry in _expect(value, dict).items()}
+
+
+def _record(kind: Any) -> Decoder:
+    fields = {name: _decoder(hint) for name, hint in typing.get_type_hints(kind).items()}
+
+    def decode_record(value: Any) -> Any:
         values = {}
         for name in _expect(value, dict).keys() & fields.keys():
             try:
@@ -63,8 +81,8 @@ def _decoder(kind: Any) -> Callable[[Any], Any]:
             except ValueError as error:
                 raise ValueError(f"{name}: {error}") from None
         try:
-            return build(**values)
-        except TypeError as error:
+            return kind(**values)
+        except TypeError as error:  # "__init__() missing 1 required ..."
             raise ValueError(str(error).partition("() ")[2]) from None
 
-    return record
+    return decode_record

@@ -64,7 +64,8 @@ def read_json(path: Path, what: str) -> dict[str, Any]:
 
 
 def check_format(found: object, newest: int, path: object) -> None:
-    if not (match := re.fullmatch(r"([1-9][0-9]{0,8})(\.0)?", str(found))):
+    match = re.fullmatch(r"([1-9][0-9]{0,8})(\.0)?", str(found))
+    if match is None:
         raise InputError(f"{path} has no valid format version", "Check that it is the right file.")
     if int(match[1]) > newest:
         raise InputError(f"{path} has format {found}, and this fleetctl reads up to {newest}", "Upgrade fleetctl.")

@@ -37,7 +37,9 @@ def parse(value: object, unit: str = "count", *, name: str = "the value") -> Fra
     """A non-negative number of `unit`: count, bytes or seconds. Floats are read as they print, so 0.07 is 7/100."""
     suffixes, examples = _UNITS[unit]
     text = " ".join(str(value).lower().split())
-    match = _NUMBER.fullmatch(text.removesuffix("/s") if unit == "bytes" else text) if len(text) < 60 else None
+    if unit == "bytes":
+        text = text.removesuffix("/s")
+    match = _NUMBER.fullmatch(text) if len(text) < 60 else None
     if match is None or match["unit"] not in suffixes:
         comma = " A comma separates thousands; decimals take a point." if "," in text else ""
         raise InputError(f"{name}: '{value}' is not a number", f"Write it like {examples}.{comma}")

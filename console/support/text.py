@@ -21,7 +21,12 @@ def quote(word: object) -> str:
     if not _UNSAFE.search(text):
         return shlex.quote(text)
     data = text.encode(errors="backslashreplace")
-    return "$'" + "".join(chr(c) if 32 <= c < 127 and c not in b"'\\" else f"\\x{c:02x}" for c in data) + "'"
+    return "$'" + "".join(map(_in_dollar_quotes, data)) + "'"
+
+
+def _in_dollar_quotes(byte: int) -> str:
+    is_plain = 32 <= byte < 127 and byte not in b"'\\"
+    return chr(byte) if is_plain else f"\\x{byte:02x}"
 
 
 def command(*words: object) -> str:
@@ -72,10 +77,10 @@ def duration(seconds: float | None) -> str:
 
 
 def age(seconds: float) -> str:
-    bound, unit = next(
-        (b, u) for b, u in ((86400, "d"), (3600, "h"), (60, "m"), (1, "s")) if seconds >= 2 * b or b == 1
-    )
-    return f"{max(0, int(seconds // bound))}{unit}"
+    for bound, unit in ((86400, "d"), (3600, "h"), (60, "m")):
+        if seconds >= 2 * bound:
+            return f"{int(seconds // bound)}{unit}"
+    return f"{max(0, int(seconds))}s"
 
 
 def clock(at: float) -> str:
@@ -87,13 +92,16 @@ def timestamp(at: float) -> str:
 
 
 def plural(number: int, noun: str, nouns: str = "") -> str:
-    return f"{number:,} {noun if number == 1 else nouns or noun + 's'}"
+    if number == 1:
+        return f"1 {noun}"
+    return f"{number:,} {nouns or noun + 's'}"
 
 
 def some(names: Sequence[str], limit: int = 3, total: int | None = None) -> str:
     """The first few of a list, and how many more there are."""
     more = (total or len(names)) - min(limit, len(names))
-    return ", ".join(names[:limit]) + (f" and {more:,} more" if more else "")
+    first = ", ".join(names[:limit])
+    return f"{first} and {more:,} more" if more else first
 
 
 def pieces(text: str) -> list[str | int]:

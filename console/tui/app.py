@@ -3,11 +3,11 @@
 import asyncio
 import functools
 import importlib
-from collections.abc import Callable, Coroutine, Iterable
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple
 
 from textual import events
-from textual.app import App, ComposeResult, SystemCommand
+from textual.app import ComposeResult, SystemCommand
 from textual.binding import Binding, BindingType
 from textual.containers import Container
 from textual.screen import Screen
@@ -15,21 +15,28 @@ from textual.screen import Screen
 from console.support import text
 from console.tui import chrome, help
 from console.tui.commands import Commands
+from console.tui.crash import DiscreetApp
 from console.tui.dialogs import Dialog, Prompt
+from console.tui.jobs import Jobs
 from console.tui.lines import Line, Lines, labelled, paragraph
 from console.tui.link import Link, Replay
-from console.tui.views.base import View
+from console.tui.views.base import Keys, View
 from console.watch.state import FleetState
-from probes import tasks
 from probes.errors import FleetError, describe
 
-if TYPE_CHECKING:
-    from console.drills.demo import Demo
-
+_FLASH_S = 4
 _SEEK_KEYS = {"left": -10, "right": 10, "left_square_bracket": -60, "right_square_bracket": 60}
 
 
-class Console(App[None]):
+class _Flash(NamedTuple):
+    words: str = ""
+    style: str = ""
+    until: float = 0
+
+
+class Console(DiscreetApp):
+    """The `Host` of every view."""
+
     CSS_PATH = "app.tcss"
     TITLE = "fleetctl"
     ALLOW_SELECT = False
@@ -52,25 +59,24 @@ class Console(App[None]):
         Binding("slash", "filter"),
     ]
 
-    def __init__(self, link: Link, *, demo: "Demo | None" = None) -> None:
-        super().__init__(ansi_color=True)
+    def __init__(self, link: Link) -> None:
+        super().__init__()
         self.theme = "ansi-dark"
-        self.link, self.demo = link, demo
+        self.link = link
         self.state = FleetState()
         self.paused = False
         self.prompt = Prompt()
         self.commands = Commands(self)
-        self.job: asyncio.Task[None] | None = None
-        self.parting_words: list[str] = []
+        self.jobs = Jobs(on_error=self._job_failed, on_end=self.redraw)
         self._views: dict[str, View] = {}
         self._trail: list[str] = []
         self._turning = asyncio.Lock()  # held from one view to the next
         self._shard: str | None = None
         self._body = Container(id="views")
-        self._top, self._bottom = Lines(self._draw_top, classes="bar"), Lines(self._draw_bottom, classes="bar")
-        self._flash: tuple[str, str, float] = ("", "", 0)
+        self._top = Lines(self._draw_top, classes="bar")
+        self._bottom = Lines(self._draw_bottom, classes="bar")
+        self._flash = _Flash()
         self._polling: asyncio.Task[None] | None = None
-        self._tasks: set[asyncio.Task[None]] = set()
         self._leaving = False
 
     def compose(self) -> ComposeResult:
@@ -97,15 +103,14 @@ class Console(App[None]):
 
     @property
     def shard(self) -> str | None:
-        """The one selected here, or else in an earlier view."""
         return self.view.shard() or self._shard
 
     def _make(self, name: str) -> View:
+        """Views are imported and made when first wanted."""
         view: View = importlib.import_module(f"console.tui.views.{name}").VIEW(self)
         return view
 
     async def go(self, name: str, *, deeper: bool = False) -> Any:
-        """Show a view, and return it. Views are made when first wanted."""
         async with self._turning:
             self._shard = self.shard
             self.view.display = False
@@ -113,18 +118,21 @@ class Console(App[None]):
             if name not in self._views:
                 self._views[name] = self._make(name)
                 await self._body.mount(self._views[name])
-            self._trail = [*self._trail, name] if deeper else list(dict.fromkeys(("overview", name)))
+            if not deeper:
+                self._trail = [] if name == "overview" else ["overview"]
+            self._trail = [*self._trail, name]
             self.view.display = True
             self.view.enter()
             self.redraw()
             return self.view
 
     def attach(self, link: Link) -> None:
-        """Look at another fleet or recording."""
         if self._polling:
             self._polling.cancel()
-        self.link, self.state, self.paused = link, link.watch.state, False
-        self._polling = self.spawn(link.run(self._changed))
+        self.link = link
+        self.state = link.watch.state
+        self.paused = False
+        self._polling = self.jobs.spawn(link.run(self._changed))
         self.view.enter()
         self.redraw()
 
@@ -139,38 +147,38 @@ class Console(App[None]):
             self._top.redraw()
             self._bottom.redraw()
 
-    def _extra_keys(self) -> tuple[str, tuple[tuple[str, str], ...]]:
+    def _extra_keys(self) -> tuple[str, Keys]:
         if isinstance(self.link, Replay):
             return "In a replay", help.REPLAY_KEYS
-        return "In the demo, on the selected shard", help.DEMO_KEYS if self.link.mark == "DEMO" else ()
+        if self.link.demo:
+            return "In the demo, on the selected shard", help.DEMO_KEYS
+        return "", ()
 
     def _draw_top(self, width: int, _: int) -> list[Line]:
         header = chrome.header(self.link, self.state, width, paused=self.paused)
         return [header, chrome.tabs(help.TABS, self._trail[-1], width)]
 
     def _draw_bottom(self, width: int, _: int) -> list[Line]:
-        words, style, until = self._flash
-        own, extra = self.view.keys(), self._extra_keys()[1]
-        keys = (*own[:1], *extra[:3], *own[1:]) if self.view.WATCHES else own
-        hints = chrome.hints((*keys, (":", "views"), ("/", "filter")), width)
-        return [
-            chrome.sources(self.state, self.link.now()),
-            [(words, style)] if asyncio.get_running_loop().time() < until else hints,
-        ]
+        sources = chrome.sources(self.state, self.link.now())
+        if asyncio.get_running_loop().time() < self._flash.until:
+            return [sources, [(self._flash.words, self._flash.style)]]
+        keys = list(self.view.keys())
+        if self.view.WATCHES:
+            _title, extra = self._extra_keys()
+            keys[1:1] = extra[:3]  # after the view's first key
+        return [sources, chrome.hints([*keys, (":", "views"), ("/", "filter")], width)]
 
     def flash(self, words: str, style: str = "bold") -> None:
-        """Say something briefly in place of the hints, or in a dialog if it does not fit there."""
         if len(words) > self.size.width:
             self.tell("Note", [("", words)])
         else:
-            self._flash = (words, style, asyncio.get_running_loop().time() + 4)
+            self._flash = _Flash(words, style, asyncio.get_running_loop().time() + _FLASH_S)
             self._bottom.redraw()
 
     def tell(self, title: str, rows: Iterable[tuple[str, str]]) -> None:
         self.push_screen(Dialog(title, functools.partial(labelled, list(rows))))
 
     async def confirm(self, question: str, word: str, command: str) -> bool:
-        """The gate for every change: refused when read-only, and on production the word is the context's name."""
         settings = self.link.settings
         settings.require_writable()
         production = settings.context if settings.production else None
@@ -185,57 +193,24 @@ class Console(App[None]):
 
     # Work that takes time
 
-    def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[None]:
-        """Run in the background. A FleetError is shown; anything else is a bug, and ends the console."""
+    def run_command(self, line: str) -> None:
+        self.jobs.spawn(self.commands.run(line))
 
-        async def guarded() -> None:
-            try:
-                await work
-            except (FleetError, OSError) as error:
-                if self._leaving:
-                    self.parting_words.append(describe(error))
-                else:
-                    self.tell("That did not work", [("", line) for line in describe(error).split("\n")])
-            except Exception as error:
-                self._handle_exception(error)
-
-        task = asyncio.ensure_future(guarded())
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        task.add_done_callback(lambda _: work.close())  # in case it was cancelled before it began
-        return task
-
-    def start(self, work: Callable[[], Coroutine[Any, Any, Any]]) -> None:
-        """Begin the one job that may run at a time."""
-        if self.busy:
-            self.flash("Something is still running. Wait for it, or stop it with esc in its view.")
+    def _job_failed(self, error: Exception) -> None:
+        if not isinstance(error, FleetError | OSError):
+            self.end_on_bug(error)
+        elif self._leaving:
+            self.parting_words.append(describe(error))
         else:
-            self.job = self.spawn(work())
-            self.job.add_done_callback(lambda _: self.redraw())
-
-    @property
-    def busy(self) -> bool:
-        return self.job is not None and not self.job.done()
+            self.tell("That did not work", [("", line) for line in describe(error).split("\n")])
 
     async def finish(self) -> None:
         """After the screen has closed: let a running job release its lock and resume any writers."""
         self._leaving = True
-        await tasks.cancel([self.job] if self.job else [])
-        await tasks.cancel(list(self._tasks))
+        await self.jobs.finish()
 
     async def on_unmount(self) -> None:
         self._leaving = True
-
-    def _fatal_error(self) -> None:
-        # Textual's own report prints every local variable, and some hold secrets.
-        import traceback
-
-        lines = traceback.format_exception(self._exception) if self._exception else []
-        self.parting_words += [
-            "the console met a bug in itself; nothing on the fleet is lost.",
-            *"".join(lines).splitlines(),
-        ]
-        self._close_messages_no_wait()
 
     # Keys
 
@@ -245,66 +220,80 @@ class Console(App[None]):
         Textual passes keys through a queue for each widget, so those that a slow link delivers together would
         overtake each other, and act on the wrong row.
         """
-        if not isinstance(event, events.Key | events.Paste) or event.is_forwarded or len(self.screen_stack) > 1:
+        is_typed = isinstance(event, events.Key | events.Paste) and not event.is_forwarded
+        if not is_typed or self._dialog_is_open:
             await super().on_event(event)
             return
         self.app_focus = True
         if isinstance(event, events.Paste):
             self.prompt.type(event.text)
-        elif self.prompt.display and event.is_printable:
-            self.prompt.type(event.character or "")
-        elif not await self._check_bindings(event.key, priority=True):
-            await self._check_bindings(event.key)
+        elif isinstance(event, events.Key):
+            await self._press(event)
         await asyncio.sleep(0)  # what the key began gets as far as its prompt, or its change of view
         async with self._turning:
             pass
 
+    async def _press(self, key: events.Key) -> None:
+        if self.prompt.display and key.is_printable:
+            self.prompt.type(key.character or "")
+            return
+        bound = self.screen.active_bindings.get(key.key)
+        if bound:
+            await self.run_action(bound.binding.action, bound.node)
+
+    @property
+    def _dialog_is_open(self) -> bool:
+        return len(self.screen_stack) > 1
+
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        return action != "command_palette" or not (self.prompt.display or len(self.screen_stack) > 1)
+        if action == "command_palette":
+            return not (self.prompt.display or self._dialog_is_open)
+        return True
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterable[SystemCommand]:
         for name, about in (help.VIEWS | help.COMMANDS).items():
-            yield SystemCommand(name.capitalize(), about, functools.partial(self.action_command, name))
+            yield SystemCommand(name.capitalize(), about, functools.partial(self.run_command, name))
         yield SystemCommand("Help", "every key", self.action_help)
 
     async def action_go(self, name: str) -> None:
         await self.go(name)
 
     def action_command(self, line: str) -> None:
-        self.spawn(self.commands.run(line))
+        self.run_command(line)
 
     def action_prompt(self) -> None:
-        self.spawn(self.commands.read(self.prompt.ask(":", choices=[*help.VIEWS, *help.COMMANDS])))
+        typed = self.prompt.ask(":", choices=[*help.VIEWS, *help.COMMANDS])
+        self.jobs.spawn(self.commands.read(typed))
 
     def action_filter(self) -> None:
-        if table := self.view.table:
+        table = self.view.table
+        if table is None:
+            return
 
-            def narrow(needle: str) -> bool:
-                if needle != table.needle:
-                    table.needle = needle
-                    table.rearrange()
-                return True
+        def narrow(needle: str) -> bool:
+            if not self._leaving:
+                table.narrow(needle)
+            return True
 
-            answer = self.prompt.ask("/", table.needle, on_change=narrow)
-            answer.add_done_callback(lambda _: None if self._leaving else narrow(answer.result() or ""))
+        answer = self.prompt.ask("/", table.needle, on_change=narrow)
+        answer.add_done_callback(lambda _: narrow(answer.result() or ""))
 
     def action_faults(self) -> None:
-        if (table := self.view.table) and table.fault:
-            table.faults_only = not table.faults_only
-            table.rearrange()
+        if self.view.table:
+            self.view.table.toggle_faults()
 
     async def action_back(self) -> None:
         table = self.view.table
-        if table and (table.needle or table.faults_only):
-            table.needle, table.faults_only = "", False
-            table.rearrange()
+        if table and table.is_filtered:
+            table.clear_filters()
         elif not self.view.back() and len(self._trail) > 1:
             trail = self._trail[:-1]
             await self.go(trail[-1])
             self._trail = trail
 
     def action_copy(self) -> None:
-        if words := self.view.copied():
+        words = self.view.copied()
+        if words:
             self.copy_to_clipboard(text.clean(words))
             self.flash(f"Copied {words}"[: self.size.width])
 
@@ -318,7 +307,7 @@ class Console(App[None]):
 
     def action_poll(self) -> None:
         if self.link.monitor:
-            self.link.monitor.refresh()
+            self.link.poll_now()
             self.flash("Polling.")
 
     def action_seek(self, seconds: int) -> None:
@@ -331,8 +320,8 @@ class Console(App[None]):
             self.redraw()
 
     def action_demo(self, fault: str) -> None:
-        if self.link.mark == "DEMO":
-            self.spawn(self.commands.fault(fault))
+        if self.link.demo:
+            self.jobs.spawn(self.commands.in_demo(self.link.demo, fault))
 
     def action_help(self) -> None:
         body = functools.partial(help.page, self._trail[-1], self.view.keys(), self._extra_keys())
@@ -340,7 +329,8 @@ class Console(App[None]):
 
     async def action_quit(self) -> None:
         warning = "A job is running. Press q again to stop it safely and quit."
-        if any(view.progress_line() for view in self._views.values()) and self._flash[0] != warning:
+        at_work = any(view.progress_line() for view in self._views.values())
+        if at_work and self._flash.words != warning:
             self.flash(warning, "bold yellow")
         else:
             self.exit()

@@ -30,7 +30,8 @@ def columns(points: Points, start: float, end: float, width: int) -> list[float 
     for column in range(width):
         left = start + column * step
         first, last = bisect.bisect_right(times, left), bisect.bisect_right(times, left + step)
-        if first == last and first and left - times[first - 1] <= holds:
+        no_sample_here = first == last
+        if no_sample_here and first > 0 and left - times[first - 1] <= holds:
             first -= 1
         found.append(max((value for _, value in points[first:last]), default=None))
     return found
@@ -48,16 +49,35 @@ def bars(values: Sequence[float | None], height: int, show: Callable[[float], st
     """A plot with its vertical axis. A zero is a thin line, and an unknown is blank."""
     known = [value for value in values if value is not None]
     top, low = max([0, *known]), min([0, *known])
-    eighths = [None if v is None else max(1, round((v - low) / ((top - low) or 1) * height * 8)) for v in values]
+    levels = [_in_eighths(value, low, top, height) for value in values]
+    labels = _axis_labels(low, top, height, show)
     lines: list[Line] = []
     for row in range(height):
-        marks = {height // 2: low + (top - low) * (height - height // 2) / height} if height > 3 and top > low else {}
-        marks |= {0: top} if top > low else {}
-        label = show(marks[row]) if row in marks else ""
+        label = labels.get(row, "")
+        tick = "┤" if label else "│"
         floor = 8 * (height - 1 - row)
-        cells = "".join(" " if level is None else _BLOCKS[max(0, min(8, level - floor))] for level in eighths)
-        lines.append([(fit(label, _AXIS - 1, right=True) + ("┤" if label else "│"), "dim"), (cells, style)])
-    return [*lines, [(fit(show(low), _AXIS - 1, right=True) + "└" + "─" * len(values), "dim")]]
+        cells = "".join(_BLOCKS[max(0, min(8, level - floor))] for level in levels)
+        lines.append([(fit(label, _AXIS - 1, right=True) + tick, "dim"), (cells, style)])
+    base = fit(show(low), _AXIS - 1, right=True) + "└" + "─" * len(values)
+    return [*lines, [(base, "dim")]]
+
+
+def _in_eighths(value: float | None, low: float, top: float, height: int) -> int:
+    if value is None:
+        return 0
+    share = (value - low) / ((top - low) or 1)
+    return max(1, round(share * height * 8))
+
+
+def _axis_labels(low: float, top: float, height: int, show: Callable[[float], str]) -> dict[int, str]:
+    """By row, from the top."""
+    if top == low:
+        return {}
+    labels = {0: show(top)}
+    if height > 3:
+        middle = height // 2
+        labels[middle] = show(low + (top - low) * (height - middle) / height)
+    return labels
 
 
 def axis(labels: Sequence[str], width: int, indent: int = _AXIS) -> Line:
@@ -105,9 +125,13 @@ def against_scale(
     under = [" "] * plot
     for name, scale in marks.items():
         at = max(0, min(plot - 1, round(scale / top * (plot - 1))))
-        label = f"▲{name}" if at + len(name) < plot else f"{name}{'▲' if scale <= top else '▶'}"
-        start = at if label[0] == "▲" else at - len(name)
-        if start >= 0 and not "".join(under[start : start + len(label)]).strip():
+        if at + len(name) < plot:
+            label, start = f"▲{name}", at
+        else:
+            pointer = "▲" if scale <= top else "▶"
+            label, start = name + pointer, at - len(name)
+        is_free = start >= 0 and not "".join(under[start : start + len(label)]).strip()
+        if is_free:
             under[start : start + len(label)] = label
     return [
         rule(title, width),

@@ -11,104 +11,129 @@ from console.settings.access import Access
 from console.settings.resolve import resolve
 from console.support import files, text
 from console.tui import help
-from console.tui.link import Live, Replay
-from console.watch import report
+from console.tui.host import Host
+from console.tui.link import Live, LiveDemo, Replay
+from console.watch import incident
 from probes.errors import FleetError
 
 if TYPE_CHECKING:
-    from console.tui.app import Console
+    from console.drills.demo import Demo
+
+_NAMES = (*help.VIEWS, *help.COMMANDS, "seek")
+_DAY_S = 86400
 
 
 class Commands:
-    def __init__(self, console: "Console") -> None:
-        self._console = console
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._demo = host.link.demo  # once started, it runs until the console closes
         self.flags: dict[str, Any] = {}  # from the command line, and kept across a change of context
 
     async def read(self, typed: Awaitable[str | None]) -> None:
-        if line := await typed:
+        line = await typed
+        if line:
             await self.run(line)
 
     async def run(self, line: str) -> None:
-        console, names = self._console, [*help.VIEWS, *help.COMMANDS, "seek"]
         word, _, rest = line.partition(" ")
-        name = help.ALIASES.get(word) or next((name for name in names if name.startswith(word.lower())), None)
-        if name is None:
-            close = difflib.get_close_matches(word.lower(), names, n=1)
-            hint = f"Did you mean :{close[0]}?" if close else "Press ? for the list."
-            console.flash(f"There is no :{word[:20]}. {hint}", "bold red")
-        elif name == "contexts" and rest:
-            await self.switch(rest.strip())
-        elif name in help.VIEWS:
-            await console.go(name)
-        elif name == "seek":
-            self._seek(rest.strip())
-        else:
-            await {"demo": self._demo, "summary": self._summary, "quit": console.action_quit}[name]()
+        rest = rest.strip()
+        match _meant_by(word):
+            case None:
+                self._host.flash(f"There is no :{word[:20]}. {_hint_for(word)}", "bold red")
+            case "contexts" if rest:
+                await self._switch(rest)
+            case "seek":
+                self._seek(rest)
+            case "demo":
+                await self._open_demo()
+            case "summary":
+                await self._summary()
+            case "quit":
+                await self._host.action_quit()
+            case view:
+                await self._host.go(view)
 
     def _require_idle(self) -> None:
-        if self._console.busy:
+        if self._host.jobs.busy:
             raise FleetError("a job is running on this fleet", "Wait for it, or stop it with esc in its view.")
 
-    async def switch(self, context: str) -> None:
+    async def _switch(self, context: str) -> None:
         """For this console only; `fleetctl context use` changes the default."""
         self._require_idle()
         settings = await asyncio.to_thread(resolve, self.flags | {"context": context})
         access = await asyncio.to_thread(Access, settings, prompt=False)
         self._require_idle()
-        self._console.attach(Live(access))
-        await self._console.go("overview")
+        self._host.attach(Live(access))
+        await self._host.go("overview")
         self.warn_if_overridden()
 
     def warn_if_overridden(self) -> None:
-        if words := self._console.link.settings.overridden:
-            self._console.tell("Note", [("", words)])
+        words = self._host.link.settings.overridden
+        if words:
+            self._host.tell("Note", [("", words)])
 
-    async def _demo(self) -> None:
+    async def _open_demo(self) -> None:
         from console.drills.demo import demo
 
-        console = self._console
         self._require_idle()
-        if console.demo:
-            console.attach(Live(Access(console.demo.settings), "DEMO"))
-            await console.go("overview")
+        if self._demo:
+            self._host.attach(LiveDemo(self._demo))
+            await self._host.go("overview")
             return
-        async with demo() as console.demo:
-            await self._demo()
-            await asyncio.Event().wait()  # until the console closes
+        async with demo() as self._demo:
+            await self._open_demo()
+            await asyncio.Event().wait()
 
-    async def fault(self, fault: str) -> None:
-        from console.drills.demo import MAX_SHARDS
+    async def in_demo(self, demo: "Demo", what: str) -> None:
+        from console.drills.demo import MAX_SHARDS, Fault
 
-        console, demo = self._console, self._console.demo
-        assert demo
-        if fault != "add shard":
-            shards = demo.fleet.endpoints
-            console.flash(await demo.inject(fault, console.shard if console.shard in shards else shards[0]))
+        host, shards = self._host, demo.fleet.endpoints
+        if what != "add shard":
+            endpoint = host.shard if host.shard in shards else shards[0]
+            host.flash(await demo.inject(Fault(what), endpoint))
         elif len(demo.fleet.shards) < MAX_SHARDS:
-            console.flash(f"Started {await demo.add()}, empty. Press 6, then enter, to move graphs.")
-            console.redraw()
+            host.flash(f"Started {await demo.add()}, empty. Press 6, then enter, to move graphs.")
+            host.redraw()
 
     async def _summary(self) -> None:
-        console = self._console
-        summary = report.incident(console.state, console.link.watch.events)
-        console.copy_to_clipboard(summary)
-        path = console.link.settings.state_dir / "incidents" / f"{text.timestamp(console.state.at).replace(':', '')}.md"
+        host = self._host
+        summary = incident.summary(host.state, host.link.watch.events)
+        host.copy_to_clipboard(summary)
+        name = text.timestamp(host.state.at).replace(":", "")
+        path = host.link.settings.state_dir / "incidents" / f"{name}.md"
         await asyncio.to_thread(files.write_private, path, summary.encode(), durable=False)
         rows = [("Copied", "to your clipboard, if the terminal allows OSC 52"), ("Saved", str(path))]
-        console.tell("Incident summary", [*rows, ("Run", "fleetctl status --markdown")])
+        host.tell("Incident summary", [*rows, ("Run", "fleetctl status --markdown")])
 
     def _seek(self, when: str) -> None:
-        link = self._console.link
+        link = self._host.link
         if not isinstance(link, Replay):
             raise FleetError(":seek works in a replay", "Open one with `fleetctl replay FILE`.")
-        if not re.fullmatch(r"([01]?[0-9]|2[0-3])(:[0-5][0-9]){1,2}", when):
-            raise FleetError(f"'{when}' is not a time of day", "Write :seek 03:15 or :seek 03:15:30.")
-        hour, minute, second = map(int, (*when.split(":"), "0")[:3])
-        day = time.localtime(link.position)
-        at = time.mktime((day.tm_year, day.tm_mon, day.tm_mday, hour, minute, second, 0, 0, -1))
-        within = [each for each in (at, at + 86400, at - 86400) if link.player.start <= each <= link.player.end]
-        link.seek(within[0] if within else at)
-        if not within:
-            self._console.flash(
-                f"This recording runs from {text.clock(link.player.start)} to {text.clock(link.player.end)}."
-            )
+        start, end = link.player.start, link.player.end
+        same_day = _on_the_day_of(link.position, when)
+        for at in (same_day, same_day + _DAY_S, same_day - _DAY_S):
+            if start <= at <= end:
+                link.seek(at)
+                return
+        link.seek(same_day)
+        self._host.flash(f"This recording runs from {text.clock(start)} to {text.clock(end)}.")
+
+
+def _meant_by(word: str) -> str | None:
+    if word in help.ALIASES:
+        return help.ALIASES[word]
+    return next((name for name in _NAMES if name.startswith(word.lower())), None)
+
+
+def _hint_for(word: str) -> str:
+    close = difflib.get_close_matches(word.lower(), _NAMES, n=1)
+    return f"Did you mean :{close[0]}?" if close else "Press ? for the list."
+
+
+def _on_the_day_of(moment: float, time_of_day: str) -> float:
+    match = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?", time_of_day)
+    if match is None:
+        raise FleetError(f"'{time_of_day}' is not a time of day", "Write :seek 03:15 or :seek 03:15:30.")
+    hour, minute, second = map(int, match.groups(default="0"))
+    day = time.localtime(moment)
+    return time.mktime((day.tm_year, day.tm_mon, day.tm_mday, hour, minute, second, 0, 0, -1))

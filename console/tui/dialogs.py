@@ -49,7 +49,9 @@ class Prompt(Horizontal):
     ) -> asyncio.Future[str | None]:
         """Open at once. The answer is None after esc. Enter is refused while `on_change` says False."""
         self._finish(None)
-        self._answer, self._on_change, self._label = asyncio.get_running_loop().create_future(), on_change, label
+        self._answer = asyncio.get_running_loop().create_future()
+        self._on_change = on_change
+        self._label = label
         self.before = self.screen.focused
         self._caption.styles.width = len(label)
         self._caption.redraw()
@@ -66,7 +68,8 @@ class Prompt(Horizontal):
     def _finish(self, value: str | None) -> None:
         if self._answer is None:
             return
-        answer, self._answer, self._on_change = self._answer, None, None
+        answer = self._answer
+        self._answer = self._on_change = None
         self.display = self.field.can_focus = False
         self.screen.set_focus(self.before)
         if not answer.done():
@@ -124,15 +127,22 @@ class Dialog(ModalScreen[bool]):
 
     def on_resize(self) -> None:
         width = min(100, self.app.size.width - 2) - 4
-        self.panel.styles.height = min(len(self._body(width)) + 3, self.app.size.height - 2 - bool(self._word))
+        margins = 3 if self._word else 2  # the input takes a row
+        self.panel.styles.height = min(len(self._body(width)) + 3, self.app.size.height - margins)
 
     def _draw(self, width: int, height: int) -> list[Line]:
-        body, room = self._body(width), max(1, height - 3)
+        body = self._body(width)
+        room = max(1, height - 3)
         self._top = max(0, min(self._top, len(body) - room))
-        ask = f"{'That is not it. ' * self._wrong}Type {self._word} and enter to go on, or esc to leave it:"
-        more = "↓ more" if self._top + room < len(body) else ""
-        foot = [(ask, "bold")] if self._word else [("esc closes", "dim")]
-        return [rule(self._title, width, more), *body[self._top : self._top + room], [], foot]
+        bottom = self._top + room
+        more = "↓ more" if bottom < len(body) else ""
+        return [rule(self._title, width, more), *body[self._top : bottom], [], self._foot()]
+
+    def _foot(self) -> Line:
+        if not self._word:
+            return [("esc closes", "dim")]
+        ask = f"Type {self._word} and enter to go on, or esc to leave it:"
+        return [(f"That is not it. {ask}" if self._wrong else ask, "bold")]
 
     def action_scroll_by(self, lines: int) -> None:
         self._top += lines
@@ -142,5 +152,6 @@ class Dialog(ModalScreen[bool]):
         if event.value.strip() == self._word:
             self.dismiss(True)
         else:
-            self._wrong, event.input.value = True, ""
+            self._wrong = True
+            event.input.value = ""
             self.panel.redraw()

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.tui.app import Console
-from console.tui.link import Link, Live, Replay
+from console.tui.link import Link, Live, LiveDemo, Replay
 from probes import tasks
 from probes.errors import FleetError
 
@@ -53,15 +53,19 @@ def launch(
         for number in (signal.SIGHUP, signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         async with contextlib.AsyncExitStack() as stack:
-            running = None
-            link = Live(access) if access else Replay(player) if player else Link(settings or Settings())
             if demo is not None:
                 from console.drills import demo as demos
 
-                running = await stack.enter_async_context(demos.demo(**demo))
-                link = Live(Access(running.settings), "DEMO")
-            console = Console(link, demo=running)
-            console.commands.flags = {name: value for name, value in (flags or {}).items() if name == "read_only"}
+                link: Link = LiveDemo(await stack.enter_async_context(demos.demo(**demo)))
+            elif access:
+                link = Live(access)
+            elif player:
+                link = Replay(player)
+            else:
+                link = Link(settings or Settings())
+            console = Console(link)
+            if flags and "read_only" in flags:
+                console.commands.flags = {"read_only": flags["read_only"]}
             watcher = asyncio.ensure_future(_until_gone(console, stop))
             try:
                 await console.run_async(mouse=False)  # the mouse stays the terminal's, for selecting text
@@ -70,7 +74,8 @@ def launch(
                 await console.finish()
         return console
 
-    if words := tasks.run(main()).parting_words:
+    words = tasks.run(main()).parting_words
+    if words:
         raise FleetError("\n".join(words))
 
 

@@ -39,6 +39,14 @@ def badge(word: str, suffix: str = "") -> Span:
     return f"{sign} {word}{suffix}".strip(), style
 
 
+def length(line: Line) -> int:
+    return sum(cell_len(words) for words, _ in line)
+
+
+def gauge(filled: int, cells: int) -> str:
+    return "█" * filled + "░" * (cells - filled)
+
+
 def fit(words: str, width: int, *, right: bool = False, middle: bool = False) -> str:
     """Exactly `width` cells. A name loses its `middle`, as names differ at their ends."""
     words = text.clean(words[:2000])
@@ -47,9 +55,11 @@ def fit(words: str, width: int, *, right: bool = False, middle: bool = False) ->
     spare = width - cell_len(words)
     if spare >= 0:
         return " " * spare + words if right else words + " " * spare
+    if width <= 0:
+        return ""
     tail = (width - 1) // 2 if middle else 0
-    end = set_cell_size(words[::-1], tail)[::-1] if tail > 0 else ""
-    return set_cell_size(words, width - 1 - max(0, tail)) + "…" + end if width > 0 else ""
+    end = set_cell_size(words[::-1], tail)[::-1]
+    return set_cell_size(words, width - 1 - tail) + "…" + end
 
 
 def wrap(words: str, width: int) -> list[str]:
@@ -64,11 +74,13 @@ def paragraph(words: str, width: int, style: str = "") -> list[Line]:
 def labelled(pairs: Iterable[tuple[str, str]], width: int) -> list[Line]:
     rows = list(pairs)
     margin = min(width // 3, max((cell_len(label) for label, _ in rows), default=0)) + 2
-    return [
-        [(fit("" if index else label, margin), "cyan"), (part, "bold" if label == "Run" else "")]
-        for label, words in rows
-        for index, part in enumerate(wrap(words, width - margin))
-    ]
+    lines: list[Line] = []
+    for label, words in rows:
+        style = "bold" if label == "Run" else ""
+        for part in wrap(words, width - margin):
+            lines.append([(fit(label, margin), "cyan"), (part, style)])
+            label = ""
+    return lines
 
 
 def rule(title: str, width: int, note: str = "") -> Line:
@@ -88,7 +100,7 @@ def beside(blocks: Sequence[list[Line]], width: int) -> list[Line]:
     for block in blocks:
         for index, row in enumerate(rows):
             line = block[index] if index < len(block) else []
-            row += [*line, (" " * (width - sum(cell_len(words) for words, _ in line)), "")]
+            row += [*line, (" " * (width - length(line)), "")]
     return rows
 
 
@@ -107,6 +119,11 @@ class Lines(Widget):
 
     def draw(self, width: int, height: int) -> list[Line]:
         return self._draw(width, height) if self._draw else []
+
+    def set_height(self, rows: int) -> None:
+        """Setting a style lays the screen out again, so it is done only on a change."""
+        if not self.styles.height or self.styles.height.value != rows:
+            self.styles.height = rows
 
     def on_resize(self) -> None:
         self.redraw()
@@ -137,9 +154,10 @@ def _changed(before: Line, after: Line, width: int) -> int:
     """The column at which the last difference ends."""
     x = end = 0
     for old, new in itertools.zip_longest(before, after, fillvalue=("", "")):
-        length = cell_len(text.clean(new[0]))
-        if length != cell_len(text.clean(old[0])):
+        cells = cell_len(text.clean(new[0]))
+        if cells != cell_len(text.clean(old[0])):
             return width
-        x += length
-        end = x if old != new else end
+        x += cells
+        if old != new:
+            end = x
     return min(end, width)

@@ -1,6 +1,7 @@
 """What the console is looking at: a live fleet, a recording, or nothing yet."""
 
 import asyncio
+import enum
 import time
 from collections.abc import Callable
 from functools import cached_property
@@ -12,17 +13,28 @@ from console.watch.timeline import Watch
 from probes.errors import FleetError
 
 if TYPE_CHECKING:
+    from console.drills.demo import Demo
     from console.watch.monitor import Monitor
     from console.watch.recording import Player
 
 Changed = Callable[[], None]
 
 
+class Mark(enum.StrEnum):
+    """Shown in the header when this is not the operator's own fleet, now."""
+
+    DEMO = "DEMO"
+    DRILL = "DRILL"
+    REPLAY = "REPLAY"
+
+
 class Link:
     """No fleet."""
 
-    def __init__(self, settings: Settings, mark: str = "") -> None:
-        self.settings, self.mark = settings, mark
+    def __init__(self, settings: Settings, mark: Mark | None = None) -> None:
+        self.settings = settings
+        self.mark = mark
+        self.demo: Demo | None = None
         self.watch = Watch()
 
     @cached_property
@@ -38,12 +50,16 @@ class Link:
     def now(self) -> float:
         return time.time()
 
+    def poll_now(self) -> None:
+        if self.monitor:
+            self.monitor.refresh()
+
     async def run(self, changed: Changed) -> None:
         """Keep `watch` up to date until cancelled."""
 
 
 class Live(Link):
-    def __init__(self, access: Access, mark: str = "") -> None:
+    def __init__(self, access: Access, mark: Mark | None = None) -> None:
         super().__init__(access.settings, mark)
         self._access = access
 
@@ -58,9 +74,15 @@ class Live(Link):
             await self.monitor.run(lambda _: changed())
 
 
+class LiveDemo(Live):
+    def __init__(self, demo: "Demo") -> None:
+        super().__init__(Access(demo.settings), Mark.DEMO)
+        self.demo = demo
+
+
 class Replay(Link):
     def __init__(self, player: "Player") -> None:
-        super().__init__(Settings(read_only=True, origins={"read_only": "replay"}), "REPLAY")
+        super().__init__(Settings(read_only=True, origins={"read_only": "replay"}), Mark.REPLAY)
         self.player = player
         self.position = player.start
         self.playing = True
@@ -76,7 +98,8 @@ class Replay(Link):
 
     def toggle(self) -> None:
         self.playing = not self.playing
-        self.seek(self.player.start if self.playing and self.position >= self.player.end else self.position)
+        starts_over = self.playing and self.position >= self.player.end
+        self.seek(self.player.start if starts_over else self.position)
 
     async def run(self, changed: Changed) -> None:
         while True:

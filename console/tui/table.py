@@ -1,8 +1,8 @@
 """The one table. It formats only the rows in view, so a hundred thousand cost no more to show than twenty."""
 
 import asyncio
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 from textual import events
@@ -26,6 +26,30 @@ class Column(Generic[R]):
     needs: int = 0  # the narrowest table that shows it
     right: bool = False
     name: bool = False  # cut in the middle
+
+
+@dataclass(frozen=True)
+class _Arrangement(Generic[R]):
+    """Which rows are shown, and in what order. Immutable, so that a thread can apply it."""
+
+    needle: str = ""
+    fault: Callable[[R], bool] | None = None  # set to show faults only
+    order: Column[R] | None = None
+    reverse: bool = False
+
+    def filter(self, rows: Sequence[R], words: Callable[[R], str]) -> Sequence[R]:
+        if self.fault:
+            rows = list(filter(self.fault, rows))
+        term = self.needle.lower().removeprefix("!")
+        if term:
+            wanted = not self.needle.startswith("!")
+            rows = [row for row in rows if (term in words(row).lower()) is wanted]
+        return rows
+
+    def sort(self, rows: Sequence[R]) -> Sequence[R]:
+        if self.order:
+            rows = _sorted(rows, self.order)
+        return rows[::-1] if self.reverse else rows
 
 
 class Table(Lines, Generic[R], can_focus=True):
@@ -55,18 +79,19 @@ class Table(Lines, Generic[R], can_focus=True):
         classes: str = "",
     ) -> None:
         super().__init__(classes=classes)
-        self.title, self.columns, self.empty = title, columns, empty
-        self.key, self.words, self.fault = key, words, fault
+        self.title = title
+        self.columns = columns
+        self.empty = empty
+        self.key = key
+        self._words = words
+        self._fault = fault
         self.rows: Sequence[R] = ()
         self.cursor = 0
-        self.needle = ""
-        self.faults_only = False
         self.dimmed = False
         self.secondary = False  # its cursor shows only while it has the focus
         self._all: Sequence[R] = ()
         self._top = 0
-        self._sorted: Column[R] | None = None
-        self._reverse = False
+        self._arrangement = _Arrangement[R]()
         self._generation = 0
 
     @property
@@ -78,34 +103,53 @@ class Table(Lines, Generic[R], can_focus=True):
             self.redraw()
         else:
             self._all = rows
-            self.rearrange(follow=True)
+            self._rearrange(follow=True)
 
-    def rearrange(self, *, follow: bool = False) -> None:
+    @property
+    def needle(self) -> str:
+        return self._arrangement.needle
+
+    @property
+    def is_filtered(self) -> bool:
+        return bool(self.needle or self._arrangement.fault)
+
+    def narrow(self, needle: str) -> None:
+        if needle != self.needle:
+            self._arrange(needle=needle)
+
+    def toggle_faults(self) -> None:
+        if self._fault:
+            self._arrange(fault=None if self._arrangement.fault else self._fault)
+
+    def clear_filters(self) -> None:
+        self._arrange(needle="", fault=None)
+
+    def _arrange(self, **changes: Any) -> None:
+        self._arrangement = replace(self._arrangement, **changes)
+        self._rearrange(follow=False)
+
+    def _rearrange(self, *, follow: bool) -> None:
         """Filter and sort again. With `follow`, a cursor that the operator has moved stays on its row."""
         self._generation += 1
-        generation, rows, needle, column, reverse = (
-            self._generation,
-            self._all,
-            self.needle.lower(),
-            self._sorted,
-            self._reverse,
-        )
-        fault = self.fault if self.faults_only else None
-        wanted = self.key(self.rows[self.cursor]) if follow and self.cursor and self.rows else None
+        generation, rows, arrangement = self._generation, self._all, self._arrangement
+        followed = self.key(self.rows[self.cursor]) if follow and self.cursor else None
+
+        def is_latest() -> bool:
+            return generation == self._generation
 
         def work() -> tuple[Sequence[R], int | None]:
-            found = [row for row in rows if fault(row)] if fault else rows
-            if term := needle.removeprefix("!"):
-                found = [row for row in found if (term in self.words(row).lower()) != needle.startswith("!")]
-            if column and generation == self._generation:
-                found = _sorted(found, column)
-            found = found[::-1] if reverse else found
-            return found, next((i for i, row in enumerate(found) if self.key(row) == wanted), None) if wanted else None
+            found = arrangement.filter(rows, self._words)
+            if is_latest():
+                found = arrangement.sort(found)
+            return found, self._index_of(followed, found)
 
         def adopt(found: Sequence[R], at: int | None) -> None:
-            if generation == self._generation:
-                self.rows = found
-                self._go((self.cursor if follow else 0) if at is None else at)
+            if not is_latest():
+                return
+            self.rows = found
+            if at is None:
+                at = self.cursor if follow else 0
+            self._go(at)
 
         async def later() -> None:
             adopt(*await asyncio.to_thread(work))
@@ -116,8 +160,14 @@ class Table(Lines, Generic[R], can_focus=True):
             self.redraw()
             self.run_worker(later, exclusive=True)  # type: ignore[arg-type]
 
+    def _index_of(self, key: Hashable | None, rows: Sequence[R]) -> int | None:
+        if key is None:
+            return None
+        return next((index for index, row in enumerate(rows) if self.key(row) == key), None)
+
     def select(self, key: Hashable) -> None:
-        self._go(next((index for index, row in enumerate(self.rows) if self.key(row) == key), self.cursor))
+        index = self._index_of(key, self.rows)
+        self._go(self.cursor if index is None else index)
 
     def _go(self, index: int) -> None:
         self.cursor = max(0, min(index, len(self.rows) - 1))
@@ -131,14 +181,14 @@ class Table(Lines, Generic[R], can_focus=True):
         self._go(self.cursor + by * max(1, self.size.height - 2))
 
     def action_sort(self) -> None:
-        order = [None, *(column for column, _ in self._layout_for(self.size.width) if column.sort)]
-        self._sorted = order[(order.index(self._sorted) + 1) % len(order)] if self._sorted in order else None
-        self._reverse = False
-        self.rearrange()
+        """By each column in turn, and then by none."""
+        orders = [None, *(column for column, _ in self._layout_for(self.size.width) if column.sort)]
+        present = self._arrangement.order
+        following = orders.index(present) + 1 if present in orders else 0
+        self._arrange(order=orders[following % len(orders)], reverse=False)
 
     def action_reverse(self) -> None:
-        self._reverse = not self._reverse
-        self.rearrange()
+        self._arrange(reverse=not self._arrangement.reverse)
 
     def on_focus(self) -> None:
         self.redraw()
@@ -163,28 +213,58 @@ class Table(Lines, Generic[R], can_focus=True):
         return [(column, max(1, column.width + spare * column.grow // shares)) for column in shown]
 
     def draw(self, width: int, height: int) -> list[Line]:
-        marks = [f"/{self.needle}"] * bool(self.needle) + ["faults only"] * self.faults_only + ["STALE"] * self.dimmed
-        marks += [f"by {self._sorted.title}"] if self._sorted else []
-        marks += ["reversed"] * self._reverse
-        total = f"{len(self.rows):,}" + (f" of {len(self._all):,}" if len(self.rows) != len(self._all) else "")
         room = max(1, height - 2)
-        position = f"{self.cursor + 1:,}/{total}" if len(self.rows) > room else total
-        lines = [rule("  ".join([self.title, *marks]), width, position if self._all else "")]
+        lines = [rule("  ".join([self.title, *self._marks()]), width, self._position(room))]
         if not self.rows:
-            return lines + paragraph("Nothing matches; esc clears the filter." if self._all else self.empty, width)
+            why = "Nothing matches; esc clears the filter." if self._all else self.empty
+            return lines + paragraph(why, width)
         layout = self._layout_for(width)
-        lines.append([(" ", ""), *((fit(c.title.upper(), w, right=c.right) + " ", "cyan") for c, w in layout)])
-        self._top = max(0, min(self._top, self.cursor, len(self.rows) - room), self.cursor - room + 1)
-        for index in range(self._top, min(len(self.rows), self._top + room)):
-            chosen = index == self.cursor and (self.has_focus or not self.secondary)
-            line: Line = [("›" if chosen else " ", "bold")]
-            for column, cells in layout:
-                cell = column.cell(self.rows[index])
-                words, style = (cell, "") if isinstance(cell, str) else cell
-                style = "reverse" if chosen and self.has_focus else "dim" if self.dimmed else style
-                line.append((fit(words, cells, right=column.right, middle=column.name) + " ", style))
-            lines.append(line)
-        return lines
+        headings = [(fit(column.title.upper(), cells, right=column.right) + " ", "cyan") for column, cells in layout]
+        lines.append([(" ", ""), *headings])
+        self._scroll_to_cursor(room)
+        bottom = min(len(self.rows), self._top + room)
+        return lines + [self._draw_row(index, layout) for index in range(self._top, bottom)]
+
+    def _marks(self) -> Iterator[str]:
+        arrangement = self._arrangement
+        if arrangement.needle:
+            yield f"/{arrangement.needle}"
+        if arrangement.fault:
+            yield "faults only"
+        if self.dimmed:
+            yield "STALE"
+        if arrangement.order:
+            yield f"by {arrangement.order.title}"
+        if arrangement.reverse:
+            yield "reversed"
+
+    def _position(self, room: int) -> str:
+        if not self._all:
+            return ""
+        words = f"{len(self.rows):,}"
+        if len(self.rows) > room:
+            words = f"{self.cursor + 1:,}/{words}"
+        if len(self.rows) != len(self._all):
+            words += f" of {len(self._all):,}"
+        return words
+
+    def _scroll_to_cursor(self, room: int) -> None:
+        highest = min(self.cursor, len(self.rows) - room)
+        lowest = max(0, self.cursor - room + 1)
+        self._top = max(lowest, min(self._top, highest))
+
+    def _draw_row(self, index: int, layout: list[tuple[Column[R], int]]) -> Line:
+        chosen = index == self.cursor and (self.has_focus or not self.secondary)
+        line: Line = [("›" if chosen else " ", "bold")]
+        for column, cells in layout:
+            cell = column.cell(self.rows[index])
+            words, style = (cell, "") if isinstance(cell, str) else cell
+            if chosen and self.has_focus:
+                style = "reverse"
+            elif self.dimmed:
+                style = "dim"
+            line.append((fit(words, cells, right=column.right, middle=column.name) + " ", style))
+        return line
 
 
 def _sorted(rows: Sequence[R], column: Column[R]) -> list[R]:

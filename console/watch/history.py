@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
 
 from console.watch.state import FleetState, Queue
-from probes.gateway import BREAKER_STATES
+from probes.gateway import BREAKER_STATES, Breaker
 
 SPAN_S = 900
 MAX_POINTS = 450
@@ -28,34 +28,40 @@ def _total(values: Sequence[float | None]) -> float | None:
     return sum(known) if known else None
 
 
+def _fleet_values(state: FleetState) -> Sequence[float | None]:
+    in_flight = state.traffic.in_flight
+    if in_flight is None:
+        in_flight = _total([shard.load.in_flight for shard in state.shards])
+    rate = _total([shard.rate for shard in state.shards])
+    failures = _total([shard.calls.failure_rate for shard in state.shards])
+    return rate, failures, state.traffic.p99_s, in_flight
+
+
 class History:
+    """For each key, one flat array of rows: a time, then the COLUMNS, with NaN for unknown."""
+
     def __init__(self) -> None:
         self._rows: dict[str, array[float]] = {}
 
     def add(self, state: FleetState) -> None:
-        # Fewer points for a larger fleet keep the whole under about 15 MB.
-        step = SPAN_S / min(MAX_POINTS, max(30, 300_000 // (len(state.shards) or 1)))
-        fleet = self._rows.get(FLEET)
-        if fleet and state.at - fleet[-_WIDTH] < 0.9 * step:
+        if not self._is_due(state):
             return
-        rows: dict[str, Sequence[float | None]] = {
-            shard.endpoint: (
-                shard.rate,
-                shard.calls.failure_rate,
-                shard.latency_s,
-                shard.load.in_flight,
-                BREAKER_STATES.index(shard.breaker) if shard.breaker else None,
-            )
-            for shard in state.shards
-        }
-        rate, failures, _, in_flight = (_total([row[column] for row in rows.values()]) for column in range(4))
-        in_flight = in_flight if state.traffic.in_flight is None else state.traffic.in_flight
-        rows[FLEET] = (rate, failures, state.traffic.p99_s, in_flight, None)
-        rows |= {panel_key(panel.title): (panel.value,) for panel in state.panels}
-        for key, values in rows.items():
-            self.record(key, state.at, values)
-        for key in [key for key, row in self._rows.items() if row[-_WIDTH] < state.at - SPAN_S]:
-            del self._rows[key]
+        for shard in state.shards:
+            breaker = BREAKER_STATES.index(shard.breaker) if shard.breaker else None
+            values = (shard.rate, shard.calls.failure_rate, shard.latency_s, shard.load.in_flight, breaker)
+            self.record(shard.endpoint, state.at, values)
+        self.record(FLEET, state.at, _fleet_values(state))
+        for panel in state.panels:
+            self.record(panel_key(panel.title), state.at, (panel.value,))
+        self._rows = {key: row for key, row in self._rows.items() if row[-_WIDTH] >= state.at - SPAN_S}
+
+    def _is_due(self, state: FleetState) -> bool:
+        if FLEET not in self._rows:
+            return True
+        # Fewer points for a larger fleet keep the whole under about 15 MB.
+        points = min(MAX_POINTS, max(30, 300_000 // max(1, len(state.shards))))
+        last_at = self._rows[FLEET][-_WIDTH]
+        return state.at - last_at >= 0.9 * SPAN_S / points
 
     def record(self, key: str, at: float, values: Sequence[float | None]) -> None:
         row = self._rows.setdefault(key, array("d"))
@@ -86,9 +92,9 @@ class Trends:
         self._opens: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=100))
         self._depths: dict[str, deque[tuple[float, float]]] = {}
 
-    def breaker(self, endpoint: str, state: str | None, at: float) -> tuple[float | None, int]:
+    def breaker(self, endpoint: str, state: Breaker | None, at: float) -> tuple[float | None, int]:
         """Note a breaker's state. Returns since when it has not been closed, and how often it opened lately."""
-        if state == "closed":
+        if state is Breaker.CLOSED:
             self._tripped.pop(endpoint, None)
         elif state and endpoint not in self._tripped:
             self._tripped[endpoint] = at if endpoint in self._seen else None
@@ -106,7 +112,14 @@ class Trends:
                 seen.append((at, depth))
             while at - seen[0][0] > GROWTH_WINDOW_S:
                 seen.popleft()
-            start, middle = seen[0][1], seen[len(seen) // 2][1]
-            steady = at - seen[0][0] >= 30 and start <= middle < depth >= 0.95 * max(value for _, value in seen)
-            found.append(Queue(name, depth, depth - start if steady else None))
+            found.append(Queue(name, depth, _steady_growth(seen, depth, at)))
         return tuple(found)
+
+
+def _steady_growth(seen: deque[tuple[float, float]], depth: float, now: float) -> float | None:
+    first_at, first = seen[0]
+    _, middle = seen[len(seen) // 2]
+    watched_long_enough = now - first_at >= 30
+    rising = first <= middle < depth
+    near_its_peak = depth >= 0.95 * max(value for _, value in seen)
+    return depth - first if watched_long_enough and rising and near_its_peak else None

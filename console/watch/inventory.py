@@ -1,28 +1,22 @@
-"""Which graphs each shard holds, who should hold them, and the copies that are astray."""
+"""Which graphs each shard holds, and who should hold them."""
 
 import asyncio
 import contextlib
-import hashlib
-import json
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from console.settings.access import Access
-from console.support import files
 from console.watch import moves, notices
 from console.watch.state import Graph, Holding, Inventory, Memory, Probe, Stray
+from console.watch.strays import Classifier
 from probes import errors, tasks
-from probes.engine import snapshot
-from probes.engine.client import EngineClient, GraphSize
+from probes.engine.client import EngineClient, GraphEntry, GraphSize, Resources
 from probes.placement import COMMONS, Placement, tenant_of
 
 _SLICE_S = 0.002
-_MAX_COUNTED = 2000  # stray copies counted in one pass
-_MAX_COMPARED = 20  # and compared by content, up to 256 kB each
-_CACHE_FORMAT = 1
+_GRAPHS_A_SLICE = 2000
 
 
 class Census:
@@ -36,15 +30,16 @@ class Census:
         self.notices = notices.Board()
         self._access = access
         self._placement: Placement | None = None
-        self._owners: dict[str, str] = {}
+        self._owners: dict[str, str] = {}  # under that placement
         self._probes: dict[str, Probe] = {}
-        self._remembered = b""
 
     def _client(self, endpoint: str) -> EngineClient:
         probe = self._probes[endpoint]
         client = self._access.client(endpoint, timeout=2 * self._access.settings.timeout, signed=probe.signed)
         client.version = probe.version or ""
         return client
+
+    # Listing a shard
 
     async def fetch(self, endpoint: str, probe: Probe, *, sizes: bool = False) -> None:
         """List one shard. With `sizes`, count graphs one by one where the engine has no cheaper way."""
@@ -56,48 +51,41 @@ class Census:
             except errors.FleetError as error:
                 self.errors[endpoint] = error
 
-    async def _holding(self, client: EngineClient, sizes: bool) -> Holding:
+    async def _holding(self, client: EngineClient, count_all: bool) -> Holding:
         listed = await client.list_graphs()
-        entries = sorted((entry for entry in listed if not entry.name.startswith(moves.RESERVED)), key=lambda e: e.name)
-        await self.notices.read(client, (entry.name for entry in listed if entry.name.startswith(moves.RESERVED)))
+        ours = [entry.name for entry in listed if entry.name.startswith(moves.RESERVED)]
+        entries = [entry for entry in listed if not entry.name.startswith(moves.RESERVED)]
+        entries.sort(key=lambda entry: entry.name)
+        await self.notices.read(client, ours)
         resources = None
         with contextlib.suppress(errors.AccessDenied):
             resources = await client.resources()
-        known = dict(resources.graphs) if resources else {}
-
-        async def count(name: str) -> None:
-            with contextlib.suppress(errors.GraphNotFound, errors.AccessDenied):
-                known[name] = await client.count(name)
-
-        if not resources and not client.signed:
-            await tasks.each([e.name for e in entries if sizes or e.name == COMMONS], count, limit=8)
-        graphs = []
-        for index, entry in enumerate(entries):
-            graph = Graph(entry.name, client.endpoint, entry.type, self._owners.get(entry.name))
-            graphs.append(_sized(graph, known.get(entry.name), entry.load_state))
-            if index % 2000 == 1999:
-                await asyncio.sleep(0)
-        memory = None
-        if resources:
-            memory = Memory(
-                resources.rss_bytes,
-                resources.used_bytes,
-                resources.budget_bytes,
-                resources.evictions,
-                resources.over_budget,
-            )
+        sizes = resources.graphs if resources else await _count(client, entries, count_all)
+        tenants = {tenant_of(entry.name, self.default_graph) for entry in entries}
         return Holding(
             at=time.time(),
-            graphs=tuple(graphs),
-            tenants=tuple(sorted({name for entry in entries if (name := tenant_of(entry.name, self.default_graph))})),
-            locks=tuple(entry.name for entry in listed if entry.name.startswith(moves.LOCK_PREFIX)),
-            memory=memory,
+            graphs=await self._graphs(client.endpoint, entries, sizes),
+            tenants=tuple(sorted(filter(None, tenants))),
+            locks=tuple(name for name in ours if name.startswith(moves.LOCK_PREFIX)),
+            memory=_memory(resources),
             cold=sum(entry.load_state != "complete" for entry in entries) if client.signed else None,
         )
 
+    async def _graphs(
+        self, shard: str, entries: Sequence[GraphEntry], sizes: dict[str, GraphSize]
+    ) -> tuple[Graph, ...]:
+        graphs = []
+        for entry in entries:
+            graphs.append(_graph(entry, shard, self._owners.get(entry.name), sizes.get(entry.name)))
+            if len(graphs) % _GRAPHS_A_SLICE == 0:
+                await asyncio.sleep(0)
+        return tuple(graphs)
+
+    # Working out owners
+
     async def settle(
         self,
-        shards: Iterable[str],
+        shards: Collection[str],
         placement: Placement | None,
         moving: frozenset[str],
         *,
@@ -105,115 +93,106 @@ class Census:
         rest: float = 0,
         progress: Callable[[], None] = lambda: None,
     ) -> None:
-        """Work out owners for at most `seconds`, then strays. An owner costs one hash per shard, so this yields
-        every few milliseconds, for `rest` seconds, and a later call goes on where this one stopped."""
+        """Work out owners for at most `seconds`, then strays. A later call goes on where this one stopped."""
         self.holdings = {shard: self.holdings[shard] for shard in shards if shard in self.holdings}
         self.errors = {shard: self.errors[shard] for shard in shards if shard in self.errors}
-        same = placement and self._placement and vars(placement) == vars(self._placement)
-        if not same:
-            self._placement, self._owners = placement, {}
+        self._adopt(placement)
         self.inventory = replace(self.inventory, holdings=dict(self.holdings))
         progress()
         if placement is None:
             self.inventory = Inventory(dict(self.holdings))
             return
-        deadline, pause_at = time.monotonic() + seconds, time.monotonic() + _SLICE_S
-        owners: dict[str, str] = {}
-        unplaced, astray = 0, []
+        placer = _Placer(placement, self._owners, moving, seconds=seconds, rest=rest)
         for shard, holding in self.holdings.items():
-            graphs = []
-            for graph in holding.graphs:
-                if (now := time.monotonic()) > pause_at:
-                    await asyncio.sleep(rest)
-                    pause_at = time.monotonic() + _SLICE_S
-                owner = owners.get(graph.name) or self._owners.get(graph.name)
-                owner = owner or (placement.owner(graph.name) if now < deadline or graph.name == COMMONS else None)
-                graphs.append(graph if graph.owner == owner else replace(graph, owner=owner))
-                if owner is None:
-                    unplaced += 1
-                    continue
-                owners[graph.name] = owner
-                if owner != shard and graph.name not in moving and not graphs[-1].spare_commons:
-                    astray.append(graphs[-1])
-            self.holdings[shard] = replace(holding, graphs=tuple(graphs))
-        self._owners = owners
-        self.inventory = Inventory(dict(self.holdings), await self._classify(astray), unplaced)
+            self.holdings[shard] = await placer.place(holding)
+        self._owners = placer.owners
+        self.inventory = Inventory(dict(self.holdings), await self._classify(placer.astray), placer.unplaced)
+
+    def _adopt(self, placement: Placement | None) -> None:
+        unchanged = placement and self._placement and vars(placement) == vars(self._placement)
+        if not unchanged:
+            self._placement = placement
+            self._owners = {}
 
     async def _classify(self, copies: list[Graph]) -> tuple[Stray, ...]:
-        clients: dict[str, EngineClient] = {}
-        failed = set(self.errors)
-        names = {copy.name for copy in copies}
-        homes = {
-            graph.name: graph
-            for owner in {copy.owner for copy in copies}
-            if owner in self.holdings
-            for graph in self.holdings[owner].graphs
-            if graph.name in names and graph.owner == owner
-        }
-
-        async def look(graph: Graph, content: bool = False) -> tuple[Graph, str | None]:
-            if graph.shard in failed or self._probes[graph.shard].signed:  # a read would load it
-                return graph, None
-            if len(clients) > 32:
-                clients.pop(next(iter(clients))).close()
-            client = clients.setdefault(graph.shard, self._client(graph.shard))
-            try:
-                if content:
-                    return graph, snapshot.parse((await client.export(graph.name, limit=1 << 18)).decode()).digest()
-                return graph if graph.nodes is not None else _sized(graph, await client.count(graph.name), None), None
-            except errors.FleetError as error:
-                if isinstance(error, errors.TransportError | errors.Busy):
-                    failed.add(graph.shard)
-                return graph, None
-
-        strays, compared = [], 0
-        try:
-            for index, copy in enumerate(copies):
-                home = homes.get(copy.name)
-                if home and index < _MAX_COUNTED:
-                    copy, home = (await look(copy))[0], (await look(home))[0]
-                if home is None or (home.empty and not copy.empty):
-                    kind = "misplaced"
-                elif copy.empty:
-                    kind = "leftover"
-                else:
-                    kind = "split"
-                    alike = (copy.nodes, copy.edges) == (home.nodes, home.edges) and (copy.nodes or math.inf) < 2000
-                    if alike and (compared := compared + 1) <= _MAX_COMPARED:
-                        ours, theirs = (await look(copy, True))[1], (await look(home, True))[1]
-                        kind = "leftover" if ours and ours == theirs else kind
-                strays.append(Stray(copy.name, copy.shard, copy.owner or "", kind))
-        finally:
-            for client in clients.values():
-                client.close()
-        return tuple(strays)
-
-    # A dead shard cannot say whom it served, so each shard's tenants are kept between runs.
-
-    def _cache(self) -> Path:
-        settings = self._access.settings
-        key = repr((settings.context, settings.gateway, sorted(settings.endpoints)))
-        return settings.state_dir / "tenants" / f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.json"
-
-    def recall(self) -> dict[str, Holding]:
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
-            document = json.loads(self._cache().read_bytes())
-            if document["format"] == _CACHE_FORMAT:
-                rows = document["shards"].items()
-                return {s: Holding(float(at), tenants=tuple(map(str, names)), listed=False) for s, (at, names) in rows}
-        return {}
-
-    def remember(self, holdings: dict[str, Holding]) -> None:
-        shards = {shard: [int(held.at // 3600 * 3600), held.tenants] for shard, held in holdings.items()}
-        data = json.dumps({"format": _CACHE_FORMAT, "shards": shards}).encode()
-        if shards and (digest := hashlib.sha256(data).digest()) != self._remembered:
-            self._remembered = digest
-            with contextlib.suppress(files.DiskError):
-                files.write_private(self._cache(), data, durable=False)
+        lazy = [shard for shard, probe in self._probes.items() if probe.signed]
+        with contextlib.closing(Classifier(self._client, off_limits=[*self.errors, *lazy])) as classifier:
+            return await classifier.classify(copies, self.holdings)
 
 
-def _sized(graph: Graph, size: GraphSize | None, load_state: str | None) -> Graph:
+class _Placer:
+    """An owner costs one hash per shard, so this rests every few milliseconds, and stops hashing at a deadline."""
+
+    def __init__(
+        self, placement: Placement, known: dict[str, str], moving: frozenset[str], *, seconds: float, rest: float
+    ) -> None:
+        self.owners: dict[str, str] = {}
+        self.astray: list[Graph] = []
+        self.unplaced = 0
+        self._placement = placement
+        self._known = known
+        self._moving = moving
+        self._rest = rest
+        self._deadline = time.monotonic() + seconds
+        self._rest_at = time.monotonic() + _SLICE_S
+
+    async def place(self, holding: Holding) -> Holding:
+        graphs = []
+        for graph in holding.graphs:
+            if time.monotonic() > self._rest_at:
+                await asyncio.sleep(self._rest)
+                self._rest_at = time.monotonic() + _SLICE_S
+            graphs.append(self._with_owner(graph))
+        return replace(holding, graphs=tuple(graphs))
+
+    def _with_owner(self, graph: Graph) -> Graph:
+        owner = self._owner(graph.name)
+        if owner != graph.owner:
+            graph = replace(graph, owner=owner)
+        if owner is None:
+            self.unplaced += 1
+            return graph
+        self.owners[graph.name] = owner
+        if not (graph.at_home or graph.spare_commons or graph.name in self._moving):
+            self.astray.append(graph)
+        return graph
+
+    def _owner(self, name: str) -> str | None:
+        known = self.owners.get(name) or self._known.get(name)
+        if known:
+            return known
+        if name == COMMONS or time.monotonic() < self._deadline:
+            return self._placement.owner(name)
+        return None
+
+
+async def _count(client: EngineClient, entries: Sequence[GraphEntry], everything: bool) -> dict[str, GraphSize]:
+    """For an engine with no resource figures. __commons__ is always counted, as an empty one is no stray."""
+    sizes: dict[str, GraphSize] = {}
+
+    async def count(name: str) -> None:
+        with contextlib.suppress(errors.GraphNotFound, errors.AccessDenied):
+            sizes[name] = await client.count(name)
+
+    if not client.signed:  # there, counting a graph would load it
+        await tasks.each([entry.name for entry in entries if everything or entry.name == COMMONS], count, limit=8)
+    return sizes
+
+
+def _graph(entry: GraphEntry, shard: str, owner: str | None, size: GraphSize | None) -> Graph:
     if size is None:
-        return replace(graph, load_state=load_state) if load_state else graph
-    state = "hibernated" if size.hibernated else load_state
-    return Graph(graph.name, graph.shard, graph.type, graph.owner, size.nodes, size.edges, size.memory_bytes, state)
+        return Graph(entry.name, shard, entry.type, owner, load_state=entry.load_state)
+    load_state = "hibernated" if size.hibernated else entry.load_state
+    return Graph(entry.name, shard, entry.type, owner, size.nodes, size.edges, size.memory_bytes, load_state)
+
+
+def _memory(resources: Resources | None) -> Memory | None:
+    if resources is None:
+        return None
+    return Memory(
+        rss_bytes=resources.rss_bytes,
+        used_bytes=resources.used_bytes,
+        budget_bytes=resources.budget_bytes,
+        evictions=resources.evictions,
+        over_budget=resources.over_budget,
+    )

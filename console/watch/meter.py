@@ -5,8 +5,9 @@ here: a series that appears counts from zero, and so does one that falls.
 """
 
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from console.watch.state import Calls, Load, Traffic
 from probes import metrics
@@ -15,10 +16,23 @@ from probes.metrics import Sample
 
 WINDOW_S = 30
 _FORGET_S = 600
+_FIRST_SCRAPE_LASTS_S = 120  # until a second one shows how often they come
 _MONITORING = ("/daemon/status", "/daemon/shards", "/metrics", "/metrics/*", "/health")
 _QUEUES = {metrics.INGEST_QUEUE: "ingest queue", metrics.INGEST_LAG: "lag", metrics.DISPATCH_QUEUE: "dispatch queue"}
 
 Key = tuple[str, tuple[tuple[str, str], ...]]
+
+
+class Row(NamedTuple):
+    """One series, as it stands now."""
+
+    name: str
+    labels: dict[str, str]
+    value: float
+    rate: float
+
+    def label(self, name: str) -> str:
+        return self.labels.get(name, "")
 
 
 @dataclass(frozen=True)
@@ -45,31 +59,34 @@ class Feed:
             return
         values = {(row.name, tuple(row.labels.items())): row.value for row in samples}
         if self.at is not None:
-            counters = {key: value for key, value in values.items() if key[0].endswith(("_total", "_bucket"))}
-            # One counter that fell means the process restarted, and then all of them began again.
-            before = {} if any(value < self.values.get(key, 0) for key, value in counters.items()) else self.values
-            rises = {key: rise for key, value in counters.items() if (rise := value - before.get(key, 0))}
-            self._steps.append((self.at, rises))
+            self._steps.append((self.at, self._rises(values)))
             while len(self._steps) > 1 and at - self._steps[1][0] >= WINDOW_S:
                 self._steps.popleft()
             self.gap = at - self.at
         self.at, self.values = at, values
+
+    def _rises(self, values: dict[Key, float]) -> dict[Key, float]:
+        counters = {key: value for key, value in values.items() if key[0].endswith(("_total", "_bucket"))}
+        # One counter that fell means the process restarted, and then all of them began again.
+        restarted = any(value < self.values.get(key, 0) for key, value in counters.items())
+        before = {} if restarted else self.values
+        return {key: value - before.get(key, 0) for key, value in counters.items() if value != before.get(key, 0)}
 
     @property
     def window(self) -> float:
         return self.at - self._steps[0][0] if self._steps and self.at is not None else 0
 
     def fresh(self, now: float) -> bool:
-        return self.at is not None and now - self.at <= (max(WINDOW_S, 3 * self.gap) if self.gap else 120)
+        lasts = max(WINDOW_S, 3 * self.gap) if self.gap else _FIRST_SCRAPE_LASTS_S
+        return self.at is not None and now - self.at <= lasts
 
-    def rows(self) -> Iterator[tuple[str, dict[str, str], float, float]]:
-        """Each series' name, labels, value and rate."""
+    def rows(self) -> Iterator[Row]:
         rises: dict[Key, float] = defaultdict(float)
         for _, step in self._steps:
             for key, rise in step.items():
                 rises[key] += rise
         window = self.window or 1
-        return ((key[0], dict(key[1]), value, rises.get(key, 0) / window) for key, value in self.values.items())
+        return (Row(key[0], dict(key[1]), value, rises.get(key, 0) / window) for key, value in self.values.items())
 
     def load(self) -> Load:
         """These series read as an engine's."""
@@ -105,8 +122,9 @@ class GatewayMeter:
         """Our own scrape, which any worker may have answered. Their start times tell them apart."""
         started = next((row.value for row in samples if row.name == metrics.PROCESS_START), 0)
         if started not in self._feeds:
-            previous = self._feeds[self._last].at if self._last in self._feeds else None
-            self._feeds[started] = Feed(previous if previous and started > previous else None)  # a restart
+            last_scrape = self._feeds[self._last].at if self._last in self._feeds else None
+            is_a_restart = last_scrape is not None and started > last_scrape  # so its counters began at 0 since then
+            self._feeds[started] = Feed(last_scrape if is_a_restart else None)
         elif started != self._last:
             self._several = True  # an earlier process answers again, so it had not been replaced
         self._feeds[started].add(at, samples)
@@ -115,68 +133,142 @@ class GatewayMeter:
     def read(self, now: float) -> Reading:
         self._feeds = {key: feed for key, feed in self._feeds.items() if now - (feed.at or 0) < _FORGET_S}
         feeds = [feed for key, feed in self._feeds.items() if feed.fresh(now) and (self._several or key == self._last)]
-        return _reading(feeds, workers=len(feeds) if self._last is not None else 1) if feeds else Reading()
+        if not feeds:
+            return Reading()
+        scraped_by_us = self._last is not None  # only then are several processes a surprise
+        return _reading(feeds, workers=len(feeds) if scraped_by_us else 1)
 
 
 def _reading(feeds: list[Feed], workers: int) -> Reading:
     window = max(feed.window for feed in feeds)
-    up: dict[str, bool] = {}
-    breakers: dict[str, int] = {}
-    totals: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-    rates: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-    buckets: dict[float, float] = defaultdict(float)
-    queues: dict[str, float] = {}
-    limited: set[str] = set()
-    requests = failures = 0.0
-    in_flight: list[float] = []
-    seen: set[str] = set()
-    for name, labels, value, rate in (row for feed in feeds for row in feed.rows()):
-        seen.add(name)
-        endpoint = labels.get("endpoint", "")
-        if name == metrics.SHARD_UP:
-            up[endpoint] = up.get(endpoint, True) and value > 0
-        elif name == metrics.BREAKER and value in (0, 1, 2):
-            breakers[endpoint] = max(breakers.get(endpoint, 0), int(value))
-        elif name == metrics.SHARD_REQUESTS:
-            totals[endpoint][labels.get("outcome", "")] += value
-            rates[endpoint][labels.get("outcome", "")] += rate
-        elif name in _QUEUES:
-            which = "/".join(labels[key] for key in ("backend", "topic", "group") if key in labels)
-            queue = f"{_QUEUES[name]} {which}".strip()
-            queues[queue] = max(queues.get(queue, 0), value)
-        elif name == metrics.HTTP_IN_FLIGHT:
-            in_flight.append(value)
-        elif name == metrics.RATE_LIMITED and rate:
-            limited.add(labels.get("tenant", ""))
-        elif labels.get("route", "").endswith(_MONITORING):
-            continue  # our own polls are slow whenever a shard is silent
-        elif name == metrics.HTTP_REQUESTS:
-            requests += rate
-            failures += rate if labels.get("status", "").startswith("5") else 0
-        elif name == metrics.HTTP_BUCKETS and (bound := _bound(labels.get("le", ""))) is not None:
-            buckets[bound] += rate
-    calls = {
-        endpoint: Calls(
-            up.get(endpoint),
-            BREAKER_STATES[breakers[endpoint]] if endpoint in breakers else None,
-            dict(totals.get(endpoint, {})),
-            dict(rates[endpoint]) if window and endpoint in rates else None,
-            window,
-        )
-        for endpoint in sorted({*up, *breakers, *totals} - {""})
-    }
-    counted = window and metrics.HTTP_REQUESTS in seen
-    traffic = Traffic(
-        rate=requests if counted else None,
-        error_rate=failures if counted else None,
-        p99_s=quantile(0.99, buckets),
-        in_flight=sum(in_flight) if in_flight else None,
-        window_s=window,
-        rate_limited=tuple(sorted(limited)),
-        workers=workers,
+    shards, traffic, queues = _ShardSeries(), _TrafficSeries(), _QueueSeries()
+    readers = shards.readers() | traffic.readers() | queues.readers()
+    for feed in feeds:
+        for row in feed.rows():
+            if row.name in readers:
+                readers[row.name](row)
+    return Reading(
+        at=max(feed.at or 0 for feed in feeds),
+        gap=max(feed.gap for feed in feeds),
+        calls=shards.calls(window),
+        traffic=traffic.traffic(window, workers),
+        queues=queues.depths,
+        processes=len(feeds),
     )
-    at, gap = max(feed.at or 0 for feed in feeds), max(feed.gap for feed in feeds)
-    return Reading(at, gap, calls, traffic, queues, len(feeds))
+
+
+Readers = dict[str, Callable[[Row], None]]  # by the name of the series
+
+
+class _ShardSeries:
+    """The gateway's calls to each shard. Of several workers the worst counts, and their rates add up."""
+
+    def __init__(self) -> None:
+        self._up: dict[str, bool] = {}
+        self._breakers: dict[str, int] = {}
+        self._totals: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+        self._rates: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+
+    def readers(self) -> Readers:
+        return {
+            metrics.SHARD_UP: self._read_up,
+            metrics.BREAKER: self._read_breaker,
+            metrics.SHARD_REQUESTS: self._read_requests,
+        }
+
+    def _read_up(self, row: Row) -> None:
+        endpoint = row.label("endpoint")
+        self._up[endpoint] = self._up.get(endpoint, True) and row.value > 0
+
+    def _read_breaker(self, row: Row) -> None:
+        if row.value in (0, 1, 2):
+            endpoint = row.label("endpoint")
+            self._breakers[endpoint] = max(self._breakers.get(endpoint, 0), int(row.value))
+
+    def _read_requests(self, row: Row) -> None:
+        endpoint, outcome = row.label("endpoint"), row.label("outcome")
+        self._totals[endpoint][outcome] += row.value
+        self._rates[endpoint][outcome] += row.rate
+
+    def calls(self, window: float) -> dict[str, Calls]:
+        endpoints = {*self._up, *self._breakers, *self._totals} - {""}
+        return {endpoint: self._calls_to(endpoint, window) for endpoint in sorted(endpoints)}
+
+    def _calls_to(self, endpoint: str, window: float) -> Calls:
+        breaker = self._breakers.get(endpoint)
+        has_rates = bool(window) and endpoint in self._rates
+        return Calls(
+            up=self._up.get(endpoint),
+            breaker=None if breaker is None else BREAKER_STATES[breaker],
+            totals=dict(self._totals.get(endpoint, {})),
+            rates=dict(self._rates[endpoint]) if has_rates else None,
+            window_s=window,
+        )
+
+
+class _TrafficSeries:
+    """The gateway's own requests. Monitoring routes are left out, as our polls are slow whenever a shard is silent."""
+
+    def __init__(self) -> None:
+        self._counts_requests = False
+        self._requests = 0.0
+        self._failures = 0.0
+        self._buckets: dict[float, float] = defaultdict(float)
+        self._in_flight: float | None = None
+        self._limited: set[str] = set()
+
+    def readers(self) -> Readers:
+        return {
+            metrics.HTTP_REQUESTS: self._read_requests,
+            metrics.HTTP_BUCKETS: self._read_bucket,
+            metrics.HTTP_IN_FLIGHT: self._read_in_flight,
+            metrics.RATE_LIMITED: self._read_rate_limited,
+        }
+
+    def _read_requests(self, row: Row) -> None:
+        self._counts_requests = True
+        if row.label("route").endswith(_MONITORING):
+            return
+        self._requests += row.rate
+        if row.label("status").startswith("5"):
+            self._failures += row.rate
+
+    def _read_bucket(self, row: Row) -> None:
+        bound = _bound(row.label("le"))
+        if bound is not None and not row.label("route").endswith(_MONITORING):
+            self._buckets[bound] += row.rate
+
+    def _read_in_flight(self, row: Row) -> None:
+        self._in_flight = (self._in_flight or 0) + row.value
+
+    def _read_rate_limited(self, row: Row) -> None:
+        if row.rate:
+            self._limited.add(row.label("tenant"))
+
+    def traffic(self, window: float, workers: int) -> Traffic:
+        has_rates = bool(window) and self._counts_requests
+        return Traffic(
+            rate=self._requests if has_rates else None,
+            error_rate=self._failures if has_rates else None,
+            p99_s=quantile(0.99, self._buckets),
+            in_flight=self._in_flight,
+            window_s=window,
+            rate_limited=tuple(sorted(self._limited)),
+            workers=workers,
+        )
+
+
+class _QueueSeries:
+    def __init__(self) -> None:
+        self.depths: dict[str, float] = {}
+
+    def readers(self) -> Readers:
+        return dict.fromkeys(_QUEUES, self._read_depth)
+
+    def _read_depth(self, row: Row) -> None:
+        which = "/".join(row.labels[key] for key in ("backend", "topic", "group") if key in row.labels)
+        name = f"{_QUEUES[row.name]} {which}".strip()
+        self.depths[name] = max(self.depths.get(name, 0), row.value)
 
 
 def _bound(text: str) -> float | None:
@@ -190,7 +282,9 @@ def quantile(share: float, buckets: Mapping[float, float]) -> float | None:
     """As histogram_quantile does it: interpolated within a bucket, and at most the last finite bound."""
     wanted = share * max(buckets.values(), default=0)
     low = below = 0.0
-    for bound, count in sorted(buckets.items()) if wanted else ():
+    if not wanted:
+        return None
+    for bound, count in sorted(buckets.items()):
         if count >= wanted:
             return low if bound == float("inf") else low + (bound - low) * (wanted - below) / (count - below)
         low, below = bound, count

@@ -14,7 +14,8 @@ from console.watch.inventory import Census
 from console.watch.meter import Feed, GatewayMeter
 from console.watch.observations import Observations
 from console.watch.prometheus import Stored
-from console.watch.state import OUTAGES, FleetState, Holding, Source
+from console.watch.state import FleetState, Holding, PlanPhase, ShardState, Source
+from console.watch.tenant_cache import TenantCache
 from console.watch.timeline import Watch
 from probes import metrics, tasks
 from probes.errors import FleetError, SourceError
@@ -43,8 +44,9 @@ class Monitor:
         self._backfilled = False
         self._extras_at = -math.inf
         self._listed_at = -math.inf
+        self._tenant_cache = TenantCache(settings)
         self._recalled: dict[str, Holding] | None = None
-        self._phases: dict[str, str] = {}  # of this account's open plans
+        self._phases: dict[str, PlanPhase] = {}  # of this account's open plans
         self._moving: frozenset[str] = frozenset()
         self._placing_s = 3.0
 
@@ -85,8 +87,10 @@ class Monitor:
         async def shards() -> None:
             if self.settings.endpoints:
                 await tasks.together([ask("gateway"), ask("engines")])
+            elif "gateway" in polls:
+                await ask("gateway")
             else:
-                await (ask("gateway") if "gateway" in polls else asyncio.wait([stored]))
+                await asyncio.wait([stored])
             if self.seen.probes.keys() != set(self.seen.shards):  # those that we have only just learned of
                 await ask("engines")
             self.seen.topology_asked_at = math.inf  # asked together, so neither word is the older one
@@ -168,59 +172,49 @@ class Monitor:
             board.forget(self._phases)  # until the shards are listed again
             self.refresh("inventory", "gateway")
         self._phases = phases
-        answering = [name for name, probe in seen.probes.items() if probe.state in ("up", "busy")]
-        found = moves.together(ours, board.open_moves(answering))
+        found = moves.together(ours, board.open_moves(self._answering()))
         self.seen.moves, self._moving = tuple(found), frozenset().union(*found.values())
 
+    def _answering(self) -> list[str]:
+        return [name for name, probe in self.seen.probes.items() if probe.state.answers]
+
     async def _probe(self) -> None:
-        seen, ours = self.seen, {*self.settings.endpoints, *self.settings.dial}
-        # A socket path that the gateway told us is on the gateway's host, not on ours.
-        shards = [name for name in seen.shards if name in ours or name.startswith(("tcp://", "tls://"))]
+        seen, shards = self.seen, self._shards_in_our_reach()
         seen.probes = {name: seen.probes[name] for name in shards if name in seen.probes}
         if not shards:
             raise _NothingToAsk
-        revived = False
-
-        async def visit(shard: str) -> None:
-            nonlocal revived
-            before = seen.probes.get(shard)
-            seen.probes[shard] = probe = await probing.probe(self.access, shard, before)
-            if before is None or before.state != probe.state:
-                revived |= probe.state == "up" and (before is None or before.state != "busy")
-                self._changed.set()
-
-        await probing.sweep([s for s in shards if self._live or s not in seen.probes], visit, per_second=self._pace)
+        answered_before = set(self._answering())
+        due = [name for name in shards if self._live or name not in seen.probes]
+        await probing.sweep(due, self._probe_one, per_second=self._pace)
         if self._live:
             await self._read_moves()
-        if revived and "inventory" in self._wake:
+        up = {name for name, probe in seen.probes.items() if probe.state is ShardState.UP}
+        if up - answered_before and "inventory" in self._wake:
             self._wake["inventory"].set()
-        if not any(probe.state in ("up", "busy") for probe in seen.probes.values()):
+        if not self._answering():
             raise FleetError(f"no shard answers ({shards[0]}: {seen.probes[shards[0]].error})")
+
+    def _shards_in_our_reach(self) -> list[str]:
+        """A socket path that the gateway told us is on the gateway's host, not on ours."""
+        ours = {*self.settings.endpoints, *self.settings.dial}
+        return [name for name in self.seen.shards if name in ours or name.startswith(("tcp://", "tls://"))]
+
+    async def _probe_one(self, shard: str) -> None:
+        before = self.seen.probes.get(shard)
+        probe = await probing.probe(self.access, shard, before)
+        self.seen.probes[shard] = probe
+        if before is None or before.state is not probe.state:
+            self._changed.set()
 
     async def _take_inventory(self) -> None:
         seen, census = self.seen, self.census
         if self._recalled is None:
-            self._recalled = await asyncio.to_thread(census.recall)
+            self._recalled = await asyncio.to_thread(self._tenant_cache.recall)
         census.default_graph = seen.default_graph
-        up = [name for name, probe in seen.probes.items() if probe.state in ("up", "busy")]
-        due = up
-        if time.monotonic() - self._listed_at < self.settings.inventory_interval * 0.9:  # only those that came back
-            held = census.holdings
-            due = [name for name in up if name not in held or held[name].at < seen.probes[name].since]
-        else:
-            self._listed_at = time.monotonic()
-
-        async def visit(shard: str) -> None:
-            if probe := seen.probes.get(shard):
-                await census.fetch(shard, probe, sizes=self.want_sizes)
-
-        def show() -> None:
-            recalled = {name: self._recalled[name] for name in seen.shards if self._recalled and name in self._recalled}
-            seen.inventory = replace(census.inventory, holdings=recalled | dict(census.inventory.holdings))
-            seen.inventory_errors = dict(census.errors)
-            self._changed.set()
-
-        await probing.sweep(due, visit, per_second=self._pace / (10 if self.want_sizes and self._live else 1))
+        answering = self._answering()
+        due = self._due_for_listing(answering)
+        counting_while_watched = self.want_sizes and self._live
+        await probing.sweep(due, self._list_one, per_second=self._pace / 10 if counting_while_watched else self._pace)
         await self._read_moves()
         await census.settle(
             seen.shards,
@@ -228,14 +222,36 @@ class Monitor:
             self._moving,
             seconds=30 if self._live else self._placing_s,
             rest=0.002 if self._live else 0,
-            progress=show if due else lambda: None,
+            progress=self._show_inventory if due else lambda: None,
         )
-        show()
-        await asyncio.to_thread(census.remember, dict(seen.inventory.holdings))
-        if failed := [name for name in up if name in census.errors]:
+        self._show_inventory()
+        await asyncio.to_thread(self._tenant_cache.remember, dict(seen.inventory.holdings))
+        failed = [name for name in answering if name in census.errors]
+        if failed:
             raise FleetError(f"cannot list {text.some(failed, 1)}: {census.errors[failed[0]]}")
         if not census.holdings:
             raise _NothingToAsk
+
+    def _due_for_listing(self, answering: list[str]) -> list[str]:
+        """All of them once in each interval; in between, only those that have come back."""
+        if time.monotonic() - self._listed_at >= self.settings.inventory_interval * 0.9:
+            self._listed_at = time.monotonic()
+            return answering
+        held = self.census.holdings
+        return [name for name in answering if name not in held or held[name].at < self.seen.probes[name].since]
+
+    async def _list_one(self, shard: str) -> None:
+        probe = self.seen.probes.get(shard)
+        if probe:
+            await self.census.fetch(shard, probe, sizes=self.want_sizes)
+
+    def _show_inventory(self) -> None:
+        """With the tenants of an earlier run for any shard that has not been listed."""
+        recalled, inventory = self._recalled or {}, self.census.inventory
+        earlier = {name: recalled[name] for name in self.seen.shards if name in recalled}
+        self.seen.inventory = replace(inventory, holdings=earlier | dict(inventory.holdings))
+        self.seen.inventory_errors = dict(self.census.errors)
+        self._changed.set()
 
     async def _ask_gateway(self) -> None:
         seen, gateway, asked_at = self.seen, self.access.gateway, time.time()
@@ -292,7 +308,7 @@ class Monitor:
 
         await probing.sweep(shards, visit, per_second=self._pace / 4)
         for shard, failure in failures:  # a shard's own outage is not this source's
-            if shard not in seen.probes or seen.probes[shard].state not in OUTAGES:
+            if shard not in seen.probes or not seen.probes[shard].state.is_outage:
                 raise failure
 
     async def _ask_prometheus(self) -> float | None:

@@ -16,22 +16,6 @@ LOCK_PREFIX = f"{RESERVED}lock."
 SCRATCH_PREFIX = f"{RESERVED}scratch."
 
 
-class PlanPhase(enum.StrEnum):
-    PLANNED = "planned"
-    COPYING = "copying"
-    COPIED = "copied"
-    CUTTING_OVER = "cutting over"
-    CUT_OVER = "cut over"
-    CLEANING_UP = "cleaning up"
-    DONE = "done"
-    ABORTING = "aborting"
-    ABORTED = "aborted"
-
-    @property
-    def finished(self) -> bool:
-        return self in (PlanPhase.DONE, PlanPhase.ABORTED)
-
-
 class Clients(enum.StrEnum):
     """Which of a plan's lists the clients use."""
 

@@ -14,8 +14,8 @@ from typing import Any
 import msgpack
 
 from console.support import files
-from console.watch.moves import RESERVED, PlanPhase
-from console.watch.state import OpenMove
+from console.watch.moves import RESERVED
+from console.watch.state import OpenMove, PlanPhase
 from probes.engine.client import EngineClient
 from probes.errors import FleetError
 
@@ -58,7 +58,7 @@ def unpack(properties: bytes | None) -> Any:
 
 
 def _is_open(move: OpenMove) -> bool:
-    return move.paused or not PlanPhase(move.phase).finished
+    return move.paused or not move.phase.finished
 
 
 class Board:

@@ -7,23 +7,33 @@ from console.settings.resolve import Settings
 from console.watch.history import Trends
 from console.watch.meter import Reading
 from console.watch.state import (
-    OUTAGES,
     Calls,
     FleetState,
+    Holding,
     Inventory,
     Load,
     OpenMove,
     PanelValue,
     Probe,
     Shard,
+    ShardState,
     Source,
 )
 from probes import endpoints
 from probes.errors import AuthError, FleetError
-from probes.gateway import Daemon, GatewayShard, Topology
+from probes.gateway import Breaker, Daemon, GatewayShard, Topology
 from probes.placement import COMMONS, Placement
 
 _NO_CALLS, _NO_LOAD, _NO_READING = Calls(), Load(), Reading()
+
+
+@dataclass(frozen=True)
+class _ListFacts:
+    """What follows from the lists alone, and so is worked out only when they change."""
+
+    lists: object = None
+    faults: tuple[str, ...] = ()
+    commons_owner: str | None = None
 
 
 @dataclass
@@ -46,7 +56,7 @@ class Observations:
     moves: tuple[OpenMove, ...] = ()
     trends: Trends = field(default_factory=Trends)
     _lost_at: dict[str, float] = field(default_factory=dict)
-    _derived: tuple[object, tuple[str, ...], str | None] = (None, (), None)
+    _list_facts: _ListFacts = field(default_factory=_ListFacts)
 
     def fresh(self, source: str, now: float) -> bool:
         return source in self.sources and not self.sources[source].stale(now)
@@ -76,22 +86,14 @@ class Observations:
     def placement(self) -> Placement | None:
         """Placement as the clients compute it: so by the gateway's list where we know it."""
         shards = self.gateway_endpoints or self.endpoints
-        versions = {probe.version for shard in shards if (probe := self.probes.get(shard)) and probe.version}
-        return self.settings.placement_for(shards, list(versions))
+        versions = {self.probes[shard].version for shard in shards if shard in self.probes}
+        return self.settings.placement_for(shards, list(filter(None, versions)))
 
     def state(self, now: float) -> FleetState:
         reading = self.reading(now)
-        told = {row.endpoint: row for row in self.topology.shards} if self.topology else {}
-        told = told if self.fresh("gateway", now) else {}
-        loads = self.scraped_loads | (self.stored_loads if self.fresh("prometheus", now) else {})
-        queues = dict(reading.queues)
-        if self.daemon and self.daemon.queue_depth is not None and self.fresh("gateway", now):
-            queues[f"ingest queue {self.daemon.queue_backend or ''}".strip()] = self.daemon.queue_depth
-        key = (self.endpoints, self.gateway_endpoints, self.default_graph)
-        if key != self._derived[0]:
-            placement = self.placement()
-            faults = dict.fromkeys(endpoints.misreadings(self.endpoints) + endpoints.misreadings(key[1] or ()))
-            self._derived = (key, tuple(faults), placement.owner(self.default_graph) if placement else None)
+        told = self._gateway_rows(now)
+        loads = self._loads(now)
+        facts = self._facts_of_the_lists()
         return FleetState(
             at=now,
             context=self.settings.context,
@@ -101,60 +103,129 @@ class Observations:
             gateway_endpoints=self.gateway_endpoints,
             default_graph=self.default_graph,
             placement=self.settings.placement,
-            commons_owner=self._derived[2],
+            commons_owner=facts.commons_owner,
             shards=tuple(self._shard(name, told.get(name), reading, loads, now) for name in self.shards),
             daemon=self.daemon,
             gateway_version=self.gateway_version,
             dispatch_workers=self.dispatch_workers,
             traffic=reading.traffic,
-            queues=self.trends.queues(queues, now),
+            queues=self.trends.queues(self._queue_depths(reading, now), now),
             panels=self.panels,
             inventory=self.inventory,
             moves=self.moves,
-            list_faults=self._derived[1],
+            list_faults=facts.faults,
             sources=tuple(self.sources.values()),
         )
+
+    def _gateway_rows(self, now: float) -> dict[str, GatewayShard]:
+        if self.topology is None or not self.fresh("gateway", now):
+            return {}
+        return {row.endpoint: row for row in self.topology.shards}
+
+    def _loads(self, now: float) -> dict[str, Load]:
+        if self.fresh("prometheus", now):
+            return self.scraped_loads | self.stored_loads
+        return self.scraped_loads
+
+    def _queue_depths(self, reading: Reading, now: float) -> dict[str, float]:
+        depths = dict(reading.queues)
+        if self.daemon and self.daemon.queue_depth is not None and self.fresh("gateway", now):
+            name = f"ingest queue {self.daemon.queue_backend or ''}".strip()
+            depths[name] = self.daemon.queue_depth
+        return depths
+
+    def _facts_of_the_lists(self) -> _ListFacts:
+        lists = (self.endpoints, self.gateway_endpoints, self.default_graph)
+        if lists != self._list_facts.lists:
+            faults = endpoints.misreadings(self.endpoints) + endpoints.misreadings(self.gateway_endpoints or ())
+            placement = self.placement()
+            owner = placement.owner(self.default_graph) if placement else None
+            self._list_facts = _ListFacts(lists, tuple(dict.fromkeys(faults)), owner)
+        return self._list_facts
+
+    # One shard, from our probe, the gateway's row and the gateway's series
 
     def _shard(
         self, endpoint: str, told: GatewayShard | None, reading: Reading, loads: dict[str, Load], now: float
     ) -> Shard:
-        probe, calls = self.probes.get(endpoint), reading.calls.get(endpoint, _NO_CALLS)
-        blind = self.inventory_errors.get(endpoint)
-        if probe and probe.state == "up" and isinstance(blind, AuthError):  # it pongs, and shows us nothing
-            probe = replace(probe, state="unauthorized", error=blind.cause, advice=blind.next_step, reason=blind.reason)
-        reachable = told.reachable if told else calls.up
-        breaker = told.breaker if told and told.breaker else calls.breaker
-        if reading.processes > 1 and calls.breaker in ("open", "half_open"):
-            breaker = calls.breaker  # the route shows one worker's breaker only
-        # The gateway's word counts against our probe only if it was asked after our probe changed.
-        later = bool(told and probe and self.topology_asked_at >= probe.since)
-        # And a shard that the gateway has just lost has probably died since our probe.
-        if told:
-            self._lost_at[endpoint] = math.inf if told.reachable else min(now, self._lost_at.get(endpoint, 0))
-        if probe and probe.state == "up" and reachable is False and not (later and probe.at >= self._lost_at[endpoint]):
-            reachable = None
-        cut_off = bool(later and reachable and probe and probe.state in OUTAGES and not probe.connected)
-        if probe and not cut_off:
-            state = probe.state
-        elif not told and calls.failure_rate and calls.failure_rate == calls.rate:
-            state = "down"  # shard_up stays 1 until something probes
-        else:
-            state = {True: "up", False: "down", None: "unknown"}[reachable]
-        since, opens = self.trends.breaker(endpoint, breaker, now)
-        held = self.inventory.holdings.get(endpoint)
-        held = held if held and held.listed and not isinstance(blind, AuthError) else None
+        probe = self._probe(endpoint)
+        calls = reading.calls.get(endpoint, _NO_CALLS)
+        self._note_when_the_gateway_lost_it(told, now)
+        reachable = self._reachable(probe, told, calls)
+        verified = probe is not None and not self._only_we_are_cut_off(probe, told)
+        breaker = _breaker(told, calls, reading)
+        breaker_since, breaker_opens = self.trends.breaker(endpoint, breaker, now)
+        held = self._holding(endpoint)
         return Shard(
             endpoint=endpoint,
-            state=state,
-            verified=bool(probe) and not cut_off,
+            state=probe.state if probe and verified else _state_by_hearsay(reachable, told, calls),
+            verified=verified,
             probe=probe,
             reachable=reachable,
             breaker=breaker,
-            breaker_since=since,
-            breaker_opens=opens,
+            breaker_since=breaker_since,
+            breaker_opens=breaker_opens,
             calls=calls,
             load=loads.get(endpoint, _NO_LOAD),
             graphs=len(held.graphs) if held else None,
             cold_graphs=held.cold if held else None,
             memory=held.memory if held else None,
         )
+
+    def _probe(self, endpoint: str) -> Probe | None:
+        """A shard that answers our probe and then shows us nothing is not up, as far as we are concerned."""
+        probe = self.probes.get(endpoint)
+        refusal = self.inventory_errors.get(endpoint)
+        if probe is None or probe.state is not ShardState.UP or not isinstance(refusal, AuthError):
+            return probe
+        state = ShardState.UNAUTHORIZED
+        return replace(probe, state=state, error=refusal.cause, advice=refusal.next_step, reason=refusal.reason)
+
+    def _holding(self, endpoint: str) -> Holding | None:
+        held = self.inventory.holdings.get(endpoint)
+        if held is None or not held.listed or isinstance(self.inventory_errors.get(endpoint), AuthError):
+            return None
+        return held
+
+    def _note_when_the_gateway_lost_it(self, told: GatewayShard | None, now: float) -> None:
+        if told is None:
+            return
+        if told.reachable:
+            self._lost_at[told.endpoint] = math.inf
+        else:
+            self._lost_at[told.endpoint] = min(now, self._lost_at.get(told.endpoint, 0))
+
+    def _reachable(self, probe: Probe | None, told: GatewayShard | None, calls: Calls) -> bool | None:
+        """The gateway's word, except where it contradicts our probe only because one of the two is out of date."""
+        reachable = told.reachable if told else calls.up
+        contradicts_us = reachable is False and probe is not None and probe.state is ShardState.UP
+        if not (probe and contradicts_us):
+            return reachable
+        if told is None or not self._gateway_was_asked_since(probe):
+            return None
+        probably_died_since_our_probe = probe.at < self._lost_at[told.endpoint]
+        return None if probably_died_since_our_probe else False
+
+    def _only_we_are_cut_off(self, probe: Probe, told: GatewayShard | None) -> bool:
+        we_cannot_connect = probe.state.is_outage and not probe.connected
+        the_gateway_can = told is not None and bool(told.reachable) and self._gateway_was_asked_since(probe)
+        return we_cannot_connect and the_gateway_can
+
+    def _gateway_was_asked_since(self, probe: Probe) -> bool:
+        """Its word counts against our probe only if it was asked after the probe's state changed."""
+        return self.topology_asked_at >= probe.since
+
+
+def _breaker(told: GatewayShard | None, calls: Calls, reading: Reading) -> Breaker | None:
+    # The gateway's route shows one worker's breaker, and its series the worst of them all.
+    tripped_in_some_worker = reading.processes > 1 and calls.breaker is not None and calls.breaker.tripped
+    if told and told.breaker and not tripped_in_some_worker:
+        return told.breaker
+    return calls.breaker
+
+
+def _state_by_hearsay(reachable: bool | None, told: GatewayShard | None, calls: Calls) -> ShardState:
+    every_call_fails = bool(calls.failure_rate) and calls.failure_rate == calls.rate
+    if told is None and every_call_fails:  # shard_up stays 1 until something probes
+        return ShardState.DOWN
+    return {True: ShardState.UP, False: ShardState.DOWN, None: ShardState.UNKNOWN}[reachable]

@@ -3,10 +3,12 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 
 from console.settings.access import Access, connection_budget
-from console.watch.state import Probe
+from console.watch.state import Probe, ShardState
 from probes import errors, tasks
+from probes.engine.client import EngineClient
 
 
 async def sweep(shards: Sequence[str], visit: Callable[[str], Awaitable[None]], *, per_second: float) -> None:
@@ -26,47 +28,54 @@ async def sweep(shards: Sequence[str], visit: Callable[[str], Awaitable[None]], 
 
 async def probe(access: Access, endpoint: str, before: Probe | None = None) -> Probe:
     """One authenticated Health call. A connection alone proves nothing: a frozen engine accepts those."""
-    started, timeout = time.time(), access.settings.timeout
-    connected, latency, failure = False, None, None
+    started = time.time()
+    connected = False
     async with access.client(endpoint, signed=bool(before and before.signed)) as client:
         try:
-            try:
-                async with asyncio.timeout(timeout):
-                    await client.connect()
-            except TimeoutError:
-                raise errors.Timeout(f"no answer to a connection within {timeout:g} s") from None
-            connected, clock = True, time.perf_counter()
-            await client.hello(retry_busy=False)
-            latency = time.perf_counter() - clock
+            await _connect(client)
+            connected = True
+            found = Probe(ShardState.UP, 0, started, latency_s=await _timed_hello(client))
         except errors.FleetError as error:
-            failure = error
-    state = _state(failure)
-    return Probe(
-        state=state,
-        at=time.time(),
-        since=before.since if before and before.state == state else started,
-        connected=connected,
-        version=client.version or (before.version if before else None),
-        signed=client.signed,
-        latency_s=latency,
-        error=failure.cause if failure else None,
-        advice=failure.next_step if failure else "",
-        was=(before.was if before.state == state else before.state) if before else None,
-        earlier_latency_s=(before.latency_s or 0) if before else None,
-        reason=failure.reason if isinstance(failure, errors.AuthError) else None,
-    )
+            found = _failed(error, started)
+    found = replace(found, at=time.time(), connected=connected, version=client.version or None, signed=client.signed)
+    return _following(before, found) if before else found
 
 
-def _state(failure: errors.FleetError | None) -> str:
+async def _connect(client: EngineClient) -> None:
+    try:
+        async with asyncio.timeout(client.timeout):
+            await client.connect()
+    except TimeoutError:
+        raise errors.Timeout(f"no answer to a connection within {client.timeout:g} s") from None
+
+
+async def _timed_hello(client: EngineClient) -> float:
+    started = time.perf_counter()
+    await client.hello(retry_busy=False)
+    return time.perf_counter() - started
+
+
+def _failed(error: errors.FleetError, since: float) -> Probe:
+    reason = error.reason if isinstance(error, errors.AuthError) else None
+    return Probe(_state(error), 0, since, error=error.cause, advice=error.next_step, reason=reason)
+
+
+def _following(before: Probe, now: Probe) -> Probe:
+    """A probe with what it inherits from the one before."""
+    now = replace(now, version=now.version or before.version, earlier_latency_s=before.latency_s or 0)
+    if now.state is before.state:
+        return replace(now, since=before.since, was=before.was)
+    return replace(now, was=before.state)
+
+
+def _state(failure: errors.FleetError) -> ShardState:
     match failure:
-        case None:
-            return "up"
         case errors.Busy():
-            return "busy"
+            return ShardState.BUSY
         case errors.AuthError() | errors.AccessDenied():
-            return "unauthorized"
+            return ShardState.UNAUTHORIZED
         case errors.Timeout():
-            return "unresponsive"
+            return ShardState.UNRESPONSIVE
         case errors.TransportError():
-            return "down"
-    return "unknown"
+            return ShardState.DOWN
+    return ShardState.UNKNOWN

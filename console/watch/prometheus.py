@@ -12,7 +12,7 @@ from console.settings.resolve import Settings
 from console.watch import history
 from console.watch.history import History, Trends
 from console.watch.meter import Feed, GatewayMeter, Reading
-from console.watch.state import FleetState, Load, PanelValue, Shard
+from console.watch.state import FleetState, Load, PanelValue, Severity, Shard
 from probes import metrics
 from probes.errors import SourceError
 from probes.metrics import Sample
@@ -111,10 +111,14 @@ class Stored:
             return PanelValue(panel.title, panel.unit)
         worst = _worst(panel, samples)
         series = ", ".join(f"{name}={value}" for name, value in worst.labels.items())
-        for severity, limit in (("critical", panel.critical), ("warning", panel.warning)):
-            if limit is not None and (worst.value <= limit if panel.below else worst.value >= limit):
+        for severity, limit in ((Severity.CRITICAL, panel.critical), (Severity.WARNING, panel.warning)):
+            if limit is not None and _is_past(worst.value, limit, panel):
                 return PanelValue(panel.title, panel.unit, worst.value, series, severity, limit)
         return PanelValue(panel.title, panel.unit, worst.value, series)
+
+
+def _is_past(value: float, limit: float, panel: Panel) -> bool:
+    return value <= limit if panel.below else value >= limit
 
 
 def _worst(panel: Panel, samples: list[Sample]) -> Sample:

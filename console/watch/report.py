@@ -1,13 +1,15 @@
-"""A fleet state as JSON for scripts, and as Markdown for a ticket."""
+"""A fleet state as JSON for scripts, and in the words that both faces use."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
 from console.support import text
-from console.watch.state import Finding, FleetState, Graph, Shard, Source
-from console.watch.timeline import Event
-from probes.placement import COMMONS, tenant_of
+from console.watch.state import Finding, FleetState, Graph, Shard, ShardState, Source, StrayKind
+from probes.placement import PlacementMode, tenant_of
+
+StrayKinds = dict[tuple[str, str], StrayKind]  # by graph and shard
 
 
 def shard_json(shard: Shard) -> dict[str, Any]:
@@ -20,7 +22,7 @@ def shard_json(shard: Shard) -> dict[str, Any]:
         "graphs": shard.graphs,
         "verified": shard.verified,
         "gateway_reachable": shard.reachable,
-        "dialect": ("signed" if probe.signed else "classic") if probe and (probe.version or probe.signed) else None,
+        "dialect": probe.dialect if probe else None,
         "latency_s": shard.latency_s,
         "error": probe.error if probe else None,
         "auth_failure": probe.reason if probe else None,
@@ -29,8 +31,8 @@ def shard_json(shard: Shard) -> dict[str, Any]:
         "failures_per_s": shard.calls.failure_rate,
         "in_flight": shard.load.in_flight,
         "cold_graphs": shard.cold_graphs,
-        "rss_bytes": memory.rss_bytes if memory else None,
-        "memory_bytes": memory.used_bytes if memory else None,
+        "rss_bytes": shard.rss_bytes,
+        "memory_bytes": shard.used_bytes,
         "budget_bytes": memory.budget_bytes if memory else None,
     }
 
@@ -66,15 +68,22 @@ def graphs(state: FleetState) -> Iterator[Graph]:
         yield from (graph for graph in holding.graphs if graph.owner is None or not graph.spare_commons)
 
 
-def stray_kinds(state: FleetState) -> dict[tuple[str, str], str]:
+def stray_kinds(state: FleetState) -> StrayKinds:
     return {(stray.graph, stray.shard): stray.kind for stray in state.inventory.strays}
 
 
-def standing(graph: Graph, kinds: dict[tuple[str, str], str]) -> str:
+def standing(graph: Graph, kinds: StrayKinds) -> str:
     """ok, misplaced, split or leftover; moving, when an open rebalance explains it; else empty for no owner."""
-    if graph.owner is None or graph.owner == graph.shard:
-        return "ok" if graph.owner else ""
-    return kinds.get((graph.name, graph.shard), "ok" if graph.name == COMMONS and not graph.nodes else "moving")
+    if graph.owner is None:
+        return ""
+    if (graph.name, graph.shard) in kinds:
+        return kinds[graph.name, graph.shard]
+    return "ok" if graph.at_home or graph.spare_commons else "moving"
+
+
+def _is_misplaced(graph: Graph, kinds: StrayKinds, state: FleetState) -> bool | None:
+    not_checked_yet = graph.owner is None and state.placement is PlacementMode.HRW
+    return None if not_checked_yet else (graph.name, graph.shard) in kinds
 
 
 def graphs_json(state: FleetState, rows: Iterable[Graph]) -> list[dict[str, Any]]:
@@ -86,9 +95,7 @@ def graphs_json(state: FleetState, rows: Iterable[Graph]) -> list[dict[str, Any]
             "type": graph.type,
             "shard": graph.shard,
             "owner": graph.owner,
-            "misplaced": None
-            if graph.owner is None and state.placement == "hrw"
-            else (graph.name, graph.shard) in kinds,
+            "misplaced": _is_misplaced(graph, kinds, state),
             "standing": standing(graph, kinds) or None,
             "nodes": graph.nodes,
             "edges": graph.edges,
@@ -110,61 +117,45 @@ def daemon_line(state: FleetState) -> str:
 
 
 def shards_line(state: FleetState) -> str:
-    counts: dict[str, int] = {}
-    for shard in state.shards:
-        counts[shard.state] = counts.get(shard.state, 0) + 1
-    hearsay = sum(not shard.verified and shard.state != "unknown" for shard in state.shards)
-    line = ", ".join(f"{count:,} {name}" for name, count in sorted(counts.items(), key=lambda row: row[0] != "up"))
-    return (line or "none known") + (f" ({hearsay:,} on the gateway's word)" if hearsay else "")
+    counts = Counter(shard.state for shard in state.shards)
+    up_first = sorted(counts, key=lambda each: each is not ShardState.UP)
+    line = ", ".join(f"{counts[each]:,} {each}" for each in up_first) or "none known"
+    hearsay = sum(shard.is_hearsay for shard in state.shards)
+    if hearsay:
+        line += f" ({hearsay:,} on the gateway's word)"
+    return line
 
 
 def source_line(source: Source, now: float) -> str:
-    age = "" if source.at is None else f" {text.age(now - source.at)}"
     if source.ok is None:
         return f"{source.name} waiting"
-    return f"{source.name}{'' if not source.stale(now) else ' STALE' if source.ok else ' FAILED'}{age}"
+    words = [source.name]
+    if not source.ok:
+        words.append("FAILED")
+    elif source.stale(now):
+        words.append("STALE")
+    if source.at is not None:
+        words.append(text.age(now - source.at))
+    return " ".join(words)
 
 
 def details(finding: Finding) -> list[tuple[str, str]]:
-    lines = [("Since", text.clock(finding.since))] if finding.since else []
-    lines += [("Tenants", tenants)] if (tenants := tenants_line(finding)) else []
-    lines += [("" if index else "Evidence", line) for index, line in enumerate(finding.evidence)]
+    """Labelled lines. The last two are what to do."""
+    lines = []
+    if finding.since:
+        lines.append(("Since", text.clock(finding.since)))
+    tenants = tenants_line(finding)
+    if tenants:
+        lines.append(("Tenants", tenants))
+    label = "Evidence"
+    for line in finding.evidence:
+        lines.append((label, line))
+        label = ""
     return [*lines, ("Next", finding.next_step), ("Run", finding.command)]
 
 
 def tenants_line(finding: Finding, limit: int = 6) -> str | None:
-    if finding.tenants is None:
-        affected = finding.code.startswith("shard_") and finding.code != "shard_unauthorized"  # that may be us alone
-        return "unknown: it has not been listed from here yet" if affected else None
-    return text.some(finding.tenants, limit, finding.tenant_count) or "none"
-
-
-def incident(state: FleetState, events: Iterable[Event] = ()) -> str:
-    """A summary to paste into a ticket."""
-    md = text.markdown
-    lines = [f"## Fleet {md(state.context or 'status')}: {state.health.upper()} at {text.timestamp(state.at)}", ""]
-    lines += [f"- Shards: {shards_line(state)}", f"- Daemon: {md(daemon_line(state))}"]
-    for source in state.sources:
-        seen = "never answered" if source.at is None else f"{text.age(state.at - source.at)} old"
-        lines.append(f"- Source {source.name}: {seen}" + (f"; {md(source.error)}" if source.error else ""))
-    lines += ["", "### Findings", "", *([] if state.findings else ["None."])]
-    for number, finding in enumerate(state.findings, start=1):
-        facts = [f"Since: {text.timestamp(finding.since)}"] if finding.since else []
-        facts += [f"Tenants: {md(tenants)}"] if (tenants := tenants_line(finding, 20)) else []
-        facts += [*(f"Evidence: {md(line)}" for line in finding.evidence), f"Next: {md(finding.next_step)}"]
-        fence = "`" * (1 + finding.command.count("`"))
-        facts.append(f"Run: {fence} {text.clean(finding.command)} {fence}")
-        lines += [f"{number}. **{finding.severity}**: {md(finding.summary)}", *(f"    - {row}" for row in facts)]
-    troubled = {name for finding in state.findings for name in finding.shards}
-    shown = [shard for shard in state.shards if len(state.shards) <= 12 or shard.endpoint in troubled][:50]
-    if shown:
-        rows = [
-            (s.endpoint, s.state, s.breaker or "-", s.version or "-", text.figure(s.rate), text.count(s.graphs))
-            for s in shown
-        ]
-        headers = ("Shard", "State", "Breaker", "Version", "Calls/s", "Graphs")
-        lines += ["", "### Shards", "", *text.markdown_table(headers, rows)]
-    if recent := list(events)[-50:]:
-        entries = [(text.timestamp(event.at), event.subject, event.text) for event in recent]
-        lines += ["", "### Timeline", "", *text.markdown_table(("Time", "Subject", "Change"), entries)]
-    return "\n".join(lines) + "\n"
+    if finding.tenants is not None:
+        return text.some(finding.tenants, limit, finding.tenant_count) or "none"
+    affects_tenants = finding.code.startswith("shard_") and finding.code != "shard_unauthorized"  # that may be us alone
+    return "unknown: it has not been listed from here yet" if affects_tenants else None

@@ -1,20 +1,95 @@
 """One immutable picture of the fleet. Unknown is None, never 0. Recordings store these field names."""
 
+import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from probes.gateway import Daemon
-from probes.placement import COMMONS
+from probes.gateway import Breaker, Daemon
+from probes.placement import COMMONS, PlacementMode
 
-SEVERITIES = ("critical", "warning", "info")
-OUTAGES = ("down", "unresponsive")
+
+class ShardState(enum.StrEnum):
+    """What became of an authenticated call, from the worst to the best."""
+
+    DOWN = "down"
+    UNRESPONSIVE = "unresponsive"
+    UNAUTHORIZED = "unauthorized"
+    BUSY = "busy"
+    UNKNOWN = "unknown"
+    UP = "up"
+
+    @property
+    def is_outage(self) -> bool:
+        return self in (ShardState.DOWN, ShardState.UNRESPONSIVE)
+
+    @property
+    def answers(self) -> bool:
+        return self in (ShardState.UP, ShardState.BUSY)
+
+
+class Severity(enum.StrEnum):
+    """From the worst to the best."""
+
+    CRITICAL = "critical"
+    WARNING = "warning"
+    INFO = "info"
+    OK = "ok"  # only on the timeline, for something that has cleared
+
+    @property
+    def rank(self) -> int:
+        return list(Severity).index(self)
+
+
+class FleetHealth(enum.StrEnum):
+    OK = "ok"
+    WARNING = "warning"
+    CRITICAL = "critical"
+    UNKNOWN = "unknown"
+
+
+class StrayKind(enum.StrEnum):
+    MISPLACED = "misplaced"  # the owner lacks the graph, or has it empty
+    SPLIT = "split"  # the owner has other content
+    LEFTOVER = "leftover"  # the owner has everything
+
+
+class PlanPhase(enum.StrEnum):
+    PLANNED = "planned"
+    COPYING = "copying"
+    COPIED = "copied"
+    CUTTING_OVER = "cutting over"
+    CUT_OVER = "cut over"
+    CLEANING_UP = "cleaning up"
+    DONE = "done"
+    ABORTING = "aborting"
+    ABORTED = "aborted"
+
+    @property
+    def finished(self) -> bool:
+        return self in (PlanPhase.DONE, PlanPhase.ABORTED)
+
+    @property
+    def next_step(self) -> str | None:
+        return _STEP_AFTER.get(self)
+
+
+_STEP_AFTER = {
+    PlanPhase.PLANNED: "copy",
+    PlanPhase.COPYING: "copy",
+    PlanPhase.COPIED: "cutover",
+    PlanPhase.CUTTING_OVER: "cutover",
+    PlanPhase.CUT_OVER: "cleanup",
+    PlanPhase.CLEANING_UP: "cleanup",
+    PlanPhase.ABORTING: "abort",
+    PlanPhase.ABORTED: "copy",
+}
 
 
 @dataclass(frozen=True, slots=True)
 class Probe:
     """What our own authenticated call found."""
 
-    state: str  # up, busy, down, unresponsive, unauthorized or unknown
+    state: ShardState
     at: float
     since: float
     connected: bool = False
@@ -24,8 +99,14 @@ class Probe:
     error: str | None = None
     advice: str = ""
     reason: str | None = None  # which credential is at fault
-    was: str | None = None  # the state before `since`
+    was: ShardState | None = None  # the state before `since`
     earlier_latency_s: float | None = None  # the previous probe's; 0 if that one got no answer
+
+    @property
+    def dialect(self) -> str | None:
+        if self.signed:
+            return "signed"
+        return None if self.version is None else "classic"
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +114,7 @@ class Calls:
     """What the gateway's series say of its calls to one shard."""
 
     up: bool | None = None
-    breaker: str | None = None
+    breaker: Breaker | None = None
     totals: Mapping[str, float] = field(default_factory=dict)
     rates: Mapping[str, float] | None = None  # per second, by outcome
     window_s: float = 0
@@ -41,6 +122,9 @@ class Calls:
     @property
     def rate(self) -> float | None:
         return None if self.rates is None else sum(self.rates.values())
+
+    def rate_of(self, outcome: str) -> float | None:
+        return None if self.rates is None else self.rates.get(outcome, 0)
 
     @property
     def failure_rate(self) -> float | None:
@@ -73,11 +157,11 @@ class Memory:
 @dataclass(frozen=True, slots=True)
 class Shard:
     endpoint: str
-    state: str = "unknown"
+    state: ShardState = ShardState.UNKNOWN
     verified: bool = False  # the state is our probe's, not the gateway's word
     probe: Probe | None = None
     reachable: bool | None = None
-    breaker: str | None = None
+    breaker: Breaker | None = None
     breaker_since: float | None = None
     breaker_opens: int = 0
     calls: Calls = field(default_factory=Calls)
@@ -96,7 +180,27 @@ class Shard:
 
     def recovering(self, now: float, window_s: float) -> bool:
         """Whether rates over this window still count an outage that has ended."""
-        return bool(self.probe and self.probe.was not in (None, "up") and now - self.probe.since <= window_s + 5)
+        if self.probe is None or self.probe.was in (None, ShardState.UP):
+            return False
+        return now - self.probe.since <= window_s + 5
+
+    @property
+    def is_hearsay(self) -> bool:
+        """Whether its state rests on the gateway's word alone."""
+        return not self.verified and self.state is not ShardState.UNKNOWN
+
+    @property
+    def gateway_view(self) -> str:
+        words = {True: "reachable", False: "unreachable", None: "no word"}[self.reachable]
+        return f"{words}, breaker {self.breaker}" if self.breaker else words
+
+    @property
+    def used_bytes(self) -> int | None:
+        return self.memory.used_bytes if self.memory else None
+
+    @property
+    def rss_bytes(self) -> int | None:
+        return self.memory.rss_bytes if self.memory else None
 
     @property
     def rate(self) -> float | None:
@@ -121,9 +225,13 @@ class Graph:
         return self.nodes == 0 and self.load_state != "hibernated"
 
     @property
+    def at_home(self) -> bool:
+        return self.owner == self.shard
+
+    @property
     def spare_commons(self) -> bool:
         """Every shard has its own __commons__. One that is not the owner's matters only if it holds something."""
-        return self.name == COMMONS and self.owner != self.shard and not self.nodes
+        return self.name == COMMONS and not self.at_home and not self.nodes
 
 
 @dataclass(frozen=True, slots=True)
@@ -146,7 +254,7 @@ class Stray:
     graph: str
     shard: str
     owner: str
-    kind: str  # misplaced, split or leftover
+    kind: StrayKind
 
 
 @dataclass(frozen=True)
@@ -175,6 +283,10 @@ class Traffic:
     rate_limited: tuple[str, ...] = ()
     workers: int = 1
 
+    @property
+    def error_share(self) -> float:
+        return (self.error_rate or 0) / self.rate if self.rate else 0
+
 
 @dataclass(frozen=True, slots=True)
 class PanelValue:
@@ -182,7 +294,7 @@ class PanelValue:
     unit: str = ""
     value: float | None = None
     series: str = ""
-    severity: str | None = None
+    severity: Severity | None = None
     limit: float | None = None
     error: str | None = None
 
@@ -205,7 +317,7 @@ class OpenMove:
 
     id: str
     plan: str  # its file; or its id, when only the shards know of it
-    phase: str
+    phase: PlanPhase
     at: float
     old: tuple[str, ...]
     new: tuple[str, ...]
@@ -217,7 +329,7 @@ class OpenMove:
 @dataclass(frozen=True, slots=True)
 class Finding:
     code: str
-    severity: str
+    severity: Severity
     subject: str
     summary: str
     next_step: str
@@ -227,6 +339,11 @@ class Finding:
     tenant_count: int | None = None
     since: float | None = None
     shards: tuple[str, ...] = ()
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """The same from one poll to the next, for as long as the finding lasts."""
+        return self.code, self.subject
 
 
 @dataclass(frozen=True)
@@ -238,7 +355,7 @@ class FleetState:
     own_list: bool = False  # the operator gave that list, and it was not learned from a source
     gateway_endpoints: tuple[str, ...] | None = None
     default_graph: str = COMMONS
-    placement: str = "hrw"
+    placement: PlacementMode = PlacementMode.HRW
     commons_owner: str | None = None
     shards: tuple[Shard, ...] = ()
     daemon: Daemon | None = None
@@ -255,18 +372,28 @@ class FleetState:
 
     @property
     def mode(self) -> str | None:
-        return ("sharded" if len(self.endpoints) > 1 else "single") if self.endpoints else None
+        if not self.endpoints:
+            return None
+        return "sharded" if len(self.endpoints) > 1 else "single"
 
     @property
-    def health(self) -> str:
+    def health(self) -> FleetHealth:
         severities = {finding.severity for finding in self.findings}
-        if "critical" in severities:
-            return "critical"
-        if all(shard.state == "unknown" for shard in self.shards):
-            return "unknown"
-        if "warning" in severities:
-            return "warning"
-        return "unknown" if any(shard.state == "unknown" for shard in self.shards) else "ok"
+        unknown = [shard.state is ShardState.UNKNOWN for shard in self.shards]
+        if Severity.CRITICAL in severities:
+            return FleetHealth.CRITICAL
+        if all(unknown):
+            return FleetHealth.UNKNOWN
+        if Severity.WARNING in severities:
+            return FleetHealth.WARNING
+        return FleetHealth.UNKNOWN if any(unknown) else FleetHealth.OK
+
+    @property
+    def troubled_shards(self) -> set[str]:
+        return {name for finding in self.findings for name in finding.shards}
+
+    def failed(self, source: str) -> bool:
+        return any(entry.name == source and entry.ok is False for entry in self.sources)
 
     def shard(self, endpoint: str) -> Shard | None:
         return next((shard for shard in self.shards if shard.endpoint == endpoint), None)

@@ -6,15 +6,19 @@ from dataclasses import dataclass
 
 from console.support import text
 from console.watch.history import History
-from console.watch.state import FleetState
+from console.watch.state import FleetState, Severity, Shard, ShardState
+from probes.gateway import Breaker
 
 MAX_EVENTS = 2000
+_SEVERITY_OF = {ShardState.UP: Severity.OK, ShardState.BUSY: Severity.WARNING, ShardState.UNKNOWN: Severity.WARNING}
+
+Change = tuple[Severity, str, str]  # an event without its time
 
 
 @dataclass(frozen=True, slots=True)
 class Event:
     at: float
-    severity: str  # a finding's, or ok
+    severity: Severity
     subject: str
     text: str
 
@@ -24,42 +28,54 @@ class Watch:
         self.state = FleetState()
         self.history = History()
         self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
-        self._breakers: dict[str, str] = {}  # as last known, so that a change during a gap in the polls is not missed
+        self._breakers: dict[str, Breaker] = {}  # as last known, so that a gap in the polls hides no change
 
     def accept(self, state: FleetState) -> None:
-        self.events.extend(Event(state.at, *change) for change in changes(self.state, state, self._breakers))
+        self.events.extend(Event(state.at, *change) for change in _changes(self.state, state, self._breakers))
         self._breakers |= {shard.endpoint: shard.breaker for shard in state.shards if shard.breaker}
         if any(source.ok for source in state.sources):
             self.history.add(state)
         self.state = state
 
 
-def changes(old: FleetState, new: FleetState, breakers: Mapping[str, str]) -> Iterator[tuple[str, str, str]]:
-    shards = {shard.endpoint: shard for shard in old.shards}
+def _changes(old: FleetState, new: FleetState, breakers: Mapping[str, Breaker]) -> Iterator[Change]:
+    before = {shard.endpoint: shard for shard in old.shards}
     for shard in new.shards:
-        before = shards.pop(shard.endpoint, None)
-        if before is None:
-            if old.shards:
-                yield "info", shard.endpoint, "joined the list"
-            continue
-        if before.state not in (shard.state, "unknown"):
-            severity = {"up": "ok", "busy": "warning", "unknown": "warning"}.get(shard.state, "critical")
-            yield severity, shard.endpoint, f"{before.state} → {shard.state}"
-        if shard.breaker and (was := breakers.get(shard.endpoint, shard.breaker)) != shard.breaker:
-            severity = "ok" if shard.breaker == "closed" else "warning"
-            yield severity, shard.endpoint, f"breaker {was} → {shard.breaker}"
-        if before.version and shard.version and before.version != shard.version:
-            yield "info", shard.endpoint, f"version {before.version} → {shard.version}"
-    for endpoint in shards:
-        yield "info", endpoint, "left the list"
-    if old.daemon and new.daemon and old.daemon.running != new.daemon.running:
-        yield ("ok", "daemon", "started") if new.daemon.running else ("warning", "daemon", "stopped")
+        if shard.endpoint in before:
+            yield from _of_shard(before.pop(shard.endpoint), shard, breakers.get(shard.endpoint))
+        elif old.shards:
+            yield Severity.INFO, shard.endpoint, "joined the list"
+    for endpoint in before:
+        yield Severity.INFO, endpoint, "left the list"
+    yield from _of_daemon(old, new)
+    yield from _of_findings(old, new)
 
-    earlier = {(finding.code, finding.subject): finding for finding in old.findings}
+
+def _of_shard(before: Shard, now: Shard, last_breaker: Breaker | None) -> Iterator[Change]:
+    if before.state not in (now.state, ShardState.UNKNOWN):
+        yield _SEVERITY_OF.get(now.state, Severity.CRITICAL), now.endpoint, f"{before.state} → {now.state}"
+    if now.breaker and last_breaker and now.breaker is not last_breaker:
+        severity = Severity.WARNING if now.breaker.tripped else Severity.OK
+        yield severity, now.endpoint, f"breaker {last_breaker} → {now.breaker}"
+    if before.version and now.version and before.version != now.version:
+        yield Severity.INFO, now.endpoint, f"version {before.version} → {now.version}"
+
+
+def _of_daemon(old: FleetState, new: FleetState) -> Iterator[Change]:
+    if old.daemon is None or new.daemon is None or old.daemon.running == new.daemon.running:
+        return
+    if new.daemon.running:
+        yield Severity.OK, "daemon", "started"
+    else:
+        yield Severity.WARNING, "daemon", "stopped"
+
+
+def _of_findings(old: FleetState, new: FleetState) -> Iterator[Change]:
+    earlier = {finding.key: finding for finding in old.findings}
     for finding in new.findings:
-        known = earlier.pop((finding.code, finding.subject), None)
-        if known is None or known.severity != finding.severity:
+        known = earlier.pop(finding.key, None)
+        if known is None or known.severity is not finding.severity:
             yield finding.severity, finding.subject, finding.summary
-    for finding in earlier.values():
-        lasted = f" after {text.age(new.at - finding.since)}" if finding.since else ""
-        yield "ok", finding.subject, f"cleared{lasted}: {finding.summary}"
+    for cleared in earlier.values():
+        lasted = f" after {text.age(new.at - cleared.since)}" if cleared.since else ""
+        yield Severity.OK, cleared.subject, f"cleared{lasted}: {cleared.summary}"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from console.settings.access import Access
 from console.watch import probing
 from console.watch.monitor import ONCE_PACE
+from console.watch.prometheus import Stored
 from probes.errors import FleetError
 from probes.placement import COMMONS, tenant_graph
 
@@ -17,43 +18,55 @@ class Location:
     unchecked: dict[str, str]  # shards that could not be asked, and why
 
 
+@dataclass
+class _Answer:
+    version: str | None = None
+    lists_it: bool = False
+    has_nodes: bool = False  # asked only of __commons__
+    failure: str | None = None
+
+
 async def locate(access: Access, graph: str | None, tenant: str | None) -> Location:
-    settings, shards, default = access.settings, access.settings.endpoints, access.settings.default_graph
-    if access.gateway:  # its list is the one that clients use, and ours may be left over from before a rebalance
+    shards, default_graph = await _as_clients_see_it(access)
+    if graph is None:  # tenants have graphs of their own in sharded mode only
+        graph = tenant_graph(tenant or "", default_graph) if len(shards) > 1 else default_graph
+    answers = {name: _Answer() for name in (*shards, *access.settings.endpoints)}
+    await probing.sweep(list(answers), lambda name: _ask(access, name, graph, answers[name]), per_second=ONCE_PACE)
+    versions = [answer.version for answer in answers.values() if answer.version is not None]
+    placement = access.settings.placement_for(shards, versions)
+    owner = placement.owner(graph) if placement else None
+    found_on = [name for name, answer in answers.items() if answer.lists_it]
+    if graph == COMMONS and owner:  # every shard lists one
+        found_on = [name for name in found_on if name == owner or answers[name].has_nodes]
+    return Location(
+        graph, owner, found_on, {name: answer.failure for name, answer in answers.items() if answer.failure}
+    )
+
+
+async def _as_clients_see_it(access: Access) -> tuple[tuple[str, ...], str]:
+    """The list and the default graph. The gateway's list comes first: ours may be left from before a rebalance."""
+    settings = access.settings
+    shards, default_graph = settings.endpoints, settings.default_graph
+    if access.gateway:
         try:
             topology = await access.gateway.shards()
             shards = tuple(shard.endpoint for shard in topology.shards) or shards
-            default = default or topology.default_graph
+            default_graph = default_graph or topology.default_graph
         except FleetError:
             if not shards:
                 raise
     if not shards and access.prometheus:
-        from console.watch.prometheus import Stored
+        reading, _ = await Stored(access.prometheus, settings).poll()
+        shards = tuple(reading.calls)
+    return shards or await access.endpoints(), default_graph or COMMONS
 
-        shards = tuple((await Stored(access.prometheus, settings).poll())[0].calls)
-    shards, default = shards or await access.endpoints(), default or COMMONS
-    if graph is None:  # tenants have graphs of their own in sharded mode only
-        graph = tenant_graph(tenant or "", default) if len(shards) > 1 else default
-    holders: set[str] = set()
-    versions: list[str] = []
-    unchecked: dict[str, str] = {}
-    filled: set[str] = set()
 
-    async def ask(shard: str) -> None:
-        async with access.client(shard) as client:
-            try:
-                versions.append(await client.hello())
-                if any(entry.name == graph for entry in await client.list_graphs()):
-                    holders.add(shard)
-                if graph == COMMONS and not client.signed and (await client.count(graph)).nodes:
-                    filled.add(shard)
-            except FleetError as error:
-                unchecked[shard] = error.cause
-
-    names = list(dict.fromkeys((*shards, *settings.endpoints)))
-    await probing.sweep(names, ask, per_second=ONCE_PACE)
-    placement = settings.placement_for(shards, versions)
-    owner = placement.owner(graph) if placement else None
-    if graph == COMMONS and owner:  # every shard lists one
-        holders &= {owner, *filled}
-    return Location(graph, owner, [name for name in names if name in holders], unchecked)
+async def _ask(access: Access, shard: str, graph: str, answer: _Answer) -> None:
+    async with access.client(shard) as client:
+        try:
+            answer.version = await client.hello()
+            answer.lists_it = any(entry.name == graph for entry in await client.list_graphs())
+            if graph == COMMONS and not client.signed:
+                answer.has_nodes = bool((await client.count(graph)).nodes)
+        except FleetError as error:
+            answer.failure = error.cause

@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import json
+import re
 import secrets
 import ssl
 import struct
@@ -123,23 +124,26 @@ _AUTH_FAILURES = {
 def refusal(code: str, detail: str | None) -> errors.EngineError:
     """The exception for an error reply. Classic engines send only `code`, as free text."""
     text = (f"{code}: {detail}" if detail else code)[:300]
-    said = detail or code
     if code in _AUTH_FAILURES:
         return errors.AuthError(*_AUTH_FAILURES[code])
     if code.startswith("BUSY"):
         return errors.Busy(text, "The shard is shedding load; try again when it is quieter.")
+    if code.startswith("AUTH") and "oidc" in text.lower():
+        return errors.AuthError("oidc", text, "Set oidc_token_file or oidc_token_command in the context.")
     if code.startswith("AUTH"):
-        if "oidc" in text.lower():
-            return errors.AuthError("oidc", text, "Set oidc_token_file or oidc_token_command in the context.")
         return errors.AuthError("credentials", text, "Check the claims and the OIDC token with `fleetctl doctor`.")
+    if code.startswith("ACCESS_DENIED") and "required scope" in (detail or ""):
+        return errors.AuthError("scope", text, "fleetctl needs the scope kg:admin: set scopes in the context.")
     if code.startswith("ACCESS_DENIED"):
-        if detail and "required scope" in detail:
-            return errors.AuthError("scope", text, "fleetctl needs the scope kg:admin: set scopes in the context.")
         return errors.AccessDenied(text, "Set FLEETCTL_AGENT_ID to an identity with the System role.")
-    if said.startswith("Graph '") and said.endswith("' not found"):
+    return _known_by_its_words(detail or code) or errors.EngineError(text)
+
+
+def _known_by_its_words(said: str) -> errors.EngineError | None:
+    if re.fullmatch("Graph '.*' not found", said, re.DOTALL):
         return errors.GraphNotFound(said)
-    if said.startswith("Graph '") and said.endswith("' already exists"):
+    if re.fullmatch("Graph '.*' already exists", said, re.DOTALL):
         return errors.GraphExists(said)
     if said.startswith(("Invalid request MsgPack", "invalid request encoding")):
         return errors.Unsupported(f"the engine does not know this request: {said[:80]}")
-    return errors.EngineError(text)
+    return None

@@ -62,6 +62,22 @@ class Export:
             raise errors.SnapshotError("the engine's export is not a byte array") from None
 
 
+@dataclass(slots=True)
+class _Request:
+    graph: str
+    body: dict[str, Any]
+    agent: str | None
+    limit: int
+    raw: bool
+
+
+def _is_from_the_other_dialect(reply: dict[str, Any], *, signed: bool) -> bool:
+    """A classic engine cannot read an envelope, and only a signed one gives an error a detail."""
+    if signed:
+        return reply.get("error") == "Authentication failed"
+    return reply.get("error") is not None and reply.get("error_detail") is not None
+
+
 class EngineClient:
     """Connects on first use and again after a loss. Only requests that provably did not run are sent again."""
 
@@ -96,6 +112,10 @@ class EngineClient:
         if self._connection:
             self._connection.close()
 
+    def another(self) -> "EngineClient":
+        """A client of the same engine, with a connection of its own."""
+        return EngineClient(self.endpoint, self.credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
+
     async def connect(self) -> Connection:
         async with self._connecting:
             if self._connection is None or self._connection.closed:
@@ -129,51 +149,62 @@ class EngineClient:
         `agent` is the identity to act as on a classic engine, whose token does not bind one.
         """
         body = {"method": method, "params": params} if params else {"method": method}
-        loop = asyncio.get_running_loop()
+        request = _Request(graph, body, agent, limit, raw)
         timeout = timeout or self.timeout
-        deadline, pause, switched = loop.time() + timeout, 0.005, False
+        deadline = asyncio.get_running_loop().time() + timeout
+        try:
+            async with asyncio.timeout_at(deadline):
+                return await self._until_admitted(request, deadline if retry_busy else 0)
+        except TimeoutError:
+            raise errors.Timeout(f"no reply to {method} within {timeout:g} s") from None
+
+    async def _until_admitted(self, request: _Request, give_up_at: float) -> Any:
+        """A request that was shed did not run, so it is sent again, with backoff."""
+        pause = 0.005
         while True:
             try:
-                signed = self.signed
-                reply = await self._exchange(graph, body, signed, deadline, limit, raw, agent)
-            except TimeoutError:
-                raise errors.Timeout(f"no reply to {method} within {timeout:g} s") from None
-            if reply.get("error") is None:
-                return reply.get("result")
-            code, detail = str(reply["error"]), reply.get("error_detail")
-            other_dialect = code == "Authentication failed" if signed else detail is not None
-            if other_dialect and not switched:
-                self.signed, switched = not signed, True
-                continue
-            error = auth.refusal(code, None if detail is None else str(detail))
-            if not isinstance(error, errors.Busy):
-                raise error
-            self.busy_replies += 1
-            if not retry_busy or loop.time() + 2 * pause >= deadline:
-                raise error
+                return await self._in_its_dialect(request)
+            except errors.Busy:
+                self.busy_replies += 1
+                if asyncio.get_running_loop().time() + 2 * pause >= give_up_at:
+                    raise
             await asyncio.sleep(pause * random.uniform(0.5, 1.5))
             pause = min(pause * 2, 0.5)
 
-    async def _exchange(
-        self, graph: str, body: dict[str, Any], signed: bool, deadline: float, limit: int, raw: bool, agent: str | None
-    ) -> dict[str, Any]:
-        async with asyncio.timeout_at(deadline):
-            connection = self._connection
-            if connection is None or connection.closed:
-                connection = await self.connect()
-            request_id, credentials = next(self._ids), self.credentials
-            if signed:
-                token = auth.signed_token(credentials, request_id, graph, body)
-            else:
-                token = auth.classic_token(credentials.secret, request_id)
-            agent = credentials.claims()["agent_id"] if signed else agent or credentials.agent_id
-            request = {"id": request_id, "graph": graph, "auth_token": token, "agent_id": agent, **body}
-            if connection.closed:
-                raise errors.Unreachable("the connection closed at once", "Check the scheme and any tunnel.")
-            try:
-                return await connection.send(request_id, auth.pack(request), limit=limit, raw=raw)
-            finally:
-                connection.forget(request_id)
+    async def _in_its_dialect(self, request: _Request) -> Any:
+        guess = self.signed
+        reply = await self._exchange(request, signed=guess)
+        if _is_from_the_other_dialect(reply, signed=guess):
+            self.signed = not guess
+            reply = await self._exchange(request, signed=not guess)
+        if reply.get("error") is None:
+            return reply.get("result")
+        detail = reply.get("error_detail")
+        raise auth.refusal(str(reply["error"]), None if detail is None else str(detail))
+
+    async def _exchange(self, request: _Request, *, signed: bool) -> dict[str, Any]:
+        connection = self._connection
+        if connection is None or connection.closed:
+            connection = await self.connect()
+        if connection.closed:
+            raise errors.Unreachable("the connection closed at once", "Check the scheme and any tunnel.")
+        request_id = next(self._ids)
+        payload = self._pack(request, request_id, signed=signed)
+        try:
+            return await connection.send(request_id, payload, limit=request.limit, raw=request.raw)
+        finally:
+            connection.forget(request_id)
+
+    def _pack(self, request: _Request, request_id: int, *, signed: bool) -> bytes:
+        credentials = self.credentials
+        if signed:
+            token = auth.signed_token(credentials, request_id, request.graph, request.body)
+            agent = credentials.claims()["agent_id"]
+        else:
+            token = auth.classic_token(credentials.secret, request_id)
+            agent = request.agent or credentials.agent_id
+        head = {"id": request_id, "graph": request.graph, "auth_token": token, "agent_id": agent}
+        return auth.pack(head | request.body)
 
     async def hello(self, *, timeout: float | None = None, retry_busy: bool = True) -> str:
         """Prove the engine is up and accepts us, and learn its dialect. Returns its version."""
@@ -240,7 +271,8 @@ class EngineClient:
 
     async def batch(self, graph: str, operations: list[dict[str, Any]]) -> None:
         result = await self.call("BatchUpdate", graph, {"operations_msgpack": msgpack.packb(operations)})
-        if failures := unwrap(result).get("errors"):
+        failures = unwrap(result).get("errors")
+        if failures:
             raise errors.EngineError(f"the engine refused part of a batch: {failures[0]}")
 
     async def count(self, graph: str) -> GraphSize:
@@ -269,8 +301,7 @@ class EngineClient:
         if self.format is Format.KEYED:
             return None
         # A request the engine does not know is answered without its id, so it must be alone on its connection.
-        alone = EngineClient(self.endpoint, self.credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
-        async with alone:
+        async with self.another() as alone:
             try:
                 pages = [unwrap(await alone._resource_page(None))]
                 while pages[-1].get("has_more") and len(pages) < 10_000:

@@ -7,7 +7,7 @@ import os
 import socket
 import ssl
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import msgpack
 
@@ -17,6 +17,7 @@ from probes.engine import wire
 
 _HEAD = 48  # enough of a reply to hold its id and the length of its result
 _SMALL = 1 << 16  # a frame this short is always read whole
+_UNPARSED = 0  # the id of a reply to a request that the engine could not parse
 
 
 @dataclass(slots=True)
@@ -24,6 +25,36 @@ class _Pending:
     future: asyncio.Future[dict[str, Any]]
     limit: int
     raw: bool
+
+
+class _Head(NamedTuple):
+    """What the first bytes of a reply say of it."""
+
+    length: int
+    request_id: int
+    result_at: int  # 0 for an error
+    result_items: int  # when the result is an array; otherwise the length again
+
+    @classmethod
+    def of(cls, buffer: bytearray) -> "_Head | None":
+        """None until enough has arrived."""
+        length = int.from_bytes(buffer[:4], "big")
+        if len(buffer) > 4 and not 0x81 <= buffer[4] <= 0x8F:
+            raise ValueError("a reply is a small map")
+        end = 4 + min(length, _HEAD)
+        if len(buffer) < end:
+            return None
+        start = bytes(buffer[4:end])
+        reader = msgpack.Unpacker(read_size=_HEAD)
+        reader.feed(start)
+        keys = reader.read_map_header()
+        first_key, request_id = reader.unpack(), reader.unpack()
+        if first_key != "id" or not isinstance(request_id, int):
+            raise ValueError("a reply starts with its id")
+        if keys != 2 or reader.unpack() != "result":
+            return cls(length, request_id, 0, length)
+        array = wire.array_header(start[reader.tell() :])
+        return cls(length, request_id, reader.tell(), array[0] if array else length)
 
 
 class Connection(asyncio.Protocol):
@@ -103,33 +134,44 @@ class Connection(asyncio.Protocol):
                 self._quickack.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def _take_frame(self) -> bool:
-        buffer = self._buffer
-        length = int.from_bytes(buffer[:4], "big")
-        if len(buffer) > 4 and not 0x81 <= buffer[4] <= 0x8F:
-            raise ValueError("a reply is a small map")
-        if len(buffer) < 4 + min(length, _HEAD):
+        """Deal with the first frame in the buffer. False if more of it must arrive first."""
+        head = _Head.of(self._buffer)
+        if head is None:
             return False
-        request_id, result_at = _peek(bytes(buffer[4 : 4 + min(length, _HEAD)]))
-        pending = self._pending.get(request_id)
-        raw = bool(pending and pending.raw and result_at)
-        header = wire.array_header(buffer[4 + result_at : 9 + result_at]) if raw else None
-        size, limit = (header[0] if header else length), (pending.limit if pending else 0)
-        if length > _SMALL and (size > limit or length > 2 * limit + _HEAD):
-            self._settle(request_id, errors.TooLarge(size, limit))
-            self._discard = max(0, 4 + length - len(buffer))
-            del buffer[: 4 + length]
+        pending = self._pending.get(head.request_id)
+        raw = pending is not None and pending.raw and head.result_at > 0
+        size = head.result_items if raw else head.length
+        limit = pending.limit if pending else 0
+        over_the_limit = size > limit or head.length > 2 * limit + _HEAD  # a byte takes at most two on the wire
+        if head.length > _SMALL and over_the_limit:
+            self._settle(head.request_id, errors.TooLarge(size, limit))
+            self._skip(4 + head.length)
             return True
-        if len(buffer) < 4 + length:
+        if len(self._buffer) < 4 + head.length:
             return False
-        with memoryview(buffer) as view:
-            body = bytes(view[4 + (result_at if raw else 0) : 4 + length])
-        del buffer[: 4 + length]
-        reply = {"result": body} if raw else msgpack.unpackb(body, strict_map_key=False)
-        if request_id == 0 and len(self._pending) > 1:
-            self.close(errors.OutcomeUnknown("the engine could not parse one of several requests in flight"))
-        else:  # id 0 answers a request that the engine could not parse
-            self._settle(request_id or next(iter(self._pending), 0), reply)
+        if raw:
+            self._deliver(head.request_id, {"result": self._take(4 + head.result_at, 4 + head.length)})
+        else:
+            self._deliver(head.request_id, msgpack.unpackb(self._take(4, 4 + head.length), strict_map_key=False))
         return True
+
+    def _skip(self, count: int) -> None:
+        self._discard = max(0, count - len(self._buffer))
+        del self._buffer[:count]
+
+    def _take(self, start: int, end: int) -> bytes:
+        with memoryview(self._buffer) as view:
+            data = bytes(view[start:end])
+        del self._buffer[:end]
+        return data
+
+    def _deliver(self, request_id: int, reply: dict[str, Any]) -> None:
+        if request_id != _UNPARSED:
+            self._settle(request_id, reply)
+        elif len(self._pending) > 1:
+            self.close(errors.OutcomeUnknown("the engine could not parse one of several requests in flight"))
+        elif self._pending:
+            self._settle(next(iter(self._pending)), reply)
 
     def _settle(self, request_id: int, outcome: dict[str, Any] | errors.EngineError) -> None:
         pending = self._pending.pop(request_id, None)
@@ -139,16 +181,6 @@ class Connection(asyncio.Protocol):
             pending.future.set_result(outcome)
         else:
             pending.future.set_exception(outcome)
-
-
-def _peek(head: bytes) -> tuple[int, int]:
-    """A reply's id, and where its result starts (0 for an error reply)."""
-    reader = msgpack.Unpacker(read_size=_HEAD)
-    reader.feed(head)
-    keys = reader.read_map_header()
-    if reader.unpack() != "id" or not isinstance(request_id := reader.unpack(), int):
-        raise ValueError("a reply starts with its id")
-    return request_id, reader.tell() if keys == 2 and reader.unpack() == "result" else 0
 
 
 def _tls_error(error: ssl.SSLError) -> errors.AuthError:

@@ -105,33 +105,46 @@ class _Reader:
         self.stream = msgpack.Unpacker(io.BytesIO(data), read_size=min(size, 1 << 16), max_buffer_size=size)
 
     def snapshot(self) -> Snapshot:
-        stream, result = self.stream, Snapshot()
-        seen = set()
+        result = Snapshot()
+        sections = set()
         for key in self.keys():
-            seen.add(key)
-            if key == "nodes":
-                result.nodes = {stream.unpack(): self.properties() for _ in self.rows(2)}
-            elif key == "edges":
-                result.edges = [(stream.unpack(), stream.unpack(), self.properties()) for _ in self.rows(3)]
-            elif key == "ledger":
-                result.ledger = stream.unpack()
-            elif key == "semantic_store":
-                self.embeddings(result)
-            elif key == "schema_version":
-                result.schema_version = stream.unpack()
-            elif key == "schema_sources":
-                for part in self.keys():
-                    if part == "core":  # the engine's own built-in text, not the graph's
-                        stream.skip()
-                    elif value := stream.unpack():
-                        result.extras[f"schema_sources.{part}"] = value
-            elif value := stream.unpack():
-                result.extras[key] = value
-        if not {"nodes", "edges"} <= seen or stream.tell() != len(self.data):
+            sections.add(key)
+            self.section(key, result)
+        if not {"nodes", "edges"} <= sections or self.stream.tell() != len(self.data):
             raise ValueError("it is not one map of nodes and edges")
-        if "schema_version" in seen:
+        if "schema_version" in sections:
             result.format = Format.SIGNED
         return result
+
+    def section(self, key: str, result: Snapshot) -> None:
+        unpack = self.stream.unpack
+        match key:
+            case "nodes":
+                result.nodes = {unpack(): self.properties() for _ in self.rows(2)}
+            case "edges":
+                result.edges = [(unpack(), unpack(), self.properties()) for _ in self.rows(3)]
+            case "ledger":
+                result.ledger = unpack()
+            case "semantic_store":
+                self.embeddings(result)
+            case "schema_version":
+                result.schema_version = unpack()
+            case "schema_sources":
+                self.schema_sources(result)
+            case _:
+                self.extra(key, result)
+
+    def schema_sources(self, result: Snapshot) -> None:
+        for key in self.keys():
+            if key == "core":  # the engine's own built-in text, not the graph's
+                self.stream.skip()
+            else:
+                self.extra(f"schema_sources.{key}", result)
+
+    def extra(self, name: str, result: Snapshot) -> None:
+        value = self.stream.unpack()
+        if value:
+            result.extras[name] = value
 
     def keys(self) -> Iterator[str]:
         return (self.stream.unpack() for _ in range(self.stream.read_map_header()))
@@ -163,8 +176,8 @@ class _Reader:
                 ids = self.stream.unpack()
             elif key == "data":
                 data = self.floats()
-            elif value := self.stream.unpack():
-                result.extras[f"semantic_store.{key}"] = value
+            else:
+                self.extra(f"semantic_store.{key}", result)
         if len(data) != width * len(ids):
             raise ValueError("its embeddings do not match their ids")
         result.embeddings.update((node, data[row * width : (row + 1) * width]) for row, node in enumerate(ids))
@@ -216,35 +229,72 @@ def _is_json_map(properties: bytes) -> bool:
 
 def encode(snapshot: Snapshot, target: Format) -> bytes:
     """Write the snapshot in `target`, or refuse if that would lose anything."""
-    if why := obstacle(snapshot, target):
+    why = obstacle(snapshot, target)
+    if why:
         raise SnapshotError(why)
-    packer, out = msgpack.Packer(use_single_float=True), io.BytesIO()
-    pack, signed = packer.pack, target is Format.SIGNED
-    plain: dict[str, Any] = {"ledger": [] if signed else snapshot.ledger}
-    store: dict[str, Any] = {"space": None} if signed else {}
-    if signed:
-        plain |= {"schema_version": snapshot.schema_version, "schema_sources": {"core": {}, "dynamic": {}}}
-    for name, value in snapshot.extras.items():
-        section, _, key = name.rpartition(".")
-        {"semantic_store": store, "schema_sources": plain.get(section, {})}.get(section, plain)[key] = value
+    return _Writer(snapshot, target).snapshot()
 
-    out.write(packer.pack_map_header(3 + len(plain)))
-    out.write(pack("nodes") + packer.pack_array_header(len(snapshot.nodes)))
-    out.writelines(b"\x92" + pack(node) + wire.array_from_bytes(data) for node, data in snapshot.nodes.items())
-    out.write(pack("edges") + packer.pack_array_header(len(snapshot.edges)))
-    out.writelines(b"\x93" + pack(a) + pack(b) + wire.array_from_bytes(data) for a, b, data in snapshot.edges)
-    out.writelines(pack(key) + pack(value) for key, value in plain.items())
 
-    vectors = snapshot.embeddings
-    out.write(pack("semantic_store") + packer.pack_map_header(len(store) + (1 if target is Format.KEYED else 3)))
-    if target is Format.KEYED:
-        out.write(pack("embeddings") + packer.pack_map_header(len(vectors)))
-        out.writelines(pack(node) + pack(vector_floats(vector)) for node, vector in vectors.items())
-    else:
+class _Writer:
+    def __init__(self, rows: Snapshot, target: Format) -> None:
+        self.rows = rows
+        self.target = target
+        self.packer = msgpack.Packer(use_single_float=True)
+        self.out = io.BytesIO()
+
+    def snapshot(self) -> bytes:
+        top, store = self.small_sections()
+        self.out.write(self.packer.pack_map_header(3 + len(top)))
+        self.nodes_and_edges()
+        self.entries(top)
+        self.out.write(self.packer.pack("semantic_store"))
+        if self.target is Format.KEYED:
+            self.out.write(self.packer.pack_map_header(1 + len(store)))
+            self.keyed_vectors()
+        else:
+            self.out.write(self.packer.pack_map_header(3 + len(store)))
+            self.flat_vectors()
+        self.entries(store)
+        return self.out.getvalue()
+
+    def small_sections(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """All but the rows: at the top, and in the semantic store."""
+        top: dict[str, Any] = {"ledger": self.rows.ledger}
+        store: dict[str, Any] = {}
+        sources: dict[str, Any] = {"core": {}, "dynamic": {}}
+        if self.target is Format.SIGNED:
+            top = {"ledger": [], "schema_version": self.rows.schema_version, "schema_sources": sources}
+            store = {"space": None}
+        sections = {"semantic_store": store, "schema_sources": sources}
+        for name, value in self.rows.extras.items():
+            section, _, key = name.rpartition(".")
+            sections.get(section, top)[key] = value
+        return top, store
+
+    def entries(self, values: dict[str, Any]) -> None:
+        for key, value in values.items():
+            self.out.write(self.packer.pack(key) + self.packer.pack(value))
+
+    def nodes_and_edges(self) -> None:
+        pack, array_of, write = self.packer.pack, self.packer.pack_array_header, self.out.write
+        write(pack("nodes") + array_of(len(self.rows.nodes)))
+        for node, properties in self.rows.nodes.items():
+            write(array_of(2) + pack(node) + wire.array_from_bytes(properties))
+        write(pack("edges") + array_of(len(self.rows.edges)))
+        for source, target, properties in self.rows.edges:
+            write(array_of(3) + pack(source) + pack(target) + wire.array_from_bytes(properties))
+
+    def keyed_vectors(self) -> None:
+        pack, vectors = self.packer.pack, self.rows.embeddings
+        self.out.write(pack("embeddings") + self.packer.pack_map_header(len(vectors)))
+        for node, vector in vectors.items():
+            self.out.write(pack(node) + pack(vector_floats(vector)))
+
+    def flat_vectors(self) -> None:
+        pack, array_of, vectors = self.packer.pack, self.packer.pack_array_header, self.rows.embeddings
         dimension = len(next(iter(vectors.values()), b"")) // 4
-        out.write(pack("dim") + pack(dimension) + pack("ids") + pack(list(vectors)))
-        out.write(pack("data") + packer.pack_array_header(dimension * len(vectors)))
-        header = len(packer.pack_array_header(dimension))
-        out.writelines(pack(vector_floats(vector))[header:] for vector in vectors.values())
-    out.writelines(pack(key) + pack(value) for key, value in store.items())
-    return out.getvalue()
+        self.entries({"dim": dimension, "ids": list(vectors)})
+        self.out.write(pack("data") + array_of(dimension * len(vectors)))
+        own_header = len(array_of(dimension))
+        for vector in vectors.values():
+            self.out.write(pack(vector_floats(vector))[own_header:])

@@ -5,7 +5,7 @@ import asyncio
 import msgpack
 import pytest
 
-from console.custody.eviction import ledger
+from console.custody.drivers.eviction import ledger
 from probes import errors, metrics
 from probes.engine import snapshot
 from probes.engine.auth import Credentials

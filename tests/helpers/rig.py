@@ -12,6 +12,7 @@ from types import SimpleNamespace
 
 from console.rebalance import mover, planner
 from console.rebalance.vouched import Vouched
+from console.rebalance.wish import Wish
 from console.repair.mend import Request, repair
 from console.settings.access import Access
 from console.settings.resolve import Settings
@@ -50,7 +51,7 @@ class Rig:
 
     async def make_plan(self, **wish):
         async with Access(self.settings) as access:
-            self.plan = await planner.make_plan(access, planner.Wish(**wish))
+            self.plan = await planner.make_plan(access, Wish(**wish))
         self.plan.save(self.path)
         return self.plan
 

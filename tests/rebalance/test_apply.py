@@ -5,6 +5,7 @@ import pytest
 from console.custody.throttle import Limits
 from console.drills import local
 from console.rebalance import apply
+from console.rebalance.writers import Writers, shell
 from console.settings.access import Access
 from console.watch import moves
 from console.watch.moves import Clients
@@ -30,9 +31,7 @@ class Operator:
 
     async def apply(self):
         rig = self.pair.rig
-        writers = apply.Writers(
-            *(self.action(*item) for item in vars(local.writers(self.pair.fleet, rig.plan)).items())
-        )
+        writers = Writers(*(self.action(*item) for item in vars(local.writers(self.pair.fleet, rig.plan)).items()))
         async with Access(rig.settings) as access:
             return await apply.apply(access, rig.plan, rig.path, writers, limits=Limits(), report=lambda _: None)
 
@@ -121,12 +120,12 @@ async def test_an_interruption_never_leaves_writers_paused(pair, name, side):
 
 async def test_commands_get_the_lists_as_variables_and_their_failures_hide_secrets(pair, tmp_path, monkeypatch):
     monkeypatch.setenv("GRAPH_SERVICE_AUTH_SECRET", "hunter2")
-    await apply.shell("switch", f'echo "$FLEETCTL_NEW_ENDPOINTS" > {tmp_path}/list', pair.rig.plan, timeout=30)()
+    await shell("switch", f'echo "$FLEETCTL_NEW_ENDPOINTS" > {tmp_path}/list', pair.rig.plan, timeout=30)()
     assert (tmp_path / "list").read_text() == f"{pair.target.endpoint}\n"
     with pytest.raises(FleetError, match=r"exited with 3 \(no \*\*\*\)"):
-        await apply.shell("pause", "echo no $GRAPH_SERVICE_AUTH_SECRET; exit 3", pair.rig.plan, timeout=30)()
+        await shell("pause", "echo no $GRAPH_SERVICE_AUTH_SECRET; exit 3", pair.rig.plan, timeout=30)()
     with pytest.raises(FleetError, match="did not end"):
-        await apply.shell("pause", "sleep 60", pair.rig.plan, timeout=0.1)()
+        await shell("pause", "sleep 60", pair.rig.plan, timeout=0.1)()
 
 
 async def test_abort_after_the_switch_needs_the_operator_s_word(pair):

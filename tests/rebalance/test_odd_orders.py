@@ -11,12 +11,13 @@ from console.custody.move import End
 from console.repair.merge import Winner
 from console.watch.moves import Clients
 from probes.errors import FleetError
+from probes.placement import PlacementMode
 from tests.helpers.graphs import props, put, read, rows, sample, types
 from tests.helpers.rig import codes, look
 
 
 def manual(pair):
-    pair.rig.configure(endpoints=(pair.source.endpoint, pair.target.endpoint), placement="manual")
+    pair.rig.configure(endpoints=(pair.source.endpoint, pair.target.endpoint), placement=PlacementMode.MANUAL)
     return pair.rig
 
 

@@ -16,6 +16,7 @@ from probes.engine import auth, snapshot
 from probes.engine.client import EngineClient
 from probes.engine.snapshot import Format
 from probes.errors import FleetError
+from probes.placement import PlacementMode
 from tests.helpers import peers
 from tests.helpers.graphs import props, put, read, rows, sample, types, write
 from tests.helpers.oracle import Oracle
@@ -307,6 +308,7 @@ async def test_a_graph_over_the_cap_goes_in_chunks_and_resumes(engines, credenti
         await put(source.client, "big", big)
     async with Access(Rig(credentials, []).settings) as access:
         filler = Shard(access, source.endpoint, Throttle(Limits()))
+        await filler.open()
         await filler.add_in_chunks("big", big)
         filler.client.close()
     await source.client.add_node("big", "unsorted", props(z=1, a=2))
@@ -387,7 +389,7 @@ async def test_manual_placement_balances_bytes_between_signed_engines(engines, c
     for index, nodes in enumerate((40, 20, 10, 10)):
         await put(full.client, f"g{index}", sample(index, nodes))
     await full.crash()
-    rig = Rig(credentials, [full.endpoint, empty.endpoint], placement="manual")
+    rig = Rig(credentials, [full.endpoint, empty.endpoint], placement=PlacementMode.MANUAL)
     made = await rig.make_plan(balance=True)
     assert made.map == {"g0": empty.endpoint, **dict.fromkeys(("g1", "g2", "g3"), full.endpoint)}
     await rig.steps()

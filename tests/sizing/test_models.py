@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from console.settings.calibration import Calibration, Figure
 from console.sizing import export, hottest, queueing, scenario
 from console.sizing.answer import answer, complete
-from console.sizing.hottest import Today
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
+from console.sizing.tenants import LiveGraph, Today
 from probes.errors import InputError
 from probes.placement import Placement
 
@@ -183,7 +183,7 @@ def test_ranges_give_seeded_percentiles():
 
 def test_the_hottest_shard_by_real_placement_of_the_live_graphs():
     shards = tuple(f"tcp://s{n}:1" for n in range(4))
-    graphs = tuple((f"g{n}", 1 + n % 9, 1000 * (1 + n % 9)) for n in range(300))
+    graphs = tuple(LiveGraph(f"g{n}", 1 + n % 9, 1000 * (1 + n % 9)) for n in range(300))
     quick = size(today=Today(shards, graphs), residents="200k", tenants=300, shards=5)
     hot, total = complete(quick).hottest, sum(weight for _, weight, _ in graphs)
 

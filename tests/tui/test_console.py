@@ -16,7 +16,7 @@ from console.support import text
 from console.tui import help
 from console.tui.app import Console
 from console.tui.lines import Lines, fit
-from console.tui.link import Link, Live, Replay
+from console.tui.link import Link, Live, LiveDemo, Replay
 from console.watch.recording import Player, Recorder
 from tests.helpers.graphs import put, sample, until
 from tests.helpers.rig import Rig, look, name_on, settings_for
@@ -148,7 +148,7 @@ async def test_every_view_shows_hostile_text_harmlessly(fleet, settings, size):
         await until(lambda: len(ui.console.state.findings) == 2)
         for name in help.VIEWS:
             await ui.console.go(name)
-            await until(lambda: not ui.console.busy)
+            await until(lambda: not ui.console.jobs.busy)
             await ui.press("enter")
             await ui.pilot.pause()
             drawn = "".join(
@@ -168,7 +168,7 @@ def test_names_lose_what_they_share_before_what_tells_them_apart():
 
 
 async def test_a_newcomer_does_a_whole_rebalance_in_the_demo():
-    async with demo() as running, opened(Live(Access(running.settings), "DEMO"), demo=running) as ui:
+    async with demo() as running, opened(LiveDemo(running)) as ui:
         await ui.see("DEMO", "3 up")
         await ui.press("6", "enter")
         await ui.answer("")
@@ -179,7 +179,7 @@ async def test_a_newcomer_does_a_whole_rebalance_in_the_demo():
         await ui.answer("copy")
         for step in ("cutover", "cleanup"):
             await ui.see(f"Press enter for {step}")
-            await until(lambda: not ui.console.busy)
+            await until(lambda: not ui.console.jobs.busy)
             await ui.press("enter")
             await ui.answer(step)
         await ui.see("✓ cleanup", "● OK  shards: 4 up")
@@ -196,7 +196,7 @@ async def test_apply_runs_the_operator_s_commands_and_production_asks_for_its_na
         await ui.press("6", "n")
         await ui.answer(f"-{fleet.endpoints[0]}")
         await ui.see("▶ copy")
-        await until(lambda: not ui.console.busy)
+        await until(lambda: not ui.console.jobs.busy)
         await ui.press("a")
         for _ in range(3):
             await ui.answer("true")
@@ -218,7 +218,7 @@ async def test_repair_and_snapshots_and_that_read_only_refuses_both(fleet, setti
             await ui.see("Saved")
             await ui.press("escape", "1", "enter")
             await ui.see("✖ misplaced")
-            await until(lambda: not ui.console.busy)
+            await until(lambda: not ui.console.jobs.busy)
             await ui.press("enter")
             if not read_only:
                 await ui.answer("repair")
@@ -264,7 +264,7 @@ async def test_a_drill_starts_from_sizing_and_is_watched_in_the_ordinary_views()
         await ui.press("2")
         await ui.see("DRILL", "● up")
         await ui.see("600 of 600")
-        assert ui.console.link.mark == ""
+        assert ui.console.link.mark is None
 
 
 async def test_contexts_and_the_palette(fleet):

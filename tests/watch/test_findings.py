@@ -9,7 +9,8 @@ import pytest
 
 from console.settings.config import Thresholds
 from console.settings.resolve import Settings
-from console.watch import findings, report
+from console.support import codec
+from console.watch import findings, incident
 from console.watch.observations import Observations
 from console.watch.state import (
     Calls,
@@ -23,6 +24,7 @@ from console.watch.state import (
     Probe,
     Queue,
     Shard,
+    ShardState,
     Source,
     Stray,
     Traffic,
@@ -31,7 +33,7 @@ from console.watch.timeline import Watch
 from probes.gateway import Daemon, GatewayShard
 
 NAMES = A, B, C = tuple(f"tcp://{name}:9100" for name in "abc")
-UP = Probe("up", at=1000, since=0, connected=True, version="0.31.0", latency_s=0.001)
+UP = Probe(ShardState.UP, at=1000, since=0, connected=True, version="0.31.0", latency_s=0.001)
 HEALTHY = FleetState(
     at=1000,
     endpoints=NAMES,
@@ -105,7 +107,13 @@ CASES = {
 }
 
 
+def as_stored(value):
+    """The cases spell states as recordings store them, which also holds those spellings in place."""
+    return codec.decode(type(value), codec.encode(value))
+
+
 def diagnosed(state, earlier=None, **limits):
+    state = as_stored(state)
     return replace(state, findings=findings.diagnose(state, Thresholds(**limits), earlier))
 
 
@@ -151,7 +159,7 @@ def test_a_shard_that_dies_between_our_probes_is_not_blamed_on_the_gateway_s_net
 def test_a_breaker_that_changes_while_the_gateway_is_silent_is_on_the_timeline():
     watch = Watch()
     for breaker in (None, "open", None, "closed"):
-        watch.accept(shard_a(breaker=breaker))
+        watch.accept(as_stored(shard_a(breaker=breaker)))
     assert [event.text for event in watch.events] == ["breaker open → closed"]
 
 
@@ -201,7 +209,7 @@ def test_thresholds_are_settings():
 def test_the_incident_summary_keeps_outside_text_as_text():
     watch = Watch()
     watch.accept(diagnosed(replace(HEALTHY, daemon=Daemon(False, error="<b>x</b> | [a](b) @all\n# \x1b[2J"))))
-    summary = report.incident(watch.state, watch.events)
+    summary = incident.summary(watch.state, watch.events)
     assert summary.startswith("## Fleet status: CRITICAL at 1970-01-01T00:16:40Z")
     assert r"\<b\>x\</b\> \| \[a\](b) \@all\\n\# \\x1b\[2J" in summary
     assert "Run: ` fleetctl doctor `" in summary

@@ -7,6 +7,7 @@ from console.watch.history import History, Trends
 from console.watch.meter import GatewayMeter, quantile
 from console.watch.state import FleetState, Shard
 from probes import gateway, metrics
+from probes.gateway import Breaker
 from probes.metrics import Sample
 from tests.helpers import peers
 
@@ -67,10 +68,12 @@ def test_real_replies(version):
 
 def test_flaps_are_counted_and_forgotten():
     trends = Trends()
-    for at, state in enumerate(["closed", "open", "half_open", "open", "closed", "open", "closed", "open"]):
+    for at, state in enumerate(
+        map(Breaker, ["closed", "open", "half_open", "open", "closed", "open", "closed", "open"])
+    ):
         result = trends.breaker("a", state, at)
     assert result == (7, 3)
-    assert trends.breaker("a", "closed", 700) == (None, 0)
+    assert trends.breaker("a", Breaker.CLOSED, 700) == (None, 0)
 
 
 @pytest.mark.parametrize(("depths", "growth"), [((0, 800, 2000), 2000), ((0, 9000, 2000), None), ((5, 5, 5), None)])

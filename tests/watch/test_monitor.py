@@ -15,6 +15,7 @@ from engine_stub import net
 from engine_stub.gateway import Breaker
 from probes import web
 from probes.errors import FleetError, SourceError
+from probes.placement import PlacementMode
 from tests.helpers.graphs import props, put, sample, until
 from tests.helpers.rig import codes, look, name_on, settings_for, watching
 
@@ -78,7 +79,7 @@ async def test_strays_are_told_apart(fleet, settings):
         found = await locate(access, names["split"], None)
     assert (found.owner, found.found_on) == (owner, [here, owner])
 
-    manual = replace(settings, placement="manual")
+    manual = replace(settings, placement=PlacementMode.MANUAL)
     assert codes(await look(manual)) == []
     async with Access(manual) as access:
         assert (await locate(access, names["split"], None)).owner is None

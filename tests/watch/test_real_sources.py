@@ -16,6 +16,7 @@ from console.watch.monitor import Monitor
 from engine_stub import net
 from engine_stub.process import local_credentials
 from probes.errors import SourceError
+from probes.placement import PlacementMode
 from probes.prometheus import Prometheus
 from tests.helpers import servers
 from tests.helpers.graphs import put, sample, until
@@ -69,7 +70,7 @@ async def test_a_mixed_fleet_is_watched_without_loading_cold_graphs(engines, cre
     for engine in fleet:
         await put(engine.client, f"on-{engine.port}", sample())
     await fleet[2].crash()
-    settings = settings_for(credentials, [engine.endpoint for engine in fleet], placement="manual")
+    settings = settings_for(credentials, [engine.endpoint for engine in fleet], placement=PlacementMode.MANUAL)
     state = await look(settings, sizes=True)
     assert codes(state) == ["mixed_versions"]
     assert [(s.version, s.graphs, s.cold_graphs) for s in state.shards] == [

@@ -2,7 +2,7 @@
 
 import math
 
-from console.sizing.model import Input, Model, Resource, Rule, Values
+from console.sizing.model import Basis, Input, Model, Resource, Rule, Values
 from console.support import text
 
 _TIERS = (
@@ -36,10 +36,10 @@ MODEL = Model(
     scale="agents",
     chart="monthly_cost_usd",
     inputs=(
-        Input("agents", "1M", "concurrent agents", basis="assumed", zero=True),
+        Input("agents", "1M", "concurrent agents", basis=Basis.ASSUMED, zero=True),
         Input("turns_per_minute", "1", "turns a minute an agent takes", "number"),
         Input("peak_turns_per_minute", "60", "the same at the peak", "number"),
-        Input("event_size", "1kB", "size of a durable event", "bytes", "assumed"),
+        Input("event_size", "1kB", "size of a durable event", "bytes", Basis.ASSUMED),
         Input("tasks_per_worker", "1000", "agents a worker runs"),
         Input("worker_memory", "500MB", "memory of a worker", "bytes"),
         Input("agents_per_pg_shard", "250k", "agents a Postgres shard serves"),
@@ -68,7 +68,7 @@ MODEL = Model(
         Input("max_valkey", "200k", "Valkey pub/sub messages a second"),
         Input("max_untuned_sse", "10k", "streams an untuned instance serves"),
         Input("max_pending", "100k", "pending tasks before claiming slows"),
-        Input("pending_share", "10%", "share of agents with a task pending", "share", "assumed", zero=True),
+        Input("pending_share", "10%", "share of agents with a task pending", "share", Basis.ASSUMED, zero=True),
     ),
     rules=(
         Rule("workers", "ceil(agents / tasks_per_worker)", "workers"),

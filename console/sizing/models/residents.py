@@ -1,6 +1,6 @@
 """A graph-engine fleet, on three independent axes: resident population, active concurrency and event throughput."""
 
-from console.sizing.model import Input, Model, Resource, Rule, Values
+from console.sizing.model import Basis, Input, Model, Resource, Rule, Values
 
 
 def _remarks(values: Values) -> list[str]:
@@ -18,7 +18,7 @@ MODEL = Model(
     chart="engine_shards",
     measured=("residents", 10_000),
     inputs=(
-        Input("residents", "1M", "agents with stored state", basis="assumed", zero=True),
+        Input("residents", "1M", "agents with stored state", basis=Basis.ASSUMED, zero=True),
         Input("active", "2%", "share of them running at once", "share", zero=True),
         Input("residents_per_engine_shard", "50k", "residents an engine shard holds"),
         Input("residents_per_pg_shard", "250k", "residents a Postgres shard holds"),
@@ -30,9 +30,9 @@ MODEL = Model(
         Input("bytes_per_resident", "52KiB", "engine memory a resident takes", "bytes"),
         Input("host_memory", "64GiB", "memory of a host", "bytes"),
         Input("writes_per_shard", "5k", "writes a second an engine shard takes", "number"),
-        Input("headroom", "20%", "room to keep on the fullest shard", "share", "assumed", zero=True),
+        Input("headroom", "20%", "room to keep on the fullest shard", "share", Basis.ASSUMED, zero=True),
         Input("tenants", None, "tenants; left out, one per 500 residents", most=200_000),
-        Input("tenant_spread", "0.8", "sigma of log-normal tenant sizes", "number", "assumed", zero=True, most=5),
+        Input("tenant_spread", "0.8", "sigma of log-normal tenant sizes", "number", Basis.ASSUMED, zero=True, most=5),
         Input("shards", None, "a shard count to price the move to", most=100_000),
     ),
     rules=(

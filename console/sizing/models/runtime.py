@@ -1,6 +1,6 @@
 """One host's agents, connection pool and workers. Residency and parallelism are separate axes."""
 
-from console.sizing.model import Input, Model, Rule, Values
+from console.sizing.model import Basis, Input, Model, Rule, Values
 from console.support import text
 
 
@@ -32,19 +32,19 @@ MODEL = Model(
         Input("circuits", "5000", "circuits resident on the host"),
         Input("admitted", "50", "circuits running at once", most=100_000),
         Input("pool", "80", "connections in the pool", most=100_000),
-        Input("arrival_rate", "20", "circuits arriving a second", "number", "assumed"),
+        Input("arrival_rate", "20", "circuits arriving a second", "number", Basis.ASSUMED),
         Input("agents_per_circuit", "3", "agents in a circuit"),
         Input("parallel_agents", "3", "of them active together", most=20),
         Input("calls_per_circuit", "25", "store calls a circuit makes", "number"),
-        Input("call_time", "150ms", "time a call holds a connection", "seconds", "assumed"),
-        Input("think_time", "300ms", "a circuit's time outside the store", "seconds", "assumed", zero=True),
-        Input("wait_target", "20%", "share of arrivals that may queue", "share", "assumed"),
-        Input("replicas", "1", "hosts, each with such a pool", basis="assumed"),
+        Input("call_time", "150ms", "time a call holds a connection", "seconds", Basis.ASSUMED),
+        Input("think_time", "300ms", "a circuit's time outside the store", "seconds", Basis.ASSUMED, zero=True),
+        Input("wait_target", "20%", "share of arrivals that may queue", "share", Basis.ASSUMED),
+        Input("replicas", "1", "hosts, each with such a pool", basis=Basis.ASSUMED),
         Input("max_connections", "100", "the database's limit"),
         Input("bytes_per_parked", "35kB", "memory of a resident agent", "bytes"),
         Input("bytes_per_active", "2.6MB", "memory of an active agent", "bytes"),
         Input("host_memory", "64GiB", "memory of the host", "bytes"),
-        Input("cpu_per_turn", "5ms", "CPU time of a turn", "seconds", "assumed", zero=True),
+        Input("cpu_per_turn", "5ms", "CPU time of a turn", "seconds", Basis.ASSUMED, zero=True),
         Input("workers", "10", "worker processes"),
         Input("worker_bytes", "30MB", "memory of a worker process", "bytes"),
         Input("container_bytes", "50MB", "memory of an agent's container", "bytes"),

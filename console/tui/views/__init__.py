@@ -1,1 +1,1 @@
-"""One module a view. Each names its class VIEW."""
+"""One module a view, which names its class VIEW. A module named `_panels` draws for one."""

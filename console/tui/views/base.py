@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from textual.containers import Vertical
 
-from console.tui.lines import Line, Lines
+from console.tui.host import Host
+from console.tui.lines import Line, Lines, gauge
 from console.tui.table import Table
 from console.watch.state import FleetState
 
 if TYPE_CHECKING:
     from console.custody.session import Progress
-    from console.tui.app import Console
 
 Keys = Sequence[tuple[str, str]]
 
@@ -20,25 +20,24 @@ Keys = Sequence[tuple[str, str]]
 class View(Vertical):
     WATCHES = False  # whether it shows the fleet, so that demo and replay keys are worth a hint
 
-    def __init__(self, console: "Console") -> None:
+    def __init__(self, host: Host) -> None:
         super().__init__()
-        self.console = console
+        self.host = host
         self.table: Table[Any] | None = None
         self.progress: Progress | None = None
-        self._job: object = None
         self._drawn_at = 0.0
 
     @property
     def state(self) -> FleetState:
-        return self.console.state
+        return self.host.state
 
     def keys(self) -> Keys:
         return ()
 
     def enter(self) -> None:
         """On coming into view, and when the console turns to another fleet."""
-        if self.console.prompt.display:
-            self.console.prompt.before = self.table or self
+        if self.host.prompt.display:
+            self.host.prompt.before = self.table or self
         else:
             self.screen.set_focus(self.table or self)
 
@@ -59,34 +58,35 @@ class View(Vertical):
 
     def back(self) -> bool:
         """Handle esc, and say so."""
-        if self.working() and self.console.job:
-            self.console.job.cancel()
-            self.console.flash("Stopping. Nothing is lost; the step can be run again.")
-            return True
-        return False
+        if not self.working():
+            return False
+        self.host.jobs.stop()
+        self.host.flash("Stopping. Nothing is lost; the step can be run again.")
+        return True
 
     def working(self) -> bool:
-        return self.console.busy and self._job is self.console.job
+        return self.host.jobs.running_for(self)
 
-    def start(self, work: Callable[[], Coroutine[Any, Any, Any]]) -> None:
-        if not self.console.busy:
-            self.progress = None
-        before = self.console.job
-        self.console.start(work)
-        self._job = self.console.job if self.console.job is not before else self._job
+    def start(self, work: Callable[..., Coroutine[Any, Any, Any]], *args: object) -> None:
+        """Begin the console's one job, unless it has one."""
+        if self.host.jobs.busy:
+            self.host.flash("Something is still running. Wait for it, or stop it with esc in its view.")
+            return
+        self.progress = None
+        self.host.jobs.start(work(*args), owner=self)
 
     def report(self, progress: "Progress") -> None:
         changed = self.progress is None or progress.stage != self.progress.stage
         self.progress = progress
         if changed or time.monotonic() - self._drawn_at > 0.1:
             self._drawn_at = time.monotonic()
-            self.console.redraw()
+            self.host.redraw()
 
     def progress_line(self) -> list[Line]:
         if not (self.working() and self.progress):
             return []
         done = 20 * self.progress.done // (self.progress.total or 1)
-        return [[("█" * done + "░" * (20 - done), "cyan"), (f" {self.progress.describe()}", "bold")]]
+        return [[(gauge(done, 20), "cyan"), (f" {self.progress.describe()}", "bold")]]
 
     def on_table_moved(self) -> None:
         for panel in self.query(Lines):

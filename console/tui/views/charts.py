@@ -1,5 +1,6 @@
 """The fleet over time: rates, errors, latency, in-flight, the context's own panels, and breakers."""
 
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -11,6 +12,8 @@ from console.tui import charts
 from console.tui.lines import Line, Lines, beside, colour, fit, rule
 from console.tui.views.base import Keys, View
 from console.watch.history import FLEET, History, Points, panel_key
+from console.watch.state import PanelValue, Shard
+from probes.gateway import Breaker
 
 _LEAST_HEIGHT = 5
 
@@ -32,16 +35,22 @@ def standard(past: History, key: str, latency: str) -> list[Plot]:
     ]
 
 
+def common_span(plots: list[Plot], now: float) -> float:
+    return max(charts.span(plot.points, now) for plot in plots)
+
+
 def grid(plots: list[Plot], now: float, seconds: float, width: int, height: int) -> list[Line]:
     """Two across, and as many rows as fit."""
-    rows, half = min((len(plots) + 1) // 2, height // _LEAST_HEIGHT), (width - 1) // 2
+    rows = min(math.ceil(len(plots) / 2), height // _LEAST_HEIGHT)
+    half = (width - 1) // 2
     lines: list[Line] = []
     for row in range(rows):
         size = (half - 1, min(16, height // rows))
-        pair = plots[2 * row : 2 * row + 2]
-        lines += beside(
-            [charts.over_time(p.title, p.points, now, seconds, size, p.show, p.style, p.note) for p in pair], half + 1
-        )
+        pair = [
+            charts.over_time(plot.title, plot.points, now, seconds, size, plot.show, plot.style, plot.note)
+            for plot in plots[2 * row : 2 * row + 2]
+        ]
+        lines += beside(pair, half + 1)
     return lines
 
 
@@ -61,28 +70,36 @@ class Charts(View, can_focus=True):
         self.update()
 
     def _draw(self, width: int, height: int) -> list[Line]:
-        state, past, now = self.state, self.console.link.watch.history, self.state.at
-        plots = standard(past, FLEET, "Gateway p99")
-        for panel in state.panels:
-            title, note = (
-                f"{panel.title} {f'({panel.unit})' if panel.unit else ''}",
-                panel.error or (panel.severity or "").upper(),
-            )
-            plots.append(
-                Plot(title, past.points(panel_key(panel.title)), text.figure, colour(panel.severity or "ok"), note)
-            )
-        seconds = max(charts.span(plot.points, now) for plot in plots)
-        ranked = sorted(state.shards, key=lambda shard: (shard.breaker in ("closed", None), -shard.breaker_opens))
-        shown, name = ranked[: max(3, height // 6)], min(32, width // 3)
-        timeline = [rule(f"Breakers ({len(shown)} of {len(ranked):,})", width, charts.BREAKER_LEGEND)]
+        past = self.host.link.watch.history
+        plots = standard(past, FLEET, "Gateway p99") + [_panel_plot(panel, past) for panel in self.state.panels]
+        seconds = common_span(plots, self.state.at)
+        breakers = self._draw_breakers(seconds, width, most=max(3, height // 6))
+        room = height - len(breakers)
+        on_a_page = 2 * max(2, room // 10)
+        self._page %= math.ceil(len(plots) / on_a_page)
+        first = self._page * on_a_page
+        return grid(plots[first : first + on_a_page], self.state.at, seconds, width, room) + breakers
+
+    def _draw_breakers(self, seconds: float, width: int, most: int) -> list[Line]:
+        past = self.host.link.watch.history
+        shown = sorted(self.state.shards, key=_most_troubled_first)[:most]
+        name_width = min(32, width // 3)
+        strip_width = width - name_width - 1
+        lines = [rule(f"Breakers ({len(shown)} of {len(self.state.shards):,})", width, charts.BREAKER_LEGEND)]
         for shard in shown:
-            strip = charts.breaker_strip(past.points(shard.endpoint, "breaker"), now, seconds, width - name - 1)
-            timeline.append([(fit(shard.endpoint, name, middle=True) + " ", ""), *strip])
-        timeline.append(charts.time_axis(seconds, width - name - 1, name + 1))
-        room = height - len(timeline)
-        each = 2 * max(2, room // 10)
-        self._page %= (len(plots) + each - 1) // each
-        return grid(plots[self._page * each :][:each], now, seconds, width, room) + timeline
+            strip = charts.breaker_strip(past.points(shard.endpoint, "breaker"), self.state.at, seconds, strip_width)
+            lines.append([(fit(shard.endpoint, name_width, middle=True) + " ", ""), *strip])
+        return [*lines, charts.time_axis(seconds, strip_width, name_width + 1)]
+
+
+def _most_troubled_first(shard: Shard) -> tuple[bool, int]:
+    return shard.breaker in (Breaker.CLOSED, None), -shard.breaker_opens
+
+
+def _panel_plot(panel: PanelValue, past: History) -> Plot:
+    title = f"{panel.title} ({panel.unit})" if panel.unit else panel.title
+    note = panel.error or (panel.severity or "").upper()
+    return Plot(title, past.points(panel_key(panel.title)), text.figure, colour(panel.severity or "ok"), note)
 
 
 VIEW = Charts

@@ -1,6 +1,6 @@
 """Drills. While one runs, the ordinary views watch its fleet."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
@@ -11,13 +11,11 @@ from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.sizing.answer import Answer
 from console.support import text
+from console.tui.host import Host
 from console.tui.lines import Line, Lines, fit, labelled, paragraph, rule
-from console.tui.link import Live
+from console.tui.link import Live, Mark
 from console.tui.table import Column, Table
 from console.tui.views.base import Keys, View
-
-if TYPE_CHECKING:
-    from console.tui.app import Console
 
 _CIRCUITS = "1000"  # long enough to watch
 
@@ -25,8 +23,8 @@ _CIRCUITS = "1000"  # long enough to watch
 class Drills(View):
     BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "run"), Binding("d", "details")]
 
-    def __init__(self, console: "Console") -> None:
-        super().__init__(console)
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
         self.result: dict[str, Any] | None = None
         self._shipped = [scenario.load(name) for name in scenario.shipped()]
         columns: list[Column[Drill]] = [
@@ -46,13 +44,14 @@ class Drills(View):
     def keys(self) -> Keys:
         if self.working():
             return (("1-5", "watch it"), ("esc", "stop"))
-        return (("enter", "run"), *((("d", "full report"),) if self.result else ()), ("c", "copy command"))
+        if self.result:
+            return (("enter", "run"), ("d", "full report"), ("c", "copy command"))
+        return (("enter", "run"), ("c", "copy command"))
 
     def offer(self, sized: Answer) -> None:
         """Put the runtime sizing on screen first in the list."""
-        self._drills.show(
-            [scenario.of_sizing(sized.values), *self._shipped] if sized.model.name == "runtime" else self._shipped
-        )
+        own = [scenario.of_sizing(sized.values)] if sized.model.name == "runtime" else []
+        self._drills.show(own + self._shipped)
 
     def copied(self) -> str | None:
         return text.command("drill", self._drills.selected.name) if self._drills.selected else None
@@ -73,36 +72,38 @@ class Drills(View):
                 *paragraph(about, width),
                 *paragraph("A drill runs on a local fleet of its own, never on yours.", width, "dim"),
             ]
-        lines = [rule(f"Report: {self.result['scenario']}", width, "d for all" * (height < 20)), *self._report(width)]
-        return lines + labelled((("Note", note) for note in report.notes(self.result)), width)
+        hint = "d for all" if height < 20 else ""
+        title = rule(f"Report: {self.result['scenario']}", width, hint)
+        return [title, *self._report(width), *labelled(_notes(self.result), width)]
 
     def action_details(self) -> None:
         if self.result:
-            rows = [(row[0], " | ".join(row[1:])) for row in report.table(self.result)]
-            self.console.tell(
-                f"Report: {self.result['scenario']}", [*rows, *(("Note", n) for n in report.notes(self.result))]
-            )
+            rows = [(name, " | ".join(cells)) for name, *cells in report.table(self.result)]
+            self.host.tell(f"Report: {self.result['scenario']}", rows + _notes(self.result))
 
     def action_run(self) -> None:
-        async def run(drill: Drill) -> None:
-            console, before = self.console, self.console.link
-            if not (typed := await console.prompt.ask("Circuits: ", _CIRCUITS, replace=True)):
-                return
+        if self._drills.selected:
+            self.start(self._run, self._drills.selected)
 
-            def watch(_fleet: object, settings: Settings) -> None:
-                console.attach(Live(Access(settings), "DRILL"))
+    async def _run(self, drill: Drill) -> None:
+        host, before = self.host, self.host.link
+        typed = await host.prompt.ask("Circuits: ", _CIRCUITS, replace=True)
+        if not typed:
+            return
 
-            try:
-                self.result = await runner.run(
-                    scenario.with_circuits(drill, typed), progress=self.report, watcher=watch
-                )
-            finally:
-                if console.link is not before:
-                    console.attach(before)
-            await console.go("drill")
+        def watch(_fleet: object, settings: Settings) -> None:
+            host.attach(Live(Access(settings), Mark.DRILL))
 
-        if drill := self._drills.selected:
-            self.start(lambda: run(drill))
+        try:
+            self.result = await runner.run(scenario.with_circuits(drill, typed), progress=self.report, watcher=watch)
+        finally:
+            if host.link is not before:
+                host.attach(before)
+        await host.go("drill")
+
+
+def _notes(result: dict[str, Any]) -> list[tuple[str, str]]:
+    return [("Note", note) for note in report.notes(result)]
 
 
 VIEW = Drills

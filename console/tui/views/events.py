@@ -1,40 +1,43 @@
 """The timeline of state changes, newest first."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.support import text
+from console.tui.host import Host
 from console.tui.lines import badge
 from console.tui.table import Column, Table, word
 from console.tui.views.base import Keys, View
+from console.watch.state import Severity
 from console.watch.timeline import Event
 
-if TYPE_CHECKING:
-    from console.tui.app import Console
+
+def _change(event: Event) -> str:
+    """A shard's name is long, and already in the row."""
+    is_a_shard = "://" in event.subject
+    return event.text.replace(f"{event.subject} ", "", 1) if is_a_shard else event.text
 
 
 class Events(View):
     WATCHES = True
     BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open")]
 
-    def __init__(self, console: "Console") -> None:
-        super().__init__(console)
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
         columns: list[Column[Event]] = [
             Column("time", 8, lambda event: text.clock(event.at)),
             Column("level", 10, lambda event: badge(event.severity)),
             word("subject", 19, lambda event: event.subject, grow=1, name=True),
-            Column(
-                "change", 20, lambda event: event.text.replace(f"{event.subject} ", "", "://" in event.subject), grow=4
-            ),
+            Column("change", 20, _change, grow=4),
         ]
         self.table = self._events = Table(
             "Events",
             columns,
             key=lambda event: event,
             words=lambda event: f"{event.subject} {event.text}",
-            fault=lambda event: event.severity in ("critical", "warning"),
+            fault=lambda event: event.severity in (Severity.CRITICAL, Severity.WARNING),
             empty="Nothing has changed since the console opened.",
         )
 
@@ -45,7 +48,7 @@ class Events(View):
         return (("i", "incident summary"), ("enter", "read"), ("f", "faults"))
 
     def update(self) -> None:
-        self._events.show([event for event in list(self.console.link.watch.events)[::-1] if event.at <= self.state.at])
+        self._events.show([event for event in list(self.host.link.watch.events)[::-1] if event.at <= self.state.at])
 
     def copied(self) -> str | None:
         event = self._events.selected
@@ -53,7 +56,7 @@ class Events(View):
 
     def action_open(self) -> None:
         if event := self._events.selected:
-            self.console.tell(text.timestamp(event.at), [("Subject", event.subject), ("Change", event.text)])
+            self.host.tell(text.timestamp(event.at), [("Subject", event.subject), ("Change", event.text)])
 
 
 VIEW = Events

@@ -1,21 +1,19 @@
 """Every graph, with its tenant, size and owner."""
 
 import asyncio
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.support import text
+from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, badge, fit
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 from console.watch import report
 from console.watch.state import FleetState, Graph, Inventory
-from probes.placement import tenant_of
-
-if TYPE_CHECKING:
-    from console.tui.app import Console
+from probes.placement import PlacementMode, tenant_of
 
 _SIZED_AT_ONCE = 5000  # on a larger fleet, sizes that cost two calls a graph wait for z
 
@@ -23,9 +21,9 @@ _SIZED_AT_ONCE = 5000  # on a larger fleet, sizes that cost two calls a graph wa
 class Graphs(View):
     BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("w", "save"), Binding("z", "sizes")]
 
-    def __init__(self, console: "Console") -> None:
-        super().__init__(console)
-        self._kinds: dict[tuple[str, str], str] = {}
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._kinds: report.StrayKinds = {}
         self._shown: tuple[Inventory | None, str | None] = (None, None)
         self._shard: str | None = None
         columns: list[Column[Graph]] = [
@@ -51,21 +49,28 @@ class Graphs(View):
 
     def _standing(self, graph: Graph) -> Span:
         standing = report.standing(graph, self._kinds)
-        return badge(standing) if standing else ("manual" if self.state.placement == "manual" else "checking", "dim")
+        if standing:
+            return badge(standing)
+        return "manual" if self.state.placement is PlacementMode.MANUAL else "checking", "dim"
 
     def compose(self) -> ComposeResult:
         yield self._graphs
         yield Lines(self._draw_selected, classes="bar")
 
     def _draw_selected(self, width: int, _: int) -> list[Line]:
-        if not (graph := self._graphs.selected):
+        graph = self._graphs.selected
+        if graph is None:
             return []
         facts = {
             "tenant": tenant_of(graph.name, self.state.default_graph),
             "owner": graph.owner,
             "load": graph.load_state,
         }
-        return [[span for name, value in facts.items() if value for span in ((f"{name} ", "cyan"), (f"{value}  ", ""))]]
+        line: Line = []
+        for name, value in facts.items():
+            if value:
+                line += [(f"{name} ", "cyan"), (f"{value}  ", "")]
+        return [line]
 
     def keys(self) -> Keys:
         return (
@@ -88,24 +93,37 @@ class Graphs(View):
             self.action_sizes()
 
     def leave(self) -> None:
-        if self.console.link.monitor:
-            self.console.link.monitor.want_sizes = False
+        if self.host.link.monitor:
+            self.host.link.monitor.want_sizes = False
 
     def action_sizes(self) -> None:
-        if monitor := self.console.link.monitor:
+        if monitor := self.host.link.monitor:
             monitor.want_sizes = True
             monitor.refresh("inventory")
 
     def update(self) -> None:
-        state, shard, table = self.state, self._shard, self._graphs
-        silent = sum(each.state not in ("up", "busy") for each in state.shards if shard in (None, each.endpoint))
-        table.title = "Graphs" + (f" on {fit(shard, 30, middle=True).rstrip()}" if shard else "")
-        table.title += f"  ({text.plural(silent, 'shard')} not answering)" * bool(silent)
-        table.dimmed = bool(table.rows) and state.stale("inventory", self.console.link.now())
-        if self._shown[0] is not state.inventory or self._shown[1] != shard:
-            self._shown = (state.inventory, shard)
-            self.console.spawn(self._collect(state, shard))
+        state, table = self.state, self._graphs
+        table.title = self._title()
+        table.dimmed = bool(table.rows) and state.stale("inventory", self.host.link.now())
+        if not self._is_shown(state.inventory, self._shard):
+            self._shown = (state.inventory, self._shard)
+            self.host.jobs.spawn(self._collect(state, self._shard))
         table.redraw()
+
+    def _is_shown(self, inventory: Inventory, shard: str | None) -> bool:
+        shown_inventory, shown_shard = self._shown
+        return shown_inventory is inventory and shown_shard == shard
+
+    def _title(self) -> str:
+        title = "Graphs"
+        shards = self.state.shards
+        if self._shard:
+            title += f" on {fit(self._shard, 30, middle=True).rstrip()}"
+            shards = tuple(shard for shard in shards if shard.endpoint == self._shard)
+        silent = sum(not shard.state.answers for shard in shards)
+        if silent:
+            title += f"  ({text.plural(silent, 'shard')} not answering)"
+        return title
 
     async def _collect(self, state: FleetState, shard: str | None) -> None:
         def collect() -> list[Graph]:
@@ -113,7 +131,7 @@ class Graphs(View):
             return sorted(rows, key=lambda graph: graph.name) if len(rows) <= _SIZED_AT_ONCE else rows
 
         rows = await asyncio.to_thread(collect)
-        if self._shown[0] is state.inventory and self._shown[1] == shard:
+        if self._is_shown(state.inventory, shard):
             self._kinds = report.stray_kinds(state)
             self._graphs.show(rows)
 
@@ -128,18 +146,18 @@ class Graphs(View):
                 for key, value in row.items()
                 if value is not None and key != "misplaced"
             ]
-            self.console.tell("Graph", [*facts, ("Run", text.command("where", graph.name))])
+            self.host.tell("Graph", [*facts, ("Run", text.command("where", graph.name))])
 
     def action_save(self) -> None:
         from console.snapshots import save as saving
 
         async def save(graph: Graph) -> None:
-            saved = await saving.save(self.console.link.access, graph.name, graph.shard)
+            saved = await saving.save(self.host.link.access, graph.name, graph.shard)
             command = text.command("snapshot", "save", graph.name, "--shard", graph.shard)
-            self.console.tell("Saved", [("File", str(saved.path)), ("Restore", "from :snapshots"), ("Run", command)])
+            self.host.tell("Saved", [("File", str(saved.path)), ("Restore", "from :snapshots"), ("Run", command)])
 
-        if graph := self._graphs.selected:
-            self.start(lambda: save(graph))
+        if self._graphs.selected:
+            self.start(save, self._graphs.selected)
 
 
 VIEW = Graphs

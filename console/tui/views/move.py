@@ -4,51 +4,55 @@ import asyncio
 import contextlib
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.custody.move import Move
+from console.custody.record import GraphPhase
 from console.custody.session import Outcome
 from console.custody.throttle import Limits
 from console.rebalance import apply, discovery, mover, planner, status
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan import Plan
+from console.rebalance.situation import Step
+from console.rebalance.wish import Wish
+from console.rebalance.writers import NAMES, Writers
 from console.support import text
-from console.tui.lines import Line, Lines, Span, fit, labelled, paragraph, rule
+from console.tui.host import Host
+from console.tui.lines import Line, Lines, Span, labelled, paragraph
 from console.tui.link import Link
 from console.tui.table import Column, Table, figure, word
+from console.tui.views import move_panels
 from console.tui.views.base import Keys, View
 from console.watch.state import OpenMove
 from probes import endpoints
 from probes.errors import FleetError, InputError
 
-if TYPE_CHECKING:
-    from console.tui.app import Console
-
-_STEPS = ("plan", "copy", "cutover", "cleanup")
-_INTRO = (
-    ("plan", "reads the fleet, and shows what would move"),
-    ("copy", "copies and verifies, while writers run"),
-    ("cutover", "with writers paused, syncs what changed; then you switch clients"),
-    ("cleanup", "proves the sources unchanged, then deletes them"),
-)
-_SYNTAX = (
-    "Type the new list; or +ENDPOINT to add, -ENDPOINT to remove, GRAPH=ENDPOINT, or balance; with commas between."
-)
+_COMMAND_TIMEOUT_S = 300
 
 
-def wish_from(typed: str) -> planner.Wish:
-    items = endpoints.parse_list(typed)
-    add, remove = (tuple(item[1:].strip() for item in items if item[0] == sign) for sign in "+-")
-    rest = [item for item in items if item[0] not in "+-" and item != "balance"]
-    named = {graph: target for item in rest if "=" in item for graph, _, target in [item.rpartition("=")]}
-    to = tuple(item for item in rest if "=" not in item)
+def wish_from(typed: str) -> Wish:
+    add, remove, to = [], [], []
+    moves = {}
+    balance = False
+    for item in endpoints.parse_list(typed):
+        if item.startswith("+"):
+            add.append(item[1:].strip())
+        elif item.startswith("-"):
+            remove.append(item[1:].strip())
+        elif item == "balance":
+            balance = True
+        elif "=" in item:
+            graph, _, target = item.rpartition("=")
+            moves[graph] = target
+        else:
+            to.append(item)
     if to and (add or remove):
         raise InputError("give the whole list, or changes with + and -, but not both")
-    return planner.Wish(add=add, remove=remove, to=to, moves=named, balance="balance" in items)
+    return Wish(add=tuple(add), remove=tuple(remove), to=tuple(to), moves=moves, balance=balance)
 
 
 class MoveView(View):
@@ -62,8 +66,8 @@ class MoveView(View):
         Binding("d", "details"),
     ]
 
-    def __init__(self, console: "Console") -> None:
-        super().__init__(console)
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
         self._link: Link | None = None
         self.plan: Plan | None = None
         self.standing: status.Status | None = None
@@ -91,46 +95,51 @@ class MoveView(View):
         yield self._moves
         yield self._foot
 
+    @property
+    def _next(self) -> str | None:
+        return self.standing.next if self.standing else None
+
     def _phase(self, move: Move) -> Span:
-        if (self.standing and move.graph in self.standing.set_aside) or (self.plan and move.graph in self.plan.refused):
+        if not (self.plan and self.standing):
+            return "", ""
+        if move.graph in self.standing.set_aside or move.graph in self.plan.refused:
             return "✖ set aside", "bold red"
-        phase = self.standing.phases.get(move.graph, "planned") if self.standing else ""
-        copied = "cut over" if self.standing and self.standing.next == "cleanup" else "copied"
-        return {"deleted": "moved", "verified": copied}.get(phase, phase), ""
+        phase = self.standing.phases.get(move.graph, GraphPhase.PLANNED)
+        if phase is GraphPhase.DELETED:
+            return "moved", ""
+        if phase is GraphPhase.VERIFIED:
+            return "cut over" if self._next == Step.CLEANUP else "copied", ""
+        return phase, ""
 
     def keys(self) -> Keys:
         if self.working():
             return (("esc", "stop"),)
-        if not (self.standing and self.standing.next):
-            return (("enter", "plan"), ("o", "open a plan"), *((("d", "details"),) if self.plan else ()))
-        more = (("u", "cutover again"),) * (self.standing.next == "cleanup")
-        return (
-            ("enter", self.standing.next),
-            *more,
-            ("a", "apply all"),
-            ("x", "abort"),
-            ("d", "details"),
-            ("n", "new plan"),
-        )
+        if self._next is None:
+            keys = [("enter", "plan"), ("o", "open a plan")]
+            return [*keys, ("d", "details")] if self.plan else keys
+        keys = [("enter", self._next)]
+        if self._next == Step.CLEANUP:
+            keys.append(("u", "cutover again"))
+        return [*keys, ("a", "apply all"), ("x", "abort"), ("d", "details"), ("n", "new plan")]
 
     def enter(self) -> None:
         super().enter()
-        link = self.console.link
+        link = self.host.link
         if link is not self._link and not self.working():
-            self._link, self.plan, self.standing, self._outcomes = link, None, None, []
+            self._link = link
+            self.plan = self.standing = None
+            self._outcomes = []
         if self.plan is None and self.state.moves and link.monitor:
-            self.console.spawn(self._resume(link.settings.state_dir, self.state.moves[0]))
+            self.host.jobs.spawn(self._resume(link.settings.state_dir, self.state.moves[0]))
 
     async def _resume(self, state_dir: Path, unfinished: OpenMove) -> None:
         if unfinished.operator:
-            await self._open(await discovery.by_id(self.console.link.access, unfinished.id))
+            await self._open(await discovery.by_id(self.host.link.access, unfinished.id))
         else:
             await self._open(await asyncio.to_thread(discovery.plan_file, state_dir, unfinished))
 
     def update(self) -> None:
-        height = len(self._draw_head(self.size.width or 80, 0))
-        if not self._head.styles.height or self._head.styles.height.value != height:
-            self._head.styles.height = height
+        self._head.set_height(len(self._draw_head(self.size.width or 80, 0)))
         self._moves.empty = "No graph needs to move." if self.plan else "There is no plan yet."
         self._moves.show(self.plan.moves if self.plan else ())
         self._head.redraw()
@@ -140,177 +149,159 @@ class MoveView(View):
         self.update()
 
     def copied(self) -> str | None:
-        if self.standing and self.standing.next:
-            return text.command("rebalance", self.standing.next, self._path)
+        if self._next:
+            return text.command("rebalance", self._next, self._path)
         return ",".join(self.plan.new) if self.plan else None
 
     def _draw_head(self, width: int, _: int) -> list[Line]:
-        if not (self.plan and self.standing):
-            return [
-                rule("Move graphs between shards", width),
-                *labelled(_INTRO, width),
-                [],
-                *paragraph(_SYNTAX, width),
-                [],
-            ]
-        at = _STEPS.index(self.standing.next) if self.standing.next in _STEPS else len(_STEPS)
-        steps: Line = [
-            (f"✓ {name}  ", "green")
-            if index < at
-            else (f"▶ {name}  ", "bold")
-            if index == at
-            else (f"  {name}  ", "dim")
-            for index, name in enumerate(_STEPS)
-        ]
-        shares = sorted(self.plan.balance, key=lambda s: -abs(s.graphs_after - s.graphs_before))[
-            : max(4, self.size.height // 5)
-        ]
-        most, name, bar = (
-            max((max(s.graphs_before, s.graphs_after) for s in shares), default=0) or 1,
-            min(34, width // 3),
-            max(4, width // 5),
-        )
-        balance: list[Line] = [
-            [
-                (fit(share.endpoint, name, middle=True), ""),
-                (f"{share.graphs_before:>7,} {'▇' * (bar * share.graphs_before // most):<{bar}}", "dim"),
-                (f" → {share.graphs_after:>6,} {'▇' * (bar * share.graphs_after // most)}", "blue"),
-            ]
-            for share in shares
-        ]
-        figures = status.preflight_lines(self.plan)
-        brief = figures if self.size.height > 30 else [figures[0], *figures[4:]]
-        count = len(self.plan.warnings) + len(self.plan.refused)
-        warn = [(f"▲ {text.plural(count, 'warning')}: press d", "bold yellow")] if count else []
-        return [
-            [*steps, *warn],
-            *labelled(brief, width),
-            rule("Graphs on each shard, before and after", width),
-            *balance,
-        ]
+        if self.plan and self.standing:
+            return move_panels.overview(self.plan, self._next, width, self.size.height)
+        return move_panels.introduction(width)
 
-    def _draw_foot(self, width: int, height: int) -> list[Line]:
+    def _draw_foot(self, width: int, _: int) -> list[Line]:
         if self.progress_line() or not self.standing:
             return [[], *self.progress_line()]
-        last, step = self._outcomes[-1] if self._outcomes else None, self.standing.next
-        lines = [[(status.summary(last), "green" if last.ok else "bold red")]] if last else []
-        words = self.standing.next_step if step is None or self.standing.writers_paused else f"Press enter for {step}."
-        if step == "cleanup" and self.console.link.mark != "DEMO" and not self.standing.writers_paused:
-            words = "Switch every client to the new list (d shows it) and resume them. Then press enter."
-        lines += paragraph(words, width, "bold")
-        return (lines + labelled([("Run", self.copied() or "")] if step else [], width))[:height]
+        lines: list[Line] = []
+        if self._outcomes:
+            last = self._outcomes[-1]
+            lines.append([(status.summary(last), "green" if last.ok else "bold red")])
+        lines += paragraph(self._what_to_do(self.standing), width, "bold")
+        if self._next:
+            lines += labelled([("Run", self.copied() or "")], width)
+        return lines
+
+    def _what_to_do(self, standing: status.Status) -> str:
+        if standing.next is None or standing.writers_paused:
+            return standing.next_step
+        if standing.next == Step.CLEANUP and not self.host.link.demo:
+            return "Switch every client to the new list (d shows it) and resume them. Then press enter."
+        return f"Press enter for {standing.next}."
 
     def action_details(self) -> None:
-        if self.plan and self.standing:
-            rows = [("Set aside", line) for line in status.grouped({**self.plan.refused, **self.standing.set_aside})]
-            rows += [("Lost", line) for outcome in self._outcomes for line in status.grouped(outcome.lost)]
-            rows += [("Note", note) for outcome in self._outcomes for note in outcome.notes]
-            rows += [*(("Warning", warning) for warning in self.plan.warnings), *status.preflight_lines(self.plan)]
-            rows += [("New list", ",".join(self.plan.new)), ("Next", self.standing.next_step)]
-            rows += [
-                ("Way back", self.standing.way_back),
-                *([("Planned by", self._planned_by)] * bool(self._planned_by)),
-            ]
-            self.console.tell("This rebalance", rows)
+        plan, standing = self.plan, self.standing
+        if not (plan and standing):
+            return
+        rows = [("Set aside", line) for line in status.grouped({**plan.refused, **standing.set_aside})]
+        rows += [("Lost", line) for outcome in self._outcomes for line in status.grouped(outcome.lost)]
+        rows += [("Note", note) for outcome in self._outcomes for note in outcome.notes]
+        rows += [("Warning", warning) for warning in plan.warnings]
+        rows += status.preflight_lines(plan)
+        rows += [("New list", ",".join(plan.new)), ("Next", standing.next_step), ("Way back", standing.way_back)]
+        if self._planned_by:
+            rows.append(("Planned by", self._planned_by))
+        self.host.tell("This rebalance", rows)
 
     async def _open(self, path: Path, planned_by: str = "") -> None:
         plan = await asyncio.to_thread(plans.load, path)
-        require_this_fleet(self.console.link.settings, plan)
-        self.plan, self._path, self._outcomes, self._planned_by = plan, path, [], planned_by
+        require_this_fleet(self.host.link.settings, plan)
+        self.plan = plan
+        self._path = path
+        self._planned_by = planned_by
+        self._outcomes = []
         await self._reload()
 
     async def _reload(self) -> None:
         assert self.plan
-        link = self.console.link
+        link = self.host.link
         journal = None
         with contextlib.suppress(FleetError):  # this account's own journal will do
             journal, _ = await discovery.journal_of(link.access, self.plan)
         self.standing = await asyncio.to_thread(status.status, link.settings.state_dir, self.plan, self._path, journal)
-        self.console.redraw()
+        self.host.redraw()
 
     def action_next(self) -> None:
-        if self.standing and self.standing.next:
-            self.action_step(self.standing.next)
+        if self._next:
+            self.action_step(self._next)
         else:
             self.action_new()
 
     def action_new(self, suggestion: str = "") -> None:
-        async def make() -> None:
-            console, access, demo = self.console, self.console.link.access, self.console.demo
-            initial = suggestion
-            if demo and console.link.mark == "DEMO":
-                initial = ",".join(f"+{name}" for name in demo.spares or [await demo.add()])
-            if typed := await console.prompt.ask(
-                "New list: ", initial, choices=[f"-{e}" for e in self.state.endpoints[:200]]
-            ):
-                wish = wish_from(typed)
-                made = await planner.make_plan(access, wish, self.report)
-                path = access.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%S')}.json"
-                await asyncio.to_thread(made.save, path)
-                await self._open(path, text.command("rebalance", "plan", *wish.flags(), "-o", path))
+        self.start(self._make_plan, suggestion)
 
-        self.start(make)
+    async def _make_plan(self, suggestion: str) -> None:
+        access, demo = self.host.link.access, self.host.link.demo
+        if demo:
+            spares = demo.spares or [await demo.add()]
+            suggestion = ",".join(f"+{name}" for name in spares)
+        removals = [f"-{name}" for name in self.state.endpoints[:200]]
+        typed = await self.host.prompt.ask("New list: ", suggestion, choices=removals)
+        if not typed:
+            return
+        wish = wish_from(typed)
+        made = await planner.make_plan(access, wish, self.report)
+        path = access.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%S')}.json"
+        await asyncio.to_thread(made.save, path)
+        await self._open(path, text.command("rebalance", "plan", *wish.flags(), "-o", path))
 
     def action_open(self) -> None:
-        async def choose() -> None:
-            if typed := await self.console.prompt.ask("Plan file: "):
-                await self._open(Path(typed).expanduser())
+        self.start(self._choose_plan)
 
-        self.start(choose)
+    async def _choose_plan(self) -> None:
+        typed = await self.host.prompt.ask("Plan file: ")
+        if typed:
+            await self._open(Path(typed).expanduser())
 
     def action_step(self, step: str) -> None:
-        async def run(plan: Plan) -> None:
-            console, access = self.console, self.console.link.access
-            writers = self._demo_writers(plan) if step == "cutover" else None
-            question = "The demo will pause its writers, sync what changed, switch them and resume. " * bool(writers)
-            question = question or status.question(plan, step)
-            if not await console.confirm(question, step, text.command("rebalance", step, self._path)):
-                return
-            try:
-                await (writers.pause() if writers else asyncio.sleep(0))
-                self._outcomes = [await mover.run_step(access, plan, self._path, step, report=self.report)]
-                await (writers.switch() if writers and self._outcomes[0].ok else asyncio.sleep(0))
-            finally:
-                await (writers.resume() if writers else asyncio.sleep(0))
-                await self._reload()
-            self._finished()
+        if self.plan:
+            self.start(self._step, self.plan, Step(step))
 
-        if plan := self.plan:
-            self.start(lambda: run(plan))
+    async def _step(self, plan: Plan, step: Step) -> None:
+        access, demo = self.host.link.access, self.host.link.demo
+        writers = None
+        question = status.question(plan, step)
+        if demo and step is Step.CUTOVER:
+            writers = demo.writers(plan)
+            question = "The demo will pause its writers, sync what changed, switch them and resume."
+        if not await self.host.confirm(question, step, text.command("rebalance", step, self._path)):
+            return
+        try:
+            if writers:
+                await writers.pause()
+            outcome = await mover.run_step(access, plan, self._path, step, report=self.report)
+            self._outcomes = [outcome]
+            if writers and outcome.ok:
+                await writers.switch()
+        finally:
+            if writers:
+                await writers.resume()
+            await self._reload()
+        self._finished()
 
     def action_apply(self) -> None:
-        async def run(plan: Plan) -> None:
-            console, access = self.console, self.console.link.access
-            access.settings.require_writable()
-            writers, commands = self._demo_writers(plan), dict.fromkeys(("pause", "switch", "resume"), "...")
-            for name in () if writers else commands:
-                if not (typed := await console.prompt.ask(f"Shell command to {name} the writers: ")):
-                    return
-                commands[name] = typed
-            writers = writers or apply.Writers(*(apply.shell(*item, plan, timeout=300) for item in commands.items()))
-            flags = (word for name, command in commands.items() for word in (f"--{name}", command))
-            if await console.confirm(
-                status.question(plan, "apply"), "apply", text.command("rebalance", "apply", self._path, *flags)
-            ):
-                try:
-                    self._outcomes = await apply.apply(
-                        access, plan, self._path, writers, limits=Limits(), report=self.report
-                    )
-                finally:
-                    await self._reload()
-                self._finished()
+        if self.plan:
+            self.start(self._apply, self.plan)
 
-        if plan := self.plan:
-            self.start(lambda: run(plan))
+    async def _apply(self, plan: Plan) -> None:
+        access, demo = self.host.link.access, self.host.link.demo
+        access.settings.require_writable()
+        commands = dict.fromkeys(NAMES, "...") if demo else await self._ask_for_commands()
+        if commands is None:
+            return
+        writers = demo.writers(plan) if demo else Writers.in_shell(commands, plan, timeout=_COMMAND_TIMEOUT_S)
+        flags = [word for name in NAMES for word in (f"--{name}", commands[name])]
+        command = text.command("rebalance", "apply", self._path, *flags)
+        if not await self.host.confirm(status.question(plan, "apply"), "apply", command):
+            return
+        try:
+            self._outcomes = await apply.apply(access, plan, self._path, writers, limits=Limits(), report=self.report)
+        finally:
+            await self._reload()
+        self._finished()
 
-    def _demo_writers(self, plan: Plan) -> apply.Writers | None:
-        demo = self.console.demo if self.console.link.mark == "DEMO" else None
-        return demo.writers(plan) if demo else None
+    async def _ask_for_commands(self) -> dict[str, str] | None:
+        commands = {}
+        for name in NAMES:
+            typed = await self.host.prompt.ask(f"Shell command to {name} the writers: ")
+            if not typed:
+                return None
+            commands[name] = typed
+        return commands
 
     def _finished(self) -> None:
-        if self.console.link.monitor:
-            self.console.link.monitor.refresh()
-        if any(outcome.set_aside or (outcome.notes and outcome.step == "cleanup") for outcome in self._outcomes):
+        self.host.link.poll_now()
+        any_set_aside = not all(outcome.ok for outcome in self._outcomes)
+        cleanup_has_notes = any(outcome.notes for outcome in self._outcomes if outcome.step == Step.CLEANUP)
+        if any_set_aside or cleanup_has_notes:
             self.action_details()
 
 

@@ -1,6 +1,6 @@
 """Misplaced, split and leftover graphs."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
@@ -8,25 +8,35 @@ from textual.binding import Binding, BindingType
 from console.rebalance import status
 from console.repair.mend import Case, Repair, Request, repair
 from console.support import text
-from console.tui.lines import Line, Lines, badge, labelled
+from console.tui.host import Host
+from console.tui.lines import Line, Lines, Span, badge, labelled
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 
-if TYPE_CHECKING:
-    from console.tui.app import Console
+
+def _kind(case: Case) -> Span:
+    return ("● mended", "green") if case.repaired else badge(case.kind)
+
+
+def _about(case: Case) -> list[tuple[str, str]]:
+    lacks = "lacked" if case.repaired else "lacks"
+    rows = [("Owner", f"{case.owner} {lacks} {case.adds}")]
+    if case.conflicts:
+        rows.append(("Conflicts", f"{text.some(case.conflicts)}. {case.ruling}"))
+    if case.archives:
+        rows.append(("Archived", ", ".join(case.archives)))
+    return rows
 
 
 class RepairView(View):
     BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "mend"), Binding("r", "look")]
 
-    def __init__(self, console: "Console") -> None:
-        super().__init__(console)
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
         self.result: Repair | None = None
         columns: list[Column[Case]] = [
             word("graph", 24, lambda case: case.graph, grow=2, name=True),
-            Column(
-                "kind", 11, lambda case: ("● mended", "green") if case.repaired else badge(case.kind), lambda c: c.kind
-            ),
+            Column("kind", 11, _kind, lambda case: case.kind),
             word("on", 20, lambda case: case.shard, grow=1, name=True),
             word("owner", 20, lambda case: case.owner, grow=1, needs=110, name=True),
             figure("conflicts", 9, lambda case: len(case.conflicts), text.count),
@@ -44,20 +54,22 @@ class RepairView(View):
         yield Lines(self._draw)
 
     def keys(self) -> Keys:
-        return (
-            (("esc", "stop"),)
-            if self.working()
-            else (("enter", "repair all"), ("r", "look again"), ("c", "copy command"))
-        )
+        if self.working():
+            return (("esc", "stop"),)
+        return (("enter", "repair all"), ("r", "look again"), ("c", "copy command"))
 
     def enter(self) -> None:
         super().enter()
-        if not self.console.busy:
+        if not self.host.jobs.busy:
             self.action_look()
 
     def update(self) -> None:
-        self._cases.empty = "" if not self.result else "Nothing is astray." if self.result.outcome.ok else "Unknown."
-        self._cases.show(self.result.cases if self.result else ())
+        if self.result is None:
+            self._cases.empty = ""
+            self._cases.show(())
+        else:
+            self._cases.empty = "Nothing is astray." if self.result.outcome.ok else "Unknown."
+            self._cases.show(self.result.cases)
         super().update()
 
     def copied(self) -> str | None:
@@ -67,32 +79,31 @@ class RepairView(View):
         if self.progress_line() or not self.result:
             return self.progress_line()
         rows = [("Set aside", line) for line in status.grouped(self.result.outcome.set_aside)]
-        if case := self._cases.selected:
-            rows += [("Owner", f"{case.owner} {'lacked' if case.repaired else 'lacks'} {case.adds}")]
-            if case.conflicts:
-                rows.append(("Conflicts", f"{text.some(case.conflicts)}. {case.ruling}"))
-            rows += [("Archived", ", ".join(case.archives))] * bool(case.archives)
-        return labelled(
-            [*rows, *(("Note", note) for note in self.result.outcome.notes), ("Run", "fleetctl repair")], width
-        )
+        if self._cases.selected:
+            rows += _about(self._cases.selected)
+        rows += [("Note", note) for note in self.result.outcome.notes]
+        return labelled([*rows, ("Run", "fleetctl repair")], width)
 
     def action_look(self) -> None:
-        async def look() -> None:
-            self.result = None
-            self.result = await repair(self.console.link.access, Request(), report=self.report)
+        self.start(self._look)
 
-        self.start(look)
+    async def _look(self) -> None:
+        self.result = None
+        self.result = await repair(self.host.link.access, Request(), report=self.report)
 
     def action_mend(self) -> None:
-        async def mend(count: int) -> None:
-            link, copies = self.console.link, text.plural(count, "stray copy", "stray copies")
-            question = f"Merge {copies} into their owners, then delete those? Both sides are archived first."
-            if await self.console.confirm(question, "repair", "fleetctl repair --yes"):
-                self.result = await repair(link.access, Request(change=True), report=self.report)
-                self.console.action_poll()
+        cases = self.result.cases if self.result else []
+        count = sum(not case.repaired for case in cases)
+        if count:
+            self.start(self._mend, count)
 
-        if self.result and (count := sum(not case.repaired for case in self.result.cases)):
-            self.start(lambda: mend(count))
+    async def _mend(self, count: int) -> None:
+        link = self.host.link
+        copies = text.plural(count, "stray copy", "stray copies")
+        question = f"Merge {copies} into their owners, then delete those? Both sides are archived first."
+        if await self.host.confirm(question, "repair", "fleetctl repair --yes"):
+            self.result = await repair(link.access, Request(change=True), report=self.report)
+            link.poll_now()
 
 
 VIEW = RepairView

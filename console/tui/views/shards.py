@@ -1,25 +1,24 @@
 """Every shard: our probe beside what the gateway believes."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.support import text
 from console.tui import charts
+from console.tui.host import Host
 from console.tui.lines import Span, badge, colour
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
-from console.watch.state import Shard
+from console.watch.state import Shard, ShardState
+from probes.gateway import Breaker
 
-if TYPE_CHECKING:
-    from console.tui.app import Console
-
-_WORST_FIRST = ("down", "unresponsive", "unauthorized", "busy", "unknown", "up")
+_WORST_FIRST = list(ShardState)
 
 
 def state_badge(shard: Shard) -> Span:
-    return badge(shard.state, "" if shard.verified or shard.state == "unknown" else "*")
+    return badge(shard.state, "*" if shard.is_hearsay else "")
 
 
 def _latency(seconds: float | None) -> str:
@@ -30,8 +29,10 @@ def _latency(seconds: float | None) -> str:
 
 
 def _belief(shard: Shard) -> Span:
-    if shard.breaker in ("open", "half_open"):
-        return f"{'brk ' * (shard.breaker == 'open')}{shard.breaker.replace('_', '-')}", colour(shard.breaker)
+    if shard.breaker is Breaker.OPEN:
+        return "brk open", colour(shard.breaker)
+    if shard.breaker is Breaker.HALF_OPEN:
+        return "half-open", colour(shard.breaker)
     return {True: ("ok", ""), False: ("no route", "red"), None: (text.UNKNOWN, "")}[shard.reachable]
 
 
@@ -39,19 +40,17 @@ class Shards(View):
     WATCHES = True
     BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open")]
 
-    def __init__(self, console: "Console") -> None:
-        super().__init__(console)
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
         self._troubled: set[str] = set()
 
         def outcome(name: str) -> Column[Shard]:
-            return figure(
-                f"{name}/s", 7, lambda s: None if s.calls.rates is None else s.calls.rates.get(name, 0), needs=130
-            )
+            return figure(f"{name}/s", 7, lambda shard: shard.calls.rate_of(name), needs=130)
 
         columns: list[Column[Shard]] = [
             Column("shard", 17, lambda shard: shard.endpoint, lambda s: text.pieces(s.endpoint), grow=1, name=True),
             Column("state", 14, state_badge, lambda shard: _WORST_FIRST.index(shard.state)),
-            Column("gateway", 9, _belief, lambda shard: (shard.breaker == "closed", bool(shard.reachable))),
+            Column("gateway", 9, _belief, lambda shard: (shard.breaker is Breaker.CLOSED, bool(shard.reachable))),
             word("breaker", 9, lambda shard: shard.breaker, needs=120),
             word("version", 8, lambda shard: (shard.version or "").partition("+")[0], needs=110),
             figure("latency", 7, lambda shard: shard.latency_s, _latency),
@@ -62,7 +61,7 @@ class Shards(View):
             figure("busy/s", 6, lambda shard: shard.load.busy_rate, needs=150),
             figure("in-fl", 5, lambda shard: shard.load.in_flight, needs=90),
             figure("graphs", 6, lambda shard: shard.graphs),
-            figure("rss", 7, lambda shard: shard.memory.rss_bytes if shard.memory else None, text.size, needs=140),
+            figure("rss", 7, lambda shard: shard.rss_bytes, text.size, needs=140),
             Column("trend", 10, self._trend, needs=100),
         ]
         self.table = self._shards = Table(
@@ -70,12 +69,12 @@ class Shards(View):
             columns,
             key=lambda shard: shard.endpoint,
             words=lambda shard: f"{shard.endpoint} {shard.state} {shard.breaker} {shard.version}",
-            fault=lambda shard: shard.state != "up" or shard.endpoint in self._troubled,
+            fault=lambda shard: shard.state is not ShardState.UP or shard.endpoint in self._troubled,
             empty="No shard is known yet.",
         )
 
     def _trend(self, shard: Shard) -> Span:
-        past = self.console.link.watch.history
+        past = self.host.link.watch.history
         rates = past.points(shard.endpoint)
         points, floor = (rates, 1.0) if rates else (past.points(shard.endpoint, "latency"), 0.1)
         return charts.sparkline(points, self.state.at, 10, floor), "blue"
@@ -87,10 +86,10 @@ class Shards(View):
         return (("enter", "detail"), ("f", "faults"), ("s", "sort"), ("c", "copy"))
 
     def update(self) -> None:
-        state, now = self.state, self.console.link.now()
-        self._troubled = {name for finding in state.findings for name in finding.shards}
-        hearsay = any(not shard.verified and shard.state != "unknown" for shard in state.shards)
-        self._shards.title = "Shards" + "  * on the gateway's word" * hearsay
+        state, now = self.state, self.host.link.now()
+        self._troubled = state.troubled_shards
+        any_hearsay = any(shard.is_hearsay for shard in state.shards)
+        self._shards.title = "Shards  * on the gateway's word" if any_hearsay else "Shards"
         self._shards.dimmed = all(source.ok is not False and source.stale(now) for source in state.sources)
         self._shards.show(state.shards)
 
@@ -102,7 +101,7 @@ class Shards(View):
 
     async def action_open(self) -> None:
         if self.shard():
-            await self.console.go("shard", deeper=True)
+            await self.host.go("shard", deeper=True)
 
 
 VIEW = Shards

@@ -1,0 +1,17 @@
+"""One driver for each engine generation. Every trap of a generation is met in its driver and nowhere else."""
+
+from console.custody.drivers.base import Driver
+from console.custody.drivers.classic_early import EarlyClassic
+from console.custody.drivers.classic_late import LateClassic
+from console.custody.drivers.signed import Signed
+from probes.engine.client import EngineClient
+from probes.placement import version_tuple
+
+
+def driver_for(client: EngineClient) -> Driver:
+    """The client must have said hello."""
+    if client.signed:
+        return Signed(client)
+    if version_tuple(client.version) < (1,):
+        return EarlyClassic(client)
+    return LateClassic(client)

@@ -1,0 +1,63 @@
+"""What the classic engines share: one secret, evictions noted as removals, and a checkpoint to make writes last."""
+
+from collections.abc import Sequence
+
+from console.custody.drivers import eviction
+from console.custody.drivers.base import Driver, Marker
+from probes import errors
+from probes.engine import snapshot
+from probes.engine.client import unwrap
+from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
+
+_NODES_A_READ = 500
+
+
+class Classic(Driver):
+    async def require_full_view(self) -> None:
+        """A classic engine refuses a graph outright, and never filters its rows."""
+
+    async def evicted_nodes(self, graph: str, rows: Snapshot) -> set[str]:
+        # The ledger calls an evicted node removed. A node that was really removed cannot be read.
+        removed = eviction.last_noted_as("REMOVE_NODE", rows.ledger)
+        return await self.readable(graph, [node for node in removed if node not in rows.nodes])
+
+    async def readable(self, graph: str, nodes: Sequence[str]) -> set[str]:
+        for start in range(0, len(nodes), _NODES_A_READ):
+            page = {"node_ids": nodes[start : start + _NODES_A_READ]}
+            reply = unwrap(await self.client.call("GetNodePropertiesBatch", graph, page))
+            found = {node for node, properties in reply if properties is not None}
+            if found:
+                return found
+        return set()
+
+    async def checkpoint(self, marker: Marker) -> None:
+        """Write the shard to disk, and prove that it has one.
+
+        With no persist folder a checkpoint succeeds with a count of 0, as it does on 0.31 when nothing has changed. So
+        our marker is changed first; twice, as the engine's own checkpoint may get in between.
+        """
+        for _ in range(2):
+            await self._touch(marker)
+            if await self._graphs_checkpointed():
+                return
+        raise FleetError(
+            f"{self.client.endpoint} has no persist folder, so a restart would lose all that is moved to it",
+            "Restart it with --persist-dir.",
+        )
+
+    async def _touch(self, marker: Marker) -> None:
+        empty = snapshot.encode(Snapshot(), self.client.format)
+        try:
+            await self.client.import_snapshot(marker.graph, empty, agent=marker.agent)
+        except errors.GraphNotFound:
+            raise FleetError(f"{self.client.endpoint} restarted, or our lock was removed", "Run this again.") from None
+
+    async def _graphs_checkpointed(self) -> int:
+        try:
+            return await self.client.checkpoint()
+        except errors.EngineError as error:
+            if type(error) is errors.EngineError:
+                error.cause = f"its checkpoint fails ({error.cause})"
+                error.next_step = "Check its disk, and on 0.31 look for a graph with a very long name."
+            raise

@@ -1,0 +1,42 @@
+"""Signs that an engine has moved nodes out of memory.
+
+Such nodes are missing from exports though they can still be read one by one, and on 2.23 a checkpoint erases them.
+"""
+
+from collections.abc import Sequence
+
+from probes import errors
+from probes.engine.client import EngineClient, unwrap
+
+WAY_FORWARD = (
+    "Restart that engine without its node cap or memory budget, using kill -9: a checkpoint or a clean stop "
+    "makes 2.23 erase evicted nodes. Then run this again."
+)
+
+
+class Evicted(errors.FleetError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause, WAY_FORWARD)
+
+
+async def ledger(client: EngineClient, graph: str) -> list[str]:
+    try:
+        reply = unwrap(await client.call("GetLedger", graph))
+    except errors.TooLarge:
+        return []
+    return list(reply["entries"] if isinstance(reply, dict) else reply)
+
+
+def last_noted_as(wanted: str, entries: Sequence[str]) -> list[str]:
+    """The nodes whose latest entry in a ledger is that operation: ADD_NODE or REMOVE_NODE."""
+    if not any(entry.startswith(wanted) for entry in entries):
+        return []
+    latest: dict[str, str] = {}
+    for entry in entries:
+        operation, _, rest = entry.partition("|")
+        if operation == "REMOVE_NODE":
+            latest[rest] = operation
+        elif operation == "ADD_NODE":
+            node, _, _properties = rest.rpartition("|")
+            latest[node] = operation
+    return [node for node, operation in latest.items() if operation == wanted]

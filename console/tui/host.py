@@ -1,0 +1,44 @@
+"""All that a view or a command may ask of the console."""
+
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+from console.tui.dialogs import Prompt
+from console.tui.jobs import Jobs
+from console.tui.link import Link
+from console.watch.state import FleetState
+
+
+class Host(Protocol):
+    link: Link
+    state: FleetState  # what is on screen, which lags the link's while paused
+    jobs: Jobs
+    prompt: Prompt
+
+    @property
+    def shard(self) -> str | None:
+        """The one selected here, or else in an earlier view."""
+
+    async def go(self, name: str, *, deeper: bool = False) -> Any:
+        """Show a view, and return it. From a `deeper` one, esc comes back here."""
+
+    def attach(self, link: Link) -> None:
+        """Look at another fleet or recording."""
+
+    def redraw(self) -> None: ...
+
+    def run_command(self, line: str) -> None:
+        """As if typed after `:`."""
+
+    def flash(self, words: str, style: str = "bold") -> None:
+        """Say something briefly in place of the hints, or in a dialog if it does not fit there."""
+
+    def tell(self, title: str, rows: Iterable[tuple[str, str]]) -> None:
+        """Show labelled lines in a dialog."""
+
+    async def confirm(self, question: str, word: str, command: str) -> bool:
+        """The gate for every change: refused when read-only, and on production the word is the context's name."""
+
+    def copy_to_clipboard(self, text: str) -> None: ...
+
+    async def action_quit(self) -> None: ...

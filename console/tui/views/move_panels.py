@@ -1,0 +1,74 @@
+"""The panels above the move view's table."""
+
+from collections.abc import Sequence
+
+from console.rebalance import status
+from console.rebalance.plan import Plan, Share
+from console.support import text
+from console.tui.lines import Line, fit, labelled, paragraph, rule
+
+_STEPS = {
+    "plan": "reads the fleet, and shows what would move",
+    "copy": "copies and verifies, while writers run",
+    "cutover": "with writers paused, syncs what changed; then you switch clients",
+    "cleanup": "proves the sources unchanged, then deletes them",
+}
+_SYNTAX = (
+    "Type the new list; or +ENDPOINT to add, -ENDPOINT to remove, GRAPH=ENDPOINT, or balance; with commas between."
+)
+_ESSENTIAL_FIGURES = ("To move", "Write pause")
+
+
+def introduction(width: int) -> list[Line]:
+    steps = labelled(_STEPS.items(), width)
+    return [rule("Move graphs between shards", width), *steps, [], *paragraph(_SYNTAX, width), []]
+
+
+def overview(plan: Plan, next_step: str | None, width: int, height: int) -> list[Line]:
+    figures = status.preflight_lines(plan)
+    if height <= 30:
+        figures = [(label, words) for label, words in figures if label in _ESSENTIAL_FIGURES]
+    most_changed = sorted(plan.balance, key=lambda share: -abs(share.graphs_after - share.graphs_before))
+    return [
+        _steps(next_step) + _warnings(plan),
+        *labelled(figures, width),
+        rule("Graphs on each shard, before and after", width),
+        *_balance(most_changed[: max(4, height // 5)], width),
+    ]
+
+
+def _steps(next_step: str | None) -> Line:
+    line: Line = []
+    reached = False
+    for name in _STEPS:
+        if name == next_step:
+            reached = True
+            line.append((f"▶ {name}  ", "bold"))
+        elif reached:
+            line.append((f"  {name}  ", "dim"))
+        else:
+            line.append((f"✓ {name}  ", "green"))
+    return line
+
+
+def _warnings(plan: Plan) -> Line:
+    count = len(plan.warnings) + len(plan.refused)
+    return [(f"▲ {text.plural(count, 'warning')}: press d", "bold yellow")] if count else []
+
+
+def _balance(shares: Sequence[Share], width: int) -> list[Line]:
+    most = max([1, *(max(share.graphs_before, share.graphs_after) for share in shares)])
+    name_width = min(34, width // 3)
+    bar_width = max(4, width // 5)
+
+    def bar(graphs: int) -> str:
+        return "▇" * (bar_width * graphs // most)
+
+    return [
+        [
+            (fit(share.endpoint, name_width, middle=True), ""),
+            (f"{share.graphs_before:>7,} {bar(share.graphs_before):<{bar_width}}", "dim"),
+            (f" → {share.graphs_after:>6,} {bar(share.graphs_after)}", "blue"),
+        ]
+        for share in shares
+    ]

@@ -1,0 +1,171 @@
+"""What can be wrong with one shard. It gets only the first finding that applies, so causes come before symptoms."""
+
+from console.support import text
+from console.watch.findings.rules import DOCTOR, MIN_CALLS, Effect, Peers, Trouble, shard_rule
+from console.watch.history import FLAP_WINDOW_S
+from console.watch.state import Severity, Shard, ShardState
+from probes.placement import version_tuple
+
+_KEEP_IT_LISTED = "Keep it in the list: dropping it sends its tenants to empty graphs."
+_RELIEVE_IT = "Find the busy tenant, raise EPISTEMIC_GRAPH_MAX_INFLIGHT, or add a shard."
+_HOT_FOR_S = 20  # over less, any burst looks hot
+
+
+@shard_rule(effect=Effect.STALLS, of_many="are down")
+def shard_down(shard: Shard, peers: Peers) -> Trouble | None:
+    if shard.state is not ShardState.DOWN:
+        return None
+    return Trouble(Severity.CRITICAL, "is down", f"Restart its engine on the same persist folder. {_KEEP_IT_LISTED}")
+
+
+@shard_rule(effect=Effect.STALLS, of_many="do not answer")
+def shard_unresponsive(shard: Shard, peers: Peers) -> Trouble | None:
+    if shard.state is not ShardState.UNRESPONSIVE:
+        return None
+    advice = f"Check its host for a stopped process, swapping or a full disk; then restart it. {_KEEP_IT_LISTED}"
+    return Trouble(Severity.CRITICAL, "does not answer", advice)
+
+
+@shard_rule(of_many="refuse our credentials", ours_alone=True)
+def shard_unauthorized(shard: Shard, peers: Peers) -> Trouble | None:
+    if shard.probe is None or shard.state is not ShardState.UNAUTHORIZED:
+        return None
+    advice = f"{shard.probe.advice} If other shards accept the same, restart this one with the fleet's settings."
+    return Trouble(Severity.CRITICAL, f"refuses us: {shard.probe.error}", advice, DOCTOR)
+
+
+@shard_rule()
+def probe_failed(shard: Shard, peers: Peers) -> Trouble | None:
+    if shard.probe is None or shard.state is not ShardState.UNKNOWN:
+        return None
+    advice = shard.probe.advice or "Check that this is an engine."
+    return Trouble(Severity.WARNING, f"cannot be probed: {shard.probe.error}", advice, DOCTOR)
+
+
+@shard_rule(effect=Effect.STALLS, of_many="answer us, but the gateway cannot reach them")
+def gateway_cannot_reach(shard: Shard, peers: Peers) -> Trouble | None:
+    answers_us = shard.verified and shard.state is ShardState.UP
+    if not answers_us or shard.reachable is not False:
+        return None
+    advice = "Check the network, DNS and firewall between the gateway's host and this shard."
+    return Trouble(Severity.CRITICAL, "answers us, but the gateway cannot reach it", advice)
+
+
+@shard_rule(effect=Effect.SLOWS)
+def breaker_flapping(shard: Shard, peers: Peers) -> Trouble | None:
+    if shard.breaker_opens < peers.limits.breaker_flaps:
+        return None
+    what = f"has a flapping breaker: open {shard.breaker_opens} times in {text.duration(FLAP_WINDOW_S)}"
+    return Trouble(Severity.WARNING, what, "Look for a crash loop or a lossy network at this shard.")
+
+
+@shard_rule(effect=Effect.STALLS, of_many="are up behind an open breaker")
+def breaker_open(shard: Shard, peers: Peers) -> Trouble | None:
+    if not (shard.breaker and shard.breaker.tripped):
+        return None
+    advice = "It closes on the first good call after 15 s, and stays open without traffic."
+    if version_tuple(shard.version or "0") < (0, 34):
+        advice += " If calls keep failing, restart the gateway: 0.31 clients never reconnect."
+    standing = "is up, but its" if shard.verified else "may be down: its"
+    severity = Severity.CRITICAL if shard.calls.failure_rate else Severity.WARNING
+    return Trouble(severity, f"{standing} breaker is {shard.breaker}", advice)
+
+
+@shard_rule(effect=Effect.SLOWS)
+def shard_shedding(shard: Shard, peers: Peers) -> Trouble | None:
+    if shard.load.busy_rate:
+        what = f"is shedding load: {text.figure(shard.load.busy_rate)} BUSY replies/s"
+    elif shard.state is ShardState.BUSY:
+        what = "is shedding load (BUSY)"
+    else:
+        return None
+    return Trouble(Severity.WARNING, what, _RELIEVE_IT, _list_its_graphs(shard))
+
+
+@shard_rule(effect=Effect.SLOWS)
+def shard_saturated(shard: Shard, peers: Peers) -> Trouble | None:
+    in_flight, limit = shard.load.in_flight, shard.load.limit
+    if not in_flight or not limit or in_flight < peers.limits.in_flight_ratio * limit:
+        return None
+    what = f"is near its in-flight limit: {in_flight:,.0f} of {limit:,.0f}"
+    return Trouble(Severity.WARNING, what, _RELIEVE_IT, _list_its_graphs(shard))
+
+
+@shard_rule(effect=Effect.SLOWS)
+def shard_failures(shard: Shard, peers: Peers) -> Trouble | None:
+    share = _share_of_calls(shard.calls.failure_rate, shard, peers)
+    if share is None or share < peers.limits.shard_failure_ratio:
+        return None
+    advice = "Check the network between the gateway's host and this shard."
+    return Trouble(Severity.WARNING, f"misses {share:.0%} of the gateway's calls", advice)
+
+
+@shard_rule(effect=Effect.STALLS)
+def shard_errors(shard: Shard, peers: Peers) -> Trouble | None:
+    share = _share_of_calls(shard.calls.rate_of("error"), shard, peers)
+    if share is None or share < peers.limits.shard_error_ratio:
+        return None
+    advice = "Check that the gateway has this shard's secret, then read the gateway's log."
+    return Trouble(Severity.CRITICAL, f"refuses {share:.0%} of the gateway's calls", advice)
+
+
+@shard_rule(effect=Effect.SLOWS)
+def shard_slow(shard: Shard, peers: Peers) -> Trouble | None:
+    probe, limit = shard.probe, peers.limits.shard_latency_s
+    if probe is None or not probe.latency_s or probe.latency_s < limit:
+        return None
+    quick_last_time = probe.earlier_latency_s is not None and probe.earlier_latency_s < limit
+    if quick_last_time:
+        return None
+    what = f"is slow: {text.duration(probe.latency_s)} for a health check"
+    return Trouble(Severity.WARNING, what, "Check its host's CPU and disk, and the link to it.")
+
+
+@shard_rule()
+def shard_memory(shard: Shard, peers: Peers) -> Trouble | None:
+    memory = shard.memory
+    if memory is None or not memory.budget_bytes or memory.used_bytes is None:
+        return None
+    nearly_full = memory.used_bytes >= peers.limits.memory_ratio * memory.budget_bytes
+    if not nearly_full and not memory.over_budget:
+        return None
+    what = f"is short of memory: {text.size(memory.used_bytes)} of {text.size(memory.budget_bytes)}"
+    if memory.over_budget:
+        what += f", {text.some(memory.over_budget)} over budget"
+    advice = "Raise its budget or add a shard. It will evict nodes, and an evicted graph cannot be moved."
+    return Trouble(Severity.WARNING, what, advice, _list_its_graphs(shard))
+
+
+@shard_rule()
+def shard_hot(shard: Shard, peers: Peers) -> Trouble | None:
+    sustained = max(shard.calls.window_s, shard.load.window_s) >= _HOT_FOR_S
+    if not sustained or not shard.rate or peers.typical_rate is None:
+        return None
+    if shard.rate < max(peers.limits.hot_min_rate, peers.limits.hot_factor * peers.typical_rate):
+        return None
+    what = f"is hot: {text.figure(shard.rate)} calls/s against a median of {text.figure(peers.typical_rate)}"
+    advice = "Find the tenant that drives it; one graph cannot be split."
+    return Trouble(Severity.WARNING, what, advice, _list_its_graphs(shard))
+
+
+@shard_rule(of_many="cannot be reached from here, though the gateway reaches them", ours_alone=True)
+def probe_blocked(shard: Shard, peers: Peers) -> Trouble | None:
+    our_probe_failed = shard.probe is not None and not shard.verified
+    if not our_probe_failed or not peers.state.own_list:
+        return None
+    advice = "Open a tunnel and give its address under `dial`, or watch through the gateway alone."
+    return Trouble(Severity.WARNING, "cannot be reached from here, though the gateway reaches it", advice, DOCTOR)
+
+
+def _list_its_graphs(shard: Shard) -> str:
+    return text.command("graphs", "--shard", shard.endpoint)
+
+
+def _share_of_calls(rate: float | None, shard: Shard, peers: Peers) -> float | None:
+    """None when there were too few calls to tell, or when the window still counts an outage that has ended."""
+    calls = shard.calls
+    if not calls.rate or calls.rate * calls.window_s < MIN_CALLS:
+        return None
+    if shard.recovering(peers.state.at, calls.window_s):
+        return None
+    return (rate or 0) / calls.rate

@@ -1,0 +1,140 @@
+"""Findings about the gateway: its daemon, its queues and its traffic."""
+
+from collections.abc import Iterator
+
+from console.support import text
+from console.watch.findings.rules import DOCTOR, MIN_CALLS, Fleet, fleet_rule, with_tenants
+from console.watch.history import GROWTH_WINDOW_S
+from console.watch.state import Finding, Queue, Severity
+
+_NO_SHARD_EXPLAINS_IT = "No shard explains it: read the gateway's log, and check its database and models."
+_CRITICAL_ERROR_SHARE = 0.2
+
+
+@fleet_rule
+def daemon_broken(fleet: Fleet) -> Iterator[Finding]:
+    """One that was merely never started is common, and no fault."""
+    daemon = fleet.state.daemon
+    if daemon and daemon.error:
+        yield Finding(
+            code="daemon_broken",
+            severity=Severity.CRITICAL,
+            subject="daemon",
+            summary=f"the gateway's daemon is broken: {daemon.error}",
+            next_step="Read the gateway's log, then restart it.",
+            command=DOCTOR,
+            evidence=("running: false",),
+        )
+
+
+@fleet_rule
+def queue_backlog(fleet: Fleet) -> Iterator[Finding]:
+    daemon = fleet.state.daemon
+    if daemon and daemon.error:  # that is the cause
+        return
+    for queue in fleet.state.queues:
+        long = queue.depth >= fleet.limits.queue_depth
+        growing = (queue.growth or 0) >= fleet.limits.queue_growth
+        if long or (growing and not fleet.is_stalled):
+            advice = (
+                "Mend the failing shard first." if fleet.is_stalled else "Check that its consumers run, or add some."
+            )
+            yield Finding(
+                code="queue_backlog",
+                severity=Severity.WARNING,
+                subject=queue.name,
+                summary=f"the {queue.name} is {'growing' if growing else 'long'}: {queue.depth:,.0f}",
+                next_step=advice,
+                command="fleetctl status",
+                evidence=tuple(_queue_evidence(queue, fleet)),
+            )
+
+
+def _queue_evidence(queue: Queue, fleet: Fleet) -> Iterator[str]:
+    if queue.growth:
+        yield f"up {queue.growth:,.0f} within {text.duration(GROWTH_WINDOW_S)}"
+    yield f"the limit is {fleet.limits.queue_depth:,.0f}"
+    if fleet.state.daemon and not fleet.state.daemon.running:
+        yield "the daemon is not running"
+
+
+@fleet_rule
+def gateway_errors(fleet: Fleet) -> Iterator[Finding]:
+    if not _traffic_is_telling(fleet) or not _has_too_many_errors(fleet):
+        return
+    share = fleet.state.traffic.error_share
+    yield Finding(
+        code="gateway_errors",
+        severity=Severity.CRITICAL if share > _CRITICAL_ERROR_SHARE else Severity.WARNING,
+        subject="gateway",
+        summary=f"the gateway answers {share:.1%} of requests with a 5xx",
+        next_step=_NO_SHARD_EXPLAINS_IT,
+        command=DOCTOR,
+        evidence=_traffic_evidence(fleet),
+    )
+
+
+@fleet_rule
+def gateway_latency(fleet: Fleet) -> Iterator[Finding]:
+    p99 = fleet.state.traffic.p99_s
+    if not p99 or p99 <= fleet.limits.gateway_p99_s:
+        return
+    if _traffic_is_telling(fleet) and not _has_too_many_errors(fleet):
+        yield Finding(
+            code="gateway_latency",
+            severity=Severity.WARNING,
+            subject="gateway",
+            summary=f"the gateway is slow: p99 {text.duration(p99)}",
+            next_step=_NO_SHARD_EXPLAINS_IT,
+            command=DOCTOR,
+            evidence=_traffic_evidence(fleet),
+        )
+
+
+@fleet_rule
+def rate_limited(fleet: Fleet) -> Iterator[Finding]:
+    tenants = fleet.state.traffic.rate_limited
+    if not tenants:
+        return
+    finding = Finding(
+        code="rate_limited",
+        severity=Severity.INFO,
+        subject="gateway",
+        summary="the gateway is rate-limiting tenants",
+        next_step="Raise their limit if the load is wanted.",
+        command="fleetctl status",
+        evidence=_traffic_evidence(fleet),
+    )
+    yield with_tenants(finding, tenants)
+
+
+@fleet_rule
+def gateway_workers(fleet: Fleet) -> Iterator[Finding]:
+    workers = fleet.state.traffic.workers
+    if workers < 2:
+        return
+    yield Finding(
+        code="gateway_workers",
+        severity=Severity.INFO,
+        subject="gateway",
+        summary=f"at least {workers} gateway workers answer, each with its own breakers and counters",
+        next_step="Rates add up the workers seen and breakers show the worst. Scrape each with Prometheus to see all.",
+        command=DOCTOR,
+        evidence=("successive scrapes came from different processes",),
+    )
+
+
+def _traffic_is_telling(fleet: Fleet) -> bool:
+    """Whether there is enough of it, and it is not just the symptom of a shard."""
+    traffic = fleet.state.traffic
+    requests = (traffic.rate or 0) * traffic.window_s
+    return requests >= MIN_CALLS and not fleet.a_shard_explains_the_traffic
+
+
+def _has_too_many_errors(fleet: Fleet) -> bool:
+    return fleet.state.traffic.error_share > fleet.limits.gateway_error_ratio
+
+
+def _traffic_evidence(fleet: Fleet) -> tuple[str, ...]:
+    traffic = fleet.state.traffic
+    return (f"{text.figure(traffic.rate)} requests/s over {text.duration(traffic.window_s)}",)

@@ -1,0 +1,89 @@
+"""Findings about where the graphs are."""
+
+import statistics
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+from console.support import text
+from console.watch.findings.rules import Fleet, fleet_rule, with_tenants
+from console.watch.state import Finding, Severity, StrayKind
+from probes.placement import tenant_of
+
+_WORST_FIRST = {
+    StrayKind.SPLIT: (Severity.CRITICAL, "split across shards: clients see only the owner's part"),
+    StrayKind.MISPLACED: (Severity.CRITICAL, "on a shard that clients do not ask: they see an empty graph instead"),
+    StrayKind.LEFTOVER: (Severity.WARNING, "left behind on a former owner"),
+}
+
+
+@fleet_rule
+def graphs_astray(fleet: Fleet) -> Iterator[Finding]:
+    """One change of the list causes all three kinds, and one command mends them. So they are one finding."""
+    strays = fleet.state.inventory.strays
+    if not strays or fleet.list_is_garbled:
+        return
+    counts = Counter(stray.kind for stray in strays)
+    worst = next(kind for kind in _WORST_FIRST if kind in counts)
+    severity, what = _WORST_FIRST[worst]
+    summary = f"{text.plural(counts[worst], 'graph is', 'graphs are')} {what}"
+    others = [f"{count:,} {kind}" for kind, count in counts.items() if kind is not worst]
+    if others:
+        summary += f" (also {' and '.join(others)})"
+    finding = Finding(
+        code=f"{worst}_graphs",
+        severity=severity,
+        subject="graphs",
+        summary=summary,
+        next_step="See what repair would do, then run it with --yes.",
+        command="fleetctl repair",
+        evidence=tuple(f"{each.graph}: {each.kind} on {each.shard}, owned by {each.owner}" for each in strays[:5]),
+    )
+    tenants = (tenant_of(stray.graph, fleet.state.default_graph) for stray in strays)
+    yield with_tenants(finding, filter(None, tenants))
+
+
+@dataclass(frozen=True)
+class _Measure:
+    by_shard: Mapping[str, int]
+    least_excess: float  # over the median
+    show: Callable[[float], str]
+    unit: str = ""
+
+
+@fleet_rule
+def shard_lopsided(fleet: Fleet) -> Iterator[Finding]:
+    """By memory where the engines report it, and failing that, by the count of graphs."""
+    state, limits = fleet.state, fleet.limits
+    if state.moves or state.inventory.strays:
+        return
+    memory = {shard.endpoint: shard.used_bytes for shard in state.shards if shard.used_bytes is not None}
+    graphs = {shard.endpoint: shard.graphs for shard in state.shards if shard.graphs is not None}
+    finding = _lopsided(fleet, _Measure(memory, limits.lopsided_min_bytes, text.size))
+    finding = finding or _lopsided(fleet, _Measure(graphs, limits.lopsided_min_graphs, text.count, " graphs"))
+    if finding:
+        yield finding
+
+
+def _lopsided(fleet: Fleet, measure: _Measure) -> Finding | None:
+    if len(measure.by_shard) < 2:
+        return None
+    typical = statistics.median_low(measure.by_shard.values())
+    most, shard = max((amount, name) for name, amount in measure.by_shard.items())
+    stands_out = most >= max(fleet.limits.lopsided_factor * typical, typical + measure.least_excess)
+    has_a_finding_already = any(shard in finding.shards for finding in fleet.shard_findings)
+    if not stands_out or has_a_finding_already:
+        return None
+    holds = f"{measure.show(most)}{measure.unit} against a median of {measure.show(typical)}"
+    finding = Finding(
+        code="shard_lopsided",
+        severity=Severity.WARNING,
+        subject=shard,
+        summary=f"{shard} is lopsided: it holds {holds}",
+        next_step="See which graphs weigh on it, and what another shard would change.",
+        command=text.command("graphs", "--shard", shard),
+        evidence=(f"{len(measure.by_shard):,} shards compared",),
+        shards=(shard,),
+    )
+    holding = fleet.state.inventory.holdings.get(shard)
+    return with_tenants(finding, holding.tenants) if holding else finding

@@ -1,0 +1,64 @@
+"""Findings about the endpoint list, and the engines in it."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from console.support import text
+from console.watch.findings.rules import DOCTOR, Fleet, fleet_rule
+from console.watch.state import Finding, Severity
+
+
+@fleet_rule
+def list_misread(fleet: Fleet) -> Iterator[Finding]:
+    faults = fleet.state.list_faults
+    if not faults:
+        return
+    as_read = text.some([shard.endpoint for shard in fleet.state.shards], 5)
+    yield Finding(
+        code="list_misread",
+        severity=Severity.CRITICAL if fleet.list_is_garbled else Severity.WARNING,
+        subject="endpoints",
+        summary=f"clients misread the endpoint list: {faults[0]}",
+        next_step="Correct it everywhere at once, then repair: a changed spelling places graphs differently.",
+        command=DOCTOR,
+        evidence=(f"they read: {as_read}", *faults[1:5]),
+    )
+
+
+@fleet_rule
+def list_mismatch(fleet: Fleet) -> Iterator[Finding]:
+    state = fleet.state
+    ours = frozenset(state.endpoints)
+    theirs = frozenset(state.gateway_endpoints or state.endpoints)
+    in_mid_switch = any({frozenset(move.old), frozenset(move.new)} == {ours, theirs} for move in state.moves)
+    if ours == theirs or in_mid_switch:
+        return
+    only_in = {"ours": ours - theirs, "the gateway's": theirs - ours}
+    yield Finding(
+        code="list_mismatch",
+        severity=Severity.WARNING,
+        subject="endpoints",
+        summary="our endpoint list differs from the gateway's",
+        next_step=(
+            "Make them the same, to the letter: clients on different lists split graphs. "
+            "A gateway keeps the list of its first run in its config.json."
+        ),
+        command=DOCTOR,
+        evidence=tuple(f"only in {side}: {text.some(sorted(names), 5)}" for side, names in only_in.items() if names),
+    )
+
+
+@fleet_rule
+def mixed_versions(fleet: Fleet) -> Iterator[Finding]:
+    versions = Counter(shard.version for shard in fleet.state.shards if shard.version)
+    if len(versions) < 2:
+        return
+    yield Finding(
+        code="mixed_versions",
+        severity=Severity.WARNING,
+        subject="engines",
+        summary=f"engine versions are mixed: {text.some(sorted(versions))}",
+        next_step="Finish the upgrade. Clients before and after 0.34 place __ingest_* graphs differently.",
+        command="fleetctl shards",
+        evidence=tuple(f"{version}: {text.plural(count, 'shard')}" for version, count in versions.most_common()),
+    )

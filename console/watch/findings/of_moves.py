@@ -1,0 +1,62 @@
+"""Findings about rebalances, and the lock that they hold."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from console.support import text
+from console.watch import moves
+from console.watch.findings.rules import Fleet, fleet_rule
+from console.watch.state import Finding, FleetState, OpenMove, PlanPhase, Severity
+
+_BEFORE_THE_CUTOVER = (PlanPhase.COPYING, PlanPhase.COPIED, PlanPhase.CUTTING_OVER)
+
+
+@fleet_rule
+def rebalance_unfinished(fleet: Fleet) -> Iterator[Finding]:
+    for move in fleet.state.moves:
+        yield _of_move(move, fleet.state)
+
+
+def _of_move(move: OpenMove, state: FleetState) -> Finding:
+    whose = f" by {move.operator}" if move.operator else ""
+    unfinished = Finding(
+        code="rebalance_unfinished",
+        severity=Severity.WARNING,
+        subject=move.id,
+        summary=f"a rebalance{whose} is unfinished: {move.phase}",
+        next_step=f"Go on with its {move.phase.next_step}.",
+        command=text.command("rebalance", "status", move.plan),
+        evidence=(f"plan {move.plan}", f"last change at {text.timestamp(move.at)}"),
+        since=move.at,
+    )
+    if move.running:
+        summary = f"a rebalance is running: {move.phase}"
+        return replace(unfinished, severity=Severity.INFO, summary=summary, next_step="Wait.")
+    if move.paused:
+        summary = "a rebalance stopped with the writers paused"
+        advice = "Run the same apply again: it finishes the move or resumes them."
+        return replace(unfinished, severity=Severity.CRITICAL, summary=summary, next_step=advice)
+    gateway_has_switched = set(state.gateway_endpoints or move.old) == set(move.new) != set(move.old)
+    if gateway_has_switched and move.phase in _BEFORE_THE_CUTOVER:
+        summary = "clients switched to the new list before the cutover, so they miss recent writes"
+        repair = "fleetctl repair"
+        return replace(unfinished, severity=Severity.CRITICAL, summary=summary, next_step="Repair.", command=repair)
+    return unfinished
+
+
+@fleet_rule
+def fleet_locked(fleet: Fleet) -> Iterator[Finding]:
+    locks = [lock for holding in fleet.state.inventory.holdings.values() for lock in holding.locks]
+    may_be_ours = any(not move.operator for move in fleet.state.moves)
+    if not locks or may_be_ours:
+        return
+    holders = sorted({moves.holder(lock) for lock in locks})
+    yield Finding(
+        code="fleet_locked",
+        severity=Severity.INFO,
+        subject="lock",
+        summary=f"{text.some(holders)} holds the fleet's lock: a rebalance is running there, or died",
+        next_step="Ask before changing anything. If that run is dead, remove its lock.",
+        command="fleetctl rebalance unlock",
+        evidence=tuple(locks[:3]),
+    )

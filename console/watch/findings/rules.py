@@ -1,0 +1,122 @@
+"""What a rule is, and what it is given to look at."""
+
+import enum
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from console.settings.config import Thresholds
+from console.watch.state import Finding, FleetState, Severity, Shard, ShardState
+from probes import endpoints
+
+DOCTOR = "fleetctl doctor"
+MIN_CALLS = 20  # a ratio over fewer calls says nothing
+MAX_TENANTS = 200
+
+
+# Rules about one shard
+
+
+@dataclass(frozen=True)
+class Peers:
+    """What a shard's rule may compare it with."""
+
+    state: FleetState
+    limits: Thresholds
+    typical_rate: float | None  # the median, in calls a second
+
+
+@dataclass(frozen=True)
+class Trouble:
+    severity: Severity
+    what: str  # to follow the shard's name
+    next_step: str
+    command: str = ""  # by default, the one that shows the shard
+
+
+class Effect(enum.Enum):
+    """What a trouble does to the gateway's own figures, which then need no finding of their own."""
+
+    NONE = enum.auto()
+    SLOWS = enum.auto()  # its errors and latency rise
+    STALLS = enum.auto()  # and its queues grow too
+
+
+ShardCheck = Callable[[Shard, Peers], Trouble | None]
+
+
+@dataclass(frozen=True)
+class ShardRule:
+    code: str
+    check: ShardCheck
+    effect: Effect
+    of_many: str  # to follow "12 shards", when so many can only have one cause
+    ours_alone: bool  # the fault may be in our own access, so two shards are many and no tenant is named
+
+
+SHARD_RULES: dict[str, ShardRule] = {}
+
+
+def shard_rule(
+    *, effect: Effect = Effect.NONE, of_many: str = "", ours_alone: bool = False
+) -> Callable[[ShardCheck], ShardCheck]:
+    """The function's name is the finding's code. Rules are tried in the order in which they are written."""
+
+    def register(check: ShardCheck) -> ShardCheck:
+        SHARD_RULES[check.__name__] = ShardRule(check.__name__, check, effect, of_many, ours_alone)
+        return check
+
+    return register
+
+
+# Rules about the fleet
+
+
+@dataclass(frozen=True)
+class Fleet:
+    state: FleetState
+    limits: Thresholds
+    shard_findings: tuple[Finding, ...]
+
+    @cached_property
+    def list_is_garbled(self) -> bool:
+        """Whether the list's spelling puts a shard out of reach. Owners are then wrong, and calls fail."""
+        return any(is_misspelt(self.state, shard) for shard in self.state.shards)
+
+    @property
+    def is_stalled(self) -> bool:
+        return self.list_is_garbled or Effect.STALLS in self._effects
+
+    @property
+    def a_shard_explains_the_traffic(self) -> bool:
+        state = self.state
+        recovering = any(shard.recovering(state.at, state.traffic.window_s) for shard in state.shards)
+        return recovering or self.is_stalled or Effect.SLOWS in self._effects
+
+    @cached_property
+    def _effects(self) -> set[Effect]:
+        return {SHARD_RULES[finding.code].effect for finding in self.shard_findings}
+
+
+FleetRule = Callable[[Fleet], Iterator[Finding]]
+FLEET_RULES: list[FleetRule] = []
+
+
+def fleet_rule(rule: FleetRule) -> FleetRule:
+    FLEET_RULES.append(rule)
+    return rule
+
+
+# What rules share
+
+
+def with_tenants(finding: Finding, tenants: Iterable[str]) -> Finding:
+    names = sorted(set(tenants))
+    return replace(finding, tenants=tuple(names[:MAX_TENANTS]), tenant_count=len(names))
+
+
+def is_misspelt(state: FleetState, shard: Shard) -> bool:
+    """Whether it is out of reach because of how the list is written, which is then the finding."""
+    if not state.list_faults or shard.state not in (ShardState.DOWN, ShardState.UNKNOWN):
+        return False
+    return bool(endpoints.misreading(shard.endpoint))

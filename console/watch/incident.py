@@ -1,0 +1,79 @@
+"""A fleet state as Markdown, to paste into a ticket."""
+
+from collections.abc import Iterable, Iterator
+
+from console.support import text
+from console.support.text import markdown
+from console.watch import report
+from console.watch.state import Finding, FleetState, Shard
+from console.watch.timeline import Event
+
+_SMALL_FLEET = 12  # whose shards are all shown
+_MOST_ROWS = 50
+
+
+def summary(state: FleetState, events: Iterable[Event] = ()) -> str:
+    lines = [*_heading(state), *_findings(state), *_shards(state), *_timeline(list(events))]
+    return "\n".join(lines) + "\n"
+
+
+def _heading(state: FleetState) -> Iterator[str]:
+    yield f"## Fleet {markdown(state.context or 'status')}: {state.health.upper()} at {text.timestamp(state.at)}"
+    yield ""
+    yield f"- Shards: {report.shards_line(state)}"
+    yield f"- Daemon: {markdown(report.daemon_line(state))}"
+    for source in state.sources:
+        seen = "never answered" if source.at is None else f"{text.age(state.at - source.at)} old"
+        if source.error:
+            seen += f"; {markdown(source.error)}"
+        yield f"- Source {source.name}: {seen}"
+
+
+def _findings(state: FleetState) -> Iterator[str]:
+    yield from _section("Findings")
+    if not state.findings:
+        yield "None."
+    for number, finding in enumerate(state.findings, start=1):
+        yield f"{number}. **{finding.severity}**: {markdown(finding.summary)}"
+        for fact in _facts(finding):
+            yield f"    - {fact}"
+
+
+def _facts(finding: Finding) -> Iterator[str]:
+    if finding.since:
+        yield f"Since: {text.timestamp(finding.since)}"
+    tenants = report.tenants_line(finding, 20)
+    if tenants:
+        yield f"Tenants: {markdown(tenants)}"
+    for line in finding.evidence:
+        yield f"Evidence: {markdown(line)}"
+    yield f"Next: {markdown(finding.next_step)}"
+    fence = "`" * (1 + finding.command.count("`"))
+    yield f"Run: {fence} {text.clean(finding.command)} {fence}"
+
+
+def _shards(state: FleetState) -> Iterator[str]:
+    shown = list(state.shards)
+    if len(shown) > _SMALL_FLEET:
+        troubled = state.troubled_shards
+        shown = [shard for shard in shown if shard.endpoint in troubled]
+    if shown:
+        headers = ("Shard", "State", "Breaker", "Version", "Calls/s", "Graphs")
+        yield from _section("Shards")
+        yield from text.markdown_table(headers, [_shard_row(shard) for shard in shown[:_MOST_ROWS]])
+
+
+def _shard_row(shard: Shard) -> tuple[str, ...]:
+    breaker, version = shard.breaker or text.UNKNOWN, shard.version or text.UNKNOWN
+    return shard.endpoint, shard.state, breaker, version, text.figure(shard.rate), text.count(shard.graphs)
+
+
+def _timeline(events: list[Event]) -> Iterator[str]:
+    if events:
+        rows = [(text.timestamp(event.at), event.subject, event.text) for event in events[-_MOST_ROWS:]]
+        yield from _section("Timeline")
+        yield from text.markdown_table(("Time", "Subject", "Change"), rows)
+
+
+def _section(title: str) -> list[str]:
+    return ["", f"### {title}", ""]
