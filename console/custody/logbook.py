@@ -2,6 +2,9 @@
 
 Any account can therefore carry a plan on. A step first `review`s the witnesses and writes any damage into the records
 that it concerns, where it stays until that graph is verified again. Only then does it `begin`, which renews them.
+
+A *turn* counts steps, and a *stamp* writes the turn on a witness, so a shard with an old stamp has gone back in time.
+A *serial* orders the versions of one record. A witness's *order* is that of its nodes, which a restart changes.
 """
 
 import asyncio
@@ -79,7 +82,9 @@ class Logbook(Journal):
         before_witnesses = await self._judge_without_witnesses(session)
         self.start_turn()
         for move, record in list(self.records.items()):
-            for end in End if record.source else ():
+            if record.source is None:
+                continue
+            for end in End:
                 shard = move.at(end)
                 if shard not in self._testimony:
                     continue
@@ -246,6 +251,7 @@ async def open_plans(session: Session, *, writing: bool, but: str = "") -> Async
     """The reviewed logbooks of the unfinished plans on these shards, whichever account began them.
 
     A plan that ended without a lost shard is among them if that shard is back, as its copies are still astray.
+    With `writing`, the books can be written to, and witnesses left over from ended plans are removed on the way.
     """
     state_dir = session.access.settings.state_dir
     local = {move.id for move in moves.open_moves(state_dir, tuple(session.shards))}

@@ -105,7 +105,7 @@ class Switch(enum.StrEnum):
 @dataclass(frozen=True)
 class Stage:
     phase: PlanPhase = PlanPhase.PLANNED
-    cut_over: bool = False  # a cutover has completed, so clients may be using the targets
+    cut_over: bool = False  # clients may be using the targets: a cutover has completed, or found them there
     paused: bool = False  # apply ran the pause command and not yet the resume command
     switch: Switch | None = None
     lost: tuple[str, ...] = ()  # shards that the operator has given up

@@ -41,7 +41,7 @@ Verdict = Action | SetAside
 def judge(seen: Situation) -> Verdict:
     if seen.source.lost or seen.target.lost:
         return _without_a_shard(seen)
-    if _both_copies_gone(seen) and not seen.accepted:
+    if _both_copies_went_with_a_disk(seen) and not seen.accepted:
         return SetAside.BOTH_COPIES_GONE
     if seen.step is Step.CLEANUP:
         return _cleanup(seen)
@@ -86,21 +86,26 @@ def _over_our_copy(seen: Situation) -> Verdict:
 
 def _when_the_target_leads(seen: Situation) -> Verdict:
     """The target holds something that the source never did, or a client has deleted the graph there."""
-    our_merge = seen.target.holds is Holds.MERGED
-    on_the_old_list = seen.clients is Clients.OLD
     if seen.source.blank:
-        deleted_by_a_client = on_the_old_list and seen.source.intact and seen.history is History.VERIFIED
-        if not deleted_by_a_client:
-            return Action.KEEP
-        if our_merge and seen.accepted:
-            return _follow_the_source(seen)
-        return _merge_if_asked(seen)
-    if on_the_old_list and not our_merge:
-        return _merge_if_asked(seen)
-    if seen.source.holds is Holds.AS_COPIED and _vouched_for(seen.target, seen):
+        return _with_nothing_on_the_source(seen)
+    our_merge = seen.target.holds is Holds.MERGED
+    if seen.clients is Clients.OLD and not our_merge:
+        return _merge_if_asked(seen)  # no client should be writing there
+    if seen.source.holds is Holds.AS_COPIED and _removals_are_trusted(seen.target, seen):
         return Action.KEEP
-    if our_merge or seen.gap is Gap.NONE:
-        return Action.MERGE
+    if our_merge:
+        return Action.MERGE  # which only brings an earlier merge up to date
+    if seen.gap is Gap.NONE:
+        return Action.MERGE  # with nothing to add, that only puts the target on disk
+    return _merge_if_asked(seen)
+
+
+def _with_nothing_on_the_source(seen: Situation) -> Verdict:
+    deleted_by_a_client = seen.clients is Clients.OLD and seen.source.intact and seen.history is History.VERIFIED
+    if not deleted_by_a_client:
+        return Action.KEEP
+    if seen.target.holds is Holds.MERGED and seen.accepted:
+        return _follow_the_source(seen)
     return _merge_if_asked(seen)
 
 
@@ -122,7 +127,7 @@ def _cleanup(seen: Situation) -> Verdict:
         return Action.KEEP
     if seen.source.holds is Holds.EMPTY:
         return Action.DELETE
-    if seen.source.holds is Holds.AS_COPIED and _vouched_for(seen.target, seen):
+    if seen.source.holds is Holds.AS_COPIED and _removals_are_trusted(seen.target, seen):
         return Action.DELETE
     if seen.gap is Gap.NONE:
         return Action.MERGE  # with nothing to add, that only puts the target on disk
@@ -135,7 +140,7 @@ def _abort(seen: Situation) -> Verdict:
     if seen.target.holds is Holds.EMPTY:
         return Action.DROP if seen.ours else Action.KEEP
     if seen.target.holds is Holds.AS_COPIED:
-        if _vouched_for(seen.source, seen) or seen.gap is Gap.NONE:
+        if _removals_are_trusted(seen.source, seen) or seen.gap is Gap.NONE:
             return Action.DROP if seen.ours else Action.KEEP
         return Action.MERGE if _a_crash_took_only_vectors(seen) else _merge_if_asked(seen)
     was_there_before_us = seen.history is History.NONE and not seen.ours and not seen.source.blank
@@ -165,7 +170,7 @@ def _merge_if_asked(seen: Situation) -> Verdict:
     return Action.MERGE if seen.merge else SetAside.NEEDS_MERGE
 
 
-def _vouched_for(leader: Side, seen: Situation) -> bool:
+def _removals_are_trusted(leader: Side, seen: Situation) -> bool:
     """Whether all that the leading copy lacks of what we copied was removed by clients."""
     return seen.accepted or (leader.intact and not leader.wiped)
 
@@ -175,7 +180,7 @@ def _a_crash_took_only_vectors(seen: Situation) -> bool:
     return seen.gap is Gap.VECTORS and seen.source.health in (Health.RESTARTED, Health.UNWITNESSED)
 
 
-def _both_copies_gone(seen: Situation) -> bool:
+def _both_copies_went_with_a_disk(seen: Situation) -> bool:
     in_use = seen.source if seen.clients is Clients.OLD and seen.history is not History.PROMOTED else seen.target
     both_blank = seen.source.blank and seen.target.blank
     return both_blank and seen.had_content and in_use.health.lost_its_disk

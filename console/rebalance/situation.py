@@ -98,12 +98,18 @@ class Situation:
         """The copy that is to stay, and so must have everything before the other is overwritten or deleted."""
         if self.step is Step.ABORT:
             return End.SOURCE
-        if self.step is Step.CLEANUP or self.target.written or self.target.holds is Holds.MERGED:
+        if self.step is Step.CLEANUP:
             return End.TARGET
+        if self.target.written or self.target.holds is Holds.MERGED:
+            return End.TARGET  # it has rows of its own
         if self.clients is Clients.OLD or not self.target.blank:
             return End.SOURCE
-        deleted_on_the_target = self.history is History.VERIFIED and not self.target.health.lost_its_disk
-        return End.TARGET if deleted_on_the_target or self.back_from_an_old_disk(End.SOURCE) else End.SOURCE
+        # The target is blank, and clients may be using it.
+        if self.history is History.VERIFIED and not self.target.health.lost_its_disk:
+            return End.TARGET  # so they deleted the graph there
+        if self.back_from_an_old_disk(End.SOURCE):
+            return End.TARGET
+        return End.SOURCE
 
     @property
     def had_content(self) -> bool:

@@ -330,7 +330,8 @@ class Console(DiscreetApp):
     async def action_quit(self) -> None:
         warning = "A job is running. Press q again to stop it safely and quit."
         at_work = any(view.progress_line() for view in self._views.values())
-        if at_work and self._flash.words != warning:
+        just_warned = self._flash.words == warning and asyncio.get_running_loop().time() < self._flash.until
+        if at_work and not just_warned:
             self.flash(warning, "bold yellow")
         else:
             self.exit()

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from console.settings.access import Access
 from console.support import text
@@ -25,6 +26,15 @@ ONCE_PACE = 2000
 _MAX_BACKOFF_S = 300
 
 Poll = Callable[[], Awaitable[float | None]]  # may return the time its data was true
+
+
+class _Duty(NamedTuple):
+    """How one source is polled."""
+
+    poll: Poll
+    interval: float
+    rest_factor: float = 0  # after each poll, stay away for this many times as long as it took
+    has_more: Callable[[], bool] = lambda: False  # whether to go on at once
 
 
 class Monitor:
@@ -49,20 +59,26 @@ class Monitor:
         self._phases: dict[str, PlanPhase] = {}  # of this account's open plans
         self._moving: frozenset[str] = frozenset()
         self._placing_s = 3.0
+        self._duties = self._list_duties()
 
-    def _polls(self) -> dict[str, tuple[Poll, float]]:
-        settings, polls = self.settings, dict[str, tuple[Poll, float]]()
+    def _list_duties(self) -> dict[str, _Duty]:
+        settings = self.settings
+        duties = {}
         if settings.endpoints or self.access.credentials.secret:
-            polls["engines"] = (self._probe, settings.interval)
-            polls["inventory"] = (self._take_inventory, settings.inventory_interval)
+            duties["engines"] = _Duty(self._probe, settings.interval)
+            duties["inventory"] = _Duty(self._take_inventory, settings.inventory_interval, has_more=self._is_placing)
         if self.access.gateway:
-            polls["gateway"] = (self._ask_gateway, settings.gateway_interval)
-            polls["metrics"] = (self._scrape_gateway, settings.gateway_interval)
+            # It probes shards on its event loop, so a slow poll is one that froze it.
+            duties["gateway"] = _Duty(self._ask_gateway, settings.gateway_interval, rest_factor=10)
+            duties["metrics"] = _Duty(self._scrape_gateway, settings.gateway_interval)
         if settings.metrics:
-            polls["engine metrics"] = (self._scrape_engines, settings.gateway_interval)
+            duties["engine metrics"] = _Duty(self._scrape_engines, settings.gateway_interval)
         if self._stored:
-            polls["prometheus"] = (self._ask_prometheus, settings.gateway_interval)
-        return polls
+            duties["prometheus"] = _Duty(self._ask_prometheus, settings.gateway_interval)
+        return duties
+
+    def _is_placing(self) -> bool:
+        return bool(self.census.inventory.unplaced)
 
     def state(self) -> FleetState:
         state = self.seen.state(time.time())
@@ -71,45 +87,47 @@ class Monitor:
 
     async def once(self, *, sample: float = 0, sizes: bool = False, placing_s: float = 3) -> FleetState:
         """Ask everything once. With `sample`, scrape again that many seconds later, which gives rates."""
-        polls, self.want_sizes, self._placing_s = self._polls(), sizes, placing_s
-
-        async def ask(*names: str) -> None:
-            for name in names:
-                if name in polls:
-                    await self._attempt(name, *polls[name])
-
-        async def scrape(name: str) -> None:
-            await ask(name)
-            if sample and self.seen.fresh(name, time.time()):
-                await asyncio.sleep(sample)
-                await ask(name)
-
-        async def shards() -> None:
-            if self.settings.endpoints:
-                await tasks.together([ask("gateway"), ask("engines")])
-            elif "gateway" in polls:
-                await ask("gateway")
-            else:
-                await asyncio.wait([stored])
-            if self.seen.probes.keys() != set(self.seen.shards):  # those that we have only just learned of
-                await ask("engines")
-            self.seen.topology_asked_at = math.inf  # asked together, so neither word is the older one
-            await self._read_moves()
-            await tasks.together([ask("inventory"), scrape("engine metrics")])
-
-        stored = asyncio.ensure_future(ask("prometheus"))
-        await tasks.together([stored, shards(), scrape("metrics")])
+        self.want_sizes = sizes
+        self._placing_s = placing_s
+        prometheus = asyncio.ensure_future(self._ask("prometheus"))
+        await tasks.together([prometheus, self._ask_the_shards(prometheus, sample), self._ask_twice("metrics", sample)])
+        # A single look cannot go stale, however long its slowest source took.
+        answers = self.seen.sources
         self.seen.sources = {
-            name: replace(self.seen.sources[name], fresh_for=math.inf) for name in polls if name in self.seen.sources
+            name: replace(answers[name], fresh_for=math.inf) for name in self._duties if name in answers
         }
         return self.state()
 
+    async def _ask(self, name: str) -> None:
+        if name in self._duties:
+            await self._attempt(name)
+
+    async def _ask_twice(self, name: str, seconds_apart: float) -> None:
+        await self._ask(name)
+        if seconds_apart and self.seen.fresh(name, time.time()):
+            await asyncio.sleep(seconds_apart)
+            await self._ask(name)
+
+    async def _ask_the_shards(self, prometheus: asyncio.Future[None], sample: float) -> None:
+        """First we must know which they are: from our own list, the gateway, or else Prometheus."""
+        if self.settings.endpoints:
+            await tasks.together([self._ask("gateway"), self._ask("engines")])
+        elif self.access.gateway:
+            await self._ask("gateway")
+        else:
+            await asyncio.wait([prometheus])
+        if self.seen.probes.keys() != set(self.seen.shards):  # those that we have only just learned of
+            await self._ask("engines")
+        self.seen.topology_asked_at = math.inf  # asked together, so neither word is the older one
+        await self._read_moves()
+        await tasks.together([self._ask("inventory"), self._ask_twice("engine metrics", sample)])
+
     async def run(self, publish: Callable[[FleetState], None]) -> None:
         """Poll until cancelled."""
-        self._live, polls = True, self._polls()
-        self._wake = {name: asyncio.Event() for name in polls}
-        self.seen.sources = {name: Source(name) for name in polls}
-        await tasks.together([self._publish(publish), *(self._loop(name, *poll) for name, poll in polls.items())])
+        self._live = True
+        self._wake = {name: asyncio.Event() for name in self._duties}
+        self.seen.sources = {name: Source(name) for name in self._duties}
+        await tasks.together([self._publish(publish), *map(self._loop, self._duties)])
 
     def refresh(self, *names: str) -> None:
         """Poll these sources, or all, without waiting for their turn."""
@@ -128,27 +146,34 @@ class Monitor:
             await _wait(self._changed, 2 * self.settings.interval)
             await asyncio.sleep(0.15)  # let the rest of a sweep arrive
 
-    async def _loop(self, name: str, poll: Poll, interval: float) -> None:
+    async def _loop(self, name: str) -> None:
+        duty = self._duties[name]
         while True:
             self._wake[name].clear()
             started = time.monotonic()
-            hold = await self._attempt(name, poll, interval)
+            asked_to_wait = await self._attempt(name)
             took = time.monotonic() - started
-            if name == "gateway":  # it probes shards on its event loop: a slow poll is one that froze it
-                hold = max(hold, min(_MAX_BACKOFF_S, 10 * took))
-            if name == "inventory" and self.census.inventory.unplaced:
+            if duty.has_more():
                 continue
-            if source := self.seen.sources.get(name):
-                self.seen.sources[name] = replace(source, fresh_for=max(source.fresh_for, 2 * (hold + took) + interval))
+            hold = max(asked_to_wait, min(_MAX_BACKOFF_S, duty.rest_factor * took))
+            self._keep_fresh_for(name, 2 * (hold + took) + duty.interval)
             await asyncio.sleep(hold)
-            await _wait(self._wake[name], max(interval - hold - took, interval / 10))
+            await _wait(self._wake[name], max(duty.interval - hold - took, duty.interval / 10))
 
-    async def _attempt(self, name: str, poll: Poll, interval: float) -> float:
+    def _keep_fresh_for(self, name: str, seconds: float) -> None:
+        """A source is not stale just because we are staying away from it."""
+        source = self.seen.sources.get(name)
+        if source and source.fresh_for < seconds:
+            self.seen.sources[name] = replace(source, fresh_for=seconds)
+
+    async def _attempt(self, name: str) -> float:
         """Poll one source and note how it went. Returns how long it asked us to stay away."""
-        before, hold = self.seen.sources.get(name, Source(name)), 0.0
-        fresh_for = 2 * interval + 3 * self.settings.timeout + 2 * len(self.seen.probes) / LIVE_PACE
+        duty = self._duties[name]
+        before = self.seen.sources.get(name, Source(name))
+        hold = 0.0
+        fresh_for = 2 * duty.interval + 3 * self.settings.timeout + 2 * len(self.seen.probes) / LIVE_PACE
         try:
-            at = await poll()
+            at = await duty.poll()
             fresh_for += 3 * self.seen.stored.gap if at else 0
             self.seen.sources[name] = Source(name, True, at or time.time(), None, fresh_for)
         except _NothingToAsk:

@@ -64,7 +64,8 @@ def shapes(document, path=""):
     """Each key's path, with the kind of its value."""
     if isinstance(document, dict):
         for key, value in document.items():
-            name = "*" if "://" in key else key  # a shard, whose port differs between the two fleets
+            by_chance = "://" in key or path.endswith(".phases")  # ports, and so graphs' names, differ between fleets
+            name = "*" if by_chance else key
             yield f"{path}.{name}"
             yield from shapes(value, f"{path}.{name}")
     elif isinstance(document, list):

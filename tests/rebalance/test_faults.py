@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import pytest
 
+from console.custody.move import End
 from console.custody.transfer import Transfer
 from console.support import files
 from engine_stub.fleet import LocalFleet
@@ -76,7 +77,11 @@ class Storm:
         return False, struck
 
     async def finish(self, step):
-        await self.rig.steps(step)
+        outcome = await self.rig.step(step)
+        if step == "cutover" and any("has restarted" in why for why in outcome.set_aside.values()):
+            # The crash took back an embedding that the copy already has, so the operator is asked.
+            outcome = await self.rig.step(step, merge=True, prefer={"*": End.TARGET})
+        assert outcome.ok, outcome.set_aside
 
     async def verdict(self):
         for endpoint in self.fleet.shards:

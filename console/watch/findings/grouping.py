@@ -23,13 +23,13 @@ def shard_findings(state: FleetState, limits: Thresholds) -> list[Finding]:
     for shard in state.shards:
         finding = _first_finding(shard, peers)
         if finding:
-            credential = shard.probe.reason if shard.probe else None
-            by_cause[finding.code, credential].append(finding)
+            refusal_reason = shard.probe.reason if shard.probe else None
+            by_cause[finding.code, refusal_reason].append(finding)
     found = []
-    for (code, credential), group in by_cause.items():
+    for (code, refusal_reason), group in by_cause.items():
         rule = SHARD_RULES[code]
         if _have_one_cause(group, rule):
-            group = [_as_one(group, rule, credential)]
+            group = [_as_one(group, rule, refusal_reason)]
         found += [_with_its_tenants(finding, rule, state) for finding in group]
     return found
 
@@ -81,10 +81,10 @@ def _have_one_cause(group: list[Finding], rule: ShardRule) -> bool:
     return bool(rule.of_many) and len(group) >= many
 
 
-def _as_one(group: list[Finding], rule: ShardRule, credential: str | None) -> Finding:
+def _as_one(group: list[Finding], rule: ShardRule, refusal_reason: str | None) -> Finding:
     first = group[0]
     shards = tuple(finding.subject for finding in group)
-    which = f" ({credential})" if credential else ""
+    which = f" ({refusal_reason})" if refusal_reason else ""
     return replace(
         first,
         subject=f"shards{which}",

@@ -150,8 +150,9 @@ def shard_hot(shard: Shard, peers: Peers) -> Trouble | None:
 
 @shard_rule(of_many="cannot be reached from here, though the gateway reaches them", ours_alone=True)
 def probe_blocked(shard: Shard, peers: Peers) -> Trouble | None:
-    our_probe_failed = shard.probe is not None and not shard.verified
-    if not our_probe_failed or not peers.state.own_list:
+    # Our probe is overruled only when it cannot connect and the gateway has since reached the shard.
+    overruled = shard.probe is not None and not shard.verified
+    if not overruled or not peers.state.own_list:
         return None
     advice = "Open a tunnel and give its address under `dial`, or watch through the gateway alone."
     return Trouble(Severity.WARNING, "cannot be reached from here, though the gateway reaches it", advice, DOCTOR)

@@ -36,7 +36,8 @@ def _of_move(move: OpenMove, state: FleetState) -> Finding:
         summary = "a rebalance stopped with the writers paused"
         advice = "Run the same apply again: it finishes the move or resumes them."
         return replace(unfinished, severity=Severity.CRITICAL, summary=summary, next_step=advice)
-    gateway_has_switched = set(state.gateway_endpoints or move.old) == set(move.new) != set(move.old)
+    list_changes = set(move.new) != set(move.old)
+    gateway_has_switched = list_changes and set(state.gateway_endpoints or ()) == set(move.new)
     if gateway_has_switched and move.phase in _BEFORE_THE_CUTOVER:
         summary = "clients switched to the new list before the cutover, so they miss recent writes"
         repair = "fleetctl repair"
