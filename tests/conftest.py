@@ -24,6 +24,7 @@ def isolated(tmp_path, monkeypatch):
     """No test sees or touches the settings and state of whoever runs it."""
     for name in [name for name in os.environ if name.startswith(PLATFORM)]:
         monkeypatch.delenv(name)
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # or each command that we run compiles the source
     monkeypatch.setenv("TMPDIR", str(tmp_path))  # for the commands that a test kills
     for kind in ("CONFIG", "STATE", "DATA"):
         monkeypatch.setenv(f"XDG_{kind}_HOME", str(tmp_path / kind.lower()))
