@@ -26,7 +26,7 @@ from probes.endpoints import address
 from probes.engine import auth
 from probes.engine.auth import Credentials
 from probes.engine.client import EngineClient
-from probes.engine.connection import Connection
+from probes.engine.connection import Connection, Wanted
 from probes.placement import COMMONS
 
 BUNDLED = (sys.executable, "-P", "-m", "engine_stub")
@@ -65,6 +65,7 @@ class EngineProcess:
         self.metrics_url = f"http://{net.LOOPBACK}:{self._metrics_port}/metrics"
         self.socket_path = str(folder / "s.sock")
         self.signed = False
+        self._tcp_only = False
         self._flags = [*flags, *(["--persist-dir", str(folder / "data")] if persist else [])]
         self._signer_key = secrets.token_hex(16)
         self._process: subprocess.Popen[bytes] | None = None
@@ -88,7 +89,8 @@ class EngineProcess:
                 usage = subprocess.run(
                     [*self.command, "--help"], stdin=subprocess.DEVNULL, capture_output=True, timeout=10, check=False
                 )
-                self.signed = b"--tcp-only" in usage.stdout
+                self.signed = b"--checkpoint-interval" not in usage.stdout and b"--tcp-tls-cert" in usage.stdout
+                self._tcp_only = b"--tcp-only" in usage.stdout
             self._spawn()
         except (OSError, subprocess.SubprocessError) as error:
             cause = f"cannot run {self.command[0]}: {errors.describe(error)}"
@@ -106,6 +108,7 @@ class EngineProcess:
         signer = {claims["principal"]: {"key": self._signer_key, "allowed_roles": ["reader"], "may_grant_system": True}}
         # A bare environment: the operator's own would point this engine at a real fleet's socket or data.
         env = {"PATH": os.environ.get("PATH", ""), "HOME": str(self.folder)}
+        env |= {"TMPDIR": str(self.folder)}  # where 2.23 keeps its SQL tables
         env |= {"GRAPH_SERVICE_AUTH_SECRET": self.credentials.secret}
         if self.command == BUNDLED:
             env |= {"PYTHONPATH": str(Path(__file__).parents[1])}
@@ -118,7 +121,7 @@ class EngineProcess:
                 "EPISTEMIC_GRAPH_SIGNER_KEYS_JSON": json.dumps(signer),
             }
         flags = ["--tcp-addr", f"{net.LOOPBACK}:{self.port}", "--metrics-addr", f"{net.LOOPBACK}:{self._metrics_port}"]
-        flags += ["--tcp-only"] if self.signed else ["--socket-path", "s.sock"]  # relative: socket paths are short
+        flags += ["--tcp-only"] if self._tcp_only else ["--socket-path", "s.sock"]  # relative: socket paths are short
         with (self.folder / "log").open("ab") as log:
             self._process = subprocess.Popen(
                 [*self.command, *flags, *self._flags],
@@ -197,7 +200,7 @@ class EngineProcess:
         request = {"id": 1, "graph": COMMONS, "auth_token": token, "agent_id": claims["agent_id"], **body}
         connection = await Connection.open(address(self.endpoint), signer.tls, net.LOOPBACK)
         try:
-            reply = await asyncio.wait_for(connection.send(1, auth.pack(request), limit=1 << 20, raw=False), 30)
+            reply = await asyncio.wait_for(connection.send(1, auth.pack(request), Wanted(limit=1 << 20)), 30)
         finally:
             connection.close()
         if reply.get("error"):

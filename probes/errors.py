@@ -75,6 +75,10 @@ class GraphExists(EngineError):
     """The shard already has that graph."""
 
 
+class ShortList(EngineError):
+    """The engine holds graphs that it does not list."""
+
+
 class Unsupported(EngineError):
     """This engine version does not know the request."""
 

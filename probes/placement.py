@@ -33,6 +33,10 @@ def uses_affinity(version: str) -> bool:
     return version_tuple(version) >= (0, 34)
 
 
+def has_own_resolver(version: str) -> bool:
+    return version_tuple(version) >= (2, 27)
+
+
 @dataclass(frozen=True)
 class Affinity:
     """The built-in ingest group, plus `groups` in the syntax of GRAPH_AFFINITY_GROUPS."""

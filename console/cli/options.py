@@ -41,6 +41,8 @@ _FLEET: dict[str, dict[str, Any]] = {
     "gateway": {"metavar": "URL", "help": "The gateway."},
     "prometheus": {"metavar": "URL", "help": "Prometheus."},
     "timeout": {"metavar": "TIME", "help": "How long a shard has to answer a probe.  [default: 2s]"},
+    "placement": {"metavar": "hrw|manual", "help": "How clients pick a graph's shard."},
+    "max_snapshot": {"metavar": "SIZE", "help": "The largest graph to export.  [default: 1GB]"},
     "read_only": {"is_flag": True, "help": "Refuse every change."},
 }
 

@@ -52,6 +52,9 @@ lost_option = click.option(
 deleted_option = click.option(
     "--accept-deleted", "deleted", multiple=True, metavar="GRAPH", help="Clients deleted what the live copy lacks."
 )
+leave_option = click.option(
+    "--leave-behind", is_flag=True, help="Give up what cannot travel with a graph, such as tables and triggers."
+)
 owner_option = click.option(
     "--owner", multiple=True, metavar="GRAPH=AGENT", help="Under ACLs, who owns a graph. GRAPH may hold *."
 )
@@ -95,14 +98,15 @@ def rebalance() -> None:
 @click.option("--from", "start", multiple=True, metavar="LIST", help="The present list, if the settings lack it.")
 @owner_option
 @lost_option
+@leave_option
 @click.option(
     "--output", "-o", "path", type=FILE, metavar="PLAN", help="Where to write it; without this, only show it."
 )
 @json_option
 @fleet_options()
-def plan_command(settings: Settings, balance: bool, path: Path | None, as_json: bool, **given: tuple[str, ...]) -> None:
+def plan_command(settings: Settings, path: Path | None, as_json: bool, **given: Any) -> None:
     """Work out what would move. The fleet is only read."""
-    wish = _wish_from(given, balance=balance)
+    wish = _wish_from(given)
     try:
         with output.progress() as report:
             made = with_fleet(settings, lambda access: planner.make_plan(access, wish, report), needed=not wish.start)
@@ -124,8 +128,8 @@ def plan_command(settings: Settings, balance: bool, path: Path | None, as_json: 
         raise FleetError(cause, "The others can be copied, but no cutover completes until these are dealt with.")
 
 
-def _wish_from(given: Mapping[str, tuple[str, ...]], *, balance: bool) -> Wish:
-    if not (balance or any(given[name] for name in ("add", "remove", "to", "move"))):
+def _wish_from(given: Mapping[str, Any]) -> Wish:
+    if not any(given[name] for name in ("add", "remove", "to", "move", "balance")):
         raise click.UsageError("give --add, --remove, --to, --move or --balance")
     if given["to"] and (given["add"] or given["remove"]):
         raise click.UsageError("--to is the whole list: leave out --add and --remove")
@@ -136,7 +140,8 @@ def _wish_from(given: Mapping[str, tuple[str, ...]], *, balance: bool) -> Wish:
         start=lists(given["start"]),
         moves=pairs("--move", given["move"]),
         owners=pairs("--owner", given["owner"]),
-        balance=balance,
+        balance=given["balance"],
+        leave_behind=given["leave_behind"],
         lost=lists(given["lost"]),
     )
 
@@ -168,7 +173,8 @@ def _show_plan(plan: plans.Plan) -> None:
         output.say()
         output.table(("graph", "will be on"), plan.map.items())
     output.say()
-    output.labelled([*status.preflight_lines(plan), *(("Warning", warning) for warning in plan.warnings)])
+    warnings = [("Warning", warning) for warning in plan.warnings]
+    output.labelled([*status.preflight_lines(plan), *warnings, *status.left_behind_lines(plan)])
 
 
 def tell(outcome: Outcome) -> None:
@@ -221,6 +227,7 @@ def step_options(command: Command) -> Command:
     for option in (
         change_options,
         lost_option,
+        leave_option,
         clients_option,
         deleted_option,
         click.option(
@@ -239,6 +246,7 @@ def vouched_from(given: Mapping[str, Any]) -> Vouched:
         deleted=given["deleted"],
         lost=lists(given["lost"]),
         merge=given["merge"],
+        leave_behind=given["leave_behind"],
         prefer=preferences(given["prefer"], End),
     )
 
@@ -309,18 +317,20 @@ def abort(forget: bool, **given: Any) -> None:
 @click.option("--resume", required=True, metavar="COMMAND", help="Starts the writers again.")
 @click.option("--command-timeout", type=Number("seconds", 0.1), default="5min", show_default=True, help="For each.")
 @lost_option
+@leave_option
 @change_options
 def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_json: bool, **given: Any) -> None:
     """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat."""
     plan, path = _open(settings, path)
-    limits, lost = Limits(given["concurrency"], given["bytes_per_second"]), lists(given["lost"])
+    limits = Limits(given["concurrency"], given["bytes_per_second"])
+    vouched = Vouched(lost=lists(given["lost"]), leave_behind=given["leave_behind"])
     require_this_fleet(settings, plan)
-    confirm(settings, status.question(plan, "apply", Vouched(lost=lost)), yes)
+    confirm(settings, status.question(plan, "apply", vouched), yes)
     writers = Writers.in_shell(given, plan, timeout=command_timeout)
     with output.progress() as report:
         outcomes = with_fleet(
             settings,
-            lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report, lost=lost),
+            lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report, vouched=vouched),
             interrupted="Interrupted. Writers that this run paused were resumed; check `fleetctl status`.",
             needed=False,
         )

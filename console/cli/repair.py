@@ -14,6 +14,7 @@ from console.cli.rebalance import (
     change_options,
     clients_option,
     deleted_option,
+    leave_option,
     lost_option,
     owner_option,
     tell,
@@ -36,6 +37,7 @@ def request_from(given: Mapping[str, Any]) -> mend.Request:
         owners=pairs("--owner", given["owner"]),
         prefer=preferences(given["prefer"], Winner),
         deleted=given["deleted"],
+        leave_behind=given["leave_behind"],
     )
 
 
@@ -46,6 +48,7 @@ def request_from(given: Mapping[str, Any]) -> mend.Request:
 @owner_option
 @clients_option
 @lost_option
+@leave_option
 @change_options
 def repair(settings: Settings, as_json: bool, **given: Any) -> None:
     """Find misplaced, split and leftover graphs. With --yes, merge each into its owner's."""

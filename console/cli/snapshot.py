@@ -9,11 +9,11 @@ import click
 
 from console.cli import output
 from console.cli.options import FILE, Number, confirm, fleet_options, json_option, pairs, with_fleet, yes_option
-from console.cli.rebalance import owner_option
+from console.cli.rebalance import leave_option, owner_option
 from console.custody import audit
 from console.custody.archive import Archive
 from console.settings.resolve import Settings
-from console.snapshots import compare, prune, restore, save
+from console.snapshots import compare, prune, restore, save, trim
 from console.support import text
 
 shard_option = click.option("--shard", metavar="ENDPOINT", help="This shard, and not the graph's owner.")
@@ -49,6 +49,7 @@ def save_command(settings: Settings, graph: str, path: Path | None, shard: str |
 @click.option("--merge", is_flag=True, help="If the graph has content, add what it lacks.")
 @click.option("--replace", is_flag=True, help="If the graph has content, archive and overwrite it. Pause its writers.")
 @owner_option
+@leave_option
 @yes_option
 @json_option
 @fleet_options()
@@ -66,7 +67,16 @@ def restore_command(
 
     done = with_fleet(
         settings,
-        lambda access: restore.restore(access, path, graph=graph, shard=shard, mode=mode, owners=owners, confirm=ask),
+        lambda access: restore.restore(
+            access,
+            path,
+            graph=graph,
+            shard=shard,
+            mode=mode,
+            owners=owners,
+            leave_behind=flags["leave_behind"],
+            confirm=ask,
+        ),
         needed=not shard,
     )
     if flags["as_json"]:
@@ -115,6 +125,23 @@ def diff(settings: Settings, a: str, b: str, as_json: bool) -> None:
         output.emit_json({"equal": not lines, **found})
     else:
         output.labelled(lines or [("Equal", "They hold the same nodes, edges and embeddings.")])
+
+
+@snapshot.command("trim")
+@click.argument("graph")
+@shard_option
+@yes_option
+@json_option
+@fleet_options()
+def trim_command(settings: Settings, graph: str, shard: str | None, yes: bool, as_json: bool) -> None:
+    """Archive a graph, then empty its ledger, so that its exports are smaller. Its content is untouched."""
+    holder = shard or with_fleet(settings, lambda access: save.shard_for(access, graph, existing=True))
+    confirm(settings, f"Archive {graph} with its list of recent changes, and empty that list on {holder}?", yes)
+    done = with_fleet(settings, lambda access: trim.trim(access, graph, holder), needed=False)
+    if as_json:
+        output.emit_json(asdict(done))
+    else:
+        output.say(f"Trimmed {text.size(done.ledger_bytes)} from {graph}. Its ledger is kept in {done.archive}")
 
 
 @snapshot.command("prune")

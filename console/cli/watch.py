@@ -234,7 +234,7 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
     if as_json:
         output.emit_json(asdict(found))
         return
-    lines = [("Graph", found.graph), ("Owner", found.owner or "none: placement is manual")]
+    lines = [("Graph", found.graph), ("Owner", found.owner or "none: your resolver places graphs")]
     nowhere = "no shard that answered" if found.unchecked else "no shard"
     lines.append(("Found on", ", ".join(found.found_on) or nowhere))
     lines += [("Not asked", f"{shard}: {why}") for shard, why in [*found.unchecked.items()][:5]]

@@ -1,18 +1,17 @@
 """A graph's content as one shard exported it, and ways to compare two."""
 
 import asyncio
-import hashlib
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from console.custody import references
 from probes.engine import snapshot
-from probes.engine.client import Export
 from probes.engine.snapshot import Format, Snapshot
+from probes.engine.spool import Data
 
 T = TypeVar("T")
-MAX_SNAPSHOT_BYTES = 64_000_000
 EMPTY = Snapshot().digest()
 
 
@@ -27,32 +26,34 @@ class Seen:
 
     raw: str  # a hash of the export's bytes, which one process repeats exactly for an unchanged graph
     digest: str  # a hash of the content, the same on any shard
+    size: int = 0  # of the export
+    stamp: str = ""  # the engine's own sign of change, taken before the export, where it has one
+    unread: tuple[str, ...] = ()  # what its nodes refer to, and the engine would not give us
 
     @property
     def empty(self) -> bool:
         return self.digest == EMPTY
 
 
-def raw_hash(export: Export) -> str:
-    return hashlib.sha256(export.encoded).hexdigest()[:32]
-
-
 @dataclass
 class Content:
     seen: Seen
-    data: bytes
+    data: Data
     rows: Snapshot
+    has_attachments: bool = False  # it may, so it can change while its export does not
+    may_be_offloaded: bool = False  # there are signs, but no proof, that the engine holds more of it
 
     @classmethod
-    def of(cls, data: bytes, raw: str = "") -> "Content":
+    def of(cls, data: Data, raw: str = "") -> "Content":
         rows = snapshot.parse(data)
-        if rows.format is Format.SIGNED:  # without the 879 kB of the engine's own text
+        size = len(data)
+        if rows.format is Format.SIGNED and isinstance(data, bytes):  # without the 879 kB of the engine's own text
             data = snapshot.encode(rows, Format.SIGNED)
-        return cls(Seen(raw, rows.digest()), data, rows)
+        return cls(Seen(raw, rows.digest(), size), data, rows)
 
-    def payload(self, target: Format) -> bytes:
-        """What to import into an engine that uses `target`. Refuses if anything would be lost."""
-        return self.data if target is self.rows.format else snapshot.encode(self.rows, target)
+    def stamped(self, stamp: str) -> Seen:
+        """No stamp sees a series grow."""
+        return replace(self.seen, stamp="" if self.has_attachments else stamp)
 
 
 def rows_of(content: Content | None) -> Snapshot:
@@ -60,12 +61,18 @@ def rows_of(content: Content | None) -> Snapshot:
     return content.rows if content else Snapshot()
 
 
+def size_of(*contents: Content | None) -> int:
+    return sum(len(content.data) for content in contents if content)
+
+
 def contains(whole: Snapshot, part: Snapshot) -> bool:
-    """Whether every row of `part` is in `whole`, however its properties are encoded."""
+    """Whether all of `part` is in `whole`, however its properties are encoded."""
     whole, part = whole.decoded(), part.decoded()
     return (
         part.nodes.items() <= whole.nodes.items()
         and part.embeddings.items() <= whole.embeddings.items()
         and Counter(part.edges) <= Counter(whole.edges)
         and (not part.extras or part.extras == whole.extras)
+        and not any(references.points_beyond(points, whole.series.get(name)) for name, points in part.series.items())
+        and part.blobs.keys() <= whole.blobs.keys()
     )

@@ -88,7 +88,7 @@ class Logbook(Journal):
                 shard = move.at(end)
                 if shard not in self._testimony:
                     continue
-                found = self._testimony[shard].health(record) if record.turn else before_witnesses[shard]
+                found = self._testimony[shard].health(record, end) if record.turn else before_witnesses[shard]
                 if found is Health.REPLACED and self.stage.phase.finished:
                     found = Health.UNWITNESSED  # we removed the witness ourselves
                 if self.doubt(move, end, found):
@@ -184,6 +184,10 @@ class Logbook(Journal):
         self.store_stage(self.stage)
         await self.commit()
         await self._where_possible(self._stamp)
+
+    async def vouch_for_loads(self, shard: str) -> None:
+        """In place of a checkpoint, when all that we wrote there in this step is on disk without one."""
+        await self._witnesses[shard].vouch_for_loads(self.turn)
 
     async def advance(self, **changes: Any) -> None:
         await super().advance(**changes)

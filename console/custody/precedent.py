@@ -11,18 +11,24 @@ from console.watch.state import PlanPhase
 from probes.errors import FleetError
 
 
-def journals(state_dir: Path, *, of: str = "rebalances", since: float = 0) -> Iterator[Journal]:
+def journals(
+    state_dir: Path, *, of: str = "rebalances", since: float = 0, but: Path | None = None
+) -> Iterator[Journal]:
     for path in state_dir.glob(f"{of}/*/journal.jsonl"):
         with contextlib.suppress(FleetError):
-            if path.stat().st_mtime >= since:
+            if path != but and path.stat().st_mtime >= since:
                 yield Journal(path.parent).load()
 
 
 def require_not_superseded(state_dir: Path, ours: Journal) -> None:
     """Once a later plan has cut one of our graphs over, our idea of which copy is live is wrong."""
     handled = {move.graph: (move, record.at) for move, record in ours.records.items() if record.source}
-    for other in journals(state_dir, since=min(at for _, at in handled.values()) - 1) if handled else ():
-        for move, record in other.records.items() if other.stage.cut_over and other.path != ours.path else ():
+    if not handled:
+        return
+    for other in journals(state_dir, since=min(at for _, at in handled.values()) - 1, but=ours.path):
+        if not other.stage.cut_over:
+            continue
+        for move, record in other.records.items():
             mine, at = handled.get(move.graph, (None, 0))
             if mine and record.source and record.at > at and {mine.source, mine.target} & {move.source, move.target}:
                 raise FleetError(

@@ -28,7 +28,7 @@ class Record:
     target: Seen | None = None  # that content as the target exports it
     archive: str | None = None
     ours: tuple[str, ...] = ()  # digests of what we put, or were about to put, on the target
-    partial: tuple[str, ...] = ()  # archives whose rows we have been adding in chunks
+    partial: tuple[str, ...] = ()  # archives whose rows we have been adding in pages
     decoded: str | None = None  # the digest to expect after the target re-encodes properties
     created: bool = False  # we made the graph on the target
     error: str | None = None

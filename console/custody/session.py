@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 
 from console.custody import lock
 from console.custody.archive import Archive, Header
-from console.custody.content import MAX_SNAPSHOT_BYTES, Content, compute
+from console.custody.consent import Consent
+from console.custody.content import Content, compute
 from console.custody.move import End, Move, matching
 from console.custody.shard import Shard
 from console.custody.throttle import Limits, Throttle
@@ -19,6 +20,7 @@ from probes.errors import FleetError, InputError
 from probes.placement import COMMONS
 
 _LEAST_RESERVED = 1_000_000
+_RESERVED_IF_UNKNOWN = 2_000_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,12 +29,15 @@ class Progress:
     done: int = 0
     total: int = 0
     bytes: int = 0
+    detail: str = ""  # inside a large graph
 
     def describe(self) -> str:
         words = self.stage
         if self.total:
             words += f" {self.done:,}/{self.total:,}"
-        if self.bytes:
+        if self.detail:
+            words += f", {self.detail}"
+        elif self.bytes:
             words += f", {text.size(self.bytes)} read and written"
         return words
 
@@ -63,17 +68,6 @@ def by_reason(set_aside: Mapping[str, str]) -> dict[str, list[str]]:
     return graphs
 
 
-def too_large(size: int) -> FleetError:
-    cause = (
-        f"its snapshot is {text.size(size)}, over the largest that fleetctl handles ({text.size(MAX_SNAPSHOT_BYTES)})"
-    )
-    return FleetError(cause, "Shrink the graph and plan again, or move its data with both engines stopped.")
-
-
-def _with_margin(size: int) -> int:
-    return min(MAX_SNAPSHOT_BYTES, int(1.25 * size))
-
-
 class ShardsDown(FleetError):
     """Shards that a command needs do not answer. The command knows how to say that they never will."""
 
@@ -88,10 +82,11 @@ class ShardsDown(FleetError):
 
 
 class Session:
-    def __init__(self, access: Access, shards: Iterable[str], limits: Limits, report: Report) -> None:
+    def __init__(self, access: Access, shards: Iterable[str], limits: Limits, report: Report, consent: Consent) -> None:
         self.access = access
+        self.consent = consent
         self.throttle = Throttle(limits)
-        self.shards = {name: Shard(access, name, self.throttle) for name in shards}
+        self.shards = {name: Shard(access, name, self.throttle, consent) for name in shards}
         self.lost: tuple[str, ...] = ()  # shards that we go on without, and which are not among `shards`
         self.archive = Archive(access.settings.state_dir)
         self.report = report
@@ -110,49 +105,44 @@ class Session:
     def holdings(self) -> dict[str, dict[str, str]]:
         return {name: shard.graphs for name, shard in self.shards.items()} | {name: {} for name in self.lost}
 
+    async def require_standalone(self) -> None:
+        await tasks.each(self.shards.values(), Shard.require_standalone, limit=16)
+
     async def attach(self) -> None:
         await tasks.each(self.shards.values(), Shard.attach, limit=8)
 
     async def each(
-        self, stage: str, moves: Sequence[Move], action: Callable[[Move, int], Awaitable[None]], outcome: Outcome
+        self, stage: str, moves: Sequence[Move], action: Callable[[Move], Awaitable[None]], outcome: Outcome
     ) -> None:
-        """Run `action` on each move not yet set aside. One that fails is set aside, and the others go on.
-
-        The action is given a limit on the snapshots it may read, for which memory is reserved. If it meets a larger
-        one it is started again with more, so it must read before it writes.
-        """
+        """Run `action` on each move not yet set aside. One that fails is set aside, and the others go on."""
         moves = [move for move in moves if move.graph not in outcome.set_aside]
         done = 0
+
+        def tell(detail: str = "") -> None:
+            self.report(Progress(stage, done, len(moves), self.throttle.bytes_moved, detail))
 
         async def one(move: Move) -> None:
             nonlocal done
             try:
-                await self._with_enough_memory(move, action)
-            except errors.TooLarge as error:
-                outcome.set_aside[move.graph] = str(too_large(error.size))
+                async with self.throttle.slot(self._memory_for(move)):
+                    await action(move)
             except files.DiskError:
                 raise  # no graph's fault, and no other would fare better
             except FleetError as error:
                 outcome.set_aside[move.graph] = str(error)
             done += 1
-            self.report(Progress(stage, done, len(moves), self.throttle.bytes_moved))
+            tell()
 
-        self.report(Progress(stage, 0, len(moves), self.throttle.bytes_moved))
+        self.throttle.tell = tell
+        tell()
         await tasks.each(moves, one, limit=self.throttle.limits.concurrency)
 
-    async def _with_enough_memory(self, move: Move, action: Callable[[Move, int], Awaitable[None]]) -> None:
-        size = move.bytes or 0
-        if size > MAX_SNAPSHOT_BYTES and not move.estimated:
-            raise errors.TooLarge(size, MAX_SNAPSHOT_BYTES)  # without costing the engine another export
-        limit = max(_LEAST_RESERVED, _with_margin(size))
-        while True:
-            try:
-                async with self.throttle.slot(limit):
-                    return await action(move, limit)
-            except errors.TooLarge as error:
-                if limit == MAX_SNAPSHOT_BYTES or error.size > MAX_SNAPSHOT_BYTES:
-                    raise
-                limit = _with_margin(max(limit, error.size))
+    def _memory_for(self, move: Move) -> int:
+        source = self.shards.get(move.source)
+        size = source.sizes.get(move.graph) if source else None
+        if size is None:
+            return max(_RESERVED_IF_UNKNOWN, move.bytes or 0)
+        return max(_LEAST_RESERVED, size)
 
     async def each_shard(
         self, moves: Sequence[Move], end: End, action: Callable[[Shard], Awaitable[object]], outcome: Outcome
@@ -190,8 +180,9 @@ class Session:
 
     async def keep(self, shard: Shard, graph: str, content: Content, reason: str, *, secure: bool = False) -> str:
         """Put content in the archive and return its file name. With `secure`, it is then on disk."""
+        await shard.fetch_blobs(graph, content.rows)
         header = self.header(shard, graph, content, reason)
-        name = await compute(len(content.data), lambda: self.archive.add(header, content.data))
+        name = await compute(header.bytes + header.attached_bytes, lambda: self.archive.add(header, content))
         if secure and not await asyncio.to_thread(self.archive.secure, name, header.digest):
             raise files.DiskError(self.archive.folder / name, OSError("it does not read back as written"))
         return name
@@ -239,9 +230,10 @@ async def session(
     optional: Collection[str] = (),
     limits: Limits | None = None,
     report: Report | None = None,
+    consent: Consent | None = None,
 ) -> AsyncIterator[Session]:
     """Open every shard, and refuse unless all are up. Those that are `lost` must not answer; `optional` need not."""
-    opened = Session(access, shards, limits or Limits(), report or (lambda _: None))
+    opened = Session(access, shards, limits or Limits(), report or (lambda _: None), consent or Consent())
     for name in lost:
         if name not in opened.shards:
             raise InputError(f"--lost: {files.unknown(name, opened.shards, 'shard')}", "Spell it as the list does.")
@@ -250,6 +242,8 @@ async def session(
     try:
         opened.report(Progress("checking shards"))
         await _open_shards(opened, lost, optional)
+        if locked:
+            await opened.require_standalone()
         async with lock.held(list(opened.shards.values()), access.settings) if locked else contextlib.nullcontext():
             yield opened
     finally:
@@ -260,7 +254,7 @@ async def session(
 @contextlib.asynccontextmanager
 async def survey(access: Access, shards: Iterable[str], *, locked: bool = False) -> AsyncIterator[Session]:
     """A session of whichever shards answer promptly. The others are `lost` to it."""
-    everyone = Session(access, shards, Limits(), lambda _: None)
+    everyone = Session(access, shards, Limits(), lambda _: None, Consent())
     _allow_open_files(2 * len(everyone.shards) + 256)
 
     async def try_to_open(shard: Shard) -> None:

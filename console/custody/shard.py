@@ -3,19 +3,23 @@
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Collection, Iterator
+from dataclasses import replace
 from typing import Any, TypeVar
 
-from console.custody import chunks
-from console.custody.content import MAX_SNAPSHOT_BYTES, Content, Seen, compute, raw_hash
+from console.custody import attachments, pages, rdf
+from console.custody.consent import Consent
+from console.custody.content import Content, Seen, compute
 from console.custody.drivers import driver_for
-from console.custody.drivers.base import Driver, Marker, Traits
-from console.custody.drivers.eviction import Evicted
+from console.custody.drivers.base import Driver, Hidden, Marker, Traits
+from console.custody.drivers.eviction import Evicted, maybe_offloaded
+from console.custody.exports import Exporter
 from console.custody.throttle import Throttle
 from console.settings.access import Access
 from console.watch.moves import RESERVED
 from probes import errors, tasks
+from probes.engine import snapshot
 from probes.engine.auth import DEFAULT_AGENT
-from probes.engine.client import Export
+from probes.engine.export import Export
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
@@ -25,24 +29,28 @@ _AGAIN = "Run this again once it answers; nothing is lost."
 
 
 class Shard:
-    def __init__(self, access: Access, endpoint: str, throttle: Throttle) -> None:
+    def __init__(self, access: Access, endpoint: str, throttle: Throttle, consent: Consent) -> None:
         self.endpoint = endpoint
+        self.consent = consent
         self.client = access.client(endpoint, timeout=access.settings.move_timeout)
         self.driver: Driver  # once open
+        self.exporter: Exporter  # likewise
         self.graphs: dict[str, str] = {}  # name to type
+        self.sizes: dict[str, int] = {}  # of exports, where known
         self.agent = access.settings.agent_id or DEFAULT_AGENT  # for our own graphs: only their owner can delete them
         self.marker: Marker | None = None  # once locked
         self.process = endpoint  # the same for two names of one engine, once locked
         self.own_graphs_unsettled = False
         self.imported: dict[str, Collection[str]] = {}  # since our last checkpoint, with what each may digest to
         self.deleted: set[str] = set()
+        self._access = access
         self._throttle = throttle
         self._patience = access.settings.timeout * 5
         self._failure: FleetError | None = None
         self._acl: bool | None = None
         # Deletes overlap, as 2.23 takes milliseconds over each; checks do not.
         self._checking = asyncio.Lock()
-        self._deleting = asyncio.Semaphore(4)
+        self._deleting = asyncio.Semaphore(8)
 
     @property
     def traits(self) -> Traits:
@@ -75,7 +83,8 @@ class Shard:
     async def open(self, *, patience: float | None = None) -> None:
         with self.asking():
             await self.client.hello(timeout=patience or self._patience)
-            self.driver = driver_for(self.client)
+            self.driver = driver_for(self.client)(self.client, self._access, self.consent)
+            self.exporter = Exporter(self.driver, self._throttle, self.sizes)
             await self.driver.require_full_view()
         await self.list()
 
@@ -96,7 +105,17 @@ class Shard:
 
     async def list(self) -> None:
         with self.asking():
-            self.graphs = {entry.name: entry.type for entry in await self.client.list_graphs()}
+            entries = {entry.name: entry for entry in await self.client.list_graphs()}
+        self.graphs = {name: entry.type for name, entry in entries.items()}
+        self.driver.listed(entries)
+
+    async def require_standalone(self) -> None:
+        with self.asking():
+            if await self.client.is_replica():
+                raise FleetError(
+                    f"refused: {self.endpoint} is a member of a Raft cluster, whose replicas hold the same graphs",
+                    "Deleting a copy there would delete them all. Use the cluster's own membership changes.",
+                )
 
     # Owners
 
@@ -119,10 +138,9 @@ class Shard:
 
     # Reading
 
-    async def export(self, graph: str, limit: int) -> Export | None:
-        """None when the shard has no such graph. Raises TooLarge, having read nothing, past `limit`."""
-        limit += self.traits.export_overhead_bytes
-        return await self._once_loaded(lambda: self.client.export(graph, limit=limit))
+    async def export(self, graph: str) -> Export | None:
+        """None when the shard has no such graph."""
+        return await self._once_loaded(lambda: self.exporter.export(graph, listed=graph in self.graphs))
 
     async def ask(self, method: str, graph: str, params: dict[str, Any] | None = None) -> Any:
         """Read from one of our own graphs. None when it is not there."""
@@ -143,46 +161,69 @@ class Shard:
                         raise
                 await asyncio.sleep(0.25)
 
-    async def read(self, graph: str, limit: int = MAX_SNAPSHOT_BYTES) -> Content | None:
-        found = await self.look(graph, limit)
+    async def read(self, graph: str) -> Content | None:
+        found = await self.look(graph)
         assert not isinstance(found, Seen)
         return found
 
-    async def look(self, graph: str, limit: int, known: Seen | None = None) -> Content | Seen | None:
+    async def look(self, graph: str, known: Seen | None = None) -> Content | Seen | None:
         """The graph's whole content. When its export is byte for byte the `known` one, just that, undecoded."""
-        found = await self._decode(graph, limit, known)
-        suspects = await self._evicted_nodes(graph, found)
+        found = await self._decode(graph, known)
+        suspects = (await self._hidden(graph, found)).nodes
         if not suspects:
             return found
         # A node written just after an export looks evicted once, and not twice.
         del found
-        found = await self._decode(graph, limit, known)
-        evicted = suspects & await self._evicted_nodes(graph, found)
+        found = await self._decode(graph, known)
+        evicted = suspects & (await self._hidden(graph, found)).nodes
         if evicted:
-            raise Evicted(f"{self.endpoint} has evicted nodes of it, such as '{min(evicted)}': its export is short")
+            cause = f"{self.endpoint} has evicted or offloaded nodes of it, such as '{min(evicted)}'"
+            raise Evicted(f"{cause}: its export is short")
         return found
 
-    async def _decode(self, graph: str, limit: int, known: Seen | None) -> Content | Seen | None:
-        export = await self.export(graph, limit)
+    async def _decode(self, graph: str, known: Seen | None) -> Content | Seen | None:
+        export = await self.export(graph)
         if export is None:
             return None
         await self._throttle.spend(export.size)
-        raw = raw_hash(export)
-        if known and raw == known.raw:
+        raw = export.fingerprint()
+        has_attachments = await compute(export.size, lambda: attachments.may_have_any(self.driver, export))
+        if known and raw == known.raw and not has_attachments:
             return known
-        return await compute(export.size, lambda: Content.of(export.decode(), raw))
+        content = await compute(export.size, lambda: Content.of(export.decode(), raw))
+        if has_attachments:
+            with self.asking():
+                await attachments.read(self.driver, graph, content)
+        return content
 
-    async def _evicted_nodes(self, graph: str, found: Content | Seen | None) -> set[str]:
+    async def _hidden(self, graph: str, found: Content | Seen | None) -> Hidden:
         if not isinstance(found, Content):
-            return set()
+            return Hidden()
         # Until 2.23 checkpoints, it still serves the nodes that an import dropped, just as it serves evicted ones.
         if found.seen.digest in self.imported.get(graph, ()):
-            return set()
+            return Hidden()
         self.imported.pop(graph, None)
         with self.asking():
-            return await self.driver.evicted_nodes(graph, found.rows)
+            hidden = await self.driver.hidden(graph, found.rows)
+        found.may_be_offloaded = hidden.suspected
+        return hidden
 
-    async def hides(self, graph: str, unseen: Collection[str], limit: int) -> str | None:
+    async def require_not_offloaded(self, graph: str, content: Content | None) -> None:
+        """For content with no ancestor, against which missing nodes could be checked."""
+        if content and content.may_be_offloaded and graph not in self.consent.emptied:
+            await self.require_whole()  # which may know the cause for certain
+            raise maybe_offloaded(self.endpoint, graph, self.consent)
+
+    async def stamp(self, graph: str) -> str:
+        with self.asking(), contextlib.suppress(errors.GraphNotFound):
+            return await self.driver.stamp(graph)
+        return ""
+
+    async def fetch_blobs(self, graph: str, rows: Snapshot) -> None:
+        with self.asking():
+            await attachments.fetch_blobs(self.client, graph, rows)
+
+    async def hides(self, graph: str, unseen: Collection[str]) -> str | None:
         """One of these nodes that can be read though no export shows it, if there is any."""
         if not unseen or graph in self.imported or graph not in self.graphs:
             return None
@@ -191,7 +232,7 @@ class Shard:
             readable = await self.driver.readable(graph, sorted(unseen))
         if not readable:
             return None
-        content = await self.read(graph, limit)  # a client may just have added them again
+        content = await self.read(graph)  # a client may just have added them again
         if content is None:
             return None
         return min(readable - content.rows.nodes.keys(), default=None)
@@ -219,19 +260,49 @@ class Shard:
         with self.asking():
             await self.client.import_snapshot(graph, payload)
 
-    async def add_in_chunks(self, graph: str, rows: Snapshot) -> None:
-        """For rows that are too many for one import. Not atomic, and properties are re-encoded."""
-        for chunk in chunks.of(rows):
-            await self._throttle.spend(chunk.bytes)
+    async def write_pages(self, graph: str, rows: Snapshot) -> None:
+        """Add rows to a graph. It is not atomic, and their properties may be re-encoded."""
+        if self.traits.keeps_rdf_apart:
+            rows = await self._unfold_rdf(graph, rows)
+        written, total = 0, pages.count(rows)
+        for page in pages.of(rows):
+            await self._throttle.spend(page.bytes)
             with self.asking():
-                await self.client.batch(graph, chunk.operations)
+                await self.driver.write_page(graph, page.rows)
+            written += page.count
+            if written < total:
+                self._throttle.tell(f"{graph}: wrote {written:,} of {total:,} rows")
 
-    async def persist(self, *, thorough: bool = False) -> None:
-        """Return only when all that was written is on disk. Unless `thorough`, only large graphs are checked first."""
+    async def _unfold_rdf(self, graph: str, rows: Snapshot) -> Snapshot:
+        is_rdf = any(node.startswith(rdf.WORD.decode()) for node in rows.nodes)
+        if not (is_rdf and rdf.can_be_read_back(rows)):
+            return rows
+        with self.asking():
+            present = await attachments.rdf_left_over(self.client, graph, rows.nodes)
+            await attachments.unfold_rdf(self.client, graph, rows.nodes, present)
+        unfolded = ((node, rdf.unfolded(properties)) for node, properties in rows.nodes.items())
+        return replace(rows, nodes=snapshot.like(rows.nodes, unfolded))
+
+    async def write_attachments(self, graph: str, rows: Snapshot) -> None:
+        with self.asking():
+            await attachments.write(self.client, graph, rows)
+
+    async def pages_spare_a_checkpoint(self) -> bool:
+        with self.asking():
+            return await self.driver.pages_spare_a_checkpoint()
+
+    async def require_disk(self) -> None:
+        """Learn that a shard cannot keep anything before sending it everything."""
+        await self.require_whole()
+        if not await self.pages_spare_a_checkpoint():
+            await self.persist()
+
+    async def persist(self) -> None:
+        """Return only when all that was written is on disk."""
         assert self.marker, "lock first"
         self.own_graphs_unsettled = True
         with self.asking():
-            await self.driver.persist(self.marker, self._graphs_to_protect(), thorough=thorough)
+            await self.driver.persist(self.marker, self._graphs_to_protect())
         self.imported.clear()
 
     def _graphs_to_protect(self) -> Collection[str]:
@@ -246,7 +317,7 @@ class Shard:
         self.graphs.pop(graph, None)
         self.own_graphs_unsettled = True
 
-    async def delete_unchanged(self, graph: str, seen: Seen, limit: int) -> float | None:
+    async def delete_unchanged(self, graph: str, seen: Seen) -> float | None:
         """Delete the graph if it still exports exactly as `seen`; None if it does not.
 
         Returns an upper bound on the window in which a write could have been missed, in seconds.
@@ -255,10 +326,10 @@ class Shard:
         async with self._deleting:
             async with self._checking:  # so that no other export is queued between this one and its delete
                 started = clock()
-                export = await self.export(graph, limit)
+                export = await self.export(graph)
                 if export is None:
                     return 0
-                if raw_hash(export) != seen.raw:
+                if export.fingerprint() != seen.raw:
                     return None
                 deletion = await _started(self._delete(graph))
             await deletion

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 
 BYTES_IN_FLIGHT = 32_000_000
@@ -20,6 +20,7 @@ class Throttle:
         self.limits = limits
         self.allowed: float = limits.concurrency
         self.bytes_moved = 0
+        self.tell: Callable[[str], None] = lambda _: None  # how far a large graph has got
         self._running = self._reserved = 0
         self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
         self._clear_at = 0.0

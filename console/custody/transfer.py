@@ -5,12 +5,12 @@ import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from console.custody import chunks
+from console.custody import cargo, pages, rdf
 from console.custody.archive import DamagedArchive
-from console.custody.content import Content, Seen, compute, contains, raw_hash
+from console.custody.content import Content, Seen, compute, contains
 from console.custody.journal import Journal
 from console.custody.move import Move
-from console.custody.record import Record
+from console.custody.record import GraphPhase, Record
 from console.custody.session import Session
 from console.custody.shard import Shard
 from probes import errors
@@ -39,21 +39,10 @@ class Occupant:
 class _Parcel:
     """What to send to a target."""
 
-    payload: bytes | None  # to import; None when an earlier load is being carried on
-    chunked: Snapshot | None = None  # rows to add after that
-    decoded: str | None = None  # the digest to expect once the target has re-encoded those
-
-
-def content_obstacle(rows: Snapshot, target: Shard) -> str | None:
-    """Why the target would refuse these rows, or silently drop some."""
-    why = snapshot.obstacle(rows, target.client.format)
-    if why is None and target.driver.needs_chunks(rows):
-        return snapshot.non_json_row(rows)
-    return why
-
-
-def refusal(why: str) -> FleetError:
-    return FleetError(why, "Change the graph, or give it a target of its present version.")
+    payload: bytes | None = None  # to import
+    rows: Snapshot | None = None  # to add after that, in pages
+    patch: pages.Patch | None = None  # in place of both
+    durable: bool = False  # it is on disk with no checkpoint
 
 
 class Transfer:
@@ -62,9 +51,9 @@ class Transfer:
         self.journal = journal
         self.owners = owners
 
-    async def occupant(self, move: Move, limit: int) -> Occupant | None:
+    async def occupant(self, move: Move) -> Occupant | None:
         record = self.journal.get(move)
-        found = await self.session.shards[move.target].look(move.graph, limit, record.target)
+        found = await self.session.shards[move.target].look(move.graph, record.target)
         if found is None:
             return None
         if isinstance(found, Seen):
@@ -83,89 +72,140 @@ class Transfer:
                     return True
         return False
 
-    async def load(
-        self, move: Move, graph_type: str, content: Content, archive: str, there: Occupant | None, limit: int
-    ) -> None:
-        """Make the target hold `content`, which this consumes. The caller has decided that `there` may go."""
+    async def load(self, move: Move, graph_type: str, content: Content, archive: str, there: Occupant | None) -> bool:
+        """Make the target hold `content`. The caller has decided that `there` may go.
+
+        Returns whether it is on disk already. If not, the target must persist.
+        """
         target, graph = self.session.shards[move.target], move.graph
-        why = target.obstacle(graph) or await compute(limit, lambda: content_obstacle(content.rows, target))
-        if why:
-            raise refusal(why)
+        carried = await compute(len(content.data), lambda: _cargo(content, target, graph))
         must_create = graph != COMMONS and (there is None or target.graphs.get(graph) != graph_type)
         owner = None
         if must_create:
             source = self.session.shards.get(move.source)
             owner = await self.session.owner(graph, graph_type, source, target, self.owners)
-        parcel = await _pack(content, target, None if must_create else there)
-        await self._intend_load(move, content.seen, archive, parcel, created=there is None)
+        parcel = await self._pack(move, content, carried, None if must_create else there)
+        expected = await compute(len(content.data), lambda: _expected_digest(content, carried, parcel))
+        await self._intend_load(move, content.seen, archive, expected, created=there is None)
 
-        await self.session.throttle.spend(len(parcel.payload or b""))
         if there:
-            await require_unchanged(target, move, there.seen, limit)
+            await require_unchanged(target, move, there.seen)
         if must_create:
             try:
                 await target.create(graph, graph_type, owner, replace=there is not None)
             except errors.GraphExists:
                 raise TargetChanged(move) from None
-        if parcel.payload is not None:
-            await target.replace(graph, parcel.payload, content.seen.digest)
-        if parcel.chunked is not None:
-            await target.add_in_chunks(graph, parcel.chunked)
+        target.sizes[graph] = content.seen.size
+        await self._send(target, graph, parcel, content.seen.digest)
+        await target.write_attachments(graph, carried.rows)
+        return parcel.durable
 
-    async def _intend_load(self, move: Move, seen: Seen, archive: str, parcel: _Parcel, *, created: bool) -> None:
+    async def _send(self, target: Shard, graph: str, parcel: _Parcel, digest: str) -> None:
+        if parcel.payload is not None:
+            await self.session.throttle.spend(len(parcel.payload))
+            await target.replace(graph, parcel.payload, digest)
+        if parcel.rows is not None:
+            await target.write_pages(graph, parcel.rows)
+        if parcel.patch is not None:
+            with target.asking():
+                await target.driver.apply_patch(graph, parcel.patch)
+
+    async def _pack(self, move: Move, content: Content, carried: cargo.Cargo, there: Occupant | None) -> _Parcel:
+        target, rows, size = self.session.shards[move.target], carried.rows, len(content.data)
+        form = target.client.format
+        parcel = await self._pack_durably(move, rows, size, there)
+        if parcel:
+            return parcel
+        if not target.driver.needs_pages(rows, size):
+            if form is rows.format and carried.is_whole:
+                return _Parcel(content.data[:])
+            return _Parcel(await compute(size, lambda: snapshot.encode(rows, form)))
+        rdf_is_unfolded = target.traits.keeps_rdf_apart and any(n.startswith(rdf.WORD.decode()) for n in rows.nodes)
+        if there and there.part and not rdf_is_unfolded:
+            can_carry_on = await asyncio.to_thread(contains, rows, there.part)
+            if can_carry_on:
+                return _Parcel(rows=await asyncio.to_thread(pages.remainder, rows, there.part))
+        without_rows = replace(rows, nodes={}, edges=[], embeddings={}, ledger=[])
+        return _Parcel(snapshot.encode(without_rows, form), rows)
+
+    async def _pack_durably(self, move: Move, rows: Snapshot, size: int, there: Occupant | None) -> _Parcel | None:
+        """Only onto nothing, or onto a copy that is known to be on disk."""
+        target, record = self.session.shards[move.target], self.journal.get(move)
+        if rows.extras or not await target.pages_spare_a_checkpoint():
+            return None
+        if there is None or (there.seen.empty and record.phase is not GraphPhase.LOADING):
+            return _Parcel(rows=rows, durable=True)
+        if not (record.verified and record.target and record.target.digest == there.seen.digest):
+            return None
+        copy = await target.read(move.graph)
+        if copy is None or copy.seen.digest != there.seen.digest:
+            raise TargetChanged(move)
+        if rdf.any_folded(copy.rows) or rdf.any_folded(rows):
+            return None
+        patch = await compute(size, lambda: pages.patch(copy.rows, rows))
+        return _Parcel(patch=patch, durable=True) if patch else None
+
+    async def _intend_load(self, move: Move, seen: Seen, archive: str, expected: str | None, *, created: bool) -> None:
         record = self.journal.get(move)
-        ours = list(record.ours)
-        if record.target:  # it stays there if the import does not happen
+        ours = [*record.ours, seen.digest]
+        if record.target:  # it stays there if the load does not happen
             ours.append(record.target.digest)
         partial = record.partial
-        if parcel.chunked is not None:
+        if expected:
+            ours.append(expected)
             partial = tuple(dict.fromkeys((*partial, archive)))
         await self.journal.intend(
             move,
             **record.loading(seen, archive, self.journal.turn),
-            ours=tuple(dict.fromkeys((*ours, seen.digest))),
+            ours=tuple(dict.fromkeys(ours)),
             partial=partial,
-            decoded=parcel.decoded,
+            decoded=expected,
             created=record.created or created,
         )
 
-    async def verify(self, move: Move, limit: int, expected: Seen | None = None) -> Seen:
+    async def verify(self, move: Move, expected: Seen | None = None) -> Seen:
         """Read the target back, after its checkpoint, and compare it with the source or what is `expected`."""
         record = self.journal.get(move)
-        copy = await self.session.shards[move.target].read(move.graph, limit)
+        target = self.session.shards[move.target]
+        stamp = await target.stamp(move.graph)
+        copy = await target.read(move.graph)
         if copy is None or not await _matches(copy, expected or record.source, record.decoded):
             raise FleetError(
                 f"the copy on {move.target} does not match the source",
                 "The source is untouched. Run this again; if it repeats, compare them with `fleetctl snapshot diff`.",
             )
-        return copy.seen
+        return copy.stamped(stamp)
 
 
-async def require_unchanged(target: Shard, move: Move, seen: Seen, limit: int) -> None:
+async def require_unchanged(target: Shard, move: Move, seen: Seen) -> None:
     """One more look, as late as we can."""
-    export = await target.export(move.graph, limit)
-    if export is None or raw_hash(export) != seen.raw:
+    export = await target.export(move.graph)
+    if export is None or export.fingerprint() != seen.raw:
         raise TargetChanged(move)
 
 
-async def _pack(content: Content, target: Shard, there: Occupant | None) -> _Parcel:
-    """Empties `content` as it goes, or a large import would be in memory twice."""
-    form, rows = target.client.format, content.rows
-    if not target.driver.needs_chunks(rows):
-        payload = await compute(len(content.data), lambda: content.payload(form))
-        content.rows, content.data = Snapshot(), b""
-        return _Parcel(payload)
-    content.data = b""
-    decoded = await asyncio.to_thread(lambda: rows.decoded().digest())
-    if there and there.part:
-        can_carry_on = await asyncio.to_thread(contains, rows, there.part)
-        if can_carry_on:
-            return _Parcel(None, await asyncio.to_thread(chunks.remainder, rows, there.part), decoded)
-    without_rows = replace(rows, nodes={}, edges=[], embeddings={})
-    return _Parcel(snapshot.encode(without_rows, form), rows, decoded)
+def _cargo(content: Content, target: Shard, graph: str) -> cargo.Cargo:
+    why = target.obstacle(graph)
+    if why:
+        raise cargo.refusal(why)
+    carried = cargo.accepted(content.rows, target, graph)
+    why = cargo.obstacle(carried.rows, target, len(content.data))
+    if why:
+        raise cargo.refusal(why)
+    return carried
+
+
+def _expected_digest(content: Content, carried: cargo.Cargo, parcel: _Parcel) -> str | None:
+    """What the target's rows must digest to, however encoded. None when it is to hold the very same bytes."""
+    one_import = parcel.rows is None and parcel.patch is None
+    if one_import and carried.is_whole and not (content.rows.series or content.rows.blobs):
+        return None
+    return carried.rows.rows_only().decoded().digest()
 
 
 async def _matches(copy: Content, expected: Seen | None, decoded: str | None) -> bool:
-    if expected and copy.seen.digest == expected.digest:
+    """Series and blobs were read back as they were written. The target may rightly have more of them."""
+    if copy.seen.digest == decoded or (expected and copy.seen.digest == expected.digest):
         return True
-    return decoded is not None and decoded == await asyncio.to_thread(lambda: copy.rows.decoded().digest())
+    rows = copy.rows.rows_only()
+    return decoded is not None and decoded == await compute(len(copy.data), lambda: rows.decoded().digest())

@@ -14,7 +14,6 @@ from probes.errors import FleetError
 
 _ORDERS_ENOUGH = 100_000  # a restart repeats them all by chance once in so many times
 _MOST_GRAPHS = 50
-_LARGEST = 4_000_000
 
 
 async def health(shard: Shard, recorded: Mapping[str, Seen]) -> Health:
@@ -24,7 +23,7 @@ async def health(shard: Shard, recorded: Mapping[str, Seen]) -> Health:
     orders = 1
     for graph, seen in list(recorded.items())[:_MOST_GRAPHS]:
         try:
-            content = await shard.read(graph, _LARGEST)
+            content = await shard.read(graph)
         except FleetError:
             continue
         if content and content.seen.raw == seen.raw:

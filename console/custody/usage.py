@@ -13,8 +13,8 @@ async def targets_in_use(session: Session, journal: Journal, moves: Sequence[Mov
     """The graphs that someone else has written, deleted or created on their target."""
     transfer, used = Transfer(session, journal, {}), []
 
-    async def look(move: Move, limit: int) -> None:
-        record, there = journal.get(move), await transfer.occupant(move, limit)
+    async def look(move: Move) -> None:
+        record, there = journal.get(move), await transfer.occupant(move)
         if there is None or there.seen.empty:
             was_there = record.phase is GraphPhase.VERIFIED and record.had_content
             if was_there and not record.health(End.TARGET).lost_its_disk:

@@ -6,7 +6,8 @@ No engine says any of that, but a shard does to our graphs what it does to its t
   on every engine: missing, they show a lost disk, and with a low count, an old one.
 - On classic engines a second graph, the pulse, holds a few nodes that never change. They are listed in an order of
   each process's own, which shows a restart. Its one embedding holds the count again, and outlives a restart only if a
-  checkpoint took it. Signed engines need no pulse, as a restart loses nothing.
+  checkpoint took it. Where we load graphs with no checkpoint, a second embedding, written
+  as they are, does the same for them. Signed engines need no pulse, as a restart loses nothing.
 """
 
 import asyncio
@@ -15,7 +16,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from console.custody.health import Health
-from console.custody.move import Move
+from console.custody.move import End, Move
 from console.custody.record import GraphPhase, Record, Stage
 from console.custody.shard import Shard
 from console.support import codec
@@ -23,6 +24,7 @@ from console.watch import notices
 from console.watch.moves import RESERVED
 from probes import errors, tasks
 from probes.engine import snapshot
+from probes.engine.snapshot import Snapshot
 
 PULSE_PREFIX = f"{RESERVED}pulse."
 _PULSE_NODES = tuple("abcdefghijkl")  # 479 million orders
@@ -48,9 +50,10 @@ class Testimony:
     head: Head | None
     restarted: bool = False
     saved_turn: int = 0  # after a restart, the last turn that a checkpoint had put on disk
+    loaded_turn: int = 0  # and the last by which all that we had loaded there was on disk without one
     loses_fields: bool = False  # a crash of this engine can cut a node down to the fields last updated
 
-    def health(self, record: Record) -> Health:
+    def health(self, record: Record, end: End) -> Health:
         """What has happened to the shard since the record's content was seen there."""
         if self.head is None:
             return Health.REPLACED
@@ -60,7 +63,8 @@ class Testimony:
             return Health.INTACT
         # Content is read during a turn, so only the next one vouches for it. It is verified after that one began.
         needed = record.turn + 1 if record.phase is GraphPhase.LOADING else record.turn
-        if self.saved_turn < needed:
+        saved = max(self.saved_turn, self.loaded_turn) if end is End.TARGET and record.verified else self.saved_turn
+        if saved < needed:
             return Health.RESTARTED
         return Health.RESUMED if self.loses_fields else Health.INTACT
 
@@ -80,9 +84,9 @@ class Witness:
         head = await self.head()
         if head is None or not self._has_pulse or await self._order() == head.order:
             return Testimony(head)
-        return Testimony(
-            head, restarted=True, saved_turn=await self._saved_turn(), loses_fields=self.shard.traits.crash_drops_fields
-        )
+        saved, loaded = await self._turns_on_disk()
+        loses_fields = self.shard.traits.crash_drops_fields
+        return Testimony(head, restarted=True, saved_turn=saved, loaded_turn=loaded, loses_fields=loses_fields)
 
     async def head(self) -> Head | None:
         try:
@@ -117,11 +121,10 @@ class Witness:
     async def _order(self) -> str:
         return "".join(await self.shard.ask("NodeIds", self._pulse) or ())
 
-    async def _saved_turn(self) -> int:
-        export = await self.shard.export(self._pulse, 1 << 24)
+    async def _turns_on_disk(self) -> list[int]:
+        export = await self.shard.export(self._pulse)
         vectors = snapshot.parse(export.decode()).embeddings if export else {}
-        vector = vectors.get(_PULSE_NODES[0])
-        return int(snapshot.vector_floats(vector)[0]) if vector else 0
+        return [int(snapshot.vector_floats(vectors[node])[0]) if node in vectors else 0 for node in _PULSE_NODES[:2]]
 
     # Writing
 
@@ -157,6 +160,11 @@ class Witness:
         if self._has_pulse:
             await self._call("AddEmbedding", self._pulse, {"node_id": _PULSE_NODES[0], "embedding": [float(head.turn)]})
         self.shard.own_graphs_unsettled = True
+
+    async def vouch_for_loads(self, turn: int) -> None:
+        mark = Snapshot(embeddings={_PULSE_NODES[1]: snapshot.vector_bytes([turn])})
+        with self.shard.asking(), contextlib.suppress(errors.AccessDenied):  # then a restart only makes us ask
+            await self.shard.driver.write_page(self._pulse, mark)
 
     async def remove(self) -> None:
         if self.shard.own_graphs_unsettled:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from console.custody import deletion
+from console.custody.consent import Unaccepted
 from console.custody.content import Seen
 from console.custody.logbook import Logbook
 from console.custody.move import End, Move
@@ -34,6 +35,7 @@ class _Work:
 
     loaded: list[Move] = field(default_factory=list)
     equal: dict[Move, Seen] = field(default_factory=dict)  # with the target's content
+    durable: set[Move] = field(default_factory=set)  # loaded, and on disk with no checkpoint
     promoted: list[Move] = field(default_factory=list)
     merged: dict[Move, tuple[Merged, Situation]] = field(default_factory=dict)
 
@@ -54,8 +56,8 @@ class Actor:
 
     async def run(self, moves: Sequence[Move]) -> None:
         session, outcome = self._session, self._outcome
-        if self._step is Step.COPY:  # learn that a target cannot keep anything before sending it everything
-            await session.each_shard(moves, End.TARGET, lambda shard: shard.persist(thorough=True), outcome)
+        if self._step is Step.COPY:
+            await session.each_shard(moves, End.TARGET, Shard.require_disk, outcome)
         await session.each(_LOOKING[self._step], moves, self._observe_judge_act, outcome)
         # After the exports, so that it vouches for them.
         await session.each_shard(moves, End.SOURCE, Shard.require_whole, outcome)
@@ -68,8 +70,8 @@ class Actor:
         outcome.changed += sum(move in self._changed for move in settled)
         outcome.unchanged += sum(move not in self._changed for move in settled)
 
-    async def _observe_judge_act(self, move: Move, limit: int) -> None:
-        observation = await self._observer.observe(move, limit)
+    async def _observe_judge_act(self, move: Move) -> None:
+        observation = await self._observer.observe(move)
         verdict = judge(observation.situation)
         if note := self._adviser.warning(verdict, move, observation.situation, self._book.get(move)):
             self._outcome.notes.append(note)
@@ -79,11 +81,11 @@ class Actor:
             case Action.KEEP:
                 self._keep(move, observation)
             case Action.CONFIRM:
-                await self._confirm(move, observation, limit)
+                await self._confirm(move, observation)
             case Action.LOAD:
-                await self._load(move, observation, limit)
+                await self._load(move, observation)
             case Action.MERGE:
-                await self._merge(move, observation.situation, limit)
+                await self._merge(move, observation.situation)
             case Action.DROP:
                 assert observation.target
                 self._doomed[move] = observation.target.seen
@@ -113,30 +115,33 @@ class Actor:
         elif self._step is Step.CLEANUP and record.verified:
             self._book.note(move, phase=GraphPhase.DELETED)
 
-    async def _confirm(self, move: Move, observation: Observation, limit: int) -> None:
+    async def _confirm(self, move: Move, observation: Observation) -> None:
         assert observation.source and observation.target
         record, source = self._book.get(move), self._session.shards[move.source]
-        content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source, limit)
+        content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source)
         archive = await self._session.keep(source, move.graph, content, "rebalance")
         ours = (*record.ours, observation.target.seen.digest) if record.ours else ()
         self._book.note(move, **record.loading(content.seen, archive, self._book.turn), ours=ours)
         self._work.equal[move] = observation.target.seen
+        if content.seen.empty and await self._session.shards[move.target].pages_spare_a_checkpoint():
+            self._work.durable.add(move)
         self._work.loaded.append(move)
 
-    async def _load(self, move: Move, observation: Observation, limit: int) -> None:
+    async def _load(self, move: Move, observation: Observation) -> None:
         assert observation.source
         source = self._session.shards[move.source]
-        content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source, limit)
+        content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source)
         archive = await self._session.keep(source, move.graph, content, "rebalance")
-        await self._transfer.load(move, observation.graph_type, content, archive, observation.target, limit)
+        if await self._transfer.load(move, observation.graph_type, content, archive, observation.target):
+            self._work.durable.add(move)
         self._work.loaded.append(move)
 
-    async def _merge(self, move: Move, seen: Situation, limit: int) -> None:
+    async def _merge(self, move: Move, seen: Situation) -> None:
         into = self._merges_into
         winner = self._vouched.winner(move.graph, into)
         accepted = seen.accepted and seen.leader is into
         record = self._book.get(move)
-        comparison = await compare(self._session, move, record, into, limit, winner=winner, accepted=accepted)
+        comparison = await compare(self._session, move, record, into, winner=winner, accepted=accepted)
         unasked_edits = not seen.merge and seen.gap is Gap.NONE and (await comparison.preview()).edits
         if unasked_edits and seen.target.holds is not Holds.MERGED:  # a client wrote since the gap was measured
             self._set_aside(move, SetAside.NEEDS_MERGE, seen)
@@ -156,7 +161,7 @@ class Actor:
         added_to = [*work.loaded, *work.promoted, *work.merged]
         await self._book.seal()
         if added_to:
-            session.report(Progress("checkpointing"))
+            session.report(Progress("putting it on disk"))
         jobs = [session.each_shard(added_to, self._merges_into, self._persist, outcome)]
         if self._step in (Step.COPY, Step.CUTOVER):  # where it is cheap, so that a crash takes nothing that we copied
             jobs.append(session.each_shard(moves, End.SOURCE, Shard.settle_deletions, outcome))
@@ -167,16 +172,23 @@ class Actor:
             await session.each("verifying merges", list(work.merged), self._verify_merge, outcome)
 
     async def _persist(self, shard: Shard) -> None:
-        await shard.persist(thorough=self._step in (Step.CLEANUP, Step.ABORT))
+        work = self._work
+        added_to = [*work.loaded, *work.promoted, *work.merged]
+        if work.durable.issuperset(move for move in added_to if move.at(self._merges_into) == shard.endpoint):
+            await shard.require_whole()
+            await self._book.vouch_for_loads(shard.endpoint)
+        else:
+            await shard.persist()
+        await shard.list()  # for the stamps
 
-    async def _verify_load(self, move: Move, limit: int) -> None:
+    async def _verify_load(self, move: Move) -> None:
         record = self._book.get(move)
         assert record.source
-        copy = await self._transfer.verify(move, limit, self._work.equal.get(move))
+        copy = await self._transfer.verify(move, self._work.equal.get(move))
         self._book.note_verified(move, record.source, copy, record.archive, ours=(copy.digest,) if record.ours else ())
         self._changed.add(move)
 
-    async def _verify_merge(self, move: Move, limit: int) -> None:
+    async def _verify_merge(self, move: Move) -> None:
         merged, seen = self._work.merged[move]
         if merged.result.open_conflicts:
             note_merged(self._book, move, merged)
@@ -184,7 +196,7 @@ class Actor:
             raise self._adviser.conflicts(move, merged.result.open_conflicts, seen)
         target_is_idle = seen.clients is Clients.OLD or not (seen.target.written or seen.target.blank)
         if self._step in (Step.COPY, Step.CUTOVER) and target_is_idle:
-            await self._note_our_merge(move, merged, limit)
+            await self._note_our_merge(move, merged)
         else:
             note_absorbed(self._book, move, self._merges_into, merged)
         if self._step in (Step.CLEANUP, Step.ABORT):
@@ -193,9 +205,9 @@ class Actor:
             self._outcome.notes.append(note)
         self._changed.add(move)
 
-    async def _note_our_merge(self, move: Move, merged: Merged, limit: int) -> None:
+    async def _note_our_merge(self, move: Move, merged: Merged) -> None:
         """No client uses the target yet, so remember just what we have made of it."""
-        copy = await self._session.shards[move.target].read(move.graph, limit)
+        copy = await self._session.shards[move.target].read(move.graph)
         if copy is None or copy.seen.digest == merged.stray.digest:
             note_absorbed(self._book, move, End.TARGET, merged)
             return
@@ -213,32 +225,34 @@ class Actor:
             to_settle = [move for move in moves if move in self._doomed or move in self._book.records]
         if end is End.TARGET:
             await session.each_shard(list(self._doomed), end, Shard.require_whole, outcome)
+        else:
+            await session.each_shard(list(self._doomed), end, deletion.require_nothing_bound_to_shard, outcome)
         async with session.deleting(to_settle, end, outcome):
             if self._doomed:
                 stage = "deleting sources" if end is End.SOURCE else "removing our copies"
                 delete = self._delete_source if end is End.SOURCE else self._drop_target
                 await session.each(stage, list(self._doomed), delete, outcome)
 
-    async def _delete_source(self, move: Move, limit: int) -> None:
+    async def _delete_source(self, move: Move) -> None:
         source, target = self._session.ends(move)
         record, seen = self._book.get(move), self._doomed[move]
         if not seen.empty:
-            await deletion.archived(self._session, source, move.graph, seen, record.archive, limit)
+            await deletion.archived(self._session, source, move.graph, seen, record.archive)
         await self._book.intend(move, phase=GraphPhase.DELETING if record.verified else record.phase)
         try:
-            await deletion.delete_copy(source, move.graph, seen, limit, self._outcome, keeper=target)
-        except deletion.StillWritten:
+            await deletion.delete_copy(source, move.graph, seen, self._outcome, keeper=target)
+        except (deletion.StillWritten, Unaccepted):
             await self._book.intend(move, phase=record.phase)
             raise
         self._book.note(move, phase=GraphPhase.DELETED if record.verified else GraphPhase.GONE)
         self._changed.add(move)
 
-    async def _drop_target(self, move: Move, limit: int) -> None:
+    async def _drop_target(self, move: Move) -> None:
         source, target = self._session.ends(move)
         record, seen = self._book.get(move), self._doomed[move]
         kept = None
         if not seen.empty:
-            kept = await deletion.archived(self._session, target, move.graph, seen, record.archive, limit)
+            kept = await deletion.archived(self._session, target, move.graph, seen, record.archive)
         await self._book.intend(
             move,
             phase=GraphPhase.PLANNED if self._step is Step.ABORT else GraphPhase.GONE,
@@ -248,7 +262,7 @@ class Actor:
             merged=False,
             turn=self._book.turn,
         )
-        await deletion.delete_copy(target, move.graph, seen, limit, self._outcome, keeper=source)
+        await deletion.delete_copy(target, move.graph, seen, self._outcome, keeper=source)
         if kept and self._step is Step.CUTOVER:
             note = f"{move.graph} was deleted from its source, so its copy is too; the archive has it as {kept}"
             self._outcome.notes.append(note)

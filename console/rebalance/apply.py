@@ -33,11 +33,15 @@ async def apply(
     *,
     limits: Limits,
     report: Report,
-    lost: tuple[str, ...] = (),
+    vouched: Vouched | None = None,
 ) -> list[Outcome]:
+    vouched = vouched or Vouched()
+    if plan.left_behind and not (plan.leave_behind or vouched.leave_behind):
+        cause = f"refused: not all of {text.some(sorted(plan.left_behind))} can travel, as the plan shows"
+        raise FleetError(cause, "If that can be given up, add --leave-behind.")
     entered = False
     try:
-        async with mover(access, plan, path, limits=limits, report=report, vouched=Vouched(lost=lost)) as opened:
+        async with mover(access, plan, path, limits=limits, report=report, vouched=vouched) as opened:
             entered = True
             return await _Apply(opened, writers).run()
     except FleetError as error:

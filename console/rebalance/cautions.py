@@ -22,6 +22,15 @@ def _clients_will_not_follow(session: Session, plan: Plan) -> Iterator[str]:
         )
 
 
+def _placement_is_a_guess(session: Session, plan: Plan) -> Iterator[str]:
+    versions = [session.shards[name].client.version for name in session.living(plan.old)]
+    if plan.by_hrw and session.access.settings.placement_is_unknown(versions):
+        yield (
+            "This plan assumes that your resolver hashes the list, and leaves any graph that is placed otherwise. "
+            "If it does not, plan with --placement manual."
+        )
+
+
 def _affinity_changes(_: Session, plan: Plan) -> Iterator[str]:
     if plan.by_hrw and plan.old_affinity != plan.new_affinity:
         yield "The two lists differ in affinity, which follows the engines' version: upgrade clients with them."
@@ -60,6 +69,7 @@ def _gone_with_lost_shards(session: Session, _: Plan) -> Iterator[str]:
 _CAUTIONS = (
     _what_does_not_travel,
     _clients_will_not_follow,
+    _placement_is_a_guess,
     _affinity_changes,
     _leaves_single_mode,
     _crowding,

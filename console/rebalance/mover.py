@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from console.custody import audit, deletion, holdings, logbook, precedent, usage
+from console.custody.consent import Consent
 from console.custody.logbook import Logbook
 from console.custody.move import Move
 from console.custody.record import GraphPhase
@@ -105,6 +106,11 @@ class Mover:
             await self._require_none_left_out(todo, outcome)
             if outcome.ok and not cleaning:
                 await self.advance(phase=PlanPhase.CUT_OVER, cut_over=True)
+            if self.plan.left_behind:
+                subjects = text.some(sorted(self.plan.left_behind))
+                outcome.notes.append(
+                    f"After the switch, clients will not find what the plan leaves behind of {subjects}."
+                )
 
         return await self._step(Step.CUTOVER, work)
 
@@ -217,6 +223,7 @@ class Mover:
     async def _step(self, step: Step, work: Callable[[list[Move], Outcome], Awaitable[None]]) -> Outcome:
         outcome, started = Outcome(step, notes=self._news), time.monotonic()
         self._news = []
+        self.session.consent.command = ("rebalance", step, self.path, *self._vouched.flags())
         with audit.change(self.access.settings, f"rebalance {step}", plan=self.plan.id, file=str(self.path)) as entry:
             todo = self._without_twins(self._moves(), outcome)
             await self.begin()
@@ -240,6 +247,17 @@ class Mover:
         for move, record in book.records.items():
             if record.phase is GraphPhase.LOADING and move.target in self.session.shards:
                 self.session.shards[move.target].imported[move.graph] = record.ours
+        self._recall_sizes()
+
+    def _recall_sizes(self) -> None:
+        """Graphs that are known to be small are exported many at a time."""
+        known = [(move.source, move.graph, move.bytes) for move in self.plan.moves if not move.estimated]
+        for move, record in self.journal.records.items():
+            known.append((move.source, move.graph, record.source.size if record.source else None))
+            known.append((move.target, move.graph, record.target.size if record.target else None))
+        for shard, graph, size in known:
+            if size and shard in self.session.shards:
+                self.session.shards[shard].sizes[graph] = size
 
     async def _act(self, todo: list[Move], clients: Clients, outcome: Outcome) -> None:
         adviser = Adviser(self.path, Step(outcome.step), self._vouched, self.session.archive)
@@ -280,8 +298,8 @@ class Mover:
     async def _require_none_left_out(self, todo: list[Move], outcome: Outcome) -> None:
         """A manual plan moves only what it names, so a shard that leaves may hold more."""
 
-        async def check(move: Move, limit: int) -> None:
-            content = await self.session.shards[move.source].read(move.graph, limit)
+        async def check(move: Move) -> None:
+            content = await self.session.shards[move.source].read(move.graph)
             if content and not content.seen.empty:
                 cause = f"it is on {move.source}, which leaves the list, and the plan has no move for it"
                 raise FleetError(cause, "Abort, then plan again; name it with --move if it is still left out.")
@@ -321,8 +339,16 @@ async def mover(
         book.plan = plan.to_json()
         plan.save(book.path.with_name("plan.json"))  # so that it can be finished or aborted if its file is lost
         given_up = (*plan.lost, *book.stage.lost)
+        consent = Consent(vouched.leave_behind, plan.left_behind if plan.leave_behind else (), vouched.deleted)
         async with session(
-            access, plan.shards, locked=True, lost=vouched.lost, optional=given_up, limits=limits, report=report
+            access,
+            plan.shards,
+            locked=True,
+            lost=vouched.lost,
+            optional=given_up,
+            limits=limits,
+            report=report,
+            consent=consent,
         ) as opened:
             ready = Mover(plan, path.absolute(), Transfer(opened, book, plan.owners), book, vouched)
             await ready.review()

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from console.custody.content import Content, Seen, compute, rows_of
+from console.custody.content import Content, Seen, compute, rows_of, size_of
 from console.custody.health import Health
 from console.custody.move import End, Move
 from console.custody.record import GraphPhase, Record
+from console.custody.shard import Shard
 from console.custody.transfer import Occupant, Transfer
 from console.rebalance.judge import gap_decides
 from console.rebalance.situation import Gap, History, Holds, Match, Side, Situation, Step
@@ -35,11 +36,12 @@ class Observer:
         self._transfer, self._session, self._journal = transfer, transfer.session, transfer.journal
         self._step, self._clients, self._vouched = step, clients, vouched
 
-    async def observe(self, move: Move, limit: int) -> Observation:
+    async def observe(self, move: Move) -> Observation:
         record = self._journal.get(move)
-        there = await self._look_at_target(move, record, limit)
-        found = await self._look_at_source(move, record, limit)
+        there, found = await self._as_verified(move, record) or await self._look_at_both(move, record)
         content = found if isinstance(found, Content) else None
+        if content and record.source is None:
+            await self._session.shards[move.source].require_not_offloaded(move.graph, content)
         here = found.seen if isinstance(found, Content) else found
         graph_type = await self._graph_type(move, here)
         situation = Situation(
@@ -54,22 +56,43 @@ class Observer:
             accepted=move.graph in self._vouched.deleted,
         )
         observation = Observation(situation, here, content, there, graph_type)
-        await self._look_closer(move, record, observation, limit)
+        await self._look_closer(move, record, observation)
         return observation
 
-    async def _look_at_target(self, move: Move, record: Record, limit: int) -> Occupant | None:
+    async def _as_verified(self, move: Move, record: Record) -> tuple[Occupant, Seen] | None:
+        """A cutover's short cut for the many graphs that have not changed. Cleanup always compares content."""
+        undamaged = all(self._health(move, record, end) is Health.INTACT for end in End)
+        plainly_verified = record.phase is GraphPhase.VERIFIED and not (record.merged or record.disputed)
+        if not (self._step is Step.CUTOVER and undamaged and plainly_verified and record.source and record.target):
+            return None
+        source, target = self._session.ends(move)
+        if not await _has_stamp(target, move.graph, record.target):
+            return None
+        unchanged = await _has_stamp(source, move.graph, record.source)
+        if not unchanged and await source.look(move.graph, record.source) is not record.source:
+            return None
+        return Occupant(record.target, ours=record.target.digest in record.ours), record.source
+
+    async def _look_at_both(self, move: Move, record: Record) -> tuple[Occupant | None, Content | Seen | None]:
+        return await self._look_at_target(move, record), await self._look_at_source(move, record)
+
+    async def _look_at_target(self, move: Move, record: Record) -> Occupant | None:
         if move.target in self._session.lost:
             return None
-        there = await self._transfer.occupant(move, limit)
+        there = await self._transfer.occupant(move)
         if there and record.is_outdated_copy(End.TARGET, there.seen):
             return replace(there, ours=True)
         return there
 
-    async def _look_at_source(self, move: Move, record: Record, limit: int) -> Content | Seen | None:
+    async def _look_at_source(self, move: Move, record: Record) -> Content | Seen | None:
         if move.source in self._session.lost:
             return None
         known = None if record.disputed else record.source
-        found = await self._session.shards[move.source].look(move.graph, limit, known)
+        source = self._session.shards[move.source]
+        stamp = await source.stamp(move.graph) if source.traits.stamp_sees_every_write else ""
+        found = await source.look(move.graph, known)
+        if isinstance(found, Content):
+            found.seen = found.stamped(stamp)
         # __commons__ cannot be deleted, so an empty one that cleanup has nothing left to do to is as good as absent.
         nothing_to_clear = move.graph == COMMONS and record.phase in _NOT_TO_CLEAR
         seen = found.seen if isinstance(found, Content) else found
@@ -102,7 +125,7 @@ class Observer:
             return Match.EQUAL
         return Match.DIFFERENT
 
-    async def _look_closer(self, move: Move, record: Record, observation: Observation, limit: int) -> None:
+    async def _look_closer(self, move: Move, record: Record, observation: Observation) -> None:
         """Add what takes the rows themselves to tell: a graph begun anew, hidden nodes, and the gap."""
         seen = observation.situation
         if seen.match is not Match.DIFFERENT:
@@ -120,32 +143,34 @@ class Observer:
         }
         lineage = await trace(self._session.archive, record, copies)
         if lineage.ancestor is None or not record.verified:
-            lineage = await self._trace_from_both(move, record, observation, copies, limit)
+            lineage = await self._trace_from_both(move, record, observation, copies)
         if not seen.accepted:
             shard = self._session.shards[move.at(leader)]
-            await lineage.require_nothing_hidden(shard, move.graph, copies[leader], limit)
+            await lineage.require_nothing_hidden(shard, move.graph, copies[leader])
         if seen.side(leader).holds is Holds.CHANGED and lineage.was_wiped(copies[leader]):
             seen = _with_side(seen, leader, Side(Holds.BEGUN_ANEW, seen.side(leader).health))
         if gap_decides(seen):
-            lineage = await self._trace_from_both(move, record, observation, copies, limit)
-            seen = replace(seen, gap=await compute(limit, lambda: _gap(seen, lineage, copies)))
+            lineage = await self._trace_from_both(move, record, observation, copies)
+            seen = replace(seen, gap=await compute(size_of(*copies.values()), lambda: _gap(seen, lineage, copies)))
         observation.situation = seen
 
-    async def _trace_from_both(
-        self, move: Move, record: Record, observation: Observation, copies: Copies, limit: int
-    ) -> Lineage:
+    async def _trace_from_both(self, move: Move, record: Record, observation: Observation, copies: Copies) -> Lineage:
         """First fills in the `copies` that were recognised without being decoded."""
         known = {End.SOURCE: observation.source, End.TARGET: observation.target.seen if observation.target else None}
         for end, seen in known.items():
             if seen and copies[end] is None:
-                copies[end] = await self.read_again(move, end, seen, limit)
+                copies[end] = await self.read_again(move, end, seen)
         return await trace(self._session.archive, record, copies)
 
-    async def read_again(self, move: Move, end: End, seen: Seen, limit: int) -> Content:
-        content = await self._session.shards[move.at(end)].read(move.graph, limit)
+    async def read_again(self, move: Move, end: End, seen: Seen) -> Content:
+        content = await self._session.shards[move.at(end)].read(move.graph)
         if content is None or content.seen.digest != seen.digest:
             raise FleetError("it changed while it was read", "Run this again.")
         return content
+
+
+async def _has_stamp(shard: Shard, graph: str, seen: Seen) -> bool:
+    return bool(seen.stamp) and graph in shard.graphs and seen.stamp == await shard.stamp(graph)
 
 
 def _is(seen: Seen, recorded: Seen | None) -> bool:

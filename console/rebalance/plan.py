@@ -60,6 +60,8 @@ class Plan:
     warnings: tuple[str, ...] = ()
     map: Mapping[str, str] | None = None  # manual placement: where each graph will be
     lost: tuple[str, ...] = ()  # shards that were gone for good when it was made
+    left_behind: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by graph or shard, what cannot travel
+    leave_behind: bool = False  # the operator has accepted those
     moves: tuple[Move, ...]
 
     @property

@@ -21,7 +21,9 @@ from probes.placement import PlacementMode
 
 async def make_plan(access: Access, wish: Wish, report: Report | None = None) -> Plan:
     old, new = await lists_for(access, wish)
-    async with session(access, dict.fromkeys((*old, *new)), locked=False, lost=wish.lost, report=report) as opened:
+    shards = dict.fromkeys((*old, *new))
+    async with session(access, shards, locked=False, lost=wish.lost, report=report) as opened:
+        await opened.require_standalone()
         census = Census(opened)
         plan = _blank_plan(opened, wish, old, new)
         if plan.by_hrw:
@@ -48,6 +50,7 @@ def _blank_plan(opened: Session, wish: Wish, old: tuple[str, ...], new: tuple[st
         new_affinity=_affinity_groups(opened, new),
         owners=wish.owners,
         lost=opened.lost,
+        leave_behind=wish.leave_behind,
         moves=(),
     )
 

@@ -3,25 +3,28 @@
 import contextlib
 import shutil
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from console.custody import archive
-from console.custody.content import MAX_SNAPSHOT_BYTES, compute
+from console.custody import archive, cargo, exports
+from console.custody.content import Content, compute
 from console.custody.move import End, Move
-from console.custody.session import Outcome, Session, by_reason, too_large
+from console.custody.session import Outcome, Session, by_reason
 from console.custody.shard import Shard
-from console.custody.transfer import content_obstacle
 from console.rebalance.census import Census
 from console.rebalance.plan import Plan, Preflight
 from console.settings import calibration
 from console.support import text
 from probes import errors
+from probes.engine import snapshot, spool
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
-EXPORT_MEMORY_FACTOR = 32  # an export briefly costs the engine this many times the snapshot's size
-_MOST_EXPORTED = 500  # the rest are estimated from their row counts
+_MOST_EXPORTED = 100  # of each kind: the largest, and a spread of the rest. Others are estimated from their rows
+_NODES_ASKED_ABOUT = 10_000  # in all, for what is bound to them. Cleanup asks about every one
+_FEW_ROWS = 20  # as an offloaded graph has
+_COSTLY_EXPORT = 1_000_000_000  # of the engine's memory
 _LARGE_ROWS = 20_000  # too large to export just for a size
 _LARGE_MEMORY = 4_000_000
 _DEFAULT_ROW_BYTES = 400
@@ -35,8 +38,8 @@ async def preflight(session: Session, plan: Plan, census: Census) -> Plan:
     await survey.run()
     moves = tuple(map(survey.sized, plan.moves))
     figures = _figures(session, moves, survey)
-    plan = replace(plan, moves=moves, preflight=figures, refused=survey.refused)
-    return plan.warned(*_set_aside_warnings(survey.trouble), *_room_warnings(plan))
+    plan = replace(plan, moves=moves, preflight=figures, refused=survey.refused, left_behind=survey.left_behind)
+    return plan.warned(*_set_aside_warnings(survey.trouble), *survey.warnings(), *_room_warnings(plan, session))
 
 
 class _Survey:
@@ -47,6 +50,9 @@ class _Survey:
         self._plan = plan
         self._census = census
         self.refused: dict[str, str] = {}
+        self.left_behind: dict[str, tuple[str, ...]] = {}
+        self._loose_vectors: list[str] = []
+        self._long_ledgers: list[str] = []
         self.trouble = Outcome("plan")
         self.measured: dict[Move, int] = {}
         self.measuring_s = 0.0
@@ -65,6 +71,24 @@ class _Survey:
         await session.each("checking", moves, self._check, self.trouble)
         for end in End:
             await session.each_shard(moves, end, Shard.require_whole, self.trouble)
+        await session.each_shard(moves, End.SOURCE, self._look_at_shard, Outcome("plan"))
+
+    def warnings(self) -> list[str]:
+        warnings = self._long_ledgers[:_MOST_WARNINGS]
+        if self._loose_vectors:
+            warnings.append(
+                f"{text.some(self._loose_vectors)}: embeddings of removed nodes stay behind, as the target keeps none. "
+                "The archive will have them."
+            )
+        return warnings
+
+    def _leave(self, subject: str, things: Sequence[str]) -> None:
+        if things:
+            self.left_behind[subject] = (*self.left_behind.get(subject, ()), *things)
+
+    async def _look_at_shard(self, shard: Shard) -> None:
+        with shard.asking():
+            self._leave(shard.endpoint, await shard.driver.bound_to_shard())
 
     @property
     def compression(self) -> float:
@@ -73,8 +97,10 @@ class _Survey:
     def sized(self, move: Move) -> Move:
         if move in self.measured:
             return replace(move, bytes=self.measured[move])
-        # Properties appear once as integers and once more, in hex, in the ledger.
-        from_memory = 3 * self._census.memory(move.source, move.graph)
+        memory = self._census.memory(move.source, move.graph)
+        mostly_vectors = memory > 1000 * self._rows(move)
+        # Properties appear once as integers and once more, in hex, in the ledger. A number takes five bytes for four.
+        from_memory = round(1.3 * memory) if mostly_vectors else 3 * memory
         from_rows = round(self._rows(move) * self._bytes_per_row)
         return replace(move, bytes=from_memory or from_rows, estimated=True)
 
@@ -86,10 +112,11 @@ class _Survey:
 
     def _may_be_refused(self, move: Move) -> bool:
         source, target = self._session.ends(move)
-        return source.client.format is not target.client.format or target.traits.refuses_some_rows
+        may_be_offloaded = source.traits.may_offload and self._rows(move) <= _FEW_ROWS
+        return source.client.format is not target.client.format or target.traits.refuses_some_rows or may_be_offloaded
 
     def _to_export(self) -> list[Move]:
-        """Those whose content must be checked, and a spread of the others."""
+        """Those whose content must be checked, and some of the others."""
         to_check = []
         small = []
         for move in self._plan.moves:
@@ -98,44 +125,48 @@ class _Survey:
             elif not self._is_large(move):
                 small.append(move)
         small.sort(key=self._rows, reverse=True)
-        stride = 1 + len(small) // _MOST_EXPORTED
-        return to_check + small[::stride]
+        largest, rest = small[:_MOST_EXPORTED], small[_MOST_EXPORTED:]
+        return to_check + largest + rest[:: 1 + len(rest) // _MOST_EXPORTED]
 
-    async def _measure(self, move: Move, limit: int) -> None:
-        try:
-            if self._may_be_refused(move):
-                await self._measure_and_check_rows(move, limit)
-            else:
-                await self._measure_size(move, limit)
-        except errors.TooLarge as error:
-            self.measured[move] = error.size
-            if error.size > MAX_SNAPSHOT_BYTES:
-                self.refused[move.graph] = too_large(error.size).cause
-            elif self._may_be_refused(move):
-                raise  # to be called again with a higher limit
-
-    async def _measure_and_check_rows(self, move: Move, limit: int) -> None:
+    async def _measure(self, move: Move) -> None:
         source, target = self._session.ends(move)
-        content = await source.read(move.graph, limit)
+        try:
+            content = await source.read(move.graph)
+            await source.require_not_offloaded(move.graph, content)
+        except errors.EngineError:
+            raise
+        except FleetError as error:
+            self.refused[move.graph] = str(error)
+            return
+        finally:
+            if move.graph in source.sizes:
+                self.measured[move] = source.sizes[move.graph]
         if content is None:
             return
-        why = await compute(limit, lambda: content_obstacle(content.rows, target))
+        self.measured[move] = len(content.data)
+        self._leave(move.graph, content.seen.unread)
+        await compute(len(content.data), lambda: self._examine(move, content, target))
+
+    def _examine(self, move: Move, content: Content, target: Shard) -> None:
+        size = len(content.data)
+        carried = cargo.for_target(content.rows, target)
+        self._leave(move.graph, carried.left)
+        if carried.loose_vectors:
+            self._loose_vectors.append(move.graph)
+        why = cargo.obstacle(carried.rows, target, size)
         if why:
             self.refused[move.graph] = why
-        self.measured[move] = len(content.data)
+        elif carried.left and not self._plan.leave_behind:
+            self.refused[move.graph] = f"{carried.cause(target)}. To move the rest, plan again with --leave-behind"
         if self._wants_sample:
-            self._sample(content.data)
-
-    async def _measure_size(self, move: Move, limit: int) -> None:
-        source = self._session.shards[move.source]
-        export = await source.export(move.graph, limit)
-        if export is None:
-            return
-        self.measured[move] = export.size
-        if self._wants_sample:
-            self._sample(export.decode())
-        if b"REMOVE_NODE|" in export.encoded:
-            await source.read(move.graph, limit)  # refuses if those were evictions
+            self._sample(content.data[:1_000_000])
+        ledger = snapshot.ledger_bytes(content.data) if size > spool.IN_MEMORY else 0
+        if ledger > size / 2:
+            trim = text.command("snapshot", "trim", move.graph, "--shard", move.source)
+            self._long_ledgers.append(
+                f"{text.size(ledger)} of the {text.size(size)} of {move.graph} is its ledger, the engine's list of "
+                f"recent changes, which every export repeats. To archive that and trim it, run `{trim}`."
+            )
 
     @property
     def _wants_sample(self) -> bool:
@@ -143,14 +174,16 @@ class _Survey:
 
     def _sample(self, data: bytes) -> None:
         """Learn how well these graphs compress."""
-        data = data[:1_000_000]
         self._packed += len(archive.compress(data))
         self._unpacked += len(data)
 
-    async def _check(self, move: Move, _limit: int) -> None:
+    async def _check(self, move: Move) -> None:
         source, target = self._session.ends(move)
         graph_type = source.graphs.get(move.graph, "Agent")
-        why = target.obstacle(move.graph)
+        why = target.obstacle(move.graph) or await _lack_of_room(source, move.graph)
+        with source.asking():
+            sample = max(8, _NODES_ASKED_ABOUT // len(self._plan.moves))
+            self._leave(move.graph, await source.driver.bound_to_graph(move.graph, sample=sample))
         if why:
             self.refused[move.graph] = why
         elif target.graphs.get(move.graph) != graph_type:
@@ -159,6 +192,16 @@ class _Survey:
             which = "its own __commons__" if move.graph == COMMONS else "a graph of that name"
             advice = "Unless it is our copy, run `fleetctl repair`."
             raise FleetError(f"{move.target} has {which}, with content", advice)
+
+
+async def _lack_of_room(source: Shard, graph: str) -> str | None:
+    try:
+        await source.exporter.require_room(graph)
+    except errors.EngineError:
+        raise
+    except FleetError as error:
+        return str(error)
+    return None
 
 
 def _figures(session: Session, moves: tuple[Move, ...], survey: _Survey) -> Preflight:
@@ -173,7 +216,7 @@ def _figures(session: Session, moves: tuple[Move, ...], survey: _Survey) -> Pref
         estimated=any(move.estimated for move in moves),
         largest_graph=max(sizes, key=sizes.__getitem__, default=None),
         largest_bytes=largest,
-        export_memory_bytes=EXPORT_MEMORY_FACTOR * largest,
+        export_memory_bytes=exports.MEMORY_FACTOR * largest,
         archive_bytes=round(total * survey.compression) + _ARCHIVE_HEADER_BYTES * len(moves),
         archive_free_bytes=_free_bytes(state_dir),
         pause_s=round(pause, 3),
@@ -218,11 +261,29 @@ def _set_aside_warnings(trouble: Outcome) -> list[str]:
     return warnings
 
 
-def _room_warnings(plan: Plan) -> list[str]:
+def _room_warnings(plan: Plan, session: Session) -> list[str]:
     figures = plan.preflight
     warnings = []
     if figures.archive_bytes > (figures.archive_free_bytes or 0):
         warnings.append("The archive will not fit. Free some space, or point XDG_STATE_HOME at a larger disk.")
-    if figures.largest_bytes > MAX_SNAPSHOT_BYTES and figures.largest_graph not in plan.refused:
-        warnings.append(f"{figures.largest_graph} may be over the largest size, {text.size(MAX_SNAPSHOT_BYTES)}.")
+    if figures.largest_graph in plan.refused:
+        return warnings
+    limit = session.access.settings.max_snapshot
+    if figures.largest_bytes > limit:
+        warnings.append(f"{figures.largest_graph} may be over --max-snapshot, {text.size(limit)}.")
+    if figures.export_memory_bytes > _COSTLY_EXPORT:
+        warnings.append(
+            f"Each export of {figures.largest_graph} costs its engine about {text.size(figures.export_memory_bytes)} "
+            "of memory, on the source and on the target. See that both hosts have that to spare."
+        )
+    unweighed = [move.graph for move in plan.moves if move.estimated and _may_hide_vectors(move, session)]
+    if unweighed:
+        warnings.append(
+            f"{text.some(unweighed)} may be far larger than shown, as this engine does not count embeddings. "
+            f"An export costs it {exports.MEMORY_FACTOR} times its size in memory."
+        )
     return warnings
+
+
+def _may_hide_vectors(move: Move, session: Session) -> bool:
+    return not session.shards[move.source].traits.reports_memory and (move.bytes or 0) > _LARGE_MEMORY

@@ -114,6 +114,8 @@ def question(plan: Plan, step: str, vouched: Vouched | None = None) -> str:
     }[step]
     if vouched and (vouched.merge or vouched.prefer):
         words += f" Copies that differ will be merged into the {'sources' if step == 'abort' else 'targets'}."
+    if vouched and vouched.leave_behind:
+        words += " Whatever cannot travel is given up."
     if vouched and vouched.lost:
         words += f" Whatever only {text.some(vouched.lost)} held is given up."
     return words
@@ -130,6 +132,16 @@ def preflight_lines(plan: Plan) -> list[tuple[str, str]]:
             ("Archive", f"about {text.size(figures.archive_bytes)}; {text.size(figures.archive_free_bytes)} is free"),
             ("Write pause", f"about {text.duration(figures.pause_s)}, {figures.pause_basis}, plus your switch"),
         ]
+    return lines
+
+
+def left_behind_lines(plan: Plan) -> list[tuple[str, str]]:
+    if not plan.left_behind:
+        return []
+    by_thing = by_reason({subject: "; ".join(things) for subject, things in plan.left_behind.items()})
+    lines = [("Left behind", f"{text.some(subjects)}: {things}") for things, subjects in by_thing.items()]
+    if not plan.leave_behind:
+        lines.append(("", "These do not travel. Cleanup deletes nothing of theirs until you add --leave-behind."))
     return lines
 
 

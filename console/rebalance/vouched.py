@@ -14,6 +14,7 @@ class Vouched:
     deleted: tuple[str, ...] = ()  # graphs in which all that is missing was deleted by clients
     lost: tuple[str, ...] = ()  # shards that are gone for good
     merge: bool = False
+    leave_behind: bool = False  # what cannot travel may be destroyed or stranded
     prefer: Mapping[str, End] = field(default_factory=dict)  # by graph or pattern, the copy that wins conflicts
 
     def merges(self, graph: str) -> bool:
@@ -34,6 +35,8 @@ class Vouched:
             words += ["--lost", shard]
         if self.merge:
             words.append("--merge")
+        if self.leave_behind:
+            words.append("--leave-behind")
         for pattern, end in self.prefer.items():
             words += ["--prefer", str(end) if pattern == "*" else f"{pattern}={end}"]
         return words

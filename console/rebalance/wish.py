@@ -20,6 +20,7 @@ class Wish:
     balance: bool = False
     owners: Mapping[str, str] = field(default_factory=dict)
     lost: tuple[str, ...] = ()  # shards that are gone for good
+    leave_behind: bool = False
 
     @property
     def changes_the_list(self) -> bool:
@@ -38,6 +39,8 @@ class Wish:
             words += ["--owner", f"{graph}={agent}"]
         if self.balance:
             words.append("--balance")
+        if self.leave_behind:
+            words.append("--leave-behind")
         return words
 
 

@@ -12,6 +12,7 @@ from console.custody.logbook import Logbook
 from console.custody.move import End, Move
 from console.custody.record import GraphPhase, Record
 from console.custody.session import Outcome, Session
+from console.settings.resolve import SET_PLACEMENT
 from console.support import text
 from console.watch.moves import RESERVED, Clients
 from console.watch.state import PlanPhase
@@ -50,9 +51,9 @@ class Survey:
             self._outcome.notes += book.news()
         placement = self._placement(self._shards)
         if placement is None:
-            self._outcome.notes.append(
-                "Placement is manual, so only graphs that a rebalance has set aside are repaired."
-            )
+            manual = self.session.access.settings.placement is PlacementMode.MANUAL
+            why = "Placement is manual." if manual else SET_PLACEMENT
+            self._outcome.notes.append(f"{why} Only graphs that a rebalance has set aside are repaired.")
             found = [move for book in self.books for move in self._asked_for(book, clients)]
         else:
             found = await self._off_their_owner(placement)
@@ -150,7 +151,10 @@ class Survey:
     def _placement(self, shards: tuple[str, ...]) -> Placement | None:
         opened = self.session
         versions = [opened.shards[name].client.version for name in shards if name in opened.shards]
-        return opened.access.settings.placement_for(shards, versions)
+        settings = opened.access.settings
+        if settings.placement_is_unknown(versions):
+            return None
+        return settings.placement_for(shards, versions)
 
     async def _off_their_owner(self, placement: Placement) -> list[Move]:
         claims = {book.id: self._claim(book) for book in self.books if self.stances[book.id] is Stance.LEAVE}
@@ -180,8 +184,8 @@ class Survey:
         """Without the empty __commons__ of each shard, so that a healthy fleet is not checkpointed for nothing."""
         spare = set()
 
-        async def look(move: Move, limit: int) -> None:
-            content = await self.session.shards[move.source].read(COMMONS, limit)
+        async def look(move: Move) -> None:
+            content = await self.session.shards[move.source].read(COMMONS)
             if content is None or content.seen.empty:
                 spare.add(move)
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from console.custody.content import EMPTY, Content, Seen, compute, rows_of
+from console.custody.content import EMPTY, Content, Seen, compute, rows_of, size_of
 from console.custody.health import Health
 from console.custody.journal import Journal
 from console.custody.logbook import Logbook
@@ -33,7 +33,6 @@ class Comparison:
     copies: Copies
     lineage: Lineage
     rules: Rules
-    limit: int
 
     @property
     def stray(self) -> Content | None:
@@ -44,7 +43,9 @@ class Comparison:
         return self.copies[self.owner]
 
     async def preview(self) -> Merge:
-        return await compute(self.limit, lambda: merge(rows_of(self.there), rows_of(self.stray), self.rules))
+        return await compute(
+            size_of(self.there, self.stray), lambda: merge(rows_of(self.there), rows_of(self.stray), self.rules)
+        )
 
     async def merge(self, owners: Mapping[str, str], reason: str) -> Merged:
         """Archive both copies, then give the owner the stray's changes."""
@@ -54,7 +55,7 @@ class Comparison:
         if self.stray is None:
             return Merged(Seen("", EMPTY), None, owner_archive, Merge())
         graph_type = self.session.shards[inward.source].graphs.get(inward.graph, "Agent")
-        reunion = Reunion(self.session, inward, graph_type, self.stray.rows, self.rules, owners, self.limit)
+        reunion = Reunion(self.session, inward, graph_type, self.stray.rows, self.rules, owners, size_of(self.stray))
         return Merged(self.stray.seen, stray_archive, owner_archive, await reunion.run(self.there))
 
     async def _archive(self, end: End, reason: str) -> str | None:
@@ -66,16 +67,18 @@ class Comparison:
 
 
 async def compare(
-    session: Session, move: Move, record: Record, owner: End, limit: int, *, winner: Winner | None, accepted: bool
+    session: Session, move: Move, record: Record, owner: End, *, winner: Winner | None, accepted: bool
 ) -> Comparison:
     # The owner is read last, so that the merge's first edits follow that look closely.
-    copies = {end: await session.shards[move.at(end)].read(move.graph, limit) for end in (owner.other, owner)}
+    copies = {end: await session.shards[move.at(end)].read(move.graph) for end in (owner.other, owner)}
     lineage = await trace(session.archive, record, copies)
+    if lineage.ancestor is None:
+        await session.shards[move.at(owner.other)].require_not_offloaded(move.graph, copies[owner.other])
     if not accepted:
         for end in End:
-            await lineage.require_nothing_hidden(session.shards[move.at(end)], move.graph, copies[end], limit)
+            await lineage.require_nothing_hidden(session.shards[move.at(end)], move.graph, copies[end])
     rules = lineage.rules(owner, copies, winner=winner, accepted=accepted)
-    return Comparison(session, move, owner, copies, lineage, rules, limit)
+    return Comparison(session, move, owner, copies, lineage, rules)
 
 
 def note_absorbed(book: Logbook, move: Move, owner: End, merged: Merged) -> None:

@@ -48,7 +48,20 @@ class PutEdges:
         return ("edges", self.source, self.target)
 
 
-Edit = PutVector | PutNode | RemoveNode | PutEdges
+@dataclass(frozen=True, slots=True)
+class Attach:
+    """A series with points that the owner lacks, or a blob."""
+
+    kind: str
+    name: str
+
+    @property
+    def row(self) -> Row:
+        return (self.kind, self.name)
+
+
+RowEdit = PutVector | PutNode | RemoveNode | PutEdges
+Edit = RowEdit | Attach
 
 
 def describe(edits: Sequence[Edit]) -> str:
@@ -57,4 +70,8 @@ def describe(edits: Sequence[Edit]) -> str:
     edges = sum(len(edit.properties) for edit in links)
     words = f"{kinds[PutNode]:,} nodes, {edges:,} edges, {kinds[PutVector]:,} embeddings"
     removals = kinds[RemoveNode] + sum(edit.clear for edit in links)
-    return f"{words}, {removals:,} removals" if removals else words
+    if removals:
+        words += f", {removals:,} removals"
+    if kinds[Attach]:
+        words += f", {kinds[Attach]:,} series or blobs"
+    return words

@@ -38,11 +38,11 @@ class Lineage:
         stray_trust = Trust.of(self.record.health(owner.other))
         return Rules(self.ancestor, trust, stray_trust, winner, disputed=frozenset(self.record.disputed))
 
-    async def require_nothing_hidden(self, shard: Shard, graph: str, copy: Content | None, limit: int) -> None:
+    async def require_nothing_hidden(self, shard: Shard, graph: str, copy: Content | None) -> None:
         """Before a missing node is taken for a removed one, see that the shard cannot still read it."""
         if self.ancestor is None or copy is None:
             return
-        if node := await shard.hides(graph, self.ancestor.nodes.keys() - copy.rows.nodes.keys(), limit):
+        if node := await shard.hides(graph, self.ancestor.nodes.keys() - copy.rows.nodes.keys()):
             raise HiddenRows(shard.endpoint, node)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from console.custody import audit, deletion, holdings, logbook, precedent
+from console.custody.consent import Consent, Unaccepted
 from console.custody.journal import Journal
 from console.custody.logbook import Logbook
 from console.custody.move import End, Move, matching
@@ -36,12 +37,15 @@ class Request:
     owners: Mapping[str, str] = field(default_factory=dict)
     prefer: Mapping[str, Winner] = field(default_factory=dict)  # by graph or pattern, who wins conflicts
     deleted: tuple[str, ...] = ()  # graphs in which all that the owner lacks was deleted by clients
+    leave_behind: bool = False
 
     def words(self) -> list[str]:
         """The same as a command line."""
         words = ["repair", "--yes"] if self.change else ["repair"]
         if self.clients:
             words += ["--clients", self.clients]
+        if self.leave_behind:
+            words.append("--leave-behind")
         repeated = {
             "--also": self.also,
             "--lost": self.lost,
@@ -101,9 +105,18 @@ async def repair(
     if doubt and request.change:
         raise doubt
     involved = dict.fromkeys((*shards, *request.also, *request.lost))
+    consent = Consent(request.leave_behind, emptied=request.deleted, command=request.words())
     try:
         async with (
-            session(access, involved, locked=request.change, lost=request.lost, limits=limits, report=report) as opened,
+            session(
+                access,
+                involved,
+                locked=request.change,
+                lost=request.lost,
+                limits=limits,
+                report=report,
+                consent=consent,
+            ) as opened,
             logbook.open_plans(opened, writing=request.change) as books,
         ):
             result = await _Repairer(opened, books, shards, request).run()
@@ -126,6 +139,7 @@ class _Repairer:
 
     async def run(self) -> Repair:
         opened, outcome = self._session, self._outcome
+        await opened.require_standalone()
         strays = await self._survey.strays(self._request.clients)
         todo = [move for move in strays if move.target not in opened.lost]
         if not self._request.change:
@@ -141,16 +155,14 @@ class _Repairer:
 
     # Looking
 
-    async def _compare(self, stray: Move, limit: int) -> Comparison:
+    async def _compare(self, stray: Move) -> Comparison:
         link, request = self._survey.link(stray), self._request
         winner, accepted = matching(stray.graph, request.prefer), stray.graph in request.deleted
-        found = await compare(
-            self._session, link.move, link.record, link.owner, limit, winner=winner, accepted=accepted
-        )
+        found = await compare(self._session, link.move, link.record, link.owner, winner=winner, accepted=accepted)
         return replace(found, rules=replace(found.rules, unrelated=link.record.source is None))
 
-    async def _examine(self, stray: Move, limit: int) -> None:
-        comparison = await self._compare(stray, limit)
+    async def _examine(self, stray: Move) -> None:
+        comparison = await self._compare(stray)
         if comparison.stray:
             self._cases[stray] = _case(stray, comparison, await comparison.preview())
 
@@ -198,8 +210,8 @@ class _Repairer:
     async def _mend(self, todo: list[Move], journal: Journal) -> None:
         opened, outcome = self._session, self._outcome
 
-        async def merge(stray: Move, limit: int) -> None:
-            comparison = await self._compare(stray, limit)
+        async def merge(stray: Move) -> None:
+            comparison = await self._compare(stray)
             if comparison.stray is None:
                 return
             await journal.intend(stray, phase=GraphPhase.LOADING, source=comparison.stray.seen)
@@ -207,7 +219,7 @@ class _Repairer:
             case = self._cases[stray] = _case(stray, comparison, merged.result)
             case.archives = [name for name in (merged.stray_archive, merged.owner_archive) if name]
 
-        async def remove(stray: Move, limit: int) -> None:
+        async def remove(stray: Move) -> None:
             merged = self._merged[stray]
             link = self._survey.link(stray)
             if link.book is None:
@@ -217,18 +229,20 @@ class _Repairer:
             if merged.result.open_conflicts:
                 raise self._choose(stray, merged.result.open_conflicts)
             await journal.intend(stray, phase=GraphPhase.LOADING, archive=merged.stray_archive)
-            await self._remove(stray, link, merged, limit)
+            await self._remove(stray, link, merged)
             journal.note(stray, phase=GraphPhase.DELETED)
             self._cases[stray].repaired = True
             outcome.changed += 1
 
-        await opened.each_shard(todo, End.TARGET, lambda shard: shard.persist(thorough=True), outcome)
+        await opened.each_shard(todo, End.TARGET, Shard.require_disk, outcome)
         await opened.each("merging", todo, merge, outcome)
         merged_moves = [move for move in todo if move in self._merged]
         for book in self._books:
             await book.seal()
         await opened.each_shard(merged_moves, End.TARGET, Shard.persist, outcome)
         await opened.each_shard(merged_moves, End.SOURCE, Shard.require_whole, outcome)
+        leaving = [move for move in merged_moves if move.source not in self._shards]
+        await opened.each_shard(leaving, End.SOURCE, deletion.require_nothing_bound_to_shard, outcome)
         async with opened.deleting(merged_moves, End.SOURCE, outcome):
             await opened.each("removing strays", merged_moves, remove, outcome)
         for stray in merged_moves:
@@ -236,7 +250,7 @@ class _Repairer:
             if link.book and link.owner is End.SOURCE and stray.graph not in outcome.set_aside:
                 link.book.note_withdrawn(link.move)
 
-    async def _remove(self, stray: Move, link: Link, merged: Merged, limit: int) -> None:
+    async def _remove(self, stray: Move, link: Link, merged: Merged) -> None:
         shard, owner = self._session.ends(stray)
         book, forwards = link.book, link.owner is End.TARGET
         if book:
@@ -244,8 +258,8 @@ class _Repairer:
             phase = GraphPhase.DELETING if forwards else GraphPhase.PLANNED
             await book.intend(link.move, phase=phase, previous=merged.stray_archive, error=None, wants_merge=False)
         try:
-            await deletion.delete_copy(shard, stray.graph, merged.stray, limit, self._outcome, keeper=owner)
-        except deletion.StillWritten:
+            await deletion.delete_copy(shard, stray.graph, merged.stray, self._outcome, keeper=owner)
+        except (deletion.StillWritten, Unaccepted):
             if book:
                 await book.intend(link.move, phase=GraphPhase.VERIFIED)
             raise

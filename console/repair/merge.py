@@ -6,10 +6,12 @@ edits gives the rest, so a merge that was cut short can be repeated.
 
 import enum
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from console.custody import references
 from console.repair.copies import Change, Copy, Pair, Rows, Trust, removals
-from console.repair.edits import Edit, PutEdges, PutNode, PutVector, RemoveNode, Row
+from console.repair.edits import Attach, Edit, PutEdges, PutNode, PutVector, RemoveNode, Row
 from probes.engine.snapshot import Edge, Snapshot, canonical
 
 
@@ -94,7 +96,7 @@ class _Merger:
         vectors = [edit for node in sorted(self.stray.vectors) if (edit := self._vector(node))]
         edges = [edit for pair in sorted(self.owner.edges.keys() | self.stray.edges) if (edit := self._edges(pair))]
         # Vectors first: a client that embeds a node as soon as it appears then has the last word.
-        self.result.edits = [*vectors, *nodes, *edges]
+        self.result.edits = [*self._attachments(), *vectors, *nodes, *edges]
         self.result.revived = frozenset(node for node, copy in self.reprieved.items() if copy is self.owner)
         for name, value in self.stray.content.extras.items():
             if self.owner.content.extras.get(name) != value:
@@ -109,6 +111,22 @@ class _Merger:
         settled = self.rules.winner is not None or (self.rules.unrelated and owner_has_it)
         self.result.conflicts.append(Conflict(row, words, settled))
         return self.rules.winner is Winner.STRAY
+
+    # Series and blobs, which are only ever added to
+
+    def _attachments(self) -> Iterator[Attach]:
+        ours, theirs = self.owner.content, self.stray.content
+        if not (theirs.series or theirs.blobs):
+            return
+        referred = references.of(theirs)
+        for name, points in theirs.series.items():
+            still_wanted = not self.present.isdisjoint(referred.series[name].nodes)
+            if still_wanted and references.points_beyond(points, ours.series.get(name)):
+                yield Attach("series", name)
+        for digest in theirs.blobs:
+            still_wanted = not self.present.isdisjoint(referred.blobs[digest].nodes)
+            if still_wanted and digest not in ours.blobs:
+                yield Attach("blob", digest)
 
     # Nodes
 

@@ -7,14 +7,16 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from console.custody.content import Content, compute, rows_of
+from console.custody import attachments, cargo, rdf
+from console.custody.cargo import refusal
+from console.custody.content import Content, compute, rows_of, size_of
 from console.custody.drivers.base import Traits
 from console.custody.move import Move
 from console.custody.session import Session
-from console.custody.transfer import refusal, require_unchanged
+from console.custody.transfer import require_unchanged
 from console.repair import edits as editing
 from console.repair.copies import edge_removals, node_removal, removals
-from console.repair.edits import Edit, PutEdges, PutNode, PutVector, RemoveNode, Row
+from console.repair.edits import Attach, Edit, PutEdges, PutNode, PutVector, RemoveNode, Row, RowEdit
 from console.repair.merge import Merge, Rules, merge
 from probes import errors, tasks
 from probes.engine import snapshot
@@ -41,27 +43,33 @@ class Reunion:
     stray: Snapshot
     rules: Rules
     owners: Mapping[str, str]
-    limit: int
+    size: int  # of the stray's snapshot
     _done: set[Row] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self._owner = self.session.shards[self.move.target]
+        self._unfolds_rdf = False
 
     async def run(self, there: Content | None) -> Merge:
         """`there` is what the owner has just been seen to hold. Returns all that was done, and every conflict."""
         clock = asyncio.get_running_loop().time
         total, idle_rounds, look_began = Merge(), 0, clock()
+        self.stray = cargo.accepted(self.stray, self._owner, self.move.graph).rows
         result = await self._merge(there)
         total.stay_deleted = result.stay_deleted
         self.rules = replace(self.rules, revived=result.revived)
         self._require_storable(rows_of(there), result)
         if self._must_create(there, result):
             await self._create(there)
+        total.edits += await self._attach(result)
+        self._unfolds_rdf = self._owner.traits.keeps_rdf_apart and all(
+            map(rdf.can_be_read_back, (self.stray, rows_of(there)))
+        )
         while True:
             # What differs in a row after we have written it is a client's later write.
             known = self._done | {conflict.row for conflict in total.conflicts}
             total.conflicts += [conflict for conflict in result.conflicts if conflict.row not in known]
-            todo = [edit for edit in result.edits if edit.row not in self._done]
+            todo = [edit for edit in result.edits if edit.row not in self._done and not isinstance(edit, Attach)]
             if not todo:
                 return total
             before = rows_of(there)
@@ -73,12 +81,25 @@ class Reunion:
             if idle_rounds > _MOST_IDLE_ROUNDS:
                 raise FleetError(f"clients keep changing the same rows on {self.move.target}", "Run this again.")
             look_began = clock()
-            there = await self._owner.read(self.move.graph, self.limit)
+            there = await self._owner.read(self.move.graph)
             self._require_applied(made, before, there)
             result = await self._merge(there)
 
     async def _merge(self, there: Content | None) -> Merge:
-        return await compute(self.limit, lambda: merge(rows_of(there), self.stray, self.rules))
+        return await compute(self.size + size_of(there), lambda: merge(rows_of(there), self.stray, self.rules))
+
+    async def _attach(self, result: Merge) -> list[Attach]:
+        """Before the nodes that refer to them."""
+        wanted = [edit for edit in result.edits if isinstance(edit, Attach)]
+        rows = {edit.row for edit in wanted}
+        series, blobs = self.stray.series, self.stray.blobs
+        lacking = replace(
+            self.stray,
+            series={name: series[name] for name in series if ("series", name) in rows},
+            blobs=snapshot.like(blobs, ((name, blobs[name]) for name in blobs if ("blob", name) in rows)),
+        )
+        await self._owner.write_attachments(self.move.graph, lacking)
+        return wanted
 
     def _require_storable(self, have: Snapshot, result: Merge) -> None:
         extras = self.stray.extras
@@ -104,17 +125,17 @@ class Reunion:
         stray_shard = self.session.shards.get(self.move.source)
         agent = await self.session.owner(graph, self.graph_type, stray_shard, owner, self.owners)
         if shell:
-            await require_unchanged(owner, self.move, shell.seen, self.limit)
+            await require_unchanged(owner, self.move, shell.seen)
         with contextlib.suppress(errors.GraphExists):  # a client got there first, and the next look will show it
             await owner.create(graph, self.graph_type, agent, replace=shell is not None)
 
-    async def _edit(self, todo: Sequence[Edit], before: Snapshot, deadline: float) -> list[Edit]:
+    async def _edit(self, todo: Sequence[RowEdit], before: Snapshot, deadline: float) -> list[RowEdit]:
         """Make edits until the deadline. Returns those made."""
-        made: list[Edit] = []
+        made: list[RowEdit] = []
 
-        async def make(edit: Edit) -> None:
+        async def make(edit: RowEdit) -> None:
             still_safe = isinstance(edit, PutEdges) or await self._node_is_as_seen(edit.node, before)
-            if still_safe and await self._send(edit):
+            if still_safe and await self._send(edit, before):
                 made.append(edit)
 
         with self._owner.asking():
@@ -128,14 +149,18 @@ class Reunion:
         now, seen = await self._owner.client.node(self.move.graph, node), before.nodes.get(node)
         if now is None or seen is None:
             return now is seen
-        return snapshot.canonical(now) == snapshot.canonical(seen)
+        return snapshot.canonical(rdf.unfolded(now)) == snapshot.canonical(rdf.unfolded(seen))
 
-    async def _send(self, edit: Edit) -> bool:
+    async def _send(self, edit: RowEdit, before: Snapshot) -> bool:
         """Returns False if a client has made the edit impossible."""
         client, graph = self._owner.client, self.move.graph
         match edit:
             case PutVector():
                 await client.add_embedding(graph, edit.node, snapshot.vector_floats(edit.vector))
+            case PutNode() if self._unfolds_rdf and rdf.is_folded(edit.properties):
+                marker = {rdf.WORD.decode() + graph: b""}  # which the graph needs, for its values to be found
+                await attachments.unfold_rdf(client, graph, {edit.node: edit.properties} | marker, before.nodes)
+                await client.add_node(graph, edit.node, rdf.unfolded(edit.properties))
             case PutNode():
                 await client.add_node(graph, edit.node, edit.properties)
             case RemoveNode():
@@ -158,14 +183,14 @@ class Reunion:
             return False
         return True
 
-    def _require_applied(self, made: Sequence[Edit], before: Snapshot, there: Content | None) -> None:
+    def _require_applied(self, made: Sequence[RowEdit], before: Snapshot, there: Content | None) -> None:
         """A row must have changed, though perhaps again since. An engine can answer ok and keep nothing."""
         now = rows_of(there)
         if ignored := _without_effect(made, before, now, traits=self._owner.traits):
             raise FleetError(f"{self.move.target} still lacks {editing.describe(ignored)} of it", "Run this again.")
 
 
-def _batches(edits: Sequence[Edit]) -> Iterator[list[Edit]]:
+def _batches(edits: Sequence[RowEdit]) -> Iterator[list[RowEdit]]:
     """A few edits at a time, and never two kinds together, as an edge needs its nodes."""
     for _, group in itertools.groupby(edits, key=lambda edit: edit.row[0]):
         while batch := list(itertools.islice(group, _EDITS_AT_ONCE)):
@@ -173,8 +198,11 @@ def _batches(edits: Sequence[Edit]) -> Iterator[list[Edit]]:
 
 
 def _after(have: Snapshot, edits: Sequence[Edit]) -> Snapshot:
-    """The nodes and vectors that the graph will hold, with the edges that are added."""
-    result = Snapshot(dict(have.nodes), [], dict(have.embeddings))
+    """The rows that are written, and enough of the others to judge them: every node's name, and one vector."""
+    result = Snapshot(dict.fromkeys(have.nodes, b"\x80"))
+    rewritten = {edit.node for edit in edits if isinstance(edit, PutVector)}
+    for node in itertools.islice((node for node in have.embeddings if node not in rewritten), 1):
+        result.embeddings[node] = have.embeddings[node]
     for edit in edits:
         match edit:
             case PutNode():
@@ -186,12 +214,12 @@ def _after(have: Snapshot, edits: Sequence[Edit]) -> Snapshot:
     return result
 
 
-def _without_effect(made: Sequence[Edit], before: Snapshot, now: Snapshot, *, traits: Traits) -> list[Edit]:
+def _without_effect(made: Sequence[RowEdit], before: Snapshot, now: Snapshot, *, traits: Traits) -> list[RowEdit]:
     removed_since = removals(now) - removals(before)
     edges_before, edges_now = Counter(before.edges), Counter(now.edges)
     changed_pairs = {edge[:2] for edge in (edges_before - edges_now) + (edges_now - edges_before)}
 
-    def had_effect(edit: Edit) -> bool:
+    def had_effect(edit: RowEdit) -> bool:
         if isinstance(edit, PutEdges):
             pair = (edit.source, edit.target)
             return pair in changed_pairs or any(entry in removed_since for entry in edge_removals(pair))

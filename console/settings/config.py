@@ -14,6 +14,7 @@ from probes.errors import InputError
 from probes.placement import PlacementMode
 
 FORMAT = 1
+_LARGEST_FRAME = 4_000_000_000
 SECRETS = {
     "secret": "GRAPH_SERVICE_AUTH_SECRET",
     "token": "FLEETCTL_TOKEN",
@@ -128,6 +129,15 @@ def _seconds(value: object) -> float:
     return seconds
 
 
+def _size(value: object) -> int:
+    size = int(numbers.parse(value, "bytes"))
+    if not 1e6 <= size <= _LARGEST_FRAME:
+        raise InputError(
+            f"{value} is not between 1MB and {text.size(_LARGEST_FRAME)}, the most that an engine can send"
+        )
+    return size
+
+
 def _number(unit: str = "count") -> Reader:
     return lambda value: float(numbers.parse(value, unit))
 
@@ -183,6 +193,7 @@ KEYS: dict[str, Reader] = {
     **dict.fromkeys(("affinity", "production", "read_only"), boolean),
     **dict.fromkeys(("interval", "gateway_interval", "inventory_interval", "timeout", "move_timeout"), _seconds),
     "placement": _placement,
+    "max_snapshot": _size,
     "dial": _map_of(_dial),
     "metrics": _map_of(_metrics_url),
     "prometheus_labels": _labels,

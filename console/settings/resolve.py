@@ -11,7 +11,7 @@ from console.settings.config import Panel, Thresholds
 from console.settings.secrets import Secret
 from probes import endpoints
 from probes.errors import FleetError, InputError
-from probes.placement import Affinity, Placement, PlacementMode, uses_affinity
+from probes.placement import Affinity, Placement, PlacementMode, has_own_resolver, uses_affinity
 
 HOW_TO_CONNECT = """No fleet is configured. Any one of these is enough:
 
@@ -21,6 +21,10 @@ HOW_TO_CONNECT = """No fleet is configured. Any one of these is enough:
   fleetctl context add NAME --gateway URL              to keep it
 
 Or try everything on a local fleet:  fleetctl demo"""
+SET_PLACEMENT = (
+    "On engine 2.27 your resolver places graphs, so none is called misplaced. "
+    'If it hashes the list, add --placement hrw, or set placement = "hrw" in the context.'
+)
 
 _ENVIRONMENT = {
     "gateway": "FLEETCTL_GATEWAY",
@@ -32,6 +36,7 @@ _ENVIRONMENT = {
     "default_graph": "KG_DEFAULT_GRAPH",
     "affinity_groups": "GRAPH_AFFINITY_GROUPS",
     "read_only": "FLEETCTL_READ_ONLY",
+    "placement": "FLEETCTL_PLACEMENT",
 }
 _ENDPOINT_VARIABLES = {  # in the platform's order of precedence
     "ENGINE_ENDPOINT": "{}",
@@ -67,6 +72,8 @@ class Settings:
     client_cert: Path | None = None
     client_key: Path | None = None
     placement: PlacementMode = PlacementMode.HRW
+    placement_given: bool = False
+    max_snapshot: int = 1_000_000_000
     affinity: bool | None = None
     affinity_groups: str = ""
     default_graph: str | None = None
@@ -97,6 +104,10 @@ class Settings:
         on = all(map(uses_affinity, versions)) if self.affinity is None else self.affinity
         return Affinity(self.affinity_groups) if on else None
 
+    def placement_is_unknown(self, versions: list[str]) -> bool:
+        """The clients of signed engines place graphs however the deployment likes, so we must be told."""
+        return not self.placement_given and bool(versions) and all(map(has_own_resolver, versions))
+
     def placement_for(self, shards: tuple[str, ...], versions: list[str]) -> Placement | None:
         if not shards or self.placement is PlacementMode.MANUAL:
             return None
@@ -125,6 +136,7 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
         raise InputError("\n".join(faults))
     secrets = _secrets(values, origins, env)
     overridden = _overridden(asked, book.contexts[asked], values, origins) if asked else ""
+    values["placement_given"] = "placement" in values
     return Settings(context=name, secrets=secrets, origins=origins, overridden=overridden, **values)
 
 

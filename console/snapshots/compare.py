@@ -3,6 +3,7 @@
 import asyncio
 import os
 from collections import Counter
+from collections.abc import Mapping
 
 from console.custody import archive
 from console.settings.access import Access
@@ -43,7 +44,7 @@ def difference(a: Snapshot, b: Snapshot) -> dict[str, dict[str, list[str]]]:
     """For nodes, edges and embeddings: what only A has, what only B has, and what both have with another value."""
     a, b = a.decoded(), b.decoded()
 
-    def keyed(left: dict[str, bytes], right: dict[str, bytes]) -> dict[str, list[str]]:
+    def keyed(left: Mapping[str, bytes], right: Mapping[str, bytes]) -> dict[str, list[str]]:
         return {
             "only_a": sorted(left.keys() - right.keys()),
             "only_b": sorted(right.keys() - left.keys()),
@@ -57,5 +58,7 @@ def difference(a: Snapshot, b: Snapshot) -> dict[str, dict[str, list[str]]]:
         "nodes": keyed(a.nodes, b.nodes),
         "edges": {"only_a": spare(a, b), "only_b": spare(b, a), "changed": []},
         "embeddings": keyed(a.embeddings, b.embeddings),
+        "series": keyed(a.series, b.series),
+        "blobs": keyed(dict.fromkeys(a.blobs, b""), dict.fromkeys(b.blobs, b"")),
         "schema": keyed(*({name: repr(value).encode() for name, value in side.extras.items()} for side in (a, b))),
     }

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from console.custody import archive, audit
 from console.custody.archive import Archive, Header
-from console.custody.content import MAX_SNAPSHOT_BYTES, Content
+from console.custody.consent import Consent
+from console.custody.content import Content
 from console.custody.journal import Journal
 from console.custody.move import Move
 from console.custody.record import GraphPhase
@@ -72,6 +73,7 @@ async def restore(
     shard: str | None = None,
     mode: Mode | None = None,
     owners: Mapping[str, str] | None = None,
+    leave_behind: bool = False,
     confirm: Callable[[str], Awaitable[None]] | None = None,
 ) -> Restored:
     """Onto a graph that holds other content, only with a `mode`, and that content is archived first."""
@@ -88,7 +90,10 @@ async def restore(
     # One journal for each such restore, so that one cut short knows its own half-filled target.
     folder = settings.state_dir / "restores" / content.seen.digest[:16]
     with audit.change(settings, "snapshot restore", graph=graph, shard=shard, file=str(path), mode=mode) as entry:
-        async with Journal(folder) as journal, session(access, [shard], locked=True) as opened:
+        async with (
+            Journal(folder) as journal,
+            session(access, [shard], locked=True, consent=Consent(leave_behind)) as opened,
+        ):
             transfer = Transfer(opened, journal, owners or {})
             return await _Restorer(transfer, Move(graph, str(path), shard), header, content, entry).run(mode)
 
@@ -109,7 +114,7 @@ class _Restorer:
         there = await read_whole(self._session, shard, graph)
         if there and not there.seen.empty and not half_filled:
             return await self._over_content(there, mode)
-        await self._target.persist(thorough=True)
+        await self._target.require_disk()
         if mode is Mode.MERGE:
             return Restored(graph, shard, Action.MERGED, conflicts=await self._merge())
         empty_shell = Occupant(there.seen, ours=False) if there else None
@@ -124,9 +129,10 @@ class _Restorer:
                 f"refused: '{graph}' on {shard} holds other content ({len(there.rows.nodes):,} nodes)",
                 "Add --merge to add what it lacks, --replace to overwrite it, or --as NAME to restore beside it.",
             )
-        await self._target.persist(thorough=True)
         if same:
+            await self._target.persist()
             return Restored(graph, shard, Action.UNCHANGED)
+        await self._target.require_disk()
         previous = await self._archive(there)
         if mode is Mode.MERGE:
             return Restored(graph, shard, Action.MERGED, previous, await self._merge())
@@ -138,7 +144,7 @@ class _Restorer:
         if self._journal.get(self._move).phase is not GraphPhase.LOADING:
             return None
         self._target.imported[self._move.graph] = (self._content.seen.digest,)
-        there = await self._transfer.occupant(self._move, MAX_SNAPSHOT_BYTES)
+        there = await self._transfer.occupant(self._move)
         return there if there and there.ours else None
 
     async def _archive(self, there: Content) -> str:
@@ -150,15 +156,18 @@ class _Restorer:
         move, owners = self._move, self._transfer.owners
         await self._journal.intend(move, phase=GraphPhase.PLANNED, source=self._content.seen)
         rules = Rules(winner=Winner.OWNER, only_add=True)
-        reunion = Reunion(self._session, move, self._graph_type, self._content.rows, rules, owners, MAX_SNAPSHOT_BYTES)
+        reunion = Reunion(
+            self._session, move, self._graph_type, self._content.rows, rules, owners, len(self._content.data)
+        )
         result = await reunion.run(await read_whole(self._session, move.target, move.graph))
         await self._target.persist()
         return tuple(conflict.words for conflict in result.conflicts)
 
     async def _replace(self, there: Occupant | None) -> None:
         move, content = self._move, self._content
-        kept = await asyncio.to_thread(self._session.archive.add, self._header, content.data)
-        await self._transfer.load(move, self._graph_type, content, kept, there, MAX_SNAPSHOT_BYTES)
-        await self._target.persist()
-        copy = await self._transfer.verify(move, MAX_SNAPSHOT_BYTES)
+        kept = await asyncio.to_thread(self._session.archive.add, self._header, content)
+        on_disk = await self._transfer.load(move, self._graph_type, content, kept, there)
+        if not on_disk:
+            await self._target.persist()
+        copy = await self._transfer.verify(move)
         self._journal.note(move, phase=GraphPhase.VERIFIED, target=copy, ours=(copy.digest,), partial=(), decoded=None)

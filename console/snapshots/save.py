@@ -8,12 +8,11 @@ from pathlib import Path
 from console.custody import archive, precedent
 from console.custody.archive import Archive, Header
 from console.custody.content import Content
-from console.custody.session import Session, session, survey, too_large
+from console.custody.session import Session, session, survey
 from console.settings.access import Access
 from console.support import text
 from console.watch import where
 from console.watch.where import Location
-from probes import errors
 from probes.errors import FleetError
 
 
@@ -46,10 +45,7 @@ def _choose(access: Access, found: Location, *, existing: bool) -> str:
 
 
 async def read_whole(opened: Session, shard: str, graph: str) -> Content | None:
-    try:
-        content = await opened.shards[shard].read(graph)
-    except errors.TooLarge as error:
-        raise too_large(error.size) from None
+    content = await opened.shards[shard].read(graph)
     await opened.shards[shard].require_whole()
     return content
 
@@ -57,8 +53,10 @@ async def read_whole(opened: Session, shard: str, graph: str) -> Content | None:
 async def fetch(access: Access, graph: str, shard: str | None = None) -> tuple[Header, Content]:
     shard = shard or await shard_for(access, graph, existing=True)
     async with session(access, [shard], locked=False) as opened:
-        if (content := await read_whole(opened, shard, graph)) is None:
+        content = await read_whole(opened, shard, graph)
+        if content is None:
             raise FleetError(f"{shard} has no graph '{graph}'", f"See `{text.command('where', graph)}`.")
+        await opened.shards[shard].fetch_blobs(graph, content.rows)
         return opened.header(opened.shards[shard], graph, content, "save"), content
 
 
@@ -69,13 +67,22 @@ async def save(access: Access, graph: str, shard: str | None = None, path: Path 
     found = None if shard else await where.locate(access, graph, None)
     header, content = await fetch(access, graph, _choose(access, found, existing=True) if found else shard)
     notes = await _on_other_copies(access, found, header.shard, content, path) if found else []
+    notes += doubts(content)
     if path:
-        await asyncio.to_thread(archive.write, path, header, content.data)
+        await asyncio.to_thread(archive.write, path, header, content)
         return Saved(path, header, notes)
     store = Archive(access.settings.state_dir)
-    name = await asyncio.to_thread(store.add, header, content.data)
+    name = await asyncio.to_thread(store.add, header, content)
     await asyncio.to_thread(store.secure, name, header.digest)
     return Saved(store.folder / name, header, notes)
+
+
+def doubts(content: Content) -> list[str]:
+    """Why a snapshot of this may lack something."""
+    notes = [f"It lacks its {thing}." for thing in content.seen.unread]
+    if content.may_be_offloaded:
+        notes.append("Its engine has logged writes that it does not show. Unless it was emptied, it is offloaded.")
+    return notes
 
 
 async def _on_other_copies(

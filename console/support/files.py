@@ -109,11 +109,13 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def write_private(path: Path, *parts: bytes, durable: bool = True) -> None:
+def write_private(path: Path, data: bytes | Iterable[bytes], *, durable: bool = True) -> None:
     """Replace a file whole or not at all, readable by this user alone."""
+    parts = [data] if isinstance(data, bytes) else data
     try:
         if path.exists() and not path.is_file() and not path.is_dir():  # a pipe or a device is written, not replaced
-            path.write_bytes(b"".join(parts))
+            with path.open("wb") as device:
+                device.writelines(parts)
             return
         real = path.resolve() if path.is_symlink() else path
         make_private_dir(real.parent)
@@ -136,7 +138,7 @@ def write_private(path: Path, *parts: bytes, durable: bool = True) -> None:
 
 
 def write_json(path: Path, document: object, *, durable: bool = True) -> None:
-    write_private(path, json.dumps(document, indent=1).encode(), b"\n", durable=durable)
+    write_private(path, json.dumps(document, indent=1).encode() + b"\n", durable=durable)
 
 
 class DiskError(FleetError):

@@ -69,6 +69,7 @@ class Census:
             locks=tuple(name for name in ours if name.startswith(moves.LOCK_PREFIX)),
             memory=_memory(resources),
             cold=sum(entry.load_state != "complete" for entry in entries) if client.signed else None,
+            replica=await client.is_replica(),
         )
 
     async def _graphs(
@@ -99,7 +100,7 @@ class Census:
         self._adopt(placement)
         self.inventory = replace(self.inventory, holdings=dict(self.holdings))
         progress()
-        if placement is None:
+        if placement is None or any(holding.replica for holding in self.holdings.values()):
             self.inventory = Inventory(dict(self.holdings))
             return
         placer = _Placer(placement, self._owners, moving, seconds=seconds, rest=rest)

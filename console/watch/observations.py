@@ -85,9 +85,14 @@ class Observations:
 
     def placement(self) -> Placement | None:
         """Placement as the clients compute it: so by the gateway's list where we know it."""
+        if self.settings.placement_is_unknown(self._versions):
+            return None
+        return self.settings.placement_for(self.gateway_endpoints or self.endpoints, self._versions)
+
+    @property
+    def _versions(self) -> list[str]:
         shards = self.gateway_endpoints or self.endpoints
-        versions = {self.probes[shard].version for shard in shards if shard in self.probes}
-        return self.settings.placement_for(shards, list(filter(None, versions)))
+        return list(filter(None, {self.probes[shard].version for shard in shards if shard in self.probes}))
 
     def state(self, now: float) -> FleetState:
         reading = self.reading(now)
@@ -103,6 +108,7 @@ class Observations:
             gateway_endpoints=self.gateway_endpoints,
             default_graph=self.default_graph,
             placement=self.settings.placement,
+            placement_unknown=self.settings.placement_is_unknown(self._versions),
             commons_owner=facts.commons_owner,
             shards=tuple(self._shard(name, told.get(name), reading, loads, now) for name in self.shards),
             daemon=self.daemon,
@@ -135,7 +141,7 @@ class Observations:
         return depths
 
     def _facts_of_the_lists(self) -> _ListFacts:
-        lists = (self.endpoints, self.gateway_endpoints, self.default_graph)
+        lists = (self.endpoints, self.gateway_endpoints, self.default_graph, sorted(self._versions))
         if lists != self._list_facts.lists:
             faults = endpoints.misreadings(self.endpoints) + endpoints.misreadings(self.gateway_endpoints or ())
             placement = self.placement()

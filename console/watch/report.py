@@ -7,7 +7,7 @@ from typing import Any
 
 from console.support import text
 from console.watch.state import Finding, FleetState, Graph, Shard, ShardState, Source, StrayKind
-from probes.placement import PlacementMode, tenant_of
+from probes.placement import tenant_of
 
 StrayKinds = dict[tuple[str, str], StrayKind]  # by graph and shard
 
@@ -82,7 +82,7 @@ def standing(graph: Graph, kinds: StrayKinds) -> str:
 
 
 def _is_misplaced(graph: Graph, kinds: StrayKinds, state: FleetState) -> bool | None:
-    not_checked_yet = graph.owner is None and state.placement is PlacementMode.HRW
+    not_checked_yet = graph.owner is None and state.has_owners
     return None if not_checked_yet else (graph.name, graph.shard) in kinds
 
 

@@ -245,6 +245,7 @@ class Holding:
     memory: Memory | None = None
     listed: bool = True  # False when only the tenants are known, from an earlier run
     cold: int | None = None
+    replica: bool = False  # a member of a Raft cluster, which holds the same graphs as the others on purpose
 
 
 @dataclass(frozen=True, slots=True)
@@ -356,6 +357,7 @@ class FleetState:
     gateway_endpoints: tuple[str, ...] | None = None
     default_graph: str = COMMONS
     placement: PlacementMode = PlacementMode.HRW
+    placement_unknown: bool = False  # the engines are signed, and the settings do not say
     commons_owner: str | None = None
     shards: tuple[Shard, ...] = ()
     daemon: Daemon | None = None
@@ -375,6 +377,10 @@ class FleetState:
         if not self.endpoints:
             return None
         return "sharded" if len(self.endpoints) > 1 else "single"
+
+    @property
+    def has_owners(self) -> bool:
+        return self.placement is PlacementMode.HRW and not self.placement_unknown
 
     @property
     def health(self) -> FleetHealth:

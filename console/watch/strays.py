@@ -71,7 +71,7 @@ class Classifier:
             return None
         try:
             export = await self._client(graph.shard).export(graph.name, limit=_COMPARED_BYTES)
-            return snapshot.parse(export.decode()).digest()
+            return snapshot.parse(export.decode()).decoded().digest()
         except errors.FleetError as error:
             self._note(graph.shard, error)
             return None

@@ -10,13 +10,17 @@ from typing import Any, Self
 import msgpack
 
 from probes import endpoints, errors
-from probes.engine import auth, wire
+from probes.engine import auth
 from probes.engine.auth import Credentials
-from probes.engine.connection import Connection
+from probes.engine.connection import Connection, Wanted
+from probes.engine.export import Export
 from probes.engine.snapshot import Format
 from probes.placement import COMMONS, version_tuple
 
 MAX_REPLY_BYTES = 128 << 20
+_ANY_REPLY = Wanted(MAX_REPLY_BYTES)
+_SLOWEST_EXPORT = 5_000_000  # bytes a second
+_LISTS_ALL_FROM = (2, 27, 5)
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +28,7 @@ class GraphEntry:
     name: str
     type: str
     load_state: str | None = None  # signed engines only: catalog_only, partial or complete
+    version: int | None = None  # signed engines only, once loaded: it rises with every write
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,31 +49,12 @@ class Resources:
     graphs: dict[str, GraphSize]
 
 
-@dataclass(frozen=True, slots=True)
-class Export:
-    """A snapshot as it came off the wire, which is enough to measure it or see that it has not changed."""
-
-    encoded: bytes
-
-    @property
-    def size(self) -> int:
-        header = wire.array_header(self.encoded)
-        return header[0] if header else len(self.encoded)
-
-    def decode(self) -> bytes:
-        try:
-            return wire.bytes_from_array(self.encoded)
-        except (ValueError, TypeError, msgpack.UnpackException):
-            raise errors.SnapshotError("the engine's export is not a byte array") from None
-
-
 @dataclass(slots=True)
 class _Request:
     graph: str
     body: dict[str, Any]
     agent: str | None
-    limit: int
-    raw: bool
+    wanted: Wanted
 
 
 def _is_from_the_other_dialect(reply: dict[str, Any], *, signed: bool) -> bool:
@@ -140,8 +126,7 @@ class EngineClient:
         *,
         timeout: float | None = None,
         retry_busy: bool = True,
-        limit: int = MAX_REPLY_BYTES,
-        raw: bool = False,
+        wanted: Wanted = _ANY_REPLY,
         agent: str | None = None,
     ) -> Any:
         """One request. `params` must be complete and in the server's order, which signed engines check.
@@ -149,7 +134,7 @@ class EngineClient:
         `agent` is the identity to act as on a classic engine, whose token does not bind one.
         """
         body = {"method": method, "params": params} if params else {"method": method}
-        request = _Request(graph, body, agent, limit, raw)
+        request = _Request(graph, body, agent, wanted)
         timeout = timeout or self.timeout
         deadline = asyncio.get_running_loop().time() + timeout
         try:
@@ -191,7 +176,7 @@ class EngineClient:
         request_id = next(self._ids)
         payload = self._pack(request, request_id, signed=signed)
         try:
-            return await connection.send(request_id, payload, limit=request.limit, raw=request.raw)
+            return await connection.send(request_id, payload, request.wanted)
         finally:
             connection.forget(request_id)
 
@@ -208,7 +193,7 @@ class EngineClient:
 
     async def hello(self, *, timeout: float | None = None, retry_busy: bool = True) -> str:
         """Prove the engine is up and accepts us, and learn its dialect. Returns its version."""
-        health = await self.call("Health", timeout=timeout, retry_busy=retry_busy, limit=1 << 20)
+        health = await self.call("Health", timeout=timeout, retry_busy=retry_busy, wanted=Wanted(1 << 20))
         if not isinstance(health, dict):
             raise errors.EngineError("the reply to Health is not an engine's")
         self.version = str(health.get("version") or "")[:40]
@@ -229,12 +214,24 @@ class EngineClient:
             return None
         return str(identity.get("role")) if isinstance(identity, dict) else None
 
+    async def is_replica(self) -> bool:
+        """Whether it is a member of a Raft cluster."""
+        if not self.signed:
+            return False
+        async with self.another() as alone:  # it may not know the request
+            try:
+                cluster = unwrap(await alone.call("ClusterMembers"))
+            except (errors.Unsupported, errors.AccessDenied):
+                return False
+        return isinstance(cluster, dict) and bool(cluster.get("groups"))
+
     async def list_graphs(self) -> list[GraphEntry]:
-        listed = await self.call("ListGraphs")
-        try:
-            graphs = [GraphEntry(str(row["name"]), str(row["type"]), row.get("materialization")) for row in listed]
-        except (TypeError, KeyError):
-            raise errors.EngineError("the reply to ListGraphs is not a list of graphs") from None
+        """Every graph. Refuses when the engine would show only some."""
+        may_list_only_the_loaded = self.signed and version_tuple(self.version) < _LISTS_ALL_FROM
+        before = await self._catalog_size() if may_list_only_the_loaded else 0
+        graphs = await self._listed()
+        if len(graphs) < before:
+            await self._refuse_a_short_list(len(graphs), before)
         if self.signed and not graphs:  # every shard has __commons__, so we are being shown nothing
             raise errors.AuthError(
                 "identity",
@@ -242,6 +239,36 @@ class EngineClient:
                 "Set FLEETCTL_AGENT_ID to an identity registered with the System role.",
             )
         return graphs
+
+    async def _listed(self) -> list[GraphEntry]:
+        listed = await self.call("ListGraphs")
+        try:
+            return [
+                GraphEntry(
+                    str(row["name"]), str(row["type"]), row.get("materialization"), row.get("source_snapshot_version")
+                )
+                for row in listed
+            ]
+        except (TypeError, KeyError):
+            raise errors.EngineError("the reply to ListGraphs is not a list of graphs") from None
+
+    async def _catalog_size(self) -> int:
+        health = await self.call("Health")
+        try:
+            self.version = str(health["version"])[:40]
+            size = int(health["graph_lifecycle"]["catalog_graphs"])
+        except (TypeError, KeyError, ValueError):
+            return 0
+        return size if version_tuple(self.version) < _LISTS_ALL_FROM else 0
+
+    async def _refuse_a_short_list(self, listed: int, before: int) -> None:
+        held = min(before, await self._catalog_size())  # a graph may have been deleted meanwhile
+        if listed < held and await self.role() == "System":
+            raise errors.ShortList(
+                f"it lists only {listed:,} of its {held:,} graphs: since its restart, "
+                f"engine {self.version} shows only those that have been used",
+                "Restart it as 2.27.5 or later on the same persist folder, or have a client read every graph.",
+            )
 
     async def create_graph(self, graph: str, graph_type: str, *, agent: str | None = None) -> None:
         await self.call("CreateGraph", params={"graph_name": graph, "graph_type": graph_type}, agent=agent)
@@ -269,8 +296,9 @@ class EngineClient:
         properties = await self.call("GetNodeProperties", graph, {"node_id": node})
         return None if properties is None else bytes(properties)
 
-    async def batch(self, graph: str, operations: list[dict[str, Any]]) -> None:
-        result = await self.call("BatchUpdate", graph, {"operations_msgpack": msgpack.packb(operations)})
+    async def batch(self, graph: str, operations: list[dict[str, Any]] | bytes) -> None:
+        packed = operations if isinstance(operations, bytes) else msgpack.packb(operations)
+        result = await self.call("BatchUpdate", graph, {"operations_msgpack": packed})
         failures = unwrap(result).get("errors")
         if failures:
             raise errors.EngineError(f"the engine refused part of a batch: {failures[0]}")
@@ -282,8 +310,18 @@ class EngineClient:
             raise errors.EngineError("the reply to NodeCount is not a number")
         return GraphSize(nodes, edges)
 
-    async def export(self, graph: str, *, limit: int = MAX_REPLY_BYTES) -> Export:
-        return Export(await self.call("ToMsgpack", graph, limit=limit, raw=True))
+    async def export(
+        self,
+        graph: str,
+        *,
+        limit: int = MAX_REPLY_BYTES,
+        expected: int = 0,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> Export:
+        """One that is `expected` to be large gets longer than other calls."""
+        timeout = self.timeout + expected / _SLOWEST_EXPORT
+        export: Export = await self.call("ToMsgpack", graph, timeout=timeout, wanted=Wanted(limit, True, progress))
+        return export
 
     async def import_snapshot(self, graph: str, snapshot: bytes, *, agent: str | None = None) -> None:
         """Replace the graph's content. On a classic engine this is not on disk until `checkpoint`."""

@@ -6,6 +6,7 @@ import errno
 import os
 import socket
 import ssl
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -13,18 +14,35 @@ import msgpack
 
 from probes import errors
 from probes.endpoints import Address
-from probes.engine import wire
+from probes.engine import spool, wire
+from probes.engine.export import LargeExport, SmallExport
 
 _HEAD = 48  # enough of a reply to hold its id and the length of its result
 _SMALL = 1 << 16  # a frame this short is always read whole
 _UNPARSED = 0  # the id of a reply to a request that the engine could not parse
 
 
+class Wanted(NamedTuple):
+    """What to do with a reply."""
+
+    limit: int  # past this size it is dropped unread
+    export: bool = False  # its result is given as an Export, undecoded
+    progress: Callable[[int, int], None] | None = None  # told how much of a large export has come, and its size
+
+
 @dataclass(slots=True)
 class _Pending:
     future: asyncio.Future[dict[str, Any]]
-    limit: int
-    raw: bool
+    wanted: Wanted
+
+
+@dataclass(slots=True)
+class _Passing:
+    """A frame that is dealt with as it arrives: written to disk, or with no export, dropped."""
+
+    request_id: int
+    remaining: int
+    export: LargeExport | None
 
 
 class _Head(NamedTuple):
@@ -62,7 +80,7 @@ class Connection(asyncio.Protocol):
         self.closed = False
         self._pending: dict[int, _Pending] = {}
         self._buffer = bytearray()
-        self._discard = 0
+        self._passing: _Passing | None = None
         self._quickack: socket.socket | None = None
         self._transport: asyncio.Transport
 
@@ -88,10 +106,9 @@ class Connection(asyncio.Protocol):
             raise errors.Unreachable(f"cannot connect: {cause.lower()}") from None
         return connection
 
-    def send(self, request_id: int, payload: bytes, *, limit: int, raw: bool) -> asyncio.Future[dict[str, Any]]:
-        """Send a request. With `raw`, the reply's result stays undecoded MessagePack."""
+    def send(self, request_id: int, payload: bytes, wanted: Wanted) -> asyncio.Future[dict[str, Any]]:
         future: asyncio.Future[dict[str, Any]] = asyncio.get_running_loop().create_future()
-        self._pending[request_id] = _Pending(future, limit, raw)
+        self._pending[request_id] = _Pending(future, wanted)
         self._transport.write(wire.frame(payload))
         self._acknowledge_promptly()
         return future
@@ -117,11 +134,9 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._acknowledge_promptly()
-        dropped = min(self._discard, len(data))
-        self._discard -= dropped
-        self._buffer += data[dropped:]
+        self._buffer += data
         try:
-            while len(self._buffer) >= 4 and self._take_frame():
+            while self._pass_on() and len(self._buffer) >= 4 and self._take_frame():
                 pass
         except (ValueError, TypeError, KeyError, IndexError, msgpack.UnpackException):
             self.close(errors.OutcomeUnknown("the reply is not the engine's protocol", "Check the port and scheme."))
@@ -139,25 +154,50 @@ class Connection(asyncio.Protocol):
         if head is None:
             return False
         pending = self._pending.get(head.request_id)
-        raw = pending is not None and pending.raw and head.result_at > 0
-        size = head.result_items if raw else head.length
-        limit = pending.limit if pending else 0
-        over_the_limit = size > limit or head.length > 2 * limit + _HEAD  # a byte takes at most two on the wire
+        wanted = pending.wanted if pending else Wanted(limit=0)
+        is_export = wanted.export and head.result_at > 0
+        size = head.result_items if is_export else head.length
+        over_the_limit = size > wanted.limit or head.length > 2 * wanted.limit + _HEAD  # a byte takes up to two
         if head.length > _SMALL and over_the_limit:
-            self._settle(head.request_id, errors.TooLarge(size, limit))
-            self._skip(4 + head.length)
-            return True
-        if len(self._buffer) < 4 + head.length:
+            self._settle(head.request_id, errors.TooLarge(size, wanted.limit))
+            self._passing = _Passing(head.request_id, 4 + head.length, None)
+        elif is_export and size > spool.IN_MEMORY:
+            self._begin_spooling(head, wanted)
+        elif len(self._buffer) < 4 + head.length:
             return False
-        if raw:
-            self._deliver(head.request_id, {"result": self._take(4 + head.result_at, 4 + head.length)})
+        elif is_export:
+            self._deliver(head.request_id, {"result": SmallExport(self._take(4 + head.result_at, 4 + head.length))})
         else:
             self._deliver(head.request_id, msgpack.unpackb(self._take(4, 4 + head.length), strict_map_key=False))
         return True
 
-    def _skip(self, count: int) -> None:
-        self._discard = max(0, count - len(self._buffer))
-        del self._buffer[:count]
+    def _begin_spooling(self, head: _Head, wanted: Wanted) -> None:
+        del self._buffer[: 4 + head.result_at]
+        self._passing = _Passing(head.request_id, head.length - head.result_at, None)
+        try:
+            self._passing.export = LargeExport(head.result_items, wanted.progress)
+        except spool.SpoolError as error:
+            self._settle(head.request_id, error)
+
+    def _pass_on(self) -> bool:
+        """Hand what has arrived to the frame that is passing. False while there is more of it to come."""
+        passing = self._passing
+        if passing is None:
+            return True
+        piece = self._take(0, min(passing.remaining, len(self._buffer)))
+        passing.remaining -= len(piece)
+        try:
+            if passing.export:
+                passing.export.feed(piece)
+        except spool.SpoolError as error:
+            passing.export = None
+            self._settle(passing.request_id, error)
+        if passing.remaining:
+            return False
+        if passing.export:
+            self._settle(passing.request_id, {"result": passing.export})
+        self._passing = None
+        return True
 
     def _take(self, start: int, end: int) -> bytes:
         with memoryview(self._buffer) as view:
@@ -173,7 +213,7 @@ class Connection(asyncio.Protocol):
         elif self._pending:
             self._settle(next(iter(self._pending)), reply)
 
-    def _settle(self, request_id: int, outcome: dict[str, Any] | errors.EngineError) -> None:
+    def _settle(self, request_id: int, outcome: dict[str, Any] | errors.FleetError) -> None:
         pending = self._pending.pop(request_id, None)
         if pending is None or pending.future.done():
             return

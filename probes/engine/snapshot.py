@@ -1,23 +1,27 @@
 """A graph's content, read from and written to the three snapshot formats."""
 
 import enum
+import functools
 import hashlib
 import io
 import math
 import struct
 import sys
 from array import array
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
 import msgpack
 
-from probes.engine import wire
+from probes.engine import spool, wire
+from probes.engine.spool import Data, Shelf
 from probes.errors import SnapshotError
 
 Edge = tuple[str, str, bytes]
+Table = MutableMapping[str, bytes]  # a dict, or for a large graph a Shelf
+_FLOAT32 = b"\xca"
 
 
 class Format(enum.StrEnum):
@@ -28,15 +32,18 @@ class Format(enum.StrEnum):
 
 @dataclass
 class Snapshot:
-    """Nodes, edges and embeddings are the content. Properties stay as the bytes the writer sent."""
+    """Nodes, edges and embeddings are the rows. Properties stay as the bytes the writer sent."""
 
-    nodes: dict[str, bytes] = field(default_factory=dict)
+    nodes: Table = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
-    embeddings: dict[str, bytes] = field(default_factory=dict)  # little-endian float32
+    embeddings: Table = field(default_factory=dict)  # little-endian float32
     ledger: list[str] = field(default_factory=list)
     extras: dict[str, Any] = field(default_factory=dict)  # sections only some versions have, when not empty
     format: Format = Format.KEYED
     schema_version: int = 3
+    # What nodes refer to, and no export holds.
+    series: Table = field(default_factory=dict)  # by id, the points in MessagePack
+    blobs: Table = field(default_factory=dict)  # by digest, the chunks in MessagePack; empty until fetched
 
     @property
     def empty(self) -> bool:
@@ -44,24 +51,46 @@ class Snapshot:
 
     def digest(self) -> str:
         """A hash of the content alone: the same for a faithful copy, whatever its row order or format."""
-        digest, pack = hashlib.sha256(), msgpack.Packer().pack
-        extras = sorted((name, pack(_sorted(value))) for name, value in self.extras.items())
-        sections: tuple[Any, ...] = (self.nodes.items(), self.edges, self.embeddings.items(), extras)
-        for section in sections:
-            rows = sorted(section)
-            digest.update(pack(len(rows)))
-            for start in range(0, len(rows), 1000):
-                digest.update(pack(rows[start : start + 1000]))
-        return digest.hexdigest()
+        digest = _Digest()
+        digest.add_table(self.nodes)
+        digest.add(len(self.edges), sorted(self.edges))
+        digest.add_table(self.embeddings)
+        digest.add_table({name: msgpack.packb(_sorted(value)) for name, value in self.extras.items()})
+        if self.series or self.blobs:
+            digest.add_table(self.series)
+            digest.add(len(self.blobs), sorted(self.blobs))  # a blob's name is a hash of it
+        return digest.hash.hexdigest()
 
     def decoded(self) -> "Snapshot":
         """The same content with properties in one canonical encoding, to compare across a re-encoding."""
-        return Snapshot(
-            {node: canonical(properties) for node, properties in self.nodes.items()},
-            [(source, target, canonical(properties)) for source, target, properties in self.edges],
-            self.embeddings,
-            extras=self.extras,
-        )
+        edges = [(source, target, canonical(properties)) for source, target, properties in self.edges]
+        nodes = like(self.nodes, ((node, canonical(properties)) for node, properties in self.nodes.items()))
+        return replace(self, nodes=nodes, edges=edges, ledger=[])
+
+    def rows_only(self) -> "Snapshot":
+        return replace(self, series={}, blobs={})
+
+
+def like(model: Mapping[str, bytes], items: Iterable[tuple[str, bytes]]) -> Table:
+    """A table of these items, which is on disk if the model is."""
+    table: Table = Shelf() if isinstance(model, Shelf) else {}
+    table.update(items)
+    return table
+
+
+class _Digest:
+    def __init__(self) -> None:
+        self.hash = hashlib.sha256()
+        self._pack = msgpack.Packer().pack
+
+    def add_table(self, table: Mapping[str, bytes]) -> None:
+        self.add(len(table), ((key, table[key]) for key in sorted(table)))
+
+    def add(self, count: int, rows: Iterable[Any]) -> None:
+        self.hash.update(self._pack(count))
+        remaining = iter(rows)
+        while page := list(islice(remaining, 1000)):
+            self.hash.update(self._pack(page))
 
 
 def vector_bytes(vector: Any) -> bytes:
@@ -75,13 +104,22 @@ def vector_floats(data: bytes) -> list[float]:
     return list(struct.unpack(f"<{len(data) // 4}f", data))
 
 
-def canonical(properties: bytes) -> bytes:
-    """Properties with sorted keys and the shortest encodings; as they are when they do not decode."""
+def _remembering_short_ones(function: Callable[[bytes], Any]) -> Callable[[bytes], Any]:
+    """The properties of edges are short, and mostly the same."""
+    remembered = functools.lru_cache(maxsize=1024)(function)
+    return lambda properties: remembered(properties) if len(properties) < 100 else function(properties)
+
+
+def _canonical(properties: bytes) -> bytes:
     try:
         packed: bytes = msgpack.packb(_sorted(msgpack.unpackb(properties)))
     except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
         return properties
     return packed
+
+
+# Properties with sorted keys and the shortest encodings; as they are when they do not decode.
+canonical: Callable[[bytes], bytes] = _remembering_short_ones(_canonical)
 
 
 def _sorted(value: Any) -> Any:
@@ -90,24 +128,69 @@ def _sorted(value: Any) -> Any:
     return [_sorted(item) for item in value] if isinstance(value, list) else value
 
 
-def parse(data: bytes) -> Snapshot:
-    """Read any of the formats, row by row, so that memory stays near the snapshot's own size."""
+def fields(properties: bytes) -> dict[Any, Any]:
+    """Empty unless the properties are a map."""
+    try:
+        value = msgpack.unpackb(properties, strict_map_key=False)
+    except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
+        return {}
+    return value if isinstance(value, dict) else {}
+
+
+def _is_json_map(properties: bytes) -> bool:
+    try:
+        value = msgpack.unpackb(properties)
+        return isinstance(value, dict) and _is_json(value)
+    except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
+        return False
+
+
+is_json_map: Callable[[bytes], bool] = _remembering_short_ones(_is_json_map)
+
+
+def _is_json(value: Any) -> bool:
+    if value is None or isinstance(value, str | int):
+        return True
+    if isinstance(value, float):
+        return math.isfinite(value)
+    if isinstance(value, dict):
+        return all(isinstance(key, str) and _is_json(item) for key, item in value.items())
+    return isinstance(value, list) and all(map(_is_json, value))
+
+
+def parse(data: Data) -> Snapshot:
+    """Read any of the formats, row by row. The rows of a spooled snapshot go to disk, and its ledger is thinned."""
     try:
         return _Reader(data).snapshot()
     except (ValueError, TypeError, KeyError, IndexError, OverflowError, msgpack.UnpackException) as error:
         raise SnapshotError(f"the snapshot is malformed ({error or type(error).__name__})") from None
 
 
+def ledger_bytes(data: Data) -> int:
+    """How much of a snapshot is its ledger."""
+    reader = _Reader(data)
+    for key in reader.map_keys():
+        start = reader.stream.tell()
+        if key == "semantic_store":
+            break
+        for _ in range(reader.stream.read_array_header() if key in ("nodes", "edges", "ledger") else 1):
+            reader.stream.skip()
+        if key == "ledger":
+            return int(reader.stream.tell() - start)
+    return 0
+
+
 class _Reader:
-    def __init__(self, data: bytes) -> None:
-        self.data = memoryview(data)
+    def __init__(self, data: Data) -> None:
+        self.data = data
+        self.is_large = isinstance(data, spool.Spool)
         size = len(data) + 1
-        self.stream = msgpack.Unpacker(io.BytesIO(data), read_size=min(size, 1 << 16), max_buffer_size=size)
+        self.stream = msgpack.Unpacker(spool.Cursor(data), read_size=min(size, 1 << 16), max_buffer_size=size)
 
     def snapshot(self) -> Snapshot:
-        result = Snapshot()
+        result = Snapshot(nodes=Shelf(), embeddings=Shelf()) if self.is_large else Snapshot()
         sections = set()
-        for key in self.keys():
+        for key in self.map_keys():
             sections.add(key)
             self.section(key, result)
         if not {"nodes", "edges"} <= sections or self.stream.tell() != len(self.data):
@@ -117,25 +200,24 @@ class _Reader:
         return result
 
     def section(self, key: str, result: Snapshot) -> None:
-        unpack = self.stream.unpack
         match key:
             case "nodes":
-                result.nodes = {unpack(): self.properties() for _ in self.rows(2)}
+                result.nodes.update((node, _properties(data)) for node, data in self.array_items())
             case "edges":
-                result.edges = [(unpack(), unpack(), self.properties()) for _ in self.rows(3)]
+                result.edges = [(source, target, _properties(data)) for source, target, data in self.array_items()]
             case "ledger":
-                result.ledger = unpack()
+                result.ledger = list(_thinned(self.array_items())) if self.is_large else self.stream.unpack()
             case "semantic_store":
                 self.embeddings(result)
             case "schema_version":
-                result.schema_version = unpack()
+                result.schema_version = self.stream.unpack()
             case "schema_sources":
                 self.schema_sources(result)
             case _:
                 self.extra(key, result)
 
     def schema_sources(self, result: Snapshot) -> None:
-        for key in self.keys():
+        for key in self.map_keys():
             if key == "core":  # the engine's own built-in text, not the graph's
                 self.stream.skip()
             else:
@@ -146,41 +228,63 @@ class _Reader:
         if value:
             result.extras[name] = value
 
-    def keys(self) -> Iterator[str]:
+    def map_keys(self) -> Iterator[str]:
         return (self.stream.unpack() for _ in range(self.stream.read_map_header()))
 
-    def rows(self, width: int) -> Iterator[None]:
-        for _ in range(self.stream.read_array_header()):
-            if self.stream.read_array_header() != width:
-                raise ValueError(f"a row does not have {width} fields")
-            yield None
+    def array_items(self) -> Iterator[Any]:
+        return islice(self.stream, self.stream.read_array_header())
 
-    def properties(self) -> bytes:
-        start = self.stream.tell()
-        if self.data[start] == 0xDC or self.data[start] >> 4 == 9:  # under 64 kB, where a list is quickest
-            return bytes(self.stream.unpack())
-        self.stream.skip()
-        return wire.bytes_from_array(self.data[start : self.stream.tell()])
-
-    def floats(self) -> bytes:
-        return vector_bytes(islice(self.stream, self.stream.read_array_header()))
+    def vector(self, count: int) -> bytes:
+        """Engines write each number as a marker and four bytes, which can be turned around without decoding."""
+        at = self.stream.tell()
+        packed = bytearray(self.data[at : at + 5 * count])
+        if packed[::5] != _FLOAT32 * count or len(packed) != 5 * count:
+            return vector_bytes(self.stream.unpack() for _ in range(count))
+        self.stream.read_bytes(len(packed))
+        del packed[::5]
+        floats = array("f", packed)
+        floats.byteswap()
+        return floats.tobytes()
 
     def embeddings(self, result: Snapshot) -> None:
-        ids, width, data = [], 0, b""
-        for key in self.keys():
+        ids: list[str] = []
+        dimension = 0
+        for key in self.map_keys():
             if key == "embeddings":
-                result.embeddings = {node: self.floats() for node in self.keys()}
+                result.embeddings.update(
+                    (node, self.vector(self.stream.read_array_header())) for node in self.map_keys()
+                )
             elif key == "dim":
-                result.format, width = Format.FLAT, 4 * self.stream.unpack()
+                result.format = Format.FLAT
+                dimension = self.stream.unpack()
             elif key == "ids":
                 ids = self.stream.unpack()
             elif key == "data":
-                data = self.floats()
+                if self.stream.read_array_header() != dimension * len(ids):
+                    raise ValueError("its embeddings do not match their ids")
+                result.embeddings.update((node, self.vector(dimension)) for node in ids)
             else:
                 self.extra(f"semantic_store.{key}", result)
-        if len(data) != width * len(ids):
+        if not result.embeddings.keys() >= set(ids):
             raise ValueError("its embeddings do not match their ids")
-        result.embeddings.update((node, data[row * width : (row + 1) * width]) for row, node in enumerate(ids))
+
+
+def _properties(value: Any) -> bytes:
+    if not isinstance(value, list | bytes):
+        raise ValueError("a row's properties are not bytes")
+    return bytes(value)
+
+
+def _thinned(ledger: Iterable[str]) -> Iterator[str]:
+    """The removals, and the additions that undo one, without their properties."""
+    removed = set()
+    for entry in ledger:
+        operation, _, rest = entry.partition("|")
+        if operation.startswith("REMOVE_"):
+            removed.add(rest)
+            yield entry
+        elif operation == "ADD_NODE" and rest.rpartition("|")[0] in removed:
+            yield f"ADD_NODE|{rest.rpartition('|')[0]}|"
 
 
 def obstacle(snapshot: Snapshot, target: Format) -> str | None:
@@ -204,27 +308,12 @@ def obstacle(snapshot: Snapshot, target: Format) -> str | None:
 def non_json_row(snapshot: Snapshot) -> str | None:
     """The first row whose properties are not a map of JSON values, which is all that signed engines store."""
     for node, properties in snapshot.nodes.items():
-        if not _is_json_map(properties):
+        if not is_json_map(properties):
             return f"the properties of node '{node}' are not a map of JSON values, which the target requires"
     for source, target, properties in snapshot.edges:
-        if not _is_json_map(properties):
+        if not is_json_map(properties):
             return f"the properties of edge '{source}' to '{target}' are not a map of JSON values"
     return None
-
-
-def _is_json_map(properties: bytes) -> bool:
-    def plain(value: Any) -> bool:
-        if isinstance(value, dict):
-            return all(isinstance(key, str) and plain(item) for key, item in value.items())
-        if isinstance(value, list):
-            return all(map(plain, value))
-        return math.isfinite(value) if isinstance(value, float) else value is None or isinstance(value, str | int)
-
-    try:
-        value = msgpack.unpackb(properties)
-        return isinstance(value, dict) and plain(value)
-    except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
-        return False
 
 
 def encode(snapshot: Snapshot, target: Format) -> bytes:

@@ -20,27 +20,32 @@ def array_header(data: bytes | bytearray | memoryview) -> tuple[int, int] | None
     return None
 
 
-def bytes_from_array(data: bytes | memoryview) -> bytes:
-    """Decode a MessagePack array of integers, one per byte, without a Python list (8 bytes per byte).
+class ArrayDecoder:
+    """Decodes the items of an array of integers, one per byte, piece by piece and without a Python list.
 
     An item is its own byte below 0x80, and 0xCC then the byte otherwise. So the 0xCC pairs stand for a literal
     0xCC and every other 0xCC is a marker to drop, which three string replacements do at C speed.
     """
+
+    def __init__(self) -> None:
+        self._marker = ""  # one whose byte is in the next piece
+
+    def decode(self, piece: bytes | memoryview) -> bytes:
+        text = (self._marker + str(piece, "latin-1")).replace("\xcc\xcc", "\u0100")
+        self._marker = "\xcc" if text.endswith("\xcc") else ""
+        return text.replace("\xcc", "").replace("\u0100", "\xcc").encode("latin-1")
+
+
+def bytes_from_array(data: bytes) -> bytes:
     header = array_header(data)
     if header is None:
         value = msgpack.unpackb(data)
         if not isinstance(value, bytes):
             raise ValueError("expected bytes")
         return value
-    count, start = header
-    parts = []
-    while start < len(data):
-        text = str(data[start : start + _CHUNK], "latin-1").replace("\xcc\xcc", "\u0100")
-        start += _CHUNK
-        if text.endswith("\xcc") and start < len(data):
-            start -= 1  # a marker whose byte is in the next chunk
-        parts.append(text.replace("\xcc", "").replace("\u0100", "\xcc").encode("latin-1"))
-    result = b"".join(parts)
+    count, first = header
+    decoder = ArrayDecoder()
+    result = b"".join(decoder.decode(data[start : start + _CHUNK]) for start in range(first, len(data), _CHUNK))
     return result if len(result) == count else bytes(msgpack.unpackb(data))
 
 

@@ -1,17 +1,20 @@
 import contextlib
 import functools
 import json
+import random
 import time
 
 import msgpack
 
+from console.custody.session import session
+from console.settings.access import Access
 from probes import tasks
 from probes.engine import snapshot
 from probes.placement import Placement
-from tests.benchmarks.harness import CREDENTIALS, engines, timed
+from tests.benchmarks.harness import CREDENTIALS, engines, peak_bytes, timed
 from tests.helpers import peers
 from tests.helpers.graphs import read, rows, sample
-from tests.helpers.rig import environment
+from tests.helpers.rig import environment, settings_for
 
 MANUAL = """
 import asyncio, sys, time
@@ -53,7 +56,8 @@ async def fill(engine, count, content):
         await client.import_snapshot(f"g{index}", payload)
 
     await tasks.each(range(count), one, limit=8)
-    await client.checkpoint()
+    if not client.signed:
+        await client.checkpoint()
     return len(payload)
 
 
@@ -76,25 +80,61 @@ async def ours(folder, version, count, content):
     return steps, sum(step.seconds for step in steps.values()), size
 
 
-async def against_manual(version, faster, shorter, folder):
-    content = graph_of(52_000)
+async def by_hand(folder, version, count, content):
     async with engines(folder, version, 2) as (source, target):
-        await fill(source, 1000, content)
-        manual = float(peers.official(version, MANUAL, f"127.0.0.1:{source.port}", f"127.0.0.1:{target.port}", "1000"))
-    steps, total, size = await ours(folder, version, 1000, content)
+        await fill(source, count, content)
+        if not source.signed:
+            addresses = (f"127.0.0.1:{engine.port}" for engine in (source, target))
+            return float(peers.official(version, MANUAL, *addresses, str(count)))
+        started = time.perf_counter()  # the same four calls, with our client
+        for name in (f"g{index}" for index in range(count)):
+            data = (await source.client.export(name)).decode()
+            await target.client.create_graph(name, "Team")
+            await target.client.import_snapshot(name, data)
+            await source.client.delete_graph(name)
+        return time.perf_counter() - started
+
+
+async def against_manual(version, faster, shorter, folder, count=1000):
+    content = graph_of(52_000)
+    manual = await by_hand(folder, version, count, content)
+    steps, total, size = await ours(folder, version, count, content)
     pause, window = steps["cutover"].seconds, json.loads(steps["cleanup"].out)["steps"][0]["window_s"]
     changed = steps["cutover"].changed
     parts = ", ".join(f"{name} {step.seconds:.1f}" for name, step in steps.items())
+
+    def beside(words, seconds, target):
+        words = f"{words} {seconds:.1f} s: {manual / seconds:.1f}x"
+        return (f"{words}; target {target}x", manual / seconds >= target) if target else (words, None)
+
     return [
-        (f"by hand: 1,000 graphs of {size / 1000:.0f} kB in {manual:.1f} s, all of it paused", None),
-        (
-            f"whole move {total:.1f} s ({parts}): {manual / total:.1f}x as fast; target {faster}x",
-            manual / total >= faster,
-        ),
-        (f"pause {pause:.1f} s: {manual / pause:.1f}x shorter; target {shorter}x", manual / pause >= shorter),
-        (f"pause if 1% changed, {changed:.1f} s: {manual / changed:.1f}x shorter", manual / changed >= shorter),
+        (f"by hand: {count:,} graphs of {size / 1000:.0f} kB in {manual:.1f} s, all of it paused", None),
+        beside(f"whole move ({parts})", total, faster),
+        beside("pause", pause, shorter),
+        beside("pause if 1% changed", changed, shorter),
         (f"longest time from a last check to its delete's reply: {window * 1000:.0f} ms", None),
     ]
+
+
+async def large(version, megabytes, folder):
+    """One graph of 1,536-float embeddings, which take five bytes a number in a snapshot."""
+    count, rng = megabytes * 10**6 // (5 * 1536), random.Random(0)
+    vectors = [snapshot.vector_bytes(rng.random() for _ in range(1536)) for _ in range(200)]
+    content = snapshot.Snapshot()
+    for index in range(count):
+        content.nodes[f"n{index}"] = msgpack.packb({"index": index})
+        content.embeddings[f"n{index}"] = vectors[index % 200]
+    async with engines(folder, version, 2) as (source, target):
+        await source.client.create_graph("g", "Team")
+        async with Access(settings_for(CREDENTIALS)) as access, session(access, [source.endpoint], locked=False) as s:
+            await s.shards[source.endpoint].write_pages("g", content)
+        plan, env = folder / "plan.json", environment(CREDENTIALS, [source.endpoint])
+        steps = [await timed("rebalance", "plan", "--to", target.endpoint, "-o", plan, env=env)]
+        steps += [await timed("rebalance", step, plan, "--yes", env=env) for step in ("copy", "cutover", "cleanup")]
+        peak, engine = max(step.peak for step in steps) / 1e6, max(peak_bytes(e.pid) for e in (source, target)) / 1e9
+        assert await target.client.call("NodeCount", "g") == count
+    words = f"{megabytes} MB in {sum(step.seconds for step in steps):.0f} s and {peak:.0f} MB"
+    return [(f"{words}, and an engine's {engine:.1f} GB; target 500 MB", peak < 500)]
 
 
 async def memory(folder):
@@ -107,8 +147,8 @@ async def memory(folder):
 
 async def linear(folder):
     """On 0.31.0: 2.23.0 runs seven threads for each graph, so 10,000 would measure the kernel's scheduler."""
-    (small, one, _), (large, ten, _) = [await ours(folder, "0.31.0", n, graph_of(52_000)) for n in (1000, 10_000)]
-    peaks = [max(step.peak for step in steps.values()) / 1e6 for steps in (small, large)]
+    (few, one, _), (many, ten, _) = [await ours(folder, "0.31.0", n, graph_of(52_000)) for n in (1000, 10_000)]
+    peaks = [max(step.peak for step in steps.values()) / 1e6 for steps in (few, many)]
     words = f"10,000 graphs in {ten:.0f} s and {peaks[1]:.0f} MB, 1,000 in {one:.1f} s and {peaks[0]:.0f} MB"
     return [(f"{words}: {ten / one:.1f}x; target 10x", ten / one <= 10)]
 
@@ -136,7 +176,11 @@ async def planning(folder):
 
 ALL = {
     "move-0.31": functools.partial(against_manual, "0.31.0", 5, 10),
-    "move-2.23": functools.partial(against_manual, "2.23.0", 1, 3),
+    "move-2.23": functools.partial(against_manual, "2.23.0", 1, 10),
+    "move-2.27": functools.partial(against_manual, "2.27.7", None, None, count=100),
+    "large-0.31": functools.partial(large, "0.31.0", 250),
+    "large-2.23": functools.partial(large, "2.23.0", 250),
+    "large-2.27": functools.partial(large, "2.27.7", 70),
     "move-memory": memory,
     "move-linear": linear,
     "plan": planning,

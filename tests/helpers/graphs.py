@@ -49,7 +49,18 @@ async def read(client, graph):
 
 def rows(content):
     """Content in a form to compare, built without the digest that the mover relies on."""
-    return content and (content.nodes, sorted(content.edges), content.embeddings)
+    if content is None:
+        return None
+    nodes = {node: in_key_order(data) for node, data in content.nodes.items()}
+    return nodes, sorted((a, b, in_key_order(data)) for a, b, data in content.edges), dict(content.embeddings)
+
+
+def in_key_order(properties):
+    """As a batch on a 2.x engine leaves them."""
+    try:
+        return msgpack.packb(msgpack.unpackb(properties, object_pairs_hook=lambda pairs: dict(sorted(pairs))))
+    except ValueError:
+        return properties
 
 
 def is_witness(graph):

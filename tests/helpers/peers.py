@@ -15,6 +15,7 @@ CACHE = Path(os.environ.get("FLEETCTL_TEST_CACHE") or Path.home() / ".cache" / "
 PACKAGES = {
     "0.31.0": ["epistemic-graph==0.31.0"],
     "2.23.0": ["epistemic-graph==2.23.0"],
+    "2.27.4": ["epistemic-graph-server==2.27.4"],
     "2.27.7": ["epistemic-graph-server==2.27.7"],
     "gateway": (DATA / "gateway-pins.txt").read_text().split(),
 }

@@ -72,6 +72,13 @@ class Rig:
             return await repair(access, Request(change=change, **options))
 
 
+async def drain(credentials, source, target, owners=None, *, leave_behind=False, **settings):
+    """A rig with a plan to move everything from one engine to another."""
+    rig = Rig(credentials, [source.endpoint], **settings)
+    await rig.make_plan(to=(target.endpoint,), owners=owners or {}, leave_behind=leave_behind)
+    return rig
+
+
 async def look(settings, **options):
     async with Access(settings) as access:
         return await Monitor(access).once(**options)

@@ -3,11 +3,12 @@
 import asyncio
 import json
 import os
+import re
 import stat
 
 import pytest
 
-from console.custody import audit, journal, lock, session, throttle
+from console.custody import audit, journal, lock, throttle
 from console.custody.archive import Archive
 from console.custody.throttle import Limits, Throttle
 from console.rebalance import mover, plan, status
@@ -269,14 +270,17 @@ async def test_a_torn_journal_resumes_and_a_lost_one_comes_back_from_the_shards(
     assert "newer" in (await read(pair.new, "a")).nodes
 
 
-async def test_past_the_largest_size_is_refused_and_below_it_memory_is_reserved(pair, monkeypatch):
+async def test_past_the_largest_size_is_refused_and_below_it_memory_is_reserved(pair):
     await put(pair.old, "grown", sample(nodes=300, text_bytes=5000))
     await put(pair.old, "huge", sample(nodes=300, text_bytes=9000))
-    monkeypatch.setattr(session, "MAX_SNAPSHOT_BYTES", 2_000_000)
+    pair.rig.configure(max_snapshot=2_000_000)
     outcome = await pair.rig.step("copy")
     assert list(outcome.set_aside) == ["huge"]
     assert "over the largest" in outcome.set_aside["huge"]
     assert (await pair.new.count("grown")).nodes == 300
+    megabytes = re.search(r"--max-snapshot (\d+)MB", outcome.set_aside["huge"])[1]
+    pair.rig.configure(max_snapshot=int(megabytes) * 10**6)
+    await pair.rig.steps("copy")
 
 
 async def test_busy_shards_are_waited_for(pair):

@@ -5,8 +5,10 @@ import itertools
 import random
 from dataclasses import replace
 
+import msgpack
 import pytest
 
+from console.custody.consent import Consent
 from console.custody.shard import Shard
 from console.custody.throttle import Limits, Throttle
 from console.settings.access import Access
@@ -20,16 +22,10 @@ from probes.placement import PlacementMode
 from tests.helpers import peers
 from tests.helpers.graphs import props, put, read, rows, sample, types, write
 from tests.helpers.oracle import Oracle
-from tests.helpers.rig import Rig
+from tests.helpers.rig import Rig, drain
 
 classic = pytest.mark.parametrize("version", peers.CLASSIC)
 SIGNED = "2.27.7"
-
-
-async def drain(credentials, source, target, owners=None, **settings):
-    rig = Rig(credentials, [source.endpoint], **settings)
-    await rig.make_plan(to=(target.endpoint,), owners=owners or {})
-    return rig
 
 
 async def when(check):
@@ -79,7 +75,7 @@ async def test_kill_9_in_every_stage(engines, credentials, version, victim):
     await pair["source"].client.checkpoint()
     rig = await drain(credentials, *pair.values())
     stages = {
-        "copy": ["copying", "checkpointing", "verifying"],
+        "copy": ["copying", "putting it on disk", "verifying"],
         "cutover": ["comparing"],
         "cleanup": ["deleting sources"],
     }
@@ -165,12 +161,12 @@ async def test_evicted_nodes_block_a_move_and_removed_ones_do_not(engines, crede
     assert len((await read(source.client, "evicted")).nodes) == 4
     assert all([await source.client.node("evicted", node) for node in sample().nodes])
     rig = await drain(credentials, source, target)
-    assert any("evicted will be set aside" in warning for warning in rig.plan.warnings)
+    assert list(rig.plan.refused) == ["evicted"]
     outcome = await rig.step("copy")
     assert list(outcome.set_aside) == ["evicted"]
     await source.crash()  # the way forward that the message gives
     await rig.steps()
-    assert (await read(target.client, "evicted")).nodes == sample().nodes
+    assert rows(await read(target.client, "evicted"))[0] == rows(sample())[0]
 
 
 async def test_our_checkpoint_never_erases_evicted_nodes_on_a_target(engines, credentials):
@@ -182,7 +178,11 @@ async def test_our_checkpoint_never_erases_evicted_nodes_on_a_target(engines, cr
     async def readable():
         return sum([await target.client.node("theirs", node) is not None for node in sample().nodes])
 
-    assert "would erase" in (await (await drain(credentials, source, target)).step("copy")).set_aside["g"]
+    rig = await drain(credentials, source, target)
+    assert "g" not in (await rig.step("copy")).set_aside  # which needs no checkpoint
+    await source.client.import_snapshot("g", snapshot.encode(sample(1, nodes=2), Format.FLAT))
+    await source.client.checkpoint()
+    assert "would erase" in (await rig.step("cutover", deleted=("g",))).set_aside["g"]
     assert await readable() == 12
     await target.client.checkpoint()
     assert await readable() == 4
@@ -293,23 +293,22 @@ async def test_what_a_signed_engine_cannot_hold_is_refused_in_the_plan(engines, 
     assert (await read(target.client, "shown")).embeddings == {}
     with pytest.raises(errors.EngineError):
         await target.client.import_snapshot("shown", snapshot.encode(sample(), Format.FLAT))
-    await put(source.client, "orphan", orphan)
     await put(source.client, "opaque", snapshot.Snapshot({"a": b"\xc1"}))
     await put(source.client, "fine:#.-_", sample())
     rig = await drain(credentials, source, target)
-    assert sorted(rig.plan.refused) == sorted(["a b", "é", "a/b", "orphan", "opaque"])
+    assert sorted(rig.plan.refused) == sorted(["a b", "é", "a/b", "opaque"])
     assert (await rig.step("copy")).set_aside.keys() == rig.plan.refused.keys()
 
 
-async def test_a_graph_over_the_cap_goes_in_chunks_and_resumes(engines, credentials, monkeypatch):
+async def test_a_graph_over_the_cap_goes_in_pages_and_resumes(engines, credentials, monkeypatch):
     source, target = await engines(SIGNED), await engines(SIGNED)
     big = sample(nodes=300, text_bytes=4000)
     with pytest.raises(errors.EngineError, match="INTERNAL"):
         await put(source.client, "big", big)
     async with Access(Rig(credentials, []).settings) as access:
-        filler = Shard(access, source.endpoint, Throttle(Limits()))
+        filler = Shard(access, source.endpoint, Throttle(Limits()), Consent())
         await filler.open()
-        await filler.add_in_chunks("big", big)
+        await filler.write_pages("big", big)
         filler.client.close()
     await source.client.add_node("big", "unsorted", props(z=1, a=2))
     expected = rows((await read(source.client, "big")).decoded())
@@ -318,7 +317,7 @@ async def test_a_graph_over_the_cap_goes_in_chunks_and_resumes(engines, credenti
     batches, batch = [], EngineClient.batch
 
     async def crash_after_one(client, graph, operations):
-        batches.append(len(operations))
+        batches.append(len(msgpack.unpackb(operations)))
         await batch(client, graph, operations)
         if len(batches) == 1:
             await target.kill()

@@ -21,7 +21,7 @@ async def test_the_list_changed_and_nothing_moved(engines, credentials, version)
     await new.client.create_graph(shadowed, "Agent")
     await put(new.client, leftover, sample(nodes=4))
     await put(new.client, split, Snapshot({"memory-0": props(v="owner's"), "fresh": props()}), "Agent")
-    rig = Rig(credentials, shards)
+    rig = Rig(credentials, shards, placement_given=True)
 
     survey = await rig.repair(change=False)
     kinds = {moved: "misplaced", shadowed: "misplaced", split: "split", leftover: "leftover"}

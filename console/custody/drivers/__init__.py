@@ -8,10 +8,8 @@ from probes.engine.client import EngineClient
 from probes.placement import version_tuple
 
 
-def driver_for(client: EngineClient) -> Driver:
+def driver_for(client: EngineClient) -> type[Driver]:
     """The client must have said hello."""
     if client.signed:
-        return Signed(client)
-    if version_tuple(client.version) < (1,):
-        return EarlyClassic(client)
-    return LateClassic(client)
+        return Signed
+    return EarlyClassic if version_tuple(client.version) < (1,) else LateClassic

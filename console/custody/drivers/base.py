@@ -1,10 +1,17 @@
 """What a driver must know and do."""
 
+import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
-from probes.engine.client import EngineClient
+from console.custody.consent import Consent
+from console.custody.pages import Patch
+from console.settings.access import Access
+from probes import errors
+from probes.engine import spool
+from probes.engine.client import EngineClient, GraphEntry, Resources, unwrap
 from probes.engine.snapshot import Snapshot
 
 
@@ -18,6 +25,11 @@ class Traits:
     exports_vector_without_node: bool = True
     refuses_some_rows: bool = False  # even in its own format
     reports_memory: bool = True  # of each graph
+    stores_beside: bool = False  # time series, blobs, tables and more, none of them in an export
+    keeps_rdf_apart: bool = False  # a predicate's values after the first
+    hides_by_principal: bool = False  # series and blobs are served only to whoever wrote them
+    may_offload: bool = False  # an idle graph, which then exports as empty
+    stamp_sees_every_write: bool = False
     export_overhead_bytes: int = 0
     move_warning: str | None = None  # for a plan that moves graphs from or to it
     crowded_at: int | None = None  # graphs on one shard
@@ -32,11 +44,53 @@ class Marker:
     agent: str
 
 
+@dataclass(frozen=True)
+class Hidden:
+    """What an export lacks, though the engine holds it."""
+
+    nodes: set[str] = field(default_factory=set)  # some of those that are sure
+    suspected: bool = False
+
+
 class Driver(ABC):
     traits: Traits
 
-    def __init__(self, client: EngineClient) -> None:
+    def __init__(self, client: EngineClient, access: Access, consent: Consent) -> None:
         self.client = client
+        self.access = access
+        self.consent = consent
+        self._listing: Mapping[str, GraphEntry] = {}
+        self._resources: list[Resources | None] = []  # since the last listing
+        self._known: dict[str, bool] = {}
+        self._learning = asyncio.Lock()
+
+    def listed(self, entries: Mapping[str, GraphEntry]) -> None:
+        self._listing = entries
+        self._resources = []
+
+    async def resources(self) -> Resources | None:
+        """Asked for once after each listing."""
+        async with self._learning:
+            if not self._resources:
+                self._resources = [await self.client.resources()]
+            return self._resources[0]
+
+    async def knows(self, method: str, params: dict[str, Any] | None = None) -> bool:
+        """Whether this engine answers such a request. One that it does not know must be alone on its connection."""
+        async with self._learning:
+            if method not in self._known:
+                self._known[method] = await self._answers(method, params)
+            return self._known[method]
+
+    async def _answers(self, method: str, params: dict[str, Any] | None) -> bool:
+        async with self.client.another() as alone:
+            try:
+                await alone.call(method, params=params)
+            except (errors.TransportError, errors.Busy):
+                raise
+            except errors.EngineError:
+                return False
+        return True
 
     # Reading
 
@@ -45,8 +99,8 @@ class Driver(ABC):
         """Refuse if our identity would be shown only some rows."""
 
     @abstractmethod
-    async def evicted_nodes(self, graph: str, rows: Snapshot) -> set[str]:
-        """Nodes that this export lacks though the engine holds them. Leaves the graph's removals in `rows.ledger`."""
+    async def hidden(self, graph: str, rows: Snapshot) -> Hidden:
+        """What this export lacks. Leaves the graph's removals in `rows.ledger`."""
 
     @abstractmethod
     async def readable(self, graph: str, nodes: Sequence[str]) -> set[str]:
@@ -56,9 +110,28 @@ class Driver(ABC):
         """Refuse a shard on which any export may be short."""
         return
 
+    async def stamp(self, graph: str) -> str:
+        """A cheap sign that changes when the graph does, as of the last listing or later. Empty if there is none."""
+        return ""
+
+    async def audited_writes(self, graph: str) -> int:
+        """The length of the graph's audit chain; 0 where the engine keeps none."""
+        if not await self.knows("AuditVerify"):
+            return 0
+        return int(unwrap(await self.client.call("AuditVerify", graph))["entries"])
+
     async def kept_everything(self, marker: Marker | None) -> bool:
         """After a cut connection: whether the engine is sure to hold all that it held before."""
         return False
+
+    # What we cannot carry, in words
+
+    async def bound_to_graph(self, graph: str, *, sample: int | None = None) -> list[str]:
+        """What deleting the graph would destroy or strand. With `sample`, only that many nodes are asked about."""
+        return []
+
+    async def bound_to_shard(self) -> list[str]:
+        return []
 
     # Writing
 
@@ -66,12 +139,27 @@ class Driver(ABC):
     def name_obstacle(self, graph: str, existing: Collection[str]) -> str | None:
         """Why a graph of that name cannot be kept beside the `existing` ones. Otherwise the name is now spoken for."""
 
-    def needs_chunks(self, rows: Snapshot) -> bool:
-        """Whether these rows are too many for one import."""
-        return False
+    def reserved_nodes(self, rows: Snapshot) -> set[str]:
+        """Those that only the engine itself may write."""
+        return set()
+
+    def needs_pages(self, rows: Snapshot, size: int) -> bool:
+        """Whether these rows cannot go in one import."""
+        return size > spool.IN_MEMORY
 
     @abstractmethod
-    async def persist(self, marker: Marker, graphs: Collection[str], *, thorough: bool) -> None:
+    async def write_page(self, graph: str, page: Snapshot) -> None: ...
+
+    async def pages_spare_a_checkpoint(self) -> bool:
+        """Whether pages and patches are on disk at once, where an import is not."""
+        return False
+
+    async def apply_patch(self, graph: str, patch: Patch) -> None:
+        """Only where pages spare a checkpoint. It is all or nothing."""
+        raise NotImplementedError
+
+    @abstractmethod
+    async def persist(self, marker: Marker, graphs: Collection[str]) -> None:
         """Return only when all that was written is on disk. `graphs` are those that doing so must not harm."""
 
     # Deleting

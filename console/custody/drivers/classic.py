@@ -3,24 +3,25 @@
 from collections.abc import Sequence
 
 from console.custody.drivers import eviction
-from console.custody.drivers.base import Driver, Marker
-from probes import errors
+from console.custody.drivers.base import Driver, Hidden, Marker
+from probes import errors, tasks
 from probes.engine import snapshot
 from probes.engine.client import unwrap
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 
 _NODES_A_READ = 500
+WRITES_AT_ONCE = 32
 
 
 class Classic(Driver):
     async def require_full_view(self) -> None:
         """A classic engine refuses a graph outright, and never filters its rows."""
 
-    async def evicted_nodes(self, graph: str, rows: Snapshot) -> set[str]:
+    async def hidden(self, graph: str, rows: Snapshot) -> Hidden:
         # The ledger calls an evicted node removed. A node that was really removed cannot be read.
         removed = eviction.last_noted_as("REMOVE_NODE", rows.ledger)
-        return await self.readable(graph, [node for node in removed if node not in rows.nodes])
+        return Hidden(await self.readable(graph, [node for node in removed if node not in rows.nodes]))
 
     async def readable(self, graph: str, nodes: Sequence[str]) -> set[str]:
         for start in range(0, len(nodes), _NODES_A_READ):
@@ -30,6 +31,14 @@ class Classic(Driver):
             if found:
                 return found
         return set()
+
+    async def write_page(self, graph: str, page: Snapshot) -> None:
+        """Row by row, which keeps every byte."""
+        client = self.client
+        await tasks.each(page.nodes.items(), lambda row: client.add_node(graph, *row), limit=WRITES_AT_ONCE)
+        await tasks.each(page.edges, lambda edge: client.add_edge(graph, *edge), limit=WRITES_AT_ONCE)
+        for node, vector in page.embeddings.items():
+            await client.add_embedding(graph, node, snapshot.vector_floats(vector))
 
     async def checkpoint(self, marker: Marker) -> None:
         """Write the shard to disk, and prove that it has one.

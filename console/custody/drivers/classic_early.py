@@ -4,8 +4,10 @@ import re
 from collections import defaultdict
 from collections.abc import Collection
 
+from console.custody.consent import Consent
 from console.custody.drivers.base import Marker, Traits
 from console.custody.drivers.classic import Classic
+from console.settings.access import Access
 from probes.engine.client import EngineClient
 
 _LONGEST_NAME = 251
@@ -18,8 +20,8 @@ def _file_name(graph: str) -> str:
 class EarlyClassic(Classic):
     traits = Traits(restart_loses_writes=True, reports_memory=False)
 
-    def __init__(self, client: EngineClient) -> None:
-        super().__init__(client)
+    def __init__(self, client: EngineClient, access: Access, consent: Consent) -> None:
+        super().__init__(client, access, consent)
         self._graphs_by_file: dict[str, set[str]] = defaultdict(set)
         self._indexed: Collection[str] | None = None  # the listing that those were taken from
 
@@ -42,7 +44,7 @@ class EarlyClassic(Classic):
         for name in existing:
             self._graphs_by_file[_file_name(name)].add(name)
 
-    async def persist(self, marker: Marker, graphs: Collection[str], *, thorough: bool) -> None:
+    async def persist(self, marker: Marker, graphs: Collection[str]) -> None:
         await self.checkpoint(marker)
 
     async def settle_deletions(self, deleted: Collection[str], graphs: Collection[str]) -> None:

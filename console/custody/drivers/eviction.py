@@ -5,18 +5,27 @@ Such nodes are missing from exports though they can still be read one by one, an
 
 from collections.abc import Sequence
 
+from console.custody.consent import Consent
 from probes import errors
 from probes.engine.client import EngineClient, unwrap
 
 WAY_FORWARD = (
-    "Restart that engine without its node cap or memory budget, using kill -9: a checkpoint or a clean stop "
-    "makes 2.23 erase evicted nodes. Then run this again."
+    "Restart that engine without its node cap, memory budget or cold offload, using kill -9: a checkpoint or a "
+    "clean stop makes 2.23 erase such nodes. Then run this again."
 )
 
 
 class Evicted(errors.FleetError):
     def __init__(self, cause: str) -> None:
         super().__init__(cause, WAY_FORWARD)
+
+
+def maybe_offloaded(shard: str, graph: str, consent: Consent) -> errors.FleetError:
+    return errors.FleetError(
+        f"{shard} has logged writes to '{graph}' that its export does not show: it was emptied, or it is offloaded",
+        "If that engine sets EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS, restart it without, using kill -9. If not, give its "
+        f"`metrics` address in the context, which proves that; or {consent.again('--accept-deleted', graph)}.",
+    )
 
 
 async def ledger(client: EngineClient, graph: str) -> list[str]:

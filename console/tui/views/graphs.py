@@ -13,7 +13,7 @@ from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 from console.watch import report
 from console.watch.state import FleetState, Graph, Inventory
-from probes.placement import PlacementMode, tenant_of
+from probes.placement import tenant_of
 
 _SIZED_AT_ONCE = 5000  # on a larger fleet, sizes that cost two calls a graph wait for z
 
@@ -51,7 +51,7 @@ class Graphs(View):
         standing = report.standing(graph, self._kinds)
         if standing:
             return badge(standing)
-        return "manual" if self.state.placement is PlacementMode.MANUAL else "checking", "dim"
+        return "checking" if self.state.has_owners else "by resolver", "dim"
 
     def compose(self) -> ComposeResult:
         yield self._graphs

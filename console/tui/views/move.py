@@ -185,6 +185,7 @@ class MoveView(View):
         rows += [("Lost", line) for outcome in self._outcomes for line in status.grouped(outcome.lost)]
         rows += [("Note", note) for outcome in self._outcomes for note in outcome.notes]
         rows += [("Warning", warning) for warning in plan.warnings]
+        rows += status.left_behind_lines(plan)
         rows += status.preflight_lines(plan)
         rows += [("New list", ",".join(plan.new)), ("Next", standing.next_step), ("Way back", standing.way_back)]
         if self._planned_by:

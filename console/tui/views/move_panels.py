@@ -52,7 +52,7 @@ def _steps(next_step: str | None) -> Line:
 
 
 def _warnings(plan: Plan) -> Line:
-    count = len(plan.warnings) + len(plan.refused)
+    count = len(plan.warnings) + len(plan.refused) + len(plan.left_behind)
     return [(f"▲ {text.plural(count, 'warning')}: press d", "bold yellow")] if count else []
 
 

@@ -156,6 +156,8 @@ def _fleet_line(state: FleetState) -> str:
         parts.append(graphs if len(counts) == len(state.shards) else f"{graphs}+")
     if state.placement is PlacementMode.MANUAL:
         parts.append("manual placement")
+    elif state.placement_unknown:
+        parts.append("placement not set")
     else:
         parts.append(f"default graph {state.default_graph}")
     return ", ".join(parts)

@@ -1,0 +1,74 @@
+"""What of a graph's content a given target can hold."""
+
+from dataclasses import dataclass, field, replace
+
+from console.custody.shard import Shard
+from console.support import text
+from probes.engine import snapshot
+from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
+
+
+@dataclass
+class Cargo:
+    rows: Snapshot
+    left: list[str] = field(default_factory=list)  # what cannot go, in words
+    loose_vectors: int = 0  # embeddings of removed nodes, which need nobody's leave to stay behind
+
+    @property
+    def is_whole(self) -> bool:
+        return not (self.left or self.loose_vectors)
+
+    def cause(self, target: Shard) -> str:
+        return f"{target.endpoint} cannot take its {' or '.join(self.left)}"
+
+
+def for_target(rows: Snapshot, target: Shard) -> Cargo:
+    cargo = Cargo(rows)
+    traits = target.traits
+    reserved = target.driver.reserved_nodes(rows)
+    if reserved:
+        cargo.left.append(f"leases, approvals or gaps ({text.some(sorted(reserved))})")
+        cargo.rows = _without_nodes(rows, reserved)
+    if rows.series and not traits.stores_beside:
+        cargo.left.append(f"time series ({text.some(sorted(rows.series))})")
+        cargo.rows = replace(cargo.rows, series={})
+    if rows.blobs and rows.format is not target.client.format:  # each generation names blobs in its own way
+        cargo.left.append(text.plural(len(rows.blobs), "blob"))
+        cargo.rows = replace(cargo.rows, blobs={})
+    if not traits.exports_vector_without_node:
+        _drop_loose_vectors(cargo)
+    return cargo
+
+
+def accepted(rows: Snapshot, target: Shard, graph: str) -> Cargo:
+    """The same, refusing unless the operator has accepted what would be left."""
+    cargo = for_target(rows, target)
+    if cargo.left:
+        target.consent.require(graph, cargo.cause(target))
+    return cargo
+
+
+def _without_nodes(rows: Snapshot, gone: set[str]) -> Snapshot:
+    nodes = snapshot.like(rows.nodes, (row for row in rows.nodes.items() if row[0] not in gone))
+    return replace(rows, nodes=nodes, edges=[edge for edge in rows.edges if gone.isdisjoint(edge[:2])])
+
+
+def _drop_loose_vectors(cargo: Cargo) -> None:
+    rows = cargo.rows
+    cargo.loose_vectors = sum(node not in rows.nodes for node in rows.embeddings)
+    if cargo.loose_vectors:
+        kept = snapshot.like(rows.embeddings, (row for row in rows.embeddings.items() if row[0] in rows.nodes))
+        cargo.rows = replace(rows, embeddings=kept)
+
+
+def obstacle(rows: Snapshot, target: Shard, size: int) -> str | None:
+    """Why the target would refuse these rows, or silently drop some."""
+    why = snapshot.obstacle(rows, target.client.format)
+    if why is None and target.traits.refuses_some_rows and target.driver.needs_pages(rows, size):
+        return snapshot.non_json_row(rows)
+    return why
+
+
+def refusal(why: str) -> FleetError:
+    return FleetError(why, "Change the graph, or give it a target of its present version.")

@@ -1,0 +1,113 @@
+"""The engine's calls for what it stores beside its graphs: time series, blobs and RDF. From 2.0."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgpack
+
+from probes import errors
+from probes.engine.client import EngineClient, unwrap
+from probes.engine.connection import Wanted
+
+Point = list[Any]  # nanoseconds, then a list of values
+_LARGE_REPLY = Wanted(1 << 30)
+_POINTS_A_CALL = 10_000
+_CLIENTS_CHUNK = 1 << 20
+
+
+async def points(client: EngineClient, graph: str, series: str) -> list[Point]:
+    """Empty for a series that is unknown, or another principal's. No engine serves a time before 1970."""
+    everything = {"series_id": series, "from": 0, "to": 2**63 - 1}
+    return list(unwrap(await client.call("TsRange", graph, everything, wanted=_LARGE_REPLY)) or ())
+
+
+async def append(
+    client: EngineClient, graph: str, series: str, new: Sequence[Point], *, bucket_ns: int, field_names: list[str]
+) -> None:
+    for start in range(0, len(new), _POINTS_A_CALL):
+        params = {
+            "series_id": series,
+            "n_fields": len(new[0][1]),
+            "bucket_ns": bucket_ns,
+            "field_names": field_names,
+            "points_msgpack": msgpack.packb(new[start : start + _POINTS_A_CALL]),
+        }
+        await client.call("TsAppend", graph, params)
+
+
+async def _open_blob(client: EngineClient, graph: str, digest: str) -> tuple[int, int] | None:
+    try:
+        cursor, count = unwrap(await client.call("BlobFetchBegin", graph, {"digest": digest}))
+    except errors.EngineError as error:
+        if type(error) is not errors.EngineError:
+            raise
+        return None
+    return cursor, count
+
+
+async def has_blob(client: EngineClient, graph: str, digest: str) -> bool:
+    opened = await _open_blob(client, graph, digest)
+    if opened:
+        await client.call("BlobFetchEnd", graph, {"cursor": opened[0]})
+    return opened is not None
+
+
+async def fetch_blob(client: EngineClient, graph: str, digest: str) -> list[bytes]:
+    opened = await _open_blob(client, graph, digest)
+    if opened is None:
+        raise errors.EngineError(f"its blob {digest[:12]} went while it was read", "Run this again.")
+    cursor, count = opened
+    try:
+        return [
+            bytes(unwrap(await client.call("BlobChunkGet", graph, {"cursor": cursor, "idx": index})))
+            for index in range(count)
+        ]
+    finally:
+        with contextlib.suppress(errors.EngineError):
+            await client.call("BlobFetchEnd", graph, {"cursor": cursor})
+
+
+async def store_blob(client: EngineClient, graph: str, digest: str, chunks: Sequence[bytes]) -> bool:
+    """Whether it could be stored under that digest, which also proves its content.
+
+    The digest covers the chunk size that the first upload declared, and no call tells that. So the likely ones are
+    tried in turn. A wrong try leaves only a manifest with no reference, which the engine collects.
+    """
+    for chunk_size in dict.fromkeys(_likely_chunk_sizes(chunks)):
+        cursor = await client.call("BlobBegin", graph, {"chunk_size": chunk_size})
+        for chunk in chunks:
+            await client.call("BlobChunkPut", graph, {"cursor": cursor, "data": chunk})
+        if await client.call("BlobCommit", graph, {"cursor": cursor}) == digest:
+            return True
+    return False
+
+
+def _likely_chunk_sizes(chunks: Sequence[bytes]) -> Iterator[int]:
+    first = len(chunks[0]) if chunks else 0
+    if len(chunks) > 1:
+        yield first
+    yield from (_CLIENTS_CHUNK, 0, first)
+    if len(chunks) <= 1:
+        round_sizes = [2**power for power in range(2, 25)] + [10**power for power in range(1, 8)]
+        yield from (size for size in round_sizes if size > first)
+
+
+async def refer_to_blob(client: EngineClient, graph: str, digest: str) -> None:
+    """A blob with no reference is collected."""
+    await client.call("BlobRef", graph, {"digest": digest})
+
+
+async def triples(client: EngineClient, graph: str) -> str | None:
+    """As N-Triples. None when the engine cannot write them, as it cannot if any edge has no type."""
+    try:
+        return str(unwrap(await client.call("GetRdf", graph, wanted=_LARGE_REPLY)))
+    except errors.EngineError as error:
+        if type(error) is not errors.EngineError:
+            raise
+        return None
+
+
+async def add_triples(client: EngineClient, graph: str, ntriples: str) -> None:
+    """This replaces all the properties of each subject's node."""
+    await client.call("AddTriples", graph, {"turtle": "", "ntriples": ntriples})
