@@ -103,7 +103,7 @@ async def stop_verdict(session: Session, endpoint: str, staying: Sequence[str]) 
         )
     else:
         command = text.command("repair", "--also", endpoint)
-        if session.access.settings.placement_is_unknown([shard.client.version]):
+        if len(staying) > 1 and session.access.settings.placement_is_unknown([shard.client.version]):
             return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Say how clients place graphs: {_SAY}"
     return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Run `{command}`."
 

@@ -260,15 +260,16 @@ class Shard:
         with self.asking():
             await self.client.import_snapshot(graph, payload)
 
-    async def write_pages(self, graph: str, rows: Snapshot) -> None:
+    async def write_pages(self, graph: str, rows: Snapshot, *, durably: bool = False) -> None:
         """Add rows to a graph. It is not atomic, and their properties may be re-encoded."""
         if self.traits.keeps_rdf_apart:
             rows = await self._unfold_rdf(graph, rows)
+        write = self.driver.write_page_durably if durably else self.driver.write_page
         written, total = 0, pages.count(rows)
         for page in pages.of(rows):
             await self._throttle.spend(page.bytes)
             with self.asking():
-                await self.driver.write_page(graph, page.rows)
+                await write(graph, page.rows)
             written += page.count
             if written < total:
                 self._throttle.tell(f"{graph}: wrote {written:,} of {total:,} rows")

@@ -19,6 +19,8 @@ from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
+_MOST_VECTOR_BYTES = 4_000_000
+
 
 class TargetChanged(FleetError):
     def __init__(self, move: Move) -> None:
@@ -105,7 +107,7 @@ class Transfer:
             await self.session.throttle.spend(len(parcel.payload))
             await target.replace(graph, parcel.payload, digest)
         if parcel.rows is not None:
-            await target.write_pages(graph, parcel.rows)
+            await target.write_pages(graph, parcel.rows, durably=parcel.durable)
         if parcel.patch is not None:
             with target.asking():
                 await target.driver.apply_patch(graph, parcel.patch)
@@ -134,7 +136,9 @@ class Transfer:
         if rows.extras or not await target.pages_spare_a_checkpoint():
             return None
         if there is None or (there.seen.empty and record.phase is not GraphPhase.LOADING):
-            return _Parcel(rows=rows, durable=True)
+            # Each page's commit rewrites all the graph's embeddings, so many of them cost less with a checkpoint.
+            few_vectors = sum(map(len, rows.embeddings.values())) <= _MOST_VECTOR_BYTES
+            return _Parcel(rows=rows, durable=True) if few_vectors else None
         if not (record.verified and record.target and record.target.digest == there.seen.digest):
             return None
         copy = await target.read(move.graph)

@@ -164,7 +164,7 @@ class Witness:
     async def vouch_for_loads(self, turn: int) -> None:
         mark = Snapshot(embeddings={_PULSE_NODES[1]: snapshot.vector_bytes([turn])})
         with self.shard.asking(), contextlib.suppress(errors.AccessDenied):  # then a restart only makes us ask
-            await self.shard.driver.write_page(self._pulse, mark)
+            await self.shard.driver.write_page_durably(self._pulse, mark)
 
     async def remove(self) -> None:
         if self.shard.own_graphs_unsettled:

@@ -53,8 +53,8 @@ class Survey:
         if placement is None:
             manual = self.session.access.settings.placement is PlacementMode.MANUAL
             why = "Placement is manual." if manual else SET_PLACEMENT
-            self._outcome.notes.append(f"{why} Only graphs that a rebalance has set aside are repaired.")
-            found = [move for book in self.books for move in self._asked_for(book, clients)]
+            self._outcome.notes.append(f"{why} Only graphs that an open rebalance knows of are repaired.")
+            found = [move for book in self.books for move in self._known_from(book, clients)]
         else:
             found = await self._off_their_owner(placement)
         return await self._holding_something(self._reachable(found))
@@ -131,6 +131,15 @@ class Survey:
             note += " If clients use its new list already, run this again with --clients new."
         return note
 
+    def _known_from(self, book: Logbook, clients: Clients | None) -> list[Move]:
+        """The strays that a plan proves, with no need to hash."""
+        stance = self.stances[book.id]
+        if stance is Stance.LEAVE:
+            return self._asked_for(book, clients)
+        found = [move if stance is Stance.FINISH else move.reversed() for move in book.records]
+        held = self.session.holdings()
+        return [move for move in found if move.graph in held.get(move.source, ())]
+
     def _asked_for(self, book: Logbook, clients: Clients | None) -> list[Move]:
         """The graphs that a plan has set aside until they are merged, each as a move to the shard in use."""
         asked = [move for move, record in book.records.items() if _wants_merge(record)]
@@ -152,7 +161,7 @@ class Survey:
         opened = self.session
         versions = [opened.shards[name].client.version for name in shards if name in opened.shards]
         settings = opened.access.settings
-        if settings.placement_is_unknown(versions):
+        if len(shards) > 1 and settings.placement_is_unknown(versions):
             return None
         return settings.placement_for(shards, versions)
 

@@ -38,8 +38,8 @@ async def locate(access: Access, graph: str | None, tenant: str | None) -> Locat
     found_on = [name for name, answer in answers.items() if answer.lists_it]
     if graph == COMMONS and owner:  # every shard lists one
         found_on = [name for name in found_on if name == owner or answers[name].has_nodes]
-    found_elsewhere = any(name != owner for name in found_on)
-    if found_elsewhere and access.settings.placement_is_unknown(versions):
+    only_elsewhere = bool(found_on) and owner not in found_on
+    if only_elsewhere and access.settings.placement_is_unknown(versions):
         owner = None  # hashing was only a guess
     unchecked = {name: answer.failure for name, answer in answers.items() if answer.failure}
     return Location(graph, owner, found_on, unchecked)

@@ -80,6 +80,7 @@ class Connection(asyncio.Protocol):
         self.closed = False
         self._pending: dict[int, _Pending] = {}
         self._buffer = bytearray()
+        self._unsent: list[bytes] = []
         self._passing: _Passing | None = None
         self._quickack: socket.socket | None = None
         self._transport: asyncio.Transport
@@ -109,9 +110,23 @@ class Connection(asyncio.Protocol):
     def send(self, request_id: int, payload: bytes, wanted: Wanted) -> asyncio.Future[dict[str, Any]]:
         future: asyncio.Future[dict[str, Any]] = asyncio.get_running_loop().create_future()
         self._pending[request_id] = _Pending(future, wanted)
-        self._transport.write(wire.frame(payload))
-        self._acknowledge_promptly()
+        if len(self._pending) == 1 and not self._unsent:
+            self._write(wire.frame(payload))
+            return future
+        # Under load, the requests of one turn of the loop go in one system call.
+        if not self._unsent:
+            asyncio.get_running_loop().call_soon(self._flush)
+        self._unsent.append(wire.frame(payload))
         return future
+
+    def _flush(self) -> None:
+        frames, self._unsent = self._unsent, []
+        if not self.closed:
+            self._write(b"".join(frames))
+
+    def _write(self, data: bytes) -> None:
+        self._transport.write(data)
+        self._acknowledge_promptly()
 
     def forget(self, request_id: int) -> None:
         self._pending.pop(request_id, None)

@@ -90,7 +90,7 @@ async def test_snapshots_round_trip_and_import_replaces(engine):
     client, content = engine.client, sample()
     await write(client, "g", content)
     export = await client.export("g")
-    assert export == await client.export("g")
+    assert export.fingerprint() == (await client.export("g")).fingerprint()
     assert isinstance(msgpack.unpackb(export.encoded), list)
     with pytest.raises(errors.GraphNotFound):
         await client.import_snapshot("h", export.decode())

@@ -291,7 +291,7 @@ async def test_nodes_that_are_hidden_with_no_trace_in_the_ledger_are_not_taken_f
     await scene.steps("copy")
     await scene.old.call("EvictLRU", "a", {"max_nodes": 2})
     await scene.old.call("ClearLedger", "a")
-    assert "its export leaves out" in (await scene.step("cutover")).out
+    assert "kill -9" in (await scene.step("cutover")).out
     assert await scene.held(scene.target) == expected()
 
 

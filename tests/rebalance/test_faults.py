@@ -79,8 +79,8 @@ class Storm:
     async def finish(self, step):
         outcome = await self.rig.step(step)
         if step == "cutover" and any("has restarted" in why for why in outcome.set_aside.values()):
-            # The crash took back an embedding that the copy already has, so the operator is asked.
-            outcome = await self.rig.step(step, merge=True, prefer={"*": End.TARGET})
+            # The mover cannot know that these writers checkpoint, so that the crash took nothing.
+            outcome = await self.rig.step(step, merge=True, prefer={"*": End.SOURCE})
         assert outcome.ok, outcome.set_aside
 
     async def verdict(self):
@@ -194,8 +194,8 @@ async def test_the_oracle_fails_without_the_verification(tmp_path, monkeypatch):
             target.store.graphs[request["graph"]].content.embeddings.clear()
         return result
 
-    async def trust(self, move, limit, expected):
-        return (await self.session.shards[move.target].read(move.graph, limit)).seen
+    async def trust(self, move, expected):
+        return (await self.session.shards[move.target].read(move.graph)).seen
 
     assert await plain_move(tmp_path / "with", drop_embeddings) == ("stopped", [])
     monkeypatch.setattr(Transfer, "verify", trust)

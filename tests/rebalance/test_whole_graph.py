@@ -169,6 +169,20 @@ async def test_nothing_is_misplaced_on_signed_engines_until_placement_is_set(two
     assert codes(await look(rig.settings)) == ["misplaced_graphs"]
 
 
+async def test_with_no_placement_set_repair_still_finishes_a_plan(two, credentials):
+    first, second = await two(SIGNED)
+    names = [first.endpoint, second.endpoint]
+    graph = name_on(second.endpoint, names)
+    await write(first.client, graph, sample(nodes=2))
+    rig = Rig(credentials, names[:1])
+    await rig.make_plan(add=(second.endpoint,))
+    await rig.steps("copy", "cutover")
+    await first.client.add_node(graph, "late", props())
+    rig.configure(endpoints=tuple(names))
+    assert (await rig.repair()).outcome.ok
+    assert ("late" in (await read(second.client, graph)).nodes, await read(first.client, graph)) == (True, None)
+
+
 async def test_a_raft_cluster_is_not_moved_and_its_replicas_are_not_split(two, credentials, monkeypatch):
     """No published binary has Raft, so only its answer to ClusterMembers is played."""
     replicas = await two(SIGNED)

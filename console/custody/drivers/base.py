@@ -154,6 +154,10 @@ class Driver(ABC):
         """Whether pages and patches are on disk at once, where an import is not."""
         return False
 
+    async def write_page_durably(self, graph: str, page: Snapshot) -> None:
+        """Only where pages spare a checkpoint."""
+        raise NotImplementedError
+
     async def apply_patch(self, graph: str, patch: Patch) -> None:
         """Only where pages spare a checkpoint. It is all or nothing."""
         raise NotImplementedError

@@ -37,8 +37,8 @@ class Classic(Driver):
         client = self.client
         await tasks.each(page.nodes.items(), lambda row: client.add_node(graph, *row), limit=WRITES_AT_ONCE)
         await tasks.each(page.edges, lambda edge: client.add_edge(graph, *edge), limit=WRITES_AT_ONCE)
-        for node, vector in page.embeddings.items():
-            await client.add_embedding(graph, node, snapshot.vector_floats(vector))
+        vectors = [(node, snapshot.vector_floats(vector)) for node, vector in page.embeddings.items()]
+        await tasks.each(vectors, lambda row: client.add_embedding(graph, *row), limit=WRITES_AT_ONCE)
 
     async def checkpoint(self, marker: Marker) -> None:
         """Write the shard to disk, and prove that it has one.

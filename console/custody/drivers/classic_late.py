@@ -102,13 +102,18 @@ class LateClassic(Classic):
         return version_tuple(self.client.version) >= (2, 23) and await self.knows("AuditVerify")
 
     async def write_page(self, graph: str, page: Snapshot) -> None:
-        if not await self.pages_spare_a_checkpoint():
-            await super().write_page(graph, page)
-            return
-        if (page.nodes or page.edges) and batches.fits(page):
-            await self.client.batch(graph, batches.of(page, vectors=False, both_spellings=True))
-            page = replace(page, nodes={}, edges=[])
-        await self._transact(graph, _additions(page))
+        await super().write_page(graph, await self._beyond_a_batch(graph, page))
+
+    async def write_page_durably(self, graph: str, page: Snapshot) -> None:
+        await self._transact(graph, _additions(await self._beyond_a_batch(graph, page)))
+
+    async def _beyond_a_batch(self, graph: str, page: Snapshot) -> Snapshot:
+        """Writes what a batch can, and returns the rest."""
+        has_rows = bool(page.nodes or page.edges)
+        if not (has_rows and await self.pages_spare_a_checkpoint() and batches.fits(page)):
+            return page
+        await self.client.batch(graph, batches.of(page, vectors=False, both_spellings=True))
+        return replace(page, nodes={}, edges=[])
 
     async def apply_patch(self, graph: str, patch: Patch) -> None:
         edges: list[Call] = [("TxnRemoveEdge", {"source_id": a, "target_id": b}) for a, b in patch.removed_pairs]
