@@ -22,6 +22,7 @@ from probes.errors import SnapshotError
 Edge = tuple[str, str, bytes]
 Table = MutableMapping[str, bytes]  # a dict, or for a large graph a Shelf
 _FLOAT32 = b"\xca"
+_MOST_SIGNED_NUMBERS = 4_000_000  # 2.27.7 took 4,070,400, and refused 4,147,200
 
 
 class Format(enum.StrEnum):
@@ -297,6 +298,9 @@ def obstacle(snapshot: Snapshot, target: Format) -> str | None:
         return "its embeddings differ in dimension, and the target keeps only one dimension"
     if target is not Format.SIGNED or snapshot.format is Format.SIGNED:
         return None
+    numbers = sum(map(len, snapshot.embeddings.values())) // 4
+    if numbers > _MOST_SIGNED_NUMBERS:
+        return f"its embeddings hold {numbers:,} numbers, and the target stores about {_MOST_SIGNED_NUMBERS:,} a graph"
     for node, vector in snapshot.embeddings.items():
         if node not in snapshot.nodes:
             return f"it has an embedding for '{node}' but no such node, and the target would drop it"

@@ -13,7 +13,7 @@ from probes.engine import snapshot
 from probes.placement import Placement
 from tests.benchmarks.harness import CREDENTIALS, engines, peak_bytes, timed
 from tests.helpers import peers
-from tests.helpers.graphs import read, rows, sample
+from tests.helpers.graphs import read, rows, sample, types
 from tests.helpers.rig import environment, settings_for
 
 MANUAL = """
@@ -76,7 +76,7 @@ async def ours(folder, version, count, content):
         await target.kill()
         await target.start()
         assert rows(await read(target.client, "g0")) == rows(content)
-        assert len(await target.client.list_graphs()) == count + 1
+        assert len(await types(target.client)) == count + 1
     return steps, sum(step.seconds for step in steps.values()), size
 
 
@@ -180,7 +180,7 @@ ALL = {
     "move-2.27": functools.partial(against_manual, "2.27.7", None, None, count=100),
     "large-0.31": functools.partial(large, "0.31.0", 250),
     "large-2.23": functools.partial(large, "2.23.0", 250),
-    "large-2.27": functools.partial(large, "2.27.7", 70),
+    "large-2.27": functools.partial(large, "2.27.7", 18),
     "move-memory": memory,
     "move-linear": linear,
     "plan": planning,

@@ -89,3 +89,10 @@ async def test_every_real_engine_takes_every_other_ones_content(engines):
         for target in clients:
             await put(target, f"from-{index}", content)
             assert rows(await read(target, f"from-{index}")) == rows(sample(index))
+
+
+def test_more_embeddings_than_a_signed_engine_stores_are_an_obstacle():
+    vector = snapshot.vector_bytes([0.5] * 1536)
+    names = [f"n{index}" for index in range(2700)]
+    content = snapshot.Snapshot(dict.fromkeys(names, b"\x80"), embeddings=dict.fromkeys(names, vector))
+    assert "4,147,200 numbers" in snapshot.obstacle(content, snapshot.Format.SIGNED)
