@@ -105,6 +105,11 @@ def progress() -> Iterator["Report"]:
         meter.clear()
 
 
+def end_progress() -> None:
+    """Before printing while a meter is showing."""
+    _Meter(live=sys.stderr.isatty()).clear()
+
+
 class _Meter:
     def __init__(self, *, live: bool) -> None:
         self._live = live

@@ -60,22 +60,26 @@ owner_option = click.option(
 )
 
 
+def throttle_options(command: Command) -> Command:
+    rate = click.option(
+        "--bytes-per-second", type=Number("bytes", 1000), help="Snapshot bytes to read and write a second."
+    )
+    concurrency = click.option(
+        "--concurrency",
+        type=Number("count", 1, 256),
+        default=Limits.concurrency,
+        show_default=True,
+        help="Graphs at once.",
+    )
+    return concurrency(rate(command))
+
+
+def limits_from(given: Mapping[str, Any]) -> Limits:
+    return Limits(given["concurrency"], given["bytes_per_second"])
+
+
 def change_options(command: Command) -> Command:
-    for option in (
-        fleet_options(),
-        json_option,
-        yes_option,
-        click.option(
-            "--bytes-per-second", type=Number("bytes", 1000), help="Snapshot bytes to read and write a second."
-        ),
-        click.option(
-            "--concurrency",
-            type=Number("count", 1, 256),
-            default=Limits.concurrency,
-            show_default=True,
-            help="Graphs at once.",
-        ),
-    ):
+    for option in (fleet_options(), json_option, yes_option, throttle_options):
         command = option(command)
     return command
 
@@ -252,7 +256,7 @@ def vouched_from(given: Mapping[str, Any]) -> Vouched:
 
 
 def _run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool, **given: Any) -> None:
-    vouched, limits = vouched_from(given), Limits(given["concurrency"], given["bytes_per_second"])
+    vouched, limits = vouched_from(given), limits_from(given)
     plan, path = _open(settings, path)
     require_this_fleet(settings, plan)
     confirm(settings, status.question(plan, step, vouched), yes)
@@ -322,7 +326,7 @@ def abort(forget: bool, **given: Any) -> None:
 def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_json: bool, **given: Any) -> None:
     """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat."""
     plan, path = _open(settings, path)
-    limits = Limits(given["concurrency"], given["bytes_per_second"])
+    limits = limits_from(given)
     vouched = Vouched(lost=lists(given["lost"]), leave_behind=given["leave_behind"])
     require_this_fleet(settings, plan)
     confirm(settings, status.question(plan, "apply", vouched), yes)

@@ -63,6 +63,7 @@ def list_command(as_json: bool) -> None:
 @click.option("--secret-command", metavar="COMMAND", help="A command that prints it.")
 @click.option("--token-file", metavar="PATH", help="A file that holds the gateway's bearer token.")
 @click.option("--ca-file", metavar="PATH")
+@click.option("--backup-dir", metavar="DIR", help="Where its backups are, so that a stale one is a finding.")
 @click.option(
     "--dial", multiple=True, metavar="ENDPOINT=ADDRESS", help="Where to connect for a shard, such as a tunnel."
 )
@@ -103,7 +104,7 @@ def _to_store(key: str, typed: Any, parsed: Any) -> Any:
         return parsed
     if isinstance(parsed, tuple) and key != "panels":
         return list(parsed)
-    if key.endswith(("_file", "_cert")) or key == "client_key":
+    if config.is_path(key):
         path = os.path.abspath(os.path.expanduser(typed))
         if not os.path.exists(path):
             output.note(f"{key}: {path} does not exist yet.")

@@ -1,37 +1,62 @@
-"""snapshot save, restore, list, diff and prune."""
+"""snapshot and its commands. `backups` has what they do with a folder of backups."""
 
 import asyncio
 import contextlib
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 
-from console.cli import output
-from console.cli.options import FILE, Number, confirm, fleet_options, json_option, pairs, with_fleet, yes_option
-from console.cli.rebalance import leave_option, owner_option
+from console.cli import backups, output
+from console.cli.options import Number, confirm, fleet_options, json_option, lists, pairs, with_fleet, yes_option
+from console.cli.rebalance import leave_option, limits_from, owner_option, throttle_options
 from console.custody import audit
 from console.custody.archive import Archive
 from console.settings.resolve import Settings
-from console.snapshots import compare, prune, restore, save, trim
+from console.snapshots import backup, compare, native, prune, recovery, restore, save, selection, trim, verify
+from console.snapshots.folder import Folder
 from console.support import text
+from console.watch import manifests
+from probes.errors import FleetError, InputError
 
 shard_option = click.option("--shard", metavar="ENDPOINT", help="This shard, and not the graph's owner.")
+backup_option = click.option("--backup", "backup_id", metavar="ID", help="This backup, and not the newest whole one.")
+PATH = click.Path(path_type=Path, readable=False)
 
 
 @click.group()
 def snapshot() -> None:
-    """Save, restore and compare single graphs."""
+    """Back up the fleet, bring a lost shard back, or save, restore and compare single graphs."""
 
 
 @snapshot.command("save")
-@click.argument("graph")
-@click.option("--output", "-o", "path", type=FILE, metavar="FILE", help="Where to; by default, the local archive.")
+@click.argument("graph", required=False)
+@click.option("--all", "everything", is_flag=True, help="Back up every graph into a folder, storing only what changed.")
+@click.option("--output", "-o", "path", type=PATH, metavar="FILE|DIR", help="By default, the archive or backup_dir.")
 @shard_option
+@click.option("--accept-loss", multiple=True, metavar="ENDPOINT", help="This shard's graphs were deleted on purpose.")
+@click.option("--accept-deleted", multiple=True, metavar="GRAPH", help="This graph was emptied, and not offloaded.")
+@throttle_options
 @json_option
 @fleet_options()
-def save_command(settings: Settings, graph: str, path: Path | None, shard: str | None, as_json: bool) -> None:
-    """Save a graph to a file."""
+def save_command(settings: Settings, graph: str | None, path: Path | None, as_json: bool, **given: Any) -> None:
+    """Save a graph to a file, or with --all, back up the fleet while writers run."""
+    folder = path or settings.backup_dir
+    if given["everything"] == (graph is not None):
+        raise click.UsageError("give a GRAPH, or --all")
+    if graph is not None:
+        _save_one(settings, graph, path, given["shard"], as_json)
+    elif folder and not given["shard"]:
+        wish = backup.Wish(folder, given["accept_deleted"], lists(given["accept_loss"]))
+        backups.save(settings, wish, limits_from(given), as_json)
+    else:
+        raise click.UsageError("--all needs -o DIR, or backup_dir in the context, and takes no --shard")
+
+
+def _save_one(settings: Settings, graph: str, path: Path | None, shard: str | None, as_json: bool) -> None:
+    if path and path.is_dir():
+        raise InputError(f"{path} is a folder", "Give a file's name, or back up every graph with --all.")
     saved = with_fleet(settings, lambda access: save.save(access, graph, shard, path), needed=not shard)
     file, header = saved.path, saved.header
     for note in saved.notes:
@@ -43,24 +68,49 @@ def save_command(settings: Settings, graph: str, path: Path | None, shard: str |
 
 
 @snapshot.command("restore")
-@click.argument("file")
+@click.argument("file", metavar="FILE|DIR")
+@click.option("--lost", multiple=True, metavar="ENDPOINT", help="From DIR, what this shard held, onto today's owners.")
+@click.option("--graph", "only", metavar="GRAPH", help="From DIR, this graph alone.")
+@backup_option
 @click.option("--as", "graph", metavar="GRAPH", help="Restore under another name.")
 @shard_option
 @click.option("--merge", is_flag=True, help="If the graph has content, add what it lacks.")
 @click.option("--replace", is_flag=True, help="If the graph has content, archive and overwrite it. Pause its writers.")
 @owner_option
 @leave_option
+@throttle_options
 @yes_option
 @json_option
 @fleet_options()
-def restore_command(
-    settings: Settings, file: str, graph: str | None, shard: str | None, owner: tuple[str, ...], **flags: bool
-) -> None:
-    """Restore a graph from a file, or from a name in the archive."""
+def restore_command(settings: Settings, file: str, only: str | None, backup_id: str | None, **flags: Any) -> None:
+    """Restore from a folder of backups: a lost shard, one graph, or else every graph. Or restore one file.
+
+    A file is a snapshot, its name in the archive, a raw export of a graph, or a GRAPH.mp of engine 0.31.
+    """
     if flags["merge"] and flags["replace"]:
         raise click.UsageError("give --merge or --replace, not both")
     mode = next((mode for mode in restore.Mode if flags[mode]), None)
-    path, owners = restore.locate(settings.state_dir, file), pairs("--owner", owner)
+    path, lost = restore.locate(settings.state_dir, file), lists(flags["lost"])
+    if not path.is_dir() and (lost or only or backup_id):
+        raise InputError(f"{path} is not a folder of backups", "Give the one that `snapshot save --all` wrote to.")
+    if (lost and only) or (flags["graph"] and path.is_dir() and not only):
+        raise click.UsageError("--graph is for one graph, and takes no --lost; with a folder, --as needs it")
+    if only:
+        _restore_one(settings, selection.file_of(Folder(path), only, backup_id), mode, **flags)
+    elif path.is_dir():
+        owners = pairs("--owner", flags["owner"])
+        request = recovery.Request(path, lost, backup_id, mode, flags["shard"], owners, flags["leave_behind"])
+        backups.restore(settings, request, limits_from(flags), yes=flags["yes"], as_json=flags["as_json"])
+    else:
+        _restore_one(settings, path, mode, **flags)
+
+
+def _restore_one(
+    settings: Settings, path: Path, mode: restore.Mode | None, graph: str | None, shard: str | None, **flags: Any
+) -> None:
+    owners, warning = pairs("--owner", flags["owner"]), native.later_writes(path)
+    if warning:
+        output.note(warning)
 
     async def ask(question: str) -> None:
         await asyncio.to_thread(confirm, settings, question, flags["yes"])
@@ -86,12 +136,36 @@ def restore_command(
             output.say(line)
 
 
+@snapshot.command("verify")
+@click.argument("file", metavar="FILE|DIR")
+@backup_option
+@json_option
+@fleet_options()
+def verify_command(settings: Settings, file: str, backup_id: str | None, as_json: bool) -> None:
+    """Check every backup in a folder, or one file, with no fleet."""
+    with output.progress() as report:
+        found = verify.verify(restore.locate(settings.state_dir, file), backup=backup_id, report=report)
+    if as_json:
+        output.emit_json({"ok": found.ok, **asdict(found)})
+    else:
+        output.labelled((fault.problem, fault.words) for fault in found.faults)
+        output.say(found.summary())
+    if found.faults:
+        advice = "A new backup saves again whatever the fleet still has."
+        raise FleetError(f"{text.plural(len(found.faults), 'file is', 'files are')} damaged or missing", advice)
+    if found.incomplete:
+        raise FleetError(f"the newest backup does not have {text.some(found.incomplete)} whole", "Back it up again.")
+
+
 @snapshot.command("list")
-@click.argument("graph", required=False)
+@click.argument("graph", metavar="[GRAPH|DIR]", required=False)
 @json_option
 @fleet_options()
 def list_command(settings: Settings, graph: str | None, as_json: bool) -> None:
-    """The local archive, newest first."""
+    """The local archive, or the backups in a folder, newest first."""
+    if graph and manifests.paths(Path(graph)):
+        backups.show(Path(graph), as_json)
+        return
     store = Archive(settings.state_dir)
     entries = store.entries()
     rows = [(path, header) for path, header in entries if header and graph in (None, header.graph)]
@@ -145,15 +219,21 @@ def trim_command(settings: Settings, graph: str, shard: str | None, yes: bool, a
 
 
 @snapshot.command("prune")
+@click.argument("folder", metavar="[DIR]", type=PATH, required=False)
 @click.option("--older-than", type=Number("seconds", bare=False), default="30d", show_default=True)
 @click.option(
-    "--keep", type=Number("count"), default=1, show_default=True, help="Newest snapshots to keep of each graph."
+    "--keep", type=Number("count"), default=1, show_default=True, help="Newest to keep of each graph or shard."
 )
 @yes_option
 @json_option
 @fleet_options()
-def prune_command(settings: Settings, older_than: float, keep: int, yes: bool, as_json: bool) -> None:
-    """Delete this fleet's old snapshots from the archive, but none that an unfinished rebalance needs."""
+def prune_command(
+    settings: Settings, folder: Path | None, older_than: float, keep: int, yes: bool, as_json: bool
+) -> None:
+    """Delete old backups from DIR; or this fleet's old snapshots from the archive. Nothing that is needed goes."""
+    if folder:
+        backups.prune(settings, folder, older_than=older_than, keep=keep, yes=yes, as_json=as_json)
+        return
     paths = prune.prunable(settings, older_than=older_than, keep=keep)
     size = sum(path.stat().st_size for path in paths)
     if paths:

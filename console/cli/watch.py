@@ -14,7 +14,7 @@ from console.settings import paths
 from console.settings.resolve import Settings
 from console.support import files, text
 from console.watch import doctor as checks
-from console.watch import incident, report
+from console.watch import incident, last_seen, report
 from console.watch.monitor import Monitor
 from console.watch.state import Finding, FleetState, Graph, Shard, ShardState
 from console.watch.where import locate
@@ -103,11 +103,16 @@ def _require_an_answer(state: FleetState) -> None:
 @click.command()
 @click.option("--check", is_flag=True, help="Exit 0 ok, 1 warning, 2 critical, 3 unknown, like a monitoring plugin.")
 @click.option("--markdown", is_flag=True, help="Print an incident summary to paste into a ticket.")
+@click.option("--accept-loss", multiple=True, metavar="ENDPOINT", help="Stop reporting what this shard has lost.")
 @sample_option
 @json_option
 @fleet_options()
-def status(settings: Settings, check: bool, markdown: bool, sample: float, as_json: bool) -> None:
+def status(
+    settings: Settings, check: bool, markdown: bool, accept_loss: tuple[str, ...], sample: float, as_json: bool
+) -> None:
     """Health, shards, and what is wrong."""
+    for shard in accept_loss:
+        last_seen.settle(settings.state_dir, shard)
     state = with_fleet(settings, lambda access: Monitor(access).once(sample=sample))
     if as_json:
         output.emit_json(report.status_json(state))
@@ -138,7 +143,13 @@ def _headline(state: FleetState, *, check: bool) -> str:
 def _show_status(state: FleetState, *, check: bool) -> None:
     output.write(_headline(state, check=check))
     sources = ", ".join(report.source_line(source, state.at) for source in state.sources)
-    output.labelled([("Mode", state.mode or "unknown"), ("Daemon", report.daemon_line(state)), ("Sources", sources)])
+    facts = {
+        "Mode": state.mode or "unknown",
+        "Daemon": report.daemon_line(state),
+        "Backup": report.backup_line(state),
+        "Sources": sources,
+    }
+    output.labelled((label, words) for label, words in facts.items() if words)
     shown = list(state.shards)
     if len(shown) > _SHOWN:
         shown = [shard for shard in shown if shard.state is not ShardState.UP][:_SHOWN]

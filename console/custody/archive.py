@@ -204,8 +204,8 @@ class _Inflated:
 class Archive:
     """The local store. Files are named for their graph, shard and content, so one never replaces another."""
 
-    def __init__(self, state_dir: Path) -> None:
-        self.folder = state_dir / "archive"
+    def __init__(self, parent: Path, name: str = "archive") -> None:
+        self.folder = parent / name
 
     def add(self, header: Header, content: Content) -> str:
         """Keep a snapshot and return its file name. It is not sure to be on disk until `secure`."""

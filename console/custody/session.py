@@ -15,6 +15,7 @@ from console.custody.shard import Shard
 from console.custody.throttle import Limits, Throttle
 from console.settings.access import Access
 from console.support import files, text
+from console.watch import last_seen
 from probes import errors, tasks
 from probes.errors import FleetError, InputError
 from probes.placement import COMMONS
@@ -88,6 +89,7 @@ class Session:
         self.throttle = Throttle(limits)
         self.shards = {name: Shard(access, name, self.throttle, consent) for name in shards}
         self.lost: tuple[str, ...] = ()  # shards that we go on without, and which are not among `shards`
+        self.why_lost: dict[str, FleetError] = {}  # in a survey
         self.archive = Archive(access.settings.state_dir)
         self.report = report
 
@@ -169,6 +171,7 @@ class Session:
             if (note := await shard.settle_deletions()) and note not in outcome.notes:
                 outcome.notes.append(note)
             if shard.deleted:
+                last_seen.note_moved(self.access.settings.state_dir, shard.endpoint)
                 await shard.list()
                 why = f"it is back on {shard.endpoint}, which restarted or has a client that made it. Run this again."
                 outcome.set_aside |= dict.fromkeys((shard.deleted - {COMMONS}) & shard.graphs.keys(), why)
@@ -252,15 +255,25 @@ async def session(
 
 
 @contextlib.asynccontextmanager
-async def survey(access: Access, shards: Iterable[str], *, locked: bool = False) -> AsyncIterator[Session]:
+async def survey(
+    access: Access,
+    shards: Iterable[str],
+    *,
+    locked: bool = False,
+    patience: float | None = None,
+    limits: Limits | None = None,
+    report: Report | None = None,
+    consent: Consent | None = None,
+) -> AsyncIterator[Session]:
     """A session of whichever shards answer promptly. The others are `lost` to it."""
-    everyone = Session(access, shards, Limits(), lambda _: None, Consent())
+    everyone = Session(access, shards, limits or Limits(), report or (lambda _: None), consent or Consent())
     _allow_open_files(2 * len(everyone.shards) + 256)
 
     async def try_to_open(shard: Shard) -> None:
         try:
-            await shard.open(patience=access.settings.timeout)
-        except FleetError:
+            await shard.open(patience=patience or access.settings.timeout)
+        except FleetError as error:
+            everyone.why_lost[shard.endpoint] = error
             everyone.lost += (shard.endpoint,)
 
     clients = [shard.client for shard in everyone.shards.values()]

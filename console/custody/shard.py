@@ -146,6 +146,10 @@ class Shard:
         """Read from one of our own graphs. None when it is not there."""
         return await self._once_loaded(lambda: self.client.call(method, graph, params, agent=self.agent))
 
+    async def ask_about(self, method: str, graph: str) -> Any:
+        """The same, of a tenant's graph."""
+        return await self._once_loaded(lambda: self.client.call(method, graph))
+
     async def _once_loaded(self, read: Callable[[], Awaitable[T]]) -> T | None:
         clock = asyncio.get_running_loop().time
         deadline = clock() + self.client.timeout

@@ -9,6 +9,8 @@ from pathlib import Path
 from console.drills import local
 from console.rebalance.plan import Plan
 from console.rebalance.writers import Writers
+from console.settings.access import Access
+from console.snapshots import backup
 from console.support import files
 from engine_stub.fleet import LocalFleet
 from engine_stub.server import StubEngine
@@ -24,6 +26,7 @@ class Fault(enum.StrEnum):
     SLOW = "slow"
     OVERLOAD = "overload"
     CRASH = "crash"
+    WIPE = "wipe"
 
 
 class Demo:
@@ -31,7 +34,7 @@ class Demo:
         self.fleet = fleet
         settings = local.settings_for(fleet, "demo", state_dir)
         self._metrics = dict(settings.metrics)
-        self.settings = replace(settings, metrics=self._metrics)
+        self.settings = replace(settings, metrics=self._metrics, backup_dir=state_dir / "backups")
 
     @property
     def spares(self) -> list[str]:
@@ -41,6 +44,11 @@ class Demo:
         shard = await self.fleet.add_shard()
         self._metrics[shard.endpoint] = shard.metrics_url
         return shard.endpoint
+
+    async def back_up(self) -> None:
+        assert self.settings.backup_dir
+        async with Access(self.settings) as access:
+            await backup.back_up(access, backup.Wish(self.settings.backup_dir))
 
     def writers(self, plan: Plan) -> Writers:
         return local.writers(self.fleet, plan)
@@ -65,6 +73,9 @@ class Demo:
             case Fault.CRASH:
                 await self.fleet.crash(endpoint)
                 return f"Crashed and restarted {endpoint}: what was not on disk is gone."
+            case Fault.WIPE:
+                await self.fleet.wipe(endpoint)
+                return f"Wiped {endpoint}. Press 1, then enter on its finding."
             case Fault.HEAL:
                 shard.delay = 0
                 shard.max_inflight = 1024
@@ -80,4 +91,6 @@ async def demo(*, shards: int = 3, seed: int = 1) -> AsyncIterator[Demo]:
             await fleet.populate(16 * shards, nodes=600 * shards, seed=seed)
             fleet.gateway.call_timeout = 10
             fleet.start_traffic(seed)
-            yield Demo(fleet, folder)
+            running = Demo(fleet, folder)
+            await running.back_up()
+            yield running

@@ -41,6 +41,7 @@ class Thresholds:
     lopsided_min_graphs: float = 50
     lopsided_min_bytes: float = 100e6
     memory_ratio: float = 0.9
+    backup_age_s: float = 26 * 3600
 
 
 @dataclass(frozen=True)
@@ -189,7 +190,9 @@ KEYS: dict[str, Reader] = {
     **dict.fromkeys(("gateway", "prometheus"), _url),
     **dict.fromkeys(("agent_id", "principal", "tenant", "audience", "policy_version"), _text),
     **dict.fromkeys(("affinity_groups", "default_graph", *(f"{name}_command" for name in SECRETS)), _text),
-    **dict.fromkeys(("ca_file", "client_cert", "client_key", *(f"{name}_file" for name in SECRETS)), _path),
+    **dict.fromkeys(
+        ("ca_file", "client_cert", "client_key", "backup_dir", *(f"{name}_file" for name in SECRETS)), _path
+    ),
     **dict.fromkeys(("affinity", "production", "read_only"), boolean),
     **dict.fromkeys(("interval", "gateway_interval", "inventory_interval", "timeout", "move_timeout"), _seconds),
     "placement": _placement,
@@ -200,6 +203,10 @@ KEYS: dict[str, Reader] = {
     "thresholds": _thresholds,
     "panels": _panels,
 }
+
+
+def is_path(key: str) -> bool:
+    return KEYS[key] is _path
 
 
 def read_table(table: object, readers: Mapping[str, Reader]) -> dict[str, Any]:

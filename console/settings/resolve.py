@@ -1,5 +1,6 @@
 """What fleetctl is told about a fleet, and where each setting came from."""
 
+import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -37,6 +38,7 @@ _ENVIRONMENT = {
     "affinity_groups": "GRAPH_AFFINITY_GROUPS",
     "read_only": "FLEETCTL_READ_ONLY",
     "placement": "FLEETCTL_PLACEMENT",
+    "backup_dir": "FLEETCTL_BACKUP_DIR",
 }
 _ENDPOINT_VARIABLES = {  # in the platform's order of precedence
     "ENGINE_ENDPOINT": "{}",
@@ -74,6 +76,7 @@ class Settings:
     placement: PlacementMode = PlacementMode.HRW
     placement_given: bool = False
     max_snapshot: int = 1_000_000_000
+    backup_dir: Path | None = None
     affinity: bool | None = None
     affinity_groups: str = ""
     default_graph: str | None = None
@@ -93,6 +96,12 @@ class Settings:
     @property
     def configured(self) -> bool:
         return bool(self.endpoints or self.gateway or self.prometheus)
+
+    @property
+    def fleet_key(self) -> str:
+        """For the names of files that remember something of this fleet."""
+        fleet = repr((self.context, self.gateway, sorted(self.endpoints)))
+        return hashlib.sha256(fleet.encode()).hexdigest()[:16]
 
     def require_writable(self) -> None:
         if self.read_only:
@@ -146,8 +155,10 @@ def _overrides(flags: Mapping[str, Any], env: Mapping[str, str]) -> Iterator[tup
         if env.get(variable, "").strip():
             yield "endpoints", form.format(env[variable].strip()), f"${variable}"
     for key, variable in _ENVIRONMENT.items():
-        if env.get(variable, "").strip():
-            yield key, env[variable].strip(), f"${variable}"
+        typed = env.get(variable, "").strip()
+        if typed:
+            is_a_path = config.is_path(key)  # and so relative to the shell's folder, not the config file's
+            yield key, os.path.abspath(os.path.expanduser(typed)) if is_a_path else typed, f"${variable}"
     for key, typed in flags.items():
         yield key, typed, f"--{key.replace('_', '-')}"
 

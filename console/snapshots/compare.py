@@ -5,8 +5,8 @@ import os
 from collections import Counter
 from collections.abc import Mapping
 
-from console.custody import archive
 from console.settings.access import Access
+from console.snapshots import native
 from console.snapshots.restore import locate
 from console.snapshots.save import fetch
 from console.support import text
@@ -25,7 +25,7 @@ async def compare(access: Access, a: str, b: str) -> dict[str, dict[str, list[st
         if not os.path.exists(path := locate(access.settings.state_dir, name)):
             advice = f"See `fleetctl snapshot list`; for a graph as it is now, write {text.quote(LIVE + name)}."
             raise FleetError(f"there is no file {path}", advice)
-        return (await asyncio.to_thread(archive.read, path))[1].rows
+        return (await asyncio.to_thread(native.read, path))[1].rows
 
     return await asyncio.to_thread(difference, await side(a), await side(b))
 

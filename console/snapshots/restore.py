@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from console.custody import archive, audit
+from console.custody import audit
 from console.custody.archive import Archive, Header
 from console.custody.consent import Consent
 from console.custody.content import Content
@@ -19,6 +19,7 @@ from console.custody.transfer import Occupant, Transfer
 from console.repair.merge import Rules, Winner
 from console.repair.reunite import Reunion
 from console.settings.access import Access
+from console.snapshots import native
 from console.snapshots.save import read_whole, shard_for
 from console.support import text
 from console.watch.moves import RESERVED
@@ -79,8 +80,10 @@ async def restore(
     """Onto a graph that holds other content, only with a `mode`, and that content is archived first."""
     settings = access.settings
     settings.require_writable()
-    header, content = await asyncio.to_thread(archive.read, path)
+    header, content = await asyncio.to_thread(native.read, path)
     graph = graph or header.graph
+    if not graph:
+        raise InputError(f"{path} is a raw export, which does not name its graph", "Add --as GRAPH.")
     if graph.startswith(RESERVED):
         raise InputError(f"names that start with {RESERVED} are fleetctl's own", "Choose another.")
     shard = shard or await shard_for(access, graph, existing=False)
@@ -106,7 +109,7 @@ class _Restorer:
         self._move, self._header, self._content, self._audit_entry = move, header, content, entry
         self._target = self._session.shards[move.target]
         renamed_commons = header.type == "Commons" and move.graph != header.graph
-        self._graph_type = "Global" if renamed_commons else header.type
+        self._graph_type = "Global" if renamed_commons else header.type or self._target.graphs.get(move.graph, "Agent")
 
     async def run(self, mode: Mode | None) -> Restored:
         graph, shard = self._move.graph, self._move.target

@@ -4,13 +4,14 @@ import codecs
 import contextlib
 import difflib
 import errno
+import hashlib
 import json
 import os
 import re
 import shutil
 import tempfile
 import tomllib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -139,6 +140,33 @@ def write_private(path: Path, data: bytes | Iterable[bytes], *, durable: bool = 
 
 def write_json(path: Path, document: object, *, durable: bool = True) -> None:
     write_private(path, json.dumps(document, indent=1).encode() + b"\n", durable=durable)
+
+
+def sealed(document: Mapping[str, Any]) -> bytes:
+    """JSON that carries a checksum of itself."""
+    return json.dumps({**document, "sha256": _checksum(document)}, separators=(",", ":")).encode() + b"\n"
+
+
+def read_sealed(path: Path, newest: int) -> dict[str, Any]:
+    try:
+        document = dict(json.loads(path.read_bytes()))
+    except OSError as error:
+        raise Damaged(path, error.strerror or describe(error)) from None
+    except (ValueError, TypeError, RecursionError):
+        raise Damaged(path, "it is not JSON") from None
+    if document.pop("sha256", None) != _checksum(document):
+        raise Damaged(path, "its checksum does not match")
+    check_format(document.get("format"), newest, path)
+    return document
+
+
+def _checksum(document: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
+
+
+class Damaged(FleetError):
+    def __init__(self, path: Path, why: str) -> None:
+        super().__init__(f"cannot use {path}: {why}", "Use another copy of it, or an earlier backup.")
 
 
 class DiskError(FleetError):

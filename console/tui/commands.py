@@ -91,6 +91,8 @@ class Commands:
         if what != "add shard":
             endpoint = host.shard if host.shard in shards else shards[0]
             host.flash(await demo.inject(Fault(what), endpoint))
+            if what == Fault.WIPE:  # it is back too soon for a probe to see it go
+                host.link.poll_now()
         elif len(demo.fleet.shards) < MAX_SHARDS:
             host.flash(f"Started {await demo.add()}, empty. Press 6, then enter, to move graphs.")
             host.redraw()

@@ -14,6 +14,7 @@ VIEWS = {
     "size": "what-if sizing",
     "drill": "rehearse on a local fleet",
     "repair": "misplaced and split graphs",
+    "backups": "back the fleet up, and restore a lost shard",
     "snapshots": "the local archive",
     "audit": "who changed what",
     "contexts": "switch fleet; or :ctx NAME",
@@ -42,6 +43,7 @@ DEMO_KEYS = (
     ("L", "slow"),
     ("B", "overload"),
     ("X", "crash"),
+    ("W", "wipe"),
     ("A", "add shard"),
 )
 REPLAY_KEYS = (("space", "pause"), ("← →", "10 s"), ("[ ]", "1 min"), ("+ -", "speed"), (":seek", "HH:MM:SS"))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 from console.settings.access import Access
-from console.watch import moves, notices
+from console.watch import last_seen, moves, notices
 from console.watch.state import Graph, Holding, Inventory, Memory, Probe, Stray
 from console.watch.strays import Classifier
 from probes import errors, tasks
@@ -17,6 +17,8 @@ from probes.placement import COMMONS, Placement, tenant_of
 
 _SLICE_S = 0.002
 _GRAPHS_A_SLICE = 2000
+_SMALL_FLEET = 200
+_COUNTED_IN_A_SAMPLE = 6
 
 
 class Census:
@@ -69,8 +71,23 @@ class Census:
             locks=tuple(name for name in ours if name.startswith(moves.LOCK_PREFIX)),
             memory=_memory(resources),
             cold=sum(entry.load_state != "complete" for entry in entries) if client.signed else None,
+            sample=await self._sample(client, entries, sizes),
             replica=await client.is_replica(),
         )
+
+    async def _sample(
+        self, client: EngineClient, entries: Sequence[GraphEntry], sizes: dict[str, GraphSize]
+    ) -> dict[str, int | None]:
+        """On a small fleet, a few graphs that the engine gives no size for are counted."""
+        chosen = last_seen.sample_of(entry.name for entry in entries)
+        sample = {name: sizes[name].nodes if name in sizes else None for name in chosen}
+        if client.signed or len(self._probes) > _SMALL_FLEET:
+            return sample
+        for name in chosen[:_COUNTED_IN_A_SAMPLE]:
+            if sample[name] is None:
+                with contextlib.suppress(errors.GraphNotFound, errors.AccessDenied):
+                    sample[name] = await client.count_nodes(name)
+        return sample
 
     async def _graphs(
         self, shard: str, entries: Sequence[GraphEntry], sizes: dict[str, GraphSize]

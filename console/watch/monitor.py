@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from console.settings.access import Access
 from console.support import text
-from console.watch import findings, moves, probing
+from console.watch import findings, manifests, moves, probing
 from console.watch.inventory import Census
+from console.watch.last_seen import LastSeen
 from console.watch.meter import Feed, GatewayMeter
 from console.watch.observations import Observations
 from console.watch.prometheus import Stored
@@ -73,6 +74,8 @@ class Monitor:
             duties["metrics"] = _Duty(self._scrape_gateway, settings.gateway_interval)
         if settings.metrics:
             duties["engine metrics"] = _Duty(self._scrape_engines, settings.gateway_interval)
+        if settings.backup_dir:
+            duties["backups"] = _Duty(self._read_backups, settings.inventory_interval)
         if self._stored:
             duties["prometheus"] = _Duty(self._ask_prometheus, settings.gateway_interval)
         return duties
@@ -120,7 +123,7 @@ class Monitor:
             await self._ask("engines")
         self.seen.topology_asked_at = math.inf  # asked together, so neither word is the older one
         await self._read_moves()
-        await tasks.together([self._ask("inventory"), self._ask_twice("engine metrics", sample)])
+        await tasks.together([self._ask("inventory"), self._ask("backups"), self._ask_twice("engine metrics", sample)])
 
     async def run(self, publish: Callable[[FleetState], None]) -> None:
         """Poll until cancelled."""
@@ -250,12 +253,25 @@ class Monitor:
             progress=self._show_inventory if due else lambda: None,
         )
         self._show_inventory()
+        await self._look_for_losses()
         await asyncio.to_thread(self._tenant_cache.remember, dict(seen.inventory.holdings))
         failed = [name for name in answering if name in census.errors]
         if failed:
             raise FleetError(f"cannot list {text.some(failed, 1)}: {census.errors[failed[0]]}")
         if not census.holdings:
             raise _NothingToAsk
+
+    async def _look_for_losses(self) -> None:
+        seen = self.seen
+        seen.losses = await asyncio.to_thread(LastSeen(self.settings).compare, dict(self.census.holdings))
+        self._changed.set()
+
+    async def _read_backups(self) -> None:
+        """Not a source: its age and its faults are findings of their own."""
+        folder, shards = self.settings.backup_dir, self.seen.shards
+        if folder and shards:
+            self.seen.backup = await asyncio.to_thread(manifests.age, folder, shards)
+        raise _NothingToAsk
 
     def _due_for_listing(self, answering: list[str]) -> list[str]:
         """All of them once in each interval; in between, only those that have come back."""
@@ -287,7 +303,7 @@ class Monitor:
         before = seen.gateway_endpoints
         seen.topology, seen.topology_asked_at = topology, asked_at
         if seen.gateway_endpoints != before and (before or not self.settings.endpoints):
-            self.refresh("engines", "inventory", "engine metrics")
+            self.refresh("engines", "inventory", "engine metrics", "backups")
         if time.monotonic() - self._extras_at > 60:
             self._extras_at = time.monotonic()
             with contextlib.suppress(SourceError):  # both are absent on some deployments

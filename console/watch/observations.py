@@ -7,11 +7,13 @@ from console.settings.resolve import Settings
 from console.watch.history import Trends
 from console.watch.meter import Reading
 from console.watch.state import (
+    BackupAge,
     Calls,
     FleetState,
     Holding,
     Inventory,
     Load,
+    Loss,
     OpenMove,
     PanelValue,
     Probe,
@@ -54,6 +56,8 @@ class Observations:
     inventory: Inventory = field(default_factory=Inventory)
     inventory_errors: dict[str, FleetError] = field(default_factory=dict)
     moves: tuple[OpenMove, ...] = ()
+    losses: tuple[Loss, ...] = ()
+    backup: BackupAge | None = None
     trends: Trends = field(default_factory=Trends)
     _lost_at: dict[str, float] = field(default_factory=dict)
     _list_facts: _ListFacts = field(default_factory=_ListFacts)
@@ -119,6 +123,8 @@ class Observations:
             panels=self.panels,
             inventory=self.inventory,
             moves=self.moves,
+            losses=self.losses,
+            backup=self.backup,
             list_faults=facts.faults,
             sources=tuple(self.sources.values()),
         )

@@ -58,8 +58,23 @@ def status_json(state: FleetState) -> dict[str, Any]:
             }
             for source in state.sources
         ],
+        "backup": _backup_json(state),
         "graphs_unchecked": state.inventory.unplaced,
     }
+
+
+def _backup_json(state: FleetState) -> dict[str, Any] | None:
+    if state.backup is None:
+        return None
+    at = state.backup.at
+    return {"folder": state.backup.folder, "age_s": None if at is None else round(state.at - at, 1)}
+
+
+def backup_line(state: FleetState) -> str:
+    """Empty with no backup folder."""
+    if state.backup is None:
+        return ""
+    return "none that is whole" if state.backup.at is None else f"{text.age(state.at - state.backup.at)} old"
 
 
 def graphs(state: FleetState) -> Iterator[Graph]:

@@ -245,6 +245,7 @@ class Holding:
     memory: Memory | None = None
     listed: bool = True  # False when only the tenants are known, from an earlier run
     cold: int | None = None
+    sample: Mapping[str, int | None] = field(default_factory=dict)  # a few of its graphs, with any count of nodes
     replica: bool = False  # a member of a Raft cluster, which holds the same graphs as the others on purpose
 
 
@@ -256,6 +257,30 @@ class Stray:
     shard: str
     owner: str
     kind: StrayKind
+
+
+@dataclass(frozen=True, slots=True)
+class Loss:
+    """A shard that lacks most of what it was last seen with."""
+
+    shard: str
+    seen_at: float  # when it last had it
+    had: int  # graphs
+    examples: tuple[str, ...]  # of those that are gone or nearly empty
+    backup: str | None = None  # the folder to restore from, if one is known
+
+
+@dataclass(frozen=True)
+class BackupAge:
+    folder: str
+    whole_at: Mapping[str, float | None] = field(default_factory=dict)  # when each shard was last saved whole
+    error: str | None = None
+
+    @property
+    def at(self) -> float | None:
+        """None if any shard has no whole backup."""
+        times = [at for at in self.whole_at.values() if at is not None]
+        return min(times) if times and len(times) == len(self.whole_at) else None
 
 
 @dataclass(frozen=True)
@@ -368,6 +393,8 @@ class FleetState:
     panels: tuple[PanelValue, ...] = ()
     inventory: Inventory = field(default_factory=Inventory)
     moves: tuple[OpenMove, ...] = ()
+    losses: tuple[Loss, ...] = ()
+    backup: BackupAge | None = None
     list_faults: tuple[str, ...] = ()
     sources: tuple[Source, ...] = ()
     findings: tuple[Finding, ...] = ()

@@ -15,8 +15,7 @@ _HOUR_S = 3600
 
 class TenantCache:
     def __init__(self, settings: Settings) -> None:
-        fleet = repr((settings.context, settings.gateway, sorted(settings.endpoints)))
-        self._path = settings.state_dir / "tenants" / f"{hashlib.sha256(fleet.encode()).hexdigest()[:16]}.json"
+        self._path = settings.state_dir / "tenants" / f"{settings.fleet_key}.json"
         self._written = b""  # a hash
 
     def recall(self) -> dict[str, Holding]:

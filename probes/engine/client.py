@@ -305,10 +305,16 @@ class EngineClient:
 
     async def count(self, graph: str) -> GraphSize:
         """Node and edge counts. On a signed engine this loads the graph."""
-        nodes, edges = await self.call("NodeCount", graph), await self.call("EdgeCount", graph)
-        if not (isinstance(nodes, int) and isinstance(edges, int)):
-            raise errors.EngineError("the reply to NodeCount is not a number")
-        return GraphSize(nodes, edges)
+        return GraphSize(await self.count_nodes(graph), await self._number("EdgeCount", graph))
+
+    async def count_nodes(self, graph: str) -> int:
+        return await self._number("NodeCount", graph)
+
+    async def _number(self, method: str, graph: str) -> int:
+        number = await self.call(method, graph)
+        if not isinstance(number, int):
+            raise errors.EngineError(f"the reply to {method} is not a number")
+        return number
 
     async def export(
         self,

@@ -182,11 +182,28 @@ async def test_a_newcomer_does_a_whole_rebalance_in_the_demo():
             await until(lambda: not ui.console.jobs.busy)
             await ui.press("enter")
             await ui.answer(step)
-        await ui.see("✓ cleanup", "● OK  shards: 4 up")
+        await ui.see("✓ cleanup", "WARNING  shards: 4 up")  # the new one has no backup
         assert len(running.fleet.shards[running.fleet.endpoints[3]].store.graphs) > 2
         for key, shown in (("F", "unresponsive"), ("U", "4 up"), ("L", "is slow"), ("B", "busy"), ("K", "1 down")):
             await ui.press("1", key)
             await ui.see(shown)
+
+
+async def test_the_demo_leads_from_a_wiped_shard_to_its_restore():
+    async with demo() as running, opened(LiveDemo(running)) as ui:
+        await ui.see("49 graphs", "backup ")
+        shard = running.fleet.shards[running.fleet.endpoints[0]]
+        before = {name: set(graph.content.nodes) for name, graph in shard.store.graphs.items()}
+        await ui.press("W")
+        await ui.see("has lost its graphs")
+        await ui.press("enter")
+        await ui.see("as it was", "--lost")
+        await ui.answer("restore")
+        await ui.see("verified and on disk")
+        for name, nodes in before.items():
+            assert {node for node in nodes if "memory" in node} <= shard.store.graphs[name].content.nodes.keys()
+        await ui.press("escape", "1")
+        await until(lambda: "graphs_lost" not in [finding.code for finding in ui.console.state.findings])
 
 
 async def test_apply_runs_the_operator_s_commands_and_production_asks_for_its_name(fleet, settings, tmp_path):

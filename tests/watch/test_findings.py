@@ -13,11 +13,13 @@ from console.support import codec
 from console.watch import findings, incident
 from console.watch.observations import Observations
 from console.watch.state import (
+    BackupAge,
     Calls,
     FleetState,
     Holding,
     Inventory,
     Load,
+    Loss,
     Memory,
     OpenMove,
     PanelValue,
@@ -103,6 +105,8 @@ CASES = {
     "rate_limited": replace(HEALTHY, traffic=Traffic(rate_limited=("acme",))),
     "gateway_workers": replace(HEALTHY, traffic=Traffic(workers=4)),
     "panel": replace(HEALTHY, panels=(PanelValue("pool", "conns", 95, "", "critical", 90),)),
+    "graphs_lost": replace(HEALTHY, losses=(Loss(A, 900, 100, ("g",), "/backups"),)),
+    "backup_stale": replace(HEALTHY, backup=BackupAge("/backups", {A: 990, B: -100_000})),
     "source_failed": replace(HEALTHY, sources=(Source("gateway", False, None, "401"), Source("metrics", False))),
 }
 

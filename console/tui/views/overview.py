@@ -20,11 +20,12 @@ from probes.placement import PlacementMode
 
 _TOUR = (
     ("2", "the shards. Select one, and press K to kill it or F to freeze it; U heals"),
+    ("W", "wipe the selected shard's disk; then enter on its finding restores it"),
     ("6", "move graphs: enter adds a shard, and leads through each step"),
     ("7", "what-if sizing"),
     ("?", "every key"),
 )
-_ELSEWHERE = {"graphs": "repair", "lock": "move"}
+_ELSEWHERE = {"graphs": "repair", "lock": "move", "backup": "backups"}
 _CHART_ROWS = range(6, 15)
 
 
@@ -93,7 +94,10 @@ class Overview(View):
         finding = self._findings.selected
         if finding is None:
             return
-        if len(finding.shards) == 1:
+        if finding.code == "graphs_lost":
+            backups = await self.host.go("backups", deeper=True)
+            backups.action_restore(finding.subject)
+        elif len(finding.shards) == 1:
             await self.host.go("shard", deeper=True)
         elif finding.code == "rebalance_unfinished" or finding.subject in _ELSEWHERE:
             await self.host.go(_ELSEWHERE.get(finding.subject, "move"), deeper=True)
@@ -160,6 +164,8 @@ def _fleet_line(state: FleetState) -> str:
         parts.append("placement not set")
     else:
         parts.append(f"default graph {state.default_graph}")
+    if state.backup:
+        parts.insert(-1, f"backup {report.backup_line(state)}")
     return ", ".join(parts)
 
 

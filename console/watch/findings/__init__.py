@@ -8,12 +8,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from console.settings.config import Thresholds
-from console.watch.findings import grouping, of_gateway, of_graphs, of_lists, of_moves, of_sources
+from console.watch.findings import grouping, of_backups, of_gateway, of_graphs, of_lists, of_moves, of_sources
 from console.watch.findings.rules import FLEET_RULES, Fleet
 from console.watch.state import Finding, FleetState
 
 # Importing a module adds its rules.
-__all__ = ["diagnose", "of_gateway", "of_graphs", "of_lists", "of_moves", "of_sources"]
+__all__ = ["diagnose", "of_backups", "of_gateway", "of_graphs", "of_lists", "of_moves", "of_sources"]
 
 
 def diagnose(state: FleetState, limits: Thresholds, earlier: Iterable[Finding] | None = None) -> tuple[Finding, ...]:

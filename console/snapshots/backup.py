@@ -1,0 +1,243 @@
+"""Backing up every graph. The fleet is only read."""
+
+import asyncio
+import contextlib
+import itertools
+import time
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from console.custody import audit
+from console.custody.consent import Consent
+from console.custody.content import Content, Seen, compute
+from console.custody.move import Move
+from console.custody.session import Outcome, Progress, Report, Session, survey
+from console.custody.shard import Shard
+from console.custody.throttle import Limits
+from console.settings.access import Access
+from console.snapshots import continuity
+from console.snapshots.folder import Entry, Folder
+from console.support import files, text
+from console.watch import last_seen, manifests
+from console.watch.last_seen import LastSeen
+from console.watch.manifests import Manifest, Part
+from console.watch.moves import RESERVED
+from console.watch.state import Graph, Holding
+from probes import tasks
+from probes.errors import FleetError
+
+_SYNCS_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class Wish:
+    folder: Path
+    emptied: tuple[str, ...] = ()  # graphs that look offloaded, and that clients really did empty
+    accepted_losses: tuple[str, ...] = ()  # shards that are to be taken as they are now
+
+    def words(self) -> list[object]:
+        return ["snapshot", "save", "--all", "-o", self.folder]
+
+
+@dataclass(frozen=True)
+class BackedUp:
+    manifest: Manifest
+    stored: int  # graphs whose content the folder did not have
+
+    @property
+    def graphs(self) -> int:
+        return sum(part.graphs for part in self.manifest.shards.values())
+
+    def summary(self) -> str:
+        saved = f"{text.plural(self.graphs, 'graph')}, {self.stored:,} of them new or changed"
+        took = text.duration(self.manifest.finished_at - self.manifest.started_at)
+        return f"Backup {self.manifest.id}{'' if self.manifest.is_whole else ' is INCOMPLETE'}: {saved}, in {took}."
+
+
+async def back_up(
+    access: Access, wish: Wish, *, limits: Limits | None = None, report: Report | None = None
+) -> BackedUp:
+    folder, started = Folder(wish.folder), time.time()
+    try:
+        files.make_private_dir(folder.store.folder)
+    except OSError as error:
+        raise files.DiskError(wish.folder, error) from None
+    _require_this_fleets(folder, access.settings.context)
+    listed, everywhere = await _shards(access)
+    consent = Consent(emptied=wish.emptied, command=wish.words())
+    patience = 5 * access.settings.timeout
+    with folder.in_use():
+        async with survey(
+            access, everywhere, patience=patience, limits=limits, report=report, consent=consent
+        ) as opened:
+            run = _Run(opened, folder, wish)
+            parts = await run.save_all(everywhere)
+            affinity = access.settings.affinity_for([shard.client.version for shard in opened.shards.values()])
+        manifest = Manifest(
+            id=datetime.fromtimestamp(started, UTC).strftime("%Y%m%dT%H%M%S.%fZ"),
+            started_at=started,
+            finished_at=time.time(),
+            context=access.settings.context,
+            operator=audit.operator(),
+            endpoints=listed,
+            affinity=affinity.groups if affinity else None,
+            shards=parts,
+        )
+        folder.add_manifest(manifest)
+    return BackedUp(manifest, len(run.stored))
+
+
+def _require_this_fleets(folder: Folder, context: str | None) -> None:
+    newest = next(manifests.readable(folder.path), None)
+    if newest and newest.context and context and newest.context != context:
+        raise FleetError(f"{folder.path} holds backups of the context {newest.context}", "Give each fleet a folder.")
+
+
+async def _shards(access: Access) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The list that clients use, as far as we can tell; and with it any other shard that we know of."""
+    ours = await access.endpoints()
+    theirs = None
+    with contextlib.suppress(FleetError):  # a backup matters most when things are down
+        theirs = await access.gateway_list()
+    return theirs or ours, tuple(dict.fromkeys((*ours, *(theirs or ()))))
+
+
+class _Run:
+    def __init__(self, opened: Session, folder: Folder, wish: Wish) -> None:
+        self.stored: set[str] = set()
+        self._session, self._folder, self._wish = opened, folder, wish
+        self._earlier: dict[str, dict[str, Entry]] = {}  # by shard, as in its last whole backup
+        self._saved: dict[str, dict[str, Entry]] = {name: {} for name in opened.shards}
+        self._failed: dict[str, dict[str, str]] = {name: {} for name in opened.shards}
+        self._notes: dict[str, list[str]] = {name: [] for name in opened.shards}
+        self._to_sync: set[str] = set()
+        self._had_lost: Collection[str] = ()  # when each was last saved
+
+    async def save_all(self, shards: tuple[str, ...]) -> dict[str, Part]:
+        opened = self._session
+        await asyncio.to_thread(self._recall)
+        await opened.each("saving", self._by_turns(), self._save, Outcome("backup"))
+        opened.report(Progress("putting it on disk"))
+        await self._sync()
+        now: dict[str, list[Entry]] = {}
+        for entry in itertools.chain.from_iterable(saved.values() for saved in self._saved.values()):
+            now.setdefault(entry.graph, []).append(entry)
+        parts = {name: Part(error=str(error)) for name, error in opened.why_lost.items()}
+        for name, shard in opened.shards.items():
+            parts[name] = await self._part(shard, now)
+        await asyncio.to_thread(self._tell_status, parts)
+        return {name: parts[name] for name in shards}
+
+    def _recall(self) -> None:
+        shards = self._session.shards
+        for name, manifest in manifests.newest_whole(self._folder.path, shards).items():
+            with contextlib.suppress(files.Damaged):
+                entries = self._folder.entries(manifest.shards[name])
+                self._earlier[name] = {entry.graph: entry for entry in entries}
+                shards[name].sizes |= {entry.graph: entry.bytes for entry in entries}
+        latest: dict[str, Part] = {}
+        for manifest in itertools.islice(manifests.readable(self._folder.path), 100):
+            latest = {name: part for name, part in manifest.shards.items() if part.contents} | latest
+        self._had_lost = [name for name, part in latest.items() if part.after_a_loss]
+
+    def _by_turns(self) -> list[Move]:
+        """A graph from each shard in turn, so that all of them share the load."""
+        each_shards = [
+            [Move(graph, name, name) for graph in shard.graphs if not graph.startswith(RESERVED)]
+            for name, shard in self._session.shards.items()
+        ]
+        return [move for turn in itertools.zip_longest(*each_shards) for move in turn if move]
+
+    async def _save(self, move: Move) -> None:
+        """Failures are kept by shard, as every shard has a graph named __commons__."""
+        try:
+            await self._save_graph(self._session.shards[move.source], move.graph)
+        except files.DiskError:
+            raise
+        except FleetError as error:
+            self._failed[move.source][move.graph] = str(error)
+
+    async def _save_graph(self, shard: Shard, graph: str) -> None:
+        before = self._intact_entry(shard, graph)
+        found = await shard.look(graph, Seen(before.raw, before.digest) if before else None)
+        if isinstance(found, Content):
+            await shard.require_not_offloaded(graph, found)
+            self._saved[shard.endpoint][graph] = await self._store(shard, graph, found)
+        elif found and before:
+            self._saved[shard.endpoint][graph] = before
+
+    def _intact_entry(self, shard: Shard, graph: str) -> Entry | None:
+        entry = self._earlier.get(shard.endpoint, {}).get(graph)
+        same_type = entry is not None and entry.type == shard.graphs[graph]
+        return entry if entry and same_type and self._folder.store.holds(entry.file, entry.digest) else None
+
+    async def _store(self, shard: Shard, graph: str, content: Content) -> Entry:
+        await shard.fetch_blobs(graph, content.rows)
+        header, seen = self._session.header(shard, graph, content, "backup"), content.seen
+        name = await compute(header.bytes + header.attached_bytes, lambda: self._folder.store.add(header, content))
+        before = self._earlier.get(shard.endpoint, {}).get(graph)
+        self._notes[shard.endpoint] += [f"{graph} lacks its {thing}" for thing in seen.unread]
+        self._to_sync.add(name)
+        if before and before.file == name:  # only the order of its rows has changed, or its file was mended
+            return before
+        self.stored.add(name)
+        return Entry(graph, header.type, name, seen.digest, header.nodes, seen.size, seen.raw)
+
+    async def _sync(self) -> None:
+        graphs = self._folder.store.folder
+        names = list(self._to_sync)
+
+        def sync_share(first: int) -> None:
+            for name in names[first::_SYNCS_AT_ONCE]:
+                files.sync(graphs / name)
+
+        try:
+            await tasks.together(asyncio.to_thread(sync_share, first) for first in range(_SYNCS_AT_ONCE))
+            files.sync(graphs)
+        except OSError as error:
+            raise files.DiskError(graphs, error) from None
+
+    async def _part(self, shard: Shard, now: dict[str, list[Entry]]) -> Part:
+        name, saved = shard.endpoint, self._saved[shard.endpoint]
+        part = Part(
+            contents=await asyncio.to_thread(self._folder.add_list, saved.values()),
+            graphs=len(saved),
+            engine_version=shard.client.version,
+            failed=self._failed[name],
+        )
+        try:
+            await shard.require_whole()  # after the exports, so that it vouches for them
+            with shard.asking():
+                self._notes[name] += [f"its {thing} are not saved" for thing in await shard.driver.bound_to_shard()]
+        except FleetError as error:
+            part = replace(part, error=str(error))
+        loss = await asyncio.to_thread(self._loss, name, now)
+        return replace(part, error=loss or part.error, after_a_loss=bool(loss), notes=tuple(self._notes[name][:20]))
+
+    def _loss(self, shard: str, now: dict[str, list[Entry]]) -> str | None:
+        """Once a shard has lost most of its graphs, it is not whole again until it has them all."""
+        if shard in self._wish.accepted_losses:
+            return None
+        earlier = [entry for entry in self._earlier.get(shard, {}).values() if entry.graph not in self._failed[shard]]
+        gone, out_of = continuity.wiped(self._folder, earlier, now)
+        if len(gone) <= (0 if shard in self._had_lost else out_of / 2):
+            return None
+        restore = text.command("snapshot", "restore", self._folder.path, "--lost", shard)
+        accept = text.command(*self._wish.words(), "--accept-loss", shard)
+        return (
+            f"it has lost graphs since its last whole backup, such as {text.some(gone)}. To bring them back, run "
+            f"`{restore}`. If they were deleted on purpose, run `{accept}`."
+        )
+
+    def _tell_status(self, parts: dict[str, Part]) -> None:
+        settings, holdings = self._session.access.settings, {}
+        for name in self._wish.accepted_losses:
+            last_seen.settle(settings.state_dir, name)
+        for name, saved in self._saved.items():
+            if parts[name].is_whole:
+                graphs = tuple(Graph(entry.graph, name, entry.type, nodes=entry.nodes) for entry in saved.values())
+                sample = {graph: saved[graph].nodes for graph in last_seen.sample_of(saved)}
+                holdings[name] = Holding(time.time(), graphs, sample=sample)
+        LastSeen(settings).compare(holdings, backup=self._folder.path.absolute())

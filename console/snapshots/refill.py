@@ -1,0 +1,94 @@
+"""Giving a live graph the content of a backup, many graphs to one checkpoint."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from console.custody import cargo
+from console.custody.content import Content, compute, size_of
+from console.custody.journal import Journal
+from console.custody.move import Move
+from console.custody.session import Session
+from console.custody.shard import Shard
+from console.custody.transfer import Occupant, Transfer
+from console.repair.merge import Rules, Winner
+from console.repair.reunite import Reunion
+from console.snapshots.restore import Action, Mode
+from probes import errors
+from probes.engine import snapshot
+from probes.errors import FleetError
+from probes.placement import COMMONS
+
+
+class Refill:
+    def __init__(self, opened: Session, owners: Mapping[str, str], *, of_a_lost_shard: bool) -> None:
+        self._session, self._owners = opened, owners
+        self._transfer = Transfer(opened, Journal(opened.archive.folder), owners)  # a journal in memory only
+        # After a loss, a removal in the graph's new ledger is later than the backup.
+        self._rules = Rules(winner=Winner.OWNER, only_add=not of_a_lost_shard)
+
+    async def fill(
+        self, move: Move, graph_type: str, content: Content, mode: Mode | None
+    ) -> tuple[Action, tuple[str, ...]]:
+        """Returns what was done, and where the graph kept a value of its own. Then `persist` its shard."""
+        target = self._session.shards[move.target]
+        there = await target.read(move.graph) if move.graph in target.graphs else None
+        await target.require_not_offloaded(move.graph, there)
+        action = Action.MERGED
+        if there is None or (there.seen.empty and not there.rows.ledger):
+            action = Action.RESTORED
+            await self._seed(move, graph_type, content, there)
+            there = await target.read(move.graph)
+        elif await compute(size_of(there, content), lambda: _are_equal(there, content)):
+            return Action.UNCHANGED, ()
+        elif mode is None:
+            advice = "Add --merge to add what it lacks, or --replace to overwrite it."
+            raise FleetError(f"it holds other content on {move.target}", advice)
+        elif mode is Mode.REPLACE:
+            await self._replace(move, graph_type, content, there)
+            return Action.REPLACED, ()
+        else:
+            await self._session.keep(target, move.graph, there, "restore", secure=True)
+        # After a seeding this finds nothing to do, which verifies it.
+        reunion = Reunion(self._session, move, graph_type, content.rows, self._rules, self._owners, size_of(content))
+        result = await reunion.run(there)
+        if action is Action.MERGED and not result.edits:
+            action = Action.UNCHANGED
+        return action, tuple(conflict.words for conflict in result.conflicts)
+
+    async def _seed(self, move: Move, graph_type: str, content: Content, shell: Content | None) -> None:
+        """Rows are added and never imported, as an import would drop whatever a client wrote just before it."""
+        target, graph = self._session.shards[move.target], move.graph
+        rows = cargo.accepted(content.rows, target, graph).rows
+        why = target.obstacle(graph) or snapshot.obstacle(rows, target.client.format)
+        if why:
+            raise cargo.refusal(why)
+        if shell is None and graph != COMMONS:
+            owner = await self._session.owner(graph, graph_type, None, target, self._owners)
+            try:
+                await target.create(graph, graph_type, owner, replace=False)
+            except errors.GraphExists:
+                return  # a client has just made it, so it is merged
+        elif graph != COMMONS and target.graphs[graph] != graph_type:
+            return  # the merge makes it again, with its type
+        if rows.extras:  # which only an import carries
+            without_rows = replace(rows, nodes={}, edges=[], embeddings={}, ledger=[])
+            await target.replace(graph, snapshot.encode(without_rows, target.client.format), "")
+        target.sizes[graph] = content.seen.size
+        await target.write_attachments(graph, rows)
+        await target.write_pages(graph, rows)
+
+    async def _replace(self, move: Move, graph_type: str, content: Content, there: Content) -> None:
+        target = self._session.shards[move.target]
+        kept = await self._session.keep(target, move.graph, there, "restore", secure=True)
+        await self._transfer.load(move, graph_type, content, kept, Occupant(there.seen, ours=False))
+        await self._transfer.verify(move)
+
+    @staticmethod
+    async def persist(shard: Shard) -> None:
+        """The connection has been the same throughout, so what was read back is what goes to disk."""
+        await shard.persist()
+        await shard.require_same_process()
+
+
+def _are_equal(a: Content, b: Content) -> bool:
+    return a.seen.digest == b.seen.digest or a.rows.decoded().digest() == b.rows.decoded().digest()

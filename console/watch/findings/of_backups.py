@@ -1,0 +1,55 @@
+"""Findings about a shard that has lost its graphs, and the backups that bring them back."""
+
+from collections.abc import Iterator
+
+from console.support import text
+from console.watch.findings.rules import Fleet, fleet_rule
+from console.watch.state import BackupAge, Finding, Severity
+
+
+@fleet_rule
+def graphs_lost(fleet: Fleet) -> Iterator[Finding]:
+    for loss in fleet.state.losses:
+        accept = text.command("status", "--accept-loss", loss.shard)
+        yield Finding(
+            code="graphs_lost",
+            severity=Severity.CRITICAL,
+            subject=loss.shard,
+            summary=f"{loss.shard} has lost its graphs, as on an empty disk: it had {loss.had:,}",
+            next_step=(
+                "If its old persist folder still exists, keep it. Restore from a backup, which keeps what clients "
+                f"have written since. If the graphs were deleted on purpose, run `{accept}`."
+            ),
+            command=text.command("snapshot", "restore", loss.backup or "BACKUP_DIR", "--lost", loss.shard),
+            evidence=(
+                f"seen with them at {text.timestamp(loss.seen_at)}",
+                f"gone or nearly empty, in a sample: {text.some(loss.examples)}",
+            ),
+            shards=(loss.shard,),
+        )
+
+
+@fleet_rule
+def backup_stale(fleet: Fleet) -> Iterator[Finding]:
+    backup, now, limit = fleet.state.backup, fleet.state.at, fleet.limits.backup_age_s
+    if backup is None or (backup.at and now - backup.at <= limit):
+        return
+    stale = [shard for shard, at in backup.whole_at.items() if at is None or now - at > limit]
+    yield Finding(
+        code="backup_stale",
+        severity=Severity.WARNING,
+        subject="backup",
+        summary=_summary(backup, now),
+        next_step="Back the fleet up, and find out why its schedule did not.",
+        command=text.command("snapshot", "save", "--all", "-o", backup.folder),
+        evidence=(backup.error or f"no whole backup within {text.duration(limit)} of {text.some(stale)}",),
+    )
+
+
+def _summary(backup: BackupAge, now: float) -> str:
+    if backup.at:
+        return f"the last whole backup is {text.age(now - backup.at)} old"
+    if backup.error:
+        return f"the backups in {backup.folder} cannot be read"
+    never = [shard for shard, at in backup.whole_at.items() if at is None]
+    return f"there is no whole backup of {text.some(never, 2)}"

@@ -1,0 +1,347 @@
+"""Backing a fleet up, and bringing a lost shard back."""
+
+import asyncio
+import contextlib
+import itertools
+import random
+
+import pytest
+
+from console.settings.access import Access
+from console.snapshots import backup, recovery, retention, verify
+from console.snapshots.folder import Folder
+from console.snapshots.restore import Mode
+from console.watch import manifests
+from engine_stub.fleet import LocalFleet
+from probes import errors
+from probes.errors import FleetError
+from probes.placement import Placement
+from tests.helpers import peers
+from tests.helpers.graphs import props, read, rows, sample, types, write
+from tests.helpers.rig import Rig, codes, environment, fleetctl, look, name_on
+from tests.helpers.scene import commands_in
+
+
+class Site:
+    """Engines, four graphs on each, and a folder to back them up to."""
+
+    def __init__(self, credentials, clients, folder):
+        self.credentials, self.clients, self.folder = credentials, clients, folder / "backups"
+        self.rig = Rig(credentials, clients)
+        self.first, *_ = clients
+        self.graphs = {name_on(shard, clients, skip=n): shard for shard in clients for n in range(4)}
+        self.contents = {graph: sample(seed, nodes=8) for seed, graph in enumerate(self.graphs)}
+        self.its = [graph for graph, shard in self.graphs.items() if shard == self.first]
+
+    async def fill(self):
+        for graph, shard in self.graphs.items():
+            await write(self.clients[shard], graph, self.contents[graph])
+        return self
+
+    def owner(self, graph):
+        return self.clients[Placement(self.rig.settings.endpoints).owner(graph)]
+
+    async def held(self):
+        return {graph: rows(await read(self.owner(graph), graph)) for graph in self.graphs}
+
+    async def back_up(self, **wish):
+        async with Access(self.rig.settings) as access:
+            return await backup.back_up(access, backup.Wish(self.folder, **wish))
+
+    async def restore(self, *lost, report=None, **request):
+        async def agree(_):
+            pass
+
+        async with Access(self.rig.settings) as access:
+            return await recovery.recover(access, recovery.Request(self.folder, lost, **request), agree, report=report)
+
+    async def run(self, *words):
+        return await fleetctl(*words, env=environment(self.credentials, self.rig.settings.endpoints))
+
+    async def come_back(self, graph, node="new"):
+        """As a tenant's client does on finding its graph missing."""
+        with contextlib.suppress(errors.GraphExists):
+            await self.owner(graph).create_graph(graph, "Agent")
+        await self.owner(graph).add_node(graph, node, props(later=True))
+        self.contents[graph].nodes[node] = props(later=True)
+
+    def expected(self):
+        return {graph: rows(content) for graph, content in self.contents.items()}
+
+
+@pytest.fixture
+async def site(credentials, tmp_path):
+    async with LocalFleet(3, secret=credentials.secret) as fleet:
+        made = await Site(credentials, {name: fleet.client(name) for name in fleet.endpoints}, tmp_path).fill()
+        made.fleet = fleet
+
+        async def wipe():
+            await fleet.wipe(made.first)
+            made.clients[made.first].close()
+
+        made.wipe = wipe
+        yield made
+        for client in made.clients.values():
+            client.close()
+
+
+@pytest.mark.parametrize("version", peers.REAL)
+async def test_under_live_writers_a_wiped_shard_comes_back_for_good(engines, credentials, tmp_path, version):
+    fleet = await asyncio.gather(engines(version), engines(version))
+    site = await Site(credentials, {engine.endpoint: engine.client for engine in fleet}, tmp_path).fill()
+    written = {graph: [] for graph in site.graphs}
+
+    @contextlib.asynccontextmanager
+    async def writers(graphs, stem):
+        async def keep_writing():
+            for count, graph in enumerate(itertools.cycle(graphs)):
+                if stop.is_set():
+                    return
+                with contextlib.suppress(errors.GraphExists):
+                    await site.owner(graph).create_graph(graph, "Agent")
+                await site.owner(graph).add_node(graph, f"{stem}{count}", props())
+                written[graph].append(f"{stem}{count}")
+                await asyncio.sleep(0.05)
+
+        stop = asyncio.Event()
+        task = asyncio.ensure_future(keep_writing())
+        yield
+        stop.set()
+        await task
+
+    async with writers(site.graphs, "during"):
+        assert (await site.back_up()).manifest.is_whole
+    for graph in site.its:
+        written[graph] = []  # which the backup may or may not have
+    await fleet[0].swap_disk({})
+    fleet[0].client.close()
+    assert codes(await look(site.rig.settings)) == ["graphs_lost"]
+    await site.come_back(site.its[0], "memory-1")
+    async with writers(site.its[:2], "after"):
+        done = await site.restore(site.first)
+    assert (done.outcome.ok, sorted(done.actions)) == (True, sorted(site.its))
+
+    await asyncio.sleep(0.05)  # 0.31 logs a write just after acknowledging it
+    await fleet[0].crash()
+    if version != "2.27.7":
+        await fleet[1].client.checkpoint()  # for the embeddings that this test wrote
+    await fleet[1].crash()
+    for graph, (nodes, edges, embeddings) in (await site.held()).items():
+        original = rows(site.contents[graph])
+        assert original[0].items() <= nodes.items() and set(written[graph]) <= nodes.keys()
+        assert (edges, embeddings) == original[1:]
+    assert codes(await look(site.rig.settings)) == []
+
+
+async def test_the_commands_lead_from_the_finding_to_the_restore(site):
+    assert (await site.run("snapshot", "save", "--all", "-o", site.folder)).code == 0
+    await site.wipe()
+    for graph in site.its:
+        await site.come_back(graph)
+    (finding,) = (await site.run("status", "--json", "--sample", 0)).json["findings"]
+    assert (finding["code"], finding["severity"]) == ("graphs_lost", "critical")
+    late = await site.run("snapshot", "save", "--all", "-o", site.folder)
+    assert late.code == 1 and f"{site.first}: it has lost graphs" in late.err
+
+    words = finding["command"].split()[1:]
+    assert words == commands_in(late)[0]
+    shown = await site.run(*words)
+    assert shown.code == 1 and "4 with content, to be merged" in shown.err and " ago" in shown.err
+    assert (await site.run(*words, "--yes", "--json")).json["changed"] == 4
+    assert await site.held() == site.expected()
+    assert (await site.run("status", "--check", "--sample", 0)).code == 0
+    assert (await site.back_up()).manifest.is_whole
+
+
+async def test_a_shard_stays_suspect_until_it_has_everything_or_the_loss_is_accepted(site):
+    good = (await site.back_up()).manifest
+    await site.wipe()
+    assert not (await site.back_up()).manifest.is_whole
+    for graph in site.its[1:]:
+        await write(site.owner(graph), graph, site.contents[graph])
+    assert not (await site.back_up()).manifest.is_whole
+    assert manifests.newest_whole(site.folder, [site.first]) == {site.first: good}
+    assert (await site.back_up(accepted_losses=(site.first,))).manifest.is_whole
+    assert (await site.back_up()).manifest.is_whole
+
+
+async def test_ordinary_deletions_and_a_rebalance_are_no_loss(site):
+    await site.back_up()
+    await site.owner(site.its[0]).delete_graph(site.its[0])
+    assert (await site.back_up()).manifest.is_whole
+    spare = await site.fleet.add_shard()
+    await site.rig.make_plan(to=(spare.endpoint,))
+    await site.rig.steps()
+    assert "graphs_lost" not in codes(await look(site.rig.settings))
+
+
+async def test_a_dropped_shards_graphs_go_to_their_new_owners_and_no_other_changes(site):
+    await site.back_up()
+    await site.fleet.shards[site.first].kill()
+    down = (await site.back_up()).manifest
+    assert [shard for shard, part in down.shards.items() if not part.is_whole] == [site.first]
+    with pytest.raises(FleetError, match="Start an engine there"):
+        await site.restore(site.first)
+    site.rig.configure(endpoints=tuple(site.clients)[1:])
+    await site.come_back(site.its[0])
+    other = next(graph for graph in site.graphs if graph not in site.its)
+    await site.owner(other).remove_node(other, "memory-7")
+    site.contents[other] = await read(site.owner(other), other)
+    await site.back_up()
+    assert (await site.restore(site.first)).outcome.changed == 4
+    assert await site.held() == site.expected()
+
+
+async def test_a_graph_that_was_moved_away_after_the_backup_is_left_alone(site):
+    spare = await site.fleet.add_shard()
+    after = (*site.clients, spare.endpoint)
+    names = (name_on(spare.endpoint, after, skip=n) for n in itertools.count())
+    moved = next(
+        name for name in names if Placement(site.clients).owner(name) == site.first and name not in site.graphs
+    )
+    await write(site.clients[site.first], moved, sample())
+    await site.back_up()
+    await site.rig.make_plan(add=(spare.endpoint,))
+    await site.rig.steps()
+    site.rig.configure(endpoints=after)
+    await site.wipe()
+    done = await site.restore(site.first)
+    assert moved not in done.actions and "left alone" in done.outcome.notes[0]
+
+
+async def test_a_restore_that_is_killed_anywhere_can_be_run_again(site):
+    await site.back_up()
+    shard = site.fleet.shards[site.first]
+    for at in range(3, 1000, 9):
+        await site.wipe()
+        count = itertools.count()
+
+        async def die(request, run, at=at, count=count):
+            if next(count) == at:
+                task.cancel()  # noqa: B023
+            return run()
+
+        shard.intercept = die
+        task = asyncio.ensure_future(site.restore(site.first))
+        await asyncio.wait([task])
+        shard.intercept = None
+        if not task.cancelled():
+            break
+        await site.back_up()  # as cron might, half-way through
+        assert (await site.restore(site.first)).outcome.ok
+        await site.fleet.crash(site.first)
+        site.clients[site.first].close()
+        assert await site.held() == site.expected(), at
+        await site.back_up()
+    assert at > 100
+
+
+async def test_a_second_backup_stores_only_what_changed_and_a_killed_one_does_not_count(site):
+    await site.back_up()
+    await site.come_back(site.its[0])
+    task = asyncio.ensure_future(site.back_up())
+
+    async def die(request, run):
+        return task.cancel() if request["method"] == "ToMsgpack" else run()
+
+    site.fleet.shards[site.first].intercept = die
+    await asyncio.wait([task])
+    site.fleet.shards[site.first].intercept = None
+    assert len(manifests.paths(site.folder)) == 1
+    assert [(await site.back_up()).stored for _ in range(2)] == [1, 0]
+    assert len(list(site.folder.glob("shards/*"))) == 4
+
+
+async def test_a_shard_that_hides_rows_is_named_and_the_rest_are_saved(engines, credentials, tmp_path):
+    engine = await engines("2.23.0")
+    site = await Site(credentials, {engine.endpoint: engine.client}, tmp_path).fill()
+    await engine.client.call("EvictLRU", site.its[0], {"max_nodes": 2})
+    done = await site.run("snapshot", "save", "--all", "-o", site.folder, "--json")
+    assert (done.code, done.json["graphs"], list(done.json["shards"][engine.endpoint]["failed"])) == (
+        1,
+        4,
+        site.its[:1],
+    )
+    assert engine.endpoint in done.err
+    with pytest.raises(FleetError, match="add --backup"):
+        await site.restore(engine.endpoint)
+
+
+async def test_verify_names_each_damaged_or_missing_piece(site):
+    await site.back_up()
+    await site.come_back(site.its[0])
+    newest = (await site.back_up()).manifest
+    assert verify.verify(site.folder).ok
+    rng = random.Random(1)
+    for path in [path for path in site.folder.rglob("*") if path.is_file()]:
+        data = bytearray(intact := path.read_bytes())
+        data[rng.randrange(len(data) - 1)] ^= 1
+        path.write_bytes(data)
+        assert [(fault.file, fault.problem) for fault in verify.verify(site.folder).faults] == [(str(path), "damaged")]
+        path.write_bytes(intact)
+
+    folder = Folder(site.folder)
+    entry = next(entry for entry in folder.entries(newest.shards[site.first]) if entry.graph == site.its[0])
+    folder.file(entry).unlink()
+    done = await fleetctl("snapshot", "verify", site.folder)
+    assert done.code == 1 and f"missing  {site.its[0]} on {site.first}" in done.out
+    await site.wipe()
+    done = await site.run("snapshot", "restore", site.folder, "--lost", site.first, "--yes")
+    assert done.code == 1 and "3 restored" in done.out
+    assert (await site.run(*commands_in(done)[0], "--yes")).code == 0
+    assert len((await read(site.owner(site.its[0]), site.its[0])).nodes) == 8
+
+
+async def test_pruning_keeps_each_shards_last_whole_backup_intact(site):
+    for node in "abc":
+        await site.come_back(site.its[0], node)
+        last_whole = (await site.back_up()).manifest
+    await site.wipe()
+    for _ in range(2):
+        newest = (await site.back_up()).manifest
+    with Folder(site.folder).in_use():
+        assert (await site.run("snapshot", "prune", site.folder, "--older-than", 0, "--yes")).code == 1
+    retention.delete(retention.expired(Folder(site.folder), older_than=0, keep=1))
+    assert list(manifests.readable(site.folder)) == [newest, last_whole]
+    checked = verify.verify(site.folder)
+    assert (checked.faults, checked.files) == ([], len(list(site.folder.glob("graphs/*"))))
+    await site.restore(site.first)
+    assert await site.held() == site.expected()
+
+
+async def test_a_whole_fleet_or_one_graph_goes_onto_other_shards_and_versions(site, engines):
+    await site.back_up()
+    fleet = await asyncio.gather(engines("2.23.0"), engines("2.27.7"))
+    site.clients = {engine.endpoint: engine.client for engine in fleet}
+    site.rig.configure(endpoints=tuple(site.clients), affinity=False)
+    assert (await site.restore()).outcome.changed == 12
+    graph = site.its[0]
+    await site.owner(graph).add_node(graph, "memory-0", props())
+    assert list((await site.restore()).outcome.set_aside) == [graph]
+    assert (await site.restore(mode=Mode.REPLACE)).outcome.changed == 1
+    assert await site.held() == site.expected()
+    assert (await site.run("snapshot", "restore", site.folder, "--graph", graph, "--as", "twin", "--yes")).code == 0
+    assert rows(await read(site.owner("twin"), "twin")) == site.expected()[graph]
+
+
+async def test_a_stale_backup_is_a_finding(site):
+    site.rig.configure(backup_dir=site.folder)
+    assert codes(await look(site.rig.settings)) == ["backup_stale"]
+    await site.back_up()
+    assert codes(await look(site.rig.settings)) == []
+
+
+async def test_the_platforms_own_files_are_read(engines, credentials, tmp_path):
+    old, new = await asyncio.gather(engines("0.31.0"), engines("2.23.0"))
+    await write(old.client, "a/b", sample())
+    await old.client.checkpoint()
+    (raw := tmp_path / "export.bin").write_bytes((await old.client.export("a/b")).decode())
+    checkpointed, env = old.folder / "data" / "a_b.mp", environment(credentials, [new.endpoint])
+    assert (await fleetctl("snapshot", "diff", raw, checkpointed, "--json")).json["equal"]
+    assert "Add --as" in (await fleetctl("snapshot", "restore", raw, "--yes", env=env)).err
+    for words in ((raw, "--as", "raw"), (checkpointed,)):
+        assert (await fleetctl("snapshot", "restore", *words, "--yes", env=env)).code == 0
+    assert await types(new.client) == {"__commons__": "Commons", "raw": "Agent", "a/b": "Team"}
+    assert [rows(await read(new.client, graph)) for graph in ("raw", "a/b")] == [rows(sample())] * 2
+    raw.write_bytes(raw.read_bytes()[:-9])
+    assert (await fleetctl("snapshot", "verify", raw)).code == 1
