@@ -11,7 +11,7 @@ from pathlib import Path
 
 from console.custody import audit
 from console.custody.consent import Consent
-from console.custody.content import Content, Seen, compute
+from console.custody.content import Content, Seen
 from console.custody.move import Move
 from console.custody.session import Outcome, Progress, Report, Session, survey
 from console.custody.shard import Shard
@@ -176,7 +176,7 @@ class _Run:
     async def _store(self, shard: Shard, graph: str, content: Content) -> Entry:
         await shard.fetch_blobs(graph, content.rows)
         header, seen = self._session.header(shard, graph, content, "backup"), content.seen
-        name = await compute(header.bytes + header.attached_bytes, lambda: self._folder.store.add(header, content))
+        name = await asyncio.to_thread(self._folder.store.add, header, content)  # compressing needs no GIL
         before = self._earlier.get(shard.endpoint, {}).get(graph)
         self._notes[shard.endpoint] += [f"{graph} lacks its {thing}" for thing in seen.unread]
         self._to_sync.add(name)

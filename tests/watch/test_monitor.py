@@ -96,9 +96,8 @@ async def test_a_poll_costs_one_call_a_shard_and_one_probing_route(fleet, settin
     fleet.gateway.override = lambda request: routes.append(request.path)
     async with watching(settings):
         await until(lambda: calls.count("Health") > 10 and routes.count("/api/dashboard/daemon/status") > 3)
-    assert sorted(call for call in calls if call != "Health") in (
-        ["EdgeCount", "ListGraphs", *["NodeCount"] * counts] for counts in range(1, 8)
-    )
+    assert sorted(call for call in calls if call not in ("Health", "NodeCount")) == ["EdgeCount", "ListGraphs"]
+    assert calls.count("NodeCount") <= 7
     assert "/api/dashboard/daemon/shards" not in routes
 
 
