@@ -14,7 +14,8 @@ from console.settings import paths
 from console.settings.resolve import Settings
 from console.support import files, text
 from console.watch import doctor as checks
-from console.watch import incident, last_seen, report
+from console.watch import incident, report
+from console.watch.marks import Mark, Marks
 from console.watch.monitor import Monitor
 from console.watch.state import Finding, FleetState, Graph, Shard, ShardState
 from console.watch.where import locate
@@ -111,8 +112,7 @@ def status(
     settings: Settings, check: bool, markdown: bool, accept_loss: tuple[str, ...], sample: float, as_json: bool
 ) -> None:
     """Health, shards, and what is wrong."""
-    for shard in accept_loss:
-        last_seen.settle(settings.state_dir, shard)
+    Marks(settings.state_dir).put(accept_loss, Mark.SETTLED)
     state = with_fleet(settings, lambda access: Monitor(access).once(sample=sample))
     if as_json:
         output.emit_json(report.status_json(state))

@@ -15,7 +15,7 @@ from console.custody.shard import Shard
 from console.custody.throttle import Limits, Throttle
 from console.settings.access import Access
 from console.support import files, text
-from console.watch import last_seen
+from console.watch.marks import Mark, Marks
 from probes import errors, tasks
 from probes.errors import FleetError, InputError
 from probes.placement import COMMONS
@@ -171,7 +171,7 @@ class Session:
             if (note := await shard.settle_deletions()) and note not in outcome.notes:
                 outcome.notes.append(note)
             if shard.deleted:
-                last_seen.note_moved(self.access.settings.state_dir, shard.endpoint)
+                Marks(self.access.settings.state_dir).put([shard.endpoint], Mark.MOVED)
                 await shard.list()
                 why = f"it is back on {shard.endpoint}, which restarted or has a client that made it. Run this again."
                 outcome.set_aside |= dict.fromkeys((shard.deleted - {COMMONS}) & shard.graphs.keys(), why)

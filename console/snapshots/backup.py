@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import itertools
 import time
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -17,13 +16,14 @@ from console.custody.session import Outcome, Progress, Report, Session, survey
 from console.custody.shard import Shard
 from console.custody.throttle import Limits
 from console.settings.access import Access
-from console.snapshots import continuity
+from console.snapshots import continuity, selection
 from console.snapshots.folder import Entry, Folder
 from console.support import files, text
-from console.watch import last_seen, manifests
+from console.watch import last_seen, manifests, notices
 from console.watch.last_seen import LastSeen
 from console.watch.manifests import Manifest, Part
-from console.watch.moves import RESERVED
+from console.watch.marks import Mark, Marks
+from console.watch.moves import LOCK_PREFIX, RESERVED
 from console.watch.state import Graph, Holding
 from probes import tasks
 from probes.errors import FleetError
@@ -104,20 +104,28 @@ async def _shards(access: Access) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return theirs or ours, tuple(dict.fromkeys((*ours, *(theirs or ()))))
 
 
+def _shows_a_move(shard: Shard) -> bool:
+    return any(graph.startswith((LOCK_PREFIX, notices.PREFIX)) for graph in shard.graphs)
+
+
 class _Run:
     def __init__(self, opened: Session, folder: Folder, wish: Wish) -> None:
         self.stored: set[str] = set()
         self._session, self._folder, self._wish = opened, folder, wish
-        self._earlier: dict[str, dict[str, Entry]] = {}  # by shard, as in its last whole backup
+        self._earlier: dict[str, dict[str, Entry]] = {}  # by shard, as it was last saved
         self._saved: dict[str, dict[str, Entry]] = {name: {} for name in opened.shards}
         self._failed: dict[str, dict[str, str]] = {name: {} for name in opened.shards}
         self._notes: dict[str, list[str]] = {name: [] for name in opened.shards}
         self._to_sync: set[str] = set()
-        self._had_lost: Collection[str] = ()  # when each was last saved
+        self._vanished: dict[str, list[str]] = {name: [] for name in opened.shards}  # since they were listed
+        self._moving = False
+        self._marks = Marks(opened.access.settings.state_dir, folder.path)
+        self._started = time.time()
 
     async def save_all(self, shards: tuple[str, ...]) -> dict[str, Part]:
         opened = self._session
-        await asyncio.to_thread(self._recall)
+        await asyncio.to_thread(self._recall, shards)
+        await tasks.each(opened.shards.values(), self._attach, limit=8)
         await opened.each("saving", self._by_turns(), self._save, Outcome("backup"))
         opened.report(Progress("putting it on disk"))
         await self._sync()
@@ -127,20 +135,28 @@ class _Run:
         parts = {name: Part(error=str(error)) for name, error in opened.why_lost.items()}
         for name, shard in opened.shards.items():
             parts[name] = await self._part(shard, now)
+        for name in self._earlier.keys() - set(shards):  # it has left the list, perhaps without its graphs
+            loss = await asyncio.to_thread(self._loss, name, now)
+            if loss:
+                parts[name] = Part(error=loss, after_a_loss=True)
         await asyncio.to_thread(self._tell_status, parts)
-        return {name: parts[name] for name in shards}
+        return {name: parts[name] for name in (*shards, *parts)}
 
-    def _recall(self) -> None:
-        shards = self._session.shards
-        for name, manifest in manifests.newest_whole(self._folder.path, shards).items():
-            with contextlib.suppress(files.Damaged):
-                entries = self._folder.entries(manifest.shards[name])
-                self._earlier[name] = {entry.graph: entry for entry in entries}
-                shards[name].sizes |= {entry.graph: entry.bytes for entry in entries}
-        latest: dict[str, Part] = {}
-        for manifest in itertools.islice(manifests.readable(self._folder.path), 100):
-            latest = {name: part for name, part in manifest.shards.items() if part.contents} | latest
-        self._had_lost = [name for name, part in latest.items() if part.after_a_loss]
+    def _recall(self, listed: tuple[str, ...]) -> None:
+        previous = next(manifests.readable(self._folder.path), None)
+        for name, origin in selection.last_usable(
+            self._folder, {*listed, *(previous.shards if previous else ())}
+        ).items():
+            self._earlier[name] = {entry.graph: entry for entry in origin.entries}
+            if name in self._session.shards:
+                self._session.shards[name].sizes |= {entry.graph: entry.bytes for entry in origin.entries}
+
+    async def _attach(self, shard: Shard) -> None:
+        """A restart in the middle must not pass for clients' deletions."""
+        if _shows_a_move(shard):
+            self._moving = True
+        with contextlib.suppress(FleetError):  # every later call fails with it
+            await shard.attach()
 
     def _by_turns(self) -> list[Move]:
         """A graph from each shard in turn, so that all of them share the load."""
@@ -167,6 +183,8 @@ class _Run:
             self._saved[shard.endpoint][graph] = await self._store(shard, graph, found)
         elif found and before:
             self._saved[shard.endpoint][graph] = before
+        else:
+            self._vanished[shard.endpoint].append(graph)
 
     def _intact_entry(self, shard: Shard, graph: str) -> Entry | None:
         entry = self._earlier.get(shard.endpoint, {}).get(graph)
@@ -209,32 +227,44 @@ class _Run:
         )
         try:
             await shard.require_whole()  # after the exports, so that it vouches for them
+            await self._require_none_moved(shard)
             with shard.asking():
                 self._notes[name] += [f"its {thing} are not saved" for thing in await shard.driver.bound_to_shard()]
         except FleetError as error:
             part = replace(part, error=str(error))
-        loss = await asyncio.to_thread(self._loss, name, now)
+        loss = None if part.error and not saved else await asyncio.to_thread(self._loss, name, now)
+        if part.error and not saved:
+            part = replace(part, contents=None)
         return replace(part, error=loss or part.error, after_a_loss=bool(loss), notes=tuple(self._notes[name][:20]))
 
+    async def _require_none_moved(self, shard: Shard) -> None:
+        await shard.list()
+        vanished = self._vanished[shard.endpoint]
+        moved_by_us = self._marks.at(shard.endpoint, Mark.MOVED) > self._started
+        if vanished and (self._moving or moved_by_us or _shows_a_move(shard)):
+            raise FleetError(f"a rebalance took {text.some(vanished)} from it during the backup", "Run this again.")
+
     def _loss(self, shard: str, now: dict[str, list[Entry]]) -> str | None:
-        """Once a shard has lost most of its graphs, it is not whole again until it has them all."""
         if shard in self._wish.accepted_losses:
+            self._marks.put([shard], Mark.SETTLED)
             return None
-        earlier = [entry for entry in self._earlier.get(shard, {}).values() if entry.graph not in self._failed[shard]]
-        gone, out_of = continuity.wiped(self._folder, earlier, now)
-        if len(gone) <= (0 if shard in self._had_lost else out_of / 2):
+        unread = {*self._failed.get(shard, ()), *self._vanished.get(shard, ())}
+        earlier = [entry for entry in self._earlier.get(shard, {}).values() if entry.graph not in unread]
+        suspected = self._marks.is_unsettled(shard)
+        gone = continuity.lost(self._folder, earlier, now, suspected=suspected)
+        if bool(gone) != suspected and earlier:
+            self._marks.put([shard], Mark.LOST if gone else Mark.SETTLED)
+        if not gone:
             return None
         restore = text.command("snapshot", "restore", self._folder.path, "--lost", shard)
         accept = text.command(*self._wish.words(), "--accept-loss", shard)
         return (
-            f"it has lost graphs since its last whole backup, such as {text.some(gone)}. To bring them back, run "
+            f"it has lost graphs since it was last saved, such as {text.some(gone)}. To bring them back, run "
             f"`{restore}`. If they were deleted on purpose, run `{accept}`."
         )
 
     def _tell_status(self, parts: dict[str, Part]) -> None:
         settings, holdings = self._session.access.settings, {}
-        for name in self._wish.accepted_losses:
-            last_seen.settle(settings.state_dir, name)
         for name, saved in self._saved.items():
             if parts[name].is_whole:
                 graphs = tuple(Graph(entry.graph, name, entry.type, nodes=entry.nodes) for entry in saved.values())

@@ -1,4 +1,4 @@
-"""What an unfinished restore from a backup had decided, for the run that goes on with it."""
+"""The graphs that an unfinished restore may have filled in part, which the next run must not take for a client's."""
 
 import contextlib
 import hashlib
@@ -16,16 +16,14 @@ class Begun:
     def __init__(self, state_dir: Path, folder: Path, lost: Sequence[str], backup: str | None) -> None:
         same = repr((str(folder.resolve()), sorted(lost), backup))
         self._path = state_dir / "restores" / f"{hashlib.sha256(same.encode()).hexdigest()[:16]}.json"
-        self.backups: dict[str, str] = {}  # by shard
-        self.graphs: set[str] = set()  # those that it may have filled in part
+        self.graphs: set[str] = set()
         with contextlib.suppress(files.Damaged):
             document = files.read_sealed(self._path, FORMAT)
             if time.time() - document["at"] < _KEPT_S:
-                self.backups = document["backups"]
                 self.graphs = set(document["graphs"])
 
-    def save(self, backups: dict[str, str], graphs: list[str]) -> None:
-        document = {"format": FORMAT, "at": time.time(), "backups": backups, "graphs": graphs}
+    def save(self, graphs: list[str]) -> None:
+        document = {"format": FORMAT, "at": time.time(), "graphs": graphs}
         files.write_private(self._path, files.sealed(document))
 
     def end(self) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from console.repair.copies import node_removal, removals
+from console.repair.copies import edge_removals, node_removal, removals
 from console.snapshots.folder import Entry, Folder
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
@@ -10,28 +10,43 @@ from probes.errors import FleetError
 _MOST_COMPARED = 40  # of a shard's changed graphs
 
 
+def share_carried_on(now: Snapshot, before: Snapshot) -> float:
+    """How much of the earlier graph is still there, or is known to have been removed. Values may have changed."""
+    removed, linked = removals(now), {edge[:2] for edge in now.edges}
+    nodes = [node in now.nodes or node_removal(node) in removed for node in before.nodes]
+    vectors = [node in now.embeddings or node_removal(node) in removed for node in before.embeddings]
+    pairs = {edge[:2] for edge in before.edges}
+    edges = [pair in linked or any(entry in removed for entry in edge_removals(pair)) for pair in pairs]
+    rows = nodes + vectors + edges
+    return sum(rows) / len(rows) if rows else 1
+
+
 def carries_on(now: Snapshot, before: Snapshot) -> bool:
-    """Whether most of the earlier nodes are still there, or are known to have been removed."""
-    removed = removals(now)
-    explained = sum(node in now.nodes or node_removal(node) in removed for node in before.nodes)
-    return explained > len(before.nodes) / 2
+    return share_carried_on(now, before) > 0.5
 
 
-def wiped(folder: Folder, before: Sequence[Entry], now: Mapping[str, Sequence[Entry]]) -> tuple[list[str], int]:
-    """Those of a shard's earlier graphs that no shard carries on, and out of how many. `now` is by graph. Blocks.
+def lost(folder: Folder, before: Sequence[Entry], now: Mapping[str, Sequence[Entry]], *, suspected: bool) -> list[str]:
+    """Those of a shard's earlier graphs that show it to have lost its disk. `now` is by graph, of every shard. Blocks.
 
-    Only so many are read, spread evenly, so both figures are of a sample.
+    Half of a sample must be mostly gone to show a loss. Once one is `suspected`, every row must be back to end it.
     """
     with_content = [entry for entry in before if entry.nodes]
+    if suspected:
+        return [old.graph for old in with_content if _best_share(folder, old, now) < 1]
     sample = with_content[:: 1 + len(with_content) // _MOST_COMPARED]
-    gone = [old.graph for old in sample if not any(_follows(folder, new, old) for new in now.get(old.graph, ()))]
-    return gone, len(sample)
+    gone = [old.graph for old in sample if _best_share(folder, old, now) <= 0.5]
+    one_of_several = len(gone) == 1 and len(sample) > 1
+    return gone if len(gone) >= len(sample) / 2 and not one_of_several else []
 
 
-def _follows(folder: Folder, new: Entry, old: Entry) -> bool:
+def _best_share(folder: Folder, old: Entry, now: Mapping[str, Sequence[Entry]]) -> float:
+    return max((_share(folder, new, old) for new in now.get(old.graph, ())), default=0)
+
+
+def _share(folder: Folder, new: Entry, old: Entry) -> float:
     if new.digest == old.digest:
-        return True
+        return 1
     try:
-        return carries_on(folder.read(new).rows, folder.read(old).rows)
+        return share_carried_on(folder.read(new).rows, folder.read(old).rows)
     except FleetError:
-        return new.nodes > old.nodes / 2
+        return min(1, new.nodes / old.nodes)

@@ -1,6 +1,7 @@
 """Choosing what to delete from a folder of backups."""
 
 import time
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +18,7 @@ class Expired:
 
 
 def expired(folder: Folder, *, older_than: float, keep: int) -> Expired:
-    """Spared are the newest `keep` backups, and as many that have each shard whole. Hold the folder alone."""
+    """Spared are the newest `keep` backups, and as many of each shard, whole or newer. Hold the folder alone."""
     folder.require_backups()
     try:
         return _expired(folder, older_than, keep)
@@ -30,12 +31,13 @@ def expired(folder: Folder, *, older_than: float, keep: int) -> Expired:
 
 def _expired(folder: Folder, older_than: float, keep: int) -> Expired:
     doomed, needed = [], set()
-    whole_so_far: dict[str, int] = {}
+    so_far: Counter[tuple[str, bool]] = Counter()  # of each shard's usable parts, whole and not
     for newer, path in enumerate(manifests.paths(folder.path)):
         manifest = manifests.load(path)
-        whole = [shard for shard, part in manifest.shards.items() if part.is_whole]
-        among_the_newest = newer < keep or any(whole_so_far.get(shard, 0) < keep for shard in whole)
-        whole_so_far |= {shard: whole_so_far.get(shard, 0) + 1 for shard in whole}
+        usable = [(shard, part.is_whole) for shard, part in manifest.shards.items() if part.is_usable]
+        matter = [kind for kind in usable if so_far[kind] < keep and so_far[kind[0], True] < keep]
+        among_the_newest = newer < keep or bool(matter)
+        so_far.update(usable)
         if not among_the_newest and time.time() - manifest.finished_at >= older_than:
             doomed.append(path)
             continue

@@ -1,7 +1,7 @@
 """Which backup to restore each graph from. Only the folder is read."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -27,68 +27,101 @@ class Origin:
         groups = self.manifest.affinity
         return Placement(self.manifest.endpoints, None if groups is None else Affinity(groups))
 
+    def only(self, graphs: Collection[str]) -> "Origin":
+        return Origin(self.shard, self.manifest, [entry for entry in self.entries if entry.graph in graphs])
+
     def owned(self, graph: str) -> bool:
         """Whether hashing gave it that graph, when the backup was made."""
         return self._placement.owner(graph) == self.shard
 
 
+def newest(folder: Folder, backup: str | None) -> Manifest:
+    """Unless a `backup` is named."""
+    folder.require_backups()
+    manifest = folder.named(backup) if backup else next(manifests.readable(folder.path), None)
+    if manifest is None:
+        raise FleetError(f"every manifest in {folder.path} is damaged", "Restore single files from its graphs folder.")
+    return manifest
+
+
 def origins(folder: Folder, shards: Sequence[str], backup: str | None) -> list[Origin]:
     """For these shards, or with none, for those of the newest backup. A `backup` that is named need not be whole."""
-    folder.require_backups()
-    named = folder.named(backup) if backup else None
-    newest = named or next(manifests.readable(folder.path), None)
-    if newest is None:
-        raise FleetError(f"every manifest in {folder.path} is damaged", "Restore single files from its graphs folder.")
-    wanted = shards or list(newest.shards)
+    latest = newest(folder, backup)
+    named = latest if backup else None
+    wanted = shards or [shard for shard, part in latest.shards.items() if part.contents or not named]
     chosen = dict.fromkeys(wanted, named) if named else manifests.newest_whole(folder.path, wanted)
     found = []
     for shard in wanted:
         manifest = chosen.get(shard)
-        if manifest is None or shard not in manifest.shards:
-            raise _no_whole_backup(folder, shard)
+        if manifest is None or shard not in manifest.shards or manifest.shards[shard].contents is None:
+            raise _no_whole_backup(folder, shard, backup)
         found.append(Origin(shard, manifest, folder.entries(manifest.shards[shard])))
     return found
 
 
-def _no_whole_backup(folder: Folder, shard: str) -> FleetError:
+def last_usable(folder: Folder, shards: Collection[str]) -> dict[str, Origin]:
+    """For each shard, its newest part that can be read and is from before any loss, whole or not."""
+    found: dict[str, Origin] = {}
+    for manifest in manifests.readable(folder.path):
+        for shard, part in manifest.shards.items():
+            if shard in shards and shard not in found and part.is_usable:
+                with contextlib.suppress(files.Damaged):
+                    found[shard] = Origin(shard, manifest, folder.entries(part))
+        if len(found) == len(shards):
+            break
+    return found
+
+
+def beside(folder: Folder, manifest: Manifest, shards: Collection[str]) -> list[Origin]:
+    """The other shards of a backup."""
+    others = {shard: part for shard, part in manifest.shards.items() if shard not in shards and part.is_usable}
+    return [Origin(shard, manifest, folder.entries(part)) for shard, part in others.items()]
+
+
+def has_ever_had(folder: Folder, shard: str) -> bool:
+    return any(shard in each.shards and each.shards[shard].is_usable for each in manifests.readable(folder.path))
+
+
+def _no_whole_backup(folder: Folder, shard: str, named: str | None) -> FleetError:
     every = list(manifests.readable(folder.path))
-    having_it = [manifest for manifest in every if shard in manifest.shards]
-    if not having_it:
-        known = dict.fromkeys(name for manifest in every for name in manifest.shards)
+    known = dict.fromkeys(name for manifest in every for name in manifest.shards)
+    if shard not in known:
         return InputError(files.unknown(shard, known, "shard"), "Spell it as the list did when it was backed up.")
-    usable = [each for each in having_it if each.shards[shard].contents and not each.shards[shard].after_a_loss]
-    best = (usable or having_it)[0]
-    return FleetError(f"no backup has {shard} whole", f"To restore what there is, add --backup {text.quote(best.id)}.")
+    usable = last_usable(folder, [shard]).get(shard)
+    if usable is None:
+        return FleetError(f"no backup has anything of {shard} from before a loss", "See `snapshot list DIR`.")
+    cause = f"the backup {named} has nothing of {shard}" if named else f"no backup has {shard} whole"
+    return FleetError(cause, f"To restore what there is, add --backup {text.quote(usable.manifest.id)}.")
 
 
 def file_of(folder: Folder, graph: str, backup: str | None) -> Path:
     """The file with a graph's newest content from before any loss."""
     folder.require_backups()
     for manifest in [folder.named(backup)] if backup else manifests.readable(folder.path):
-        entry = _entry_in(folder, manifest, graph, trusted_only=not backup)
+        entry = _entry_in(folder, manifest, graph, as_it_is=bool(backup))
         if entry:
             return folder.file(entry)
     raise FleetError(f"no backup in {folder.path} has '{graph}'", "Check its name.")
 
 
-def intact_backup_of(folder: Folder, graph: str) -> str | None:
+def intact_file_of(folder: Folder, graph: str) -> Path | None:
     for manifest in manifests.readable(folder.path):
         with contextlib.suppress(files.Damaged):
-            entry = _entry_in(folder, manifest, graph, trusted_only=True)
+            entry = _entry_in(folder, manifest, graph, as_it_is=False)
             if entry and folder.store.holds(entry.file, entry.digest):
-                return manifest.id
+                return folder.file(entry)
     return None
 
 
-def _entry_in(folder: Folder, manifest: Manifest, graph: str, *, trusted_only: bool) -> Entry | None:
-    """While a shard is in trouble, clients may have made the graph anew on any other."""
-    found = []
-    in_trouble = {shard for shard, part in manifest.shards.items() if part.error}
-    for shard, part in manifest.shards.items():
-        origin = Origin(shard, manifest, [entry for entry in folder.entries(part) if entry.graph == graph])
-        if not (trusted_only and (shard in in_trouble or (in_trouble and not origin.owned(graph)))):
-            found.append(origin)
-    chosen, _ = one_copy_each(found)
+def _entry_in(folder: Folder, manifest: Manifest, graph: str, *, as_it_is: bool) -> Entry | None:
+    """Unless `as_it_is`, a shard that was down or had lost its graphs is taken from before that."""
+    found = beside(folder, manifest, ())
+    unusable = {shard: part for shard, part in manifest.shards.items() if not part.is_usable}
+    if as_it_is:
+        found += [Origin(shard, manifest, folder.entries(part)) for shard, part in unusable.items()]
+    elif unusable:
+        found += last_usable(folder, unusable).values()
+    chosen, _ = one_copy_each([origin.only({graph}) for origin in found])
     return chosen[0][1] if chosen else None
 
 
@@ -102,7 +135,7 @@ def placed_by_hashing(found: Sequence[Origin]) -> bool:
 def one_copy_each(found: Sequence[Origin]) -> tuple[list[tuple[Origin, Entry]], list[str]]:
     """The copy of each graph to restore, and notes on any other with content of its own.
 
-    One with content comes first; then the newest backup's; then the one on its owner.
+    The newest backup's, and in that the one on its owner; but not one that looks begun anew beside an older one.
     """
     copies: dict[str, list[tuple[Origin, Entry]]] = {}
     for origin in found:
@@ -112,6 +145,11 @@ def one_copy_each(found: Sequence[Origin]) -> tuple[list[tuple[Origin, Entry]], 
     chosen, notes = [], []
     for graph, rivals in copies.items():
         rivals.sort(key=lambda copy: (bool(copy[1].nodes), copy[0].manifest.id, copy[0].owned(graph)), reverse=True)
+        first, its_entry = rivals[0]
+        for at, (older, entry) in enumerate(rivals):
+            if older.manifest.id < first.manifest.id and its_entry.nodes <= entry.nodes / 2:
+                rivals.insert(0, rivals.pop(at))
+                break
         (origin, entry), *others = rivals
         chosen.append((origin, entry))
         notes += [

@@ -4,17 +4,16 @@ Clients create a missing graph again, empty, so names alone do not show a lost d
 """
 
 import contextlib
-import hashlib
 import heapq
 import json
-import time
 import zlib
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from console.settings.resolve import Settings
 from console.support import codec, files
+from console.watch.marks import Mark, Marks
 from console.watch.state import Holding, Loss
 from probes.placement import COMMONS
 
@@ -28,7 +27,6 @@ class _Sighting:
     at: float
     graphs: int
     sample: Mapping[str, int | None]
-    lost: bool = False  # the shard has since been seen without it
 
 
 @dataclass(frozen=True)
@@ -54,20 +52,20 @@ class LastSeen:
         """The shards that have lost their graphs. What the others hold now is remembered."""
         before = self._recall()
         folder = str(backup) if backup else before.backup
+        restore_from = str(self._settings.backup_dir or folder or "") or None
+        marks = Marks(self._settings.state_dir, restore_from)
         sightings, losses = dict(before.shards), []
         for shard, holding in holdings.items():
             earlier = sightings.get(shard)
             if not holding.listed or (earlier and holding.at < earlier.at):
                 continue
-            if earlier and self._is_excused(shard, earlier):
-                earlier = None
-            gone = _gone(earlier, shard, holdings) if earlier else []
+            if earlier and _still_stands(earlier, shard, holding, marks):
+                continue
+            gone = _lost_since(earlier, shard, holdings, marks) if earlier else []
             if earlier and gone:
-                sightings[shard] = replace(earlier, lost=True)
-                restore_from = str(self._settings.backup_dir or folder or "") or None
                 losses.append(Loss(shard, earlier.at, earlier.graphs, tuple(gone[:5]), restore_from))
-            elif earlier is None or _is_outdated(earlier, holding):
-                sightings[shard] = _Sighting(holding.at, len(holding.graphs) - 1, holding.sample)
+                continue
+            sightings[shard] = _Sighting(holding.at, len(holding.graphs) - 1, holding.sample)
         now = _Memory(FORMAT, sightings, folder)
         if now != before:
             with contextlib.suppress(files.DiskError):
@@ -81,49 +79,41 @@ class LastSeen:
                 return memory
         return _Memory(FORMAT, {})
 
-    def _is_excused(self, shard: str, earlier: _Sighting) -> bool:
-        reasons = ["settled"] if earlier.lost else ["settled", "moved"]
-        for reason in reasons:
-            with contextlib.suppress(OSError, ValueError):
-                if float(_excuse(self._settings.state_dir, shard, reason).read_text()) > earlier.at:
-                    return True
-        return False
+
+def _still_stands(earlier: _Sighting, shard: str, holding: Holding, marks: Marks) -> bool:
+    """One from before a mark does not, or that mark would excuse the next loss too."""
+    is_recent = holding.at - earlier.at < _REFRESH_S
+    return is_recent and earlier.sample == holding.sample and all(marks.at(shard, mark) < earlier.at for mark in Mark)
 
 
-def settle(state_dir: Path, shard: str) -> None:
-    """Whatever the shard lacks has been restored, or given up."""
-    files.write_private(_excuse(state_dir, shard, "settled"), repr(time.time()).encode(), durable=False)
+def _is_excused(earlier: _Sighting, shard: str, marks: Marks) -> bool:
+    return max(marks.at(shard, Mark.SETTLED), marks.at(shard, Mark.MOVED)) > earlier.at
 
 
-def note_moved(state_dir: Path, shard: str) -> None:
-    """We have deleted graphs there that another shard has, which may not be in this fleet's list yet."""
-    with contextlib.suppress(files.DiskError):
-        files.write_private(_excuse(state_dir, shard, "moved"), repr(time.time()).encode(), durable=False)
-
-
-def _excuse(state_dir: Path, shard: str, reason: str) -> Path:
-    return state_dir / "seen" / f"{hashlib.sha256(shard.encode(errors='replace')).hexdigest()[:16]}.{reason}"
-
-
-def _is_outdated(earlier: _Sighting, holding: Holding) -> bool:
-    return earlier.lost or earlier.sample != holding.sample or holding.at - earlier.at > _REFRESH_S
-
-
-def _gone(earlier: _Sighting, shard: str, holdings: Mapping[str, Holding]) -> list[str]:
-    """The sampled graphs that show a loss, if most do. One alone is more likely a client's deletion."""
+def _lost_since(earlier: _Sighting, shard: str, holdings: Mapping[str, Holding], marks: Marks) -> list[str]:
+    """Most of the sample must be gone to show a loss. After that, all of it must be back to end one."""
     holding = holdings[shard]
-    names = {graph.name for graph in holding.graphs}
-    absent = earlier.sample.keys() - names
+    absent = earlier.sample.keys() - {graph.name for graph in holding.graphs}
     counted = {name: nodes for name, nodes in earlier.sample.items() if nodes}
     shrunk = {name for name, nodes in counted.items() if _has_shrunk(nodes, holding.sample.get(name))}
-    if len(absent | shrunk) < 2:
+    gone = absent | shrunk
+    if not gone:
         return []
-    moved = _found_elsewhere(absent | shrunk, shard, holdings, counted)
+    gone -= _found_elsewhere(gone, shard, holdings, counted)
+    if marks.is_unsettled(shard) and earlier.at < marks.at(shard, Mark.LOST):
+        return sorted(gone)
+    if _is_excused(earlier, shard, marks):
+        return []
     comparable = {name for name in counted if name in absent or holding.sample.get(name) is not None}
-    for gone, out_of in ((absent, earlier.sample.keys() - {COMMONS}), ((absent | shrunk) & comparable, comparable)):
-        if len(gone - moved) > max(1, len(out_of) / 2):
-            return sorted(gone - moved)
-    return []
+    if not (_is_most(gone & absent, earlier.sample.keys() - {COMMONS}) or _is_most(gone & comparable, comparable)):
+        return []
+    marks.put([shard], Mark.LOST)
+    return sorted(gone)
+
+
+def _is_most(gone: Collection[str], out_of: Collection[str]) -> bool:
+    """One alone is more likely a client's deletion."""
+    return len(gone) > max(1, len(out_of) / 2)
 
 
 def _has_shrunk(before: int, now: int | None) -> bool:

@@ -25,8 +25,12 @@ class Part:
     notes: tuple[str, ...] = ()
 
     @property
+    def is_usable(self) -> bool:
+        return self.contents is not None and not self.after_a_loss
+
+    @property
     def is_whole(self) -> bool:
-        return self.contents is not None and not (self.error or self.failed or self.after_a_loss)
+        return self.is_usable and not (self.error or self.failed)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,8 +7,9 @@ import random
 
 import pytest
 
+from console.custody import archive
 from console.settings.access import Access
-from console.snapshots import backup, recovery, retention, verify
+from console.snapshots import backup, recovery, retention, selection, verify
 from console.snapshots.folder import Folder
 from console.snapshots.restore import Mode
 from console.watch import manifests
@@ -187,8 +188,10 @@ async def test_a_dropped_shards_graphs_go_to_their_new_owners_and_no_other_chang
     other = next(graph for graph in site.graphs if graph not in site.its)
     await site.owner(other).remove_node(other, "memory-7")
     site.contents[other] = await read(site.owner(other), other)
-    await site.back_up()
+    assert (await site.back_up()).manifest.shards[site.first].after_a_loss
+    assert archive.header_of(selection.file_of(Folder(site.folder), site.its[0], None)).nodes == 8
     assert (await site.restore(site.first)).outcome.changed == 4
+    assert list((await site.back_up()).manifest.shards) == list(site.clients)[1:]
     assert await site.held() == site.expected()
 
 
@@ -207,6 +210,51 @@ async def test_a_graph_that_was_moved_away_after_the_backup_is_left_alone(site):
     await site.wipe()
     done = await site.restore(site.first)
     assert moved not in done.actions and "left alone" in done.outcome.notes[0]
+
+
+@pytest.mark.parametrize("added", [False, True])
+async def test_graphs_that_were_moved_onto_the_lost_shard_after_the_backup_come_back(site, added):
+    await site.back_up()
+    lost = (await site.fleet.add_shard()).endpoint if added else site.first
+    site.clients[lost] = site.fleet.client(lost)
+    await site.rig.make_plan(to=(lost,))
+    await site.rig.steps()
+    site.rig.configure(endpoints=(lost,))
+    await site.fleet.wipe(lost)
+    site.clients[lost].close()
+    assert (await site.restore(lost)).outcome.changed == 12
+    assert await site.held() == site.expected()
+
+
+async def test_a_disk_that_goes_during_a_backup_or_after_a_partial_one_is_seen(site):
+    shard, exports = site.fleet.shards[site.first], itertools.count()
+
+    async def lose_it(request, run):
+        if request["method"] == "ToMsgpack" and next(exports) == 4:
+            shard.intercept = None
+            wiping.append(asyncio.ensure_future(site.wipe()))
+            raise ConnectionError
+        return run()
+
+    shard.intercept, wiping = lose_it, []
+    partial = (await site.back_up()).manifest
+    await wiping[0]
+    assert (partial.is_whole, partial.shards[site.first].graphs) == (False, 4)
+    assert (await site.back_up()).manifest.shards[site.first].after_a_loss
+    retention.delete(retention.expired(Folder(site.folder), older_than=0, keep=1))
+    with pytest.raises(FleetError, match=f"add --backup {partial.id}"):
+        await site.restore(site.first)
+
+
+async def test_a_loss_that_status_saw_outlasts_clients_writing_much_of_it_again(site):
+    await site.back_up()
+    await site.wipe()
+    assert codes(await look(site.rig.settings)) == ["graphs_lost"]
+    for graph in site.its[1:]:
+        await write(site.owner(graph), graph, site.contents[graph])
+    assert not (await site.back_up()).manifest.is_whole
+    assert codes(await look(site.rig.settings)) == ["graphs_lost"]
+    assert (await site.run("status", "--check", "--sample", 0, "--accept-loss", site.first)).code == 0
 
 
 async def test_a_restore_that_is_killed_anywhere_can_be_run_again(site):
@@ -273,7 +321,7 @@ async def test_verify_names_each_damaged_or_missing_piece(site):
     newest = (await site.back_up()).manifest
     assert verify.verify(site.folder).ok
     rng = random.Random(1)
-    for path in [path for path in site.folder.rglob("*") if path.is_file()]:
+    for path in [path for path in site.folder.rglob("*") if path.is_file() and "marks" not in path.parts]:
         data = bytearray(intact := path.read_bytes())
         data[rng.randrange(len(data) - 1)] ^= 1
         path.write_bytes(data)
