@@ -14,6 +14,7 @@ from engine_stub.disk import Disk, Image
 from engine_stub.store import Refusal, Store
 from probes import metrics
 from probes.engine import auth, wire
+from probes.engine.tally import SHARD_WIDE
 
 _MAX_FRAME = 256 << 20
 _GRAPH_LABELS = 128
@@ -183,6 +184,7 @@ class StubEngine:
         result = self.store.execute(method, name, request.get("params") or {})
         self._metrics.requests.labels(method).inc()
         self._metrics.duration.labels(method).observe(time.perf_counter() - started + self.delay)
-        if graph := self.store.graphs.get(name):
+        graph = self.store.graphs.get(name)
+        if graph and method not in (*SHARD_WIDE, "CreateGraph", "DeleteGraph", "Checkpoint"):
             self._metrics.touched(name, len(graph.content.nodes), len(graph.content.edges))
         return result

@@ -24,6 +24,8 @@ ENGINE_REQUESTS = f"{ENGINE}requests_total"
 ENGINE_IN_FLIGHT = f"{ENGINE}in_flight_requests"
 ENGINE_PERMITS = f"{ENGINE}inflight_permits_available"
 ENGINE_BUSY = f"{ENGINE}busy_rejections_total"
+GRAPH_OPS = f"{ENGINE}graph_ops_total"
+OVERFLOW = "__overflow__"  # the label of every graph after an engine's first 128
 PROCESS_START = "process_start_time_seconds"
 
 GATEWAY_SERIES = (
@@ -38,7 +40,7 @@ GATEWAY_SERIES = (
     INGEST_LAG,
     DISPATCH_QUEUE,
 )
-ENGINE_SERIES = (ENGINE_REQUESTS, ENGINE_IN_FLIGHT, ENGINE_PERMITS, ENGINE_BUSY)
+ENGINE_SERIES = (ENGINE_REQUESTS, ENGINE_IN_FLIGHT, ENGINE_PERMITS, ENGINE_BUSY, GRAPH_OPS)
 _WANTED = re.compile(rf"^(?:{'|'.join((*GATEWAY_SERIES, *ENGINE_SERIES, PROCESS_START))})[{{ ].*", re.MULTILINE)
 
 

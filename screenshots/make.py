@@ -14,6 +14,7 @@ HERE = Path(__file__).resolve().parent
 
 
 async def main():
+    os.environ["TERM"] = "xterm-256color"
     async with demo() as running:
         os.chdir(running.settings.state_dir)  # so that the pictures show no path of this host
         running.settings = replace(running.settings, state_dir=Path())
@@ -44,12 +45,13 @@ async def main():
             await running.inject(Fault.HEAL, console.shard)
             await until(lambda: console.state.health == "ok")
             await shoot("graphs", "3", settle=2)
+            await shoot("top", "8")
             await pilot.press("6", "enter")
             await until(lambda: console.prompt.display)
             await pilot.press("enter")
             await until(lambda: console.view.plan and not console.jobs.busy)
             await pilot.press("enter")
-            await until(lambda: len(console.screen_stack) > 1)
+            await until(lambda: console.dialogs.is_open)
             await shoot("move", *"copy", "enter", settle=2)
             await shoot("size", "7", "enter", *"120k", "enter", "b", "enter", *"600k", "enter", settle=5)
         await console.finish()

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import hypothesis
 import pytest
 
+from console.support import aim
 from engine_stub.fleet import LocalFleet
 from engine_stub.process import EngineProcess, local_credentials
 from probes.engine.client import EngineClient
@@ -25,6 +26,8 @@ def isolated(tmp_path, monkeypatch):
     for name in [name for name in os.environ if name.startswith(PLATFORM)]:
         monkeypatch.delenv(name)
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # or each command that we run compiles the source
+    aim.at(())
+    monkeypatch.setenv("TERM", "xterm-256color")
     monkeypatch.setenv("TMPDIR", str(tmp_path))  # for the commands that a test kills
     for kind in ("CONFIG", "STATE", "DATA"):
         monkeypatch.setenv(f"XDG_{kind}_HOME", str(tmp_path / kind.lower()))

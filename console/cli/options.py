@@ -3,6 +3,7 @@
 import asyncio
 import enum
 import functools
+import os
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
@@ -15,7 +16,7 @@ from console.cli import output
 from console.settings import config
 from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings, resolve
-from console.support import numbers, text
+from console.support import aim, numbers, text
 from probes import endpoints, tasks
 from probes.errors import FleetError, InputError
 
@@ -49,6 +50,7 @@ _FLEET: dict[str, dict[str, Any]] = {
 
 def _resolve(flags: dict[str, Any]) -> Settings:
     settings = resolve(flags)
+    aim.at(settings.flags)
     if settings.overridden:
         output.note(settings.overridden)
     return settings
@@ -196,4 +198,6 @@ def open_console(**options: Any) -> None:
     if not output.interactive():
         advice = "Use `ssh -t`; or for scripts, `fleetctl status` and `fleetctl demo --serve`."
         raise FleetError("the console needs a terminal", advice)
+    if os.environ.get("TERM", "dumb") in ("dumb", "unknown", ""):
+        raise FleetError("this terminal cannot draw the console", "Run `fleetctl status` for the same, or set TERM.")
     click.get_current_context().obj(**options)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from console.support import text
+from console.support import aim, text
 
 if TYPE_CHECKING:
     from console.custody.session import Progress, Report
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _UNWRAPPED = 10_000
 _COLOURS = {
     **dict.fromkeys(("ok", "up"), "green"),
-    **dict.fromkeys(("warning", "busy", "half_open", "leftover", "unknown"), "yellow"),
+    **dict.fromkeys(("warning", "busy", "half_open", "leftover", "unknown", "slow", "shedding", "hot"), "yellow"),
     **dict.fromkeys(
         ("critical", "failed", "down", "unresponsive", "unauthorized", "open", "misplaced", "split"), "red"
     ),
@@ -42,12 +42,12 @@ def write(line: str = "") -> None:
 
 
 def say(line: object = "") -> None:
-    write(text.clean(line))
+    write(aim.commands(text.clean(line)))
 
 
 def note(line: object) -> None:
     with contextlib.suppress(OSError):  # the terminal has gone, and the work must go on
-        click.echo(text.clean(line), err=True)
+        click.echo(aim.commands(text.clean(line)), err=True)
 
 
 def complain(message: str) -> None:
@@ -57,7 +57,7 @@ def complain(message: str) -> None:
 
 
 def emit_json(document: object) -> None:
-    click.echo(json.dumps(document, indent=1))
+    click.echo(json.dumps(aim.document(document), indent=1))
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, right: Sequence[int] = ()) -> None:
@@ -81,7 +81,7 @@ def labelled(pairs: Iterable[tuple[str, str]], *, indent: int = 0) -> None:
     rows = list(pairs)
     margin = indent + max((len(label) for label, _ in rows), default=0) + 2
     for label, words in rows:
-        first, *more = _wrap(text.clean(words), margin)
+        first, *more = _wrap(aim.commands(text.clean(words)), margin)
         head = " " * indent + label
         write(paint(head) + " " * (margin - len(head)) + first)
         for part in more:

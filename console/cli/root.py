@@ -15,6 +15,7 @@ from probes.errors import FleetError, InputError, describe
 
 _MODULES = {
     "watch": ("status", "shards", "graphs", "where", "doctor"),
+    "tenants": ("top", "tenants"),
     "rebalance": ("rebalance",),
     "repair": ("repair",),
     "snapshot": ("snapshot",),

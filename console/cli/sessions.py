@@ -11,7 +11,7 @@ from console.cli import output
 from console.cli.options import FILE, Number, fleet_options, json_option, open_console, run
 from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings
-from console.support import text
+from console.support import aim, text
 from console.watch.state import FleetState
 
 
@@ -117,6 +117,7 @@ def replay(file: Path, markdown: bool, as_json: bool) -> None:
     with contextlib.closing(Player(file)) as player:
         if as_json or markdown:
             watch = player.seek(player.end)
+            aim.at(["--context", watch.state.context] if watch.state.context else [])
             if as_json:
                 span = {"start": text.timestamp(player.start), "end": text.timestamp(player.end)}
                 output.emit_json(report.status_json(watch.state) | span)

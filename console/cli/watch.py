@@ -34,15 +34,13 @@ sample_option = click.option(
 
 
 _SHARD_WORDS: dict[str, Callable[[Shard], str]] = {
-    "shard": lambda shard: shard.endpoint,
-    "state": lambda shard: f"{shard.state}*" if shard.is_hearsay else shard.state,
     "breaker": lambda shard: shard.breaker or text.UNKNOWN,
     "version": lambda shard: shard.version or text.UNKNOWN,
 }
 _SHARD_FIGURES: dict[str, Callable[[Shard], str]] = {
     "latency": lambda shard: text.duration(shard.latency_s),
-    "calls/s": lambda shard: text.figure(shard.rate),
-    "fails/s": lambda shard: text.figure(shard.calls.failure_rate),
+    "calls/s": lambda shard: text.rate(shard.rate),
+    "fails/s": lambda shard: text.rate(shard.failure_rate),
     "in-flight": lambda shard: text.count(shard.load.in_flight),
     "graphs": lambda shard: text.count(shard.graphs),
     "cold": lambda shard: text.count(shard.cold_graphs),
@@ -60,9 +58,16 @@ def _known_columns(columns: dict[str, list[str]], figures: Collection[str]) -> N
     output.table(headers, zip(*known.values(), strict=True), right=right)
 
 
-def _shard_table(shards: Sequence[Shard]) -> None:
-    columns = {name: list(map(cell, shards)) for name, cell in (_SHARD_WORDS | _SHARD_FIGURES).items()}
+def _shard_table(shards: Sequence[Shard], state: FleetState) -> None:
+    columns = {
+        "shard": [shard.endpoint for shard in shards],
+        "state": [report.condition(shard, state)[0] for shard in shards],
+    }
+    columns |= {name: list(map(cell, shards)) for name, cell in (_SHARD_WORDS | _SHARD_FIGURES).items()}
     _known_columns(columns, _SHARD_FIGURES)
+    window = report.window_line(shards)
+    if window:
+        output.say(f"({window})")
     if any(shard.is_hearsay for shard in shards):
         output.say("* on the gateway's word, which cannot tell a frozen shard from a live one")
 
@@ -84,7 +89,7 @@ def _findings(found: Sequence[Finding]) -> None:
     for finding in found:
         output.say()
         output.labelled([(finding.severity.upper(), finding.summary)])
-        output.labelled(report.details(finding), indent=2)
+        output.labelled(report.details(finding, more="`fleetctl tenants --affected` lists them"), indent=2)
 
 
 def _warn_if_outdated(settings: Settings) -> None:
@@ -155,7 +160,7 @@ def _show_status(state: FleetState, *, check: bool) -> None:
         shown = [shard for shard in shown if shard.state is not ShardState.UP][:_SHOWN]
     if shown:
         output.say()
-        _shard_table(shown)
+        _shard_table(shown, state)
     if len(shown) < len(state.shards):
         output.say(f"({len(state.shards) - len(shown):,} more: see `fleetctl shards`)")
     _findings(state.findings)
@@ -171,21 +176,20 @@ def shards(settings: Settings, endpoint: str | None, faults: bool, sample: float
     """The shards, or one with its findings."""
     state = with_fleet(settings, lambda access: Monitor(access).once(sample=sample, placing_s=0))
     _require_an_answer(state)
-    _require_shard(state, endpoint)
+    require_shard(state, endpoint)
     shown = [shard for shard in state.shards if endpoint in (None, shard.endpoint)]
     if faults:
-        troubled = state.troubled_shards
-        shown = [shard for shard in shown if shard.endpoint in troubled]
+        shown = [shard for shard in shown if shard.endpoint in state.finding_of]
     if as_json:
         output.emit_json({"shards": [report.shard_json(shard) for shard in shown]})
     elif shown:
-        _shard_table(shown)
+        _shard_table(shown, state)
         _findings([finding for finding in state.findings if endpoint in finding.shards])
     else:
         output.note("No shard has a finding." if faults else "No shard is known.")
 
 
-def _require_shard(state: FleetState, endpoint: str | None) -> None:
+def require_shard(state: FleetState, endpoint: str | None) -> None:
     if endpoint and not state.shard(endpoint):
         raise InputError(files.unknown(endpoint, [shard.endpoint for shard in state.shards], "shard"))
 
@@ -202,7 +206,7 @@ def graphs(
 ) -> None:
     """The graphs, with their tenant, size and owner."""
     state = with_fleet(settings, lambda access: Monitor(access).once(sizes=True, placing_s=math.inf))
-    _require_shard(state, shard)
+    require_shard(state, shard)
     unlisted = [each.endpoint for each in state.shards if each.graphs is None and shard in (None, each.endpoint)]
     found = _chosen_graphs(state, shard, tenant, misplaced=misplaced)
     found.sort(key=lambda graph: graph.name)

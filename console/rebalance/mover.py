@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,7 @@ class Mover:
             moves.withdraw(state_dir, plan.id)
             return
         summary = OpenMove(plan.id, str(self.path), stage.phase, time.time(), plan.old, plan.new, stage.paused)
+        summary = replace(summary, flows=moves.flows((move.source, move.target) for move in plan.moves))
         moves.publish(state_dir, summary, sorted(self.journal.graphs))
 
     # The steps

@@ -2,12 +2,14 @@
 
 import resource
 import ssl
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Self
 
 from console.settings.resolve import Settings
 from probes.engine.auth import Credentials
 from probes.engine.client import EngineClient
+from probes.engine.tally import Tally
 from probes.errors import FleetError, describe
 from probes.gateway import Gateway
 from probes.prometheus import Prometheus
@@ -33,6 +35,7 @@ class Access:
             return settings.secrets[name].read(prompt=prompt) if name in settings.secrets else ""
 
         self.settings = settings
+        self.tallies: dict[str, Tally] = defaultdict(Tally)
         tls, timeout = _tls(settings), settings.timeout * HTTP_TIMEOUT_FACTOR
         self.credentials = Credentials(
             secret=secret("secret"),
@@ -67,7 +70,9 @@ class Access:
         if dial and endpoint.startswith("tls://"):
             dial = dial.replace("tcp://", "tls://", 1)  # a tunnel never drops the encryption
         timeout = timeout or self.settings.timeout
-        return EngineClient(endpoint, self.credentials, dial=dial, timeout=timeout, signed=signed)
+        client = EngineClient(endpoint, self.credentials, dial=dial, timeout=timeout, signed=signed)
+        client.tally = self.tallies[endpoint]
+        return client
 
     async def gateway_list(self) -> tuple[str, ...] | None:
         """The list that the gateway's clients use now; None without a gateway."""

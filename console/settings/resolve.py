@@ -10,7 +10,7 @@ from typing import Any
 from console.settings import config, paths
 from console.settings.config import Panel, Thresholds
 from console.settings.secrets import Secret
-from probes import endpoints
+from probes import endpoints, web
 from probes.errors import FleetError, InputError
 from probes.placement import Affinity, Placement, PlacementMode, has_own_resolver, uses_affinity
 
@@ -96,6 +96,21 @@ class Settings:
     @property
     def configured(self) -> bool:
         return bool(self.endpoints or self.gateway or self.prometheus)
+
+    @property
+    def flags(self) -> list[str]:
+        """What a command needs, in the same shell, to act on this fleet as we do."""
+        values = {
+            "endpoints": ",".join(self.endpoints),
+            "gateway": web.redact(self.gateway or ""),
+            "prometheus": web.redact(self.prometheus or ""),
+            "placement": self.placement,
+        }
+        words = ["--context", self.context] if self.context else []
+        for key, value in values.items():
+            if self.origins.get(key) == f"--{key}":
+                words += [f"--{key}", value]
+        return words
 
     @property
     def fleet_key(self) -> str:

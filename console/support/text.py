@@ -5,8 +5,12 @@ import shlex
 import time
 from collections.abc import Sequence
 
-# Controls, line separators, zero-width and direction marks, and lone surrogates.
-_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u200b-\u200f\u2028-\u202e\u2060-\u206f\ud800-\udfff\ufeff]")
+_UNSAFE = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u200b-\u200f\u2028-\u202e\u2060-\u206f\ufeff"  # controls, zero-width and direction marks
+    r"\ud800-\udfff"  # lone surrogates
+    # What joins or modifies an emoji. Terminals disagree on the width of the result, which corrupts other rows.
+    r"\ufe00-\ufe0f\u20e3\U0001f1e6-\U0001f1ff\U0001f3fb-\U0001f3ff\U000e0000-\U000e01ef]"
+)
 UNKNOWN = "-"
 
 
@@ -53,7 +57,16 @@ def figure(value: float | None) -> str:
     for bound, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
         if abs(value) >= bound * 0.9995:
             return f"{value / bound:.3g}{suffix}"
-    return f"{round(value, 3):.3g}"
+    return f"{value:.3g}" if abs(value) >= 1 else f"{round(value, 4):.2g}"
+
+
+def rate(value: float | None) -> str:
+    """Of something a second, no finer than a few seconds' counting can show."""
+    if value is None or value >= 999.5:
+        return figure(value)
+    if 0 < value < 0.05:
+        return "<0.1"
+    return f"{round(value, 1):g}" if value < 10 else f"{value:.0f}"
 
 
 def size(value: float | None) -> str:
@@ -84,7 +97,8 @@ def age(seconds: float) -> str:
 
 
 def clock(at: float) -> str:
-    return time.strftime("%H:%M:%S", time.localtime(at))
+    """In UTC, as is every time that fleetctl shows."""
+    return time.strftime("%H:%M:%SZ", time.gmtime(at))
 
 
 def timestamp(at: float) -> str:

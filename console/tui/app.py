@@ -12,11 +12,11 @@ from textual.binding import Binding, BindingType
 from textual.containers import Container
 from textual.screen import Screen
 
-from console.support import text
-from console.tui import chrome, help
+from console.support import aim, text
+from console.tui import chrome, help, looks
 from console.tui.commands import Commands
 from console.tui.crash import DiscreetApp
-from console.tui.dialogs import Dialog, Prompt
+from console.tui.dialogs import Dialogs, Prompt
 from console.tui.jobs import Jobs
 from console.tui.lines import Line, Lines, labelled, paragraph
 from console.tui.link import Link, Replay
@@ -25,6 +25,8 @@ from console.watch.state import FleetState
 from probes.errors import FleetError, describe
 
 _FLASH_S = 4
+_QUESTION_WAIT_S = 3
+_SMALLEST = (50, 14)
 _SEEK_KEYS = {"left": -10, "right": 10, "left_square_bracket": -60, "right_square_bracket": 60}
 
 
@@ -47,7 +49,10 @@ class Console(DiscreetApp):
         Binding("plus,equals_sign", "speed(2)"),
         Binding("minus", "speed(0.5)"),
         Binding("p,space", "pause"),
-        Binding("f,ctrl+z", "faults"),
+        Binding("f", "faults"),
+        Binding("t", "command('tenant')"),
+        Binding("ctrl+z", "suspend_process", priority=True),
+        Binding("ctrl+l", "repaint", priority=True),
         Binding("c", "copy"),
         Binding("i", "command('summary')"),
         Binding("r", "poll"),
@@ -66,6 +71,7 @@ class Console(DiscreetApp):
         self.state = FleetState()
         self.paused = False
         self.prompt = Prompt()
+        self.dialogs = Dialogs()
         self.commands = Commands(self)
         self.jobs = Jobs(on_error=self._job_failed, on_end=self.redraw)
         self._views: dict[str, View] = {}
@@ -75,12 +81,15 @@ class Console(DiscreetApp):
         self._body = Container(id="views")
         self._top = Lines(self._draw_top, classes="bar")
         self._bottom = Lines(self._draw_bottom, classes="bar")
+        self._cover = Lines(lambda width, _: chrome.too_small(_SMALLEST, width), classes="too-small")
         self._flash = _Flash()
+        self._copied = ""  # it stays on screen until the next key
+        self._question_due = 0.0
         self._polling: asyncio.Task[None] | None = None
         self._leaving = False
 
     def compose(self) -> ComposeResult:
-        self._top.styles.height = self._bottom.styles.height = 2
+        self._fit_bars()
         self._views["overview"] = overview = self._make("overview")
         self._trail.append("overview")
         yield self._top
@@ -88,12 +97,20 @@ class Console(DiscreetApp):
             yield overview
         yield self._bottom
         yield self.prompt
+        yield self.dialogs
+        yield self._cover
 
     def on_mount(self) -> None:
         self.view.enter()
         self.call_after_refresh(self.attach, self.link)  # the first frame does not wait for the first poll
         self.call_after_refresh(self.commands.warn_if_overridden)
+        self.app_resume_signal.subscribe(self, lambda _: self.action_repaint())
         self.set_interval(1, self._bottom.redraw)
+
+    def on_resize(self, event: events.Resize) -> None:
+        self._cover.display = any(have < least for have, least in zip(event.size, _SMALLEST, strict=True))
+        self.call_after_refresh(self.dialogs.place)
+        self.call_after_refresh(self.redraw)
 
     # What is on screen
 
@@ -122,6 +139,7 @@ class Console(DiscreetApp):
                 self._trail = [] if name == "overview" else ["overview"]
             self._trail = [*self._trail, name]
             self.view.display = True
+            self.view.forget()
             self.view.enter()
             self.redraw()
             return self.view
@@ -133,19 +151,26 @@ class Console(DiscreetApp):
         self.state = link.watch.state
         self.paused = False
         self._polling = self.jobs.spawn(link.run(self._changed))
+        aim.at(link.flags)
         self.view.enter()
         self.redraw()
 
     def _changed(self) -> None:
         if not self.paused:
             self.state = self.link.watch.state
+            aim.at(self.link.flags)
             self.redraw()
 
     def redraw(self) -> None:
         if not self._leaving:
+            self._fit_bars()
             self.view.update()
             self._top.redraw()
             self._bottom.redraw()
+
+    def _fit_bars(self) -> None:
+        self._top.set_height(3 if isinstance(self.link, Replay) else 2)
+        self._bottom.set_height(len(chrome.copied(self._copied, self.size.width)) if self._copied else 2)
 
     def _extra_keys(self) -> tuple[str, Keys]:
         if isinstance(self.link, Replay):
@@ -156,9 +181,12 @@ class Console(DiscreetApp):
 
     def _draw_top(self, width: int, _: int) -> list[Line]:
         header = chrome.header(self.link, self.state, width, paused=self.paused)
-        return [header, chrome.tabs(help.TABS, self._trail[-1], width)]
+        timeline = [chrome.replay_bar(self.link, width)] if isinstance(self.link, Replay) else []
+        return [header, *timeline, chrome.tabs(help.TABS, self._trail[-1], width)]
 
     def _draw_bottom(self, width: int, _: int) -> list[Line]:
+        if self._copied:
+            return chrome.copied(self._copied, width)
         sources = chrome.sources(self.state, self.link.now())
         if asyncio.get_running_loop().time() < self._flash.until:
             return [sources, [(self._flash.words, self._flash.style)]]
@@ -169,6 +197,7 @@ class Console(DiscreetApp):
         return [sources, chrome.hints([*keys, (":", "views"), ("/", "filter")], width)]
 
     def flash(self, words: str, style: str = "bold") -> None:
+        words = aim.commands(words)
         if len(words) > self.size.width:
             self.tell("Note", [("", words)])
         else:
@@ -176,7 +205,7 @@ class Console(DiscreetApp):
             self._bottom.redraw()
 
     def tell(self, title: str, rows: Iterable[tuple[str, str]]) -> None:
-        self.push_screen(Dialog(title, functools.partial(labelled, list(rows))))
+        self.dialogs.open(title, functools.partial(labelled, list(rows)))
 
     async def confirm(self, question: str, word: str, command: str) -> bool:
         settings = self.link.settings
@@ -187,9 +216,10 @@ class Console(DiscreetApp):
             warning = paragraph("This is PRODUCTION.", width, "bold red") if production else []
             return [*warning, *paragraph(question, width), [], *labelled([("Run", command)], width)]
 
-        answers: asyncio.Queue[bool | None] = asyncio.Queue()
-        self.push_screen(Dialog("Confirm", body, production or word), answers.put_nowait)
-        return bool(await answers.get())
+        return await self.dialogs.open("Confirm", body, production or word)
+
+    def expect_a_question(self) -> None:
+        self._question_due = asyncio.get_running_loop().time() + _QUESTION_WAIT_S
 
     # Work that takes time
 
@@ -221,33 +251,52 @@ class Console(DiscreetApp):
         overtake each other, and act on the wrong row.
         """
         is_typed = isinstance(event, events.Key | events.Paste) and not event.is_forwarded
-        if not is_typed or self._dialog_is_open:
+        if not is_typed or self._palette_is_open:
             await super().on_event(event)
             return
         self.app_focus = True
+        await self._wait_for_any_question()
+        if self._copied:
+            self._copied = ""
+            self.redraw()
         if isinstance(event, events.Paste):
-            self.prompt.type(event.text)
+            self._paste(event.text)
         elif isinstance(event, events.Key):
             await self._press(event)
         await asyncio.sleep(0)  # what the key began gets as far as its prompt, or its change of view
         async with self._turning:
             pass
 
+    async def _wait_for_any_question(self) -> None:
+        """Or the answer that was typed ahead would be taken for keys of the view."""
+        clock = asyncio.get_running_loop().time
+        while clock() < self._question_due and self.jobs.busy and not (self.dialogs.is_open or self.prompt.display):
+            await asyncio.sleep(0.01)
+        self._question_due = 0
+
+    def _paste(self, words: str) -> None:
+        if self.dialogs.is_open:
+            self.dialogs.press("", words.strip())
+        else:
+            self.prompt.type(words)
+
     async def _press(self, key: events.Key) -> None:
-        if self.prompt.display and key.is_printable:
-            self.prompt.type(key.character or "")
-            return
         bound = self.screen.active_bindings.get(key.key)
-        if bound:
+        works_anywhere = key.key in ("ctrl+c", "ctrl+z", "ctrl+l")
+        if self.dialogs.is_open and not works_anywhere:
+            self.dialogs.press(key.key, key.character if key.is_printable else None)
+        elif self.prompt.display and key.is_printable:
+            self.prompt.type(key.character or "")
+        elif bound:
             await self.run_action(bound.binding.action, bound.node)
 
     @property
-    def _dialog_is_open(self) -> bool:
+    def _palette_is_open(self) -> bool:
         return len(self.screen_stack) > 1
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
-        if action == "command_palette":
-            return not (self.prompt.display or self._dialog_is_open)
+        if action == "command_palette":  # Textual draws it, and not in ASCII
+            return not (self.prompt.display or self._palette_is_open or looks.is_ascii())
         return True
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterable[SystemCommand]:
@@ -294,8 +343,12 @@ class Console(DiscreetApp):
     def action_copy(self) -> None:
         words = self.view.copied()
         if words:
-            self.copy_to_clipboard(text.clean(words))
-            self.flash(f"Copied {words}"[: self.size.width])
+            self._copied = aim.commands(text.clean(words))
+            self.copy_to_clipboard(self._copied)
+            self.redraw()
+
+    def action_repaint(self) -> None:
+        self.screen.refresh(layout=True)
 
     def action_pause(self) -> None:
         if isinstance(self.link, Replay):
@@ -324,8 +377,8 @@ class Console(DiscreetApp):
             self.jobs.spawn(self.commands.in_demo(self.link.demo, fault))
 
     def action_help(self) -> None:
-        body = functools.partial(help.page, self._trail[-1], self.view.keys(), self._extra_keys())
-        self.push_screen(Dialog("Keys", body))
+        body = functools.partial(help.page, self._trail[-1], self.view.keys(), self.view.columns(), self._extra_keys())
+        self.dialogs.open("Help", body)
 
     async def action_quit(self) -> None:
         warning = "A job is running. Press q again to stop it safely and quit."

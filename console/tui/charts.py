@@ -2,12 +2,14 @@
 
 import bisect
 import itertools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 
 from console.support import text
-from console.tui.lines import Line, fit, rule
+from console.tui.lines import Line, Span, fit, graded, joined, rule
 from console.watch import history
 from console.watch.history import Points
+from console.watch.timeline import Event
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
 _AXIS = 8
@@ -45,21 +47,36 @@ def sparkline(points: Points, now: float, width: int, floor: float) -> str:
     return "".join(" " if value is None else _BLOCKS[1 + int(7 * max(0, value) / top)] for value in values)
 
 
-def bars(values: Sequence[float | None], height: int, show: Callable[[float], str], style: str) -> list[Line]:
-    """A plot with its vertical axis. A zero is a thin line, and an unknown is blank."""
+def round_up(value: float) -> float:
+    """To 1, 2, 4, 6, 8 or 10 of a power of ten, so that half of it is round too."""
+    if value <= 0:
+        return 0
+    power = 10.0 ** math.floor(math.log10(value))
+    return next(step * power for step in (1, 2, 4, 6, 8, 10) if step * power >= value * 0.999999)
+
+
+def bars(
+    values: Sequence[float | None],
+    height: int,
+    show: Callable[[float], str],
+    style: str,
+    marks: Mapping[int, Span] | None = None,
+) -> list[Line]:
+    """A plot with its axes. A zero is a faint line, and an unknown is blank. `marks` go on the axis, by column."""
     known = [value for value in values if value is not None]
-    top, low = max([0, *known]), min([0, *known])
+    top, low = round_up(max([0, *known])), -round_up(-min([0, *known])) or 0
     levels = [_in_eighths(value, low, top, height) for value in values]
+    styles = ["dim" if value == low == 0 else style for value in values]
     labels = _axis_labels(low, top, height, show)
     lines: list[Line] = []
     for row in range(height):
         label = labels.get(row, "")
         tick = "┤" if label else "│"
         floor = 8 * (height - 1 - row)
-        cells = "".join(_BLOCKS[max(0, min(8, level - floor))] for level in levels)
-        lines.append([(fit(label, _AXIS - 1, right=True) + tick, "dim"), (cells, style)])
-    base = fit(show(low), _AXIS - 1, right=True) + "└" + "─" * len(values)
-    return [*lines, [(base, "dim")]]
+        cells = [_BLOCKS[max(0, min(8, level - floor))] for level in levels]
+        lines.append([(fit(label, _AXIS - 1, right=True) + tick, "dim"), *joined(zip(cells, styles, strict=True))])
+    base = joined((marks or {}).get(column, ("─", "dim")) for column in range(len(values)))
+    return [*lines, [(fit(show(low), _AXIS - 1, right=True) + "└", "dim"), *base]]
 
 
 def _in_eighths(value: float | None, low: float, top: float, height: int) -> int:
@@ -75,8 +92,7 @@ def _axis_labels(low: float, top: float, height: int, show: Callable[[float], st
         return {}
     labels = {0: show(top)}
     if height > 3:
-        middle = height // 2
-        labels[middle] = show(low + (top - low) * (height - middle) / height)
+        labels[height // 2] = show((low + top) / 2)
     return labels
 
 
@@ -99,20 +115,29 @@ def over_time(
     show: Callable[[float], str],
     style: str,
     note: str = "",
+    events: Sequence[Event] = (),
 ) -> list[Line]:
     width, height = size
     values = columns(points, now - seconds, now, width - _AXIS)
     if all(value is None for value in values):
         return [rule(title, width), [(fit(f" {note or 'no data'}", width), "dim")], *([] for _ in range(height - 2))]
-    latest = show(values[-1]) if values[-1] is not None else "STALE"
-    plot = bars(values, max(1, height - 3), show, style)
+    latest = show(values[-1]) if values[-1] is not None else "no data now"
+    plot = bars(values, max(1, height - 3), show, style, _event_marks(events, now - seconds, now, len(values)))
     return [rule(title, width, f"{note} {latest}".strip()), *plot, time_axis(seconds, width - _AXIS)]
 
 
+def _event_marks(events: Sequence[Event], start: float, end: float, width: int) -> dict[int, Span]:
+    marks = {}
+    for event in sorted(events, key=lambda event: -event.severity.rank):
+        if start <= event.at <= end:
+            words, style = graded("", event.severity)
+            marks[min(width - 1, int(width * (event.at - start) / (end - start)))] = (words[0], style)
+    return marks
+
+
 def breaker_strip(points: Points, now: float, seconds: float, width: int) -> Line:
-    return [
-        (" ", "") if value is None else _BREAKER[int(value)] for value in columns(points, now - seconds, now, width)
-    ]
+    values = columns(points, now - seconds, now, width)
+    return joined((" ", "") if value is None else _BREAKER[int(value)] for value in values)
 
 
 def against_scale(

@@ -1,12 +1,15 @@
 """The bars above and below every view."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 
 from console.support import text
-from console.tui.lines import Line, Span, badge, fit, gauge, length
+from console.tui.lines import Line, Span, badge, colour, fit, graded, length, paragraph
 from console.tui.link import Link, Replay
 from console.watch import report
-from console.watch.state import FleetState
+from console.watch.state import FleetState, Severity
+
+_MOST_COPIED_ROWS = 8
 
 
 def header(link: Link, state: FleetState, width: int, *, paused: bool) -> Line:
@@ -16,8 +19,6 @@ def header(link: Link, state: FleetState, width: int, *, paused: bool) -> Line:
     name = state.context or link.settings.context
     if name and not (link.mark and name == link.mark.lower()):
         line.append((fit(name, 22, middle=True).rstrip() + " ", "bold"))
-    if isinstance(link, Replay):
-        line.append((_replay_bar(link), ""))
     if state.sources:
         words, style = badge(state.health)
         line.append((f" {words.upper()} ", f"{style} bold"))
@@ -36,18 +37,46 @@ def _marks(link: Link, state: FleetState, *, paused: bool) -> Iterator[Span]:
         yield "PAUSED", "bold reverse yellow"
 
 
-def _replay_bar(link: Replay) -> str:
+def replay_bar(link: Replay, width: int) -> Line:
+    """The whole recording, with its incidents marked, and where we are in it."""
     player = link.player
-    done = round(10 * (link.position - player.start) / ((player.end - player.start) or 1))
     speed = f"▶ {link.speed:g}x" if link.playing else "paused"
-    return f"{text.clock(link.position)} {gauge(done, 10)} {speed} "
+    caption = f"{text.clock(link.now())} {speed:<7} "
+    cells = max(1, width - len(caption))
+
+    def cell_at(at: float) -> int:
+        return min(cells - 1, int(cells * (at - player.start) / ((player.end - player.start) or 1)))
+
+    bar: Line = [("─", "dim")] * cells
+    for severity in (Severity.WARNING, Severity.CRITICAL):
+        for cell in {cell_at(at) for at, level in link.incidents if level is severity}:
+            bar[cell] = (graded("", severity)[0][0], colour(severity))
+    bar[cell_at(link.now())] = ("█", "bold")
+    return [(caption, "bold"), *bar]
+
+
+def copied(words: str, width: int) -> list[Line]:
+    """A terminal may drop what we send to its clipboard, and cannot tell us. So the text is left here to select."""
+    parts = textwrap.wrap(words, max(8, width - 2), break_on_hyphens=False, drop_whitespace=False)[:_MOST_COPIED_ROWS]
+    continued = "\\" if words.startswith("fleetctl ") else ""
+    rows = [part + continued for part in parts[:-1]] + parts[-1:]
+    return [
+        [("Sent to the clipboard, if the terminal allows. Or select it:", "dim")],
+        *([(row, "bold")] for row in rows),
+    ]
+
+
+def too_small(least: tuple[int, int], width: int) -> list[Line]:
+    words = f"This terminal is too small. Make it at least {least[0]}x{least[1]}, or press q and run `fleetctl status`."
+    return paragraph(words, width, "bold")
 
 
 def tabs(names: Sequence[str], current: str, width: int) -> Line:
-    gap = "  " if width > 100 else " "
+    gap = "  " if width > 100 else ""
+    shortened = width < sum(len(name) + 3 for name in {*names, current}) + 1
     line: Line = []
     for number, name in enumerate(names, start=1):
-        label = (f"[{name}]", "bold") if name == current else (f" {name} ", "")
+        label = (f"[{name}] ", "bold") if name == current else (f" {name[:2] if shortened else name} ", "")
         line += [(str(number), "cyan"), label, (gap, "")]
     if current not in names:
         line.append((f"[{current}]", "bold"))

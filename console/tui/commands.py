@@ -3,7 +3,6 @@
 import asyncio
 import difflib
 import re
-import time
 from collections.abc import Awaitable
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +41,8 @@ class Commands:
                 self._host.flash(f"There is no :{word[:20]}. {_hint_for(word)}", "bold red")
             case "contexts" if rest:
                 await self._switch(rest)
+            case "tenant":
+                await self._find_tenant(rest)
             case "seek":
                 self._seek(rest)
             case "demo":
@@ -52,6 +53,12 @@ class Commands:
                 await self._host.action_quit()
             case view:
                 await self._host.go(view)
+
+    async def _find_tenant(self, name: str) -> None:
+        typed = name or await self._host.prompt.ask("Tenant: ")
+        if typed is not None:
+            view = await self._host.go("tenants", deeper=True)
+            view.find(typed)
 
     def _require_idle(self) -> None:
         if self._host.jobs.busy:
@@ -104,7 +111,7 @@ class Commands:
         name = text.timestamp(host.state.at).replace(":", "")
         path = host.link.settings.state_dir / "incidents" / f"{name}.md"
         await asyncio.to_thread(files.write_private, path, summary.encode(), durable=False)
-        rows = [("Copied", "to your clipboard, if the terminal allows OSC 52"), ("Saved", str(path))]
+        rows = [("Sent", "to the clipboard, if the terminal allows"), ("Saved", str(path))]
         host.tell("Incident summary", [*rows, ("Run", "fleetctl status --markdown")])
 
     def _seek(self, when: str) -> None:
@@ -124,6 +131,8 @@ class Commands:
 def _meant_by(word: str) -> str | None:
     if word in help.ALIASES:
         return help.ALIASES[word]
+    if word in _NAMES:
+        return word
     return next((name for name in _NAMES if name.startswith(word.lower())), None)
 
 
@@ -133,9 +142,8 @@ def _hint_for(word: str) -> str:
 
 
 def _on_the_day_of(moment: float, time_of_day: str) -> float:
-    match = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?", time_of_day)
+    match = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?[Zz]?", time_of_day)
     if match is None:
-        raise FleetError(f"'{time_of_day}' is not a time of day", "Write :seek 03:15 or :seek 03:15:30.")
+        raise FleetError(f"'{time_of_day}' is not a time of day", "Write :seek 03:15 or :seek 03:15:30, in UTC.")
     hour, minute, second = map(int, match.groups(default="0"))
-    day = time.localtime(moment)
-    return time.mktime((day.tm_year, day.tm_mon, day.tm_mday, hour, minute, second, 0, 0, -1))
+    return moment // _DAY_S * _DAY_S + 3600 * hour + 60 * minute + second

@@ -2,18 +2,19 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import ClassVar
 
+from rich.cells import cell_len
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
-from textual.containers import Horizontal, Vertical
-from textual.screen import ModalScreen
+from textual.containers import Horizontal
 from textual.suggester import SuggestFromList
 from textual.widget import Widget
 from textual.widgets import Input
 
 from console.support import text
-from console.tui.lines import Line, Lines, rule
+from console.tui.lines import Line, Lines, boxed, fit, paragraph
 
 
 class Prompt(Horizontal):
@@ -100,58 +101,97 @@ class Prompt(Horizontal):
         self.field.action_cursor_right()
 
 
-class Dialog(ModalScreen[bool]):
-    """Scrollable text. With a `word`, it is a question that only typing that word agrees to."""
+_WIDEST = 100
+_SCROLL_KEYS = {"up": -1, "down": 1, "pageup": -10, "pagedown": 10}
+_READING_KEYS = {"k": -1, "j": 1, "space": 10}
 
-    BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("escape,q,enter,question_mark", "dismiss(False)"),
-        Binding("up,k", "scroll_by(-1)"),
-        Binding("down,j", "scroll_by(1)"),
-        Binding("pageup", "scroll_by(-10)"),
-        Binding("pagedown,space", "scroll_by(10)"),
-    ]
 
-    def __init__(self, title: str, body: Callable[[int], list[Line]], word: str = "") -> None:
+@dataclass(eq=False)
+class _Dialog:
+    title: str
+    body: Callable[[int], list[Line]]
+    word: str  # with one, it is a question that only typing that word agrees to
+    answer: asyncio.Future[bool]
+    top: int = 0
+    typed: str = ""
+    wrong: bool = False
+
+
+class Dialogs(Lines):
+    """Scrollable text over the view. It is not a screen, so it takes keys from the moment that it is asked for."""
+
+    def __init__(self) -> None:
         super().__init__()
-        self._title, self._body, self._word = title, body, word
-        self._top = 0
-        self._wrong = False
-        self.panel = Lines(self._draw)
+        self._stack: list[_Dialog] = []
 
-    def compose(self) -> ComposeResult:
-        self.on_resize()
-        with Vertical():
-            yield self.panel
-            if self._word:
-                yield Input(compact=True)
+    @property
+    def is_open(self) -> bool:
+        return bool(self._stack)
 
-    def on_resize(self) -> None:
-        width = min(100, self.app.size.width - 2) - 4
-        margins = 3 if self._word else 2  # the input takes a row
-        self.panel.styles.height = min(len(self._body(width)) + 3, self.app.size.height - margins)
+    def open(self, title: str, body: Callable[[int], list[Line]], word: str = "") -> asyncio.Future[bool]:
+        dialog = _Dialog(title, body, word, asyncio.get_running_loop().create_future())
+        dialog.answer.add_done_callback(lambda _: self._close(dialog))  # as when its job is stopped
+        self._stack.append(dialog)
+        self.place()
+        return dialog.answer
 
-    def _draw(self, width: int, height: int) -> list[Line]:
-        body = self._body(width)
-        room = max(1, height - 3)
-        self._top = max(0, min(self._top, len(body) - room))
-        bottom = self._top + room
-        more = "↓ more" if bottom < len(body) else ""
-        return [rule(self._title, width, more), *body[self._top : bottom], [], self._foot()]
+    def _close(self, dialog: _Dialog, *, agreed: bool = False) -> None:
+        if not dialog.answer.done():
+            dialog.answer.set_result(agreed)
+        if dialog in self._stack:
+            self._stack.remove(dialog)
+            self.place()
 
-    def _foot(self) -> Line:
-        if not self._word:
-            return [("esc closes", "dim")]
-        ask = f"Type {self._word} and enter to go on, or esc to leave it:"
-        return [(f"That is not it. {ask}" if self._wrong else ask, "bold")]
+    def place(self) -> None:
+        self.display = self.is_open
+        if not (self.is_open and self.is_attached):
+            return
+        dialog, screen = self._stack[-1], self.app.size
+        width = min(_WIDEST, screen.width)
+        height = min(len(dialog.body(width - 4)) + len(_foot(dialog, width - 4)) + 2, screen.height)
+        self.styles.width = width
+        self.styles.height = height
+        self.styles.offset = ((screen.width - width) // 2, (screen.height - height) // 2)
+        self.forget()
 
-    def action_scroll_by(self, lines: int) -> None:
-        self._top += lines
-        self.panel.redraw()
+    def press(self, key: str, character: str | None) -> None:
+        dialog = self._stack[-1]
+        if key in _SCROLL_KEYS or (key in _READING_KEYS and not dialog.word):
+            dialog.top += (_SCROLL_KEYS | _READING_KEYS)[key]
+        elif key == "escape" or (key in ("q", "enter", "question_mark") and not dialog.word):
+            self._close(dialog)
+        elif key == "enter" and dialog.typed.strip() == dialog.word:
+            self._close(dialog, agreed=True)
+        elif key in ("enter", "ctrl+u"):
+            dialog.wrong = key == "enter"
+            dialog.typed = ""
+        elif key == "backspace":
+            dialog.typed = dialog.typed[:-1]
+        elif character:
+            dialog.typed += character
+        self.place()
 
-    def on_input_submitted(self, event: Input.Submitted) -> None:
-        if event.value.strip() == self._word:
-            self.dismiss(True)
-        else:
-            self._wrong = True
-            event.input.value = ""
-            self.panel.redraw()
+    def draw(self, width: int, height: int) -> list[Line]:
+        if not self.is_open:
+            return []
+        dialog = self._stack[-1]
+        body, foot = dialog.body(width - 4), _foot(dialog, width - 4)
+        room = max(1, height - 2 - len(foot))
+        dialog.top = max(0, min(dialog.top, len(body) - room))
+        more = " (↓ more)" if dialog.top + room < len(body) else ""
+        title = [(f" {fit(dialog.title + more, width - 6).rstrip()} ", "bold")]
+        inside = [[(" ", ""), *line] for line in (*body[dialog.top : dialog.top + room], *foot)]
+        return boxed(inside, width, title, "cyan")
+
+
+def _foot(dialog: _Dialog, width: int) -> list[Line]:
+    if not dialog.word:
+        return [[], [("esc closes", "dim")]]
+    ask = "type this and enter, or press esc:"
+    typed = text.clean(dialog.typed)[-(width - 4) :]
+    return [
+        [],
+        *paragraph(f"That is not it. To go on, {ask}" if dialog.wrong else f"To go on, {ask}", width),
+        *paragraph(dialog.word, width, "bold"),
+        [("> ", "bold"), (typed, "underline"), ("█", ""), ("_" * (width - 3 - cell_len(typed)), "dim")],
+    ]

@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 
+from console.tui import glossary
 from console.tui.lines import Line, labelled, rule
+
+Rows = Sequence[tuple[str, str]]
 
 VIEWS = {
     "overview": "health and findings",
@@ -12,6 +15,8 @@ VIEWS = {
     "events": "the timeline",
     "move": "plan and run a rebalance",
     "size": "what-if sizing",
+    "top": "calls a second by tenant and graph",
+    "tenants": "every tenant, with its shard",
     "drill": "rehearse on a local fleet",
     "repair": "misplaced and split graphs",
     "backups": "back the fleet up, and restore a lost shard",
@@ -19,21 +24,28 @@ VIEWS = {
     "audit": "who changed what",
     "contexts": "switch fleet; or :ctx NAME",
 }
-TABS = tuple(VIEWS)[:7]
+TABS = tuple(VIEWS)[:8]
 ALIASES = {"rebalance": "move", "ctx": "contexts", "context": "contexts", "timeline": "events", "q": "quit"}
-COMMANDS = {"demo": "open the demo fleet", "summary": "copy and save an incident summary", "quit": "leave"}
+COMMANDS = {
+    "tenant": "find one by name",
+    "demo": "open the demo fleet",
+    "summary": "copy and save an incident summary",
+    "quit": "leave",
+}
 
 KEYS = (
-    ("1-7  :", "go to a view; : takes its name, or the start of it"),
+    ("1-8  :", "go to a view; : takes its name, or the start of it"),
     ("ctrl+p", "command palette"),
     ("/", "filter the list; a leading ! inverts"),
+    ("t", "find a tenant by name"),
     ("f", "faults only"),
     ("s  S", "sort by the next column; reverse"),
     ("j k g G", "move, as do the arrow and page keys"),
     ("enter  esc", "open; clear the filter, or go back"),
-    ("c", "copy the selected name or command, through OSC 52"),
+    ("c", "copy the selected name or command, and leave it on screen to select"),
     ("i", "copy an incident summary in Markdown, and save it"),
     ("p  r", "pause the screen; poll now"),
+    ("ctrl+l  ctrl+z", "repaint; suspend"),
     ("q", "quit"),
 )
 DEMO_KEYS = (
@@ -49,9 +61,8 @@ DEMO_KEYS = (
 REPLAY_KEYS = (("space", "pause"), ("← →", "10 s"), ("[ ]", "1 min"), ("+ -", "speed"), (":seek", "HH:MM:SS"))
 
 
-def page(
-    view: str, own: Sequence[tuple[str, str]], extra: tuple[str, Sequence[tuple[str, str]]], width: int
-) -> list[Line]:
+def page(view: str, own: Rows, columns: Sequence[str], extra: tuple[str, Rows], width: int) -> list[Line]:
     views = [(f":{name}", about) for name, about in (VIEWS | COMMANDS).items()]
-    sections = ((f"In {view}", own), extra, ("Everywhere", KEYS), ("Views and commands", views))
+    defined = [(title.upper(), glossary.define(view, title)) for title in dict.fromkeys(columns)]
+    sections = ((f"In {view}", own), ("Columns", defined), extra, ("Everywhere", KEYS), ("Views and commands", views))
     return [line for title, rows in sections if rows for line in (rule(title, width), *labelled(rows, width))]

@@ -39,6 +39,9 @@ class Host(Protocol):
     async def confirm(self, question: str, word: str, command: str) -> bool:
         """The gate for every change: refused when read-only, and on production the word is the context's name."""
 
+    def expect_a_question(self) -> None:
+        """Hold keys for a moment, as the job that has just begun will ask something after a little work."""
+
     def copy_to_clipboard(self, text: str) -> None: ...
 
     async def action_quit(self) -> None: ...

@@ -1,6 +1,5 @@
 """Drawing. Every panel is lines of styled spans, so outside text is cleaned in one place and never read as markup."""
 
-import functools
 import itertools
 import re
 import textwrap
@@ -8,14 +7,14 @@ from collections.abc import Callable, Iterable, Sequence
 
 from rich.cells import cell_len, chop_cells, set_cell_size
 from rich.segment import Segment
-from rich.style import Style
-from textual.geometry import Region
+from textual.geometry import Region, Size
 from textual.strip import Strip
 from textual.widget import Widget
 
-from console.support import text
+from console.support import aim, text
+from console.tui import looks
 
-Span = tuple[str, str]  # text, and a Rich style in the 16 terminal colours
+Span = tuple[str, str]  # text, and a Rich style with the colour names of `looks`
 Line = list[Span]
 
 # State is always a word or a sign as well as a colour.
@@ -23,7 +22,8 @@ _LOOKS = {
     **dict.fromkeys(("ok", "up"), ("●", "green")),
     **dict.fromkeys(("warning", "busy", "half_open", "leftover"), ("▲", "yellow")),
     **dict.fromkeys(
-        ("critical", "down", "unresponsive", "unauthorized", "open", "misplaced", "split"), ("✖", "bold red")
+        ("critical", "down", "unresponsive", "unauthorized", "unreachable", "open", "misplaced", "split"),
+        ("✖", "bold red"),
     ),
     **dict.fromkeys(("info", "moving"), ("·", "cyan")),
     "unknown": ("?", "yellow"),
@@ -39,12 +39,23 @@ def badge(word: str, suffix: str = "") -> Span:
     return f"{sign} {word}{suffix}".strip(), style
 
 
+def graded(word: str, severity: str) -> Span:
+    sign, style = _LOOKS[severity]
+    return f"{sign} {word}", style
+
+
 def length(line: Line) -> int:
     return sum(cell_len(words) for words, _ in line)
 
 
+def joined(cells: Iterable[Span]) -> Line:
+    """Neighbours of one style as one span."""
+    runs = itertools.groupby(cells, key=lambda span: span[1])
+    return [("".join(words for words, _ in run), style) for style, run in runs]
+
+
 def gauge(filled: int, cells: int) -> str:
-    return "█" * filled + "░" * (cells - filled)
+    return "▇" * filled + "·" * (cells - filled)
 
 
 def fit(words: str, width: int, *, right: bool = False, middle: bool = False) -> str:
@@ -63,7 +74,7 @@ def fit(words: str, width: int, *, right: bool = False, middle: bool = False) ->
 
 
 def wrap(words: str, width: int) -> list[str]:
-    parts = textwrap.wrap(text.clean(words[:4000]), max(8, width), break_on_hyphens=False) or [""]
+    parts = textwrap.wrap(aim.commands(text.clean(words[:4000])), max(8, width), break_on_hyphens=False) or [""]
     return [piece for part in parts for piece in chop_cells(part, max(8, width)) or [""]]
 
 
@@ -94,6 +105,13 @@ def rule(title: str, width: int, note: str = "") -> Line:
     ]
 
 
+def boxed(lines: Sequence[Line], width: int, title: Line, style: str) -> list[Line]:
+    """`width` includes the border."""
+    top = [("╭", style), *title, ("─" * (width - 2 - length(title)) + "╮", style)]
+    sides = [[("│", style), *line, (" " * (width - 2 - length(line)), ""), ("│", style)] for line in lines]
+    return [top, *sides, [("╰" + "─" * (width - 2) + "╯", style)]]
+
+
 def beside(blocks: Sequence[list[Line]], width: int) -> list[Line]:
     """Blocks side by side, each padded to `width`."""
     rows: list[Line] = [[] for _ in range(max(map(len, blocks), default=0))]
@@ -104,11 +122,6 @@ def beside(blocks: Sequence[list[Line]], width: int) -> list[Line]:
     return rows
 
 
-@functools.lru_cache(maxsize=256)
-def _style(name: str) -> Style:
-    return Style.parse(name or "none")
-
-
 class Lines(Widget):
     """Draws what its function returns, and sends the terminal only the lines that changed."""
 
@@ -116,6 +129,7 @@ class Lines(Widget):
         super().__init__(classes=classes)
         self._draw = draw
         self.lines: list[Line] = []
+        self._drawn_for: Size | None = None  # None when what it holds is out of date
 
     def draw(self, width: int, height: int) -> list[Line]:
         return self._draw(width, height) if self._draw else []
@@ -128,11 +142,22 @@ class Lines(Widget):
     def on_resize(self) -> None:
         self.redraw()
 
+    def forget(self) -> None:
+        """So that what it showed before it was hidden is never seen again."""
+        self._drawn_for = None
+        self.refresh()
+
+    def _catch_up(self) -> None:
+        self._drawn_for = self.size
+        self.lines = self.draw(*self.size)[: self.size.height]
+
     def redraw(self) -> None:
-        width, height = self.size
+        width = self.size.width
         if not width:
+            self.forget()
             return
-        old, self.lines = self.lines, self.draw(width, height)[:height]
+        old = self.lines
+        self._catch_up()
         # Textual sends a line from the widget's left edge up to the end of each dirty region, so one region a line.
         pairs = enumerate(itertools.zip_longest(old, self.lines, fillvalue=Line()))
         regions = [Region(0, y, _changed(before, after, width), 1) for y, (before, after) in pairs if before != after]
@@ -140,14 +165,20 @@ class Lines(Widget):
             self.refresh(*regions)
 
     def render_line(self, y: int) -> Strip:
+        if self._drawn_for != self.size:
+            self._catch_up()
         base = self.rich_style
         spans = self.lines[y] if y < len(self.lines) else []
-        strip = Strip([Segment(text.clean(words), base + _style(style)) for words, style in spans])
+        strip = Strip([Segment(_as_sent(words), base + looks.style(style)) for words, style in spans])
         return strip.adjust_cell_length(self.size.width, base).simplify()
 
     @property
     def plain(self) -> str:
         return "\n".join("".join(text.clean(words) for words, _ in line).rstrip() for line in self.lines)
+
+
+def _as_sent(words: str) -> str:
+    return looks.in_ascii(text.clean(words)) if looks.is_ascii() else text.clean(words)
 
 
 def _changed(before: Line, after: Line, width: int) -> int:

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 
 from console.settings.access import Access
 from console.settings.resolve import Settings
+from console.watch.state import Severity
 from console.watch.timeline import Watch
+from probes import tasks
 from probes.errors import FleetError
 
 if TYPE_CHECKING:
@@ -46,6 +48,11 @@ class Link:
         if self.monitor is None:
             raise FleetError("this needs a live fleet", "Choose one with :ctx, or try :demo.")
         return self.monitor.access
+
+    @property
+    def flags(self) -> list[str]:
+        """For the commands that we show. Those of a local fleet must never reach the operator's own."""
+        return ["--context", f"fleetctl-{self.mark.lower()}"] if self.mark else self.settings.flags
 
     def now(self) -> float:
         return time.time()
@@ -85,12 +92,19 @@ class Replay(Link):
         super().__init__(Settings(read_only=True, origins={"read_only": "replay"}), Mark.REPLAY)
         self.player = player
         self.position = player.start
+        self.incidents: list[tuple[float, Severity]] = []
+        self._shown = player.start  # the position that `watch` is at
         self.playing = True
         self.speed = 1.0
         self._moved = asyncio.Event()
 
+    @property
+    def flags(self) -> list[str]:
+        context = self.watch.state.context
+        return ["--context", context] if context else []
+
     def now(self) -> float:
-        return self.position
+        return self._shown
 
     def seek(self, at: float) -> None:
         self.position = max(self.player.start, min(self.player.end, at))
@@ -102,9 +116,18 @@ class Replay(Link):
         self.seek(self.player.start if starts_over else self.position)
 
     async def run(self, changed: Changed) -> None:
+        await tasks.together([self._play(changed), self._find_incidents(changed)])
+
+    async def _find_incidents(self, changed: Changed) -> None:
+        self.incidents = await asyncio.to_thread(self.player.incidents)
+        changed()
+
+    async def _play(self, changed: Changed) -> None:
         while True:
             self._moved.clear()
-            self.watch = await asyncio.to_thread(self.player.seek, self.position)
+            position = self.position
+            self.watch = await asyncio.to_thread(self.player.seek, position)
+            self._shown = position
             self.playing = self.playing and self.position < self.player.end
             changed()
             try:

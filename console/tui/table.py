@@ -1,15 +1,16 @@
 """The one table. It formats only the rows in view, so a hundred thousand cost no more to show than twenty."""
 
 import asyncio
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
+from rich.cells import cell_len
 from textual import events
 from textual.binding import Binding, BindingType
 from textual.message import Message
 
-from console.support import text
+from console.support import labels, text
 from console.tui.lines import Line, Lines, Span, fit, paragraph, rule
 
 R = TypeVar("R")
@@ -26,6 +27,8 @@ class Column(Generic[R]):
     needs: int = 0  # the narrowest table that shows it
     right: bool = False
     name: bool = False  # cut in the middle
+    picture: bool = False  # never reversed under the cursor, which would show its opposite
+    short: Callable[[R], str] | None = None  # for a cell that does not fit
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,8 @@ class Table(Lines, Generic[R], can_focus=True):
         self.cursor = 0
         self.dimmed = False
         self.secondary = False  # its cursor shows only while it has the focus
+        self.note = ""  # for the title bar
+        self.above: Callable[[], None] | None = None  # what moving up from the first row does
         self._all: Sequence[R] = ()
         self._top = 0
         self._arrangement = _Arrangement[R]()
@@ -104,6 +109,10 @@ class Table(Lines, Generic[R], can_focus=True):
         else:
             self._all = rows
             self._rearrange(follow=True)
+
+    def rearrange(self) -> None:
+        """When what makes a row a fault has changed, though the rows have not."""
+        self._rearrange(follow=True)
 
     @property
     def needle(self) -> str:
@@ -175,6 +184,8 @@ class Table(Lines, Generic[R], can_focus=True):
         self.post_message(self.Moved())
 
     def action_move(self, by: int) -> None:
+        if self.above and self.cursor + by < 0:
+            self.above()
         self._go(self.cursor + by)
 
     def action_page(self, by: int) -> None:
@@ -208,13 +219,16 @@ class Table(Lines, Generic[R], can_focus=True):
 
     def _layout_for(self, width: int) -> list[tuple[Column[R], int]]:
         shown = [column for column in self.columns if column.needs <= width]
+        while len(shown) > 2 and sum(column.width + 1 for column in shown) > width + 1:  # the last are the least
+            shown.remove(max(reversed(shown), key=lambda column: (column.needs, column.right)))
         spare = width - 1 - sum(column.width + 1 for column in shown)
         shares = sum(column.grow for column in shown) or 1
         return [(column, max(1, column.width + spare * column.grow // shares)) for column in shown]
 
     def draw(self, width: int, height: int) -> list[Line]:
         room = max(1, height - 2)
-        lines = [rule("  ".join([self.title, *self._marks()]), width, self._position(room))]
+        note = self.note if width >= len(self.note) + 30 else ""
+        lines = [rule("  ".join([self.title, *self._marks()]), width, f"{note}  {self._position(room)}".strip())]
         if not self.rows:
             why = "Nothing matches; esc clears the filter." if self._all else self.empty
             return lines + paragraph(why, width)
@@ -259,8 +273,10 @@ class Table(Lines, Generic[R], can_focus=True):
         for column, cells in layout:
             cell = column.cell(self.rows[index])
             words, style = (cell, "") if isinstance(cell, str) else cell
-            if chosen and self.has_focus:
-                style = "reverse"
+            if column.short and cell_len(words) > cells:
+                words = column.short(self.rows[index])
+            if chosen and self.has_focus and not column.picture:
+                style = f"reverse {style}".replace("dim", "")
             elif self.dimmed:
                 style = "dim"
             line.append((fit(words, cells, right=column.right, middle=column.name) + " ", style))
@@ -281,8 +297,28 @@ def figure(
     show: Callable[[float | None], str] = text.figure,
     *,
     needs: int = 0,
+    style: Callable[[R], str] = lambda _: "",
 ) -> Column[R]:
-    return Column(title, width, lambda row: show(value(row)), value, needs=needs, right=True)
+    return Column(title, width, lambda row: (show(value(row)), style(row)), value, needs=needs, right=True)
+
+
+def endpoint(
+    title: str,
+    value: Callable[[R], str | None],
+    labelled: Callable[[], Mapping[str, str]],
+    *,
+    grow: int = 1,
+    needs: int = 0,
+) -> Column[R]:
+    """A shard's name, or its label where that does not fit."""
+
+    def name(row: R) -> str:
+        return value(row) or text.UNKNOWN
+
+    def label(row: R) -> str:
+        return labelled().get(name(row), name(row))
+
+    return Column(title, labels.LONGEST, name, lambda row: text.pieces(name(row)), grow, needs, name=True, short=label)
 
 
 def word(

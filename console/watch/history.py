@@ -33,7 +33,7 @@ def _fleet_values(state: FleetState) -> Sequence[float | None]:
     if in_flight is None:
         in_flight = _total([shard.load.in_flight for shard in state.shards])
     rate = _total([shard.rate for shard in state.shards])
-    failures = _total([shard.calls.failure_rate for shard in state.shards])
+    failures = _total([shard.failure_rate for shard in state.shards])
     return rate, failures, state.traffic.p99_s, in_flight
 
 
@@ -48,7 +48,7 @@ class History:
             return
         for shard in state.shards:
             breaker = BREAKER_STATES.index(shard.breaker) if shard.breaker else None
-            values = (shard.rate, shard.calls.failure_rate, shard.latency_s, shard.load.in_flight, breaker)
+            values = (shard.rate, shard.failure_rate, shard.latency_s, shard.load.in_flight, breaker)
             self.record(shard.endpoint, state.at, values)
         self.record(FLEET, state.at, _fleet_values(state))
         for panel in state.panels:

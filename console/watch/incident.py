@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from console.support import text
+from console.support import aim, text
 from console.support.text import markdown
 from console.watch import report
 from console.watch.state import Finding, FleetState, Shard
@@ -47,16 +47,16 @@ def _facts(finding: Finding) -> Iterator[str]:
         yield f"Tenants: {markdown(tenants)}"
     for line in finding.evidence:
         yield f"Evidence: {markdown(line)}"
-    yield f"Next: {markdown(finding.next_step)}"
-    fence = "`" * (1 + finding.command.count("`"))
-    yield f"Run: {fence} {text.clean(finding.command)} {fence}"
+    yield f"Next: {markdown(aim.commands(finding.next_step))}"
+    command = aim.commands(text.clean(finding.command))
+    fence = "`" * (1 + command.count("`"))
+    yield f"Run: {fence} {command} {fence}"
 
 
 def _shards(state: FleetState) -> Iterator[str]:
     shown = list(state.shards)
     if len(shown) > _SMALL_FLEET:
-        troubled = state.troubled_shards
-        shown = [shard for shard in shown if shard.endpoint in troubled]
+        shown = [shard for shard in shown if shard.endpoint in state.finding_of]
     if shown:
         headers = ("Shard", "State", "Breaker", "Version", "Calls/s", "Graphs")
         yield from _section("Shards")
@@ -65,7 +65,7 @@ def _shards(state: FleetState) -> Iterator[str]:
 
 def _shard_row(shard: Shard) -> tuple[str, ...]:
     breaker, version = shard.breaker or text.UNKNOWN, shard.version or text.UNKNOWN
-    return shard.endpoint, shard.state, breaker, version, text.figure(shard.rate), text.count(shard.graphs)
+    return shard.endpoint, shard.state, breaker, version, text.rate(shard.rate), text.count(shard.graphs)
 
 
 def _timeline(events: list[Event]) -> Iterator[str]:

@@ -6,11 +6,13 @@ here: a series that appears counts from zero, and so does one that falls.
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from console.watch.moves import RESERVED
 from console.watch.state import Calls, Load, Traffic
 from probes import metrics
+from probes.engine.tally import Tally
 from probes.gateway import BREAKER_STATES
 from probes.metrics import Sample
 
@@ -88,20 +90,30 @@ class Feed:
         window = self.window or 1
         return (Row(key[0], dict(key[1]), value, rises.get(key, 0) / window) for key, value in self.values.items())
 
-    def load(self) -> Load:
+    def load(self, ours: Tally) -> Load:
         """These series read as an engine's."""
         values: dict[str, float] = {}
         rates: dict[str, float] = defaultdict(float)
-        for name, _, value, rate in self.rows():
-            values[name] = value
-            rates[name] += rate
+        by_graph: dict[str, float] = {}
+        for row in self.rows():
+            values[row.name] = row.value
+            rates[row.name] += row.rate
+            if row.name == metrics.GRAPH_OPS:
+                by_graph[row.label("graph")] = row.rate
         in_flight, permits = values.get(metrics.ENGINE_IN_FLIGHT), values.get(metrics.ENGINE_PERMITS)
-        return Load(
-            rate=rates[metrics.ENGINE_REQUESTS] if self.window else None,
-            busy_rate=rates[metrics.ENGINE_BUSY] if self.window else None,
-            in_flight=in_flight,
-            limit=None if in_flight is None or permits is None else in_flight + permits,
+        gauges = Load(in_flight=in_flight, limit=None if in_flight is None or permits is None else in_flight + permits)
+        if not (self.window and self.at):
+            return gauges
+        for graph, calls in ours.between(self.at - self.window, self.at).items():
+            label = graph if graph in by_graph else metrics.OVERFLOW
+            by_graph[label] = by_graph.get(label, 0) - calls / self.window
+        return replace(
+            gauges,
+            rate=rates[metrics.ENGINE_REQUESTS],
+            busy_rate=rates[metrics.ENGINE_BUSY],
             window_s=self.window,
+            unattributed=max(0, by_graph.pop(metrics.OVERFLOW, 0)),
+            graphs={graph: rate for graph, rate in by_graph.items() if rate > 1e-6 and not graph.startswith(RESERVED)},
         )
 
 

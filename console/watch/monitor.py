@@ -51,7 +51,7 @@ class Monitor:
         self._wake: dict[str, asyncio.Event] = {}
         self._meter = GatewayMeter()
         self._feeds: dict[str, Feed] = {}
-        self._stored = Stored(access.prometheus, settings) if access.prometheus else None
+        self._stored = Stored(access) if access.prometheus else None
         self._backfilled = False
         self._extras_at = -math.inf
         self._listed_at = -math.inf
@@ -100,6 +100,11 @@ class Monitor:
             name: replace(answers[name], fresh_for=math.inf) for name in self._duties if name in answers
         }
         return self.state()
+
+    async def rates(self, sample: float) -> FleetState:
+        """The same with no inventory, whose reads would be counted among the clients'."""
+        self._duties.pop("inventory", None)
+        return await self.once(sample=sample)
 
     async def _ask(self, name: str) -> None:
         if name in self._duties:
@@ -177,7 +182,7 @@ class Monitor:
         fresh_for = 2 * duty.interval + 3 * self.settings.timeout + 2 * len(self.seen.probes) / LIVE_PACE
         try:
             at = await duty.poll()
-            fresh_for += 3 * self.seen.stored.gap if at else 0
+            fresh_for += 3 * self.seen.stored.gap if name == "prometheus" else 0
             self.seen.sources[name] = Source(name, True, at or time.time(), None, fresh_for)
         except _NothingToAsk:
             self.seen.sources.pop(name, None)
@@ -234,7 +239,8 @@ class Monitor:
         if before is None or before.state is not probe.state:
             self._changed.set()
 
-    async def _take_inventory(self) -> None:
+    async def _take_inventory(self) -> float:
+        """Returns when the shard that was listed longest ago was."""
         seen, census = self.seen, self.census
         if self._recalled is None:
             self._recalled = await asyncio.to_thread(self._tenant_cache.recall)
@@ -260,6 +266,7 @@ class Monitor:
             raise FleetError(f"cannot list {text.some(failed, 1)}: {census.errors[failed[0]]}")
         if not census.holdings:
             raise _NothingToAsk
+        return min(holding.at for holding in census.holdings.values())
 
     async def _look_for_losses(self) -> None:
         seen = self.seen
@@ -342,7 +349,7 @@ class Monitor:
                 body = await self.access.web.get(self.settings.metrics[shard], timeout=self.settings.timeout)
                 feed = self._feeds.setdefault(shard, Feed())
                 feed.add(time.time(), await metrics.parse_off_loop(body))
-                seen.scraped_loads[shard] = feed.load()
+                seen.scraped_loads[shard] = feed.load(self.access.tallies[shard])
             except SourceError as error:
                 seen.scraped_loads.pop(shard, None)
                 failures.append((shard, error))

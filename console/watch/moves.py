@@ -4,6 +4,8 @@ import contextlib
 import enum
 import fcntl
 import json
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from console.support import codec, files
 from console.watch.state import OpenMove
 
 FORMAT = 1
+_MOST_FLOWS = 50
 RESERVED = "__fleetctl_"  # our own graphs: never moved, counted or called misplaced
 LOCK_PREFIX = f"{RESERVED}lock."
 SCRATCH_PREFIX = f"{RESERVED}scratch."
@@ -26,6 +29,10 @@ class Clients(enum.StrEnum):
 
 def holder(marker: str) -> str:
     return marker.removeprefix(LOCK_PREFIX).partition(".")[0].replace(":", "@")
+
+
+def flows(ends: Iterable[tuple[str, str]]) -> tuple[tuple[str, str, int], ...]:
+    return tuple((source, target, count) for (source, target), count in Counter(ends).most_common(_MOST_FLOWS))
 
 
 def folder(state_dir: Path, plan_id: str) -> Path:

@@ -14,7 +14,7 @@ from typing import Any
 import msgpack
 
 from console.support import files
-from console.watch.moves import RESERVED
+from console.watch.moves import RESERVED, flows
 from console.watch.state import OpenMove, PlanPhase
 from probes.engine.client import EngineClient
 from probes.errors import FleetError
@@ -30,6 +30,7 @@ class _Plan:
     old: tuple[str, ...]
     new: tuple[str, ...]
     graphs: frozenset[str]
+    flows: tuple[tuple[str, str, int], ...]
 
 
 def plan_id(graph: str) -> str | None:
@@ -92,8 +93,8 @@ class Board:
         if identity not in self._plans:
             document = unpack(await client.node(PREFIX + identity, PLAN))
             old, new = (tuple(map(str, document[key])) for key in ("from", "to"))
-            self._plans[identity] = _Plan(old, new, frozenset(move["graph"] for move in document["moves"]))
-        plan = self._plans[identity]
-        return OpenMove(
-            identity, identity, phase, float(head["at"]), plan.old, plan.new, paused, operator=str(head["operator"])
-        )
+            graphs = frozenset(move["graph"] for move in document["moves"])
+            ends = ((str(move["source"]), str(move["target"])) for move in document["moves"])
+            self._plans[identity] = _Plan(old, new, graphs, flows(ends))
+        plan, at, operator = self._plans[identity], float(head["at"]), str(head["operator"])
+        return OpenMove(identity, identity, phase, at, plan.old, plan.new, paused, operator=operator, flows=plan.flows)

@@ -168,9 +168,13 @@ class Observations:
         breaker = _breaker(told, calls, reading)
         breaker_since, breaker_opens = self.trends.breaker(endpoint, breaker, now)
         held = self._holding(endpoint)
+        state = probe.state if probe and verified else _state_by_hearsay(reachable, told, calls)
+        load = loads.get(endpoint, _NO_LOAD)
+        if state.is_outage:
+            calls, load = calls.without_answers(), _NO_LOAD
         return Shard(
             endpoint=endpoint,
-            state=probe.state if probe and verified else _state_by_hearsay(reachable, told, calls),
+            state=state,
             verified=verified,
             probe=probe,
             reachable=reachable,
@@ -178,7 +182,7 @@ class Observations:
             breaker_since=breaker_since,
             breaker_opens=breaker_opens,
             calls=calls,
-            load=loads.get(endpoint, _NO_LOAD),
+            load=load,
             graphs=len(held.graphs) if held else None,
             cold_graphs=held.cold if held else None,
             memory=held.memory if held else None,

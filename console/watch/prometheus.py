@@ -7,8 +7,8 @@ from collections import defaultdict
 from collections.abc import Iterable
 from urllib.parse import urlsplit
 
+from console.settings.access import Access
 from console.settings.config import Panel
-from console.settings.resolve import Settings
 from console.watch import history
 from console.watch.history import History, Trends
 from console.watch.meter import Feed, GatewayMeter, Reading
@@ -16,14 +16,15 @@ from console.watch.state import FleetState, Load, PanelValue, Severity, Shard
 from probes import metrics
 from probes.errors import SourceError
 from probes.metrics import Sample
-from probes.prometheus import Prometheus, Series
+from probes.prometheus import Series
 
 _FIRST_WINDOW_S = 130  # two scrapes, even at one a minute
 _MAX_POINTS = 200_000
 
 
 class _Meters:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, access: Access) -> None:
+        settings, self._tallies = access.settings, access.tallies
         self.gateway = GatewayMeter()
         # An engine's series carry its metrics address, not its endpoint.
         self._shards = {urlsplit(url).netloc.rpartition("@")[2]: shard for shard, url in settings.metrics.items()}
@@ -36,14 +37,17 @@ class _Meters:
             self._engines[self._shards[instance]].add(at, samples)
 
     def read(self, now: float) -> tuple[Reading, dict[str, Load]]:
-        return self.gateway.read(now), {shard: feed.load() for shard, feed in self._engines.items() if feed.fresh(now)}
+        return self.gateway.read(now), {
+            shard: feed.load(self._tallies[shard]) for shard, feed in self._engines.items() if feed.fresh(now)
+        }
 
 
 class Stored:
-    def __init__(self, client: Prometheus, settings: Settings) -> None:
-        self._client = client
-        self._settings = settings
-        self._meters = _Meters(settings)
+    def __init__(self, access: Access) -> None:
+        assert access.prometheus
+        self._access, self._client = access, access.prometheus
+        self._settings = settings = access.settings
+        self._meters = _Meters(access)
         names = [*metrics.GATEWAY_SERIES, *(metrics.ENGINE_SERIES if settings.metrics else ())]
         labels = [
             f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in settings.prometheus_labels.items()
@@ -86,7 +90,7 @@ class Stored:
         return past, trends
 
     def _rebuild(self, series: list[Series]) -> tuple[History, Trends]:
-        meters, past, trends = _Meters(self._settings), History(), Trends()
+        meters, past, trends = _Meters(self._access), History(), Trends()
         for at, instances in _scrapes(series, 0):
             for instance, samples in instances.items():
                 meters.add(at, instance, samples)

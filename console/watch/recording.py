@@ -12,7 +12,7 @@ from pathlib import Path
 
 from console.support import codec, files
 from console.watch import history
-from console.watch.state import FleetState, Inventory
+from console.watch.state import FleetState, Inventory, Severity
 from console.watch.timeline import Watch
 from probes.errors import FleetError, InputError, describe
 
@@ -106,6 +106,18 @@ class Player:
 
     def close(self) -> None:
         self._database.close()
+
+    def incidents(self) -> list[tuple[float, Severity]]:
+        """The time of every frame with a warning or worse. Blocks, on a connection of its own."""
+        found = []
+        with _errors(self._path, "read"), contextlib.closing(_open(self._path, "ro")) as database:
+            for at, data in database.execute("SELECT at, data FROM frames ORDER BY at"):
+                _, _, findings = zlib.decompress(data).rpartition(b'"findings":[')  # decoding it all is far slower
+                for severity in (Severity.CRITICAL, Severity.WARNING):
+                    if f'"severity":"{severity}"'.encode() in findings:
+                        found.append((at, severity))
+                        break
+        return found
 
     def seek(self, at: float) -> Watch:
         """The console's view at that time, with the history and timeline of the quarter hour before. Blocks."""

@@ -6,10 +6,51 @@ from dataclasses import asdict
 from typing import Any
 
 from console.support import text
-from console.watch.state import Finding, FleetState, Graph, Shard, ShardState, Source, StrayKind
+from console.watch.state import Finding, FleetState, Graph, Severity, Shard, ShardState, Source, StrayKind
 from probes.placement import tenant_of
 
 StrayKinds = dict[tuple[str, str], StrayKind]  # by graph and shard
+
+
+_TENANTS_NAMED = 6
+_CONDITIONS = {  # of a shard that answers, by its finding
+    "gateway_cannot_reach": "cut off",
+    "breaker_flapping": "flapping",
+    "breaker_open": "tripped",
+    "shard_shedding": "shedding",
+    "shard_saturated": "saturated",
+    "shard_failures": "failing",
+    "shard_errors": "refusing",
+    "shard_slow": "slow",
+    "shard_memory": "full",
+    "shard_hot": "hot",
+    "shard_lopsided": "lopsided",
+    "graphs_lost": "emptied",
+}
+
+
+def condition(shard: Shard, state: FleetState) -> tuple[str, Severity]:
+    """A shard in one word. It is "up" only when nothing is wrong with it."""
+    finding = state.finding_of.get(shard.endpoint)
+    word = _CONDITIONS.get(finding.code, "up") if finding and shard.state is ShardState.UP else shard.state
+    if shard.is_hearsay:
+        word += "*"
+    if finding:
+        return word, finding.severity
+    if shard.state is ShardState.UP:
+        return word, Severity.OK
+    return word, Severity.CRITICAL if shard.state.is_outage else Severity.WARNING
+
+
+def window_line(shards: Iterable[Shard]) -> str:
+    """Empty when there are no rates."""
+    longest = max((shard.window_s for shard in shards if shard.rate is not None), default=0)
+    return f"rates over the last {window(longest)}" if longest else ""
+
+
+def window(seconds: float) -> str:
+    """Rounded, so that it is steady from one poll to the next."""
+    return text.age(5 * round(seconds / 5) if seconds > 10 else max(1, round(seconds)))
 
 
 def shard_json(shard: Shard) -> dict[str, Any]:
@@ -28,7 +69,8 @@ def shard_json(shard: Shard) -> dict[str, Any]:
         "auth_failure": probe.reason if probe else None,
         "requests_total": dict(shard.calls.totals) or None,
         "requests_per_s": shard.rate,
-        "failures_per_s": shard.calls.failure_rate,
+        "failures_per_s": shard.failure_rate,
+        "window_s": shard.window_s or None,
         "in_flight": shard.load.in_flight,
         "cold_graphs": shard.cold_graphs,
         "rss_bytes": shard.rss_bytes,
@@ -87,8 +129,16 @@ def stray_kinds(state: FleetState) -> StrayKinds:
     return {(stray.graph, stray.shard): stray.kind for stray in state.inventory.strays}
 
 
-def standing(graph: Graph, kinds: StrayKinds) -> str:
-    """ok, misplaced, split or leftover; moving, when an open rebalance explains it; else empty for no owner."""
+def is_unreachable(graph: Graph, state: FleetState) -> bool:
+    """Then all that we know of it is from the shard's last listing."""
+    shard = state.shard(graph.shard)
+    return shard is not None and not shard.state.answers
+
+
+def standing(graph: Graph, kinds: StrayKinds, state: FleetState) -> str:
+    """ok, unreachable, misplaced, split or leftover; moving, when a rebalance explains it; empty for no owner."""
+    if is_unreachable(graph, state):
+        return "unreachable"
     if graph.owner is None:
         return ""
     if (graph.name, graph.shard) in kinds:
@@ -111,7 +161,7 @@ def graphs_json(state: FleetState, rows: Iterable[Graph]) -> list[dict[str, Any]
             "shard": graph.shard,
             "owner": graph.owner,
             "misplaced": _is_misplaced(graph, kinds, state),
-            "standing": standing(graph, kinds) or None,
+            "standing": standing(graph, kinds, state) or None,
             "nodes": graph.nodes,
             "edges": graph.edges,
             "memory_bytes": graph.memory_bytes,
@@ -125,6 +175,8 @@ def daemon_line(state: FleetState) -> str:
     daemon = state.daemon
     if daemon is None:
         return "unknown" if any(source.name == "gateway" for source in state.sources) else "no gateway configured"
+    if state.failed("gateway"):
+        return "unknown, as the gateway does not answer"
     if not daemon.running:
         return "broken" if daemon.error else "not started"
     queue = f", queue {daemon.queue_depth:,}" if daemon.queue_depth is not None else ""
@@ -154,14 +206,15 @@ def source_line(source: Source, now: float) -> str:
     return " ".join(words)
 
 
-def details(finding: Finding) -> list[tuple[str, str]]:
-    """Labelled lines. The last two are what to do."""
+def details(finding: Finding, *, more: str = "", named: int = _TENANTS_NAMED) -> list[tuple[str, str]]:
+    """Labelled lines. The last two are what to do. `more` says how to see the tenants that do not fit."""
     lines = []
     if finding.since:
         lines.append(("Since", text.clock(finding.since)))
-    tenants = tenants_line(finding)
+    tenants = tenants_line(finding, named)
     if tenants:
-        lines.append(("Tenants", tenants))
+        are_cut = more and (finding.tenant_count or 0) > named
+        lines.append(("Tenants", f"{tenants}; {more}" if are_cut else tenants))
     label = "Evidence"
     for line in finding.evidence:
         lines.append((label, line))
@@ -169,7 +222,7 @@ def details(finding: Finding) -> list[tuple[str, str]]:
     return [*lines, ("Next", finding.next_step), ("Run", finding.command)]
 
 
-def tenants_line(finding: Finding, limit: int = 6) -> str | None:
+def tenants_line(finding: Finding, limit: int = _TENANTS_NAMED) -> str | None:
     if finding.tenants is not None:
         return text.some(finding.tenants, limit, finding.tenant_count) or "none"
     affects_tenants = finding.code.startswith("shard_") and finding.code != "shard_unauthorized"  # that may be us alone

@@ -2,8 +2,10 @@
 
 import enum
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
+from console.support import labels
 from probes.gateway import Breaker, Daemon
 from probes.placement import COMMONS, PlacementMode
 
@@ -126,6 +128,12 @@ class Calls:
     def rate_of(self, outcome: str) -> float | None:
         return None if self.rates is None else self.rates.get(outcome, 0)
 
+    def without_answers(self) -> "Calls":
+        """For a shard in an outage, whose window still holds the answers from before it."""
+        if self.rates is None:
+            return self
+        return replace(self, rates={name: rate for name, rate in self.rates.items() if name not in ("ok", "error")})
+
     @property
     def failure_rate(self) -> float | None:
         """Calls that never reached the engine. An `error` outcome is an answer, and a healthy fleet has some."""
@@ -143,6 +151,8 @@ class Load:
     in_flight: float | None = None
     limit: float | None = None
     window_s: float = 0
+    graphs: Mapping[str, float] | None = None  # clients' calls a second, for each graph that has any
+    unattributed: float = 0  # those to graphs beyond the 128 that an engine names
 
 
 @dataclass(frozen=True, slots=True)
@@ -205,6 +215,21 @@ class Shard:
     @property
     def rate(self) -> float | None:
         return self.load.rate if self.calls.rate is None else self.calls.rate
+
+    @property
+    def window_s(self) -> float:
+        """Over which its rates were counted."""
+        return self.load.window_s if self.calls.rate is None else self.calls.window_s
+
+    @property
+    def failure_rate(self) -> float | None:
+        """Calls that did not reach it, that it shed, or when it refuses most, that it refused."""
+        errors = self.calls.rate_of("error") or 0
+        refusing = self.state is ShardState.BUSY or errors > 3 * (self.calls.rate_of("ok") or 0)
+        turned_away = max(self.load.busy_rate or 0, errors if refusing else 0)
+        if self.calls.failure_rate is None and self.load.busy_rate is None:
+            return None
+        return (self.calls.failure_rate or 0) + turned_away
 
 
 @dataclass(frozen=True, slots=True)
@@ -350,6 +375,7 @@ class OpenMove:
     paused: bool = False
     running: bool = False
     operator: str = ""  # who ran its last step, when only the shards know of it
+    flows: tuple[tuple[str, str, int], ...] = ()  # a source, a target and how many graphs; the largest few
 
 
 @dataclass(frozen=True, slots=True)
@@ -422,14 +448,30 @@ class FleetState:
         return FleetHealth.UNKNOWN if any(unknown) else FleetHealth.OK
 
     @property
-    def troubled_shards(self) -> set[str]:
-        return {name for finding in self.findings for name in finding.shards}
+    def fresh_daemon(self) -> Daemon | None:
+        """None unless the gateway is answering."""
+        return None if self.failed("gateway") else self.daemon
+
+    @cached_property
+    def labels(self) -> Mapping[str, str]:
+        """A short name for each shard, and for any that a rebalance is adding."""
+        joining = (name for move in self.moves for name in move.new)
+        return labels.of(tuple(dict.fromkeys((*(shard.endpoint for shard in self.shards), *joining))))
+
+    @cached_property
+    def finding_of(self) -> Mapping[str, Finding]:
+        """The worst finding about each shard that has one."""
+        return {name: finding for finding in reversed(self.findings) for name in finding.shards}
+
+    @cached_property
+    def _by_endpoint(self) -> Mapping[str, Shard]:
+        return {shard.endpoint: shard for shard in self.shards}
 
     def failed(self, source: str) -> bool:
         return any(entry.name == source and entry.ok is False for entry in self.sources)
 
     def shard(self, endpoint: str) -> Shard | None:
-        return next((shard for shard in self.shards if shard.endpoint == endpoint), None)
+        return self._by_endpoint.get(endpoint)
 
     def stale(self, source: str, now: float) -> bool:
         return any(entry.name == source and entry.stale(now) for entry in self.sources)

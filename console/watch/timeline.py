@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 from console.support import text
 from console.watch.history import History
-from console.watch.state import FleetState, Severity, Shard, ShardState
+from console.watch.state import Finding, FleetState, Severity, Shard, ShardState
 from probes.gateway import Breaker
 
 MAX_EVENTS = 2000
 _SEVERITY_OF = {ShardState.UP: Severity.OK, ShardState.BUSY: Severity.WARNING, ShardState.UNKNOWN: Severity.WARNING}
+
+_SYMPTOMS = ("gateway_errors", "gateway_latency", "queue_backlog")  # which a shard's finding silences
 
 Change = tuple[Severity, str, str]  # an event without its time
 
@@ -39,6 +41,23 @@ class Watch:
 
 
 def _changes(old: FleetState, new: FleetState, breakers: Mapping[str, Breaker]) -> Iterator[Change]:
+    """One incident is one event: a finding that comes or goes takes in the changes of its shards."""
+    of_shards = list(_of_shards(old, new, breakers))
+    details: dict[str, list[str]] = {}
+    for _, endpoint, words in of_shards:
+        details.setdefault(endpoint, []).append(words)
+    told: set[str] = set()
+    of_findings = []
+    for severity, finding, words in _of_findings(old, new):
+        told.update(finding.shards)
+        changes = details.get(finding.subject)
+        of_findings.append((severity, finding.subject, f"{words} ({', '.join(changes)})" if changes else words))
+    yield from (change for change in of_shards if change[1] not in told)
+    yield from _of_daemon(old, new)
+    yield from of_findings
+
+
+def _of_shards(old: FleetState, new: FleetState, breakers: Mapping[str, Breaker]) -> Iterator[Change]:
     before = {shard.endpoint: shard for shard in old.shards}
     for shard in new.shards:
         if shard.endpoint in before:
@@ -47,8 +66,6 @@ def _changes(old: FleetState, new: FleetState, breakers: Mapping[str, Breaker]) 
             yield Severity.INFO, shard.endpoint, "joined the list"
     for endpoint in before:
         yield Severity.INFO, endpoint, "left the list"
-    yield from _of_daemon(old, new)
-    yield from _of_findings(old, new)
 
 
 def _of_shard(before: Shard, now: Shard, last_breaker: Breaker | None) -> Iterator[Change]:
@@ -70,12 +87,34 @@ def _of_daemon(old: FleetState, new: FleetState) -> Iterator[Change]:
         yield Severity.WARNING, "daemon", "stopped"
 
 
-def _of_findings(old: FleetState, new: FleetState) -> Iterator[Change]:
+def _of_findings(old: FleetState, new: FleetState) -> Iterator[tuple[Severity, Finding, str]]:
     earlier = {finding.key: finding for finding in old.findings}
-    for finding in new.findings:
-        known = earlier.pop(finding.key, None)
-        if known is None or known.severity is not finding.severity:
-            yield finding.severity, finding.subject, finding.summary
-    for cleared in earlier.values():
-        lasted = f" after {text.age(new.at - cleared.since)}" if cleared.since else ""
-        yield Severity.OK, cleared.subject, f"cleared{lasted}: {cleared.summary}"
+    fresh = [
+        each for each in new.findings if each.key not in earlier or earlier[each.key].severity is not each.severity
+    ]
+    present = {finding.key for finding in new.findings}
+    ended = [finding for finding in old.findings if finding.key not in present]
+    for finding in fresh:
+        replaced = [gone for gone in ended if _takes_the_place_of(finding, gone)]
+        ended = [gone for gone in ended if gone not in replaced]
+        also = f"; replaced: {text.some([gone.summary for gone in replaced], 2)}" if replaced else ""
+        yield finding.severity, finding, finding.summary + also
+    for gone in ended:
+        yield _ending(gone, old, new)
+
+
+def _takes_the_place_of(finding: Finding, gone: Finding) -> bool:
+    is_its_symptom = gone.code in _SYMPTOMS and bool(finding.shards)
+    same_matter = finding.subject == gone.subject and Severity.INFO not in (finding.severity, gone.severity)
+    return is_its_symptom or same_matter or not set(finding.shards).isdisjoint(gone.shards)
+
+
+def _ending(gone: Finding, old: FleetState, new: FleetState) -> tuple[Severity, Finding, str]:
+    successor = next((new.finding_of[name] for name in gone.shards if name in new.finding_of), None)
+    if successor and successor.severity.rank <= gone.severity.rank:
+        return Severity.INFO, gone, f"replaced: {gone.summary}; now {successor.summary}"
+    silent = [source.name for source in new.sources if source.ok is False and not old.failed(source.name)]
+    if silent:
+        return Severity.INFO, gone, f"no longer seen, as {silent[0]} cannot be read: {gone.summary}"
+    lasted = f" after {text.age(new.at - gone.since)}" if gone.since else ""
+    return Severity.OK, gone, f"cleared{lasted}: {gone.summary}"

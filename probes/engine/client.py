@@ -15,6 +15,7 @@ from probes.engine.auth import Credentials
 from probes.engine.connection import Connection, Wanted
 from probes.engine.export import Export
 from probes.engine.snapshot import Format
+from probes.engine.tally import Tally
 from probes.placement import COMMONS, version_tuple
 
 MAX_REPLY_BYTES = 128 << 20
@@ -83,6 +84,7 @@ class EngineClient:
         self.version = ""
         self.busy_replies = 0
         self.on_reconnect: Callable[[], Awaitable[None]] | None = None  # may refuse a new connection, by raising
+        self.tally: Tally | None = None
         self._dial = dial or endpoint
         self._ids = itertools.count(1)
         self._connection: Connection | None = None
@@ -135,6 +137,8 @@ class EngineClient:
         """
         body = {"method": method, "params": params} if params else {"method": method}
         request = _Request(graph, body, agent, wanted)
+        if self.tally:
+            self.tally.note(method, graph)
         timeout = timeout or self.timeout
         deadline = asyncio.get_running_loop().time() + timeout
         try:

@@ -104,11 +104,11 @@ async def keys(_):
     ):
         terminal.expect("shards: ")
         times = []
-        for view in "2323":  # from the start, so through the first inventory and the placing of every graph
+        for view in "1231":  # from the start, so through the first inventory and the placing of every graph
             terminal.type(view)
-            terminal.expect("›", 120)
-            times += key_times(terminal, "jjjjk" * 30, "›")
-        terminal.type("1")
+            terminal.expect("›" if view != "1" else "overview", 120)
+            times += key_times(terminal, ("llllh" if view == "1" else "jjjjk") * 30, "›")
+        terminal.type("21")
         terminal.expect("100,001 graphs")
         peak = peak_bytes(terminal.process.pid) / 1e6
     words = f"2,000 shards, 100,000 graphs: p95 {p95(times):.0f} ms over {len(times)} keys"
@@ -153,7 +153,6 @@ async def soak(_):
         async with console.run_test(size=(160, 50)) as pilot:
             await pilot.press("2")
             monitor._live, monitoring.LIVE_PACE = True, 10**6
-            polls = monitor._polls()
             for poll in range(1, 10_001):
                 skipped += 2
                 for name in (
@@ -161,7 +160,7 @@ async def soak(_):
                     *(("gateway", "metrics") if poll % 3 == 0 else ()),
                     *["inventory"] * (poll % 60 == 1),
                 ):
-                    await monitor._attempt(name, *polls[name])
+                    await monitor._attempt(name)
                 monitor.watch.accept(monitor.state())
                 console._changed()
                 if poll in (2000, 10_000):

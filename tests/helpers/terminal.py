@@ -21,7 +21,7 @@ class Terminal:
         self.output = b""
         self.process = subprocess.Popen(
             command,
-            env={**os.environ, "TERM": "xterm", "COLORTERM": "", **(env or {})},
+            env={**os.environ, "TERM": "xterm", "COLORTERM": "", "LC_ALL": "C.UTF-8", **(env or {})},
             cwd=cwd,
             stdin=slave,
             stdout=slave,

@@ -14,56 +14,14 @@ from console.settings.access import Access
 from console.settings.resolve import Settings, resolve
 from console.support import text
 from console.tui import help
-from console.tui.app import Console
-from console.tui.lines import Lines, fit
+from console.tui.lines import fit
 from console.tui.link import Link, Live, LiveDemo, Replay
 from console.watch.recording import Player, Recorder
+from tests.helpers.driver import opened
 from tests.helpers.graphs import put, sample, until
 from tests.helpers.rig import Rig, look, name_on, settings_for
 
 HOSTILE = "[/b][red \x1b[2J\n図図\u202e" + "long" * 40
-KEYS = {":": "colon", "/": "slash"}
-
-
-class Driver:
-    def __init__(self, console, pilot):
-        self.console, self.pilot = console, pilot
-
-    def text(self):
-        panels = self.console.screen.query(Lines)
-        return "\n".join(panel.plain for panel in panels if panel.region.area)
-
-    async def see(self, *words):
-        try:
-            await until(lambda: all(word in self.text() for word in words))
-        except TimeoutError:
-            pytest.fail(f"{words} not in:\n{self.text()}")
-
-    async def press(self, *keys):
-        await self.pilot.press(*keys)
-
-    def burst(self, *keys):
-        """All at once, as a slow link delivers them."""
-        for key in keys:
-            self.console.post_message(
-                key if isinstance(key, events.Paste) else events.Key(KEYS.get(key, key), key if len(key) == 1 else None)
-            )
-
-    async def answer(self, words):
-        await until(lambda: self.console.prompt.display or len(self.console.screen_stack) > 1)
-        await self.pilot.pause()
-        await self.press(*words, "enter")
-
-
-@contextlib.asynccontextmanager
-async def opened(link, size=(80, 24), **options):
-    console = Console(link, **options)
-    try:
-        async with console.run_test(size=size) as pilot:
-            yield Driver(console, pilot)
-    finally:
-        await console.finish()
-    assert console.parting_words == []
 
 
 @pytest.fixture
@@ -82,9 +40,9 @@ async def test_from_a_page_to_the_cause(fleet, settings):
         await ui.press("c")
         assert ui.console.clipboard == f"fleetctl shards {frozen}"
         await ui.press("enter")
-        await ui.see("It does not answer. Check", "Our probe  no reply", "Breaker")
+        await ui.see("It does not answer. Check", "Our probe  no reply")
         await ui.press("enter")
-        await ui.see(f"Graphs on {frozen}")
+        await ui.see(f"Graphs on {ui.console.state.labels[frozen]}")
         await until(lambda: {graph.shard for graph in ui.console.view.table.rows} == {frozen})
         await ui.press("escape", "escape")
         await ui.see("1[overview]")
@@ -127,17 +85,17 @@ async def test_keys_that_arrive_together_act_in_order(fleet, settings):
         ui.burst(*":gra", "enter", *"/!tenant", "enter")
         await ui.see("Graphs  /!tenant", "1 of 25")
         ui.burst("7", "enter", "9", "ctrl+u", *"5M", "enter", "j", "enter", events.Paste("3%"), "enter", "c")
-        await ui.see("Copied fleetctl size --set residents=5M --set active=3%")
+        await ui.see("Or select it", "fleetctl size --set residents=5M --set active=3%")
 
 
 async def test_stale_data_looks_stale(fleet, settings):
     async with opened(Live(Access(settings))) as ui:
-        await ui.see("Daemon   running")
+        await ui.see("running as host")
         await fleet.gateway.stop()
-        await ui.see("gateway FAILED", "STALE: running as host", "cannot read the gateway")
+        await ui.see("gateway FAILED", "unknown, as the gateway does not answer", "cannot read the gateway")
 
 
-@pytest.mark.parametrize("size", [(80, 24), (160, 50), (30, 8)])
+@pytest.mark.parametrize("size", [(80, 24), (160, 50), (30, 8), (60, 16)])
 async def test_every_view_shows_hostile_text_harmlessly(fleet, settings, size):
     async with fleet.client(fleet.endpoints[0]) as client:
         await put(client, name_on(fleet.endpoints[1], fleet.endpoints, HOSTILE), sample())
@@ -175,7 +133,7 @@ async def test_a_newcomer_does_a_whole_rebalance_in_the_demo():
         await ui.see("▶ copy", "before and after")
         await ui.press("enter")
         await ui.answer("yes")
-        await ui.see("That is not it", "fleetctl rebalance copy")
+        await ui.see("That is not it", "fleetctl --context fleetctl-demo rebalance copy")
         await ui.answer("copy")
         for step in ("cutover", "cleanup"):
             await ui.see(f"Press enter for {step}")

@@ -47,7 +47,7 @@ async def test_with_every_backend_hung_keys_and_quit_still_answer(fleet):
         with Terminal(*FLEETCTL, "--timeout", "1h", env=env) as terminal:  # so only not waiting gets through
             terminal.expect("prometheus waiting")
             terminal.drain(1)
-            for keys, words in (("2", "SHARD"), ("c", "Copied"), (":repair\r", "Astray"), ("7", "Postgres")):
+            for keys, words in (("2", "SHARD"), ("c", "clipboard"), (":repair\r", "Astray"), ("7", "Postgres")):
                 terminal.type(keys)
                 terminal.expect(words)
             terminal.type("qq")
@@ -67,3 +67,26 @@ def test_sixteen_colours_or_none(no_color):
     codes = {int(n) for style in re.findall(rb"\x1b\[([\d;]+)m", terminal.output) for n in style.split(b";")}
     assert not codes & {38, 48}
     assert bool(codes & {*range(30, 38), *range(90, 98)}) != bool(no_color)
+
+
+def test_a_plain_locale_gets_ascii_and_a_dumb_terminal_gets_status():
+    with Terminal(*FLEETCTL, "demo", env={"LC_ALL": "C"}) as terminal:
+        for keys, words in (("", "3 up"), ("K", "X down"), ("4", "Breakers"), ("?", "esc closes")):
+            terminal.type(keys)
+            terminal.expect(words)
+    assert terminal.output.isascii()
+    with Terminal(*FLEETCTL, "demo", env={"TERM": "dumb"}) as terminal:
+        assert terminal.wait() == 1
+        terminal.drain(0.1)
+    assert b"fleetctl status" in terminal.output and b"\x1b" not in terminal.output
+
+
+def test_ctrl_l_repaints_and_ctrl_z_suspends():
+    with Terminal("bash", "--norc", "-i") as terminal:  # job control needs a shell
+        terminal.type(f"{' '.join(FLEETCTL)}\n")
+        terminal.expect("No fleet is configured")
+        terminal.drain(0.5)
+        for keys, words in (("\x0c", "No fleet is configured"), ("\x1a", "Stopped"), ("fg\n", "No fleet is")):
+            terminal.type(keys)
+            terminal.expect(words, 20)
+        terminal.type("q")

@@ -10,7 +10,8 @@ import pytest
 from console.settings.config import Thresholds
 from console.settings.resolve import Settings
 from console.support import codec
-from console.watch import findings, incident
+from console.watch import findings, incident, report
+from console.watch.meter import Reading
 from console.watch.observations import Observations
 from console.watch.state import (
     BackupAge,
@@ -165,6 +166,65 @@ def test_a_breaker_that_changes_while_the_gateway_is_silent_is_on_the_timeline()
     for breaker in (None, "open", None, "closed"):
         watch.accept(as_stored(shard_a(breaker=breaker)))
     assert [event.text for event in watch.events] == ["breaker open → closed"]
+
+
+def timeline(*states):
+    watch = Watch()
+    for state in (HEALTHY, *states):
+        watch.accept(diagnosed(state, watch.state.findings))
+    return [(event.severity, event.text) for event in watch.events]
+
+
+def test_one_incident_is_one_event():
+    (down, back) = timeline(CASES["shard_down"], HEALTHY)
+    assert down == ("critical", f"{A} is down (up → down, breaker closed → open)")
+    assert back[1].startswith("cleared")
+
+
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [
+        ("shard_slow", "shard_down"),
+        ("shard_down", "breaker_open"),
+        ("shard_hot", "shard_shedding"),
+        ("leftover_graphs", "split_graphs"),
+        ("gateway_latency", "gateway_errors"),
+        ("gateway_errors", "shard_down"),
+    ],
+)
+def test_a_finding_that_gives_way_to_another_is_replaced_and_not_cleared(first, then):
+    _, (severity, words) = timeline(CASES[first], CASES[then])
+    assert severity != "ok" and "replaced" in words
+
+
+def test_a_finding_whose_source_fails_is_not_cleared():
+    blind = replace(CASES["daemon_broken"], sources=CASES["source_failed"].sources, queues=())
+    assert [severity for severity, _ in timeline(CASES["daemon_broken"], blind)].count("ok") == 0
+
+
+def test_evidence_is_only_what_was_observed():
+    running = shard_a(**failed("down"), fleet={"daemon": Daemon(running=True)})
+    assert "daemon" in diagnosed(running).findings[0].evidence[-1]
+    for blind in (replace(running, daemon=None), replace(running, sources=CASES["source_failed"].sources)):
+        assert "daemon" not in " ".join(diagnosed(blind).findings[0].evidence)
+
+
+@pytest.mark.parametrize("code", [code for code in CASES if diagnosed(CASES[code]).findings[0].shards])
+def test_a_shard_with_a_finding_is_never_shown_as_plainly_up(code):
+    state = diagnosed(CASES[code])
+    word, severity = report.condition(state.shards[0], state)
+    assert word != "up" and severity != "ok"
+
+
+def test_rates_stop_at_an_outage_and_shed_calls_are_failures():
+    seen = Observations(Settings(endpoints=(A,)), sources={"metrics": Source("metrics", True, 1000)})
+    seen.scraped = Reading(1000, calls={A: Calls(rates={"ok": 2.7, "error": 4, "short_circuited": 1}, window_s=30)})
+    rates = {}
+    for state in (ShardState.UP, ShardState.BUSY, ShardState.DOWN):
+        seen.probes = {A: replace(UP, state=state)}
+        (shard,) = seen.state(1000).shards
+        rates[state] = (shard.calls.rate_of("ok"), shard.failure_rate)
+    assert rates == {"up": (2.7, 1), "busy": (2.7, 5), "down": (0, 1)}
 
 
 def test_every_finding_is_documented():

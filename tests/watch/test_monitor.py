@@ -188,14 +188,15 @@ async def test_an_outage_from_start_to_end_and_its_recording(fleet, settings, tm
         await reach(lambda state: state.health == "ok")
         shard.max_inflight = 0
         await reach(lambda state: codes(state) == ["shard_shedding"])
-        said = [event.text for event in monitor.watch.events]
-    assert {"up → down", "breaker closed → open", "down → up"} <= set(said)
-    assert {"breaker open → closed", "breaker half_open → closed"} & set(said)
+        said = " ".join(event.text for event in monitor.watch.events)
+    assert all(change in said for change in ("up → down", "breaker closed → open", "down → up"))
+    assert "open → closed" in said
 
     recorder.close()
     player = Player(tmp_path / "r.db")
     assert [player.seek(states[index].at).state for index in (3, 1, 2, 4, 0)] == [states[i] for i in (3, 1, 2, 4, 0)]
-    assert "up → down" in [event.text for event in player.seek(player.end).events]
+    assert any("up → down" in event.text for event in player.seek(player.end).events)
+    assert {severity for _, severity in player.incidents()} == {"critical", "warning"}
     player.close()
 
 

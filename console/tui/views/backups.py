@@ -63,6 +63,7 @@ class Backups(View):
 
     def enter(self) -> None:
         super().enter()
+        self._backups.show(())
         self.host.jobs.spawn(self._list())
 
     async def _list(self) -> None:
@@ -100,6 +101,7 @@ class Backups(View):
 
     def action_restore(self, shard: str | None = None) -> None:
         self.start(self._restore, shard or next((loss.shard for loss in self.state.losses), None))
+        self.host.expect_a_question()
 
     async def _restore(self, shard: str | None) -> None:
         folder = self._folder

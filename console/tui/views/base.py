@@ -1,10 +1,11 @@
 """What every view has."""
 
 import time
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from textual.containers import Vertical
+from textual.widget import Widget
 
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, gauge
@@ -31,6 +32,14 @@ class View(Vertical):
     def state(self) -> FleetState:
         return self.host.state
 
+    @property
+    def room(self) -> int:
+        """Its height, which is known even before it is laid out."""
+        return self.parent.size.height if isinstance(self.parent, Widget) and self.parent.size.height else 20
+
+    def labels(self) -> Mapping[str, str]:
+        return self.state.labels
+
     def keys(self) -> Keys:
         return ()
 
@@ -40,6 +49,14 @@ class View(Vertical):
             self.host.prompt.before = self.table or self
         else:
             self.screen.set_focus(self.table or self)
+
+    def forget(self) -> None:
+        for panel in self.query(Lines):
+            panel.forget()
+
+    def columns(self) -> list[str]:
+        """The titles that help is to define."""
+        return [column.title for table in self.query(Table) for column in table.columns]
 
     def leave(self) -> None:
         pass

@@ -1,18 +1,19 @@
 """The fleet over time: rates, errors, latency, in-flight, the context's own panels, and breakers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.support import text
+from console.support import labels, text
 from console.tui import charts
 from console.tui.lines import Line, Lines, beside, colour, fit, rule
 from console.tui.views.base import Keys, View
 from console.watch.history import FLEET, History, Points, panel_key
 from console.watch.state import PanelValue, Shard
+from console.watch.timeline import Event
 from probes.gateway import Breaker
 
 _LEAST_HEIGHT = 5
@@ -28,8 +29,8 @@ class Plot(NamedTuple):
 
 def standard(past: History, key: str, latency: str) -> list[Plot]:
     return [
-        Plot("Calls/s", past.points(key, "rate"), text.figure, "blue"),
-        Plot("Failed calls/s", past.points(key, "failures"), text.figure, "red"),
+        Plot("Calls/s", past.points(key, "rate"), text.rate, "blue"),
+        Plot("Failed calls/s", past.points(key, "failures"), text.rate, "red"),
         Plot(latency, past.points(key, "latency"), text.duration, "cyan"),
         Plot("In flight", past.points(key, "in_flight"), text.figure, "magenta"),
     ]
@@ -39,15 +40,15 @@ def common_span(plots: list[Plot], now: float) -> float:
     return max(charts.span(plot.points, now) for plot in plots)
 
 
-def grid(plots: list[Plot], now: float, seconds: float, width: int, height: int) -> list[Line]:
+def grid(plots: list[Plot], events: Sequence[Event], now: float, seconds: float, width: int, height: int) -> list[Line]:
     """Two across, and as many rows as fit."""
     rows = min(math.ceil(len(plots) / 2), height // _LEAST_HEIGHT)
     half = (width - 1) // 2
     lines: list[Line] = []
     for row in range(rows):
-        size = (half - 1, min(16, height // rows))
+        size = (half - 1, height // rows)
         pair = [
-            charts.over_time(plot.title, plot.points, now, seconds, size, plot.show, plot.style, plot.note)
+            charts.over_time(plot.title, plot.points, now, seconds, size, plot.show, plot.style, plot.note, events)
             for plot in plots[2 * row : 2 * row + 2]
         ]
         lines += beside(pair, half + 1)
@@ -78,17 +79,18 @@ class Charts(View, can_focus=True):
         on_a_page = 2 * max(2, room // 10)
         self._page %= math.ceil(len(plots) / on_a_page)
         first = self._page * on_a_page
-        return grid(plots[first : first + on_a_page], self.state.at, seconds, width, room) + breakers
+        events = list(self.host.link.watch.events)
+        return grid(plots[first : first + on_a_page], events, self.state.at, seconds, width, room) + breakers
 
     def _draw_breakers(self, seconds: float, width: int, most: int) -> list[Line]:
         past = self.host.link.watch.history
         shown = sorted(self.state.shards, key=_most_troubled_first)[:most]
-        name_width = min(32, width // 3)
+        name_width = labels.LONGEST
         strip_width = width - name_width - 1
         lines = [rule(f"Breakers ({len(shown)} of {len(self.state.shards):,})", width, charts.BREAKER_LEGEND)]
         for shard in shown:
             strip = charts.breaker_strip(past.points(shard.endpoint, "breaker"), self.state.at, seconds, strip_width)
-            lines.append([(fit(shard.endpoint, name_width, middle=True) + " ", ""), *strip])
+            lines.append([(fit(self.state.labels[shard.endpoint], name_width) + " ", ""), *strip])
         return [*lines, charts.time_axis(seconds, strip_width, name_width + 1)]
 
 

@@ -8,7 +8,7 @@ from textual.binding import Binding, BindingType
 from console.support import text
 from console.tui.host import Host
 from console.tui.lines import badge
-from console.tui.table import Column, Table, word
+from console.tui.table import Column, Table, endpoint
 from console.tui.views.base import Keys, View
 from console.watch.state import Severity
 from console.watch.timeline import Event
@@ -17,7 +17,7 @@ from console.watch.timeline import Event
 def _change(event: Event) -> str:
     """A shard's name is long, and already in the row."""
     is_a_shard = "://" in event.subject
-    return event.text.replace(f"{event.subject} ", "", 1) if is_a_shard else event.text
+    return event.text.replace(f"{event.subject} ", "") if is_a_shard else event.text
 
 
 class Events(View):
@@ -27,9 +27,9 @@ class Events(View):
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         columns: list[Column[Event]] = [
-            Column("time", 8, lambda event: text.clock(event.at)),
+            Column("time", 9, lambda event: text.clock(event.at)),
             Column("level", 10, lambda event: badge(event.severity)),
-            word("subject", 19, lambda event: event.subject, grow=1, name=True),
+            endpoint("subject", lambda event: event.subject, self.labels),
             Column("change", 20, _change, grow=4),
         ]
         self.table = self._events = Table(

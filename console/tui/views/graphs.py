@@ -8,14 +8,18 @@ from textual.binding import Binding, BindingType
 
 from console.support import text
 from console.tui.host import Host
-from console.tui.lines import Line, Lines, Span, badge, fit
-from console.tui.table import Column, Table, figure, word
+from console.tui.lines import Line, Lines, Span, badge
+from console.tui.table import Column, Table, endpoint, figure, word
 from console.tui.views.base import Keys, View
 from console.watch import report
 from console.watch.state import FleetState, Graph, Inventory
 from probes.placement import tenant_of
 
 _SIZED_AT_ONCE = 5000  # on a larger fleet, sizes that cost two calls a graph wait for z
+
+
+def _rows(state: FleetState, shard: str | None) -> list[Graph]:
+    return [graph for graph in report.graphs(state) if shard in (None, graph.shard)]
 
 
 class Graphs(View):
@@ -26,6 +30,8 @@ class Graphs(View):
         self._kinds: report.StrayKinds = {}
         self._shown: tuple[Inventory | None, str | None] = (None, None)
         self._shard: str | None = None
+        self._link = host.link
+        self._silent: set[str] = set()
         columns: list[Column[Graph]] = [
             word("graph", 22, lambda graph: graph.name, grow=3, name=True),
             word("tenant", 12, lambda graph: tenant_of(graph.name, self.state.default_graph), grow=1, needs=100),
@@ -34,24 +40,30 @@ class Graphs(View):
             figure("edges", 6, lambda graph: graph.edges, needs=100),
             figure("memory", 7, lambda graph: graph.memory_bytes, text.size, needs=120),
             word("load", 12, lambda graph: graph.load_state, needs=150),
-            word("on shard", 19, lambda graph: graph.shard, grow=1, name=True),
-            word("owner", 19, lambda graph: graph.owner, grow=1, needs=130, name=True),
-            Column("placed", 11, self._standing, lambda graph: self._kinds.get((graph.name, graph.shard))),
+            endpoint("on shard", lambda graph: graph.shard, self.labels),
+            endpoint("owner", lambda graph: graph.owner, self.labels, needs=130),
+            Column("placed", 13, self._standing, lambda graph: self._kinds.get((graph.name, graph.shard))),
+            Column("listed", 6, self._listed, right=True, needs=70),
         ]
         self.table = self._graphs = Table(
             "Graphs",
             columns,
             key=lambda graph: (graph.name, graph.shard),
             words=lambda graph: f"{graph.name} {graph.shard}",
-            fault=lambda graph: (graph.name, graph.shard) in self._kinds,
+            fault=lambda graph: (graph.name, graph.shard) in self._kinds or report.is_unreachable(graph, self.state),
             empty="No shard has been listed yet. Listing needs a direct connection and the secret.",
         )
 
     def _standing(self, graph: Graph) -> Span:
-        standing = report.standing(graph, self._kinds)
+        standing = report.standing(graph, self._kinds, self.state)
         if standing:
             return badge(standing)
         return "checking" if self.state.has_owners else "by resolver", "dim"
+
+    def _listed(self, graph: Graph) -> Span:
+        held = self.state.inventory.holdings.get(graph.shard)
+        age = text.age(self.state.at - held.at) if held else text.UNKNOWN
+        return age, "yellow" if report.is_unreachable(graph, self.state) else "dim"
 
     def compose(self) -> ComposeResult:
         yield self._graphs
@@ -75,7 +87,7 @@ class Graphs(View):
     def keys(self) -> Keys:
         return (
             ("enter", "detail"),
-            ("f", "misplaced"),
+            ("f", "faults"),
             ("s", "sort"),
             ("w", "save snapshot"),
             ("c", "copy"),
@@ -104,11 +116,26 @@ class Graphs(View):
     def update(self) -> None:
         state, table = self.state, self._graphs
         table.title = self._title()
-        table.dimmed = bool(table.rows) and state.stale("inventory", self.host.link.now())
+        table.dimmed = bool(table.rows) and state.failed("inventory")
+        silent = {shard.endpoint for shard in state.shards if not shard.state.answers}
+        if silent != self._silent:
+            self._silent = silent
+            table.rearrange()
         if not self._is_shown(state.inventory, self._shard):
-            self._shown = (state.inventory, self._shard)
-            self.host.jobs.spawn(self._collect(state, self._shard))
+            self._show(state)
         table.redraw()
+
+    def _show(self, state: FleetState) -> None:
+        """A large fleet's rows are gathered on a thread. Meanwhile none are shown that could be of another."""
+        of_another = self._link is not self.host.link or self._shown[1] != self._shard or not self.host.link.monitor
+        self._shown, self._link = (state.inventory, self._shard), self.host.link
+        if sum(shard.graphs or 0 for shard in state.shards) <= _SIZED_AT_ONCE:
+            self._kinds = report.stray_kinds(state)
+            self._graphs.show(sorted(_rows(state, self._shard), key=lambda graph: graph.name))
+            return
+        if of_another:
+            self._graphs.show(())
+        self.host.jobs.spawn(self._collect(state, self._shard))
 
     def _is_shown(self, inventory: Inventory, shard: str | None) -> bool:
         shown_inventory, shown_shard = self._shown
@@ -118,7 +145,7 @@ class Graphs(View):
         title = "Graphs"
         shards = self.state.shards
         if self._shard:
-            title += f" on {fit(self._shard, 30, middle=True).rstrip()}"
+            title += f" on {self.state.labels.get(self._shard, self._shard)}"
             shards = tuple(shard for shard in shards if shard.endpoint == self._shard)
         silent = sum(not shard.state.answers for shard in shards)
         if silent:
@@ -126,11 +153,7 @@ class Graphs(View):
         return title
 
     async def _collect(self, state: FleetState, shard: str | None) -> None:
-        def collect() -> list[Graph]:
-            rows = [graph for graph in report.graphs(state) if shard in (None, graph.shard)]
-            return sorted(rows, key=lambda graph: graph.name) if len(rows) <= _SIZED_AT_ONCE else rows
-
-        rows = await asyncio.to_thread(collect)
+        rows = await asyncio.to_thread(_rows, state, shard)
         if self._is_shown(state.inventory, shard):
             self._kinds = report.stray_kinds(state)
             self._graphs.show(rows)

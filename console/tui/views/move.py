@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import ClassVar
 
@@ -20,11 +21,11 @@ from console.rebalance.plan import Plan
 from console.rebalance.situation import Step
 from console.rebalance.wish import Wish
 from console.rebalance.writers import NAMES, Writers
-from console.support import text
+from console.support import labels, text
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
 from console.tui.link import Link
-from console.tui.table import Column, Table, figure, word
+from console.tui.table import Column, Table, endpoint, figure, word
 from console.tui.views import move_panels
 from console.tui.views.base import Keys, View
 from console.watch.state import OpenMove
@@ -76,8 +77,8 @@ class MoveView(View):
         columns: list[Column[Move]] = [
             word("graph", 20, lambda move: move.graph, grow=2, name=True),
             figure("size", 7, lambda move: move.bytes, text.size),
-            word("from", 17, lambda move: move.source, grow=1, name=True),
-            word("to", 17, lambda move: move.target, grow=1, name=True),
+            endpoint("from", lambda move: move.source, self.labels),
+            endpoint("to", lambda move: move.target, self.labels),
             Column("state", 11, self._phase, lambda move: self._phase(move)[0]),
         ]
         self.table = self._moves = Table(
@@ -98,6 +99,9 @@ class MoveView(View):
     @property
     def _next(self) -> str | None:
         return self.standing.next if self.standing else None
+
+    def labels(self) -> Mapping[str, str]:
+        return labels.of(self.plan.shards) if self.plan else {}
 
     def _phase(self, move: Move) -> Span:
         if not (self.plan and self.standing):
@@ -218,6 +222,7 @@ class MoveView(View):
 
     def action_new(self, suggestion: str = "") -> None:
         self.start(self._make_plan, suggestion)
+        self.host.expect_a_question()
 
     async def _make_plan(self, suggestion: str) -> None:
         access, demo = self.host.link.access, self.host.link.demo
@@ -230,7 +235,7 @@ class MoveView(View):
             return
         wish = wish_from(typed)
         made = await planner.make_plan(access, wish, self.report)
-        path = access.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%S')}.json"
+        path = access.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%SZ', time.gmtime())}.json"
         await asyncio.to_thread(made.save, path)
         await self._open(path, text.command("rebalance", "plan", *wish.flags(), "-o", path))
 

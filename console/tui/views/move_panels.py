@@ -1,10 +1,10 @@
 """The panels above the move view's table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from console.rebalance import status
 from console.rebalance.plan import Plan, Share
-from console.support import text
+from console.support import labels, text
 from console.tui.lines import Line, fit, labelled, paragraph, rule
 
 _STEPS = {
@@ -28,12 +28,13 @@ def overview(plan: Plan, next_step: str | None, width: int, height: int) -> list
     figures = status.preflight_lines(plan)
     if height <= 30:
         figures = [(label, words) for label, words in figures if label in _ESSENTIAL_FIGURES]
+    short = labels.of(tuple(share.endpoint for share in plan.balance)) if plan.balance else {}
     most_changed = sorted(plan.balance, key=lambda share: -abs(share.graphs_after - share.graphs_before))
     return [
         _steps(next_step) + _warnings(plan),
         *labelled(figures, width),
         rule("Graphs on each shard, before and after", width),
-        *_balance(most_changed[: max(4, height // 5)], width),
+        *_balance(most_changed[: max(4, height // 5)], short, width),
     ]
 
 
@@ -56,7 +57,7 @@ def _warnings(plan: Plan) -> Line:
     return [(f"▲ {text.plural(count, 'warning')}: press d", "bold yellow")] if count else []
 
 
-def _balance(shares: Sequence[Share], width: int) -> list[Line]:
+def _balance(shares: Sequence[Share], short: Mapping[str, str], width: int) -> list[Line]:
     most = max([1, *(max(share.graphs_before, share.graphs_after) for share in shares)])
     name_width = min(34, width // 3)
     bar_width = max(4, width // 5)
@@ -66,7 +67,7 @@ def _balance(shares: Sequence[Share], width: int) -> list[Line]:
 
     return [
         [
-            (fit(share.endpoint, name_width, middle=True), ""),
+            (fit(share.endpoint if len(share.endpoint) <= name_width else short[share.endpoint], name_width), ""),
             (f"{share.graphs_before:>7,} {bar(share.graphs_before):<{bar_width}}", "dim"),
             (f" → {share.graphs_after:>6,} {bar(share.graphs_after)}", "blue"),
         ]

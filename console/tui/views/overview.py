@@ -9,8 +9,11 @@ from console.settings.resolve import HOW_TO_CONNECT
 from console.support import text
 from console.tui import charts
 from console.tui.host import Host
-from console.tui.lines import Line, Lines, badge, colour, labelled, paragraph, rule
+from console.tui.lines import Line, Lines, Span, badge, colour, fit, graded, labelled, paragraph, rule
+from console.tui.link import Replay
 from console.tui.table import Column, Table, figure
+from console.tui.topology import Topology
+from console.tui.views import shard_panels
 from console.tui.views.base import Keys, View
 from console.tui.views.charts import grid, standard
 from console.watch import report
@@ -19,27 +22,35 @@ from console.watch.state import Finding, FleetHealth, FleetState, Severity
 from probes.placement import PlacementMode
 
 _TOUR = (
-    ("2", "the shards. Select one, and press K to kill it or F to freeze it; U heals"),
-    ("W", "wipe the selected shard's disk; then enter on its finding restores it"),
-    ("6", "move graphs: enter adds a shard, and leads through each step"),
-    ("7", "what-if sizing"),
-    ("?", "every key"),
+    ("← →", "walk the shards. K kills one, F freezes, B overloads, and U heals it"),
+    ("W", "wipes its disk; enter on the finding then restores it"),
+    ("6 7 8", "move graphs to a new shard; what-if sizing; the busiest tenants"),
 )
+_OVERLOADS = ("shard_hot", "shard_shedding", "shard_saturated")
+_ROWS_FOR_A_FINDING = 7
 _ELSEWHERE = {"graphs": "repair", "lock": "move", "backup": "backups"}
-_CHART_ROWS = range(6, 15)
+_LEAST_CHART_ROWS = 6
 
 
 class Overview(View):
     WATCHES = True
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("d", "demo")]
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "open"),
+        Binding("a", "affected"),
+        Binding("d", "demo"),
+        Binding("left", "arrow(-1)"),
+        Binding("right", "arrow(1)"),
+        Binding("h", "walk(-1)"),
+        Binding("l", "walk(1)"),
+    ]
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         columns: list[Column[Finding]] = [
             Column("severity", 10, lambda finding: badge(finding.severity)),
             figure("for", 4, self._lasted, _age),
-            figure("tenants", 7, lambda finding: finding.tenant_count, text.count),
-            Column("finding", 20, lambda finding: finding.summary, grow=1),
+            figure("tenants", 7, lambda finding: finding.tenant_count, text.count, needs=70),
+            Column("finding", 20, lambda finding: finding.summary, grow=1, short=self._with_a_label),
         ]
         self.table = self._findings = Table(
             "Findings",
@@ -48,13 +59,21 @@ class Overview(View):
             words=lambda finding: " ".join((finding.code, finding.summary, *(finding.tenants or ()))),
             fault=lambda finding: finding.severity is not Severity.INFO,
         )
+        self._findings.secondary = True
+        self._map = Topology(below=lambda: self._turn_to(self._findings))
+        self._findings.above = lambda: self._turn_to(self._map)
+        self._had_findings = False
         self._summary, self._detail = Lines(self._draw_summary), Lines(self._draw_detail)
 
     def compose(self) -> ComposeResult:
         self._summary.styles.height = 3
         yield self._summary
+        yield self._map
         yield self._findings
         yield self._detail
+
+    def _with_a_label(self, finding: Finding) -> str:
+        return finding.summary.replace(finding.subject, self.state.labels.get(finding.subject, finding.subject), 1)
 
     def _lasted(self, finding: Finding) -> float | None:
         return self.state.at - finding.since if finding.since else None
@@ -66,35 +85,87 @@ class Overview(View):
     def keys(self) -> Keys:
         if self._has_no_fleet:
             return (("d", "try the demo"), ("7", "size a fleet"))
-        if self.state.findings:
-            return (("enter", "open"), ("c", "copy command"), ("i", "summary"))
-        return (("2", "shards"),)
+        if self._finding:
+            return (("enter", "open"), ("c", "copy command"), ("a", "affected"), ("↑", "map"), ("i", "summary"))
+        return (("enter", "open"), ("← →", "shards"), ("t", "find a tenant"))
+
+    def columns(self) -> list[str]:
+        return ["map", "load", "full", *super().columns()]
+
+    @property
+    def _finding(self) -> Finding | None:
+        """None while the operator is on the map."""
+        return None if self.screen.focused is self._map else self._findings.selected
+
+    def _turn_to(self, panel: Lines) -> None:
+        if panel is self._findings and not self.state.findings:
+            return
+        if self.host.prompt.display:
+            self.host.prompt.before = panel
+        elif self.display:
+            self.screen.set_focus(panel)
+        self._detail.redraw()
+
+    def enter(self) -> None:
+        super().enter()
+        self._had_findings = bool(self.state.findings)
+        self._turn_to(self._findings if self._had_findings else self._map)
 
     def update(self) -> None:
-        findings = self.state.findings
-        most_rows = max(3, (self.size.height - 3) // 3)
+        findings, room = self.state.findings, self.room - 3
+        if bool(findings) != self._had_findings:
+            self.enter()
+        list_rows = 2 + min(len(findings), max(2, room // 5))
         self._findings.empty = _why_no_findings(self.state)
-        self._findings.set_height(2 + min(len(findings), most_rows))
+        self._findings.set_height(list_rows)
         self._findings.show(findings)
+        kept_for_detail = max(_ROWS_FOR_A_FINDING, room // 3) if findings else room // 4
+        self._map.show(self.state, self.app.size.width, max(2, room - list_rows - kept_for_detail + 1))
         self._summary.redraw()
         self._detail.redraw()
 
+    def on_topology_moved(self) -> None:
+        self._detail.redraw()
+
     def shard(self) -> str | None:
-        finding = self._findings.selected
-        return finding.shards[0] if finding and finding.shards else None
+        finding = self._finding
+        if finding and finding.shards:
+            return finding.shards[0]
+        return self._map.selected.endpoint if self._map.selected else None
 
     def copied(self) -> str | None:
-        return self._findings.selected.command if self._findings.selected else None
+        return self._finding.command if self._finding else self.shard()
+
+    def action_arrow(self, by: int) -> None:
+        link = self.host.link
+        if isinstance(link, Replay):
+            link.seek(link.position + 10 * by)
+        else:
+            self.action_walk(by)
+
+    def action_walk(self, by: int) -> None:
+        self._turn_to(self._map)
+        self._map.step(by)
+
+    async def action_affected(self) -> None:
+        finding = self._finding
+        if finding:
+            view = await self.host.go("tenants", deeper=True)
+            view.affected_by(finding)
 
     def action_demo(self) -> None:
         if not self.state.sources:
             self.host.run_command("demo")
 
     async def action_open(self) -> None:
-        finding = self._findings.selected
+        finding = self._finding
         if finding is None:
-            return
-        if finding.code == "graphs_lost":
+            if self.shard():
+                await self.host.go("shard", deeper=True)
+        elif finding.code in _OVERLOADS:
+            top = await self.host.go("top", deeper=True)
+            top.only(finding.subject)
+        elif finding.code == "graphs_lost":
             backups = await self.host.go("backups", deeper=True)
             backups.action_restore(finding.subject)
         elif len(finding.shards) == 1:
@@ -111,31 +182,26 @@ class Overview(View):
         state = self.state
         if not state.sources:
             return []
-        daemon = (_daemon_line(state), "")
-        if state.daemon and state.stale("gateway", self.host.link.now()):
-            daemon = (f"STALE: {_daemon_line(state)}", "dim")
-        rows = {"Fleet": (_fleet_line(state), ""), "Daemon": daemon, "Traffic": (_traffic_line(state), "")}
-        return [[(f"{label:<9}", "cyan"), span] for label, span in rows.items()]
+        rows = {"Gateway": _gateway_line(state), "Daemon": _daemon_line(state), "Fleet": (_fleet_line(state), "")}
+        return [[(f"{label:<9}", "cyan"), (fit(words, width - 9), style)] for label, (words, style) in rows.items()]
 
     def _draw_detail(self, width: int, height: int) -> list[Line]:
         if self._has_no_fleet:
             return [[(line, "")] for line in (*HOW_TO_CONNECT.split("\n"), "", "Press d to open it here.")]
         lines: list[Line] = []
-        if self._findings.selected:
-            lines = _draw_finding(self._findings.selected, width, height)
-        elif self.host.link.demo:
+        if self._finding:
+            lines = _draw_finding(self._finding, width, height)
+        elif self.host.link.demo and not self.state.findings:
             lines = [rule("This is a local demo. Try", width), *labelled(_TOUR, width)]
-        return lines + self._draw_charts(width, height - len(lines))
-
-    def _draw_charts(self, width: int, room: int) -> list[Line]:
-        if room < min(_CHART_ROWS):
-            return []
-        height = min(room, max(_CHART_ROWS))
-        calls, failures, *_ = standard(self.host.link.watch.history, FLEET, "")
+        shard, watch, room = self.state.shard(self.shard() or ""), self.host.link.watch, height - len(lines)
+        about_the_fleet = self._finding is not None and not self._finding.shards
+        if shard and not about_the_fleet and room >= (_LEAST_CHART_ROWS + 2 if self._finding else 4):
+            return lines + shard_panels.detail(shard, self.state, watch, (width, room), brief=True)
+        if room < _LEAST_CHART_ROWS:
+            return lines
+        calls, failures, *_ = standard(watch.history, FLEET, "")
         seconds = charts.span(calls.points, self.state.at)
-        lines = grid([calls, failures], self.state.at, seconds, width, height)
-        blank: Line = []
-        return [blank, *lines] if room > height else lines
+        return lines + grid([calls, failures], list(watch.events), self.state.at, seconds, width, room)
 
 
 def _age(seconds: float | None) -> str:
@@ -169,32 +235,43 @@ def _fleet_line(state: FleetState) -> str:
     return ", ".join(parts)
 
 
-def _daemon_line(state: FleetState) -> str:
-    parts = [report.daemon_line(state)]
-    if state.gateway_version:
-        parts.append(f"gateway {state.gateway_version}")
-    if state.dispatch_workers:
-        parts.append(text.plural(state.dispatch_workers, "dispatch worker"))
-    return "; ".join(parts)
-
-
-def _traffic_line(state: FleetState) -> str:
+def _gateway_line(state: FleetState) -> Span:
+    if state.failed("gateway"):
+        return graded("does not answer", Severity.CRITICAL)
     traffic = state.traffic
-    if traffic.rate is None:
-        return "unknown"
-    rate, errors = text.figure(traffic.rate), text.figure(traffic.error_rate)
-    return f"{rate} requests/s, {errors} 5xx/s, p99 {text.duration(traffic.p99_s)}"
+    parts = [state.gateway_version] if state.gateway_version else []
+    if traffic.rate is not None:
+        parts.append(f"{text.rate(traffic.rate)} requests/s and {text.rate(traffic.error_rate)} 5xx/s")
+        parts.append(f"p99 {text.duration(traffic.p99_s)}, over {report.window(traffic.window_s)}")
+    if not parts and state.daemon is None:
+        return "unknown" if any(source.name == "gateway" for source in state.sources) else "none configured", "dim"
+    worst = next((finding.severity for finding in state.findings if finding.subject == "gateway"), Severity.OK)
+    words, style = graded(", ".join(parts) or "answers", worst)
+    return words, "" if worst is Severity.OK else style
+
+
+def _daemon_line(state: FleetState) -> Span:
+    daemon, words = state.fresh_daemon, report.daemon_line(state)
+    if daemon is None:
+        return words, "dim"
+    if daemon.error:
+        return graded(words, Severity.CRITICAL)
+    if state.dispatch_workers:
+        words += f"; {text.plural(state.dispatch_workers, 'dispatch worker')}"
+    return graded(words, Severity.OK if daemon.running else Severity.INFO)[0], ""
 
 
 def _draw_finding(finding: Finding, width: int, height: int) -> list[Line]:
     """What to do matters more than the last of the evidence, so that goes first when there is no room."""
-    head = [rule(finding.code, width), *paragraph(finding.summary, width, colour(finding.severity))]
-    *evidence, next_step, command = report.details(finding)
+    head = [rule(finding.code, width)]
+    if height > _ROWS_FOR_A_FINDING + 2 or len(finding.summary) > width - 26:  # or its row says the same
+        head += paragraph(finding.summary, width, colour(finding.severity))
+    *evidence, next_step, command = report.details(finding, more="a lists them", named=(width - 40) // 14 + 1)
     while True:
         lines = head + labelled([*evidence, next_step, command], width)
         if len(lines) <= height or not evidence:
             return lines
-        evidence.pop()
+        evidence.pop(0 if evidence[0][0] == "Since" else -1)  # the list shows for how long
 
 
 VIEW = Overview

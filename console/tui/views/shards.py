@@ -1,24 +1,24 @@
 """Every shard: our probe beside what the gateway believes."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
+from console.settings.config import Thresholds
 from console.support import text
 from console.tui import charts
 from console.tui.host import Host
-from console.tui.lines import Span, badge, colour
-from console.tui.table import Column, Table, figure, word
+from console.tui.lines import Line, Lines, Span, colour
+from console.tui.table import Column, Table, endpoint, figure, word
+from console.tui.views import shard_panels
 from console.tui.views.base import Keys, View
+from console.watch import report
 from console.watch.state import Shard, ShardState
 from probes.gateway import Breaker
 
 _WORST_FIRST = list(ShardState)
-
-
-def state_badge(shard: Shard) -> Span:
-    return badge(shard.state, "*" if shard.is_hearsay else "")
 
 
 def _latency(seconds: float | None) -> str:
@@ -36,42 +36,96 @@ def _belief(shard: Shard) -> Span:
     return {True: ("ok", ""), False: ("no route", "red"), None: (text.UNKNOWN, "")}[shard.reachable]
 
 
+def _breaker(shard: Shard) -> Span:
+    return (shard.breaker, colour(shard.breaker)) if shard.breaker else (text.UNKNOWN, "")
+
+
+def _busy_style(shard: Shard) -> str:
+    return _warn_if(bool(shard.load.busy_rate))
+
+
+def _warn_if(past_its_threshold: bool) -> str:
+    return colour("warning") if past_its_threshold else ""
+
+
 class Shards(View):
     WATCHES = True
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open")]
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("b", "busiest")]
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self._troubled: set[str] = set()
 
         def outcome(name: str) -> Column[Shard]:
-            return figure(f"{name}/s", 7, lambda shard: shard.calls.rate_of(name), needs=130)
+            return figure(f"{name}/s", 7, lambda shard: shard.calls.rate_of(name), text.rate, needs=130)
 
         columns: list[Column[Shard]] = [
-            Column("shard", 17, lambda shard: shard.endpoint, lambda s: text.pieces(s.endpoint), grow=1, name=True),
-            Column("state", 14, state_badge, lambda shard: _WORST_FIRST.index(shard.state)),
+            endpoint("shard", lambda shard: shard.endpoint, self.labels),
+            Column("state", 14, lambda shard: shard_panels.state_badge(shard, self.state), self._worst_first),
             Column("gateway", 9, _belief, lambda shard: (shard.breaker is Breaker.CLOSED, bool(shard.reachable))),
-            word("breaker", 9, lambda shard: shard.breaker, needs=120),
+            Column("breaker", 9, _breaker, lambda shard: shard.breaker, needs=120),
             word("version", 8, lambda shard: (shard.version or "").partition("+")[0], needs=110),
-            figure("latency", 7, lambda shard: shard.latency_s, _latency),
-            figure("call/s", 6, lambda shard: shard.rate),
+            figure("latency", 7, lambda shard: shard.latency_s, _latency, style=self._latency_style),
+            figure("call/s", 6, lambda shard: shard.rate, text.rate, style=self._by_finding("shard_hot")),
             outcome("ok"),
             outcome("error"),
-            figure("fail/s", 6, lambda shard: shard.calls.failure_rate),
-            figure("busy/s", 6, lambda shard: shard.load.busy_rate, needs=150),
-            figure("in-fl", 5, lambda shard: shard.load.in_flight, needs=90),
-            figure("graphs", 6, lambda shard: shard.graphs),
-            figure("rss", 7, lambda shard: shard.rss_bytes, text.size, needs=140),
-            Column("trend", 10, self._trend, needs=100),
+            figure("fail/s", 6, lambda shard: shard.failure_rate, text.rate, style=self._failure_style),
+            figure("busy/s", 6, lambda shard: shard.load.busy_rate, text.rate, needs=150, style=_busy_style),
+            figure("in-fl", 5, lambda shard: shard.load.in_flight, needs=90, style=self._in_flight_style),
+            figure("graphs", 6, lambda shard: shard.graphs, needs=70, style=self._graphs_style),
+            figure(
+                "rss", 7, lambda shard: shard.rss_bytes, text.size, needs=140, style=self._by_finding("shard_memory")
+            ),
+            Column("trend", 10, self._trend, needs=100, picture=True),
         ]
         self.table = self._shards = Table(
             "Shards",
             columns,
             key=lambda shard: shard.endpoint,
             words=lambda shard: f"{shard.endpoint} {shard.state} {shard.breaker} {shard.version}",
-            fault=lambda shard: shard.state is not ShardState.UP or shard.endpoint in self._troubled,
+            fault=lambda shard: shard.state is not ShardState.UP or shard.endpoint in self.state.finding_of,
             empty="No shard is known yet.",
         )
+        self._detail = Lines(self._draw_selected)
+
+    @property
+    def _limits(self) -> Thresholds:
+        return self.host.link.settings.thresholds
+
+    def _worst_first(self, shard: Shard) -> tuple[int, int]:
+        return report.condition(shard, self.state)[1].rank, _WORST_FIRST.index(shard.state)
+
+    def _latency_style(self, shard: Shard) -> str:
+        return _warn_if((shard.latency_s or 0) >= self._limits.shard_latency_s)
+
+    def _failure_style(self, shard: Shard) -> str:
+        if not shard.failure_rate:
+            return ""
+        share = shard.failure_rate / (shard.rate or shard.failure_rate)
+        if share >= self._limits.shard_error_ratio:
+            return colour("critical")
+        return _warn_if(share >= self._limits.shard_failure_ratio)
+
+    def _in_flight_style(self, shard: Shard) -> str:
+        in_flight, limit = shard.load.in_flight, shard.load.limit
+        return _warn_if(bool(in_flight and limit and in_flight >= self._limits.in_flight_ratio * limit))
+
+    def _graphs_style(self, shard: Shard) -> str:
+        return self._by_finding("shard_lopsided", "graphs_lost")(shard) if shard.state.answers else "dim"
+
+    def _by_finding(self, *codes: str) -> Callable[[Shard], str]:
+        """For a figure whose threshold is a comparison with the other shards."""
+
+        def style(shard: Shard) -> str:
+            finding = self.state.finding_of.get(shard.endpoint)
+            return colour(finding.severity) if finding and finding.code in codes else ""
+
+        return style
+
+    def _draw_selected(self, width: int, height: int) -> list[Line]:
+        shard = self._shards.selected
+        if shard is None or height < 4:
+            return []
+        return shard_panels.detail(shard, self.state, self.host.link.watch, (width, height), brief=True)
 
     def _trend(self, shard: Shard) -> Span:
         past = self.host.link.watch.history
@@ -81,23 +135,30 @@ class Shards(View):
 
     def compose(self) -> ComposeResult:
         yield self._shards
+        yield self._detail
 
     def keys(self) -> Keys:
-        return (("enter", "detail"), ("f", "faults"), ("s", "sort"), ("c", "copy"))
+        return (("enter", "detail"), ("b", "busiest tenants"), ("f", "faults"), ("s", "sort"), ("c", "copy"))
 
     def update(self) -> None:
         state, now = self.state, self.host.link.now()
-        self._troubled = state.troubled_shards
+        self._shards.note = report.window_line(state.shards)
+        self._shards.set_height(2 + max(1, min(len(state.shards), 3 * self.room // 5 - 2)))
         any_hearsay = any(shard.is_hearsay for shard in state.shards)
         self._shards.title = "Shards  * on the gateway's word" if any_hearsay else "Shards"
         self._shards.dimmed = all(source.ok is not False and source.stale(now) for source in state.sources)
         self._shards.show(state.shards)
+        self._detail.redraw()
 
     def shard(self) -> str | None:
         return self._shards.selected.endpoint if self._shards.selected else None
 
     def copied(self) -> str | None:
         return self.shard()
+
+    async def action_busiest(self) -> None:
+        top = await self.host.go("top", deeper=True)
+        top.only(self.host.shard)
 
     async def action_open(self) -> None:
         if self.shard():

@@ -77,6 +77,7 @@ class Snapshots(View):
     def action_restore(self, mode: str) -> None:
         if self._entries.selected:
             self.start(self._restore, self._entries.selected.path, restoring.Mode(mode))
+            self.host.expect_a_question()
 
     async def _restore(self, path: Path, mode: restoring.Mode) -> None:
         command = text.command("snapshot", "restore", path.name, f"--{mode}")

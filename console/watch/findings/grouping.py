@@ -52,7 +52,7 @@ def _first_finding(shard: Shard, peers: Peers) -> Finding | None:
                 summary=f"{shard.endpoint} {trouble.what}",
                 next_step=trouble.next_step,
                 command=trouble.command or text.command("shards", shard.endpoint),
-                evidence=tuple(_evidence(shard, peers.state)),
+                evidence=(*trouble.evidence, *_evidence(shard, peers.state)),
                 since=shard.breaker_since or None,
                 shards=(shard.endpoint,),
             )
@@ -64,8 +64,8 @@ def _evidence(shard: Shard, state: FleetState) -> Iterator[str]:
         yield "our probe: " + (shard.probe.error or f"answers in {text.duration(shard.latency_s)}")
     if shard.reachable is not None:
         yield f"gateway: {shard.gateway_view}"
-    if shard.calls.failure_rate:
-        yield f"{text.figure(shard.calls.failure_rate)} of {text.figure(shard.calls.rate)} calls/s fail"
+    if shard.failure_rate:
+        yield f"{text.rate(shard.failure_rate)} calls/s failed over the last {text.age(shard.window_s)}"
     if not shard.state.is_outage:
         return
     if shard.reachable and shard.verified:
@@ -73,7 +73,8 @@ def _evidence(shard: Shard, state: FleetState) -> Iterator[str]:
     elif shard.breaker is Breaker.CLOSED:
         yield "a breaker stays closed until five calls fail"
     if shard.endpoint == state.commons_owner:
-        yield f"it owns the default graph {state.default_graph}; the daemon and /health still say OK"
+        unaware = "; the daemon still reports that it runs" if state.fresh_daemon and state.fresh_daemon.running else ""
+        yield f"it owns the default graph {state.default_graph}{unaware}"
 
 
 def _have_one_cause(group: list[Finding], rule: ShardRule) -> bool:

@@ -1,13 +1,14 @@
 """What can be wrong with one shard. It gets only the first finding that applies, so causes come before symptoms."""
 
 from console.support import text
+from console.watch import tenants
 from console.watch.findings.rules import DOCTOR, MIN_CALLS, Effect, Peers, Trouble, shard_rule
 from console.watch.history import FLAP_WINDOW_S
 from console.watch.state import Severity, Shard, ShardState
 from probes.placement import version_tuple
 
 _KEEP_IT_LISTED = "Keep it in the list: dropping it sends its tenants to empty graphs."
-_RELIEVE_IT = "Find the busy tenant, raise EPISTEMIC_GRAPH_MAX_INFLIGHT, or add a shard."
+_RELIEVE_IT = "Rate-limit the busiest tenant, raise EPISTEMIC_GRAPH_MAX_INFLIGHT, or add a shard."
 _HOT_FOR_S = 20  # over less, any burst looks hot
 
 
@@ -74,12 +75,12 @@ def breaker_open(shard: Shard, peers: Peers) -> Trouble | None:
 @shard_rule(effect=Effect.SLOWS)
 def shard_shedding(shard: Shard, peers: Peers) -> Trouble | None:
     if shard.load.busy_rate:
-        what = f"is shedding load: {text.figure(shard.load.busy_rate)} BUSY replies/s"
+        what = f"is shedding load: {text.rate(shard.load.busy_rate)} BUSY replies/s"
     elif shard.state is ShardState.BUSY:
         what = "is shedding load (BUSY)"
     else:
         return None
-    return Trouble(Severity.WARNING, what, _RELIEVE_IT, _list_its_graphs(shard))
+    return _overloaded(shard, peers, what, _RELIEVE_IT)
 
 
 @shard_rule(effect=Effect.SLOWS)
@@ -88,7 +89,7 @@ def shard_saturated(shard: Shard, peers: Peers) -> Trouble | None:
     if not in_flight or not limit or in_flight < peers.limits.in_flight_ratio * limit:
         return None
     what = f"is near its in-flight limit: {in_flight:,.0f} of {limit:,.0f}"
-    return Trouble(Severity.WARNING, what, _RELIEVE_IT, _list_its_graphs(shard))
+    return _overloaded(shard, peers, what, _RELIEVE_IT)
 
 
 @shard_rule(effect=Effect.SLOWS)
@@ -143,9 +144,8 @@ def shard_hot(shard: Shard, peers: Peers) -> Trouble | None:
         return None
     if shard.rate < max(peers.limits.hot_min_rate, peers.limits.hot_factor * peers.typical_rate):
         return None
-    what = f"is hot: {text.figure(shard.rate)} calls/s against a median of {text.figure(peers.typical_rate)}"
-    advice = "Find the tenant that drives it; one graph cannot be split."
-    return Trouble(Severity.WARNING, what, advice, _list_its_graphs(shard))
+    what = f"is hot: {text.rate(shard.rate)} calls/s against a median of {text.rate(peers.typical_rate)}"
+    return _overloaded(shard, peers, what, "Rate-limit the tenant that drives it; one graph cannot be split.")
 
 
 @shard_rule(of_many="cannot be reached from here, though the gateway reaches them", ours_alone=True)
@@ -156,6 +156,19 @@ def probe_blocked(shard: Shard, peers: Peers) -> Trouble | None:
         return None
     advice = "Open a tunnel and give its address under `dial`, or watch through the gateway alone."
     return Trouble(Severity.WARNING, "cannot be reached from here, though the gateway reaches it", advice, DOCTOR)
+
+
+def _overloaded(shard: Shard, peers: Peers, what: str, advice: str) -> Trouble:
+    busiest = tenants.busiest(shard, peers.state.default_graph)[:3]
+    if busiest:
+        what += f"; busiest: {', '.join(row.name for row in busiest[:2])}"
+        rates = ", ".join(f"{row.name} {text.rate(row.calls_per_s)}/s" for row in busiest)
+        evidence = f"over the last {text.age(shard.load.window_s)}: {rates}"
+    elif shard.load.graphs is None:
+        evidence = "its busiest tenants are unknown: that takes its metrics"
+    else:
+        evidence = "it has served no graph lately, so its busiest tenants are unknown"
+    return Trouble(Severity.WARNING, what, advice, text.command("top", "--shard", shard.endpoint), (evidence,))
 
 
 def _list_its_graphs(shard: Shard) -> str:

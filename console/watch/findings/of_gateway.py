@@ -7,14 +7,14 @@ from console.watch.findings.rules import DOCTOR, MIN_CALLS, Fleet, fleet_rule, w
 from console.watch.history import GROWTH_WINDOW_S
 from console.watch.state import Finding, Queue, Severity
 
-_NO_SHARD_EXPLAINS_IT = "No shard explains it: read the gateway's log, and check its database and models."
+_NO_SHARD_EXPLAINS_IT = "No shard's finding explains it: read the gateway's log, and check its database and models."
 _CRITICAL_ERROR_SHARE = 0.2
 
 
 @fleet_rule
 def daemon_broken(fleet: Fleet) -> Iterator[Finding]:
     """One that was merely never started is common, and no fault."""
-    daemon = fleet.state.daemon
+    daemon = fleet.state.fresh_daemon
     if daemon and daemon.error:
         yield Finding(
             code="daemon_broken",
@@ -29,7 +29,7 @@ def daemon_broken(fleet: Fleet) -> Iterator[Finding]:
 
 @fleet_rule
 def queue_backlog(fleet: Fleet) -> Iterator[Finding]:
-    daemon = fleet.state.daemon
+    daemon = fleet.state.fresh_daemon
     if daemon and daemon.error:  # that is the cause
         return
     for queue in fleet.state.queues:
@@ -54,7 +54,7 @@ def _queue_evidence(queue: Queue, fleet: Fleet) -> Iterator[str]:
     if queue.growth:
         yield f"up {queue.growth:,.0f} within {text.duration(GROWTH_WINDOW_S)}"
     yield f"the limit is {fleet.limits.queue_depth:,.0f}"
-    if fleet.state.daemon and not fleet.state.daemon.running:
+    if fleet.state.fresh_daemon and not fleet.state.fresh_daemon.running:
         yield "the daemon is not running"
 
 
@@ -137,4 +137,4 @@ def _has_too_many_errors(fleet: Fleet) -> bool:
 
 def _traffic_evidence(fleet: Fleet) -> tuple[str, ...]:
     traffic = fleet.state.traffic
-    return (f"{text.figure(traffic.rate)} requests/s over {text.duration(traffic.window_s)}",)
+    return (f"{text.rate(traffic.rate)} requests/s over {text.duration(traffic.window_s)}",)

@@ -31,7 +31,7 @@ def list_mismatch(fleet: Fleet) -> Iterator[Finding]:
     ours = frozenset(state.endpoints)
     theirs = frozenset(state.gateway_endpoints or state.endpoints)
     in_mid_switch = any({frozenset(move.old), frozenset(move.new)} == {ours, theirs} for move in state.moves)
-    if ours == theirs or in_mid_switch:
+    if ours == theirs or in_mid_switch or state.failed("gateway"):
         return
     only_in = {"ours": ours - theirs, "the gateway's": theirs - ours}
     yield Finding(

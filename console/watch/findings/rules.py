@@ -32,6 +32,7 @@ class Trouble:
     what: str  # to follow the shard's name
     next_step: str
     command: str = ""  # by default, the one that shows the shard
+    evidence: tuple[str, ...] = ()  # beyond what every finding about a shard has
 
 
 class Effect(enum.Enum):

@@ -1,0 +1,203 @@
+"""The map: a tile for each shard, shrinking to a cell as there are more."""
+
+import enum
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from textual.binding import Binding, BindingType
+from textual.message import Message
+
+from console.support import labels, text
+from console.tui.lines import Line, Lines, Span, beside, boxed, colour, fit, gauge, graded, joined, rule
+from console.watch import report
+from console.watch.state import FleetState, OpenMove, Severity, Shard
+
+_MOST_FLOWS = 4
+_WIDEST_TILE = 39
+
+
+class Scale(enum.Enum):
+    """The columns and rows that one shard takes, at the least."""
+
+    TILE = (26, 5)
+    CHIP = (26, 1)
+    CELL = (1, 1)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    scale: Scale
+    across: int
+    rows: int
+    to_a_cell: int = 1  # shards, when even one cell each is too many
+
+    @classmethod
+    def of(cls, shards: int, width: int, height: int) -> "_Layout":
+        for scale in Scale:
+            columns, rows = scale.value
+            across = max(1, width // columns)
+            needed = rows * math.ceil(shards / across)
+            if needed <= height:
+                return cls(scale, across, needed)
+        to_a_cell = math.ceil(shards / (width * max(1, height)))
+        return cls(Scale.CELL, width, math.ceil(shards / to_a_cell / width), to_a_cell)
+
+
+class Topology(Lines, can_focus=True):
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("up,k", "row(-1)"), Binding("down,j", "row(1)")]
+
+    class Moved(Message):
+        """The selected shard is another."""
+
+    def __init__(self, below: Callable[[], None]) -> None:
+        """`below` is what moving down from the last row does."""
+        super().__init__()
+        self._below = below
+        self._state = FleetState()
+        self._shards: Sequence[Shard] = ()
+        self._looks: list[tuple[str, Severity]] = []
+        self._cursor = 0
+        self._most_rows = 0
+        self._plan = _Layout(Scale.TILE, 1, 0)
+
+    @property
+    def selected(self) -> Shard | None:
+        return self._shards[self._cursor] if self._shards else None
+
+    def show(self, state: FleetState, width: int, most_rows: int) -> None:
+        if state is not self._state:
+            joining = [name for name in state.labels if state.shard(name) is None]
+            self._state, self._shards = state, [*state.shards, *map(Shard, joining)]
+            self._looks = [report.condition(shard, state) for shard in state.shards]
+            self._looks += [("joining", Severity.INFO)] * len(joining)
+            self._cursor = max(0, min(self._cursor, len(self._shards) - 1))
+        self._most_rows = most_rows
+        self._lay_out(width)
+        self.set_height(1 + self._plan.rows + len(self._flows()) if self._shards else 0)
+        self.redraw()
+
+    def _lay_out(self, width: int) -> None:
+        self._plan = _Layout.of(len(self._shards), width, max(1, self._most_rows - 1 - len(self._flows())))
+
+    def step(self, by: int) -> None:
+        self._cursor = max(0, min(self._cursor + by, len(self._shards) - 1))
+        self.redraw()
+        self.post_message(self.Moved())
+
+    def action_row(self, by: int) -> None:
+        in_a_row = self._plan.across * self._plan.to_a_cell
+        row, last_row = self._cursor // in_a_row, (len(self._shards) - 1) // in_a_row
+        if row + by > last_row:
+            self._below()
+        elif row + by >= 0:
+            self.step(by * in_a_row)
+
+    def on_focus(self) -> None:
+        self.redraw()
+
+    def on_blur(self) -> None:
+        self.redraw()
+
+    def draw(self, width: int, height: int) -> list[Line]:
+        self._lay_out(width)
+        shards = {Scale.TILE: self._tiles, Scale.CHIP: self._chips, Scale.CELL: self._cells}[self._plan.scale](width)
+        return [rule("Shards", width, self._caption()), *shards, *self._flows()]
+
+    def _caption(self) -> str:
+        layout, shard = self._plan, self.selected
+        if layout.scale is not Scale.CELL or shard is None:
+            return report.window_line(self._state.shards)
+        shared = f"the worst of {layout.to_a_cell} in each cell" if layout.to_a_cell > 1 else "one cell each"
+        chosen = f"›{self._state.labels[shard.endpoint]} {self._looks[self._cursor][0]}  " if self.has_focus else ""
+        return chosen + shared
+
+    def _is_chosen(self, index: int) -> bool:
+        return index == self._cursor and self.has_focus
+
+    def _title(self, index: int, width: int) -> Span:
+        label = fit(self._state.labels[self._shards[index].endpoint], width).rstrip()
+        return (f"›{label} ", "bold reverse") if self._is_chosen(index) else (f" {label} ", "bold")
+
+    def _in_rows(self, blocks: list[list[Line]], width: int) -> list[Line]:
+        across = self._plan.across
+        return [line for at in range(0, len(blocks), across) for line in beside(blocks[at : at + across], width)]
+
+    def _tiles(self, width: int) -> list[Line]:
+        each = min(_WIDEST_TILE, width // min(self._plan.across, max(1, len(self._shards))))
+        busiest = max((shard.rate or 0 for shard in self._shards), default=0)
+        most_graphs = max((shard.graphs or 0 for shard in self._shards), default=0)
+        tiles = []
+        for index, shard in enumerate(self._shards):
+            word, severity = self._looks[index]
+            inside = each - 4
+            load = _meter("load", shard.rate, busiest, f"{text.rate(shard.rate)}/s", inside)
+            lines = [_state_line(shard, word, severity, inside), load, _fullness(shard, most_graphs, inside)]
+            border = "dim" if severity is Severity.OK else colour(severity)
+            padded = [[(" ", ""), *line] for line in lines]
+            tiles.append(boxed(padded, each, [self._title(index, labels.LONGEST)], border))
+        return self._in_rows(tiles, each)
+
+    def _chips(self, width: int) -> list[Line]:
+        each, chips = width // self._plan.across, []
+        for index, (word, severity) in enumerate(self._looks):
+            rate = self._shards[index].rate
+            if word == "up" and rate is not None:
+                word = f"{text.rate(rate)}/s"
+            name, style = self._title(index, labels.LONGEST)
+            sign = (graded("", severity)[0][0], colour(severity))
+            chips.append([[sign, (name, style), (fit(word, each - 2 - len(name)), colour(severity))]])
+        return self._in_rows(chips, each)
+
+    def _cells(self, width: int) -> list[Line]:
+        group = self._plan.to_a_cell
+        signs = {severity: (graded("", severity)[0][0], colour(severity)) for severity in Severity}
+        severities = [severity for _, severity in self._looks]
+        if group > 1:
+            groups = (severities[at : at + group] for at in range(0, len(severities), group))
+            severities = [next(worst for worst in Severity if worst in each) for each in groups]
+        cells = [signs[severity] for severity in severities]
+        if self.has_focus and cells:
+            sign, style = cells[self._cursor // group]
+            cells[self._cursor // group] = (sign, f"{style} reverse")
+        return [joined(cells[at : at + width]) for at in range(0, len(cells), width)]
+
+    def _flows(self) -> list[Line]:
+        flows = [(move, flow) for move in self._state.moves for flow in move.flows]
+        return [_flow(move, flow, self._state) for move, flow in flows[: min(_MOST_FLOWS, self._most_rows // 3)]]
+
+
+def _state_line(shard: Shard, word: str, severity: Severity, width: int) -> Line:
+    badge, style = graded(word, severity)
+    breaker = f"brk {shard.breaker}".replace("half_open", "half") if shard.breaker else ""
+    breaker_style = colour(shard.breaker) if shard.breaker and shard.breaker.tripped else "dim"
+    return [(badge, style), (fit(breaker, width - len(badge), right=True), breaker_style)]
+
+
+def _fullness(shard: Shard, most_graphs: int, width: int) -> Line:
+    memory = shard.memory
+    if memory and memory.budget_bytes and memory.used_bytes is not None:
+        return _meter(
+            "full", memory.used_bytes, memory.budget_bytes, f"{memory.used_bytes / memory.budget_bytes:.0%}", width
+        )
+    known = shard.graphs if shard.state.answers else None
+    return _meter("full", known, most_graphs, f"{text.figure(known)} gr", width)
+
+
+def _meter(name: str, value: float | None, most: float, words: str, width: int) -> Line:
+    if value is None:
+        return [(f"{name} ", "cyan"), ("unknown", "dim")]
+    cells = width - len(name) - 9
+    filled = min(cells, round(cells * value / most)) if most else 0
+    return [(f"{name} ", "cyan"), (gauge(filled, cells), "blue"), (fit(words, 8, right=True), "")]
+
+
+def _flow(move: OpenMove, flow: tuple[str, str, int], state: FleetState) -> Line:
+    """The arrows travel while a step runs."""
+    source, target, graphs = flow
+    offset = int(state.at) % 3
+    arrows = ("──›" * 6)[2 - offset : 14 - offset] if move.running else "─" * 11 + "›"
+    words = f"  {text.plural(graphs, 'graph')}, {move.phase}"
+    ends = [fit(state.labels.get(name, name), labels.LONGEST, right=name is source) for name in (source, target)]
+    return [(f"{ends[0]} ", "bold"), (arrows, "cyan"), (f" {ends[1].rstrip()}", "bold"), (words, "")]
