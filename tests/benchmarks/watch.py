@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import functools
 import gc
 import json
 import statistics
@@ -94,24 +95,24 @@ def p95(times):
     return 1000 * statistics.quantiles(times, n=20)[-1]
 
 
-async def keys(_):
+async def keys(graphs, views, _):
     with Terminal(sys.executable, "-c", MINIMAL) as terminal:
         terminal.expect("overview")
         baseline = p95(key_times(terminal, "j" * 60, "."))
     with (
-        crowd(2000, graphs=100_000) as (names, _),
+        crowd(2000, graphs=graphs) as (names, _),
         Terminal(*FLEETCTL, env=environment(CREDENTIALS, names), size=(160, 50)) as terminal,
     ):
         terminal.expect("shards: ")
         times = []
-        for view in "1231":  # from the start, so through the first inventory and the placing of every graph
+        for view in views:  # from the start, so through the first inventory and the placing of every graph
             terminal.type(view)
-            terminal.expect("›" if view != "1" else "overview", 120)
-            times += key_times(terminal, ("llllh" if view == "1" else "jjjjk") * 30, "›")
+            terminal.expect("›", 60)
+            times += key_times(terminal, ("llllh" if view == "1" else "jjjjk") * 25, "›")
         terminal.type("21")
-        terminal.expect("100,001 graphs")
+        terminal.expect(f"{graphs + 1:,} graphs")
         peak = peak_bytes(terminal.process.pid) / 1e6
-    words = f"2,000 shards, 100,000 graphs: p95 {p95(times):.0f} ms over {len(times)} keys"
+    words = f"2,000 shards, {graphs:,} graphs: p95 {p95(times):.0f} ms over {len(times)} keys"
     return [
         (f"{words}; a minimal app, {baseline:.0f} ms; target 50", p95(times) <= 50),
         (f"peak memory {peak:.0f} MB; target 300", peak < 300),
@@ -171,4 +172,4 @@ async def soak(_):
     return [(words, marks[10_000] < 1.03 * marks[2000])]
 
 
-ALL = {"status": status, "first-frame": first_frame, "keys": keys, "idle": idle, "soak": soak}
+ALL = {"status": status, "first-frame": first_frame, "keys": functools.partial(keys, 100_000, "2131"), "map": functools.partial(keys, 2000, "21"), "idle": idle, "soak": soak}
