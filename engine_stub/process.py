@@ -66,6 +66,7 @@ class EngineProcess:
         self.socket_path = str(folder / "s.sock")
         self.signed = False
         self._tcp_only = False
+        self._anonymous = "--auth-mode=none" in flags
         self._flags = [*flags, *(["--persist-dir", str(folder / "data")] if persist else [])]
         self._signer_key = secrets.token_hex(16)
         self._process: subprocess.Popen[bytes] | None = None
@@ -97,7 +98,7 @@ class EngineProcess:
             raise errors.FleetError(cause, "Give the path of an epistemic-graph-server binary.") from None
         try:
             await self._wait_until_up()
-            if first and self.signed:
+            if first and self.signed and not self._anonymous:
                 await self.register(self.credentials.claims()["agent_id"], "System", bootstrap=True)
         except BaseException:
             await self.kill()
@@ -118,9 +119,12 @@ class EngineProcess:
                 "EPISTEMIC_GRAPH_AUDIENCE": claims["audience"],
                 "EPISTEMIC_GRAPH_TENANT": claims["tenant"],
                 "EPISTEMIC_GRAPH_POLICY_VERSION": claims["policy_version"],
-                "EPISTEMIC_GRAPH_SIGNER_KEYS_JSON": json.dumps(signer),
             }
-        flags = ["--tcp-addr", f"{net.LOOPBACK}:{self.port}", "--metrics-addr", f"{net.LOOPBACK}:{self._metrics_port}"]
+        if self.signed and not self._anonymous:
+            env |= {"EPISTEMIC_GRAPH_SIGNER_KEYS_JSON": json.dumps(signer)}
+        flags = ["--tcp-addr", f"{net.LOOPBACK}:{self.port}"]
+        if not self._anonymous:  # which forbids any other listener
+            flags += ["--metrics-addr", f"{net.LOOPBACK}:{self._metrics_port}"]
         flags += ["--tcp-only"] if self._tcp_only else ["--socket-path", "s.sock"]  # relative: socket paths are short
         with (self.folder / "log").open("ab") as log:
             self._process = subprocess.Popen(
@@ -146,7 +150,8 @@ class EngineProcess:
                 else:
                     return
         said = (self.folder / "log").read_text(errors="replace").strip()[-300:] or "nothing"
-        said = said.replace(self.credentials.secret, "***")
+        if self.credentials.secret:
+            said = said.replace(self.credentials.secret, "***")
         raise errors.FleetError(f"{self.command[0]} did not come up{last}; it said: {said}", "Is it an engine server?")
 
     async def kill(self) -> None:

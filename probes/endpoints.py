@@ -46,6 +46,14 @@ def address(endpoint: str) -> Address:
     raise InputError(f"'{endpoint}' is not an endpoint", "Write tcp://HOST:PORT, tls://HOST:PORT or unix:///PATH.")
 
 
+def host(endpoint: str) -> str:
+    """Empty for a socket, or for what is no endpoint."""
+    try:
+        return address(endpoint).host
+    except InputError:
+        return ""
+
+
 def misreadings(endpoints: Sequence[str]) -> list[str]:
     """Why the platform's clients would not read this list as its author meant it."""
     repeated = [name for name, count in Counter(endpoints).items() if count > 1]

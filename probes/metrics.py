@@ -40,7 +40,26 @@ GATEWAY_SERIES = (
     INGEST_LAG,
     DISPATCH_QUEUE,
 )
-ENGINE_SERIES = (ENGINE_REQUESTS, ENGINE_IN_FLIGHT, ENGINE_PERMITS, ENGINE_BUSY, GRAPH_OPS)
+ENGINE_SERIES = (
+    ENGINE_REQUESTS,
+    ENGINE_IN_FLIGHT,
+    ENGINE_PERMITS,
+    ENGINE_BUSY,
+    GRAPH_OPS,
+)  # The labels that a process puts on each series itself. Any other was added by whatever scraped it.
+OWN_LABELS = {
+    SHARD_UP: ("endpoint",),
+    SHARD_REQUESTS: ("endpoint", "outcome"),
+    BREAKER: ("endpoint",),
+    HTTP_REQUESTS: ("route", "method", "status"),
+    HTTP_BUCKETS: ("route", "le"),
+    RATE_LIMITED: ("tenant",),
+    INGEST_QUEUE: ("backend",),
+    INGEST_LAG: ("topic", "group"),
+    ENGINE_REQUESTS: ("op",),
+    GRAPH_OPS: ("graph",),
+}
+
 _WANTED = re.compile(rf"^(?:{'|'.join((*GATEWAY_SERIES, *ENGINE_SERIES, PROCESS_START))})[{{ ].*", re.MULTILINE)
 
 

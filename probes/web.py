@@ -16,14 +16,15 @@ if TYPE_CHECKING:
 MAX_BODY_BYTES = 16 << 20
 _ADVICE = {
     401: "Give a valid bearer token; an expired one is refused even where none is needed.",
-    403: "Check the API key or token.",
+    403: "Check the API key or token. Newer gateways need the scope gateway:read.",
     429: "Polling waits as asked. Polls spend the tenant's budget, so consider a longer interval.",
 }
 
 
 def redact(url: str) -> str:
     """A URL without the password or query that it may carry."""
-    return re.sub(r"(^|//)[^/]*@", r"\1", url).partition("?")[0]
+    without_password = re.sub(r"(?s)^(\W*https?://)?.*@", r"\1", url, flags=re.IGNORECASE)
+    return re.split("[?#]", without_password)[0]
 
 
 def too_large(url: str) -> SourceError:

@@ -192,6 +192,9 @@ class _Apply:
         mover = self._mover
         if not (mover.access.gateway and mover.plan.list_changes):
             return
+        with contextlib.suppress(FleetError):
+            if await mover.access.gateway_list() is None:  # it will never say
+                return
         mover.session.report(Progress("waiting for the gateway to use the new list"))
         deadline = time.monotonic() + mover.access.settings.move_timeout
         while not await self._gateway_uses(Clients.NEW) and time.monotonic() < deadline:

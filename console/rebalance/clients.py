@@ -31,7 +31,8 @@ async def gateway_side(access: Access, plan: Plan, *, required: bool) -> Clients
         return None
     except FleetError as error:
         if required:
-            raise FleetError(f"cannot tell which list the gateway uses: {error.cause}", error.next_step) from None
+            advice = f"{error.next_step} If you know which, add --clients old or --clients new.".strip()
+            raise FleetError(f"cannot tell which list the gateway uses: {error.cause}", advice) from None
         return None  # stopping the gateway is one way to pause the writers
     if shards is not None and set(shards) not in (set(plan.old), set(plan.new)):
         cause = "the plan is not for this fleet: the gateway uses neither its old list nor its new"

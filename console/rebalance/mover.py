@@ -122,7 +122,7 @@ class Mover:
         if self.journal.stage.phase not in _PAST_CUTOVER:
             advice = f"Pause the writers and run {self._command(Step.CUTOVER)}."
             raise FleetError("refused: this plan has no complete cutover", advice)
-        side = await gateway_side(self.access, self.plan, required=True)
+        side = await gateway_side(self.access, self.plan, required=self._vouched.clients is None)
         if side is Clients.OLD:
             advice = f"Roll out {','.join(self.plan.new)} first. A gateway keeps its first list in its config.json."
             raise FleetError("refused: the gateway still uses the old list", advice)

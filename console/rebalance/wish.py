@@ -89,7 +89,7 @@ async def _require_the_gateways_list(access: Access, old: tuple[str, ...]) -> No
     if not (access.gateway and access.settings.endpoints):
         return
     try:
-        theirs = await access.gateway_list() or ()
+        theirs = await access.gateway_list() or old
     except FleetError:
         return  # cleanup will insist on hearing from it
     if set(theirs) != set(old):

@@ -117,7 +117,7 @@ class Survey:
         """Our own list is no proof: a shell is often given the new one early."""
         if clients is not None:
             return clients is Clients.NEW
-        if book.stage.cut_over or self.session.access.gateway:  # a gateway's list has been checked to be ours
+        if book.stage.cut_over or await self.session.access.gateway_list():  # which has been checked to be ours
             return True
         return bool(await usage.targets_in_use(self.session, book, list(book.records)))
 

@@ -1,18 +1,19 @@
 """The way in to one fleet: its settings with their secrets read, and the probes built from them."""
 
 import resource
-import ssl
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 from console.settings.resolve import Settings
+from console.settings.tls import Tls
 from probes.engine.auth import Credentials
 from probes.engine.client import EngineClient
 from probes.engine.tally import Tally
-from probes.errors import FleetError, describe
+from probes.errors import FleetError
 from probes.gateway import Gateway
-from probes.prometheus import Prometheus
+from probes.prometheus import Login, Prometheus
 from probes.web import Web
 
 HTTP_TIMEOUT_FACTOR = 2.5  # the gateway and Prometheus do more per reply than an engine does for Health
@@ -36,7 +37,8 @@ class Access:
 
         self.settings = settings
         self.tallies: dict[str, Tally] = defaultdict(Tally)
-        tls, timeout = _tls(settings), settings.timeout * HTTP_TIMEOUT_FACTOR
+        timeout = settings.timeout * HTTP_TIMEOUT_FACTOR
+        tls = Tls(settings.ca_file, cert=settings.client_cert, key=settings.client_key)
         self.credentials = Credentials(
             secret=secret("secret"),
             agent_id=settings.agent_id,
@@ -47,17 +49,24 @@ class Access:
             roles=settings.roles,
             scopes=settings.scopes,
             oidc_token=token("oidc_token"),
-            tls=tls,
+            tls=settings.engine_tls.before(tls).context(),
+            tls_name=settings.engine_tls.server_name,
         )
-        self.web = Web(timeout=timeout, tls=tls)
+        self.web = Web(timeout=timeout, tls=tls.context())
         self.gateway = self.prometheus = None
         if settings.gateway:
             self.gateway = Gateway(settings.gateway, self.web, token=token("token"), api_key=secret("api_key"))
         if settings.prometheus:
-            ca_file = str(settings.ca_file) if settings.ca_file else None
-            self.prometheus = Prometheus(
-                settings.prometheus, timeout=timeout, token=token("prometheus_token"), ca_file=ca_file
+            login = Login(
+                headers=settings.prometheus_headers,
+                token=token("prometheus_token"),
+                user=settings.prometheus_user,
+                password=token("prometheus_password"),
+                ca_file=settings.ca_file,
+                client_cert=settings.client_cert,
+                client_key=settings.client_key,
             )
+            self.prometheus = Prometheus(settings.prometheus, timeout=timeout, login=login)
 
     async def __aenter__(self) -> Self:
         return self
@@ -66,36 +75,27 @@ class Access:
         await self.web.close()
 
     def client(self, endpoint: str, *, timeout: float | None = None, signed: bool = False) -> EngineClient:
-        dial = self.settings.dial.get(endpoint)
-        if dial and endpoint.startswith("tls://"):
+        settings = self.settings
+        dial = settings.dial.get(endpoint, endpoint)
+        if endpoint.startswith("tls://") or settings.engine_tls.over_tcp:
             dial = dial.replace("tcp://", "tls://", 1)  # a tunnel never drops the encryption
-        timeout = timeout or self.settings.timeout
-        client = EngineClient(endpoint, self.credentials, dial=dial, timeout=timeout, signed=signed)
+        node = settings.nodes.get(endpoint)
+        credentials = replace(self.credentials, node=node) if node else self.credentials
+        client = EngineClient(endpoint, credentials, dial=dial, timeout=timeout or settings.timeout, signed=signed)
         client.tally = self.tallies[endpoint]
         return client
 
     async def gateway_list(self) -> tuple[str, ...] | None:
-        """The list that the gateway's clients use now; None without a gateway."""
+        """The list that the gateway's clients use now; None with no gateway, or one that does not say."""
         if self.gateway is None:
             return None
-        return tuple(shard.endpoint for shard in (await self.gateway.shards(self.settings.move_timeout)).shards)
+        topology = await self.gateway.shards(self.settings.move_timeout)
+        return tuple(shard.endpoint for shard in topology.shards) or None
 
     async def endpoints(self) -> tuple[str, ...]:
         """Our list, else the gateway's, for commands that need the shards themselves."""
         if shards := self.settings.endpoints or await self.gateway_list():
             return shards
+        if self.gateway:
+            raise FleetError("this gateway does not list the shards", "Set GRAPH_SERVICE_ENDPOINTS.")
         raise FleetError("this needs the shards themselves", "Set GRAPH_SERVICE_ENDPOINTS or FLEETCTL_GATEWAY.")
-
-
-def _tls(settings: Settings) -> ssl.SSLContext | None:
-    if not (settings.ca_file or settings.client_cert):
-        return None
-    loading = f"ca_file {settings.ca_file}"
-    try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-        if settings.client_cert:
-            loading = f"client_cert {settings.client_cert} and its key"
-            context.load_cert_chain(settings.client_cert, settings.client_key, password=b"")
-    except OSError as error:
-        raise FleetError(f"cannot load {loading}: {describe(error)}", "Give unencrypted PEM files.") from None
-    return context

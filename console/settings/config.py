@@ -1,25 +1,29 @@
 """The config file: contexts, their keys, and how each key is read."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from console.settings import paths
-from console.support import files, numbers, text
+from console.support import files, levels, numbers, text
 from probes import endpoints, web
 from probes.errors import InputError
 from probes.placement import PlacementMode
 
 FORMAT = 1
+_TRUE = ("true", "1", "yes", "y", "on", "enabled")
+_FALSE = ("false", "0", "no", "n", "off", "disabled")
 _LARGEST_FRAME = 4_000_000_000
 SECRETS = {
     "secret": "GRAPH_SERVICE_AUTH_SECRET",
     "token": "FLEETCTL_TOKEN",
     "api_key": "FLEETCTL_API_KEY",
     "prometheus_token": "FLEETCTL_PROMETHEUS_TOKEN",
+    "prometheus_password": "FLEETCTL_PROMETHEUS_PASSWORD",
     "oidc_token": "FLEETCTL_OIDC_TOKEN",
 }
 
@@ -54,6 +58,7 @@ class Panel:
     warning: float | None = None
     critical: float | None = None
     below: bool = False
+    doubt: str = ""  # about what a level means, which is then not applied
 
 
 @dataclass(frozen=True)
@@ -79,10 +84,10 @@ def _text(value: object) -> str:
 
 
 def boolean(value: object) -> bool:
-    word = str(value).lower()
-    if word not in ("true", "false", "1", "0", "yes", "no"):
+    word = str(value).strip().lower()
+    if word not in (*_TRUE, *_FALSE):
         raise InputError(f"'{value}' is not true or false")
-    return word in ("true", "1", "yes")
+    return word in _TRUE
 
 
 def _texts(value: object) -> tuple[str, ...]:
@@ -93,7 +98,9 @@ def _texts(value: object) -> tuple[str, ...]:
 
 def _url(value: object) -> str:
     typed = _text(value)
-    url = typed if "://" in typed else f"http://{typed}"
+    if typed[:1] in ("'", '"'):
+        raise InputError("the address starts with a quote, as an env file may leave it: take the quotes off")
+    url = _with_password_escaped(typed if re.match(r"\w+://", typed) else f"http://{typed}")
     try:
         parts = urlsplit(url)
         valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and " " not in url
@@ -102,6 +109,17 @@ def _url(value: object) -> str:
     if not valid or parts.query:  # the value is not quoted back: it may hold a password
         raise InputError("expected an address like http://HOST:PORT")
     return url.rstrip("/")
+
+
+def _with_password_escaped(url: str) -> str:
+    """Or a password such as 123/abc would be read as a port and a path, and sent to a host named for the user."""
+    scheme, _, rest = url.partition("://")
+    login, _, address = rest.rpartition("@")
+    is_a_query = re.search(r"\?[\w-]+=", login)
+    if not login or is_a_query:
+        return url
+    user, colon, password = (quote(unquote(part), safe="") for part in login.partition(":"))
+    return f"{scheme}://{user}{':' if colon else ''}{password}@{address}"
 
 
 def _metrics_url(value: object) -> str:
@@ -166,7 +184,7 @@ def _thresholds(table: object) -> Thresholds:
 
 def _panels(tables: object) -> tuple[Panel, ...]:
     keys = dict.fromkeys(("title", "query", "unit"), _text)
-    readers: dict[str, Reader] = {**keys, "warning": _number(), "critical": _number(), "below": boolean}
+    readers: dict[str, Reader] = {**keys, "warning": str, "critical": str, "below": boolean}
     if not isinstance(tables, list):
         raise InputError("write each panel under [[contexts.NAME.panels]], with double brackets")
     panels = [read_table(table, readers) for table in tables]
@@ -174,7 +192,31 @@ def _panels(tables: object) -> tuple[Panel, ...]:
         raise InputError("every panel needs a title and a query")
     if len({panel["title"] for panel in panels}) < len(panels):
         raise InputError("two panels have the same title")
-    return tuple(Panel(**panel) for panel in panels)
+    return tuple(map(_panel, panels))
+
+
+def _panel(values: dict[str, Any]) -> Panel:
+    """A level is in the panel's own unit. One that is in doubt must not stop the whole file from opening."""
+    for key in values.keys() & {"warning", "critical"}:
+        try:
+            values[key] = levels.parse(values[key], values.get("unit", ""), name=key)
+        except numbers.Ambiguous as doubt:
+            values |= {key: None, "doubt": str(doubt)}
+    return Panel(**values)
+
+
+def _headers(table: object) -> dict[str, str]:
+    headers: dict[str, str] = _map_of(_text)(table)
+    for name, value in headers.items():
+        if not re.fullmatch(r"[\w-]+", name, re.ASCII) or not re.fullmatch(r"[ -~]*", value):
+            raise InputError(f"'{name}' is not a header with a plain ASCII value")
+        if name.lower() in ("authorization", "cookie"):
+            raise InputError(f"{name}: secrets do not go in this file; use prometheus_token_file or _password_file")
+    return headers
+
+
+def _port(value: object) -> int:
+    return numbers.whole(value, least=1, most=65535)
 
 
 def _labels(table: object) -> dict[str, str]:
@@ -199,7 +241,11 @@ KEYS: dict[str, Reader] = {
     "max_snapshot": _size,
     "dial": _map_of(_dial),
     "metrics": _map_of(_metrics_url),
+    "metrics_port": _port,
+    "nodes": _map_of(_text),
     "prometheus_labels": _labels,
+    "prometheus_headers": _headers,
+    "prometheus_user": _text,
     "thresholds": _thresholds,
     "panels": _panels,
 }

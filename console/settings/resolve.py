@@ -10,6 +10,8 @@ from typing import Any
 from console.settings import config, paths
 from console.settings.config import Panel, Thresholds
 from console.settings.secrets import Secret
+from console.settings.tls import PREFIX as TLS_PREFIX
+from console.settings.tls import Tls
 from probes import endpoints, web
 from probes.errors import FleetError, InputError
 from probes.placement import Affinity, Placement, PlacementMode, has_own_resolver, uses_affinity
@@ -60,6 +62,11 @@ class Settings:
     gateway: str | None = None
     prometheus: str | None = None
     prometheus_labels: Mapping[str, str] = field(default_factory=dict)
+    prometheus_headers: Mapping[str, str] = field(default_factory=dict, repr=False)
+    prometheus_user: str = ""
+    metrics_port: int | None = None
+    nodes: Mapping[str, str] = field(default_factory=dict)
+    engine_tls: Tls = field(default_factory=Tls)
     dial: Mapping[str, str] = field(default_factory=dict)
     metrics: Mapping[str, str] = field(default_factory=dict)
     secrets: Mapping[str, Secret] = field(default_factory=dict)
@@ -118,6 +125,12 @@ class Settings:
         fleet = repr((self.context, self.gateway, sorted(self.endpoints)))
         return hashlib.sha256(fleet.encode()).hexdigest()[:16]
 
+    def metrics_url(self, shard: str) -> str | None:
+        if shard in self.metrics or not self.metrics_port:
+            return self.metrics.get(shard)
+        host = endpoints.host(shard)
+        return f"http://{f'[{host}]' if ':' in host else host}:{self.metrics_port}/metrics" if host else None
+
     def require_writable(self) -> None:
         if self.read_only:
             origin = self.origins.get("read_only", "the settings")
@@ -143,7 +156,7 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
     given = {key: value for key, value in (flags or {}).items() if value not in (None, False)}
     book = config.load()
     asked = given.pop("context", None)
-    name = asked or env.get("FLEETCTL_CONTEXT") or book.current
+    name = asked or _from(env, "FLEETCTL_CONTEXT") or book.current
     values = dict(book.context(name)) if name else {}
     origins = dict.fromkeys(values, f"context {name}")
     faults = []
@@ -161,6 +174,9 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
     secrets = _secrets(values, origins, env)
     overridden = _overridden(asked, book.contexts[asked], values, origins) if asked else ""
     values["placement_given"] = "placement" in values
+    values["engine_tls"] = Tls.of_the_platform(env)
+    if values["engine_tls"] != Tls():
+        origins["engine_tls"] = f"${TLS_PREFIX}*"
     return Settings(context=name, secrets=secrets, origins=origins, overridden=overridden, **values)
 
 
@@ -170,12 +186,25 @@ def _overrides(flags: Mapping[str, Any], env: Mapping[str, str]) -> Iterator[tup
         if env.get(variable, "").strip():
             yield "endpoints", form.format(env[variable].strip()), f"${variable}"
     for key, variable in _ENVIRONMENT.items():
-        typed = env.get(variable, "").strip()
+        typed = _from(env, variable)
         if typed:
             is_a_path = config.is_path(key)  # and so relative to the shell's folder, not the config file's
             yield key, os.path.abspath(os.path.expanduser(typed)) if is_a_path else typed, f"${variable}"
     for key, typed in flags.items():
         yield key, typed, f"--{key.replace('_', '-')}"
+
+
+def unquoted(value: str) -> str:
+    """Docker's and Kubernetes' env files keep the quotes that a shell would take off."""
+    value = value.strip()
+    is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    return value[1:-1].strip() if is_quoted else value
+
+
+def _from(env: Mapping[str, str], variable: str) -> str:
+    """The platform's clients keep the quotes on its own variables, so we must too. `doctor` points them out."""
+    value = env.get(variable, "")
+    return unquoted(value) if variable.startswith("FLEETCTL_") else value.strip()
 
 
 def _overridden(name: str, own: Mapping[str, Any], values: Mapping[str, Any], origins: Mapping[str, str]) -> str:
@@ -194,7 +223,7 @@ def _secrets(values: dict[str, Any], origins: dict[str, str], env: Mapping[str, 
         origin = origins.pop(f"{name}_file", "") or origins.pop(f"{name}_command", "")
         if env.get(variable):
             value = env[variable].encode(errors="replace").decode()
-            found[name] = Secret(name, value if name == "secret" else value.strip())
+            found[name] = Secret(name, value if name == "secret" else unquoted(value))
             origins[name] = f"${variable}"
         elif file or command:
             found[name] = Secret(name, "", file, command)

@@ -10,7 +10,12 @@ _COUNTS: _Scale = {"": 1, "%": Fraction(1, 100), "x": 1, "k": 10**3, "m": 10**6,
 _COUNTS |= {"thousand": 10**3, "million": 10**6, "billion": 10**9, "bn": 10**9}
 _BYTES: _Scale = {"": 1, "b": 1}
 for _power, _prefix in enumerate("kmgt", start=1):
-    _BYTES |= {_prefix: 1000**_power, f"{_prefix}b": 1000**_power, f"{_prefix}ib": 1024**_power}
+    _BYTES |= {
+        _prefix: 1000**_power,
+        f"{_prefix}b": 1000**_power,
+        f"{_prefix}ib": 1024**_power,
+        f"{_prefix}i": 1024**_power,
+    }
 _SECONDS: _Scale = {
     "": 1,
     "us": Fraction(1, 10**6),
@@ -31,6 +36,10 @@ _NUMBER = re.compile(
     r" ?(?P<unit>[a-z%]*)",
     re.ASCII,
 )
+
+
+class Ambiguous(InputError):
+    """It is a number, but people mean different things by it."""
 
 
 def parse(value: object, unit: str = "count", *, name: str = "the value") -> Fraction:

@@ -91,7 +91,7 @@ def sources(state: FleetState, now: float) -> Line:
         words = report.source_line(source, now) + "  "
         if source.ok is False:
             troubled.append((words, "bold red"))
-        elif source.ok and source.stale(now):
+        elif source.ok and (source.partial or source.stale(now)):
             troubled.append((words, "yellow"))
         else:
             others.append((words, "dim"))

@@ -8,20 +8,25 @@ from dataclasses import asdict, dataclass, fields
 
 from console.settings.access import Access
 from console.settings.config import Thresholds
-from console.settings.resolve import Settings
+from console.settings.resolve import Settings, unquoted
 from console.support import text
 from console.watch.monitor import Monitor
-from console.watch.state import FleetState, ShardState
+from console.watch.prometheus import Picture
+from console.watch.state import DoubtKind, FleetState, Severity, ShardState
 from probes import web
 from probes.errors import FleetError
+from probes.placement import version_tuple
 
 _MOST_LISTED = 20  # of the shards that are well
 _IN_MEMORY = ("in-memory", "in_memory", "inmemory", "memory")
-_SINGLE_HOST = {  # each variable's default, and the values that do not work across hosts
-    "GRAPH_PERSISTENCE_TYPE": ("file", ("file", "sqlite")),
-    "A2A_BROKER": ("in-memory", _IN_MEMORY),
-    "A2A_STORAGE": ("in-memory", _IN_MEMORY),
+_SINGLE_HOST = {  # each variable's values that do not work across hosts
+    "GRAPH_PERSISTENCE_TYPE": ("file", "sqlite"),
+    "GRAPH_BACKEND": ("memory", "file", "ladybug", "falkordb"),
+    "A2A_BROKER": _IN_MEMORY,
+    "A2A_STORAGE": _IN_MEMORY,
 }
+_A2A_IS_SHARED_FROM = (2, 4)
+_PLATFORMS_OWN = ("GRAPH_", "EPISTEMIC_GRAPH_", "ENGINE_ENDPOINT", "KG_DEFAULT_GRAPH", "APP_PROFILE", "A2A_")
 
 
 class Result(enum.StrEnum):
@@ -37,17 +42,36 @@ class Check:
     detail: str
 
 
-def production_guard(env: Mapping[str, str]) -> list[str]:
-    """Every single-host setting in a production profile."""
-    if env.get("APP_PROFILE", "").strip().lower() not in ("prod", "production"):
+def production_guard(env: Mapping[str, str], *, newer: bool | None = None) -> list[Check]:
+    """Every single-host setting in a production profile. `newer` is whether the platform is 2.4 or later, if known."""
+    if unquoted(env.get("APP_PROFILE", "")).lower() not in ("prod", "production"):
         return []
-    faults = []
-    for name, (default, refused) in _SINGLE_HOST.items():
-        value = env.get(name, "").strip().lower()
-        if (value or default) in refused:
-            said = value or f"unset, which means {default}"
-            faults.append(f"{name} is {said}: that is a single-host set-up. Use a shared backend in production.")
-    return faults
+    checks = []
+    for name, refused in _SINGLE_HOST.items():
+        value = unquoted(env.get(name, "")).lower()
+        unset_a2a = not value and name.startswith("A2A_") and not newer
+        if unset_a2a and newer is None:
+            detail = f"{name} is unset, which before agent-utilities 2.4 means in-memory. A gateway would tell which."
+            checks.append(Check("production guard", Result.WARNING, detail))
+        elif value in refused or unset_a2a or (not value and name == "GRAPH_PERSISTENCE_TYPE"):
+            said = value or f"unset, which means {refused[0]}"
+            detail = f"{name} is {said}: that is a single-host set-up. Use a shared backend in production."
+            checks.append(Check("production guard", Result.FAILED, detail))
+    return checks
+
+
+def _quoted_variables(env: Mapping[str, str]) -> Iterator[Check]:
+    for name, value in env.items():
+        if name.startswith(_PLATFORMS_OWN) and unquoted(value) != value.strip():
+            detail = "its value is in quotes, as an env file may leave it, and the platform reads those as part of it."
+            yield Check(f"${name}", Result.WARNING, f"{detail} Take them off.")
+
+
+def _is_newer(state: FleetState) -> bool | None:
+    lists_no_shard = state.fresh_daemon is not None and state.gateway_endpoints is None  # as only its successor does
+    if lists_no_shard:
+        return True
+    return version_tuple(state.gateway_version) >= _A2A_IS_SHARED_FROM if state.gateway_version else None
 
 
 def origins(settings: Settings) -> list[dict[str, str]]:
@@ -66,7 +90,11 @@ def _shown(settings: Settings, name: str) -> str:
     value = getattr(settings, name)
     if name in ("gateway", "prometheus"):
         return web.redact(value)
-    if name == "panels":
+    if name == "prometheus_headers":
+        value = tuple(value)
+    elif name == "engine_tls":
+        value = "on" if settings.engine_tls.over_tcp else "for tls:// endpoints"
+    elif name == "panels":
         value = tuple(panel.title for panel in settings.panels)
     elif name == "thresholds":
         value = {key: limit for key, limit in asdict(value).items() if limit != getattr(Thresholds(), key)}
@@ -76,20 +104,41 @@ def _shown(settings: Settings, name: str) -> str:
 
 
 async def examine(settings: Settings) -> list[Check]:
-    checks = [Check("production guard", Result.FAILED, fault) for fault in production_guard(os.environ)]
+    checks, state = await _of_sources(settings)
+    guard = production_guard(os.environ, newer=_is_newer(state))
+    return [*guard, *_quoted_variables(os.environ), *checks]
+
+
+async def _of_sources(settings: Settings) -> tuple[list[Check], FleetState]:
+    checks = []
     for secret in settings.secrets.values():
         if secret.file and secret.file.is_file() and secret.file.stat().st_mode & (stat.S_IROTH | stat.S_IWOTH):
             checks.append(Check(secret.name, Result.WARNING, f"anyone can read {secret.file}. Run chmod 600 on it."))
     if not settings.configured:
         advice = "none. Set GRAPH_SERVICE_ENDPOINTS, FLEETCTL_GATEWAY or FLEETCTL_PROMETHEUS, or add a context."
-        return [*checks, Check("sources", Result.FAILED, advice)]
+        return [*checks, Check("sources", Result.FAILED, advice)], FleetState()
     try:
         access = Access(settings)
     except FleetError as error:
-        return [*checks, Check("credentials", Result.FAILED, str(error))]
+        return [*checks, Check("credentials", Result.FAILED, str(error))], FleetState()
     async with access:
-        state = await Monitor(access).once(placing_s=0)
-        return [*checks, *_of_state(state, settings), *await _identity(access, state)]
+        monitor = Monitor(access)
+        state = await monitor.once(placing_s=0)
+        checks += _of_state(state, settings)
+        if access.prometheus and not state.failed("prometheus"):
+            checks += _of_series(monitor.seen.stored, state)
+        return checks + await _identity(access, state), state
+
+
+def _of_series(stored: Picture, state: FleetState) -> Iterator[Check]:
+    without = [shard.endpoint for shard in state.shards if shard.endpoint not in stored.found]
+    for shard, found in list(stored.found.items())[:_MOST_LISTED]:
+        yield Check(f"series of {shard}", Result.OK, "; ".join(found))
+    if without:
+        yield Check("series", Result.WARNING, f"Prometheus has none for {text.some(without)}")
+    if stored.unmatched:
+        advice = "If they are this fleet's, give each one's address under `metrics`."
+        yield Check("series", Result.WARNING, f"no one shard is on the host of {text.some(stored.unmatched)}. {advice}")
 
 
 def _of_state(state: FleetState, settings: Settings) -> Iterator[Check]:
@@ -103,7 +152,14 @@ def _of_state(state: FleetState, settings: Settings) -> Iterator[Check]:
     for finding in state.findings:
         if finding.code == "list_mismatch":
             yield Check("endpoint list", Result.FAILED, f"{finding.summary}: {'; '.join(finding.evidence)}")
+        elif finding.code in (*DoubtKind, "rates_unknown"):
+            result = Result.WARNING if finding.severity is Severity.INFO else Result.FAILED
+            yield Check(finding.subject, result, f"{finding.summary}: {finding.evidence[0]}. {finding.next_step}")
+    if state.fresh_daemon and state.gateway_endpoints is None:
+        advice = "so fleetctl cannot check which list clients use. Give ours in GRAPH_SERVICE_ENDPOINTS."
+        yield Check("gateway", Result.WARNING if state.shards else Result.FAILED, f"it lists no shards, {advice}")
     yield from _of_table("dial", settings.dial, state)
+    yield from _of_table("nodes", settings.nodes, state)
     yield from _of_table("metrics", settings.metrics, state)
 
 

@@ -1,7 +1,7 @@
 """Rates and gauges from successive scrapes, whether ours or the ones Prometheus stored.
 
 PromQL's rate() misses a counter's first value, and a burst of failures is exactly that. So rates are worked out
-here: a series that appears counts from zero, and so does one that falls.
+here: a series that appears counts from zero, and a step in which any counter falls is left out.
 """
 
 from collections import defaultdict, deque
@@ -18,6 +18,8 @@ from probes.metrics import Sample
 
 WINDOW_S = 30
 _FORGET_S = 600
+_MIXED_FOR_S = 120
+_TOO_FEW_TO_TELL = 10
 _FIRST_SCRAPE_LASTS_S = 120  # until a second one shows how often they come
 _MONITORING = ("/daemon/status", "/daemon/shards", "/metrics", "/metrics/*", "/health")
 _QUEUES = {metrics.INGEST_QUEUE: "ingest queue", metrics.INGEST_LAG: "lag", metrics.DISPATCH_QUEUE: "dispatch queue"}
@@ -47,6 +49,16 @@ class Reading:
     processes: int = 0
 
 
+class _Step(NamedTuple):
+    start: float
+    end: float
+    rises: dict[Key, float]
+
+
+def _counters(values: dict[Key, float]) -> dict[Key, float]:
+    return {key: value for key, value in values.items() if key[0].endswith(("_total", "_bucket"))}
+
+
 class Feed:
     """The series of one process."""
 
@@ -54,29 +66,46 @@ class Feed:
         self.at = at
         self.gap = 0.0
         self.values: dict[Key, float] = {}
-        self._steps: deque[tuple[float, dict[Key, float]]] = deque()
+        self.mixed_at: float | None = None  # when it last showed itself to be several processes
+        self._steps: deque[_Step] = deque()
+        self._before_the_fall: tuple[float, float] | None = None  # when its counters last fell, and from what sum
 
     def add(self, at: float, samples: Iterable[Sample]) -> None:
         if self.at is not None and at <= self.at:
             return
         values = {(row.name, tuple(row.labels.items())): row.value for row in samples}
         if self.at is not None:
-            self._steps.append((self.at, self._rises(values)))
-            while len(self._steps) > 1 and at - self._steps[1][0] >= WINDOW_S:
-                self._steps.popleft()
+            self._add_step(at, self.at, values)
             self.gap = at - self.at
         self.at, self.values = at, values
 
-    def _rises(self, values: dict[Key, float]) -> dict[Key, float]:
-        counters = {key: value for key, value in values.items() if key[0].endswith(("_total", "_bucket"))}
-        # One counter that fell means the process restarted, and then all of them began again.
-        restarted = any(value < self.values.get(key, 0) for key, value in counters.items())
-        before = {} if restarted else self.values
-        return {key: value - before.get(key, 0) for key, value in counters.items() if value != before.get(key, 0)}
+    def _add_step(self, at: float, since: float, values: dict[Key, float]) -> None:
+        counters = _counters(values)
+        fell = any(value < self.values.get(key, 0) for key, value in counters.items())
+        self._watch_for_mixing(at, since, sum(counters.values()), fell=fell)
+        if not fell:
+            rises = {key: value - self.values.get(key, 0) for key, value in counters.items()}
+            self._steps.append(_Step(since, at, {key: rise for key, rise in rises.items() if rise}))
+        while self._steps and at - self._steps[0].end >= WINDOW_S and (fell or len(self._steps) > 1):
+            self._steps.popleft()
+
+    def _watch_for_mixing(self, at: float, since: float, total: float, *, fell: bool) -> None:
+        """A restart makes counters fall once. Workers that answer in turn make them fall again, or leap back."""
+        last_total = sum(_counters(self.values).values()) if fell or self._before_the_fall else 0
+        if self._before_the_fall and since - self._before_the_fall[0] < _MIXED_FOR_S:
+            leapt_back = total - last_total > self._before_the_fall[1] / 2 > _TOO_FEW_TO_TELL
+            if fell or leapt_back:
+                self.mixed_at = at
+        if fell:
+            self._before_the_fall = (at, last_total - total)
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.mixed_at is not None and (self.at or 0) - self.mixed_at < _MIXED_FOR_S
 
     @property
     def window(self) -> float:
-        return self.at - self._steps[0][0] if self._steps and self.at is not None else 0
+        return 0 if self.is_mixed else sum(step.end - step.start for step in self._steps)
 
     def fresh(self, now: float) -> bool:
         lasts = max(WINDOW_S, 3 * self.gap) if self.gap else _FIRST_SCRAPE_LASTS_S
@@ -84,8 +113,8 @@ class Feed:
 
     def rows(self) -> Iterator[Row]:
         rises: dict[Key, float] = defaultdict(float)
-        for _, step in self._steps:
-            for key, rise in step.items():
+        for step in () if self.is_mixed else self._steps:
+            for key, rise in step.rises.items():
                 rises[key] += rise
         window = self.window or 1
         return (Row(key[0], dict(key[1]), value, rises.get(key, 0) / window) for key, value in self.values.items())
@@ -125,11 +154,6 @@ class GatewayMeter:
         self._last: object = None
         self._several = False
 
-    def add_instance(self, instance: str, at: float, samples: list[Sample]) -> None:
-        """A scrape that Prometheus stored, whose instance label tells gateways apart."""
-        self._several = True
-        self._feeds.setdefault(instance, Feed()).add(at, samples)
-
     def add_scrape(self, at: float, samples: list[Sample]) -> None:
         """Our own scrape, which any worker may have answered. Their start times tell them apart."""
         started = next((row.value for row in samples if row.name == metrics.PROCESS_START), 0)
@@ -147,12 +171,13 @@ class GatewayMeter:
         feeds = [feed for key, feed in self._feeds.items() if feed.fresh(now) and (self._several or key == self._last)]
         if not feeds:
             return Reading()
-        scraped_by_us = self._last is not None  # only then are several processes a surprise
-        return _reading(feeds, workers=len(feeds) if scraped_by_us else 1)
+        return reading(feeds, workers=len(feeds))
 
 
-def _reading(feeds: list[Feed], workers: int) -> Reading:
-    window = max(feed.window for feed in feeds)
+def reading(feeds: list[Feed], *, workers: int = 1, counted: bool = True) -> Reading:
+    """A sum of rates is known only if each is, and unless `counted`, some may be missing."""
+    mixed = any(feed.is_mixed for feed in feeds)
+    window = max(feed.window for feed in feeds) if counted and not mixed else 0
     shards, traffic, queues = _ShardSeries(), _TrafficSeries(), _QueueSeries()
     readers = shards.readers() | traffic.readers() | queues.readers()
     for feed in feeds:
@@ -163,7 +188,7 @@ def _reading(feeds: list[Feed], workers: int) -> Reading:
         at=max(feed.at or 0 for feed in feeds),
         gap=max(feed.gap for feed in feeds),
         calls=shards.calls(window),
-        traffic=traffic.traffic(window, workers),
+        traffic=replace(traffic.traffic(window, workers), mixed=mixed),
         queues=queues.depths,
         processes=len(feeds),
     )
@@ -262,7 +287,7 @@ class _TrafficSeries:
         return Traffic(
             rate=self._requests if has_rates else None,
             error_rate=self._failures if has_rates else None,
-            p99_s=quantile(0.99, self._buckets),
+            p99_s=quantile(0.99, self._buckets) if window else None,
             in_flight=self._in_flight,
             window_s=window,
             rate_limited=tuple(sorted(self._limited)),

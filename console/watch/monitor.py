@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from console.settings.access import Access
 from console.support import text
-from console.watch import findings, manifests, moves, probing
+from console.watch import findings, manifests, moves, panels, probing
 from console.watch.inventory import Census
 from console.watch.last_seen import LastSeen
 from console.watch.meter import Feed, GatewayMeter
 from console.watch.observations import Observations
 from console.watch.prometheus import Stored
-from console.watch.state import FleetState, Holding, PlanPhase, ShardState, Source
+from console.watch.state import FleetState, Holding, PanelValue, PlanPhase, ShardState, Source
 from console.watch.tenant_cache import TenantCache
 from console.watch.timeline import Watch
 from probes import metrics, tasks
@@ -48,6 +48,9 @@ class Monitor:
         self.want_sizes = False
         self._live = False
         self._changed = asyncio.Event()
+        self._list_is_known = asyncio.Event()  # as far as it can be, without Prometheus
+        if settings.endpoints or not access.gateway:
+            self._list_is_known.set()
         self._wake: dict[str, asyncio.Event] = {}
         self._meter = GatewayMeter()
         self._feeds: dict[str, Feed] = {}
@@ -72,7 +75,7 @@ class Monitor:
             # It probes shards on its event loop, so a slow poll is one that froze it.
             duties["gateway"] = _Duty(self._ask_gateway, settings.gateway_interval, rest_factor=10)
             duties["metrics"] = _Duty(self._scrape_gateway, settings.gateway_interval)
-        if settings.metrics:
+        if settings.metrics or settings.metrics_port:
             duties["engine metrics"] = _Duty(self._scrape_engines, settings.gateway_interval)
         if settings.backup_dir:
             duties["backups"] = _Duty(self._read_backups, settings.inventory_interval)
@@ -95,9 +98,10 @@ class Monitor:
         prometheus = asyncio.ensure_future(self._ask("prometheus"))
         await tasks.together([prometheus, self._ask_the_shards(prometheus, sample), self._ask_twice("metrics", sample)])
         # A single look cannot go stale, however long its slowest source took.
-        answers = self.seen.sources
+        answers = {name: self.seen.sources[name] for name in self._duties if name in self.seen.sources}
         self.seen.sources = {
-            name: replace(answers[name], fresh_for=math.inf) for name in self._duties if name in answers
+            name: replace(answer, fresh_for=math.inf) if answer.fresh_for else answer
+            for name, answer in answers.items()
         }
         return self.state()
 
@@ -171,7 +175,7 @@ class Monitor:
     def _keep_fresh_for(self, name: str, seconds: float) -> None:
         """A source is not stale just because we are staying away from it."""
         source = self.seen.sources.get(name)
-        if source and source.fresh_for < seconds:
+        if source and 0 < source.fresh_for < seconds:
             self.seen.sources[name] = replace(source, fresh_for=seconds)
 
     async def _attempt(self, name: str) -> float:
@@ -182,13 +186,16 @@ class Monitor:
         fresh_for = 2 * duty.interval + 3 * self.settings.timeout + 2 * len(self.seen.probes) / LIVE_PACE
         try:
             at = await duty.poll()
-            fresh_for += 3 * self.seen.stored.gap if name == "prometheus" else 0
             self.seen.sources[name] = Source(name, True, at or time.time(), None, fresh_for)
+            if name == "prometheus":
+                self.seen.sources[name] = self.seen.stored.as_source(self.seen.sources[name])
         except _NothingToAsk:
             self.seen.sources.pop(name, None)
         except FleetError as error:
             self.seen.sources[name] = Source(name, False, before.at, str(error), fresh_for)
             hold = error.retry_after if isinstance(error, SourceError) else 0
+        if name == "gateway":
+            self._list_is_known.set()
         self._changed.set()
         return hold
 
@@ -319,7 +326,7 @@ class Monitor:
 
     async def _scrape_gateway(self) -> None:
         assert self.access.gateway
-        if self.seen.fresh("prometheus", time.time()) and self.seen.stored.at:
+        if self.seen.prometheus_suffices(time.time()):
             raise _NothingToAsk
         try:
             samples = await self.access.gateway.metrics()
@@ -339,14 +346,16 @@ class Monitor:
 
     async def _scrape_engines(self) -> None:
         seen, failures = self.seen, []
-        covered = seen.stored_loads if seen.fresh("prometheus", time.time()) else {}
-        shards = [name for name in seen.shards if name in self.settings.metrics and name not in covered]
+        covered = seen.stored.loads if seen.fresh("prometheus", time.time()) else {}
+        urls = {name: self.settings.metrics_url(name) for name in seen.shards if name not in covered}
+        shards = [name for name, url in urls.items() if url]
+        seen.scraped_loads = {name: load for name, load in seen.scraped_loads.items() if name in shards}
         if not shards:
             raise _NothingToAsk
 
         async def visit(shard: str) -> None:
             try:
-                body = await self.access.web.get(self.settings.metrics[shard], timeout=self.settings.timeout)
+                body = await self.access.web.get(urls[shard] or "", timeout=self.settings.timeout)
                 feed = self._feeds.setdefault(shard, Feed())
                 feed.add(time.time(), await metrics.parse_off_loop(body))
                 seen.scraped_loads[shard] = feed.load(self.access.tallies[shard])
@@ -360,19 +369,25 @@ class Monitor:
                 raise failure
 
     async def _ask_prometheus(self) -> float | None:
-        seen, stored = self.seen, self._stored
-        assert stored
-        before = seen.shards
-        seen.stored, seen.stored_loads = await stored.poll()
-        seen.panels = tuple(await tasks.together(map(stored.panel, self.settings.panels)))
+        seen, stored, client = self.seen, self._stored, self.access.prometheus
+        assert stored and client
+        await self._list_is_known.wait()
+        before, ours = seen.shards, seen.shards if self.settings.endpoints or seen.gateway_endpoints else ()
+        try:
+            seen.stored = await stored.poll(ours)
+        except SourceError:
+            seen.stored = replace(seen.stored, doubts=())
+            seen.panels = tuple(PanelValue(panel.title, panel.unit) for panel in self.settings.panels)
+            raise
+        seen.panels = tuple(await tasks.together(panels.value(client, panel) for panel in self.settings.panels))
         if seen.shards != before:
             self.refresh("engines")
         if not self._backfilled:
             self._backfilled = True
             with contextlib.suppress(SourceError):  # charts then fill as we watch
-                past, seen.trends = await stored.past()
+                past, seen.trends = await stored.past(ours)
                 self.watch.history.backfill(past)
-        if not (seen.stored.at or seen.stored_loads or seen.panels):
+        if not (seen.stored.at or seen.stored.doubts or seen.panels):
             advice = "Check that it scrapes the gateway's /metrics, that the gateway is up, and prometheus_labels."
             raise FleetError("Prometheus has no recent agent_utilities_ series", advice)
         return seen.stored.at

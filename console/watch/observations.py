@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass, field, replace
 
 from console.settings.resolve import Settings
+from console.watch import meter
 from console.watch.history import Trends
 from console.watch.meter import Reading
+from console.watch.prometheus import Picture
 from console.watch.state import (
     BackupAge,
     Calls,
@@ -50,8 +52,7 @@ class Observations:
     dispatch_workers: int | None = None
     scraped: Reading = _NO_READING
     scraped_loads: dict[str, Load] = field(default_factory=dict)
-    stored: Reading = _NO_READING
-    stored_loads: dict[str, Load] = field(default_factory=dict)
+    stored: Picture = field(default_factory=Picture)
     panels: tuple[PanelValue, ...] = ()
     inventory: Inventory = field(default_factory=Inventory)
     inventory_errors: dict[str, FleetError] = field(default_factory=dict)
@@ -65,18 +66,25 @@ class Observations:
     def fresh(self, source: str, now: float) -> bool:
         return source in self.sources and not self.sources[source].stale(now)
 
+    def prometheus_suffices(self, now: float) -> bool:
+        """Otherwise we scrape the gateway ourselves."""
+        reading = self.stored.reading
+        has_rates = any(calls.window_s for calls in reading.calls.values())
+        return self.fresh("prometheus", now) and has_rates and now - (reading.at or 0) <= meter.WINDOW_S * 2
+
     def reading(self, now: float) -> Reading:
-        if self.fresh("prometheus", now) and self.stored.at:
-            return self.stored
-        return self.scraped if self.fresh("metrics", now) else _NO_READING
+        if self.fresh("metrics", now) and self.scraped.at and not self.prometheus_suffices(now):
+            return self.scraped
+        return self.stored.reading if self.fresh("prometheus", now) else _NO_READING
 
     @property
     def gateway_endpoints(self) -> tuple[str, ...] | None:
-        return tuple(shard.endpoint for shard in self.topology.shards) if self.topology else None
+        """A gateway that lists no shard does not know them."""
+        return tuple(shard.endpoint for shard in self.topology.shards) or None if self.topology else None
 
     @property
     def endpoints(self) -> tuple[str, ...]:
-        return self.settings.endpoints or self.gateway_endpoints or tuple(self.stored.calls)
+        return self.settings.endpoints or self.gateway_endpoints or tuple(self.stored.reading.calls)
 
     @property
     def shards(self) -> tuple[str, ...]:
@@ -124,6 +132,7 @@ class Observations:
             inventory=self.inventory,
             moves=self.moves,
             losses=self.losses,
+            doubts=self.stored.doubts,
             backup=self.backup,
             list_faults=facts.faults,
             sources=tuple(self.sources.values()),
@@ -136,7 +145,7 @@ class Observations:
 
     def _loads(self, now: float) -> dict[str, Load]:
         if self.fresh("prometheus", now):
-            return self.scraped_loads | self.stored_loads
+            return {**self.stored.loads, **self.scraped_loads}
         return self.scraped_loads
 
     def _queue_depths(self, reading: Reading, now: float) -> dict[str, float]:
@@ -244,4 +253,6 @@ def _state_by_hearsay(reachable: bool | None, told: GatewayShard | None, calls: 
     every_call_fails = bool(calls.failure_rate) and calls.failure_rate == calls.rate
     if told is None and every_call_fails:  # shard_up stays 1 until something probes
         return ShardState.DOWN
+    if told is None and reachable and calls.breaker is Breaker.OPEN:
+        return ShardState.DOWN if calls.rate_of("connection_error") else ShardState.UNKNOWN
     return {True: ShardState.UP, False: ShardState.DOWN, None: ShardState.UNKNOWN}[reachable]

@@ -1,138 +1,231 @@
-"""The fleet as Prometheus has stored it: recent scrapes, a quarter of an hour of history, and the context's panels."""
+"""The fleet as Prometheus has stored it: its recent scrapes, and a quarter of an hour of history."""
 
 import asyncio
 import json
+import re
 import time
-from collections import defaultdict
-from collections.abc import Iterable
-from urllib.parse import urlsplit
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from console.settings.access import Access
-from console.settings.config import Panel
-from console.watch import history
+from console.support import text
+from console.watch import history, meter, panels, targets
 from console.watch.history import History, Trends
-from console.watch.meter import Feed, GatewayMeter, Reading
-from console.watch.state import FleetState, Load, PanelValue, Severity, Shard
-from probes import metrics
+from console.watch.meter import Feed, Reading
+from console.watch.state import Doubt, DoubtKind, FleetState, Load, Shard, Source
+from console.watch.targets import Target
+from probes import metrics, tasks
+from probes.engine.tally import Tally
 from probes.errors import SourceError
-from probes.metrics import Sample
-from probes.prometheus import Series
+from probes.prometheus import Reply
 
-_FIRST_WINDOW_S = 130  # two scrapes, even at one a minute
+FRESH_FOR_S = 75  # an older sample says little of a shard now. Prometheus's default is to scrape once a minute
+_USUAL_LOOKBACK_S = 130
+_LONGEST_LOOKBACK_S = 900
 _MAX_POINTS = 200_000
 
+Ask = Callable[[str], Awaitable[Reply]]  # given a selector
 
-class _Meters:
-    def __init__(self, access: Access) -> None:
-        settings, self._tallies = access.settings, access.tallies
-        self.gateway = GatewayMeter()
-        # An engine's series carry its metrics address, not its endpoint.
-        self._shards = {urlsplit(url).netloc.rpartition("@")[2]: shard for shard, url in settings.metrics.items()}
-        self._engines: dict[str, Feed] = defaultdict(Feed)
 
-    def add(self, at: float, instance: str, samples: list[Sample]) -> None:
-        if any(row.name.startswith(metrics.GATEWAY) for row in samples):
-            self.gateway.add_instance(instance, at, samples)
-        elif instance in self._shards:
-            self._engines[self._shards[instance]].add(at, samples)
+@dataclass(frozen=True)
+class Picture:
+    """What one poll found."""
 
-    def read(self, now: float) -> tuple[Reading, dict[str, Load]]:
-        return self.gateway.read(now), {
-            shard: feed.load(self._tallies[shard]) for shard, feed in self._engines.items() if feed.fresh(now)
-        }
+    reading: Reading = field(default_factory=Reading)
+    loads: Mapping[str, Load] = field(default_factory=dict)
+    at: float | None = None  # of the newest sample that it rests on
+    doubts: tuple[Doubt, ...] = ()
+    found: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by shard, its series in words
+    unmatched: tuple[str, ...] = ()  # engines whose series belong to no shard that we can tell
+
+    def as_source(self, polled: Source) -> Source:
+        """Its data is as old as its samples, and stays good until a poll finds otherwise or is overdue."""
+        kinds = {doubt.kind for doubt in self.doubts}
+        fresh_for = 0 if DoubtKind.STALE in kinds else time.time() - (polled.at or 0) + polled.fresh_for
+        return replace(polled, fresh_for=fresh_for, partial=DoubtKind.PARTIAL in kinds)
 
 
 class Stored:
     def __init__(self, access: Access) -> None:
         assert access.prometheus
-        self._access, self._client = access, access.prometheus
-        self._settings = settings = access.settings
-        self._meters = _Meters(access)
-        names = [*metrics.GATEWAY_SERIES, *(metrics.ENGINE_SERIES if settings.metrics else ())]
-        labels = [
-            f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in settings.prometheus_labels.items()
-        ]
-        self._selector = "{" + ",".join([f'__name__=~"{"|".join(names)}"', *labels]) + "}"
-        self._polled_at: float | None = None
-        self._skew = 0.0
+        self._access, self._client, self._settings = access, access.prometheus, access.settings
+        self._matchers = [f"{name}={_quoted(value)}" for name, value in self._settings.prometheus_labels.items()]
+        self._lookback = _USUAL_LOOKBACK_S
+        self._name_by_name = False  # some stores cannot match __name__ by a regex
         self._series = 0
 
-    async def poll(self) -> tuple[Reading, dict[str, Load]]:
-        now = time.time()
-        if self._polled_at is None:
-            clock = await self._client.query("time()")
-            now = time.time()
-            self._skew = clock[0].value - now if clock and abs(clock[0].value - now) > 2 else 0
-        window = min(_FIRST_WINDOW_S, now - (self._polled_at or 0) + 15)
-        series = await self._client.series(f"{self._selector}[{window:.0f}s]")
-        self._polled_at, self._series = now, max(self._series, len(series))
+    # Asking
 
-        def digest() -> tuple[Reading, dict[str, Load]]:
-            for at, instances in _scrapes(series, self._skew):
-                for instance, samples in instances.items():
-                    self._meters.add(at, instance, samples)
-            return self._meters.read(time.time())
+    async def _select(self, names: Sequence[str], ask: Ask, *more: str) -> Reply:
+        matchers = [*self._matchers, *more]
+        if len(names) > 1 and not self._name_by_name:
+            return await ask("{" + ",".join([f'__name__=~"{"|".join(names)}"', *matchers]) + "}")
+        braces = "{" + ",".join(matchers) + "}" if matchers else ""
+        replies = await tasks.together(ask(name + braces) for name in names)
+        series = [each._replace(name=name) for name, reply in zip(names, replies, strict=True) for each in reply.series]
+        return Reply(
+            series, next((reply.partial for reply in replies if reply.partial), None), replies[0].clock_ahead_s
+        )
 
-        return await asyncio.to_thread(digest)
+    def _recent(self, selector: str) -> Awaitable[Reply]:
+        return self._client.query(f"{selector}[{self._lookback}s]")
 
-    async def past(self) -> tuple[History, Trends]:
+    async def _gateway_series(self) -> Reply:
+        """If the usual way finds too little, it looks further back, and name by name."""
+        reply = Reply()
+        try:
+            reply = await self._select(metrics.GATEWAY_SERIES, self._recent)
+        except SourceError as error:
+            if error.status not in (400, 422, 500, 501) or self._name_by_name:
+                raise
+        if any(len(series.points) > 1 for series in reply.series):
+            return reply
+        was_by_name = self._name_by_name
+        self._lookback, self._name_by_name = _LONGEST_LOOKBACK_S, was_by_name or not reply.series
+        reply = await self._select(metrics.GATEWAY_SERIES, self._recent)
+        if not reply.series:
+            self._lookback = _USUAL_LOOKBACK_S
+        return reply
+
+    async def _engine_series(self) -> Reply:
+        try:
+            return await self._select(metrics.ENGINE_SERIES, self._recent)
+        except SourceError as error:
+            if error.status is not None:
+                raise
+        # There can be 128 for each engine, which may be too large a reply or too slow a one.
+        return await self._select([name for name in metrics.ENGINE_SERIES if name != metrics.GRAPH_OPS], self._recent)
+
+    async def _of_several_processes(self, gateways: Sequence[Target]) -> set[str]:
+        instances = "|".join(re.escape(target.instance) for target in gateways[:100])
+        if not instances:
+            return set()
+        reply = await self._select([metrics.PROCESS_START], self._recent, f"instance=~{_quoted(instances)}")
+        return {starts.instance for starts in targets.of(reply.series, 0) if targets.is_several_processes(starts)}
+
+    # Now
+
+    async def poll(self, shards: Sequence[str]) -> Picture:
+        """`shards` are those that we know to be ours; with none, they are learned from the series."""
+        of_gateways = await self._gateway_series()
+        of_engines = await self._engine_series()
+        self._series = len(of_gateways.series) + len(of_engines.series)
+        gateways, doubts = await asyncio.to_thread(_gateways, of_gateways, shards)
+        several = await self._of_several_processes(gateways)
+        partial = of_gateways.partial or of_engines.partial
+        if partial:
+            doubts.append(Doubt(DoubtKind.PARTIAL, partial))
+        return await asyncio.to_thread(self._picture, gateways, several, of_engines, shards, doubts)
+
+    def _picture(
+        self, gateways: list[Target], several: set[str], of_engines: Reply, shards: Sequence[str], doubts: list[Doubt]
+    ) -> Picture:
+        counted = not any(doubt.kind is DoubtKind.PARTIAL for doubt in doubts)
+        feeds = [target.feed(several_processes=target.instance in several) for target in gateways]
+        reading = meter.reading(feeds, counted=counted) if feeds else Reading()
+        every_engine = targets.of(of_engines.series, of_engines.clock_ahead_s)
+        engines = self._engines(targets.alive(every_engine), shards or list(reading.calls))
+        now, used = time.time(), gateways or list(engines.values())
+        at = reading.at or max((target.times[-1] for target in used), default=None)
+        if at:
+            gap = max(target.gap for target in [*used, *engines.values()])
+            wanted = now - at + max(1.5 * meter.WINDOW_S, 4.5 * gap) if gap else _USUAL_LOOKBACK_S
+            self._lookback = int(min(_LONGEST_LOOKBACK_S, wanted))
+            if now - at > FRESH_FOR_S:
+                every = f", and it scrapes every {text.age(gap)}" if gap else ""
+                doubts.append(Doubt(DoubtKind.STALE, f"its newest sample is {text.age(now - at)} old{every}"))
+        fresh = {shard: target for shard, target in engines.items() if now - target.times[-1] <= FRESH_FOR_S}
+        return Picture(
+            reading,
+            {shard: target.feed().load(self._access.tallies[shard]) for shard, target in fresh.items()},
+            at,
+            tuple(doubts),
+            _in_words(gateways, engines),
+            tuple(sorted({target.instance for target in every_engine} - {each.instance for each in engines.values()})),
+        )
+
+    def _engines(self, found: Sequence[Target], shards: Sequence[str]) -> dict[str, Target]:
+        return targets.engines_by_shard(found, {shard: self._settings.metrics_url(shard) for shard in shards})
+
+    # Before
+
+    async def past(self, shards: Sequence[str]) -> tuple[History, Trends]:
         step = max(5, min(300, history.SPAN_S * self._series // _MAX_POINTS))
-        series = await self._client.query_range(self._selector, seconds=history.SPAN_S, step=step)
-        past, trends = await asyncio.to_thread(self._rebuild, series)
+
+        def ranged(selector: str) -> Awaitable[Reply]:
+            return self._client.query_range(selector, seconds=history.SPAN_S, step=step)
+
+        of_gateways = await self._select(metrics.GATEWAY_SERIES, ranged)
+        of_engines = await self._select([name for name in metrics.ENGINE_SERIES if name != metrics.GRAPH_OPS], ranged)
+        past, trends = await asyncio.to_thread(self._rebuild, of_gateways, of_engines, shards)
         for panel in self._settings.panels:
-            try:
-                rows = await self._client.query_range(panel.query, seconds=history.SPAN_S, step=step)
-            except SourceError:
-                continue  # the panel's own poll says why
-            for at, instances in _scrapes(rows, 0):
-                worst = _worst(panel, [row for samples in instances.values() for row in samples])
-                past.record(history.panel_key(panel.title), at, (worst.value,))
+            await panels.add_past(self._client, panel, past, step)
         return past, trends
 
-    def _rebuild(self, series: list[Series]) -> tuple[History, Trends]:
-        meters, past, trends = _Meters(self._access), History(), Trends()
-        for at, instances in _scrapes(series, 0):
-            for instance, samples in instances.items():
-                meters.add(at, instance, samples)
-            reading, loads = meters.read(at)
-            shards = [
-                Shard(endpoint, breaker=calls.breaker, calls=calls, load=loads.get(endpoint, Load()))
-                for endpoint, calls in reading.calls.items()
+    def _rebuild(self, of_gateways: Reply, of_engines: Reply, shards: Sequence[str]) -> tuple[History, Trends]:
+        past, trends = History(), Trends()
+        gateways = targets.of(of_gateways.series, 0)
+        gateways = targets.of_our_fleet(gateways, shards) if shards else gateways
+        if not gateways or targets.fleet_label(gateways) or of_gateways.partial:
+            return past, trends
+        names = shards or sorted(frozenset().union(*(target.shards for target in gateways)))
+        engines = self._engines(targets.of(of_engines.series, 0), names)
+        feeds = {target: Feed() for target in (*gateways, *engines.values())}
+        scrapes = {target: dict(target.scrapes()) for target in feeds}
+        for at in sorted({at for target in gateways for at in scrapes[target]}):
+            present = [target for target in feeds if at in scrapes[target]]
+            for target in present:
+                feeds[target].add(at, scrapes[target][at])
+            reading = meter.reading([feeds[target] for target in gateways if at in scrapes[target]])
+            loads = {shard: feeds[target].load(Tally()) for shard, target in engines.items() if at in scrapes[target]}
+            states = [
+                Shard(name, breaker=calls.breaker, calls=calls, load=loads.get(name, Load()))
+                for name, calls in reading.calls.items()
             ]
-            shards += [Shard(endpoint, load=load) for endpoint, load in loads.items() if endpoint not in reading.calls]
-            past.add(FleetState(at=at, shards=tuple(shards), traffic=reading.traffic))
+            past.add(FleetState(at=at, shards=tuple(states), traffic=reading.traffic))
             trends.queues(reading.queues, at)
-            for shard in shards:
+            for shard in states:
                 trends.breaker(shard.endpoint, shard.breaker, at)
         return past, trends
 
-    async def panel(self, panel: Panel) -> PanelValue:
-        try:
-            samples = await self._client.query(panel.query)
-        except SourceError as error:
-            return PanelValue(panel.title, panel.unit, error=str(error))
-        if not samples:
-            return PanelValue(panel.title, panel.unit)
-        worst = _worst(panel, samples)
-        series = ", ".join(f"{name}={value}" for name, value in worst.labels.items())
-        for severity, limit in ((Severity.CRITICAL, panel.critical), (Severity.WARNING, panel.warning)):
-            if limit is not None and _is_past(worst.value, limit, panel):
-                return PanelValue(panel.title, panel.unit, worst.value, series, severity, limit)
-        return PanelValue(panel.title, panel.unit, worst.value, series)
+
+def _quoted(value: str) -> str:
+    return json.dumps(value, ensure_ascii=False)
 
 
-def _is_past(value: float, limit: float, panel: Panel) -> bool:
-    return value <= limit if panel.below else value >= limit
+def _gateways(reply: Reply, shards: Sequence[str]) -> tuple[list[Target], list[Doubt]]:
+    """Those of this fleet. None, if that cannot be told."""
+    every = targets.of(reply.series, reply.clock_ahead_s)
+    ours = targets.alive(targets.of_our_fleet(every, shards) if shards else every)
+    if every and not ours:
+        theirs = sorted(frozenset().union(*(target.shards for target in every)))
+        return [], [Doubt(DoubtKind.FOREIGN, f"its series are about {text.some(theirs)}")]
+    label = targets.fleet_label(ours)
+    if label:
+        return [], [_several_fleets(DoubtKind.AMBIGUOUS, label, ours)]
+    others = [target for target in targets.alive(every) if target not in ours]
+    if not (ours and others):
+        return ours, []
+    both = [*ours, *others]
+    return ours, [_several_fleets(DoubtKind.SHARED, targets.fleet_label(both) or "instance", both)]
 
 
-def _worst(panel: Panel, samples: list[Sample]) -> Sample:
-    return max(samples, key=lambda row: -row.value if panel.below else row.value)
+def _several_fleets(kind: DoubtKind, label: str, found: Sequence[Target]) -> Doubt:
+    values = list(dict.fromkeys(target.labels.get(label, "") for target in found))
+    return Doubt(
+        kind, f"its gateways differ in {label}: {text.some(values, 5)}", f"{{ {label} = {_quoted(values[0])} }}"
+    )
 
 
-def _scrapes(series: Iterable[Series], skew: float) -> list[tuple[float, dict[str, list[Sample]]]]:
-    """Series turned back into the scrapes they came from: by time, then by instance."""
-    scrapes: dict[float, dict[str, list[Sample]]] = defaultdict(lambda: defaultdict(list))
-    for name, labels, points in series:
-        for at, value in points:
-            scrapes[at - skew][labels.get("instance", "")].append(Sample(name, labels, value))
-    return sorted(scrapes.items())
+def _in_words(gateways: Sequence[Target], engines: Mapping[str, Target]) -> dict[str, tuple[str, ...]]:
+    found: dict[str, list[str]] = {}
+    for target in gateways:
+        names: dict[str, set[str]] = {}
+        for series in target.series:
+            names.setdefault(series.labels.get("endpoint", ""), set()).add(series.name.removeprefix(metrics.GATEWAY))
+        for shard in target.shards:
+            found.setdefault(shard, []).append(f"{', '.join(sorted(names[shard]))} from {target.instance}")
+    for shard, target in engines.items():
+        own = sorted({series.name.removeprefix(metrics.ENGINE) for series in target.series})
+        found.setdefault(shard, []).append(f"{', '.join(own)} from {target.instance}")
+    return {shard: tuple(words) for shard, words in found.items()}

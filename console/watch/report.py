@@ -97,6 +97,8 @@ def status_json(state: FleetState) -> dict[str, Any]:
                 "ok": bool(source.ok),
                 "age_s": None if source.at is None else round(max(0, state.at - source.at), 1),
                 "error": source.error,
+                "stale": bool(source.ok) and source.stale(state.at),
+                "partial": source.partial,
             }
             for source in state.sources
         ],
@@ -201,6 +203,8 @@ def source_line(source: Source, now: float) -> str:
         words.append("FAILED")
     elif source.stale(now):
         words.append("STALE")
+    elif source.partial:
+        words.append("PARTIAL")
     if source.at is not None:
         words.append(text.age(now - source.at))
     return " ".join(words)

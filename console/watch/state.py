@@ -333,6 +333,7 @@ class Traffic:
     window_s: float = 0
     rate_limited: tuple[str, ...] = ()
     workers: int = 1
+    mixed: bool = False  # several processes answer as one, and cannot be told apart, so there are no rates
 
     @property
     def error_share(self) -> float:
@@ -348,6 +349,7 @@ class PanelValue:
     severity: Severity | None = None
     limit: float | None = None
     error: str | None = None
+    infinite: bool = False  # then it has no `value`
 
 
 @dataclass(frozen=True, slots=True)
@@ -357,9 +359,27 @@ class Source:
     at: float | None = None  # when its data was true
     error: str | None = None
     fresh_for: float = 10
+    partial: bool = False  # it says that some of its data is missing
 
     def stale(self, now: float) -> bool:
         return not self.ok or self.at is None or now - self.at > self.fresh_for
+
+
+class DoubtKind(enum.StrEnum):
+    """Why what Prometheus has cannot be taken as it is. Each is a finding's code."""
+
+    AMBIGUOUS = "prometheus_ambiguous"
+    FOREIGN = "prometheus_foreign"
+    PARTIAL = "prometheus_partial"
+    STALE = "prometheus_stale"
+    SHARED = "prometheus_shared"
+
+
+@dataclass(frozen=True, slots=True)
+class Doubt:
+    kind: DoubtKind
+    detail: str
+    labels: str = ""  # a value for prometheus_labels that may settle it
 
 
 @dataclass(frozen=True, slots=True)
@@ -420,6 +440,7 @@ class FleetState:
     inventory: Inventory = field(default_factory=Inventory)
     moves: tuple[OpenMove, ...] = ()
     losses: tuple[Loss, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
     backup: BackupAge | None = None
     list_faults: tuple[str, ...] = ()
     sources: tuple[Source, ...] = ()

@@ -7,8 +7,8 @@ from console.watch.state import Finding, FleetState, Shard
 from probes.placement import tenant_graph, tenant_of
 
 NO_METRICS = (
-    "Calls by tenant come from each engine's own metrics. Start the engines with --metrics-addr HOST:PORT, then give "
-    "that address under `metrics` in the context, or have Prometheus scrape it."
+    "Calls by tenant come from each engine's own metrics. Start the engines with --metrics-addr HOST:PORT, then set "
+    "metrics_port in the context, or each address under `metrics`; or have Prometheus scrape them."
 )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from console.support import text
 from console.watch.history import History
-from console.watch.state import Finding, FleetState, Severity, Shard, ShardState
+from console.watch.state import Finding, FleetState, Severity, Shard, ShardState, Source
 from probes.gateway import Breaker
 
 MAX_EVENTS = 2000
@@ -109,11 +109,16 @@ def _takes_the_place_of(finding: Finding, gone: Finding) -> bool:
     return is_its_symptom or same_matter or not set(finding.shards).isdisjoint(gone.shards)
 
 
+def _has_just_gone(source: Source, old: FleetState, now: float) -> bool:
+    was_fresh = any(before.name == source.name and not before.stale(old.at) for before in old.sources)
+    return was_fresh and source.stale(now)
+
+
 def _ending(gone: Finding, old: FleetState, new: FleetState) -> tuple[Severity, Finding, str]:
     successor = next((new.finding_of[name] for name in gone.shards if name in new.finding_of), None)
     if successor and successor.severity.rank <= gone.severity.rank:
         return Severity.INFO, gone, f"replaced: {gone.summary}; now {successor.summary}"
-    silent = [source.name for source in new.sources if source.ok is False and not old.failed(source.name)]
+    silent = [source.name for source in new.sources if _has_just_gone(source, old, new.at)]
     if silent:
         return Severity.INFO, gone, f"no longer seen, as {silent[0]} cannot be read: {gone.summary}"
     lasted = f" after {text.age(new.at - gone.since)}" if gone.since else ""

@@ -58,8 +58,7 @@ async def _as_clients_see_it(access: Access) -> tuple[tuple[str, ...], str]:
             if not shards:
                 raise
     if not shards and access.prometheus:
-        reading, _ = await Stored(access).poll()
-        shards = tuple(reading.calls)
+        shards = tuple((await Stored(access).poll(())).reading.calls)
     return shards or await access.endpoints(), default_graph or COMMONS
 
 

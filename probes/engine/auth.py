@@ -33,6 +33,8 @@ class Credentials:
     scopes: tuple[str, ...] = ("kg:admin",)
     oidc_token: Callable[[], str] | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    tls_name: str = ""  # on the certificates, when it is not each shard's own
+    node: str = ""  # the one engine that these are for, where it asks to be named
 
     def claims(self) -> dict[str, Any]:
         agent = self.agent_id or DEFAULT_AGENT
@@ -46,6 +48,7 @@ class Credentials:
             "scopes": list(self.scopes),
             "policy_version": self.policy_version or "unset",
             "delegation": [],
+            **({"node": self.node} if self.node else {}),
         }
 
 
@@ -85,6 +88,7 @@ def signed_token(
             _counted(claims["delegation"]),
             struct.pack(">Q", timestamp),
             _texts(nonce, key),
+            b"\x01" + _texts(credentials.node) if credentials.node else b"",
         )
     )
     mac = hmac.digest(credentials.secret.encode(), signed, "sha256").hex()
@@ -117,6 +121,11 @@ _AUTH_FAILURES = {
         "our policy version is not the active one",
         "Set EPISTEMIC_GRAPH_POLICY_VERSION to the engine's.",
     ),
+    "NODE_MISMATCH": (
+        "node",
+        "the engine binds each request to its own node id, which we did not give",
+        "Give its EPISTEMIC_GRAPH_NODE_ID under `nodes` in the context.",
+    ),
     "AUTH_EXPIRED": ("clock", "clock skew: our clock is over 300 s from the engine's", "Check NTP on both hosts."),
 }
 
@@ -126,6 +135,9 @@ def refusal(code: str, detail: str | None) -> errors.EngineError:
     text = (f"{code}: {detail}" if detail else code)[:300]
     if code in _AUTH_FAILURES:
         return errors.AuthError(*_AUTH_FAILURES[code])
+    if "requires the v1 signed envelope" in code:
+        cause = "the engine runs with EPISTEMIC_GRAPH_REQUIRE_SIGNED, whose v1 envelope fleetctl cannot make"
+        return errors.AuthError("envelope", cause, "Restart it without that, or watch it through the gateway alone.")
     if code.startswith("BUSY"):
         return errors.Busy(text, "The shard is shedding load; try again when it is quieter.")
     if code.startswith("AUTH") and "oidc" in text.lower():

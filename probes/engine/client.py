@@ -21,6 +21,7 @@ from probes.placement import COMMONS, version_tuple
 MAX_REPLY_BYTES = 128 << 20
 _ANY_REPLY = Wanted(MAX_REPLY_BYTES)
 _SLOWEST_EXPORT = 5_000_000  # bytes a second
+_SIGNED_FROM = (2, 27)
 _LISTS_ALL_FROM = (2, 27, 5)
 
 
@@ -81,6 +82,7 @@ class EngineClient:
         self.credentials = credentials
         self.timeout = timeout
         self.signed = signed  # a first guess: the engine's reply corrects it
+        self.anonymous = False  # a signed engine with --auth-mode none, which refuses any token or identity
         self.version = ""
         self.busy_replies = 0
         self.on_reconnect: Callable[[], Awaitable[None]] | None = None  # may refuse a new connection, by raising
@@ -109,7 +111,7 @@ class EngineClient:
             if self._connection is None or self._connection.closed:
                 address = endpoints.address(self._dial)
                 # Through a tunnel, the certificate still names the shard.
-                name = endpoints.address(self.endpoint).host if address.tls else ""
+                name = self.credentials.tls_name or (endpoints.address(self.endpoint).host if address.tls else "")
                 connection = await Connection.open(address, self.credentials.tls, name or address.host)
                 try:
                     if self.on_reconnect:
@@ -166,27 +168,37 @@ class EngineClient:
         if _is_from_the_other_dialect(reply, signed=guess):
             self.signed = not guess
             reply = await self._exchange(request, signed=not guess)
+        if reply.get("error") == "AUTHENTICATION_REQUIRED":
+            reply = await self._as_nobody(request, reply)
         if reply.get("error") is None:
             return reply.get("result")
         detail = reply.get("error_detail")
         raise auth.refusal(str(reply["error"]), None if detail is None else str(detail))
 
-    async def _exchange(self, request: _Request, *, signed: bool) -> dict[str, Any]:
+    async def _as_nobody(self, request: _Request, refusal: dict[str, Any]) -> dict[str, Any]:
+        """Ask again with no credentials, and keep to that for as long as the engine accepts it."""
+        reply = await self._exchange(request, signed=True, bare=True)
+        self.anonymous = not str(reply.get("error")).startswith("AUTH")
+        return reply if self.anonymous else refusal
+
+    async def _exchange(self, request: _Request, *, signed: bool, bare: bool = False) -> dict[str, Any]:
         connection = self._connection
         if connection is None or connection.closed:
             connection = await self.connect()
         if connection.closed:
             raise errors.Unreachable("the connection closed at once", "Check the scheme and any tunnel.")
         request_id = next(self._ids)
-        payload = self._pack(request, request_id, signed=signed)
+        payload = self._pack(request, request_id, signed=signed, bare=bare or self.anonymous)
         try:
             return await connection.send(request_id, payload, request.wanted)
         finally:
             connection.forget(request_id)
 
-    def _pack(self, request: _Request, request_id: int, *, signed: bool) -> bytes:
+    def _pack(self, request: _Request, request_id: int, *, signed: bool, bare: bool) -> bytes:
         credentials = self.credentials
-        if signed:
+        if bare:
+            token, agent = "", None
+        elif signed:
             token = auth.signed_token(credentials, request_id, request.graph, request.body)
             agent = credentials.claims()["agent_id"]
         else:
@@ -201,6 +213,8 @@ class EngineClient:
         if not isinstance(health, dict):
             raise errors.EngineError("the reply to Health is not an engine's")
         self.version = str(health.get("version") or "")[:40]
+        if version_tuple(self.version) >= _SIGNED_FROM and not self.signed:  # it answered with no envelope
+            self.signed = self.anonymous = True
         return self.version
 
     @property
@@ -212,6 +226,8 @@ class EngineClient:
 
     async def role(self) -> str | None:
         """Our role on a signed engine; None when it will not say, as it does to all but admins."""
+        if self.anonymous:
+            return "System"  # it has no identities, and hides no row
         try:
             identity = await self.call("GetIdentity", params={"agent_id": self.credentials.claims()["agent_id"]})
         except errors.AccessDenied:
@@ -220,7 +236,7 @@ class EngineClient:
 
     async def is_replica(self) -> bool:
         """Whether it is a member of a Raft cluster."""
-        if not self.signed:
+        if not self.signed or self.anonymous:  # which cannot listen for peers
             return False
         async with self.another() as alone:  # it may not know the request
             try:

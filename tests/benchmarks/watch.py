@@ -172,4 +172,11 @@ async def soak(_):
     return [(words, marks[10_000] < 1.03 * marks[2000])]
 
 
-ALL = {"status": status, "first-frame": first_frame, "keys": functools.partial(keys, 100_000, "2131"), "map": functools.partial(keys, 2000, "21"), "idle": idle, "soak": soak}
+ALL = {
+    "status": status,
+    "first-frame": first_frame,
+    "keys": functools.partial(keys, 100_000, "2131"),
+    "map": functools.partial(keys, 2000, "21"),
+    "idle": idle,
+    "soak": soak,
+}

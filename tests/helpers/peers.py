@@ -12,12 +12,16 @@ from engine_stub.process import BUNDLED
 
 DATA = Path(__file__).parents[1] / "data"
 CACHE = Path(os.environ.get("FLEETCTL_TEST_CACHE") or Path.home() / ".cache" / "fleetctl-tests")
+BETWEEN = ("0.29.0", "0.34.0", "1.0.0", "2.0.0", "2.6.0", "2.13.0", "2.22.4")
+_GATEWAY = (DATA / "gateway-pins.txt").read_text().split()
 PACKAGES = {
     "0.31.0": ["epistemic-graph==0.31.0"],
     "2.23.0": ["epistemic-graph==2.23.0"],
     "2.27.4": ["epistemic-graph-server==2.27.4"],
     "2.27.7": ["epistemic-graph-server==2.27.7"],
-    "gateway": (DATA / "gateway-pins.txt").read_text().split(),
+    **{version: [f"epistemic-graph=={version}"] for version in BETWEEN},
+    "gateway": _GATEWAY,
+    "gateway-1.26.4": ["agent-utilities==1.26.4"],  # with the same packages, and the client of engine 2.23
 }
 CLASSIC = ("0.31.0", "2.23.0")
 REAL = (*CLASSIC, "2.27.7")

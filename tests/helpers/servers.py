@@ -19,8 +19,8 @@ from tests.helpers import peers
 
 
 @contextlib.asynccontextmanager
-async def _serving(command, url, ready, folder, env=None):
-    http = Web(timeout=30)
+async def _serving(command, url, ready, folder, env=None, tls=None):
+    http = Web(timeout=30, tls=tls)
     with (folder / "log").open("wb") as log:
         process = subprocess.Popen(command, env=env, cwd=folder, stdout=log, stderr=log, preexec_fn=die_with_parent)
     try:
@@ -38,13 +38,14 @@ async def _serving(command, url, ready, folder, env=None):
         await http.close()
 
 
-def gateway(folder, endpoints, secret):
+def gateway(folder, endpoints, secret, version="0.48.0"):
+    packages = ["gateway"] if version == "0.48.0" else [f"gateway-{version}", "2.23.0", "gateway"]
     folder.mkdir()
     port = net.free_port()
     env = {
         "PATH": os.environ["PATH"],
         "HOME": str(folder),
-        "PYTHONPATH": str(peers.install("gateway")),
+        "PYTHONPATH": os.pathsep.join(str(peers.install(name)) for name in packages),
         "GRAPH_SERVICE_ENDPOINTS": ",".join(endpoints),
         "GRAPH_SERVICE_AUTH_SECRET": secret,
     }
@@ -52,12 +53,38 @@ def gateway(folder, endpoints, secret):
     return _serving(command, f"http://127.0.0.1:{port}", "/metrics", folder, env)
 
 
-def prometheus(folder, targets):
-    if not shutil.which("prometheus"):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Debian's prometheus package")
+def _require(program):
+    if not shutil.which(program):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs Debian's {program} package")
+
+
+def prometheus(folder, jobs=(), *flags, tls=None):
+    """Each job is its targets and their labels."""
+    _require("prometheus")
+    folder.mkdir(exist_ok=True)
+    address = f"127.0.0.1:{net.free_port()}"
+    scrapes = [
+        {"job_name": f"job{index}", "static_configs": [{"targets": targets, "labels": {"job": "fleet", **labels}}]}
+        for index, (targets, labels) in enumerate(jobs)
+    ]
+    (folder / "config.yml").write_text(json.dumps({"global": {"scrape_interval": "500ms"}, "scrape_configs": scrapes}))
+    command = ["prometheus", "--config.file=config.yml", "--storage.tsdb.path=data", f"--web.listen-address={address}"]
+    return _serving([*command, *flags], f"{'https' if tls else 'http'}://{address}", "/-/ready", folder, tls=tls)
+
+
+def prometheus_holding(folder, text):
+    """One that has these samples, in OpenMetrics text, as if it had scraped them."""
+    _require("promtool")
+    folder.mkdir()
+    (folder / "samples").write_text(f"{text}# EOF\n")
+    backfill = ["promtool", "tsdb", "create-blocks-from", "openmetrics", "samples", "data"]
+    subprocess.run(backfill, cwd=folder, check=True, capture_output=True)
+    return prometheus(folder)
+
+
+def victoria_metrics(folder):
+    _require("victoria-metrics")
     folder.mkdir()
     address = f"127.0.0.1:{net.free_port()}"
-    jobs = [{"job_name": "fleet", "static_configs": [{"targets": targets, "labels": {"fleet": 'a"b'}}]}]
-    (folder / "config.yml").write_text(json.dumps({"global": {"scrape_interval": "500ms"}, "scrape_configs": jobs}))
-    command = ["prometheus", "--config.file=config.yml", "--storage.tsdb.path=data", f"--web.listen-address={address}"]
-    return _serving(command, f"http://{address}", "/-/ready", folder)
+    command = ["victoria-metrics", "-storageDataPath=data", f"-httpListenAddr={address}"]
+    return _serving(command, f"http://{address}", "/health", folder)

@@ -1,5 +1,6 @@
 import subprocess
 from fractions import Fraction
+from urllib.parse import unquote, urlsplit
 
 import pytest
 from hypothesis import given
@@ -10,6 +11,7 @@ from console.settings.access import Access
 from console.settings.resolve import resolve
 from console.support import files, numbers, text
 from console.watch import doctor
+from probes import web
 from probes.errors import FleetError, InputError
 
 CONFIG = """format = 1
@@ -105,14 +107,63 @@ def test_secrets_from_a_command_and_from_the_platform_s_file():
     assert "two" not in str(caught.value)
 
 
+def guarded(newer=False, **env):
+    return [(check.detail.split()[0], check.result) for check in doctor.production_guard(env, newer=newer)]
+
+
 def test_the_production_guard_lists_every_fault():
-    assert doctor.production_guard({}) == []
-    assert len(doctor.production_guard({"APP_PROFILE": "prod"})) == 3
+    assert guarded() == []
+    assert len(guarded(APP_PROFILE="prod")) == len(guarded(APP_PROFILE='"prod"')) == 3
     env = {"APP_PROFILE": " Production", "GRAPH_PERSISTENCE_TYPE": "postgres", "A2A_BROKER": "kafka"}
-    assert [fault.split()[0] for fault in doctor.production_guard(env | {"A2A_STORAGE": "In_Memory"})] == [
-        "A2A_STORAGE"
-    ]
-    assert doctor.production_guard(env | {"A2A_STORAGE": "redis"}) == []
+    assert guarded(**env, A2A_STORAGE="'In_Memory'") == [("A2A_STORAGE", "failed")]
+    assert guarded(**env, A2A_STORAGE="redis") == guarded(newer=True, **env) == []
+    assert guarded(newer=None, **env) == [("A2A_STORAGE", "warning")]
+
+
+def test_our_own_variables_lose_an_env_files_quotes():
+    env = {"FLEETCTL_GATEWAY": '"http://g:9000"', "FLEETCTL_READ_ONLY": "'on'", "FLEETCTL_TOKEN": '"t"'}
+    settings = resolve(env=env | {"GRAPH_SERVICE_AUTH_SECRET": '"s"'})
+    assert (settings.gateway, settings.read_only, settings.secrets["token"].value) == ("http://g:9000", True, "t")
+    assert settings.secrets["secret"].value == '"s"'  # as the platform reads it
+
+
+@pytest.mark.parametrize(
+    ("typed", "unit", "level"),
+    [
+        ("95%", "%", 95),
+        ("95%", "", 0.95),
+        ("500ms", "", 0.5),
+        ("500ms", "seconds", 0.5),
+        ("2s", "ms", 2000),
+        (-10, "", -10),
+        ("-1.5k", "jobs", -1500),
+        ("2GB", "MB", 2000),
+        ("512Mi", "bytes", 2**29),
+        ("500M", "", 5e8),
+        ("500m", "", None),
+        ("5m", "s", None),
+        ("500ms", "jobs", None),
+    ],
+)
+def test_a_panels_level_is_read_in_its_unit_or_questioned(typed, unit, level):
+    (panel,) = config.KEYS["panels"]([{"title": "t", "query": "q", "unit": unit, "critical": typed}])
+    assert (panel.critical, bool(panel.doubt)) == (level, level is None)
+
+
+@pytest.mark.parametrize("password", ["123/abc", "a@b", "x?y", "x#y", "p:q/r@s", "%2Fz", "a b", "é//"])
+@pytest.mark.parametrize("scheme", ["http://", ""])
+def test_a_password_in_an_address_is_sent_whole_and_never_shown(password, scheme):
+    typed = f"{scheme}user:{password}@127.0.0.1:9090/p"
+    url = resolve({"prometheus": typed}, {}).prometheus
+    parts = urlsplit(url)
+    assert (parts.hostname, unquote(parts.password)) == ("127.0.0.1", unquote(password))
+    assert (web.redact(url), web.redact(typed)) == ("http://127.0.0.1:9090/p", f"{scheme}127.0.0.1:9090/p")
+
+
+def test_an_address_with_an_unknown_scheme_is_refused_without_its_password():
+    with pytest.raises(FleetError, match="http://HOST:PORT") as refusal:
+        resolve({"prometheus": "htps://user:hunter2@127.0.0.1:9090"}, {})
+    assert "hunter2" not in str(refusal.value)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,8 @@ from console.watch.observations import Observations
 from console.watch.state import (
     BackupAge,
     Calls,
+    Doubt,
+    DoubtKind,
     FleetState,
     Holding,
     Inventory,
@@ -108,6 +110,8 @@ CASES = {
     "panel": replace(HEALTHY, panels=(PanelValue("pool", "conns", 95, "", "critical", 90),)),
     "graphs_lost": replace(HEALTHY, losses=(Loss(A, 900, 100, ("g",), "/backups"),)),
     "backup_stale": replace(HEALTHY, backup=BackupAge("/backups", {A: 990, B: -100_000})),
+    "rates_unknown": replace(HEALTHY, traffic=Traffic(mixed=True)),
+    **{kind.value: replace(HEALTHY, doubts=(Doubt(kind, "why"),)) for kind in DoubtKind},
     "source_failed": replace(HEALTHY, sources=(Source("gateway", False, None, "401"), Source("metrics", False))),
 }
 

@@ -46,6 +46,11 @@ def test_workers_are_followed_apart_and_the_worst_breaker_shows():
     assert (result.calls["a"].rates, result.calls["a"].breaker, result.traffic.workers) == ({"ok": 3}, "open", 2)
 
 
+def test_workers_that_cannot_be_told_apart_give_no_rate():
+    result = reading(scrape(ok=9000), scrape(ok=10), scrape(ok=9010), scrape(ok=30))
+    assert (result.calls["a"].rate, result.traffic.mixed) == (None, True)
+
+
 def test_quantiles():
     assert quantile(0.99, {0.1: 90, 1: 100, float("inf"): 100}) == pytest.approx(0.91)
     assert quantile(0.99, {1: 0, float("inf"): 5}) == 1

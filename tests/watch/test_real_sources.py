@@ -23,11 +23,12 @@ from tests.helpers.graphs import put, sample, until
 from tests.helpers.rig import codes, environment, fleetctl, look, name_on, settings_for
 
 
-async def test_live_killed_frozen_and_wrong_secret_are_told_apart(engines, credentials, tmp_path):
-    live, killed, frozen = [await engines("0.31.0") for _ in range(3)]
-    stranger = await engines("0.31.0", credentials=local_credentials("another-secret"))
+@pytest.mark.parametrize(("gateway", "engine"), [("0.48.0", "0.31.0"), ("1.26.4", "2.23.0")])
+async def test_live_killed_frozen_and_wrong_secret_are_told_apart(engines, credentials, tmp_path, gateway, engine):
+    live, killed, frozen = [await engines(engine) for _ in range(3)]
+    stranger = await engines(engine, credentials=local_credentials("another-secret"))
     names = [engine.endpoint for engine in (live, killed, frozen, stranger)]
-    async with servers.gateway(tmp_path / "gateway", names, credentials.secret) as (url, http):
+    async with servers.gateway(tmp_path / "gateway", names, credentials.secret, gateway) as (url, http):
         write = f"{url}/write/{name_on(killed.endpoint, names)}"
         assert await http.get(write) == b"{}"
         await killed.kill()
@@ -46,7 +47,7 @@ async def test_live_killed_frozen_and_wrong_secret_are_told_apart(engines, crede
             await http.get(write)
         document, shards = await status()
         assert shards[1] == ("down", False, "open")
-        assert document["shards"][1]["requests_total"]["connection_error"] == 5
+        assert document["shards"][1]["requests_total"]["connection_error"] >= 5
         assert sorted(f["code"] for f in document["findings"]) == [
             "shard_down",
             "shard_unauthorized",
@@ -96,13 +97,16 @@ async def test_prometheus_alone_gives_state_rates_history_and_panels(fleet, tmp_
     fleet.start_traffic(1)
     gateway.queue_depth = 95
     panels = (Panel("queue", "agent_utilities_kg_ingest_queue_depth", "jobs", 50, 90), Panel("two", "1 + 1"))
-    async with servers.prometheus(tmp_path / "prometheus", targets) as (url, http):
+    async with servers.prometheus(tmp_path / "prometheus", [(targets, {"fleet": 'a"b', "endpoint": "http"})]) as (
+        url,
+        http,
+    ):
         await http.get(f"{gateway.url}/api/dashboard/daemon/shards")
         client = Prometheus(url, timeout=30)
 
         async def stored(query):
             async with asyncio.timeout(90):
-                while not await client.query(query):
+                while not (await client.query(query)).series:
                     await asyncio.sleep(0.2)
 
         await stored("count_over_time(agent_utilities_engine_shard_requests_total[1m]) > 24")

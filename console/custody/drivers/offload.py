@@ -16,7 +16,7 @@ _EVENTS_READ = 200
 
 async def is_on(driver: Driver) -> bool | None:
     """None when there are no metrics to say."""
-    address = driver.access.settings.metrics.get(driver.client.endpoint)
+    address = driver.access.settings.metrics_url(driver.client.endpoint)
     try:
         body = await driver.access.web.get(address) if address else b""
     except SourceError:

@@ -7,7 +7,8 @@ from console.support import text
 from probes.engine.client import unwrap
 from probes.placement import COMMONS
 
-_TABLES = {"query": "SELECT table_name FROM information_schema.tables", "params_msgpack": b""}
+_TABLES = {"query": "SELECT table_name, table_schema FROM information_schema.tables", "params_msgpack": b""}
+_SYSTEM_SCHEMAS = ("information_schema", "pg_catalog")
 
 
 def named(what: str, names: Collection[str]) -> list[str]:
@@ -25,7 +26,8 @@ async def tables_and_channels(driver: Driver, built_in: Collection[str]) -> list
     found = []
     if await driver.knows("Sql", _TABLES):
         rows = unwrap(await driver.client.call("Sql", params=_TABLES))["rows"]
-        tables = {str(unwrap(bytes(row))[0]) for row in rows}
+        listed = [unwrap(bytes(row)) for row in rows]
+        tables = {str(name) for name, schema in listed if schema not in _SYSTEM_SCHEMAS}
         found += named("SQL tables", tables - {"nodes", "edges", *built_in})
     if await driver.knows("ListChannels"):
         channels = unwrap(await driver.client.call("ListChannels"))

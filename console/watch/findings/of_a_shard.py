@@ -37,7 +37,7 @@ def shard_unauthorized(shard: Shard, peers: Peers) -> Trouble | None:
 
 @shard_rule()
 def probe_failed(shard: Shard, peers: Peers) -> Trouble | None:
-    if shard.probe is None or shard.state is not ShardState.UNKNOWN:
+    if shard.probe is None or not shard.verified or shard.state is not ShardState.UNKNOWN:
         return None
     advice = shard.probe.advice or "Check that this is an engine."
     return Trouble(Severity.WARNING, f"cannot be probed: {shard.probe.error}", advice, DOCTOR)

@@ -124,6 +124,20 @@ def gateway_workers(fleet: Fleet) -> Iterator[Finding]:
     )
 
 
+@fleet_rule
+def rates_unknown(fleet: Fleet) -> Iterator[Finding]:
+    if fleet.state.traffic.mixed:
+        yield Finding(
+            code="rates_unknown",
+            severity=Severity.WARNING,
+            subject="metrics",
+            summary="rates are unknown: several gateway workers answer one metrics address in turn",
+            next_step="Give each worker a port of its own, or use prometheus_client's multiprocess mode.",
+            command=DOCTOR,
+            evidence=("its counters go up and down, or its start time changes back and forth",),
+        )
+
+
 def _traffic_is_telling(fleet: Fleet) -> bool:
     """Whether there is enough of it, and it is not just the symptom of a shard."""
     traffic = fleet.state.traffic

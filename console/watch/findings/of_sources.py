@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from console.support import text
 from console.watch.findings.rules import DOCTOR, Fleet, fleet_rule
-from console.watch.state import Finding, FleetState, Severity, ShardState
+from console.watch.state import DoubtKind, Finding, FleetState, Severity, ShardState
 
 
 @fleet_rule
@@ -23,6 +23,47 @@ def source_failed(fleet: Fleet) -> Iterator[Finding]:
             next_step="Test each source.",
             command=DOCTOR,
             evidence=(last_heard,),
+        )
+
+
+_DOUBTS = {  # what each means, and what to do
+    DoubtKind.AMBIGUOUS: (
+        "Prometheus holds several fleets, so its figures are not used until prometheus_labels picks one",
+        "Set prometheus_labels = {labels} in the context, with this fleet's value.",
+    ),
+    DoubtKind.SHARED: (
+        "Prometheus also holds another fleet, which is left out; prometheus_labels would make sure",
+        "Set prometheus_labels = {labels} in the context.",
+    ),
+    DoubtKind.FOREIGN: (
+        "Prometheus has series for none of our shards",
+        "Check its address and prometheus_labels, and that the gateway spells the shards as our list does.",
+    ),
+    DoubtKind.PARTIAL: (
+        "Prometheus's answer is partial, so its rates are not used and it may miss a fault",
+        "Mend the store that it could not read.",
+    ),
+    DoubtKind.STALE: (
+        "what Prometheus has is stale, so it is not used",
+        "Check that it still scrapes the gateway. Scrape at least once a minute, or give fleetctl the gateway too.",
+    ),
+}
+
+
+@fleet_rule
+def prometheus_in_doubt(fleet: Fleet) -> Iterator[Finding]:
+    scraped_by_us = any(source.name == "metrics" and source.ok for source in fleet.state.sources)
+    for doubt in fleet.state.doubts:
+        summary, advice = _DOUBTS[doubt.kind]
+        harmless = doubt.kind is DoubtKind.SHARED or (doubt.kind is DoubtKind.STALE and scraped_by_us)
+        yield Finding(
+            code=doubt.kind,
+            severity=Severity.INFO if harmless else Severity.WARNING,
+            subject="prometheus",
+            summary=summary,
+            next_step=advice.format(labels=doubt.labels),
+            command=DOCTOR,
+            evidence=(doubt.detail,),
         )
 
 
@@ -45,8 +86,8 @@ def panel_failed(fleet: Fleet) -> Iterator[Finding]:
                 code="source_failed",
                 severity=Severity.WARNING,
                 subject=panel.title,
-                summary=f"the panel {panel.title} cannot be read",
-                next_step="Correct its query in the config.",
+                summary=f"the panel {panel.title} cannot be relied on",
+                next_step="Correct its query or its levels in the config, or mend what it reads.",
                 command=DOCTOR,
                 evidence=(panel.error,),
             )
@@ -56,7 +97,7 @@ def panel_failed(fleet: Fleet) -> Iterator[Finding]:
 def panel_past_its_limit(fleet: Fleet) -> Iterator[Finding]:
     for panel in fleet.state.panels:
         if panel.severity:
-            value = f"{text.figure(panel.value)} {panel.unit}".strip()
+            value = "infinite" if panel.infinite else f"{text.figure(panel.value)} {panel.unit}".strip()
             limit = f"{text.figure(panel.limit)} {panel.unit}".strip()
             yield Finding(
                 code="panel",
