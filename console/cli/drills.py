@@ -17,7 +17,7 @@ from console.settings import calibration as calibrations
 from console.settings import paths
 from console.settings.calibration import Calibration
 from console.settings.resolve import Settings
-from console.sizing import export
+from console.sizing import words
 from console.support import codec, text
 from probes.errors import FleetError, InputError
 
@@ -87,7 +87,7 @@ def _show_figures(made: Calibration) -> None:
     rows = []
     for name, figure in made.figures.items():
         unit = figure.unit if figure.unit in ("bytes", "seconds") else "number"
-        values = [export.show(value, unit) for value in (figure.value, figure.low, figure.high)]
+        values = [words.show(value, unit) for value in (figure.value, figure.low, figure.high)]
         rows.append((name, *values, figure.samples))
     output.say(f"Measured on {made.subject}")
     output.table(("figure", "median", "p10", "p90", "samples"), rows, right=range(1, 5))

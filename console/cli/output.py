@@ -88,6 +88,11 @@ def labelled(pairs: Iterable[tuple[str, str]], *, indent: int = 0) -> None:
             write(" " * margin + part)
 
 
+def paragraph(words: str) -> None:
+    for part in _wrap(text.clean(words), 0):
+        write(part)
+
+
 def _wrap(words: str, margin: int) -> list[str]:
     room = _UNWRAPPED
     if sys.stdout.isatty() and "fleetctl " not in words:

@@ -14,8 +14,9 @@ from console.cli.options import FILE, Number, fleet_options, json_option, pairs,
 from console.settings import calibration as calibrations
 from console.settings import paths
 from console.settings.resolve import Settings
-from console.sizing import export, scenario
+from console.sizing import export, scenario, words
 from console.sizing.answer import Answer, answer, complete
+from console.sizing.layout import MAX_TENANTS
 from console.sizing.model import HAVE, Basis
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
@@ -32,6 +33,7 @@ _SHORTHAND = (
     "pool",
     "tenants",
     "headroom",
+    "confidence",
     "growth",
     "shards",
 )
@@ -66,19 +68,21 @@ def _today(settings: Settings) -> Today:
 @click.option("--calibration", metavar="NAME", help="Use figures saved by calibrate or drill.")
 @click.option("--scenario", "named", type=FILE, help="The same as SCENARIO.")
 @click.option("--compare", type=FILE, metavar="SCENARIO", help="A second scenario, to set beside this one.")
-@click.option("--seed", type=Number("count"), help="For ranges and tenant sizes.")
+@click.option("--seed", type=Number("count"), help="For ranges, and the example placement.")
+@click.option("--lose", metavar="SHARD", help="List where that shard's tenants would go: its name or number.")
+@click.option("--explain", is_flag=True, help="Show the working too.")
 @click.option("--inputs", "list_inputs", is_flag=True, help="List the model's inputs.")
 @click.option("--format", "kind", type=click.Choice(["text", *export.KINDS]), default="text")
 @json_option
 @fleet_options(lazy=True)
 def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: Any) -> None:
-    """What a load needs, what runs out first, and how sure that is.
+    """What to run for a load and why, what runs out first, and how sure that is.
 
-    Numbers are read as people write them: 1M, 250k, 1,000,000, 2%, 52KiB, 150ms.
+    Numbers are read as people write them: 1M, 250k, 1,000,000, 2%, 64Gi, 150ms, 7 days.
     """
     asked = _scenario_from(given)
-    if given["live"] and asked.model != "residents":
-        raise click.UsageError("--live goes with the residents model")
+    if (given["live"] or asked.lose) and asked.model != "residents":
+        raise click.UsageError("--live and --lose go with the residents model")
     today = _today(settings()) if given["live"] else None
     if asked.model == "runtime" and "agents" in asked.inputs:
         asked = _in_circuits(asked)
@@ -96,7 +100,7 @@ def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: An
     if as_json:
         kind = "json"
     if kind == "text":
-        _show(answers)
+        _show(answers, explain=given["explain"])
     else:
         click.echo(export.render(answers, kind).encode(), nl=False)  # UTF-8 in any locale
 
@@ -109,7 +113,7 @@ def _scenario_from(given: dict[str, Any]) -> Scenario:
     inputs |= {name: given[name] for name in _SHORTHAND if given[name] is not None}
     inputs |= {name.strip(): value for name, value in pairs("--set", given["assignments"]).items()}
     inputs |= {HAVE + name.strip(): value for name, value in pairs("--have", given["have"]).items()}
-    overrides = {name: given[name] for name in ("model", "calibration", "seed") if given[name] is not None}
+    overrides = {name: given[name] for name in ("model", "calibration", "seed", "lose") if given[name] is not None}
     return replace(from_file, inputs=inputs, **overrides)
 
 
@@ -131,7 +135,7 @@ def _list_inputs(of: Answer, as_json: bool) -> None:
     for name, field in of.model.fields.items():
         setting = of.settings.get(name)
         if setting:
-            rows.append((name, export.show(setting.value, field.unit), setting.basis.value, field.about))
+            rows.append((name, words.understood(of, name), setting.basis.value, field.about))
         else:
             rows.append((name, text.UNKNOWN, "", field.about))
     headers = ("input", "value", "basis", "about")
@@ -141,30 +145,44 @@ def _list_inputs(of: Answer, as_json: bool) -> None:
         output.table(headers, rows, right=[1])
 
 
-def _show(answers: list[Answer]) -> None:
-    first = answers[0]
-    output.labelled([(f"Model {first.model.name}:", _chosen_inputs(first))])
+def _show(answers: list[Answer], *, explain: bool) -> None:
+    titles = [f"{export.title(each, index)}: " if len(answers) > 1 else "" for index, each in enumerate(answers)]
+    for title, each in zip(titles, answers, strict=True):
+        output.paragraph(title + words.headline(each))
     output.say()
-    one_reach = len({export.reach(result) for result in first.results}) == 1
-    _show_table(answers, with_reach=not one_reach)
-    for index, each in enumerate(answers):
-        output.say(f"{export.title(each, index)}:" if len(answers) > 1 else "")
-        lines = export.conclusions(each)
-        if one_reach and each is first:
-            lines.append(("Reach", export.reach_sentence(first)))
-        output.labelled(lines)
+    headers, rows = export.bill(answers)
+    output.table(headers, rows, right=range(1, len(headers)))
+    for title, each in zip(titles, answers, strict=True):
+        output.say()
+        if title:
+            output.say(title.strip())
+        output.labelled([("Inputs", words.chosen_inputs(each)), *words.conclusions(each)])
+    if answers[0].scenario.lose:
+        _show_loss(answers[0])
+    output.say()
+    if explain:
+        _show_working(answers)
+    else:
+        output.say("Add --explain for the working.")
 
 
-def _chosen_inputs(of: Answer) -> str:
-    words = []
-    for name, setting in of.settings.items():
-        if setting.basis in (Basis.GIVEN, Basis.MEASURED) or name == of.model.scale:
-            words.append(f"{name} {export.show(setting.value, of.model.fields[name].unit)}")
-    return ", ".join(words)
+def _show_loss(of: Answer) -> None:
+    loss = of.fleet.loss if of.fleet else None
+    output.say()
+    if loss is None:
+        output.paragraph(f"--lose needs two shards or more, and from 1 to {MAX_TENANTS:,} tenants to place.")
+        return
+    rows = [(move.tenant, f"{move.residents:,}", words.shard_name(move.to)) for move in loss.moves]
+    output.table(("tenant", "residents", "would go to"), rows, right=[1])
+    output.paragraph("Their data does not follow by itself: drain the shard first, or restore it from a backup.")
 
 
-def _show_table(answers: list[Answer], *, with_reach: bool) -> None:
-    headers, rows = export.table(answers)
+def _show_working(answers: list[Answer]) -> None:
+    for each in answers:
+        output.labelled(words.working(each))
+    output.say("The plain sums, with no headroom:")
+    with_reach = len({words.reach(result) for result in answers[0].results}) > 1
+    headers, rows = export.sums(answers)
     figures = range(1, len(headers) - 3)
     lines = [headers, *rows]
     if not with_reach:

@@ -28,7 +28,11 @@ from probes.engine.client import EngineClient
 
 RESIDENT_NODES = 40
 _RESIDENTS_PER_GRAPH = 40
-_CONNECTIONS = (1, 2, 4, 8, 16)
+_CONNECTIONS = (1, 2, 4, 8, 16, 32, 64)
+_ALWAYS_TRIED = 16  # connections
+_WRITE_GRAPHS = 8
+_CLIMBING = 1.1  # a gain from twice the connections
+_WE_ARE_THE_LIMIT = 0.85  # of our one core
 _PROPERTIES = msgpack.packb({"type": "Memory", "text": "x" * 120})
 
 
@@ -44,6 +48,11 @@ def figure(samples: Sequence[float], unit: str) -> Figure:
     """The median, between the 10th and 90th percentiles."""
     ordered, tenth = sorted(samples), len(samples) // 10
     return Figure(statistics.median(ordered), unit, ordered[tenth], ordered[-1 - tenth], len(ordered))
+
+
+def has_levelled_off(rates: Sequence[float]) -> bool:
+    """Whether the last two doublings of the connections gained next to nothing."""
+    return len(rates) > 2 and max(rates[-2:]) < _CLIMBING * max(rates[:-2])
 
 
 def memory_figures(marks: Sequence[float], step: int) -> tuple[dict[str, Figure], str]:
@@ -95,6 +104,7 @@ class _Run:
         self.figures: dict[str, Figure] = {}
         self.scale: dict[str, float] = {}
         self.notes: list[str] = []
+        self._levelled_off = False
 
     async def measure(self, subject: str) -> Calibration:
         version = await self.client.hello()
@@ -109,6 +119,7 @@ class _Run:
             figures=self.figures,
             scale=self.scale,
             notes=tuple(self.notes),
+            writes_levelled_off=self._levelled_off,
         )
 
     async def _rss(self) -> int | None:
@@ -136,9 +147,9 @@ class _Run:
         if figures:
             self.scale = {"residents": step * len(marks), "resident_nodes": self._bounds.resident_nodes}
 
-    async def _write(self, client: EngineClient, *, retry_busy: bool = True) -> None:
+    async def _write(self, client: EngineClient, graph: int = 0, *, retry_busy: bool = True) -> None:
         params = {"node_id": f"n{next(self._serial) % 1000}", "properties_msgpack": _PROPERTIES}
-        await client.call("AddNode", f"{self._stem}writes", params, retry_busy=retry_busy)
+        await client.call("AddNode", f"{self._stem}writes{graph}", params, retry_busy=retry_busy)
 
     async def _timed(self, call: Callable[[], Awaitable[object]], seconds: float, most: int) -> list[float]:
         times: list[float] = []
@@ -155,26 +166,47 @@ class _Run:
         return clients
 
     async def _writes(self) -> None:
-        await self.client.create_graph(f"{self._stem}writes", "Agent")
+        for graph in range(_WRITE_GRAPHS):
+            await self.client.create_graph(f"{self._stem}writes{graph}", "Agent")
         times = await self._timed(lambda: self._write(self.client), 5 * self._bounds.seconds, 3000)
         self.figures["write_latency_s"] = figure(times, "seconds")
         p99 = sorted(times)[len(times) * 99 // 100]
         self.figures["write_p99_s"] = replace(figure([p99], "seconds"), samples=len(times))
+        await self._throughput()
 
-        async def burst(client: EngineClient) -> int:
-            return len(await self._timed(lambda: self._write(client), self._bounds.seconds, 5000))
+    async def _rate(self, clients: list[EngineClient], seconds: float) -> float:
+        async def keep_writing(index: int) -> int:
+            times = await self._timed(lambda: self._write(clients[index], index % _WRITE_GRAPHS), seconds, 50_000)
+            return len(times)
 
+        started = time.perf_counter()
+        writes = sum(await tasks.together(map(keep_writing, range(len(clients)))))
+        return writes / (time.perf_counter() - started)
+
+    async def _throughput(self) -> None:
+        """Double the connections until the rate stops climbing, and then hold the best count for longer."""
+        seconds, most = self._bounds.seconds, max(_ALWAYS_TRIED, self._bounds.in_flight)
+        rates: dict[int, float] = {}
         async with contextlib.AsyncExitStack() as stack:
-            clients = await self._clients(stack, max(_CONNECTIONS))
+            clients: list[EngineClient] = []
             for count in _CONNECTIONS:
-                rates = []
-                for _ in range(3):
-                    started = time.perf_counter()
-                    writes = sum(await tasks.together(map(burst, clients[:count])))
-                    rates.append(writes / (time.perf_counter() - started))
-                self.figures[f"writes_per_s_at_{count}"] = figure(rates, "per second")
-        best = max((self.figures[f"writes_per_s_at_{count}"] for count in _CONNECTIONS), key=lambda rate: rate.value)
-        self.figures["writes_per_shard"] = best
+                if count > most or (count > _ALWAYS_TRIED and has_levelled_off(list(rates.values()))):
+                    break
+                clients += await self._clients(stack, count - len(clients))
+                measured = figure([await self._rate(clients, seconds) for _ in range(3)], "per second")
+                self.figures[f"writes_per_s_at_{count}"] = measured
+                rates[count] = measured.value
+            best = max(rates, key=lambda count: rates[count])
+            started, cpu = time.perf_counter(), time.process_time()
+            sustained = [await self._rate(clients[:best], 3 * seconds) for _ in range(5)]
+            our_share = (time.process_time() - cpu) / (time.perf_counter() - started)
+        self.figures["writes_per_shard"] = figure(sustained, "per second")
+        if our_share > _WE_ARE_THE_LIMIT:
+            self.notes.append("writes_per_shard is a lower bound: fleetctl could not send any faster.")
+        elif not has_levelled_off(list(rates.values())):
+            self.notes.append(f"writes_per_shard is a lower bound: it was still climbing at {max(rates)} connections.")
+        else:
+            self._levelled_off = True
 
     async def _busy(self) -> None:
         """Double the requests in flight until one is shed, three times over."""

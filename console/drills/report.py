@@ -14,6 +14,7 @@ from console.settings.calibration import Calibration, Figure
 from console.sizing.answer import answer
 from console.sizing.scenario import Scenario
 from console.support import text
+from console.watch.state import Finding
 from engine_stub.workload import AGENTS, CALLS_PER_CIRCUIT
 from probes.errors import FleetError
 
@@ -28,6 +29,8 @@ class Observed:
     workers: Workers
     latencies: list[float] = field(default_factory=list)
     failures: Counter[str] = field(default_factory=Counter)
+    failed_tenants: Counter[str] = field(default_factory=Counter)
+    findings: dict[tuple[str, str], Finding] = field(default_factory=dict)  # as each was first raised
     events: list[str] = field(default_factory=list)
     call_s: float = 0
     wall_s: float = 0
@@ -73,6 +76,8 @@ def of_run(drill: Drill, seen: Observed, model_s: float) -> dict[str, Any]:
         "admitted": seen.admitted,
         "completed": len(times),
         "failures": dict(seen.failures),
+        "failed_tenants": dict(seen.failed_tenants.most_common()),
+        "findings": [_finding(finding) for finding in seen.findings.values()],
         "lost_writes": seen.lost_writes,
         "p50_s": times[len(times) // 2] if times else None,
         "p99_s": times[len(times) * 99 // 100] if times else None,
@@ -98,6 +103,10 @@ def of_run(drill: Drill, seen: Observed, model_s: float) -> dict[str, Any]:
         "rebalanced": seen.rebalanced,
         "events": seen.events,
     }
+
+
+def _finding(finding: Finding) -> dict[str, str]:
+    return {key: getattr(finding, key) for key in ("code", "severity", "subject", "summary")}
 
 
 def _turns(workers: Workers) -> dict[str, Any] | None:
@@ -175,6 +184,13 @@ def table(report: dict[str, Any]) -> list[list[str]]:
 def notes(report: dict[str, Any]) -> list[str]:
     scale = f"Time scale {report['time_scale']:g}: model latency, retries, cooldowns and outages took that share of"
     lines = [event for run in report["runs"] for event in run["events"]]
+    for run in report["runs"]:
+        if run["failed_tenants"]:
+            tenants = [f"{tenant} ({circuits:,})" for tenant, circuits in run["failed_tenants"].items()]
+            lines.append(f"Tenants with failed circuits: {text.some(tenants, 12)}.")
+        lines += [f"The console raised, as {each['severity']}: {each['summary']}" for each in run["findings"]]
+    if not any(run["findings"] for run in report["runs"]):
+        lines.append("The console raised no finding.")
     if report["failures"]:
         lines.append("The runtime model knows nothing of failed circuits, so expect it to miss.")
     if report["bottleneck"] == "store" and report["store_call_s"] > 2 * report["unloaded_call_s"]:

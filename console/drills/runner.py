@@ -23,6 +23,8 @@ from console.rebalance.wish import Wish
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.support import files, text
+from console.watch.monitor import Monitor
+from console.watch.state import FleetState, Severity
 from engine_stub import workload
 from engine_stub.fleet import LocalFleet
 from engine_stub.workload import Circuit
@@ -72,7 +74,8 @@ class _Run:
         self._active = 0
 
     async def run(self) -> dict[str, Any]:
-        seen, sampler = self._seen, asyncio.ensure_future(self._sample_memory())
+        seen = self._seen
+        observers = [asyncio.ensure_future(self._sample_memory()), asyncio.ensure_future(self._watch())]
         try:
             async with self._workers:
                 self._progress(Progress("parking agents"))
@@ -88,7 +91,7 @@ class _Run:
             self._progress(Progress("reading everything back"))
             seen.lost_writes = await self._pool.lost_writes()
         finally:
-            await tasks.cancel([sampler])
+            await tasks.cancel(observers)
         return report.of_run(self._drill, seen, provider.expected_seconds(self._drill))
 
     async def _park(self, circuit: Circuit) -> None:
@@ -124,6 +127,7 @@ class _Run:
             seen.latencies.append(time.perf_counter() - started)
         except TurnFailed as failure:
             seen.failures[str(failure)] += 1
+            seen.failed_tenants[self._circuits[circuit]] += 1
         self._active -= 1
         async with self._ended:
             self._ended.notify_all()
@@ -173,6 +177,17 @@ class _Run:
         aside = Counter(why for outcome in outcomes for why in outcome.set_aside.values())
         moved = f"{text.plural(len(plan.moves), 'graph')} moved to a new shard"
         return f"{moved}. {notes}" if self._seen.rebalanced else f"a rebalance stopped: {text.some(list(aside), 1)}"
+
+    async def _watch(self) -> None:
+        """As the console would."""
+
+        def note(state: FleetState) -> None:
+            for finding in state.findings:
+                if finding.severity is not Severity.INFO:
+                    self._seen.findings.setdefault(finding.key, finding)
+
+        async with Access(self._settings) as access:
+            await Monitor(access).run(note)
 
     async def _sample_memory(self) -> None:
         process = psutil.Process()

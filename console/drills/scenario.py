@@ -90,7 +90,7 @@ def _whole(least: int, most: int) -> config.Reader:
 
 def _amount(unit: str, most: float, kind: type = float) -> config.Reader:
     def read(value: object) -> Any:
-        number = numbers.parse(value, unit)
+        number = numbers.parse(str(value).lower(), unit)  # in a drill, M cannot be months
         if number > most:
             is_share = (unit, most) == ("count", 1)
             raise InputError(f"{value} is more than {'100%' if is_share else f'{most:g} {unit}'}")

@@ -31,6 +31,7 @@ class Calibration:
     figures: Mapping[str, Figure]
     scale: Mapping[str, float] = field(default_factory=dict)  # how far the measurement went, such as residents
     notes: tuple[str, ...] = ()
+    writes_levelled_off: bool = False  # until they do, writes_per_shard is only a lower bound
 
 
 def path_for(state_dir: Path, name: str) -> Path:

@@ -142,7 +142,7 @@ def _path(value: object) -> Path:
 
 
 def _seconds(value: object) -> float:
-    seconds = float(numbers.parse(value, "seconds"))
+    seconds = float(numbers.parse(str(value).lower(), "seconds"))  # under a day, M cannot be months
     if not 0.05 <= seconds <= 86400:
         raise InputError(f"{value} is not between 50ms and a day")
     return seconds

@@ -8,11 +8,12 @@ from fractions import Fraction
 from typing import Any
 
 from console.settings.calibration import Calibration
-from console.sizing import hottest
-from console.sizing.hottest import Hottest
+from console.sizing import fleet
+from console.sizing.advice import Recommendation
+from console.sizing.fleet import Fleet, Owned
 from console.sizing.model import HAVE, Basis, Model, Resource, Rule, Values
-from console.sizing.models import MODELS
-from console.sizing.scenario import Scenario, Setting, settings
+from console.sizing.models import MODELS, residents
+from console.sizing.scenario import Scenario, Setting, doubts, settings
 from console.sizing.tenants import Today
 
 SAMPLES = 400
@@ -43,13 +44,42 @@ class Answer:
     values: Values
     results: tuple[Result, ...]
     limits: tuple[Limit, ...]  # fullest first
-    months_left: float | None
     remarks: tuple[str, ...]
+    doubts: tuple[str, ...]  # about how an input was read
     calibration: Calibration | None = None
     today: Today | None = None
     # Slower to work out: see `complete`.
     percentiles: Mapping[str, tuple[Any, Any, Any]] | None = None
-    hottest: Hottest | None = None
+    fleet: Fleet | None = None
+
+    @property
+    def needs_placing(self) -> bool:
+        return self.model is residents.MODEL and self.values["residents"] > 0
+
+    @property
+    def recommended(self) -> Recommendation | None:
+        """None until the tenants are placed. Until then, the limits too take the load to fall evenly."""
+        if self.needs_placing:
+            return self.fleet.recommended if self.fleet else None
+        shards = 0 if self.model is residents.MODEL else None
+        return Recommendation(self.model.advice(self.values), shards)
+
+    @property
+    def writes_levelled_off(self) -> bool:
+        """False for a write rate that was still climbing when it was measured."""
+        setting = self.settings.get("writes_per_shard")
+        if setting and setting.basis is Basis.MEASURED and self.calibration:
+            return self.calibration.writes_levelled_off
+        return True
+
+    @property
+    def months_left(self) -> float | None:
+        most, scale, growth = self.fits, self.values[self.model.scale], self.values["growth"]
+        if most is None or not growth or not scale:
+            return None
+        if most <= scale:
+            return 0
+        return math.log(most / scale) / math.log1p(growth)
 
     @property
     def fits(self) -> Fraction | None:
@@ -91,7 +121,17 @@ def _limits(model: Model, values: Values) -> tuple[Limit, ...]:
         limits = [_ceiling_limit(model, values, ceiling) for ceiling in model.ceilings]
     else:
         limits = [_resource_limit(model, values, resource, owned=False) for resource in model.resources]
+    return _fullest_first(limits)
+
+
+def _fullest_first(limits: list[Limit]) -> tuple[Limit, ...]:
     return tuple(sorted(limits, key=lambda limit: -limit.used))
+
+
+def _by_the_fullest_shard(limits: tuple[Limit, ...], owned: Owned) -> tuple[Limit, ...]:
+    label = residents.ENGINE_SHARDS.label
+    others = [limit for limit in limits if limit.resource != label]
+    return _fullest_first([Limit(label, owned.fullness, owned.full_at, owned=True), *others])
 
 
 def _resource_limit(model: Model, values: Values, resource: Resource, *, owned: bool) -> Limit:
@@ -118,7 +158,7 @@ def answer(scenario: Scenario, calibration: Calibration | None = None, today: To
     """The quick part."""
     model = MODELS[scenario.model]
     chosen = settings(model, scenario, calibration)
-    if today and model.name == "residents":
+    if today and model is residents.MODEL:
         chosen = settings(model, scenario, calibration, _seen(today, chosen))
     inputs = dict.fromkeys(model.fields) | {name: setting.value for name, setting in chosen.items()}
     values = model.evaluate(inputs)
@@ -128,25 +168,24 @@ def answer(scenario: Scenario, calibration: Calibration | None = None, today: To
         rests_on = tuple(sorted({chosen[name].basis for name in used}))
         return Result(rule, values[rule.key], rests_on, _extrapolation(model, values, used, calibration))
 
-    made = Answer(
+    return Answer(
         scenario=scenario,
         model=model,
         settings=chosen,
         values=values,
         results=tuple(map(result, model.rules)),
         limits=_limits(model, values),
-        months_left=None,
         remarks=tuple(model.remarks(values)),
+        doubts=tuple(doubts(model, scenario)),
         calibration=calibration,
         today=today,
     )
-    return replace(made, months_left=_months_left(made.fits, values[model.scale], values["growth"]))
 
 
-def _seen(today: Today, chosen: Mapping[str, Setting]) -> dict[str, int]:
-    seen = {f"{HAVE}engine_shards": len(today.endpoints)}
+def _seen(today: Today, chosen: Mapping[str, Setting]) -> dict[str, Setting]:
+    seen = {f"{HAVE}engine_shards": Setting.of(len(today.endpoints), Basis.MEASURED)}
     if today.graphs:
-        seen["residents"] = today.residents(chosen["bytes_per_resident"].value)
+        seen["residents"] = Setting.of(today.residents(chosen["bytes_per_resident"].value), Basis.ESTIMATED)
     return seen
 
 
@@ -159,20 +198,16 @@ def _extrapolation(model: Model, values: Values, used: Set[str], calibration: Ca
     return float(values[name] / largest)
 
 
-def _months_left(most: Fraction | None, scale: Fraction, growth: Fraction | None) -> float | None:
-    if most is None or not growth or not scale:
-        return None
-    if most <= scale:
-        return 0
-    return math.log(most / scale) / math.log1p(growth)
-
-
 def complete(quick: Answer, wanted: Callable[[], bool] = lambda: True) -> Answer:
-    """Add the slow part: percentiles, and real placement. It can take seconds, and stops once no longer `wanted`."""
-    hot = None
-    if quick.model.name == "residents":
-        hot = hottest.estimate(quick.values, quick.scenario.seed, quick.today, wanted)
-    return replace(quick, percentiles=_percentiles(quick), hottest=hot)
+    """Add the slow part: percentiles, and placement. It can take seconds, and stops once no longer `wanted`."""
+    whole = replace(quick, percentiles=_percentiles(quick))
+    if not quick.needs_placing:
+        return whole
+    levelled_off = quick.writes_levelled_off
+    placed = fleet.work_out(quick.values, quick.scenario, quick.today, wanted, writes_levelled_off=levelled_off)
+    if placed and placed.owned:
+        whole = replace(whole, limits=_by_the_fullest_shard(quick.limits, placed.owned))
+    return replace(whole, fleet=placed)
 
 
 def _percentiles(quick: Answer) -> dict[str, tuple[Any, Any, Any]] | None:

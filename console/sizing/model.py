@@ -23,6 +23,7 @@ class Basis(enum.StrEnum):
 
     GIVEN = "given"
     MEASURED = "measured"
+    ESTIMATED = "estimated"  # worked out from something else that was measured
     PUBLISHED = "published"
     ASSUMED = "assumed"  # a default of ours
 
@@ -36,15 +37,32 @@ class Input:
     basis: Basis = Basis.PUBLISHED
     zero: bool = False  # whether zero makes sense
     most: int = 10**15
+    between: tuple[Fraction, Fraction] | None = None  # narrower bounds, which `about` states
+
+    @property
+    def kind(self) -> str:
+        return self.unit if self.unit in ("bytes", "seconds") else "count"
+
+    def parse_typed(self, typed: str) -> Fraction:
+        """As `parse`, and refusing what a person has probably not meant."""
+        if self.unit in ("count", "bytes"):
+            numbers.refuse_a_point_for_thousands(typed, name=self.name)
+        number = self.parse(typed)
+        if self.default:
+            usual = numbers.parse(self.default, self.kind)
+            numbers.refuse_a_missing_unit(typed, self.kind, usual, name=self.name)
+        return number
 
     def parse(self, value: object) -> Fraction:
-        number = numbers.parse(value, self.unit if self.unit in ("bytes", "seconds") else "count", name=self.name)
+        number = numbers.parse(value, self.kind, name=self.name)
         if self.unit == "share" and number > 1:
             raise InputError(f"{self.name}: {value} is more than 100%", "Write a share like 2% or 0.02.")
         if self.unit == "count" and number.denominator != 1:
             raise InputError(f"{self.name}: {value} is not a whole number", "Write it like 1500, 250k or 1.5M.")
         if not (number or self.zero):
             raise InputError(f"{self.name}: it cannot be zero", "Give a positive value.")
+        if self.between and not self.between[0] <= number <= self.between[1]:
+            raise InputError(f"{self.name}: {value} is out of range", f"Give the {self.about}.")
         if number > self.most or 0 < number < Fraction(1, 10**9):
             advice = f"Give at most {self.most:,}, and no less than 1e-9."
             raise InputError(f"{self.name}: {value} is out of range", advice)
@@ -87,6 +105,7 @@ class Model:
     chart: str  # the need to draw against it
     inputs: tuple[Input, ...]
     rules: tuple[Rule, ...]
+    advice: Callable[[Values], str]  # the recommendation, where no tenants need placing
     resources: tuple[Resource, ...] = ()
     ceilings: tuple[Rule, ...] = ()  # each gives the share used of something fixed
     measured: tuple[str, int] | None = None  # an input, and how far it has ever been run

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
-from itertools import count, islice
+from itertools import accumulate, count, islice
 
 from probes.errors import InputError
 
@@ -46,13 +46,53 @@ def closed_rate(customers: Number, servers: Number, service: Number, think: Numb
     ratio, logs = math.log(service / think), [0.0]
     for queued in range(1, n + 1):
         logs.append(logs[-1] + ratio + math.log((n - queued + 1) / min(queued, c)))
-    top = max(logs)
-    weights = [math.exp(value - top) for value in logs]
+    weights = _weights(logs)
     return sum(min(queued, c) * weight for queued, weight in enumerate(weights)) / sum(weights) / float(service)
+
+
+def _weights(logs: list[float]) -> list[float]:
+    top = max(logs)
+    return [math.exp(value - top) for value in logs]
+
+
+def gated_latency(
+    rate: Number, admitted: Number, think: Number, pool: Number, parallel: Number, calls: Number, call_time: Number
+) -> float | None:
+    """From a circuit's arrival to its end: the wait at the gate, its thinking, and its calls, `parallel` at a time.
+
+    Inside the gate, the numbers thinking and calling have a product form. Once it is full, the queue before it is
+    geometric, and shorter by Allen and Cunneen's factor as a circuit's time varies less than an exponential one.
+    """
+    gate, arriving, connections, agents = int(admitted), float(rate), int(pool), int(parallel)
+    thinking_load, pool_load = arriving * float(think), arriving * float(calls * call_time)
+    counts = range(1, gate + 1)
+    thinking = _weights([0.0, *accumulate(math.log(thinking_load / n or 1e-300) for n in counts)])
+    calling = _weights([0.0, *accumulate(math.log(pool_load / min(n * agents, connections)) for n in counts)])
+
+    def weight_of(inside: int) -> float:
+        return sum(calling[n] * thinking[inside - n] for n in range(inside + 1))
+
+    full, one_short = weight_of(gate), weight_of(gate - 1)
+    ratio = full / one_short if one_short else 0
+    at_most_thinking = list(accumulate(thinking))
+    thinkers = list(accumulate(n * weight for n, weight in enumerate(thinking)))
+    no_queue = sum(calling[n] * at_most_thinking[gate - n] for n in range(gate + 1))
+    if ratio >= 1 or not no_queue:
+        return None
+    inside = sum(calling[n] * (n * at_most_thinking[gate - n] + thinkers[gate - n]) for n in range(gate + 1))
+    queue = full * ratio / (1 - ratio)
+    waiting = queue / (1 - ratio) * (1 + _variability(think, calls / parallel, call_time)) / 2
+    return (inside + gate * queue + waiting) / (no_queue + queue) / arriving
+
+
+def _variability(think: Number, rounds: Number, call_time: Number) -> float:
+    """The squared coefficient of variation of a circuit's time, each of its steps being exponential."""
+    store = rounds * call_time
+    return float((think**2 + store**2 / max(1, rounds)) / (think + store) ** 2)
 
 
 def if_below(rate: Number, limit: Number, value: Number) -> Number | None:
     return value if rate < limit else None
 
 
-FUNCTIONS = {function.__name__: function for function in (erlang_c, servers_for, closed_rate, if_below)}
+FUNCTIONS = {function.__name__: function for function in (erlang_c, servers_for, closed_rate, gated_latency, if_below)}

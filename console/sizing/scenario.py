@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
@@ -26,6 +26,7 @@ class Scenario:
     name: str = ""
     calibration: str | None = None
     seed: int = 0
+    lose: str | None = None  # a shard, by name or number
 
     def command(self) -> str:
         words: list[object] = ["size"]
@@ -49,6 +50,10 @@ class Setting:
     basis: Basis
     whole: bool = False
 
+    @classmethod
+    def of(cls, count: int, basis: Basis) -> "Setting":
+        return cls(Fraction(count), Fraction(count), basis, whole=True)
+
     @property
     def is_range(self) -> bool:
         return self.low != self.high
@@ -62,11 +67,22 @@ class Setting:
         return Fraction(round(value)) if self.whole else value
 
 
-def setting(field: Input, typed: str, basis: Basis) -> Setting:
+def _ends(typed: str) -> list[str]:
     ends = _RANGE.split(typed.strip())
-    if len(ends) != 2 or not all(ends):
-        ends = [typed, typed]
-    high = field.parse(ends[1])
+    return ends if len(ends) == 2 and all(ends) else [typed, typed]
+
+
+def doubts(model: Model, scenario: Scenario) -> Iterator[str]:
+    """Readings that are probably right, and worth a look."""
+    for name, typed in scenario.inputs.items():
+        for end in dict.fromkeys(_ends(typed)):
+            if model.fields[name].unit == "number" and numbers.point_could_mark_thousands(end):
+                yield f"{name} {end} was read as {float(end):g}. For thousands, write {end.replace('.', '')}."
+
+
+def setting(field: Input, typed: str, basis: Basis) -> Setting:
+    ends = _ends(typed)
+    high = field.parse_typed(ends[1])
     low = _low_end(field, ends[0], ends[1], typed)
     if low > high:
         raise InputError(f"{field.name}: the range {typed} runs backwards", "Write the low end first.")
@@ -80,12 +96,12 @@ def _low_end(field: Input, low: str, high: str, typed: str) -> Fraction:
     if unit and not _unit(low):
         for reading in (low, low + unit):
             with contextlib.suppress(InputError):
-                if field.parse(reading) <= field.parse(high):
+                if field.parse_typed(reading) <= field.parse(high):
                     readings.add(field.parse(reading))
     if len(readings) > 1:
         advice = f"Give both ends a unit, like {low}{unit}..{high}, or neither."
         raise InputError(f"{field.name}: '{typed}' is ambiguous", advice)
-    return readings.pop() if readings else field.parse(low)
+    return readings.pop() if readings else field.parse_typed(low)
 
 
 def _unit(typed: str) -> str:
@@ -103,7 +119,7 @@ def _unknown(name: str, model: Model) -> str:
 
 
 def settings(
-    model: Model, scenario: Scenario, calibration: Calibration | None = None, seen: Mapping[str, int] | None = None
+    model: Model, scenario: Scenario, calibration: Calibration | None = None, seen: Mapping[str, Setting] | None = None
 ) -> dict[str, Setting]:
     """Given, then `seen` on the live fleet, then calibrated, then default. All faults are raised together."""
     faults = [_unknown(name, model) for name in scenario.inputs if name not in model.fields]
@@ -114,11 +130,13 @@ def settings(
             if name in scenario.inputs:
                 found[name] = setting(spec, scenario.inputs[name], Basis.GIVEN)
             elif seen and name in seen:
-                found[name] = setting(spec, str(seen[name]), Basis.MEASURED)
+                found[name] = seen[name]
             elif figure:
-                found[name] = setting(spec, f"{figure.value:.6g}", Basis.MEASURED)
+                measured = spec.parse(f"{figure.value:.6g}")
+                found[name] = Setting(measured, measured, Basis.MEASURED)
             elif spec.default:
-                found[name] = setting(spec, spec.default, spec.basis)
+                default = spec.parse(spec.default)
+                found[name] = Setting(default, default, spec.basis, whole=spec.unit == "count")
         except InputError as error:
             faults.append(str(error))
     if faults:

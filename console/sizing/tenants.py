@@ -1,19 +1,22 @@
-"""The tenants that a sizing places: the live fleet's graphs, or a seeded crowd."""
+"""The tenants that a sizing places: the live fleet's graphs, or an assumed crowd."""
 
 import math
-import random
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
+from statistics import NormalDist, fmean
 from typing import NamedTuple
 
 from console.sizing.model import Values
+from console.sizing.odds import Band, Shards
 from console.support import text
 from console.watch import report
 from console.watch.state import FleetState
-from probes.placement import Affinity, tenant_graph, uses_affinity
+from probes.placement import COMMONS, Affinity, Placement, tenant_graph, tenant_of, uses_affinity
 
 RESIDENTS_PER_TENANT = 500
-MAX_TENANTS = 200_000
+_BELL = NormalDist()
 
 
 class LiveGraph(NamedTuple):
@@ -22,12 +25,33 @@ class LiveGraph(NamedTuple):
     bytes: int | None
 
 
+class Tenant(NamedTuple):
+    name: str
+    key: str
+    residents: float
+
+
+def _slices(count: int, growth: int = 10) -> Iterator[range]:
+    """Ranks 0 to `count` in ever wider slices, so that the first few stand alone and a billion make few."""
+    start = 0
+    while start < count:
+        end = min(count, start + 1 + start // growth)
+        yield range(start, end)
+        start = end
+
+
+def _banded(sizes: Sequence[float]) -> list[Band]:
+    """`sizes` is largest first."""
+    return [Band(fmean(sizes[ranks.start : ranks.stop]), len(ranks)) for ranks in _slices(len(sizes))]
+
+
 @dataclass(frozen=True)
 class Today:
     """The live fleet."""
 
     endpoints: tuple[str, ...]
     graphs: tuple[LiveGraph, ...]
+    default_graph: str = COMMONS
 
     @classmethod
     def of(cls, state: FleetState) -> "Today":
@@ -40,9 +64,9 @@ class Today:
             key = affinity.anchor(graph.name) if affinity else graph.name
             rows = 1 + (graph.nodes or 0) + (graph.edges or 0)
             graphs.append(LiveGraph(key, (graph.memory_bytes or 0) if in_bytes else rows, graph.memory_bytes))
-        return cls(tuple(dict.fromkeys(state.endpoints)), tuple(graphs))
+        return cls(tuple(dict.fromkeys(state.endpoints)), tuple(graphs), state.default_graph)
 
-    @property
+    @cached_property
     def bytes(self) -> int | None:
         sizes = [graph.bytes for graph in self.graphs if graph.bytes is not None]
         return sum(sizes) if len(sizes) == len(self.graphs) else None
@@ -51,47 +75,112 @@ class Today:
         """No engine counts agents. Take the memory in use over a resident's, and at least one for each graph."""
         return max(len(self.graphs), math.ceil((self.bytes or 0) / bytes_per_resident))
 
+    @cached_property
+    def shares(self) -> dict[str, float]:
+        """Of the fleet, largest first. Graphs that are hashed together count as one."""
+        weights: dict[str, int] = {}
+        for graph in self.graphs:
+            weights[graph.key] = weights.get(graph.key, 0) + (graph.weight or 1)
+        total = sum(weights.values())
+        return {key: weights[key] / total for key in sorted(weights, key=lambda key: -weights[key])}
+
+    @cached_property
+    def bands(self) -> list[Band]:
+        return _banded(list(self.shares.values()))
+
+    @cached_property
+    def shards(self) -> list[Shards]:
+        """What each holds now. Past the fullest few, one stands for several that hold less."""
+        placement = Placement(self.endpoints)
+        held: dict[str, list[float]] = {endpoint: [] for endpoint in self.endpoints}
+        for key, share in self.shares.items():
+            held[placement.owner(key)].append(share)
+        fullest_first = sorted(held.values(), key=sum, reverse=True)
+        return [Shards(len(ranks), _banded(fullest_first[ranks.start])) for ranks in _slices(len(held), growth=2)]
+
 
 @dataclass(frozen=True)
 class Population:
-    keys: list[str]
-    residents: list[float]  # of each
-    about: str
+    """One set of tenants, and perhaps `copies` of it under names that are not yet known."""
 
-    @classmethod
-    def sharing(cls, residents: Fraction, keys: list[str], weights: list[float], about: str) -> "Population":
-        each = float(residents) / sum(weights)
-        return cls(keys, [weight * each for weight in weights], about)
+    bands: list[Band]  # of the set, as shares of it, largest first
+    residents_in_set: float
+    copies: float = 0
+    live: Today | None = None
+    seed: int = 0
+
+    @property
+    def count(self) -> int:
+        return round(sum(band.tenants for band in self.bands) * (1 + self.copies))
+
+    @property
+    def about(self) -> str:
+        if not self.live:
+            return text.plural(self.count, "assumed tenant")
+        graphs = f"the live fleet's {text.plural(len(self.live.graphs), 'graph')}"
+        return f"{graphs}, repeated to {self.count:,}" if self.copies else graphs
+
+    def is_known_on(self, shards: int) -> bool:
+        """Whether every name is real, which leaves nothing to chance."""
+        return self.live is not None and not self.copies and shards == len(self.live.endpoints)
+
+    def on(self, shards: int, *, up_to: float = math.inf) -> list[Shards]:
+        """Each shard's odds on a fleet of that many. Tenants of more than `up_to` residents are left out."""
+
+        def landing(bands: Sequence[Band], chance: float, times: int = 1) -> list[Band]:
+            sized = (Band(band.size * self.residents_in_set, band.tenants * times, chance) for band in bands)
+            return [band for band in sized if band.size <= up_to and band.tenants]
+
+        whole_copies = math.ceil(self.copies)
+        newcomers = landing(self.bands, self.copies / max(1, whole_copies) / shards, whole_copies)
+        anyone = landing(self.bands, 1 / shards) + newcomers
+        if self.live is None or shards < len(self.live.endpoints):
+            return [Shards(shards, anyone)]
+        # Under HRW a tenant stays where it is, or goes to a new shard.
+        today = len(self.live.endpoints)
+        old = [Shards(each.number, landing(each.bands, today / shards) + newcomers) for each in self.live.shards]
+        return old if shards == today else [*old, Shards(shards - today, anyone)]
+
+    def tenants(self) -> Iterator[Tenant]:
+        """The set, largest first, and then its copies."""
+        for copy in range(1 + math.ceil(self.copies)):
+            taken = min(1, 1 + self.copies - copy)
+            for rank, tenant in enumerate(self._the_set()):
+                if copy == 0:
+                    yield tenant
+                elif int((rank + 1) * taken) > int(rank * taken):
+                    yield Tenant(f"another like {tenant.name}", f"{tenant.key}#{copy}", tenant.residents)
+
+    def _the_set(self) -> Iterator[Tenant]:
+        if self.live:
+            for key, share in self.live.shares.items():
+                yield Tenant(tenant_of(key, self.live.default_graph) or key, key, share * self.residents_in_set)
+            return
+        shares = (band.size for band in self.bands for _ in range(band.tenants))
+        for rank, share in enumerate(shares, start=1):
+            yield Tenant(f"assumed-{rank}", tenant_graph(f"t{self.seed}-{rank}"), share * self.residents_in_set)
 
 
-def population(values: Values, rng: random.Random, today: Today | None) -> Population:
-    if today and today.graphs:
-        return _grown_from(today, values)
-    return _seeded(values, rng)
-
-
-def _seeded(values: Values, rng: random.Random) -> Population:
+def population(values: Values, today: Today | None, seed: int = 0) -> Population:
     residents = values["residents"]
-    count = min(MAX_TENANTS, int(values["tenants"] or math.ceil(residents / RESIDENTS_PER_TENANT)))
-    sigma = float(values["tenant_spread"])
-    keys = [tenant_graph(f"t{index}") for index in range(count)]
-    weights = [rng.lognormvariate(0, sigma) for _ in keys]
-    return Population.sharing(residents, keys, weights, text.plural(count, "seeded tenant"))
+    if today and today.graphs:
+        grown = len(today.graphs) * residents / today.residents(values["bytes_per_resident"])
+        sets = max(1.0, float((values["tenants"] or grown) / len(today.graphs)))
+        return Population(today.bands, float(residents) / sets, sets - 1, today)
+    count = int(values["tenants"] or math.ceil(residents / RESIDENTS_PER_TENANT))
+    return Population(_log_normal(count, float(values["tenant_spread"])), float(residents), seed=seed)
 
 
-def _grown_from(today: Today, values: Values) -> Population:
-    """The live graphs, and after them copies under other names, in proportion to the residents."""
-    residents, live = values["residents"], today.graphs
-    grown = round(len(live) * residents / today.residents(values["bytes_per_resident"]))
-    count = min(MAX_TENANTS, max(len(live), int(values["tenants"] or grown)))
-    keys = []
-    weights = []
-    for index in range(count):
-        repeat, position = divmod(index, len(live))
-        graph = live[position]
-        keys.append(f"{graph.key}#{repeat}" if repeat else graph.key)
-        weights.append(float(graph.weight or 1))
-    about = f"the live fleet's {text.plural(len(live), 'graph')}"
-    if count > len(live):
-        about += f", repeated to {count:,}"
-    return Population.sharing(residents, keys, weights, about)
+def _log_normal(count: int, sigma: float) -> list[Band]:
+    """The shares that so many tenants are expected to have, so that no lucky draw decides a purchase."""
+
+    def share_of_the_largest(tenants: int) -> float:
+        if tenants in (0, count):
+            return tenants / count
+        return _BELL.cdf(sigma + _BELL.inv_cdf(tenants / count))
+
+    bands = []
+    for ranks in _slices(count):
+        share = share_of_the_largest(ranks.stop) - share_of_the_largest(ranks.start)
+        bands.append(Band(share / len(ranks), len(ranks)))
+    return bands

@@ -15,6 +15,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from console.support import numbers
 from probes.errors import FleetError, InputError, describe
 
 _MARKS = (
@@ -43,10 +44,21 @@ def read_text(path: Path) -> str:
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
+class _ThreeDecimals(float):
+    """Prints as it was typed, so that whoever wants a whole number can see that 250.000 is in doubt."""
+
+    def __str__(self) -> str:
+        return f"{float(self):.3f}"
+
+
+def _float_as_typed(typed: str) -> float:
+    return _ThreeDecimals(typed) if numbers.point_could_mark_thousands(typed) else float(typed)
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text, parse_float=_float_as_typed)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         advice = 'Put text, and numbers with a unit such as "1M" or "2%", in straight double quotes.'
         if re.search("[\u00a0\u2018\u2019\u201c\u201d\u200b]", text):

@@ -4,6 +4,7 @@ import re
 import shlex
 import time
 from collections.abc import Sequence
+from typing import SupportsFloat
 
 _UNSAFE = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u200b-\u200f\u2028-\u202e\u2060-\u206f\ufeff"  # controls, zero-width and direction marks
@@ -58,6 +59,11 @@ def figure(value: float | None) -> str:
         if abs(value) >= bound * 0.9995:
             return f"{value / bound:.3g}{suffix}"
     return f"{value:.3g}" if abs(value) >= 1 else f"{round(value, 4):.2g}"
+
+
+def percent(share: SupportsFloat) -> str:
+    points = float(share) * 100
+    return "<0.01%" if 0 < points < 0.01 else f"{points:.3g}%"
 
 
 def rate(value: float | None) -> str:

@@ -12,7 +12,7 @@ from console.watch.history import Points
 from console.watch.timeline import Event
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
-_AXIS = 8
+AXIS = 8
 _BREAKER = (("─", "green"), ("▒", "yellow"), ("█", "red"))
 BREAKER_LEGEND = "─ closed  ▒ half-open  █ open"
 
@@ -65,18 +65,42 @@ def bars(
     """A plot with its axes. A zero is a faint line, and an unknown is blank. `marks` go on the axis, by column."""
     known = [value for value in values if value is not None]
     top, low = round_up(max([0, *known])), -round_up(-min([0, *known])) or 0
-    levels = [_in_eighths(value, low, top, height) for value in values]
     styles = ["dim" if value == low == 0 else style for value in values]
-    labels = _axis_labels(low, top, height, show)
+    return _with_axes(_rows(values, styles, low, top, height), low, top, show, marks or {})
+
+
+def against_a_level(
+    values: Sequence[float], styles: Sequence[str], level: float, most: float, height: int, show: Callable[[float], str]
+) -> list[Line]:
+    """A plot from zero to at least `most`, with a dotted line at `level`."""
+    top = 1.5 if 1 < most <= 1.5 else round_up(most)
+    rows = _rows(values, styles, 0, top, height)
+    at = height - max(1, math.ceil(height * min(1, level / top)))
+    rows[at] = [("┄", "") if cell == " " else (cell, style) for cell, style in rows[at]]
+    return _with_axes(rows, 0, top, show, {})
+
+
+def _rows(values: Sequence[float | None], styles: Sequence[str], low: float, top: float, height: int) -> list[Line]:
+    """A span a cell, from the top row down."""
+    levels = [_in_eighths(value, low, top, height) for value in values]
+    floors = range(8 * (height - 1), -1, -8)
+    return [
+        [(_BLOCKS[max(0, min(8, level - floor))], style) for level, style in zip(levels, styles, strict=True)]
+        for floor in floors
+    ]
+
+
+def _with_axes(
+    rows: list[Line], low: float, top: float, show: Callable[[float], str], marks: Mapping[int, Span]
+) -> list[Line]:
+    labels = _axis_labels(low, top, len(rows), show)
     lines: list[Line] = []
-    for row in range(height):
-        label = labels.get(row, "")
+    for index, row in enumerate(rows):
+        label = labels.get(index, "")
         tick = "┤" if label else "│"
-        floor = 8 * (height - 1 - row)
-        cells = [_BLOCKS[max(0, min(8, level - floor))] for level in levels]
-        lines.append([(fit(label, _AXIS - 1, right=True) + tick, "dim"), *joined(zip(cells, styles, strict=True))])
-    base = joined((marks or {}).get(column, ("─", "dim")) for column in range(len(values)))
-    return [*lines, [(fit(show(low), _AXIS - 1, right=True) + "└", "dim"), *base]]
+        lines.append([(fit(label, AXIS - 1, right=True) + tick, "dim"), *joined(row)])
+    base = joined(marks.get(column, ("─", "dim")) for column in range(len(rows[0])))
+    return [*lines, [(fit(show(low), AXIS - 1, right=True) + "└", "dim"), *base]]
 
 
 def _in_eighths(value: float | None, low: float, top: float, height: int) -> int:
@@ -96,13 +120,13 @@ def _axis_labels(low: float, top: float, height: int, show: Callable[[float], st
     return labels
 
 
-def axis(labels: Sequence[str], width: int, indent: int = _AXIS) -> Line:
+def axis(labels: Sequence[str], width: int, indent: int = AXIS) -> Line:
     """Labels at the left, middle and right of a plot `width` wide."""
     left, middle, right = labels
     return [(" " * indent + left + middle.center(max(0, width - len(left) - len(right))) + right, "dim")]
 
 
-def time_axis(seconds: float, width: int, indent: int = _AXIS) -> Line:
+def time_axis(seconds: float, width: int, indent: int = AXIS) -> Line:
     return axis((f"-{seconds / 60:g}m", f"-{seconds / 120:g}m" if seconds > 60 else "-30s", "now"), width, indent)
 
 
@@ -118,12 +142,12 @@ def over_time(
     events: Sequence[Event] = (),
 ) -> list[Line]:
     width, height = size
-    values = columns(points, now - seconds, now, width - _AXIS)
+    values = columns(points, now - seconds, now, width - AXIS)
     if all(value is None for value in values):
         return [rule(title, width), [(fit(f" {note or 'no data'}", width), "dim")], *([] for _ in range(height - 2))]
     latest = show(values[-1]) if values[-1] is not None else "no data now"
     plot = bars(values, max(1, height - 3), show, style, _event_marks(events, now - seconds, now, len(values)))
-    return [rule(title, width, f"{note} {latest}".strip()), *plot, time_axis(seconds, width - _AXIS)]
+    return [rule(title, width, f"{note} {latest}".strip()), *plot, time_axis(seconds, width - AXIS)]
 
 
 def _event_marks(events: Sequence[Event], start: float, end: float, width: int) -> dict[int, Span]:
@@ -145,7 +169,7 @@ def against_scale(
 ) -> list[Line]:
     """A need against scale, with named scales marked under the axis."""
     width, height = size
-    plot, top = width - _AXIS, curve[-1][0]
+    plot, top = width - AXIS, curve[-1][0]
     values = [curve[round(column / max(1, plot - 1) * (len(curve) - 1))][1] for column in range(plot)]
     under = [" "] * plot
     for name, scale in marks.items():
@@ -162,5 +186,5 @@ def against_scale(
         rule(title, width),
         *bars(values, max(1, height - 4), show, "blue"),
         axis(("0", text.figure(top / 2), text.figure(top)), plot),
-        [(" " * _AXIS + "".join(under), "bold")],
+        [(" " * AXIS + "".join(under), "bold")],
     ]

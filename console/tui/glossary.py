@@ -46,7 +46,7 @@ _COLUMNS = {
     "move state": "how far this graph has got",
     "input": "what you can change",
     "value": "as it was understood, or worked out",
-    "basis": "whether it was typed, measured, published or assumed",
+    "basis": "whether it was typed, measured, estimated, published or assumed",
     "need": "what the model works out",
     "a": "the sizing that was pinned",
     "b": "the one being edited",

@@ -37,7 +37,7 @@ async def test_status_keys_and_check_codes(fleet, env):
     done = await fleetctl("status", "--json", "--check", "--sample", 0, env=env)
     assert (done.code, done.json["health"], done.json["findings"]) == (0, "ok", [])
     assert {"endpoint", "state", "breaker", "version", "graphs"} <= done.json["shards"][0].keys()
-    assert done.json["sources"][0].keys() == {"name", "ok", "age_s", "error"}
+    assert done.json["sources"][0].keys() == {"name", "ok", "age_s", "error", "stale", "partial"}
     fleet.gateway.queue_depth = 20_000
     done = await fleetctl("status", "--check", "--sample", 0, env=env)
     assert (done.code, done.out.splitlines()[0]) == (1, "WARNING: shards 3 up; the ingest queue sqlite is long: 20,000")

@@ -31,6 +31,15 @@ async def test_an_engine_of_our_own_is_measured_and_labelled(version, monkeypatc
     spread = made.figures["write_latency_s"]
     assert spread.low <= spread.value <= spread.high
     assert "busy_onset" in made.figures or (version != "bundled" and "No BUSY" in made.notes[-1])
+    assert made.writes_levelled_off is not any("lower bound" in note for note in made.notes)
+
+
+@pytest.mark.parametrize(
+    ("rates", "levelled"),
+    [([50, 90], False), ([50, 90, 160, 300], False), ([50, 90, 160, 165], False), ([50, 90, 160, 165, 150], True)],
+)
+def test_a_rate_has_levelled_off_once_two_doublings_gain_nothing(rates, levelled):
+    assert calibrate.has_levelled_off(rates) is levelled
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ async def test_a_store_that_slows_under_load_is_named_as_why_the_prediction_miss
         next(iter(fleet.shards.values())).intercept = one_at_a_time
 
     result = await runner.run(replace(BRISK, circuits=20, shards=1, admitted=(20,)), watcher=slow_down)
-    assert (result["bottleneck"], "under load" in report.notes(result)[0]) == ("store", True)
+    assert (result["bottleneck"], "under load" in " ".join(report.notes(result))) == ("store", True)
 
 
 async def test_a_cooldown_collapses_what_retries_complete():
@@ -83,6 +83,15 @@ async def test_an_outage_fails_circuits_and_loses_nothing():
     result = await run("shard-outage", tenants=200)
     assert 0 < result["completed"] < 200
     assert (result["lost_writes"], result["store_retries"] > 0) == (0, True)
+    assert sum(result["failed_tenants"].values()) == 200 - result["completed"]
+
+
+async def test_a_report_names_the_tenants_that_failed_and_what_the_console_raised():
+    result = await run("shard-outage", time_scale=0.5, circuits=60)
+    assert "critical" in {finding["severity"] for finding in result["findings"]}
+    said = " ".join(report.notes(result))
+    assert next(iter(result["failed_tenants"])) in said
+    assert "The console raised, as critical" in said
 
 
 @pytest.mark.parametrize("version", ["bundled", "0.31.0"])

@@ -176,16 +176,34 @@ def test_an_address_with_an_unknown_scheme_is_refused_without_its_password():
         ("52 KiB", "bytes", 53_248),
         ("10MB/s", "bytes", 10**7),
         ("150ms", "seconds", Fraction(3, 20)),
+        ("1.000.000", "count", 10**6),
+        ("2,5%", "count", Fraction(1, 40)),
+        ("1.234,5", "count", Fraction(2469, 2)),
+        ("0,500", "count", Fraction(1, 2)),
+        ("64Gi", "bytes", 2**36),
+        ("1,5 GB", "bytes", 15 * 10**8),
+        *((typed, "seconds", 5400) for typed in ("1h30m", "1h 30min", "1 hour 30 minutes", "1,5h", "90m", "5.4e3")),
+        *((typed, "seconds", 7 * 86400) for typed in ("1w", "7 days")),
+        ("2sec", "seconds", 2),
+        ("1.500", "seconds", Fraction(3, 2)),
     ],
 )
 def test_numbers_as_people_write_them(typed, unit, value):
     assert numbers.parse(typed, unit) == value
 
 
-@pytest.mark.parametrize("typed", ["-5", "nan", "inf", "", "1,5", "0,500", "1.000.000", "1e999", "5kk", True, "١"])
+@pytest.mark.parametrize(
+    "typed", ["-5", "nan", "inf", "", "1,5,5", "1.00.000", "1,000.000,5", "1e999", "5kk", True, "١"]
+)
 def test_nonsense_numbers(typed):
     with pytest.raises(InputError):
         numbers.parse(typed)
+
+
+@pytest.mark.parametrize("typed", ["1h30", "-1h30m", "1h-30m", "h", "3M"])
+def test_durations_in_doubt(typed):
+    with pytest.raises(InputError):
+        numbers.parse(typed, "seconds")
 
 
 @given(st.text())

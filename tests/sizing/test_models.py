@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from console.settings.calibration import Calibration, Figure
-from console.sizing import export, hottest, queueing, scenario
+from console.sizing import export, queueing, scenario, words
 from console.sizing.answer import answer, complete
 from console.sizing.models import MODELS
+from console.sizing.nudge import nudged
 from console.sizing.scenario import Scenario
-from console.sizing.tenants import LiveGraph, Today
+from console.support import numbers
 from probes.errors import InputError
-from probes.placement import Placement
 
 KEYS = (
     "active_agents",
@@ -149,12 +149,46 @@ def test_what_breaks_first_and_when():
         ("residents", "3M..1M", "backwards"),
         ("residents", "1..3M", "ambiguous"),
         ("active", "0.01..3%", "ambiguous"),
+        ("residents", "250.000", "could be 250 or 250,000"),
+        ("residents", "250.000..500.000", "could be"),
+        ("host_memory", "64", "64 bytes.*64GiB"),
+        ("bytes_per_resident", "52", "52KiB"),
+        ("confidence", "100%", "50% to 99.9%"),
         ("resident", "5", "did you mean 'residents'"),
     ],
 )
 def test_nonsense_is_refused_by_name(name, typed, said):
     with pytest.raises(InputError, match=said):
         size(**{name: typed})
+
+
+@pytest.mark.parametrize("typed", ["3M", "3m", "90"])
+def test_a_retention_of_minutes_needs_saying_plainly(typed):
+    with pytest.raises(InputError, match=r"minutes or months|90 seconds"):
+        size("platform", pg_retention=typed)
+    assert size("platform", pg_retention="3min").values["pg_retention"] == 180
+
+
+def test_inputs_are_echoed_as_understood():
+    result = size(active=1, host_memory="32..64Gi", residents="1.000.000", writes_per_shard="5.000")
+    said = "residents 1,000,000; active 100%; host_memory 32 GiB to 64 GiB; writes_per_shard 5"
+    assert words.chosen_inputs(result) == said
+    assert result.doubts == ("writes_per_shard 5.000 was read as 5. For thousands, write 5000.",)
+
+
+def test_a_point_for_thousands_is_seen_in_a_file_too(tmp_path):
+    (tmp_path / "s.toml").write_text("residents = 250.000")
+    with pytest.raises(InputError, match="could be 250 or 250,000"):
+        scenario.load(tmp_path / "s.toml")
+
+
+@pytest.mark.parametrize(
+    "field", [f for m in MODELS.values() for f in m.fields.values() if f.default], ids=lambda f: f.name
+)
+def test_a_nudge_goes_a_little_way_in_its_direction(field):
+    now = field.parse(field.default)
+    down, up = (numbers.parse(nudged(field, now, way), field.kind) for way in (-1, 1))
+    assert now / 2 - 1 <= down < now < up <= 2 * now
 
 
 def test_each_result_says_what_it_rests_on():
@@ -179,42 +213,6 @@ def test_ranges_give_seeded_percentiles():
 
     assert cuts(1) == cuts(1) != cuts(2)
     assert cuts(1)["workers"] == pytest.approx((1200, 2000, 2800), rel=0.01)
-
-
-def test_the_hottest_shard_by_real_placement_of_the_live_graphs():
-    shards = tuple(f"tcp://s{n}:1" for n in range(4))
-    graphs = tuple(LiveGraph(f"g{n}", 1 + n % 9, 1000 * (1 + n % 9)) for n in range(300))
-    quick = size(today=Today(shards, graphs), residents="200k", tenants=300, shards=5)
-    hot, total = complete(quick).hottest, sum(weight for _, weight, _ in graphs)
-
-    def owners(count):
-        return [Placement([*shards, *(f"tcp://new-{n + 1}:9100" for n in range(4, count))]).owner(g[0]) for g in graphs]
-
-    def fullest(count):
-        placed = owners(count)
-        return max(sum(g[1] for g, o in zip(graphs, placed, strict=True) if o == s) for s in set(placed)) * 4 / total
-
-    assert hot.fullest_at_published == pytest.approx(fullest(4))
-    assert fullest(hot.shards) <= 0.8 < fullest(hot.shards - 1)
-    assert hot.shards_with_move == hot.shards + 1
-    moved = [graph for graph, old, new in zip(graphs, owners(4), owners(5), strict=True) if old != new]
-    assert (hot.change.graphs, hot.change.bytes) == (len(moved), sum(graph[2] for graph in moved))
-    assert hot.change.command == "fleetctl rebalance plan --add tcp://new-5:9100 -o plan.json"
-
-
-def test_the_published_twenty_shards_leave_no_room_and_one_giant_tenant_fits_none():
-    hot = complete(size()).hottest
-    assert (hot.published_shards, hot.fullest_at_published > 1, hot.shards > 25) == (20, True, True)
-    assert "largest tenant alone" in complete(size(tenants=10)).hottest.note
-
-
-def test_simulated_placement_agrees_with_real_hashing(monkeypatch):
-    def mean():
-        return sum(complete(size(seed=seed)).hottest.fullest_at_published for seed in range(12)) / 12
-
-    real = mean()
-    monkeypatch.setattr(hottest, "_MAX_HASHES", 0)
-    assert mean() == pytest.approx(real, rel=0.08)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -214,17 +214,22 @@ async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_
         await ui.press("7", "b", "enter", *"250k")
         view = ui.console.view
         assert (view.answer.values["engine_shards"], view.pinned.values["engine_shards"]) == (5, 20)
-        await ui.see("Hottest", "150,000 residents")
+        await ui.see("engine shards for 250,000 residents", "fullest shard", "Used, of what you have")
+        await until(lambda: view.pinned.recommended)
         await ui.press("z", "enter")  # refused, and the prompt stays open
         await ui.see("'250kz' is not a number")
         await ui.press("backspace", "enter", "v")
-        await ui.see("▲today's fleet")
+        await ui.see("today's fleet is full at", "already")
+        await ui.press("v")
+        await ui.see("3 shards now", "shards after")
         await ui.press("x", "ctrl+u")
         await ui.answer("a.json")
         await until(lambda: (tmp_path / "a.json").exists())
         assert json.loads((tmp_path / "a.json").read_text())["compared"]["inputs"]["residents"] == 250_000
         await ui.press("enter", "9", "escape", "c")
         assert ui.console.clipboard == "fleetctl size --set residents=250k"
+        await ui.press("right", "right", "left")
+        assert view.answer.values["residents"] == 300_000
         await ui.press("v", "tab", "j", "j")
         await ui.see("ceil(residents / residents_per_engine_shard)")
 

@@ -30,6 +30,13 @@ def _remarks(values: Values) -> list[str]:
     return remarks
 
 
+def _advice(values: Values) -> str:
+    workers = text.plural(int(values["workers"]), "worker")
+    shards = text.plural(int(values["pg_shards"]), "Postgres shard")
+    cost = f"${float(values['monthly_cost_usd']):,.0f} a month before LLM spend"
+    return f"Run {workers} and {shards} for {text.plural(int(values['agents']), 'concurrent agent')}, at {cost}."
+
+
 MODEL = Model(
     name="platform",
     about="concurrent agents on Postgres, NATS and Kafka",
@@ -141,5 +148,6 @@ MODEL = Model(
         Rule("sse", "sse_connections / max(1, control_planes) / max_untuned_sse", "SSE on an untuned instance"),
         Rule("claiming", "agents * pending_share / max(1, pg_shards) / max_pending", "task claiming"),
     ),
+    advice=_advice,
     remarks=_remarks,
 )

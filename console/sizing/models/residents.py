@@ -1,15 +1,18 @@
 """A graph-engine fleet, on three independent axes: resident population, active concurrency and event throughput."""
 
-from console.sizing.model import Basis, Input, Model, Resource, Rule, Values
+from fractions import Fraction
 
+from console.sizing.model import Basis, Input, Model, Resource, Rule
 
-def _remarks(values: Values) -> list[str]:
-    if values["engine_shards_for_writes"] <= values["engine_shards"]:
-        return []
-    return [
-        f"Writes, not residents, set the engine count: they need {int(values['engine_shards_for_writes']):,} shards."
-    ]
-
+ENGINE_SHARDS = Rule("engine_shards", "ceil(residents / residents_per_engine_shard)", "engine shards")
+_CONFIDENCE = Input(
+    "confidence",
+    "95%",
+    "share of placements that must keep the headroom, from 50% to 99.9%",
+    "share",
+    Basis.ASSUMED,
+    between=(Fraction(1, 2), Fraction(999, 1000)),
+)
 
 MODEL = Model(
     name="residents",
@@ -31,14 +34,15 @@ MODEL = Model(
         Input("host_memory", "64GiB", "memory of a host", "bytes"),
         Input("writes_per_shard", "5k", "writes a second an engine shard takes", "number"),
         Input("headroom", "20%", "room to keep on the fullest shard", "share", Basis.ASSUMED, zero=True),
-        Input("tenants", None, "tenants; left out, one per 500 residents", most=200_000),
+        _CONFIDENCE,
+        Input("tenants", None, "tenants; left out, one per 500 residents"),
         Input("tenant_spread", "0.8", "sigma of log-normal tenant sizes", "number", Basis.ASSUMED, zero=True, most=5),
         Input("shards", None, "a shard count to price the move to", most=100_000),
     ),
     rules=(
         Rule("active_agents", "ceil(residents * active)", "active agents"),
         Rule("pg_shards", "ceil(residents / residents_per_pg_shard)", "Postgres shards"),
-        Rule("engine_shards", "ceil(residents / residents_per_engine_shard)", "engine shards"),
+        ENGINE_SHARDS,
         Rule("workers", "ceil(active_agents / agents_per_worker)", "workers"),
         Rule("nodes", "ceil(workers / workers_per_node)", "nodes"),
         Rule("events_per_sec", "ceil(active_agents * events_per_agent)", "events a second"),
@@ -46,11 +50,11 @@ MODEL = Model(
             "kafka_partitions", "max(min_partitions, ceil(events_per_sec / events_per_partition))", "Kafka partitions"
         ),
         Rule("memory_bytes", "residents * bytes_per_resident", "engine memory", "bytes", need=False),
-        Rule("memory_hosts", "ceil(memory_bytes / host_memory)", "hosts to hold it"),
+        Rule("memory_hosts", "ceil(memory_bytes / host_memory)", "hosts, by memory"),
         Rule("engine_shards_for_writes", "ceil(events_per_sec / writes_per_shard)", "shards for writes", need=False),
     ),
     resources=(
-        Resource("engine shards", "engine_shards", "engine_shards"),
+        Resource(ENGINE_SHARDS.label, "engine_shards", "engine_shards"),
         Resource("Postgres shards", "pg_shards", "pg_shards"),
         Resource("workers", "workers", "workers"),
         Resource("nodes", "nodes", "nodes"),
@@ -58,5 +62,5 @@ MODEL = Model(
         Resource("host memory", "memory_hosts", "memory_hosts"),
         Resource("engine writes", "engine_shards_for_writes", "engine_shards"),
     ),
-    remarks=_remarks,
+    advice=lambda _: "With no residents, no engine shard is needed.",
 )

@@ -7,7 +7,7 @@ from console.support import text
 def _remarks(values: Values) -> list[str]:
     remarks, rate = [], text.figure(float(values["arrival_rate"]))
     if values["latency_s"] is None:
-        most = text.figure(values["throughput_per_s"])
+        most = text.figure(min(values["throughput_per_s"], float(values["arrival_rate"])))
         remarks.append(
             f"Unstable: {rate} circuits a second arrive and at most {most} complete, so the queue only grows."
         )
@@ -20,6 +20,14 @@ def _remarks(values: Values) -> list[str]:
     elif values["pool_needed"] * values["replicas"] >= limit:
         remarks.append(f"The pool needed would exceed the database's max_connections of {limit:,}: add a pooler.")
     return remarks
+
+
+def _advice(values: Values) -> str:
+    rate, queueing = text.figure(float(values["arrival_rate"])), text.percent(values["wait_target"])
+    return (
+        f"Admit {int(values['admission_needed']):,} circuits on a pool of {int(values['pool_needed']):,} for {rate} "
+        f"arrivals a second: with fewer of either, over {queueing} would have to queue there."
+    )
 
 
 MODEL = Model(
@@ -70,7 +78,7 @@ MODEL = Model(
         Rule(
             "latency_s",
             "if_below(arrival_rate, throughput_per_s,"
-            " think_time + store_s * (1 + wait_probability / (pool - pool_load)))",
+            " gated_latency(arrival_rate, running, think_time, pool, parallel_agents, calls_per_circuit, call_time))",
             "latency at that arrival",
             "seconds",
         ),
@@ -86,5 +94,6 @@ MODEL = Model(
         Rule("worker_use", "arrival_rate * agents_per_circuit * cpu_per_turn / workers", "workers"),
         Rule("memory_use", "memory_bytes / host_memory", "memory"),
     ),
+    advice=_advice,
     remarks=_remarks,
 )

@@ -12,7 +12,7 @@ from textual.containers import Horizontal
 from console.settings import calibration
 from console.settings.calibration import Calibration
 from console.sizing import answer as answers
-from console.sizing import export, scenario
+from console.sizing import export, nudge, scenario, words
 from console.sizing.answer import Answer
 from console.sizing.model import Basis, Input
 from console.sizing.models import MODELS
@@ -20,14 +20,17 @@ from console.sizing.scenario import Scenario
 from console.sizing.tenants import Today
 from console.support import files, text
 from console.tui.host import Host
-from console.tui.lines import Line, Lines, Span, paragraph, rule
+from console.tui.lines import Line, Lines, Span, fit, paragraph, rule
 from console.tui.table import Column, Table
-from console.tui.views import size_panels
+from console.tui.views import size_charts, size_panels
 from console.tui.views.base import Keys, View
 from probes.errors import FleetError, InputError
 
 _SUFFIXES = {".json": "json", ".csv": "csv", ".md": "markdown"}
 _LEAST_CHART_ROWS = 7
+_MOST_CHART_ROWS = 18
+_WIDE = 120
+_CHARTS: list[size_charts.Chart | None] = [None, size_charts.growth, size_charts.shards]
 T = TypeVar("T")
 
 
@@ -40,6 +43,8 @@ def _after(present: T, choices: list[T]) -> T:
 class Size(View):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "edit"),
+        Binding("left", "nudge(-1)"),
+        Binding("right", "nudge(1)"),
         Binding("m", "model"),
         Binding("b", "compare"),
         Binding("l", "live"),
@@ -60,25 +65,29 @@ class Size(View):
         self.error = ""
         self._calibration: Calibration | None = None
         self._today: Today | None = None
-        self._live = self._chart = False
-        self._curve = answers.curve(self.answer)
+        self._live = False
+        self._chart: size_charts.Chart | None = None
         self._slow: asyncio.Task[None] | None = None
         inputs: list[Column[Input]] = [
             Column("input", 16, lambda field: field.name, grow=2),
-            Column("value", 10, self._value, right=True),
+            Column("value", 13, self._value, right=True),
             Column("basis", 9, self._basis, needs=48),
         ]
         self.table = self._inputs = Table(
             "", inputs, key=lambda f: f.name, words=lambda f: f"{f.name} {f.about}", classes="column"
         )
-        self._needs: Table[int] = Table("Needs", [], key=lambda index: index, words=lambda index: "", classes="column")
+        self._needs: Table[int] = Table(
+            "The bill", [], key=lambda index: index, words=lambda index: "", classes="column"
+        )
         self._needs.secondary = True
+        self._headline = Lines(self._draw_headline)
         self._notes = Lines(self._draw_notes)
 
     def compose(self) -> ComposeResult:
         self._inputs.styles.max_width = 60
         self._inputs.styles.margin = (0, 1, 0, 0)
         self._needs.styles.width = "1.3fr"
+        yield self._headline
         with Horizontal() as self._tables:
             yield self._inputs
             yield self._needs
@@ -87,10 +96,11 @@ class Size(View):
     def keys(self) -> Keys:
         return (
             ("enter", "edit"),
+            ("←→", "nudge"),
+            ("v", "charts"),
+            ("d", "details"),
             ("m", "model"),
             ("b", "uncompare" if self.pinned else "compare"),
-            ("v", "chart"),
-            ("d", "details"),
             ("l", "seeded tenants" if self._live else "live tenants"),
             ("x", "export"),
             ("D", "drill"),
@@ -106,7 +116,8 @@ class Size(View):
         self.recompute(self.scenario)
 
     def on_resize(self) -> None:
-        self._tables.styles.height = min(22, max(6, self.size.height - 8))
+        self._headline.set_height(2)
+        self._tables.styles.height = min(16, max(5, self.size.height - 11))
 
     def on_descendant_focus(self) -> None:
         self._notes.redraw()
@@ -120,12 +131,11 @@ class Size(View):
         return setting.basis if setting else ""
 
     def _value(self, field: Input) -> Span:
-        if field.name in self.scenario.inputs:
-            return self.scenario.inputs[field.name], "bold"
         setting = self.answer.settings.get(field.name)
-        if setting and setting.basis is Basis.MEASURED:
-            return export.show(setting.value, field.unit), "green"
-        return field.default or text.UNKNOWN, ""
+        if setting is None:
+            return text.UNKNOWN, ""
+        styles = {Basis.GIVEN: "bold", Basis.MEASURED: "green"}
+        return words.understood(self.answer, field.name), styles.get(setting.basis, "")
 
     def _fleet(self) -> Today | None:
         """Today's shard count always; its graphs, with `l`."""
@@ -139,7 +149,6 @@ class Size(View):
         """The quick part now, and the slow part when typing rests. Bad input keeps the last good answer."""
         try:
             self.answer = answers.answer(asked, self._calibration, self._fleet())
-            self._curve = answers.curve(self.answer)
             self.scenario = asked
             self.error = ""
         except FleetError as error:
@@ -163,24 +172,49 @@ class Size(View):
             self._inputs.title += f", calibration {self.scenario.calibration}"
         self._inputs.show(list(model.fields.values()))
         self._needs.columns = size_panels.need_columns(self.answer, self.pinned)
-        self._needs.show(range(len(self.answer.results)))
+        self._needs.show(range(len(words.bill(self.answer))))
+        self._headline.redraw()
         self._notes.redraw()
+
+    def _draw_headline(self, width: int, height: int) -> list[Line]:
+        lines = paragraph(words.headline(self.answer), width, "bold" if self.answer.recommended else "dim")
+        if len(lines) > height:
+            more = " … d shows the rest"
+            lines[height - 1] = [(fit(lines[height - 1][0][0], width - len(more)), "bold"), (more, "yellow")]
+        return lines
 
     def _draw_notes(self, width: int, height: int) -> list[Line]:
         if self.error:
             return [rule("Not understood", width), *paragraph(self.error, width, "bold red")]
         if self._chart:
-            return size_panels.chart(self.answer, self._curve, width, height)
+            return self._chart(self.answer, (width, min(height, _MOST_CHART_ROWS)))
         if self._needs.has_focus and self._needs.selected is not None:
-            lines = size_panels.working(self.answer, self.answer.results[self._needs.selected], width)
+            lines = size_panels.working(self.answer, words.bill(self.answer)[self._needs.selected], width)
         else:
-            lines = size_panels.conclusions(self.answer, self._inputs.selected, width)
+            lines = size_charts.limits(self.answer, width)
+            lines += size_panels.conclusions(self.answer, self._inputs.selected, width)
         room = height - len(lines)
         if room >= _LEAST_CHART_ROWS:
-            return lines + size_panels.chart(self.answer, self._curve, width, room)
+            chart = size_charts.both if width >= _WIDE else size_charts.growth
+            return lines + chart(self.answer, (width, min(room, _MOST_CHART_ROWS)))
         if room < 0:
             return [*lines[: height - 1], [("… d shows the rest", "dim")]]
         return lines
+
+    def action_nudge(self, direction: int) -> None:
+        field = self._inputs.selected
+        if field is None:
+            return
+        present = self.answer.values[field.name]
+        if not present and direction < 0:
+            return
+        typed = nudge.nudged(field, present, direction)
+        try:
+            field.parse(typed)
+        except InputError as error:
+            self.host.flash(error.cause)
+        else:
+            self.recompute(replace(self.scenario, inputs={**self.scenario.inputs, field.name: typed}))
 
     def action_edit(self) -> None:
         field = self._inputs.selected
@@ -211,10 +245,18 @@ class Size(View):
     def action_compare(self) -> None:
         self.pinned = None if self.pinned else replace(self.answer, scenario=replace(self.scenario, name="A"))
         self.host.flash("This is now A. Edit any input to make B." if self.pinned else "Showing one scenario.")
+        if self.pinned and not self.pinned.recommended:
+            self.host.jobs.spawn(self._complete_pinned(self.pinned))
         self.update()
 
+    async def _complete_pinned(self, quick: Answer) -> None:
+        whole = await asyncio.to_thread(answers.complete, quick)
+        if self.pinned is quick:
+            self.pinned = whole
+            self.update()
+
     def action_chart(self) -> None:
-        self._chart = not self._chart
+        self._chart = _after(self._chart, _CHARTS)
         self._notes.redraw()
 
     def action_live(self) -> None:
@@ -250,7 +292,7 @@ class Size(View):
         self.recompute(asked)
 
     def action_details(self) -> None:
-        rows = [*export.conclusions(self.answer), ("Reach", export.reach_sentence(self.answer))]
+        rows = [("Advice", words.headline(self.answer)), *words.conclusions(self.answer), *words.working(self.answer)]
         self.host.tell("This sizing", [*rows, ("Run", self.copied() or "")])
 
     def action_open(self) -> None:
@@ -288,7 +330,7 @@ class Size(View):
         drills.offer(self.answer)
 
     async def action_move(self) -> None:
-        change = self.answer.hottest.change if self.answer.hottest else None
+        change = self.answer.fleet.change if self.answer.fleet else None
         if change is None or not self.host.link.monitor:
             self.host.flash("Set shards to a count other than today's, on a live fleet.")
             return

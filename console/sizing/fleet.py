@@ -1,0 +1,75 @@
+"""The residents model's slower half: everything that depends on where tenants fall."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+
+from console.sizing import advice, hottest, layout
+from console.sizing.advice import Recommendation
+from console.sizing.hottest import Hottest
+from console.sizing.layout import Change, Layout, Loss
+from console.sizing.model import HAVE, Values
+from console.sizing.scenario import Scenario
+from console.sizing.tenants import Population, Today, population
+
+
+@dataclass(frozen=True)
+class Owned:
+    """The fullest of the shards that the operator has."""
+
+    shards: int
+    fullness: float
+    full_at: Fraction  # residents
+    how_sure: str
+
+
+@dataclass(frozen=True)
+class Fleet:
+    tenants: Population
+    hottest: Hottest
+    recommended: Recommendation
+    owned: Owned | None
+    planned_full_at: Fraction | None  # residents; worked out only where no count is owned
+    before: Layout | None  # on the count owned
+    after: Layout | None  # on the count asked about, or recommended
+    change: Change | None
+    loss: Loss | None
+
+
+def work_out(
+    values: Values, asked: Scenario, today: Today | None, wanted: Callable[[], bool], *, writes_levelled_off: bool
+) -> Fleet | None:
+    """None once the answer is no longer `wanted`."""
+    tenants = population(values, today, asked.seed)
+    hot = hottest.estimate(values, tenants)
+    recommended = advice.recommend(values, tenants, hot, writes_levelled_off=writes_levelled_off)
+    if not wanted():
+        return None
+    have = int(values[f"{HAVE}engine_shards"] or 0)
+    target = int(values["shards"] or max(have, recommended.engine_shards or 0))  # shrinking is priced only on request
+    endpoints = today.endpoints if today else ()
+    counts = filter(None, {have, target})
+    layouts = {count: layout.place(tenants, endpoints, count, hottest.capacity(values)) for count in counts}
+    if not wanted():
+        return None
+    losing_from = layouts.get(have or target)
+    return Fleet(
+        tenants=tenants,
+        hottest=hot,
+        recommended=recommended,
+        owned=_owned(values, tenants, have) if have else None,
+        planned_full_at=hottest.fits(values, today, target) if target and not have else None,
+        before=layouts.get(have),
+        after=layouts.get(target),
+        change=layout.change(values, tenants, endpoints, have, target) if have and have != target else None,
+        loss=losing_from.loss(asked.lose) if losing_from else None,
+    )
+
+
+def _owned(values: Values, tenants: Population, shards: int) -> Owned:
+    return Owned(
+        shards=shards,
+        fullness=hottest.fullness(values, tenants, shards),
+        full_at=hottest.fits(values, tenants.live, shards),
+        how_sure=advice.how_sure(values, tenants, shards),
+    )

@@ -1,0 +1,171 @@
+"""One placement of the tenants, name by name: for what a change of count moves, and what a lost shard does."""
+
+import random
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from console.sizing.model import Values
+from console.sizing.tenants import Population, Tenant
+from console.support import text
+from probes.errors import InputError
+from probes.placement import md5
+
+MAX_TENANTS = 200_000
+MAX_SHARDS = 100_000
+_MAX_HASHES = 1_000_000
+_NAMES_SHOWN = 3
+
+
+class Choice(NamedTuple):
+    """Indexes into the list of shards."""
+
+    owner: int
+    heir: int  # who owns the tenant once the owner is dropped from the list
+
+
+class Move(NamedTuple):
+    tenant: str
+    residents: int
+    to: str
+
+
+@dataclass(frozen=True)
+class Loss:
+    """With one shard dropped from the list. Each fullness is a share of a shard's capacity."""
+
+    shard: str
+    of_shards: int
+    is_example: bool  # some names are made up, and the real ones will fall differently
+    fullest: str
+    fullest_before: float
+    fullest_after: float
+    overflowing: tuple[str, ...]  # fullest first
+    moves: tuple[Move, ...]  # largest first
+
+
+@dataclass(frozen=True)
+class Change:
+    from_shards: int
+    to_shards: int
+    graphs: int
+    bytes: int  # held twice until cleanup
+    command: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    shards: tuple[str, ...]
+    tenants: Sequence[Tenant]
+    choices: Sequence[Choice]
+    capacity: float
+    is_example: bool
+    is_hashed: bool  # and not drawn with the same odds
+
+    @cached_property
+    def fullness(self) -> list[float]:
+        loads = [0.0] * len(self.shards)
+        for tenant, choice in zip(self.tenants, self.choices, strict=True):
+            loads[choice.owner] += tenant.residents / self.capacity
+        return loads
+
+    def loss(self, which: str | None) -> Loss | None:
+        """Of that shard, or else of the one whose loss fills another the most. None if it would leave no shard."""
+        if len(self.shards) < 2:
+            return None
+        gains: dict[Choice, float] = defaultdict(float)
+        for tenant, choice in zip(self.tenants, self.choices, strict=True):
+            gains[choice] += tenant.residents / self.capacity
+        worst = max(gains, key=lambda choice: self.fullness[choice.heir] + gains[choice])
+        lost = self._index(which) if which else worst.owner
+        after = {heir: load + gains[Choice(lost, heir)] for heir, load in enumerate(self.fullness) if heir != lost}
+        fullest_first = sorted(after, key=lambda heir: -after[heir])
+        moves = [
+            Move(tenant.name, round(tenant.residents), self.shards[choice.heir])
+            for tenant, choice in zip(self.tenants, self.choices, strict=True)
+            if choice.owner == lost
+        ]
+        return Loss(
+            shard=self.shards[lost],
+            of_shards=len(self.shards),
+            is_example=self.is_example,
+            fullest=self.shards[fullest_first[0]],
+            fullest_before=self.fullness[fullest_first[0]],
+            fullest_after=after[fullest_first[0]],
+            overflowing=tuple(self.shards[heir] for heir in fullest_first if after[heir] > 1),
+            moves=tuple(sorted(moves, key=lambda move: -move.residents)),
+        )
+
+    def _index(self, which: str) -> int:
+        if which in self.shards:
+            return self.shards.index(which)
+        if which.isdecimal() and 1 <= int(which[:9]) <= len(self.shards):
+            return int(which) - 1
+        advice = f"Give a number from 1 to {len(self.shards):,}, or a name: {text.some(self.shards)}."
+        raise InputError(f"--lose: there is no shard '{which}'", advice)
+
+
+def _name(index: int, endpoints: Sequence[str]) -> str:
+    return endpoints[index] if index < len(endpoints) else f"tcp://new-{index + 1}:9100"
+
+
+def place(crowd: Population, endpoints: Sequence[str], count: int, capacity: float) -> Layout | None:
+    """On today's shards, and as many made-up ones as it takes. None when there are too many to list."""
+    is_known = crowd.is_known_on(count)
+    if not is_known and (crowd.count > MAX_TENANTS or count > MAX_SHARDS):
+        return None
+    shards = tuple(_name(index, endpoints) for index in range(count))
+    tenants = list(crowd.tenants())
+    is_hashed = is_known or len(tenants) * count <= _MAX_HASHES
+    choices = _hashed(tenants, shards) if is_hashed else _drawn(len(tenants), count, crowd.seed)
+    return Layout(shards, tenants, choices, capacity, is_example=not is_known, is_hashed=is_hashed)
+
+
+def _hashed(tenants: Sequence[Tenant], shards: Sequence[str]) -> list[Choice]:
+    prefixes = [f"{shard}-".encode(errors="surrogateescape") for shard in shards]
+    choices = []
+    for tenant in tenants:
+        key = tenant.key.encode(errors="surrogateescape")
+        scores = [md5(prefix + key).digest() for prefix in prefixes]
+        owner = scores.index(max(scores))
+        scores[owner] = b""
+        choices.append(Choice(owner, scores.index(max(scores))))
+    return choices
+
+
+def _drawn(tenants: int, shards: int, seed: int) -> list[Choice]:
+    rng = random.Random(seed)
+    choices = []
+    for _ in range(tenants):
+        owner = int(rng.random() * shards)
+        heir = (owner + 1 + int(rng.random() * (shards - 1))) % shards
+        choices.append(Choice(owner, heir))
+    return choices
+
+
+def change(values: Values, crowd: Population, endpoints: Sequence[str], have: int, target: int) -> Change:
+    """What would move now, before any growth."""
+    live, each = crowd.live, values["bytes_per_resident"]
+    now = Population(crowd.bands, 1, live=live, seed=crowd.seed)
+    larger = place(now, endpoints, max(have, target), capacity=1)
+    if larger and larger.is_hashed:
+        pairs = zip(larger.tenants, larger.choices, strict=True)
+        moved = {tenant.key: tenant.residents for tenant, choice in pairs if choice.owner >= min(have, target)}
+        graphs = sum(graph.key in moved for graph in live.graphs) if live else len(moved)
+        share = sum(moved.values())
+    else:
+        share = abs(target - have) / max(have, target)
+        graphs = round(share * now.count)
+    fleet_bytes = (live.bytes or live.residents(each) * each) if live else values["memory_bytes"]
+    return Change(have, target, graphs, round(share * fleet_bytes), _plan_command(endpoints, have, target))
+
+
+def _plan_command(endpoints: Sequence[str], have: int, target: int) -> str:
+    indexes = range(min(have, target), max(have, target))
+    names = [_name(index, endpoints) for index in indexes[:_NAMES_SHOWN]]
+    if len(indexes) > _NAMES_SHOWN:
+        names.append("...")
+    flag = "--add" if target > have else "--remove"
+    return text.command("rebalance", "plan", flag, ",".join(names), "-o", "plan.json")

@@ -1,0 +1,194 @@
+"""An answer in plain words: the recommendation, the bill, and what follows from them."""
+
+import datetime
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any
+
+from console.sizing.answer import Answer, Limit, Result
+from console.sizing.fleet import Fleet
+from console.sizing.layout import Loss
+from console.sizing.model import Basis, Model
+from console.sizing.models.residents import ENGINE_SHARDS
+from console.support import text
+
+Sentences = Iterator[tuple[str, str]]  # each with its label
+PENDING = "…"
+DAYS_A_MONTH = 30.44
+
+
+def show(value: Any, unit: str) -> str:
+    if value is None:
+        return "unstable"
+    if unit == "share":
+        return text.percent(value)
+    if unit == "count" or (unit == "number" and value >= 100):
+        return f"{round(value):,}"
+    if unit == "number":
+        return f"{float(value):.4g}"
+    return _bytes(value) if unit == "bytes" else text.duration(float(value))
+
+
+def _bytes(value: Fraction) -> str:
+    """In binary units where it is a round number of them, as it was probably typed so."""
+    for length, unit in ((2**40, "TiB"), (2**30, "GiB"), (2**20, "MiB"), (2**10, "KiB")):
+        if 0 < value < 1024 * length and value % length == 0 and value % 1000:
+            return f"{value // length} {unit}"
+    return text.size(float(value))
+
+
+def understood(answer: Answer, name: str) -> str:
+    """An input as it was read."""
+    setting, unit = answer.settings[name], answer.model.fields[name].unit
+    if setting.is_range:
+        return f"{show(setting.low, unit)} to {show(setting.high, unit)}"
+    is_a_lower_bound = name == "writes_per_shard" and not answer.writes_levelled_off
+    return f"at least {show(setting.value, unit)}" if is_a_lower_bound else show(setting.value, unit)
+
+
+def chosen_inputs(answer: Answer) -> str:
+    """Every input that is not a default."""
+    said = []
+    for name, setting in answer.settings.items():
+        if setting.basis is Basis.GIVEN:
+            said.append(f"{name} {understood(answer, name)}")
+        elif setting.basis in (Basis.MEASURED, Basis.ESTIMATED) or name == answer.model.scale:
+            said.append(f"{name} {understood(answer, name)} ({setting.basis})")
+    return "; ".join(said)
+
+
+def headline(answer: Answer) -> str:
+    return answer.recommended.reason if answer.recommended else "Working out where the tenants fall…"
+
+
+def bill(answer: Answer) -> list[Result]:
+    return [result for result in answer.results if result.rule.need]
+
+
+def billed(answer: Answer, result: Result) -> str:
+    """The count of engine shards is the recommended one."""
+    if result.rule is not ENGINE_SHARDS:
+        return show(result.value, result.rule.unit)
+    return text.count(answer.recommended.engine_shards) if answer.recommended else PENDING
+
+
+def spread(answer: Answer, result: Result) -> str:
+    cuts = answer.percentiles[result.rule.key] if answer.percentiles else ()
+    return " / ".join(show(cut, result.rule.unit) for cut in cuts)
+
+
+def billed_spread(answer: Answer, result: Result) -> str:
+    return "" if result.rule is ENGINE_SHARDS else spread(answer, result)
+
+
+def reach(result: Result) -> str:
+    if result.extrapolation is None:
+        return "never measured"
+    return f"{text.figure(result.extrapolation)}x measured" if result.extrapolation > 1 else "within measured"
+
+
+def reach_sentence(answer: Answer) -> str:
+    stretches = [result.extrapolation for result in answer.results if result.extrapolation is not None]
+    if not stretches or answer.model.measured is None:
+        return "These are planning figures: nothing here was measured at any scale."
+    what = answer.model.measured[0]
+    if max(stretches) <= 1:
+        return f"This many {what} is within what has been measured."
+    return f"This is {text.figure(max(stretches))} times the most {what} measured, extrapolated linearly."
+
+
+def runs_out(answer: Answer) -> str | None:
+    if answer.months_left is None or answer.months_left > 12_000:
+        return None
+    return str(datetime.date.today() + datetime.timedelta(days=answer.months_left * DAYS_A_MONTH))
+
+
+def conclusions(answer: Answer) -> list[tuple[str, str]]:
+    """What else an operator asked."""
+    lines = [("Doubt", doubt) for doubt in answer.doubts]
+    if answer.recommended:
+        lines += [*_limit_lines(answer), *_growth_lines(answer)]
+    if answer.fleet:
+        lines += _fleet_lines(answer.fleet)
+        if any(setting.is_range for setting in answer.settings.values()):
+            lines.append(("Note", "The recommendation is for the middle of each range."))
+    if answer.calibration:
+        lines.append(("Measured", f"on {answer.calibration.subject}, {answer.calibration.measured_at[:10]}"))
+    return [*lines, *(("Note", remark) for remark in answer.remarks), ("Reach", reach_sentence(answer))]
+
+
+def working(answer: Answer) -> Sentences:
+    """How the recommendation was reached."""
+    if not (answer.fleet and answer.fleet.recommended.asks):
+        return
+    hot, asks = answer.fleet.hottest, answer.fleet.recommended.asks
+    yield "Asks", "With headroom: " + ", ".join(f"{ask} {shards:,}" for ask, shards in asks.items()) + "."
+    plain = f"Dividing gives {text.plural(hot.published_shards, 'shard')}"
+    yield "Hottest", f"{plain}, whose fullest could be {hot.fullest_at_published:.0%} full. By {hot.method}."
+    if hot.shards_with_move:
+        yield "Draining", f"{hot.shards_with_move:,} keep the fullest shard's headroom while one is drained."
+
+
+def _at_scale(model: Model, scale: Fraction) -> str:
+    what = model.scale.replace("arrival_rate", "circuits a second")
+    return f"{show(scale, model.fields[model.scale].unit)} {what}"
+
+
+def real_limits(answer: Answer) -> list[Limit]:
+    """Not those of what the sizing would buy, which are full by construction."""
+    return [limit for limit in answer.limits if limit.owned or answer.model.ceilings]
+
+
+def used(limit: Limit) -> str:
+    return f"{limit.used:.0%}" if limit.used < 10 else f"{text.figure(limit.used)}x"
+
+
+def _limit_lines(answer: Answer) -> Sentences:
+    owned = answer.fleet.owned if answer.fleet else None
+    for label, limit in zip(("Limit", "Next"), real_limits(answer), strict=False):
+        if owned and limit.resource == ENGINE_SHARDS.label:
+            words = f"the fullest of your {owned.shards:,} is up to {used(limit)} full, {owned.how_sure}"
+        else:
+            words = f"needs {used(limit)} of what there is" if limit.used > 1 else f"{used(limit)} used"
+            if limit.fits is not None:
+                words += f", full at {_at_scale(answer.model, limit.fits)}"
+        yield label, f"{limit.resource}: {words}"
+    if answer.fits is not None:
+        is_by_placement = owned and answer.fits == owned.full_at
+        most = f"about {text.figure(float(answer.fits))} residents" if is_by_placement else None
+        yield "Fits", f"{most or _at_scale(answer.model, answer.fits)} on what you have"
+
+
+def _growth_lines(answer: Answer) -> Sentences:
+    if answer.months_left == 0:
+        yield "Runs out", "now: the load is past that already"
+    elif answer.months_left is not None:
+        yield "Runs out", f"in {answer.months_left:,.1f} months, around {runs_out(answer) or 'never'}"
+    elif answer.values["growth"] and answer.fits is None:
+        yield "Runs out", "say what you have first, such as --have engine_shards=20"
+
+
+def _fleet_lines(fleet: Fleet) -> Sentences:
+    if fleet.loss:
+        yield "Lose one", _loss_sentence(fleet.loss)
+    if change := fleet.change:
+        moved = f"{text.plural(change.graphs, 'graph')}, about {text.size(change.bytes)}"
+        yield "Move", f"{change.from_shards:,} to {change.to_shards:,} shards moves {moved}, held twice until cleanup."
+        yield "Run", change.command
+
+
+def shard_name(name: str) -> str:
+    """A made-up one goes by its number."""
+    number = name.removeprefix("tcp://new-").removesuffix(":9100")
+    return f"shard {number}" if number.isdecimal() else name
+
+
+def _loss_sentence(loss: Loss) -> str:
+    lead = "In one example placement, without" if loss.is_example else "Without"
+    heirs = text.plural(len({move.to for move in loss.moves}), "other")
+    going = f"{lead} {shard_name(loss.shard)} of {loss.of_shards:,}, {text.plural(len(loss.moves), 'tenant')}"
+    fullest = shard_name(loss.fullest)
+    rise = f"{loss.fullest_after:.0%}, from {loss.fullest_before:.0%}"
+    if loss.overflowing:
+        return f"{going} would go to {heirs}. {len(loss.overflowing):,} would overflow, {fullest} first: {rise}."
+    return f"{going} would go to {heirs}. None would overflow; the fullest is {fullest} at {rise}."
