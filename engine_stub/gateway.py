@@ -103,6 +103,13 @@ class StubGateway:
     def resume(self) -> None:
         self._unpaused.set()
 
+    async def reconnect(self, endpoint: str) -> None:
+        """As a rolling restart of the clients would, with no call failing."""
+        await self.pause()
+        if endpoint in self._clients:
+            self._clients.pop(endpoint).close()
+        self.resume()
+
     def switch(self, shards: Sequence[str], affinity: Affinity | None = None) -> None:
         self.placement = Placement(shards, affinity or self.placement.affinity)
 

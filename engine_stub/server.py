@@ -99,6 +99,10 @@ class StubEngine:
             await self._listeners.listen(net.http(self._scrape), self._metrics_addr)
         self._schedule_checkpoint()
 
+    async def listen_too(self, where: tuple[str, int]) -> None:
+        self._addresses.append(where)
+        await self._listeners.listen(self._serve, where)
+
     async def kill(self) -> None:
         """As kill -9: connections drop, and what was not on disk is gone."""
         self.running = False

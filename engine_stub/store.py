@@ -105,6 +105,12 @@ class Graph:
                 elif op["op"] == "add_edge":
                     self.add_edge(op["source"], op["target"], properties)
                     result["added_edges"] += 1
+                elif op["op"] == "remove_node":
+                    self.remove_node(op["id"])
+                    result["removed_nodes"] += 1
+                elif op["op"] == "remove_edge":
+                    self.remove_edge(op["source"], op["target"])
+                    result["removed_edges"] += 1
                 else:
                     raise Refusal(f"unknown op '{op['op']}'")
             except Refusal as refusal:
@@ -153,6 +159,9 @@ _READS: dict[str, Callable[..., Any]] = {
     "GetNodeProperties": lambda graph, node_id: graph.content.nodes.get(node_id),
     "GetNodePropertiesBatch": lambda graph, node_ids: msgpack.packb(
         [[n, graph.content.nodes.get(n)] for n in node_ids]
+    ),
+    "GetEdgePropertiesBatch": lambda graph, edges: msgpack.packb(
+        [[data for a, b, data in graph.content.edges if [a, b] == pair] for pair in edges]
     ),
     "GetLedger": lambda graph: graph.shown.ledger,
     "Metrics": Graph.metrics,

@@ -79,6 +79,10 @@ class ShortList(EngineError):
     """The engine holds graphs that it does not list."""
 
 
+class Skipped(EngineError):
+    """Engines 2.22 and 2.23 run a removal only once: the same one again gets the first one's reply, id and all."""
+
+
 class Unsupported(EngineError):
     """This engine version does not know the request."""
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from console.cli import output
 from console.cli.options import confirm, with_fleet
-from console.cli.rebalance import INTERRUPTED
+from console.cli.steps import INTERRUPTED
 from console.custody import audit
 from console.custody.throttle import Limits
 from console.rebalance.status import grouped

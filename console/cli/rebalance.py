@@ -7,81 +7,49 @@ from typing import Any
 
 import click
 
-from console.cli import output
+from console.cli import live, output
 from console.cli.options import (
     FILE,
-    Command,
     Number,
     confirm,
     fleet_options,
     json_option,
     lists,
     pairs,
-    preferences,
     with_fleet,
     yes_option,
 )
+from console.cli.steps import (
+    change_options,
+    conclude,
+    leave_option,
+    limits_from,
+    lost_option,
+    open_plan,
+    optional_plan,
+    owner_option,
+    plan_argument,
+    run_step,
+    step_options,
+)
 from console.custody import unlock
 from console.custody.move import End, Move
-from console.custody.session import Outcome, ShardsDown
-from console.custody.throttle import Limits
+from console.custody.session import ShardsDown
 from console.rebalance import apply as applying
-from console.rebalance import discovery, mover, planner, status
+from console.rebalance import discovery, mover, planner, reach, status
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.vouched import Vouched
 from console.rebalance.wish import Wish
 from console.rebalance.writers import Writers
+from console.settings import config
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.support import text
-from console.watch.moves import Clients
-from console.watch.state import PlanPhase
+from console.watch import relays
 from probes.errors import FleetError, InputError
 
-INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
 _SHOWN = 20
-plan_argument = click.argument("path", metavar="PLAN", type=FILE)
-optional_plan = click.argument("path", metavar="[PLAN]", type=FILE, required=False)
-clients_option = click.option(
-    "--clients", type=click.Choice(["old", "new"]), help="Which list clients use, when asked and no gateway says."
-)
-lost_option = click.option(
-    "--lost", multiple=True, metavar="ENDPOINT", help="Carry on without a shard that is gone for good."
-)
-deleted_option = click.option(
-    "--accept-deleted", "deleted", multiple=True, metavar="GRAPH", help="Clients deleted what the live copy lacks."
-)
-leave_option = click.option(
-    "--leave-behind", is_flag=True, help="Give up what cannot travel with a graph, such as tables and triggers."
-)
-owner_option = click.option(
-    "--owner", multiple=True, metavar="GRAPH=AGENT", help="Under ACLs, who owns a graph. GRAPH may hold *."
-)
-
-
-def throttle_options(command: Command) -> Command:
-    rate = click.option(
-        "--bytes-per-second", type=Number("bytes", 1000), help="Snapshot bytes to read and write a second."
-    )
-    concurrency = click.option(
-        "--concurrency",
-        type=Number("count", 1, 256),
-        default=Limits.concurrency,
-        show_default=True,
-        help="Graphs at once.",
-    )
-    return concurrency(rate(command))
-
-
-def limits_from(given: Mapping[str, Any]) -> Limits:
-    return Limits(given["concurrency"], given["bytes_per_second"])
-
-
-def change_options(command: Command) -> Command:
-    for option in (fleet_options(), json_option, yes_option, throttle_options):
-        command = option(command)
-    return command
 
 
 @click.group()
@@ -90,6 +58,8 @@ def rebalance() -> None:
 
     The steps are plan, copy, cutover and cleanup; apply runs the last three. Each can be run again at any time, by any
     account. PLAN is a plan's file, or once it has been begun, its id.
+
+    To add or remove one shard with no pause, the steps are plan --dial, relay, live and cleanup.
     """
 
 
@@ -100,6 +70,7 @@ def rebalance() -> None:
 @click.option("--move", multiple=True, metavar="GRAPH=ENDPOINT", help="Move one graph, whatever HRW says.")
 @click.option("--balance", is_flag=True, help="Even out bytes with few moves. For manual placement.")
 @click.option("--from", "start", multiple=True, metavar="LIST", help="The present list, if the settings lack it.")
+@click.option("--dial", multiple=True, metavar="NAME=ADDRESS", help="Where a shard's engine listens, behind a relay.")
 @owner_option
 @lost_option
 @leave_option
@@ -125,11 +96,18 @@ def plan_command(settings: Settings, path: Path | None, as_json: bool, **given: 
     else:
         _show_plan(made)
         if path and not made.refused:
-            output.say(f"Wrote {path}. Next: {text.command('rebalance', 'copy', path)}")
+            output.say(f"Wrote {path}. Next: {_first_step(made, path)}")
     if made.refused:
         reasons = "\n".join(status.grouped(dict(made.refused))[:_SHOWN])
         cause = f"{text.plural(len(made.refused), 'graph')} cannot move:\n{reasons}"
         raise FleetError(cause, "The others can be copied, but no cutover completes until these are dealt with.")
+
+
+def _first_step(plan: plans.Plan, path: Path) -> str:
+    copy = text.command("rebalance", "copy", path)
+    if plan.why_not_live or plan.relayed_name() not in plan.dial:
+        return copy
+    return f"`{text.command('rebalance', 'relay', path)}` to move with no pause, or `{copy}`."
 
 
 def _wish_from(given: Mapping[str, Any]) -> Wish:
@@ -144,6 +122,7 @@ def _wish_from(given: Mapping[str, Any]) -> Wish:
         start=lists(given["start"]),
         moves=pairs("--move", given["move"]),
         owners=pairs("--owner", given["owner"]),
+        dial={name: config.dial_address(address) for name, address in pairs("--dial", given["dial"]).items()},
         balance=given["balance"],
         leave_behind=given["leave_behind"],
         lost=lists(given["lost"]),
@@ -181,97 +160,8 @@ def _show_plan(plan: plans.Plan) -> None:
     output.labelled([*status.preflight_lines(plan), *warnings, *status.left_behind_lines(plan)])
 
 
-def tell(outcome: Outcome) -> None:
-    output.say(status.summary(outcome))
-    rows = [("note", note) for note in outcome.notes]
-    rows += [("lost", line) for line in status.grouped(outcome.lost, limit=len(outcome.lost))]
-    rows += [("set aside", line) for line in status.grouped(outcome.set_aside)]
-    output.labelled(rows, indent=2)
-
-
-def _open(settings: Settings, path: Path) -> tuple[plans.Plan, Path]:
-    if discovery.is_id(path):
-        path = with_fleet(settings, lambda access: discovery.by_id(access, str(path)), needed=False)
-    return plans.load(path), path
-
-
-def _conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Outcome], as_json: bool) -> None:
-    standing = status.status(settings.state_dir, plan, path)
-    ok = all(outcome.ok for outcome in outcomes)
-    if as_json:
-        steps = [asdict(outcome) for outcome in outcomes]
-        output.emit_json({"ok": ok, "phase": standing.phase, "next": standing.next, "to": plan.new, "steps": steps})
-    elif outcomes:
-        for outcome in outcomes:
-            tell(outcome)
-        if ok and not standing.phase.finished and not standing.writers_paused:
-            output.say(f"Next: {standing.next_step}")
-    if standing.writers_paused:
-        output.note(standing.next_step)
-    if standing.phase is PlanPhase.DONE:
-        _remind_of_the_new_list(settings, plan)
-    if not ok:
-        raise _incomplete(outcomes[-1])
-
-
-def _remind_of_the_new_list(settings: Settings, plan: plans.Plan) -> None:
-    if plan.list_changes and set(settings.endpoints) == set(plan.old):
-        origin = settings.origins.get("endpoints", "the settings")
-        output.note(f"The list in {origin} is still the old one. Set it to {','.join(plan.new)}")
-
-
-def _incomplete(outcome: Outcome) -> FleetError:
-    cause = f"{outcome.step} is incomplete: {text.some(sorted(outcome.set_aside))} set aside"
-    if outcome.step == "cutover":
-        return FleetError(cause, "Do not switch clients.")
-    return FleetError(cause, "Each reason above says what to do.")
-
-
-def step_options(command: Command) -> Command:
-    for option in (
-        change_options,
-        lost_option,
-        leave_option,
-        clients_option,
-        deleted_option,
-        click.option(
-            "--prefer", multiple=True, metavar="[GRAPH=]SIDE", help="Merge, and let source or target win conflicts."
-        ),
-        click.option("--merge", is_flag=True, help="Merge copies that have grown apart, keeping the changes of both."),
-        plan_argument,
-    ):
-        command = option(command)
-    return command
-
-
-def vouched_from(given: Mapping[str, Any]) -> Vouched:
-    return Vouched(
-        clients=Clients(given["clients"]) if given["clients"] else None,
-        deleted=given["deleted"],
-        lost=lists(given["lost"]),
-        merge=given["merge"],
-        leave_behind=given["leave_behind"],
-        prefer=preferences(given["prefer"], End),
-    )
-
-
-def _run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool, **given: Any) -> None:
-    vouched, limits = vouched_from(given), limits_from(given)
-    plan, path = _open(settings, path)
-    require_this_fleet(settings, plan)
-    confirm(settings, status.question(plan, step, vouched), yes)
-    with output.progress() as report:
-        outcome = with_fleet(
-            settings,
-            lambda access: mover.run_step(access, plan, path, step, limits=limits, report=report, vouched=vouched),
-            interrupted=INTERRUPTED,
-            needed=False,
-        )
-    _conclude(settings, plan, path, [outcome], as_json)
-
-
 def _forget(settings: Settings, path: Path, yes: bool, as_json: bool, **_: Any) -> None:
-    plan, path = _open(settings, path)
+    plan, path = open_plan(settings, path)
     confirm(
         settings, "Stop reporting this plan as unfinished, to every account, and leave every copy where it is?", yes
     )
@@ -279,39 +169,43 @@ def _forget(settings: Settings, path: Path, yes: bool, as_json: bool, **_: Any) 
     output.note("Forgotten. Its journal is kept.")
     if silent:
         output.note(f"{text.some(silent)} could not be told. Run this again if the plan is reported once more.")
-    _conclude(settings, plan, path, [], as_json)
+    conclude(settings, plan, path, [], as_json)
 
 
 @rebalance.command()
 @step_options
 def copy(**given: Any) -> None:
     """Copy, checkpoint and verify, while writers run on the old list."""
-    _run_step("copy", **given)
+    run_step("copy", **given)
 
 
 @rebalance.command()
 @step_options
 def cutover(**given: Any) -> None:
     """With writers paused, sync what changed since the copy."""
-    _run_step("cutover", **given)
+    run_step("cutover", **given)
 
 
 @rebalance.command()
 @step_options
 def cleanup(**given: Any) -> None:
     """With clients on the new list, delete the sources."""
-    _run_step("cleanup", **given)
+    run_step("cleanup", **given)
 
 
 @rebalance.command()
 @click.option("--forget", is_flag=True, help="Only stop reporting the plan; change no graph.")
+@live.hold_option
 @step_options
 def abort(forget: bool, **given: Any) -> None:
-    """With clients on the old list, remove our copies. With --merge, first bring back what was written to them."""
+    """With clients on the old list, remove our copies. With --merge, first bring back what was written to them.
+
+    While the plan's relay runs, graphs that have been switched move back, live.
+    """
     if forget:
         _forget(**given)
     else:
-        _run_step("abort", **given)
+        run_step("abort", **given)
 
 
 @rebalance.command()
@@ -325,7 +219,7 @@ def abort(forget: bool, **given: Any) -> None:
 @change_options
 def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_json: bool, **given: Any) -> None:
     """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat."""
-    plan, path = _open(settings, path)
+    plan, path = open_plan(settings, path)
     limits = limits_from(given)
     vouched = Vouched(lost=lists(given["lost"]), leave_behind=given["leave_behind"])
     require_this_fleet(settings, plan)
@@ -338,7 +232,7 @@ def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_
             interrupted="Interrupted. Writers that this run paused were resumed; check `fleetctl status`.",
             needed=False,
         )
-    _conclude(settings, plan, path, outcomes, as_json)
+    conclude(settings, plan, path, outcomes, as_json)
 
 
 def _unfinished(settings: Settings) -> Path:
@@ -356,7 +250,7 @@ def _unfinished(settings: Settings) -> Path:
 @fleet_options()
 def status_command(settings: Settings, path: Path | None, as_json: bool) -> None:
     """Where a plan stands, what is next, and the way back. With no PLAN, the unfinished one."""
-    plan, path = _open(settings, path or _unfinished(settings))
+    plan, path = open_plan(settings, path or _unfinished(settings))
     try:
         journal, notes = with_fleet(settings, lambda access: discovery.journal_of(access, plan), needed=False)
     except FleetError as error:
@@ -371,6 +265,7 @@ def status_command(settings: Settings, path: Path | None, as_json: bool) -> None
             ("Plan", plan.id),
             ("Phase", f"{standing.phase} (running now)" if standing.running else standing.phase),
             ("Graphs", graphs),
+            *_relay_lines(standing),
             *(("Set aside", line) for line in status.grouped(standing.set_aside)),
             ("Next", standing.next_step),
             ("Way back", standing.way_back),
@@ -378,6 +273,17 @@ def status_command(settings: Settings, path: Path | None, as_json: bool) -> None
             *(("Note", note) for note in notes),
         ]
     )
+
+
+def _relay_lines(standing: status.Status) -> list[tuple[str, str]]:
+    if standing.relay is None:
+        return []
+    lines = [("Relay", relays.line(standing.relay))]
+    for end in End:
+        served = [graph for graph, route in standing.routes.items() if route.served_by is end]
+        if served:
+            lines.append((f"On {end}s", text.some(served)))
+    return lines
 
 
 @rebalance.command("unlock")
@@ -388,17 +294,27 @@ def status_command(settings: Settings, path: Path | None, as_json: bool) -> None
 def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bool) -> None:
     """Remove the lock of a run that died on another host."""
 
-    shards = _open(settings, path)[0].shards if path else None
+    plan = open_plan(settings, path)[0] if path else None
+    dial = plan.dial if plan else {}
 
     async def find(access: Access) -> dict[str, list[str]]:
-        return await unlock.find(access, shards or await access.endpoints())
+        return await unlock.find(
+            await reach.engines_of(access, dial), plan.shards if plan else await access.endpoints()
+        )
+
+    async def remove(access: Access) -> None:
+        await unlock.remove(await reach.engines_of(access, dial), found)
 
     found = with_fleet(settings, find, needed=path is None)
     if found:
         holders = text.some(unlock.holders(found))
         confirm(settings, f"Is the run by {holders} dead? If not, two will move graphs at once.", yes)
-        with_fleet(settings, lambda access: unlock.remove(access, found), needed=False)
+        with_fleet(settings, remove, needed=False)
     if as_json:
         output.emit_json({"removed": found})
     else:
         output.say(f"Unlocked {text.plural(len(found), 'shard')}." if found else "No shard is locked.")
+
+
+for _command in (live.relay, live.live, live.handover):
+    rebalance.add_command(_command)

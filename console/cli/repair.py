@@ -9,7 +9,7 @@ import click
 
 from console.cli import output
 from console.cli.options import lists, pairs, preferences, with_fleet
-from console.cli.rebalance import (
+from console.cli.steps import (
     INTERRUPTED,
     change_options,
     clients_option,

@@ -10,7 +10,7 @@ import click
 
 from console.cli import backups, output
 from console.cli.options import Number, confirm, fleet_options, json_option, lists, pairs, with_fleet, yes_option
-from console.cli.rebalance import leave_option, limits_from, owner_option, throttle_options
+from console.cli.steps import leave_option, limits_from, owner_option, throttle_options
 from console.custody import audit
 from console.custody.archive import Archive
 from console.settings.resolve import Settings

@@ -14,7 +14,7 @@ from console.settings import paths
 from console.settings.resolve import Settings
 from console.support import files, text
 from console.watch import doctor as checks
-from console.watch import incident, report
+from console.watch import incident, relays, report
 from console.watch.marks import Mark, Marks
 from console.watch.monitor import Monitor
 from console.watch.state import Finding, FleetState, Graph, Shard, ShardState
@@ -152,6 +152,7 @@ def _show_status(state: FleetState, *, check: bool) -> None:
         "Mode": state.mode or "unknown",
         "Daemon": report.daemon_line(state),
         "Backup": report.backup_line(state),
+        "Relay": "; ".join(map(relays.line, state.relays)),
         "Sources": sources,
     }
     output.labelled((label, words) for label, words in facts.items() if words)

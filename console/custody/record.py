@@ -38,6 +38,8 @@ class Record:
     merged: bool = False  # `target` is a merge, and so holds rows that `source` lacks
     disputed: tuple[tuple[str, ...], ...] = ()  # rows whose conflict a merge has left open
     wants_merge: bool = False  # it was set aside until its two copies are merged
+    patching: bool = False  # a live move is changing the target, row by row
+    patched: tuple[tuple[str, ...], ...] = ()  # those rows
     source_health: Health = Health.INTACT  # both since `turn`
     target_health: Health = Health.INTACT
     turn: int = 0  # the witnesses' count when this content was seen; 0 with no witness
@@ -83,6 +85,8 @@ class Record:
             "source_health": self.health(End.SOURCE),
             "merged": False,
             "disputed": (),
+            "patching": False,
+            "patched": (),
             "turn": turn,
         }
 
@@ -109,6 +113,7 @@ class Stage:
     paused: bool = False  # apply ran the pause command and not yet the resume command
     switch: Switch | None = None
     lost: tuple[str, ...] = ()  # shards that the operator has given up
+    relayed: bool = False  # a relay's routes say which copy of each graph is live
     serial: int = 0
 
     @property

@@ -61,8 +61,7 @@ class Shard:
     @contextlib.contextmanager
     def asking(self) -> Iterator[None]:
         """Name this shard in errors. Once it has stopped answering, fail at once and not a timeout per graph."""
-        if self._failure:
-            raise self._failure.with_traceback(None)
+        self.require_answering()
         busy_before = self.client.busy_replies
         try:
             yield
@@ -75,6 +74,11 @@ class Shard:
             raise
         finally:
             self._throttle.feedback(busy=self.client.busy_replies > busy_before)
+
+    def require_answering(self) -> None:
+        """As far as this step has found. If not, its witness may lack the present turn."""
+        if self._failure:
+            raise self._failure.with_traceback(None)
 
     def give_up(self, error: FleetError) -> None:
         """Fail whatever else this step asks of the shard."""
@@ -340,10 +344,20 @@ class Shard:
             await deletion
         return clock() - started
 
+    async def discard(self, graph: str) -> bool:
+        """Delete a copy of ours that no client uses. Returns whether that lasts with no checkpoint."""
+        await self.settle_deletions()
+        await self._delete(graph)
+        self.deleted.discard(graph)
+        self.imported.pop(graph, None)
+        if graph != COMMONS:
+            self.graphs.pop(graph, None)
+        return graph != COMMONS and await self.pages_spare_a_checkpoint()
+
     async def _delete(self, graph: str) -> None:
         with self.asking(), contextlib.suppress(errors.GraphNotFound):
             if graph == COMMONS:
-                await self.client.call("ClearGraph")
+                await self.client.clear(graph)
             else:
                 await self.client.delete_graph(graph)
         self.deleted.add(graph)

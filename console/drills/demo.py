@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from console.drills import local
+from console.drills.demo_relay import DemoRelay
 from console.rebalance.plan import Plan
 from console.rebalance.writers import Writers
 from console.settings.access import Access
@@ -35,6 +36,7 @@ class Demo:
         settings = local.settings_for(fleet, "demo", state_dir)
         self._metrics = dict(settings.metrics)
         self.settings = replace(settings, metrics=self._metrics, backup_dir=state_dir / "backups")
+        self.relay: DemoRelay | None = None
 
     @property
     def spares(self) -> list[str]:
@@ -44,6 +46,14 @@ class Demo:
         shard = await self.fleet.add_shard()
         self._metrics[shard.endpoint] = shard.metrics_url
         return shard.endpoint
+
+    async def add_behind_a_relay(self) -> DemoRelay:
+        engine = self.fleet.shards.pop(await self.add())
+        assert isinstance(engine, StubEngine)
+        self.relay = DemoRelay(self.fleet, engine)
+        self.fleet.shards[self.relay.name] = engine
+        self._metrics[self.relay.name] = self._metrics.pop(engine.endpoint)
+        return self.relay
 
     async def back_up(self) -> None:
         assert self.settings.backup_dir
@@ -93,4 +103,8 @@ async def demo(*, shards: int = 3, seed: int = 1) -> AsyncIterator[Demo]:
             fleet.start_traffic(seed)
             running = Demo(fleet, folder)
             await running.back_up()
-            yield running
+            try:
+                yield running
+            finally:
+                if running.relay:
+                    await running.relay.stop()

@@ -44,7 +44,7 @@ class Actor:
     def __init__(
         self, transfer: Transfer, book: Logbook, clients: Clients, vouched: Vouched, adviser: Adviser, outcome: Outcome
     ) -> None:
-        self.wants_merge: set[Move] = set()
+        self._wants_merge: set[Move] = set()
         self._transfer, self._session, self._book = transfer, transfer.session, book
         self._step, self._vouched, self._adviser, self._outcome = Step(outcome.step), vouched, adviser, outcome
         self._observer = Observer(transfer, self._step, clients, vouched)
@@ -54,7 +54,16 @@ class Actor:
         self._doomed: dict[Move, Seen] = {}
         self._changed: set[Move] = set()
 
-    async def run(self, moves: Sequence[Move]) -> None:
+    async def run_and_note(self, moves: Sequence[Move]) -> None:
+        """And journal why each graph was set aside, if it was."""
+        await self._run(moves)
+        set_aside = self._outcome.set_aside
+        for move in moves:
+            if move in self._book.records or move.graph in set_aside:
+                self._book.note(move, error=set_aside.get(move.graph), wants_merge=move in self._wants_merge)
+        await self._book.advance()
+
+    async def _run(self, moves: Sequence[Move]) -> None:
         session, outcome = self._session, self._outcome
         if self._step is Step.COPY:
             await session.each_shard(moves, End.TARGET, Shard.require_disk, outcome)
@@ -101,7 +110,7 @@ class Actor:
 
     def _set_aside(self, move: Move, reason: SetAside, seen: Situation) -> None:
         if reason is SetAside.NEEDS_MERGE:
-            self.wants_merge.add(move)
+            self._wants_merge.add(move)
         raise self._adviser.refusal(reason, move, seen, self._book.get(move))
 
     def _keep(self, move: Move, observation: Observation) -> None:
@@ -192,7 +201,7 @@ class Actor:
         merged, seen = self._work.merged[move]
         if merged.result.open_conflicts:
             note_merged(self._book, move, merged)
-            self.wants_merge.add(move)
+            self._wants_merge.add(move)
             raise self._adviser.conflicts(move, merged.result.open_conflicts, seen)
         target_is_idle = seen.clients is Clients.OLD or not (seen.target.written or seen.target.blank)
         if self._step in (Step.COPY, Step.CUTOVER) and target_is_idle:

@@ -24,12 +24,17 @@ _MERGE_DOES = {
     Step.CLEANUP: "give the target what it lacks",
     Step.ABORT: "give the source what it lacks",
 }
+_MERGE_DOES_LIVE = "give the copy that clients use what it lacks"
 _SOUND = (Health.INTACT, Health.RESUMED, Health.UNWITNESSED)  # no loss is known of
 
 
 class Adviser:
-    def __init__(self, path: Path, step: Step, vouched: Vouched, archive: Archive) -> None:
+    def __init__(
+        self, path: Path, step: Step, vouched: Vouched, archive: Archive, *, typed: str = "", backwards: bool = False
+    ) -> None:
+        """A live move has a `typed` step of its own, and in an abort its moves go `backwards`."""
         self._path, self._step, self._vouched, self._archive = path, step, vouched, archive
+        self._typed, self._backwards = typed or step, backwards
 
     def refusal(self, reason: SetAside, move: Move, seen: Situation, record: Record) -> FleetError:
         match reason:
@@ -48,7 +53,8 @@ class Adviser:
         if self._deleted_at(seen) is not None:
             return self._deleted(move, seen)
         merge = self._again(merge=True)
-        advice = f"Both copies were kept. To {_MERGE_DOES[self._step]}, run {merge}."
+        does = _MERGE_DOES[self._step] if self._typed == self._step and not self._backwards else _MERGE_DOES_LIVE
+        advice = f"Both copies were kept. To {does}, run {merge}."
         leader, other = seen.leader, seen.leader.other
         leading, trailing = seen.side(leader), seen.side(other)
         if leader is End.TARGET and seen.clients is Clients.OLD and seen.target.written:
@@ -178,9 +184,10 @@ class Adviser:
         return record.archive if source_lost_it and target_lost_it and seen.had_content and not one_is_whole else None
 
     def _preferring(self, graph: str, end: End) -> str:
+        end = end.other if self._backwards else end
         return self._again(merge=True, prefer={glob.escape(graph): end, **self._vouched.prefer})
 
     def _again(self, **changes: object) -> str:
         """This step's command, with what the operator has already said and a little more."""
         vouched = replace(self._vouched, **changes)  # type: ignore[arg-type]
-        return f"`{text.command('rebalance', self._step, self._path, *vouched.flags())}`"
+        return f"`{text.command('rebalance', self._typed, self._path, *vouched.flags())}`"

@@ -70,6 +70,7 @@ class _Apply:
 
     async def run(self) -> list[Outcome]:
         mover = self._mover
+        await mover.require_no_relay()
         left_paused = mover.journal.stage.paused
         if not await self._already_switched():
             if not left_paused:  # if an earlier run died in the pause, every second counts
@@ -105,6 +106,8 @@ class _Apply:
         stage = self._mover.journal.stage
         if stage.paused:
             return stage.switch is not None
+        if stage.relayed and stage.cut_over:
+            return True
         if stage.switch or stage.cut_over:
             return not await self._gateway_uses(Clients.OLD)
         return False

@@ -10,10 +10,11 @@ from console.custody import logbook
 from console.custody.logbook import Logbook
 from console.custody.session import Session, survey
 from console.rebalance import plan as plans
+from console.rebalance import reach
 from console.rebalance.plan import Plan
 from console.settings.access import Access
 from console.support import text
-from console.watch import moves
+from console.watch import moves, relays
 from console.watch.state import OpenMove
 from probes.errors import FleetError, InputError
 
@@ -36,12 +37,13 @@ async def unfinished(access: Access) -> list[Path]:
     settings = access.settings
     known = {move.id: move for move in moves.open_moves(settings.state_dir, settings.endpoints or None)}
     paths = [plan_file(settings.state_dir, move) for move in known.values()]
+    lingering = [relay.id for relay in relays.known(settings.state_dir, settings.endpoints) if relay.id not in known]
     async with _fleet(access) as opened:
         for plan_id in sorted(logbook.witnessed_plans(opened) - known.keys()):
             book = await logbook.look_up(opened, plan_id)
             if book.witnessed and book.plan and not book.stage.closed:
                 paths.append(_save(access, book))
-    return paths
+    return paths or [moves.folder(settings.state_dir, plan_id) / "plan.json" for plan_id in lingering]
 
 
 async def by_id(access: Access, plan_id: str) -> Path:
@@ -56,7 +58,7 @@ async def by_id(access: Access, plan_id: str) -> Path:
 
 async def journal_of(access: Access, plan: Plan) -> tuple[Logbook, list[str]]:
     """The plan's journal as this host and the shards have it together, and notes on where that may fall short."""
-    async with survey(access, plan.shards) as opened:
+    async with survey(await reach.engines_of(access, plan.dial), plan.shards) as opened:
         book = await logbook.look_up(opened, plan.id)
     notes = [f"Its last step was run by {book.operator}."] if book.operator else []
     if silent := [name for name in opened.lost if name not in (*plan.lost, *book.stage.lost)]:
@@ -69,7 +71,7 @@ async def journal_of(access: Access, plan: Plan) -> tuple[Logbook, list[str]]:
 
 async def take_off_the_shards(access: Access, plan: Plan) -> list[str]:
     """Remove the plan's witnesses. Returns the shards that could not be asked."""
-    async with survey(access, plan.shards, locked=True) as opened:
+    async with survey(await reach.engines_of(access, plan.dial), plan.shards, locked=True) as opened:
         await logbook.remove_witnesses(opened, plan.id)
     return list(opened.lost)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,22 +15,23 @@ from console.custody.record import GraphPhase
 from console.custody.session import Outcome, Report, ShardsDown, session
 from console.custody.throttle import Limits
 from console.custody.transfer import Transfer
-from console.rebalance import discovery
+from console.rebalance import discovery, reach
 from console.rebalance.act import Actor
 from console.rebalance.advice import Adviser
 from console.rebalance.clients import gateway_side, require_this_fleet
+from console.rebalance.live import emptied
 from console.rebalance.plan import Plan
-from console.rebalance.situation import Step
+from console.rebalance.relay.routes import Routes
+from console.rebalance.situation import LIVE, Step
 from console.rebalance.vouched import Vouched
 from console.settings.access import Access
 from console.support import text
-from console.watch import moves
+from console.watch import moves, relays
 from console.watch.moves import Clients
 from console.watch.state import OpenMove, PlanPhase
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
-_PAST_CUTOVER = (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE)
 _LISTS_AT = {  # those that clients may be on
     Step.COPY: (Clients.OLD,),
     Step.CUTOVER: (Clients.OLD, Clients.NEW),
@@ -40,6 +41,8 @@ _LISTS_AT = {  # those that clients may be on
 
 
 class Mover:
+    IS_LIVE = False
+
     def __init__(self, plan: Plan, path: Path, transfer: Transfer, journal: Logbook, vouched: Vouched) -> None:
         self.plan, self.path, self.journal = plan, path, journal
         self.session = transfer.session
@@ -72,6 +75,7 @@ class Mover:
 
     async def copy(self) -> Outcome:
         await self._refresh()
+        await self.require_no_relay()
         stage = self.journal.stage
         if stage.cut_over or stage.switch:
             return await self._nothing_to_do(Step.COPY, "This plan is already cut over. To sync again, run cutover.")
@@ -96,6 +100,7 @@ class Mover:
         stage = self.journal.stage
         if stage.phase is PlanPhase.DONE:
             return await self._nothing_to_do(Step.CUTOVER, "This plan is finished.")
+        await self.require_no_relay()
         cleaning = stage.phase is PlanPhase.CLEANING_UP
         clients = Clients.NEW if cleaning else await self._list_at_cutover()
         cleanup_stays_open = cleaning or (stage.cut_over and clients is Clients.NEW)
@@ -119,8 +124,10 @@ class Mover:
     async def cleanup(self) -> Outcome:
         """Clients must have switched: the gateway says so, or without one, the operator."""
         await self._refresh()
-        if self.journal.stage.phase not in _PAST_CUTOVER:
+        if not self.journal.stage.phase.is_past_cutover:
             advice = f"Pause the writers and run {self._command(Step.CUTOVER)}."
+            if self.journal.stage.relayed:
+                advice = f"Run {self._command(LIVE)}."
             raise FleetError("refused: this plan has no complete cutover", advice)
         side = await gateway_side(self.access, self.plan, required=self._vouched.clients is None)
         if side is Clients.OLD:
@@ -132,7 +139,9 @@ class Mover:
 
         async def work(todo: list[Move], outcome: Outcome) -> None:
             await self.advance(phase=PlanPhase.CLEANING_UP)
-            await self._act(todo, Clients.NEW, outcome)
+            await emptied.clean_up(
+                self.journal, todo, outcome, lambda some, known: self._act(some, Clients.NEW, outcome, known)
+            )
             for name in self.plan.removed:
                 if any(move.source == name and move.graph in outcome.set_aside for move in todo):
                     outcome.notes.append(f"Do not stop {name} yet: it holds graphs that were set aside.")
@@ -147,6 +156,7 @@ class Mover:
         """Clients must be on the old list."""
         await self._refresh()
         before = self.journal.stage
+        await self.require_no_relay()
         await self._require_no_switch()
 
         async def work(todo: list[Move], outcome: Outcome) -> None:
@@ -164,7 +174,34 @@ class Mover:
 
     # Which list the clients use
 
+    async def require_no_relay(self) -> None:
+        """For the paused way's steps, which would change copies that a relay's routes count on."""
+        if not self.journal.stage.relayed:
+            return
+        is_here = relays.is_running(self.journal.path.parent)
+        if is_here or await reach.relay_answers(self.access, self.plan.relayed_name()):
+            where = "" if is_here else ", on the host and account that run the relay"
+            raise FleetError(
+                "refused: this plan has a relay running",
+                f"Run {self._command(LIVE)} or {self._command(Step.ABORT)}{where}. For the paused way, stop it first.",
+            )
+
+    async def _give_up_the_routes(self) -> None:
+        """The paused way takes over, and no relay may start again on routes that know nothing of it."""
+        folder = self.journal.path.parent
+        if self.journal.stage.relayed:
+            await self.journal.advance(relayed=False)
+            Routes(folder).path.unlink(missing_ok=True)
+            relays.forget(folder)
+
+    @property
+    def _a_relay_has_switched_some(self) -> bool:
+        """Then the list that clients are on says nothing of which copy they have used."""
+        return self.journal.stage.relayed and self.journal.stage.cut_over
+
     async def _list_at_cutover(self) -> Clients:
+        if self._a_relay_has_switched_some:
+            return Clients.UNKNOWN
         reported = await gateway_side(self.access, self.plan, required=False) or self._vouched.clients
         self._require_witnesses_or_a_word(Step.CUTOVER, reported)
         if reported:
@@ -184,7 +221,7 @@ class Mover:
         stage, said = self.journal.stage, self._vouched.clients
         side = await gateway_side(self.access, self.plan, required=stage.cut_over and not said)
         back = self._command(Step.ABORT, "--clients", Clients.OLD, "--merge")
-        onward = self._command(Step.CLEANUP if stage.phase in _PAST_CUTOVER else Step.CUTOVER)
+        onward = self._command(Step.CLEANUP if stage.phase.is_past_cutover else Step.CUTOVER)
         advice = (
             f"To go on, run {onward}. To go back, pause the writers, put every client on the old list, and run {back}, "
             "which brings their writes back too."
@@ -196,6 +233,12 @@ class Mover:
         cleanup_has_begun = any(record.source_deleted for record in self.journal.records.values())
         if cleanup_has_begun and not (said and self._vouched.merge):
             raise FleetError("refused: cleanup has begun, so the targets may hold the only copies", advice)
+        if self._a_relay_has_switched_some and not (said and self._vouched.merge):
+            relay = text.command("rebalance", "relay", self.path)
+            advice = (
+                f"To go back with no pause, start `{relay}` and run this again. Or pause the writers, and run {back}."
+            )
+            raise FleetError("refused: a relay has switched graphs, so the copies may be live", advice)
         if said is None and (sign := await self._sign_of_a_switch(side)):
             raise FleetError(f"refused: {sign}, so the copies may be live", advice)
 
@@ -215,20 +258,22 @@ class Mover:
             await self.session.attach()
             await self.review()
 
-    async def _nothing_to_do(self, step: Step, note: str) -> Outcome:
+    async def _nothing_to_do(self, step: str, note: str) -> Outcome:
         if self.journal.stage.closed:
             moves.withdraw(self.access.settings.state_dir, self.plan.id)
             if not self.journal.stage.lost:
                 await logbook.remove_witnesses(self.session, self.plan.id)
         return Outcome(step, notes=[note])
 
-    async def _step(self, step: Step, work: Callable[[list[Move], Outcome], Awaitable[None]]) -> Outcome:
+    async def _step(self, step: str, work: Callable[[list[Move], Outcome], Awaitable[None]]) -> Outcome:
         outcome, started = Outcome(step, notes=self._news), time.monotonic()
         self._news = []
         self.session.consent.command = ("rebalance", step, self.path, *self._vouched.flags())
         with audit.change(self.access.settings, f"rebalance {step}", plan=self.plan.id, file=str(self.path)) as entry:
             todo = self._without_twins(self._moves(), outcome)
             await self.begin()
+            if step != Step.CLEANUP and not self.IS_LIVE:
+                await self._give_up_the_routes()
             await work(todo, outcome)
             if self.session.lost:
                 self._list_losses(todo, outcome)
@@ -261,19 +306,19 @@ class Mover:
             if size and shard in self.session.shards:
                 self.session.shards[shard].sizes[graph] = size
 
-    async def _act(self, todo: list[Move], clients: Clients, outcome: Outcome) -> None:
+    async def _act(
+        self, todo: Sequence[Move], clients: Clients, outcome: Outcome, deleted: tuple[str, ...] = ()
+    ) -> None:
+        """`deleted` are the graphs that a relay has seen clients delete or clear."""
         adviser = Adviser(self.path, Step(outcome.step), self._vouched, self.session.archive)
-        actor = Actor(self._transfer, self.journal, clients, self._vouched, adviser, outcome)
-        await actor.run(todo)
-        for move in todo:
-            if move in self.journal.records or move.graph in outcome.set_aside:
-                self.journal.note(move, error=outcome.set_aside.get(move.graph), wants_merge=move in actor.wants_merge)
-        await self.journal.advance()
+        vouched = replace(self._vouched, deleted=(*self._vouched.deleted, *deleted))
+        await Actor(self._transfer, self.journal, clients, vouched, adviser, outcome).run_and_note(todo)
 
     def _moves(self) -> list[Move]:
         """The plan's moves, and those of graphs that were born since, on either list."""
         held = self.session.holdings()
         journalled = [move for move in self.journal.records if {move.source, move.target} <= held.keys()]
+        journalled = list(filter(self.plan.goes_its_way, journalled))
         return list(
             dict.fromkeys((*self.plan.moves, *self.plan.displaced(held), *self.plan.arrived(held), *journalled))
         )
@@ -318,7 +363,7 @@ class Mover:
         if unplanned:
             await self.session.each("checking the shards that leave", unplanned, check, outcome)
 
-    def _command(self, step: Step, *flags: str) -> str:
+    def _command(self, step: str, *flags: str) -> str:
         lost = Vouched(lost=self._vouched.lost).flags() if "--forget" not in flags else []
         return f"`{text.command('rebalance', step, self.path, *flags, *lost)}`"
 
@@ -332,6 +377,7 @@ async def mover(
     limits: Limits | None = None,
     report: Report | None = None,
     vouched: Vouched | None = None,
+    kind: type[Mover] = Mover,
 ) -> AsyncIterator[Mover]:
     """Hold the plan's journal and the fleet's lock."""
     settings, vouched = access.settings, vouched or Vouched()
@@ -343,7 +389,7 @@ async def mover(
         given_up = (*plan.lost, *book.stage.lost)
         consent = Consent(vouched.leave_behind, plan.left_behind if plan.leave_behind else (), vouched.deleted)
         async with session(
-            access,
+            await reach.engines_of(access, plan.dial),
             plan.shards,
             locked=True,
             lost=vouched.lost,
@@ -352,7 +398,7 @@ async def mover(
             report=report,
             consent=consent,
         ) as opened:
-            ready = Mover(plan, path.absolute(), Transfer(opened, book, plan.owners), book, vouched)
+            ready = kind(plan, path.absolute(), Transfer(opened, book, plan.owners), book, vouched)
             await ready.review()
             yield ready
 
@@ -383,6 +429,8 @@ async def forget(access: Access, plan: Plan) -> list[str]:
     Returns the shards that could not be told, and so will show the plan again when they answer.
     """
     with audit.change(access.settings, "rebalance abort --forget", plan=plan.id):
-        async with Logbook(access.settings.state_dir, plan.id):
+        async with Logbook(access.settings.state_dir, plan.id) as book:
+            if relays.is_running(book.path.parent):
+                raise FleetError("refused: this plan has a relay running", "Finish or abort it, or stop the relay.")
             moves.withdraw(access.settings.state_dir, plan.id)
             return await discovery.take_off_the_shards(access, plan)

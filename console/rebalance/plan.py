@@ -62,6 +62,7 @@ class Plan:
     lost: tuple[str, ...] = ()  # shards that were gone for good when it was made
     left_behind: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by graph or shard, what cannot travel
     leave_behind: bool = False  # the operator has accepted those
+    dial: Mapping[str, str] = field(default_factory=dict)  # by shard, where its engine listens meanwhile
     moves: tuple[Move, ...]
 
     @property
@@ -84,12 +85,40 @@ class Plan:
     def list_changes(self) -> bool:
         return set(self.old) != set(self.new)
 
+    @property
+    def placement_before(self) -> Placement:
+        return _placement(self.old, self.old_affinity)
+
+    @property
+    def placement_after(self) -> Placement:
+        return _placement(self.new, self.new_affinity)
+
+    @property
+    def why_not_live(self) -> str | None:
+        """A relay can stand only at a name that is an end of every move."""
+        if not self.by_hrw:
+            return "its graphs are not placed by hashing"
+        if len(set(self.old) ^ set(self.new)) != 1:
+            return "it does not add or remove just one shard"
+        if self.old_affinity != self.new_affinity:
+            return "the clients of its two lists group graphs differently"
+        return None
+
+    def relayed_name(self) -> str:
+        if self.why_not_live:
+            advice = "Make a plan for each shard in turn, adding before removing; or use the paused way."
+            raise InputError(f"this plan cannot move live, as {self.why_not_live}", advice)
+        return (set(self.old) ^ set(self.new)).pop()
+
+    def goes_its_way(self, move: Move) -> bool:
+        """And not back, as in a live abort."""
+        return move.source in self.old and move.target in self.new
+
     def displaced(self, holdings: Mapping[str, Mapping[str, str]]) -> Iterator[Move]:
         """The graphs that are on their owner now and have another under the new list."""
         if not self.by_hrw:
             return
-        old = _placement(self.old, self.old_affinity)
-        new = _placement(self.new, self.new_affinity)
+        old, new = self.placement_before, self.placement_after
         for shard in old.endpoints:
             rivals = self._rivals(shard)
             for graph in holdings[shard]:
@@ -103,7 +132,7 @@ class Plan:
         if shard in self.new and self.old_affinity == self.new_affinity:
             added = [name for name in self.new if name not in self.old]
             return _placement([shard, *added], self.new_affinity)
-        return _placement(self.new, self.new_affinity)
+        return self.placement_after
 
     def arrived(self, holdings: Mapping[str, Mapping[str, str]]) -> Iterator[Move]:
         """The graphs that are on their owner under the new list, and had another. Clients may have made them there."""

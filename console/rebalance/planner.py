@@ -7,7 +7,7 @@ from dataclasses import replace
 from console.custody import audit, logbook
 from console.custody.move import Move
 from console.custody.session import Report, Session, session
-from console.rebalance import cautions, preflight
+from console.rebalance import cautions, preflight, reach
 from console.rebalance.census import Census
 from console.rebalance.plan import Plan
 from console.rebalance.spread import even_out
@@ -22,6 +22,7 @@ from probes.placement import PlacementMode
 async def make_plan(access: Access, wish: Wish, report: Report | None = None) -> Plan:
     old, new = await lists_for(access, wish)
     shards = dict.fromkeys((*old, *new))
+    access = await reach.engines_of(access, wish.dial)
     async with session(access, shards, locked=False, lost=wish.lost, report=report) as opened:
         await opened.require_standalone()
         census = Census(opened)
@@ -51,6 +52,7 @@ def _blank_plan(opened: Session, wish: Wish, old: tuple[str, ...], new: tuple[st
         owners=wish.owners,
         lost=opened.lost,
         leave_behind=wish.leave_behind,
+        dial=wish.dial,
         moves=(),
     )
 

@@ -15,6 +15,9 @@ class Step(enum.StrEnum):
     ABORT = "abort"
 
 
+LIVE = "live"  # in place of copy and cutover; to the judge it is those steps
+
+
 class Holds(enum.Enum):
     """What a shard holds under the graph's name."""
 

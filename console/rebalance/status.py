@@ -1,23 +1,39 @@
 """Where a rebalance stands, from its journal; and a plan in words."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from console.custody.archive import Archive
 from console.custody.journal import Journal
+from console.custody.move import End
 from console.custody.record import GraphPhase, Stage
 from console.custody.session import Outcome, by_reason
+from console.rebalance.live import guide
 from console.rebalance.plan import Plan
+from console.rebalance.relay.routes import Crossing, Routes
 from console.rebalance.situation import Step
 from console.rebalance.vouched import Vouched
 from console.rebalance.wish import Wish
 from console.support import text
-from console.watch import moves
-from console.watch.state import PlanPhase
+from console.watch import moves, relays
+from console.watch.state import PlanPhase, Relay
 
 _MOST_MOVES_NAMED = 10
-_VERBS = {"copy": "copied", "cutover": "synced", "cleanup": "source copies deleted", "abort": "removed"}
+_VERBS = {
+    "live": "moved",
+    "copy": "copied",
+    "cutover": "synced",
+    "cleanup": "source copies deleted",
+    "abort": "removed",
+}
+
+
+@dataclass(frozen=True)
+class Route:
+    served_by: End
+    held_s: float | None  # as it was switched
 
 
 @dataclass(frozen=True)
@@ -34,21 +50,23 @@ class Status:
     archive: str
     phases: dict[str, GraphPhase]  # by graph
     lost_shards: tuple[str, ...]
+    relay: Relay | None = None  # if this account has started one
+    routes: dict[str, Route] = field(default_factory=dict)  # by graph, for such a plan
 
 
 def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = None) -> Status:
     """From this host's journal, unless another is given."""
     journal = journal or Journal(moves.folder(state_dir, plan.id)).load()
     stage = journal.stage
-    records = {move: journal.get(move) for move in (*plan.moves, *journal.records)}
+    records = {move: journal.get(move) for move in (*plan.moves, *journal.records) if plan.goes_its_way(move)}
     cleanup_has_begun = any(record.source_deleted for record in records.values())
-    return Status(
+    paused_way = Status(
         id=plan.id,
         phase=stage.phase,
         running=moves.is_held(journal.path),
         writers_paused=stage.paused,
         graphs=dict(Counter(record.phase for record in records.values())),
-        set_aside={move.graph: record.error for move, record in records.items() if record.error},
+        set_aside={move.graph: record.error for move, record in journal.records.items() if record.error},
         next=stage.phase.next_step,
         next_step=_next_step(plan, path, stage),
         way_back=_reverse_plan(plan) if cleanup_has_begun else _way_back(path, stage),
@@ -56,6 +74,23 @@ def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = No
         phases={move.graph: record.phase for move, record in records.items()},
         lost_shards=stage.lost,
     )
+    if not stage.relayed:
+        return paused_way
+    relay = relays.of_plan(journal.path.parent)
+    return replace(
+        paused_way,
+        relay=relay,
+        routes=_routes(plan, journal.path.parent, paused_way.phases) if relay else {},
+        next=None if stage.phase.finished else stage.phase.next_step,
+        next_step=guide.next_step(plan, path, stage.phase, relay),
+        way_back=guide.way_back(plan, path, stage) or paused_way.way_back,
+    )
+
+
+def _routes(plan: Plan, folder: Path, graphs: Iterable[str]) -> dict[str, Route]:
+    crossing, routes = Crossing(plan), Routes(folder).load()
+    keys = {graph: crossing.key(graph) for graph in graphs}
+    return {graph: Route(routes.end(key), routes.held_s.get(key)) for graph, key in keys.items()}
 
 
 def _command(step: str, path: Path, *flags: str) -> str:
@@ -102,7 +137,7 @@ def _reverse_plan(plan: Plan) -> str:
     )
 
 
-def question(plan: Plan, step: str, vouched: Vouched | None = None) -> str:
+def question(plan: Plan, step: str, vouched: Vouched | None = None, *, live: bool = False) -> str:
     """What the operator vouches for by agreeing to a step."""
     graphs = text.plural(len(plan.moves), "graph")
     words = {
@@ -111,9 +146,13 @@ def question(plan: Plan, step: str, vouched: Vouched | None = None) -> str:
         "cleanup": f"Have all clients switched? {graphs} will be deleted from their old shards.",
         "abort": "Are all clients on the old list? Our untouched copies will be deleted from the targets.",
         "apply": f"Move {graphs}, running your pause, switch and resume commands, and delete the sources?",
+        "live": f"Do all clients use the list with the relay's name? {graphs} will move while their writers run.",
     }[step]
+    if live and step == Step.ABORT:
+        words = "Move any switched graphs back, live, and delete our copies? Clients must still go through the relay."
     if vouched and (vouched.merge or vouched.prefer):
-        words += f" Copies that differ will be merged into the {'sources' if step == 'abort' else 'targets'}."
+        into = {"abort": "the sources", "live": "the ones in use"}.get(step, "the targets")
+        words += f" Copies that differ will be merged into {into}."
     if vouched and vouched.leave_behind:
         words += " Whatever cannot travel is given up."
     if vouched and vouched.lost:
@@ -146,7 +185,9 @@ def left_behind_lines(plan: Plan) -> list[tuple[str, str]]:
 
 
 def summary(outcome: Outcome) -> str:
-    parts = [f"{outcome.changed:,} {_VERBS.get(outcome.step, 'changed')}", f"{outcome.unchanged:,} needed nothing"]
+    parts = [f"{outcome.changed:,} {_VERBS.get(outcome.step, 'changed')}"]
+    if outcome.unchanged:
+        parts.append(f"{outcome.unchanged:,} needed nothing")
     if outcome.set_aside:
         parts.append(f"{len(outcome.set_aside):,} SET ASIDE")
     if outcome.lost:

@@ -21,6 +21,7 @@ class Wish:
     owners: Mapping[str, str] = field(default_factory=dict)
     lost: tuple[str, ...] = ()  # shards that are gone for good
     leave_behind: bool = False
+    dial: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def changes_the_list(self) -> bool:
@@ -37,6 +38,8 @@ class Wish:
             words += ["--move", f"{graph}={shard}"]
         for graph, agent in self.owners.items():
             words += ["--owner", f"{graph}={agent}"]
+        for shard, address in self.dial.items():
+            words += ["--dial", f"{shard}={address}"]
         if self.balance:
             words.append("--balance")
         if self.leave_behind:
@@ -59,6 +62,9 @@ async def lists_for(access: Access, wish: Wish) -> tuple[tuple[str, ...], tuple[
     for name in wish.moves.values():
         if name not in new:
             raise InputError(files.unknown(name, new, "shard"), "Spell it as the list does, or --add it.")
+    for name in wish.dial:
+        if name not in (*old, *new):
+            raise InputError(f"--dial: {files.unknown(name, (*old, *new), 'shard')}", "Spell it as the list does.")
     return old, new
 
 

@@ -107,7 +107,7 @@ class Survey:
         if by_hashing and listed == set(book.new) and await self._clients_have_switched(book, clients):
             return Stance.FINISH
         had_switched = stage.cut_over or stage.phase is PlanPhase.ABORTING
-        if by_hashing and listed == set(book.old) and had_switched and clients is Clients.OLD:
+        if by_hashing and listed == set(book.old) and had_switched and clients is Clients.OLD and not stage.relayed:
             return Stance.UNDO
         if self.session.access.settings.placement is PlacementMode.HRW:
             self._outcome.notes.append(self._left_alone(book, on_its_new_list=by_hashing and listed == set(book.new)))

@@ -21,8 +21,8 @@ from console.repair.comparison import Comparison, Merged, compare, note_absorbed
 from console.repair.merge import Merge, Winner
 from console.settings.access import Access
 from console.settings.resolve import require_sound
-from console.support import text
-from console.watch import moves
+from console.support import files, text
+from console.watch import moves, relays
 from console.watch.moves import Clients
 from console.watch.state import PlanPhase, StrayKind
 from probes.errors import FleetError
@@ -104,6 +104,7 @@ async def repair(
     doubt = None if request.clients is Clients.OLD else precedent.outdated_list(settings, "add --clients old")
     if doubt and request.change:
         raise doubt
+    access = _behind_any_relay(access, shards)
     involved = dict.fromkeys((*shards, *request.also, *request.lost))
     consent = Consent(request.leave_behind, emptied=request.deleted, command=request.words())
     try:
@@ -119,6 +120,8 @@ async def repair(
             ) as opened,
             logbook.open_plans(opened, writing=request.change) as books,
         ):
+            if any(book.stage.relayed and not book.stage.phase.is_past_cutover for book in books):
+                raise _moving_live()
             result = await _Repairer(opened, books, shards, request).run()
     except ShardsDown as error:
         error.advise(*request.words())
@@ -127,6 +130,27 @@ async def repair(
         result.outcome.notes.append(f"Beware: {doubt}")
     result.outcome.seconds = time.monotonic() - started
     return result
+
+
+def _moving_live() -> FleetError:
+    return FleetError(
+        "refused: a live rebalance is under way, and only its relay knows which copies are in use",
+        "Finish it first: see `fleetctl rebalance status`.",
+    )
+
+
+def _behind_any_relay(access: Access, shards: tuple[str, ...]) -> Access:
+    """A relay shows other shards' graphs under its own name, and those would look like second copies."""
+    state_dir = access.settings.state_dir
+    for relay in relays.known(state_dir, shards):
+        if relay.running and not (relay.all_on_targets or relay.passes_through):
+            raise _moving_live()
+        if relay.running and not relay.passes_through:
+            if relay.name in shards:
+                raise FleetError(f"refused: {relay.name} is only a relay now", "Take it out of the list first.")
+            plan = files.read_json(moves.folder(state_dir, relay.id) / "plan.json", "a plan")
+            access = access.dialling(plan.get("dial", {}))
+    return access
 
 
 class _Repairer:

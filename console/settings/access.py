@@ -1,8 +1,9 @@
 """The way in to one fleet: its settings with their secrets read, and the probes built from them."""
 
+import copy
 import resource
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Self
 
@@ -73,6 +74,12 @@ class Access:
 
     async def __aexit__(self, *_: object) -> None:
         await self.web.close()
+
+    def dialling(self, addresses: Mapping[str, str]) -> Self:
+        """The same way in, with these shards at other addresses."""
+        other = copy.copy(self)
+        other.settings = replace(self.settings, dial={**self.settings.dial, **addresses})
+        return other
 
     def client(self, endpoint: str, *, timeout: float | None = None, signed: bool = False) -> EngineClient:
         settings = self.settings

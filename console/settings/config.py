@@ -127,7 +127,7 @@ def _metrics_url(value: object) -> str:
     return url if urlsplit(url).path else f"{url}/metrics"
 
 
-def _dial(value: object) -> str:
+def dial_address(value: object) -> str:
     typed = _text(value)
     endpoint = typed if "://" in typed or typed.startswith("/") else f"tcp://{typed}"
     endpoints.address(endpoint)
@@ -239,7 +239,7 @@ KEYS: dict[str, Reader] = {
     **dict.fromkeys(("interval", "gateway_interval", "inventory_interval", "timeout", "move_timeout"), _seconds),
     "placement": _placement,
     "max_snapshot": _size,
-    "dial": _map_of(_dial),
+    "dial": _map_of(dial_address),
     "metrics": _map_of(_metrics_url),
     "metrics_port": _port,
     "nodes": _map_of(_text),

@@ -44,6 +44,8 @@ _COLUMNS = {
     "from": "the shard that it comes from",
     "to": "the shard that it goes to",
     "move state": "how far this graph has got",
+    "route": "the end that the relay sends it to now",
+    "held": "how long its writes waited as it was switched",
     "input": "what you can change",
     "value": "as it was understood, or worked out",
     "basis": "whether it was typed, measured, estimated, published or assumed",

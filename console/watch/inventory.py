@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Container, Sequence
 from dataclasses import replace
 
 from console.settings.access import Access
@@ -105,7 +105,7 @@ class Census:
         self,
         shards: Collection[str],
         placement: Placement | None,
-        moving: frozenset[str],
+        moving: Container[str],
         *,
         seconds: float = math.inf,
         rest: float = 0,
@@ -142,7 +142,7 @@ class _Placer:
     """An owner costs one hash per shard, so this rests every few milliseconds, and stops hashing at a deadline."""
 
     def __init__(
-        self, placement: Placement, known: dict[str, str], moving: frozenset[str], *, seconds: float, rest: float
+        self, placement: Placement, known: dict[str, str], moving: Container[str], *, seconds: float, rest: float
     ) -> None:
         self.owners: dict[str, str] = {}
         self.astray: list[Graph] = []

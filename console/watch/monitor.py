@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from console.settings.access import Access
 from console.support import text
-from console.watch import findings, manifests, moves, panels, probing
+from console.watch import findings, manifests, moves, panels, probing, relays
 from console.watch.inventory import Census
 from console.watch.last_seen import LastSeen
 from console.watch.meter import Feed, GatewayMeter
@@ -214,6 +214,7 @@ class Monitor:
         self._phases = phases
         found = moves.together(ours, board.open_moves(self._answering()))
         self.seen.moves, self._moving = tuple(found), frozenset().union(*found.values())
+        self.seen.relays = await asyncio.to_thread(relays.known, self.settings.state_dir, seen.shards)
 
     def _answering(self) -> list[str]:
         return [name for name, probe in self.seen.probes.items() if probe.state.answers]
@@ -260,7 +261,7 @@ class Monitor:
         await census.settle(
             seen.shards,
             seen.placement(),
-            self._moving,
+            relays.Moving(self._moving, self.seen.relays, self.seen.placement()),
             seconds=30 if self._live else self._placing_s,
             rest=0.002 if self._live else 0,
             progress=self._show_inventory if due else lambda: None,

@@ -17,6 +17,7 @@ _MOST_FLOWS = 50
 RESERVED = "__fleetctl_"  # our own graphs: never moved, counted or called misplaced
 LOCK_PREFIX = f"{RESERVED}lock."
 SCRATCH_PREFIX = f"{RESERVED}scratch."
+RELAY_PROBE = f"{RESERVED}relay"  # a relay answers a Ping for this graph with its name
 
 
 class Clients(enum.StrEnum):
@@ -46,6 +47,10 @@ def publish(state_dir: Path, move: OpenMove, graphs: list[str]) -> None:
 
 def withdraw(state_dir: Path, plan_id: str) -> None:
     (folder(state_dir, plan_id) / "open.json").unlink(missing_ok=True)
+
+
+def is_open(plan_folder: Path) -> bool:
+    return (plan_folder / "open.json").exists()
 
 
 def is_held(path: Path) -> bool:

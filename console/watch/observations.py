@@ -19,6 +19,7 @@ from console.watch.state import (
     OpenMove,
     PanelValue,
     Probe,
+    Relay,
     Shard,
     ShardState,
     Source,
@@ -57,6 +58,7 @@ class Observations:
     inventory: Inventory = field(default_factory=Inventory)
     inventory_errors: dict[str, FleetError] = field(default_factory=dict)
     moves: tuple[OpenMove, ...] = ()
+    relays: tuple[Relay, ...] = ()
     losses: tuple[Loss, ...] = ()
     backup: BackupAge | None = None
     trends: Trends = field(default_factory=Trends)
@@ -131,6 +133,7 @@ class Observations:
             panels=self.panels,
             inventory=self.inventory,
             moves=self.moves,
+            relays=self.relays,
             losses=self.losses,
             doubts=self.stored.doubts,
             backup=self.backup,

@@ -103,6 +103,7 @@ def status_json(state: FleetState) -> dict[str, Any]:
             for source in state.sources
         ],
         "backup": _backup_json(state),
+        "relays": [asdict(relay) for relay in state.relays],
         "graphs_unchecked": state.inventory.unplaced,
     }
 

@@ -59,6 +59,8 @@ class PlanPhase(enum.StrEnum):
     PLANNED = "planned"
     COPYING = "copying"
     COPIED = "copied"
+    RELAYING = "relaying"  # a relay has begun, and clients can roll onto the list with its name
+    MOVING = "moving live"
     CUTTING_OVER = "cutting over"
     CUT_OVER = "cut over"
     CLEANING_UP = "cleaning up"
@@ -71,6 +73,10 @@ class PlanPhase(enum.StrEnum):
         return self in (PlanPhase.DONE, PlanPhase.ABORTED)
 
     @property
+    def is_past_cutover(self) -> bool:
+        return self in (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE)
+
+    @property
     def next_step(self) -> str | None:
         return _STEP_AFTER.get(self)
 
@@ -79,6 +85,8 @@ _STEP_AFTER = {
     PlanPhase.PLANNED: "copy",
     PlanPhase.COPYING: "copy",
     PlanPhase.COPIED: "cutover",
+    PlanPhase.RELAYING: "live",
+    PlanPhase.MOVING: "live",
     PlanPhase.CUTTING_OVER: "cutover",
     PlanPhase.CUT_OVER: "cleanup",
     PlanPhase.CLEANING_UP: "cleanup",
@@ -399,6 +407,29 @@ class OpenMove:
 
 
 @dataclass(frozen=True, slots=True)
+class Relay:
+    """A relay of this account's, as it last described itself."""
+
+    id: str  # its plan's
+    plan: str  # the file
+    name: str  # of the shard that it stands in for
+    listen: str
+    shards: tuple[str, ...]  # all that its plan involves
+    pid: int
+    running: bool = False
+    connections: int = 0
+    switched: int = 0  # graphs that it sends to their targets
+    all_on_sources: bool = True
+    all_on_targets: bool = False
+    passes_through: bool = False  # the engine behind it serves every graph
+    holding: str | None = None  # the graph whose writes wait just now
+    longest_hold_s: float = 0
+    holds_given_up: int = 0
+    refused: Mapping[str, int] = field(default_factory=dict)  # requests, by method
+    leaving: bool = False  # it has freed its address
+
+
+@dataclass(frozen=True, slots=True)
 class Finding:
     code: str
     severity: Severity
@@ -439,6 +470,7 @@ class FleetState:
     panels: tuple[PanelValue, ...] = ()
     inventory: Inventory = field(default_factory=Inventory)
     moves: tuple[OpenMove, ...] = ()
+    relays: tuple[Relay, ...] = ()
     losses: tuple[Loss, ...] = ()
     doubts: tuple[Doubt, ...] = ()
     backup: BackupAge | None = None

@@ -10,7 +10,7 @@ from typing import Any, Self
 import msgpack
 
 from probes import endpoints, errors
-from probes.engine import auth
+from probes.engine import auth, snapshot
 from probes.engine.auth import Credentials
 from probes.engine.connection import Connection, Wanted
 from probes.engine.export import Export
@@ -88,8 +88,9 @@ class EngineClient:
         self.on_reconnect: Callable[[], Awaitable[None]] | None = None  # may refuse a new connection, by raising
         self.tally: Tally | None = None
         self._dial = dial or endpoint
-        self._ids = itertools.count(1)
+        self._ids = itertools.count(random.randrange(1, 2**31))  # so that a replayed id is none of ours
         self._connection: Connection | None = None
+        self._removing = asyncio.Lock()
         self._connecting = asyncio.Lock()
 
     async def __aenter__(self) -> Self:
@@ -305,12 +306,34 @@ class EngineClient:
     async def add_embedding(self, graph: str, node: str, vector: list[float]) -> None:
         await self.call("AddEmbedding", graph, {"node_id": node, "embedding": vector})
 
-    async def remove_node(self, graph: str, node: str) -> None:
-        await self.call("RemoveNode", graph, {"node_id": node})
+    async def remove_node(self, graph: str, node: str) -> bool:
+        """False if it had to go by a batch, which leaves its embedding."""
+        if await self._runs("RemoveNode", graph, {"node_id": node}):
+            return True
+        await self.batch(graph, [{"op": "remove_node", "id": node, "node_id": node}])
+        return False
 
     async def remove_edges(self, graph: str, source: str, target: str) -> None:
         """Every parallel edge from one node to another."""
-        await self.call("RemoveEdge", graph, {"source_id": source, "target_id": target})
+        ends = {"source_id": source, "target_id": target}
+        if not await self._runs("RemoveEdge", graph, ends):
+            await self.batch(graph, [{"op": "remove_edge", "source": source, "target": target, **ends}])
+
+    async def clear(self, graph: str) -> None:
+        if not await self._runs("ClearGraph", graph, None):
+            await self.import_snapshot(graph, snapshot.encode(snapshot.Snapshot(), self.format))
+
+    async def _runs(self, method: str, graph: str, params: dict[str, Any] | None) -> bool:
+        """Ask for a removal, and tell whether the engine ran it."""
+        if self.format is not Format.FLAT:
+            await self.call(method, graph, params)
+            return True
+        async with self._removing:
+            try:
+                await self.call(method, graph, params, wanted=Wanted(MAX_REPLY_BYTES, may_be_skipped=True))
+            except errors.Skipped:
+                return False
+        return True
 
     async def node(self, graph: str, node: str) -> bytes | None:
         properties = await self.call("GetNodeProperties", graph, {"node_id": node})
@@ -349,9 +372,9 @@ class EngineClient:
         export: Export = await self.call("ToMsgpack", graph, timeout=timeout, wanted=Wanted(limit, True, progress))
         return export
 
-    async def import_snapshot(self, graph: str, snapshot: bytes, *, agent: str | None = None) -> None:
+    async def import_snapshot(self, graph: str, data: bytes, *, agent: str | None = None) -> None:
         """Replace the graph's content. On a classic engine this is not on disk until `checkpoint`."""
-        await self.call("FromMsgpack", graph, {"msgpack": snapshot}, agent=agent)
+        await self.call("FromMsgpack", graph, {"msgpack": data}, agent=agent)
 
     async def checkpoint(self) -> int:
         """Write the shard to disk, and return how many graphs were written. Classic engines only."""

@@ -28,6 +28,7 @@ class Wanted(NamedTuple):
     limit: int  # past this size it is dropped unread
     export: bool = False  # its result is given as an Export, undecoded
     progress: Callable[[int, int], None] | None = None  # told how much of a large export has come, and its size
+    may_be_skipped: bool = False  # at most one such request may be in flight
 
 
 @dataclass(slots=True)
@@ -78,6 +79,7 @@ class _Head(NamedTuple):
 class Connection(asyncio.Protocol):
     def __init__(self) -> None:
         self.closed = False
+        self._given_up: set[int] = set()
         self._pending: dict[int, _Pending] = {}
         self._buffer = bytearray()
         self._unsent: list[bytes] = []
@@ -129,7 +131,8 @@ class Connection(asyncio.Protocol):
         self._acknowledge_promptly()
 
     def forget(self, request_id: int) -> None:
-        self._pending.pop(request_id, None)
+        if self._pending.pop(request_id, None):
+            self._given_up.add(request_id)
 
     def close(self, error: errors.EngineError | None = None) -> None:
         self.closed = True
@@ -221,8 +224,13 @@ class Connection(asyncio.Protocol):
         return data
 
     def _deliver(self, request_id: int, reply: dict[str, Any]) -> None:
-        if request_id != _UNPARSED:
+        if request_id in self._pending:
             self._settle(request_id, reply)
+        elif request_id in self._given_up:
+            self._given_up.remove(request_id)
+        elif request_id != _UNPARSED:  # the reply to an earlier request, given again for one just like it
+            for waiting in [number for number, pending in self._pending.items() if pending.wanted.may_be_skipped]:
+                self._settle(waiting, errors.Skipped("the engine took it for a repeat, and did not run it"))
         elif len(self._pending) > 1:
             self.close(errors.OutcomeUnknown("the engine could not parse one of several requests in flight"))
         elif self._pending:

@@ -1,4 +1,4 @@
-"""Play seeded stories and print those that end badly: python -m tests.stories FIRST [COUNT]"""
+"""Play seeded stories and print those that end badly: python -m tests.stories [live] FIRST [COUNT]"""
 
 import asyncio
 import json
@@ -7,13 +7,14 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.stories.story import play
+from tests.stories.live_story import LiveStory
+from tests.stories.story import Story, play
 
 
-async def main(first, count=1):
+async def main(kind, first, count=1):
     totals = {"stories": 0, "failed": 0, "with damage": 0, "with conflicts": 0}
     with tempfile.TemporaryDirectory(prefix="stories") as folder:
-        async for seed, ending in play(range(first, first + count), Path(folder)):
+        async for seed, ending in play(range(first, first + count), Path(folder), kind):
             totals["stories"] += 1
             totals["failed"] += bool(ending.faults)
             totals["with damage"] += ending.damaged
@@ -26,4 +27,5 @@ async def main(first, count=1):
 
 
 logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of every write to a connection that we cut
-asyncio.run(main(*map(int, sys.argv[1:])))
+numbers = [int(word) for word in sys.argv[1:] if word != "live"]
+asyncio.run(main(LiveStory if "live" in sys.argv else Story, *numbers))

@@ -7,16 +7,21 @@ from pathlib import Path
 
 from console.cli import rebalance as rebalance_commands
 from console.cli import repair as repair_command
+from console.cli import steps as steps_commands
 from console.cli.options import lists
 from console.custody import unlock
 from console.custody.throttle import Limits
 from console.rebalance import discovery, mover
 from console.rebalance import plan as plans
+from console.rebalance.live import steps
+from console.rebalance.live.passage import Pace
 from console.repair import mend
 from console.settings.access import Access
 from console.snapshots import restore
 from probes.errors import FleetError
 from tests.helpers.rig import settings_for
+
+BRISK = Pace(hold_s=20, look_s=0, rest_s=0)
 
 
 @dataclass
@@ -65,5 +70,5 @@ async def _rebalance(access, step, words, limits):
     if given.get("forget"):
         await mover.forget(access, plans.load(path))
         return None
-    vouched = rebalance_commands.vouched_from(given)
-    return await mover.run_step(access, plans.load(path), path, step, limits=limits, vouched=vouched)
+    vouched = steps_commands.vouched_from(given)
+    return await steps.run_step(access, plans.load(path), path, step, limits=limits, vouched=vouched, pace=BRISK)

@@ -283,28 +283,29 @@ class Fleet:
             for letter in "xyz"
         }
         self.dial = {name: shard.endpoint for name, shard in self.shards.items()}
+        self.relay_address = f"tcp://{net.LOOPBACK}:{net.free_port()}"
 
     async def wipe(self, name):
         await self.shards[name].swap_disk({})
 
 
-async def play(seeds, folder):
+async def play(seeds, folder, kind=Story):
     """Yields each seed and its ending."""
     fleet = Fleet()
     try:
         for seed in seeds:
             with mock.patch.object(server, "Store", LaterStore if seed % 2 else Store):
-                ending = await _play_one(fleet, folder / str(seed), seed)
+                ending = await _play_one(fleet, folder / str(seed), seed, kind)
             yield seed, ending
     finally:
         for shard in fleet.shards.values():
             await shard.kill()
 
 
-async def _play_one(fleet, folder, seed):
+async def _play_one(fleet, folder, seed, kind):
     for name in fleet.shards:
         await fleet.wipe(name)
-    story = Story(fleet, folder, seed)
+    story = kind(fleet, folder, seed)
     with _noting_choices(story), mock.patch.object(os, "fsync", lambda _: None):  # nothing here cuts the power
         try:
             faults = await story.play()

@@ -2,6 +2,8 @@ import pytest
 
 from console.custody.health import Health
 from console.custody.witness import Testimony as WitnessSays
+from console.rebalance.relay.fence import Fence
+from tests.stories.live_story import LiveStory
 from tests.stories.story import play
 
 STORIES, AT_A_TIME = 300, 25
@@ -11,6 +13,18 @@ STORIES, AT_A_TIME = 300, 25
 async def test_nothing_is_lost_nothing_comes_back_and_every_story_ends(tmp_path, first):
     async for seed, ending in play(range(first, first + AT_A_TIME), tmp_path):
         assert ending.faults == [], f"See it with: python -m tests.stories {seed}"
+
+
+@pytest.mark.parametrize("first", range(0, 60, 10))
+async def test_the_same_with_no_pause_and_no_stale_read(tmp_path, first):
+    async for seed, ending in play(range(first, first + 10), tmp_path, LiveStory):
+        assert ending.faults == [], f"See it with: python -m tests.stories live {seed}"
+
+
+async def test_the_oracle_fails_when_the_relay_misses_writes(tmp_path, monkeypatch):
+    monkeypatch.setattr(Fence, "take", lambda *_: ({}, 0))
+    endings = [ending async for _, ending in play(range(8), tmp_path, LiveStory)]
+    assert any(fault.startswith("stale") for ending in endings for fault in ending.faults)
 
 
 async def test_the_oracle_fails_without_the_witness(tmp_path, monkeypatch):

@@ -12,9 +12,12 @@ import msgpack
 from engine_stub import server
 from engine_stub.disk import Disk
 from engine_stub.store import Store, _stem
+from probes.engine.snapshot import Snapshot
 from probes.placement import COMMONS, Placement
 
 NODE_IDS = 7
+KINDS = ("node", "node", "node", "edge", "edge", "vector", "vector", "remove", "unlink")
+_KIND_OF = {"AddEmbedding": "vector", "AddEdge": "edge", "DeleteGraph": "delete", "ClearGraph": "delete"}
 
 
 @dataclass(frozen=True)
@@ -93,9 +96,8 @@ class World:
     def write(self, endpoints, graph=None, kind=None):
         """One acknowledged write by a client on that list. Like the real ones, it creates a missing graph."""
         rng = self.rng
-        self._serial += 1
         if graph is None:
-            graph = rng.choice([*self.graphs, *self.graphs, f"born-{self._serial}"])
+            graph = rng.choice([*self.graphs, *self.graphs, f"born-{self._serial + 1}"])
         owner = Placement(endpoints).owner(graph)
         if owner in self.dead:
             return
@@ -104,9 +106,17 @@ class World:
             self.graphs.append(graph)
         if graph not in store.graphs:
             store.execute("CreateGraph", graph, {"graph_name": graph, "graph_type": "Agent"})
+        kind = kind or rng.choice(KINDS)
+        method, params = self.request(store, graph, kind)
+        self.perform(owner, graph, method, params, lambda: store.execute(method, graph, params))
+
+    def perform(self, owner, graph, method, params, run):
+        """Run a client's request on that shard, and note what is now owed."""
+        store, rng = self.fleet.shards[owner].store, self.rng
         before = values_in(store)
-        kind = kind or rng.choice(["node", "node", "node", "edge", "edge", "vector", "vector", "remove", "unlink"])
-        method, names = self._perform(store, graph, kind)
+        result = run()
+        names = tuple(value for value in params.values() if isinstance(value, str))
+        kind = _KIND_OF.get(method)
         after = values_in(store)
         self.log(f"client on {owner}: {graph} {method} {names} #{self._serial}")
         self.owed = (self.owed - (before - after)) | (after - before)
@@ -126,9 +136,11 @@ class World:
         else:  # an edge is lost with its nodes, if they came by an import that no checkpoint has taken
             on_disk = values_in(recovered(self.fleet.shards[owner].disk_image()))
             self._fragile |= after - before - on_disk
+        return result
 
-    def _perform(self, store, graph, kind):
-        rng, content = self.rng, store.graphs[graph].shown
+    def request(self, store, graph, kind):
+        self._serial += 1
+        rng, content = self.rng, store.graphs[graph].shown if graph in store.graphs else Snapshot()
         nodes, data = sorted(content.nodes), msgpack.packb({"serial": self._serial})
         if kind == "delete":
             method, params = ("ClearGraph", {}) if graph == COMMONS else ("DeleteGraph", {"graph_name": graph})
@@ -144,8 +156,7 @@ class World:
         else:
             ends = {"source_id": rng.choice(nodes), "target_id": nodes[0]}
             method, params = "AddEdge", {**ends, "properties_msgpack": data}
-        store.execute(method, graph, params)
-        return method, tuple(value for value in params.values() if isinstance(value, str))
+        return method, params
 
     def _remove_what_the_shard_once_had(self, shard, graph, method, names):
         """A client that removes a row means it to go, with whatever its shard once had of it."""

@@ -162,6 +162,15 @@ class Driver(ABC):
         """Only where pages spare a checkpoint. It is all or nothing."""
         raise NotImplementedError
 
+    @property
+    def removal_drops_vector(self) -> bool | None:
+        """Whether RemoveNode takes the node's embedding too. None where that is not known."""
+        return None
+
+    async def patch(self, graph: str, patch: Patch) -> bool:
+        """By whatever calls the engine has. Returns whether a crash would keep all of it."""
+        raise NotImplementedError
+
     @abstractmethod
     async def persist(self, marker: Marker, graphs: Collection[str]) -> None:
         """Return only when all that was written is on disk. `graphs` are those that doing so must not harm."""

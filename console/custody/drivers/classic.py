@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 from console.custody.drivers import eviction
 from console.custody.drivers.base import Driver, Hidden, Marker
+from console.custody.pages import Patch
 from probes import errors, tasks
 from probes.engine import snapshot
 from probes.engine.client import unwrap
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
+from probes.placement import version_tuple
 
 _NODES_A_READ = 500
 WRITES_AT_ONCE = 32
@@ -39,6 +41,24 @@ class Classic(Driver):
         await tasks.each(page.edges, lambda edge: client.add_edge(graph, *edge), limit=WRITES_AT_ONCE)
         vectors = [(node, snapshot.vector_floats(vector)) for node, vector in page.embeddings.items()]
         await tasks.each(vectors, lambda row: client.add_embedding(graph, *row), limit=WRITES_AT_ONCE)
+
+    @property
+    def removal_drops_vector(self) -> bool | None:
+        version = version_tuple(self.client.version)
+        if version >= (2, 13):
+            return True
+        return False if version < (2, 7) else None
+
+    async def patch(self, graph: str, patch: Patch) -> bool:
+        client = self.client
+        if await self.pages_spare_a_checkpoint():
+            await self.apply_patch(graph, patch)
+            await client.batch(graph, [])  # a commit may be answered before it is on disk, and a batch is not
+            return True
+        await tasks.each(patch.removed_pairs, lambda pair: client.remove_edges(graph, *pair), limit=WRITES_AT_ONCE)
+        await tasks.each(patch.removed_nodes, lambda node: client.remove_node(graph, node), limit=WRITES_AT_ONCE)
+        await self.write_page(graph, patch.rows)
+        return not patch.rows.embeddings
 
     async def checkpoint(self, marker: Marker) -> None:
         """Write the shard to disk, and prove that it has one.

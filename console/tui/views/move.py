@@ -10,15 +10,17 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.custody.move import Move
+from console.custody.journal import Journal
+from console.custody.move import End, Move
 from console.custody.record import GraphPhase
 from console.custody.session import Outcome
 from console.custody.throttle import Limits
-from console.rebalance import apply, discovery, mover, planner, status
+from console.rebalance import apply, discovery, planner, status
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
+from console.rebalance.live import steps
 from console.rebalance.plan import Plan
-from console.rebalance.situation import Step
+from console.rebalance.situation import LIVE, Step
 from console.rebalance.wish import Wish
 from console.rebalance.writers import NAMES, Writers
 from console.support import labels, text
@@ -28,7 +30,7 @@ from console.tui.link import Link
 from console.tui.table import Column, Table, endpoint, figure, word
 from console.tui.views import move_panels
 from console.tui.views.base import Keys, View
-from console.watch.state import OpenMove
+from console.watch.state import OpenMove, PlanPhase, Relay
 from probes import endpoints
 from probes.errors import FleetError, InputError
 
@@ -62,6 +64,7 @@ class MoveView(View):
         Binding("n", "new"),
         Binding("o", "open"),
         Binding("a", "apply"),
+        Binding("v", "live"),
         Binding("u", "step('cutover')"),
         Binding("x", "step('abort')"),
         Binding("d", "details"),
@@ -74,16 +77,22 @@ class MoveView(View):
         self.standing: status.Status | None = None
         self._path, self._planned_by = Path(), ""
         self._outcomes: list[Outcome] = []
-        columns: list[Column[Move]] = [
+        self._relay_drawn: Relay | None = None
+        self._reading = asyncio.Lock()
+        self._columns: list[Column[Move]] = [
             word("graph", 20, lambda move: move.graph, grow=2, name=True),
             figure("size", 7, lambda move: move.bytes, text.size),
             endpoint("from", lambda move: move.source, self.labels),
             endpoint("to", lambda move: move.target, self.labels),
             Column("state", 11, self._phase, lambda move: self._phase(move)[0]),
         ]
+        self._route_columns: list[Column[Move]] = [
+            Column("route", 6, self._route),
+            figure("held", 7, self._held_s, text.duration),
+        ]
         self.table = self._moves = Table(
             "Moves",
-            columns,
+            self._columns,
             key=lambda move: move,
             words=lambda move: f"{move.graph} {move.source} {move.target}",
             fault=lambda move: bool(self._phase(move)[1]),
@@ -99,6 +108,22 @@ class MoveView(View):
     @property
     def _next(self) -> str | None:
         return self.standing.next if self.standing else None
+
+    @property
+    def _relay(self) -> Relay | None:
+        """As of the last poll, which is newer than the plan's standing."""
+        polled = (relay for relay in self.state.relays if self.plan and relay.id == self.plan.id)
+        return next(polled, self.standing.relay if self.standing else None)
+
+    def _route(self, move: Move) -> Span:
+        route = self.standing.routes.get(move.graph) if self.standing else None
+        if self._relay and self._relay.holding == move.graph:
+            return "held", "yellow"
+        return (route.served_by, "green" if route.served_by is End.TARGET else "") if route else ("", "")
+
+    def _held_s(self, move: Move) -> float | None:
+        route = self.standing.routes.get(move.graph) if self.standing else None
+        return route.held_s if route else None
 
     def labels(self) -> Mapping[str, str]:
         return labels.of(self.plan.shards) if self.plan else {}
@@ -119,9 +144,11 @@ class MoveView(View):
         if self.working():
             return (("esc", "stop"),)
         if self._next is None:
-            keys = [("enter", "plan"), ("o", "open a plan")]
+            keys = [("enter", "plan"), ("v", "with no pause"), ("o", "open a plan")]
             return [*keys, ("d", "details")] if self.plan else keys
         keys = [("enter", self._next)]
+        if self._relay:
+            return [*keys, ("x", "abort"), ("d", "details")]
         if self._next == Step.CLEANUP:
             keys.append(("u", "cutover again"))
         return [*keys, ("a", "apply all"), ("x", "abort"), ("d", "details"), ("n", "new plan")]
@@ -143,11 +170,19 @@ class MoveView(View):
             await self._open(await asyncio.to_thread(discovery.plan_file, state_dir, unfinished))
 
     def update(self) -> None:
+        self._follow_the_relay()
+        self._moves.columns = [*self._columns, *self._route_columns] if self._relay else self._columns
         self._head.set_height(len(self._draw_head(self.size.width or 80, 0)))
         self._moves.empty = "No graph needs to move." if self.plan else "There is no plan yet."
         self._moves.show(self.plan.moves if self.plan else ())
         self._head.redraw()
         self._foot.redraw()
+
+    def _follow_the_relay(self) -> None:
+        relay, drawn = self._relay, self._relay_drawn
+        self._relay_drawn = relay
+        if relay and drawn and (relay.switched, relay.running) != (drawn.switched, drawn.running):
+            self.host.jobs.spawn(self._read_standing(None))
 
     def on_resize(self) -> None:
         self.update()
@@ -159,7 +194,7 @@ class MoveView(View):
 
     def _draw_head(self, width: int, _: int) -> list[Line]:
         if self.plan and self.standing:
-            return move_panels.overview(self.plan, self._next, width, self.size.height)
+            return move_panels.overview(self.plan, self._next, self._relay, width, self.size.height)
         return move_panels.introduction(width)
 
     def _draw_foot(self, width: int, _: int) -> list[Line]:
@@ -176,6 +211,8 @@ class MoveView(View):
 
     def _what_to_do(self, standing: status.Status) -> str:
         if standing.next is None or standing.writers_paused:
+            return standing.next_step
+        if standing.relay and not self.host.link.demo:
             return standing.next_step
         if standing.next == Step.CLEANUP and not self.host.link.demo:
             return "Switch every client to the new list (d shows it) and resume them. Then press enter."
@@ -211,7 +248,13 @@ class MoveView(View):
         journal = None
         with contextlib.suppress(FleetError):  # this account's own journal will do
             journal, _ = await discovery.journal_of(link.access, self.plan)
-        self.standing = await asyncio.to_thread(status.status, link.settings.state_dir, self.plan, self._path, journal)
+        await self._read_standing(journal)
+
+    async def _read_standing(self, journal: Journal | None) -> None:
+        assert self.plan
+        state_dir = self.host.link.settings.state_dir
+        async with self._reading:  # so that an older reading never replaces a newer
+            self.standing = await asyncio.to_thread(status.status, state_dir, self.plan, self._path, journal)
         self.host.redraw()
 
     def action_next(self) -> None:
@@ -235,9 +278,29 @@ class MoveView(View):
             return
         wish = wish_from(typed)
         made = await planner.make_plan(access, wish, self.report)
-        path = access.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%SZ', time.gmtime())}.json"
+        path = self._new_path()
         await asyncio.to_thread(made.save, path)
         await self._open(path, text.command("rebalance", "plan", *wish.flags(), "-o", path))
+
+    def _new_path(self) -> Path:
+        return self.host.link.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%SZ', time.gmtime())}.json"
+
+    def action_live(self) -> None:
+        if self._next and self.standing and self.standing.phase is not PlanPhase.PLANNED:
+            self.host.flash("Finish or abort this plan first.")
+        elif self.host.link.demo:
+            self.start(self._begin_live_demo)
+        else:
+            self.host.tell("Moving with no pause", move_panels.HOW_TO_GO_LIVE)
+
+    async def _begin_live_demo(self) -> None:
+        link, path = self.host.link, self._new_path()
+        assert link.demo
+        relay = await link.demo.add_behind_a_relay()
+        await relay.begin(link.access, path)
+        await self._open(path, text.command("rebalance", "plan", *relay.wish.flags(), "-o", path))
+        self.host.flash("The demo has started a shard behind a relay, and rolled its clients onto the new list.")
+        link.poll_now()
 
     def action_open(self) -> None:
         self.start(self._choose_plan)
@@ -249,13 +312,13 @@ class MoveView(View):
 
     def action_step(self, step: str) -> None:
         if self.plan:
-            self.start(self._step, self.plan, Step(step))
+            self.start(self._step, self.plan, step)
 
-    async def _step(self, plan: Plan, step: Step) -> None:
+    async def _step(self, plan: Plan, step: str) -> None:
         access, demo = self.host.link.access, self.host.link.demo
         writers = None
-        question = status.question(plan, step)
-        if demo and step is Step.CUTOVER:
+        question = status.question(plan, step, live=bool(self._relay and self._relay.running))
+        if demo and step == Step.CUTOVER and not self._relay:
             writers = demo.writers(plan)
             question = "The demo will pause its writers, sync what changed, switch them and resume."
         if not await self.host.confirm(question, step, text.command("rebalance", step, self._path)):
@@ -263,10 +326,13 @@ class MoveView(View):
         try:
             if writers:
                 await writers.pause()
-            outcome = await mover.run_step(access, plan, self._path, step, report=self.report)
+            outcome = await steps.run_step(access, plan, self._path, step, report=self.report)
             self._outcomes = [outcome]
             if writers and outcome.ok:
                 await writers.switch()
+            if demo and demo.relay and self._relay and outcome.ok and step != LIVE:
+                await demo.relay.leave(access, plan, moved=step == Step.CLEANUP)
+                demo.relay = None
         finally:
             if writers:
                 await writers.resume()

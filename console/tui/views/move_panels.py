@@ -6,6 +6,8 @@ from console.rebalance import status
 from console.rebalance.plan import Plan, Share
 from console.support import labels, text
 from console.tui.lines import Line, fit, labelled, paragraph, rule
+from console.watch import relays
+from console.watch.state import Relay
 
 _STEPS = {
     "plan": "reads the fleet, and shows what would move",
@@ -16,6 +18,14 @@ _STEPS = {
 _SYNTAX = (
     "Type the new list; or +ENDPOINT to add, -ENDPOINT to remove, GRAPH=ENDPOINT, or balance; with commas between."
 )
+_LIVE_STEPS = ("plan", "relay", "live", "cleanup")
+HOW_TO_GO_LIVE = [
+    ("Why", "A relay at the shard's name lets writers keep writing. It must outlive this console, so start it apart."),
+    ("Engine", "Start the shard that you add or remove at a private address."),
+    ("Run", "fleetctl rebalance plan --add NAME --dial NAME=ADDRESS -o plan.json"),
+    ("Run", "fleetctl rebalance relay plan.json"),
+    ("Then", "Come back here: the plan opens by itself, and says what is next."),
+]
 _ESSENTIAL_FIGURES = ("To move", "Write pause")
 
 
@@ -24,24 +34,26 @@ def introduction(width: int) -> list[Line]:
     return [rule("Move graphs between shards", width), *steps, [], *paragraph(_SYNTAX, width), []]
 
 
-def overview(plan: Plan, next_step: str | None, width: int, height: int) -> list[Line]:
+def overview(plan: Plan, next_step: str | None, relay: Relay | None, width: int, height: int) -> list[Line]:
     figures = status.preflight_lines(plan)
     if height <= 30:
         figures = [(label, words) for label, words in figures if label in _ESSENTIAL_FIGURES]
+    if relay:
+        figures = [*(row for row in figures if row[0] != "Write pause"), ("Relay", relays.line(relay))]
     short = labels.of(tuple(share.endpoint for share in plan.balance)) if plan.balance else {}
     most_changed = sorted(plan.balance, key=lambda share: -abs(share.graphs_after - share.graphs_before))
     return [
-        _steps(next_step) + _warnings(plan),
+        _steps(_LIVE_STEPS if relay else list(_STEPS), next_step) + _warnings(plan),
         *labelled(figures, width),
         rule("Graphs on each shard, before and after", width),
         *_balance(most_changed[: max(4, height // 5)], short, width),
     ]
 
 
-def _steps(next_step: str | None) -> Line:
+def _steps(names: Sequence[str], next_step: str | None) -> Line:
     line: Line = []
     reached = False
-    for name in _STEPS:
+    for name in names:
         if name == next_step:
             reached = True
             line.append((f"▶ {name}  ", "bold"))

@@ -230,6 +230,10 @@ def _fleet_line(state: FleetState) -> str:
         parts.append("placement not set")
     else:
         parts.append(f"default graph {state.default_graph}")
+    for relay in state.relays:
+        parts.insert(
+            0, f"relay with {text.plural(relay.connections, 'connection')}" if relay.running else "relay stopped"
+        )
     if state.backup:
         parts.insert(-1, f"backup {report.backup_line(state)}")
     return ", ".join(parts)

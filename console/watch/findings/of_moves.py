@@ -36,6 +36,9 @@ def _of_move(move: OpenMove, state: FleetState) -> Finding:
         summary = "a rebalance stopped with the writers paused"
         advice = "Run the same apply again: it finishes the move or resumes them."
         return replace(unfinished, severity=Severity.CRITICAL, summary=summary, next_step=advice)
+    if move.phase is PlanPhase.RELAYING:
+        summary = f"a live rebalance{whose} waits for its clients to reach the relay"
+        return replace(unfinished, severity=Severity.INFO, summary=summary, next_step="Once they all do, run live.")
     list_changes = set(move.new) != set(move.old)
     gateway_has_switched = list_changes and set(state.gateway_endpoints or ()) == set(move.new)
     if gateway_has_switched and move.phase in _BEFORE_THE_CUTOVER:
@@ -43,6 +46,43 @@ def _of_move(move: OpenMove, state: FleetState) -> Finding:
         repair = "fleetctl repair"
         return replace(unfinished, severity=Severity.CRITICAL, summary=summary, next_step="Repair.", command=repair)
     return unfinished
+
+
+@fleet_rule
+def relay_stopped(fleet: Fleet) -> Iterator[Finding]:
+    """It is told by the shard's own finding too, which cannot know the way out."""
+    state = fleet.state
+    answering = {shard.endpoint for shard in state.shards if shard.state.answers}
+    for relay in state.relays:
+        is_needless = relay.name in answering or (relay.all_on_targets and relay.name not in state.endpoints)
+        if not (relay.running or is_needless):
+            elsewhere = ("--listen", relay.listen) if relay.listen != relay.name else ()
+            yield Finding(
+                code="relay_stopped",
+                severity=Severity.CRITICAL,
+                subject=relay.name,
+                summary=f"the relay for {relay.name} has stopped, so clients cannot reach the graphs under that name",
+                next_step="Start it again, and not the engine: it resumes on the routes that it had.",
+                command=text.command("rebalance", "relay", relay.plan, *elsewhere),
+                evidence=(f"it was process {relay.pid}", f"{relay.switched:,} graphs had been switched"),
+                shards=(relay.name,),
+            )
+
+
+@fleet_rule
+def relay_refusing(fleet: Fleet) -> Iterator[Finding]:
+    for relay in fleet.state.relays:
+        refused = {method: count for method, count in relay.refused.items() if method != "CreateGraph"}  # our locks
+        if relay.running and refused and not relay.passes_through:
+            yield Finding(
+                code="relay_refusing",
+                severity=Severity.WARNING,
+                subject=relay.name,
+                summary=f"the relay has refused {text.plural(sum(refused.values()), 'call')} that span engines",
+                next_step="Their clients got an error. Finish the move soon, or go back.",
+                command=text.command("rebalance", "status", relay.plan),
+                evidence=tuple(f"{method}: {count:,}" for method, count in refused.items()),
+            )
 
 
 @fleet_rule

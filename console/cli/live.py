@@ -1,0 +1,106 @@
+"""rebalance relay, live and handover: moving with no pause."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from console.cli import output
+from console.cli.options import Number, confirm, fleet_options, json_option, run, with_fleet, yes_option
+from console.cli.steps import open_plan, plan_argument, run_step, step_options
+from console.custody import audit
+from console.rebalance import status
+from console.rebalance.live import steps
+from console.rebalance.live.passage import Pace
+from console.rebalance.relay import start
+from console.rebalance.relay.orders import LONGEST_HOLD_S
+from console.rebalance.situation import LIVE
+from console.rebalance.writers import shell
+from console.settings import config
+from console.settings.access import Access
+from console.settings.resolve import Settings
+from console.support import text
+from console.watch import moves, relays
+from console.watch.state import Relay
+from probes.errors import FleetError
+
+hold_option = click.option(
+    "--hold",
+    type=Number("seconds", 0.01, LONGEST_HOLD_S),
+    default=f"{Pace.hold_s:g}s",
+    show_default=True,
+    help="The longest that a relay may hold a graph's writes.",
+)
+
+
+@click.command()
+@plan_argument
+@click.option("--listen", metavar="ADDRESS", help="[default: the name that the plan adds or removes]")
+@click.option("--yes", "-y", is_flag=True, hidden=True)
+@json_option
+@fleet_options()
+def relay(settings: Settings, path: Path, listen: str | None, as_json: bool, **_: Any) -> None:
+    """Stand at the added or removed shard's name, and send each graph to where it is. Leave it running."""
+    plan, path = open_plan(settings, path)
+    address = config.dial_address(listen) if listen else None
+
+    def ready(about: Relay) -> None:
+        next_step = status.status(settings.state_dir, plan, path).next_step
+        if as_json:
+            output.emit_json({**asdict(about), "running": True, "next_step": next_step})
+        else:
+            output.say(f"Relaying at {about.listen}. Leave this running.")
+            output.say(f"Next: {next_step}")
+
+    async def serve(access: Access) -> None:
+        async with access:
+            await start.serve(access, plan, path, address, ready)
+
+    run(serve(Access(settings)), interrupted="")
+    output.note("The relay has stopped, and its routes are kept.")
+
+
+@click.command()
+@hold_option
+@click.option(
+    "--look",
+    type=Number("seconds", 0, 3600),
+    default=f"{Pace.look_s:g}s",
+    show_default=True,
+    help="How long to look for clients that write past the relay, before moving.",
+)
+@step_options
+def live(**given: Any) -> None:
+    """With every client going through the relay, move the graphs while their writers run."""
+    run_step(LIVE, **given)
+
+
+@click.command()
+@plan_argument
+@click.option("--restart", metavar="COMMAND", help="Restarts the engine at the relay's address. Or do it by hand.")
+@click.option("--wait", type=Number("seconds", 0.1, 600), default="25s", show_default=True, help="For the engine.")
+@yes_option
+@json_option
+@fleet_options()
+def handover(settings: Settings, path: Path, restart: str | None, wait: float, yes: bool, as_json: bool) -> None:
+    """Have the relay hold its clients' requests and free its address, while the engine restarts there."""
+    plan, path = open_plan(settings, path)
+    about = relays.of_plan(moves.folder(settings.state_dir, plan.id))
+    if about is None or not about.running:
+        raise FleetError("this plan has no relay running on this host and account", "There is nothing to hand over.")
+    within = text.duration(wait)
+    confirm(settings, f"Hold all requests to {about.name}, and refuse new connections, for up to {within}?", yes)
+
+    async def restart_it() -> None:
+        if restart:
+            await shell("restart", restart, plan, timeout=wait)()
+        else:
+            output.note(f"Restart the engine at {about.listen} now, on the same persist folder. You have {within}.")
+
+    with audit.change(settings, "rebalance handover", plan=plan.id):
+        with_fleet(settings, lambda access: steps.hand_over(access, plan, wait, restart_it), needed=False)
+    if as_json:
+        output.emit_json({"ok": True, "name": about.name})
+    else:
+        output.say(f"The engine has {about.listen}. The relay ends by itself when its last connection closes.")

@@ -1,0 +1,174 @@
+"""What the commands that change graphs share: their options, and running a plan's step."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from console.cli import output
+from console.cli.options import (
+    FILE,
+    Command,
+    Number,
+    confirm,
+    fleet_options,
+    json_option,
+    lists,
+    preferences,
+    with_fleet,
+    yes_option,
+)
+from console.custody.move import End
+from console.custody.session import Outcome
+from console.custody.throttle import Limits
+from console.rebalance import discovery, status
+from console.rebalance import plan as plans
+from console.rebalance.clients import require_this_fleet
+from console.rebalance.live import steps as live_steps
+from console.rebalance.live.passage import Pace
+from console.rebalance.vouched import Vouched
+from console.settings.resolve import Settings
+from console.support import text
+from console.watch import moves, relays
+from console.watch.moves import Clients
+from console.watch.state import PlanPhase
+from probes.errors import FleetError
+
+INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
+plan_argument = click.argument("path", metavar="PLAN", type=FILE)
+optional_plan = click.argument("path", metavar="[PLAN]", type=FILE, required=False)
+clients_option = click.option(
+    "--clients", type=click.Choice(["old", "new"]), help="Which list clients use, when asked and no gateway says."
+)
+lost_option = click.option(
+    "--lost", multiple=True, metavar="ENDPOINT", help="Carry on without a shard that is gone for good."
+)
+deleted_option = click.option(
+    "--accept-deleted", "deleted", multiple=True, metavar="GRAPH", help="Clients deleted what the live copy lacks."
+)
+leave_option = click.option(
+    "--leave-behind", is_flag=True, help="Give up what cannot travel with a graph, such as tables and triggers."
+)
+owner_option = click.option(
+    "--owner", multiple=True, metavar="GRAPH=AGENT", help="Under ACLs, who owns a graph. GRAPH may hold *."
+)
+
+
+def throttle_options(command: Command) -> Command:
+    rate = click.option(
+        "--bytes-per-second", type=Number("bytes", 1000), help="Snapshot bytes to read and write a second."
+    )
+    concurrency = click.option(
+        "--concurrency",
+        type=Number("count", 1, 256),
+        default=Limits.concurrency,
+        show_default=True,
+        help="Graphs at once.",
+    )
+    return concurrency(rate(command))
+
+
+def limits_from(given: Mapping[str, Any]) -> Limits:
+    return Limits(given["concurrency"], given["bytes_per_second"])
+
+
+def change_options(command: Command) -> Command:
+    for option in (fleet_options(), json_option, yes_option, throttle_options):
+        command = option(command)
+    return command
+
+
+def tell(outcome: Outcome) -> None:
+    output.say(status.summary(outcome))
+    rows = [("note", note) for note in outcome.notes]
+    rows += [("lost", line) for line in status.grouped(outcome.lost, limit=len(outcome.lost))]
+    rows += [("set aside", line) for line in status.grouped(outcome.set_aside)]
+    output.labelled(rows, indent=2)
+
+
+def open_plan(settings: Settings, path: Path) -> tuple[plans.Plan, Path]:
+    if discovery.is_id(path):
+        path = with_fleet(settings, lambda access: discovery.by_id(access, str(path)), needed=False)
+    return plans.load(path), path
+
+
+def conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Outcome], as_json: bool) -> None:
+    standing = status.status(settings.state_dir, plan, path)
+    ok = all(outcome.ok for outcome in outcomes)
+    if as_json:
+        steps = [asdict(outcome) for outcome in outcomes]
+        output.emit_json({"ok": ok, "phase": standing.phase, "next": standing.next, "to": plan.new, "steps": steps})
+    elif outcomes:
+        for outcome in outcomes:
+            tell(outcome)
+        has_more = not standing.phase.finished or (standing.relay is not None and standing.relay.running)
+        if ok and has_more and not standing.writers_paused:
+            output.say(f"Next: {standing.next_step}")
+    if standing.writers_paused:
+        output.note(standing.next_step)
+    if standing.phase is PlanPhase.DONE:
+        _remind_of_the_new_list(settings, plan)
+    if not ok:
+        raise _incomplete(outcomes[-1])
+
+
+def _remind_of_the_new_list(settings: Settings, plan: plans.Plan) -> None:
+    if plan.list_changes and set(settings.endpoints) == set(plan.old):
+        origin = settings.origins.get("endpoints", "the settings")
+        output.note(f"The list in {origin} is still the old one. Set it to {','.join(plan.new)}")
+
+
+def _incomplete(outcome: Outcome) -> FleetError:
+    cause = f"{outcome.step} is incomplete: {text.some(sorted(outcome.set_aside))} set aside"
+    if outcome.step == "cutover":
+        return FleetError(cause, "Do not switch clients.")
+    return FleetError(cause, "Each reason above says what to do.")
+
+
+def step_options(command: Command) -> Command:
+    for option in (
+        change_options,
+        lost_option,
+        leave_option,
+        clients_option,
+        deleted_option,
+        click.option(
+            "--prefer", multiple=True, metavar="[GRAPH=]SIDE", help="Merge, and let source or target win conflicts."
+        ),
+        click.option("--merge", is_flag=True, help="Merge copies that have grown apart, keeping the changes of both."),
+        plan_argument,
+    ):
+        command = option(command)
+    return command
+
+
+def vouched_from(given: Mapping[str, Any]) -> Vouched:
+    return Vouched(
+        clients=Clients(given["clients"]) if given["clients"] else None,
+        deleted=given["deleted"],
+        lost=lists(given["lost"]),
+        merge=given["merge"],
+        leave_behind=given["leave_behind"],
+        prefer=preferences(given["prefer"], End),
+    )
+
+
+def run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool, **given: Any) -> None:
+    vouched, limits = vouched_from(given), limits_from(given)
+    plan, path = open_plan(settings, path)
+    require_this_fleet(settings, plan)
+    has_a_relay = relays.is_running(moves.folder(settings.state_dir, plan.id))
+    confirm(settings, status.question(plan, step, vouched, live=has_a_relay), yes)
+    pace = Pace(hold_s=given.get("hold", Pace.hold_s), look_s=given.get("look", Pace.look_s))
+    with output.progress() as report:
+        outcome = with_fleet(
+            settings,
+            lambda access: live_steps.run_step(
+                access, plan, path, step, limits=limits, report=report, vouched=vouched, pace=pace
+            ),
+            interrupted=INTERRUPTED,
+            needed=False,
+        )
+    conclude(settings, plan, path, [outcome], as_json)

@@ -1,0 +1,1 @@
+"""Moving graphs through a relay, while their writers keep writing."""

@@ -1,0 +1,108 @@
+"""Keeping the journal true to the routes. A graph's record is of its move from where it is served."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from console.custody.content import EMPTY, Seen, compute
+from console.custody.health import Health
+from console.custody.logbook import Logbook
+from console.custody.move import End, Move
+from console.custody.record import GraphPhase, Record
+from console.custody.session import Session
+from console.rebalance.live.mirror import Mirror, Row
+from probes.engine.snapshot import Snapshot
+
+ABSENT = "absent"  # in place of a digest
+ANY_MAY_BE_GONE: Row = ("graph",)  # among the patched rows, once the copy has been deleted
+
+
+async def archived_rows(session: Session, record: Record) -> Snapshot:
+    name = record.archive
+    if not (name and record.source):
+        return Snapshot()
+    return (await compute(record.source.size, lambda: session.archive.read(name))).rows
+
+
+def is_blank(record: Record) -> bool:
+    return record.source is None and not record.ours
+
+
+def is_damaged(record: Record) -> bool:
+    return record.source is not None and any(record.health(end) is not Health.INTACT for end in End)
+
+
+def turn_around(book: Logbook, move: Move) -> None:
+    """The graph came the other way, and is now to go back. What it left behind is our copy of it."""
+    came = book.get(move.reversed())
+    if is_blank(came):
+        return
+    left_a_copy = came.source is not None and not came.source_deleted and came.phase is not GraphPhase.GONE
+    if came.source and left_a_copy and is_blank(book.get(move)):
+        book.note(
+            move,
+            phase=came.phase,
+            source=came.source,
+            target=came.source if came.verified else None,
+            archive=came.archive,
+            previous=came.previous,
+            ours=(came.source.digest,),
+            created=True,
+            source_health=came.target_health,
+            target_health=came.source_health,
+            turn=came.turn,
+        )
+    book.note_withdrawn(move.reversed())
+
+
+def note_patching(book: Logbook, move: Move) -> None:
+    """From here until it is settled, the target has more than any archive, and a restart there is in doubt."""
+    record = book.get(move)
+    assert record.source and record.target and record.archive
+    ours = tuple(dict.fromkeys((*record.ours, record.target.digest)))
+    book.note(move, **record.loading(record.source, record.archive, book.turn) | {"ours": ours, "patching": True})
+
+
+def note_patched(book: Logbook, move: Move, rows: Collection[Row]) -> None:
+    """Before those rows change. It need not wait for the disk: without it, the next run only asks."""
+    record = book.get(move)
+    if not record.patching:  # it was born since the copy
+        loading = record.loading(Seen("", EMPTY), "", book.turn)
+        book.note(move, **loading | {"archive": None, "patching": True, "created": True})
+    book.note(move, patched=tuple(sorted({*record.patched, *rows})))
+
+
+def note_gone(book: Logbook, move: Move) -> None:
+    """A client deleted it before its switch."""
+    book.note(move, phase=GraphPhase.GONE, patching=False, patched=())
+
+
+async def reclaim(session: Session, book: Logbook, move: Move) -> None:
+    """For a graph that was not switched after all: its copy is ours, if it differs only where we patched it."""
+    record = book.get(move)
+    copy = await session.shards[move.target].read(move.graph)
+    ours = record.ours
+    is_pruned = record.archive is not None and not (session.archive.folder / record.archive).exists()
+    if copy and copy.seen.digest not in ours and not is_pruned:
+        copied = await archived_rows(session, record)
+        changes = await compute(copy.seen.size, lambda: Mirror(copied.decoded()).differences(copy.rows.decoded()))
+        taken_by_a_crash: set[Row] = {row for row in changes.missing if row[0] == "vector"}
+        excused = changes.missing if ANY_MAY_BE_GONE in record.patched else taken_by_a_crash
+        if changes.rows <= {*record.patched, *excused}:
+            ours = (*ours, copy.seen.digest)
+    book.note(move, ours=ours, patching=False, patched=())
+
+
+async def settle_late(session: Session, book: Logbook, move: Move, digest: str) -> None:
+    """For a graph that was switched by a run that then died. If the source is still what it was, it is the ancestor."""
+    record, (source, target) = book.get(move), session.ends(move)
+    target.require_answering()
+    content = await source.read(move.graph)
+    if content is None and digest == ABSENT:
+        note_gone(book, move)
+        return
+    if content is None or content.seen.digest != digest:
+        book.note(move, patching=False, patched=())  # cleanup will merge from the earlier ancestor
+        return
+    archive = await session.keep(source, move.graph, content, "rebalance")
+    book.note_verified(move, content.seen, replace(content.seen, raw=""), archive, ours=(digest,))
+    book.doubt(move, End.TARGET, record.target_health)

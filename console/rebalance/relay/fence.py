@@ -1,0 +1,186 @@
+"""The write fence and change feed that classic engines lack: which writes are under way, and what they touched.
+
+Reads are never held. Until a switch the old copy is the true one, and a read that is still running then overlaps it.
+"""
+
+import asyncio
+import enum
+import time
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
+
+from console.custody.move import End
+from console.rebalance.relay import touches
+from console.rebalance.relay.conversations import Conversations
+from console.rebalance.relay.frames import Reply, Request
+from console.rebalance.relay.routes import Crossing, Routes
+from console.rebalance.relay.touches import Touched
+from probes.errors import FleetError
+
+_MOST_BYTES = 32_000_000  # of touched keys and embeddings; past it, a graph is only known to have changed
+_MOST_KEYS = 100_000
+
+
+class NoHold(FleetError):
+    """Writes go on by the old route, and the graph can be tried again."""
+
+
+@dataclass(eq=False)
+class Write:
+    """Sent to an engine, and not yet answered."""
+
+    graphs: Collection[str]
+    keys: Collection[str] | None  # None when it may change any graph
+    touched: Touched
+    begun_at: float = field(default_factory=time.monotonic)
+
+
+class Holding(enum.Enum):
+    DRAINING = enum.auto()  # open transactions may still finish
+    STILL = enum.auto()
+    SWITCHING = enum.auto()  # it can no longer run out
+
+
+@dataclass
+class Hold:
+    key: str | None  # None for all keys that have no route of their own
+    timer: asyncio.TimerHandle
+    state: Holding = Holding.DRAINING
+    begun_at: float = field(default_factory=time.monotonic)
+    over: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.begun_at
+
+
+class Fence:
+    def __init__(self, crossing: Crossing, routes: Routes, conversations: Conversations) -> None:
+        self._crossing, self._routes, self._conversations = crossing, routes, conversations
+        self.hold: Hold | None = None  # one at a time
+        self.on_release: Callable[[Hold], None] = lambda _: None
+        self._writes: set[Write] = set()
+        self._settled = asyncio.Event()
+        self._goal: End | None = None  # while it is set, writes to the graphs that are not there yet are noted
+        self._touched: dict[str, dict[str, Touched]] = {}  # by key, and then by graph
+        self._bytes = 0
+        self._sweeps = 0  # writes that may have changed any graph
+
+    # Clients
+
+    def _covers(self, held: str | None, keys: Iterable[str] | None) -> bool:
+        if keys is None:
+            return True
+        return any(key == held or (held is None and key not in self._routes.keys) for key in keys)
+
+    async def admit(self, keys: Collection[str] | None, *, continuing: bool) -> None:
+        while (hold := self.hold) and self._covers(hold.key, keys):
+            if continuing and hold.state is Holding.DRAINING:
+                return
+            await hold.over.wait()
+
+    def begin(self, request: Request, graphs: Collection[str], keys: Collection[str] | None) -> Write:
+        is_birth_or_death = request.method in touches.BIRTH_AND_DEATH
+        write = Write(graphs, keys, touches.of(request) if self._goal else Touched(True, is_birth_or_death))
+        if self._goal:
+            for other in self._writes:
+                same_graph = None in (keys, other.keys) or not set(graphs).isdisjoint(other.graphs)
+                if same_graph and write.touched.races(other.touched):
+                    write.touched.whole = other.touched.whole = True
+        self._writes.add(write)
+        return write
+
+    def end(self, write: Write, request: Request, reply: Reply | None) -> None:
+        """With no reply, it may or may not have run."""
+        self._writes.discard(write)
+        self._settled.set()
+        touched = write.touched
+        if reply is None:
+            touched.whole = True
+        elif not reply.ok and touched.reborn:  # clients try to create their graph whenever they connect
+            return
+        elif not reply.ok:
+            touched.vectors.clear()
+            touched.removed_last.clear()
+        elif request.method == "BlobCommit":
+            touched.blobs.add(str(reply.result))
+        if write.keys is None:
+            self._sweeps += 1
+        elif self._goal and touched:
+            for graph in write.graphs:
+                self._note(graph, touched)
+
+    def _note(self, graph: str, touched: Touched) -> None:
+        key = self._crossing.key(graph)
+        if self._routes.end(key) is self._goal:
+            return
+        if key not in self._touched and len(self._touched) >= _MOST_KEYS and not touched.reborn:
+            self._sweeps += 1
+            return
+        noted = self._touched.setdefault(key, {}).setdefault(graph, Touched())
+        self._bytes -= noted.size
+        noted.add(touched)
+        if self._bytes + noted.size > _MOST_BYTES:
+            noted.give_up()
+        self._bytes += noted.size
+
+    # The mover
+
+    def watch(self, goal: End | None) -> None:
+        """Start afresh, or with None stop."""
+        self._goal = goal
+        self._touched = {}
+        self._bytes = self._sweeps = 0
+
+    def take(self, key: str) -> tuple[dict[str, Touched], int]:
+        """What answered writes have touched since the last time, by graph; and the count of sweeps so far."""
+        taken = self._touched.pop(key, {})
+        self._bytes -= sum(touched.size for touched in taken.values())
+        return taken, self._sweeps
+
+    def peek(self, graph: str) -> Touched:
+        """All that may have changed it through the relay, unanswered writes included."""
+        so_far = Touched(whole=self._sweeps > 0)
+        so_far.add(self._touched.get(self._crossing.key(graph), {}).get(graph, Touched()))
+        for write in self._writes:
+            if write.keys is None:
+                so_far.give_up()
+            elif graph in write.graphs:
+                so_far.add(write.touched)
+        return so_far
+
+    def _under_way_since(self, key: str | None) -> float | None:
+        starts = [write.begun_at for write in self._writes if self._covers(key, write.keys)]
+        for conversation in self._conversations.writing():
+            if self._covers(key, map(self._crossing.key, conversation.graphs)):
+                starts.append(conversation.begun_at)
+        return min(starts, default=None)
+
+    async def begin_hold(self, key: str | None, seconds: float) -> None:
+        """Returns once no write is under way. After `seconds` the hold ends by itself."""
+        self.release()
+        oldest = self._under_way_since(key)
+        if oldest and time.monotonic() - oldest > seconds:  # so nobody is held for nothing
+            raise NoHold("a write, transaction or upload has been under way for longer than a hold may last")
+        hold = self.hold = Hold(key, asyncio.get_running_loop().call_later(seconds, self.release))
+        while self.hold is hold and self._under_way_since(key):
+            self._settled.clear()
+            await self._settled.wait()
+        if self.hold is not hold:
+            raise NoHold("a write, transaction or upload did not end within the hold")
+        hold.state = Holding.STILL
+
+    def hold_for_a_switch(self) -> Hold:
+        if self.hold is None or self.hold.state is not Holding.STILL:
+            raise NoHold("its last changes took longer to copy than a hold may last")
+        self.hold.timer.cancel()
+        self.hold.state = Holding.SWITCHING
+        return self.hold
+
+    def release(self) -> None:
+        hold, self.hold = self.hold, None
+        if hold:
+            hold.timer.cancel()
+            hold.over.set()
+            self._settled.set()
+            self.on_release(hold)

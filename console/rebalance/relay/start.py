@@ -1,0 +1,119 @@
+"""Starting a relay: for the first time, which begins its plan; or again, on the routes that it had synced."""
+
+import contextlib
+import os
+import resource
+from collections.abc import Callable
+from pathlib import Path
+
+from console.custody import audit, logbook
+from console.custody.session import Session, survey
+from console.rebalance import mover
+from console.rebalance.clients import require_this_fleet
+from console.rebalance.plan import Plan
+from console.rebalance.relay.client import Engines
+from console.rebalance.relay.routes import Crossing, Routes
+from console.rebalance.relay.server import Server
+from console.rebalance.relay.switchboard import Switchboard
+from console.settings.access import Access
+from console.support import text
+from console.watch import moves, relays
+from console.watch.state import PlanPhase, Relay
+from probes import endpoints, errors
+from probes.engine.auth import Credentials
+from probes.errors import FleetError, InputError
+from probes.placement import version_tuple
+
+_MOST_FILES = 1 << 17
+
+
+def require_classic(opened: Session) -> None:
+    signed = [name for name, shard in opened.shards.items() if shard.client.signed]
+    if signed:
+        raise FleetError(
+            f"refused: {text.some(signed)} runs a signed engine, whose requests can name their server and end their "
+            "TLS there, so no relay can stand in for it",
+            "Use the paused way: copy, cutover and cleanup.",
+        )
+
+
+async def serve(access: Access, plan: Plan, path: Path, listen: str | None, ready: Callable[[Relay], None]) -> None:
+    access.settings.require_writable()
+    require_this_fleet(access.settings, plan)
+    access = access.dialling(plan.dial)
+    folder = moves.folder(access.settings.state_dir, plan.id)
+    async with survey(access, plan.shards) as answering:
+        require_classic(answering)
+        crossing = Crossing(plan)
+        engines = _engines(answering, plan, crossing.name, listen or crossing.name)
+        stage = (await logbook.look_up(answering, plan.id)).stage
+        secret = "" if await _any_token_will_do(answering) else access.credentials.secret
+    with relays.running(folder):
+        routes = Routes(folder)
+        if not (routes.path.exists() and stage.relayed):
+            _require_an_answer(answering, crossing.name)
+            await _begin(access, plan, path, routes)
+        about = Relay(plan.id, str(path.absolute()), crossing.name, listen or crossing.name, plan.shards, os.getpid())
+        audit.write(access.settings, "rebalance relay", "started", plan=plan.id, listen=about.listen)
+        _allow_many_connections()
+        with routes:
+            await Server(folder, Switchboard(crossing, routes, secret), engines, about).run(ready)
+
+
+def _engines(answering: Session, plan: Plan, name: str, listen: str) -> Engines:
+    dial = answering.access.settings.dial
+    addresses = {shard: endpoints.address(dial.get(shard, shard)) for shard in plan.shards}
+    if addresses[name] in (endpoints.address(name), endpoints.address(listen)):
+        again = f"--dial {text.quote(name + '=ADDRESS')}"
+        cause = f"the relay is to take the name {name}, so its engine needs another address"
+        raise InputError(cause, f"Start the engine at a private one, and make the plan with {again}.")
+    if endpoints.address(listen).tls or any(address.tls for address in addresses.values()):
+        raise InputError("the relay does not speak TLS", "Give tcp:// or unix:// addresses.")
+    for error in answering.why_lost.values():
+        if isinstance(error, errors.AuthError):  # with that secret we would turn every client away
+            raise error
+    versions = [version_tuple(shard.client.version) for shard in answering.shards.values()]
+    return Engines(addresses, answer_in_order=min(versions, default=()) < (2, 23))
+
+
+async def _any_token_will_do(answering: Session) -> bool:
+    """Engines with no secret take any token, and so must we."""
+    for shard in answering.shards.values():
+        async with shard.client.another() as stranger:
+            stranger.credentials = Credentials()
+            try:
+                await stranger.call("Ping")
+            except FleetError:
+                return False
+    return bool(answering.shards)
+
+
+def _require_an_answer(answering: Session, name: str) -> None:
+    if name in answering.why_lost:
+        behind = answering.access.settings.dial[name]
+        raise FleetError(f"no engine answers at {behind}: {answering.why_lost[name].cause}", f"Start {name} there.")
+
+
+async def _begin(access: Access, plan: Plan, path: Path, routes: Routes) -> None:
+    async with mover.mover(access, plan, path) as opened:
+        require_classic(opened.session)
+        stage = opened.journal.stage
+        if stage.phase is PlanPhase.DONE:
+            raise FleetError("this plan is finished", "There is nothing for a relay to do.")
+        if stage.cut_over or stage.switch or stage.paused:
+            cutover = text.command("rebalance", "cutover", path)
+            raise FleetError(
+                f"refused: some graphs may be live on their targets, and no routes in {routes.path.parent} say which",
+                "Start the relay with the state folder that it had. If that is lost, or the plan was cut over the "
+                f"paused way, pause the writers and run `{cutover}`.",
+            )
+        routes.path.unlink(missing_ok=True)
+        await opened.begin()
+        await opened.advance(phase=PlanPhase.RELAYING, relayed=True)
+
+
+def _allow_many_connections() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _MOST_FILES if hard == resource.RLIM_INFINITY else min(hard, _MOST_FILES)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

@@ -1,0 +1,353 @@
+"""Moving through a relay: each hazard, and each way back."""
+
+import asyncio
+import os
+import shutil
+import time
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+
+import pytest
+
+from console.rebalance import status
+from console.rebalance.live.shadow import Shadow
+from console.rebalance.relay.control import Control
+from engine_stub import net
+from probes import errors, tasks
+from probes.engine import beside
+from probes.errors import FleetError
+from probes.placement import Placement, PlacementMode
+from tests.helpers import peers
+from tests.helpers.graphs import props, put, read, rows, sample, types, write
+from tests.helpers.relayed import just_before_each_hold, once
+from tests.helpers.rig import codes, look
+
+VECTOR = [0.5] * 8
+CLASSIC = (*peers.CLASSIC, *(peers.BETWEEN if os.environ.get("FLEETCTL_TEST_ALL_ENGINES") else peers.BETWEEN[:1]))
+
+
+def standing(rig):
+    return status.status(rig.settings.state_dir, rig.plan, rig.path)
+
+
+async def moves_whole(rig, action):
+    """With `action` as the last thing that a client does before the hold."""
+    expected = []
+
+    async def act():
+        await action()
+        expected.append(rows(await read(rig.before, rig.g)))
+
+    await rig.start()
+    with just_before_each_hold(once(act)):
+        await rig.steps("live")
+    assert [rows(await read(rig.after, rig.g))] == expected
+    await rig.steps("cleanup")
+    assert await read(rig.before, rig.g) is None
+    return expected[0]
+
+
+@pytest.mark.parametrize("version", CLASSIC)
+async def test_the_last_writes_arrive_and_survive_a_crash(real, version):
+    rig = await real(version)
+    client, graph, (one, two, three) = rig.client, rig.g, sorted(sample().embeddings)[:3]
+
+    async def last_writes():
+        await client.remove_node(graph, one)
+        await client.remove_node(graph, two)
+        await client.add_node(graph, two, props(again=True))
+        await client.add_edge(graph, two, three, props(type="x"))
+        await client.add_edge(graph, two, three, props(type="x"))
+        await client.add_embedding(graph, three, VECTOR)
+        await client.batch(graph, [{"op": "add_node", "id": "batched", "properties": {"b": 1, "a": 2}}])
+
+    nodes, edges, vectors = await moves_whole(rig, last_writes)
+    await rig.target.crash()
+    found = rows(await read(rig.target.client, graph))
+    assert (found[0], found[2][three]) == (nodes, vectors[three])
+    assert not Counter(edges) - Counter(found[1])  # a crash of 2.23 brings back the edges into a removed node
+
+
+async def test_a_removal_that_the_target_has_run_before(real):
+    rig = await real("2.23.0")
+    node = min(sample().embeddings)
+    await rig.after.hello()
+    await rig.after.create_graph(rig.g, "Team")
+    await rig.after.remove_node(rig.g, node)
+    _, _, vectors = await moves_whole(rig, lambda: rig.client.remove_node(rig.g, node))
+    assert node not in vectors
+
+
+async def test_a_removal_that_the_engine_skips_is_made_another_way_and_keeps_no_graph_from_moving(real):
+    rig = await real("2.23.0")
+    await rig.start()
+    await rig.client.hello()
+    for _ in range(2):
+        await rig.client.add_node(rig.g, "x", props())
+        await rig.client.add_edge(rig.g, "x", "x", props())
+        await rig.client.remove_edges(rig.g, "x", "x")
+        assert ("x", "x", props()) not in (await read(rig.client, rig.g)).edges
+        await rig.client.remove_node(rig.g, "x")
+        await rig.client.add_node("__commons__", "x", props())
+        await rig.client.clear("__commons__")
+        assert (await rig.client.node(rig.g, "x"), await rig.client.count_nodes("__commons__")) == (None, 0)
+    await rig.steps("live")
+
+
+async def test_a_last_write_with_no_embedding_is_on_disk_at_the_switch_on_2_23(real, monkeypatch):
+    rig, switch = await real("2.23.0"), Control.switch
+
+    async def and_then_crash(control, to, digests):
+        held = await switch(control, to, digests)
+        if rig.g in digests:
+            await rig.target.crash()
+        return held
+
+    monkeypatch.setattr(Control, "switch", and_then_crash)
+    await rig.start()
+    with just_before_each_hold(lambda: rig.client.add_node(rig.g, "x", props(at=time.time()))), suppress(FleetError):
+        await rig.step("live")
+    assert await rig.target.client.node(rig.g, "x") == await rig.before.node(rig.g, "x") is not None
+
+
+async def test_an_embedding_is_on_the_targets_disk_at_the_switch(relayed, monkeypatch):
+    switch = Control.switch
+
+    async def and_then_crash(control, *details):
+        held = await switch(control, *details)
+        if relayed.g in details[1]:
+            await relayed.fleet.crash(relayed.target.endpoint)
+        return held
+
+    monkeypatch.setattr(Control, "switch", and_then_crash)
+    with just_before_each_hold(lambda: relayed.client.add_embedding(relayed.g, "x", VECTOR)), suppress(FleetError):
+        await relayed.step("live")
+    assert "x" in (await read(relayed.connect(relayed.target.endpoint), relayed.g)).embeddings
+
+
+async def test_a_large_busy_graph_is_held_without_an_export(relayed, monkeypatch):
+    await relayed.before.hello()
+    await put(relayed.before, large := relayed.graph("large"), sample(nodes=5000))
+    monkeypatch.setattr(Shadow, "_catch_up_by_export", None)
+    with just_before_each_hold(lambda: relayed.client.add_node(large, "x", props(at=time.time()))):
+        await relayed.steps("live")
+    assert "x" in (await read(relayed.after, large)).nodes
+
+
+@pytest.mark.parametrize("method", ["ClearGraph", "DeleteGraph", "Unheard"])
+async def test_a_graph_that_is_emptied_reborn_or_changed_by_an_unknown_call(real, method):
+    rig = await real("0.31.0")
+
+    async def change():
+        if method == "Unheard":  # about another graph, too
+            with pytest.raises(errors.Unsupported):
+                await rig.client.call("Unheard", rig.graph("other"))
+            await rig.before.add_node(rig.g, "by that call", props())
+        elif method == "ClearGraph":
+            await rig.client.call(method, rig.g)
+        else:
+            await rig.client.delete_graph(rig.g)
+            await rig.client.create_graph(rig.g, "Global")
+
+    await moves_whole(rig, change)
+    assert (await types(rig.after))[rig.g] == ("Global" if method == "DeleteGraph" else "Team")
+
+
+async def test_cypher_series_and_blobs_arrive(real):
+    rig = await real("2.23.0")
+    client, graph, digests = rig.client, rig.g, []
+
+    async def change():
+        await client.call("CypherQuery", graph, {"query": "CREATE (n:Made {id: 'by-cypher'})"})
+        shape = {"series_id": "cpu", "field_names": ["v"], "bucket_ns": 10**9}
+        await client.add_node(graph, "series:cpu", props(type="Series", **shape))
+        await beside.append(client, graph, "cpu", [[1, [2.0]]], bucket_ns=10**9, field_names=["v"])
+        cursor = await client.call("BlobBegin", graph, {"chunk_size": 1 << 20})
+        await client.call("BlobChunkPut", graph, {"cursor": cursor, "data": b"x" * 500_000})
+        digests.append(await client.call("BlobCommit", graph, {"cursor": cursor}))
+
+    nodes, _, _ = await moves_whole(rig, change)
+    assert len(nodes) == len(sample().nodes) + 2
+    assert await beside.points(client, graph, "cpu") == [[1, [2.0]]]
+    assert await beside.fetch_blob(client, graph, digests[0]) == [b"x" * 500_000]
+
+
+async def test_transactions_with_one_id_on_two_engines_commit_where_they_began(real):
+    rig = await real("2.23.0", sources=2)
+    other = rig.graph("other", source=1)
+    await rig.start()
+    await rig.client.create_graph(other, "Team")
+    ids = {graph: await rig.client.call("BeginTxn", graph, {"graph": graph}) for graph in (rig.g, other)}
+    assert len(set(ids.values())) == 1
+    for graph, txn in ids.items():
+        await rig.client.call("TxnAddNode", graph, {"txn_id": txn, "node_id": graph, "properties_msgpack": props()})
+    await rig.client.call("Commit", other, {"txn_id": ids[other]})
+
+    async def commit_during_the_hold():
+        await asyncio.sleep(0.2)
+        assert await rig.client.call("Commit", rig.g, {"txn_id": ids[rig.g]})
+
+    async def soon():
+        committing.append(asyncio.ensure_future(commit_during_the_hold()))
+
+    committing = []
+    with just_before_each_hold(once(soon)):
+        outcome = await rig.step("live", hold_s=20)
+    await committing[0]
+    assert (outcome.ok, [graph in (await read(rig.after, graph)).nodes for graph in ids]) == (True, [True, True])
+
+
+async def test_a_graph_whose_feed_is_followed_needs_leave_and_a_long_poll_holds_nothing_up(real):
+    rig = await real("2.23.0")
+    await rig.start()
+    watch = {"graph": rig.g, "from_seq": 10**6, "label": None, "timeout_ms": 1}
+    await rig.client.call("Watch", rig.g, watch | {"label": ""})
+    polling = asyncio.ensure_future(rig.connect().call("Watch", rig.g, watch | {"label": "", "timeout_ms": 25_000}))
+    assert "--leave-behind" in (await rig.step("live")).set_aside[rig.g]
+    assert ((await rig.step("live", leave_behind=True)).ok, polling.done()) == (True, False)
+    await tasks.cancel([polling])
+    await rig.source.kill()
+
+
+async def test_an_affinity_group_switches_as_one(real):
+    rig = await real("2.23.0")
+    while Placement([*rig.old, rig.name]).owner("__commons__") != rig.name:
+        rig.name = f"tcp://{net.LOOPBACK}:{net.free_port()}"
+    group = ["__ingest_a", "__ingest_b"]
+    for graph in group:
+        await write(rig.before, graph, sample())
+    await rig.start()
+    client, keys = rig.connect(), []
+
+    async def union():
+        keys.append(await client.call("UnionGetNodeProperties", params={"graphs": group, "node_id": "x"}))
+
+    with just_before_each_hold(union):
+        await rig.steps("live")
+    routes = standing(rig).routes
+    assert (bool(keys), len({routes[graph] for graph in (*group, "__commons__")})) == (True, 1)
+
+
+async def test_a_graph_that_cannot_be_held_stays_served_and_moves_later(relayed):
+    async def slower_than_the_hold():
+        await relayed.client.add_node(relayed.g, "x", props(at=time.time()))
+        relayed.target.delay = 0.03
+
+    def quick_again(progress):
+        relayed.target.delay = 0
+
+    with just_before_each_hold(slower_than_the_hold):
+        outcome = await relayed.step("live", hold_s=0.02, report=quick_again)
+    assert ("--hold" in outcome.set_aside[relayed.g], standing(relayed).routes[relayed.g].served_by) == (True, "source")
+    await relayed.steps("live", "cleanup")
+    assert "x" in (await read(relayed.client, relayed.g)).nodes
+
+
+# Clients on the other list
+
+
+async def test_nothing_moves_while_a_client_writes_past_the_relay(relayed):
+    async def keep_writing(client, node):
+        while True:
+            await client.add_node(relayed.g, node, props(at=time.time()))
+
+    writers = [asyncio.ensure_future(keep_writing(*each)) for each in ((relayed.client, "a"), (relayed.before, "b"))]
+    with pytest.raises(FleetError, match="past the relay"):
+        await relayed.step("live", look_s=0.05)
+    assert standing(relayed).routes[relayed.g].served_by == "source"
+    await tasks.cancel([writers.pop()])
+    assert (await relayed.step("live", look_s=0.05)).ok
+    await tasks.cancel(writers)
+
+
+async def test_a_gateway_on_the_old_list_is_refused(relayed):
+    relayed.configure(gateway=relayed.fleet.gateway.url)
+    with pytest.raises(FleetError, match="Roll every client"):
+        await relayed.step("live")
+
+
+@pytest.mark.parametrize("when", ["before the switch", "after it"])
+async def test_what_slips_through_is_kept_by_cleanup_and_merged_by_repair(relayed, when):
+    async def slip():
+        await relayed.before.add_node(relayed.g, "slipped", props())
+
+    if when == "before the switch":
+        with just_before_each_hold(once(slip)):
+            assert "past the relay" in (await relayed.step("live")).set_aside[relayed.g]
+    await relayed.steps("live")
+    if when == "after it":
+        await slip()
+    await relayed.client.remove_node(relayed.g, gone := min(sample().nodes))
+    assert relayed.g in (await relayed.step("cleanup")).set_aside
+    relayed.configure(endpoints=relayed.plan.new)
+    assert (await relayed.repair()).outcome.ok
+    await relayed.steps("cleanup")
+    assert (await read(relayed.client, relayed.g)).nodes.keys() == {*sample().nodes, "slipped"} - {gone}
+
+
+# Going back, and the paused way
+
+
+async def test_abort_before_the_first_switch_is_free(relayed):
+    before = rows(await read(relayed.before, relayed.g))
+    assert "free" in standing(relayed).way_back
+    await relayed.steps("abort")
+    assert (await types(relayed.after), rows(await read(relayed.client, relayed.g))) == (
+        {"__commons__": "Commons"},
+        before,
+    )
+    assert "Stop the relay" in standing(relayed).next_step
+
+
+@pytest.mark.parametrize("version", peers.CLASSIC)
+async def test_abort_after_it_moves_graphs_back_with_their_writes(real, version):
+    rig = await real(version)
+    born = rig.graph("born")
+    await rig.start()
+    await rig.steps("live")
+    await rig.client.create_graph(born, "Team")
+    await rig.client.remove_node(rig.g, min(sample().nodes))
+    with just_before_each_hold(lambda: rig.client.add_node(rig.g, "late", props())):
+        await rig.steps("abort")
+    assert (await read(rig.before, rig.g)).nodes.keys() == {*sample().nodes, "late"} - {min(sample().nodes)}
+    assert (born in await types(rig.before), list(await types(rig.after))) == (True, ["__commons__"])
+
+
+async def test_the_paused_way_and_repair_stay_out_while_a_relay_runs(relayed):
+    for step in ("copy", "cutover"):
+        with pytest.raises(FleetError, match="has a relay running"):
+            await relayed.step(step)
+    relayed.configure(endpoints=relayed.plan.new)
+    assert (await look(relayed.settings)).health == "ok"
+    ours = relayed.settings.state_dir
+    for state_dir in (ours, ours.with_name("another account")):
+        relayed.configure(state_dir=state_dir)
+        with pytest.raises(FleetError, match="relay"):
+            await relayed.repair(clients="new")
+    with pytest.raises(FleetError, match="host and account that run the relay"):
+        await relayed.step("abort", clients="old")
+    assert await read(relayed.before, relayed.g)
+
+
+async def test_a_relay_that_has_lost_its_routes_does_not_guess_and_the_paused_way_finishes(relayed):
+    await relayed.steps("live")
+    await relayed.client.add_node(relayed.g, "x", props())
+    await relayed.stop()
+    assert "relay_stopped" in codes(await look(replace(relayed.settings, endpoints=relayed.plan.new)))
+    with pytest.raises(FleetError, match="a relay has switched graphs"):
+        await relayed.step("abort")
+    shutil.rmtree(relayed.settings.state_dir)
+    with pytest.raises(FleetError, match="rebalance cutover"):
+        await relayed.start()
+    await relayed.steps("cutover", "cleanup")
+    assert "x" in (await read(relayed.after, relayed.g)).nodes
+
+
+async def test_signed_engines_are_refused_with_the_reason(real):
+    rig = await real("2.27.7")
+    rig.configure(placement=PlacementMode.HRW)
+    with pytest.raises(FleetError, match="signed engine"):
+        await rig.start()
+    with pytest.raises(FleetError, match="signed engine"):
+        await rig.step("live")
