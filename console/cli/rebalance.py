@@ -278,7 +278,7 @@ def status_command(settings: Settings, path: Path | None, as_json: bool) -> None
 def _relay_lines(standing: status.Status) -> list[tuple[str, str]]:
     if standing.relay is None:
         return []
-    lines = [("Relay", relays.line(standing.relay))]
+    lines = [("Relay", relays.line(standing.relay, plan_is_open=not standing.phase.finished))]
     for end in End:
         served = [graph for graph, route in standing.routes.items() if route.served_by is end]
         if served:

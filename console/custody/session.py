@@ -56,6 +56,7 @@ class Outcome:
     seconds: float = 0
     window_s: float | None = None  # the longest time from a last check to its delete
     lost: dict[str, str] = field(default_factory=dict)  # graph to what of it went with a lost shard
+    held_s: dict[str, float] | None = None  # in a live move, how long writes waited: median, p99 and most
 
     @property
     def ok(self) -> bool:

@@ -172,7 +172,8 @@ class Actor:
         if added_to:
             session.report(Progress("putting it on disk"))
         jobs = [session.each_shard(added_to, self._merges_into, self._persist, outcome)]
-        if self._step in (Step.COPY, Step.CUTOVER):  # where it is cheap, so that a crash takes nothing that we copied
+        # Where it is cheap, so that a crash takes nothing that we copied. But it would stall a live move's writers.
+        if self._step in (Step.COPY, Step.CUTOVER) and not self._book.stage.relayed:
             jobs.append(session.each_shard(moves, End.SOURCE, Shard.settle_deletions, outcome))
         await tasks.together(jobs)
         if work.loaded:

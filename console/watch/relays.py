@@ -80,9 +80,9 @@ class Moving:
         return graph in self._named or any(placement.owner(str(graph)) == name for name, placement in self._relayed)
 
 
-def line(relay: Relay) -> str:
+def line(relay: Relay, *, plan_is_open: bool = True) -> str:
     if not relay.running:
-        return f"STOPPED, for {relay.name}"
+        return f"STOPPED, for {relay.name}" if plan_is_open else f"has left {relay.name}"
     where = relay.name if relay.listen == relay.name else f"{relay.listen} for {relay.name}"
     words = [f"{'leaving' if relay.leaving else 'at'} {where}", text.plural(relay.connections, "connection")]
     if relay.all_on_sources or relay.all_on_targets:

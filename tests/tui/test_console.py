@@ -2,8 +2,10 @@
 
 import contextlib
 import json
+import re
 from dataclasses import replace
 
+import httpx
 import pytest
 from rich.cells import cell_len
 from textual import events
@@ -205,6 +207,23 @@ async def test_repair_and_snapshots_and_that_read_only_refuses_both(fleet, setti
                 await ui.answer("merge")
             await ui.see("read-only" if read_only else "unchanged")
         assert (name in fleet.shards[fleet.endpoints[1]].store.graphs) != read_only
+
+
+async def test_the_demo_adds_a_shard_with_no_pause_and_no_failed_call():
+    async with demo() as running, opened(LiveDemo(running)) as ui:
+        await ui.see("DEMO", "3 up")
+        await ui.press("6", "v")
+        await ui.see("▶ live", "every graph on its source")
+        for step in ("live", "cleanup"):
+            await ui.see(f"Press enter for {step}")
+            await until(lambda: not ui.console.jobs.busy)
+            await ui.press("enter")
+            await ui.answer(step)
+        await ui.see("✓ cleanup", "has left", "target", "4 up")
+        async with httpx.AsyncClient() as web:
+            scraped = (await web.get(f"{running.fleet.gateway.url}/metrics")).text
+        outcomes = set(re.findall(r'shard_requests_total{.*outcome="(\w+)"', scraped))
+        assert outcomes == {"ok"}
 
 
 async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_path, monkeypatch):

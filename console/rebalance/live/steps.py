@@ -1,7 +1,6 @@
 """The steps of a rebalance that has a relay: live, and an abort that moves graphs back the same way."""
 
 import asyncio
-import statistics
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
@@ -98,7 +97,9 @@ class LiveMover(mover.Mover):
             self.journal.note(move, error=outcome.set_aside.get(move.graph))
         await self.journal.advance()
         if passage.holds_s:
-            median, longest = (text.duration(pick(passage.holds_s)) for pick in (statistics.median, max))
+            holds = sorted(passage.holds_s)
+            outcome.held_s = {"median": holds[len(holds) // 2], "p99": holds[len(holds) * 99 // 100], "most": holds[-1]}
+            median, longest = text.duration(outcome.held_s["median"]), text.duration(holds[-1])
             outcome.notes.append(f"Each graph's writes were held for a median {median}, and at most {longest}.")
         if strangers:
             outcome.notes.append(

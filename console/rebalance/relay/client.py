@@ -135,8 +135,7 @@ class Client:
 
     async def _deliver(self, frame: Frame) -> None:
         async with self._writing:
-            async for piece in frame.pieces():
-                await self._write(piece)
+            await frame.pass_to(self._write)
 
     async def _write(self, data: bytes) -> None:
         """To a client that has gone too, so that its last writes are still seen through."""
@@ -146,8 +145,7 @@ class Client:
                 await self._writer.drain()
 
     async def _answer(self, frame: Frame, request_id: int, **outcome: object) -> None:
-        async for _ in frame.pieces():
-            pass
+        await frame.discard()
         if self._engines.answer_in_order:
             await self._until(lambda: not self._unanswered())
         async with self._writing:
@@ -164,7 +162,7 @@ class Client:
             async def keep(reply: Frame) -> None:
                 if reply.length > _LARGEST_LISTING:
                     raise ConnectionResetError
-                bodies[shard] = b"".join([piece async for piece in reply.pieces()])[4:]
+                bodies[shard] = reply.head + await reply.rest()
 
             await self._send(frame, request.id, Line(shard, lambda _: None), keep)
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,11 +35,21 @@ class Frame:
     def is_whole(self) -> bool:
         return len(self.head) == self.length
 
-    async def pieces(self) -> AsyncIterator[bytes]:
+    async def pass_to(self, write: Callable[[bytes], Awaitable[None]]) -> None:
         """Its bytes as they were sent, length included. This can be done only once, unless it is whole."""
-        yield self.length.to_bytes(4, "big") + self.head
+        await write(self.length.to_bytes(4, "big") + self.head)
         for start in range(len(self.head), self.length, _PIECE):
-            yield await self._source.readexactly(min(_PIECE, self.length - start))
+            await write(await self._source.readexactly(min(_PIECE, self.length - start)))
+
+    async def rest(self) -> bytes:
+        """What follows the head, all at once."""
+        return await self._source.readexactly(self.length - len(self.head))
+
+    async def discard(self) -> None:
+        async def drop(_: bytes) -> None:
+            pass
+
+        await self.pass_to(drop)
 
 
 async def next_length(source: asyncio.StreamReader) -> int:

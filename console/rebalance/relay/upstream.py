@@ -52,13 +52,15 @@ class Upstream:
     async def send(self, request_id: int, frame: Frame, awaited: Awaited) -> None:
         self.awaited[request_id] = awaited
         try:
-            async for piece in frame.pieces():
-                self._writer.write(piece)
-                self._acknowledge_promptly()
-                await self._writer.drain()
+            await frame.pass_to(self._write)
         except BaseException:
             self.close()  # it has half a frame
             raise
+
+    async def _write(self, piece: bytes) -> None:
+        self._writer.write(piece)
+        self._acknowledge_promptly()
+        await self._writer.drain()
 
     def close(self) -> None:
         self.closed = True

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
@@ -171,7 +172,9 @@ class MoveView(View):
 
     def update(self) -> None:
         self._follow_the_relay()
-        self._moves.columns = [*self._columns, *self._route_columns] if self._relay else self._columns
+        graph, size, *ends_and_state = self._columns
+        live_columns = [graph, replace(size, needs=90), *ends_and_state, *self._route_columns]
+        self._moves.columns = live_columns if self._relay else self._columns
         self._head.set_height(len(self._draw_head(self.size.width or 80, 0)))
         self._moves.empty = "No graph needs to move." if self.plan else "There is no plan yet."
         self._moves.show(self.plan.moves if self.plan else ())
@@ -299,7 +302,7 @@ class MoveView(View):
         relay = await link.demo.add_behind_a_relay()
         await relay.begin(link.access, path)
         await self._open(path, text.command("rebalance", "plan", *relay.wish.flags(), "-o", path))
-        self.host.flash("The demo has started a shard behind a relay, and rolled its clients onto the new list.")
+        self.host.flash("A relay is up, and the demo's clients have rolled onto the new list.")
         link.poll_now()
 
     def action_open(self) -> None:

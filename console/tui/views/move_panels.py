@@ -39,7 +39,10 @@ def overview(plan: Plan, next_step: str | None, relay: Relay | None, width: int,
     if height <= 30:
         figures = [(label, words) for label, words in figures if label in _ESSENTIAL_FIGURES]
     if relay:
-        figures = [*(row for row in figures if row[0] != "Write pause"), ("Relay", relays.line(relay))]
+        figures = [
+            *(row for row in figures if row[0] != "Write pause"),
+            ("Relay", relays.line(relay, plan_is_open=next_step is not None)),
+        ]
     short = labels.of(tuple(share.endpoint for share in plan.balance)) if plan.balance else {}
     most_changed = sorted(plan.balance, key=lambda share: -abs(share.graphs_after - share.graphs_before))
     return [
