@@ -1,7 +1,7 @@
 """What the commands that change graphs share: their options, and running a plan's step."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from console.cli.options import (
     fleet_options,
     json_option,
     lists,
+    pairs,
     preferences,
     with_fleet,
     yes_option,
@@ -132,6 +133,7 @@ def step_options(command: Command) -> Command:
         change_options,
         lost_option,
         leave_option,
+        owner_option,
         clients_option,
         deleted_option,
         click.option(
@@ -159,6 +161,7 @@ def run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool
     vouched, limits = vouched_from(given), limits_from(given)
     plan, path = open_plan(settings, path)
     require_this_fleet(settings, plan)
+    plan = replace(plan, owners={**pairs("--owner", given["owner"]), **plan.owners})
     has_a_relay = relays.is_running(moves.folder(settings.state_dir, plan.id))
     confirm(settings, status.question(plan, step, vouched, live=has_a_relay), yes)
     pace = Pace(hold_s=given.get("hold", Pace.hold_s), look_s=given.get("look", Pace.look_s))

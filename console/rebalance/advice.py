@@ -128,7 +128,8 @@ class Adviser:
         )
 
     def conflicts(self, move: Move, conflicts: Sequence[str], seen: Situation) -> FleetError:
-        first = End.SOURCE if seen.clients is Clients.OLD and self._step is not Step.ABORT else End.TARGET
+        is_live = self._typed != self._step
+        first = End.SOURCE if seen.clients is Clients.OLD and (is_live or self._step is not Step.ABORT) else End.TARGET
         choices = (
             f"for those of {move.at(end)}, run {self._preferring(move.graph, end)}" for end in (first, first.other)
         )

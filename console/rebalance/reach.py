@@ -21,10 +21,14 @@ async def relay_answers(access: Access, name: str) -> bool:
     return await _pinged(access, name) == RELAY_PROBE
 
 
+async def engine_answers(access: Access, name: str) -> bool:
+    return await _pinged(access, name) == "pong"
+
+
 async def engines_of(access: Access, addresses: Mapping[str, str]) -> Access:
     """By a plan's addresses; except for an engine that is not there, and has its own name."""
     dial = dict(addresses)
     for name, address in addresses.items():
-        if await _pinged(access, address) is None and await _pinged(access, name) == "pong":
+        if await _pinged(access, address) is None and await engine_answers(access, name):
             del dial[name]
     return access.dialling(dial)

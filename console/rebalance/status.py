@@ -83,7 +83,7 @@ def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = No
         routes=_routes(plan, journal.path.parent, paused_way.phases) if relay else {},
         next=None if stage.phase.finished else stage.phase.next_step,
         next_step=guide.next_step(plan, path, stage.phase, relay),
-        way_back=guide.way_back(plan, path, stage) or paused_way.way_back,
+        way_back=guide.way_back(plan, path, stage, relay) or paused_way.way_back,
     )
 
 

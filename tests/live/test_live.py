@@ -11,8 +11,10 @@ from dataclasses import replace
 import pytest
 
 from console.rebalance import status
+from console.rebalance.live import steps
 from console.rebalance.live.shadow import Shadow
 from console.rebalance.relay.control import Control
+from console.settings.access import Access
 from engine_stub import net
 from probes import errors, tasks
 from probes.engine import beside
@@ -244,6 +246,33 @@ async def test_a_graph_that_cannot_be_held_stays_served_and_moves_later(relayed)
     assert "x" in (await read(relayed.client, relayed.g)).nodes
 
 
+async def test_a_run_that_dies_after_a_large_graphs_switch_brings_no_removed_row_back(relayed, monkeypatch):
+    await relayed.before.hello()
+    await put(relayed.before, large := relayed.graph("large"), sample(nodes=5000))
+
+    async def die(_):
+        raise asyncio.CancelledError
+
+    with (
+        monkeypatch.context() as patch,
+        just_before_each_hold(lambda: relayed.client.add_node(large, "x", props())),
+        pytest.raises(asyncio.CancelledError),
+    ):
+        patch.setattr(Shadow, "settle", die)
+        await relayed.step("live")
+    await relayed.client.remove_node(large, "x")
+    await relayed.steps("live", "cleanup")
+    assert await relayed.client.node(large, "x") is None
+
+
+async def test_a_large_batch_for_several_graphs_passes_if_one_engine_has_them(real):
+    rig = await real("2.23.0")
+    nodes = [{"op": "add_node", "id": f"n{index}", "properties": {"text": "x" * 200}} for index in range(1000)]
+    batches = {"batches_msgpack": msgpack.packb([[rig.g, msgpack.packb(nodes)]])}
+    moved, _, _ = await moves_whole(rig, lambda: rig.client.call("MultiGraphBatchUpdate", params=batches))
+    assert "n999" in moved
+
+
 # Clients on the other list
 
 
@@ -312,6 +341,45 @@ async def test_abort_after_it_moves_graphs_back_with_their_writes(real, version)
         await rig.steps("abort")
     assert (await read(rig.before, rig.g)).nodes.keys() == {*sample().nodes, "late"} - {min(sample().nodes)}
     assert (born in await types(rig.before), list(await types(rig.after))) == (True, ["__commons__"])
+
+
+async def test_abort_is_refused_once_clients_may_have_left_the_relay(relayed):
+    await relayed.steps("live")
+
+    async def restart():
+        await relayed.target.listen_too((net.LOOPBACK, int(relayed.name.rpartition(":")[2])))
+
+    await relayed.client.call("Ping")  # which keeps the relay from ending
+    await steps.hand_over(Access(relayed.settings), relayed.plan, 20, restart)
+    with pytest.raises(FleetError, match="handed its name back"):
+        await relayed.step("abort")
+    await relayed.steps("cleanup")
+    with pytest.raises(FleetError, match="cleanup has begun"):
+        await relayed.step("abort")
+
+
+async def test_a_removal_is_not_aborted_from_a_shell_on_the_new_list(relayed):
+    await relayed.steps("live", "cleanup")
+    await relayed.stop()
+    relayed.configure(endpoints=relayed.plan.new)
+    await relayed.make_plan(remove=(relayed.name,), dial={relayed.name: relayed.target.endpoint})
+    await relayed.start()
+    await relayed.steps("live")
+    relayed.configure(endpoints=relayed.plan.new)
+    with pytest.raises(FleetError, match="--clients old"):
+        await relayed.step("abort")
+    assert (await relayed.step("abort", clients="old")).ok
+    assert rows(await read(relayed.after, relayed.g)) == rows(sample())
+
+
+async def test_a_second_relay_is_refused_until_the_first_is_given_up(relayed):
+    await relayed.stop()
+    relayed.configure(state_dir=relayed.settings.state_dir.with_name("another account"))
+    with pytest.raises(FleetError, match="a second would serve old copies"):
+        await relayed.start()
+    await relayed.steps("abort")
+    await relayed.start()
+    await relayed.steps("live")
 
 
 async def test_the_paused_way_and_repair_stay_out_while_a_relay_runs(relayed):

@@ -77,6 +77,14 @@ async def test_a_checkpoint_reaches_every_engine_and_a_shutdown_only_its_own(rel
     assert (on_source, len(on_target)) == ([], 1)
 
 
+async def test_a_listing_with_an_engine_down_is_an_error_and_the_connection_lives(relayed):
+    connection = await relayed.client.connect()
+    await relayed.target.kill()
+    with pytest.raises(errors.EngineError, match="does not answer"):
+        await relayed.client.list_graphs()
+    assert (await relayed.client.count_nodes(relayed.g), await relayed.client.connect()) == (12, connection)
+
+
 async def test_a_pools_ping_does_not_wait_for_a_busy_target(relayed):
     relayed.target.freeze()
     assert [await relayed.client.call("Ping", graph) for graph in (relayed.g, "__commons__")] == ["pong"] * 2

@@ -152,12 +152,18 @@ class LateClassic(Classic):
 
         await tasks.each(graphs, check, limit=2)
 
-    async def _require_all_in_memory(self, graph: str, size: GraphSize | None) -> None:
-        endpoint = self.client.endpoint
+    async def _hidden_now(self, graph: str) -> Hidden:
         ledger = await eviction.ledger(self.client, graph)
         nodes = dict.fromkeys(await self.client.call("NodeIds", graph), b"")
         hidden = await self.hidden(graph, Snapshot(nodes, ledger=ledger))
-        if hidden.nodes - set(await self.client.call("NodeIds", graph) if hidden.nodes else ()):
+        back = set(await self.client.call("NodeIds", graph)) if hidden.nodes else set()
+        return replace(hidden, nodes=hidden.nodes - back)
+
+    async def _require_all_in_memory(self, graph: str, size: GraphSize | None) -> None:
+        endpoint = self.client.endpoint
+        hidden = await self._hidden_now(graph)
+        # A node that a client removes and adds as we look seems evicted once, and not twice.
+        if hidden.nodes and hidden.nodes & (await self._hidden_now(graph)).nodes:
             raise Evicted(f"{endpoint} has evicted or offloaded nodes of '{graph}', which our checkpoint would erase")
         shows_nothing = size is not None and size.memory_bytes == 0
         if hidden.suspected and shows_nothing and graph not in self.consent.emptied:

@@ -48,9 +48,9 @@ def _leaving(plan: Plan, path: Path, phase: PlanPhase, relay: Relay | None) -> s
     )
 
 
-def way_back(plan: Plan, path: Path, stage: Stage) -> str | None:
-    """None once the plan is finished."""
-    if stage.phase.finished:
+def way_back(plan: Plan, path: Path, stage: Stage, relay: Relay | None) -> str | None:
+    """None once the relay can no longer be that way."""
+    if stage.phase.finished or stage.phase is PlanPhase.CLEANING_UP or (relay and relay.leaving):
         return None
     if not stage.cut_over:
         return f"{_command('abort', path)} is free: no graph has been switched."

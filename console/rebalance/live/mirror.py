@@ -1,8 +1,11 @@
 """A graph's rows as we last copied them, in our memory: to work out a patch from a few changed keys. Pure."""
 
+import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+
+import msgpack
 
 from console.custody.pages import Patch
 from console.rebalance.relay.touches import Pair, Touched
@@ -92,6 +95,17 @@ class Mirror:
 
     def pairs_at(self, nodes: Iterable[str]) -> set[Pair]:
         return {pair for node in nodes for pair in self._pairs_at.get(node, ()) if self._pairs.get(pair)}
+
+    def digest_of(self, rows: Iterable[Row]) -> str:
+        """Of just those rows' values."""
+        digest = hashlib.sha256()
+        for kind, *key in sorted(rows):
+            if kind == "edges":
+                value: object = sorted(self._pairs.get((key[0], key[1]), ()))
+            else:
+                value = (self._rows.nodes if kind == "node" else self._rows.embeddings).get(key[0]) if key else None
+            digest.update(msgpack.packb([kind, key, value]))
+        return digest.hexdigest()
 
     def has_sections_of(self, rows: Snapshot) -> bool:
         """Whether what is neither a row nor stored beside one is the same. No patch can change that."""

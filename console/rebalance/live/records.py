@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from console.custody.content import EMPTY, Seen, compute
+from console.custody.content import EMPTY, Content, Seen, compute
 from console.custody.health import Health
 from console.custody.logbook import Logbook
 from console.custody.move import End, Move
@@ -81,8 +81,7 @@ async def reclaim(session: Session, book: Logbook, move: Move) -> None:
     record = book.get(move)
     copy = await session.shards[move.target].read(move.graph)
     ours = record.ours
-    is_pruned = record.archive is not None and not (session.archive.folder / record.archive).exists()
-    if copy and copy.seen.digest not in ours and not is_pruned:
+    if copy and copy.seen.digest not in ours and not _is_pruned(session, record):
         copied = await archived_rows(session, record)
         changes = await compute(copy.seen.size, lambda: Mirror(copied.decoded()).differences(copy.rows.decoded()))
         taken_by_a_crash: set[Row] = {row for row in changes.missing if row[0] == "vector"}
@@ -90,6 +89,22 @@ async def reclaim(session: Session, book: Logbook, move: Move) -> None:
         if changes.rows <= {*record.patched, *excused}:
             ours = (*ours, copy.seen.digest)
     book.note(move, ours=ours, patching=False, patched=())
+
+
+async def _is_as_switched(session: Session, record: Record, content: Content, digest: str) -> bool:
+    """`digest` is of the whole, or of the patched rows. Then all the others must be as they were copied."""
+    if content.seen.digest == digest:
+        return True
+    if _is_pruned(session, record) or Mirror(content.rows).digest_of(record.patched) != digest:
+        return False
+    copied = await archived_rows(session, record)
+    changes = await compute(content.seen.size, lambda: Mirror(copied).differences(content.rows))
+    same_beside = dict(copied.series) == dict(content.rows.series) and copied.blobs.keys() == content.rows.blobs.keys()
+    return same_beside and changes.rows <= set(record.patched)
+
+
+def _is_pruned(session: Session, record: Record) -> bool:
+    return record.archive is not None and not (session.archive.folder / record.archive).exists()
 
 
 async def settle_late(session: Session, book: Logbook, move: Move, digest: str) -> None:
@@ -100,9 +115,9 @@ async def settle_late(session: Session, book: Logbook, move: Move, digest: str) 
     if content is None and digest == ABSENT:
         note_gone(book, move)
         return
-    if content is None or content.seen.digest != digest:
+    if content is None or not await _is_as_switched(session, record, content, digest):
         book.note(move, patching=False, patched=())  # cleanup will merge from the earlier ancestor
         return
     archive = await session.keep(source, move.graph, content, "rebalance")
-    book.note_verified(move, content.seen, replace(content.seen, raw=""), archive, ours=(digest,))
+    book.note_verified(move, content.seen, replace(content.seen, raw=""), archive, ours=(content.seen.digest,))
     book.doubt(move, End.TARGET, record.target_health)

@@ -193,12 +193,14 @@ class Shadow:
     # The switch
 
     def quick_digest(self) -> str:
-        """Of the copy as it is now. Empty when that would hold its writers for long."""
+        """Of the copy as it is now. Of only its patched rows, if the whole would hold its writers for long."""
         if self._mirror is None:
             return records.ABSENT
         if self._copied.source and not self._changed:
             return self._copied.source.digest
-        return self._mirror.rows.digest() if self._size <= _QUICK_TO_DIGEST else ""
+        if self._size <= _QUICK_TO_DIGEST:
+            return self._mirror.rows.digest()
+        return self._mirror.digest_of(self._book.get(self.move).patched)
 
     async def settle(self) -> bool:
         """After the switch, journal what both ends had then. Returns whether the source still has just that."""

@@ -50,9 +50,14 @@ class LiveMover(mover.Mover):
 
     async def abort_live(self, pace: Pace) -> Outcome:
         await self._refresh()
+        if self.journal.stage.phase in (PlanPhase.CLEANING_UP, PlanPhase.DONE):
+            back = text.command("rebalance", "plan", "--to", ",".join(self.plan.old), "-o", "back.json")
+            advice = f"Finish it with {self._command(Step.CLEANUP)} and let the relay leave. Then run `{back}`."
+            raise FleetError("refused: cleanup has begun, so clients may have left the relay", advice)
         crossing = await self._require_a_relay()
         if not self._routes().all_at(End.SOURCE):
             await self._require_clients_at_the_relay(crossing)
+            await self._require_none_has_left(crossing)
 
         async def work(todo: list[Move], outcome: Outcome) -> None:
             await self.advance(phase=PlanPhase.ABORTING)
@@ -124,10 +129,28 @@ class LiveMover(mover.Mover):
                 "this plan has no relay running on this host and account",
                 f"Run this where its relay is; or start one with `{relay}`, and leave it running.",
             )
+        async with control.connect(self.journal.path.parent) as channel:
+            await channel.watch(End.TARGET)  # which it refuses if it is leaving
         if any(self.session.same_process(move) for move in self._moves()):
             cause = f"refused: the address dialled for {crossing.name} is another shard's engine"
             raise FleetError(cause, "Stop the relay, abort, and plan again with the right --dial.")
         return crossing
+
+    async def _require_none_has_left(self, crossing: Crossing) -> None:
+        """Once every graph has moved, clients are free to go straight to the targets."""
+        if self._vouched.clients or not self.journal.stage.phase.is_past_cutover:
+            return
+        settings, side = self.access.settings, Clients.OLD if crossing.is_removal else Clients.NEW
+        again = self._command(Step.ABORT, "--clients", side)
+        advice = f"Once every client goes through the relay again, run {again}."
+        gateway_vouches = await gateway_side(self.access, self.plan, required=False) is side
+        if crossing.is_removal and set(settings.endpoints) == set(self.plan.new) and not gateway_vouches:
+            origin = settings.origins.get("endpoints", "the settings")
+            raise FleetError(
+                f"refused: the list in {origin} is the new one, so clients may have left the relay", advice
+            )
+        if crossing.name in self.plan.dial and await reach.engine_answers(self.access, crossing.name):
+            raise FleetError(f"refused: {crossing.name} leads to an engine, and no longer to the relay", advice)
 
     async def _require_clients_at_the_relay(self, crossing: Crossing) -> None:
         wanted, shards = (Clients.OLD, self.plan.old) if crossing.is_removal else (Clients.NEW, self.plan.new)
@@ -168,9 +191,19 @@ async def hand_over(access: Access, plan: Plan, seconds: float, restart: Callabl
     access.settings.require_writable()
     name, folder = Crossing(plan).name, moves.folder(access.settings.state_dir, plan.id)
     async with control.connect(folder) as relay:
+        access = await reach.engines_of(access, plan.dial)
+        await _save_what_a_restart_would_lose(access, name)  # so that the one in the hold is short
         await relay.vacate(seconds)
-        await _save_what_a_restart_would_lose(await reach.engines_of(access, plan.dial), name)
-        await restart()
+        try:
+            await _save_what_a_restart_would_lose(access, name)
+            if await relay.successor_came() is None:
+                await restart()
+        except FleetError as error:
+            wait = text.duration(seconds)
+            error.next_step = (
+                f"The relay holds requests until an engine has its address; after {wait} it listens again."
+            )
+            raise
         while (came := await relay.successor_came()) is None:
             await asyncio.sleep(0.05)
     if not came:

@@ -16,7 +16,7 @@ from probes import tasks
 from probes.endpoints import Address
 
 _MOST_UNANSWERED = 256
-_LARGEST_LISTING = 32 << 20
+_LARGEST_WHOLE = 16 << 20  # of the few frames that must be read whole
 _PATIENCE_S = 60  # for the replies to a client that has stopped sending
 
 
@@ -92,8 +92,21 @@ class Client:
             await self._answer(frame, request.id, result=RELAY_PROBE)
         elif request.method in methods.OF_EVERY_ENGINE and frame.is_whole:
             await self._ask_every_engine(frame, request)
+        elif request.method == frames.MULTI_BATCH and not (frame.is_whole or self._board.passes_through):
+            await self._forward_large_batch(frame)
         else:
             self._holds_our_lock |= str(request.params.get("graph_name")).startswith(LOCK_PREFIX)
+            await self._send(frame, request.id, await self._board.line_for(request), self._deliver)
+
+    async def _forward_large_batch(self, frame: Frame) -> None:
+        """The graphs that it names are spread all through it, so this one frame is read whole."""
+        if frame.length > _LARGEST_WHOLE:
+            raise Refusal(f"for now, {frames.MULTI_BATCH} takes at most 16 MB: send it in parts")
+        async with self._board.whole_frames, asyncio.timeout(_PATIENCE_S):
+            frame.head += await frame.rest()
+            request = Request.of(frame)
+            if request is None:
+                raise Refusal("it cannot be read")
             await self._send(frame, request.id, await self._board.line_for(request), self._deliver)
 
     async def _send(self, frame: Frame, request_id: int, line: Line, deliver: upstream.Deliver) -> None:
@@ -160,18 +173,21 @@ class Client:
 
         async def ask(shard: str) -> None:
             async def keep(reply: Frame) -> None:
-                if reply.length > _LARGEST_LISTING:
+                if reply.length > _LARGEST_WHOLE:
                     raise ConnectionResetError
                 bodies[shard] = reply.head + await reply.rest()
 
-            await self._send(frame, request.id, Line(shard, lambda _: None), keep)
+            with contextlib.suppress(OSError):
+                await self._send(frame, request.id, Line(shard, lambda _: None), keep)
 
         shards = self._board.engines()
         await tasks.each(shards, ask, limit=16)
         await self._until(lambda: self._has_room_for(request.id))
-        if len(bodies) < len(shards):
-            raise ConnectionResetError
-        await self._answer(frame, request.id, **_as_one(request.method, bodies, served_by))
+        silent = [shard for shard in shards if shard not in bodies]
+        if silent:  # the client's own graph may be served still, so its connection stays
+            await self._answer(frame, request.id, error=f"fleetctl relay: the engine of {silent[0]} does not answer")
+        else:
+            await self._answer(frame, request.id, **_as_one(request.method, bodies, served_by))
 
 
 def _as_one(method: str, bodies: Mapping[str, bytes], served_by: Callable[[str], str]) -> dict[str, object]:

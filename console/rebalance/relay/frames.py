@@ -14,6 +14,7 @@ HEAD = 128 << 10
 LARGEST_REQUEST = 256 << 20
 _PIECE = 64 << 10
 _SHORT_REPLY = 512
+MULTI_BATCH = "MultiGraphBatchUpdate"
 MALFORMED = (ValueError, TypeError, KeyError, IndexError, OverflowError, msgpack.UnpackException)
 
 
@@ -56,6 +57,13 @@ async def next_length(source: asyncio.StreamReader) -> int:
     return int.from_bytes(await source.readexactly(4), "big")
 
 
+def blob(value: object) -> bytes:
+    """Clients send bytes as they are, or as a list of numbers."""
+    if not isinstance(value, bytes | list):
+        raise TypeError("expected bytes")
+    return bytes(value)
+
+
 def reply(request_id: int, **outcome: Any) -> bytes:
     return wire.frame(msgpack.packb({"id": request_id, **outcome}))
 
@@ -87,7 +95,7 @@ class Request:
     def graphs(self) -> list[str]:
         """Those that it is about."""
         params = self.params
-        if self.method == "MultiGraphBatchUpdate":
+        if self.method == MULTI_BATCH:
             return self._batched_graphs()
         named = params.get("graphs") or [params.get("graph_name") or params.get("graph") or self.graph]
         if isinstance(named, list) and "pattern_graph_name" in params:
@@ -97,7 +105,7 @@ class Request:
 
     def _batched_graphs(self) -> list[str]:
         try:
-            return [str(batch[0]) for batch in msgpack.unpackb(bytes(iter(self.params["batches_msgpack"])))]
+            return [str(batch[0]) for batch in msgpack.unpackb(blob(self.params["batches_msgpack"]))]
         except MALFORMED:
             return []
 

@@ -58,14 +58,17 @@ class Orders:
 
     async def _watch(self, goal: str) -> None:
         if self._door.has_given_way:
-            raise FleetError("the relay has handed its name back, so it no longer sees every write", "Make a new plan.")
+            raise FleetError(
+                "refused: the relay has handed its name back, so it no longer sees every write",
+                "Finish with cleanup. To go back, plan the reverse.",
+            )
         if not self._is_the_mover:
             await self._board.one_mover.acquire()  # an earlier one may be finishing its last order
             self._is_the_mover = True
         self._fence.watch(End(goal))
 
     async def _observations(self) -> object:
-        return self._board.bound, sorted(self._board.strangers)
+        return self._board.routes.bound, sorted(self._board.strangers)
 
     async def _peek(self, graph: str) -> object:
         return self._fence.peek(graph).to_wire()
@@ -101,6 +104,7 @@ class Orders:
         if not self._board.passes_through or self._board.one_mover.locked():
             raise FleetError("the relay still sends graphs to other shards", "See `fleetctl rebalance status`.")
         await self._door.vacate(seconds)
+        await self._publish()
 
     async def _successor_came(self) -> bool | None:
         return self._door.successor_came

@@ -63,6 +63,7 @@ class Routes:
         self.digests: dict[str, str] = {}  # by graph, of its content as it was switched
         self.held_s: dict[str, float] = {}  # by key, until its switch was written
         self.emptied: set[str] = set()  # graphs that a client has deleted, cleared or replaced since their switch
+        self.bound: dict[str, str] = {}  # by graph, a method that used something that cannot move with it
         self.counts: Counter[End] = Counter()
         self._file = -1
         self._size = 0
@@ -99,6 +100,7 @@ class Routes:
             if "held_s" in entry:
                 self.held_s[key] = float(entry["held_s"])
         self.default = End(entry.get("default", self.default))
+        self.bound |= entry.get("bound", {})
         self.digests |= entry.get("digests", {})
         self.emptied.difference_update(entry.get("digests", ()))
         self.emptied.update(entry.get("emptied", ()))

@@ -107,6 +107,12 @@ async def _begin(access: Access, plan: Plan, path: Path, routes: Routes) -> None
                 "Start the relay with the state folder that it had. If that is lost, or the plan was cut over the "
                 f"paused way, pause the writers and run `{cutover}`.",
             )
+        if stage.relayed and not stage.closed:
+            abort = text.command("rebalance", "abort", path)
+            raise FleetError(
+                "refused: this plan has a relay under another state folder, and a second would serve old copies",
+                f"Start that one again. If it is gone for good, run `{abort}` and then this: no graph was switched.",
+            )
         routes.path.unlink(missing_ok=True)
         await opened.begin()
         await opened.advance(phase=PlanPhase.RELAYING, relayed=True)

@@ -37,8 +37,8 @@ class Switchboard:
         self.open = asyncio.Event()  # cleared while the engine behind us restarts at our name
         self.open.set()
         self.one_mover = asyncio.Lock()
+        self.whole_frames = asyncio.Semaphore(4)  # large ones that are in memory at once
         self.refused: Counter[str] = Counter()  # by method
-        self.bound: dict[str, str] = {}  # by graph, a method that used something that cannot move with it
         self.strangers: set[str] = set()  # graphs written here, though the plan's lists place them elsewhere
         self._noting: set[asyncio.Task[None]] = set()
 
@@ -135,17 +135,25 @@ class Switchboard:
         return self.crossing.owner(graph, self.routes.default)
 
     def _note(self, method: str, graph: str, effect: Effect) -> None:
+        routes = self.routes
         if not self._crosses(graph):
             is_stray = effect is Effect.GRAPH and graph != COMMONS and not graph.startswith(RESERVED)
             if is_stray and len(self.strangers) < _MOST_NOTED:
                 self.strangers.add(graph)
-        elif method in methods.LEAVES_SOMETHING and len(self.bound) < _MOST_NOTED:
-            self.bound[graph] = method
-        elif method in methods.EMPTIES_A_GRAPH and graph in self.routes.digests and graph not in self.routes.emptied:
-            task = asyncio.ensure_future(self._note_emptied(graph))
-            self._noting.add(task)
-            task.add_done_callback(self._noting.discard)
+        elif method in methods.LEAVES_SOMETHING and graph not in routes.bound and len(routes.bound) < _MOST_NOTED:
+            routes.bound[graph] = method
+            self._remember(bound={graph: method})
+        elif method in methods.EMPTIES_A_GRAPH and graph in routes.digests and graph not in routes.emptied:
+            routes.emptied.add(graph)
+            self._remember(emptied=[graph])
 
-    async def _note_emptied(self, graph: str) -> None:
-        with contextlib.suppress(FleetError):  # then cleanup asks whether a client did it
-            await self.routes.commit(emptied=[graph])
+    def _remember(self, **entry: object) -> None:
+        """Beyond a restart. No request waits for it."""
+
+        async def write() -> None:
+            with contextlib.suppress(FleetError):
+                await self.routes.commit(**entry)
+
+        task = asyncio.ensure_future(write())
+        self._noting.add(task)
+        task.add_done_callback(self._noting.discard)

@@ -8,7 +8,7 @@ from typing import Any
 
 import msgpack
 
-from console.rebalance.relay.frames import MALFORMED, Request
+from console.rebalance.relay.frames import MALFORMED, Request, blob
 from probes.engine import snapshot
 
 Pair = tuple[str, str]
@@ -104,7 +104,7 @@ def _by_key(method: str, params: dict[str, Any]) -> Touched:
         case "AddEmbedding":
             touched.vectors[_id(params, "node_id")] = snapshot.vector_bytes(list(params["embedding"]))
         case "BatchUpdate":
-            for operation in msgpack.unpackb(_bytes(params["operations_msgpack"])):
+            for operation in msgpack.unpackb(blob(params["operations_msgpack"])):
                 _note_operation(touched, operation)
         case _:
             touched.whole = True
@@ -129,9 +129,3 @@ def _id(fields: dict[str, Any], name: str) -> str:
     if not isinstance(value, str) or len(value) > 1000:
         raise TypeError(name)
     return value
-
-
-def _bytes(value: object) -> bytes:
-    if not isinstance(value, bytes | list):
-        raise TypeError("expected bytes")
-    return bytes(value)
