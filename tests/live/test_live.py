@@ -8,6 +8,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
+import msgpack
 import pytest
 
 from console.rebalance import status
