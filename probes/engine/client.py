@@ -18,6 +18,7 @@ from probes.engine.snapshot import Format
 from probes.engine.tally import Tally
 from probes.placement import COMMONS, version_tuple
 
+_REMOVALS_A_BATCH = 1000
 MAX_REPLY_BYTES = 128 << 20
 _ANY_REPLY = Wanted(MAX_REPLY_BYTES)
 _SLOWEST_EXPORT = 5_000_000  # bytes a second
@@ -310,7 +311,7 @@ class EngineClient:
         """False if it had to go by a batch, which leaves its embedding."""
         if await self._runs("RemoveNode", graph, {"node_id": node}):
             return True
-        await self.batch(graph, [{"op": "remove_node", "id": node, "node_id": node}])
+        await self._remove_by_batch(graph, [node])
         return False
 
     async def remove_edges(self, graph: str, source: str, target: str) -> None:
@@ -320,8 +321,16 @@ class EngineClient:
             await self.batch(graph, [{"op": "remove_edge", "source": source, "target": target, **ends}])
 
     async def clear(self, graph: str) -> None:
-        if not await self._runs("ClearGraph", graph, None):
-            await self.import_snapshot(graph, snapshot.encode(snapshot.Snapshot(), self.format))
+        if await self._runs("ClearGraph", graph, None):
+            return
+        # An import alone would leave the nodes on disk, and readable. A batch alone would leave their embeddings.
+        nodes = await self.call("NodeIds", graph)
+        for start in range(0, len(nodes), _REMOVALS_A_BATCH):
+            await self._remove_by_batch(graph, nodes[start : start + _REMOVALS_A_BATCH])
+        await self.import_snapshot(graph, snapshot.encode(snapshot.Snapshot(), self.format))
+
+    async def _remove_by_batch(self, graph: str, nodes: list[str]) -> None:
+        await self.batch(graph, [{"op": "remove_node", "id": node, "node_id": node} for node in nodes])
 
     async def _runs(self, method: str, graph: str, params: dict[str, Any] | None) -> bool:
         """Ask for a removal, and tell whether the engine ran it."""

@@ -55,6 +55,7 @@ def test_every_command_and_flag(first_release):
         for flag, was in flags.items():
             is_now = now[command][flag]
             assert set(was.pop("choices")) <= set(is_now["choices"]), (command, flag)
+            assert was.pop("required") or not is_now["required"], (command, flag)
             assert was.items() <= is_now.items(), (command, flag)
         newly_required = [flag for flag, each in now[command].items() if each["required"] and flag not in flags]
         assert newly_required == [], command

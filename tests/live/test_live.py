@@ -86,7 +86,7 @@ async def test_a_removal_that_the_engine_skips_is_made_another_way_and_keeps_no_
     rig = await real("2.23.0")
     await rig.start()
     await rig.client.hello()
-    for _ in range(2):
+    for _ in range(3):
         await rig.client.add_node(rig.g, "x", props())
         await rig.client.add_edge(rig.g, "x", "x", props())
         await rig.client.remove_edges(rig.g, "x", "x")
@@ -95,6 +95,7 @@ async def test_a_removal_that_the_engine_skips_is_made_another_way_and_keeps_no_
         await rig.client.add_node("__commons__", "x", props())
         await rig.client.clear("__commons__")
         assert (await rig.client.node(rig.g, "x"), await rig.client.count_nodes("__commons__")) == (None, 0)
+        assert await rig.client.node("__commons__", "x") is None
     await rig.steps("live")
 
 

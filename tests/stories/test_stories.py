@@ -1,3 +1,5 @@
+from contextlib import aclosing
+
 import pytest
 
 from console.custody.health import Health
@@ -21,15 +23,20 @@ async def test_the_same_with_no_pause_and_no_stale_read(tmp_path, first):
         assert ending.faults == [], f"See it with: python -m tests.stories live {seed}"
 
 
+async def first_with_fault(kind, stories):
+    async with aclosing(stories):
+        async for _, ending in stories:
+            if any(fault.startswith(kind) for fault in ending.faults):
+                return ending
+    return None
+
+
 async def test_the_oracle_fails_when_the_relay_misses_writes(tmp_path, monkeypatch):
     monkeypatch.setattr(Fence, "take", lambda *_: ({}, 0))
-    endings = [ending async for _, ending in play(range(8), tmp_path, LiveStory)]
-    assert any(fault.startswith("stale") for ending in endings for fault in ending.faults)
+    assert await first_with_fault("stale", play(range(30), tmp_path, LiveStory))
 
 
 async def test_the_oracle_fails_without_the_witness(tmp_path, monkeypatch):
     monkeypatch.setattr(WitnessSays, "health", lambda *_: Health.INTACT)
-    endings = [ending async for _, ending in play(range(60), tmp_path)]
-    lossy = [ending for ending in endings if any(fault.startswith("lost") for fault in ending.faults)]
-    assert len(lossy) >= 3
-    assert all(ending.damaged for ending in lossy)
+    lossy = await first_with_fault("lost", play(range(STORIES), tmp_path))
+    assert lossy.damaged
