@@ -23,4 +23,4 @@ async def stories(count, kind, _):
     return [(f"{words}: {totals['failed']} failed", not totals["failed"])]
 
 
-ALL = {"stories": functools.partial(stories, 3000, ()), "live-stories": functools.partial(stories, 1000, ("live",))}
+ALL = {"stories": functools.partial(stories, 10_000, ()), "live-stories": functools.partial(stories, 1000, ("live",))}
