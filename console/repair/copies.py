@@ -125,7 +125,10 @@ class Copy(Rows):
             return Change.NONE
         if now is None:
             change = self._absence((node_removal(node),), was_there=True)
-            return Change.LOST if change is Change.UNSURE else change  # no call removes a vector alone
+            may_be_a_new_node = node in self.nodes and self.nodes[node] != self.ancestor.nodes.get(node)
+            if change is Change.UNSURE and not may_be_a_new_node:
+                return Change.LOST  # no call removes a vector alone
+            return change
         return Change.WRITTEN if before is None else self._update()
 
     def edge_loss(self, pair: Pair) -> Change:

@@ -128,6 +128,14 @@ def test_a_value_that_may_be_older_never_wins_by_itself(health, value, conflicts
     assert outcome.content.nodes["a"] == (props(v=0, w=0) if conflicts else value)
 
 
+@pytest.mark.parametrize(("winner", "comes_back"), [(None, False), (Winner.OWNER, False), (Winner.STRAY, True)])
+def test_a_node_of_a_graph_begun_anew_gets_its_namesakes_embedding_only_by_choice(winner, comes_back):
+    anew = after(("add_node", "a", props(v=1)), start=Graph("Agent"))
+    graph, result = merged(anew, ancestor(), owner=Trust().wary(), winner=winner)
+    assert ("vector", "a") in [conflict.row for conflict in result.conflicts]
+    assert ("a" in graph.content.embeddings) is comes_back
+
+
 def test_with_no_ancestor_a_ledger_keeps_a_removed_node_from_coming_back():
     outcome, result = merged(after(("remove_node", "d")), ancestor(), ancestor=None, unrelated=True)
     assert ("d" in outcome.content.nodes, len(result.open_conflicts)) == (False, 1)

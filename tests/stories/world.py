@@ -38,6 +38,11 @@ def values_in(store):
     return found
 
 
+def removals_in(store):
+    entries = ((name, entry) for name, graph in store.graphs.items() for entry in graph.content.ledger)
+    return {(name, entry) for name, entry in entries if entry.startswith("REMOVE_")}
+
+
 class LaterStore(Store):
     """As engines from 1.0 on: a deleted graph stays deleted, so we do not checkpoint a source."""
 
@@ -200,6 +205,7 @@ class World:
         # A crash excuses only what was never on any disk. Otherwise we deleted the copy that would have survived.
         self.owed -= gone & self._fragile if kind == "crash" else gone
         forgotten = {value for value, removal in self.removed.items() if removal.is_lost_with(name, as_of)}
+        forgotten |= self._removed_without_trace(name, recovered(image), gone)
         for value in (forgotten | (after - before)) & self.removed.keys():
             del self.removed[value]
         self._once_on[name] |= before - after
@@ -211,6 +217,13 @@ class World:
             self.dead.add(name)
         self._restarts.append(asyncio.ensure_future(shard.kill() if kind == "die" else shard.swap_disk(image)))
         return before - after
+
+    def _removed_without_trace(self, name, restarted, gone):
+        """The shard has lost the values that replaced these, or their graph's ledger entries of a removal."""
+        rows = {(value.graph, value.row) for value in gone if value.row[0] != "edges"}
+        graphs = {graph for graph, _ in removals_in(self.fleet.shards[name].store) - removals_in(restarted)}
+        removed_here = [value for value, removal in self.removed.items() if removal.shard == name]
+        return {value for value in removed_here if value.graph in graphs or (value.graph, value.row) in rows}
 
     async def settle(self):
         while self._restarts:
