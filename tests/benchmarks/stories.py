@@ -19,6 +19,8 @@ async def stories(count, kind, _):
 
     totals = sum(await asyncio.gather(*map(play, range(0, count, share))), Counter())
     kinds = f"{totals['with damage']:,} with damage and {totals['with conflicts']:,} with conflicts"
+    if totals["with races"]:
+        kinds += f"; in {totals['with races']}, a client wrote a row just as a merge did"
     words = f"{totals['stories']:,} stories, {kinds}, in {time.perf_counter() - started:.0f} s"
     return [(f"{words}: {totals['failed']} failed", not totals["failed"])]
 

@@ -12,17 +12,16 @@ from tests.stories.story import Story, play
 
 
 async def main(kind, first, count=1):
-    totals = {"stories": 0, "failed": 0, "with damage": 0, "with conflicts": 0}
+    totals = {"stories": 0, "failed": 0, "with damage": 0, "with conflicts": 0, "with races": 0}
     with tempfile.TemporaryDirectory(prefix="stories") as folder:
         async for seed, ending in play(range(first, first + count), Path(folder), kind):
             totals["stories"] += 1
             totals["failed"] += bool(ending.faults)
             totals["with damage"] += ending.damaged
             totals["with conflicts"] += bool(ending.conflicts)
-            if count == 1:
-                print(*ending.log, *ending.faults, sep="\n", file=sys.stderr)
-            elif ending.faults:
-                print(f"seed {seed}: {len(ending.faults)} faults, such as {ending.faults[0]}", file=sys.stderr)
+            totals["with races"] += bool(ending.races)
+            if count == 1 or ending.faults:
+                print(f"seed {seed}:", *ending.log, *ending.faults, sep="\n", file=sys.stderr)
     print(json.dumps(totals))
 
 

@@ -67,11 +67,12 @@ class LiveStory(Story):
         self.damaged = bool(world.damaged)
         if not self.is_pristine:  # then a deleted graph is in doubt, and the operator may have it merged back
             world.forget_deleted_graphs()
-        faults = self.seen + world.faults(endpoints, self.chosen)
+        excused = self.chosen | self.windows.raced
+        faults = self.seen + world.faults(endpoints, excused)
         for name in world.alive:
             world.damage(name, "crash")
         await world.settle()
-        return faults or world.faults(endpoints, self.chosen)
+        return faults or world.faults(endpoints, excused)
 
     async def _have_a_relay(self):
         if self.relay and not self.relay.done() and not self.relay.cancelling():
@@ -147,14 +148,17 @@ class LiveStory(Story):
             self.relay.cancel()
         else:
             self.is_pristine = False
-            self._damage(victim, fault)
+            gone = self._damage(victim, fault)
+            if fault != "crash":
+                self.windows.note_lost_disk(victim, gone)
 
     def _interceptor(self, name):
         async def intercept(request, run):
             method, graph, params = request["method"], request["graph"], request.get("params") or {}
             graph = params.get("graph_name", graph)
             is_a_client = request.get("agent_id") == CLIENT
-            if self.command and self.command.cancelling() and not is_a_client:
+            is_from_the_dead = self.command and self.command.cancelling() and not is_a_client
+            if is_from_the_dead or self.world.is_restarting(name):
                 raise ConnectionError
             if self.command and not is_a_client and self.rng.random() < 0.15:
                 self._wake.set()
@@ -169,9 +173,11 @@ class LiveStory(Story):
                     raise ConnectionError
             if is_a_client:
                 self._check_not_stale(name, graph)
-                result = self.world.perform(name, graph, method, params, run)
+                result = self.world.perform(
+                    name, graph, method, params, lambda: self.windows.by_a_client(name, graph, run)
+                )
             else:
-                result = run()
+                result = self.windows.by_us(name, method, graph, params, run)
             if fault == "lost reply":
                 raise ConnectionError
             return result
@@ -188,6 +194,7 @@ class LiveStory(Story):
         self.command = asyncio.ensure_future(super()._run(words, self.lists[0], limits))
         await asyncio.wait([self.command])
         command, self.command, self.fault = self.command, None, None
+        self.windows.end_command()
         await self.world.settle()
         while self._wake.is_set():
             await asyncio.sleep(0.001)

@@ -19,6 +19,7 @@ from engine_stub.store import Store
 from probes.placement import COMMONS, Placement
 from tests.helpers.rig import Rig
 from tests.stories import operator
+from tests.stories.windows import Windows
 from tests.stories.world import LaterStore, World, values_in
 
 STEPS = ("copy", "cutover", "cleanup", "abort")
@@ -32,6 +33,7 @@ class Ending:
     log: list[str] = field(repr=False)
     damaged: bool
     conflicts: int
+    races: int
 
 
 class Story:
@@ -39,6 +41,7 @@ class Story:
         self.rng, self.fleet, self.folder = random.Random(seed), fleet, folder
         self.lines = []
         self.world = World(fleet, self.rng, self.lines.append)
+        self.windows = Windows(self.world)
         first, second, spare = fleet.shards
         self.old = (first, second)
         self.new = self.rng.choice([(first, second, spare), (first,), (second, spare)])
@@ -312,7 +315,7 @@ async def _play_one(fleet, folder, seed, kind):
         except Stuck:
             faults = ["stuck: following the advice does not finish the plan"]
     shutil.rmtree(folder)
-    return Ending(faults, story.lines, story.damaged, len(story.chosen))
+    return Ending(faults, story.lines, story.damaged, len(story.chosen), len(story.windows.raced))
 
 
 @contextlib.contextmanager
@@ -320,7 +323,12 @@ def _noting_choices(story):
     run = Reunion.run
 
     async def noting(self, there):
-        result = await run(self, there)
+        place = (self.move.target, self.move.graph)
+        story.windows.merging.add(place)
+        try:
+            result = await run(self, there)
+        finally:
+            story.windows.merging.discard(place)
         story.chosen |= {(self.move.graph, conflict.row) for conflict in result.conflicts if conflict.settled}
         return result
 

@@ -20,7 +20,7 @@ async def test_nothing_is_lost_nothing_comes_back_and_every_story_ends(tmp_path,
 @pytest.mark.parametrize("first", range(0, 60, 10))
 async def test_the_same_with_no_pause_and_no_stale_read(tmp_path, first):
     async for seed, ending in play(range(first, first + 10), tmp_path, LiveStory):
-        assert ending.faults == [], f"See it with: python -m tests.stories live {seed}"
+        assert ending.faults == [], "\n".join([f"seed {seed}, which timing varies:", *ending.log])
 
 
 async def first_with_fault(kind, stories):

@@ -87,7 +87,7 @@ class World:
         self._deleted_whole = set()  # 0.31 brings these back by itself, wherever they were
         self._once_on = {name: set() for name in fleet.shards}
         self._serial = 0
-        self._restarts = []
+        self._restarts = []  # as (shard, task)
 
     @property
     def alive(self):
@@ -215,7 +215,8 @@ class World:
         shard.store = recovered(image)
         if kind == "die":
             self.dead.add(name)
-        self._restarts.append(asyncio.ensure_future(shard.kill() if kind == "die" else shard.swap_disk(image)))
+        restart = shard.kill() if kind == "die" else shard.swap_disk(image)
+        self._restarts.append((name, asyncio.ensure_future(restart)))
         return before - after
 
     def _removed_without_trace(self, name, restarted, gone):
@@ -227,7 +228,12 @@ class World:
 
     async def settle(self):
         while self._restarts:
-            await self._restarts.pop()
+            await self._restarts[-1][1]
+            self._restarts = [(name, restart) for name, restart in self._restarts if not restart.done()]
+
+    def is_restarting(self, shard):
+        """Requests that were on their way to it must not be run."""
+        return any(name == shard and not restart.done() for name, restart in self._restarts)
 
     async def replace_dead(self):
         for name in sorted(self.dead):
