@@ -220,7 +220,7 @@ class Logbook(Journal):
         """Both copies now descend from `source`, on disk. Whatever happened to either shard before is made good."""
         earlier = self.get(move).history(without=source.digest)
         afresh: dict[str, Any] = {"merged": False, "partial": (), "decoded": None, "previous": None, "disputed": ()}
-        afresh |= {"patching": False, "patched": ()}
+        afresh |= {"patching": False, "patched": (), "written": ()}
         self.note(
             move,
             phase=GraphPhase.VERIFIED,

@@ -40,6 +40,7 @@ class Record:
     wants_merge: bool = False  # it was set aside until its two copies are merged
     patching: bool = False  # a live move is changing the target, row by row
     patched: tuple[tuple[str, ...], ...] = ()  # those rows
+    written: tuple[str, ...] = ()  # a hash of each value that we may have given them
     source_health: Health = Health.INTACT  # both since `turn`
     target_health: Health = Health.INTACT
     turn: int = 0  # the witnesses' count when this content was seen; 0 with no witness
@@ -87,6 +88,7 @@ class Record:
             "disputed": (),
             "patching": False,
             "patched": (),
+            "written": (),
             "turn": turn,
         }
 

@@ -317,6 +317,41 @@ async def test_what_slips_through_is_kept_by_cleanup_and_merged_by_repair(relaye
     assert (await read(relayed.client, relayed.g)).nodes.keys() == {*sample().nodes, "slipped"} - {gone}
 
 
+@pytest.mark.parametrize("slipped", [False, True])
+@pytest.mark.parametrize("row", ["node", "edge", "embedding"])
+async def test_a_row_that_a_dead_run_patched_is_ours_only_with_a_value_that_we_wrote(
+    relayed, monkeypatch, row, slipped
+):
+    graph, node = relayed.g, min(sample().nodes)
+
+    async def write_by(client, value):
+        if row == "node":
+            await client.add_node(graph, node, props(value=value))
+        elif row == "edge":
+            await client.add_edge(graph, node, node, props(value=value))
+        else:
+            await client.add_embedding(graph, node, [value] * 8)
+
+    async def die_at_its_switch(control, to, digests, switch=Control.switch):
+        if graph in digests:
+            raise asyncio.CancelledError
+        return await switch(control, to, digests)
+
+    with (
+        monkeypatch.context() as patch,
+        just_before_each_hold(lambda: write_by(relayed.client, 1.0)),
+        pytest.raises(asyncio.CancelledError),
+    ):
+        patch.setattr(Control, "switch", die_at_its_switch)
+        await relayed.step("live")
+    if slipped:
+        await write_by(relayed.after, 2.0)
+    copy = rows(await read(relayed.after, graph))
+    outcome = await relayed.step("abort")
+    left = await read(relayed.after, graph)
+    assert (graph in outcome.set_aside, left and rows(left)) == ((True, copy) if slipped else (False, None))
+
+
 # Going back, and the paused way
 
 

@@ -38,6 +38,15 @@ class Values:
             *(("vector", node) for node, data in self.vectors.items() if data is None),
         }
 
+    def hashes(self) -> set[str]:
+        """One for each node, edge and embedding that is there, however it is encoded."""
+        values = [
+            *(("node", node, canonical(data)) for node, data in self.nodes.items() if data is not None),
+            *(("edges", *pair, canonical(data)) for pair, edges in self.pairs.items() for data in edges),
+            *(("vector", node, data) for node, data in self.vectors.items() if data is not None),
+        ]
+        return {hashlib.sha256(msgpack.packb(value)).hexdigest()[:16] for value in values}
+
     def beyond(self, touched: Touched) -> list[Row]:
         """The rows that no write through the relay accounts for."""
         if touched.whole:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 from console.custody.content import EMPTY, Content, Seen, compute
 from console.custody.health import Health
@@ -14,6 +15,7 @@ from probes.engine.snapshot import Snapshot
 
 ABSENT = "absent"  # in place of a digest
 ANY_MAY_BE_GONE: Row = ("graph",)  # among the patched rows, once the copy has been deleted
+_NOT_PATCHING: dict[str, Any] = {"patching": False, "patched": (), "written": ()}
 
 
 async def archived_rows(session: Session, record: Record) -> Snapshot:
@@ -62,22 +64,22 @@ def note_patching(book: Logbook, move: Move) -> None:
     book.note(move, **record.loading(record.source, record.archive, book.turn) | {"ours": ours, "patching": True})
 
 
-def note_patched(book: Logbook, move: Move, rows: Collection[Row]) -> None:
+def note_patched(book: Logbook, move: Move, rows: Collection[Row], hashes: Collection[str]) -> None:
     """Before those rows change. It need not wait for the disk: without it, the next run only asks."""
     record = book.get(move)
     if not record.patching:  # it was born since the copy
         loading = record.loading(Seen("", EMPTY), "", book.turn)
         book.note(move, **loading | {"archive": None, "patching": True, "created": True})
-    book.note(move, patched=tuple(sorted({*record.patched, *rows})))
+    book.note(move, patched=tuple(sorted({*record.patched, *rows})), written=tuple(sorted({*record.written, *hashes})))
 
 
 def note_gone(book: Logbook, move: Move) -> None:
     """A client deleted it before its switch."""
-    book.note(move, phase=GraphPhase.GONE, patching=False, patched=())
+    book.note(move, phase=GraphPhase.GONE, **_NOT_PATCHING)
 
 
 async def reclaim(session: Session, book: Logbook, move: Move) -> None:
-    """For a graph that was not switched after all: its copy is ours, if it differs only where we patched it."""
+    """For a graph that was not switched after all: its copy is ours, if it differs only as we patched it."""
     record = book.get(move)
     copy = await session.shards[move.target].read(move.graph)
     ours = record.ours
@@ -86,9 +88,9 @@ async def reclaim(session: Session, book: Logbook, move: Move) -> None:
         changes = await compute(copy.seen.size, lambda: Mirror(copied.decoded()).differences(copy.rows.decoded()))
         taken_by_a_crash: set[Row] = {row for row in changes.missing if row[0] == "vector"}
         excused = changes.missing if ANY_MAY_BE_GONE in record.patched else taken_by_a_crash
-        if changes.rows <= {*record.patched, *excused}:
+        if changes.rows <= {*record.patched, *excused} and changes.hashes() <= set(record.written):
             ours = (*ours, copy.seen.digest)
-    book.note(move, ours=ours, patching=False, patched=())
+    book.note(move, ours=ours, **_NOT_PATCHING)
 
 
 async def _is_as_switched(session: Session, record: Record, content: Content, digest: str) -> bool:
@@ -116,7 +118,7 @@ async def settle_late(session: Session, book: Logbook, move: Move, digest: str) 
         note_gone(book, move)
         return
     if content is None or not await _is_as_switched(session, record, content, digest):
-        book.note(move, patching=False, patched=())  # cleanup will merge from the earlier ancestor
+        book.note(move, **_NOT_PATCHING)  # cleanup will merge from the earlier ancestor
         return
     archive = await session.keep(source, move.graph, content, "rebalance")
     book.note_verified(move, content.seen, replace(content.seen, raw=""), archive, ours=(content.seen.digest,))

@@ -123,9 +123,9 @@ class Shadow:
         cannot_purge = update.purged and not self._target.driver.removal_drops_vector
         return not (self._is_spoilt or folded or cannot_purge or len(update.values.rows) > _LARGEST_PATCH)
 
-    def _about_to_change(self, rows: Collection[Row]) -> None:
+    def _about_to_change(self, rows: Collection[Row], hashes: Collection[str] = ()) -> None:
         self._changed = True
-        records.note_patched(self._book, self.move, rows)
+        records.note_patched(self._book, self.move, rows, hashes)
 
     async def _patch(self, mirror: Mirror, update: Update) -> bool:
         """False if it cannot be done."""
@@ -134,7 +134,7 @@ class Shadow:
             return False
         if not update.values.rows:
             return True
-        self._about_to_change(update.values.rows)
+        self._about_to_change(update.values.rows, update.values.hashes())
         with target.asking():
             for node in update.purged:
                 if not await target.client.remove_node(graph, node):
