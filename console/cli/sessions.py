@@ -46,6 +46,7 @@ async def _serve(shards: int, seed: int, as_json: bool) -> None:
         for line in (
             "# A demo fleet is running; Ctrl-C ends it. Paste the exports into another shell, then try:",
             "#   fleetctl status",
+            f"#   XDG_CONFIG_HOME={text.quote(str(running.write_config()))} fleetctl top",
             f"#   fleetctl rebalance plan --add {spare} -o plan.json",
             f"#   fleetctl rebalance apply plan.json --pause 'curl -fsX POST {url}/demo/pause' "
             f"--switch 'curl -fsd \"$FLEETCTL_NEW_ENDPOINTS\" {url}/demo/switch' "

@@ -47,11 +47,13 @@ def save_command(settings: Settings, graph: str | None, path: Path | None, as_js
         raise click.UsageError("give a GRAPH, or --all")
     if graph is not None:
         _save_one(settings, graph, path, given["shard"], as_json)
-    elif folder and not given["shard"]:
+    elif given["shard"]:
+        raise click.UsageError("--all takes no --shard")
+    elif folder:
         wish = backup.Wish(folder, given["accept_deleted"], lists(given["accept_loss"]))
         backups.save(settings, wish, limits_from(given), as_json)
     else:
-        raise click.UsageError("--all needs -o DIR, or backup_dir in the context, and takes no --shard")
+        raise click.UsageError("--all needs -o DIR, or backup_dir in the context")
 
 
 def _save_one(settings: Settings, graph: str, path: Path | None, shard: str | None, as_json: bool) -> None:
@@ -143,8 +145,11 @@ def _restore_one(
 @fleet_options()
 def verify_command(settings: Settings, file: str, backup_id: str | None, as_json: bool) -> None:
     """Check every backup in a folder, or one file, with no fleet."""
+    path = restore.locate(settings.state_dir, file)
+    if not path.exists():
+        raise FleetError(f"there is no file or folder {path}", "Check the name, and that its disk is mounted.")
     with output.progress() as report:
-        found = verify.verify(restore.locate(settings.state_dir, file), backup=backup_id, report=report)
+        found = verify.verify(path, backup=backup_id, report=report)
     if as_json:
         output.emit_json({"ok": found.ok, **asdict(found)})
     else:

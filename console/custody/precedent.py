@@ -48,8 +48,11 @@ def _successor(state_dir: Path, shards: tuple[str, ...]) -> list[str] | None:
         return None  # the usual case, in which `status` need not read a journal
     for folder, old, new in involved:
         with contextlib.suppress(FleetError):
-            if Journal(folder).load().stage.phase is PlanPhase.DONE:
+            stage = Journal(folder).load().stage
+            if stage.phase is PlanPhase.DONE:
                 return new if listed == set(old) else None
+            if not stage.closed and (stage.relayed or stage.cut_over) and listed == set(new):
+                return None  # a later plan is taking clients there again
     return None
 
 

@@ -6,6 +6,8 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 from pathlib import Path
 
+import tomlkit
+
 from console.drills import local
 from console.drills.demo_relay import DemoRelay
 from console.rebalance.plan import Plan
@@ -59,6 +61,13 @@ class Demo:
         assert self.settings.backup_dir
         async with Access(self.settings) as access:
             await backup.back_up(access, backup.Wish(self.settings.backup_dir))
+
+    def write_config(self) -> Path:
+        """For its engines' metrics, which no variable can give. Returns the folder to use as XDG_CONFIG_HOME."""
+        home = self.settings.state_dir / "config"
+        document = {"current": "demo", "contexts": {"demo": {"metrics": self._metrics}}}
+        files.write_private(home / "fleetctl" / "config.toml", tomlkit.dumps(document).encode())
+        return home
 
     def writers(self, plan: Plan) -> Writers:
         return local.writers(self.fleet, plan)

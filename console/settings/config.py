@@ -67,6 +67,9 @@ class Config:
     contexts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def context(self, name: str) -> Mapping[str, Any]:
+        if name == "fleetctl-demo" and name not in self.contexts:
+            advice = "To try commands, run `fleetctl demo --serve`, paste its exports, and leave out --context."
+            raise InputError("the console's demo fleet cannot be reached from another shell", advice)
         if not self.contexts:
             raise InputError(f"unknown context '{name}': there are none yet", "See `fleetctl context add --help`.")
         if name not in self.contexts:

@@ -18,7 +18,8 @@ from probes.placement import Affinity, Placement, PlacementMode, has_own_resolve
 
 HOW_TO_CONNECT = """No fleet is configured. Any one of these is enough:
 
-  export GRAPH_SERVICE_ENDPOINTS=tcp://HOST:PORT,...   and GRAPH_SERVICE_AUTH_SECRET
+  export GRAPH_SERVICE_ENDPOINTS=tcp://HOST:PORT,... \\
+         GRAPH_SERVICE_AUTH_SECRET=...
   export FLEETCTL_GATEWAY=http://HOST:9000
   export FLEETCTL_PROMETHEUS=http://HOST:9090
   fleetctl context add NAME --gateway URL              to keep it

@@ -71,7 +71,7 @@ class Recovery:
     def preview(self) -> list[tuple[str, str]]:
         lines = []
         for shard, backup in self.backups.items():
-            age = text.duration(max(1.0, float(str(backup["age_s"]))))
+            age = text.age(max(1.0, float(str(backup["age_s"]))))
             lines.append(("From", f"{shard} as it was {age} ago, at {backup['at']} (backup {backup['id']})"))
         for intent, count in Counter(self.intents.values()).items():
             lines.append(("Graphs", f"{count:,} {intent}"))

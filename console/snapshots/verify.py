@@ -110,5 +110,5 @@ class _Checker:
                 self._folder.read(entry)
             except FleetError as error:
                 self._checked[path] = _fault(path, error, entry.graph, shard)
-            self._report(Progress("checking", detail=f"{len(self._checked):,} files"))
+            self._report(Progress("checking", detail=text.plural(len(self._checked), "file")))
         return self._checked[path]

@@ -214,7 +214,8 @@ class Console(DiscreetApp):
 
         def body(width: int) -> list[Line]:
             warning = paragraph("This is PRODUCTION.", width, "bold red") if production else []
-            return [*warning, *paragraph(question, width), [], *labelled([("Run", command)], width)]
+            asked = [line for part in question.split("\n") for line in paragraph(part, width)]
+            return [*warning, *asked, [], *labelled([("Run", command)], width)]
 
         return await self.dialogs.open("Confirm", body, production or word)
 

@@ -20,7 +20,7 @@ _COLUMNS = {
     "fail/s": "calls that did not reach it or that it shed; and its errors, when they are most of its answers",
     "busy/s": "requests shed with BUSY, by the engine's own count",
     "in-fl": "requests in flight",
-    "graphs": "how many it holds",
+    "graphs": "how many it holds, with its own __commons__",
     "rss": "the engine's resident memory",
     "trend": "calls a second, or else latency, over the last 100 s",
     "graph": "its name",

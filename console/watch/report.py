@@ -119,7 +119,12 @@ def backup_line(state: FleetState) -> str:
     """Empty with no backup folder."""
     if state.backup is None:
         return ""
-    return "none that is whole" if state.backup.at is None else f"{text.age(state.at - state.backup.at)} old"
+    if state.backup.at is not None:
+        return f"{text.age(state.at - state.backup.at)} old"
+    lacking = [shard for shard, at in state.backup.whole_at.items() if at is None]
+    if len(lacking) < len(state.backup.whole_at):
+        return f"lacks {text.plural(len(lacking), 'shard')}"
+    return "none that is whole"
 
 
 def graphs(state: FleetState) -> Iterator[Graph]:

@@ -11,11 +11,17 @@ from dataclasses import replace
 import msgpack
 import pytest
 
+from console.custody import precedent
+from console.custody.journal import Journal
 from console.rebalance import status
 from console.rebalance.live import steps
 from console.rebalance.live.shadow import Shadow
 from console.rebalance.relay.control import Control
+from console.rebalance.relay.routes import Routes
 from console.settings.access import Access
+from console.support import files
+from console.watch import moves
+from console.watch.state import PlanPhase
 from engine_stub import net
 from probes import errors, tasks
 from probes.engine import beside
@@ -352,6 +358,31 @@ async def test_a_row_that_a_dead_run_patched_is_ours_only_with_a_value_that_we_w
     assert (graph in outcome.set_aside, left and rows(left)) == ((True, copy) if slipped else (False, None))
 
 
+async def test_a_graphs_hold_is_shown_as_it_was_reported(relayed):
+    outcome = await relayed.step("live")
+    assert max(route.held_s or 0 for route in standing(relayed).routes.values()) == round(outcome.held_s["most"], 4)
+
+
+async def test_a_relay_that_stops_first_writes_down_what_it_has_seen(relayed, monkeypatch):
+    await relayed.steps("live")
+    append = Routes._append
+    monkeypatch.setattr(Routes, "_append", lambda *details: (time.sleep(0.2), append(*details)))
+    await relayed.client.delete_graph(relayed.g)
+    await relayed.stop()
+    assert relayed.g in Routes(relayed.folder).load().emptied
+
+
+async def test_a_list_that_a_live_plan_returns_to_is_not_called_outdated(relayed):
+    removal = moves.folder(relayed.settings.state_dir, "earlier")
+    files.write_json(removal / "plan.json", {"from": relayed.plan.new, "to": relayed.plan.old})
+    async with Journal(removal) as journal:
+        await journal.advance(phase=PlanPhase.DONE)
+    settings = replace(relayed.settings, endpoints=relayed.plan.new)
+    assert precedent.outdated_list(settings)
+    os.utime(journal.path, (0, 0))
+    assert precedent.outdated_list(settings) is None
+
+
 # Going back, and the paused way
 
 
@@ -439,7 +470,8 @@ async def test_a_relay_that_has_lost_its_routes_does_not_guess_and_the_paused_wa
     await relayed.steps("live")
     await relayed.client.add_node(relayed.g, "x", props())
     await relayed.stop()
-    assert "relay_stopped" in codes(await look(replace(relayed.settings, endpoints=relayed.plan.new)))
+    found = codes(await look(replace(relayed.settings, endpoints=relayed.plan.new)))
+    assert ("relay_stopped" in found, "shard_down" in found) == (True, False)
     with pytest.raises(FleetError, match="a relay has switched graphs"):
         await relayed.step("abort")
     shutil.rmtree(relayed.settings.state_dir)

@@ -51,7 +51,7 @@ class Story:
         self.path = folder / "plan.json"
         self.cut_over = self.damaged = False
         self.budget = MOST_COMMANDS_TO_FINISH
-        self.chosen = set()
+        self.chosen, self.shown = set(), set()  # conflicts, as (graph, row)
         self.deleted = set()  # graphs that a client has deleted, which the operator can find out
 
     async def play(self):
@@ -139,6 +139,8 @@ class Story:
     async def _run(self, words, shell=None, limits=None):
         shell = shell or self.rng.choice(self.lists * 3 + [self.old, self.new])
         self.lines.append(f"{self.account} on {'old' if shell == self.old else 'new'}$ {' '.join(words)}")
+        preferred = {value.partition("=")[0] for flag, value in itertools.pairwise(words) if flag == "--prefer"}
+        self.chosen |= {(graph, row) for graph, row in self.shown if graph in preferred}
         reply = await operator.run(self.fleet, self.folder / self.account, shell, words, limits)
         self.lines += [f"    {message}" for message in reply.said]
         self.cut_over |= words[1] == "cutover"
@@ -330,6 +332,7 @@ def _noting_choices(story):
         finally:
             story.windows.merging.discard(place)
         story.chosen |= {(self.move.graph, conflict.row) for conflict in result.conflicts if conflict.settled}
+        story.shown |= {(self.move.graph, row) for row in result.disputed}
         return result
 
     with mock.patch.object(Reunion, "run", noting):

@@ -238,7 +238,7 @@ async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_
         await ui.press("z", "enter")  # refused, and the prompt stays open
         await ui.see("'250kz' is not a number")
         await ui.press("backspace", "enter", "v")
-        await ui.see("today's fleet is full at", "already")
+        await ui.see("today's fleet is full at", "past that now")
         await ui.press("v")
         await ui.see("3 shards now", "shards after")
         await ui.press("x", "ctrl+u")

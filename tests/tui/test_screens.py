@@ -19,6 +19,7 @@ from console.watch.state import (
     Holding,
     Inventory,
     Load,
+    Loss,
     Memory,
     OpenMove,
     PlanPhase,
@@ -182,3 +183,13 @@ async def test_a_long_production_name_is_shown_whole_and_can_be_typed_ahead():
         ui.burst(*word[1:], "enter")
         await asking
         assert not (ui.console.dialogs.is_open or ui.console.paused)
+
+
+async def test_a_findings_command_is_whole_when_its_advice_does_not_fit():
+    link = Still(seconds=100)
+    state = replace(link.watch.state, losses=(Loss(name(0), START, 9, ("g",), "/very/long" * 9),))
+    link.watch.accept(replace(state, findings=findings.diagnose(state, Thresholds())))
+    async with opened(link, (70, 22)) as ui:
+        await ui.pilot.pause()
+        assert "shows the rest" in ui.screen()
+        assert f"--lost{name(0)}" in "".join(ui.screen().split())

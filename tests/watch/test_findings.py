@@ -28,6 +28,7 @@ from console.watch.state import (
     PanelValue,
     Probe,
     Queue,
+    Relay,
     Shard,
     ShardState,
     Source,
@@ -281,3 +282,15 @@ def test_the_incident_summary_keeps_outside_text_as_text():
     assert summary.startswith("## Fleet status: CRITICAL at 1970-01-01T00:16:40Z")
     assert r"\<b\>x\</b\> \| \[a\](b) \@all\\n\# \\x1b\[2J" in summary
     assert "Run: ` fleetctl doctor `" in summary
+
+
+def test_a_shard_that_is_new_to_the_backups_is_not_blamed_on_their_schedule():
+    state = replace(HEALTHY, backup=BackupAge("/backups", {A: 990, B: 990, C: None}))
+    (finding,) = diagnosed(state).findings
+    assert ("new shard" in finding.next_step, report.backup_line(state)) == (True, "lacks 1 shard")
+
+
+def test_an_address_that_a_relay_has_handed_over_waits_for_its_engine():
+    relay = Relay("id", "plan.json", A, A, NAMES, pid=1, running=True, leaving=True)
+    (finding,) = diagnosed(replace(CASES["shard_down"], relays=(relay,))).findings
+    assert "handed the address over" in finding.summary

@@ -42,9 +42,10 @@ def _leaving(plan: Plan, path: Path, phase: PlanPhase, relay: Relay | None) -> s
     if name not in staying:
         return f"See that every client is on {','.join(staying)}. {stop}"
     engine = plan.dial.get(name, "the engine")
+    handover = text.command("rebalance", "handover", path, "--restart", "COMMAND")
     return (
-        f"Let the relay leave. Either point {name} at {engine}, by DNS or its Service. {stop} "
-        f"Or run {_command('handover', path)}, and restart the engine at the relay's address."
+        f"Let the relay leave, in one of two ways. (1) Point {name} at {engine}, by DNS or its Service. {stop} "
+        f"(2) Run `{handover}`, where COMMAND restarts the engine at the relay's address."
     )
 
 

@@ -86,8 +86,11 @@ class Orders:
 
     async def _switch(self, to: str, digests: dict[str, str]) -> float:
         hold = self._fence.hold_for_a_switch()
-        await self._commit(keys=[hold.key], to=to, digests=digests, held_s=round(hold.seconds, 4))
-        return hold.seconds
+        await self._commit(keys=[hold.key], to=to, digests=digests)
+        held_s = hold.seconds
+        with contextlib.suppress(FleetError):  # it is only for show
+            await tasks.to_the_end(self._board.routes.commit(durable=False, held_s={hold.key: round(held_s, 4)}))
+        return held_s
 
     async def _switch_default(self, to: str, staying: list[str]) -> None:
         self._fence.hold_for_a_switch()

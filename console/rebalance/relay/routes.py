@@ -61,7 +61,7 @@ class Routes:
         self.default = End.SOURCE  # for keys with no route of their own
         self.keys: dict[str, End] = {}
         self.digests: dict[str, str] = {}  # by graph, of its content as it was switched
-        self.held_s: dict[str, float] = {}  # by key, until its switch was written
+        self.held_s: dict[str, float] = {}  # by key
         self.emptied: set[str] = set()  # graphs that a client has deleted, cleared or replaced since their switch
         self.bound: dict[str, str] = {}  # by graph, a method that used something that cannot move with it
         self.counts: Counter[End] = Counter()
@@ -97,9 +97,8 @@ class Routes:
                 self.counts[self.keys[key]] -= 1
             self.keys[key] = End(entry["to"])
             self.counts[self.keys[key]] += 1
-            if "held_s" in entry:
-                self.held_s[key] = float(entry["held_s"])
         self.default = End(entry.get("default", self.default))
+        self.held_s |= entry.get("held_s", {})
         self.bound |= entry.get("bound", {})
         self.digests |= entry.get("digests", {})
         self.emptied.difference_update(entry.get("digests", ()))
@@ -121,22 +120,23 @@ class Routes:
     def __exit__(self, *_: object) -> None:
         os.close(self._file)
 
-    async def commit(self, **entry: Any) -> None:
-        """It takes effect only once it is on disk."""
+    async def commit(self, *, durable: bool = True, **entry: Any) -> None:
+        """It takes effect only once it is written."""
         line = json.dumps(entry, separators=(",", ":")).encode() + b"\n"
         async with self._writing:
             try:
-                await asyncio.to_thread(self._append, line)
+                await asyncio.to_thread(self._append, line, durable)
             except OSError as error:
                 self._take_back()
                 raise files.DiskError(self.path, error) from None
             self._size += len(line)
             self._apply(entry)
 
-    def _append(self, line: bytes) -> None:
+    def _append(self, line: bytes, durable: bool) -> None:
         while line:
             line = line[os.write(self._file, line) :]
-        os.fsync(self._file)
+        if durable:
+            os.fsync(self._file)
 
     def _take_back(self) -> None:
         """A line that stayed would change a route at the next start, after writes had gone on by the old one."""

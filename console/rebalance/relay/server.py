@@ -68,6 +68,7 @@ class Server:
     async def _stop(self) -> None:
         await tasks.cancel(list(self._controllers))
         await self._door.close()
+        await self._board.finish_remembering()
         (self._folder / control.SOCKET).unlink(missing_ok=True)
 
     async def _open_channel(self) -> asyncio.Server:

@@ -147,12 +147,15 @@ class Switchboard:
             routes.emptied.add(graph)
             self._remember(emptied=[graph])
 
+    async def finish_remembering(self) -> None:
+        await asyncio.gather(*self._noting)
+
     def _remember(self, **entry: object) -> None:
         """Beyond a restart. No request waits for it."""
 
         async def write() -> None:
             with contextlib.suppress(FleetError):
-                await self.routes.commit(**entry)
+                await self.routes.commit(durable=True, **entry)
 
         task = asyncio.ensure_future(write())
         self._noting.add(task)

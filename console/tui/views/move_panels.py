@@ -45,11 +45,13 @@ def overview(plan: Plan, next_step: str | None, relay: Relay | None, width: int,
         ]
     short = labels.of(tuple(share.endpoint for share in plan.balance)) if plan.balance else {}
     most_changed = sorted(plan.balance, key=lambda share: -abs(share.graphs_after - share.graphs_before))
+    shown = most_changed[: max(4, height // 5)]
+    which = f"the {len(shown)} of {len(most_changed):,} that change most" if shown != most_changed else ""
     return [
         _steps(_LIVE_STEPS if relay else list(_STEPS), next_step) + _warnings(plan),
         *labelled(figures, width),
-        rule("Graphs on each shard, before and after", width),
-        *_balance(most_changed[: max(4, height // 5)], short, width),
+        rule("Graphs on each shard, before and after", width, which),
+        *_balance(shown, short, width),
     ]
 
 

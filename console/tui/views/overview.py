@@ -271,11 +271,19 @@ def _draw_finding(finding: Finding, width: int, height: int) -> list[Line]:
     if height > _ROWS_FOR_A_FINDING + 2 or len(finding.summary) > width - 26:  # or its row says the same
         head += paragraph(finding.summary, width, colour(finding.severity))
     *evidence, next_step, command = report.details(finding, more="a lists them", named=(width - 40) // 14 + 1)
-    while True:
+    while evidence:
         lines = head + labelled([*evidence, next_step, command], width)
-        if len(lines) <= height or not evidence:
+        if len(lines) <= height:
             return lines
         evidence.pop(0 if evidence[0][0] == "Since" else -1)  # the list shows for how long
+    lines = head + labelled([next_step, command], width)
+    if len(lines) <= height:
+        return lines
+    # Half a command could be run, so the advice is cut instead.
+    advice = head + labelled([next_step], width)
+    whole_command = lines[len(advice) :]
+    room = max(0, height - len(whole_command) - 1)
+    return [*advice[:room], [("      … a larger window, or `status`, shows the rest", "dim")], *whole_command]
 
 
 VIEW = Overview

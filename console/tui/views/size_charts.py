@@ -124,7 +124,7 @@ def growth(answer: Answer, size: Size) -> list[Line]:
     dates = [_after(months * half / 2).strftime("%Y-%m") for half in range(3)]
     when = f"around {_after(months_left)}" if months_left <= months else "in over a century"
     unset = "" if answer.values["growth"] else ", as an example"
-    verdict = f"┄ {whose} is full at {text.figure(capacity)}: {when if months_left else 'already'}"
+    verdict = f"┄ {whose} is full at {text.figure(capacity)}: {when if months_left else 'it is past that now'}"
     return [
         rule(f"Growth of {text.percent(rate)} a month{unset}", width),
         *plot,

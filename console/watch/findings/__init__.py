@@ -22,6 +22,7 @@ def diagnose(state: FleetState, limits: Thresholds, earlier: Iterable[Finding] |
     fleet = Fleet(state, limits, tuple(found))
     for rule in FLEET_RULES:
         found.extend(rule(fleet))
+    found = of_moves.without_symptoms_of_a_stopped_relay(found)
     if earlier is not None:
         found = _dated(found, earlier, state.at)
     return tuple(sorted(found, key=_rank))

@@ -16,6 +16,9 @@ _HOT_FOR_S = 20  # over less, any burst looks hot
 def shard_down(shard: Shard, peers: Peers) -> Trouble | None:
     if shard.state is not ShardState.DOWN:
         return None
+    if any(relay.name == shard.endpoint and relay.running and relay.leaving for relay in peers.state.relays):
+        advice = "Restart its engine at this address, on the same persist folder. Until then the relay holds requests."
+        return Trouble(Severity.CRITICAL, "waits for its engine, as its relay has handed the address over", advice)
     return Trouble(Severity.CRITICAL, "is down", f"Restart its engine on the same persist folder. {_KEEP_IT_LISTED}")
 
 

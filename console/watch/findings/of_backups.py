@@ -35,12 +35,14 @@ def backup_stale(fleet: Fleet) -> Iterator[Finding]:
     if backup is None or (backup.at and now - backup.at <= limit):
         return
     stale = [shard for shard, at in backup.whole_at.items() if at is None or now - at > limit]
+    only_new_shards = len(stale) < len(backup.whole_at) and not any(map(backup.whole_at.get, stale))
+    why = "A new shard has none until the next run." if only_new_shards else "Find out why its schedule did not."
     yield Finding(
         code="backup_stale",
         severity=Severity.WARNING,
         subject="backup",
         summary=_summary(backup, now),
-        next_step="Back the fleet up, and find out why its schedule did not.",
+        next_step=f"Back the fleet up. {why}",
         command=text.command("snapshot", "save", "--all", "-o", backup.folder),
         evidence=(backup.error or f"no whole backup within {text.duration(limit)} of {text.some(stale)}",),
     )

@@ -24,7 +24,7 @@ def _of_move(move: OpenMove, state: FleetState) -> Finding:
         severity=Severity.WARNING,
         subject=move.id,
         summary=f"a rebalance{whose} is unfinished: {move.phase}",
-        next_step=f"Go on with its {move.phase.next_step}.",
+        next_step=f"Go on with its {move.phase.next_step}: its status gives the command.",
         command=text.command("rebalance", "status", move.plan),
         evidence=(f"plan {move.plan}", f"last change at {text.timestamp(move.at)}"),
         since=move.at,
@@ -50,7 +50,6 @@ def _of_move(move: OpenMove, state: FleetState) -> Finding:
 
 @fleet_rule
 def relay_stopped(fleet: Fleet) -> Iterator[Finding]:
-    """It is told by the shard's own finding too, which cannot know the way out."""
     state = fleet.state
     answering = {shard.endpoint for shard in state.shards if shard.state.answers}
     for relay in state.relays:
@@ -67,6 +66,20 @@ def relay_stopped(fleet: Fleet) -> Iterator[Finding]:
                 evidence=(f"it was process {relay.pid}", f"{relay.switched:,} graphs had been switched"),
                 shards=(relay.name,),
             )
+
+
+def without_symptoms_of_a_stopped_relay(found: list[Finding]) -> list[Finding]:
+    """Its name looks like a shard that is down, and the advice for one would do harm. The tenants are the same."""
+    relays = {finding.subject for finding in found if finding.code == "relay_stopped"}
+    down = {finding.subject: finding for finding in found if finding.code == "shard_down"}
+    kept = []
+    for finding in found:
+        symptom = down.get(finding.subject) if finding.subject in relays else None
+        if symptom and finding.code == "relay_stopped":
+            kept.append(replace(finding, tenants=symptom.tenants, tenant_count=symptom.tenant_count))
+        elif finding is not symptom:
+            kept.append(finding)
+    return kept
 
 
 @fleet_rule
