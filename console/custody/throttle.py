@@ -7,6 +7,8 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 
 BYTES_IN_FLIGHT = 32_000_000
+_CROWD = 16  # graphs under way, which is enough to keep the shards busy while some wait
+_BEAT_S = 0.05
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,11 @@ class Throttle:
         """Halve the concurrency when a shard says BUSY, and win it back slowly."""
         allowed = self.allowed / 2 if busy else self.allowed + 1 / self.allowed
         self.allowed = max(1, min(self.limits.concurrency, allowed))
+
+    async def fall_into_step(self) -> None:
+        """Before journalling an intent. Graphs that go on together share one fsync, and one write to each witness."""
+        if self._running >= _CROWD:
+            await asyncio.sleep(_BEAT_S - asyncio.get_running_loop().time() % _BEAT_S)
 
     async def spend(self, size: int) -> None:
         """Count bytes exported or imported, and wait until the rate allows them."""

@@ -88,6 +88,7 @@ class Transfer:
             owner = await self.session.owner(graph, graph_type, source, target, self.owners)
         parcel = await self._pack(move, content, carried, None if must_create else there)
         expected = await compute(len(content.data), lambda: _expected_digest(content, carried, parcel))
+        await self.session.throttle.fall_into_step()
         await self._intend_load(move, content.seen, archive, expected, created=there is None)
 
         if there:

@@ -248,6 +248,7 @@ class Actor:
         record, seen = self._book.get(move), self._doomed[move]
         if not seen.empty:
             await deletion.archived(self._session, source, move.graph, seen, record.archive)
+        await self._session.throttle.fall_into_step()
         await self._book.intend(move, phase=GraphPhase.DELETING if record.verified else record.phase)
         try:
             await deletion.delete_copy(source, move.graph, seen, self._outcome, keeper=target)
