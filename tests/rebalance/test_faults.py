@@ -23,6 +23,12 @@ from tests.helpers.rig import Rig
 FAULTS = ("kill before", "kill after", "lost reply", "crash source", "crash target", "full disk")
 
 
+def is_amid_a_pulse(request):
+    """A witness's pulse is twelve like nodes. A fault at those in the middle would show nothing new."""
+    is_a_pulse_node = request["method"] == "AddNode" and "pulse" in request["graph"]
+    return is_a_pulse_node and request["params"]["node_id"] not in "al"
+
+
 class Storm:
     """A small fleet that gains a shard and loses one, with one fault at a chosen request of a step."""
 
@@ -49,7 +55,7 @@ class Storm:
                 return run()
             if dead:  # a killed process sends nothing more, not even to release its lock
                 raise ConnectionError
-            if fault is None or next(count) != at:
+            if fault is None or is_amid_a_pulse(request) or next(count) != at:
                 return run()
             struck, disk_full = True, fault == "full disk"
             result = None if fault == "kill before" else run()

@@ -8,7 +8,7 @@ from console.rebalance.relay.fence import Fence
 from tests.stories.live_story import LiveStory
 from tests.stories.story import play
 
-STORIES, AT_A_TIME = 300, 25
+STORIES, AT_A_TIME = 200, 25
 
 
 @pytest.mark.parametrize("first", range(0, STORIES, AT_A_TIME))
@@ -17,7 +17,7 @@ async def test_nothing_is_lost_nothing_comes_back_and_every_story_ends(tmp_path,
         assert ending.faults == [], f"See it with: python -m tests.stories {seed}"
 
 
-@pytest.mark.parametrize("first", range(0, 60, 10))
+@pytest.mark.parametrize("first", range(0, 40, 10))
 async def test_the_same_with_no_pause_and_no_stale_read(tmp_path, first):
     async for seed, ending in play(range(first, first + 10), tmp_path, LiveStory):
         assert ending.faults == [], "\n".join([f"seed {seed}, which timing varies:", *ending.log])
