@@ -33,14 +33,13 @@ class Journal:
         self._syncing = asyncio.Lock()
 
     def load(self) -> Self:
-        try:
-            data = self.path.read_bytes()
-        except FileNotFoundError:
+        data = files.whole_lines(self.path)
+        if data is None:
             return self
-        self._size = data.rfind(b"\n") + 1  # a torn last line was never acted on
+        self._size = len(data)
         number, latest = 0, {}
         try:
-            for number, line in enumerate(data[: self._size].splitlines(), start=1):
+            for number, line in enumerate(data.splitlines(), start=1):
                 entry = json.loads(line)
                 if number == 1:
                     files.check_format(entry["format"], FORMAT, self.path)

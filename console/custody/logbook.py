@@ -19,7 +19,7 @@ from console.custody.content import Seen
 from console.custody.health import Health, worst
 from console.custody.journal import Journal
 from console.custody.move import End, Move
-from console.custody.record import GraphPhase, Record
+from console.custody.record import NOT_PATCHING, GraphPhase, Record
 from console.custody.session import Session
 from console.custody.witness import PULSE_PREFIX, Head, Testimony, Witness
 from console.support import files
@@ -220,7 +220,7 @@ class Logbook(Journal):
         """Both copies now descend from `source`, on disk. Whatever happened to either shard before is made good."""
         earlier = self.get(move).history(without=source.digest)
         afresh: dict[str, Any] = {"merged": False, "partial": (), "decoded": None, "previous": None, "disputed": ()}
-        afresh |= {"patching": False, "patched": (), "written": ()}
+        afresh |= NOT_PATCHING
         self.note(
             move,
             phase=GraphPhase.VERIFIED,

@@ -11,6 +11,8 @@ from console.watch.state import PlanPhase
 
 _EARLIER_KEPT = 8
 
+NOT_PATCHING: dict[str, Any] = {"patching": False, "patched": (), "written": ()}  # as changes to a Record
+
 
 class GraphPhase(enum.StrEnum):
     PLANNED = "planned"
@@ -86,9 +88,7 @@ class Record:
             "source_health": self.health(End.SOURCE),
             "merged": False,
             "disputed": (),
-            "patching": False,
-            "patched": (),
-            "written": (),
+            **NOT_PATCHING,
             "turn": turn,
         }
 

@@ -207,14 +207,15 @@ class Console(DiscreetApp):
     def tell(self, title: str, rows: Iterable[tuple[str, str]]) -> None:
         self.dialogs.open(title, functools.partial(labelled, list(rows)))
 
-    async def confirm(self, question: str, word: str, command: str) -> bool:
+    async def confirm(self, question: str | list[str], word: str, command: str) -> bool:
         settings = self.link.settings
         settings.require_writable()
         production = settings.context if settings.production else None
+        parts = [question] if isinstance(question, str) else question
 
         def body(width: int) -> list[Line]:
             warning = paragraph("This is PRODUCTION.", width, "bold red") if production else []
-            asked = [line for part in question.split("\n") for line in paragraph(part, width)]
+            asked = [line for part in parts for line in paragraph(part, width)]
             return [*warning, *asked, [], *labelled([("Run", command)], width)]
 
         return await self.dialogs.open("Confirm", body, production or word)

@@ -36,7 +36,7 @@ class Host(Protocol):
     def tell(self, title: str, rows: Iterable[tuple[str, str]]) -> None:
         """Show labelled lines in a dialog."""
 
-    async def confirm(self, question: str, word: str, command: str) -> bool:
+    async def confirm(self, question: str | list[str], word: str, command: str) -> bool:
         """The gate for every change: refused when read-only, and on production the word is the context's name."""
 
     def expect_a_question(self) -> None:

@@ -163,30 +163,35 @@ class Stored:
         return past, trends
 
     def _rebuild(self, of_gateways: Reply, of_engines: Reply, shards: Sequence[str]) -> tuple[History, Trends]:
-        past, trends = History(), Trends()
         gateways = targets.of(of_gateways.series, 0)
         gateways = targets.of_our_fleet(gateways, shards) if shards else gateways
         if not gateways or targets.fleet_label(gateways) or of_gateways.partial:
-            return past, trends
+            return History(), Trends()
         names = shards or sorted(frozenset().union(*(target.shards for target in gateways)))
         engines = self._engines(targets.of(of_engines.series, 0), names)
-        feeds = {target: Feed() for target in (*gateways, *engines.values())}
-        scrapes = {target: dict(target.scrapes()) for target in feeds}
-        for at in sorted({at for target in gateways for at in scrapes[target]}):
-            present = [target for target in feeds if at in scrapes[target]]
-            for target in present:
-                feeds[target].add(at, scrapes[target][at])
-            reading = meter.reading([feeds[target] for target in gateways if at in scrapes[target]])
-            loads = {shard: feeds[target].load(Tally()) for shard, target in engines.items() if at in scrapes[target]}
-            states = [
-                Shard(name, breaker=calls.breaker, calls=calls, load=loads.get(name, Load()))
-                for name, calls in reading.calls.items()
-            ]
-            past.add(FleetState(at=at, shards=tuple(states), traffic=reading.traffic))
-            trends.queues(reading.queues, at)
-            for shard in states:
-                trends.breaker(shard.endpoint, shard.breaker, at)
-        return past, trends
+        return _replayed(gateways, engines)
+
+
+def _replayed(gateways: Sequence[Target], engines: dict[str, Target]) -> tuple[History, Trends]:
+    """What we would have kept, had we been polling at each of their scrapes."""
+    past, trends = History(), Trends()
+    feeds = {target: Feed() for target in (*gateways, *engines.values())}
+    scrapes = {target: dict(target.scrapes()) for target in feeds}
+    for at in sorted({at for target in gateways for at in scrapes[target]}):
+        present = [target for target in feeds if at in scrapes[target]]
+        for target in present:
+            feeds[target].add(at, scrapes[target][at])
+        reading = meter.reading([feeds[target] for target in gateways if at in scrapes[target]])
+        loads = {shard: feeds[target].load(Tally()) for shard, target in engines.items() if at in scrapes[target]}
+        states = [
+            Shard(name, breaker=calls.breaker, calls=calls, load=loads.get(name, Load()))
+            for name, calls in reading.calls.items()
+        ]
+        past.add(FleetState(at=at, shards=tuple(states), traffic=reading.traffic))
+        trends.queues(reading.queues, at)
+        for shard in states:
+            trends.breaker(shard.endpoint, shard.breaker, at)
+    return past, trends
 
 
 def _quoted(value: str) -> str:

@@ -121,7 +121,7 @@ def backup_line(state: FleetState) -> str:
         return ""
     if state.backup.at is not None:
         return f"{text.age(state.at - state.backup.at)} old"
-    lacking = [shard for shard, at in state.backup.whole_at.items() if at is None]
+    lacking = state.backup.lacking
     if len(lacking) < len(state.backup.whole_at):
         return f"lacks {text.plural(len(lacking), 'shard')}"
     return "none that is whole"

@@ -310,6 +310,11 @@ class BackupAge:
     error: str | None = None
 
     @property
+    def lacking(self) -> list[str]:
+        """The shards that have no whole backup."""
+        return [shard for shard, at in self.whole_at.items() if at is None]
+
+    @property
     def at(self) -> float | None:
         """None if any shard has no whole backup."""
         times = [at for at in self.whole_at.values() if at is not None]

@@ -2,20 +2,18 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 from console.custody.content import EMPTY, Content, Seen, compute
 from console.custody.health import Health
 from console.custody.logbook import Logbook
 from console.custody.move import End, Move
-from console.custody.record import GraphPhase, Record
+from console.custody.record import NOT_PATCHING, GraphPhase, Record
 from console.custody.session import Session
 from console.rebalance.live.mirror import Mirror, Row
 from probes.engine.snapshot import Snapshot
 
 ABSENT = "absent"  # in place of a digest
 ANY_MAY_BE_GONE: Row = ("graph",)  # among the patched rows, once the copy has been deleted
-_NOT_PATCHING: dict[str, Any] = {"patching": False, "patched": (), "written": ()}
 
 
 async def archived_rows(session: Session, record: Record) -> Snapshot:
@@ -75,7 +73,7 @@ def note_patched(book: Logbook, move: Move, rows: Collection[Row], hashes: Colle
 
 def note_gone(book: Logbook, move: Move) -> None:
     """A client deleted it before its switch."""
-    book.note(move, phase=GraphPhase.GONE, **_NOT_PATCHING)
+    book.note(move, phase=GraphPhase.GONE, **NOT_PATCHING)
 
 
 async def reclaim(session: Session, book: Logbook, move: Move) -> None:
@@ -90,7 +88,7 @@ async def reclaim(session: Session, book: Logbook, move: Move) -> None:
         excused = changes.missing if ANY_MAY_BE_GONE in record.patched else taken_by_a_crash
         if changes.rows <= {*record.patched, *excused} and changes.hashes() <= set(record.written):
             ours = (*ours, copy.seen.digest)
-    book.note(move, ours=ours, **_NOT_PATCHING)
+    book.note(move, ours=ours, **NOT_PATCHING)
 
 
 async def _is_as_switched(session: Session, record: Record, content: Content, digest: str) -> bool:
@@ -118,7 +116,7 @@ async def settle_late(session: Session, book: Logbook, move: Move, digest: str) 
         note_gone(book, move)
         return
     if content is None or not await _is_as_switched(session, record, content, digest):
-        book.note(move, **_NOT_PATCHING)  # cleanup will merge from the earlier ancestor
+        book.note(move, **NOT_PATCHING)  # cleanup will merge from the earlier ancestor
         return
     archive = await session.keep(source, move.graph, content, "rebalance")
     book.note_verified(move, content.seen, replace(content.seen, raw=""), archive, ours=(content.seen.digest,))

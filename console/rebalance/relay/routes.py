@@ -76,13 +76,12 @@ class Routes:
         return self.default is end and not self.counts[end.other]
 
     def load(self) -> Self:
-        try:
-            data = self.path.read_bytes()
-        except FileNotFoundError:
+        data = files.whole_lines(self.path)
+        if data is None:
             return self
-        self._size = data.rfind(b"\n") + 1  # a torn last line was never acted on
+        self._size = len(data)
         try:
-            header, *entries = map(json.loads, data[: self._size].splitlines())
+            header, *entries = map(json.loads, data.splitlines())
             files.check_format(header["format"], FORMAT, self.path)
             for entry in entries:
                 self._apply(entry)

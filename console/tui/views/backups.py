@@ -111,7 +111,7 @@ class Backups(View):
         request = recovery.Request(folder, (shard,))
 
         async def ask(planned: recovery.Recovery) -> None:
-            question = "\n".join(f"{label}: {text.clean(words)}" for label, words in planned.preview())
+            question = [f"{label}: {words}" for label, words in planned.preview()]
             if not await self.host.confirm(question, "restore", text.command(*request.words())):
                 raise asyncio.CancelledError
 

@@ -53,5 +53,4 @@ def _summary(backup: BackupAge, now: float) -> str:
         return f"the last whole backup is {text.age(now - backup.at)} old"
     if backup.error:
         return f"the backups in {backup.folder} cannot be read"
-    never = [shard for shard, at in backup.whole_at.items() if at is None]
-    return f"there is no whole backup of {text.some(never, 2)}"
+    return f"there is no whole backup of {text.some(backup.lacking, 2)}"
