@@ -11,7 +11,7 @@ from dataclasses import replace
 import msgpack
 import pytest
 
-from console.custody import precedent
+from console.custody import deletion, precedent
 from console.custody.journal import Journal
 from console.rebalance import status
 from console.rebalance.live import steps
@@ -409,6 +409,28 @@ async def test_abort_after_it_moves_graphs_back_with_their_writes(real, version)
         await rig.steps("abort")
     assert (await read(rig.before, rig.g)).nodes.keys() == {*sample().nodes, "late"} - {min(sample().nodes)}
     assert (born in await types(rig.before), list(await types(rig.after))) == (True, ["__commons__"])
+
+
+@pytest.mark.parametrize("version", peers.CLASSIC)
+@pytest.mark.parametrize("is_deleted", [False, True])
+async def test_a_plan_goes_on_after_an_abort_died_deleting_the_copy_left_behind(real, monkeypatch, version, is_deleted):
+    rig, removed = await real(version), min(sample().nodes)
+    delete_copy = deletion.delete_copy
+
+    async def die(*args, **kwargs):
+        if is_deleted:
+            await delete_copy(*args, **kwargs)
+        raise asyncio.CancelledError
+
+    await rig.start()
+    await rig.steps("live")
+    with monkeypatch.context() as patch, pytest.raises(asyncio.CancelledError):
+        patch.setattr(deletion, "delete_copy", die)
+        await rig.step("abort")
+    await rig.client.remove_node(rig.g, removed)
+    await rig.client.add_node(rig.g, "late", props())
+    await rig.steps("live", "cleanup")
+    assert (await read(rig.after, rig.g)).nodes.keys() == {*sample().nodes, "late"} - {removed}
 
 
 async def test_abort_is_refused_once_clients_may_have_left_the_relay(relayed):

@@ -41,7 +41,7 @@ class LiveStory(Story):
         self._wake = asyncio.Event()
 
     async def play(self):
-        rng, world = self.rng, self.world
+        world = self.world
         for graph in (COMMONS, *(f"g{n}" for n in range(7))):
             for kind in ("node", "node", "node", "edge", "edge", "vector"):
                 world.write(self.old, graph, kind)
@@ -54,11 +54,7 @@ class LiveStory(Story):
         try:
             with mock.patch.object(door, "_FINISHING_S", 0):  # so that stopping it is as a kill -9
                 await self._have_a_relay()
-                for _ in range(rng.randrange(1, 4)):
-                    await self._interlude()
-                    await self._run_through_a_fault(self._step(rng.choice(["live", "live", "live", "abort"])))
-                await self._interlude()
-                endpoints = await self._finish()
+                endpoints = await self._tell()
         finally:
             await tasks.cancel([writer, *filter(None, [self.relay])])
             self._client.close()
@@ -73,6 +69,14 @@ class LiveStory(Story):
             world.damage(name, "crash")
         await world.settle()
         return faults or world.faults(endpoints, excused)
+
+    async def _tell(self):
+        """Returns the list that clients end on."""
+        for _ in range(self.rng.randrange(1, 4)):
+            await self._interlude()
+            await self._run_through_a_fault(self._step(self.rng.choice(["live", "live", "live", "abort"])))
+        await self._interlude()
+        return await self._finish(forwards=self.rng.random() < 0.6)
 
     async def _have_a_relay(self):
         if self.relay and not self.relay.done() and not self.relay.cancelling():
@@ -167,6 +171,10 @@ class LiveStory(Story):
                 self.lines.append(f"  {fault} at {method} {graph} on {name}")
             if fault == "kill":
                 self.command.cancel()
+            elif fault == "kill before it is sent":
+                self.command.cancel()
+                if not is_a_client:
+                    raise ConnectionError
             elif fault and fault != "lost reply":
                 self._strike(fault, victim)
                 if victim == name and fault != "kill relay":
@@ -211,9 +219,8 @@ class LiveStory(Story):
 
     # The end
 
-    async def _finish(self):
+    async def _finish(self, *, forwards):
         self.lines.append("-- finishing")
-        forwards = self.rng.random() < 0.6
         endpoints = self.new if forwards else self.old
         if forwards:
             await self._see_through(self._step("live"), never=[["rebalance", "abort"]])

@@ -36,15 +36,15 @@ def turn_around(book: Logbook, move: Move) -> None:
     came = book.get(move.reversed())
     if is_blank(came):
         return
-    left_a_copy = came.source is not None and not came.source_deleted and came.phase is not GraphPhase.GONE
-    if came.source and left_a_copy and is_blank(book.get(move)):
+    if came.source and came.phase is not GraphPhase.GONE and is_blank(book.get(move)):
+        # A run that died deleting that copy may have left it, or a crash may bring it back. It is ours, if it is there.
         book.note(
             move,
-            phase=came.phase,
+            phase=GraphPhase.PLANNED if came.source_deleted else came.phase,
             source=came.source,
             target=came.source if came.verified else None,
             archive=came.archive,
-            previous=came.previous,
+            previous=came.ancestor if came.source_deleted else came.previous,
             ours=(came.source.digest,),
             created=True,
             source_health=came.target_health,
