@@ -2,7 +2,7 @@
 
 import enum
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import msgpack
@@ -33,6 +33,7 @@ class Values(enum.Enum):
 class Trust:
     absence: Absence = Absence.REMOVED
     values: Values = Values.NEWER
+    went_back: bool = False  # to an older disk, which may be from the middle of an edit of ours
 
     @classmethod
     def of(cls, health: Health) -> "Trust":
@@ -44,11 +45,11 @@ class Trust:
             case Health.UNWITNESSED:
                 return cls(Absence.LOST, Values.NEWER)
             case _:
-                return cls(Absence.LOST, Values.UNSURE)
+                return cls(Absence.LOST, Values.UNSURE, went_back=health is Health.ROLLED_BACK)
 
     def wary(self) -> "Trust":
         """The same, except that only the ledger proves a removal."""
-        return Trust(Absence.UNSURE, self.values) if self.absence is Absence.REMOVED else self
+        return replace(self, absence=Absence.UNSURE) if self.absence is Absence.REMOVED else self
 
 
 class Change(enum.Enum):
@@ -77,7 +78,7 @@ def begun_anew(rows: Snapshot, ancestor: Snapshot) -> bool:
     for node, properties in ancestor.nodes.items():
         if node in rows.nodes and canonical(rows.nodes[node]) == canonical(properties):
             return False
-    removed = removals(rows) - removals(ancestor)
+    removed = removals(rows)  # all of them, as its ledger may not continue the ancestor's; a wipe leaves none
     return any(node_removal(node) not in removed for node in ancestor.nodes.keys() - rows.nodes.keys())
 
 
@@ -136,6 +137,8 @@ class Copy(Rows):
         before = self.ancestor.between(pair)
         if before and before <= self.between(pair):
             return Change.NONE
+        if before and self._may_have_been_unlinked_by_us(pair):
+            return Change.UNSURE
         return self._absence(edge_removals(pair), was_there=bool(before))
 
     def new_edges(self, pair: Pair) -> Counter[bytes]:
@@ -150,11 +153,25 @@ class Copy(Rows):
         nodes = {node for pair in self.edges if self.new_edges(pair) for node in pair}
         return nodes | {node for node, vector in self.vectors.items() if vector != self.ancestor.vectors.get(node)}
 
+    @cached_property
+    def _ledger_has_parted(self) -> bool:
+        """From the ancestor's, as when it was copied in pages, patched or trimmed. Then their counts do not compare."""
+        in_step = zip(self.content.ledger, self.ancestor.content.ledger, strict=False)
+        return any(ours != theirs for ours, theirs in in_step)
+
+    def _may_have_been_unlinked_by_us(self, pair: Pair) -> bool:
+        """To change the edges between two nodes, we remove them all and add them again."""
+        unlinking, *_ = edge_removals(pair)
+        return self.trust.went_back and unlinking in self._removed and self._ledger_has_parted
+
     def _absence(self, entries: tuple[str, ...], *, was_there: bool) -> Change:
         if any(entry in self._removed for entry in entries):
             return Change.REMOVED
         if not was_there:
             return Change.NONE
+        may_be_a_second_removal = any(entry in self.removals for entry in entries) and self._ledger_has_parted
+        if self.trust.absence is Absence.LOST and may_be_a_second_removal:
+            return Change.UNSURE
         return Change[self.trust.absence.name]
 
     def _arrival(self, entries: tuple[str, ...]) -> Change:

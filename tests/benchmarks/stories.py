@@ -7,6 +7,8 @@ import sys
 import time
 from collections import Counter
 
+from tests.stories import turnabout
+
 
 async def stories(count, kind, _):
     workers, started = os.cpu_count() or 1, time.perf_counter()
@@ -25,4 +27,8 @@ async def stories(count, kind, _):
     return [(f"{words}: {totals['failed']} failed", not totals["failed"])]
 
 
-ALL = {"stories": functools.partial(stories, 10_000, ()), "live-stories": functools.partial(stories, 1000, ("live",))}
+ALL = {
+    "stories": functools.partial(stories, 10_000, ()),
+    "live-stories": functools.partial(stories, 1000, ("live",)),
+    "turnabouts": functools.partial(stories, len(turnabout.CASES), ("turnabout",)),
+}

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from console.custody.health import Health
-from console.repair.copies import Trust
+from console.repair.copies import Trust, begun_anew
 from console.repair.edits import PutEdges, PutNode, PutVector, RemoveNode
 from console.repair.merge import Rules, Winner, merge
 from engine_stub.store import Graph
@@ -105,6 +105,50 @@ def test_a_row_that_a_damaged_shard_lacks_is_kept_unless_its_ledger_removed_it(h
     expected = rows(after(("remove_node", "b")).content)
     assert rows(merged(damaged, ancestor(), owner=trust)[0].content) == expected
     assert rows(merged(ancestor(), damaged, stray=trust)[0].content) == expected
+
+
+REMOVED_AND_ADDED_AGAIN = {
+    "node": [("remove_node", "d"), ("add_node", "d", props(v=1))],
+    "edge": [("remove_edge", "a", "b"), ("add_edge", "a", "b", props(e=1))],
+}
+
+
+def paged(graph):
+    """The same rows, as a copy that was not imported whole has them: with a ledger of its own."""
+    graph = copy.deepcopy(graph)
+    graph.content.ledger = ["ADD_NODE|c", "ADD_NODE|b"]
+    return graph
+
+
+@pytest.mark.parametrize("row", REMOVED_AND_ADDED_AGAIN)
+@pytest.mark.parametrize("health", [Health.RESTARTED, Health.UNWITNESSED, Health.ROLLED_BACK])
+def test_a_second_removal_in_another_ledger_is_not_taken_for_a_loss(row, health):
+    removal, addition = REMOVED_AND_ADDED_AGAIN[row]
+    source = after(removal, addition)
+    target = after(removal, start=paged(source))
+    outcome, result = merged(target, source, ancestor=source.content, owner=Trust.of(health))
+    assert (rows(outcome.content), len(result.open_conflicts)) == (rows(target.content), 1)
+
+
+@pytest.mark.parametrize("row", REMOVED_AND_ADDED_AGAIN)
+def test_a_disk_from_between_a_removal_and_the_next_write_gets_that_write_back(row):
+    removal, addition = REMOVED_AND_ADDED_AGAIN[row]
+    whole = after(removal, addition)
+    outcome, result = merged(after(removal), whole, ancestor=whole.content, owner=Trust.of(Health.ROLLED_BACK))
+    assert (rows(outcome.content), result.conflicts) == (rows(whole.content), [])
+
+
+def test_a_disk_from_the_middle_of_our_own_patch_removes_no_edge():
+    half_patched = after(("remove_edge", "a", "b"), start=paged(ancestor()))
+    outcome, result = merged(ancestor(), half_patched, stray=Trust.of(Health.ROLLED_BACK))
+    assert (rows(outcome.content), len(result.open_conflicts)) == (rows(ancestor().content), 1)
+
+
+def test_a_copy_whose_only_node_was_removed_a_second_time_is_not_begun_anew():
+    addition, removal = ("add_node", "a", props()), ("remove_node", "a")
+    source = after(addition, removal, addition, start=Graph("Agent"))
+    assert not begun_anew(after(removal, start=paged(source)).content, source.content)
+    assert begun_anew(Graph("Agent").content, source.content)
 
 
 def test_an_intact_owner_is_believed_but_an_intact_stray_must_show_its_removals():

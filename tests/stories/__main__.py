@@ -1,4 +1,4 @@
-"""Play seeded stories and print those that end badly: python -m tests.stories [live] FIRST [COUNT]"""
+"""Play seeded stories and print those that end badly: python -m tests.stories [live | turnabout] FIRST [COUNT]"""
 
 import asyncio
 import json
@@ -9,6 +9,9 @@ from pathlib import Path
 
 from tests.stories.live_story import LiveStory
 from tests.stories.story import Story, play
+from tests.stories.turnabout import Turnabout
+
+KINDS = {"live": LiveStory, "turnabout": Turnabout}
 
 
 async def main(kind, first, count=1):
@@ -26,5 +29,5 @@ async def main(kind, first, count=1):
 
 
 logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of every write to a connection that we cut
-numbers = [int(word) for word in sys.argv[1:] if word != "live"]
-asyncio.run(main(LiveStory if "live" in sys.argv else Story, *numbers))
+numbers = [int(word) for word in sys.argv[1:] if word not in KINDS]
+asyncio.run(main(KINDS.get(sys.argv[1], Story), *numbers))
