@@ -21,13 +21,16 @@ def parse(typed: str, unit: str, *, name: str) -> float:
             f"{name} = {typed} could be thousandths, minutes or millions",
             f"Write the plain number, or {number}ms, {number}min or {number}M.",
         )
-    if match and suffix.lower() == unit.lower() and suffix != "M":
+    is_the_panels_own_unit = suffix.lower() == unit.lower() and suffix != "M"  # which is always millions
+    if match and is_the_panels_own_unit:
         return float(numbers.parse(typed[: match.start()], name=name))
     is_a_count = not suffix or _reads_as("count", suffix)
-    if is_a_count and not (suffix.lower() == "b" and _reads_as("bytes", unit)):
+    is_bytes_and_not_billions = suffix.lower() == "b" and _reads_as("bytes", unit)
+    if is_a_count and not is_bytes_and_not_billions:
         return float(numbers.parse(typed, name=name))
     for kind in ("seconds", "bytes"):
-        if _reads_as(kind, suffix) and _reads_as(kind, unit.removesuffix("/s")):
+        converts_to_the_panels_unit = _reads_as(kind, suffix) and _reads_as(kind, unit.removesuffix("/s"))
+        if converts_to_the_panels_unit:
             return float(numbers.parse(typed, kind, name=name) / numbers.parse(f"1{unit}", kind))
     if _reads_as("seconds", suffix) or _reads_as("bytes", suffix):
         raise numbers.Ambiguous(f"{name} = {typed} is not in the panel's unit, {unit}", "Write the plain number.")

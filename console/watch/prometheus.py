@@ -129,11 +129,9 @@ class Stored:
         at = reading.at or max((target.times[-1] for target in used), default=None)
         if at:
             gap = max(target.gap for target in [*used, *engines.values()])
-            wanted = now - at + max(1.5 * meter.WINDOW_S, 4.5 * gap) if gap else _USUAL_LOOKBACK_S
-            self._lookback = int(min(_LONGEST_LOOKBACK_S, wanted))
+            self._lookback = _lookback(now - at, gap)
             if now - at > FRESH_FOR_S:
-                every = f", and it scrapes every {text.age(gap)}" if gap else ""
-                doubts.append(Doubt(DoubtKind.STALE, f"its newest sample is {text.age(now - at)} old{every}"))
+                doubts.append(_stale(now - at, gap))
         fresh = {shard: target for shard, target in engines.items() if now - target.times[-1] <= FRESH_FOR_S}
         return Picture(
             reading,
@@ -220,6 +218,18 @@ def _several_fleets(kind: DoubtKind, label: str, found: Sequence[Target]) -> Dou
     return Doubt(
         kind, f"its gateways differ in {label}: {text.some(values, 5)}", f"{{ {label} = {_quoted(values[0])} }}"
     )
+
+
+def _lookback(age: float, gap: float) -> int:
+    """How far back the next query must reach, for a few scrapes that come `gap` apart and are `age` late."""
+    if not gap:
+        return _USUAL_LOOKBACK_S
+    return int(min(_LONGEST_LOOKBACK_S, age + max(1.5 * meter.WINDOW_S, 4.5 * gap)))
+
+
+def _stale(age: float, gap: float) -> Doubt:
+    every = f", and it scrapes every {text.age(gap)}" if gap else ""
+    return Doubt(DoubtKind.STALE, f"its newest sample is {text.age(age)} old{every}")
 
 
 def _in_words(gateways: Sequence[Target], engines: Mapping[str, Target]) -> dict[str, tuple[str, ...]]:

@@ -144,6 +144,12 @@ def test_one_cause_makes_one_finding_which_clears(code):
     assert watch.events[-1].text.startswith("cleared after")
 
 
+@pytest.mark.parametrize(("whole_at", "advice"), [(None, "that run says what fails"), (-100_000, "its schedule")])
+def test_a_shard_that_was_never_saved_whole_is_not_taken_to_be_new(whole_at, advice):
+    (finding,) = diagnosed(replace(HEALTHY, backup=BackupAge("/backups", {A: 990, B: whole_at}))).findings
+    assert advice in finding.next_step
+
+
 def test_a_shard_out_of_reach_through_a_misspelt_list_is_the_list_s_finding():
     misread = {"list_faults": ("'a:9100' has no scheme",), **OUTAGE}
     symptoms = misread | {"inventory": astray("misplaced").inventory}

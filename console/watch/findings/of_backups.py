@@ -35,8 +35,11 @@ def backup_stale(fleet: Fleet) -> Iterator[Finding]:
     if backup is None or (backup.at and now - backup.at <= limit):
         return
     stale = [shard for shard, at in backup.whole_at.items() if at is None or now - at > limit]
-    only_new_shards = len(stale) < len(backup.whole_at) and not any(map(backup.whole_at.get, stale))
-    why = "A new shard has none until the next run." if only_new_shards else "Find out why its schedule did not."
+    others_are_fresh = len(stale) < len(backup.whole_at)
+    never_saved_whole = all(backup.whole_at[shard] is None for shard in stale)
+    why = "Find out why its schedule did not."
+    if others_are_fresh and never_saved_whole:
+        why = "A shard that is new has none yet; for any other, that run says what fails."
     yield Finding(
         code="backup_stale",
         severity=Severity.WARNING,
