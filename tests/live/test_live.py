@@ -13,9 +13,11 @@ import pytest
 
 from console.custody import deletion, precedent
 from console.custody.journal import Journal
+from console.custody.transfer import Transfer
 from console.rebalance import status
 from console.rebalance.live import steps
 from console.rebalance.live.shadow import Shadow
+from console.rebalance.observe import Observer
 from console.rebalance.relay.control import Control
 from console.rebalance.relay.routes import Routes
 from console.settings.access import Access
@@ -271,6 +273,25 @@ async def test_a_run_that_dies_after_a_large_graphs_switch_brings_no_removed_row
     await relayed.client.remove_node(large, "x")
     await relayed.steps("live", "cleanup")
     assert await relayed.client.node(large, "x") is None
+
+
+async def test_a_graph_deleted_as_it_is_copied_again_is_not_served_from_an_unverified_copy(relayed, monkeypatch):
+    observe = Observer.observe
+    delete = once(lambda: relayed.client.call("DeleteGraph", relayed.g, {"graph_name": relayed.g}))
+
+    async def die(*_):
+        raise asyncio.CancelledError
+
+    async def observe_once_it_is_deleted(self, move):
+        await delete()
+        return await observe(self, move)
+
+    with monkeypatch.context() as patch, pytest.raises(asyncio.CancelledError):
+        patch.setattr(Transfer, "verify", die)
+        await relayed.step("live")
+    monkeypatch.setattr(Observer, "observe", observe_once_it_is_deleted)
+    await relayed.steps("live")
+    assert await read(relayed.client, relayed.g) is None
 
 
 async def test_a_large_batch_for_several_graphs_passes_if_one_engine_has_them(real):

@@ -38,7 +38,9 @@ class Copies:
     async def copy(self, moves: Sequence[Move], outcome: Outcome) -> None:
         present = [move for move in moves if move.graph in self._session.shards[move.source].graphs]
         await self._act(Step.COPY, present, outcome)
-        await self._act(Step.CUTOVER, [*(set(moves) - set(present))], outcome)  # which carries a deletion
+        copied = {move for move in present if self._book.get(move).verified}
+        # The rest were deleted, before the listing or since. Only a cutover carries that to a copy.
+        await self._act(Step.CUTOVER, [move for move in moves if move not in copied], outcome)
 
     async def drop(self, moves: Sequence[Move], outcome: Outcome) -> None:
         """The copies of graphs that are served at their move's source, so that what an intact one lacks was deleted."""

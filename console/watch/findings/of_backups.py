@@ -39,7 +39,7 @@ def backup_stale(fleet: Fleet) -> Iterator[Finding]:
     never_saved_whole = all(backup.whole_at[shard] is None for shard in stale)
     why = "Find out why its schedule did not."
     if others_are_fresh and never_saved_whole:
-        why = "A shard that is new has none yet; for any other, that run says what fails."
+        why = "A new shard has none yet; for an old one, that run says what fails."
     yield Finding(
         code="backup_stale",
         severity=Severity.WARNING,
