@@ -113,6 +113,12 @@ class Shard:
         self.graphs = {name: entry.type for name, entry in entries.items()}
         self.driver.listed(entries)
 
+    async def type_of(self, graph: str) -> str:
+        """Of a graph that has just been read, which a client may have created since the listing."""
+        if graph not in self.graphs:
+            await self.list()
+        return self.graphs.get(graph, "Agent")
+
     async def require_standalone(self) -> None:
         with self.asking():
             if await self.client.is_replica():

@@ -103,10 +103,7 @@ class Observer:
     async def _graph_type(self, move: Move, here: Seen | None) -> str:
         if here is None:
             return "Agent"
-        source = self._session.shards[move.source]
-        if move.graph not in source.graphs:
-            await source.list()
-        return source.graphs.get(move.graph, "Agent")
+        return await self._session.shards[move.source].type_of(move.graph)
 
     def _health(self, move: Move, record: Record, end: End) -> Health:
         return Health.LOST if move.at(end) in self._session.lost else record.health(end)

@@ -54,7 +54,7 @@ class Comparison:
         owner_archive = await self._archive(self.owner, reason)
         if self.stray is None:
             return Merged(Seen("", EMPTY), None, owner_archive, Merge())
-        graph_type = self.session.shards[inward.source].graphs.get(inward.graph, "Agent")
+        graph_type = await self.session.shards[inward.source].type_of(inward.graph)
         reunion = Reunion(self.session, inward, graph_type, self.stray.rows, self.rules, owners, size_of(self.stray))
         return Merged(self.stray.seen, stray_archive, owner_archive, await reunion.run(self.there))
 

@@ -13,7 +13,7 @@ from console.custody.content import Content, compute, rows_of, size_of
 from console.custody.drivers.base import Traits
 from console.custody.move import Move
 from console.custody.session import Session
-from console.custody.transfer import require_unchanged
+from console.custody.transfer import TargetChanged, require_unchanged
 from console.repair import edits as editing
 from console.repair.copies import edge_removals, node_removal, removals
 from console.repair.edits import Attach, Edit, PutEdges, PutNode, PutVector, RemoveNode, Row, RowEdit
@@ -59,7 +59,7 @@ class Reunion:
         total.stay_deleted = result.stay_deleted
         self.rules = replace(self.rules, revived=result.revived)
         self._require_storable(rows_of(there), result)
-        if self._must_create(there, result):
+        if await self._must_create(there, result):
             await self._create(there)
         total.edits += await self._attach(result)
         self._unfolds_rdf = self._owner.traits.keeps_rdf_apart and all(
@@ -110,12 +110,12 @@ class Reunion:
             if why:
                 raise refusal(why)
 
-    def _must_create(self, there: Content | None, result: Merge) -> bool:
+    async def _must_create(self, there: Content | None, result: Merge) -> bool:
         if self.move.graph == COMMONS:
             return False
         if there is None:
             return bool(result.edits) or self.stray.empty
-        a_shell_of_the_wrong_type = there.seen.empty and self._owner.graphs.get(self.move.graph) != self.graph_type
+        a_shell_of_the_wrong_type = there.seen.empty and await self._owner.type_of(self.move.graph) != self.graph_type
         return a_shell_of_the_wrong_type and bool(result.edits)
 
     async def _create(self, shell: Content | None) -> None:
@@ -124,9 +124,9 @@ class Reunion:
             raise refusal(why)
         stray_shard = self.session.shards.get(self.move.source)
         agent = await self.session.owner(graph, self.graph_type, stray_shard, owner, self.owners)
-        if shell:
-            await require_unchanged(owner, self.move, shell.seen)
-        with contextlib.suppress(errors.GraphExists):  # a client got there first, and the next look will show it
+        with contextlib.suppress(errors.GraphExists, TargetChanged):  # a client got there first, so its graph stays
+            if shell:
+                await require_unchanged(owner, self.move, shell.seen)
             await owner.create(graph, self.graph_type, agent, replace=shell is not None)
 
     async def _edit(self, todo: Sequence[RowEdit], before: Snapshot, deadline: float) -> list[RowEdit]:

@@ -8,6 +8,8 @@ import random
 import pytest
 
 from console.custody import archive
+from console.custody.shard import Shard
+from console.repair import reunite
 from console.settings.access import Access
 from console.snapshots import backup, recovery, retention, selection, verify
 from console.snapshots.folder import Folder
@@ -120,7 +122,7 @@ async def test_under_live_writers_a_wiped_shard_comes_back_for_good(engines, cre
     await site.come_back(site.its[0], "memory-1")
     async with writers(site.its[:2], "after"):
         done = await site.restore(site.first)
-    assert (done.outcome.ok, sorted(done.actions)) == (True, sorted(site.its))
+    assert (done.outcome.set_aside, sorted(done.actions)) == ({}, sorted(site.its))
 
     await asyncio.sleep(0.05)  # 0.31 logs a write just after acknowledging it
     await fleet[0].crash()
@@ -132,6 +134,30 @@ async def test_under_live_writers_a_wiped_shard_comes_back_for_good(engines, cre
         assert original[0].items() <= nodes.items() and set(written[graph]) <= nodes.keys()
         assert (edges, embeddings) == original[1:]
     assert codes(await look(site.rig.settings)) == []
+
+
+@pytest.mark.parametrize("its_type", ["Agent", "Team"])
+async def test_a_graph_that_a_client_creates_and_writes_as_it_is_restored_is_merged(site, monkeypatch, its_type):
+    await site.back_up()
+    await site.wipe()
+    graph, create, look_again = site.its[0], Shard.create, reunite.require_unchanged
+    replaced = []
+
+    async def create_after_the_client(shard, name, *args, replace):
+        if name == graph and not replace:
+            await site.owner(graph).create_graph(graph, its_type)
+        await create(shard, name, *args, replace=replace)
+
+    async def look_after_its_write(*args):
+        replaced.append(graph)
+        await site.come_back(graph)
+        await look_again(*args)
+
+    monkeypatch.setattr(Shard, "create", create_after_the_client)
+    monkeypatch.setattr(reunite, "require_unchanged", look_after_its_write)
+    assert (await site.restore(site.first)).outcome.set_aside == {}
+    assert await site.held() == site.expected()
+    assert bool(replaced) is (its_type != "Team"), "only an empty graph of another type is made again"
 
 
 async def test_the_commands_lead_from_the_finding_to_the_restore(site):
