@@ -182,6 +182,12 @@ class Shard:
 
     async def look(self, graph: str, known: Seen | None = None) -> Content | Seen | None:
         """The graph's whole content. When its export is byte for byte the `known` one, just that, undecoded."""
+        try:
+            return await self._look_once(graph, known)
+        except errors.GraphNotFound:  # it was deleted after its export, as we asked for more of it
+            return await self._look_once(graph, known)
+
+    async def _look_once(self, graph: str, known: Seen | None) -> Content | Seen | None:
         found = await self._decode(graph, known)
         suspects = (await self._hidden(graph, found)).nodes
         if not suspects:

@@ -12,6 +12,7 @@ import msgpack
 import pytest
 
 from console.custody import deletion, precedent
+from console.custody.drivers import offload
 from console.custody.journal import Journal
 from console.custody.transfer import Transfer
 from console.rebalance import status
@@ -292,6 +293,23 @@ async def test_a_graph_deleted_as_it_is_copied_again_is_not_served_from_an_unver
     monkeypatch.setattr(Observer, "observe", observe_once_it_is_deleted)
     await relayed.steps("live")
     assert await read(relayed.client, relayed.g) is None
+
+
+async def test_a_graph_deleted_just_after_its_export_is_cleaned_up_with_no_question(real, monkeypatch):
+    rig, signs = await real("2.23.0"), offload.signs
+    delete = once(lambda: rig.client.call("DeleteGraph", rig.g, {"graph_name": rig.g}))
+
+    async def signs_once_it_is_deleted(driver, graph, rows):
+        if (driver.client.endpoint, graph) in ((rig.name, rig.g), (rig.target.endpoint, rig.g)):
+            await delete()
+        return await signs(driver, graph, rows)
+
+    await rig.start()
+    await rig.steps("live")
+    await rig.client.add_node(rig.g, "late", props())  # an export that has not changed is not looked into
+    monkeypatch.setattr(offload, "signs", signs_once_it_is_deleted)
+    await rig.steps("cleanup")
+    assert (await read(rig.before, rig.g), await read(rig.after, rig.g)) == (None, None)
 
 
 async def test_a_large_batch_for_several_graphs_passes_if_one_engine_has_them(real):
