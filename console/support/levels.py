@@ -24,13 +24,22 @@ def parse(typed: str, unit: str, *, name: str) -> float:
     is_the_panels_own_unit = suffix.lower() == unit.lower() and suffix != "M"  # which is always millions
     if match and is_the_panels_own_unit:
         return float(numbers.parse(typed[: match.start()], name=name))
-    is_a_count = not suffix or _reads_as("count", suffix)
-    is_bytes_and_not_billions = suffix.lower() == "b" and _reads_as("bytes", unit)
-    if is_a_count and not is_bytes_and_not_billions:
+    if _is_a_count(suffix, unit):
         return float(numbers.parse(typed, name=name))
+    return _converted(typed, suffix, unit, name=name)
+
+
+def _is_a_count(suffix: str, unit: str) -> bool:
+    is_bytes_and_not_billions = suffix.lower() == "b" and _reads_as("bytes", unit)
+    if is_bytes_and_not_billions:
+        return False
+    return not suffix or _reads_as("count", suffix)
+
+
+def _converted(typed: str, suffix: str, unit: str, *, name: str) -> float:
+    """A time or a size, in the panel's unit. Anything else is read as it stands."""
     for kind in ("seconds", "bytes"):
-        converts_to_the_panels_unit = _reads_as(kind, suffix) and _reads_as(kind, unit.removesuffix("/s"))
-        if converts_to_the_panels_unit:
+        if _reads_as(kind, suffix) and _reads_as(kind, unit.removesuffix("/s")):
             return float(numbers.parse(typed, kind, name=name) / numbers.parse(f"1{unit}", kind))
     if _reads_as("seconds", suffix) or _reads_as("bytes", suffix):
         raise numbers.Ambiguous(f"{name} = {typed} is not in the panel's unit, {unit}", "Write the plain number.")

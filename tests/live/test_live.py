@@ -278,7 +278,7 @@ async def test_a_run_that_dies_after_a_large_graphs_switch_brings_no_removed_row
 
 async def test_a_graph_deleted_as_it_is_copied_again_is_not_served_from_an_unverified_copy(relayed, monkeypatch):
     observe = Observer.observe
-    delete = once(lambda: relayed.client.call("DeleteGraph", relayed.g, {"graph_name": relayed.g}))
+    delete = once(lambda: relayed.client.delete_graph(relayed.g))
 
     async def die(*_):
         raise asyncio.CancelledError
@@ -297,7 +297,7 @@ async def test_a_graph_deleted_as_it_is_copied_again_is_not_served_from_an_unver
 
 async def test_a_graph_deleted_just_after_its_export_is_cleaned_up_with_no_question(real, monkeypatch):
     rig, signs = await real("2.23.0"), offload.signs
-    delete = once(lambda: rig.client.call("DeleteGraph", rig.g, {"graph_name": rig.g}))
+    delete = once(lambda: rig.client.delete_graph(rig.g))
 
     async def signs_once_it_is_deleted(driver, graph, rows):
         if (driver.client.endpoint, graph) in ((rig.name, rig.g), (rig.target.endpoint, rig.g)):

@@ -36,7 +36,7 @@ def backup_stale(fleet: Fleet) -> Iterator[Finding]:
         return
     stale = [shard for shard, at in backup.whole_at.items() if at is None or now - at > limit]
     others_are_fresh = len(stale) < len(backup.whole_at)
-    never_saved_whole = all(backup.whole_at[shard] is None for shard in stale)
+    never_saved_whole = stale == backup.lacking
     why = "Find out why its schedule did not."
     if others_are_fresh and never_saved_whole:
         why = "A new shard has none yet; for an old one, that run says what fails."
