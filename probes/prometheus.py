@@ -159,6 +159,7 @@ class Prometheus:
 
 
 def _series(result: Any) -> list[Series]:
+    """In the order of their labels. A store promises none, and VictoriaMetrics's changes from one reply to the next."""
     if result and not isinstance(result[0], dict):  # a scalar comes back as [time, "value"]
         result = [{"metric": {}, "value": result}]
     found = []
@@ -166,7 +167,7 @@ def _series(result: Any) -> list[Series]:
         labels = {str(key): str(value) for key, value in row["metric"].items()}
         points = [(float(at), float(value)) for at, value in row.get("values") or [row["value"]]]
         found.append(Series(labels.pop("__name__", ""), labels, points))
-    return found
+    return sorted(found, key=lambda series: (series.name, sorted(series.labels.items())))
 
 
 def _partial(document: dict[str, Any]) -> str | None:

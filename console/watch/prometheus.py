@@ -110,7 +110,7 @@ class Stored:
         of_gateways = await self._gateway_series()
         of_engines = await self._engine_series()
         self._series = len(of_gateways.series) + len(of_engines.series)
-        gateways, doubts = await asyncio.to_thread(_gateways, of_gateways, shards)
+        gateways, doubts = await asyncio.to_thread(_gateways, of_gateways, shards, self._settings.prometheus_labels)
         several = await self._of_several_processes(gateways)
         partial = of_gateways.partial or of_engines.partial
         if partial:
@@ -196,7 +196,7 @@ def _quoted(value: str) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _gateways(reply: Reply, shards: Sequence[str]) -> tuple[list[Target], list[Doubt]]:
+def _gateways(reply: Reply, shards: Sequence[str], selected_by: Mapping[str, str]) -> tuple[list[Target], list[Doubt]]:
     """Those of this fleet. None, if that cannot be told."""
     every = targets.of(reply.series, reply.clock_ahead_s)
     ours = targets.alive(targets.of_our_fleet(every, shards) if shards else every)
@@ -205,19 +205,19 @@ def _gateways(reply: Reply, shards: Sequence[str]) -> tuple[list[Target], list[D
         return [], [Doubt(DoubtKind.FOREIGN, f"its series are about {text.some(theirs)}")]
     label = targets.fleet_label(ours)
     if label:
-        return [], [_several_fleets(DoubtKind.AMBIGUOUS, label, ours)]
+        return [], [_several_fleets(DoubtKind.AMBIGUOUS, label, ours, selected_by)]
     others = [target for target in targets.alive(every) if target not in ours]
     if not (ours and others):
         return ours, []
     both = [*ours, *others]
-    return ours, [_several_fleets(DoubtKind.SHARED, targets.fleet_label(both) or "instance", both)]
+    return ours, [_several_fleets(DoubtKind.SHARED, targets.fleet_label(both) or "instance", both, selected_by)]
 
 
-def _several_fleets(kind: DoubtKind, label: str, found: Sequence[Target]) -> Doubt:
+def _several_fleets(kind: DoubtKind, label: str, found: Sequence[Target], selected_by: Mapping[str, str]) -> Doubt:
+    """The labels that it advises replace the context's, so they include those."""
     values = list(dict.fromkeys(target.labels.get(label, "") for target in found))
-    return Doubt(
-        kind, f"its gateways differ in {label}: {text.some(values, 5)}", f"{{ {label} = {_quoted(values[0])} }}"
-    )
+    advised = ", ".join(f"{name} = {_quoted(value)}" for name, value in {**selected_by, label: values[0]}.items())
+    return Doubt(kind, f"its gateways differ in {label}: {text.some(values, 5)}", f"{{ {advised} }}")
 
 
 def _lookback(age: float, gap: float) -> int:

@@ -129,7 +129,8 @@ def fleet_label(targets: Sequence[Target]) -> str | None:
         return named[0]
     one_address_twice = len({(target.instance, target.labels.get("pod")) for target in targets}) < len(targets)
     with_shards = [target.shards for target in targets if target.shards]
-    unrelated = any(len(shards) > 1 and shards.isdisjoint(with_shards[0]) for shards in with_shards)
+    widest = max(with_shards, key=len, default=frozenset())
+    unrelated = len(widest) > 1 and any(shards.isdisjoint(widest) for shards in with_shards)
     if not (one_address_twice or unrelated):
         return None
     return next((name for name in differing if name not in ("instance", "pod")), "instance")

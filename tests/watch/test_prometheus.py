@@ -87,6 +87,7 @@ SET_UPS = {
     ),
     "clusters": lambda at: gateway(at | {"cluster": "eu"}) + gateway(at | {"cluster": "us"}, broken=SHARDS[0]),
     "neighbours": lambda at: gateway(at) + gateway(at | {"instance": "10.9.0.1:9000"}, shards=OTHERS),
+    "small-neighbour": lambda at: gateway(at) + gateway(at | {"instance": "10.9.0.1:9000"}, shards=OTHERS[:1]),
     "slow": lambda at: gateway(at, every=120, broken=SHARDS[1]),
     "slow-and-old": lambda at: gateway(at, every=120, late=100),
     "engines": lambda at: (
@@ -151,10 +152,11 @@ async def test_each_set_up_gives_the_truth_or_says_why_not(tmp_path, store):
             state = await of(case)
             assert (case, rates(state), codes(state)) == (case, [None] * 3, ["rates_unknown"])
 
-        for case in ("clusters", "neighbours"):
+        for case in ("clusters", "neighbours", "small-neighbour"):
             state = await of(case)
             assert (codes(state), state.shards, state.health) == (["prometheus_ambiguous"], (), "unknown")
-        assert 'prometheus_labels = { cluster = "eu" }' in (await of("clusters")).findings[0].next_step
+        advice = (await of("clusters")).findings[0].next_step
+        assert 'prometheus_labels = { case = "clusters", cluster = "eu" }' in advice
         assert rates(await of("clusters", {"cluster": "eu"})) == [100] * 3
 
         state = await of("slow-and-old")
@@ -200,6 +202,21 @@ async def in_front_of(url, meddle):
         await listeners.listen(net.http(answer), (net.LOOPBACK, port))
         yield f"http://{net.LOOPBACK}:{port}"
         await listeners.close()
+
+
+async def test_the_order_of_a_stores_series_changes_nothing(tmp_path):
+    def backwards(_, reply):
+        reply["data"]["result"].reverse()
+        return 200, reply
+
+    async def seen(url, case):
+        panels = (Panel("all alike", f'{metrics.SHARD_UP}{{case="ha"}}'),)
+        state = await look(Settings(prometheus=url, prometheus_labels={"case": case}, panels=panels))
+        return [each.next_step for each in state.findings], rates(state), state.panels[0].series
+
+    async with real_prometheus(tmp_path / "store") as url, in_front_of(url, backwards) as proxy:
+        for case in ("clusters", "neighbours", "small-neighbour", "two-pods"):
+            assert await seen(proxy, case) == await seen(url, case)
 
 
 async def test_partial_answers_no_regex_on_names_and_logins(tmp_path):
