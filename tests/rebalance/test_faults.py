@@ -21,6 +21,7 @@ from tests.helpers.oracle import Oracle
 from tests.helpers.rig import Rig
 
 FAULTS = ("kill before", "kill after", "lost reply", "crash source", "crash target", "full disk")
+STRIDE = 1 if os.environ.get("FLEETCTL_TEST_EVERY_REQUEST") else 3
 
 
 def is_amid_a_pulse(request):
@@ -112,7 +113,8 @@ def quick_disk(monkeypatch):
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("step", ["copy", "cutover", "cleanup", "abort"])
 async def test_a_fault_at_every_request(tmp_path, step, fault):
-    for at in itertools.count():
+    """With a stride, the faults take turns, so that each request still meets two of the six."""
+    for at in itertools.count(FAULTS.index(fault) % STRIDE, STRIDE):
         async with storm(tmp_path, at, graphs=1) as rough:
             for name in ("copy", "abort") if step == "abort" else ("copy", "cutover", "cleanup"):
                 if name == "cutover":

@@ -42,7 +42,6 @@ def comparisons(source, target):
     return found
 
 
-@functools.cache
 def verdicts(step):
     found = []
     for clients, source, target, history in itertools.product(
@@ -145,24 +144,18 @@ CHECKS = [check for name, check in list(globals().items()) if name.startswith("c
 
 
 @pytest.mark.parametrize("step", Step)
-def test_every_verdict_keeps_the_invariants(step):
-    assert len(verdicts(step)) > 100_000
-    for seen, verdict in verdicts(step):
+def test_every_verdict_keeps_the_invariants_and_a_refusal_gives_a_command(step, tmp_path):
+    adviser, move = Adviser(Path("plan.json"), step, Vouched(), Archive(tmp_path)), Move("g", "S", "T")
+    judged = verdicts(step)
+    assert len(judged) > 100_000
+    for seen, verdict in judged:
         for check in CHECKS:
             try:
                 check(seen, verdict)
             except AssertionError:
                 pytest.fail(f"{check.__name__}: {verdict} for {seen}")
-    verdicts.cache_clear()
-
-
-@pytest.mark.parametrize("step", Step)
-def test_every_refusal_is_worded_with_a_command(step, tmp_path):
-    adviser, move = Adviser(Path("plan.json"), step, Vouched(), Archive(tmp_path)), Move("g", "S", "T")
-    for seen, verdict in verdicts(step):
         if isinstance(verdict, SetAside) and seen.gap is Gap.ROWS and seen.ours:
             assert "`fleetctl rebalance " in adviser.refusal(verdict, move, seen, Record()).next_step
-    verdicts.cache_clear()
 
 
 def test_an_ordinary_move_measures_no_gap():
