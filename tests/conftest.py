@@ -1,9 +1,11 @@
+import contextlib
 import os
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
 import hypothesis
+import psutil
 import pytest
 
 from console.support import aim
@@ -11,7 +13,7 @@ from engine_stub.fleet import LocalFleet
 from engine_stub.process import EngineProcess, local_credentials
 from probes.engine.client import EngineClient
 from tests.helpers import peers
-from tests.helpers.graphs import sample, write
+from tests.helpers.graphs import sample, until, write
 from tests.helpers.rig import Rig
 from tests.helpers.scene import Scene
 
@@ -38,6 +40,16 @@ def credentials():
     return local_credentials("test-secret-4f9a")
 
 
+def is_writing_its_log(engine):
+    """0.31 acknowledges a write and then logs it, from another thread. A kill between the two would lose it."""
+    for each in psutil.Process(engine.pid).threads() if engine.running else ():
+        with contextlib.suppress(psutil.NoSuchProcess):  # other threads come and go
+            thread = psutil.Process(each.id)
+            if thread.name() == "eg-wal-writer":
+                return thread.status() in (psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP)
+    return False
+
+
 @pytest.fixture
 async def engines(credentials):
     """Starts engine processes by version. Each has a `client`, and `crash()` is kill -9 and a restart."""
@@ -49,6 +61,7 @@ async def engines(credentials):
         started.append(engine)
 
         async def crash():
+            await until(lambda: not is_writing_its_log(engine))
             await engine.kill()
             engine.client.close()
             await engine.start()

@@ -1,6 +1,5 @@
 """Two engine processes, and an operator who drains one into the other with the real commands."""
 
-import asyncio
 import re
 import shlex
 
@@ -76,7 +75,6 @@ class Scene:
 
     async def finally_held(self, engine):
         """The same after a kill -9 of both engines, when the other must hold nothing."""
-        await asyncio.sleep(0.05)  # 0.31 logs a client's write just after acknowledging it
         for each in (self.source, self.target):
             await each.crash()
         assert await self.held(self.source if engine is self.target else self.target) == {}

@@ -124,7 +124,6 @@ async def test_under_live_writers_a_wiped_shard_comes_back_for_good(engines, cre
         done = await site.restore(site.first)
     assert (done.outcome.set_aside, sorted(done.actions)) == ({}, sorted(site.its))
 
-    await asyncio.sleep(0.05)  # 0.31 logs a write just after acknowledging it
     await fleet[0].crash()
     if version != "2.27.7":
         await fleet[1].client.checkpoint()  # for the embeddings that this test wrote
