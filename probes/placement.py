@@ -68,10 +68,14 @@ class Placement:
         self.affinity = affinity
         self._prefixes = [f"{endpoint}-".encode(errors="surrogateescape") for endpoint in self.endpoints]
 
-    def best(self, graph: str) -> tuple[bytes, str]:
-        """The winning score and its endpoint. Digests compare as the big-endian numbers they spell."""
+    def scores(self, graph: str) -> list[bytes]:
+        """One for each endpoint. Digests compare as the big-endian numbers they spell."""
         key = (self.affinity.anchor(graph) if self.affinity else graph).encode(errors="surrogateescape")
-        scores = [md5(prefix + key).digest() for prefix in self._prefixes]
+        return [md5(prefix + key).digest() for prefix in self._prefixes]
+
+    def best(self, graph: str) -> tuple[bytes, str]:
+        """The winning score and its endpoint."""
+        scores = self.scores(graph)
         top = max(scores)
         return top, self.endpoints[scores.index(top)]
 

@@ -11,7 +11,7 @@ from console.sizing.model import Values
 from console.sizing.tenants import Population, Tenant
 from console.support import text
 from probes.errors import InputError
-from probes.placement import md5
+from probes.placement import Placement
 
 MAX_TENANTS = 200_000
 MAX_SHARDS = 100_000
@@ -124,11 +124,10 @@ def place(crowd: Population, endpoints: Sequence[str], count: int, capacity: flo
 
 
 def _hashed(tenants: Sequence[Tenant], shards: Sequence[str]) -> list[Choice]:
-    prefixes = [f"{shard}-".encode(errors="surrogateescape") for shard in shards]
+    placement = Placement(shards)
     choices = []
     for tenant in tenants:
-        key = tenant.key.encode(errors="surrogateescape")
-        scores = [md5(prefix + key).digest() for prefix in prefixes]
+        scores = placement.scores(tenant.key)
         owner = scores.index(max(scores))
         scores[owner] = b""
         choices.append(Choice(owner, scores.index(max(scores))))

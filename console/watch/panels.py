@@ -10,7 +10,7 @@ from console.watch import history
 from console.watch.history import History
 from console.watch.state import PanelValue, Severity
 from probes.errors import SourceError
-from probes.prometheus import Prometheus
+from probes.prometheus import Prometheus, Reply, Series
 
 _NO_VALUE = "its query gives no number, so its levels cannot be checked. If none means well, add `or vector(0)`"
 
@@ -20,22 +20,40 @@ async def value(client: Prometheus, panel: Panel) -> PanelValue:
         reply = await client.query(panel.query)
     except SourceError as error:
         return PanelValue(panel.title, panel.unit, error=str(error))
-    levels = {Severity.CRITICAL: panel.critical, Severity.WARNING: panel.warning}
-    has_a_level = any(level is not None for level in levels.values())
-    doubt = panel.doubt or (f"Prometheus's answer is partial: {reply.partial}" if reply.partial else None)
-    numbers = [series for series in reply.series if not math.isnan(series.points[-1][1])]
-    if not numbers:
-        return PanelValue(panel.title, panel.unit, error=doubt or (_NO_VALUE if has_a_level else None))
-    worst = max(numbers, key=lambda series: _badness(panel, series.points[-1][1]))
-    number, labels = worst.points[-1][1], ", ".join(f"{name}={value}" for name, value in worst.labels.items())
+    doubt = panel.doubt or _partial(reply)
+    numbers = [series for series in reply.series if not math.isnan(_latest(series))]
+    if numbers:
+        shown = _judged(panel, max(numbers, key=lambda series: _badness(panel, _latest(series))))
+    else:
+        shown = PanelValue(panel.title, panel.unit, error=_NO_VALUE if _levels(panel) else None)
+    return replace(shown, error=doubt or shown.error)
+
+
+def _judged(panel: Panel, series: Series) -> PanelValue:
+    number, levels = _latest(series), _levels(panel)
+    labels = ", ".join(f"{name}={value}" for name, value in series.labels.items())
     infinite = math.isinf(number)
-    shown = PanelValue(panel.title, panel.unit, None if infinite else number, labels, error=doubt, infinite=infinite)
+    shown = PanelValue(panel.title, panel.unit, None if infinite else number, labels, infinite=infinite)
     for severity, level in levels.items():
-        if level is not None and _badness(panel, number) >= _badness(panel, level):
+        if _badness(panel, number) >= _badness(panel, level):
             return replace(shown, severity=severity, limit=level)
-    if infinite and has_a_level:
-        return replace(shown, error=doubt or "its query gives infinity, as on dividing by zero")
+    if infinite and levels:
+        return replace(shown, error="its query gives infinity, as on dividing by zero")
     return shown
+
+
+def _levels(panel: Panel) -> dict[Severity, float]:
+    """The gravest first."""
+    levels = {Severity.CRITICAL: panel.critical, Severity.WARNING: panel.warning}
+    return {severity: level for severity, level in levels.items() if level is not None}
+
+
+def _latest(series: Series) -> float:
+    return series.points[-1][1]
+
+
+def _partial(reply: Reply) -> str | None:
+    return f"Prometheus's answer is partial: {reply.partial}" if reply.partial else None
 
 
 async def add_past(client: Prometheus, panel: Panel, past: History, step: float) -> None:
