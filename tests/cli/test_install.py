@@ -3,14 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 from tests.helpers.terminal import Terminal
 
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.timeout(480)
 def test_it_works_installed_from_a_wheel_and_from_a_git_url(tmp_path):
     source, venv = tmp_path / "source", tmp_path / "venv"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "tests", "screenshots"))

@@ -43,7 +43,8 @@ async def test_a_store_that_slows_under_load_is_named_as_why_the_prediction_miss
 
 
 async def test_a_cooldown_collapses_what_retries_complete():
-    collapsed = await run("cooldown-cascade", circuits=120)
+    # Store calls take real time, so on a busy machine they would outlast a cooldown that is shrunk further.
+    collapsed = await run("cooldown-cascade", circuits=120, time_scale=0.05)
     assert (collapsed["completed"] < 50, collapsed["bottleneck"]) == (True, "cooldown")
     assert collapsed["failures"]["cooldown"] > collapsed["failures"]["rate limit"]
     recovered = await run("retry-fallback")

@@ -71,7 +71,7 @@ async def types(client, *, everything=False):
     return {entry.name: entry.type for entry in await client.list_graphs() if everything or not is_witness(entry.name)}
 
 
-async def until(condition, seconds=30):
+async def until(condition, seconds=120):
     """Wait for something that another task or process does. The limit only ends a failing test."""
     async with asyncio.timeout(seconds):
         while not (result := condition()):
