@@ -267,7 +267,7 @@ class Console(DiscreetApp):
             await self._press(event)
         await asyncio.sleep(0)  # what the key began gets as far as its prompt, or its change of view
         async with self._turning:
-            pass
+            self._bottom.redraw()  # the keys that it offers may have changed
 
     async def _wait_for_any_question(self) -> None:
         """Or the answer that was typed ahead would be taken for keys of the view."""

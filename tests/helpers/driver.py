@@ -51,6 +51,7 @@ async def opened(link, size=(80, 24), **options):
     console = Console(link, **options)
     try:
         async with console.run_test(size=size) as pilot:
+            await until(lambda: console._polling)  # which starts after the first frame
             yield Driver(console, pilot)
     finally:
         await console.finish()

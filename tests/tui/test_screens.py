@@ -134,6 +134,13 @@ async def test_a_screen_is_as_in_its_picture(screen, size):
     assert "?" not in looks.in_ascii(path.read_text().replace("?", ""))
 
 
+async def test_the_keys_on_offer_follow_the_focus_at_once():
+    async with opened(Still()) as ui:
+        for keys, offered in [(["up"], "← → shards"), (["down", "down"], "c copy command")]:
+            await ui.press(*keys)
+            assert offered in ui.screen()
+
+
 async def test_help_defines_every_column():
     async with opened(Still()) as ui:
         for view in help.VIEWS:
