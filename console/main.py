@@ -1,6 +1,11 @@
 """The entry point, and the only place that knows both faces."""
 
+import atexit
+import contextlib
 import gc
+import os
+import sys
+import threading
 from typing import Any
 
 from console.cli.root import fleetctl
@@ -15,8 +20,23 @@ def _console(**options: Any) -> None:
     launch(**options)
 
 
+def _leave_before_teardown(code: int) -> None:
+    """OpenSSL frees its state at exit, and a thread that we gave up on may be inside it. That is a segfault."""
+    if threading.active_count() > 1:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(AttributeError, OSError, ValueError):  # it may be absent, broken or closed
+                stream.flush()
+        os._exit(code)
+
+
 def main() -> None:
-    fleetctl(obj=_console, prog_name="fleetctl")
+    code = 1
+    atexit.register(lambda: _leave_before_teardown(code))  # registered first, so the other handlers run before it
+    try:
+        fleetctl(obj=_console, prog_name="fleetctl")
+    except SystemExit as end:
+        code = end.code if isinstance(end.code, int) else int(end.code is not None)
+        raise
 
 
 if __name__ == "__main__":

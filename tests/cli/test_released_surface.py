@@ -118,7 +118,8 @@ async def script(credentials, folder, code):
         await run("rebalance cleanup", plan, "--yes", "--json")
         await run("rebalance apply", plan, "--pause=true", "--switch=true", "--resume=true", "--yes", "--json")
         await run("rebalance unlock", "--yes", "--json")
-        await run("record", folder / "night.rec", "--duration", "1s", "--json")
+        # The released version can crash if it ends while it is still opening its HTTP client, so give it time.
+        await run("record", folder / "night.rec", "--duration", "5s", "--json")
         await run("replay", peers.DATA / "format-1" / "recording.sqlite", "--json")
         await run("audit", "--json")
         await run("size", "--residents", "100k..200k", "--have", "engine_shards=3", "--growth", "5%", "--json")
