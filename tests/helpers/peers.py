@@ -19,6 +19,13 @@ PACKAGES = {
     "2.23.0": ["epistemic-graph==2.23.0"],
     "2.27.4": ["epistemic-graph-server==2.27.4"],
     "2.27.7": ["epistemic-graph-server==2.27.7"],
+    "client-2.27.7": [
+        "epistemic-graph==2.27.7",
+        "annotated-types==0.8.0",
+        "pydantic==2.14.4",
+        "pydantic-core==2.50.5",
+        "typing-inspection==0.4.5",
+    ],
     **{version: [f"epistemic-graph=={version}"] for version in BETWEEN},
     "gateway": _GATEWAY,
     "gateway-1.26.4": ["agent-utilities==1.26.4"],  # with the same packages, and the client of engine 2.23
@@ -41,6 +48,11 @@ def install(name):
             assert done.returncode == 0, f"cannot install {name} from PyPI:\n{done.stderr[-2000:]}"
             partial.rename(folder)
     return folder
+
+
+def official_client(version):
+    """The folder to import it from. Up to 2.23, one package has both the engine and its client."""
+    return install(f"client-{version}" if f"client-{version}" in PACKAGES else version)
 
 
 def command(version):

@@ -1,0 +1,92 @@
+"""Real engines under fixed names, so that a seed places its graphs the same way in every run."""
+
+import asyncio
+import hashlib
+
+from epistemic_graph.client import EpistemicGraphClient
+
+from engine_stub.process import EngineProcess, local_credentials
+from tests.helpers import peers
+
+CREDENTIALS = local_credentials("twin-secret")
+COMMONS = "__commons__"
+
+
+def owner_of(graph, shards):
+    return max(shards, key=lambda shard: hashlib.md5(f"{shard}-{graph}".encode()).digest())
+
+
+class Fleet:
+    def __init__(self, version, folder, names, listed):
+        self.version = version
+        self.is_signed = version.startswith("2.27")
+        self.listed = listed  # the list that its clients use
+        # Only the story checkpoints, so that both fleets do it at the same moments.
+        flags = () if self.is_signed else ("--checkpoint-interval", "0")
+        self.engines = {
+            name: EngineProcess(peers.command(version), folder / str(index), CREDENTIALS, flags=flags)
+            for index, name in enumerate(names)
+        }
+        self._connections = {}
+
+    async def start(self):
+        await asyncio.gather(*(engine.start() for engine in self.engines.values()))
+
+    async def stop(self):
+        for name, engine in self.engines.items():
+            await self._disconnect(name)
+            await engine.kill()
+
+    async def client(self, graph, shard=None):
+        """The official client for a graph, on its owner unless a shard is named."""
+        shard = shard or owner_of(graph, self.listed)
+        if (shard, graph) not in self._connections:
+            self._connections[shard, graph] = await self._connect(self.engines[shard], graph)
+        return self._connections[shard, graph]
+
+    async def _connect(self, engine, graph):
+        common = {"auth_secret": CREDENTIALS.secret, "graph_name": graph}
+        if self.is_signed:
+            address = engine.endpoint.removeprefix("tcp://")
+            return await EpistemicGraphClient.connect(tcp_addr=address, verified_context=CREDENTIALS.claims(), **common)
+        return await EpistemicGraphClient.connect(socket_path=engine.socket_path, **common)
+
+    async def _disconnect(self, shard):
+        for key in [key for key in self._connections if key[0] == shard]:
+            await self._connections.pop(key).close()
+
+    async def hang_up(self):
+        """2.27 closes a connection that has been idle, so clients connect afresh after each wait."""
+        for name in self.engines:
+            await self._disconnect(name)
+
+    async def checkpoint(self, shards=None):
+        if not self.is_signed:
+            for name in shards or self.engines:
+                await (await self.client(COMMONS, name)).checkpoint()
+
+    async def crash(self, shards=None, **settings):
+        """kill -9, and start again with these settings changed. One that is None is taken away."""
+
+        async def restart(name):
+            engine = self.engines[name]
+            await self._disconnect(name)
+            await engine.kill()
+            changed = engine.env | {f"EPISTEMIC_GRAPH_{key}": value for key, value in settings.items()}
+            engine.env = {key: str(value) for key, value in changed.items() if value is not None}
+            await engine.start()
+
+        await asyncio.gather(*map(restart, shards or self.engines))
+
+    async def restart(self, shards=None, **settings):
+        """As a clean stop would: nothing that is in memory is lost."""
+        await self.checkpoint(shards)
+        await self.crash(shards, **settings)
+
+    async def lose_disk(self, shard):
+        await self._disconnect(shard)
+        await self.engines[shard].swap_disk({})
+
+    async def memory(self, shard):
+        """The engine's own figures. 2.23 only."""
+        return await (await self.client(COMMONS, shard)).resource_stats()

@@ -1,0 +1,85 @@
+"""An operator who types commands, reads what they say, and follows their advice."""
+
+import json
+import re
+import shlex
+
+from tests.twin import shell
+from tests.twin.fleet import CREDENTIALS
+
+_MOST_TRIES = 8
+_BUDGET = re.compile(r"[Rr]estart (tcp://\S+) with EPISTEMIC_GRAPH_MEMORY_BUDGET=(\d+)")
+
+
+class Stuck(Exception):
+    pass
+
+
+class Operator:
+    def __init__(self, story, *, knows_metrics):
+        self._story, self._fleet, self._folder = story, story.ours, story.folder
+        engines = self._fleet.engines
+        lines = ["format = 1", 'current = "twin"', "[contexts.twin]", 'placement = "hrw"', "[contexts.twin.dial]"]
+        lines += [f"{json.dumps(name)} = {json.dumps(engine.endpoint)}" for name, engine in engines.items()]
+        if knows_metrics:
+            lines.append("[contexts.twin.metrics]")
+            lines += [f"{json.dumps(name)} = {json.dumps(engine.metrics_url)}" for name, engine in engines.items()]
+        (self._folder / "fleetctl").mkdir()
+        (self._folder / "fleetctl" / "config.toml").write_text("\n".join(lines))
+
+    async def run(self, *words):
+        """Type one command, whatever comes of it."""
+        words = [str(word) for word in words]
+        variables = {
+            "GRAPH_SERVICE_ENDPOINTS": ",".join(self._fleet.listed),
+            "GRAPH_SERVICE_AUTH_SECRET": CREDENTIALS.secret,
+            "EPISTEMIC_GRAPH_TENANT": CREDENTIALS.tenant,
+            "EPISTEMIC_GRAPH_POLICY_VERSION": CREDENTIALS.policy_version,
+            "COLUMNS": "1000",
+            **dict.fromkeys(("XDG_CONFIG_HOME", "XDG_DATA_HOME", "TMPDIR"), str(self._folder)),
+            "XDG_STATE_HOME": str(self._folder / "state"),
+        }
+        self._story.log(f"$ fleetctl {shlex.join(words)}")
+        reply = await shell.fleetctl(words, variables)
+        self._story.log("\n".join(f"    {line}" for line in [*reply.said.splitlines()[-20:], f"exit {reply.code}"]))
+        if "Traceback" in reply.said or reply.code not in (0, 1):
+            raise Stuck(f"`fleetctl {shlex.join(words)}` broke, with exit code {reply.code}")
+        return reply
+
+    async def see_through(self, *words):
+        """Type a command, and follow its advice until it succeeds."""
+        goal = words = [str(word) for word in words]
+        for _ in range(_MOST_TRIES):
+            reply = await self.run(*words)
+            if reply.code == 0 and words[:2] == goal[:2]:
+                return
+            words = goal if reply.code == 0 else await self._follow(reply.said, words)
+        raise Stuck(f"following its advice does not finish `fleetctl {shlex.join(goal)}`")
+
+    async def _follow(self, said, words):
+        """Do what the message says to the engines, and return the command to type next."""
+        budgets = _BUDGET.findall(said)
+        for shard, budget in dict(budgets).items():
+            self._story.log(f"the operator restarts {shard} with a budget of {budget}")
+            await self._fleet.restart([shard], MEMORY_BUDGET=budget)
+        if budgets:
+            return words
+        if self._story.offloads and "offload" in said:
+            await self._story.stop_offloading()
+            return words
+        advised = [shlex.split(command) for command in re.findall(r"`fleetctl (?:--context twin )?([^`]*)`", said)]
+        for command in filter(self._is_true, advised):
+            return [*command, "--yes"] if "--yes" in words and "--yes" not in command else command
+        for flag in ("--yes", "--leave-behind"):  # what is left behind here is the series of a graph that was cleared
+            if flag in said and flag not in words:
+                return [*words, flag]
+        if "kill -9" in said:
+            self._story.log("the operator restarts every engine with kill -9")
+            await self._fleet.crash()
+        return words
+
+    @staticmethod
+    def _is_true(command):
+        """No shard is ever gone for good here, and whatever is missing was deleted by a client."""
+        is_complete = command not in (["snapshot", "diff"], ["snapshot", "trim"])
+        return is_complete and not {"--lost", "--forget", "--prefer"} & set(command)
