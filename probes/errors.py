@@ -75,6 +75,18 @@ class GraphExists(EngineError):
     """The shard already has that graph."""
 
 
+class BlobNotFound(EngineError):
+    """The shard has no such blob."""
+
+
+class NotRdf(EngineError):
+    """The graph has a row that the engine cannot write as a triple, so it gives no triples at all."""
+
+
+class Unexplained(EngineError):
+    """A signed engine says only INTERNAL: for a graph that is loading, a blob that it lacks, or too long a reply."""
+
+
 class ShortList(EngineError):
     """The engine holds graphs that it does not list."""
 
@@ -84,7 +96,7 @@ class Skipped(EngineError):
 
 
 class Unsupported(EngineError):
-    """This engine version does not know the request."""
+    """This engine does not know the request, or runs without the store that would answer it."""
 
 
 class TooLarge(EngineError):

@@ -297,7 +297,7 @@ def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bo
     plan = open_plan(settings, path)[0] if path else None
     dial = plan.dial if plan else {}
 
-    async def find(access: Access) -> dict[str, list[str]]:
+    async def find(access: Access) -> tuple[dict[str, list[str]], tuple[str, ...]]:
         return await unlock.find(
             await reach.engines_of(access, dial), plan.shards if plan else await access.endpoints()
         )
@@ -305,15 +305,19 @@ def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bo
     async def remove(access: Access) -> None:
         await unlock.remove(await reach.engines_of(access, dial), found)
 
-    found = with_fleet(settings, find, needed=path is None)
+    found, silent = with_fleet(settings, find, needed=path is None)
     if found:
         holders = text.some(unlock.holders(found))
         confirm(settings, f"Is the run by {holders} dead? If not, two will move graphs at once.", yes)
         with_fleet(settings, remove, needed=False)
     if as_json:
-        output.emit_json({"removed": found})
+        output.emit_json({"removed": found, "unchecked": silent})
+    elif found:
+        output.say(f"Unlocked {text.plural(len(found), 'shard')}.")
     else:
-        output.say(f"Unlocked {text.plural(len(found), 'shard')}." if found else "No shard is locked.")
+        output.say("None of the shards that answered is locked." if silent else "No shard is locked.")
+    if silent:
+        output.note(f"{text.some(silent)} did not answer, and may still be locked. Run this again once it answers.")
 
 
 for _command in (live.relay, live.live, live.handover):

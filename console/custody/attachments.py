@@ -17,7 +17,7 @@ from probes.engine.snapshot import Snapshot
 from probes.engine.spool import Shelf
 from probes.errors import FleetError
 
-RDF_UNREAD = "RDF values that cannot be read, as an edge has no type"
+RDF_UNREAD = "RDF values that cannot be read, as an edge has no type or a row is not valid RDF"
 _AT_ONCE = 16
 _DROP_TIMEOUT_S = 10
 

@@ -36,6 +36,11 @@ def for_target(rows: Snapshot, target: Shard) -> Cargo:
     if rows.blobs and rows.format is not target.client.format:  # each generation names blobs in its own way
         cargo.left.append(text.plural(len(rows.blobs), "blob"))
         cargo.rows = replace(cargo.rows, blobs={})
+    harmful = target.driver.harmful_vectors(rows)
+    if harmful:
+        nodes = text.some(sorted(harmful))
+        cargo.left.append(f"embeddings that hold NaN or infinity ({nodes}), with which it loses graphs at a restart")
+        cargo.rows = _without_vectors(cargo.rows, set(harmful))
     if not traits.exports_vector_without_node:
         _drop_loose_vectors(cargo)
     return cargo
@@ -54,12 +59,16 @@ def _without_nodes(rows: Snapshot, gone: set[str]) -> Snapshot:
     return replace(rows, nodes=nodes, edges=[edge for edge in rows.edges if gone.isdisjoint(edge[:2])])
 
 
+def _without_vectors(rows: Snapshot, gone: set[str]) -> Snapshot:
+    kept = snapshot.like(rows.embeddings, (row for row in rows.embeddings.items() if row[0] not in gone))
+    return replace(rows, embeddings=kept)
+
+
 def _drop_loose_vectors(cargo: Cargo) -> None:
-    rows = cargo.rows
-    cargo.loose_vectors = sum(node not in rows.nodes for node in rows.embeddings)
-    if cargo.loose_vectors:
-        kept = snapshot.like(rows.embeddings, (row for row in rows.embeddings.items() if row[0] in rows.nodes))
-        cargo.rows = replace(rows, embeddings=kept)
+    loose = {node for node in cargo.rows.embeddings if node not in cargo.rows.nodes}
+    cargo.loose_vectors = len(loose)
+    if loose:
+        cargo.rows = _without_vectors(cargo.rows, loose)
 
 
 def obstacle(rows: Snapshot, target: Shard, size: int) -> str | None:

@@ -169,9 +169,8 @@ class Shard:
                     return await read()
                 except errors.GraphNotFound:
                     return None
-                except errors.EngineError as error:
-                    still_loading = error.cause.startswith("INTERNAL")
-                    if not still_loading or clock() > deadline:
+                except errors.Unexplained:  # it may still be loading
+                    if clock() > deadline:
                         raise
                 await asyncio.sleep(0.25)
 

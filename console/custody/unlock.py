@@ -9,10 +9,11 @@ from console.watch import moves
 from probes.errors import FleetError
 
 
-async def find(access: Access, shards: Sequence[str]) -> dict[str, list[str]]:
-    """The markers on each locked shard that answers."""
+async def find(access: Access, shards: Sequence[str]) -> tuple[dict[str, list[str]], tuple[str, ...]]:
+    """The markers on each locked shard, and the shards that could not be asked."""
     async with survey(access, shards) as opened:
-        return {name: markers for name, shard in opened.shards.items() if (markers := lock.markers(shard))}
+        found = {name: markers for name, shard in opened.shards.items() if (markers := lock.markers(shard))}
+        return found, opened.lost
 
 
 def holders(found: dict[str, list[str]]) -> list[str]:

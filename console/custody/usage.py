@@ -9,8 +9,11 @@ from console.custody.session import Outcome, Session
 from console.custody.transfer import Transfer
 
 
-async def targets_in_use(session: Session, journal: Journal, moves: Sequence[Move]) -> list[str]:
-    """The graphs that someone else has written, deleted or created on their target."""
+async def targets_in_use(session: Session, journal: Journal, moves: Sequence[Move], outcome: Outcome) -> list[str]:
+    """The graphs that someone else has written, deleted or created on their target.
+
+    Those that cannot be read are set aside in `outcome`.
+    """
     transfer, used = Transfer(session, journal, {}), []
 
     async def look(move: Move) -> None:
@@ -28,5 +31,5 @@ async def targets_in_use(session: Session, journal: Journal, moves: Sequence[Mov
             used.append(move.graph)
 
     reachable = [move for move in moves if move.target in session.shards]
-    await session.each("looking for signs of a switch", reachable, look, Outcome("look"))
+    await session.each("looking for signs of a switch", reachable, look, outcome)
     return sorted(used)

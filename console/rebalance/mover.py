@@ -248,7 +248,16 @@ class Mover:
             return "apply has run the switch command"
         if gateway is None and plan.list_changes and set(settings.endpoints) == set(plan.new):
             return f"the list in {settings.origins.get('endpoints', 'the settings')} is the new one"
-        used = await usage.targets_in_use(self.session, self.journal, self._without_twins(self._moves(), Outcome("")))
+        looked = Outcome("look")
+        used = await usage.targets_in_use(
+            self.session, self.journal, self._without_twins(self._moves(), looked), looked
+        )
+        if not (used or looked.ok):
+            graph, why = next(iter(looked.set_aside.items()))
+            raise FleetError(
+                f"refused: cannot tell whether clients have used the copy of '{graph}': {why}",
+                f"If every client is on the old list, run {self._command(Step.ABORT, '--clients', Clients.OLD)}.",
+            )
         return f"clients have changed {text.some(used)} on the new shards" if used else None
 
     # What every step does

@@ -71,7 +71,7 @@ class _Survey:
         await session.each("checking", moves, self._check, self.trouble)
         for end in End:
             await session.each_shard(moves, end, Shard.require_whole, self.trouble)
-        await session.each_shard(moves, End.SOURCE, self._look_at_shard, Outcome("plan"))
+        await session.each_shard(moves, End.SOURCE, self._look_at_shard, self.trouble)
 
     def warnings(self) -> list[str]:
         warnings = self._long_ledgers[:_MOST_WARNINGS]

@@ -119,7 +119,9 @@ class Survey:
             return clients is Clients.NEW
         if book.stage.cut_over or await self.session.access.gateway_list():  # which has been checked to be ours
             return True
-        return bool(await usage.targets_in_use(self.session, book, list(book.records)))
+        return bool(
+            await usage.targets_in_use(self.session, book, list(book.records), Outcome("look"))
+        )  # doubt leaves it
 
     @staticmethod
     def _left_alone(book: Logbook, *, on_its_new_list: bool) -> str:

@@ -114,6 +114,7 @@ async def _on_other_copies(
 async def _with_other_content(access: Access, graph: str, shards: list[str], saved: Content) -> list[str]:
     holders = []
     async with survey(access, shards) as opened:
+        holders += opened.lost  # they listed it a moment ago
         for name, shard in opened.shards.items():
             try:
                 other = await shard.read(graph)

@@ -17,7 +17,7 @@ from console.support import files
 from console.watch.moves import RESERVED, flows
 from console.watch.state import OpenMove, PlanPhase
 from probes.engine.client import EngineClient
-from probes.errors import FleetError
+from probes.errors import AccessDenied, GraphNotFound
 
 FORMAT = 1
 PREFIX = f"{RESERVED}plan."
@@ -73,7 +73,7 @@ class Board:
         found = []
         for identity in filter(None, map(plan_id, graphs)):
             # It may be ending as we look, be only the empty graph that 0.31 brings back, or belong to another identity.
-            with contextlib.suppress(FleetError, ValueError, TypeError, KeyError):
+            with contextlib.suppress(GraphNotFound, AccessDenied, ValueError, TypeError, KeyError):
                 found.append(await self._read_plan(client, identity))
         self._by_shard[client.endpoint] = found
 

@@ -148,7 +148,16 @@ def refusal(code: str, detail: str | None) -> errors.EngineError:
         return errors.AuthError("scope", text, "fleetctl needs the scope kg:admin: set scopes in the context.")
     if code.startswith("ACCESS_DENIED"):
         return errors.AccessDenied(text, "Set FLEETCTL_AGENT_ID to an identity with the System role.")
-    return _known_by_its_words(detail or code) or errors.EngineError(text)
+    known = _known_by_its_words(detail or code)
+    if known:
+        return known
+    if "I/O error" in text:
+        advice = (
+            "Its disk is full or failing, or was. Mend that, then restart the engine, which repeats this error until "
+            "then. A restart of engine 2.23 loses the batches, Cypher writes and embeddings since its last checkpoint."
+        )
+        return errors.EngineError(f"the engine cannot use its disk ({text})", advice)
+    return errors.Unexplained(text) if code.startswith("INTERNAL") else errors.EngineError(text)
 
 
 def _known_by_its_words(said: str) -> errors.EngineError | None:
@@ -158,4 +167,10 @@ def _known_by_its_words(said: str) -> errors.EngineError | None:
         return errors.GraphExists(said)
     if said.startswith(("Invalid request MsgPack", "invalid request encoding")):
         return errors.Unsupported(f"the engine does not know this request: {said[:80]}")
+    if said.endswith("(no persist dir configured)"):
+        return errors.Unsupported(said, "Restart it with --persist-dir.")
+    if said == "unknown blob digest":
+        return errors.BlobNotFound(said)
+    if re.match("GetRdf error: (bad |edge missing type|(object )?node id is not a term)", said):
+        return errors.NotRdf(said[:300])
     return None

@@ -12,26 +12,43 @@ from probes.engine.connection import Wanted
 
 Point = list[Any]  # nanoseconds, then a list of values
 _LARGE_REPLY = Wanted(1 << 30)
-_POINTS_A_CALL = 10_000
+_VALUES_A_CALL = 50_000  # in MessagePack, of which 2.27 takes a million at most
 _CLIENTS_CHUNK = 1 << 20
 
 
 async def points(client: EngineClient, graph: str, series: str) -> list[Point]:
     """Empty for a series that is unknown, or another principal's. No engine serves a time before 1970."""
-    everything = {"series_id": series, "from": 0, "to": 2**63 - 1}
-    return list(unwrap(await client.call("TsRange", graph, everything, wanted=_LARGE_REPLY)) or ())
+    return await _points_between(client, graph, series, 0, 2**63 - 1)
+
+
+async def _points_between(client: EngineClient, graph: str, series: str, start: int, end: int) -> list[Point]:
+    """2.27 refuses a reply of over a million points, and does not say why. So a refused range is read in halves."""
+    window = {"series_id": series, "from": start, "to": end}  # the end is not included
+    try:
+        return list(unwrap(await client.call("TsRange", graph, window, wanted=_LARGE_REPLY)) or ())
+    except (errors.Unexplained, errors.TooLarge) as error:
+        if end - start == 1:
+            cause = f"the engine will not give the points of its series '{series}' ({error.cause})"
+            raise errors.EngineError(cause, "See that engine's log, then run this again.") from None
+    middle = (start + end) // 2
+    earlier = await _points_between(client, graph, series, start, middle)
+    return earlier + await _points_between(client, graph, series, middle, end)
 
 
 async def append(
     client: EngineClient, graph: str, series: str, new: Sequence[Point], *, bucket_ns: int, field_names: list[str]
 ) -> None:
-    for start in range(0, len(new), _POINTS_A_CALL):
+    if not new:
+        return
+    fields = len(new[0][1])
+    points_a_call = 1 + _VALUES_A_CALL // (3 + fields)
+    for start in range(0, len(new), points_a_call):
         params = {
             "series_id": series,
-            "n_fields": len(new[0][1]),
+            "n_fields": fields,
             "bucket_ns": bucket_ns,
             "field_names": field_names,
-            "points_msgpack": msgpack.packb(new[start : start + _POINTS_A_CALL]),
+            "points_msgpack": msgpack.packb(new[start : start + points_a_call]),
         }
         await client.call("TsAppend", graph, params)
 
@@ -39,9 +56,7 @@ async def append(
 async def _open_blob(client: EngineClient, graph: str, digest: str) -> tuple[int, int] | None:
     try:
         cursor, count = unwrap(await client.call("BlobFetchBegin", graph, {"digest": digest}))
-    except errors.EngineError as error:
-        if type(error) is not errors.EngineError:
-            raise
+    except (errors.BlobNotFound, errors.Unexplained):  # 2.27 has no other reply for a blob that it lacks
         return None
     return cursor, count
 
@@ -102,9 +117,7 @@ async def triples(client: EngineClient, graph: str) -> str | None:
     """As N-Triples. None when the engine cannot write them, as it cannot if any edge has no type."""
     try:
         return str(unwrap(await client.call("GetRdf", graph, wanted=_LARGE_REPLY)))
-    except errors.EngineError as error:
-        if type(error) is not errors.EngineError:
-            raise
+    except errors.NotRdf:
         return None
 
 

@@ -105,6 +105,10 @@ def vector_floats(data: bytes) -> list[float]:
     return list(struct.unpack(f"<{len(data) // 4}f", data))
 
 
+def is_finite(vector: bytes) -> bool:
+    return math.isfinite(sum(vector_floats(vector)))  # no sum of finite float32 overflows a float
+
+
 def _remembering_short_ones(function: Callable[[bytes], Any]) -> Callable[[bytes], Any]:
     """The properties of edges are short, and mostly the same."""
     remembered = functools.lru_cache(maxsize=1024)(function)
@@ -304,7 +308,7 @@ def obstacle(snapshot: Snapshot, target: Format) -> str | None:
     for node, vector in snapshot.embeddings.items():
         if node not in snapshot.nodes:
             return f"it has an embedding for '{node}' but no such node, and the target would drop it"
-        if not all(map(math.isfinite, vector_floats(vector))):
+        if not is_finite(vector):
             return f"the embedding of '{node}' holds NaN or infinity, which the target refuses"
     return non_json_row(snapshot)
 

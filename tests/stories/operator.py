@@ -63,7 +63,8 @@ async def run(fleet, state_dir, endpoints, words, limits=None):
 async def _rebalance(access, step, words, limits):
     given = rebalance_commands.rebalance.commands[step].make_context(step, words).params
     if step == "unlock":
-        return await unlock.remove(access, await unlock.find(access, access.settings.endpoints))
+        found, _ = await unlock.find(access, access.settings.endpoints)
+        return await unlock.remove(access, found)
     path = Path(given["path"])
     if discovery.is_id(path):
         path = await discovery.by_id(access, str(path))

@@ -86,9 +86,7 @@ class Driver(ABC):
         async with self.client.another() as alone:
             try:
                 await alone.call(method, params=params)
-            except (errors.TransportError, errors.Busy):
-                raise
-            except errors.EngineError:
+            except errors.Unsupported:
                 return False
         return True
 
@@ -142,6 +140,10 @@ class Driver(ABC):
     def reserved_nodes(self, rows: Snapshot) -> set[str]:
         """Those that only the engine itself may write."""
         return set()
+
+    def harmful_vectors(self, rows: Snapshot) -> list[str]:
+        """The nodes whose embeddings would make this engine lose other graphs at its next restart."""
+        return []
 
     def needs_pages(self, rows: Snapshot, size: int) -> bool:
         """Whether these rows cannot go in one import."""

@@ -1,13 +1,17 @@
 """What the classic engines share: one secret, evictions noted as removals, and a checkpoint to make writes last."""
 
-from collections.abc import Sequence
+import re
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 
+from console.custody.consent import Consent
 from console.custody.drivers import eviction
 from console.custody.drivers.base import Driver, Hidden, Marker
 from console.custody.pages import Patch
+from console.settings.access import Access
 from probes import errors, tasks
 from probes.engine import snapshot
-from probes.engine.client import unwrap
+from probes.engine.client import EngineClient, unwrap
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import version_tuple
@@ -16,7 +20,16 @@ _NODES_A_READ = 500
 WRITES_AT_ONCE = 32
 
 
+def _file_name(graph: str) -> str:
+    return re.sub(r"[^\w.-]", "_", graph, flags=re.ASCII)
+
+
 class Classic(Driver):
+    def __init__(self, client: EngineClient, access: Access, consent: Consent) -> None:
+        super().__init__(client, access, consent)
+        self._graphs_by_file: dict[str, set[str]] = defaultdict(set)
+        self._indexed: Collection[str] | None = None  # the listing that those were taken from
+
     async def require_full_view(self) -> None:
         """A classic engine refuses a graph outright, and never filters its rows."""
 
@@ -33,6 +46,24 @@ class Classic(Driver):
             if found:
                 return found
         return set()
+
+    def name_obstacle(self, graph: str, existing: Collection[str]) -> str | None:
+        if existing is not self._indexed:
+            self._index(existing)
+        sharing_its_file = self._graphs_by_file[_file_name(graph)]
+        others = sharing_its_file - {graph}
+        if others:
+            return (
+                f"{self.client.endpoint} would store it in the same file as '{min(others)}', and a restart merge them"
+            )
+        sharing_its_file.add(graph)
+        return None
+
+    def _index(self, existing: Collection[str]) -> None:
+        self._indexed = existing
+        self._graphs_by_file.clear()
+        for name in existing:
+            self._graphs_by_file[_file_name(name)].add(name)
 
     async def write_page(self, graph: str, page: Snapshot) -> None:
         """Row by row, which keeps every byte."""

@@ -91,9 +91,6 @@ class LateClassic(Classic):
 
     # Writing
 
-    def name_obstacle(self, graph: str, existing: Collection[str]) -> str | None:
-        return None
-
     def needs_pages(self, rows: Snapshot, size: int) -> bool:
         return super().needs_pages(rows, size) or (self.traits.keeps_rdf_apart and rdf.any_folded(rows))
 

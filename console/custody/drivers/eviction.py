@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from console.custody.consent import Consent
 from probes import errors
 from probes.engine.client import EngineClient, unwrap
+from probes.engine.connection import Wanted
 
+_LARGE_REPLY = Wanted(1 << 31)
 WAY_FORWARD = (
     "Restart that engine without its node cap, memory budget or cold offload, using kill -9: a checkpoint or a "
     "clean stop makes 2.23 erase such nodes. Then run this again."
@@ -29,10 +31,7 @@ def maybe_offloaded(shard: str, graph: str, consent: Consent) -> errors.FleetErr
 
 
 async def ledger(client: EngineClient, graph: str) -> list[str]:
-    try:
-        reply = unwrap(await client.call("GetLedger", graph))
-    except errors.TooLarge:
-        return []
+    reply = unwrap(await client.call("GetLedger", graph, wanted=_LARGE_REPLY))
     return list(reply["entries"] if isinstance(reply, dict) else reply)
 
 

@@ -32,7 +32,9 @@ def slipped(move: Move, merge: str) -> str:
     )
 
 
-async def written_past_the_relay(transfer: Transfer, control: Control, moves: Sequence[Move]) -> list[str]:
+async def written_past_the_relay(
+    transfer: Transfer, control: Control, moves: Sequence[Move], outcome: Outcome
+) -> list[str]:
     """Those of these graphs, just copied, that have changed on either end in a way that the relay has not seen."""
     session, found = transfer.session, []
 
@@ -43,7 +45,7 @@ async def written_past_the_relay(transfer: Transfer, control: Control, moves: Se
         if there is None or copied is None or there.seen.digest != copied.digest:
             found.append(f"{move.graph} on {move.target}")
 
-    await session.each("looking for clients on the other list", moves, look, Outcome("look"))
+    await session.each("looking for clients on the other list", moves, look, outcome)
     return found
 
 

@@ -151,7 +151,7 @@ class Passage:
         self._session.report(Progress("looking for clients on the other list"))
         await asyncio.sleep(self._pace.look_s)
         copied = [move for move in moves if self._book.get(move).verified and move.graph not in outcome.set_aside]
-        found = await bypass.written_past_the_relay(self._parts.transfer, self._control, copied)
+        found = await bypass.written_past_the_relay(self._parts.transfer, self._control, copied, outcome)
         born = await self._list(self._goal.other) - {move.graph for move in moves}
         born |= await self._list(self._goal) - on_the_far_end
         for graph in filter(self._towards_the_goal, born):

@@ -121,7 +121,9 @@ class Shadow:
         nodes = update.values.nodes
         folded = any(rdf.is_folded(data or b"") for node in nodes for data in (nodes[node], mirror.node(node)))
         cannot_purge = update.purged and not self._target.driver.removal_drops_vector
-        return not (self._is_spoilt or folded or cannot_purge or len(update.values.rows) > _LARGEST_PATCH)
+        is_harmful = self._target.driver.harmful_vectors(update.patch.rows)
+        is_too_large = len(update.values.rows) > _LARGEST_PATCH
+        return not (self._is_spoilt or folded or cannot_purge or is_harmful or is_too_large)
 
     def _about_to_change(self, rows: Collection[Row], hashes: Collection[str] = ()) -> None:
         self._changed = True
