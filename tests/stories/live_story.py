@@ -63,12 +63,11 @@ class LiveStory(Story):
         self.damaged = bool(world.damaged)
         if not self.is_pristine:  # then a deleted graph is in doubt, and the operator may have it merged back
             world.forget_deleted_graphs()
-        excused = self.chosen | self.windows.raced
-        faults = self.seen + world.faults(endpoints, excused)
+        faults = self.seen + world.faults(endpoints, self.choices, self.windows.raced)
         for name in world.alive:
             world.damage(name, "crash")
         await world.settle()
-        return faults or world.faults(endpoints, excused)
+        return faults or world.faults(endpoints, self.choices, self.windows.raced)
 
     async def _tell(self):
         """Returns the list that clients end on."""

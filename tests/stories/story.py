@@ -19,6 +19,7 @@ from engine_stub.store import Store
 from probes.placement import COMMONS, Placement
 from tests.helpers.rig import Rig
 from tests.stories import operator
+from tests.stories.choices import Choices
 from tests.stories.windows import Windows
 from tests.stories.world import LaterStore, World, values_in
 
@@ -51,7 +52,8 @@ class Story:
         self.path = folder / "plan.json"
         self.cut_over = self.damaged = False
         self.budget = MOST_COMMANDS_TO_FINISH
-        self.chosen, self.shown = set(), set()  # conflicts, as (graph, row)
+        self.choices = Choices(self)
+        self.world.on_change = self.choices.weigh
         self.deleted = set()  # graphs that a client has deleted, which the operator can find out
 
     async def play(self):
@@ -71,11 +73,11 @@ class Story:
         await self._events(rng.randrange(2, 8))
         endpoints = await self._finish()
         self.damaged = bool(world.damaged)
-        faults = world.faults(endpoints, self.chosen)
+        faults = world.faults(endpoints, self.choices, raced=())
         for name in world.alive:
             world.damage(name, "crash")
         await world.settle()
-        return faults or world.faults(endpoints, self.chosen)
+        return faults or world.faults(endpoints, self.choices, raced=())
 
     # What can happen
 
@@ -107,9 +109,11 @@ class Story:
                 self._put_clients_on(rng.choice([[self.old], [self.new], [self.old, self.new]]))
             elif event == "account":
                 self.account = rng.choice("ab")
+                self.choices.may_lack_ancestors |= self.account == "b"
             elif event == "lose state":
                 self.lines.append(f"account {self.account} loses its state folder")
                 shutil.rmtree(self.folder / self.account, ignore_errors=True)
+                self.choices.may_lack_ancestors = True
 
     def _delete_a_graph(self):
         graph = self.rng.choice(self.world.graphs)
@@ -139,9 +143,11 @@ class Story:
     async def _run(self, words, shell=None, limits=None):
         shell = shell or self.rng.choice(self.lists * 3 + [self.old, self.new])
         self.lines.append(f"{self.account} on {'old' if shell == self.old else 'new'}$ {' '.join(words)}")
-        preferred = {value.partition("=")[0] for flag, value in itertools.pairwise(words) if flag == "--prefer"}
-        self.chosen |= {(graph, row) for graph, row in self.shown if graph in preferred}
-        reply = await operator.run(self.fleet, self.folder / self.account, shell, words, limits)
+        self.choices.begin_command(words, shell)
+        try:
+            reply = await operator.run(self.fleet, self.folder / self.account, shell, words, limits)
+        finally:
+            self.choices.end_command(words)
         self.lines += [f"    {message}" for message in reply.said]
         self.cut_over |= words[1] == "cutover"
         return reply
@@ -311,29 +317,26 @@ async def _play_one(fleet, folder, seed, kind):
     for name in fleet.shards:
         await fleet.wipe(name)
     story = kind(fleet, folder, seed)
-    with _noting_choices(story), mock.patch.object(os, "fsync", lambda _: None):  # nothing here cuts the power
+    with _noting_merges(story), mock.patch.object(os, "fsync", lambda _: None):  # nothing here cuts the power
         try:
             faults = await story.play()
         except Stuck:
             faults = ["stuck: following the advice does not finish the plan"]
     shutil.rmtree(folder)
-    return Ending(faults, story.lines, story.damaged, len(story.chosen), len(story.windows.raced))
+    return Ending(faults, story.lines, story.damaged, len(story.choices.beaten_by), len(story.windows.raced))
 
 
 @contextlib.contextmanager
-def _noting_choices(story):
+def _noting_merges(story):
     run = Reunion.run
 
     async def noting(self, there):
         place = (self.move.target, self.move.graph)
         story.windows.merging.add(place)
         try:
-            result = await run(self, there)
+            return await run(self, there)
         finally:
             story.windows.merging.discard(place)
-        story.chosen |= {(self.move.graph, conflict.row) for conflict in result.conflicts if conflict.settled}
-        story.shown |= {(self.move.graph, row) for row in result.disputed}
-        return result
 
     with mock.patch.object(Reunion, "run", noting):
         yield

@@ -5,6 +5,8 @@ import pytest
 from console.custody.health import Health
 from console.custody.witness import Testimony as WitnessSays
 from console.rebalance.relay.fence import Fence
+from console.repair import merge
+from console.repair.edits import RemoveNode
 from tests.stories.live_story import LiveStory
 from tests.stories.story import play
 
@@ -40,3 +42,27 @@ async def test_the_oracle_fails_without_the_witness(tmp_path, monkeypatch):
     monkeypatch.setattr(WitnessSays, "health", lambda *_: Health.INTACT)
     lossy = await first_with_fault("lost", play(range(STORIES), tmp_path))
     assert lossy.damaged
+
+
+async def test_the_oracle_fails_when_the_wrong_side_wins_a_conflict(tmp_path, monkeypatch):
+    stray_wins = merge._Merger._stray_wins
+
+    def the_other_way(self, *arguments, **options):
+        return stray_wins(self, *arguments, **options) != (self.rules.winner is not None)
+
+    monkeypatch.setattr(merge._Merger, "_stray_wins", the_other_way)
+    assert await first_with_fault("lost", play(range(STORIES), tmp_path))
+
+
+async def test_the_oracle_fails_when_a_settled_conflict_destroys_its_row(tmp_path, monkeypatch):
+    run = merge._Merger.run
+
+    def destroying(self):
+        result = run(self)
+        rows = [conflict.row for conflict in result.conflicts if conflict.settled and conflict.row[0] == "node"]
+        doomed = [RemoveNode(node) for _, node in rows if node in self.owner.nodes and node in self.stray.nodes]
+        result.edits = [edit for edit in result.edits if edit.row not in rows] + doomed
+        return result
+
+    monkeypatch.setattr(merge._Merger, "run", destroying)
+    assert await first_with_fault("lost", play(range(STORIES), tmp_path))

@@ -86,6 +86,8 @@ class World:
         self._images = {}  # a backup of each shard, with the serial of the last write in it
         self._deleted_whole = set()  # 0.31 brings these back by itself, wherever they were
         self._once_on = {name: set() for name in fleet.shards}
+        self._ever_removed = set()  # as (graph,), (graph, node) or (graph, source, target)
+        self.on_change = lambda gone: None  # told of each write and each failure, with the values that it took away
         self._serial = 0
         self._restarts = []  # as (shard, task)
 
@@ -127,7 +129,10 @@ class World:
         self.owed = (self.owed - (before - after)) | (after - before)
         self.removed |= dict.fromkeys(before - after, Removal(owner, self._serial, kind == "delete"))
         self._once_on[owner] |= after
+        if kind == "delete":
+            self._ever_removed.add((graph,))
         if method.startswith("Remove"):
+            self._ever_removed.add((graph, *names))
             self._remove_what_the_shard_once_had(owner, graph, method, names)
         if kind == "delete":
             self._deleted_whole |= before - after
@@ -141,7 +146,13 @@ class World:
         else:  # an edge is lost with its nodes, if they came by an import that no checkpoint has taken
             on_disk = values_in(recovered(self.fleet.shards[owner].disk_image()))
             self._fragile |= after - before - on_disk
+        self.on_change(before - after)
         return result
+
+    def was_ever_removed(self, value):
+        """Whether any client has removed its row, a node that it hangs on, or its graph."""
+        ends = value.row[1:]
+        return any((value.graph, *key) in self._ever_removed for key in ((), ends, ends[:1], ends[1:]))
 
     def request(self, store, graph, kind):
         self._serial += 1
@@ -183,6 +194,8 @@ class World:
         self._images[name] = (self.fleet.shards[name].disk_image(), self._serial)
 
     def hide_rows(self, name):
+        if isinstance(self.fleet.shards[name].store, LaterStore):
+            return  # there a few hidden nodes pass for a client's deletion, which the real engines' tests cover
         graphs = self.fleet.shards[name].store.graphs
         graph = self.rng.choice(sorted(set(graphs) & set(self.graphs)))
         nodes = sorted(graphs[graph].content.nodes)
@@ -217,6 +230,7 @@ class World:
             self.dead.add(name)
         restart = shard.kill() if kind == "die" else shard.swap_disk(image)
         self._restarts.append((name, asyncio.ensure_future(restart)))
+        self.on_change(before - after)
         return before - after
 
     def _removed_without_trace(self, name, restarted, gone):
@@ -243,8 +257,8 @@ class World:
 
     # The verdict
 
-    def faults(self, endpoints, chosen):
-        """`chosen` are the rows of each graph for which the operator was shown a conflict and picked a winner."""
+    def faults(self, endpoints, choices, raced):
+        """`raced` are the rows of each graph that a client wrote just as a merge did."""
         placement, at_home, found = Placement(endpoints), set(), []
         for name in self.alive:
             for value in values_in(self.fleet.shards[name].store):
@@ -255,16 +269,18 @@ class World:
                     found.append(f"astray on {name}: {value}")
         nodes = {(value.graph, value.row[1]) for value in at_home if value.row[0] == "node"}
 
-        def was_chosen(value):
+        def has_raced(value):
             rows = [value.row, *(("node", node) for node in value.row[1:])]
-            return any((value.graph, row) in chosen for row in rows)
+            return any((value.graph, row) in raced for row in rows)
 
         def is_orphan(value):
             return value.row[0] == "vector" and (value.graph, value.row[1]) not in nodes
 
         def counts(value):
-            return not was_chosen(value) and not is_orphan(value)
+            return not has_raced(value) and not is_orphan(value)
 
-        found += [f"lost: {value}" for value in self.owed - at_home if counts(value)]
-        found += [f"back: {value}" for value in self.removed.keys() & at_home if counts(value)]
+        lost = {value for value in self.owed - at_home if not choices.excuses_the_loss_of(value, at_home)}
+        back = (self.removed.keys() & at_home) - choices.winners
+        found += [f"lost: {value}" for value in lost if counts(value)]
+        found += [f"back: {value}" for value in back if counts(value)]
         return sorted(found)
