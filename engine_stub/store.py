@@ -239,19 +239,32 @@ class Store:
     def _log(disk: Disk, name: str, entry: list[Any]) -> None:
         disk.append(f"{_stem(name)}.wal", msgpack.packb([name, entry]))
 
+    def _load_checkpoint(self, disk: Disk) -> bool:
+        """In order of name. Like 0.31, it gives up at an embedding that is not finite, and returns False."""
+        saved = [msgpack.unpackb(disk.read(file)) for file in disk.names() if file.endswith(".mp")]
+        for _, name, graph_type, data in sorted(saved):
+            content = snapshot.parse(data)
+            self.graphs[name] = Graph(graph_type, content)
+            if not all(map(snapshot.is_finite, content.embeddings.values())):
+                content.embeddings = {}
+                return False
+        return True
+
+    def _replay_logs(self, disk: Disk, only: set[str] | None) -> None:
+        for file in [file for file in disk.names() if file.endswith(".wal")]:
+            for name, entry in msgpack.Unpacker(io.BytesIO(disk.read(file))):
+                if only is not None and name not in only:
+                    continue
+                graph = self.graphs.setdefault(name, Graph("Global"))
+                try:
+                    if entry:
+                        _LOGGED[entry[0]](graph, **entry[1])
+                except Refusal:
+                    continue  # an edge to a node that came with a lost import
+
     def _recover(self, disk: Disk) -> None:
-        for file in sorted(disk.names(), key=lambda file: file.endswith(".wal")):
-            if file.endswith(".mp"):
-                _, name, graph_type, data = msgpack.unpackb(disk.read(file))
-                self.graphs[name] = Graph(graph_type, snapshot.parse(data))
-            elif file.endswith(".wal"):
-                for name, entry in msgpack.Unpacker(io.BytesIO(disk.read(file))):
-                    graph = self.graphs.setdefault(name, Graph("Global"))
-                    try:
-                        if entry:
-                            _LOGGED[entry[0]](graph, **entry[1])
-                    except Refusal:
-                        continue  # an edge to a node that came with a lost import
+        loaded_all = self._load_checkpoint(disk)
+        self._replay_logs(disk, only=None if loaded_all else set(self.graphs))
         for graph in self.graphs.values():  # each process of a real engine has an order of its own
             nodes = graph.content.nodes
             graph.content.nodes = {node: nodes[node] for node in random.sample(list(nodes), len(nodes))}

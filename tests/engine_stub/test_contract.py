@@ -1,6 +1,7 @@
 """One contract for the bundled engine and the real ones."""
 
 import asyncio
+import math
 
 import msgpack
 import pytest
@@ -250,6 +251,21 @@ async def test_deleted_graphs_come_back(engine):
     await engine.crash()
     assert (await read(client, "shell")).empty
     assert rows(await read(client, "whole")) == rows(sample())
+
+
+@like_0_31
+@pytest.mark.parametrize("number", [math.nan, math.inf])
+async def test_a_restart_stops_loading_graphs_at_an_embedding_that_is_not_finite(engine, number):
+    client = engine.client
+    for graph in "amz":
+        await write(client, graph, sample())
+    await client.add_embedding("m", "memory-0", [number])
+    await client.checkpoint()
+    await client.add_node("a", "late", props())
+    await engine.crash()
+    assert (await read(client, "a")).nodes.keys() == {*sample().nodes, "late"}
+    assert rows(await read(client, "m")) == (*rows(sample())[:2], {})
+    assert await read(client, "z") is None
 
 
 @like_0_31
