@@ -14,7 +14,7 @@ import click
 
 from console.cli import output
 from console.settings import config
-from console.settings.access import Access
+from console.settings.access import Access, NotAgreed
 from console.settings.resolve import NotConfigured, Settings, resolve
 from console.support import aim, numbers, text
 from probes import endpoints, tasks
@@ -27,6 +27,9 @@ Command = Callable[..., Any]
 FILE = click.Path(path_type=Path, dir_okay=False, readable=False)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON on stdout.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask. It never overrides a safety check.")
+load_option = click.option(  # for commands that only read, and so have nothing else to ask
+    "--yes", "-y", is_flag=True, help="Agree to load graphs on a shard that keeps only some of them loaded."
+)
 
 
 def complete_context(_ctx: click.Context, _param: click.Parameter, typed: str) -> list[str]:
@@ -161,10 +164,12 @@ def with_fleet(
     *,
     interrupted: str = "Interrupted.",
     needed: bool = True,
+    how_to_agree: str = "Add --yes to agree.",
 ) -> T:
     if needed and not settings.configured:
         raise NotConfigured
     access, results = Access(settings), list[T]()
+    access.agree = functools.partial(_agree, click.get_current_context().params.get("yes", False), how_to_agree)
 
     async def main() -> None:
         async with access:
@@ -174,12 +179,27 @@ def with_fleet(
     return results[0]
 
 
+async def _agree(yes: bool, how_to_agree: str, risk: str) -> None:
+    """For a risk that shows only once the command is under way."""
+    output.end_progress()
+    if yes:
+        output.note(f"{risk}. You agreed with --yes.")
+    elif not _has_a_terminal():
+        raise NotAgreed(f"refused: {risk}", how_to_agree)
+    elif (await asyncio.to_thread(_ask, f"{risk}. Go on? [y/N]")).lower() not in ("y", "yes"):
+        raise NotAgreed("not agreed, so no graph was loaded or created there")
+
+
+def _has_a_terminal() -> bool:
+    return bool(sys.stdin) and sys.stdin.isatty()
+
+
 def confirm(settings: Settings, question: str, yes: bool) -> None:
     """Ask before a change. On a production context the answer is its name."""
     settings.require_writable()
     if yes:
         return
-    if not sys.stdin or not sys.stdin.isatty():
+    if not _has_a_terminal():
         raise FleetError(f"refused, as there is no terminal to ask on: {question}", "Add --yes to agree.")
     if settings.production and settings.context:
         agreed = _ask(f"{question} This is PRODUCTION. Type {settings.context} to go on:") == settings.context

@@ -15,6 +15,7 @@ from console.cli.options import (
     fleet_options,
     json_option,
     lists,
+    load_option,
     pairs,
     with_fleet,
     yes_option,
@@ -22,6 +23,7 @@ from console.cli.options import (
 from console.cli.steps import (
     change_options,
     conclude,
+    deleted_option,
     leave_option,
     limits_from,
     lost_option,
@@ -74,6 +76,8 @@ def rebalance() -> None:
 @owner_option
 @lost_option
 @leave_option
+@deleted_option
+@load_option
 @click.option(
     "--output", "-o", "path", type=FILE, metavar="PLAN", help="Where to write it; without this, only show it."
 )
@@ -84,10 +88,11 @@ def plan_command(settings: Settings, path: Path | None, as_json: bool, **given: 
     wish = _wish_from(given)
     try:
         with output.progress() as report:
-            made = with_fleet(settings, lambda access: planner.make_plan(access, wish, report), needed=not wish.start)
+            made = with_fleet(
+                settings, lambda access: planner.make_plan(access, wish, report, path=path), needed=not wish.start
+            )
     except ShardsDown as error:
-        destination = ("-o", path) if path else ()
-        error.advise("rebalance", "plan", *wish.flags(), *destination)
+        error.advise(*wish.command(path))
         raise
     if path:
         made.save(path)
@@ -126,6 +131,7 @@ def _wish_from(given: Mapping[str, Any]) -> Wish:
         balance=given["balance"],
         leave_behind=given["leave_behind"],
         lost=lists(given["lost"]),
+        deleted=given["deleted"],
     )
 
 
@@ -216,12 +222,13 @@ def abort(forget: bool, **given: Any) -> None:
 @click.option("--command-timeout", type=Number("seconds", 0.1), default="5min", show_default=True, help="For each.")
 @lost_option
 @leave_option
+@deleted_option
 @change_options
 def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_json: bool, **given: Any) -> None:
     """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat."""
     plan, path = open_plan(settings, path)
     limits = limits_from(given)
-    vouched = Vouched(lost=lists(given["lost"]), leave_behind=given["leave_behind"])
+    vouched = Vouched(lost=lists(given["lost"]), leave_behind=given["leave_behind"], deleted=given["deleted"])
     require_this_fleet(settings, plan)
     confirm(settings, status.question(plan, "apply", vouched), yes)
     writers = Writers.in_shell(given, plan, timeout=command_timeout)
@@ -246,9 +253,10 @@ def _unfinished(settings: Settings) -> Path:
 
 @rebalance.command("status")
 @optional_plan
+@load_option
 @json_option
 @fleet_options()
-def status_command(settings: Settings, path: Path | None, as_json: bool) -> None:
+def status_command(settings: Settings, path: Path | None, as_json: bool, **_: Any) -> None:
     """Where a plan stands, what is next, and the way back. With no PLAN, the unfinished one."""
     plan, path = open_plan(settings, path or _unfinished(settings))
     try:

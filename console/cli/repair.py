@@ -55,7 +55,10 @@ def repair(settings: Settings, as_json: bool, **given: Any) -> None:
     request, limits = request_from(given), Limits(given["concurrency"], given["bytes_per_second"])
     with output.progress() as report:
         result = with_fleet(
-            settings, lambda access: mend.repair(access, request, limits=limits, report=report), interrupted=INTERRUPTED
+            settings,
+            lambda access: mend.repair(access, request, limits=limits, report=report),
+            interrupted=INTERRUPTED,
+            how_to_agree="Adding --yes agrees to that, and also makes the repair.",
         )
     cases, outcome = result.cases, result.outcome
     if as_json:

@@ -9,7 +9,17 @@ from typing import Any
 import click
 
 from console.cli import backups, output
-from console.cli.options import Number, confirm, fleet_options, json_option, lists, pairs, with_fleet, yes_option
+from console.cli.options import (
+    Number,
+    confirm,
+    fleet_options,
+    json_option,
+    lists,
+    load_option,
+    pairs,
+    with_fleet,
+    yes_option,
+)
 from console.cli.steps import leave_option, limits_from, owner_option, throttle_options
 from console.custody import audit
 from console.custody.archive import Archive
@@ -36,7 +46,8 @@ def snapshot() -> None:
 @click.option("--output", "-o", "path", type=PATH, metavar="FILE|DIR", help="By default, the archive or backup_dir.")
 @shard_option
 @click.option("--accept-loss", multiple=True, metavar="ENDPOINT", help="This shard's graphs were deleted on purpose.")
-@click.option("--accept-deleted", multiple=True, metavar="GRAPH", help="This graph was emptied, and not offloaded.")
+@click.option("--accept-deleted", multiple=True, metavar="GRAPH", help="Clients deleted what this graph lacks.")
+@load_option
 @throttle_options
 @json_option
 @fleet_options()
@@ -46,7 +57,7 @@ def save_command(settings: Settings, graph: str | None, path: Path | None, as_js
     if given["everything"] == (graph is not None):
         raise click.UsageError("give a GRAPH, or --all")
     if graph is not None:
-        _save_one(settings, graph, path, given["shard"], as_json)
+        _save_one(settings, graph, path, as_json, **given)
     elif given["shard"]:
         raise click.UsageError("--all takes no --shard")
     elif folder:
@@ -56,10 +67,13 @@ def save_command(settings: Settings, graph: str | None, path: Path | None, as_js
         raise click.UsageError("--all needs -o DIR, or backup_dir in the context")
 
 
-def _save_one(settings: Settings, graph: str, path: Path | None, shard: str | None, as_json: bool) -> None:
+def _save_one(
+    settings: Settings, graph: str, path: Path | None, as_json: bool, shard: str | None, **given: Any
+) -> None:
     if path and path.is_dir():
         raise InputError(f"{path} is a folder", "Give a file's name, or back up every graph with --all.")
-    saved = with_fleet(settings, lambda access: save.save(access, graph, shard, path), needed=not shard)
+    deleted = given["accept_deleted"]
+    saved = with_fleet(settings, lambda access: save.save(access, graph, shard, path, deleted), needed=not shard)
     file, header = saved.path, saved.header
     for note in saved.notes:
         output.note(note)
@@ -193,9 +207,10 @@ def list_command(settings: Settings, graph: str | None, as_json: bool) -> None:
 @snapshot.command()
 @click.argument("a")
 @click.argument("b")
+@load_option
 @json_option
 @fleet_options()
-def diff(settings: Settings, a: str, b: str, as_json: bool) -> None:
+def diff(settings: Settings, a: str, b: str, as_json: bool, **_: Any) -> None:
     """Compare two snapshots by content. Write live:GRAPH for a graph as it is now."""
     live = any(side.startswith(compare.LIVE) for side in (a, b))
     found = with_fleet(settings, lambda access: compare.compare(access, a, b), needed=live)

@@ -1,11 +1,15 @@
 """Reading and writing what the platform stores beside a graph: registered series, referenced blobs and RDF values."""
 
-from collections.abc import Mapping
+import asyncio
+import contextlib
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import msgpack
 
 from console.custody import rdf, references
+from console.custody.consent import Consent
 from console.custody.content import Content, compute
 from console.custody.drivers.base import Driver
 from console.support import text
@@ -92,25 +96,53 @@ async def fetch_blobs(client: EngineClient, graph: str, rows: Snapshot) -> None:
     rows.blobs = fetched
 
 
-async def write(client: EngineClient, graph: str, rows: Snapshot) -> None:
-    """Give the shard what it lacks of these series and blobs, and read that back. Both are on disk at once."""
-    if not (rows.series or rows.blobs):
-        return
-    referred = references.of(rows)
-    for name, points in rows.series.items():
-        await _write_series(client, graph, name, points, referred.series[name])
-    for digest in rows.blobs:
-        await _write_blob(client, graph, digest, rows, referred.blobs[digest])
+class Writer:
+    """Gives one shard what it lacks of a graph's series and blobs, and reads that back. Both are on disk at once."""
 
+    def __init__(self, client: EngineClient, consent: Consent) -> None:
+        self._client, self._consent = client, consent
+        self._appending: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)  # by series, as graphs can share one
+        self._written_for: dict[str, str] = {}  # by series, the graph
 
-async def _write_series(client: EngineClient, graph: str, name: str, points: bytes, shape: references.Series) -> None:
-    async def missing() -> list[beside.Point]:
-        return references.points_beyond(points, msgpack.packb(await beside.points(client, graph, name)))
+    async def write(self, graph: str, rows: Snapshot, *, sharing_series: Collection[str]) -> None:
+        """`sharing_series` are the graphs whose series have the same name space as this one's."""
+        if not (rows.series or rows.blobs):
+            return
+        referred = references.of(rows)
+        for name, points in rows.series.items():
+            async with self._appending[name]:
+                await self._write_series(graph, name, points, referred.series[name], sharing_series)
+        for digest in rows.blobs:
+            await _write_blob(self._client, graph, digest, rows, referred.blobs[digest])
 
-    new = await missing()
-    await beside.append(client, graph, name, new, bucket_ns=shape.bucket_ns, field_names=shape.field_names)
-    if new and await missing():
-        raise FleetError(f"its series '{name}' does not read back as written on {client.endpoint}", "Run this again.")
+    async def _write_series(
+        self, graph: str, name: str, points: bytes, shape: references.Series, sharing: Collection[str]
+    ) -> None:
+        client = self._client
+        there = msgpack.packb(await beside.points(client, graph, name))
+        new = references.points_beyond(points, there)
+        if not new:
+            return
+        may_be_another_series = sharing and references.points_beyond(there, points)
+        other = await self._other_user(name, graph, sharing) if may_be_another_series else None
+        if other:
+            cause = f"'{other}' on {client.endpoint} has a series named '{name}' too, and their points would be mixed"
+            self._consent.require(graph, f"its series cannot travel: {cause}")
+            return
+        self._written_for[name] = graph
+        await beside.append(client, graph, name, new, bucket_ns=shape.bucket_ns, field_names=shape.field_names)
+        if references.points_beyond(points, msgpack.packb(await beside.points(client, graph, name))):
+            cause = f"its series '{name}' does not read back as written on {client.endpoint}"
+            raise FleetError(cause, "Run this again.")
+
+    async def _other_user(self, series: str, graph: str, graphs: Collection[str]) -> str | None:
+        if self._written_for.get(series, graph) != graph:  # whose node may not have been written yet
+            return self._written_for[series]
+        for other in sorted(set(graphs) - {graph}):
+            with contextlib.suppress(errors.GraphNotFound):
+                if await self._client.call("HasNode", other, {"node_id": f"series:{series}"}):
+                    return other
+        return None
 
 
 async def _write_blob(client: EngineClient, graph: str, digest: str, rows: Snapshot, blob: references.Blob) -> None:

@@ -51,6 +51,12 @@ class Content:
             data = snapshot.encode(rows, Format.SIGNED)
         return cls(Seen(raw, rows.digest(), size), data, rows)
 
+    @classmethod
+    def from_rows(cls, rows: Snapshot) -> "Content":
+        """Content that no shard has exported as it is."""
+        data = snapshot.encode(rows, rows.format)
+        return cls(Seen("", rows.digest(), len(data)), data, rows)
+
     def stamped(self, stamp: str) -> Seen:
         """No stamp sees a series grow."""
         return replace(self.seen, stamp="" if self.has_attachments else stamp)

@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import Sequence
 
 from console.custody.content import Seen
+from console.custody.move import Move
 from console.custody.session import Outcome, Session
 from console.custody.shard import Shard
 from console.support import text
@@ -36,7 +37,7 @@ async def archived(session: Session, shard: Shard, graph: str, seen: Seen, name:
     content = await shard.read(graph)
     if content is None or content.seen.digest != seen.digest:
         raise StillWritten(shard)
-    return await session.keep(shard, graph, content, "rebalance", secure=True)
+    return await shard.keep(graph, content, "rebalance", secure=True)
 
 
 async def delete_copy(shard: Shard, graph: str, seen: Seen, outcome: Outcome, *, keeper: Shard) -> None:
@@ -79,8 +80,12 @@ async def require_nothing_bound_to_shard(shard: Shard) -> None:
         shard.consent.require(shard.endpoint, cause)
 
 
-async def stop_verdict(session: Session, endpoint: str, staying: Sequence[str]) -> str:
-    """Whether a shard that has left the list can be turned off."""
+async def stop_verdict(
+    session: Session, endpoint: str, staying: Sequence[str], moves: Sequence[Move], outcome: Outcome
+) -> str:
+    """Whether a shard that has left the list can be turned off, now that these moves have had that outcome."""
+    if any(move.source == endpoint and move.graph in outcome.set_aside for move in moves):
+        return f"Do not stop {endpoint} yet: it holds graphs that were set aside."
     shard = session.shards[endpoint]
     for name in staying:
         if name in session.shards and session.shards[name].process == shard.process:

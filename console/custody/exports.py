@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 
+from console.custody import memory, room
 from console.custody.drivers.base import Driver
 from console.custody.throttle import Throttle
 from console.support import text
@@ -11,17 +12,15 @@ from probes.engine import spool
 from probes.engine.export import Export
 from probes.errors import FleetError
 
-MEMORY_FACTOR = 32
 _SMALL = 4_000_000
-TRIM = "If most of it is its ledger, `fleetctl snapshot trim` shrinks it; then plan again."
 
 
 def too_large(size: int, limit: int) -> FleetError:
     enough = f"{-(-int(1.1 * size) // 10**6)}MB"
     return FleetError(
         f"its snapshot is {text.size(size)}, over the largest allowed ({text.size(limit)})",
-        f"Its export costs the engine about {text.size(MEMORY_FACTOR * size)} of memory. If it has that to spare, "
-        f"add --max-snapshot {enough} to this and each later step.",
+        f"Its export costs the engine about {text.size(room.EXPORT_MEMORY_FACTOR * size)} of memory. "
+        f"If it has that to spare, add --max-snapshot {enough} to this and each later step.",
     )
 
 
@@ -37,7 +36,8 @@ class Exporter:
     async def export(self, graph: str, *, listed: bool) -> Export:
         """Any that is not known to be small has the shard to itself."""
         known_small = not listed or self._sizes.get(graph, _SMALL + 1) <= _SMALL
-        async with contextlib.nullcontext() if known_small else self._large:
+        waits_its_turn = not (known_small or memory.guard_is_asking())  # whoever has the turn may wait for the guard
+        async with self._large if waits_its_turn else contextlib.nullcontext():
             expected = 0 if known_small else await self.require_room(graph)
             export = await self._ask(graph, expected)
         self._sizes[graph] = export.size
@@ -64,14 +64,6 @@ class Exporter:
         if self._sizes.get(graph, 0) > self._limit + self._driver.traits.export_overhead_bytes:
             raise too_large(least, self._limit)
         if resources and resources.budget_bytes and least > _SMALL:
-            self._require_within(least, resources.budget_bytes, resources.used_bytes or 0)
+            endpoint, used = self._driver.client.endpoint, resources.used_bytes or 0
+            room.require_room_to_export(endpoint, least, budget=resources.budget_bytes, used=used)
         return least
-
-    def _require_within(self, size: int, budget: int, used: int) -> None:
-        cost = MEMORY_FACTOR * size
-        if cost > budget - used:
-            raise FleetError(
-                f"its export would cost {self._driver.client.endpoint} about {text.size(cost)} of memory, "
-                f"and it has {text.size(max(0, budget - used))} left of its budget",
-                f"Restart that engine with a larger budget, on a host that has the memory. {TRIM}",
-            )

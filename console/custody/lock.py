@@ -31,6 +31,12 @@ def markers(shard: Shard) -> list[str]:
     return [name for name in shard.graphs if name.startswith(LOCK_PREFIX)]
 
 
+def stem() -> str:
+    """How the name of each of this operator's markers begins."""
+    who = re.sub(r"[^A-Za-z0-9_:-]", "-", audit.operator().replace("@", ":"))[:60]
+    return f"{LOCK_PREFIX}{who}."
+
+
 def place(state_dir: Path) -> str:
     """Runs with the same value can see each other's lock files."""
     machine = ""
@@ -86,8 +92,7 @@ class _Lock:
     def __init__(self, shards: Sequence[Shard], settings: Settings, run: str) -> None:
         self._shards = shards
         self._settings = settings
-        who = re.sub(r"[^A-Za-z0-9_:-]", "-", audit.operator().replace("@", ":"))[:60]
-        self._stem = f"{LOCK_PREFIX}{who}.{place(settings.state_dir)}.{run}."
+        self._stem = f"{stem()}{place(settings.state_dir)}.{run}."
         self._held_by_others: dict[str, str] = {}  # shard to marker
         for index, shard in enumerate(shards):
             shard.marker = Marker(f"{self._stem}{index}", shard.agent)
@@ -123,6 +128,9 @@ class _Lock:
 async def _release(shard: Shard) -> None:
     assert shard.marker
     shard.client.timeout = _RELEASE_TIMEOUT_S
+    with contextlib.suppress(FleetError):  # without it, the next run is only more careful
+        shard.require_answering()
+        await shard.memory.finish()
     shard.client.on_reconnect = None
     with contextlib.suppress(FleetError):  # the next run from this host clears it
         with contextlib.suppress(errors.GraphNotFound):

@@ -1,15 +1,13 @@
 """What every command that reads or changes graphs shares: open shards, the lock, limits, the archive and progress."""
 
-import asyncio
 import contextlib
 import resource
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from console.custody import lock
-from console.custody.archive import Archive, Header
+from console.custody.archive import Archive
 from console.custody.consent import Consent
-from console.custody.content import Content, compute
 from console.custody.move import End, Move, matching
 from console.custody.shard import Shard
 from console.custody.throttle import Limits, Throttle
@@ -22,6 +20,7 @@ from probes.placement import COMMONS
 
 _LEAST_RESERVED = 1_000_000
 _RESERVED_IF_UNKNOWN = 2_000_000
+_MOST_NOTES = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -182,27 +181,26 @@ class Session:
         yield
         await self.each_shard(moves, end, settle, outcome)
 
-    async def keep(self, shard: Shard, graph: str, content: Content, reason: str, *, secure: bool = False) -> str:
-        """Put content in the archive and return its file name. With `secure`, it is then on disk."""
-        await shard.fetch_blobs(graph, content.rows)
-        header = self.header(shard, graph, content, reason)
-        name = await compute(header.bytes + header.attached_bytes, lambda: self.archive.add(header, content))
-        if secure and not await asyncio.to_thread(self.archive.secure, name, header.digest):
-            raise files.DiskError(self.archive.folder / name, OSError("it does not read back as written"))
-        return name
+    def notes(self) -> list[str]:
+        """What reading the graphs has shown that the operator should know. Each is given once."""
+        notes = [f"{note}." for shard in self.shards.values() for note in shard.notes.values()]
+        for shard in self.shards.values():
+            shard.notes.clear()
+        more = len(notes) - _MOST_NOTES
+        return notes if more <= 0 else [*notes[:_MOST_NOTES], f"{more:,} more graphs have such notes."]
 
-    def header(self, shard: Shard, graph: str, content: Content, reason: str) -> Header:
-        kind, version = shard.graphs.get(graph, "Agent"), shard.client.version
-        context = self.access.settings.context
-        return Header.of(
-            content,
-            graph=graph,
-            type=kind,
-            shard=shard.endpoint,
-            context=context,
-            engine_version=version,
-            reason=reason,
-        )
+    def arrivals(self, moves: Sequence[Move], target: Shard) -> dict[str, int]:
+        """The graphs that these moves would bring to a shard, with their sizes in memory where those are known."""
+        sizes = {}
+        for move in moves:
+            source = self.shards.get(move.source)
+            if move.target == target.endpoint and source and move.graph in source.graphs:
+                sizes[move.graph] = source.memory.size_of(move.graph)
+        return sizes
+
+    async def require_room(self, moves: Sequence[Move], outcome: Outcome) -> None:
+        """Before any is begun, set aside the moves to a shard that has no room for them all."""
+        await self.each_shard(moves, End.TARGET, lambda shard: shard.require_room(self.arrivals(moves, shard)), outcome)
 
     async def owner(
         self, graph: str, graph_type: str, source: Shard | None, target: Shard, owners: Mapping[str, str]

@@ -2,19 +2,22 @@
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Collection, Iterator
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from console.custody import attachments, pages, rdf
+from console.custody import attachments, pages, rdf, room
+from console.custody.archive import Archive, Header
 from console.custody.consent import Consent
 from console.custody.content import Content, Seen, compute
-from console.custody.drivers import driver_for
+from console.custody.drivers import driver_for, eviction
 from console.custody.drivers.base import Driver, Hidden, Marker, Traits
-from console.custody.drivers.eviction import Evicted, maybe_offloaded
+from console.custody.drivers.eviction import Doubt, Evicted, maybe_offloaded
 from console.custody.exports import Exporter
+from console.custody.memory import LossyMemoryGuard, MemoryGuard
 from console.custody.throttle import Throttle
 from console.settings.access import Access
+from console.support import files, text
 from console.watch.moves import RESERVED
 from probes import errors, tasks
 from probes.engine import snapshot
@@ -35,6 +38,8 @@ class Shard:
         self.client = access.client(endpoint, timeout=access.settings.move_timeout)
         self.driver: Driver  # once open
         self.exporter: Exporter  # likewise
+        self.memory = MemoryGuard()
+        self.notes: dict[str, str] = {}  # by graph, what reading it showed that the operator should know
         self.graphs: dict[str, str] = {}  # name to type
         self.sizes: dict[str, int] = {}  # of exports, where known
         self.agent = access.settings.agent_id or DEFAULT_AGENT  # for our own graphs: only their owner can delete them
@@ -48,6 +53,7 @@ class Shard:
         self._patience = access.settings.timeout * 5
         self._failure: FleetError | None = None
         self._acl: bool | None = None
+        self._attachments = attachments.Writer(self.client, consent)
         # Deletes overlap, as 2.23 takes milliseconds over each; checks do not.
         self._checking = asyncio.Lock()
         self._deleting = asyncio.Semaphore(8)
@@ -90,7 +96,19 @@ class Shard:
             self.driver = driver_for(self.client)(self.client, self._access, self.consent)
             self.exporter = Exporter(self.driver, self._throttle, self.sizes)
             await self.driver.require_full_view()
+        if self.traits.eviction_loses_data:
+            self._guard_its_memory()
         await self.list()
+
+    def _guard_its_memory(self) -> None:
+        self.memory = LossyMemoryGuard(
+            self.client,
+            self._access.settings.state_dir,
+            checkpoint=self._checkpoint_if_harmless,
+            agree=lambda risk: self.consent.agree(risk, self._access.agree),
+            on_cap=self._throttle.keep_within,
+        )
+        self.client.before_call = self.memory.before_call
 
     async def attach(self) -> None:
         """List the shard, and stay with the process that answered. What we learn of one says nothing of the next."""
@@ -110,6 +128,7 @@ class Shard:
     async def list(self) -> None:
         with self.asking():
             entries = {entry.name: entry for entry in await self.client.list_graphs()}
+            await self.memory.note_listing(entries)
         self.graphs = {name: entry.type for name, entry in entries.items()}
         self.driver.listed(entries)
 
@@ -132,7 +151,7 @@ class Shard:
     async def has_acl(self) -> bool:
         """Whether a classic engine has identities registered, as far as its graphs let us tell."""
         if self._acl is None and self.traits.creator_owns_graph:
-            owned = (name for name, kind in self.graphs.items() if kind == "Agent")
+            owned = (name for name, kind in self.graphs.items() if kind == "Agent" and not self.memory.is_cold(name))
             graph = self.marker.graph if self.marker else next(owned, None)
             if graph:
                 with self.asking(), contextlib.suppress(errors.GraphNotFound):
@@ -194,11 +213,25 @@ class Shard:
         # A node written just after an export looks evicted once, and not twice.
         del found
         found = await self._decode(graph, known)
-        evicted = suspects & (await self._hidden(graph, found)).nodes
-        if evicted:
-            cause = f"{self.endpoint} has evicted or offloaded nodes of it, such as '{min(evicted)}'"
-            raise Evicted(f"{cause}: its export is short")
+        hidden = await self._hidden(graph, found)
+        if not (isinstance(found, Content) and suspects & hidden.nodes):
+            return found
+        if not hidden.may_be_deleted:
+            cause = f"{self.endpoint} has evicted or offloaded nodes of '{graph}', such as '{min(hidden.nodes)}'"
+            raise Evicted(f"{cause}, so its export lacks them")
+        await self._weigh(graph, found, hidden.nodes)
         return found
+
+    async def _weigh(self, graph: str, content: Content, nodes: set[str]) -> None:
+        """For nodes that were either deleted or evicted. Keep the graph with them, and refuse if it is in doubt."""
+        with self.asking():
+            looks_deleted = await self.driver.look_deleted(content.rows, nodes)
+            rows = eviction.as_if_evicted(content.rows, await self.driver.readable(graph, sorted(nodes)))
+        other_reading = await compute(len(content.data), lambda: Content.from_rows(rows))
+        doubt = Doubt(self.endpoint, graph, nodes, await self.keep(graph, other_reading, "doubt", secure=True))
+        if not (looks_deleted or self.consent.accepts_deleted(graph)):
+            raise doubt.refusal(self.consent)
+        self.notes[graph] = doubt.note()
 
     async def _decode(self, graph: str, known: Seen | None) -> Content | Seen | None:
         export = await self.export(graph)
@@ -213,6 +246,9 @@ class Shard:
         if has_attachments:
             with self.asking():
                 await attachments.read(self.driver, graph, content)
+        harmful = await compute(export.size, lambda: self.driver.harmful_vectors(content.rows))
+        if harmful:
+            self.notes[graph] = _harmful_vectors_warning(self.endpoint, graph, harmful)
         return content
 
     async def _hidden(self, graph: str, found: Content | Seen | None) -> Hidden:
@@ -229,7 +265,7 @@ class Shard:
 
     async def require_not_offloaded(self, graph: str, content: Content | None) -> None:
         """For content with no ancestor, against which missing nodes could be checked."""
-        if content and content.may_be_offloaded and graph not in self.consent.emptied:
+        if content and content.may_be_offloaded and not self.consent.accepts_deleted(graph):
             await self.require_whole()  # which may know the cause for certain
             raise maybe_offloaded(self.endpoint, graph, self.consent)
 
@@ -246,7 +282,7 @@ class Shard:
         """One of these nodes that can be read though no export shows it, if there is any."""
         if not unseen or graph in self.imported or graph not in self.graphs:
             return None
-        readable: set[str] = set()
+        readable: dict[str, bytes] = {}
         with self.asking(), contextlib.suppress(errors.GraphNotFound):
             readable = await self.driver.readable(graph, sorted(unseen))
         if not readable:
@@ -254,7 +290,28 @@ class Shard:
         content = await self.read(graph)  # a client may just have added them again
         if content is None:
             return None
-        return min(readable - content.rows.nodes.keys(), default=None)
+        deleted = eviction.last_noted_as("REMOVE_NODE", content.rows.ledger)  # or that read would have refused
+        return min(readable.keys() - content.rows.nodes.keys() - set(deleted), default=None)
+
+    def header(self, graph: str, content: Content, reason: str) -> Header:
+        return Header.of(
+            content,
+            graph=graph,
+            type=self.graphs.get(graph, "Agent"),
+            shard=self.endpoint,
+            context=self._access.settings.context,
+            engine_version=self.client.version,
+            reason=reason,
+        )
+
+    async def keep(self, graph: str, content: Content, reason: str, *, secure: bool = False) -> str:
+        """Put content in the archive and return its file name. With `secure`, it is then on disk."""
+        await self.fetch_blobs(graph, content.rows)
+        archive, header = Archive(self._access.settings.state_dir), self.header(graph, content, reason)
+        name = await compute(header.bytes + header.attached_bytes, lambda: archive.add(header, content))
+        if secure and not await asyncio.to_thread(archive.secure, name, header.digest):
+            raise files.DiskError(archive.folder / name, OSError("it does not read back as written"))
+        return name
 
     async def require_whole(self) -> None:
         with self.asking():
@@ -265,6 +322,21 @@ class Shard:
     def obstacle(self, graph: str) -> str | None:
         """Why this shard cannot keep a graph of that name. Otherwise the name is now spoken for."""
         return self.driver.name_obstacle(graph, self.graphs)
+
+    async def require_room(self, sizes: Mapping[str, int]) -> None:
+        """Before these graphs are created here, or grow to these sizes in memory."""
+        with self.asking():
+            await self.memory.require_room(sizes)
+
+    async def require_room_for(self, graph: str, rows: Snapshot) -> None:
+        """Before the graph comes to hold just these rows."""
+        if self.traits.eviction_loses_data:
+            await self.require_room({graph: await compute(100 * pages.count(rows), lambda: room.memory_of(rows))})
+
+    async def require_room_to_add(self, graph: str, rows: Snapshot) -> None:
+        """Before these rows are added to what the graph holds."""
+        if self.traits.eviction_loses_data:
+            await self.require_room({graph: self.memory.size_of(graph) + room.memory_of(rows)})
 
     async def create(self, graph: str, graph_type: str, owner: str | None, *, replace: bool) -> None:
         """Create a graph, first deleting the one there if told to `replace` it."""
@@ -305,7 +377,8 @@ class Shard:
 
     async def write_attachments(self, graph: str, rows: Snapshot) -> None:
         with self.asking():
-            await attachments.write(self.client, graph, rows)
+            sharing = self.graphs if self.traits.series_are_shard_wide else ()
+            await self._attachments.write(graph, rows, sharing_series=sharing)
 
     async def pages_spare_a_checkpoint(self) -> bool:
         with self.asking():
@@ -322,11 +395,34 @@ class Shard:
         assert self.marker, "lock first"
         self.own_graphs_unsettled = True
         with self.asking():
-            await self.driver.persist(self.marker, self._graphs_to_protect())
+            await self.driver.persist(self.marker, self._require_checkpoint_harmless)
         self.imported.clear()
 
-    def _graphs_to_protect(self) -> Collection[str]:
-        return [graph for graph in self.graphs if not graph.startswith(RESERVED) and graph not in self.imported]
+    async def _checkpoint_if_harmless(self) -> None:
+        await self._require_checkpoint_harmless()
+        await self.client.checkpoint()
+
+    async def _require_checkpoint_harmless(self) -> None:
+        """On 2.23 a checkpoint erases whatever has been evicted or offloaded, in every graph that is loaded."""
+
+        async def check(graph: str) -> None:
+            is_ours = graph.startswith(RESERVED) or graph in self.imported or graph in self.deleted
+            if is_ours or self.memory.is_cold(graph):
+                return
+            with contextlib.suppress(errors.GraphNotFound):
+                if await self.driver.may_hide_nodes(graph):
+                    content = await self.read(graph)
+                    if content and content.seen.empty:
+                        await self.require_not_offloaded(graph, content)
+
+        try:
+            await self.driver.require_whole()
+            await tasks.each(self.graphs, check, limit=2)
+        except (errors.TransportError, errors.Busy, files.DiskError):
+            raise
+        except FleetError as error:
+            cause = f"this needs a checkpoint of {self.endpoint}, which would erase any evicted nodes. {error.cause}"
+            raise FleetError(cause, error.next_step) from None
 
     # Deleting
 
@@ -378,12 +474,20 @@ class Shard:
         self.own_graphs_unsettled = True
         try:
             with self.asking():
-                await self.driver.settle_deletions(self.deleted, self._graphs_to_protect())
+                await self.driver.settle_deletions(self.deleted, self._require_checkpoint_harmless)
         except (errors.TransportError, errors.Busy):
             raise
         except FleetError as error:
             return f"{error.cause}. Deleted graphs may come back after a restart: `fleetctl repair` removes them."
         return None
+
+
+def _harmful_vectors_warning(shard: str, graph: str, nodes: list[str]) -> str:
+    return (
+        f"'{graph}' on {shard} has an embedding that holds NaN or infinity ({text.some(sorted(nodes))}). At its next "
+        "restart, that engine will lose this graph's embeddings and every graph whose name sorts after it. "
+        "Have a client overwrite the embedding with finite numbers, and do not restart the engine until it has checkpointed since"
+    )
 
 
 async def _started(request: Awaitable[None]) -> asyncio.Future[None]:

@@ -21,6 +21,7 @@ class Throttle:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.allowed: float = limits.concurrency
+        self._ceiling = limits.concurrency
         self.bytes_moved = 0
         self.tell: Callable[[str], None] = lambda _: None  # how far a large graph has got
         self._running = self._reserved = 0
@@ -56,7 +57,12 @@ class Throttle:
     def feedback(self, *, busy: bool) -> None:
         """Halve the concurrency when a shard says BUSY, and win it back slowly."""
         allowed = self.allowed / 2 if busy else self.allowed + 1 / self.allowed
-        self.allowed = max(1, min(self.limits.concurrency, allowed))
+        self.allowed = max(1, min(self._ceiling, allowed))
+
+    def keep_within(self, graphs: int) -> None:
+        """From now on, work on no more than that many at once."""
+        self._ceiling = min(self._ceiling, graphs)
+        self.allowed = min(self.allowed, self._ceiling)
 
     async def fall_into_step(self) -> None:
         """Before journalling an intent. Graphs that go on together share one fsync, and one write to each witness."""

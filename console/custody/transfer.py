@@ -81,6 +81,7 @@ class Transfer:
         """
         target, graph = self.session.shards[move.target], move.graph
         carried = await compute(len(content.data), lambda: _cargo(content, target, graph))
+        await target.require_room_for(graph, carried.rows)
         must_create = graph != COMMONS and (there is None or target.graphs.get(graph) != graph_type)
         owner = None
         if must_create:
@@ -99,8 +100,8 @@ class Transfer:
             except errors.GraphExists:
                 raise TargetChanged(move) from None
         target.sizes[graph] = content.seen.size
+        await target.write_attachments(graph, carried.rows)  # before the nodes that refer to them
         await self._send(target, graph, parcel, content.seen.digest)
-        await target.write_attachments(graph, carried.rows)
         return parcel.durable
 
     async def _send(self, target: Shard, graph: str, parcel: _Parcel, digest: str) -> None:
@@ -185,7 +186,10 @@ class Transfer:
 async def require_unchanged(target: Shard, move: Move, seen: Seen) -> None:
     """One more look, as late as we can."""
     export = await target.export(move.graph)
-    if export is None or export.fingerprint() != seen.raw:
+    if export is not None and export.fingerprint() == seen.raw:
+        return
+    content = await target.read(move.graph)  # a graph that has been loaded again exports its rows in another order
+    if content is None or content.seen.digest != seen.digest:
         raise TargetChanged(move)
 
 

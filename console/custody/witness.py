@@ -15,6 +15,7 @@ import contextlib
 from dataclasses import dataclass
 from typing import Any
 
+from console.custody.drivers import batches
 from console.custody.health import Health
 from console.custody.move import End, Move
 from console.custody.record import GraphPhase, Record, Stage
@@ -179,7 +180,13 @@ class Witness:
         self.shard.graphs[graph] = "Agent"
 
     async def _put(self, graph: str, node: str, properties: bytes) -> None:
-        await self._call("AddNode", graph, {"node_id": node, "properties_msgpack": properties})
+        row = Snapshot({node: properties})
+        await self.shard.require_room_to_add(graph, row)
+        if await self.shard.pages_spare_a_checkpoint():  # there, AddNode is lost on a graph that was once unloaded
+            operations = batches.of(row, vectors=False, both_spellings=True)
+            await self._call("BatchUpdate", graph, {"operations_msgpack": operations})
+        else:
+            await self._call("AddNode", graph, {"node_id": node, "properties_msgpack": properties})
 
     async def _call(self, method: str, graph: str, params: dict[str, Any]) -> None:
         with self.shard.asking():

@@ -14,8 +14,9 @@ from pathlib import Path
 
 import msgpack
 
-from console.custody import audit
+from console.custody import audit, lock, room
 from console.custody.session import Progress, Report, session
+from console.custody.shard import Shard
 from console.settings.access import Access, connection_budget
 from console.settings.calibration import Calibration, Figure
 from console.support import text
@@ -33,6 +34,9 @@ _ALWAYS_TRIED = 16  # connections
 _WRITE_GRAPHS = 8
 _CLIMBING = 1.1  # a gain from twice the connections
 _WE_ARE_THE_LIMIT = 0.85  # of our one core
+_NODES_WRITTEN = 1000  # in each of those graphs
+_SNAPSHOT_NODES = 1500
+_SCRATCH_TENANT = SCRATCH_PREFIX  # an engine takes a name up to its first colon for the tenant, so ours are all one
 _PROPERTIES = msgpack.packb({"type": "Memory", "text": "x" * 120})
 
 
@@ -99,7 +103,7 @@ class _Run:
     def __init__(self, connect: Callable[[], EngineClient], bounds: Bounds, report: Report, pid: int | None) -> None:
         self._connect, self._bounds, self._report, self._pid = connect, bounds, report, pid
         self.client = connect()
-        self._stem = f"{SCRATCH_PREFIX}{os.urandom(4).hex()}."
+        self._stem = f"{_SCRATCH_TENANT}:{os.urandom(4).hex()}."
         self._serial = itertools.count()
         self.figures: dict[str, Figure] = {}
         self.scale: dict[str, float] = {}
@@ -148,7 +152,7 @@ class _Run:
             self.scale = {"residents": step * len(marks), "resident_nodes": self._bounds.resident_nodes}
 
     async def _write(self, client: EngineClient, graph: int = 0, *, retry_busy: bool = True) -> None:
-        params = {"node_id": f"n{next(self._serial) % 1000}", "properties_msgpack": _PROPERTIES}
+        params = {"node_id": f"n{next(self._serial) % _NODES_WRITTEN}", "properties_msgpack": _PROPERTIES}
         await client.call("AddNode", f"{self._stem}writes{graph}", params, retry_busy=retry_busy)
 
     async def _timed(self, call: Callable[[], Awaitable[object]], seconds: float, most: int) -> list[float]:
@@ -238,7 +242,7 @@ class _Run:
 
     async def _snapshots(self) -> None:
         client, graph, seconds = self.client, f"{self._stem}snapshot", 3 * self._bounds.seconds
-        payload = snapshot.encode(workload.memories(1500, random.Random(0)), client.format)
+        payload = snapshot.encode(workload.memories(_SNAPSHOT_NODES, random.Random(0)), client.format)
         await client.create_graph(graph, "Agent")
         calls = {"import": lambda: client.import_snapshot(graph, payload), "export": lambda: client.export(graph)}
         for name, call in calls.items():
@@ -265,16 +269,45 @@ async def local(binary: Path | None, bounds: Bounds, report: Report) -> Calibrat
             await engine.kill()
 
 
+def _scratch_memory(bounds: Bounds) -> int:
+    """About the most that the scratch graphs come to, with a tenth to spare."""
+    resident = room.memory_of(workload.memories(bounds.resident_nodes, random.Random(0)))
+    prefixes = 3 * bounds.resident_nodes * len(f"{bounds.residents}/")
+    written = _WRITE_GRAPHS * _NODES_WRITTEN * room.memory_of(snapshot.Snapshot({"n999": _PROPERTIES}))
+    imported = room.memory_of(workload.memories(_SNAPSHOT_NODES, random.Random(0)))
+    return round(1.1 * (bounds.residents * (resident + prefixes) + written + imported))
+
+
+async def _require_harmless(shard: Shard, bounds: Bounds) -> None:
+    if shard.memory.is_capped:
+        raise errors.FleetError(
+            f"refused: {shard.endpoint} keeps only some of its graphs loaded. Scratch graphs would push its tenants "
+            "out of memory, where they lose their latest writes",
+            "Measure the same engine on this host with --binary, or another shard with --shard.",
+        )
+    await shard.require_room({lock.stem(): 0, _SCRATCH_TENANT: _scratch_memory(bounds)})
+
+
 async def configured(access: Access, endpoint: str, bounds: Bounds, report: Report) -> Calibration:
     """Measure one shard of a real fleet, gently, under the fleet's lock."""
     settings = access.settings
     with audit.change(settings, "calibrate", shard=endpoint):
-        async with session(access, [endpoint], locked=True) as opened:
+        async with contextlib.AsyncExitStack() as stack:
+            opened = await stack.enter_async_context(session(access, [endpoint], locked=False))
             shard = opened.shards[endpoint]
+            await opened.require_standalone()
+            await _require_harmless(shard, bounds)
+            await stack.enter_async_context(lock.held([shard], settings))
+
+            async def before_call(method: str, graph: str) -> None:
+                if shard.memory.is_capped:  # our scratch graphs have just shown that
+                    await _require_harmless(shard, bounds)
+                await shard.memory.before_call(method, graph)
 
             def connect() -> EngineClient:
                 client = access.client(endpoint, timeout=settings.move_timeout, signed=shard.client.signed)
                 client.credentials = replace(client.credentials, agent_id=shard.agent)
+                client.before_call = before_call
                 return client
 
             async def sweep() -> None:

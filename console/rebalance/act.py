@@ -65,6 +65,8 @@ class Actor:
 
     async def _run(self, moves: Sequence[Move]) -> None:
         session, outcome = self._session, self._outcome
+        if self._step in (Step.COPY, Step.CUTOVER):
+            await session.require_room([move for move in moves if not self._book.get(move).verified], outcome)
         if self._step is Step.COPY:
             await session.each_shard(moves, End.TARGET, Shard.require_disk, outcome)
         await session.each(_LOOKING[self._step], moves, self._observe_judge_act, outcome)
@@ -128,7 +130,7 @@ class Actor:
         assert observation.source and observation.target
         record, source = self._book.get(move), self._session.shards[move.source]
         content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source)
-        archive = await self._session.keep(source, move.graph, content, "rebalance")
+        archive = await source.keep(move.graph, content, "rebalance")
         ours = (*record.ours, observation.target.seen.digest) if record.ours else ()
         self._book.note(move, **record.loading(content.seen, archive, self._book.turn), ours=ours)
         self._work.equal[move] = observation.target.seen
@@ -140,7 +142,7 @@ class Actor:
         assert observation.source
         source = self._session.shards[move.source]
         content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source)
-        archive = await self._session.keep(source, move.graph, content, "rebalance")
+        archive = await source.keep(move.graph, content, "rebalance")
         if await self._transfer.load(move, observation.graph_type, content, archive, observation.target):
             self._work.durable.add(move)
         self._work.loaded.append(move)

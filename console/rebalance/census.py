@@ -1,6 +1,7 @@
 """What the shards hold and how large it is, as far as a plan needs to know."""
 
 import contextlib
+import statistics
 from collections.abc import Collection, Mapping, Sequence
 
 from console.custody.move import Move
@@ -65,13 +66,15 @@ class Census:
         return homes
 
     def weights(self, shards: Sequence[str]) -> dict[str, dict[str, int]]:
-        """Bytes of memory for each graph that could move; where an engine cannot say, from its rows."""
+        """Bytes of memory for each graph that could move. Where an engine cannot say, they are estimated."""
         per_row = self._memory_per_row()
         weights: dict[str, dict[str, int]] = {name: {} for name in self._session.living(shards)}
         for graph, names in self.homes(shards).items():
             if len(names) == 1:
                 home = names[0]
                 weights[home][graph] = self.memory(home, graph) or round(self.rows(home, graph) * per_row)
+                if self._session.shards[home].memory.is_cold(graph):
+                    weights[home][graph] = self._typical_memory(home)
         return weights
 
     def shares(self, plan: Plan) -> tuple[Share, ...]:
@@ -92,6 +95,10 @@ class Census:
             return tuple(Share(n, graphs[n], graphs_after[n], memory[n], memory_after[n]) for n in shards)
         return tuple(Share(name, graphs[name], graphs_after[name]) for name in shards)
 
+    def _typical_memory(self, shard: str) -> int:
+        loaded = [size.memory_bytes for size in self._sizes[shard].values() if size.memory_bytes]
+        return round(statistics.mean(loaded)) if loaded else _DEFAULT_ROW_MEMORY
+
     def _movable(self, shard: str) -> list[str]:
         graphs = self._session.shards[shard].graphs
         return [graph for graph in graphs if graph != COMMONS and not graph.startswith(RESERVED)]
@@ -110,7 +117,7 @@ class Census:
 
 
 async def _sizes(shard: Shard, graphs: Collection[str]) -> dict[str, GraphSize]:
-    """Sizes in the cheapest way the engine offers. On a signed one, this loads those of `graphs` that are cold."""
+    """Sizes in the cheapest way the engine offers. Cold graphs are loaded only on a signed one, where that is safe."""
 
     async def count(graph: str) -> None:
         with contextlib.suppress(errors.EngineError):  # exporting it will say what is wrong
@@ -119,5 +126,6 @@ async def _sizes(shard: Shard, graphs: Collection[str]) -> dict[str, GraphSize]:
     with shard.asking():
         resources = await shard.client.resources()
     known = dict(resources.graphs) if resources else {}
-    await tasks.each([graph for graph in graphs if graph not in known], count, limit=32)
+    unknown = [graph for graph in graphs if graph not in known and not shard.memory.is_cold(graph)]
+    await tasks.each(unknown, count, limit=32)
     return known

@@ -143,10 +143,8 @@ class Mover:
                 self.journal, todo, outcome, lambda some, known: self._act(some, Clients.NEW, outcome, known)
             )
             for name in self.plan.removed:
-                if any(move.source == name and move.graph in outcome.set_aside for move in todo):
-                    outcome.notes.append(f"Do not stop {name} yet: it holds graphs that were set aside.")
-                elif name in self.session.shards:
-                    outcome.notes.append(await deletion.stop_verdict(self.session, name, self.plan.new))
+                if name in self.session.shards:
+                    outcome.notes.append(await deletion.stop_verdict(self.session, name, self.plan.new, todo, outcome))
             if outcome.ok:
                 await self.advance(phase=PlanPhase.DONE)
 
@@ -284,6 +282,7 @@ class Mover:
             if step != Step.CLEANUP and not self.IS_LIVE:
                 await self._give_up_the_routes()
             await work(todo, outcome)
+            outcome.notes += self.session.notes()
             if self.session.lost:
                 self._list_losses(todo, outcome)
             if self.journal.stage.closed:

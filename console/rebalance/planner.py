@@ -3,8 +3,10 @@
 import os
 import time
 from dataclasses import replace
+from pathlib import Path
 
 from console.custody import audit, logbook
+from console.custody.consent import Consent
 from console.custody.move import Move
 from console.custody.session import Report, Session, session
 from console.rebalance import cautions, preflight, reach
@@ -19,11 +21,13 @@ from probes.errors import FleetError
 from probes.placement import PlacementMode
 
 
-async def make_plan(access: Access, wish: Wish, report: Report | None = None) -> Plan:
+async def make_plan(access: Access, wish: Wish, report: Report | None = None, *, path: Path | None = None) -> Plan:
+    """`path` is where it will be written, for the commands in its advice."""
     old, new = await lists_for(access, wish)
     shards = dict.fromkeys((*old, *new))
     access = await reach.engines_of(access, wish.dial)
-    async with session(access, shards, locked=False, lost=wish.lost, report=report) as opened:
+    consent = Consent(emptied=wish.deleted, command=wish.command(path))
+    async with session(access, shards, locked=False, lost=wish.lost, report=report, consent=consent) as opened:
         await opened.require_standalone()
         census = Census(opened)
         plan = _blank_plan(opened, wish, old, new)

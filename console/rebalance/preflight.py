@@ -7,16 +7,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from console.custody import archive, cargo, exports
+from console.custody import archive, cargo, lock, room
 from console.custody.content import Content, compute
 from console.custody.move import End, Move
 from console.custody.session import Outcome, Session, by_reason
 from console.custody.shard import Shard
+from console.custody.witness import PULSE_PREFIX
 from console.rebalance.census import Census
 from console.rebalance.plan import Plan, Preflight
 from console.settings import calibration
 from console.support import text
-from probes import errors
+from console.watch import notices
+from console.watch.moves import RESERVED
+from probes import errors, tasks
 from probes.engine import snapshot, spool
 from probes.errors import FleetError
 from probes.placement import COMMONS
@@ -31,6 +34,8 @@ _DEFAULT_ROW_BYTES = 400
 _ARCHIVE_HEADER_BYTES = 400
 _ASSUMED_BYTES_PER_S = 20e6
 _MOST_WARNINGS = 10
+_MOST_NEIGHBOUR_NODES = 2000  # in a graph that does not move, and is exported only to look at its embeddings
+_EXPORT_PER_MEMORY = 3  # properties appear once as integers and once more, in hex, in the ledger
 
 
 async def preflight(session: Session, plan: Plan, census: Census) -> Plan:
@@ -53,6 +58,8 @@ class _Survey:
         self.left_behind: dict[str, tuple[str, ...]] = {}
         self._loose_vectors: list[str] = []
         self._long_ledgers: list[str] = []
+        self._tight_shards: list[str] = []
+        self._memory: dict[Move, int] = {}  # what each graph that was read would take up on its target
         self.trouble = Outcome("plan")
         self.measured: dict[Move, int] = {}
         self.measuring_s = 0.0
@@ -69,18 +76,61 @@ class _Survey:
         if rows:
             self._bytes_per_row = sum(self.measured.values()) / rows
         await session.each("checking", moves, self._check, self.trouble)
+        await tasks.each(session.shards.values(), self._check_room, limit=16)
+        await session.each("looking at the targets' own graphs", self._neighbours(), self._read, Outcome("plan"))
         for end in End:
             await session.each_shard(moves, end, Shard.require_whole, self.trouble)
         await session.each_shard(moves, End.SOURCE, self._look_at_shard, self.trouble)
 
     def warnings(self) -> list[str]:
-        warnings = self._long_ledgers[:_MOST_WARNINGS]
+        warnings = [*self._tight_shards, *self._session.notes(), *self._long_ledgers[:_MOST_WARNINGS]]
         if self._loose_vectors:
             warnings.append(
                 f"{text.some(self._loose_vectors)}: embeddings of removed nodes stay behind, as the target keeps none. "
                 "The archive will have them."
             )
         return warnings
+
+    async def _check_room(self, shard: Shard) -> None:
+        """For all that is to arrive there, and for our own graphs, which go on every shard of the plan."""
+        plan = self._plan
+        if shard.endpoint not in plan.shards or not plan.moves:
+            return
+        arriving = [move for move in plan.moves if move.target == shard.endpoint]
+        sizes = {move.graph: self._memory_of(move) for move in arriving}
+        own_graphs = (lock.stem(), notices.PREFIX + plan.id, PULSE_PREFIX + plan.id)
+        with shard.asking():
+            squeeze = await shard.memory.tightest(sizes | dict.fromkeys(own_graphs, 0))
+        if squeeze and squeeze.is_over:
+            why = str(squeeze.refusal(shard.endpoint))
+            for move in arriving or plan.moves:
+                self.refused[move.graph] = f"{self.refused.get(move.graph, '')} {why}".strip()
+        elif squeeze and squeeze.is_close:
+            self._tight_shards.append(squeeze.warning(shard.endpoint))
+
+    def _memory_of(self, move: Move) -> int:
+        known = self._memory.get(move) or self._census.memory(move.source, move.graph)
+        return known or (self.sized(move).bytes or 0) // _EXPORT_PER_MEMORY
+
+    def _neighbours(self) -> list[Move]:
+        """The graphs on each target that could keep it from loading those that move there. Only an export tells."""
+        found = []
+        for name in dict.fromkeys(move.target for move in self._plan.moves):
+            shard = self._session.shards[name]
+            if shard.driver.chokes_on_vectors:
+                found += [Move(graph, name, name) for graph in shard.graphs if not graph.startswith(RESERVED)]
+        return found
+
+    async def _read(self, move: Move) -> None:
+        """Whatever that shows goes into the shard's notes."""
+        shard = self._session.shards[move.source]
+        nodes = await shard.ask_about("NodeCount", move.graph)
+        if nodes is not None and nodes <= _MOST_NEIGHBOUR_NODES:
+            await shard.read(move.graph)
+
+    def _is_cold(self, move: Move) -> bool:
+        """A plan never loads such a graph. The copy measures it and checks it."""
+        return self._session.shards[move.source].memory.is_cold(move.graph)
 
     def _leave(self, subject: str, things: Sequence[str]) -> None:
         if things:
@@ -99,8 +149,8 @@ class _Survey:
             return replace(move, bytes=self.measured[move])
         memory = self._census.memory(move.source, move.graph)
         mostly_vectors = memory > 1000 * self._rows(move)
-        # Properties appear once as integers and once more, in hex, in the ledger. A number takes five bytes for four.
-        from_memory = round(1.3 * memory) if mostly_vectors else 3 * memory
+        # A number takes five bytes for four.
+        from_memory = round(1.3 * memory) if mostly_vectors else _EXPORT_PER_MEMORY * memory
         from_rows = round(self._rows(move) * self._bytes_per_row)
         return replace(move, bytes=from_memory or from_rows, estimated=True)
 
@@ -120,6 +170,8 @@ class _Survey:
         to_check = []
         small = []
         for move in self._plan.moves:
+            if self._is_cold(move):
+                continue
             if self._may_be_refused(move):
                 to_check.append(move)
             elif not self._is_large(move):
@@ -151,6 +203,8 @@ class _Survey:
         size = len(content.data)
         carried = cargo.for_target(content.rows, target)
         self._leave(move.graph, carried.left)
+        if target.traits.eviction_loses_data:
+            self._memory[move] = room.memory_of(carried.rows)
         if carried.loose_vectors:
             self._loose_vectors.append(move.graph)
         why = cargo.obstacle(carried.rows, target, size)
@@ -181,9 +235,10 @@ class _Survey:
         source, target = self._session.ends(move)
         graph_type = source.graphs.get(move.graph, "Agent")
         why = target.obstacle(move.graph) or await _lack_of_room(source, move.graph)
-        with source.asking():
+        if not self._is_cold(move):
             sample = max(8, _NODES_ASKED_ABOUT // len(self._plan.moves))
-            self._leave(move.graph, await source.driver.bound_to_graph(move.graph, sample=sample))
+            with source.asking():
+                self._leave(move.graph, await source.driver.bound_to_graph(move.graph, sample=sample))
         if why:
             self.refused[move.graph] = why
         elif target.graphs.get(move.graph) != graph_type:
@@ -216,7 +271,7 @@ def _figures(session: Session, moves: tuple[Move, ...], survey: _Survey) -> Pref
         estimated=any(move.estimated for move in moves),
         largest_graph=max(sizes, key=sizes.__getitem__, default=None),
         largest_bytes=largest,
-        export_memory_bytes=exports.MEMORY_FACTOR * largest,
+        export_memory_bytes=room.EXPORT_MEMORY_FACTOR * largest,
         archive_bytes=round(total * survey.compression) + _ARCHIVE_HEADER_BYTES * len(moves),
         archive_free_bytes=_free_bytes(state_dir),
         pause_s=round(pause, 3),
@@ -280,7 +335,7 @@ def _room_warnings(plan: Plan, session: Session) -> list[str]:
     if unweighed:
         warnings.append(
             f"{text.some(unweighed)} may be far larger than shown, as this engine does not count embeddings. "
-            f"An export costs it {exports.MEMORY_FACTOR} times its size in memory."
+            f"An export costs it {room.EXPORT_MEMORY_FACTOR} times its size in memory."
         )
     return warnings
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from console.settings.access import Access
 from console.settings.resolve import require_sound
@@ -21,11 +22,15 @@ class Wish:
     owners: Mapping[str, str] = field(default_factory=dict)
     lost: tuple[str, ...] = ()  # shards that are gone for good
     leave_behind: bool = False
+    deleted: tuple[str, ...] = ()  # graphs in which all that is missing was deleted by clients
     dial: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def changes_the_list(self) -> bool:
         return bool(self.add or self.remove or self.to)
+
+    def command(self, path: Path | None) -> list[object]:
+        return ["rebalance", "plan", *self.flags(), *(("-o", path) if path else ())]
 
     def flags(self) -> list[str]:
         """The same on a command line."""
@@ -40,6 +45,8 @@ class Wish:
             words += ["--owner", f"{graph}={agent}"]
         for shard, address in self.dial.items():
             words += ["--dial", f"{shard}={address}"]
+        for graph in self.deleted:
+            words += ["--accept-deleted", graph]
         if self.balance:
             words.append("--balance")
         if self.leave_behind:

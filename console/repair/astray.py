@@ -119,9 +119,8 @@ class Survey:
             return clients is Clients.NEW
         if book.stage.cut_over or await self.session.access.gateway_list():  # which has been checked to be ours
             return True
-        return bool(
-            await usage.targets_in_use(self.session, book, list(book.records), Outcome("look"))
-        )  # doubt leaves it
+        # A target that cannot be read is no proof, and then the plan is left alone.
+        return bool(await usage.targets_in_use(self.session, book, list(book.records), Outcome("look")))
 
     @staticmethod
     def _left_alone(book: Logbook, *, on_its_new_list: bool) -> str:

@@ -63,7 +63,7 @@ class Comparison:
         if content is None or content.seen.empty:
             return None
         shard = self.session.shards[self.move.at(end)]
-        return await self.session.keep(shard, self.move.graph, content, reason, secure=True)
+        return await shard.keep(self.move.graph, content, reason, secure=True)
 
 
 async def compare(

@@ -174,7 +174,8 @@ class _Repairer:
         self._report_on_lost_shards(strays)
         for name in self._request.also:
             if self._request.change and name not in self._shards and name in opened.shards:
-                outcome.notes.append(await deletion.stop_verdict(opened, name, self._shards))
+                outcome.notes.append(await deletion.stop_verdict(opened, name, self._shards, todo, outcome))
+        outcome.notes += opened.notes()
         return Repair(sorted(self._cases.values(), key=lambda case: (case.graph, case.shard)), outcome)
 
     # Looking
@@ -258,6 +259,7 @@ class _Repairer:
             self._cases[stray].repaired = True
             outcome.changed += 1
 
+        await opened.require_room(todo, outcome)
         await opened.each_shard(todo, End.TARGET, Shard.require_disk, outcome)
         await opened.each("merging", todo, merge, outcome)
         merged_moves = [move for move in todo if move in self._merged]

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import itertools
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -12,6 +12,7 @@ from console.custody.cargo import refusal
 from console.custody.content import Content, compute, rows_of, size_of
 from console.custody.drivers.base import Traits
 from console.custody.move import Move
+from console.custody.pages import Patch
 from console.custody.session import Session
 from console.custody.transfer import TargetChanged, require_unchanged
 from console.repair import edits as editing
@@ -59,6 +60,7 @@ class Reunion:
         total.stay_deleted = result.stay_deleted
         self.rules = replace(self.rules, revived=result.revived)
         self._require_storable(rows_of(there), result)
+        await self._require_room(rows_of(there), result)
         if await self._must_create(there, result):
             await self._create(there)
         total.edits += await self._attach(result)
@@ -110,6 +112,12 @@ class Reunion:
             if why:
                 raise refusal(why)
 
+    async def _require_room(self, have: Snapshot, result: Merge) -> None:
+        if result.edits:
+            written = _written_by(result.edits)
+            nodes, vectors = ChainMap(written.nodes, have.nodes), ChainMap(written.embeddings, have.embeddings)
+            await self._owner.require_room_for(self.move.graph, Snapshot(nodes, have.edges + written.edges, vectors))
+
     async def _must_create(self, there: Content | None, result: Merge) -> bool:
         if self.move.graph == COMMONS:
             return False
@@ -154,10 +162,13 @@ class Reunion:
     async def _send(self, edit: RowEdit, before: Snapshot) -> bool:
         """Returns False if a client has made the edit impossible."""
         client, graph = self._owner.client, self.move.graph
+        if self._owner.memory.is_capped and not self._has_rdf_values(edit):
+            await self._owner.driver.patch(graph, _as_patch(edit))  # a graph that was unloaded ignores single calls
+            return True
         match edit:
             case PutVector():
                 await client.add_embedding(graph, edit.node, snapshot.vector_floats(edit.vector))
-            case PutNode() if self._unfolds_rdf and rdf.is_folded(edit.properties):
+            case PutNode() if self._has_rdf_values(edit):
                 marker = {rdf.WORD.decode() + graph: b""}  # which the graph needs, for its values to be found
                 await attachments.unfold_rdf(client, graph, {edit.node: edit.properties} | marker, before.nodes)
                 await client.add_node(graph, edit.node, rdf.unfolded(edit.properties))
@@ -168,6 +179,9 @@ class Reunion:
             case PutEdges():
                 return await self._send_edges(edit)
         return True
+
+    def _has_rdf_values(self, edit: RowEdit) -> bool:
+        return self._unfolds_rdf and isinstance(edit, PutNode) and rdf.is_folded(edit.properties)
 
     async def _send_edges(self, edit: PutEdges) -> bool:
         client, graph = self._owner.client, self.move.graph
@@ -199,10 +213,15 @@ def _batches(edits: Sequence[RowEdit]) -> Iterator[list[RowEdit]]:
 
 def _after(have: Snapshot, edits: Sequence[Edit]) -> Snapshot:
     """The rows that are written, and enough of the others to judge them: every node's name, and one vector."""
-    result = Snapshot(dict.fromkeys(have.nodes, b"\x80"))
-    rewritten = {edit.node for edit in edits if isinstance(edit, PutVector)}
-    for node in itertools.islice((node for node in have.embeddings if node not in rewritten), 1):
+    result = _written_by(edits)
+    result.nodes = dict.fromkeys(have.nodes, b"\x80") | dict(result.nodes)
+    for node in itertools.islice((node for node in have.embeddings if node not in result.embeddings), 1):
         result.embeddings[node] = have.embeddings[node]
+    return result
+
+
+def _written_by(edits: Sequence[Edit]) -> Snapshot:
+    result = Snapshot()
     for edit in edits:
         match edit:
             case PutNode():
@@ -212,6 +231,12 @@ def _after(have: Snapshot, edits: Sequence[Edit]) -> Snapshot:
             case PutEdges():
                 result.edges += [(edit.source, edit.target, properties) for properties in edit.properties]
     return result
+
+
+def _as_patch(edit: RowEdit) -> Patch:
+    removed_nodes = [edit.node] if isinstance(edit, RemoveNode) else []
+    removed_pairs = [(edit.source, edit.target)] if isinstance(edit, PutEdges) and edit.clear else []
+    return Patch(removed_nodes, removed_pairs, _written_by([edit]))
 
 
 def _without_effect(made: Sequence[RowEdit], before: Snapshot, now: Snapshot, *, traits: Traits) -> list[RowEdit]:

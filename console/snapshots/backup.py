@@ -38,7 +38,8 @@ class Wish:
     accepted_losses: tuple[str, ...] = ()  # shards that are to be taken as they are now
 
     def words(self) -> list[object]:
-        return ["snapshot", "save", "--all", "-o", self.folder]
+        accepted = (word for graph in self.emptied for word in ("--accept-deleted", graph))
+        return ["snapshot", "save", "--all", "-o", self.folder, *accepted]
 
 
 @dataclass(frozen=True)
@@ -159,11 +160,11 @@ class _Run:
             await shard.attach()
 
     def _by_turns(self) -> list[Move]:
-        """A graph from each shard in turn, so that all of them share the load."""
-        each_shards = [
-            [Move(graph, name, name) for graph in shard.graphs if not graph.startswith(RESERVED)]
-            for name, shard in self._session.shards.items()
-        ]
+        """A graph from each shard in turn, so that all of them share the load. Those that are loaded come first."""
+        each_shards = []
+        for name, shard in self._session.shards.items():
+            graphs = sorted(shard.graphs, key=shard.memory.is_cold)
+            each_shards.append([Move(graph, name, name) for graph in graphs if not graph.startswith(RESERVED)])
         return [move for turn in itertools.zip_longest(*each_shards) for move in turn if move]
 
     async def _save(self, move: Move) -> None:
@@ -193,15 +194,16 @@ class _Run:
 
     async def _store(self, shard: Shard, graph: str, content: Content) -> Entry:
         await shard.fetch_blobs(graph, content.rows)
-        header, seen = self._session.header(shard, graph, content, "backup"), content.seen
+        header, seen = shard.header(graph, content, "backup"), content.seen
         name = await asyncio.to_thread(self._folder.store.add, header, content)  # compressing needs no GIL
         before = self._earlier.get(shard.endpoint, {}).get(graph)
         self._notes[shard.endpoint] += [f"{graph} lacks its {thing}" for thing in seen.unread]
         self._to_sync.add(name)
+        raw = "" if graph in shard.notes else seen.raw  # so that the next backup reads it again, and repeats the note
         if before and before.file == name:  # only the order of its rows has changed, or its file was mended
-            return before
+            return before if raw else replace(before, raw="")
         self.stored.add(name)
-        return Entry(graph, header.type, name, seen.digest, header.nodes, seen.size, seen.raw)
+        return Entry(graph, header.type, name, seen.digest, header.nodes, seen.size, raw)
 
     async def _sync(self) -> None:
         graphs = self._folder.store.folder
@@ -232,6 +234,7 @@ class _Run:
                 self._notes[name] += [f"its {thing} are not saved" for thing in await shard.driver.bound_to_shard()]
         except FleetError as error:
             part = replace(part, error=str(error))
+        self._notes[name][:0] = shard.notes.values()
         loss = None if part.error and not saved else await asyncio.to_thread(self._loss, name, now)
         if part.error and not saved:
             part = replace(part, contents=None)

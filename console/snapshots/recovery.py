@@ -104,7 +104,12 @@ async def _carry_out(
         if conflicts:
             recovery.conflicts[move.graph] = conflicts
 
+    async def require_room(shard: Shard) -> None:
+        """For as many tenants as there will be. Each one's size is checked once its file has been read."""
+        await shard.require_room({move.graph: 0 for move in todo if move.target == shard.endpoint})
+
     await logbook.tell_other_plans(opened, {move.graph for move in todo}, but="")
+    await opened.each_shard(todo, End.TARGET, require_room, outcome)
     await opened.each_shard(todo, End.TARGET, Shard.require_disk, outcome)
     await opened.each("restoring", todo, fill, outcome)
     opened.report(Progress("putting it on disk"))

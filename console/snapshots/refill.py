@@ -47,7 +47,7 @@ class Refill:
             await self._replace(move, graph_type, content, there)
             return Action.REPLACED, ()
         else:
-            await self._session.keep(target, move.graph, there, "restore", secure=True)
+            await target.keep(move.graph, there, "restore", secure=True)
         # After a seeding this finds nothing to do, which verifies it.
         reunion = Reunion(self._session, move, graph_type, content.rows, self._rules, self._owners, size_of(content))
         result = await reunion.run(there)
@@ -62,6 +62,7 @@ class Refill:
         why = target.obstacle(graph) or snapshot.obstacle(rows, target.client.format)
         if why:
             raise cargo.refusal(why)
+        await target.require_room_for(graph, rows)
         if shell is None and graph != COMMONS:
             owner = await self._session.owner(graph, graph_type, None, target, self._owners)
             try:
@@ -79,7 +80,7 @@ class Refill:
 
     async def _replace(self, move: Move, graph_type: str, content: Content, there: Content) -> None:
         target = self._session.shards[move.target]
-        kept = await self._session.keep(target, move.graph, there, "restore", secure=True)
+        kept = await target.keep(move.graph, there, "restore", secure=True)
         await self._transfer.load(move, graph_type, content, kept, Occupant(there.seen, ours=False))
         await self._transfer.verify(move)
 

@@ -151,7 +151,7 @@ class _Restorer:
         return there if there and there.ours else None
 
     async def _archive(self, there: Content) -> str:
-        name = await self._session.keep(self._target, self._move.graph, there, "restore", secure=True)
+        name = await self._target.keep(self._move.graph, there, "restore", secure=True)
         path = self._audit_entry["previous"] = str(self._session.archive.folder / name)
         return path
 

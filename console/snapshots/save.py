@@ -2,11 +2,13 @@
 
 import asyncio
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from console.custody import archive, precedent
 from console.custody.archive import Archive, Header
+from console.custody.consent import Consent
 from console.custody.content import Content
 from console.custody.session import Session, session, survey
 from console.settings.access import Access
@@ -50,23 +52,29 @@ async def read_whole(opened: Session, shard: str, graph: str) -> Content | None:
     return content
 
 
-async def fetch(access: Access, graph: str, shard: str | None = None) -> tuple[Header, Content]:
+async def fetch(
+    access: Access, graph: str, shard: str | None = None, consent: Consent | None = None
+) -> tuple[Header, Content, list[str]]:
+    """With any notes on what reading it showed."""
     shard = shard or await shard_for(access, graph, existing=True)
-    async with session(access, [shard], locked=False) as opened:
+    async with session(access, [shard], locked=False, consent=consent) as opened:
         content = await read_whole(opened, shard, graph)
         if content is None:
             raise FleetError(f"{shard} has no graph '{graph}'", f"See `{text.command('where', graph)}`.")
         await opened.shards[shard].fetch_blobs(graph, content.rows)
-        return opened.header(opened.shards[shard], graph, content, "save"), content
+        return opened.shards[shard].header(graph, content, "save"), content, opened.notes()
 
 
-async def save(access: Access, graph: str, shard: str | None = None, path: Path | None = None) -> Saved:
-    """To `path`, or into the local archive."""
+async def save(
+    access: Access, graph: str, shard: str | None = None, path: Path | None = None, deleted: Collection[str] = ()
+) -> Saved:
+    """To `path`, or into the local archive. `deleted` is as given to --accept-deleted."""
     if path and os.path.lexists(path):
         raise FleetError(f"{path} exists, and may be the only copy of something", "Choose another name, or remove it.")
     found = None if shard else await where.locate(access, graph, None)
-    header, content = await fetch(access, graph, _choose(access, found, existing=True) if found else shard)
-    notes = await _on_other_copies(access, found, header.shard, content, path) if found else []
+    holder = _choose(access, found, existing=True) if found else shard
+    header, content, notes = await fetch(access, graph, holder, Consent(emptied=deleted))
+    notes += await _on_other_copies(access, found, header.shard, content, path) if found else []
     notes += doubts(content)
     if path:
         await asyncio.to_thread(archive.write, path, header, content)
@@ -112,7 +120,7 @@ async def _on_other_copies(
 
 
 async def _with_other_content(access: Access, graph: str, shards: list[str], saved: Content) -> list[str]:
-    holders = []
+    holders: list[str] = []
     async with survey(access, shards) as opened:
         holders += opened.lost  # they listed it a moment ago
         for name, shard in opened.shards.items():

@@ -31,7 +31,7 @@ async def trim(access: Access, graph: str, shard: str) -> Trimmed:
                 raise FleetError(f"{shard} has no graph '{graph}'", f"See `{text.command('where', graph)}`.")
             await holder.require_not_offloaded(graph, content)
             ledger = await compute(len(content.data), lambda: snapshot.ledger_bytes(content.data))
-            name = await opened.keep(holder, graph, content, "trim", secure=True)
+            name = await holder.keep(graph, content, "trim", secure=True)
             with holder.asking():
                 await holder.client.call("ClearLedger", graph)
             return Trimmed(graph, shard, len(content.data), ledger, str(opened.archive.folder / name))

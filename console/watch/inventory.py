@@ -34,6 +34,7 @@ class Census:
         self._placement: Placement | None = None
         self._owners: dict[str, str] = {}  # under that placement
         self._probes: dict[str, Probe] = {}
+        self._must_not_read: set[str] = set()  # shards on which reading a graph might load it
 
     def _client(self, endpoint: str) -> EngineClient:
         probe = self._probes[endpoint]
@@ -58,11 +59,20 @@ class Census:
         ours = [entry.name for entry in listed if entry.name.startswith(moves.RESERVED)]
         entries = [entry for entry in listed if not entry.name.startswith(moves.RESERVED)]
         entries.sort(key=lambda entry: entry.name)
-        await self.notices.read(client, ours)
-        resources = None
-        with contextlib.suppress(errors.AccessDenied):
+        resources, is_denied = None, False
+        try:
             resources = await client.resources()
-        sizes = resources.graphs if resources else await _count(client, entries, count_all)
+        except errors.AccessDenied:
+            is_denied = True
+        # On 2.23, reading a graph that is not loaded pushes another out, which loses its latest writes.
+        cold = set() if client.signed else _not_loaded(listed, resources)
+        if cold or (is_denied and not client.signed):
+            self._must_not_read.add(client.endpoint)
+        else:
+            self._must_not_read.discard(client.endpoint)
+        await self.notices.read(client, [name for name in ours if name not in cold])
+        entries = [replace(entry, load_state="unloaded") if entry.name in cold else entry for entry in entries]
+        sizes = resources.graphs if resources else await _count(client, entries, count_all and not is_denied)
         tenants = {tenant_of(entry.name, self.default_graph) for entry in entries}
         return Holding(
             at=time.time(),
@@ -70,9 +80,10 @@ class Census:
             tenants=tuple(sorted(filter(None, tenants))),
             locks=tuple(name for name in ours if name.startswith(moves.LOCK_PREFIX)),
             memory=_memory(resources),
-            cold=sum(entry.load_state != "complete" for entry in entries) if client.signed else None,
+            cold=sum(entry.load_state != "complete" for entry in entries) if client.signed else len(cold) or None,
             sample=await self._sample(client, entries, sizes),
             replica=await client.is_replica(),
+            unread_plans=tuple(sorted(filter(None, map(notices.plan_id, cold)))),
         )
 
     async def _sample(
@@ -81,7 +92,7 @@ class Census:
         """On a small fleet, a few graphs that the engine gives no size for are counted."""
         chosen = last_seen.sample_of(entry.name for entry in entries)
         sample = {name: sizes[name].nodes if name in sizes else None for name in chosen}
-        if client.signed or len(self._probes) > _SMALL_FLEET:
+        if client.signed or client.endpoint in self._must_not_read or len(self._probes) > _SMALL_FLEET:
             return sample
         for name in chosen[:_COUNTED_IN_A_SAMPLE]:
             if sample[name] is None:
@@ -134,7 +145,8 @@ class Census:
 
     async def _classify(self, copies: list[Graph]) -> tuple[Stray, ...]:
         lazy = [shard for shard, probe in self._probes.items() if probe.signed]
-        with contextlib.closing(Classifier(self._client, off_limits=[*self.errors, *lazy])) as classifier:
+        off_limits = [*self.errors, *lazy, *self._must_not_read]
+        with contextlib.closing(Classifier(self._client, off_limits)) as classifier:
             return await classifier.classify(copies, self.holdings)
 
 
@@ -182,6 +194,10 @@ class _Placer:
         if name == COMMONS or time.monotonic() < self._deadline:
             return self._placement.owner(name)
         return None
+
+
+def _not_loaded(listed: Sequence[GraphEntry], resources: Resources | None) -> set[str]:
+    return {entry.name for entry in listed} - resources.graphs.keys() if resources else set()
 
 
 async def _count(client: EngineClient, entries: Sequence[GraphEntry], everything: bool) -> dict[str, GraphSize]:

@@ -280,6 +280,7 @@ class Holding:
     cold: int | None = None
     sample: Mapping[str, int | None] = field(default_factory=dict)  # a few of its graphs, with any count of nodes
     replica: bool = False  # a member of a Raft cluster, which holds the same graphs as the others on purpose
+    unread_plans: tuple[str, ...] = ()  # those whose witness is there, but is not loaded
 
 
 @dataclass(frozen=True, slots=True)

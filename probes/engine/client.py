@@ -49,7 +49,8 @@ class Resources:
     budget_bytes: int | None
     evictions: int
     over_budget: tuple[str, ...]
-    graphs: dict[str, GraphSize]
+    graphs: dict[str, GraphSize]  # those that are loaded
+    tenant_budget_bytes: int | None = None
 
 
 @dataclass(slots=True)
@@ -87,6 +88,8 @@ class EngineClient:
         self.version = ""
         self.busy_replies = 0
         self.on_reconnect: Callable[[], Awaitable[None]] | None = None  # may refuse a new connection, by raising
+        # Given the method and the graph of each call that names one. It may refuse the call, by raising.
+        self.before_call: Callable[[str, str], Awaitable[None]] | None = None
         self.tally: Tally | None = None
         self._dial = dial or endpoint
         self._ids = itertools.count(random.randrange(1, 2**31))  # so that a replayed id is none of ours
@@ -139,6 +142,9 @@ class EngineClient:
 
         `agent` is the identity to act as on a classic engine, whose token does not bind one.
         """
+        subject = params["graph_name"] if method == "CreateGraph" and params else graph
+        if self.before_call and subject != COMMONS:
+            await self.before_call(method, subject)
         body = {"method": method, "params": params} if params else {"method": method}
         request = _Request(graph, body, agent, wanted)
         if self.tally:
@@ -424,10 +430,12 @@ def _resources(pages: list[dict[str, Any]]) -> Resources:
         return None if pages[0].get(name) is None else int(pages[0][name])
 
     tenants = [tenant for page in pages for tenant in page.get("tenants", ())]
+    limits = [int(tenant["budget_bytes"]) for tenant in tenants if "budget_bytes" in tenant]
     return Resources(
         rss_bytes=figure("process_rss_bytes"),
         used_bytes=figure("total_memory_bytes"),
         budget_bytes=figure("global_ceiling_bytes"),
+        tenant_budget_bytes=min(limits, default=None),
         evictions=(figure("budget_evictions_total") or 0) + (figure("budget_hibernations_total") or 0),
         over_budget=tuple(sorted({str(tenant["tenant"]) for tenant in tenants if tenant.get("over_budget")})),
         graphs={

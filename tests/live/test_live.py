@@ -299,10 +299,10 @@ async def test_a_graph_deleted_just_after_its_export_is_cleaned_up_with_no_quest
     rig, signs = await real("2.23.0"), offload.signs
     delete = once(lambda: rig.client.delete_graph(rig.g))
 
-    async def signs_once_it_is_deleted(driver, graph, rows):
+    async def signs_once_it_is_deleted(driver, graph, rows, **options):
         if (driver.client.endpoint, graph) in ((rig.name, rig.g), (rig.target.endpoint, rig.g)):
             await delete()
-        return await signs(driver, graph, rows)
+        return await signs(driver, graph, rows, **options)
 
     await rig.start()
     await rig.steps("live")

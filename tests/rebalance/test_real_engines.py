@@ -9,6 +9,7 @@ import msgpack
 import pytest
 
 from console.custody.consent import Consent
+from console.custody.room import NoRoom
 from console.custody.shard import Shard
 from console.custody.throttle import Limits, Throttle
 from console.settings.access import Access
@@ -202,7 +203,9 @@ async def test_a_memory_budget_that_has_struck_blocks_the_shard(engines, credent
     await when(struck)
     assert len((await read(source.client, "g")).nodes) < 50
     rig = await drain(credentials, source, await engines("2.23.0"))
-    assert "evicted" in (await rig.step("cutover")).set_aside["g"]
+    assert "has evicted nodes" in rig.plan.refused["g"]
+    with pytest.raises(NoRoom):  # not even for our witness
+        await rig.step("cutover")
 
 
 @pytest.mark.parametrize("version", peers.REAL)

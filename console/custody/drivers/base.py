@@ -2,7 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ from console.settings.access import Access
 from probes import errors
 from probes.engine import spool
 from probes.engine.client import EngineClient, GraphEntry, Resources, unwrap
-from probes.engine.snapshot import Snapshot
+from probes.engine.snapshot import Snapshot, is_finite
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Traits:
     stores_beside: bool = False  # time series, blobs, tables and more, none of them in an export
     keeps_rdf_apart: bool = False  # a predicate's values after the first
     hides_by_principal: bool = False  # series and blobs are served only to whoever wrote them
+    series_are_shard_wide: bool = False  # so two graphs that name the same one share its points
+    eviction_loses_data: bool = False  # under a memory budget or a cap on loaded graphs
     may_offload: bool = False  # an idle graph, which then exports as empty
     stamp_sees_every_write: bool = False
     export_overhead_bytes: int = 0
@@ -48,8 +50,12 @@ class Marker:
 class Hidden:
     """What an export lacks, though the engine holds it."""
 
-    nodes: set[str] = field(default_factory=set)  # some of those that are sure
-    suspected: bool = False
+    nodes: set[str] = field(default_factory=set)  # some that can still be read
+    suspected: bool = False  # no such node is known, but there are signs of some
+    may_be_deleted: bool = False  # on this engine a client's deletion can look the same. Then `nodes` has them all
+
+
+Guard = Callable[[], Awaitable[None]]  # raises if a checkpoint would erase anything
 
 
 class Driver(ABC):
@@ -101,8 +107,16 @@ class Driver(ABC):
         """What this export lacks. Leaves the graph's removals in `rows.ledger`."""
 
     @abstractmethod
-    async def readable(self, graph: str, nodes: Sequence[str]) -> set[str]:
-        """Some of these nodes that the engine serves, if it serves any."""
+    async def readable(self, graph: str, nodes: Sequence[str]) -> dict[str, bytes]:
+        """Those of these nodes that the engine serves, with their properties. A signed engine is asked for a sample."""
+
+    async def look_deleted(self, rows: Snapshot, nodes: Collection[str]) -> bool:
+        """Whether these nodes, which are hidden from an export and may have been deleted, most likely were."""
+        return False
+
+    async def may_hide_nodes(self, graph: str) -> bool:
+        """A cheap test for a graph that a checkpoint could harm. Reading the graph then settles it."""
+        return False
 
     async def require_whole(self) -> None:
         """Refuse a shard on which any export may be short."""
@@ -141,9 +155,16 @@ class Driver(ABC):
         """Those that only the engine itself may write."""
         return set()
 
+    @property
+    def chokes_on_vectors(self) -> bool:
+        """Whether one embedding that holds NaN or infinity makes it lose other graphs at its next restart."""
+        return False
+
     def harmful_vectors(self, rows: Snapshot) -> list[str]:
-        """The nodes whose embeddings would make this engine lose other graphs at its next restart."""
-        return []
+        """The nodes with such embeddings."""
+        if not self.chokes_on_vectors:
+            return []
+        return [node for node, vector in rows.embeddings.items() if not is_finite(vector)]
 
     def needs_pages(self, rows: Snapshot, size: int) -> bool:
         """Whether these rows cannot go in one import."""
@@ -174,13 +195,13 @@ class Driver(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    async def persist(self, marker: Marker, graphs: Collection[str]) -> None:
-        """Return only when all that was written is on disk. `graphs` are those that doing so must not harm."""
+    async def persist(self, marker: Marker, guard: Guard) -> None:
+        """Return only when all that was written is on disk."""
 
     # Deleting
 
     @abstractmethod
-    async def settle_deletions(self, deleted: Collection[str], graphs: Collection[str]) -> None:
+    async def settle_deletions(self, deleted: Collection[str], guard: Guard) -> None:
         """Called before and after deleting, so that nothing deleted comes back at a restart."""
 
     async def settle_own_graphs(self) -> None:

@@ -36,16 +36,15 @@ class Classic(Driver):
     async def hidden(self, graph: str, rows: Snapshot) -> Hidden:
         # The ledger calls an evicted node removed. A node that was really removed cannot be read.
         removed = eviction.last_noted_as("REMOVE_NODE", rows.ledger)
-        return Hidden(await self.readable(graph, [node for node in removed if node not in rows.nodes]))
+        return Hidden(set(await self.readable(graph, [node for node in removed if node not in rows.nodes])))
 
-    async def readable(self, graph: str, nodes: Sequence[str]) -> set[str]:
+    async def readable(self, graph: str, nodes: Sequence[str]) -> dict[str, bytes]:
+        found: dict[str, bytes] = {}
         for start in range(0, len(nodes), _NODES_A_READ):
             page = {"node_ids": nodes[start : start + _NODES_A_READ]}
             reply = unwrap(await self.client.call("GetNodePropertiesBatch", graph, page))
-            found = {node for node, properties in reply if properties is not None}
-            if found:
-                return found
-        return set()
+            found |= {node: bytes(properties) for node, properties in reply if properties is not None}
+        return found
 
     def name_obstacle(self, graph: str, existing: Collection[str]) -> str | None:
         if existing is not self._indexed:

@@ -2,10 +2,8 @@
 
 from collections.abc import Collection
 
-from console.custody.drivers.base import Marker, Traits
+from console.custody.drivers.base import Guard, Marker, Traits
 from console.custody.drivers.classic import Classic
-from probes.engine import snapshot
-from probes.engine.snapshot import Snapshot
 from probes.placement import version_tuple
 
 _LONGEST_NAME = 251
@@ -19,16 +17,15 @@ class EarlyClassic(Classic):
             return f"a name of this length would make every checkpoint on {self.client.endpoint} fail"
         return super().name_obstacle(graph, existing)
 
-    def harmful_vectors(self, rows: Snapshot) -> list[str]:
-        """It saves NaN and infinity in a form that it cannot read, and then stops loading graphs at that one."""
-        if version_tuple(self.client.version) >= (0, 34):
-            return []
-        return [node for node, vector in rows.embeddings.items() if not snapshot.is_finite(vector)]
+    @property
+    def chokes_on_vectors(self) -> bool:
+        """It saves them in a form that it cannot read, and then stops loading graphs at that one."""
+        return version_tuple(self.client.version) < (0, 34)
 
-    async def persist(self, marker: Marker, graphs: Collection[str]) -> None:
+    async def persist(self, marker: Marker, guard: Guard) -> None:
         await self.checkpoint(marker)
 
-    async def settle_deletions(self, deleted: Collection[str], graphs: Collection[str]) -> None:
+    async def settle_deletions(self, deleted: Collection[str], guard: Guard) -> None:
         """With a checkpoint on both sides of its deletion, a graph comes back only as an empty shell."""
         await self.client.checkpoint()
 

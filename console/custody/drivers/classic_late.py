@@ -4,7 +4,7 @@ A checkpoint rewrites the whole shard, and erases any node that has been evicted
 written by batch and by transaction, which are on disk at once, and a checkpoint is the last resort.
 """
 
-import contextlib
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,14 +12,14 @@ from typing import Any
 from console.custody import rdf
 from console.custody.consent import Consent
 from console.custody.drivers import batches, eviction, offload, stores
-from console.custody.drivers.base import Hidden, Marker, Traits
+from console.custody.drivers.base import Guard, Hidden, Marker, Traits
 from console.custody.drivers.classic import WRITES_AT_ONCE, Classic
 from console.custody.drivers.eviction import Evicted
 from console.custody.pages import Patch
 from console.settings.access import Access
 from probes import errors, tasks
 from probes.engine import snapshot
-from probes.engine.client import EngineClient, GraphSize
+from probes.engine.client import EngineClient
 from probes.engine.snapshot import Format, Snapshot
 from probes.placement import COMMONS, version_tuple
 
@@ -31,6 +31,8 @@ _VERSION_2 = Traits(
     crash_drops_fields=True,
     stores_beside=True,
     keeps_rdf_apart=True,
+    series_are_shard_wide=True,
+    eviction_loses_data=True,
     may_offload=True,
     crowded_at=2000,
     crowding_warning=(
@@ -48,32 +50,51 @@ class LateClassic(Classic):
     # Reading
 
     async def hidden(self, graph: str, rows: Snapshot) -> Hidden:
-        evicted = await super().hidden(graph, rows)
-        if evicted.nodes or await self._offloading() is False:
-            return evicted
-        return await offload.signs(self, graph, rows)
+        removed = replace(await super().hidden(graph, rows), may_be_deleted=True)
+        if await self._offloading() is False:
+            return removed
+        offloaded = await offload.signs(self, graph, rows, explained=removed.nodes)
+        return offloaded if offloaded.nodes else replace(removed, suspected=offloaded.suspected)
+
+    async def look_deleted(self, rows: Snapshot, nodes: Collection[str]) -> bool:
+        await self.require_whole()
+        metrics, resources = await self._metrics(), await self.client.resources()
+        calls = None if metrics is None else re.findall(r'requests_total\{op="(\w+)"', metrics.decode(errors="replace"))
+        most_nodes = max((size.nodes for size in resources.graphs.values()), default=0) if resources else 0
+        return eviction.look_deleted(rows, nodes, calls=calls, most_nodes=most_nodes)
+
+    async def may_hide_nodes(self, graph: str) -> bool:
+        ledger = await eviction.ledger(self.client, graph)
+        nodes = dict.fromkeys(await self.client.call("NodeIds", graph), b"")
+        hidden = await self.hidden(graph, Snapshot(nodes, ledger=ledger))
+        return bool(hidden.nodes) or (hidden.suspected and not nodes)
+
+    async def _metrics(self) -> bytes | None:
+        """None when the engine's metrics are not configured, or cannot be read."""
+        address = self.access.settings.metrics_url(self.client.endpoint)
+        try:
+            body = await self.access.web.get(address) if address else b""
+        except errors.SourceError:
+            return None
+        return body if b"epistemic_graph_" in body else None
 
     async def _offloading(self) -> bool | None:
+        """None when there are no metrics to say."""
         if not self.traits.may_offload:
             return False
         async with self._learning:
             if not self._offloads:
-                self._offloads = [await offload.is_on(self)]
+                metrics = await self._metrics()
+                self._offloads = [None if metrics is None else offload.is_on(metrics)]
             return self._offloads[0]
 
     async def require_whole(self) -> None:
-        await self._sizes_if_whole()
-
-    async def _sizes_if_whole(self) -> dict[str, GraphSize]:
         """A hibernated graph exports as empty, and after one write nothing about that graph shows it any more."""
         if await self._offloading():
-            raise Evicted(f"{self.client.endpoint} offloads idle graphs, which then export as empty")
+            raise Evicted(f"{self.client.endpoint} offloads idle graphs, whose nodes are then missing from exports")
         resources = await self.client.resources()
-        if resources is None:
-            return {}
-        if resources.evictions or any(size.hibernated for size in resources.graphs.values()):
-            raise Evicted(f"{self.client.endpoint} has evicted or hibernated graphs under its memory budget")
-        return resources.graphs
+        if resources and (resources.evictions or any(size.hibernated for size in resources.graphs.values())):
+            raise Evicted(f"{self.client.endpoint} has evicted nodes under its memory budget, so exports may lack them")
 
     async def stamp(self, graph: str) -> str:
         """It misses only a write that is not audited and leaves the graph's size as it was."""
@@ -122,7 +143,7 @@ class LateClassic(Classic):
         if not any(stages):
             return
         client = self.client
-        transaction = {"txn_id": await client.call("BeginTxn", graph, {"graph": graph})}
+        transaction = {"txn_id": await self._begin(graph)}
         for calls in stages:
             await tasks.each(
                 calls, lambda call: client.call(call[0], graph, transaction | call[1]), limit=WRITES_AT_ONCE
@@ -130,41 +151,22 @@ class LateClassic(Classic):
         if not await client.call("Commit", graph, transaction):
             raise errors.EngineError("something else wrote to it during our transaction", "Run this again.")
 
-    async def persist(self, marker: Marker, graphs: Collection[str]) -> None:
-        await self._require_checkpoint_harmless(graphs)
+    async def _begin(self, graph: str) -> Any:
+        try:
+            return await self.client.call("BeginTxn", graph, {"graph": graph})
+        except errors.GraphNotFound:  # which it also says of a graph that is not loaded
+            await self.client.count_nodes(graph)
+            return await self.client.call("BeginTxn", graph, {"graph": graph})
+
+    async def persist(self, marker: Marker, guard: Guard) -> None:
+        await guard()
         await self.checkpoint(marker)
 
-    async def settle_deletions(self, deleted: Collection[str], graphs: Collection[str]) -> None:
+    async def settle_deletions(self, deleted: Collection[str], guard: Guard) -> None:
         """Deletions are durable. Only the embeddings of a cleared __commons__ would come back."""
         if COMMONS in deleted:
-            await self._require_checkpoint_harmless([graph for graph in graphs if graph not in deleted])
+            await guard()
             await self.client.checkpoint()
-
-    async def _require_checkpoint_harmless(self, graphs: Collection[str]) -> None:
-        sizes = await self._sizes_if_whole()
-
-        async def check(graph: str) -> None:
-            with contextlib.suppress(errors.GraphNotFound, errors.AccessDenied):
-                await self._require_all_in_memory(graph, sizes.get(graph))
-
-        await tasks.each(graphs, check, limit=2)
-
-    async def _hidden_now(self, graph: str) -> Hidden:
-        ledger = await eviction.ledger(self.client, graph)
-        nodes = dict.fromkeys(await self.client.call("NodeIds", graph), b"")
-        hidden = await self.hidden(graph, Snapshot(nodes, ledger=ledger))
-        back = set(await self.client.call("NodeIds", graph)) if hidden.nodes else set()
-        return replace(hidden, nodes=hidden.nodes - back)
-
-    async def _require_all_in_memory(self, graph: str, size: GraphSize | None) -> None:
-        endpoint = self.client.endpoint
-        hidden = await self._hidden_now(graph)
-        # A node that a client removes and adds as we look seems evicted once, and not twice.
-        if hidden.nodes and hidden.nodes & (await self._hidden_now(graph)).nodes:
-            raise Evicted(f"{endpoint} has evicted or offloaded nodes of '{graph}', which our checkpoint would erase")
-        shows_nothing = size is not None and size.memory_bytes == 0
-        if hidden.suspected and shows_nothing and graph not in self.consent.emptied:
-            raise eviction.maybe_offloaded(endpoint, graph, self.consent)
 
 
 def _additions(rows: Snapshot) -> list[list[Call]]:

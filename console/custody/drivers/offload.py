@@ -8,25 +8,17 @@ change feed may name a node that can be read and is not exported.
 from console.custody.drivers.base import Driver, Hidden
 from probes.engine.client import unwrap
 from probes.engine.snapshot import Snapshot
-from probes.errors import SourceError
 from probes.placement import COMMONS
 
 _EVENTS_READ = 200
 
 
-async def is_on(driver: Driver) -> bool | None:
-    """None when there are no metrics to say."""
-    address = driver.access.settings.metrics_url(driver.client.endpoint)
-    try:
-        body = await driver.access.web.get(address) if address else b""
-    except SourceError:
-        return None
-    if b"epistemic_graph_" not in body:
-        return None
-    return b'loop="cold_offload"' in body
+def is_on(metrics: bytes) -> bool:
+    return b'loop="cold_offload"' in metrics
 
 
-async def signs(driver: Driver, graph: str, rows: Snapshot) -> Hidden:
+async def signs(driver: Driver, graph: str, rows: Snapshot, *, explained: set[str]) -> Hidden:
+    """`explained` are the hidden nodes that the ledger calls removed, which an offloaded node is not."""
     writes = await driver.audited_writes(graph)
     if writes <= len(rows.ledger) + len(rows.embeddings):
         return Hidden()
@@ -36,7 +28,7 @@ async def signs(driver: Driver, graph: str, rows: Snapshot) -> Hidden:
     written = {str(event["node_id"]) for event in events}
     unseen = sorted(written - rows.nodes.keys())
     if unseen:  # if none can be read, they were removed, which explains the chain too
-        return Hidden(await driver.readable(graph, unseen))
+        return Hidden(set(await driver.readable(graph, unseen)) - explained)
     # The feed begins at the last restart or batch. Offloading leaves nothing in the export from before that.
     nothing_older = written >= rows.nodes.keys() and not rows.embeddings
     older_writes = len(events) < min(writes, _EVENTS_READ)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from console.custody import references
 from console.custody.drivers import batches, eviction, stores
-from console.custody.drivers.base import Driver, Hidden, Marker, Traits
+from console.custody.drivers.base import Driver, Guard, Hidden, Marker, Traits
 from console.support import text
 from probes import errors, tasks
 from probes.engine import snapshot
@@ -14,6 +14,7 @@ from probes.engine.snapshot import Snapshot
 
 _IMPORT_VALUES = 900_000  # an import stops at a million MessagePack values
 _NODES_SAMPLED = 16
+_ANONYMOUS_TENANT = "local"  # under --auth-mode none
 _RESERVED_TYPES = ("ControlLease", "ActionApproval", "Gap")
 _INDEX_STATUS = {"op": {"op": "status"}}
 _BUILT_IN_TABLES = (
@@ -59,12 +60,13 @@ class Signed(Driver):
         entries = await eviction.ledger(self.client, graph)
         rows.ledger = [entry for entry in entries if entry.startswith("REMOVE_")]
         added = eviction.last_noted_as("ADD_NODE", entries)
-        return Hidden(await self.readable(graph, [node for node in added if node not in rows.nodes]))
+        return Hidden(set(await self.readable(graph, [node for node in added if node not in rows.nodes])))
 
-    async def readable(self, graph: str, nodes: Sequence[str]) -> set[str]:
+    async def readable(self, graph: str, nodes: Sequence[str]) -> dict[str, bytes]:
         # A batch read misses evicted nodes, so a sample is read one by one.
         sample = nodes[:: max(1, len(nodes) // _NODES_SAMPLED)]
-        return {node for node in sample if await self.client.node(graph, node) is not None}
+        found = {node: await self.client.node(graph, node) for node in sample}
+        return {node: properties for node, properties in found.items() if properties is not None}
 
     async def stamp(self, graph: str) -> str:
         """The listed version misses a transaction, which the audit chain has."""
@@ -85,7 +87,7 @@ class Signed(Driver):
 
     async def _content_versions(self, graph: str, nodes: list[str]) -> list[str]:
         """Ingest cursors cannot be listed, but come only with these."""
-        tenant = self.client.credentials.claims()["tenant"]
+        tenant = _ANONYMOUS_TENANT if self.client.anonymous else self.client.credentials.claims()["tenant"]
         if not await self.knows("GetContentVersion", {"object_id": "any", "tenant": tenant}):
             return []
         versioned: list[str] = []
@@ -142,10 +144,10 @@ class Signed(Driver):
         in_vectors = sum(len(vector) // 4 + 1 for vector in rows.embeddings.values())
         return in_nodes + in_edges + in_vectors > _IMPORT_VALUES
 
-    async def persist(self, marker: Marker, graphs: Collection[str]) -> None:
+    async def persist(self, marker: Marker, guard: Guard) -> None:
         """An acknowledged write is on disk already."""
 
-    async def settle_deletions(self, deleted: Collection[str], graphs: Collection[str]) -> None:
+    async def settle_deletions(self, deleted: Collection[str], guard: Guard) -> None:
         """And so is a deletion."""
 
 

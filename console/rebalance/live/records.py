@@ -118,6 +118,6 @@ async def settle_late(session: Session, book: Logbook, move: Move, digest: str) 
     if content is None or not await _is_as_switched(session, record, content, digest):
         book.note(move, **NOT_PATCHING)  # cleanup will merge from the earlier ancestor
         return
-    archive = await session.keep(source, move.graph, content, "rebalance")
+    archive = await source.keep(move.graph, content, "rebalance")
     book.note_verified(move, content.seen, replace(content.seen, raw=""), archive, ours=(content.seen.digest,))
     book.doubt(move, End.TARGET, record.target_health)

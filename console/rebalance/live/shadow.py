@@ -14,7 +14,7 @@ from console.rebalance.live import records
 from console.rebalance.live.mirror import Mirror, Row, Update, Values
 from console.rebalance.relay.touches import Pair, Touched
 from probes import errors
-from probes.engine import beside, snapshot
+from probes.engine import beside
 from probes.engine.client import unwrap
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
@@ -136,6 +136,7 @@ class Shadow:
             return False
         if not update.values.rows:
             return True
+        await target.require_room_to_add(graph, update.patch.rows)
         self._about_to_change(update.values.rows, update.values.hashes())
         with target.asking():
             for node in update.purged:
@@ -220,9 +221,8 @@ class Shadow:
         digest = await compute(self._size, rows.digest)
         is_still = now is not None and now.digest == digest
         if not (is_still and isinstance(found, Content)):
-            data = await asyncio.to_thread(snapshot.encode, rows, rows.format)
-            found = Content(Seen("", digest, len(data)), data, rows)
-        archive = await self._transfer.session.keep(self._source, graph, found, "rebalance")
+            found = await asyncio.to_thread(Content.from_rows, rows)
+        archive = await self._source.keep(graph, found, "rebalance")
         self._note(found.seen, replace(found.seen, raw=""), archive)
         return is_still
 

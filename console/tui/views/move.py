@@ -250,7 +250,7 @@ class MoveView(View):
         link = self.host.link
         journal = None
         with contextlib.suppress(FleetError):  # this account's own journal will do
-            journal, _ = await discovery.journal_of(link.access, self.plan)
+            journal, _ = await discovery.journal_of(link.access.without_asking(), self.plan)
         await self._read_standing(journal)
 
     async def _read_standing(self, journal: Journal | None) -> None:

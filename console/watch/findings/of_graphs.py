@@ -21,7 +21,7 @@ _WORST_FIRST = {
 def graphs_astray(fleet: Fleet) -> Iterator[Finding]:
     """One change of the list causes all three kinds, and one command mends them. So they are one finding."""
     strays = fleet.state.inventory.strays
-    if not strays or fleet.list_is_garbled:
+    if not strays or fleet.list_is_garbled or fleet.unread_plans:  # whose copies look like strays
         return
     counts = Counter(stray.kind for stray in strays)
     worst = next(kind for kind in _WORST_FIRST if kind in counts)

@@ -15,6 +15,16 @@ _BEFORE_THE_CUTOVER = (PlanPhase.COPYING, PlanPhase.COPIED, PlanPhase.CUTTING_OV
 def rebalance_unfinished(fleet: Fleet) -> Iterator[Finding]:
     for move in fleet.state.moves:
         yield _of_move(move, fleet.state)
+    for plan_id in fleet.unread_plans:
+        yield Finding(
+            code="rebalance_unfinished",
+            severity=Severity.WARNING,
+            subject=plan_id,
+            summary="a rebalance seems to be unfinished, but no shard has its record loaded",
+            next_step="Ask for its status. Watching never loads a graph, as that can push another out of memory.",
+            command=text.command("rebalance", "status", plan_id),
+            evidence=(f"plan {plan_id}", "graphs on the wrong shard are not reported meanwhile"),
+        )
 
 
 def _of_move(move: OpenMove, state: FleetState) -> Finding:

@@ -84,6 +84,12 @@ class Fleet:
         """Whether the list's spelling puts a shard out of reach. Owners are then wrong, and calls fail."""
         return any(is_misspelt(self.state, shard) for shard in self.state.shards)
 
+    @cached_property
+    def unread_plans(self) -> list[str]:
+        """Plans that have a witness on some shard, and of which nothing more is known."""
+        unread = {plan for holding in self.state.inventory.holdings.values() for plan in holding.unread_plans}
+        return sorted(unread - {move.id for move in self.state.moves})
+
     @property
     def is_stalled(self) -> bool:
         return self.list_is_garbled or Effect.STALLS in self._effects
