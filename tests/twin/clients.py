@@ -5,9 +5,11 @@ import itertools
 from dataclasses import dataclass, field
 
 COMMONS = "__commons__"
-_EVERYWHERE = ("node", "node", "update", "edge", "edge", "embedding", "batch", "remove", "unlink", "batch_remove")
+_SINGLE_CALLS = ("node", "node", "update", "edge", "edge", "remove", "unlink")
+_EVERYWHERE = ("embedding", "batch", "batch_remove")
 _WHOLE_GRAPH = ("clear", "delete")
-_FROM_2 = ("cypher", "cypher_update", "cypher_remove", "transaction", "transaction_remove", "series", "blob")
+_FROM_2 = ("cypher", "cypher_update", "cypher_remove", "transaction", "transaction_remove")
+_SINGLE_CALLS_FROM_2 = ("series", "blob")
 
 
 @dataclass
@@ -34,7 +36,7 @@ class Clients:
         self.fleets, self.rng, self.log = fleets, rng, log
         self.graphs = {name: Graph(rng.choice(["Agent", "Team"]), exists=name == COMMONS) for name in names}
         self.faults = []
-        self.ways = _EVERYWHERE if fleets[0].version.startswith("0.") else _EVERYWHERE + _FROM_2
+        self.makes_single_calls = True
         self.deleted_graphs_come_straight_back = False
         self._is_signed = fleets[0].is_signed
         self._serials = itertools.count(1)
@@ -45,10 +47,22 @@ class Clients:
         graph = self.graphs[name]
         if not graph.exists:
             await self._create(name, graph)
-        if way is None:
-            is_drastic = self.rng.random() < 0.05
-            way = self.rng.choice(_WHOLE_GRAPH if is_drastic else self.ways) if graph.nodes else "node"
-        await getattr(self, f"_{way}")(name, graph)
+        await getattr(self, f"_{way or self._choose_a_way(graph)}")(name, graph)
+
+    def _choose_a_way(self, graph):
+        if not graph.nodes:
+            return "node" if self.makes_single_calls else "batch"
+        if self.rng.random() < 0.05:
+            return self.rng.choice(_WHOLE_GRAPH)
+        is_early = self.fleets[0].version.startswith("0.")
+        ways = _EVERYWHERE if is_early else _EVERYWHERE + _FROM_2
+        if self.makes_single_calls:
+            ways += _SINGLE_CALLS if is_early else _SINGLE_CALLS + _SINGLE_CALLS_FROM_2
+        return self.rng.choice(ways)
+
+    async def read(self, name):
+        if self.graphs[name].exists:
+            await self._on_both(name, "count", lambda client: client.nodes.count())
 
     async def fill(self, name, size):
         """Make a graph far larger than the others, in bytes."""

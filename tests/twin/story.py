@@ -14,6 +14,7 @@ from tests.twin.fleet import COMMONS, Fleet, owner_of
 from tests.twin.operator import Operator, Stuck
 
 SHARDS = ("tcp://shard-x:1", "tcp://shard-y:1", "tcp://shard-z:1")
+_SCRATCH = "/dev/shm"  # short, for the engines' sockets; and in memory, as no story cuts the power
 _LARGE_TENANT_BYTES = 80_000
 _SWEEP_S = 1  # the shortest time between an engine's checks of its budget, or of its idle graphs
 
@@ -38,7 +39,7 @@ def setting_for(version, seed):
 
 
 async def play(version, seed):
-    folder = Path(tempfile.mkdtemp(prefix="twin", dir="/tmp"))  # short, for the engines' sockets
+    folder = Path(tempfile.mkdtemp(prefix="twin", dir=_SCRATCH))
     story = Story(version, seed, folder)
     try:
         faults = await story.play()
@@ -103,9 +104,7 @@ class Story:
         if self.setting is Setting.BUDGET:
             await self._tighten_the_budget()
         elif self.setting is Setting.CAP:
-            cap = self.rng.randrange(4, 9)
-            self.log(f"the cap is {cap}")
-            await self._on_both(Fleet.restart, MAX_RESIDENT_GRAPHS=cap)
+            await self._cap_loaded_graphs()
         elif self.setting is Setting.OFFLOAD:
             await self._offload()
 
@@ -130,6 +129,13 @@ class Story:
         await self.ours.restart(SHARDS[2:], MEMORY_BUDGET=min(budgets.values()), BUDGET_INTERVAL=_SWEEP_S)
         self.log(f"the budgets are {budgets}")
 
+    async def _cap_loaded_graphs(self):
+        """Unless it is told not to coalesce writes, 2.23 by itself loses single calls to a graph that it unloaded."""
+        cap, coalesces = self.rng.randrange(4, 9), self.rng.random() < 0.5
+        self.log(f"the cap is {cap}, and writes are {'' if coalesces else 'not '}coalesced")
+        self.clients.makes_single_calls = not (coalesces and self.is_lossy)
+        await self._on_both(Fleet.restart, MAX_RESIDENT_GRAPHS=cap, WRITE_COALESCE=None if coalesces else 0)
+
     async def _offload(self):
         await self._on_both(Fleet.restart, COLD_OFFLOAD_SECS=_SWEEP_S)
         self.offloads = True
@@ -151,6 +157,8 @@ class Story:
             # So that the clients alone lose nothing: they write only to as many graphs as stay loaded.
             await self._on_both(Fleet.checkpoint)
             names = self.rng.sample(names, 2)
+            for name in names:
+                await self.clients.read(name)  # or BeginTxn would not find it
         elif self.rng.random() < 0.2 and not self.offloads:
             self.log("the engines checkpoint")
             await self._on_both(Fleet.checkpoint)

@@ -1,0 +1,26 @@
+"""A few twin stories. The `twin-*` benchmarks play hundreds."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+HERE = Path(__file__).parent
+STORIES = [("0.31.0", seed) for seed in range(2)] + [("2.23.0", seed) for seed in range(8)] + [("2.27.7", 0)]
+
+
+@pytest.mark.parametrize(("version", "seed"), STORIES)
+def test_the_fleet_ends_as_its_twin_does(version, seed):
+    words = [sys.executable, "-m", "tests.twin", version, str(seed)]
+    done = subprocess.run(words, cwd=HERE.parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("module", ["check", "clients"])
+def test_the_check_and_the_clients_import_nothing_of_ours(module):
+    tree = ast.parse((HERE / f"{module}.py").read_text())
+    imported = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
+    imported |= {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}
+    assert {name.partition(".")[0] for name in imported} <= {*sys.stdlib_module_names, "msgpack"}
