@@ -486,7 +486,8 @@ def _harmful_vectors_warning(shard: str, graph: str, nodes: list[str]) -> str:
     return (
         f"'{graph}' on {shard} has an embedding that holds NaN or infinity ({text.some(sorted(nodes))}). At its next "
         "restart, that engine will lose this graph's embeddings and every graph whose name sorts after it. "
-        "Have a client overwrite the embedding with finite numbers, and do not restart the engine until it has checkpointed since"
+        "Have a client overwrite the embedding with finite numbers, and do not restart the engine until it has "
+        "checkpointed since"
     )
 
 
