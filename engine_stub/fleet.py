@@ -18,7 +18,7 @@ from probes.engine import snapshot
 from probes.engine.client import EngineClient
 from probes.placement import COMMONS, Affinity, uses_affinity
 
-Shard = StubEngine | EngineProcess
+LocalShard = StubEngine | EngineProcess
 
 
 class LocalFleet:
@@ -26,7 +26,7 @@ class LocalFleet:
 
     def __init__(self, shards: int = 3, *, command: Sequence[str] | None = None, secret: str | None = None) -> None:
         self.credentials = local_credentials(secret)
-        self.shards: dict[str, Shard] = {}
+        self.shards: dict[str, LocalShard] = {}
         self.tenants: list[workload.Tenant] = []
         self.gateway = StubGateway([], self.credentials)
         self._count = shards
@@ -63,8 +63,8 @@ class LocalFleet:
     def client(self, endpoint: str) -> EngineClient:
         return EngineClient(endpoint, self.credentials, timeout=60)
 
-    async def add_shard(self) -> Shard:
-        shard: Shard
+    async def add_shard(self) -> LocalShard:
+        shard: LocalShard
         if self._command:
             self._folder = self._folder or Path(tempfile.mkdtemp(prefix="fleetctl-"))
             shard = EngineProcess(self._command, self._folder / str(len(self.shards)), self.credentials)

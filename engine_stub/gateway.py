@@ -21,7 +21,7 @@ from probes.placement import COMMONS, Affinity, Placement
 
 
 @dataclass
-class Breaker:
+class CircuitBreaker:
     """Opens after five transport failures in a row, waits, then lets one call through."""
 
     cooldown: float = 15.0
@@ -57,8 +57,8 @@ class StubGateway:
         self.queue_depth = 0
         self.call_timeout = 30.0
         self.breaker_cooldown = 15.0
-        self.breakers: dict[str, Breaker] = {}
-        self.override: Callable[[net.Request], tuple[int, object] | None] = lambda _: None
+        self.breakers: dict[str, CircuitBreaker] = {}
+        self.override: Callable[[net.HttpRequest], tuple[int, object] | None] = lambda _: None
         self.responsive = asyncio.Event()
         self.responsive.set()
         self._credentials = credentials
@@ -118,7 +118,7 @@ class StubGateway:
         while self.paused:
             await self._unpaused.wait()
         endpoint = self.placement.owner(graph)
-        breaker = self.breakers.setdefault(endpoint, Breaker(self.breaker_cooldown))
+        breaker = self.breakers.setdefault(endpoint, CircuitBreaker(self.breaker_cooldown))
         outcome = "short_circuited"
         self._active += 1
         try:
@@ -167,7 +167,7 @@ class StubGateway:
 
     # The operator's side: the dashboard routes.
 
-    async def _handle(self, request: net.Request) -> tuple[int, object]:
+    async def _handle(self, request: net.HttpRequest) -> tuple[int, object]:
         await self.responsive.wait()
         started = time.perf_counter()
         status, reply = self.override(request) or await self._route(request)
@@ -176,7 +176,7 @@ class StubGateway:
         self._duration.labels(route).observe(time.perf_counter() - started)
         return status, reply
 
-    async def _route(self, request: net.Request) -> tuple[int, object]:
+    async def _route(self, request: net.HttpRequest) -> tuple[int, object]:
         path = request.path
         if path == "/health":
             return 200, {"status": "OK", "agent": "agent", "version": "0.48.0+bundled"}
@@ -237,7 +237,7 @@ class StubGateway:
             except (errors.FleetError, TimeoutError):
                 reachable = False
             self._up.labels(endpoint).set(reachable)
-            breaker = self.breakers.get(endpoint, Breaker()).state
+            breaker = self.breakers.get(endpoint, CircuitBreaker()).state
             local = not endpoint.startswith("tcp://")
             rows.append({"endpoint": endpoint, "local": local, "reachable": reachable, "breaker": breaker})
         return {"mode": "sharded" if len(rows) > 1 else "single", "default_graph": COMMONS, "endpoints": rows}

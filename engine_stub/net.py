@@ -88,7 +88,7 @@ async def _session(handler: Handler, reader: asyncio.StreamReader, writer: async
 
 
 @dataclass(frozen=True)
-class Request:
+class HttpRequest:
     method: str
     target: str
     headers: dict[str, str]
@@ -99,7 +99,7 @@ class Request:
         return self.target.partition("?")[0]
 
 
-def http(route: Callable[[Request], Awaitable[tuple[int, object]]]) -> Handler:
+def http(route: Callable[[HttpRequest], Awaitable[tuple[int, object]]]) -> Handler:
     """A connection handler for `route`, which returns a status and either bytes or something to send as JSON."""
 
     async def handle(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -108,7 +108,7 @@ def http(route: Callable[[Request], Awaitable[tuple[int, object]]]) -> Handler:
             method, target, _ = first.split(" ")
             headers = {name.lower(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
             body = await reader.readexactly(min(int(headers.get("content-length", 0)), 1 << 20))
-            status, reply = await route(Request(method, target, headers, body))
+            status, reply = await route(HttpRequest(method, target, headers, body))
             data = reply if isinstance(reply, bytes) else json.dumps(reply).encode()
             kind = "text/plain; version=0.0.4" if isinstance(reply, bytes) else "application/json"
             head = f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\nContent-Type: {kind}\r\n"

@@ -137,7 +137,7 @@ class StubEngine:
         if self._checkpoint_interval:
             self._timer = asyncio.get_running_loop().call_later(self._checkpoint_interval, due)
 
-    async def _scrape(self, _: net.Request) -> tuple[int, object]:
+    async def _scrape(self, _: net.HttpRequest) -> tuple[int, object]:
         await self._awake.wait()
         self._metrics.in_flight.set(self._in_flight)
         self._metrics.permits.set(max(0, self.max_inflight - self._in_flight))

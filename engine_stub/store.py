@@ -29,7 +29,7 @@ class Refusal(Exception):
 
 
 @dataclass
-class Graph:
+class StoredGraph:
     type: str
     content: Snapshot = field(default_factory=Snapshot)
     dirty: bool = True
@@ -143,14 +143,18 @@ def _bytes(value: Any) -> bytes:
 
 
 _LOGGED: dict[str, Callable[..., Any]] = {
-    "AddNode": Graph.add_node,
-    "RemoveNode": Graph.remove_node,
-    "AddEdge": Graph.add_edge,
-    "RemoveEdge": Graph.remove_edge,
-    "BatchUpdate": Graph.batch,
-    "ClearGraph": Graph.clear,
+    "AddNode": StoredGraph.add_node,
+    "RemoveNode": StoredGraph.remove_node,
+    "AddEdge": StoredGraph.add_edge,
+    "RemoveEdge": StoredGraph.remove_edge,
+    "BatchUpdate": StoredGraph.batch,
+    "ClearGraph": StoredGraph.clear,
 }
-_WRITES: dict[str, Callable[..., Any]] = {**_LOGGED, "AddEmbedding": Graph.add_embedding, "FromMsgpack": Graph.load}
+_WRITES: dict[str, Callable[..., Any]] = {
+    **_LOGGED,
+    "AddEmbedding": StoredGraph.add_embedding,
+    "FromMsgpack": StoredGraph.load,
+}
 _READS: dict[str, Callable[..., Any]] = {
     "NodeCount": lambda graph: len(graph.shown.nodes),
     "EdgeCount": lambda graph: len(graph.shown.edges),
@@ -164,14 +168,14 @@ _READS: dict[str, Callable[..., Any]] = {
         [[data for a, b, data in graph.content.edges if [a, b] == pair] for pair in edges]
     ),
     "GetLedger": lambda graph: graph.shown.ledger,
-    "Metrics": Graph.metrics,
+    "Metrics": StoredGraph.metrics,
     "ToMsgpack": lambda graph: snapshot.encode(graph.shown, Format.KEYED),
 }
 
 
 class Store:
     def __init__(self, disk: Disk | None) -> None:
-        self.graphs = {COMMONS: Graph("Commons")}
+        self.graphs = {COMMONS: StoredGraph("Commons")}
         self._disk = disk
         self._service: dict[str, Callable[..., Any]] = {
             "Ping": lambda: "pong",
@@ -215,7 +219,7 @@ class Store:
                 disk.remove(file)
         return f"checkpoint_complete:{len(changed)}"
 
-    def _graph(self, name: str) -> Graph:
+    def _graph(self, name: str) -> StoredGraph:
         if name not in self.graphs:
             raise Refusal(f"Graph '{name}' not found")
         return self.graphs[name]
@@ -225,7 +229,7 @@ class Store:
             raise ValueError(f"unknown variant `{graph_type}`")
         if graph_name in self.graphs:
             raise Refusal(f"Graph '{graph_name}' already exists")
-        self.graphs[graph_name] = Graph(graph_type)
+        self.graphs[graph_name] = StoredGraph(graph_type)
         return {"created": graph_name}
 
     def _delete(self, graph_name: str) -> dict[str, str]:
@@ -244,7 +248,7 @@ class Store:
         saved = [msgpack.unpackb(disk.read(file)) for file in disk.names() if file.endswith(".mp")]
         for _, name, graph_type, data in sorted(saved):
             content = snapshot.parse(data)
-            self.graphs[name] = Graph(graph_type, content)
+            self.graphs[name] = StoredGraph(graph_type, content)
             if not all(map(snapshot.is_finite, content.embeddings.values())):
                 content.embeddings = {}
                 return False
@@ -255,7 +259,7 @@ class Store:
             for name, entry in msgpack.Unpacker(io.BytesIO(disk.read(file))):
                 if only is not None and name not in only:
                     continue
-                graph = self.graphs.setdefault(name, Graph("Global"))
+                graph = self.graphs.setdefault(name, StoredGraph("Global"))
                 try:
                     if entry:
                         _LOGGED[entry[0]](graph, **entry[1])

@@ -21,7 +21,7 @@ CALLS_PER_CIRCUIT = 14  # on its first run; later ones add no edges
 _FIRST = ("acme", "borealis", "cobalt", "dune", "ember", "fjord", "gale", "harbor", "iris", "juniper", "kite", "lumen")
 _SECOND = ("corp", "labs", "bank", "health", "retail", "media")
 
-Call = Callable[[str, str, dict[str, Any]], Awaitable[Any]]  # method, graph, params
+EngineCall = Callable[[str, str, dict[str, Any]], Awaitable[Any]]  # method, graph, params
 Think = Callable[[str], Awaitable[None]]  # one agent's turn of model and CPU work
 
 
@@ -71,11 +71,11 @@ class Circuit:
     name: str
     graph: str
 
-    async def park(self, call: Call) -> None:
+    async def park(self, call: EngineCall) -> None:
         for agent in AGENTS:
             await self._put(call, f"{self.name}/{agent}", {"turns": 0})
 
-    async def run(self, call: Call, think: Think) -> None:
+    async def run(self, call: EngineCall, think: Think) -> None:
         for index, agent in enumerate(AGENTS):
             state = await self._get(call, f"{self.name}/{agent}")
             given = await self._get(call, f"{self.name}/{AGENTS[index - 1]}/result") if index else {"value": self.name}
@@ -87,10 +87,10 @@ class Circuit:
                 link = {"source_id": node, "target_id": f"{node}/result", "properties_msgpack": b"\x80"}
                 await call("AddEdge", self.graph, link)
 
-    async def _put(self, call: Call, node: str, value: dict[str, Any]) -> None:
+    async def _put(self, call: EngineCall, node: str, value: dict[str, Any]) -> None:
         await call("AddNode", self.graph, {"node_id": node, "properties_msgpack": msgpack.packb(value)})
 
-    async def _get(self, call: Call, node: str) -> dict[str, Any]:
+    async def _get(self, call: EngineCall, node: str) -> dict[str, Any]:
         stored = await call("GetNodeProperties", self.graph, {"node_id": node})
         value: dict[str, Any] = msgpack.unpackb(stored) if stored else {}
         return value

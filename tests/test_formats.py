@@ -4,13 +4,13 @@ import re
 import shutil
 from pathlib import Path
 
-from console.custody import archive
-from console.custody.journal import Journal
 from console.drills import scenario as drills
 from console.rebalance import plan
 from console.settings import calibration, paths
 from console.settings.resolve import resolve
 from console.sizing import scenario
+from console.store import archive
+from console.store.journal import Journal
 from console.watch.recording import Player
 from tests.helpers import peers
 from tests.helpers.graphs import rows, sample

@@ -4,32 +4,33 @@ import asyncio
 from dataclasses import asdict
 from pathlib import Path
 
+from console.backup import create, recovery, retention
+from console.backup.restore import Mode
+from console.change.throttle import Limits
 from console.cli import output
 from console.cli.options import confirm, with_fleet
 from console.cli.steps import INTERRUPTED
-from console.custody import audit
-from console.custody.throttle import Limits
 from console.rebalance.status import grouped
 from console.settings.resolve import Settings
-from console.snapshots import backup, recovery, retention
-from console.snapshots.folder import Folder
-from console.snapshots.restore import Mode
+from console.store import audit, manifests
+from console.store.backup_folder import BackupFolder
+from console.store.manifests import Manifest
 from console.support import codec, text
-from console.watch import manifests
-from console.watch.manifests import Manifest
 from probes.errors import FleetError
 
 
-def save(settings: Settings, wish: backup.Wish, limits: Limits, as_json: bool) -> None:
+def save(settings: Settings, request: create.BackupRequest, limits: Limits, as_json: bool) -> None:
     with output.progress() as report:
         done = with_fleet(
             settings,
-            lambda access: backup.back_up(access, wish, limits=limits, report=report),
+            lambda access: create.back_up(access, request, limits=limits, report=report),
             interrupted="Interrupted, so this backup does not count. The next run keeps what it had saved.",
         )
     manifest = done.manifest
     if as_json:
-        output.emit_json({"folder": str(wish.folder), "graphs": done.graphs, "stored": done.stored, **_json(manifest)})
+        output.emit_json(
+            {"folder": str(request.folder), "graphs": done.graphs, "stored": done.stored, **_json(manifest)}
+        )
     else:
         output.say(done.summary())
     faults = []
@@ -48,7 +49,7 @@ def _json(manifest: Manifest) -> dict[str, object]:
 
 
 def show(path: Path, as_json: bool) -> None:
-    Folder(path).require_backups()
+    BackupFolder(path).require_backups()
     found = list(manifests.readable(path))
     if as_json:
         output.emit_json({"backups": [_json(manifest) for manifest in found]})
@@ -61,7 +62,7 @@ def show(path: Path, as_json: bool) -> None:
     output.table(("backup", "shards", "graphs", "not whole"), rows, right=[1, 2])
 
 
-def restore(settings: Settings, request: recovery.Request, limits: Limits, *, yes: bool, as_json: bool) -> None:
+def restore(settings: Settings, request: recovery.RestoreRequest, limits: Limits, *, yes: bool, as_json: bool) -> None:
     writers = "Their writers must be paused." if request.mode is Mode.REPLACE else "Clients can keep writing."
     question = f"Restore them? {writers}"
 
@@ -93,7 +94,7 @@ def restore(settings: Settings, request: recovery.Request, limits: Limits, *, ye
 
 
 def prune(settings: Settings, path: Path, *, older_than: float, keep: int, yes: bool, as_json: bool) -> None:
-    folder = Folder(path)
+    folder = BackupFolder(path)
     folder.require_backups()
     with folder.in_use(alone=True):
         found = retention.expired(folder, older_than=older_than, keep=keep)

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from console.cli import output
-from console.cli.options import FILE, Number, confirm, fleet_options, json_option, run, with_fleet, yes_option
+from console.cli.options import FILE, NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
 from console.drills import calibrate as measuring
 from console.drills import report, runner
 from console.drills import scenario as drills
@@ -35,11 +35,13 @@ def _binary(path: Path | None) -> Path | None:
 @click.option("--bundled", is_flag=True, help="Measure the bundled engine, even if a fleet is configured.")
 @click.option("--shard", metavar="ENDPOINT", help="Which shard of the fleet.  [default: the first]")
 @click.option(
-    "--residents", type=Number("count", 10, 20_000), default=400, show_default=True, help="Scratch residents."
+    "--residents", type=NumberType("count", 10, 20_000), default=400, show_default=True, help="Scratch residents."
 )
-@click.option("--resident-nodes", type=Number("count", 1, 1000), default=40, show_default=True, help="Nodes in each.")
 @click.option(
-    "--seconds", type=Number("seconds", 0.01, 5), default=0.3, show_default=True, help="For each timed sample."
+    "--resident-nodes", type=NumberType("count", 1, 1000), default=40, show_default=True, help="Nodes in each."
+)
+@click.option(
+    "--seconds", type=NumberType("seconds", 0.01, 5), default=0.3, show_default=True, help="For each timed sample."
 )
 @click.option("--save", "-o", "name", metavar="NAME", help="A name or a path.  [default: the context or version]")
 @yes_option
@@ -99,8 +101,8 @@ def _complete_drill(_ctx: click.Context, _param: click.Parameter, typed: str) ->
 
 @click.command()
 @click.argument("name", metavar="[SCENARIO]", default="baseline", shell_complete=_complete_drill)
-@click.option("--circuits", type=Number("count", 1, 100_000), help="Override the scenario's.")
-@click.option("--seed", type=Number("count"), help="Override the scenario's.")
+@click.option("--circuits", type=NumberType("count", 1, 100_000), help="Override the scenario's.")
+@click.option("--seed", type=NumberType("count"), help="Override the scenario's.")
 @binary_option
 @click.option("--save", metavar="NAME", help="Save the measured turns as a calibration.")
 @click.option("--list", "list_only", is_flag=True, help="List the shipped scenarios.")

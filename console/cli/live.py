@@ -7,27 +7,26 @@ from typing import Any
 import click
 
 from console.cli import output
-from console.cli.options import Number, confirm, fleet_options, json_option, run, with_fleet, yes_option
+from console.cli.options import NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
 from console.cli.steps import open_plan, plan_argument, run_step, step_options
-from console.custody import audit
 from console.rebalance import status
 from console.rebalance.live import steps
-from console.rebalance.live.passage import Pace
+from console.rebalance.live.migration import Pace
 from console.rebalance.relay import start
-from console.rebalance.relay.orders import LONGEST_HOLD_S
-from console.rebalance.situation import LIVE
+from console.rebalance.relay.control_server import LONGEST_HOLD_S
 from console.rebalance.writers import shell
+from console.rules.situation import LIVE
 from console.settings import config
 from console.settings.access import Access
 from console.settings.resolve import Settings
+from console.store import audit, open_plans, relay_status
+from console.store.relay_status import Relay
 from console.support import text
-from console.watch import moves, relays
-from console.watch.state import Relay
 from probes.errors import FleetError
 
 hold_option = click.option(
     "--hold",
-    type=Number("seconds", 0.01, LONGEST_HOLD_S),
+    type=NumberType("seconds", 0.01, LONGEST_HOLD_S),
     default=f"{Pace.hold_s:g}s",
     show_default=True,
     help="The longest that a relay may hold a graph's writes.",
@@ -65,7 +64,7 @@ def relay(settings: Settings, path: Path, listen: str | None, as_json: bool, **_
 @hold_option
 @click.option(
     "--look",
-    type=Number("seconds", 0, 3600),
+    type=NumberType("seconds", 0, 3600),
     default=f"{Pace.look_s:g}s",
     show_default=True,
     help="How long to look for clients that write past the relay, before moving.",
@@ -79,14 +78,14 @@ def live(**given: Any) -> None:
 @click.command()
 @plan_argument
 @click.option("--restart", metavar="COMMAND", help="Restarts the engine at the relay's address. Or do it by hand.")
-@click.option("--wait", type=Number("seconds", 0.1, 600), default="25s", show_default=True, help="For the engine.")
+@click.option("--wait", type=NumberType("seconds", 0.1, 600), default="25s", show_default=True, help="For the engine.")
 @yes_option
 @json_option
 @fleet_options()
 def handover(settings: Settings, path: Path, restart: str | None, wait: float, yes: bool, as_json: bool) -> None:
     """Have the relay hold its clients' requests and free its address, while the engine restarts there."""
     plan, path = open_plan(settings, path)
-    about = relays.of_plan(moves.folder(settings.state_dir, plan.id))
+    about = relay_status.of_plan(open_plans.folder(settings.state_dir, plan.id))
     if about is None or not about.running:
         raise FleetError("this plan has no relay running on this host and account", "There is nothing to hand over.")
     within = text.duration(wait)

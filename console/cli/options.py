@@ -21,8 +21,8 @@ from probes import endpoints, tasks
 from probes.errors import FleetError, InputError
 
 T = TypeVar("T")
-Side = TypeVar("Side", bound=enum.StrEnum)
-Command = Callable[..., Any]
+Choice = TypeVar("Choice", bound=enum.StrEnum)
+Callback = Callable[..., Any]
 
 FILE = click.Path(path_type=Path, dir_okay=False, readable=False)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON on stdout.")
@@ -59,11 +59,11 @@ def _resolve(flags: dict[str, Any]) -> Settings:
     return settings
 
 
-def fleet_options(*, lazy: bool = False) -> Callable[[Command], Command]:
+def fleet_options(*, lazy: bool = False) -> Callable[[Callback], Callback]:
     """Flags that name a fleet, good before or after the command's name. The command gets `settings`; if `lazy`, a
     function that resolves them, so that a broken config stops only the commands that need it."""
 
-    def decorate(command: Command) -> Command:
+    def decorate(command: Callback) -> Callback:
         @functools.wraps(command)
         def wrapper(**values: Any) -> Any:
             flags = click.get_current_context().meta.setdefault("flags", {})
@@ -81,7 +81,7 @@ def fleet_options(*, lazy: bool = False) -> Callable[[Command], Command]:
     return decorate
 
 
-class Number(click.ParamType):  # type: ignore[type-arg]
+class NumberType(click.ParamType):  # type: ignore[type-arg]
     """250k, 10MB, 90s. Unless `bare`, any number but 0 needs its unit."""
 
     def __init__(self, unit: str, least: float = 0, most: float = 1e18, *, bare: bool = True) -> None:
@@ -117,7 +117,7 @@ def pairs(flag: str, values: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def preferences(values: Iterable[str], sides: type[Side]) -> dict[str, Side]:
+def preferences(values: Iterable[str], sides: type[Choice]) -> dict[str, Choice]:
     """Values of --prefer, by graph or pattern. A side alone is for every other graph."""
     found = {}
     for value in sorted(values, key=lambda value: "=" not in value):

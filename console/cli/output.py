@@ -15,7 +15,7 @@ import click
 from console.support import aim, text
 
 if TYPE_CHECKING:
-    from console.custody.session import Progress, Report
+    from console.support.outcome import Progress, Report
 
 _UNWRAPPED = 10_000
 _COLOURS = {

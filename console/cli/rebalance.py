@@ -7,10 +7,12 @@ from typing import Any
 
 import click
 
+from console.change import unlock
+from console.change.session import ShardsDown
 from console.cli import live, output
 from console.cli.options import (
     FILE,
-    Number,
+    NumberType,
     confirm,
     fleet_options,
     json_option,
@@ -34,21 +36,19 @@ from console.cli.steps import (
     run_step,
     step_options,
 )
-from console.custody import unlock
-from console.custody.move import End, Move
-from console.custody.session import ShardsDown
+from console.graph.move import End, Move
 from console.rebalance import apply as applying
-from console.rebalance import discovery, mover, planner, reach, status
+from console.rebalance import dialling, discovery, mover, planner, status
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
+from console.rebalance.plan_request import PlanRequest
 from console.rebalance.vouched import Vouched
-from console.rebalance.wish import Wish
 from console.rebalance.writers import Writers
 from console.settings import config
 from console.settings.access import Access
 from console.settings.resolve import Settings
+from console.store import relay_status
 from console.support import text
-from console.watch import relays
 from probes.errors import FleetError, InputError
 
 _SHOWN = 20
@@ -85,14 +85,14 @@ def rebalance() -> None:
 @fleet_options()
 def plan_command(settings: Settings, path: Path | None, as_json: bool, **given: Any) -> None:
     """Work out what would move. The fleet is only read."""
-    wish = _wish_from(given)
+    request = _request_from(given)
     try:
         with output.progress() as report:
             made = with_fleet(
-                settings, lambda access: planner.make_plan(access, wish, report, path=path), needed=not wish.start
+                settings, lambda access: planner.make_plan(access, request, report, path=path), needed=not request.start
             )
     except ShardsDown as error:
-        error.advise(*wish.command(path))
+        error.advise(*request.command(path))
         raise
     if path:
         made.save(path)
@@ -115,12 +115,12 @@ def _first_step(plan: plans.Plan, path: Path) -> str:
     return f"`{text.command('rebalance', 'relay', path)}` to move with no pause, or `{copy}`."
 
 
-def _wish_from(given: Mapping[str, Any]) -> Wish:
+def _request_from(given: Mapping[str, Any]) -> PlanRequest:
     if not any(given[name] for name in ("add", "remove", "to", "move", "balance")):
         raise click.UsageError("give --add, --remove, --to, --move or --balance")
     if given["to"] and (given["add"] or given["remove"]):
         raise click.UsageError("--to is the whole list: leave out --add and --remove")
-    return Wish(
+    return PlanRequest(
         add=lists(given["add"]),
         remove=lists(given["remove"]),
         to=lists(given["to"]),
@@ -219,7 +219,7 @@ def abort(forget: bool, **given: Any) -> None:
 @click.option("--pause", required=True, metavar="COMMAND", help="Stops the writers, and returns once they have.")
 @click.option("--switch", required=True, metavar="COMMAND", help="Gives clients $FLEETCTL_NEW_ENDPOINTS.")
 @click.option("--resume", required=True, metavar="COMMAND", help="Starts the writers again.")
-@click.option("--command-timeout", type=Number("seconds", 0.1), default="5min", show_default=True, help="For each.")
+@click.option("--command-timeout", type=NumberType("seconds", 0.1), default="5min", show_default=True, help="For each.")
 @lost_option
 @leave_option
 @deleted_option
@@ -286,7 +286,7 @@ def status_command(settings: Settings, path: Path | None, as_json: bool, **_: An
 def _relay_lines(standing: status.Status) -> list[tuple[str, str]]:
     if standing.relay is None:
         return []
-    lines = [("Relay", relays.line(standing.relay, plan_is_open=not standing.phase.finished))]
+    lines = [("Relay", relay_status.line(standing.relay, plan_is_open=not standing.phase.finished))]
     for end in End:
         served = [graph for graph, route in standing.routes.items() if route.served_by is end]
         if served:
@@ -307,11 +307,11 @@ def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bo
 
     async def find(access: Access) -> tuple[dict[str, list[str]], tuple[str, ...]]:
         return await unlock.find(
-            await reach.engines_of(access, dial), plan.shards if plan else await access.endpoints()
+            await dialling.engines_of(access, dial), plan.shards if plan else await access.endpoints()
         )
 
     async def remove(access: Access) -> None:
-        await unlock.remove(await reach.engines_of(access, dial), found)
+        await unlock.remove(await dialling.engines_of(access, dial), found)
 
     found, silent = with_fleet(settings, find, needed=path is None)
     if found:

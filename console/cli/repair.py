@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from console.change.throttle import Limits
 from console.cli import output
 from console.cli.options import lists, pairs, preferences, with_fleet
 from console.cli.steps import (
@@ -19,17 +20,16 @@ from console.cli.steps import (
     owner_option,
     tell,
 )
-from console.custody.throttle import Limits
+from console.graph.merge import Winner
 from console.rebalance import status
-from console.repair import mend
-from console.repair.merge import Winner
+from console.repair import merge_strays
 from console.settings.resolve import Settings
+from console.store.stage import Clients
 from console.support import text
-from console.watch.moves import Clients
 
 
-def request_from(given: Mapping[str, Any]) -> mend.Request:
-    return mend.Request(
+def request_from(given: Mapping[str, Any]) -> merge_strays.RepairRequest:
+    return merge_strays.RepairRequest(
         change=given["yes"],
         also=lists(given["also"]),
         lost=lists(given["lost"]),
@@ -56,7 +56,7 @@ def repair(settings: Settings, as_json: bool, **given: Any) -> None:
     with output.progress() as report:
         result = with_fleet(
             settings,
-            lambda access: mend.repair(access, request, limits=limits, report=report),
+            lambda access: merge_strays.repair(access, request, limits=limits, report=report),
             interrupted=INTERRUPTED,
             how_to_agree="Adding --yes agrees to that, and also makes the repair.",
         )
@@ -73,7 +73,7 @@ def repair(settings: Settings, as_json: bool, **given: Any) -> None:
     sys.exit(0 if outcome.ok else 1)
 
 
-def _show_cases(cases: list[mend.Case], *, applied: bool) -> None:
+def _show_cases(cases: list[merge_strays.StrayCopy], *, applied: bool) -> None:
     if cases:
         rows = ((case.graph, case.kind, case.shard, case.owner, case.adds) for case in cases)
         output.table(("graph", "kind", "on", "owner", "owner lacked" if applied else "owner lacks"), rows)
@@ -85,7 +85,7 @@ def _show_cases(cases: list[mend.Case], *, applied: bool) -> None:
             output.labelled([("Conflict", f"{case.graph}: {text.some(case.conflicts, 50)}. {case.ruling}")])
 
 
-def _show_survey(result: mend.Repair) -> None:
+def _show_survey(result: merge_strays.RepairResult) -> None:
     outcome = result.outcome
     rows = [("Unknown", line) for line in status.grouped(outcome.set_aside)]
     rows += [("Lost", line) for line in status.grouped(outcome.lost, limit=len(outcome.lost))]

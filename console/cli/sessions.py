@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from console.cli import output
-from console.cli.options import FILE, Number, fleet_options, json_option, open_console, run
+from console.cli.options import FILE, NumberType, fleet_options, json_option, open_console, run
 from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings
 from console.support import aim, text
@@ -17,8 +17,8 @@ from console.watch.state import FleetState
 
 @click.command()
 @click.option("--serve", is_flag=True, help="Run the fleet alone, and print how to connect.")
-@click.option("--shards", type=Number("count", 1, 16), default=3, show_default=True)
-@click.option("--seed", type=Number("count"), default=1, show_default=True)
+@click.option("--shards", type=NumberType("count", 1, 16), default=3, show_default=True)
+@click.option("--seed", type=NumberType("count"), default=1, show_default=True)
 @json_option
 def demo(serve: bool, shards: int, seed: int, as_json: bool) -> None:
     """The console on a bundled local fleet. It ignores your settings and leaves nothing behind."""
@@ -60,9 +60,9 @@ async def _serve(shards: int, seed: int, as_json: bool) -> None:
 @click.argument("file", type=FILE, required=False)
 @click.option("--output", "-o", "named", type=FILE, help="The same as FILE.")
 @click.option(
-    "--max-size", type=Number("bytes", 100_000), default="100MB", show_default=True, help="Old frames go first."
+    "--max-size", type=NumberType("bytes", 100_000), default="100MB", show_default=True, help="Old frames go first."
 )
-@click.option("--duration", type=Number("seconds", 0.1), help="Stop after this long.  [default: at Ctrl-C]")
+@click.option("--duration", type=NumberType("seconds", 0.1), help="Stop after this long.  [default: at Ctrl-C]")
 @json_option
 @fleet_options()
 def record(

@@ -8,10 +8,10 @@ import click
 from click.shell_completion import get_completion_class
 
 from console.cli import output
-from console.cli.options import Number, complete_context, json_option, pairs
-from console.custody import audit as trail
+from console.cli.options import NumberType, complete_context, json_option, pairs
 from console.settings import config, paths
 from console.settings.resolve import Settings, require_sound, resolve
+from console.store import audit as trail
 from console.support import text
 from probes import web
 from probes.errors import InputError
@@ -137,7 +137,7 @@ def remove(name: str) -> None:
 
 
 @click.command()
-@click.option("--last", type=Number("count", 1), default=50, show_default=True, help="How many entries.")
+@click.option("--last", type=NumberType("count", 1), default=50, show_default=True, help="How many entries.")
 @json_option
 def audit(last: int, as_json: bool) -> None:
     """Who changed what, and when, from this account."""

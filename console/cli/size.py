@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from console.cli import output
-from console.cli.options import FILE, Number, fleet_options, json_option, pairs, with_fleet
+from console.cli.options import FILE, NumberType, fleet_options, json_option, pairs, with_fleet
 from console.settings import calibration as calibrations
 from console.settings import paths
 from console.settings.resolve import Settings
@@ -68,7 +68,7 @@ def _today(settings: Settings) -> Today:
 @click.option("--calibration", metavar="NAME", help="Use figures saved by calibrate or drill.")
 @click.option("--scenario", "named", type=FILE, help="The same as SCENARIO.")
 @click.option("--compare", type=FILE, metavar="SCENARIO", help="A second scenario, to set beside this one.")
-@click.option("--seed", type=Number("count"), help="For ranges, and the example placement.")
+@click.option("--seed", type=NumberType("count"), help="For ranges, and the example placement.")
 @click.option("--lose", metavar="SHARD", help="List where that shard's tenants would go: its name or number.")
 @click.option("--explain", is_flag=True, help="Show the working too.")
 @click.option("--inputs", "list_inputs", is_flag=True, help="List the model's inputs.")

@@ -8,9 +8,10 @@ from typing import Any
 
 import click
 
+from console.backup import compare, create, prune, recovery, restore, save, selection, trim, verify
 from console.cli import backups, output
 from console.cli.options import (
-    Number,
+    NumberType,
     confirm,
     fleet_options,
     json_option,
@@ -21,13 +22,11 @@ from console.cli.options import (
     yes_option,
 )
 from console.cli.steps import leave_option, limits_from, owner_option, throttle_options
-from console.custody import audit
-from console.custody.archive import Archive
 from console.settings.resolve import Settings
-from console.snapshots import backup, compare, native, prune, recovery, restore, save, selection, trim, verify
-from console.snapshots.folder import Folder
+from console.store import audit, manifests, raw_exports
+from console.store.archive import Archive
+from console.store.backup_folder import BackupFolder
 from console.support import text
-from console.watch import manifests
 from probes.errors import FleetError, InputError
 
 shard_option = click.option("--shard", metavar="ENDPOINT", help="This shard, and not the graph's owner.")
@@ -61,8 +60,8 @@ def save_command(settings: Settings, graph: str | None, path: Path | None, as_js
     elif given["shard"]:
         raise click.UsageError("--all takes no --shard")
     elif folder:
-        wish = backup.Wish(folder, given["accept_deleted"], lists(given["accept_loss"]))
-        backups.save(settings, wish, limits_from(given), as_json)
+        request = create.BackupRequest(folder, given["accept_deleted"], lists(given["accept_loss"]))
+        backups.save(settings, request, limits_from(given), as_json)
     else:
         raise click.UsageError("--all needs -o DIR, or backup_dir in the context")
 
@@ -112,10 +111,10 @@ def restore_command(settings: Settings, file: str, only: str | None, backup_id: 
     if (lost and only) or (flags["graph"] and path.is_dir() and not only):
         raise click.UsageError("--graph is for one graph, and takes no --lost; with a folder, --as needs it")
     if only:
-        _restore_one(settings, selection.file_of(Folder(path), only, backup_id), mode, **flags)
+        _restore_one(settings, selection.file_of(BackupFolder(path), only, backup_id), mode, **flags)
     elif path.is_dir():
         owners = pairs("--owner", flags["owner"])
-        request = recovery.Request(path, lost, backup_id, mode, flags["shard"], owners, flags["leave_behind"])
+        request = recovery.RestoreRequest(path, lost, backup_id, mode, flags["shard"], owners, flags["leave_behind"])
         backups.restore(settings, request, limits_from(flags), yes=flags["yes"], as_json=flags["as_json"])
     else:
         _restore_one(settings, path, mode, **flags)
@@ -124,7 +123,7 @@ def restore_command(settings: Settings, file: str, only: str | None, backup_id: 
 def _restore_one(
     settings: Settings, path: Path, mode: restore.Mode | None, graph: str | None, shard: str | None, **flags: Any
 ) -> None:
-    owners, warning = pairs("--owner", flags["owner"]), native.later_writes(path)
+    owners, warning = pairs("--owner", flags["owner"]), raw_exports.later_writes(path)
     if warning:
         output.note(warning)
 
@@ -240,9 +239,9 @@ def trim_command(settings: Settings, graph: str, shard: str | None, yes: bool, a
 
 @snapshot.command("prune")
 @click.argument("folder", metavar="[DIR]", type=PATH, required=False)
-@click.option("--older-than", type=Number("seconds", bare=False), default="30d", show_default=True)
+@click.option("--older-than", type=NumberType("seconds", bare=False), default="30d", show_default=True)
 @click.option(
-    "--keep", type=Number("count"), default=1, show_default=True, help="Newest to keep of each graph or shard."
+    "--keep", type=NumberType("count"), default=1, show_default=True, help="Newest to keep of each graph or shard."
 )
 @yes_option
 @json_option

@@ -7,11 +7,12 @@ from typing import Any
 
 import click
 
+from console.change.throttle import Limits
 from console.cli import output
 from console.cli.options import (
     FILE,
-    Command,
-    Number,
+    Callback,
+    NumberType,
     confirm,
     fleet_options,
     json_option,
@@ -21,20 +22,18 @@ from console.cli.options import (
     with_fleet,
     yes_option,
 )
-from console.custody.move import End
-from console.custody.session import Outcome
-from console.custody.throttle import Limits
+from console.graph.move import End
 from console.rebalance import discovery, status
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.live import steps as live_steps
-from console.rebalance.live.passage import Pace
+from console.rebalance.live.migration import Pace
 from console.rebalance.vouched import Vouched
 from console.settings.resolve import Settings
+from console.store import open_plans, relay_status
+from console.store.stage import Clients, PlanPhase
 from console.support import text
-from console.watch import moves, relays
-from console.watch.moves import Clients
-from console.watch.state import PlanPhase
+from console.support.outcome import Outcome
 from probes.errors import FleetError
 
 INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
@@ -57,13 +56,13 @@ owner_option = click.option(
 )
 
 
-def throttle_options(command: Command) -> Command:
+def throttle_options(command: Callback) -> Callback:
     rate = click.option(
-        "--bytes-per-second", type=Number("bytes", 1000), help="Snapshot bytes to read and write a second."
+        "--bytes-per-second", type=NumberType("bytes", 1000), help="Snapshot bytes to read and write a second."
     )
     concurrency = click.option(
         "--concurrency",
-        type=Number("count", 1, 256),
+        type=NumberType("count", 1, 256),
         default=Limits.concurrency,
         show_default=True,
         help="Graphs at once.",
@@ -75,7 +74,7 @@ def limits_from(given: Mapping[str, Any]) -> Limits:
     return Limits(given["concurrency"], given["bytes_per_second"])
 
 
-def change_options(command: Command) -> Command:
+def change_options(command: Callback) -> Callback:
     for option in (fleet_options(), json_option, yes_option, throttle_options):
         command = option(command)
     return command
@@ -128,7 +127,7 @@ def _incomplete(outcome: Outcome) -> FleetError:
     return FleetError(cause, "Each reason above says what to do.")
 
 
-def step_options(command: Command) -> Command:
+def step_options(command: Callback) -> Callback:
     for option in (
         change_options,
         lost_option,
@@ -162,7 +161,7 @@ def run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool
     plan, path = open_plan(settings, path)
     require_this_fleet(settings, plan)
     plan = replace(plan, owners={**pairs("--owner", given["owner"]), **plan.owners})
-    has_a_relay = relays.is_running(moves.folder(settings.state_dir, plan.id))
+    has_a_relay = relay_status.is_running(open_plans.folder(settings.state_dir, plan.id))
     confirm(settings, status.question(plan, step, vouched, live=has_a_relay), yes)
     pace = Pace(hold_s=given.get("hold", Pace.hold_s), look_s=given.get("look", Pace.look_s))
     with output.progress() as report:

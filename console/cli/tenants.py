@@ -5,7 +5,7 @@ from dataclasses import asdict
 import click
 
 from console.cli import output
-from console.cli.options import Number, fleet_options, json_option, with_fleet
+from console.cli.options import NumberType, fleet_options, json_option, with_fleet
 from console.cli.watch import require_shard
 from console.settings.resolve import Settings
 from console.support import text
@@ -20,8 +20,10 @@ shard_option = click.option("--shard", metavar="ENDPOINT", help="Only those on t
 
 @click.command()
 @shard_option
-@click.option("--sample", type=Number("seconds", 0.1, 600), default="3s", show_default=True, help="How long to count.")
-@click.option("--limit", type=Number("count", 1), default=20, show_default=True, help="Rows to show; JSON has all.")
+@click.option(
+    "--sample", type=NumberType("seconds", 0.1, 600), default="3s", show_default=True, help="How long to count."
+)
+@click.option("--limit", type=NumberType("count", 1), default=20, show_default=True, help="Rows to show; JSON has all.")
 @json_option
 @fleet_options()
 def top(settings: Settings, shard: str | None, sample: float, limit: int, as_json: bool) -> None:

@@ -9,15 +9,16 @@ from typing import Any
 import click
 
 from console.cli import output
-from console.cli.options import Number, fleet_options, json_option, run, with_fleet
+from console.cli.options import NumberType, fleet_options, json_option, run, with_fleet
 from console.settings import paths
 from console.settings.resolve import Settings
+from console.store import relay_status
+from console.store.marks import Mark, Marks
 from console.support import files, text
 from console.watch import doctor as checks
-from console.watch import incident, relays, report
-from console.watch.marks import Mark, Marks
+from console.watch import incident, report
 from console.watch.monitor import Monitor
-from console.watch.state import Finding, FleetState, Graph, Shard, ShardState
+from console.watch.state import Finding, FleetState, Graph, ShardState, ShardStatus
 from console.watch.where import locate
 from probes.errors import FleetError, InputError
 from probes.placement import tenant_graph, tenant_of
@@ -26,18 +27,18 @@ _PLUGIN_CODES = {"ok": 0, "warning": 1, "critical": 2, "unknown": 3}
 _SHOWN = 20
 sample_option = click.option(
     "--sample",
-    type=Number("seconds", 0, 600),
+    type=NumberType("seconds", 0, 600),
     default="1s",
     show_default=True,
     help="Time between the two scrapes that give rates; 0 for none.",
 )
 
 
-_SHARD_WORDS: dict[str, Callable[[Shard], str]] = {
+_SHARD_WORDS: dict[str, Callable[[ShardStatus], str]] = {
     "breaker": lambda shard: shard.breaker or text.UNKNOWN,
     "version": lambda shard: shard.version or text.UNKNOWN,
 }
-_SHARD_FIGURES: dict[str, Callable[[Shard], str]] = {
+_SHARD_FIGURES: dict[str, Callable[[ShardStatus], str]] = {
     "latency": lambda shard: text.duration(shard.latency_s),
     "calls/s": lambda shard: text.rate(shard.rate),
     "fails/s": lambda shard: text.rate(shard.failure_rate),
@@ -58,7 +59,7 @@ def _known_columns(columns: dict[str, list[str]], figures: Collection[str]) -> N
     output.table(headers, zip(*known.values(), strict=True), right=right)
 
 
-def _shard_table(shards: Sequence[Shard], state: FleetState) -> None:
+def _shard_table(shards: Sequence[ShardStatus], state: FleetState) -> None:
     columns = {
         "shard": [shard.endpoint for shard in shards],
         "state": [report.condition(shard, state)[0] for shard in shards],
@@ -93,9 +94,9 @@ def _findings(found: Sequence[Finding]) -> None:
 
 
 def _warn_if_outdated(settings: Settings) -> None:
-    from console.custody import precedent
+    from console.store import plan_history
 
-    doubt = precedent.outdated_list(settings)
+    doubt = plan_history.outdated_list(settings)
     if doubt:
         output.note(f"Beware: {doubt}")
 
@@ -152,7 +153,7 @@ def _show_status(state: FleetState, *, check: bool) -> None:
         "Mode": state.mode or "unknown",
         "Daemon": report.daemon_line(state),
         "Backup": report.backup_line(state),
-        "Relay": "; ".join(map(relays.line, state.relays)),
+        "Relay": "; ".join(map(relay_status.line, state.relays)),
         "Sources": sources,
     }
     output.labelled((label, words) for label, words in facts.items() if words)
@@ -266,7 +267,7 @@ def doctor(settings: Settings, as_json: bool) -> None:
     """Test each source, and say where each setting came from."""
     results = run(checks.examine(settings)) or []
     origins = checks.origins(settings)
-    ok = all(check.result is not checks.Result.FAILED for check in results)
+    ok = all(check.result is not checks.CheckResult.FAILED for check in results)
     if as_json:
         documents = [asdict(check) for check in results]
         output.emit_json({"ok": ok, "config": str(paths.config_path()), "settings": origins, "checks": documents})

@@ -14,13 +14,16 @@ from pathlib import Path
 
 import msgpack
 
-from console.custody import audit, lock, room
-from console.custody.session import Progress, Report, session
-from console.custody.shard import Shard
+from console.change import lock
+from console.change.session import session
+from console.change.shard import Shard
+from console.graph.names import SCRATCH_PREFIX
+from console.rules import room
 from console.settings.access import Access, connection_budget
 from console.settings.calibration import Calibration, Figure
+from console.store import audit
 from console.support import text
-from console.watch.moves import SCRATCH_PREFIX
+from console.support.outcome import Progress, Report
 from engine_stub import workload
 from engine_stub.process import BUNDLED, EngineProcess, local_credentials
 from probes import errors, tasks
@@ -99,7 +102,7 @@ async def add_residents(client: EngineClient, stem: str, numbers: range, nodes: 
         await client.batch(graph, rows)
 
 
-class _Run:
+class _Calibrator:
     def __init__(self, connect: Callable[[], EngineClient], bounds: Bounds, report: Report, pid: int | None) -> None:
         self._connect, self._bounds, self._report, self._pid = connect, bounds, report, pid
         self.client = connect()
@@ -260,7 +263,9 @@ async def local(binary: Path | None, bounds: Bounds, report: Report) -> Calibrat
         engine = EngineProcess([str(binary.absolute())] if binary else BUNDLED, Path(folder), credentials, env=env)
         try:
             await engine.start()
-            run = _Run(lambda: EngineClient(engine.endpoint, credentials, timeout=60), bounds, report, engine.pid)
+            run = _Calibrator(
+                lambda: EngineClient(engine.endpoint, credentials, timeout=60), bounds, report, engine.pid
+            )
             if not binary:
                 run.notes.append("These are the bundled engine's figures, and say nothing of a real one.")
             async with run.client:
@@ -324,7 +329,7 @@ async def configured(access: Access, endpoint: str, bounds: Bounds, report: Repo
                         await tasks.each(scratch, client.delete_graph, limit=4)
                         await asyncio.sleep(0.1)
 
-            run = _Run(connect, replace(bounds, in_flight=min(32, bounds.in_flight)), report, None)
+            run = _Calibrator(connect, replace(bounds, in_flight=min(32, bounds.in_flight)), report, None)
             try:
                 return await run.measure(endpoint)
             finally:

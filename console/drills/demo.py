@@ -8,12 +8,12 @@ from pathlib import Path
 
 import tomlkit
 
+from console.backup import create
 from console.drills import local
 from console.drills.demo_relay import DemoRelay
 from console.rebalance.plan import Plan
 from console.rebalance.writers import Writers
 from console.settings.access import Access
-from console.snapshots import backup
 from console.support import files
 from engine_stub.fleet import LocalFleet
 from engine_stub.server import StubEngine
@@ -60,7 +60,7 @@ class Demo:
     async def back_up(self) -> None:
         assert self.settings.backup_dir
         async with Access(self.settings) as access:
-            await backup.back_up(access, backup.Wish(self.settings.backup_dir))
+            await create.back_up(access, create.BackupRequest(self.settings.backup_dir))
 
     def write_config(self) -> Path:
         """For its engines' metrics, which no variable can give. Returns the folder to use as XDG_CONFIG_HOME."""

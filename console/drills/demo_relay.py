@@ -6,8 +6,8 @@ from pathlib import Path
 from console.rebalance import planner
 from console.rebalance.live import steps
 from console.rebalance.plan import Plan
+from console.rebalance.plan_request import PlanRequest
 from console.rebalance.relay import start
-from console.rebalance.wish import Wish
 from console.settings.access import Access
 from engine_stub import net
 from engine_stub.fleet import LocalFleet
@@ -20,11 +20,11 @@ class DemoRelay:
         self._fleet, self._engine = fleet, engine
         self._port = net.free_port()
         self.name = f"tcp://{net.LOOPBACK}:{self._port}"
-        self.wish = Wish(add=(self.name,), dial={self.name: engine.endpoint})
+        self.request = PlanRequest(add=(self.name,), dial={self.name: engine.endpoint})
         self._relay: list[asyncio.Task[None]] = []
 
     async def begin(self, access: Access, path: Path) -> None:
-        plan = await planner.make_plan(access, self.wish)
+        plan = await planner.make_plan(access, self.request)
         await asyncio.to_thread(plan.save, path)
         ready = asyncio.get_running_loop().create_future()
         self._relay = [asyncio.ensure_future(start.serve(access, plan, path, None, ready.set_result))]

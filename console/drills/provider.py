@@ -14,7 +14,7 @@ class TurnFailed(Exception):
     """A circuit cannot go on. The text is the cause, for the report."""
 
 
-class Tally:
+class ProviderCounts:
     """Counts, and where the time went."""
 
     def __init__(self) -> None:
@@ -30,8 +30,8 @@ class Tally:
             self.seconds[what] += time.perf_counter() - started
 
 
-class Model:
-    def __init__(self, drill: Drill, tally: Tally) -> None:
+class ModelProvider:
+    def __init__(self, drill: Drill, tally: ProviderCounts) -> None:
         self._drill, self._tally = drill, tally
         self._cool_at = 0.0
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from console.drills.calibrate import figure
-from console.drills.provider import Tally
+from console.drills.provider import ProviderCounts
 from console.drills.scenario import Drill
 from console.drills.workers import Workers
 from console.settings.calibration import Calibration, Figure
@@ -25,7 +25,7 @@ _RIG_BOUND = 0.85  # of a core
 @dataclass
 class Observed:
     admitted: int
-    tally: Tally
+    tally: ProviderCounts
     workers: Workers
     latencies: list[float] = field(default_factory=list)
     failures: Counter[str] = field(default_factory=Counter)

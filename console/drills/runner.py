@@ -11,18 +11,18 @@ from typing import Any
 
 import psutil
 
-from console.custody.session import Progress, Report
-from console.custody.throttle import Limits
+from console.change.throttle import Limits
 from console.drills import local, provider, report
-from console.drills.provider import Model, Tally, TurnFailed
-from console.drills.scenario import Action, Drill, Event
+from console.drills.provider import ModelProvider, ProviderCounts, TurnFailed
+from console.drills.scenario import Drill, DrillEvent, EventKind
 from console.drills.store import Pool
 from console.drills.workers import Workers
 from console.rebalance import apply, planner
-from console.rebalance.wish import Wish
+from console.rebalance.plan_request import PlanRequest
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.support import files, text
+from console.support.outcome import Progress, Report
 from console.watch.monitor import Monitor
 from console.watch.state import FleetState, Severity
 from engine_stub import workload
@@ -48,7 +48,7 @@ async def run(
             async with fleet.client(fleet.endpoints[0]) as client:
                 engine = await client.hello()
             for number, admitted in enumerate(drill.admitted):
-                runs.append(await _Run(drill, fleet, settings, number, admitted, progress).run())
+                runs.append(await _DrillRun(drill, fleet, settings, number, admitted, progress).run())
     head = {"format": report.FORMAT, "scenario": drill.name, "engine": engine, "seed": drill.seed}
     lost = sum(each["lost_writes"] for each in runs)
     return {**head, "time_scale": drill.time_scale, **runs[-1], "lost_writes": lost, "runs": runs}
@@ -58,7 +58,7 @@ async def _no_thought(_agent: str) -> None:
     await asyncio.sleep(0)
 
 
-class _Run:
+class _DrillRun:
     def __init__(
         self, drill: Drill, fleet: LocalFleet, settings: Settings, number: int, admitted: int, progress: Report
     ) -> None:
@@ -66,8 +66,8 @@ class _Run:
         tenants = workload.tenants(drill.tenants, drill.seed)
         chosen = random.Random(drill.seed).choices(tenants, [tenant.weight for tenant in tenants], k=drill.circuits)
         self._circuits = {Circuit(f"run-{number}-{index}", t.graph): t.name for index, t in enumerate(chosen)}
-        self._tally = tally = Tally()
-        self._pool, self._model = Pool(fleet, drill.store, tally), Model(drill, tally)
+        self._tally = tally = ProviderCounts()
+        self._pool, self._model = Pool(fleet, drill.store, tally), ModelProvider(drill, tally)
         self._workers = Workers(drill, [tenant.name for tenant in tenants], tally)
         self._seen = report.Observed(admitted, tally, self._workers)
         self._ended = asyncio.Condition()
@@ -99,7 +99,7 @@ class _Run:
 
     async def _unloaded_call_time(self) -> float:
         """What the prediction may know beforehand: one call's time with nothing else going on."""
-        pool = Pool(self._fleet, self._drill.store, Tally())
+        pool = Pool(self._fleet, self._drill.store, ProviderCounts())
         circuit = Circuit("probe", "probe")
         await circuit.run(pool.call, _no_thought)  # this one creates the graph
         rounds = 3
@@ -133,7 +133,7 @@ class _Run:
             self._ended.notify_all()
         self._progress(Progress(f"running {seen.admitted} at once", seen.ended, self._drill.circuits))
 
-    async def _event(self, event: Event) -> None:
+    async def _event(self, event: DrillEvent) -> None:
         async with self._ended:
             await self._ended.wait_for(lambda: self._seen.ended >= event.after * self._drill.circuits)
         began = self._seen.ended
@@ -142,21 +142,21 @@ class _Run:
         when = f"From circuit {began:,} to {ended:,}" if ended > began else f"At circuit {began:,}"
         self._seen.events.append(f"{when}: {what}")
 
-    async def _carry_out(self, event: Event) -> str:
+    async def _carry_out(self, event: DrillEvent) -> str:
         shard = self._fleet.shards[self._fleet.endpoints[event.shard - 1]]
         lasts = event.lasts * self._drill.time_scale
         match event.do:
-            case Action.MOVE_QUOTA:
+            case EventKind.MOVE_QUOTA:
                 self._workers.move_quota(event.giver, event.taker, event.cpu)
                 return f"tenant {event.giver} gave tenant {event.taker} {text.duration(float(event.cpu))} of CPU a turn"
-            case Action.REBALANCE:
+            case EventKind.REBALANCE:
                 return await self._rebalance()
-            case Action.FREEZE:
+            case EventKind.FREEZE:
                 shard.freeze()
                 await asyncio.sleep(lasts)
                 shard.thaw()
                 return f"shard {event.shard} was frozen for {text.duration(lasts)}"
-            case Action.KILL:
+            case EventKind.KILL:
                 await shard.kill()
                 await asyncio.sleep(lasts)
                 await shard.start()
@@ -166,7 +166,7 @@ class _Run:
         gateway, added = self._fleet.gateway, await self._fleet.add_shard()
         async with Access(self._settings) as access:
             try:
-                plan = await planner.make_plan(access, Wish(add=(added.endpoint,)))
+                plan = await planner.make_plan(access, PlanRequest(add=(added.endpoint,)))
                 writers, path = local.writers(self._fleet, plan), self._settings.state_dir / "plan.json"
                 outcomes = await apply.apply(access, plan, path, writers, limits=Limits(), report=lambda _: None)
             except errors.FleetError as error:

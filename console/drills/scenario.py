@@ -17,7 +17,7 @@ MAX_CIRCUITS = 100_000
 SHIPPED = Path(__file__).with_name("scenarios")
 
 
-class Action(enum.StrEnum):
+class EventKind(enum.StrEnum):
     KILL = "kill"
     FREEZE = "freeze"
     REBALANCE = "rebalance"
@@ -25,7 +25,7 @@ class Action(enum.StrEnum):
 
 
 @dataclass(frozen=True)
-class Store:
+class StorePool:
     pool: int = 80
     hold: float = 0.002  # how long a call keeps its connection beyond the engine's own time; not scaled
 
@@ -57,8 +57,8 @@ class Turns:
 
 
 @dataclass(frozen=True)
-class Event:
-    do: Action
+class DrillEvent:
+    do: EventKind
     after: float = 0.25  # the share of circuits ended
     shard: int = 1
     lasts: float = 30
@@ -77,11 +77,11 @@ class Drill:
     tenants: int = 24
     time_scale: float = 0.02
     admitted: tuple[int, ...] = (20,)  # one run for each
-    store: Store = field(default_factory=Store)
+    store: StorePool = field(default_factory=StorePool)
     provider: Provider = field(default_factory=Provider)
     policy: Policy = field(default_factory=Policy)
     turns: Turns = field(default_factory=Turns)
-    events: tuple[Event, ...] = ()
+    events: tuple[DrillEvent, ...] = ()
 
 
 def _whole(least: int, most: int) -> config.Reader:
@@ -107,14 +107,14 @@ def _table(kind: type, **readers: config.Reader) -> config.Reader:
     return lambda table: kind(**config.read_table(table, readers))
 
 
-def _event(table: object) -> Event:
+def _event(table: object) -> DrillEvent:
     rank = _whole(1, 10_000)
     readers = {"after": _SHARE, "shard": rank, "lasts": _SECONDS, "giver": rank, "taker": rank, "cpu": _QUOTA}
     values = config.read_table(table, {"do": lambda word: str(word).strip().lower(), **readers})
     action = values.pop("do", "")
-    if action not in list(Action):
-        raise InputError("do: " + files.unknown(action, Action, "action"))
-    return Event(Action(action), **values)
+    if action not in list(EventKind):
+        raise InputError("do: " + files.unknown(action, EventKind, "action"))
+    return DrillEvent(EventKind(action), **values)
 
 
 _SHARE = _amount("count", 1)
@@ -129,7 +129,7 @@ _READERS: dict[str, config.Reader] = {
     "tenants": _whole(1, 10_000),
     "time_scale": _SHARE,
     "admitted": _list(_whole(1, 10_000)),
-    "store": _table(Store, pool=_whole(1, 10_000), hold=_amount("seconds", 10)),
+    "store": _table(StorePool, pool=_whole(1, 10_000), hold=_amount("seconds", 10)),
     "provider": _table(
         Provider, latency=_SECONDS, jitter=_SHARE, rate_limited=_SHARE, server_errors=_SHARE, permanent_errors=_SHARE
     ),
@@ -174,11 +174,11 @@ def _faults(drill: Drill) -> Iterator[str]:
     for event in sorted(drill.events, key=lambda event: event.after):
         if event.shard > drill.shards:
             yield f"events: there is no shard {event.shard}"
-        elif event.do is Action.MOVE_QUOTA:
+        elif event.do is EventKind.MOVE_QUOTA:
             yield from _faults_of_a_gift(event, quotas)
 
 
-def _faults_of_a_gift(event: Event, quotas: dict[int, Fraction]) -> Iterator[str]:
+def _faults_of_a_gift(event: DrillEvent, quotas: dict[int, Fraction]) -> Iterator[str]:
     highest = max(event.giver, event.taker)
     if highest not in quotas:
         yield f"events: there is no tenant {highest}"
@@ -201,6 +201,6 @@ def of_sizing(values: Mapping[str, Any]) -> Drill:
         about=f"{values['admitted']} admitted on a pool of {values['pool']}, as on the size screen, ten times as fast",
         time_scale=0.1,
         admitted=(min(10_000, int(values["admitted"] * values["parallel_agents"])),),  # its agents take turns
-        store=Store(min(10_000, int(values["pool"])), min(10, float(hold))),
+        store=StorePool(min(10_000, int(values["pool"])), min(10, float(hold))),
         provider=Provider(latency=float(values["think_time"]) / len(AGENTS)),
     )

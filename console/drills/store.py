@@ -4,8 +4,8 @@ import asyncio
 from collections import Counter, defaultdict
 from typing import Any
 
-from console.drills.provider import Tally, TurnFailed
-from console.drills.scenario import Store
+from console.drills.provider import ProviderCounts, TurnFailed
+from console.drills.scenario import StorePool
 from engine_stub.fleet import LocalFleet
 from probes import errors, tasks
 from probes.engine import snapshot
@@ -15,7 +15,7 @@ _RETRY_WAITS = (0.05, 0.15, None)
 
 
 class Pool:
-    def __init__(self, fleet: LocalFleet, settings: Store, tally: Tally) -> None:
+    def __init__(self, fleet: LocalFleet, settings: StorePool, tally: ProviderCounts) -> None:
         self._fleet, self._settings, self._tally = fleet, settings, tally
         self._connections = asyncio.Semaphore(settings.pool)
         # What each node may hold: the acknowledged value, and any sent later whose outcome is unknown.

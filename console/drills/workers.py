@@ -11,13 +11,13 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, Self
 
-from console.drills.provider import Tally, TurnFailed
+from console.drills.provider import ProviderCounts, TurnFailed
 from console.drills.scenario import Drill
 from probes.errors import FleetError
 
 
 class Workers:
-    def __init__(self, drill: Drill, tenants: list[str], tally: Tally) -> None:
+    def __init__(self, drill: Drill, tenants: list[str], tally: ProviderCounts) -> None:
         self._drill, self._tenants, self._tally = drill, tenants, tally
         self._all: list[Process] = []
         self._idle: asyncio.Queue[Process] = asyncio.Queue()

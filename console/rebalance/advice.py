@@ -5,17 +5,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from console.custody.archive import Archive
-from console.custody.health import Health
-from console.custody.move import End, Move
-from console.custody.record import Record
-from console.rebalance.judge import Action, SetAside, Verdict
-from console.rebalance.situation import History, Holds, Situation, Step
+from console.change.comparison import Merged
+from console.graph import edits
+from console.graph.move import End, Move
 from console.rebalance.vouched import Vouched
-from console.repair import edits
-from console.repair.comparison import Merged
+from console.rules.judge import Action, SetAside, Verdict
+from console.rules.situation import CopyProgress, Holds, Situation, Step
+from console.store.archive import Archive
+from console.store.health import Health
+from console.store.record import Record
+from console.store.stage import Clients
 from console.support import text
-from console.watch.moves import Clients
 from probes.errors import FleetError
 
 _MERGE_DOES = {
@@ -77,7 +77,7 @@ class Adviser:
         """The end at which the whole graph was deleted or emptied, though its shard is not known to have lost it."""
         if not seen.had_content:
             return None
-        if seen.target.holds is Holds.MERGED and seen.source.blank and seen.history is History.VERIFIED:
+        if seen.target.holds is Holds.MERGED and seen.source.blank and seen.history is CopyProgress.VERIFIED:
             return End.SOURCE if seen.source.intact else None
         leading = seen.side(seen.leader)
         only_our_copy_differs = seen.side(seen.leader.other).holds is Holds.AS_COPIED
@@ -169,7 +169,7 @@ class Adviser:
         if seen.target.written:
             repair = text.command("repair", "--also", move.target)
             return f"{move.graph} on {move.target} is not our copy, and was left there. See `{repair}`."
-        if seen.target.blank and seen.target.intact and seen.history is History.VERIFIED and not seen.source.blank:
+        if seen.target.blank and seen.target.intact and seen.history is CopyProgress.VERIFIED and not seen.source.blank:
             return f"A client deleted or emptied {move.graph} on {move.target}. It was kept on {move.source}."
         return None
 
@@ -180,8 +180,11 @@ class Adviser:
             merge_is_gone = seen.target.health.lost_its_disk and seen.target.holds is not Holds.MERGED
             return record.previous if merge_is_gone else None
         source_lost_it = seen.source.health.lost_its_disk or seen.source.health is Health.EMPTIED
-        target_lost_it = seen.target.health.lost_its_disk or seen.history is History.LOADING
-        one_is_whole = seen.history is History.VERIFIED and Holds.AS_COPIED in (seen.source.holds, seen.target.holds)
+        target_lost_it = seen.target.health.lost_its_disk or seen.history is CopyProgress.LOADING
+        one_is_whole = seen.history is CopyProgress.VERIFIED and Holds.AS_COPIED in (
+            seen.source.holds,
+            seen.target.holds,
+        )
         return record.archive if source_lost_it and target_lost_it and seen.had_content and not one_is_whole else None
 
     def _preferring(self, graph: str, end: End) -> str:

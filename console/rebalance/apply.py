@@ -6,21 +6,19 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from console.custody import audit
-from console.custody.journal import Journal
-from console.custody.record import Switch
-from console.custody.session import Outcome, Progress, Report, ShardsDown
-from console.custody.throttle import Limits
+from console.change.session import ShardsDown
+from console.change.throttle import Limits
 from console.rebalance.clients import gateway_side
 from console.rebalance.mover import Mover, mover
 from console.rebalance.plan import Plan
 from console.rebalance.vouched import Vouched
-from console.rebalance.writers import Action, Writers, without
+from console.rebalance.writers import Hook, Writers, without
 from console.settings.access import Access
+from console.store import audit, open_plans
+from console.store.journal import Journal
+from console.store.stage import Clients, PlanPhase, Switch
 from console.support import files, text
-from console.watch import moves
-from console.watch.moves import Clients
-from console.watch.state import PlanPhase
+from console.support.outcome import Outcome, Progress, Report
 from probes.errors import FleetError, describe
 from probes.tasks import to_the_end
 
@@ -55,8 +53,8 @@ async def apply(
 
 def _left_paused(access: Access, plan: Plan) -> bool:
     """Whether an earlier run died with the writers paused."""
-    journal = Journal(moves.folder(access.settings.state_dir, plan.id)).load()
-    return journal.stage.paused and not moves.is_held(journal.path)
+    journal = Journal(open_plans.folder(access.settings.state_dir, plan.id)).load()
+    return journal.stage.paused and not files.is_held(journal.path)
 
 
 def _still_paused(error: BaseException, advice: str) -> FleetError:
@@ -174,7 +172,7 @@ class _Apply:
             else:
                 await self._mover.advance(paused=False)
 
-    async def _do(self, name: str, action: Action) -> None:
+    async def _do(self, name: str, action: Hook) -> None:
         mover, outcome = self._mover, "failed"
         mover.session.report(Progress(f"running the {name} command"))
         try:

@@ -5,7 +5,7 @@ import asyncio
 from console.rebalance.plan import Plan
 from console.settings.access import Access
 from console.settings.resolve import Settings, require_sound
-from console.watch.moves import Clients
+from console.store.stage import Clients
 from probes.errors import FleetError
 
 

@@ -6,25 +6,25 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from console.custody import logbook
-from console.custody.logbook import Logbook
-from console.custody.session import Session, survey
+from console.change import replicated_journal
+from console.change.replicated_journal import ReplicatedJournal
+from console.change.session import Session, survey
+from console.rebalance import dialling
 from console.rebalance import plan as plans
-from console.rebalance import reach
 from console.rebalance.plan import Plan
 from console.settings.access import Access
+from console.store import open_plans, relay_status
+from console.store.open_plans import OpenPlan
 from console.support import text
-from console.watch import moves, relays
-from console.watch.state import OpenMove
 from probes.errors import FleetError, InputError
 
 
-def plan_file(state_dir: Path, move: OpenMove) -> Path:
+def plan_file(state_dir: Path, move: OpenPlan) -> Path:
     """The operator's file if it still holds that plan, else the copy beside its journal."""
     with contextlib.suppress(InputError):
         if plans.load(Path(move.plan)).id == move.id:
             return Path(move.plan)
-    return moves.folder(state_dir, move.id) / "plan.json"
+    return open_plans.folder(state_dir, move.id) / "plan.json"
 
 
 def is_id(path: Path) -> bool:
@@ -35,31 +35,33 @@ def is_id(path: Path) -> bool:
 async def unfinished(access: Access) -> list[Path]:
     """A file for each open plan. That of another account is fetched from the shards."""
     settings = access.settings
-    known = {move.id: move for move in moves.open_moves(settings.state_dir, settings.endpoints or None)}
+    known = {move.id: move for move in open_plans.unfinished(settings.state_dir, settings.endpoints or None)}
     paths = [plan_file(settings.state_dir, move) for move in known.values()]
-    lingering = [relay.id for relay in relays.known(settings.state_dir, settings.endpoints) if relay.id not in known]
+    lingering = [
+        relay.id for relay in relay_status.known(settings.state_dir, settings.endpoints) if relay.id not in known
+    ]
     async with _fleet(access) as opened:
-        for plan_id in sorted(logbook.witnessed_plans(opened) - known.keys()):
-            book = await logbook.look_up(opened, plan_id)
+        for plan_id in sorted(replicated_journal.witnessed_plans(opened) - known.keys()):
+            book = await replicated_journal.look_up(opened, plan_id)
             if book.witnessed and book.plan and not book.stage.closed:
                 paths.append(_save(access, book))
-    return paths or [moves.folder(settings.state_dir, plan_id) / "plan.json" for plan_id in lingering]
+    return paths or [open_plans.folder(settings.state_dir, plan_id) / "plan.json" for plan_id in lingering]
 
 
 async def by_id(access: Access, plan_id: str) -> Path:
     """A file with that plan, fetched from the shards if need be."""
     async with _fleet(access) as opened:
-        book = await logbook.look_up(opened, plan_id)
+        book = await replicated_journal.look_up(opened, plan_id)
     if not book.plan:
         advice = "`fleetctl rebalance status` names the open plans."
         raise InputError(f"{plan_id} is neither a file nor a plan that this account or the shards know", advice)
     return _save(access, book) if book.witnessed else book.path.with_name("plan.json")
 
 
-async def journal_of(access: Access, plan: Plan) -> tuple[Logbook, list[str]]:
+async def journal_of(access: Access, plan: Plan) -> tuple[ReplicatedJournal, list[str]]:
     """The plan's journal as this host and the shards have it together, and notes on where that may fall short."""
-    async with survey(await reach.engines_of(access, plan.dial), plan.shards) as opened:
-        book = await logbook.look_up(opened, plan.id)
+    async with survey(await dialling.engines_of(access, plan.dial), plan.shards) as opened:
+        book = await replicated_journal.look_up(opened, plan.id)
     notes = [f"Its last step was run by {book.operator}."] if book.operator else []
     if silent := [name for name in opened.lost if name not in (*plan.lost, *book.stage.lost)]:
         notes.append(f"{text.some(silent)} could not be asked, so what another account has done may be missing.")
@@ -71,8 +73,8 @@ async def journal_of(access: Access, plan: Plan) -> tuple[Logbook, list[str]]:
 
 async def take_off_the_shards(access: Access, plan: Plan) -> list[str]:
     """Remove the plan's witnesses. Returns the shards that could not be asked."""
-    async with survey(await reach.engines_of(access, plan.dial), plan.shards, locked=True) as opened:
-        await logbook.remove_witnesses(opened, plan.id)
+    async with survey(await dialling.engines_of(access, plan.dial), plan.shards, locked=True) as opened:
+        await replicated_journal.remove_witnesses(opened, plan.id)
     return list(opened.lost)
 
 
@@ -85,7 +87,7 @@ async def _fleet(access: Access) -> AsyncIterator[Session]:
         yield opened
 
 
-def _save(access: Access, book: Logbook) -> Path:
+def _save(access: Access, book: ReplicatedJournal) -> Path:
     path = book.path.with_name("plan.json")
     plan = plans.from_json(book.plan, f"the plan {book.id} on the shards")
     # It was found on this fleet, whatever its author calls the context.

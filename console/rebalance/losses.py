@@ -1,8 +1,8 @@
 """What went with a shard that is gone for good."""
 
-from console.custody.archive import Archive
-from console.custody.holdings import GONE
-from console.custody.record import Record
+from console.change.holdings import GONE
+from console.store.archive import Archive
+from console.store.record import Record
 from console.support import text
 
 

@@ -7,28 +7,30 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from console.custody import audit, deletion, holdings, logbook, precedent, usage
-from console.custody.consent import Consent
-from console.custody.logbook import Logbook
-from console.custody.move import Move
-from console.custody.record import GraphPhase
-from console.custody.session import Outcome, Report, ShardsDown, session
-from console.custody.throttle import Limits
-from console.custody.transfer import Transfer
-from console.rebalance import discovery, reach
-from console.rebalance.act import Actor
+from console.change import delete, holdings, replicated_journal, target_use
+from console.change.overwrite import Overwriter
+from console.change.replicated_journal import ReplicatedJournal
+from console.change.session import ShardsDown, session
+from console.change.throttle import Limits
+from console.graph.move import Move
+from console.graph.names import RESERVED
+from console.rebalance import dialling, discovery
 from console.rebalance.advice import Adviser
 from console.rebalance.clients import gateway_side, require_this_fleet
+from console.rebalance.execute import Executor
 from console.rebalance.live import emptied
 from console.rebalance.plan import Plan
-from console.rebalance.relay.routes import Routes
-from console.rebalance.situation import LIVE, Step
 from console.rebalance.vouched import Vouched
+from console.rules.consent import Consent
+from console.rules.situation import LIVE, Step
 from console.settings.access import Access
+from console.store import audit, open_plans, plan_history, relay_status
+from console.store.open_plans import OpenPlan
+from console.store.record import GraphPhase
+from console.store.routes import Routes
+from console.store.stage import Clients, PlanPhase
 from console.support import text
-from console.watch import moves, relays
-from console.watch.moves import Clients
-from console.watch.state import OpenMove, PlanPhase
+from console.support.outcome import Outcome, Report
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -43,11 +45,13 @@ _LISTS_AT = {  # those that clients may be on
 class Mover:
     IS_LIVE = False
 
-    def __init__(self, plan: Plan, path: Path, transfer: Transfer, journal: Logbook, vouched: Vouched) -> None:
+    def __init__(
+        self, plan: Plan, path: Path, overwriter: Overwriter, journal: ReplicatedJournal, vouched: Vouched
+    ) -> None:
         self.plan, self.path, self.journal = plan, path, journal
-        self.session = transfer.session
+        self.session = overwriter.session
         self.access = self.session.access
-        self._transfer = transfer
+        self._overwriter = overwriter
         self._vouched = vouched
         self._reviewed = False
         self._news: list[str] = []
@@ -56,7 +60,7 @@ class Mover:
         """Ask the witnesses what has happened since the last step."""
         book = self.journal
         await book.review(self.session)
-        precedent.require_not_superseded(self.access.settings.state_dir, book)
+        plan_history.require_not_superseded(self.access.settings.state_dir, book)
         self._reviewed = True
         self._news += book.news()
 
@@ -65,11 +69,11 @@ class Mover:
         await self.journal.advance(**changes)
         stage, plan, state_dir = self.journal.stage, self.plan, self.access.settings.state_dir
         if stage.closed:
-            moves.withdraw(state_dir, plan.id)
+            open_plans.withdraw(state_dir, plan.id)
             return
-        summary = OpenMove(plan.id, str(self.path), stage.phase, time.time(), plan.old, plan.new, stage.paused)
-        summary = replace(summary, flows=moves.flows((move.source, move.target) for move in plan.moves))
-        moves.publish(state_dir, summary, sorted(self.journal.graphs))
+        summary = OpenPlan(plan.id, str(self.path), stage.phase, time.time(), plan.old, plan.new, stage.paused)
+        summary = replace(summary, flows=open_plans.flows((move.source, move.target) for move in plan.moves))
+        open_plans.publish(state_dir, summary, sorted(self.journal.graphs))
 
     # The steps
 
@@ -144,7 +148,7 @@ class Mover:
             )
             for name in self.plan.removed:
                 if name in self.session.shards:
-                    outcome.notes.append(await deletion.stop_verdict(self.session, name, self.plan.new, todo, outcome))
+                    outcome.notes.append(await delete.stop_verdict(self.session, name, self.plan.new, todo, outcome))
             if outcome.ok:
                 await self.advance(phase=PlanPhase.DONE)
 
@@ -176,8 +180,8 @@ class Mover:
         """For the paused way's steps, which would change copies that a relay's routes count on."""
         if not self.journal.stage.relayed:
             return
-        is_here = relays.is_running(self.journal.path.parent)
-        if is_here or await reach.relay_answers(self.access, self.plan.relayed_name()):
+        is_here = relay_status.is_running(self.journal.path.parent)
+        if is_here or await dialling.relay_answers(self.access, self.plan.relayed_name()):
             where = "" if is_here else ", on the host and account that run the relay"
             raise FleetError(
                 "refused: this plan has a relay running",
@@ -190,7 +194,7 @@ class Mover:
         if self.journal.stage.relayed:
             await self.journal.advance(relayed=False)
             Routes(folder).path.unlink(missing_ok=True)
-            relays.forget(folder)
+            relay_status.forget(folder)
 
     @property
     def _a_relay_has_switched_some(self) -> bool:
@@ -247,7 +251,7 @@ class Mover:
         if gateway is None and plan.list_changes and set(settings.endpoints) == set(plan.new):
             return f"the list in {settings.origins.get('endpoints', 'the settings')} is the new one"
         looked = Outcome("look")
-        used = await usage.targets_in_use(
+        used = await target_use.targets_in_use(
             self.session, self.journal, self._without_twins(self._moves(), looked), looked
         )
         if not (used or looked.ok):
@@ -267,9 +271,9 @@ class Mover:
 
     async def _nothing_to_do(self, step: str, note: str) -> Outcome:
         if self.journal.stage.closed:
-            moves.withdraw(self.access.settings.state_dir, self.plan.id)
+            open_plans.withdraw(self.access.settings.state_dir, self.plan.id)
             if not self.journal.stage.lost:
-                await logbook.remove_witnesses(self.session, self.plan.id)
+                await replicated_journal.remove_witnesses(self.session, self.plan.id)
         return Outcome(step, notes=[note])
 
     async def _step(self, step: str, work: Callable[[list[Move], Outcome], Awaitable[None]]) -> Outcome:
@@ -295,7 +299,7 @@ class Mover:
         """Renew the witnesses, so that what the journal is told from now on reaches the shards."""
         await self._refresh()
         book, self._reviewed = self.journal, False
-        await logbook.tell_other_plans(self.session, {move.graph for move in self._moves()}, but=book.id)
+        await replicated_journal.tell_other_plans(self.session, {move.graph for move in self._moves()}, but=book.id)
         await book.begin(self.session.shards)
         if book.stage.lost != self.session.lost:
             await book.advance(lost=self.session.lost)
@@ -320,7 +324,7 @@ class Mover:
         """`deleted` are the graphs that a relay has seen clients delete or clear."""
         adviser = Adviser(self.path, Step(outcome.step), self._vouched, self.session.archive)
         vouched = replace(self._vouched, deleted=(*self._vouched.deleted, *deleted))
-        await Actor(self._transfer, self.journal, clients, vouched, adviser, outcome).run_and_note(todo)
+        await Executor(self._overwriter, self.journal, clients, vouched, adviser, outcome).run_and_note(todo)
 
     def _moves(self) -> list[Move]:
         """The plan's moves, and those of graphs that were born since, on either list."""
@@ -366,7 +370,7 @@ class Mover:
             Move(graph, name, name)
             for name in self.plan.removed
             for graph in self.session.holdings()[name]
-            if (graph, name) not in planned and graph != COMMONS and not graph.startswith(moves.RESERVED)
+            if (graph, name) not in planned and graph != COMMONS and not graph.startswith(RESERVED)
         ]
         if unplanned:
             await self.session.each("checking the shards that leave", unplanned, check, outcome)
@@ -391,13 +395,13 @@ async def mover(
     settings, vouched = access.settings, vouched or Vouched()
     settings.require_writable()
     require_this_fleet(settings, plan)
-    async with Logbook(settings.state_dir, plan.id) as book:
+    async with ReplicatedJournal(settings.state_dir, plan.id) as book:
         book.plan = plan.to_json()
         plan.save(book.path.with_name("plan.json"))  # so that it can be finished or aborted if its file is lost
         given_up = (*plan.lost, *book.stage.lost)
         consent = Consent(vouched.leave_behind, plan.left_behind if plan.leave_behind else (), vouched.deleted)
         async with session(
-            await reach.engines_of(access, plan.dial),
+            await dialling.engines_of(access, plan.dial),
             plan.shards,
             locked=True,
             lost=vouched.lost,
@@ -406,7 +410,7 @@ async def mover(
             report=report,
             consent=consent,
         ) as opened:
-            ready = kind(plan, path.absolute(), Transfer(opened, book, plan.owners), book, vouched)
+            ready = kind(plan, path.absolute(), Overwriter(opened, book, plan.owners), book, vouched)
             await ready.review()
             yield ready
 
@@ -437,8 +441,8 @@ async def forget(access: Access, plan: Plan) -> list[str]:
     Returns the shards that could not be told, and so will show the plan again when they answer.
     """
     with audit.change(access.settings, "rebalance abort --forget", plan=plan.id):
-        async with Logbook(access.settings.state_dir, plan.id) as book:
-            if relays.is_running(book.path.parent):
+        async with ReplicatedJournal(access.settings.state_dir, plan.id) as book:
+            if relay_status.is_running(book.path.parent):
                 raise FleetError("refused: this plan has a relay running", "Finish or abort it, or stop the relay.")
-            moves.withdraw(access.settings.state_dir, plan.id)
+            open_plans.withdraw(access.settings.state_dir, plan.id)
             return await discovery.take_off_the_shards(access, plan)

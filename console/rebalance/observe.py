@@ -2,20 +2,20 @@
 
 from dataclasses import dataclass, replace
 
-from console.custody.content import Content, Seen, compute, rows_of, size_of
-from console.custody.health import Health
-from console.custody.move import End, Move
-from console.custody.record import GraphPhase, Record
-from console.custody.shard import Shard
-from console.custody.transfer import Occupant, Transfer
-from console.rebalance.judge import gap_decides
-from console.rebalance.situation import Gap, History, Holds, Match, Side, Situation, Step
+from console.change.lineage import BothCopies, Lineage, trace
+from console.change.overwrite import Overwriter, TargetCopy
+from console.change.shard import Shard
+from console.graph.content import Content, Fingerprint, compute, rows_of, size_of
+from console.graph.edits import PutVector
+from console.graph.merge import merge
+from console.graph.move import End, Move
+from console.graph.row_history import removals
 from console.rebalance.vouched import Vouched
-from console.repair.copies import removals
-from console.repair.edits import PutVector
-from console.repair.lineage import Copies, Lineage, trace
-from console.repair.merge import merge
-from console.watch.moves import Clients
+from console.rules.judge import gap_decides
+from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
+from console.store.health import Health
+from console.store.record import GraphPhase, Record
+from console.store.stage import Clients
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -25,15 +25,15 @@ _NOT_TO_CLEAR = (GraphPhase.PLANNED, GraphPhase.DELETED, GraphPhase.GONE)
 @dataclass
 class Observation:
     situation: Situation
-    source: Seen | None
+    source: Fingerprint | None
     content: Content | None  # the source's, unless its export was byte for byte the one on record
-    target: Occupant | None
+    target: TargetCopy | None
     graph_type: str
 
 
 class Observer:
-    def __init__(self, transfer: Transfer, step: Step, clients: Clients, vouched: Vouched) -> None:
-        self._transfer, self._session, self._journal = transfer, transfer.session, transfer.journal
+    def __init__(self, overwriter: Overwriter, step: Step, clients: Clients, vouched: Vouched) -> None:
+        self._overwriter, self._session, self._journal = overwriter, overwriter.session, overwriter.journal
         self._step, self._clients, self._vouched = step, clients, vouched
 
     async def observe(self, move: Move) -> Observation:
@@ -59,7 +59,7 @@ class Observer:
         await self._look_closer(move, record, observation)
         return observation
 
-    async def _as_verified(self, move: Move, record: Record) -> tuple[Occupant, Seen] | None:
+    async def _as_verified(self, move: Move, record: Record) -> tuple[TargetCopy, Fingerprint] | None:
         """A cutover's short cut for the many graphs that have not changed. Cleanup always compares content."""
         undamaged = all(self._health(move, record, end) is Health.INTACT for end in End)
         plainly_verified = record.phase is GraphPhase.VERIFIED and not (record.merged or record.disputed)
@@ -71,20 +71,20 @@ class Observer:
         unchanged = await _has_stamp(source, move.graph, record.source)
         if not unchanged and await source.look(move.graph, record.source) is not record.source:
             return None
-        return Occupant(record.target, ours=record.target.digest in record.ours), record.source
+        return TargetCopy(record.target, ours=record.target.digest in record.ours), record.source
 
-    async def _look_at_both(self, move: Move, record: Record) -> tuple[Occupant | None, Content | Seen | None]:
+    async def _look_at_both(self, move: Move, record: Record) -> tuple[TargetCopy | None, Content | Fingerprint | None]:
         return await self._look_at_target(move, record), await self._look_at_source(move, record)
 
-    async def _look_at_target(self, move: Move, record: Record) -> Occupant | None:
+    async def _look_at_target(self, move: Move, record: Record) -> TargetCopy | None:
         if move.target in self._session.lost:
             return None
-        there = await self._transfer.occupant(move)
+        there = await self._overwriter.target_copy(move)
         if there and record.is_outdated_copy(End.TARGET, there.seen):
             return replace(there, ours=True)
         return there
 
-    async def _look_at_source(self, move: Move, record: Record) -> Content | Seen | None:
+    async def _look_at_source(self, move: Move, record: Record) -> Content | Fingerprint | None:
         if move.source in self._session.lost:
             return None
         known = None if record.disputed else record.source
@@ -100,7 +100,7 @@ class Observer:
             return None
         return found
 
-    async def _graph_type(self, move: Move, here: Seen | None) -> str:
+    async def _graph_type(self, move: Move, here: Fingerprint | None) -> str:
         if here is None:
             return "Agent"
         return await self._session.shards[move.source].type_of(move.graph)
@@ -108,7 +108,9 @@ class Observer:
     def _health(self, move: Move, record: Record, end: End) -> Health:
         return Health.LOST if move.at(end) in self._session.lost else record.health(end)
 
-    def _match(self, move: Move, record: Record, here: Seen | None, there: Occupant | None, graph_type: str) -> Match:
+    def _match(
+        self, move: Move, record: Record, here: Fingerprint | None, there: TargetCopy | None, graph_type: str
+    ) -> Match:
         if here is None or there is None:
             return Match.DIFFERENT
         if self._session.shards[move.target].graphs.get(move.graph) != graph_type:
@@ -134,7 +136,7 @@ class Observer:
         may_lack_rows = seen.side(leader).holds in (Holds.CHANGED, Holds.EMPTY) and seen.had_content
         if not (may_lack_rows or gap_decides(seen)):
             return
-        copies: Copies = {
+        copies: BothCopies = {
             End.SOURCE: observation.content,
             End.TARGET: observation.target.content if observation.target else None,
         }
@@ -151,7 +153,9 @@ class Observer:
             seen = replace(seen, gap=await compute(size_of(*copies.values()), lambda: _gap(seen, lineage, copies)))
         observation.situation = seen
 
-    async def _trace_from_both(self, move: Move, record: Record, observation: Observation, copies: Copies) -> Lineage:
+    async def _trace_from_both(
+        self, move: Move, record: Record, observation: Observation, copies: BothCopies
+    ) -> Lineage:
         """First fills in the `copies` that were recognised without being decoded."""
         known = {End.SOURCE: observation.source, End.TARGET: observation.target.seen if observation.target else None}
         for end, seen in known.items():
@@ -159,18 +163,18 @@ class Observer:
                 copies[end] = await self.read_again(move, end, seen)
         return await trace(self._session.archive, record, copies)
 
-    async def read_again(self, move: Move, end: End, seen: Seen) -> Content:
+    async def read_again(self, move: Move, end: End, seen: Fingerprint) -> Content:
         content = await self._session.shards[move.at(end)].read(move.graph)
         if content is None or content.seen.digest != seen.digest:
             raise FleetError("it changed while it was read", "Run this again.")
         return content
 
 
-async def _has_stamp(shard: Shard, graph: str, seen: Seen) -> bool:
+async def _has_stamp(shard: Shard, graph: str, seen: Fingerprint) -> bool:
     return bool(seen.stamp) and graph in shard.graphs and seen.stamp == await shard.stamp(graph)
 
 
-def _is(seen: Seen, recorded: Seen | None) -> bool:
+def _is(seen: Fingerprint, recorded: Fingerprint | None) -> bool:
     return recorded is not None and seen.digest == recorded.digest
 
 
@@ -180,7 +184,7 @@ def _emptied_node_by_node(record: Record, content: Content | None) -> bool:
     return had_rows and content is not None and bool(removals(content.rows))
 
 
-def _on_source(record: Record, here: Seen | None, content: Content | None) -> Holds:
+def _on_source(record: Record, here: Fingerprint | None, content: Content | None) -> Holds:
     if here is None:
         return Holds.ABSENT
     if here.empty and not _emptied_node_by_node(record, content):
@@ -190,7 +194,7 @@ def _on_source(record: Record, here: Seen | None, content: Content | None) -> Ho
     return Holds.CHANGED
 
 
-def _on_target(record: Record, there: Occupant | None) -> Holds:
+def _on_target(record: Record, there: TargetCopy | None) -> Holds:
     if there is None:
         return Holds.ABSENT
     if there.seen.empty and not _emptied_node_by_node(record, there.content):
@@ -200,15 +204,15 @@ def _on_target(record: Record, there: Occupant | None) -> Holds:
     return Holds.AS_COPIED if there.ours else Holds.CHANGED
 
 
-def _history(record: Record) -> History:
+def _history(record: Record) -> CopyProgress:
     if record.had_content:
-        return History.VERIFIED if record.verified else History.LOADING
+        return CopyProgress.VERIFIED if record.verified else CopyProgress.LOADING
     if record.phase is GraphPhase.GONE and record.previous:
-        return History.DELETED
-    return History.PROMOTED if record.merged else History.NONE
+        return CopyProgress.DELETED
+    return CopyProgress.PROMOTED if record.merged else CopyProgress.NONE
 
 
-def _ours(record: Record, there: Occupant | None) -> bool:
+def _ours(record: Record, there: TargetCopy | None) -> bool:
     if there and there.seen.empty:
         return record.created
     return bool(record.ours) or record.merged
@@ -218,7 +222,7 @@ def _with_side(seen: Situation, end: End, side: Side) -> Situation:
     return replace(seen, source=side) if end is End.SOURCE else replace(seen, target=side)
 
 
-def _gap(seen: Situation, lineage: Lineage, copies: Copies) -> Gap:
+def _gap(seen: Situation, lineage: Lineage, copies: BothCopies) -> Gap:
     leading, other = copies[seen.leader], copies[seen.leader.other]
     rules = lineage.rules(seen.leader, copies, winner=None, accepted=seen.accepted)
     if seen.leader is End.SOURCE and seen.clients is not Clients.OLD:  # someone may have deleted the source by hand

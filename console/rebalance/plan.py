@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from console.custody.move import Move
+from console.graph.move import Move
+from console.graph.names import RESERVED
 from console.support import codec, files
-from console.watch.moves import RESERVED
 from probes.errors import InputError
 from probes.placement import Affinity, Placement, PlacementMode
 

@@ -1,47 +1,51 @@
-"""From a wish (add, remove, this list, these moves, even it out) to a plan. The fleet is only read."""
+"""From a request (add, remove, this list, these moves, even it out) to a plan. The fleet is only read."""
 
 import os
 import time
 from dataclasses import replace
 from pathlib import Path
 
-from console.custody import audit, logbook
-from console.custody.consent import Consent
-from console.custody.move import Move
-from console.custody.session import Report, Session, session
-from console.rebalance import cautions, preflight, reach
-from console.rebalance.census import Census
+from console.change import replicated_journal
+from console.change.session import Session, session
+from console.graph.move import Move
+from console.graph.names import RESERVED
+from console.rebalance import dialling, plan_warnings, preflight
+from console.rebalance.balancing import even_out
+from console.rebalance.graph_sizes import GraphSizes
 from console.rebalance.plan import Plan
-from console.rebalance.spread import even_out
-from console.rebalance.wish import Wish, lists_for
+from console.rebalance.plan_request import PlanRequest, lists_for
+from console.rules.consent import Consent
 from console.settings.access import Access
+from console.store import audit
 from console.support import text
-from console.watch.moves import RESERVED
+from console.support.outcome import Report
 from probes.errors import FleetError
 from probes.placement import PlacementMode
 
 
-async def make_plan(access: Access, wish: Wish, report: Report | None = None, *, path: Path | None = None) -> Plan:
+async def make_plan(
+    access: Access, request: PlanRequest, report: Report | None = None, *, path: Path | None = None
+) -> Plan:
     """`path` is where it will be written, for the commands in its advice."""
-    old, new = await lists_for(access, wish)
+    old, new = await lists_for(access, request)
     shards = dict.fromkeys((*old, *new))
-    access = await reach.engines_of(access, wish.dial)
-    consent = Consent(emptied=wish.deleted, command=wish.command(path))
-    async with session(access, shards, locked=False, lost=wish.lost, report=report, consent=consent) as opened:
+    access = await dialling.engines_of(access, request.dial)
+    consent = Consent(emptied=request.deleted, command=request.command(path))
+    async with session(access, shards, locked=False, lost=request.lost, report=report, consent=consent) as opened:
         await opened.require_standalone()
-        census = Census(opened)
-        plan = _blank_plan(opened, wish, old, new)
+        graph_sizes = GraphSizes(opened)
+        plan = _blank_plan(opened, request, old, new)
         if plan.by_hrw:
-            plan = await _with_hrw_moves(opened, plan, census)
+            plan = await _with_hrw_moves(opened, plan, graph_sizes)
         else:
-            plan = await _with_manual_moves(opened, plan, census, wish)
-        plan = replace(plan, balance=census.shares(plan))
-        plan = plan.warned(*cautions.about(opened, plan))
+            plan = await _with_manual_moves(opened, plan, graph_sizes, request)
+        plan = replace(plan, balance=graph_sizes.shares(plan))
+        plan = plan.warned(*plan_warnings.about(opened, plan))
         plan = await _beside_open_plans(opened, plan)
-        return await preflight.preflight(opened, plan, census)
+        return await preflight.preflight(opened, plan, graph_sizes)
 
 
-def _blank_plan(opened: Session, wish: Wish, old: tuple[str, ...], new: tuple[str, ...]) -> Plan:
+def _blank_plan(opened: Session, request: PlanRequest, old: tuple[str, ...], new: tuple[str, ...]) -> Plan:
     settings = opened.access.settings
     return Plan(
         id=os.urandom(6).hex(),
@@ -50,13 +54,13 @@ def _blank_plan(opened: Session, wish: Wish, old: tuple[str, ...], new: tuple[st
         context=settings.context,
         old=old,
         new=new,
-        placement=PlacementMode.MANUAL if wish.moves else settings.placement,
+        placement=PlacementMode.MANUAL if request.moves else settings.placement,
         old_affinity=_affinity_groups(opened, old),
         new_affinity=_affinity_groups(opened, new),
-        owners=wish.owners,
+        owners=request.owners,
         lost=opened.lost,
-        leave_behind=wish.leave_behind,
-        dial=wish.dial,
+        leave_behind=request.leave_behind,
+        dial=request.dial,
         moves=(),
     )
 
@@ -68,22 +72,22 @@ def _affinity_groups(opened: Session, shards: tuple[str, ...]) -> str | None:
     return affinity.groups if affinity else None
 
 
-async def _with_hrw_moves(opened: Session, plan: Plan, census: Census) -> Plan:
+async def _with_hrw_moves(opened: Session, plan: Plan, graph_sizes: GraphSizes) -> Plan:
     moves = sorted(plan.displaced(opened.holdings()), key=lambda move: move.graph)
     _require_living_targets(opened, moves)
-    await census.count_ends(moves)
+    await graph_sizes.count_ends(moves)
     return replace(plan, moves=tuple(moves))
 
 
-async def _with_manual_moves(opened: Session, plan: Plan, census: Census, wish: Wish) -> Plan:
-    moves = [await _named_move(opened, plan.old, graph, target) for graph, target in wish.moves.items()]
+async def _with_manual_moves(opened: Session, plan: Plan, graph_sizes: GraphSizes, request: PlanRequest) -> Plan:
+    moves = [await _named_move(opened, plan.old, graph, target) for graph, target in request.moves.items()]
     _require_living_targets(opened, moves)
-    if wish.balance or plan.removed:
-        await census.count_all()
-        moves += even_out(census.weights(plan.old), opened.living(plan.new), moves, balance=wish.balance)
+    if request.balance or plan.removed:
+        await graph_sizes.count_all()
+        moves += even_out(graph_sizes.weights(plan.old), opened.living(plan.new), moves, balance=request.balance)
     else:
-        await census.count_ends(moves)
-    places = {graph: homes[0] for graph, homes in census.homes(plan.old).items()}
+        await graph_sizes.count_ends(moves)
+    places = {graph: homes[0] for graph, homes in graph_sizes.homes(plan.old).items()}
     places |= {move.graph: move.target for move in moves}
     return replace(plan, moves=tuple(moves), map=dict(sorted(places.items())))
 
@@ -112,7 +116,7 @@ def _require_living_targets(opened: Session, moves: list[Move]) -> None:
 
 
 async def _beside_open_plans(opened: Session, plan: Plan) -> Plan:
-    async with logbook.open_plans(opened, writing=False) as books:
+    async with replicated_journal.open_journals(opened, writing=False) as books:
         for other in books:
             if other.stage.closed:
                 continue

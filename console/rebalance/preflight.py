@@ -7,18 +7,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from console.custody import archive, cargo, lock, room
-from console.custody.content import Content, compute
-from console.custody.move import End, Move
-from console.custody.session import Outcome, Session, by_reason
-from console.custody.shard import Shard
-from console.custody.witness import PULSE_PREFIX
-from console.rebalance.census import Census
+from console.change import compatibility, lock
+from console.change.session import Session
+from console.change.shard import Shard
+from console.graph.content import Content, compute
+from console.graph.move import End, Move
+from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, RESERVED
+from console.rebalance.graph_sizes import GraphSizes
 from console.rebalance.plan import Plan, Preflight
+from console.rules import room
 from console.settings import calibration
+from console.store import archive
 from console.support import text
-from console.watch import notices
-from console.watch.moves import RESERVED
+from console.support.outcome import Outcome, by_reason
 from probes import errors, tasks
 from probes.engine import snapshot, spool
 from probes.errors import FleetError
@@ -38,8 +39,8 @@ _MOST_NEIGHBOUR_NODES = 2000  # in a graph that does not move, and is exported o
 _EXPORT_PER_MEMORY = 3  # properties appear once as integers and once more, in hex, in the ledger
 
 
-async def preflight(session: Session, plan: Plan, census: Census) -> Plan:
-    survey = _Survey(session, plan, census)
+async def preflight(session: Session, plan: Plan, graph_sizes: GraphSizes) -> Plan:
+    survey = _Checker(session, plan, graph_sizes)
     await survey.run()
     moves = tuple(map(survey.sized, plan.moves))
     figures = _figures(session, moves, survey)
@@ -47,13 +48,13 @@ async def preflight(session: Session, plan: Plan, census: Census) -> Plan:
     return plan.warned(*_set_aside_warnings(survey.trouble), *survey.warnings(), *_room_warnings(plan, session))
 
 
-class _Survey:
+class _Checker:
     """Exports some of the graphs, and checks every move."""
 
-    def __init__(self, session: Session, plan: Plan, census: Census) -> None:
+    def __init__(self, session: Session, plan: Plan, graph_sizes: GraphSizes) -> None:
         self._session = session
         self._plan = plan
-        self._census = census
+        self._graph_sizes = graph_sizes
         self.refused: dict[str, str] = {}
         self.left_behind: dict[str, tuple[str, ...]] = {}
         self._loose_vectors: list[str] = []
@@ -79,7 +80,7 @@ class _Survey:
         await tasks.each(session.shards.values(), self._check_room, limit=16)
         await session.each("looking at the targets' own graphs", self._neighbours(), self._read, Outcome("plan"))
         for end in End:
-            await session.each_shard(moves, end, Shard.require_whole, self.trouble)
+            await session.each_shard(moves, end, Shard.require_no_evictions, self.trouble)
         await session.each_shard(moves, End.SOURCE, self._look_at_shard, self.trouble)
 
     def warnings(self) -> list[str]:
@@ -98,18 +99,18 @@ class _Survey:
             return
         arriving = [move for move in plan.moves if move.target == shard.endpoint]
         sizes = {move.graph: self._memory_of(move) for move in arriving}
-        own_graphs = (lock.stem(), notices.PREFIX + plan.id, PULSE_PREFIX + plan.id)
+        own_graphs = (lock.stem(), PLAN_PREFIX + plan.id, PULSE_PREFIX + plan.id)
         with shard.asking():
-            squeeze = await shard.memory.tightest(sizes | dict.fromkeys(own_graphs, 0))
-        if squeeze and squeeze.is_over:
-            why = str(squeeze.refusal(shard.endpoint))
+            share = await shard.memory.tightest(sizes | dict.fromkeys(own_graphs, 0))
+        if share and share.is_over:
+            why = str(share.refusal(shard.endpoint))
             for move in arriving or plan.moves:
                 self.refused[move.graph] = f"{self.refused.get(move.graph, '')} {why}".strip()
-        elif squeeze and squeeze.is_close:
-            self._tight_shards.append(squeeze.warning(shard.endpoint))
+        elif share and share.is_close:
+            self._tight_shards.append(share.warning(shard.endpoint))
 
     def _memory_of(self, move: Move) -> int:
-        known = self._memory.get(move) or self._census.memory(move.source, move.graph)
+        known = self._memory.get(move) or self._graph_sizes.memory(move.source, move.graph)
         return known or (self.sized(move).bytes or 0) // _EXPORT_PER_MEMORY
 
     def _neighbours(self) -> list[Move]:
@@ -147,7 +148,7 @@ class _Survey:
     def sized(self, move: Move) -> Move:
         if move in self.measured:
             return replace(move, bytes=self.measured[move])
-        memory = self._census.memory(move.source, move.graph)
+        memory = self._graph_sizes.memory(move.source, move.graph)
         mostly_vectors = memory > 1000 * self._rows(move)
         # A number takes five bytes for four.
         from_memory = round(1.3 * memory) if mostly_vectors else _EXPORT_PER_MEMORY * memory
@@ -155,10 +156,10 @@ class _Survey:
         return replace(move, bytes=from_memory or from_rows, estimated=True)
 
     def _rows(self, move: Move) -> int:
-        return self._census.rows(move.source, move.graph)
+        return self._graph_sizes.rows(move.source, move.graph)
 
     def _is_large(self, move: Move) -> bool:
-        return self._rows(move) > _LARGE_ROWS or self._census.memory(move.source, move.graph) > _LARGE_MEMORY
+        return self._rows(move) > _LARGE_ROWS or self._graph_sizes.memory(move.source, move.graph) > _LARGE_MEMORY
 
     def _may_be_refused(self, move: Move) -> bool:
         source, target = self._session.ends(move)
@@ -201,13 +202,13 @@ class _Survey:
 
     def _examine(self, move: Move, content: Content, target: Shard) -> None:
         size = len(content.data)
-        carried = cargo.for_target(content.rows, target)
+        carried = compatibility.for_target(content.rows, target)
         self._leave(move.graph, carried.left)
         if target.traits.eviction_loses_data:
             self._memory[move] = room.memory_of(carried.rows)
         if carried.loose_vectors:
             self._loose_vectors.append(move.graph)
-        why = cargo.obstacle(carried.rows, target, size)
+        why = compatibility.obstacle(carried.rows, target, size)
         if why:
             self.refused[move.graph] = why
         elif carried.left and not self._plan.leave_behind:
@@ -243,7 +244,7 @@ class _Survey:
             self.refused[move.graph] = why
         elif target.graphs.get(move.graph) != graph_type:
             await self._session.owner(move.graph, graph_type, source, target, self._plan.owners)
-        elif self._census.nodes(move.target, move.graph):
+        elif self._graph_sizes.nodes(move.target, move.graph):
             which = "its own __commons__" if move.graph == COMMONS else "a graph of that name"
             advice = "Unless it is our copy, run `fleetctl repair`."
             raise FleetError(f"{move.target} has {which}, with content", advice)
@@ -259,7 +260,7 @@ async def _lack_of_room(source: Shard, graph: str) -> str | None:
     return None
 
 
-def _figures(session: Session, moves: tuple[Move, ...], survey: _Survey) -> Preflight:
+def _figures(session: Session, moves: tuple[Move, ...], survey: _Checker) -> Preflight:
     state_dir = session.access.settings.state_dir
     sizes = {move.graph: move.bytes or 0 for move in moves}
     total = sum(sizes.values())
@@ -299,7 +300,7 @@ def _calibrated_pause(state_dir: Path, versions: set[str], total: int) -> tuple[
     return None
 
 
-def _rough_pause(survey: _Survey, total: int, graphs: int) -> tuple[float, str]:
+def _rough_pause(survey: _Checker, total: int, graphs: int) -> tuple[float, str]:
     if not survey.measured:
         return 2 * total / _ASSUMED_BYTES_PER_S, f"at an assumed {text.size(_ASSUMED_BYTES_PER_S)}/s"
     by_bytes = total / max(1, sum(survey.measured.values()))

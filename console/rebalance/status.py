@@ -5,20 +5,22 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from console.custody.archive import Archive
-from console.custody.journal import Journal
-from console.custody.move import End
-from console.custody.record import GraphPhase, Stage
-from console.custody.session import Outcome, by_reason
-from console.rebalance.live import guide
+from console.graph.move import End
+from console.rebalance.live import next_steps
 from console.rebalance.plan import Plan
-from console.rebalance.relay.routes import Crossing, Routes
-from console.rebalance.situation import Step
+from console.rebalance.plan_request import PlanRequest
+from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.rebalance.vouched import Vouched
-from console.rebalance.wish import Wish
-from console.support import text
-from console.watch import moves, relays
-from console.watch.state import PlanPhase, Relay
+from console.rules.situation import Step
+from console.store import open_plans, relay_status
+from console.store.archive import Archive
+from console.store.journal import Journal
+from console.store.record import GraphPhase
+from console.store.relay_status import Relay
+from console.store.routes import Routes
+from console.store.stage import PlanPhase, Stage
+from console.support import files, text
+from console.support.outcome import Outcome, by_reason
 
 _MOST_MOVES_NAMED = 10
 _VERBS = {
@@ -56,14 +58,14 @@ class Status:
 
 def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = None) -> Status:
     """From this host's journal, unless another is given."""
-    journal = journal or Journal(moves.folder(state_dir, plan.id)).load()
+    journal = journal or Journal(open_plans.folder(state_dir, plan.id)).load()
     stage = journal.stage
     records = {move: journal.get(move) for move in (*plan.moves, *journal.records) if plan.goes_its_way(move)}
     cleanup_has_begun = any(record.source_deleted for record in records.values())
     paused_way = Status(
         id=plan.id,
         phase=stage.phase,
-        running=moves.is_held(journal.path),
+        running=files.is_held(journal.path),
         writers_paused=stage.paused,
         graphs=dict(Counter(record.phase for record in records.values())),
         set_aside={move.graph: record.error for move, record in journal.records.items() if record.error},
@@ -76,20 +78,20 @@ def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = No
     )
     if not stage.relayed:
         return paused_way
-    relay = relays.of_plan(journal.path.parent)
+    relay = relay_status.of_plan(journal.path.parent)
     return replace(
         paused_way,
         relay=relay,
         routes=_routes(plan, journal.path.parent, paused_way.phases) if relay else {},
         next=None if stage.phase.finished else stage.phase.next_step,
-        next_step=guide.next_step(plan, path, stage.phase, relay),
-        way_back=guide.way_back(plan, path, stage, relay) or paused_way.way_back,
+        next_step=next_steps.next_step(plan, path, stage.phase, relay),
+        way_back=next_steps.way_back(plan, path, stage, relay) or paused_way.way_back,
     )
 
 
 def _routes(plan: Plan, folder: Path, graphs: Iterable[str]) -> dict[str, Route]:
-    crossing, routes = Crossing(plan), Routes(folder).load()
-    keys = {graph: crossing.key(graph) for graph in graphs}
+    relayed, routes = RelayedGraphs(plan), Routes(folder).load()
+    keys = {graph: relayed.key(graph) for graph in graphs}
     return {graph: Route(routes.end(key), routes.held_s.get(key)) for graph, key in keys.items()}
 
 
@@ -127,9 +129,9 @@ def _way_back(path: Path, stage: Stage) -> str:
 
 def _reverse_plan(plan: Plan) -> str:
     if plan.by_hrw:
-        back = Wish(to=plan.old)
+        back = PlanRequest(to=plan.old)
     else:
-        back = Wish(moves={move.graph: move.source for move in plan.moves[:_MOST_MOVES_NAMED]})
+        back = PlanRequest(moves={move.graph: move.source for move in plan.moves[:_MOST_MOVES_NAMED]})
     command = text.command("rebalance", "plan", *back.flags())
     return (
         f"A reverse plan keeps every write since the switch: `{command} -o PLAN`. "

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from console.custody.move import End, matching
-from console.repair.merge import Winner
-from console.watch.moves import Clients
+from console.graph.merge import Winner
+from console.graph.move import End, matching
+from console.store.stage import Clients
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from console.rebalance.plan import Plan
 from probes.errors import FleetError
 
-Action = Callable[[], Awaitable[None]]
+Hook = Callable[[], Awaitable[None]]
 NAMES = ("pause", "switch", "resume")
 _SECRET_WORDS = ("SECRET", "TOKEN", "KEY", "PASSWORD")
 _SHORTEST_SECRET = 4
@@ -22,16 +22,16 @@ _OUTPUT_SHOWN = 300
 class Writers:
     """Each action must be safe to repeat."""
 
-    pause: Action
-    switch: Action
-    resume: Action
+    pause: Hook
+    switch: Hook
+    resume: Hook
 
     @classmethod
     def in_shell(cls, commands: Mapping[str, str], plan: Plan, *, timeout: float) -> "Writers":
         return cls(*(shell(name, commands[name], plan, timeout=timeout) for name in NAMES))
 
 
-def shell(name: str, command: str, plan: Plan, *, timeout: float) -> Action:
+def shell(name: str, command: str, plan: Plan, *, timeout: float) -> Hook:
     """The lists reach the command as variables, never spliced into its text."""
     lists = {"FLEETCTL_OLD_ENDPOINTS": ",".join(plan.old), "FLEETCTL_NEW_ENDPOINTS": ",".join(plan.new)}
 

@@ -11,7 +11,7 @@ from console.sizing.tenants import Population
 from console.support import text
 
 
-class Ask(enum.StrEnum):
+class ShardLimit(enum.StrEnum):
     """A limit that asks for shards. On a tie, the first is given as the reason."""
 
     RESIDENTS = "residents"
@@ -24,20 +24,20 @@ class Ask(enum.StrEnum):
 class Recommendation:
     reason: str  # whole sentences, with the count in them
     engine_shards: int | None = None
-    limit: Ask | None = None
+    limit: ShardLimit | None = None
     confidence: float | None = None  # that the fullest shard keeps its headroom; None if no count would make it
-    asks: Mapping[Ask, int] = field(default_factory=dict)
+    asks: Mapping[ShardLimit, int] = field(default_factory=dict)
 
 
-def even_asks(values: Values) -> dict[Ask, int]:
+def even_asks(values: Values) -> dict[ShardLimit, int]:
     """With headroom, if the load fell evenly."""
     usable = 1 - values["headroom"]
     if not usable:
         return {}
     in_shards = {
-        Ask.RESIDENTS: values["residents"] / values["residents_per_engine_shard"],
-        Ask.MEMORY: values["memory_bytes"] / values["host_memory"],
-        Ask.WRITES: values["events_per_sec"] / values["writes_per_shard"],
+        ShardLimit.RESIDENTS: values["residents"] / values["residents_per_engine_shard"],
+        ShardLimit.MEMORY: values["memory_bytes"] / values["host_memory"],
+        ShardLimit.WRITES: values["events_per_sec"] / values["writes_per_shard"],
     }
     return {ask: max(1, math.ceil(shards / usable)) for ask, shards in in_shards.items()}
 
@@ -47,12 +47,12 @@ def recommend(values: Values, tenants: Population, hot: Hottest, *, writes_level
     if not asks:
         return Recommendation("No count can be recommended: a headroom of 100% leaves a shard no room.")
     if hot.shards:
-        asks[Ask.FULLEST] = hot.shards
+        asks[ShardLimit.FULLEST] = hot.shards
     limit = max(asks, key=lambda ask: asks[ask])
     shards = asks[limit]
     load = text.plural(int(values["residents"]), "resident")
     sentences = [f"Run {text.plural(shards, 'engine shard')} for {load}: {_why(limit, values, tenants, shards)}."]
-    if limit is Ask.WRITES and not writes_levelled_off:
+    if limit is ShardLimit.WRITES and not writes_levelled_off:
         sentences.append("That write rate is a lower bound, so fewer may do.")
     if hot.note:
         sentences.append(hot.note)
@@ -60,19 +60,19 @@ def recommend(values: Values, tenants: Population, hot: Hottest, *, writes_level
     return Recommendation(" ".join(sentences), shards, limit, confidence, asks)
 
 
-def _why(limit: Ask, values: Values, tenants: Population, shards: int) -> str:
+def _why(limit: ShardLimit, values: Values, tenants: Population, shards: int) -> str:
     spare = f"with {text.percent(values['headroom'])} to spare"
     match limit:
-        case Ask.RESIDENTS:
+        case ShardLimit.RESIDENTS:
             each = text.count(float(values["residents_per_engine_shard"]))
             return f"at {each} a shard, that many hold them {spare} if they spread evenly"
-        case Ask.MEMORY:
+        case ShardLimit.MEMORY:
             memory, host = (text.size(float(values[name])) for name in ("memory_bytes", "host_memory"))
             return f"they take {memory} of memory, which that many hosts of {host} hold {spare}"
-        case Ask.WRITES:
+        case ShardLimit.WRITES:
             writes, each = int(values["events_per_sec"]), text.figure(float(values["writes_per_shard"]))
             return f"they make {writes:,} writes a second, which that many take at {each} each {spare}"
-        case Ask.FULLEST:
+        case ShardLimit.FULLEST:
             level = text.percent(1 - values["headroom"])
             return (
                 f"tenants fall unevenly, and it takes that many to keep the fullest shard within {level}, "

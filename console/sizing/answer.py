@@ -10,7 +10,7 @@ from typing import Any
 from console.settings.calibration import Calibration
 from console.sizing import fleet
 from console.sizing.advice import Recommendation
-from console.sizing.fleet import Fleet, Owned
+from console.sizing.fleet import MeasuredFleet, Owned
 from console.sizing.model import HAVE, Basis, Model, Resource, Rule, Values
 from console.sizing.models import MODELS, residents
 from console.sizing.scenario import Scenario, Setting, doubts, settings
@@ -50,7 +50,7 @@ class Answer:
     today: Today | None = None
     # Slower to work out: see `complete`.
     percentiles: Mapping[str, tuple[Any, Any, Any]] | None = None
-    fleet: Fleet | None = None
+    fleet: MeasuredFleet | None = None
 
     @property
     def needs_placing(self) -> bool:

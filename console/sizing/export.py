@@ -10,12 +10,12 @@ from typing import Any
 
 from console.sizing import words
 from console.sizing.answer import Answer, Result
-from console.sizing.fleet import Fleet
-from console.sizing.layout import Loss
+from console.sizing.fleet import MeasuredFleet
+from console.sizing.layout import ShardLoss
 from console.sizing.model import HAVE
 from console.support import text
 
-Table = tuple[list[str], list[list[str]]]
+TextTable = tuple[list[str], list[list[str]]]
 FORMAT = 1
 KINDS = ("json", "csv", "markdown")
 
@@ -55,12 +55,12 @@ def to_json(answer: Answer) -> dict[str, Any]:
     }
 
 
-def _hottest_json(fleet: Fleet) -> dict[str, Any]:
+def _hottest_json(fleet: MeasuredFleet) -> dict[str, Any]:
     too_big = [{"tenant": tenant.name, "residents": round(tenant.residents)} for tenant in fleet.hottest.too_big]
     return asdict(fleet.hottest) | {"too_big": too_big, "change": asdict(fleet.change) if fleet.change else None}
 
 
-def _loss_json(loss: Loss) -> dict[str, Any]:
+def _loss_json(loss: ShardLoss) -> dict[str, Any]:
     return asdict(loss) | {"moves": [move._asdict() for move in loss.moves]}
 
 
@@ -96,7 +96,7 @@ def _value_headers(answers: Sequence[Answer]) -> list[str]:
     return headers
 
 
-def bill(answers: Sequence[Answer]) -> Table:
+def bill(answers: Sequence[Answer]) -> TextTable:
     """What to run, for one answer or for several of one model side by side."""
     first = answers[0]
     has_some = any(first.values.get(HAVE + result.rule.key) for result in first.results)
@@ -115,7 +115,7 @@ def bill(answers: Sequence[Answer]) -> Table:
     return [*headers, "you have"] if has_some else headers, rows
 
 
-def sums(answers: Sequence[Answer]) -> Table:
+def sums(answers: Sequence[Answer]) -> TextTable:
     """Every rule with its evidence. These take the load to fall evenly, and keep no headroom."""
     rows = []
     for results in zip(*(answer.results for answer in answers), strict=True):

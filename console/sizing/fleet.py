@@ -7,7 +7,7 @@ from fractions import Fraction
 from console.sizing import advice, hottest, layout
 from console.sizing.advice import Recommendation
 from console.sizing.hottest import Hottest
-from console.sizing.layout import Change, Layout, Loss
+from console.sizing.layout import Layout, ListChange, ShardLoss
 from console.sizing.model import HAVE, Values
 from console.sizing.scenario import Scenario
 from console.sizing.tenants import Population, Today, population
@@ -24,7 +24,7 @@ class Owned:
 
 
 @dataclass(frozen=True)
-class Fleet:
+class MeasuredFleet:
     tenants: Population
     hottest: Hottest
     recommended: Recommendation
@@ -32,13 +32,13 @@ class Fleet:
     planned_full_at: Fraction | None  # residents; worked out only where no count is owned
     before: Layout | None  # on the count owned
     after: Layout | None  # on the count asked about, or recommended
-    change: Change | None
-    loss: Loss | None
+    change: ListChange | None
+    loss: ShardLoss | None
 
 
 def work_out(
     values: Values, asked: Scenario, today: Today | None, wanted: Callable[[], bool], *, writes_levelled_off: bool
-) -> Fleet | None:
+) -> MeasuredFleet | None:
     """None once the answer is no longer `wanted`."""
     tenants = population(values, today, asked.seed)
     hot = hottest.estimate(values, tenants)
@@ -53,7 +53,7 @@ def work_out(
     if not wanted():
         return None
     losing_from = layouts.get(have or target)
-    return Fleet(
+    return MeasuredFleet(
         tenants=tenants,
         hottest=hot,
         recommended=recommended,

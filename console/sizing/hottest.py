@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from console.sizing import odds
 from console.sizing.model import Values
-from console.sizing.tenants import Population, Tenant, Today, population
+from console.sizing.tenants import Population, TenantLoad, Today, population
 
 _SEARCH = 8  # times the count that an even spread needs
 _TENANTS_NAMED = 20
@@ -25,7 +25,7 @@ class Hottest:
     shards: int | None  # the fewest that keep the fullest under the headroom
     fullest: float | None
     shards_with_move: int | None  # and still do while one is drained, its graphs then being on both sides
-    too_big: tuple[Tenant, ...]  # the largest few of those that no shard has room for; `shards` leaves them out
+    too_big: tuple[TenantLoad, ...]  # the largest few of those that no shard has room for; `shards` leaves them out
     note: str
 
 
@@ -78,7 +78,7 @@ def _fewest(is_enough: Callable[[int], bool], too_few: int, enough: int) -> int:
     return enough
 
 
-def _what_shards_cannot_mend(tenants: Population, room: float, too_big: tuple[Tenant, ...], searched: int) -> str:
+def _what_shards_cannot_mend(tenants: Population, room: float, too_big: tuple[TenantLoad, ...], searched: int) -> str:
     sentences = []
     if too_big and room:
         oversize = sum(band.tenants for band in tenants.bands if band.size * tenants.residents_in_set > room)

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from console.sizing.model import Values
-from console.sizing.tenants import Population, Tenant
+from console.sizing.tenants import Population, TenantLoad
 from console.support import text
 from probes.errors import InputError
 from probes.placement import Placement
@@ -26,14 +26,14 @@ class Choice(NamedTuple):
     heir: int  # who owns the tenant once the owner is dropped from the list
 
 
-class Move(NamedTuple):
+class Movement(NamedTuple):
     tenant: str
     residents: int
     to: str
 
 
 @dataclass(frozen=True)
-class Loss:
+class ShardLoss:
     """With one shard dropped from the list. Each fullness is a share of a shard's capacity."""
 
     shard: str
@@ -43,11 +43,11 @@ class Loss:
     fullest_before: float
     fullest_after: float
     overflowing: tuple[str, ...]  # fullest first
-    moves: tuple[Move, ...]  # largest first
+    moves: tuple[Movement, ...]  # largest first
 
 
 @dataclass(frozen=True)
-class Change:
+class ListChange:
     from_shards: int
     to_shards: int
     graphs: int
@@ -58,7 +58,7 @@ class Change:
 @dataclass(frozen=True)
 class Layout:
     shards: tuple[str, ...]
-    tenants: Sequence[Tenant]
+    tenants: Sequence[TenantLoad]
     choices: Sequence[Choice]
     capacity: float
     is_example: bool
@@ -71,7 +71,7 @@ class Layout:
             loads[choice.owner] += tenant.residents / self.capacity
         return loads
 
-    def loss(self, which: str | None) -> Loss | None:
+    def loss(self, which: str | None) -> ShardLoss | None:
         """Of that shard, or else of the one whose loss fills another the most. None if it would leave no shard."""
         if len(self.shards) < 2:
             return None
@@ -83,11 +83,11 @@ class Layout:
         after = {heir: load + gains[Choice(lost, heir)] for heir, load in enumerate(self.fullness) if heir != lost}
         fullest_first = sorted(after, key=lambda heir: -after[heir])
         moves = [
-            Move(tenant.name, round(tenant.residents), self.shards[choice.heir])
+            Movement(tenant.name, round(tenant.residents), self.shards[choice.heir])
             for tenant, choice in zip(self.tenants, self.choices, strict=True)
             if choice.owner == lost
         ]
-        return Loss(
+        return ShardLoss(
             shard=self.shards[lost],
             of_shards=len(self.shards),
             is_example=self.is_example,
@@ -123,7 +123,7 @@ def place(crowd: Population, endpoints: Sequence[str], count: int, capacity: flo
     return Layout(shards, tenants, choices, capacity, is_example=not is_known, is_hashed=is_hashed)
 
 
-def _hashed(tenants: Sequence[Tenant], shards: Sequence[str]) -> list[Choice]:
+def _hashed(tenants: Sequence[TenantLoad], shards: Sequence[str]) -> list[Choice]:
     placement = Placement(shards)
     choices = []
     for tenant in tenants:
@@ -144,7 +144,7 @@ def _drawn(tenants: int, shards: int, seed: int) -> list[Choice]:
     return choices
 
 
-def change(values: Values, crowd: Population, endpoints: Sequence[str], have: int, target: int) -> Change:
+def change(values: Values, crowd: Population, endpoints: Sequence[str], have: int, target: int) -> ListChange:
     """What would move now, before any growth."""
     live, each = crowd.live, values["bytes_per_resident"]
     now = Population(crowd.bands, 1, live=live, seed=crowd.seed)
@@ -158,7 +158,7 @@ def change(values: Values, crowd: Population, endpoints: Sequence[str], have: in
         share = abs(target - have) / max(have, target)
         graphs = round(share * now.count)
     fleet_bytes = (live.bytes or live.residents(each) * each) if live else values["memory_bytes"]
-    return Change(have, target, graphs, round(share * fleet_bytes), _plan_command(endpoints, have, target))
+    return ListChange(have, target, graphs, round(share * fleet_bytes), _plan_command(endpoints, have, target))
 
 
 def _plan_command(endpoints: Sequence[str], have: int, target: int) -> str:

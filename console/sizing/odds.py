@@ -23,7 +23,7 @@ class Band(NamedTuple):
     chance: float = 1
 
 
-class Shards(NamedTuple):
+class ShardOdds(NamedTuple):
     """Shards that have the same odds."""
 
     number: int
@@ -51,7 +51,7 @@ class _Load:
         return self.off_the_grid + sum(over)
 
 
-def fullest(fleet: Sequence[Shards], confidence: float) -> float:
+def fullest(fleet: Sequence[ShardOdds], confidence: float) -> float:
     """The load that no shard exceeds, with that confidence."""
     risk = 1 - confidence
     top = max(_generous_load(shards.bands) for shards in fleet) or 1

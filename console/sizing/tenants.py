@@ -9,7 +9,7 @@ from statistics import NormalDist, fmean
 from typing import NamedTuple
 
 from console.sizing.model import Values
-from console.sizing.odds import Band, Shards
+from console.sizing.odds import Band, ShardOdds
 from console.support import text
 from console.watch import report
 from console.watch.state import FleetState
@@ -25,7 +25,7 @@ class LiveGraph(NamedTuple):
     bytes: int | None
 
 
-class Tenant(NamedTuple):
+class TenantLoad(NamedTuple):
     name: str
     key: str
     residents: float
@@ -89,14 +89,14 @@ class Today:
         return _banded(list(self.shares.values()))
 
     @cached_property
-    def shards(self) -> list[Shards]:
+    def shards(self) -> list[ShardOdds]:
         """What each holds now. Past the fullest few, one stands for several that hold less."""
         placement = Placement(self.endpoints)
         held: dict[str, list[float]] = {endpoint: [] for endpoint in self.endpoints}
         for key, share in self.shares.items():
             held[placement.owner(key)].append(share)
         fullest_first = sorted(held.values(), key=sum, reverse=True)
-        return [Shards(len(ranks), _banded(fullest_first[ranks.start])) for ranks in _slices(len(held), growth=2)]
+        return [ShardOdds(len(ranks), _banded(fullest_first[ranks.start])) for ranks in _slices(len(held), growth=2)]
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class Population:
         """Whether every name is real, which leaves nothing to chance."""
         return self.live is not None and not self.copies and shards == len(self.live.endpoints)
 
-    def on(self, shards: int, *, up_to: float = math.inf) -> list[Shards]:
+    def on(self, shards: int, *, up_to: float = math.inf) -> list[ShardOdds]:
         """Each shard's odds on a fleet of that many. Tenants of more than `up_to` residents are left out."""
 
         def landing(bands: Sequence[Band], chance: float, times: int = 1) -> list[Band]:
@@ -135,13 +135,13 @@ class Population:
         newcomers = landing(self.bands, self.copies / max(1, whole_copies) / shards, whole_copies)
         anyone = landing(self.bands, 1 / shards) + newcomers
         if self.live is None or shards < len(self.live.endpoints):
-            return [Shards(shards, anyone)]
+            return [ShardOdds(shards, anyone)]
         # Under HRW a tenant stays where it is, or goes to a new shard.
         today = len(self.live.endpoints)
-        old = [Shards(each.number, landing(each.bands, today / shards) + newcomers) for each in self.live.shards]
-        return old if shards == today else [*old, Shards(shards - today, anyone)]
+        old = [ShardOdds(each.number, landing(each.bands, today / shards) + newcomers) for each in self.live.shards]
+        return old if shards == today else [*old, ShardOdds(shards - today, anyone)]
 
-    def tenants(self) -> Iterator[Tenant]:
+    def tenants(self) -> Iterator[TenantLoad]:
         """The set, largest first, and then its copies."""
         for copy in range(1 + math.ceil(self.copies)):
             taken = min(1, 1 + self.copies - copy)
@@ -149,16 +149,16 @@ class Population:
                 if copy == 0:
                     yield tenant
                 elif int((rank + 1) * taken) > int(rank * taken):
-                    yield Tenant(f"another like {tenant.name}", f"{tenant.key}#{copy}", tenant.residents)
+                    yield TenantLoad(f"another like {tenant.name}", f"{tenant.key}#{copy}", tenant.residents)
 
-    def _the_set(self) -> Iterator[Tenant]:
+    def _the_set(self) -> Iterator[TenantLoad]:
         if self.live:
             for key, share in self.live.shares.items():
-                yield Tenant(tenant_of(key, self.live.default_graph) or key, key, share * self.residents_in_set)
+                yield TenantLoad(tenant_of(key, self.live.default_graph) or key, key, share * self.residents_in_set)
             return
         shares = (band.size for band in self.bands for _ in range(band.tenants))
         for rank, share in enumerate(shares, start=1):
-            yield Tenant(f"assumed-{rank}", tenant_graph(f"t{self.seed}-{rank}"), share * self.residents_in_set)
+            yield TenantLoad(f"assumed-{rank}", tenant_graph(f"t{self.seed}-{rank}"), share * self.residents_in_set)
 
 
 def population(values: Values, today: Today | None, seed: int = 0) -> Population:

@@ -6,8 +6,8 @@ from fractions import Fraction
 from typing import Any
 
 from console.sizing.answer import Answer, Limit, Result
-from console.sizing.fleet import Fleet
-from console.sizing.layout import Loss
+from console.sizing.fleet import MeasuredFleet
+from console.sizing.layout import ShardLoss
 from console.sizing.model import Basis, Model
 from console.sizing.models.residents import ENGINE_SHARDS
 from console.support import text
@@ -168,7 +168,7 @@ def _growth_lines(answer: Answer) -> Sentences:
         yield "Runs out", "say what you have first, such as --have engine_shards=20"
 
 
-def _fleet_lines(fleet: Fleet) -> Sentences:
+def _fleet_lines(fleet: MeasuredFleet) -> Sentences:
     if fleet.loss:
         yield "Lose one", _loss_sentence(fleet.loss)
     if change := fleet.change:
@@ -183,7 +183,7 @@ def shard_name(name: str) -> str:
     return f"shard {number}" if number.isdecimal() else name
 
 
-def _loss_sentence(loss: Loss) -> str:
+def _loss_sentence(loss: ShardLoss) -> str:
     lead = "In one example placement, without" if loss.is_example else "Without"
     heirs = text.plural(len({move.to for move in loss.moves}), "other")
     going = f"{lead} {shard_name(loss.shard)} of {loss.of_shards:,}, {text.plural(len(loss.moves), 'tenant')}"

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import difflib
 import errno
+import fcntl
 import hashlib
 import json
 import os
@@ -194,3 +195,15 @@ class DiskError(FleetError):
     def __init__(self, path: Path, error: OSError) -> None:
         advice = "Free some space or correct the path, then run the same command again."
         super().__init__(f"cannot write {path}: {error.strerror or describe(error)}", advice)
+
+
+def is_held(path: Path) -> bool:
+    """Whether a live process holds this lock file. The kernel lets go for one that died."""
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        pass
+    return False

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 Changed = Callable[[], None]
 
 
-class Mark(enum.StrEnum):
+class Banner(enum.StrEnum):
     """Shown in the header when this is not the operator's own fleet, now."""
 
     DEMO = "DEMO"
@@ -33,7 +33,7 @@ class Mark(enum.StrEnum):
 class Link:
     """No fleet."""
 
-    def __init__(self, settings: Settings, mark: Mark | None = None) -> None:
+    def __init__(self, settings: Settings, mark: Banner | None = None) -> None:
         self.settings = settings
         self.mark = mark
         self.demo: Demo | None = None
@@ -68,7 +68,7 @@ class Link:
 
 
 class Live(Link):
-    def __init__(self, access: Access, mark: Mark | None = None) -> None:
+    def __init__(self, access: Access, mark: Banner | None = None) -> None:
         super().__init__(access.settings, mark)
         self._access = access
 
@@ -85,13 +85,13 @@ class Live(Link):
 
 class LiveDemo(Live):
     def __init__(self, demo: "Demo") -> None:
-        super().__init__(Access(demo.settings), Mark.DEMO)
+        super().__init__(Access(demo.settings), Banner.DEMO)
         self.demo = demo
 
 
 class Replay(Link):
     def __init__(self, player: "Player") -> None:
-        super().__init__(Settings(read_only=True, origins={"read_only": "replay"}), Mark.REPLAY)
+        super().__init__(Settings(read_only=True, origins={"read_only": "replay"}), Banner.REPLAY)
         self.player = player
         self.position = player.start
         self.incidents: list[tuple[float, Severity]] = []

@@ -9,10 +9,11 @@ from typing import ClassVar
 from textual.binding import Binding, BindingType
 from textual.message import Message
 
+from console.store.open_plans import OpenPlan
 from console.support import labels, text
 from console.tui.lines import Line, Lines, Span, beside, boxed, colour, fit, gauge, graded, joined, rule
 from console.watch import report
-from console.watch.state import FleetState, OpenMove, Severity, Shard
+from console.watch.state import FleetState, Severity, ShardStatus
 
 _MOST_FLOWS = 4
 _WIDEST_TILE = 39
@@ -45,7 +46,7 @@ class _Layout:
         return cls(Scale.CELL, width, math.ceil(shards / to_a_cell / width), to_a_cell)
 
 
-class Topology(Lines, can_focus=True):
+class FleetMap(Lines, can_focus=True):
     BINDINGS: ClassVar[list[BindingType]] = [Binding("up,k", "row(-1)"), Binding("down,j", "row(1)")]
 
     class Moved(Message):
@@ -56,20 +57,20 @@ class Topology(Lines, can_focus=True):
         super().__init__()
         self._below = below
         self._state = FleetState()
-        self._shards: Sequence[Shard] = ()
+        self._shards: Sequence[ShardStatus] = ()
         self._looks: list[tuple[str, Severity]] = []
         self._cursor = 0
         self._most_rows = 0
         self._plan = _Layout(Scale.TILE, 1, 0)
 
     @property
-    def selected(self) -> Shard | None:
+    def selected(self) -> ShardStatus | None:
         return self._shards[self._cursor] if self._shards else None
 
     def show(self, state: FleetState, width: int, most_rows: int) -> None:
         if state is not self._state:
             joining = [name for name in state.labels if state.shard(name) is None]
-            self._state, self._shards = state, [*state.shards, *map(Shard, joining)]
+            self._state, self._shards = state, [*state.shards, *map(ShardStatus, joining)]
             self._looks = [report.condition(shard, state) for shard in state.shards]
             self._looks += [("joining", Severity.INFO)] * len(joining)
             self._cursor = max(0, min(self._cursor, len(self._shards) - 1))
@@ -168,14 +169,14 @@ class Topology(Lines, can_focus=True):
         return [_flow(move, flow, self._state) for move, flow in flows[: min(_MOST_FLOWS, self._most_rows // 3)]]
 
 
-def _state_line(shard: Shard, word: str, severity: Severity, width: int) -> Line:
+def _state_line(shard: ShardStatus, word: str, severity: Severity, width: int) -> Line:
     badge, style = graded(word, severity)
     breaker = f"brk {shard.breaker}".replace("half_open", "half") if shard.breaker else ""
     breaker_style = colour(shard.breaker) if shard.breaker and shard.breaker.tripped else "dim"
     return [(badge, style), (fit(breaker, width - len(badge), right=True), breaker_style)]
 
 
-def _fullness(shard: Shard, most_graphs: int, width: int) -> Line:
+def _fullness(shard: ShardStatus, most_graphs: int, width: int) -> Line:
     memory = shard.memory
     if memory and memory.budget_bytes and memory.used_bytes is not None:
         return _meter(
@@ -193,7 +194,7 @@ def _meter(name: str, value: float | None, most: float, words: str, width: int) 
     return [(f"{name} ", "cyan"), (gauge(filled, cells), "blue"), (fit(words, 8, right=True), "")]
 
 
-def _flow(move: OpenMove, flow: tuple[str, str, int], state: FleetState) -> Line:
+def _flow(move: OpenPlan, flow: tuple[str, str, int], state: FleetState) -> Line:
     """The arrows travel while a step runs."""
     source, target, graphs = flow
     offset = int(state.at) % 3

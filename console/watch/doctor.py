@@ -29,7 +29,7 @@ _A2A_IS_SHARED_FROM = (2, 4)
 _PLATFORMS_OWN = ("GRAPH_", "EPISTEMIC_GRAPH_", "ENGINE_ENDPOINT", "KG_DEFAULT_GRAPH", "APP_PROFILE", "A2A_")
 
 
-class Result(enum.StrEnum):
+class CheckResult(enum.StrEnum):
     OK = "ok"
     WARNING = "warning"
     FAILED = "failed"
@@ -38,7 +38,7 @@ class Result(enum.StrEnum):
 @dataclass(frozen=True)
 class Check:
     name: str
-    result: Result
+    result: CheckResult
     detail: str
 
 
@@ -52,11 +52,11 @@ def production_guard(env: Mapping[str, str], *, newer: bool | None = None) -> li
         unset_a2a = not value and name.startswith("A2A_") and not newer
         if unset_a2a and newer is None:
             detail = f"{name} is unset, which before agent-utilities 2.4 means in-memory. A gateway would tell which."
-            checks.append(Check("production guard", Result.WARNING, detail))
+            checks.append(Check("production guard", CheckResult.WARNING, detail))
         elif value in refused or unset_a2a or (not value and name == "GRAPH_PERSISTENCE_TYPE"):
             said = value or f"unset, which means {refused[0]}"
             detail = f"{name} is {said}: that is a single-host set-up. Use a shared backend in production."
-            checks.append(Check("production guard", Result.FAILED, detail))
+            checks.append(Check("production guard", CheckResult.FAILED, detail))
     return checks
 
 
@@ -64,7 +64,7 @@ def _quoted_variables(env: Mapping[str, str]) -> Iterator[Check]:
     for name, value in env.items():
         if name.startswith(_PLATFORMS_OWN) and unquoted(value) != value.strip():
             detail = "its value is in quotes, as an env file may leave it, and the platform reads those as part of it."
-            yield Check(f"${name}", Result.WARNING, f"{detail} Take them off.")
+            yield Check(f"${name}", CheckResult.WARNING, f"{detail} Take them off.")
 
 
 def _is_newer(state: FleetState) -> bool | None:
@@ -113,14 +113,16 @@ async def _of_sources(settings: Settings) -> tuple[list[Check], FleetState]:
     checks = []
     for secret in settings.secrets.values():
         if secret.file and secret.file.is_file() and secret.file.stat().st_mode & (stat.S_IROTH | stat.S_IWOTH):
-            checks.append(Check(secret.name, Result.WARNING, f"anyone can read {secret.file}. Run chmod 600 on it."))
+            checks.append(
+                Check(secret.name, CheckResult.WARNING, f"anyone can read {secret.file}. Run chmod 600 on it.")
+            )
     if not settings.configured:
         advice = "none. Set GRAPH_SERVICE_ENDPOINTS, FLEETCTL_GATEWAY or FLEETCTL_PROMETHEUS, or add a context."
-        return [*checks, Check("sources", Result.FAILED, advice)], FleetState()
+        return [*checks, Check("sources", CheckResult.FAILED, advice)], FleetState()
     try:
         access = Access(settings)
     except FleetError as error:
-        return [*checks, Check("credentials", Result.FAILED, str(error))], FleetState()
+        return [*checks, Check("credentials", CheckResult.FAILED, str(error))], FleetState()
     async with access:
         monitor = Monitor(access)
         state = await monitor.once(placing_s=0)
@@ -133,31 +135,37 @@ async def _of_sources(settings: Settings) -> tuple[list[Check], FleetState]:
 def _of_series(stored: Picture, state: FleetState) -> Iterator[Check]:
     without = [shard.endpoint for shard in state.shards if shard.endpoint not in stored.found]
     for shard, found in list(stored.found.items())[:_MOST_LISTED]:
-        yield Check(f"series of {shard}", Result.OK, "; ".join(found))
+        yield Check(f"series of {shard}", CheckResult.OK, "; ".join(found))
     if without:
-        yield Check("series", Result.WARNING, f"Prometheus has none for {text.some(without)}")
+        yield Check("series", CheckResult.WARNING, f"Prometheus has none for {text.some(without)}")
     if stored.unmatched:
         advice = "If they are this fleet's, give each one's address under `metrics`."
-        yield Check("series", Result.WARNING, f"no one shard is on the host of {text.some(stored.unmatched)}. {advice}")
+        yield Check(
+            "series", CheckResult.WARNING, f"no one shard is on the host of {text.some(stored.unmatched)}. {advice}"
+        )
 
 
 def _of_state(state: FleetState, settings: Settings) -> Iterator[Check]:
     for fault in state.list_faults:
-        yield Check("endpoint list", Result.FAILED, fault)
+        yield Check("endpoint list", CheckResult.FAILED, fault)
     for source in state.sources:
-        yield Check(source.name, Result.OK if source.ok else Result.FAILED, source.error or "answers")
+        yield Check(source.name, CheckResult.OK if source.ok else CheckResult.FAILED, source.error or "answers")
     for panel in state.panels:
-        yield Check(f"panel {panel.title}", Result.FAILED if panel.error else Result.OK, panel.error or "answers")
+        yield Check(
+            f"panel {panel.title}", CheckResult.FAILED if panel.error else CheckResult.OK, panel.error or "answers"
+        )
     yield from _of_probes(state)
     for finding in state.findings:
         if finding.code == "list_mismatch":
-            yield Check("endpoint list", Result.FAILED, f"{finding.summary}: {'; '.join(finding.evidence)}")
+            yield Check("endpoint list", CheckResult.FAILED, f"{finding.summary}: {'; '.join(finding.evidence)}")
         elif finding.code in (*DoubtKind, "rates_unknown"):
-            result = Result.WARNING if finding.severity is Severity.INFO else Result.FAILED
+            result = CheckResult.WARNING if finding.severity is Severity.INFO else CheckResult.FAILED
             yield Check(finding.subject, result, f"{finding.summary}: {finding.evidence[0]}. {finding.next_step}")
     if state.fresh_daemon and state.gateway_endpoints is None:
         advice = "so fleetctl cannot check which list clients use. Give ours in GRAPH_SERVICE_ENDPOINTS."
-        yield Check("gateway", Result.WARNING if state.shards else Result.FAILED, f"it lists no shards, {advice}")
+        yield Check(
+            "gateway", CheckResult.WARNING if state.shards else CheckResult.FAILED, f"it lists no shards, {advice}"
+        )
     yield from _of_table("dial", settings.dial, state)
     yield from _of_table("nodes", settings.nodes, state)
     yield from _of_table("metrics", settings.metrics, state)
@@ -167,20 +175,20 @@ def _of_probes(state: FleetState) -> Iterator[Check]:
     probes = {shard.endpoint: shard.probe for shard in state.shards if shard.probe}
     if state.shards and not probes:
         detail = "shards are not probed, so a frozen one looks reachable. Set GRAPH_SERVICE_AUTH_SECRET."
-        yield Check("engines", Result.WARNING, detail)
+        yield Check("engines", CheckResult.WARNING, detail)
     for endpoint, probe in probes.items():
         if probe.error:
-            result = Result.WARNING if probe.state is ShardState.BUSY else Result.FAILED
+            result = CheckResult.WARNING if probe.state is ShardState.BUSY else CheckResult.FAILED
             yield Check(endpoint, result, str(FleetError(probe.error, probe.advice)))
         elif len(probes) <= _MOST_LISTED:
-            yield Check(endpoint, Result.OK, f"{probe.version}, {probe.dialect}, {text.duration(probe.latency_s)}")
+            yield Check(endpoint, CheckResult.OK, f"{probe.version}, {probe.dialect}, {text.duration(probe.latency_s)}")
 
 
 def _of_table(name: str, table: Mapping[str, str], state: FleetState) -> Iterator[Check]:
     listed = {shard.endpoint for shard in state.shards}
     unlisted = [endpoint for endpoint in table if endpoint not in listed]
     if listed and unlisted:
-        yield Check(name, Result.WARNING, f"not in the endpoint list: {text.some(unlisted)}")
+        yield Check(name, CheckResult.WARNING, f"not in the endpoint list: {text.some(unlisted)}")
 
 
 async def _identity(access: Access, state: FleetState) -> list[Check]:
@@ -191,7 +199,9 @@ async def _identity(access: Access, state: FleetState) -> list[Check]:
         try:
             role = await client.role()
         except FleetError as error:
-            return [Check("identity", Result.FAILED, str(error))]
+            return [Check("identity", CheckResult.FAILED, str(error))]
     if role == "System":
-        return [Check("identity", Result.OK, "has the System role")]
-    return [Check("identity", Result.WARNING, "is not System, so it sees filtered rows; moves and backups are refused")]
+        return [Check("identity", CheckResult.OK, "has the System role")]
+    return [
+        Check("identity", CheckResult.WARNING, "is not System, so it sees filtered rows; moves and backups are refused")
+    ]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from console.support import aim, text
 from console.support.text import markdown
 from console.watch import report
-from console.watch.state import Finding, FleetState, Shard
+from console.watch.state import Finding, FleetState, ShardStatus
 from console.watch.timeline import Event
 
 _SMALL_FLEET = 12  # whose shards are all shown
@@ -63,7 +63,7 @@ def _shards(state: FleetState) -> Iterator[str]:
         yield from text.markdown_table(headers, [_shard_row(shard) for shard in shown[:_MOST_ROWS]])
 
 
-def _shard_row(shard: Shard) -> tuple[str, ...]:
+def _shard_row(shard: ShardStatus) -> tuple[str, ...]:
     breaker, version = shard.breaker or text.UNKNOWN, shard.version or text.UNKNOWN
     return shard.endpoint, shard.state, breaker, version, text.rate(shard.rate), text.count(shard.graphs)
 

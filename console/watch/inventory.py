@@ -7,8 +7,9 @@ import time
 from collections.abc import Callable, Collection, Container, Sequence
 from dataclasses import replace
 
+from console.graph.names import LOCK_PREFIX, RESERVED, witnessed_plan
 from console.settings.access import Access
-from console.watch import last_seen, moves, notices
+from console.watch import last_seen, plans_on_shards
 from console.watch.state import Graph, Holding, Inventory, Memory, Probe, Stray
 from console.watch.strays import Classifier
 from probes import errors, tasks
@@ -21,7 +22,7 @@ _SMALL_FLEET = 200
 _COUNTED_IN_A_SAMPLE = 6
 
 
-class Census:
+class InventoryReader:
     """Collects holdings shard by shard. A shard that stops answering keeps its last one."""
 
     def __init__(self, access: Access) -> None:
@@ -29,7 +30,7 @@ class Census:
         self.errors: dict[str, errors.FleetError] = {}
         self.default_graph = access.settings.default_graph or COMMONS
         self.inventory = Inventory()
-        self.notices = notices.Board()
+        self.notices = plans_on_shards.PlansOnShards()
         self._access = access
         self._placement: Placement | None = None
         self._owners: dict[str, str] = {}  # under that placement
@@ -56,8 +57,8 @@ class Census:
 
     async def _holding(self, client: EngineClient, count_all: bool) -> Holding:
         listed = await client.list_graphs()
-        ours = [entry.name for entry in listed if entry.name.startswith(moves.RESERVED)]
-        entries = [entry for entry in listed if not entry.name.startswith(moves.RESERVED)]
+        ours = [entry.name for entry in listed if entry.name.startswith(RESERVED)]
+        entries = [entry for entry in listed if not entry.name.startswith(RESERVED)]
         entries.sort(key=lambda entry: entry.name)
         resources, is_denied = None, False
         try:
@@ -78,12 +79,12 @@ class Census:
             at=time.time(),
             graphs=await self._graphs(client.endpoint, entries, sizes),
             tenants=tuple(sorted(filter(None, tenants))),
-            locks=tuple(name for name in ours if name.startswith(moves.LOCK_PREFIX)),
+            locks=tuple(name for name in ours if name.startswith(LOCK_PREFIX)),
             memory=_memory(resources),
             cold=sum(entry.load_state != "complete" for entry in entries) if client.signed else len(cold) or None,
             sample=await self._sample(client, entries, sizes),
             replica=await client.is_replica(),
-            unread_plans=tuple(sorted(filter(None, map(notices.plan_id, cold)))),
+            unread_plans=tuple(sorted(filter(None, map(witnessed_plan, cold)))),
         )
 
     async def _sample(

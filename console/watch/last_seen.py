@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from console.settings.resolve import Settings
+from console.store.marks import Mark, Marks
 from console.support import codec, files
-from console.watch.marks import Mark, Marks
 from console.watch.state import Holding, Loss
 from probes.placement import COMMONS
 

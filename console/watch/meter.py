@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from console.watch.moves import RESERVED
+from console.graph.names import RESERVED
 from console.watch.state import Calls, Load, Traffic
 from probes import metrics
 from probes.engine.tally import Tally
@@ -27,7 +27,7 @@ _QUEUES = {metrics.INGEST_QUEUE: "ingest queue", metrics.INGEST_LAG: "lag", metr
 Key = tuple[str, tuple[tuple[str, str], ...]]
 
 
-class Row(NamedTuple):
+class MeterRow(NamedTuple):
     """One series, as it stands now."""
 
     name: str
@@ -111,13 +111,13 @@ class Feed:
         lasts = max(WINDOW_S, 3 * self.gap) if self.gap else _FIRST_SCRAPE_LASTS_S
         return self.at is not None and now - self.at <= lasts
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[MeterRow]:
         rises: dict[Key, float] = defaultdict(float)
         for step in () if self.is_mixed else self._steps:
             for key, rise in step.rises.items():
                 rises[key] += rise
         window = self.window or 1
-        return (Row(key[0], dict(key[1]), value, rises.get(key, 0) / window) for key, value in self.values.items())
+        return (MeterRow(key[0], dict(key[1]), value, rises.get(key, 0) / window) for key, value in self.values.items())
 
     def load(self, ours: Tally) -> Load:
         """These series read as an engine's."""
@@ -194,7 +194,7 @@ def reading(feeds: list[Feed], *, workers: int = 1, counted: bool = True) -> Rea
     )
 
 
-Readers = dict[str, Callable[[Row], None]]  # by the name of the series
+Readers = dict[str, Callable[[MeterRow], None]]  # by the name of the series
 
 
 class _ShardSeries:
@@ -213,16 +213,16 @@ class _ShardSeries:
             metrics.SHARD_REQUESTS: self._read_requests,
         }
 
-    def _read_up(self, row: Row) -> None:
+    def _read_up(self, row: MeterRow) -> None:
         endpoint = row.label("endpoint")
         self._up[endpoint] = self._up.get(endpoint, True) and row.value > 0
 
-    def _read_breaker(self, row: Row) -> None:
+    def _read_breaker(self, row: MeterRow) -> None:
         if row.value in (0, 1, 2):
             endpoint = row.label("endpoint")
             self._breakers[endpoint] = max(self._breakers.get(endpoint, 0), int(row.value))
 
-    def _read_requests(self, row: Row) -> None:
+    def _read_requests(self, row: MeterRow) -> None:
         endpoint, outcome = row.label("endpoint"), row.label("outcome")
         self._totals[endpoint][outcome] += row.value
         self._rates[endpoint][outcome] += row.rate
@@ -262,7 +262,7 @@ class _TrafficSeries:
             metrics.RATE_LIMITED: self._read_rate_limited,
         }
 
-    def _read_requests(self, row: Row) -> None:
+    def _read_requests(self, row: MeterRow) -> None:
         self._counts_requests = True
         if row.label("route").endswith(_MONITORING):
             return
@@ -270,15 +270,15 @@ class _TrafficSeries:
         if row.label("status").startswith("5"):
             self._failures += row.rate
 
-    def _read_bucket(self, row: Row) -> None:
+    def _read_bucket(self, row: MeterRow) -> None:
         bound = _bound(row.label("le"))
         if bound is not None and not row.label("route").endswith(_MONITORING):
             self._buckets[bound] += row.rate
 
-    def _read_in_flight(self, row: Row) -> None:
+    def _read_in_flight(self, row: MeterRow) -> None:
         self._in_flight = (self._in_flight or 0) + row.value
 
-    def _read_rate_limited(self, row: Row) -> None:
+    def _read_rate_limited(self, row: MeterRow) -> None:
         if row.rate:
             self._limited.add(row.label("tenant"))
 
@@ -302,7 +302,7 @@ class _QueueSeries:
     def readers(self) -> Readers:
         return dict.fromkeys(_QUEUES, self._read_depth)
 
-    def _read_depth(self, row: Row) -> None:
+    def _read_depth(self, row: MeterRow) -> None:
         which = "/".join(row.labels[key] for key in ("backend", "topic", "group") if key in row.labels)
         name = f"{_QUEUES[row.name]} {which}".strip()
         self.depths[name] = max(self.depths.get(name, 0), row.value)

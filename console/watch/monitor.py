@@ -9,14 +9,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from console.settings.access import Access
+from console.store import manifests, open_plans, relay_status
+from console.store.stage import PlanPhase
 from console.support import text
-from console.watch import findings, manifests, moves, panels, probing, relays
-from console.watch.inventory import Census
+from console.watch import findings, panels, probing
+from console.watch.inventory import InventoryReader
 from console.watch.last_seen import LastSeen
 from console.watch.meter import Feed, GatewayMeter
 from console.watch.observations import Observations
 from console.watch.prometheus import Stored
-from console.watch.state import FleetState, Holding, PanelValue, PlanPhase, ShardState, Source
+from console.watch.state import FleetState, Holding, PanelValue, ShardState, Source
 from console.watch.tenant_cache import TenantCache
 from console.watch.timeline import Watch
 from probes import metrics, tasks
@@ -44,7 +46,7 @@ class Monitor:
         self.settings = settings = access.settings
         self.seen = Observations(settings)
         self.watch = watch or Watch()
-        self.census = Census(access)
+        self.census = InventoryReader(access)
         self.want_sizes = False
         self._live = False
         self._changed = asyncio.Event()
@@ -206,15 +208,15 @@ class Monitor:
     async def _read_moves(self) -> None:
         """This account's open plans, and those that only the shards know of or know more of."""
         seen, board = self.seen, self.census.notices
-        ours = await asyncio.to_thread(moves.open_moves, self.settings.state_dir, seen.shards)
+        ours = await asyncio.to_thread(open_plans.unfinished, self.settings.state_dir, seen.shards)
         phases = {move.id: move.phase for move in ours}
         if phases != self._phases:
             board.forget(self._phases)  # until the shards are listed again
             self.refresh("inventory", "gateway")
         self._phases = phases
-        found = moves.together(ours, board.open_moves(self._answering()))
+        found = open_plans.together(ours, board.open_plans(self._answering()))
         self.seen.moves, self._moving = tuple(found), frozenset().union(*found.values())
-        self.seen.relays = await asyncio.to_thread(relays.known, self.settings.state_dir, seen.shards)
+        self.seen.relays = await asyncio.to_thread(relay_status.known, self.settings.state_dir, seen.shards)
 
     def _answering(self) -> list[str]:
         return [name for name, probe in self.seen.probes.items() if probe.state.answers]
@@ -261,7 +263,7 @@ class Monitor:
         await census.settle(
             seen.shards,
             seen.placement(),
-            relays.Moving(self._moving, self.seen.relays, self.seen.placement()),
+            relay_status.Moving(self._moving, self.seen.relays, self.seen.placement()),
             seconds=30 if self._live else self._placing_s,
             rest=0.002 if self._live else 0,
             progress=self._show_inventory if due else lambda: None,

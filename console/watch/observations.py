@@ -4,24 +4,24 @@ import math
 from dataclasses import dataclass, field, replace
 
 from console.settings.resolve import Settings
+from console.store.manifests import BackupAge
+from console.store.open_plans import OpenPlan
+from console.store.relay_status import Relay
 from console.watch import meter
 from console.watch.history import Trends
 from console.watch.meter import Reading
 from console.watch.prometheus import Picture
 from console.watch.state import (
-    BackupAge,
     Calls,
     FleetState,
     Holding,
     Inventory,
     Load,
     Loss,
-    OpenMove,
     PanelValue,
     Probe,
-    Relay,
-    Shard,
     ShardState,
+    ShardStatus,
     Source,
 )
 from probes import endpoints
@@ -57,7 +57,7 @@ class Observations:
     panels: tuple[PanelValue, ...] = ()
     inventory: Inventory = field(default_factory=Inventory)
     inventory_errors: dict[str, FleetError] = field(default_factory=dict)
-    moves: tuple[OpenMove, ...] = ()
+    moves: tuple[OpenPlan, ...] = ()
     relays: tuple[Relay, ...] = ()
     losses: tuple[Loss, ...] = ()
     backup: BackupAge | None = None
@@ -171,7 +171,7 @@ class Observations:
 
     def _shard(
         self, endpoint: str, told: GatewayShard | None, reading: Reading, loads: dict[str, Load], now: float
-    ) -> Shard:
+    ) -> ShardStatus:
         probe = self._probe(endpoint)
         calls = reading.calls.get(endpoint, _NO_CALLS)
         self._note_when_the_gateway_lost_it(told, now)
@@ -184,7 +184,7 @@ class Observations:
         load = loads.get(endpoint, _NO_LOAD)
         if state.is_outage:
             calls, load = calls.without_answers(), _NO_LOAD
-        return Shard(
+        return ShardStatus(
             endpoint=endpoint,
             state=state,
             verified=verified,

@@ -12,7 +12,7 @@ from console.support import text
 from console.watch import history, meter, panels, targets
 from console.watch.history import History, Trends
 from console.watch.meter import Feed, Reading
-from console.watch.state import Doubt, DoubtKind, FleetState, Load, Shard, Source
+from console.watch.state import Doubt, DoubtKind, FleetState, Load, ShardStatus, Source
 from console.watch.targets import Target
 from probes import metrics, tasks
 from probes.engine.tally import Tally
@@ -182,7 +182,7 @@ def _replayed(gateways: Sequence[Target], engines: dict[str, Target]) -> tuple[H
         reading = meter.reading([feeds[target] for target in gateways if at in scrapes[target]])
         loads = {shard: feeds[target].load(Tally()) for shard, target in engines.items() if at in scrapes[target]}
         states = [
-            Shard(name, breaker=calls.breaker, calls=calls, load=loads.get(name, Load()))
+            ShardStatus(name, breaker=calls.breaker, calls=calls, load=loads.get(name, Load()))
             for name, calls in reading.calls.items()
         ]
         past.add(FleetState(at=at, shards=tuple(states), traffic=reading.traffic))

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from console.support import text
-from console.watch.state import Finding, FleetState, Graph, Severity, Shard, ShardState, Source, StrayKind
+from console.watch.state import Finding, FleetState, Graph, Severity, ShardState, ShardStatus, Source, StrayKind
 from probes.placement import tenant_of
 
 StrayKinds = dict[tuple[str, str], StrayKind]  # by graph and shard
@@ -29,7 +29,7 @@ _CONDITIONS = {  # of a shard that answers, by its finding
 }
 
 
-def condition(shard: Shard, state: FleetState) -> tuple[str, Severity]:
+def condition(shard: ShardStatus, state: FleetState) -> tuple[str, Severity]:
     """A shard in one word. It is "up" only when nothing is wrong with it."""
     finding = state.finding_of.get(shard.endpoint)
     word = _CONDITIONS.get(finding.code, "up") if finding and shard.state is ShardState.UP else shard.state
@@ -42,7 +42,7 @@ def condition(shard: Shard, state: FleetState) -> tuple[str, Severity]:
     return word, Severity.CRITICAL if shard.state.is_outage else Severity.WARNING
 
 
-def window_line(shards: Iterable[Shard]) -> str:
+def window_line(shards: Iterable[ShardStatus]) -> str:
     """Empty when there are no rates."""
     longest = max((shard.window_s for shard in shards if shard.rate is not None), default=0)
     return f"rates over the last {window(longest)}" if longest else ""
@@ -53,7 +53,7 @@ def window(seconds: float) -> str:
     return text.age(5 * round(seconds / 5) if seconds > 10 else max(1, round(seconds)))
 
 
-def shard_json(shard: Shard) -> dict[str, Any]:
+def shard_json(shard: ShardStatus) -> dict[str, Any]:
     probe, memory = shard.probe, shard.memory
     return {
         "endpoint": shard.endpoint,

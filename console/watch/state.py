@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from console.store.manifests import BackupAge
+from console.store.open_plans import OpenPlan
+from console.store.relay_status import Relay
 from console.support import labels
 from probes.gateway import Breaker, Daemon
 from probes.placement import COMMONS, PlacementMode
@@ -53,46 +56,6 @@ class StrayKind(enum.StrEnum):
     MISPLACED = "misplaced"  # the owner lacks the graph, or has it empty
     SPLIT = "split"  # the owner has other content
     LEFTOVER = "leftover"  # the owner has everything
-
-
-class PlanPhase(enum.StrEnum):
-    PLANNED = "planned"
-    COPYING = "copying"
-    COPIED = "copied"
-    RELAYING = "relaying"  # a relay has begun, and clients can roll onto the list with its name
-    MOVING = "moving live"
-    CUTTING_OVER = "cutting over"
-    CUT_OVER = "cut over"
-    CLEANING_UP = "cleaning up"
-    DONE = "done"
-    ABORTING = "aborting"
-    ABORTED = "aborted"
-
-    @property
-    def finished(self) -> bool:
-        return self in (PlanPhase.DONE, PlanPhase.ABORTED)
-
-    @property
-    def is_past_cutover(self) -> bool:
-        return self in (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE)
-
-    @property
-    def next_step(self) -> str | None:
-        return _STEP_AFTER.get(self)
-
-
-_STEP_AFTER = {
-    PlanPhase.PLANNED: "copy",
-    PlanPhase.COPYING: "copy",
-    PlanPhase.COPIED: "cutover",
-    PlanPhase.RELAYING: "live",
-    PlanPhase.MOVING: "live",
-    PlanPhase.CUTTING_OVER: "cutover",
-    PlanPhase.CUT_OVER: "cleanup",
-    PlanPhase.CLEANING_UP: "cleanup",
-    PlanPhase.ABORTING: "abort",
-    PlanPhase.ABORTED: "copy",
-}
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,7 +136,7 @@ class Memory:
 
 
 @dataclass(frozen=True, slots=True)
-class Shard:
+class ShardStatus:
     endpoint: str
     state: ShardState = ShardState.UNKNOWN
     verified: bool = False  # the state is our probe's, not the gateway's word
@@ -305,24 +268,6 @@ class Loss:
 
 
 @dataclass(frozen=True)
-class BackupAge:
-    folder: str
-    whole_at: Mapping[str, float | None] = field(default_factory=dict)  # when each shard was last saved whole
-    error: str | None = None
-
-    @property
-    def lacking(self) -> list[str]:
-        """The shards that have no whole backup."""
-        return [shard for shard, at in self.whole_at.items() if at is None]
-
-    @property
-    def at(self) -> float | None:
-        """None if any shard has no whole backup."""
-        times = [at for at in self.whole_at.values() if at is not None]
-        return min(times) if times and len(times) == len(self.whole_at) else None
-
-
-@dataclass(frozen=True)
 class Inventory:
     holdings: Mapping[str, Holding] = field(default_factory=dict)
     strays: tuple[Stray, ...] = ()
@@ -397,45 +342,6 @@ class Doubt:
 
 
 @dataclass(frozen=True, slots=True)
-class OpenMove:
-    """A rebalance that has not ended."""
-
-    id: str
-    plan: str  # its file; or its id, when only the shards know of it
-    phase: PlanPhase
-    at: float
-    old: tuple[str, ...]
-    new: tuple[str, ...]
-    paused: bool = False
-    running: bool = False
-    operator: str = ""  # who ran its last step, when only the shards know of it
-    flows: tuple[tuple[str, str, int], ...] = ()  # a source, a target and how many graphs; the largest few
-
-
-@dataclass(frozen=True, slots=True)
-class Relay:
-    """A relay of this account's, as it last described itself."""
-
-    id: str  # its plan's
-    plan: str  # the file
-    name: str  # of the shard that it stands in for
-    listen: str
-    shards: tuple[str, ...]  # all that its plan involves
-    pid: int
-    running: bool = False
-    connections: int = 0
-    switched: int = 0  # graphs that it sends to their targets
-    all_on_sources: bool = True
-    all_on_targets: bool = False
-    passes_through: bool = False  # the engine behind it serves every graph
-    holding: str | None = None  # the graph whose writes wait just now
-    longest_hold_s: float = 0
-    holds_given_up: int = 0
-    refused: Mapping[str, int] = field(default_factory=dict)  # requests, by method
-    leaving: bool = False  # it has freed its address
-
-
-@dataclass(frozen=True, slots=True)
 class Finding:
     code: str
     severity: Severity
@@ -467,7 +373,7 @@ class FleetState:
     placement: PlacementMode = PlacementMode.HRW
     placement_unknown: bool = False  # the engines are signed, and the settings do not say
     commons_owner: str | None = None
-    shards: tuple[Shard, ...] = ()
+    shards: tuple[ShardStatus, ...] = ()
     daemon: Daemon | None = None
     gateway_version: str | None = None
     dispatch_workers: int | None = None
@@ -475,7 +381,7 @@ class FleetState:
     queues: tuple[Queue, ...] = ()
     panels: tuple[PanelValue, ...] = ()
     inventory: Inventory = field(default_factory=Inventory)
-    moves: tuple[OpenMove, ...] = ()
+    moves: tuple[OpenPlan, ...] = ()
     relays: tuple[Relay, ...] = ()
     losses: tuple[Loss, ...] = ()
     doubts: tuple[Doubt, ...] = ()
@@ -523,13 +429,13 @@ class FleetState:
         return {name: finding for finding in reversed(self.findings) for name in finding.shards}
 
     @cached_property
-    def _by_endpoint(self) -> Mapping[str, Shard]:
+    def _by_endpoint(self) -> Mapping[str, ShardStatus]:
         return {shard.endpoint: shard for shard in self.shards}
 
     def failed(self, source: str) -> bool:
         return any(entry.name == source and entry.ok is False for entry in self.sources)
 
-    def shard(self, endpoint: str) -> Shard | None:
+    def shard(self, endpoint: str) -> ShardStatus | None:
         return self._by_endpoint.get(endpoint)
 
     def stale(self, source: str, now: float) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from console.watch.state import Finding, FleetState, Shard
+from console.watch.state import Finding, FleetState, ShardStatus
 from probes.placement import tenant_graph, tenant_of
 
 NO_METRICS = (
@@ -37,7 +37,7 @@ def usage(state: FleetState, only: str | None = None) -> list[Usage]:
     return sorted(rows, key=lambda row: (-row.calls_per_s, row.name))
 
 
-def _usage_of(shard: Shard, default_graph: str) -> Iterator[Usage]:
+def _usage_of(shard: ShardStatus, default_graph: str) -> Iterator[Usage]:
     for graph, rate in (shard.load.graphs or {}).items():
         yield Usage(tenant_of(graph, default_graph), graph, shard.endpoint, rate)
     if shard.load.unattributed:
@@ -48,7 +48,7 @@ def unmeasured(state: FleetState, only: str | None = None) -> list[str]:
     return [shard.endpoint for shard in state.shards if only in (None, shard.endpoint) and shard.load.graphs is None]
 
 
-def busiest(shard: Shard, default_graph: str) -> list[Usage]:
+def busiest(shard: ShardStatus, default_graph: str) -> list[Usage]:
     return sorted(_usage_of(shard, default_graph), key=lambda row: -row.calls_per_s)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from console.support import text
 from console.watch.history import History
-from console.watch.state import Finding, FleetState, Severity, Shard, ShardState, Source
+from console.watch.state import Finding, FleetState, Severity, ShardState, ShardStatus, Source
 from probes.gateway import Breaker
 
 MAX_EVENTS = 2000
@@ -68,7 +68,7 @@ def _of_shards(old: FleetState, new: FleetState, breakers: Mapping[str, Breaker]
         yield Severity.INFO, endpoint, "left the list"
 
 
-def _of_shard(before: Shard, now: Shard, last_breaker: Breaker | None) -> Iterator[Change]:
+def _of_shard(before: ShardStatus, now: ShardStatus, last_breaker: Breaker | None) -> Iterator[Change]:
     if before.state not in (now.state, ShardState.UNKNOWN):
         yield _SEVERITY_OF.get(now.state, Severity.CRITICAL), now.endpoint, f"{before.state} → {now.state}"
     if now.breaker and last_breaker and now.breaker is not last_breaker:

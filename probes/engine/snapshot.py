@@ -20,7 +20,7 @@ from probes.engine.spool import Data, Shelf
 from probes.errors import SnapshotError
 
 Edge = tuple[str, str, bytes]
-Table = MutableMapping[str, bytes]  # a dict, or for a large graph a Shelf
+RowTable = MutableMapping[str, bytes]  # a dict, or for a large graph a Shelf
 _FLOAT32 = b"\xca"
 _MOST_SIGNED_NUMBERS = 4_000_000  # 2.27.7 took 4,070,400, and refused 4,147,200
 
@@ -35,16 +35,16 @@ class Format(enum.StrEnum):
 class Snapshot:
     """Nodes, edges and embeddings are the rows. Properties stay as the bytes the writer sent."""
 
-    nodes: Table = field(default_factory=dict)
+    nodes: RowTable = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
-    embeddings: Table = field(default_factory=dict)  # little-endian float32
+    embeddings: RowTable = field(default_factory=dict)  # little-endian float32
     ledger: list[str] = field(default_factory=list)
     extras: dict[str, Any] = field(default_factory=dict)  # sections only some versions have, when not empty
     format: Format = Format.KEYED
     schema_version: int = 3
     # What nodes refer to, and no export holds.
-    series: Table = field(default_factory=dict)  # by id, the points in MessagePack
-    blobs: Table = field(default_factory=dict)  # by digest, the chunks in MessagePack; empty until fetched
+    series: RowTable = field(default_factory=dict)  # by id, the points in MessagePack
+    blobs: RowTable = field(default_factory=dict)  # by digest, the chunks in MessagePack; empty until fetched
 
     @property
     def empty(self) -> bool:
@@ -72,9 +72,9 @@ class Snapshot:
         return replace(self, series={}, blobs={})
 
 
-def like(model: Mapping[str, bytes], items: Iterable[tuple[str, bytes]]) -> Table:
+def like(model: Mapping[str, bytes], items: Iterable[tuple[str, bytes]]) -> RowTable:
     """A table of these items, which is on disk if the model is."""
-    table: Table = Shelf() if isinstance(model, Shelf) else {}
+    table: RowTable = Shelf() if isinstance(model, Shelf) else {}
     table.update(items)
     return table
 

@@ -6,7 +6,7 @@ import time
 
 import msgpack
 
-from console.custody.session import session
+from console.change.session import session
 from console.settings.access import Access
 from probes import tasks
 from probes.engine import snapshot

@@ -6,7 +6,7 @@ import math
 import msgpack
 import pytest
 
-from console.custody.drivers.eviction import ledger
+from console.change.drivers.eviction import ledger
 from probes import errors, metrics
 from probes.engine import snapshot
 from probes.engine.auth import Credentials

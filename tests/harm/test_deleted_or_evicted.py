@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from console.custody.drivers import eviction
+from console.change.drivers import eviction
 from tests.helpers.graphs import props, read
 
 NODES = [f"n{number}" for number in range(12)]

@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from console.custody import room
-from console.custody.room import Budget, Room
+from console.rules import room
+from console.rules.room import Budget, Room
 from probes.engine.snapshot import Snapshot
 from tests.helpers.graphs import props, put, read, sample, write
 

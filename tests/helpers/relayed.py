@@ -5,11 +5,11 @@ import contextlib
 from unittest import mock
 
 from console.rebalance.live import steps
-from console.rebalance.live.passage import Pace
+from console.rebalance.live.migration import Pace
 from console.rebalance.relay import control, start
 from console.rebalance.vouched import Vouched
 from console.settings.access import Access
-from console.watch import moves
+from console.store import open_plans
 from engine_stub import net
 from probes import tasks
 from probes.engine.client import EngineClient
@@ -39,7 +39,7 @@ class Relayed(Rig):
 
     @property
     def folder(self):
-        return moves.folder(self.settings.state_dir, self.plan.id)
+        return open_plans.folder(self.settings.state_dir, self.plan.id)
 
     async def start(self):
         if self.plan is None:
@@ -74,14 +74,14 @@ class Relayed(Rig):
 @contextlib.contextmanager
 def just_before_each_hold(action):
     """Runs `action`, as a client might, once a graph has been copied and has caught up."""
-    hold = control.Control.hold
+    hold = control.ControlClient.hold
 
     async def holding(self, key, seconds):
         if key is not None:
             await action()
         return await hold(self, key, seconds)
 
-    with mock.patch.object(control.Control, "hold", holding):
+    with mock.patch.object(control.ControlClient, "hold", holding):
         yield
 
 

@@ -11,9 +11,9 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 from console.rebalance import mover, planner
+from console.rebalance.plan_request import PlanRequest
 from console.rebalance.vouched import Vouched
-from console.rebalance.wish import Wish
-from console.repair.mend import Request, repair
+from console.repair.merge_strays import RepairRequest, repair
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
@@ -51,7 +51,7 @@ class Rig:
 
     async def make_plan(self, **wish):
         async with Access(self.settings) as access:
-            self.plan = await planner.make_plan(access, Wish(**wish))
+            self.plan = await planner.make_plan(access, PlanRequest(**wish))
         self.plan.save(self.path)
         return self.plan
 
@@ -69,7 +69,7 @@ class Rig:
 
     async def repair(self, change=True, **options):
         async with Access(self.settings) as access:
-            return await repair(access, Request(change=change, **options))
+            return await repair(access, RepairRequest(change=change, **options))
 
 
 async def drain(credentials, source, target, owners=None, *, leave_behind=False, **settings):

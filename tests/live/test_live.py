@@ -11,20 +11,20 @@ from dataclasses import replace
 import msgpack
 import pytest
 
-from console.custody import deletion, precedent
-from console.custody.drivers import offload
-from console.custody.journal import Journal
-from console.custody.transfer import Transfer
+from console.change import delete
+from console.change.drivers import offload
+from console.change.overwrite import Overwriter
 from console.rebalance import status
 from console.rebalance.live import steps
-from console.rebalance.live.shadow import Shadow
+from console.rebalance.live.replicator import Replicator
 from console.rebalance.observe import Observer
-from console.rebalance.relay.control import Control
-from console.rebalance.relay.routes import Routes
+from console.rebalance.relay.control import ControlClient
 from console.settings.access import Access
+from console.store import open_plans, plan_history
+from console.store.journal import Journal
+from console.store.routes import Routes
+from console.store.stage import PlanPhase
 from console.support import files
-from console.watch import moves
-from console.watch.state import PlanPhase
 from engine_stub import net
 from probes import errors, tasks
 from probes.engine import beside
@@ -109,7 +109,7 @@ async def test_a_removal_that_the_engine_skips_is_made_another_way_and_keeps_no_
 
 
 async def test_a_last_write_with_no_embedding_is_on_disk_at_the_switch_on_2_23(real, monkeypatch):
-    rig, switch = await real("2.23.0"), Control.switch
+    rig, switch = await real("2.23.0"), ControlClient.switch
 
     async def and_then_crash(control, to, digests):
         held = await switch(control, to, digests)
@@ -117,7 +117,7 @@ async def test_a_last_write_with_no_embedding_is_on_disk_at_the_switch_on_2_23(r
             await rig.target.crash()
         return held
 
-    monkeypatch.setattr(Control, "switch", and_then_crash)
+    monkeypatch.setattr(ControlClient, "switch", and_then_crash)
     await rig.start()
     with just_before_each_hold(lambda: rig.client.add_node(rig.g, "x", props(at=time.time()))), suppress(FleetError):
         await rig.step("live")
@@ -125,7 +125,7 @@ async def test_a_last_write_with_no_embedding_is_on_disk_at_the_switch_on_2_23(r
 
 
 async def test_an_embedding_is_on_the_targets_disk_at_the_switch(relayed, monkeypatch):
-    switch = Control.switch
+    switch = ControlClient.switch
 
     async def and_then_crash(control, *details):
         held = await switch(control, *details)
@@ -133,7 +133,7 @@ async def test_an_embedding_is_on_the_targets_disk_at_the_switch(relayed, monkey
             await relayed.fleet.crash(relayed.target.endpoint)
         return held
 
-    monkeypatch.setattr(Control, "switch", and_then_crash)
+    monkeypatch.setattr(ControlClient, "switch", and_then_crash)
     with just_before_each_hold(lambda: relayed.client.add_embedding(relayed.g, "x", VECTOR)), suppress(FleetError):
         await relayed.step("live")
     assert "x" in (await read(relayed.connect(relayed.target.endpoint), relayed.g)).embeddings
@@ -142,7 +142,7 @@ async def test_an_embedding_is_on_the_targets_disk_at_the_switch(relayed, monkey
 async def test_a_large_busy_graph_is_held_without_an_export(relayed, monkeypatch):
     await relayed.before.hello()
     await put(relayed.before, large := relayed.graph("large"), sample(nodes=5000))
-    monkeypatch.setattr(Shadow, "_catch_up_by_export", None)
+    monkeypatch.setattr(Replicator, "_catch_up_by_export", None)
     with just_before_each_hold(lambda: relayed.client.add_node(large, "x", props(at=time.time()))):
         await relayed.steps("live")
     assert "x" in (await read(relayed.after, large)).nodes
@@ -269,7 +269,7 @@ async def test_a_run_that_dies_after_a_large_graphs_switch_brings_no_removed_row
         just_before_each_hold(lambda: relayed.client.add_node(large, "x", props())),
         pytest.raises(asyncio.CancelledError),
     ):
-        patch.setattr(Shadow, "settle", die)
+        patch.setattr(Replicator, "settle", die)
         await relayed.step("live")
     await relayed.client.remove_node(large, "x")
     await relayed.steps("live", "cleanup")
@@ -288,7 +288,7 @@ async def test_a_graph_deleted_as_it_is_copied_again_is_not_served_from_an_unver
         return await observe(self, move)
 
     with monkeypatch.context() as patch, pytest.raises(asyncio.CancelledError):
-        patch.setattr(Transfer, "verify", die)
+        patch.setattr(Overwriter, "verify", die)
         await relayed.step("live")
     monkeypatch.setattr(Observer, "observe", observe_once_it_is_deleted)
     await relayed.steps("live")
@@ -377,7 +377,7 @@ async def test_a_row_that_a_dead_run_patched_is_ours_only_with_a_value_that_we_w
         else:
             await client.add_embedding(graph, node, [value] * 8)
 
-    async def die_at_its_switch(control, to, digests, switch=Control.switch):
+    async def die_at_its_switch(control, to, digests, switch=ControlClient.switch):
         if graph in digests:
             raise asyncio.CancelledError
         return await switch(control, to, digests)
@@ -387,7 +387,7 @@ async def test_a_row_that_a_dead_run_patched_is_ours_only_with_a_value_that_we_w
         just_before_each_hold(lambda: write_by(relayed.client, 1.0)),
         pytest.raises(asyncio.CancelledError),
     ):
-        patch.setattr(Control, "switch", die_at_its_switch)
+        patch.setattr(ControlClient, "switch", die_at_its_switch)
         await relayed.step("live")
     if slipped:
         await write_by(relayed.after, 2.0)
@@ -412,14 +412,14 @@ async def test_a_relay_that_stops_first_writes_down_what_it_has_seen(relayed, mo
 
 
 async def test_a_list_that_a_live_plan_returns_to_is_not_called_outdated(relayed):
-    removal = moves.folder(relayed.settings.state_dir, "earlier")
+    removal = open_plans.folder(relayed.settings.state_dir, "earlier")
     files.write_json(removal / "plan.json", {"from": relayed.plan.new, "to": relayed.plan.old})
     async with Journal(removal) as journal:
         await journal.advance(phase=PlanPhase.DONE)
     settings = replace(relayed.settings, endpoints=relayed.plan.new)
-    assert precedent.outdated_list(settings)
+    assert plan_history.outdated_list(settings)
     os.utime(journal.path, (0, 0))
-    assert precedent.outdated_list(settings) is None
+    assert plan_history.outdated_list(settings) is None
 
 
 # Going back, and the paused way
@@ -454,7 +454,7 @@ async def test_abort_after_it_moves_graphs_back_with_their_writes(real, version)
 @pytest.mark.parametrize("is_deleted", [False, True])
 async def test_a_plan_goes_on_after_an_abort_died_deleting_the_copy_left_behind(real, monkeypatch, version, is_deleted):
     rig, removed = await real(version), min(sample().nodes)
-    delete_copy = deletion.delete_copy
+    delete_copy = delete.delete_copy
 
     async def die(*args, **kwargs):
         if is_deleted:
@@ -464,7 +464,7 @@ async def test_a_plan_goes_on_after_an_abort_died_deleting_the_copy_left_behind(
     await rig.start()
     await rig.steps("live")
     with monkeypatch.context() as patch, pytest.raises(asyncio.CancelledError):
-        patch.setattr(deletion, "delete_copy", die)
+        patch.setattr(delete, "delete_copy", die)
         await rig.step("abort")
     await rig.client.remove_node(rig.g, removed)
     await rig.client.add_node(rig.g, "late", props())

@@ -9,10 +9,10 @@ from dataclasses import replace
 import msgpack
 import pytest
 
-from console.custody.move import End
+from console.graph.move import End
 from console.rebalance.relay import frames
 from console.rebalance.relay.fence import NoHold
-from console.watch import relays
+from console.store import relay_status
 from probes import endpoints, errors
 from probes.engine import auth, wire
 from tests.helpers.graphs import props, put, read, rows, sample, types, until, write
@@ -216,11 +216,11 @@ async def test_its_channel_is_private_and_there_is_one_relay_a_plan(relayed):
         await relayed.start()
     relayed.task = first
     await relayed.client.call("Ping")
-    await until(lambda: relays.of_plan(relayed.folder).connections == 1)
+    await until(lambda: relay_status.of_plan(relayed.folder).connections == 1)
 
 
 async def test_a_call_across_engines_is_refused_and_counted(relayed):
     graphs = [relayed.g, relayed.graph("other", source=1)]
     with pytest.raises(errors.EngineError, match="different engines"):
         await relayed.client.call("UnionGetNeighbors", params={"graphs": graphs, "node_id": "x"})
-    await until(lambda: relays.of_plan(relayed.folder).refused == {"UnionGetNeighbors": 1})
+    await until(lambda: relay_status.of_plan(relayed.folder).refused == {"UnionGetNeighbors": 1})

@@ -2,13 +2,13 @@ import asyncio
 
 import pytest
 
-from console.custody.throttle import Limits
+from console.change.throttle import Limits
 from console.drills import local
 from console.rebalance import apply
 from console.rebalance.writers import Writers, shell
 from console.settings.access import Access
-from console.watch import moves
-from console.watch.moves import Clients
+from console.store import open_plans
+from console.store.stage import Clients
 from probes.errors import FleetError
 from tests.helpers.graphs import props, put, read, sample, until
 
@@ -38,7 +38,7 @@ class Operator:
     def state(self):
         gateway = self.pair.fleet.gateway
         flagged = any(
-            move.paused for move in moves.open_moves(self.pair.rig.settings.state_dir, gateway.placement.endpoints)
+            move.paused for move in open_plans.unfinished(self.pair.rig.settings.state_dir, gateway.placement.endpoints)
         )
         assert flagged == gateway.paused, "paused writers must show in status"
         return (

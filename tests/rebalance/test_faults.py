@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import pytest
 
-from console.custody.move import End
-from console.custody.transfer import Transfer
+from console.change.overwrite import Overwriter
+from console.graph.move import End
 from console.support import files
 from engine_stub.fleet import LocalFleet
 from probes.engine.client import EngineClient
@@ -206,6 +206,6 @@ async def test_the_oracle_fails_without_the_verification(tmp_path, monkeypatch):
         return (await self.session.shards[move.target].read(move.graph)).seen
 
     assert await plain_move(tmp_path / "with", drop_embeddings) == ("stopped", [])
-    monkeypatch.setattr(Transfer, "verify", trust)
+    monkeypatch.setattr(Overwriter, "verify", trust)
     ended, faults = await plain_move(tmp_path / "without", drop_embeddings)
     assert (ended, sum("is wrong" in fault for fault in faults)) == ("moved", 4)

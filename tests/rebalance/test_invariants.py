@@ -8,14 +8,15 @@ import stat
 
 import pytest
 
-from console.custody import audit, journal, lock, throttle
-from console.custody.archive import Archive
-from console.custody.throttle import Limits, Throttle
+from console.change import lock, throttle
+from console.change.throttle import Limits, Throttle
+from console.graph.names import LOCK_PREFIX
 from console.rebalance import mover, plan, status
-from console.rebalance.situation import Step
+from console.rules.situation import Step
 from console.settings.access import Access
-from console.watch import moves
-from console.watch.moves import Clients
+from console.store import audit, journal, open_plans
+from console.store.archive import Archive
+from console.store.stage import Clients
 from engine_stub.store import Refusal
 from probes.errors import FleetError, InputError
 from tests.helpers.graphs import props, put, read, rows, sample, types, until
@@ -186,10 +187,10 @@ async def test_abort_removes_only_our_own_untouched_copies(pair):
 async def test_abort_then_start_again_and_the_way_back(pair):
     await pair.rig.steps("copy")
     assert "abort" in where_we_stand(pair.rig).way_back
-    assert moves.open_moves(pair.rig.settings.state_dir, pair.rig.plan.old)
+    assert open_plans.unfinished(pair.rig.settings.state_dir, pair.rig.plan.old)
     await pair.rig.steps("abort")
     assert list(await types(pair.new)) == ["__commons__"]
-    assert not moves.open_moves(pair.rig.settings.state_dir, pair.rig.plan.old)
+    assert not open_plans.unfinished(pair.rig.settings.state_dir, pair.rig.plan.old)
     await pair.rig.steps()
     assert f"--to {pair.source.endpoint}" in where_we_stand(pair.rig).way_back
     with pytest.raises(FleetError, match="cleanup has begun"):
@@ -230,13 +231,13 @@ async def test_one_operator_at_a_time_across_hosts(pair, tmp_path):
         pair.rig.configure(state_dir=tmp_path / "another-host")
         with pytest.raises(FleetError, match=f"locked by {audit.operator().partition('@')[0]}@"):
             await pair.rig.step("copy")
-        assert sum(name.startswith(moves.LOCK_PREFIX) for name in await types(pair.old)) == 1
+        assert sum(name.startswith(LOCK_PREFIX) for name in await types(pair.old)) == 1
     await pair.rig.steps("copy")
     assert sorted(await types(pair.old)) == ["__commons__", *"abc"]
 
 
 async def test_a_dead_lock_from_this_host_does_not_block(pair):
-    marker = f"{moves.LOCK_PREFIX}me:here.{lock.place(pair.rig.settings.state_dir)}.abc123.0"
+    marker = f"{LOCK_PREFIX}me:here.{lock.place(pair.rig.settings.state_dir)}.abc123.0"
     await pair.old.create_graph(marker, "Agent")
     await pair.rig.steps("copy")
     assert marker not in await types(pair.old)
@@ -260,7 +261,7 @@ async def test_a_full_disk_stops_the_step_with_nothing_lost(pair, monkeypatch):
 
 async def test_a_torn_journal_resumes_and_a_lost_one_comes_back_from_the_shards(pair):
     await pair.rig.steps("copy")
-    path = moves.folder(pair.rig.settings.state_dir, pair.rig.plan.id) / "journal.jsonl"
+    path = open_plans.folder(pair.rig.settings.state_dir, pair.rig.plan.id) / "journal.jsonl"
     path.write_bytes(path.read_bytes() + b'{"move":["a"')
     await pair.rig.steps("copy")
     path.unlink()

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import pytest
 
-from console.custody.archive import Archive
-from console.custody.health import Health
-from console.custody.move import End, Move
-from console.custody.record import Record
+from console.graph.move import End, Move
 from console.rebalance.advice import Adviser
-from console.rebalance.judge import Action, SetAside, gap_decides, judge
-from console.rebalance.situation import Gap, History, Holds, Match, Side, Situation, Step
 from console.rebalance.vouched import Vouched
-from console.watch.moves import Clients
+from console.rules.judge import Action, SetAside, gap_decides, judge
+from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
+from console.store.archive import Archive
+from console.store.health import Health
+from console.store.record import Record
+from console.store.stage import Clients
 
 LISTS = {Step.COPY: [Clients.OLD], Step.CUTOVER: Clients, Step.CLEANUP: [Clients.NEW], Step.ABORT: [Clients.OLD]}
 HARMLESS = (Action.KEEP, Action.CONFIRM, Action.MERGE, Action.PROMOTE, Action.WRITE_OFF, *SetAside)
@@ -45,7 +45,7 @@ def comparisons(source, target):
 def verdicts(step):
     found = []
     for clients, source, target, history in itertools.product(
-        LISTS[step], sides(End.SOURCE), sides(End.TARGET), History
+        LISTS[step], sides(End.SOURCE), sides(End.TARGET), CopyProgress
     ):
         for (match, gap), *flags in itertools.product(comparisons(source, target), YES_OR_NO, YES_OR_NO, YES_OR_NO):
             seen = Situation(step, clients, source, target, history, match, *flags, gap)
@@ -160,7 +160,13 @@ def test_every_verdict_keeps_the_invariants_and_a_refusal_gives_a_command(step, 
 
 def test_an_ordinary_move_measures_no_gap():
     intact = functools.partial(Side, health=Health.INTACT)
-    flags = {"history": History.VERIFIED, "match": Match.DIFFERENT, "ours": True, "merge": False, "accepted": False}
+    flags = {
+        "history": CopyProgress.VERIFIED,
+        "match": Match.DIFFERENT,
+        "ours": True,
+        "merge": False,
+        "accepted": False,
+    }
     cutover = Situation(Step.CUTOVER, Clients.OLD, intact(Holds.CHANGED), intact(Holds.AS_COPIED), **flags)
     cleanup = Situation(Step.CLEANUP, Clients.NEW, intact(Holds.AS_COPIED), intact(Holds.CHANGED), **flags)
     restarted = replace(cutover, source=Side(Holds.CHANGED, Health.RESTARTED))

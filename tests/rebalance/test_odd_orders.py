@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import pytest
 
-from console.custody.move import End
-from console.repair.merge import Winner
-from console.watch.moves import Clients
+from console.graph.merge import Winner
+from console.graph.move import End
+from console.store.stage import Clients
 from probes.errors import FleetError
 from probes.placement import PlacementMode
 from tests.helpers.graphs import props, put, read, rows, sample, types

@@ -8,12 +8,12 @@ from dataclasses import replace
 import msgpack
 import pytest
 
-from console.custody.consent import Consent
-from console.custody.room import NoRoom
-from console.custody.shard import Shard
-from console.custody.throttle import Limits, Throttle
+from console.backup.save import save
+from console.change.shard import Shard
+from console.change.throttle import Limits, Throttle
+from console.rules.consent import Consent
+from console.rules.room import NoRoom
 from console.settings.access import Access
-from console.snapshots.save import save
 from probes import errors
 from probes.engine import auth, snapshot
 from probes.engine.client import EngineClient

@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
-from console.custody.shard import Shard
+from console.backup.restore import restore
+from console.backup.save import save
+from console.change.shard import Shard
 from console.settings.access import Access
-from console.snapshots.restore import restore
-from console.snapshots.save import save
 from probes.engine import snapshot
 from probes.engine.client import EngineClient, unwrap
 from probes.errors import FleetError

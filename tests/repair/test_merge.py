@@ -7,17 +7,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from console.custody.health import Health
-from console.repair.copies import Trust, begun_anew
-from console.repair.edits import PutEdges, PutNode, PutVector, RemoveNode
-from console.repair.merge import Rules, Winner, merge
-from engine_stub.store import Graph
+from console.graph.edits import PutEdges, PutNode, PutVector, RemoveNode
+from console.graph.merge import MergeOptions, Winner, merge
+from console.graph.row_history import Trust, begun_anew
+from console.store.health import Health
+from engine_stub.store import StoredGraph
 from probes.engine.snapshot import Snapshot, vector_floats
 from tests.helpers.graphs import props, rows
 
 
 def ancestor():
-    graph = Graph("Agent")
+    graph = StoredGraph("Agent")
     for node in "abcd":
         graph.add_node(node, props(v=0, w=0))
     graph.add_edge("a", "b", props(e=0))
@@ -48,7 +48,7 @@ def calls(edits):
 
 
 def merged(owner, stray, /, **rules):
-    result = merge(owner.content, stray.content, Rules(**{"ancestor": ancestor().content, **rules}))
+    result = merge(owner.content, stray.content, MergeOptions(**{"ancestor": ancestor().content, **rules}))
     return after(*calls(result.edits), start=owner), result
 
 
@@ -146,9 +146,9 @@ def test_a_disk_from_the_middle_of_our_own_patch_removes_no_edge():
 
 def test_a_copy_whose_only_node_was_removed_a_second_time_is_not_begun_anew():
     addition, removal = ("add_node", "a", props()), ("remove_node", "a")
-    source = after(addition, removal, addition, start=Graph("Agent"))
+    source = after(addition, removal, addition, start=StoredGraph("Agent"))
     assert not begun_anew(after(removal, start=paged(source)).content, source.content)
-    assert begun_anew(Graph("Agent").content, source.content)
+    assert begun_anew(StoredGraph("Agent").content, source.content)
 
 
 def test_an_intact_owner_is_believed_but_an_intact_stray_must_show_its_removals():
@@ -174,7 +174,7 @@ def test_a_value_that_may_be_older_never_wins_by_itself(health, value, conflicts
 
 @pytest.mark.parametrize(("winner", "comes_back"), [(None, False), (Winner.OWNER, False), (Winner.STRAY, True)])
 def test_a_node_of_a_graph_begun_anew_gets_its_namesakes_embedding_only_by_choice(winner, comes_back):
-    anew = after(("add_node", "a", props(v=1)), start=Graph("Agent"))
+    anew = after(("add_node", "a", props(v=1)), start=StoredGraph("Agent"))
     graph, result = merged(anew, ancestor(), owner=Trust().wary(), winner=winner)
     assert ("vector", "a") in [conflict.row for conflict in result.conflicts]
     assert ("a" in graph.content.embeddings) is comes_back
@@ -227,6 +227,6 @@ def test_a_change_on_one_side_alone_is_never_a_conflict(seed):
     for owner, stray in ((edited(seed), ancestor()), (ancestor(), edited(seed))):
         outcome, result = merged(owner, stray)
         assert (rows(outcome.content), result.conflicts) == (rows(edited(seed).content), [])
-    assert rows(merged(Graph("Agent", Snapshot()), edited(seed), ancestor=None)[0].content) == rows(
+    assert rows(merged(StoredGraph("Agent", Snapshot()), edited(seed), ancestor=None)[0].content) == rows(
         edited(seed).content
     )

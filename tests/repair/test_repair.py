@@ -1,9 +1,8 @@
 import pytest
 
-from console.custody import archive
-from console.custody.archive import Archive
-from console.watch import moves
-from console.watch.moves import Clients
+from console.store import archive, open_plans
+from console.store.archive import Archive
+from console.store.stage import Clients
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from tests.helpers import peers
@@ -58,7 +57,7 @@ async def test_the_ancestor_keeps_deletions_from_being_undone(pair):
     assert ("memory-5" in nodes, "straggler" in nodes, nodes["memory-2"]) == (False, True, props(v="newer"))
     assert (result.cases[0].ancestor, result.cases[0].conflicts, result.cases[0].stay_deleted) == (True, (), 1)
     assert result.outcome.notes[-1].endswith("is safe to stop.")
-    assert not moves.open_moves(pair.rig.settings.state_dir, pair.rig.plan.new)
+    assert not open_plans.unfinished(pair.rig.settings.state_dir, pair.rig.plan.new)
 
 
 async def test_an_owner_that_lost_its_data_has_deleted_nothing(pair):

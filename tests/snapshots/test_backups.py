@@ -7,14 +7,13 @@ import random
 
 import pytest
 
-from console.custody import archive
-from console.custody.shard import Shard
-from console.repair import reunite
+from console.backup import create, recovery, retention, selection, verify
+from console.backup.restore import Mode
+from console.change import merge_writer
+from console.change.shard import Shard
 from console.settings.access import Access
-from console.snapshots import backup, recovery, retention, selection, verify
-from console.snapshots.folder import Folder
-from console.snapshots.restore import Mode
-from console.watch import manifests
+from console.store import archive, manifests
+from console.store.backup_folder import BackupFolder
 from engine_stub.fleet import LocalFleet
 from probes import errors
 from probes.errors import FleetError
@@ -49,14 +48,16 @@ class Site:
 
     async def back_up(self, **wish):
         async with Access(self.rig.settings) as access:
-            return await backup.back_up(access, backup.Wish(self.folder, **wish))
+            return await create.back_up(access, create.BackupRequest(self.folder, **wish))
 
     async def restore(self, *lost, report=None, **request):
         async def agree(_):
             pass
 
         async with Access(self.rig.settings) as access:
-            return await recovery.recover(access, recovery.Request(self.folder, lost, **request), agree, report=report)
+            return await recovery.recover(
+                access, recovery.RestoreRequest(self.folder, lost, **request), agree, report=report
+            )
 
     async def run(self, *words):
         return await fleetctl(*words, env=environment(self.credentials, self.rig.settings.endpoints))
@@ -139,7 +140,7 @@ async def test_under_live_writers_a_wiped_shard_comes_back_for_good(engines, cre
 async def test_a_graph_that_a_client_creates_and_writes_as_it_is_restored_is_merged(site, monkeypatch, its_type):
     await site.back_up()
     await site.wipe()
-    graph, create, look_again = site.its[0], Shard.create, reunite.require_unchanged
+    graph, create, look_again = site.its[0], Shard.create, merge_writer.require_unchanged
     replaced = []
 
     async def create_after_the_client(shard, name, *args, replace):
@@ -153,7 +154,7 @@ async def test_a_graph_that_a_client_creates_and_writes_as_it_is_restored_is_mer
         await look_again(*args)
 
     monkeypatch.setattr(Shard, "create", create_after_the_client)
-    monkeypatch.setattr(reunite, "require_unchanged", look_after_its_write)
+    monkeypatch.setattr(merge_writer, "require_unchanged", look_after_its_write)
     assert (await site.restore(site.first)).outcome.set_aside == {}
     assert await site.held() == site.expected()
     assert bool(replaced) is (its_type != "Team"), "only an empty graph of another type is made again"
@@ -214,7 +215,7 @@ async def test_a_dropped_shards_graphs_go_to_their_new_owners_and_no_other_chang
     await site.owner(other).remove_node(other, "memory-7")
     site.contents[other] = await read(site.owner(other), other)
     assert (await site.back_up()).manifest.shards[site.first].after_a_loss
-    assert archive.header_of(selection.file_of(Folder(site.folder), site.its[0], None)).nodes == 8
+    assert archive.header_of(selection.file_of(BackupFolder(site.folder), site.its[0], None)).nodes == 8
     assert (await site.restore(site.first)).outcome.changed == 4
     assert list((await site.back_up()).manifest.shards) == list(site.clients)[1:]
     assert await site.held() == site.expected()
@@ -266,7 +267,7 @@ async def test_a_disk_that_goes_during_a_backup_or_after_a_partial_one_is_seen(s
     await wiping[0]
     assert (partial.is_whole, partial.shards[site.first].graphs) == (False, 4)
     assert (await site.back_up()).manifest.shards[site.first].after_a_loss
-    retention.delete(retention.expired(Folder(site.folder), older_than=0, keep=1))
+    retention.delete(retention.expired(BackupFolder(site.folder), older_than=0, keep=1))
     with pytest.raises(FleetError, match=f"add --backup {partial.id}"):
         await site.restore(site.first)
 
@@ -353,7 +354,7 @@ async def test_verify_names_each_damaged_or_missing_piece(site):
         assert [(fault.file, fault.problem) for fault in verify.verify(site.folder).faults] == [(str(path), "damaged")]
         path.write_bytes(intact)
 
-    folder = Folder(site.folder)
+    folder = BackupFolder(site.folder)
     entry = next(entry for entry in folder.entries(newest.shards[site.first]) if entry.graph == site.its[0])
     folder.file(entry).unlink()
     done = await fleetctl("snapshot", "verify", site.folder)
@@ -372,9 +373,9 @@ async def test_pruning_keeps_each_shards_last_whole_backup_intact(site):
     await site.wipe()
     for _ in range(2):
         newest = (await site.back_up()).manifest
-    with Folder(site.folder).in_use():
+    with BackupFolder(site.folder).in_use():
         assert (await site.run("snapshot", "prune", site.folder, "--older-than", 0, "--yes")).code == 1
-    retention.delete(retention.expired(Folder(site.folder), older_than=0, keep=1))
+    retention.delete(retention.expired(BackupFolder(site.folder), older_than=0, keep=1))
     assert list(manifests.readable(site.folder)) == [newest, last_whole]
     checked = verify.verify(site.folder)
     assert (checked.faults, checked.files) == ([], len(list(site.folder.glob("graphs/*"))))

@@ -2,15 +2,15 @@ import os
 
 import pytest
 
-from console.custody import archive
-from console.custody.archive import Archive, DamagedArchive
+from console.backup.compare import difference
+from console.backup.prune import prunable
+from console.backup.restore import Mode, locate, restore
+from console.backup.save import save
 from console.rebalance.plan import Move
 from console.rebalance.planner import even_out
 from console.settings.access import Access
-from console.snapshots.compare import difference
-from console.snapshots.prune import prunable
-from console.snapshots.restore import Mode, locate, restore
-from console.snapshots.save import save
+from console.store import archive
+from console.store.archive import Archive, DamagedArchive
 from probes.errors import FleetError, InputError
 from tests.helpers.graphs import props, read, rows, sample, types
 

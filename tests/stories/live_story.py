@@ -6,10 +6,11 @@ import itertools
 from unittest import mock
 
 from console.rebalance import plan as plans
-from console.rebalance.relay import door, start
-from console.rebalance.relay.routes import Crossing, Routes
+from console.rebalance.relay import listener, start
+from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.settings.access import Access
-from console.watch import moves
+from console.store import open_plans
+from console.store.routes import Routes
 from probes import errors, tasks
 from probes.engine.client import EngineClient
 from probes.placement import COMMONS
@@ -52,7 +53,7 @@ class LiveStory(Story):
             shard.intercept = self._interceptor(name)
         writer = asyncio.ensure_future(self._write_when_woken())
         try:
-            with mock.patch.object(door, "_FINISHING_S", 0):  # so that stopping it is as a kill -9
+            with mock.patch.object(listener, "_FINISHING_S", 0):  # so that stopping it is as a kill -9
                 await self._have_a_relay()
                 endpoints = await self._tell()
         finally:
@@ -102,12 +103,12 @@ class LiveStory(Story):
             self._wake.clear()
 
     async def _write(self):
-        rng, world, crossing = self.rng, self.world, Crossing(self.plan)
+        rng, world, crossing = self.rng, self.world, RelayedGraphs(self.plan)
         born = (name for n in itertools.count(len(world.graphs) * 50) if crossing.move_of(name := f"born-{n}"))
         graph = rng.choice([*(graph for graph in world.graphs if crossing.move_of(graph))] * 3 + [next(born)])
         if graph not in world.graphs:
             world.graphs.append(graph)
-        routes = Routes(moves.folder(self.folder / "a", self.plan.id)).load()
+        routes = Routes(open_plans.folder(self.folder / "a", self.plan.id)).load()
         store = self.fleet.shards[crossing.shard_of(graph, routes.end(graph))].store
         method, params = world.request(store, graph, "delete" if rng.random() < 0.04 else rng.choice(KINDS))
         with contextlib.suppress(errors.EngineError):

@@ -5,19 +5,19 @@ import shlex
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from console.backup import restore
+from console.change import unlock
+from console.change.throttle import Limits
 from console.cli import rebalance as rebalance_commands
 from console.cli import repair as repair_command
 from console.cli import steps as steps_commands
 from console.cli.options import lists
-from console.custody import unlock
-from console.custody.throttle import Limits
 from console.rebalance import discovery, mover
 from console.rebalance import plan as plans
 from console.rebalance.live import steps
-from console.rebalance.live.passage import Pace
-from console.repair import mend
+from console.rebalance.live.migration import Pace
+from console.repair import merge_strays
 from console.settings.access import Access
-from console.snapshots import restore
 from probes.errors import FleetError
 from tests.helpers.rig import settings_for
 
@@ -48,7 +48,7 @@ async def run(fleet, state_dir, endpoints, words, limits=None):
         try:
             if group == "repair":
                 given = repair_command.repair.make_context(group, rest).params
-                outcome = (await mend.repair(access, repair_command.request_from(given), limits=limits)).outcome
+                outcome = (await merge_strays.repair(access, repair_command.request_from(given), limits=limits)).outcome
             elif group == "snapshot":
                 _, name, _, shard, _ = rest
                 await restore.restore(access, restore.locate(state_dir, name), shard=shard, mode=restore.Mode.MERGE)

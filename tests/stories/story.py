@@ -9,8 +9,8 @@ import shutil
 from dataclasses import dataclass, field
 from unittest import mock
 
-from console.custody.throttle import Limits
-from console.repair.reunite import Reunion
+from console.change.merge_writer import MergeWriter
+from console.change.throttle import Limits
 from engine_stub import net, server
 from engine_stub.disk import Disk
 from engine_stub.process import local_credentials
@@ -328,7 +328,7 @@ async def _play_one(fleet, folder, seed, kind):
 
 @contextlib.contextmanager
 def _noting_merges(story):
-    run = Reunion.run
+    run = MergeWriter.run
 
     async def noting(self, there):
         place = (self.move.target, self.move.graph)
@@ -338,5 +338,5 @@ def _noting_merges(story):
         finally:
             story.windows.merging.discard(place)
 
-    with mock.patch.object(Reunion, "run", noting):
+    with mock.patch.object(MergeWriter, "run", noting):
         yield

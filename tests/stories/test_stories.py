@@ -2,11 +2,11 @@ from contextlib import aclosing
 
 import pytest
 
-from console.custody.health import Health
-from console.custody.witness import Testimony as WitnessSays
+from console.graph import merge
+from console.graph.edits import RemoveNode
 from console.rebalance.relay.fence import Fence
-from console.repair import merge
-from console.repair.edits import RemoveNode
+from console.rules.loss import WitnessReading as WitnessSays
+from console.store.health import Health
 from tests.stories.live_story import LiveStory
 from tests.stories.story import play
 

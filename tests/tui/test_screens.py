@@ -9,6 +9,8 @@ import pytest
 
 from console.settings.config import Thresholds
 from console.settings.resolve import Settings
+from console.store.open_plans import OpenPlan
+from console.store.stage import PlanPhase
 from console.tui import glossary, help, looks
 from console.tui.link import Link
 from console.watch import findings
@@ -21,11 +23,9 @@ from console.watch.state import (
     Load,
     Loss,
     Memory,
-    OpenMove,
-    PlanPhase,
     Probe,
-    Shard,
     ShardState,
+    ShardStatus,
     Source,
     Traffic,
 )
@@ -54,7 +54,9 @@ def shard_at(index, second):
     by_graph = {tenant_graph(tenant): rate / 2**rank for rank, tenant in enumerate(tenants_of(index), start=1)}
     load = Load(rate, 0, 4, 1024, 30, by_graph, rate / 32)
     memory = Memory(9 * 10**8, (3 + index % 5) * 10**8, 10**9)
-    shard = Shard(name(index), ShardState.UP, True, probe, True, Breaker.CLOSED, None, 0, calls, load, 6, None, memory)
+    shard = ShardStatus(
+        name(index), ShardState.UP, True, probe, True, Breaker.CLOSED, None, 0, calls, load, 6, None, memory
+    )
     if index == 1 and second >= 150:
         probe = Probe(ShardState.DOWN, START + second, START + 150, version="2.23.0", error="cannot connect: refused")
         calls = replace(calls, rates={"short_circuited": rate})
@@ -100,7 +102,7 @@ class Still(Link):
 
 def moving():
     old, flows = tuple(map(name, range(3))), tuple((name(index), name(3), 9 - index) for index in range(3))
-    move = OpenMove("id", "plan.json", PlanPhase.COPYING, START, old, (*old, name(3)), running=True, flows=flows)
+    move = OpenPlan("id", "plan.json", PlanPhase.COPYING, START, old, (*old, name(3)), running=True, flows=flows)
     return Still(3, 100, (move,))
 
 

@@ -9,12 +9,14 @@ import pytest
 
 from console.settings.config import Thresholds
 from console.settings.resolve import Settings
+from console.store.manifests import BackupAge
+from console.store.open_plans import OpenPlan
+from console.store.relay_status import Relay
 from console.support import codec
 from console.watch import findings, incident, report
 from console.watch.meter import Reading
 from console.watch.observations import Observations
 from console.watch.state import (
-    BackupAge,
     Calls,
     Doubt,
     DoubtKind,
@@ -24,13 +26,11 @@ from console.watch.state import (
     Load,
     Loss,
     Memory,
-    OpenMove,
     PanelValue,
     Probe,
     Queue,
-    Relay,
-    Shard,
     ShardState,
+    ShardStatus,
     Source,
     Stray,
     Traffic,
@@ -48,7 +48,7 @@ HEALTHY = FleetState(
     commons_owner=A,
     # A healthy fleet has some errors: each new client tries to create its graph.
     shards=tuple(
-        Shard(name, "up", True, UP, True, "closed", calls=calls(), load=Load(20, 0, 3, 1024), graphs=100)
+        ShardStatus(name, "up", True, UP, True, "closed", calls=calls(), load=Load(20, 0, 3, 1024), graphs=100)
         for name in NAMES
         for calls in [lambda: Calls(True, "closed", {}, {"ok": 20, "error": 5}, 30)]
     ),
@@ -60,7 +60,7 @@ HEALTHY = FleetState(
 )
 OUTAGE = {"traffic": Traffic(50, 20, 9, window_s=30), "queues": (Queue("ingest queue", 5000, 4000),)}
 FAILING = Calls(False, "open", {}, {"connection_error": 1, "short_circuited": 24}, 30)
-MOVE = OpenMove("id", "plan.json", "copied", 900, NAMES, (*NAMES, "tcp://d:9100"))
+MOVE = OpenPlan("id", "plan.json", "copied", 900, NAMES, (*NAMES, "tcp://d:9100"))
 
 
 def shard_a(probe=None, fleet=None, **changes):

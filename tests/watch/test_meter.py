@@ -5,7 +5,7 @@ import pytest
 from console.watch import history
 from console.watch.history import History, Trends
 from console.watch.meter import GatewayMeter, quantile
-from console.watch.state import FleetState, Shard
+from console.watch.state import FleetState, ShardStatus
 from probes import gateway, metrics
 from probes.gateway import Breaker
 from probes.metrics import Sample
@@ -90,6 +90,6 @@ def test_only_a_steady_rise_is_growth(depths, growth):
 def test_history_is_bounded():
     past = History()
     for at in range(0, 20_000, 2):
-        past.add(FleetState(at=at, shards=(Shard(f"gone-{at // 1000}", breaker="open"),)))
+        past.add(FleetState(at=at, shards=(ShardStatus(f"gone-{at // 1000}", breaker="open"),)))
     assert len(past.points("gone-19", "breaker")) == history.MAX_POINTS
     assert past.points("gone-3", "breaker") == []

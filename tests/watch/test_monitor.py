@@ -12,7 +12,7 @@ from console.watch import report
 from console.watch.recording import Player, Recorder
 from console.watch.where import locate
 from engine_stub import net
-from engine_stub.gateway import Breaker
+from engine_stub.gateway import CircuitBreaker
 from probes import web
 from probes.errors import FleetError, SourceError
 from probes.placement import PlacementMode
@@ -218,7 +218,7 @@ async def test_a_recording_stays_under_its_cap_and_never_replaces_another_file(s
 
 def test_the_bundled_breaker_opens_at_five_and_lets_one_through_after_fifteen_seconds():
     now = [0]
-    breaker = Breaker(clock=lambda: now[0])
+    breaker = CircuitBreaker(clock=lambda: now[0])
     for _ in range(5):
         assert breaker.allows()
         breaker.record(answered=False)

@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Sequence
 
-from console.custody.content import Content, compute
-from console.custody.move import Move
-from console.custody.session import Outcome
-from console.custody.transfer import Transfer
-from console.rebalance.live.mirror import Mirror
+from console.change.overwrite import Overwriter
+from console.graph.content import Content, compute
+from console.graph.move import Move
 from console.rebalance.live.records import archived_rows
-from console.rebalance.relay.control import Control
+from console.rebalance.live.row_cache import RowCache
+from console.rebalance.relay.control import ControlClient
 from console.support import text
+from console.support.outcome import Outcome
 from probes.errors import FleetError
 
 _STOP_IT = (
@@ -33,15 +33,15 @@ def slipped(move: Move, merge: str) -> str:
 
 
 async def written_past_the_relay(
-    transfer: Transfer, control: Control, moves: Sequence[Move], outcome: Outcome
+    overwriter: Overwriter, control: ControlClient, moves: Sequence[Move], outcome: Outcome
 ) -> list[str]:
     """Those of these graphs, just copied, that have changed on either end in a way that the relay has not seen."""
-    session, found = transfer.session, []
+    session, found = overwriter.session, []
 
     async def look(move: Move) -> None:
-        if await _source_has_changed(transfer, control, move):
+        if await _source_has_changed(overwriter, control, move):
             found.append(f"{move.graph} on {move.source}")
-        there, copied = await transfer.occupant(move), transfer.journal.get(move).target
+        there, copied = await overwriter.target_copy(move), overwriter.journal.get(move).target
         if there is None or copied is None or there.seen.digest != copied.digest:
             found.append(f"{move.graph} on {move.target}")
 
@@ -49,16 +49,16 @@ async def written_past_the_relay(
     return found
 
 
-async def _source_has_changed(transfer: Transfer, control: Control, move: Move) -> bool:
-    session, record = transfer.session, transfer.journal.get(move)
+async def _source_has_changed(overwriter: Overwriter, control: ControlClient, move: Move) -> bool:
+    session, record = overwriter.session, overwriter.journal.get(move)
     now = await session.shards[move.source].look(move.graph, record.source)
     seen = now.seen if isinstance(now, Content) else now
     if seen and record.source and seen.digest == record.source.digest:
         return False
-    touched = await control.peek(move.graph)  # after the export, so that it has every write that the export shows
-    if touched.whole:
+    dirty = await control.peek(move.graph)  # after the export, so that it has every write that the export shows
+    if dirty.whole:
         return False
     if not isinstance(now, Content):
         return True
-    mirror = Mirror(await archived_rows(session, record))
-    return bool((await compute(now.seen.size, lambda: mirror.differences(now.rows))).beyond(touched))
+    cache = RowCache(await archived_rows(session, record))
+    return bool((await compute(now.seen.size, lambda: cache.differences(now.rows))).beyond(dirty))

@@ -4,36 +4,38 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from console.custody.health import Health
-from console.custody.logbook import Logbook
-from console.custody.move import End, Move
-from console.custody.session import Outcome
-from console.custody.transfer import Transfer
-from console.rebalance.act import Actor
+from console.change.overwrite import Overwriter
+from console.change.replicated_journal import ReplicatedJournal
+from console.graph.move import End, Move
 from console.rebalance.advice import Adviser
+from console.rebalance.execute import Executor
 from console.rebalance.live import emptied, records
 from console.rebalance.plan import Plan
-from console.rebalance.situation import Step
 from console.rebalance.vouched import Vouched
-from console.watch.moves import Clients
+from console.rules.situation import Step
+from console.store.health import Health
+from console.store.stage import Clients
+from console.support.outcome import Outcome
 
 
-class Copies:
-    def __init__(self, plan: Plan, path: Path, transfer: Transfer, book: Logbook, vouched: Vouched) -> None:
-        self._plan, self._path, self._transfer, self._book, self._vouched = plan, path, transfer, book, vouched
-        self._session = transfer.session
+class LiveCopies:
+    def __init__(
+        self, plan: Plan, path: Path, overwriter: Overwriter, book: ReplicatedJournal, vouched: Vouched
+    ) -> None:
+        self._plan, self._path, self._overwriter, self._book, self._vouched = plan, path, overwriter, book, vouched
+        self._session = overwriter.session
 
-    async def untangle(self, moves: Sequence[Move], outcome: Outcome) -> None:
+    async def merge_back_doubtful(self, moves: Sequence[Move], outcome: Outcome) -> None:
         """Where a copy may have rows that the served graph lacks, give it those, and start again with no copy."""
 
-        def is_tangled(move: Move) -> bool:
+        def is_doubtful(move: Move) -> bool:
             record = self._book.get(move)
             is_foreign = record.wants_merge or records.is_blank(record)
             has_a_copy = move.graph in self._session.shards[move.target].graphs
             asked = self._vouched.merges(move.graph) and is_foreign and has_a_copy
             return asked or records.is_damaged(record) or record.merged or bool(record.disputed)
 
-        await self.drop(list(filter(is_tangled, moves)), outcome)
+        await self.drop(list(filter(is_doubtful, moves)), outcome)
 
     async def copy(self, moves: Sequence[Move], outcome: Outcome) -> None:
         present = [move for move in moves if move.graph in self._session.shards[move.source].graphs]
@@ -70,12 +72,15 @@ class Copies:
         vouched = replace(self._vouched, deleted=(*self._vouched.deleted, *deleted))
         if backwards:
             vouched = replace(vouched, prefer={graph: end.other for graph, end in vouched.prefer.items()})
-        if step in (Step.COPY, Step.CUTOVER):  # a merge goes into the served graph, and `untangle` has made it
+        if step in (
+            Step.COPY,
+            Step.CUTOVER,
+        ):  # a merge goes into the served graph, and `merge_back_doubtful` has made it
             vouched = replace(vouched, merge=False, prefer={})
         archive = self._session.archive
         adviser = Adviser(self._path, step, self._vouched, archive, typed=outcome.step, backwards=backwards)
         own = Outcome(step, set_aside=outcome.set_aside, notes=outcome.notes)
         clients = Clients.NEW if step is Step.CLEANUP else Clients.OLD
-        await Actor(self._transfer, self._book, clients, vouched, adviser, own).run_and_note(moves)
+        await Executor(self._overwriter, self._book, clients, vouched, adviser, own).run_and_note(moves)
         if step in (Step.ABORT, Step.CLEANUP):
             outcome.changed += own.changed

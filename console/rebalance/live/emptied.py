@@ -2,16 +2,16 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 
-from console.custody.health import Health
-from console.custody.logbook import Logbook
-from console.custody.move import Move
-from console.custody.session import Outcome
-from console.rebalance.relay.routes import Routes
+from console.change.replicated_journal import ReplicatedJournal
+from console.graph.move import Move
+from console.store.health import Health
+from console.store.routes import Routes
+from console.support.outcome import Outcome
 
 CleanUp = Callable[[Sequence[Move], tuple[str, ...]], Awaitable[None]]  # given the graphs whose deletion is known
 
 
-async def clean_up(book: Logbook, moves: Sequence[Move], outcome: Outcome, act: CleanUp) -> None:
+async def clean_up(book: ReplicatedJournal, moves: Sequence[Move], outcome: Outcome, act: CleanUp) -> None:
     """Clients go on deleting meanwhile, so what the relay has seen is read only once a graph is set aside."""
     await act(moves, ())
     if not book.stage.relayed:

@@ -3,12 +3,12 @@
 import time
 from collections.abc import Callable, Sequence
 
-from console.custody.move import End
-from console.custody.session import Session
-from console.rebalance.live.shadow import Shadow
-from console.rebalance.relay.control import Control, News
+from console.change.session import Session
+from console.graph.move import End
+from console.rebalance.live.replicator import Replicator
+from console.rebalance.relay.control import ControlClient, DirtySince
+from console.rebalance.relay.dirty_keys import DirtyKeys
 from console.rebalance.relay.fence import NoHold
-from console.rebalance.relay.touches import Touched
 from probes import tasks
 
 _MOST_ROUNDS = 8
@@ -16,28 +16,33 @@ _QUICK_ROUND_S = 0.02
 _STILL_SHRINKING = 0.7  # of the round before
 
 
-class Group:
+class RouteGroup:
     def __init__(
-        self, key: str, shadows: list[Shadow], newborn: Callable[[str], Shadow], session: Session, control: Control
+        self,
+        key: str,
+        replicators: list[Replicator],
+        newborn: Callable[[str], Replicator],
+        session: Session,
+        control: ControlClient,
     ) -> None:
-        """A graph under that key which has no shadow does not exist, until a client creates it."""
-        self.key, self.shadows, self._newborn = key, shadows, newborn
+        """A graph under that key which has no replicator does not exist, until a client creates it."""
+        self.key, self.replicators, self._newborn = key, replicators, newborn
         self._session, self._control = session, control
         self._sweeps = 0
 
     async def catch_up(self) -> None:
         await self._apply(await self._control.take(self.key))
 
-    async def _apply(self, news: News) -> None:
-        touched, sweeps = news
+    async def _apply(self, news: DirtySince) -> None:
+        dirty, sweeps = news
         swept, self._sweeps = sweeps > self._sweeps, sweeps
-        unshadowed = touched.keys() - {shadow.move.graph for shadow in self.shadows}
-        self.shadows += [self._newborn(graph) for graph in sorted(unshadowed) if touched[graph].reborn]
-        for shadow in self.shadows:
-            changes = touched.get(shadow.move.graph, Touched())
+        unreplicated = dirty.keys() - {replicator.move.graph for replicator in self.replicators}
+        self.replicators += [self._newborn(graph) for graph in sorted(unreplicated) if dirty[graph].reborn]
+        for replicator in self.replicators:
+            changes = dirty.get(replicator.move.graph, DirtyKeys())
             changes.whole |= swept
             if changes:
-                await shadow.catch_up(changes)
+                await replicator.catch_up(changes)
 
     async def switch(self, to: End, hold_s: float) -> float:
         """Returns how long its writes were held."""
@@ -45,10 +50,14 @@ class Group:
             raise NoHold("copying what is written to it takes longer than a hold may last")
         try:
             await self._apply(await self._control.hold(self.key, hold_s))
-            await put_on_disk(self._session, self.shadows)
-            ends = {name for shadow in self.shadows for name in (shadow.move.source, shadow.move.target)}
+            await put_on_disk(self._session, self.replicators)
+            ends = {
+                name for replicator in self.replicators for name in (replicator.move.source, replicator.move.target)
+            }
             await tasks.together(self._session.shards[name].require_same_process() for name in ends)
-            return await self._control.switch(to, {shadow.move.graph: shadow.quick_digest() for shadow in self.shadows})
+            return await self._control.switch(
+                to, {replicator.move.graph: replicator.quick_digest() for replicator in self.replicators}
+            )
         except Exception:
             await self._control.release()
             raise
@@ -59,7 +68,7 @@ class Group:
         for _ in range(_MOST_ROUNDS):
             started = time.monotonic()
             await self.catch_up()
-            await put_on_disk(self._session, self.shadows)
+            await put_on_disk(self._session, self.replicators)
             took = time.monotonic() - started
             if took < _QUICK_ROUND_S or took > _STILL_SHRINKING * before:
                 break
@@ -67,9 +76,9 @@ class Group:
         return took
 
 
-async def put_on_disk(session: Session, shadows: Sequence[Shadow]) -> None:
+async def put_on_disk(session: Session, replicators: Sequence[Replicator]) -> None:
     """The source may have checkpointed an embedding, so it must be no less safe on the target."""
-    for name in {shadow.move.target for shadow in shadows if shadow.is_fragile}:
+    for name in {replicator.move.target for replicator in replicators if replicator.is_fragile}:
         await session.shards[name].persist()
-    for shadow in shadows:
-        shadow.is_fragile = False
+    for replicator in replicators:
+        replicator.is_fragile = False

@@ -3,13 +3,13 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from console.custody.content import EMPTY, Content, Seen, compute
-from console.custody.health import Health
-from console.custody.logbook import Logbook
-from console.custody.move import End, Move
-from console.custody.record import NOT_PATCHING, GraphPhase, Record
-from console.custody.session import Session
-from console.rebalance.live.mirror import Mirror, Row
+from console.change.replicated_journal import ReplicatedJournal
+from console.change.session import Session
+from console.graph.content import EMPTY, Content, Fingerprint, compute
+from console.graph.move import End, Move
+from console.rebalance.live.row_cache import Row, RowCache
+from console.store.health import Health
+from console.store.record import NOT_PATCHING, GraphPhase, Record
 from probes.engine.snapshot import Snapshot
 
 ABSENT = "absent"  # in place of a digest
@@ -31,7 +31,7 @@ def is_damaged(record: Record) -> bool:
     return record.source is not None and any(record.health(end) is not Health.INTACT for end in End)
 
 
-def turn_around(book: Logbook, move: Move) -> None:
+def turn_around(book: ReplicatedJournal, move: Move) -> None:
     """The graph came the other way, and is now to go back. What it left behind is our copy of it."""
     came = book.get(move.reversed())
     if is_blank(came):
@@ -54,7 +54,7 @@ def turn_around(book: Logbook, move: Move) -> None:
     book.note_withdrawn(move.reversed())
 
 
-def note_patching(book: Logbook, move: Move) -> None:
+def note_patching(book: ReplicatedJournal, move: Move) -> None:
     """From here until it is settled, the target has more than any archive, and a restart there is in doubt."""
     record = book.get(move)
     assert record.source and record.target and record.archive
@@ -62,28 +62,28 @@ def note_patching(book: Logbook, move: Move) -> None:
     book.note(move, **record.loading(record.source, record.archive, book.turn) | {"ours": ours, "patching": True})
 
 
-def note_patched(book: Logbook, move: Move, rows: Collection[Row], hashes: Collection[str]) -> None:
+def note_patched(book: ReplicatedJournal, move: Move, rows: Collection[Row], hashes: Collection[str]) -> None:
     """Before those rows change. It need not wait for the disk: without it, the next run only asks."""
     record = book.get(move)
     if not record.patching:  # it was born since the copy
-        loading = record.loading(Seen("", EMPTY), "", book.turn)
+        loading = record.loading(Fingerprint("", EMPTY), "", book.turn)
         book.note(move, **loading | {"archive": None, "patching": True, "created": True})
     book.note(move, patched=tuple(sorted({*record.patched, *rows})), written=tuple(sorted({*record.written, *hashes})))
 
 
-def note_gone(book: Logbook, move: Move) -> None:
+def note_gone(book: ReplicatedJournal, move: Move) -> None:
     """A client deleted it before its switch."""
     book.note(move, phase=GraphPhase.GONE, **NOT_PATCHING)
 
 
-async def reclaim(session: Session, book: Logbook, move: Move) -> None:
+async def reclaim(session: Session, book: ReplicatedJournal, move: Move) -> None:
     """For a graph that was not switched after all: its copy is ours, if it differs only as we patched it."""
     record = book.get(move)
     copy = await session.shards[move.target].read(move.graph)
     ours = record.ours
     if copy and copy.seen.digest not in ours and not _is_pruned(session, record):
         copied = await archived_rows(session, record)
-        changes = await compute(copy.seen.size, lambda: Mirror(copied.decoded()).differences(copy.rows.decoded()))
+        changes = await compute(copy.seen.size, lambda: RowCache(copied.decoded()).differences(copy.rows.decoded()))
         taken_by_a_crash: set[Row] = {row for row in changes.missing if row[0] == "vector"}
         excused = changes.missing if ANY_MAY_BE_GONE in record.patched else taken_by_a_crash
         if changes.rows <= {*record.patched, *excused} and changes.hashes() <= set(record.written):
@@ -95,10 +95,10 @@ async def _is_as_switched(session: Session, record: Record, content: Content, di
     """`digest` is of the whole, or of the patched rows. Then all the others must be as they were copied."""
     if content.seen.digest == digest:
         return True
-    if _is_pruned(session, record) or Mirror(content.rows).digest_of(record.patched) != digest:
+    if _is_pruned(session, record) or RowCache(content.rows).digest_of(record.patched) != digest:
         return False
     copied = await archived_rows(session, record)
-    changes = await compute(content.seen.size, lambda: Mirror(copied).differences(content.rows))
+    changes = await compute(content.seen.size, lambda: RowCache(copied).differences(content.rows))
     same_beside = dict(copied.series) == dict(content.rows.series) and copied.blobs.keys() == content.rows.blobs.keys()
     return same_beside and changes.rows <= set(record.patched)
 
@@ -107,7 +107,7 @@ def _is_pruned(session: Session, record: Record) -> bool:
     return record.archive is not None and not (session.archive.folder / record.archive).exists()
 
 
-async def settle_late(session: Session, book: Logbook, move: Move, digest: str) -> None:
+async def settle_late(session: Session, book: ReplicatedJournal, move: Move, digest: str) -> None:
     """For a graph that was switched by a run that then died. If the source is still what it was, it is the ancestor."""
     record, (source, target) = book.get(move), session.ends(move)
     target.require_answering()

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import msgpack
 
+from console.graph.names import LOCK_PREFIX, RELAY_PROBE
 from console.rebalance.relay import frames, methods, upstream
-from console.rebalance.relay.frames import Frame, Refusal, Reply, Request
-from console.rebalance.relay.switchboard import Line, Switchboard
+from console.rebalance.relay.frames import ClientRequest, EngineReply, Frame, RelayRefusal
+from console.rebalance.relay.router import Dispatch, Router
 from console.rebalance.relay.upstream import Awaited, Upstream
-from console.watch.moves import LOCK_PREFIX, RELAY_PROBE
 from probes import tasks
 from probes.endpoints import Address
 
@@ -28,9 +28,9 @@ class Engines:
 
 class Client:
     def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, board: Switchboard, engines: Engines
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, router: Router, engines: Engines
     ) -> None:
-        self._reader, self._writer, self._board, self._engines = reader, writer, board, engines
+        self._reader, self._writer, self._router, self._engines = reader, writer, router, engines
         self._upstreams: dict[str, Upstream] = {}
         self._writing = asyncio.Lock()
         self._changed = asyncio.Event()
@@ -68,48 +68,48 @@ class Client:
         if length > frames.LARGEST_REQUEST:
             return False
         frame = await Frame.read(self._reader, length)
-        await self._board.open.wait()
+        await self._router.open.wait()
         if self._stopping:
             return False
         self._forwarding = True
-        request = Request.of(frame)
+        request = ClientRequest.of(frame)
         if request is None:
             await self._answer(frame, 0, error="Invalid request MsgPack: the fleetctl relay cannot read it")
-        elif not self._board.is_authentic(request):
+        elif not self._router.is_authentic(request):
             await self._answer(frame, request.id, error="Authentication failed")
         else:
             try:
                 await self._forward(frame, request)
-            except Refusal as refusal:
-                self._board.refused[request.method[:40]] += 1
+            except RelayRefusal as refusal:
+                self._router.refused[request.method[:40]] += 1
                 await self._answer(frame, request.id, error=f"fleetctl relay: {refusal}")
         self._forwarding = False
         return True
 
-    async def _forward(self, frame: Frame, request: Request) -> None:
+    async def _forward(self, frame: Frame, request: ClientRequest) -> None:
         await self._until(lambda: self._has_room_for(request.id))
         if request.method == "Ping" and request.graph == RELAY_PROBE:
             await self._answer(frame, request.id, result=RELAY_PROBE)
         elif request.method in methods.OF_EVERY_ENGINE and frame.is_whole:
             await self._ask_every_engine(frame, request)
-        elif request.method == frames.MULTI_BATCH and not (frame.is_whole or self._board.passes_through):
+        elif request.method == frames.MULTI_BATCH and not (frame.is_whole or self._router.passes_through):
             await self._forward_large_batch(frame)
         else:
             self._holds_our_lock |= str(request.params.get("graph_name")).startswith(LOCK_PREFIX)
-            await self._send(frame, request.id, await self._board.line_for(request), self._deliver)
+            await self._send(frame, request.id, await self._router.dispatch(request), self._deliver)
 
     async def _forward_large_batch(self, frame: Frame) -> None:
         """The graphs that it names are spread all through it, so this one frame is read whole."""
         if frame.length > _LARGEST_WHOLE:
-            raise Refusal(f"for now, {frames.MULTI_BATCH} takes at most 16 MB: send it in parts")
-        async with self._board.whole_frames, asyncio.timeout(_PATIENCE_S):
+            raise RelayRefusal(f"for now, {frames.MULTI_BATCH} takes at most 16 MB: send it in parts")
+        async with self._router.whole_frames, asyncio.timeout(_PATIENCE_S):
             frame.head += await frame.rest()
-            request = Request.of(frame)
+            request = ClientRequest.of(frame)
             if request is None:
-                raise Refusal("it cannot be read")
-            await self._send(frame, request.id, await self._board.line_for(request), self._deliver)
+                raise RelayRefusal("it cannot be read")
+            await self._send(frame, request.id, await self._router.dispatch(request), self._deliver)
 
-    async def _send(self, frame: Frame, request_id: int, line: Line, deliver: upstream.Deliver) -> None:
+    async def _send(self, frame: Frame, request_id: int, line: Dispatch, deliver: upstream.Deliver) -> None:
         try:
             engine = await self._upstream(line.shard)
             if self._engines.answer_in_order and deliver == self._deliver:
@@ -117,7 +117,7 @@ class Client:
             if engine.closed:
                 raise ConnectionResetError
         except BaseException:
-            line.settle(Reply(request_id, ok=False))
+            line.settle(EngineReply(request_id, ok=False))
             raise
         await engine.send(request_id, frame, Awaited(line.settle, deliver))
 
@@ -166,9 +166,9 @@ class Client:
 
     # ListGraphs and Checkpoint
 
-    async def _ask_every_engine(self, frame: Frame, request: Request) -> None:
+    async def _ask_every_engine(self, frame: Frame, request: ClientRequest) -> None:
         """Each gets the client's own frame. A graph that is switched meanwhile is on both of its ends."""
-        served_by = self._board.frozen_routes()
+        served_by = self._router.frozen_routes()
         bodies: dict[str, bytes] = {}
 
         async def ask(shard: str) -> None:
@@ -178,9 +178,9 @@ class Client:
                 bodies[shard] = reply.head + await reply.rest()
 
             with contextlib.suppress(OSError):
-                await self._send(frame, request.id, Line(shard, lambda _: None), keep)
+                await self._send(frame, request.id, Dispatch(shard, lambda _: None), keep)
 
-        shards = self._board.engines()
+        shards = self._router.engines()
         await tasks.each(shards, ask, limit=16)
         await self._until(lambda: self._has_room_for(request.id))
         silent = [shard for shard in shards if shard not in bodies]
@@ -201,5 +201,5 @@ def _as_one(method: str, bodies: Mapping[str, bytes], served_by: Callable[[str],
             return {"result": f"checkpoint_complete:{sum(counts)}"}
         rows = [row for shard, reply in replies.items() for row in reply["result"] if served_by(row["name"]) == shard]
     except (*frames.MALFORMED, AttributeError):
-        raise Refusal(f"an engine's reply to {method} cannot be read") from None
+        raise RelayRefusal(f"an engine's reply to {method} cannot be read") from None
     return {"result": rows}

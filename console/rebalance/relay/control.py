@@ -9,17 +9,17 @@ from typing import Any
 
 import msgpack
 
-from console.custody.move import End
+from console.graph.move import End
 from console.rebalance.relay import frames
+from console.rebalance.relay.dirty_keys import DirtyKeys
 from console.rebalance.relay.fence import NoHold
-from console.rebalance.relay.touches import Touched
 from probes.engine import wire
 from probes.errors import FleetError
 
 SOCKET = "relay.sock"
 _LONGEST_SOCKET_PATH = 100
 _PATIENCE_S = 60
-News = tuple[dict[str, Touched], int]  # by graph, and the count of writes that may have changed any graph
+DirtySince = tuple[dict[str, DirtyKeys], int]  # by graph, and the count of writes that may have changed any graph
 
 
 class RelayGone(FleetError):
@@ -50,7 +50,7 @@ def send(writer: asyncio.StreamWriter, message: dict[str, Any]) -> None:
     writer.write(wire.frame(msgpack.packb(message)))
 
 
-class Control:
+class ControlClient:
     """The mover's end. When it closes, the relay ends any hold and stops noting writes."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -86,13 +86,13 @@ class Control:
         """Bring the summary that `status` reads up to date."""
         await self._order("publish")
 
-    async def peek(self, graph: str) -> Touched:
-        return Touched.from_wire(await self._order("peek", graph=graph))
+    async def peek(self, graph: str) -> DirtyKeys:
+        return DirtyKeys.from_wire(await self._order("peek", graph=graph))
 
-    async def take(self, key: str) -> News:
+    async def take(self, key: str) -> DirtySince:
         return _news(await self._order("take", key=key))
 
-    async def hold(self, key: str | None, seconds: float) -> News:
+    async def hold(self, key: str | None, seconds: float) -> DirtySince:
         return _news(await self._order("hold", key=key, seconds=seconds))
 
     async def release(self) -> None:
@@ -115,19 +115,19 @@ class Control:
         return came
 
 
-def _news(result: Any) -> News:
+def _news(result: Any) -> DirtySince:
     touched, sweeps = result
-    return {graph: Touched.from_wire(fields) for graph, fields in touched.items()}, sweeps
+    return {graph: DirtyKeys.from_wire(fields) for graph, fields in touched.items()}, sweeps
 
 
 @contextlib.asynccontextmanager
-async def connect(folder: Path) -> AsyncIterator[Control]:
+async def connect(folder: Path) -> AsyncIterator[ControlClient]:
     try:
         with socket_path(folder) as path:
             reader, writer = await asyncio.open_unix_connection(path)
     except OSError:
         raise RelayGone from None
     try:
-        yield Control(reader, writer)
+        yield ControlClient(reader, writer)
     finally:
         writer.close()

@@ -9,12 +9,13 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
-from console.custody.move import End
-from console.rebalance.relay import touches
-from console.rebalance.relay.conversations import Conversations
-from console.rebalance.relay.frames import Reply, Request
-from console.rebalance.relay.routes import Crossing, Routes
-from console.rebalance.relay.touches import Touched
+from console.graph.move import End
+from console.rebalance.relay import dirty_keys
+from console.rebalance.relay.dirty_keys import DirtyKeys
+from console.rebalance.relay.frames import ClientRequest, EngineReply
+from console.rebalance.relay.relayed_graphs import RelayedGraphs
+from console.rebalance.relay.transactions import Transactions
+from console.store.routes import Routes
 from probes.errors import FleetError
 
 _MOST_BYTES = 32_000_000  # of touched keys and embeddings; past it, a graph is only known to have changed
@@ -31,11 +32,11 @@ class Write:
 
     graphs: Collection[str]
     keys: Collection[str] | None  # None when it may change any graph
-    touched: Touched
+    touched: DirtyKeys
     begun_at: float = field(default_factory=time.monotonic)
 
 
-class Holding(enum.Enum):
+class HoldState(enum.Enum):
     DRAINING = enum.auto()  # open transactions may still finish
     STILL = enum.auto()
     SWITCHING = enum.auto()  # it can no longer run out
@@ -45,7 +46,7 @@ class Holding(enum.Enum):
 class Hold:
     key: str | None  # None for all keys that have no route of their own
     timer: asyncio.TimerHandle
-    state: Holding = Holding.DRAINING
+    state: HoldState = HoldState.DRAINING
     begun_at: float = field(default_factory=time.monotonic)
     over: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -55,14 +56,14 @@ class Hold:
 
 
 class Fence:
-    def __init__(self, crossing: Crossing, routes: Routes, conversations: Conversations) -> None:
-        self._crossing, self._routes, self._conversations = crossing, routes, conversations
+    def __init__(self, relayed: RelayedGraphs, routes: Routes, transactions: Transactions) -> None:
+        self._relayed, self._routes, self._transactions = relayed, routes, transactions
         self.hold: Hold | None = None  # one at a time
         self.on_release: Callable[[Hold], None] = lambda _: None
         self._writes: set[Write] = set()
         self._settled = asyncio.Event()
         self._goal: End | None = None  # while it is set, writes to the graphs that are not there yet are noted
-        self._touched: dict[str, dict[str, Touched]] = {}  # by key, and then by graph
+        self._touched: dict[str, dict[str, DirtyKeys]] = {}  # by key, and then by graph
         self._bytes = 0
         self._sweeps = 0  # writes that may have changed any graph
 
@@ -75,13 +76,13 @@ class Fence:
 
     async def admit(self, keys: Collection[str] | None, *, continuing: bool) -> None:
         while (hold := self.hold) and self._covers(hold.key, keys):
-            if continuing and hold.state is Holding.DRAINING:
+            if continuing and hold.state is HoldState.DRAINING:
                 return
             await hold.over.wait()
 
-    def begin(self, request: Request, graphs: Collection[str], keys: Collection[str] | None) -> Write:
-        is_birth_or_death = request.method in touches.BIRTH_AND_DEATH
-        write = Write(graphs, keys, touches.of(request) if self._goal else Touched(True, is_birth_or_death))
+    def begin(self, request: ClientRequest, graphs: Collection[str], keys: Collection[str] | None) -> Write:
+        is_birth_or_death = request.method in dirty_keys.BIRTH_AND_DEATH
+        write = Write(graphs, keys, dirty_keys.of(request) if self._goal else DirtyKeys(True, is_birth_or_death))
         if self._goal:
             for other in self._writes:
                 same_graph = None in (keys, other.keys) or not set(graphs).isdisjoint(other.graphs)
@@ -90,7 +91,7 @@ class Fence:
         self._writes.add(write)
         return write
 
-    def end(self, write: Write, request: Request, reply: Reply | None) -> None:
+    def end(self, write: Write, request: ClientRequest, reply: EngineReply | None) -> None:
         """With no reply, it may or may not have run."""
         self._writes.discard(write)
         self._settled.set()
@@ -110,14 +111,14 @@ class Fence:
             for graph in write.graphs:
                 self._note(graph, touched)
 
-    def _note(self, graph: str, touched: Touched) -> None:
-        key = self._crossing.key(graph)
+    def _note(self, graph: str, touched: DirtyKeys) -> None:
+        key = self._relayed.key(graph)
         if self._routes.end(key) is self._goal:
             return
         if key not in self._touched and len(self._touched) >= _MOST_KEYS and not touched.reborn:
             self._sweeps += 1
             return
-        noted = self._touched.setdefault(key, {}).setdefault(graph, Touched())
+        noted = self._touched.setdefault(key, {}).setdefault(graph, DirtyKeys())
         self._bytes -= noted.size
         noted.add(touched)
         if self._bytes + noted.size > _MOST_BYTES:
@@ -132,16 +133,16 @@ class Fence:
         self._touched = {}
         self._bytes = self._sweeps = 0
 
-    def take(self, key: str) -> tuple[dict[str, Touched], int]:
+    def take(self, key: str) -> tuple[dict[str, DirtyKeys], int]:
         """What answered writes have touched since the last time, by graph; and the count of sweeps so far."""
         taken = self._touched.pop(key, {})
         self._bytes -= sum(touched.size for touched in taken.values())
         return taken, self._sweeps
 
-    def peek(self, graph: str) -> Touched:
+    def peek(self, graph: str) -> DirtyKeys:
         """All that may have changed it through the relay, unanswered writes included."""
-        so_far = Touched(whole=self._sweeps > 0)
-        so_far.add(self._touched.get(self._crossing.key(graph), {}).get(graph, Touched()))
+        so_far = DirtyKeys(whole=self._sweeps > 0)
+        so_far.add(self._touched.get(self._relayed.key(graph), {}).get(graph, DirtyKeys()))
         for write in self._writes:
             if write.keys is None:
                 so_far.give_up()
@@ -151,9 +152,9 @@ class Fence:
 
     def _under_way_since(self, key: str | None) -> float | None:
         starts = [write.begun_at for write in self._writes if self._covers(key, write.keys)]
-        for conversation in self._conversations.writing():
-            if self._covers(key, map(self._crossing.key, conversation.graphs)):
-                starts.append(conversation.begun_at)
+        for transaction in self._transactions.writing():
+            if self._covers(key, map(self._relayed.key, transaction.graphs)):
+                starts.append(transaction.begun_at)
         return min(starts, default=None)
 
     async def begin_hold(self, key: str | None, seconds: float) -> None:
@@ -168,13 +169,13 @@ class Fence:
             await self._settled.wait()
         if self.hold is not hold:
             raise NoHold("a write, transaction or upload did not end within the hold")
-        hold.state = Holding.STILL
+        hold.state = HoldState.STILL
 
     def hold_for_a_switch(self) -> Hold:
-        if self.hold is None or self.hold.state is not Holding.STILL:
+        if self.hold is None or self.hold.state is not HoldState.STILL:
             raise NoHold("its last changes took longer to copy than a hold may last")
         self.hold.timer.cancel()
-        self.hold.state = Holding.SWITCHING
+        self.hold.state = HoldState.SWITCHING
         return self.hold
 
     def release(self) -> None:

@@ -18,7 +18,7 @@ MULTI_BATCH = "MultiGraphBatchUpdate"
 MALFORMED = (ValueError, TypeError, KeyError, IndexError, OverflowError, msgpack.UnpackException)
 
 
-class Refusal(Exception):
+class RelayRefusal(Exception):
     """The relay answers the request itself, with this error. No engine has seen it."""
 
 
@@ -69,7 +69,7 @@ def reply(request_id: int, **outcome: Any) -> bytes:
 
 
 @dataclass(frozen=True)
-class Request:
+class ClientRequest:
     id: int
     token: str
     method: str
@@ -78,7 +78,7 @@ class Request:
     is_whole: bool  # else `params` has only those that came within the head
 
     @classmethod
-    def of(cls, frame: Frame) -> "Request | None":
+    def of(cls, frame: Frame) -> "ClientRequest | None":
         """None if it cannot be read."""
         try:
             fields = msgpack.unpackb(frame.head) if frame.is_whole else _as_far_as_it_goes(frame.head)
@@ -131,13 +131,13 @@ def _as_far_as_it_goes(head: bytes) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Reply:
+class EngineReply:
     id: int
     ok: bool
     result: Any = None  # of a short reply only
 
     @classmethod
-    def of(cls, frame: Frame) -> "Reply":
+    def of(cls, frame: Frame) -> "EngineReply":
         """Raises one of MALFORMED."""
         if frame.length <= _SHORT_REPLY:
             fields = msgpack.unpackb(frame.head, strict_map_key=False)

@@ -3,7 +3,7 @@
 import enum
 
 
-class Effect(enum.Enum):
+class MethodEffect(enum.Enum):
     NOTHING = enum.auto()
     GRAPH = enum.auto()  # the graphs that it names. For a few methods, `touches` can tell which rows
     EVERYTHING = enum.auto()  # we do not know it
@@ -56,9 +56,9 @@ _WRITES = _names(
 _FAMILIES_OF_WRITES = ("Txn", "Broker", "Publish", "Stream", "Declare", "Mine", "Explain")
 
 
-def effect(method: str) -> Effect:
+def effect(method: str) -> MethodEffect:
     if method in _READS or method.startswith(_SUMS):
-        return Effect.NOTHING
+        return MethodEffect.NOTHING
     if method in _WRITES or method in LEAVES_SOMETHING or method.startswith(_FAMILIES_OF_WRITES):
-        return Effect.GRAPH
-    return Effect.EVERYTHING
+        return MethodEffect.GRAPH
+    return MethodEffect.EVERYTHING

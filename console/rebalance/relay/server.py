@@ -1,4 +1,4 @@
-"""The running relay: its door, its control channel, and the summary that `status` reads."""
+"""The running relay: its listener, its control channel, and the summary that `status` reads."""
 
 import asyncio
 import contextlib
@@ -7,15 +7,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from console.custody.move import End
+from console.graph.move import End
 from console.rebalance.relay import control
 from console.rebalance.relay.client import Engines
-from console.rebalance.relay.door import Door
-from console.rebalance.relay.fence import Hold, Holding
-from console.rebalance.relay.orders import Orders
-from console.rebalance.relay.switchboard import Switchboard
-from console.watch import relays
-from console.watch.state import Relay
+from console.rebalance.relay.control_server import ControlServer
+from console.rebalance.relay.fence import Hold, HoldState
+from console.rebalance.relay.listener import Listener
+from console.rebalance.relay.router import Router
+from console.store import relay_status
+from console.store.relay_status import Relay
 from probes import tasks
 from probes.errors import FleetError
 
@@ -23,37 +23,37 @@ _SUMMARY_S = 0.5
 
 
 class Server:
-    def __init__(self, folder: Path, board: Switchboard, engines: Engines, about: Relay) -> None:
-        self._folder, self._board, self._about = folder, board, about
-        self._door = Door(about.listen, board, engines)
+    def __init__(self, folder: Path, router: Router, engines: Engines, about: Relay) -> None:
+        self._folder, self._router, self._about = folder, router, about
+        self._listener = Listener(about.listen, router, engines)
         self._controllers: set[asyncio.Task[None]] = set()
         self._published: Relay | None = None
         self._publishing = asyncio.Lock()
-        board.fence.on_release = self._count
+        router.fence.on_release = self._count
 
     def _count(self, hold: Hold) -> None:
         about = self._about
         longest = max(about.longest_hold_s, round(hold.seconds, 4))
-        unused = about.holds_given_up + (hold.state is not Holding.SWITCHING)
+        unused = about.holds_given_up + (hold.state is not HoldState.SWITCHING)
         self._about = replace(about, longest_hold_s=longest, holds_given_up=unused)
 
     def summary(self) -> Relay:
-        board, hold = self._board, self._board.fence.hold
+        router, hold = self._router, self._router.fence.hold
         return replace(
             self._about,
-            connections=len(self._door.clients),
-            switched=board.routes.counts[End.TARGET],
-            all_on_sources=board.routes.all_at(End.SOURCE),
-            all_on_targets=board.routes.all_at(End.TARGET),
+            connections=len(self._listener.clients),
+            switched=router.routes.counts[End.TARGET],
+            all_on_sources=router.routes.all_at(End.SOURCE),
+            all_on_targets=router.routes.all_at(End.TARGET),
             holding=hold.key if hold else None,
-            refused=dict(board.refused.most_common(10)),
-            passes_through=board.passes_through,
-            leaving=self._door.has_given_way,
+            refused=dict(router.refused.most_common(10)),
+            passes_through=router.passes_through,
+            leaving=self._listener.has_given_way,
         )
 
     async def run(self, ready: Callable[[Relay], None]) -> None:
         """Until cancelled; or once an engine has our address, until the last client has gone."""
-        await self._door.open()
+        await self._listener.open()
         channel = None
         try:
             channel = await self._open_channel()
@@ -67,13 +67,15 @@ class Server:
 
     async def _stop(self) -> None:
         await tasks.cancel(list(self._controllers))
-        await self._door.close()
-        await self._board.finish_remembering()
+        await self._listener.close()
+        await self._router.finish_remembering()
         (self._folder / control.SOCKET).unlink(missing_ok=True)
 
     async def _open_channel(self) -> asyncio.Server:
         def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-            task = asyncio.ensure_future(Orders(self._board, self._door, self._publish).serve(reader, writer))
+            task = asyncio.ensure_future(
+                ControlServer(self._router, self._listener, self._publish).serve(reader, writer)
+            )
             self._controllers.add(task)
             task.add_done_callback(self._controllers.discard)
 
@@ -88,10 +90,10 @@ class Server:
             summary = self.summary()
             if summary != self._published:
                 with contextlib.suppress(FleetError):  # a full disk must not stop the traffic
-                    await asyncio.to_thread(relays.publish, self._folder, summary)
+                    await asyncio.to_thread(relay_status.publish, self._folder, summary)
                     self._published = summary
 
     async def _publish_until_needless(self) -> None:
-        while self._door.clients or not self._door.successor_came or self._controllers:
+        while self._listener.clients or not self._listener.successor_came or self._controllers:
             await asyncio.sleep(_SUMMARY_S)
             await self._publish()

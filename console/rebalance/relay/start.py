@@ -6,19 +6,21 @@ import resource
 from collections.abc import Callable
 from pathlib import Path
 
-from console.custody import audit, logbook
-from console.custody.session import Session, survey
+from console.change import replicated_journal
+from console.change.session import Session, survey
 from console.rebalance import mover
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan import Plan
 from console.rebalance.relay.client import Engines
-from console.rebalance.relay.routes import Crossing, Routes
+from console.rebalance.relay.relayed_graphs import RelayedGraphs
+from console.rebalance.relay.router import Router
 from console.rebalance.relay.server import Server
-from console.rebalance.relay.switchboard import Switchboard
 from console.settings.access import Access
+from console.store import audit, open_plans, relay_status
+from console.store.relay_status import Relay
+from console.store.routes import Routes
+from console.store.stage import PlanPhase
 from console.support import text
-from console.watch import moves, relays
-from console.watch.state import PlanPhase, Relay
 from probes import endpoints, errors
 from probes.engine.auth import Credentials
 from probes.errors import FleetError, InputError
@@ -41,23 +43,23 @@ async def serve(access: Access, plan: Plan, path: Path, listen: str | None, read
     access.settings.require_writable()
     require_this_fleet(access.settings, plan)
     access = access.dialling(plan.dial)
-    folder = moves.folder(access.settings.state_dir, plan.id)
+    folder = open_plans.folder(access.settings.state_dir, plan.id)
     async with survey(access, plan.shards) as answering:
         require_classic(answering)
-        crossing = Crossing(plan)
-        engines = _engines(answering, plan, crossing.name, listen or crossing.name)
-        stage = (await logbook.look_up(answering, plan.id)).stage
+        relayed = RelayedGraphs(plan)
+        engines = _engines(answering, plan, relayed.name, listen or relayed.name)
+        stage = (await replicated_journal.look_up(answering, plan.id)).stage
         secret = "" if await _any_token_will_do(answering) else access.credentials.secret
-    with relays.running(folder):
+    with relay_status.running(folder):
         routes = Routes(folder)
         if not (routes.path.exists() and stage.relayed):
-            _require_an_answer(answering, crossing.name)
+            _require_an_answer(answering, relayed.name)
             await _begin(access, plan, path, routes)
-        about = Relay(plan.id, str(path.absolute()), crossing.name, listen or crossing.name, plan.shards, os.getpid())
+        about = Relay(plan.id, str(path.absolute()), relayed.name, listen or relayed.name, plan.shards, os.getpid())
         audit.write(access.settings, "rebalance relay", "started", plan=plan.id, listen=about.listen)
         _allow_many_connections()
         with routes:
-            await Server(folder, Switchboard(crossing, routes, secret), engines, about).run(ready)
+            await Server(folder, Router(relayed, routes, secret), engines, about).run(ready)
 
 
 def _engines(answering: Session, plan: Plan, name: str, listen: str) -> Engines:

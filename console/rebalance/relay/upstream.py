@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from console.rebalance.relay import frames
-from console.rebalance.relay.frames import Frame, Reply
+from console.rebalance.relay.frames import EngineReply, Frame
 from probes.endpoints import Address
 
 _CONNECT_S = 5
@@ -19,7 +19,7 @@ Deliver = Callable[[Frame], Awaitable[None]]
 class Awaited:
     """What to do with a reply."""
 
-    settle: Callable[[Reply | None], None]  # called before it is delivered; with None if it will never come
+    settle: Callable[[EngineReply | None], None]  # called before it is delivered; with None if it will never come
     deliver: Deliver
 
 
@@ -88,7 +88,7 @@ class Upstream:
         self._lost(unanswered)
 
     async def _pass_on(self, frame: Frame) -> None:
-        reply = Reply.of(frame)
+        reply = EngineReply.of(frame)
         awaited = self.awaited.get(reply.id)
         if awaited:
             awaited.settle(reply)
@@ -99,10 +99,10 @@ class Upstream:
             self._not_run += 1
             await self._deliver(frame)
         if self._not_run >= len(self.awaited):
-            self._settle_all(Reply(0, ok=False))
+            self._settle_all(EngineReply(0, ok=False))
         self._changed()
 
-    def _settle_all(self, reply: Reply | None) -> None:
+    def _settle_all(self, reply: EngineReply | None) -> None:
         unanswered, self.awaited = self.awaited, {}
         self._not_run = 0
         for awaited in unanswered.values():

@@ -7,7 +7,7 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.custody import audit
+from console.store import audit
 from console.tui.host import Host
 from console.tui.table import Column, Table, word
 from console.tui.views.base import Keys, View

@@ -7,15 +7,15 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
+from console.backup import create, recovery, verify
 from console.rebalance.status import grouped
-from console.snapshots import backup, recovery, verify
+from console.store import manifests
+from console.store.manifests import Manifest
 from console.support import text
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
-from console.watch import manifests
-from console.watch.manifests import Manifest
 from probes.errors import FleetError
 
 _NO_FOLDER = "Set backup_dir in the context, or FLEETCTL_BACKUP_DIR."
@@ -83,7 +83,7 @@ class Backups(View):
 
     def action_save(self) -> None:
         async def save() -> None:
-            done = await backup.back_up(self.host.link.access, backup.Wish(self._folder), report=self.report)
+            done = await create.back_up(self.host.link.access, create.BackupRequest(self._folder), report=self.report)
             self.host.flash(done.summary())
             self.host.link.poll_now()
             await self._list()
@@ -108,7 +108,7 @@ class Backups(View):
         shard = shard or await self.host.prompt.ask("Lost shard: ", choices=self.state.endpoints[:200])
         if not shard:
             return
-        request = recovery.Request(folder, (shard,))
+        request = recovery.RestoreRequest(folder, (shard,))
 
         async def ask(planned: recovery.Recovery) -> None:
             question = [f"{label}: {words}" for label, words in planned.preview()]

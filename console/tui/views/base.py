@@ -13,7 +13,7 @@ from console.tui.table import Table
 from console.watch.state import FleetState
 
 if TYPE_CHECKING:
-    from console.custody.session import Progress
+    from console.support.outcome import Progress
 
 Keys = Sequence[tuple[str, str]]
 

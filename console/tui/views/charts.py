@@ -12,7 +12,7 @@ from console.tui import charts
 from console.tui.lines import Line, Lines, beside, colour, fit, rule
 from console.tui.views.base import Keys, View
 from console.watch.history import FLEET, History, Points, panel_key
-from console.watch.state import PanelValue, Shard
+from console.watch.state import PanelValue, ShardStatus
 from console.watch.timeline import Event
 from probes.gateway import Breaker
 
@@ -94,7 +94,7 @@ class Charts(View, can_focus=True):
         return [*lines, charts.time_axis(seconds, strip_width, name_width + 1)]
 
 
-def _most_troubled_first(shard: Shard) -> tuple[bool, int]:
+def _most_troubled_first(shard: ShardStatus) -> tuple[bool, int]:
     return shard.breaker in (Breaker.CLOSED, None), -shard.breaker_opens
 
 

@@ -13,7 +13,7 @@ from console.sizing.answer import Answer
 from console.support import text
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, fit, labelled, paragraph, rule
-from console.tui.link import Live, Mark
+from console.tui.link import Banner, Live
 from console.tui.table import Column, Table
 from console.tui.views.base import Keys, View
 
@@ -92,7 +92,7 @@ class Drills(View):
             return
 
         def watch(_fleet: object, settings: Settings) -> None:
-            host.attach(Live(Access(settings), Mark.DRILL))
+            host.attach(Live(Access(settings), Banner.DRILL))
 
         try:
             self.result = await runner.run(scenario.with_circuits(drill, typed), progress=self.report, watcher=watch)

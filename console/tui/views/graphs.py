@@ -172,7 +172,7 @@ class Graphs(View):
             self.host.tell("Graph", [*facts, ("Run", text.command("where", graph.name))])
 
     def action_save(self) -> None:
-        from console.snapshots import save as saving
+        from console.backup import save as saving
 
         async def save(graph: Graph) -> None:
             saved = await saving.save(self.host.link.access, graph.name, graph.shard)

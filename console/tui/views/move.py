@@ -11,34 +11,36 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.custody.journal import Journal
-from console.custody.move import End, Move
-from console.custody.record import GraphPhase
-from console.custody.session import Outcome
-from console.custody.throttle import Limits
+from console.change.throttle import Limits
+from console.graph.move import End, Move
 from console.rebalance import apply, discovery, planner, status
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.live import steps
 from console.rebalance.plan import Plan
-from console.rebalance.situation import LIVE, Step
-from console.rebalance.wish import Wish
+from console.rebalance.plan_request import PlanRequest
 from console.rebalance.writers import NAMES, Writers
+from console.rules.situation import LIVE, Step
+from console.store.journal import Journal
+from console.store.open_plans import OpenPlan
+from console.store.record import GraphPhase
+from console.store.relay_status import Relay
+from console.store.stage import PlanPhase
 from console.support import labels, text
+from console.support.outcome import Outcome
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
 from console.tui.link import Link
 from console.tui.table import Column, Table, endpoint, figure, word
 from console.tui.views import move_panels
 from console.tui.views.base import Keys, View
-from console.watch.state import OpenMove, PlanPhase, Relay
 from probes import endpoints
 from probes.errors import FleetError, InputError
 
 _COMMAND_TIMEOUT_S = 300
 
 
-def wish_from(typed: str) -> Wish:
+def request_from(typed: str) -> PlanRequest:
     add, remove, to = [], [], []
     moves = {}
     balance = False
@@ -56,7 +58,7 @@ def wish_from(typed: str) -> Wish:
             to.append(item)
     if to and (add or remove):
         raise InputError("give the whole list, or changes with + and -, but not both")
-    return Wish(add=tuple(add), remove=tuple(remove), to=tuple(to), moves=moves, balance=balance)
+    return PlanRequest(add=tuple(add), remove=tuple(remove), to=tuple(to), moves=moves, balance=balance)
 
 
 class MoveView(View):
@@ -164,7 +166,7 @@ class MoveView(View):
         if self.plan is None and self.state.moves and link.monitor:
             self.host.jobs.spawn(self._resume(link.settings.state_dir, self.state.moves[0]))
 
-    async def _resume(self, state_dir: Path, unfinished: OpenMove) -> None:
+    async def _resume(self, state_dir: Path, unfinished: OpenPlan) -> None:
         if unfinished.operator:
             await self._open(await discovery.by_id(self.host.link.access, unfinished.id))
         else:
@@ -279,11 +281,11 @@ class MoveView(View):
         typed = await self.host.prompt.ask("New list: ", suggestion, choices=removals)
         if not typed:
             return
-        wish = wish_from(typed)
-        made = await planner.make_plan(access, wish, self.report)
+        request = request_from(typed)
+        made = await planner.make_plan(access, request, self.report)
         path = self._new_path()
         await asyncio.to_thread(made.save, path)
-        await self._open(path, text.command("rebalance", "plan", *wish.flags(), "-o", path))
+        await self._open(path, text.command("rebalance", "plan", *request.flags(), "-o", path))
 
     def _new_path(self) -> Path:
         return self.host.link.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%SZ', time.gmtime())}.json"
@@ -301,7 +303,7 @@ class MoveView(View):
         assert link.demo
         relay = await link.demo.add_behind_a_relay()
         await relay.begin(link.access, path)
-        await self._open(path, text.command("rebalance", "plan", *relay.wish.flags(), "-o", path))
+        await self._open(path, text.command("rebalance", "plan", *relay.request.flags(), "-o", path))
         self.host.flash("A relay is up, and the demo's clients have rolled onto the new list.")
         link.poll_now()
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from console.rebalance import status
 from console.rebalance.plan import Plan, Share
+from console.store import relay_status
+from console.store.relay_status import Relay
 from console.support import labels, text
 from console.tui.lines import Line, fit, labelled, paragraph, rule
-from console.watch import relays
-from console.watch.state import Relay
 
 _STEPS = {
     "plan": "reads the fleet, and shows what would move",
@@ -41,7 +41,7 @@ def overview(plan: Plan, next_step: str | None, relay: Relay | None, width: int,
     if relay:
         figures = [
             *(row for row in figures if row[0] != "Write pause"),
-            ("Relay", relays.line(relay, plan_is_open=next_step is not None)),
+            ("Relay", relay_status.line(relay, plan_is_open=next_step is not None)),
         ]
     short = labels.of(tuple(share.endpoint for share in plan.balance)) if plan.balance else {}
     most_changed = sorted(plan.balance, key=lambda share: -abs(share.graphs_after - share.graphs_before))

@@ -12,7 +12,7 @@ from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, badge, colour, fit, graded, labelled, paragraph, rule
 from console.tui.link import Replay
 from console.tui.table import Column, Table, figure
-from console.tui.topology import Topology
+from console.tui.topology import FleetMap
 from console.tui.views import shard_panels
 from console.tui.views.base import Keys, View
 from console.tui.views.charts import grid, standard
@@ -60,7 +60,7 @@ class Overview(View):
             fault=lambda finding: finding.severity is not Severity.INFO,
         )
         self._findings.secondary = True
-        self._map = Topology(below=lambda: self._turn_to(self._findings))
+        self._map = FleetMap(below=lambda: self._turn_to(self._findings))
         self._findings.above = lambda: self._turn_to(self._map)
         self._had_findings = False
         self._summary, self._detail = Lines(self._draw_summary), Lines(self._draw_detail)

@@ -6,7 +6,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.rebalance import status
-from console.repair.mend import Case, Repair, Request, repair
+from console.repair.merge_strays import RepairRequest, RepairResult, StrayCopy, repair
 from console.support import text
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, badge, labelled
@@ -14,11 +14,11 @@ from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 
 
-def _kind(case: Case) -> Span:
+def _kind(case: StrayCopy) -> Span:
     return ("● mended", "green") if case.repaired else badge(case.kind)
 
 
-def _about(case: Case) -> list[tuple[str, str]]:
+def _about(case: StrayCopy) -> list[tuple[str, str]]:
     lacks = "lacked" if case.repaired else "lacks"
     rows = [("Owner", f"{case.owner} {lacks} {case.adds}")]
     if case.conflicts:
@@ -33,8 +33,8 @@ class RepairView(View):
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self.result: Repair | None = None
-        columns: list[Column[Case]] = [
+        self.result: RepairResult | None = None
+        columns: list[Column[StrayCopy]] = [
             word("graph", 24, lambda case: case.graph, grow=2, name=True),
             Column("kind", 11, _kind, lambda case: case.kind),
             word("on", 20, lambda case: case.shard, grow=1, name=True),
@@ -89,7 +89,7 @@ class RepairView(View):
 
     async def _look(self) -> None:
         self.result = None
-        self.result = await repair(self.host.link.access, Request(), report=self.report)
+        self.result = await repair(self.host.link.access, RepairRequest(), report=self.report)
 
     def action_mend(self) -> None:
         cases = self.result.cases if self.result else []
@@ -102,7 +102,7 @@ class RepairView(View):
         copies = text.plural(count, "stray copy", "stray copies")
         question = f"Merge {copies} into their owners, then delete those? Both sides are archived first."
         if await self.host.confirm(question, "repair", "fleetctl repair --yes"):
-            self.result = await repair(link.access, Request(change=True), report=self.report)
+            self.result = await repair(link.access, RepairRequest(change=True), report=self.report)
             link.poll_now()
 
 

@@ -7,18 +7,20 @@ from console.tui import charts
 from console.tui.lines import Line, Span, badge, beside, colour, fit, graded, labelled, paragraph, rule
 from console.tui.views.charts import common_span, grid, standard
 from console.watch import report, tenants
-from console.watch.state import Calls, FleetState, Probe, Shard
+from console.watch.state import Calls, FleetState, Probe, ShardStatus
 from console.watch.timeline import Event, Watch
 
 _BESIDE_FROM = 110  # columns
 _LEAST_CHART_ROWS = 6
 
 
-def state_badge(shard: Shard, state: FleetState) -> Span:
+def state_badge(shard: ShardStatus, state: FleetState) -> Span:
     return graded(*report.condition(shard, state))
 
 
-def detail(shard: Shard, state: FleetState, watch: Watch, size: tuple[int, int], *, brief: bool = False) -> list[Line]:
+def detail(
+    shard: ShardStatus, state: FleetState, watch: Watch, size: tuple[int, int], *, brief: bool = False
+) -> list[Line]:
     """When `brief`, the facts that a row or a tile has already shown are left out."""
     width, height = size
     events = [event for event in list(watch.events) if event.subject == shard.endpoint and event.at <= state.at]
@@ -43,7 +45,9 @@ def detail(shard: Shard, state: FleetState, watch: Watch, size: tuple[int, int],
     return lines + _charts(shard, state, watch, events, width, room - len(lists)) + lists
 
 
-def _charts(shard: Shard, state: FleetState, watch: Watch, events: list[Event], width: int, height: int) -> list[Line]:
+def _charts(
+    shard: ShardStatus, state: FleetState, watch: Watch, events: list[Event], width: int, height: int
+) -> list[Line]:
     if height < _LEAST_CHART_ROWS:
         return []
     plots = standard(watch.history, shard.endpoint, "Probe latency")
@@ -58,7 +62,7 @@ def _charts(shard: Shard, state: FleetState, watch: Watch, events: list[Event], 
     return grid(shown, events, state.at, seconds, width, height - len(strip)) + strip
 
 
-def _tenants(shard: Shard, state: FleetState, width: int, height: int) -> list[Line]:
+def _tenants(shard: ShardStatus, state: FleetState, width: int, height: int) -> list[Line]:
     rows = tenants.usage(state, shard.endpoint)
     if rows:
         bar = max(0, width - 28)
@@ -85,7 +89,7 @@ def _events(events: list[Event], width: int, height: int) -> list[Line]:
     return [rule("Events", width), *(lines or [[("None since the console opened.", "dim")]])][:height]
 
 
-def _facts(shard: Shard, state: FleetState) -> Iterator[tuple[str, str]]:
+def _facts(shard: ShardStatus, state: FleetState) -> Iterator[tuple[str, str]]:
     yield "Our probe", _probe_line(shard.probe, state.at)
     yield "Gateway", shard.gateway_view
     if shard.calls.totals:

@@ -15,7 +15,7 @@ from console.tui.table import Column, Table, endpoint, figure, word
 from console.tui.views import shard_panels
 from console.tui.views.base import Keys, View
 from console.watch import report
-from console.watch.state import Shard, ShardState
+from console.watch.state import ShardState, ShardStatus
 from probes.gateway import Breaker
 
 _WORST_FIRST = list(ShardState)
@@ -28,7 +28,7 @@ def _latency(seconds: float | None) -> str:
     return "<2 ms" if seconds < 0.002 else f"{seconds * 1000:.0f} ms"
 
 
-def _belief(shard: Shard) -> Span:
+def _belief(shard: ShardStatus) -> Span:
     if shard.breaker is Breaker.OPEN:
         return "brk open", colour(shard.breaker)
     if shard.breaker is Breaker.HALF_OPEN:
@@ -36,11 +36,11 @@ def _belief(shard: Shard) -> Span:
     return {True: ("ok", ""), False: ("no route", "red"), None: (text.UNKNOWN, "")}[shard.reachable]
 
 
-def _breaker(shard: Shard) -> Span:
+def _breaker(shard: ShardStatus) -> Span:
     return (shard.breaker, colour(shard.breaker)) if shard.breaker else (text.UNKNOWN, "")
 
 
-def _busy_style(shard: Shard) -> str:
+def _busy_style(shard: ShardStatus) -> str:
     return _warn_if(bool(shard.load.busy_rate))
 
 
@@ -55,10 +55,10 @@ class Shards(View):
     def __init__(self, host: Host) -> None:
         super().__init__(host)
 
-        def outcome(name: str) -> Column[Shard]:
+        def outcome(name: str) -> Column[ShardStatus]:
             return figure(f"{name}/s", 7, lambda shard: shard.calls.rate_of(name), text.rate, needs=130)
 
-        columns: list[Column[Shard]] = [
+        columns: list[Column[ShardStatus]] = [
             endpoint("shard", lambda shard: shard.endpoint, self.labels),
             Column("state", 14, lambda shard: shard_panels.state_badge(shard, self.state), self._worst_first),
             Column("gateway", 9, _belief, lambda shard: (shard.breaker is Breaker.CLOSED, bool(shard.reachable))),
@@ -91,13 +91,13 @@ class Shards(View):
     def _limits(self) -> Thresholds:
         return self.host.link.settings.thresholds
 
-    def _worst_first(self, shard: Shard) -> tuple[int, int]:
+    def _worst_first(self, shard: ShardStatus) -> tuple[int, int]:
         return report.condition(shard, self.state)[1].rank, _WORST_FIRST.index(shard.state)
 
-    def _latency_style(self, shard: Shard) -> str:
+    def _latency_style(self, shard: ShardStatus) -> str:
         return _warn_if((shard.latency_s or 0) >= self._limits.shard_latency_s)
 
-    def _failure_style(self, shard: Shard) -> str:
+    def _failure_style(self, shard: ShardStatus) -> str:
         if not shard.failure_rate:
             return ""
         share = shard.failure_rate / (shard.rate or shard.failure_rate)
@@ -105,17 +105,17 @@ class Shards(View):
             return colour("critical")
         return _warn_if(share >= self._limits.shard_failure_ratio)
 
-    def _in_flight_style(self, shard: Shard) -> str:
+    def _in_flight_style(self, shard: ShardStatus) -> str:
         in_flight, limit = shard.load.in_flight, shard.load.limit
         return _warn_if(bool(in_flight and limit and in_flight >= self._limits.in_flight_ratio * limit))
 
-    def _graphs_style(self, shard: Shard) -> str:
+    def _graphs_style(self, shard: ShardStatus) -> str:
         return self._by_finding("shard_lopsided", "graphs_lost")(shard) if shard.state.answers else "dim"
 
-    def _by_finding(self, *codes: str) -> Callable[[Shard], str]:
+    def _by_finding(self, *codes: str) -> Callable[[ShardStatus], str]:
         """For a figure whose threshold is a comparison with the other shards."""
 
-        def style(shard: Shard) -> str:
+        def style(shard: ShardStatus) -> str:
             finding = self.state.finding_of.get(shard.endpoint)
             return colour(finding.severity) if finding and finding.code in codes else ""
 
@@ -127,7 +127,7 @@ class Shards(View):
             return []
         return shard_panels.detail(shard, self.state, self.host.link.watch, (width, height), brief=True)
 
-    def _trend(self, shard: Shard) -> Span:
+    def _trend(self, shard: ShardStatus) -> Span:
         past = self.host.link.watch.history
         rates = past.points(shard.endpoint)
         points, floor = (rates, 1.0) if rates else (past.points(shard.endpoint, "latency"), 0.1)

@@ -40,7 +40,7 @@ def _after(present: T, choices: list[T]) -> T:
     return choices[following % len(choices)]
 
 
-class Size(View):
+class SizeView(View):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "edit"),
         Binding("left", "nudge(-1)"),
@@ -339,4 +339,4 @@ class Size(View):
         move.action_new(removals or "+tcp://")
 
 
-VIEW = Size
+VIEW = SizeView

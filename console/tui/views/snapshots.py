@@ -7,16 +7,16 @@ from typing import ClassVar, NamedTuple
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.custody.archive import Archive, Header
-from console.snapshots import compare
-from console.snapshots import restore as restoring
+from console.backup import compare
+from console.backup import restore as restoring
+from console.store.archive import Archive, Header
 from console.support import text
 from console.tui.host import Host
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 
 
-class Entry(NamedTuple):
+class ArchiveEntry(NamedTuple):
     path: Path
     header: Header
 
@@ -30,7 +30,7 @@ class Snapshots(View):
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        columns: list[Column[Entry]] = [
+        columns: list[Column[ArchiveEntry]] = [
             word("saved", 20, lambda entry: text.timestamp(entry.header.saved_at)),
             word("graph", 24, lambda entry: entry.header.graph, grow=2, name=True),
             word("from", 20, lambda entry: entry.header.shard, grow=1, needs=110, name=True),
@@ -58,7 +58,7 @@ class Snapshots(View):
 
     async def _list(self) -> None:
         entries = await asyncio.to_thread(Archive(self.host.link.settings.state_dir).entries)
-        self._entries.show([Entry(path, header) for path, header in entries if header])
+        self._entries.show([ArchiveEntry(path, header) for path, header in entries if header])
 
     def copied(self) -> str | None:
         return str(self._entries.selected.path) if self._entries.selected else None
@@ -67,7 +67,7 @@ class Snapshots(View):
         if self._entries.selected:
             self.start(self._diff, self._entries.selected)
 
-    async def _diff(self, entry: Entry) -> None:
+    async def _diff(self, entry: ArchiveEntry) -> None:
         sides = (str(entry.path), compare.LIVE + entry.header.graph)
         lines = compare.difference_lines(await compare.compare(self.host.link.access, *sides))
         rows = lines or [("Equal", "The live graph holds exactly this.")]

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from console.settings.config import Thresholds
 from console.watch.findings import grouping, of_backups, of_gateway, of_graphs, of_lists, of_moves, of_sources
-from console.watch.findings.rules import FLEET_RULES, Fleet
+from console.watch.findings.rules import FLEET_RULES, FleetFacts
 from console.watch.state import Finding, FleetState
 
 # Importing a module adds its rules.
@@ -19,7 +19,7 @@ __all__ = ["diagnose", "of_backups", "of_gateway", "of_graphs", "of_lists", "of_
 def diagnose(state: FleetState, limits: Thresholds, earlier: Iterable[Finding] | None = None) -> tuple[Finding, ...]:
     """Findings, worst first. Given the `earlier` ones, those that persist keep their start and new ones start now."""
     found = grouping.shard_findings(state, limits)
-    fleet = Fleet(state, limits, tuple(found))
+    fleet = FleetFacts(state, limits, tuple(found))
     for rule in FLEET_RULES:
         found.extend(rule(fleet))
     found = of_moves.without_symptoms_of_a_stopped_relay(found)

@@ -9,7 +9,7 @@ from console.settings.config import Thresholds
 from console.support import text
 from console.watch.findings import of_a_shard
 from console.watch.findings.rules import DOCTOR, SHARD_RULES, Peers, ShardRule, is_misspelt, with_tenants
-from console.watch.state import Finding, FleetState, Shard
+from console.watch.state import Finding, FleetState, ShardStatus
 from probes.gateway import Breaker
 
 __all__ = ["of_a_shard", "shard_findings"]  # importing it adds its rules
@@ -39,7 +39,7 @@ def _typical_rate(state: FleetState) -> float | None:
     return statistics.median_low(rates) if len(rates) > 1 else None
 
 
-def _first_finding(shard: Shard, peers: Peers) -> Finding | None:
+def _first_finding(shard: ShardStatus, peers: Peers) -> Finding | None:
     if is_misspelt(peers.state, shard):
         return None
     for rule in SHARD_RULES.values():
@@ -59,7 +59,7 @@ def _first_finding(shard: Shard, peers: Peers) -> Finding | None:
     return None
 
 
-def _evidence(shard: Shard, state: FleetState) -> Iterator[str]:
+def _evidence(shard: ShardStatus, state: FleetState) -> Iterator[str]:
     if shard.probe:
         yield "our probe: " + (shard.probe.error or f"answers in {text.duration(shard.latency_s)}")
     if shard.reachable is not None:

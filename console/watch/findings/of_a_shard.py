@@ -4,7 +4,7 @@ from console.support import text
 from console.watch import tenants
 from console.watch.findings.rules import DOCTOR, MIN_CALLS, Effect, Peers, Trouble, shard_rule
 from console.watch.history import FLAP_WINDOW_S
-from console.watch.state import Severity, Shard, ShardState
+from console.watch.state import Severity, ShardState, ShardStatus
 from probes.placement import version_tuple
 
 _KEEP_IT_LISTED = "Keep it in the list: dropping it sends its tenants to empty graphs."
@@ -13,7 +13,7 @@ _HOT_FOR_S = 20  # over less, any burst looks hot
 
 
 @shard_rule(effect=Effect.STALLS, of_many="are down")
-def shard_down(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_down(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.state is not ShardState.DOWN:
         return None
     if any(relay.name == shard.endpoint and relay.running and relay.leaving for relay in peers.state.relays):
@@ -23,7 +23,7 @@ def shard_down(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(effect=Effect.STALLS, of_many="do not answer")
-def shard_unresponsive(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_unresponsive(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.state is not ShardState.UNRESPONSIVE:
         return None
     advice = f"Check its host for a stopped process, swapping or a full disk; then restart it. {_KEEP_IT_LISTED}"
@@ -31,7 +31,7 @@ def shard_unresponsive(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(of_many="refuse our credentials", ours_alone=True)
-def shard_unauthorized(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_unauthorized(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.probe is None or shard.state is not ShardState.UNAUTHORIZED:
         return None
     advice = f"{shard.probe.advice} If other shards accept the same, restart this one with the fleet's settings."
@@ -39,7 +39,7 @@ def shard_unauthorized(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule()
-def probe_failed(shard: Shard, peers: Peers) -> Trouble | None:
+def probe_failed(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.probe is None or not shard.verified or shard.state is not ShardState.UNKNOWN:
         return None
     advice = shard.probe.advice or "Check that this is an engine."
@@ -47,7 +47,7 @@ def probe_failed(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(effect=Effect.STALLS, of_many="answer us, but the gateway cannot reach them")
-def gateway_cannot_reach(shard: Shard, peers: Peers) -> Trouble | None:
+def gateway_cannot_reach(shard: ShardStatus, peers: Peers) -> Trouble | None:
     answers_us = shard.verified and shard.state is ShardState.UP
     if not answers_us or shard.reachable is not False:
         return None
@@ -56,7 +56,7 @@ def gateway_cannot_reach(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(effect=Effect.SLOWS)
-def breaker_flapping(shard: Shard, peers: Peers) -> Trouble | None:
+def breaker_flapping(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.breaker_opens < peers.limits.breaker_flaps:
         return None
     what = f"has a flapping breaker: open {shard.breaker_opens} times in {text.duration(FLAP_WINDOW_S)}"
@@ -64,7 +64,7 @@ def breaker_flapping(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(effect=Effect.STALLS, of_many="are up behind an open breaker")
-def breaker_open(shard: Shard, peers: Peers) -> Trouble | None:
+def breaker_open(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if not (shard.breaker and shard.breaker.tripped):
         return None
     advice = "It closes on the first good call after 15 s, and stays open without traffic."
@@ -76,7 +76,7 @@ def breaker_open(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(effect=Effect.SLOWS)
-def shard_shedding(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_shedding(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.load.busy_rate:
         what = f"is shedding load: {text.rate(shard.load.busy_rate)} BUSY replies/s"
     elif shard.state is ShardState.BUSY:
@@ -87,7 +87,7 @@ def shard_shedding(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(effect=Effect.SLOWS)
-def shard_saturated(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_saturated(shard: ShardStatus, peers: Peers) -> Trouble | None:
     in_flight, limit = shard.load.in_flight, shard.load.limit
     if not in_flight or not limit or in_flight < peers.limits.in_flight_ratio * limit:
         return None
@@ -96,7 +96,7 @@ def shard_saturated(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(effect=Effect.SLOWS)
-def shard_failures(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_failures(shard: ShardStatus, peers: Peers) -> Trouble | None:
     share = _share_of_calls(shard.calls.failure_rate, shard, peers)
     if share is None or share < peers.limits.shard_failure_ratio:
         return None
@@ -105,7 +105,7 @@ def shard_failures(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(effect=Effect.STALLS)
-def shard_errors(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_errors(shard: ShardStatus, peers: Peers) -> Trouble | None:
     share = _share_of_calls(shard.calls.rate_of("error"), shard, peers)
     if share is None or share < peers.limits.shard_error_ratio:
         return None
@@ -114,7 +114,7 @@ def shard_errors(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(effect=Effect.SLOWS)
-def shard_slow(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_slow(shard: ShardStatus, peers: Peers) -> Trouble | None:
     probe, limit = shard.probe, peers.limits.shard_latency_s
     if probe is None or not probe.latency_s or probe.latency_s < limit:
         return None
@@ -126,7 +126,7 @@ def shard_slow(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule()
-def shard_memory(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_memory(shard: ShardStatus, peers: Peers) -> Trouble | None:
     memory = shard.memory
     if memory is None or not memory.budget_bytes or memory.used_bytes is None:
         return None
@@ -141,7 +141,7 @@ def shard_memory(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule()
-def shard_hot(shard: Shard, peers: Peers) -> Trouble | None:
+def shard_hot(shard: ShardStatus, peers: Peers) -> Trouble | None:
     sustained = max(shard.calls.window_s, shard.load.window_s) >= _HOT_FOR_S
     if not sustained or not shard.rate or peers.typical_rate is None:
         return None
@@ -152,7 +152,7 @@ def shard_hot(shard: Shard, peers: Peers) -> Trouble | None:
 
 
 @shard_rule(of_many="cannot be reached from here, though the gateway reaches them", ours_alone=True)
-def probe_blocked(shard: Shard, peers: Peers) -> Trouble | None:
+def probe_blocked(shard: ShardStatus, peers: Peers) -> Trouble | None:
     # Our probe is overruled only when it cannot connect and the gateway has since reached the shard.
     overruled = shard.probe is not None and not shard.verified
     if not overruled or not peers.state.own_list:
@@ -161,7 +161,7 @@ def probe_blocked(shard: Shard, peers: Peers) -> Trouble | None:
     return Trouble(Severity.WARNING, "cannot be reached from here, though the gateway reaches it", advice, DOCTOR)
 
 
-def _overloaded(shard: Shard, peers: Peers, what: str, advice: str) -> Trouble:
+def _overloaded(shard: ShardStatus, peers: Peers, what: str, advice: str) -> Trouble:
     busiest = tenants.busiest(shard, peers.state.default_graph)[:3]
     if busiest:
         what += f"; busiest: {', '.join(row.name for row in busiest[:2])}"
@@ -174,11 +174,11 @@ def _overloaded(shard: Shard, peers: Peers, what: str, advice: str) -> Trouble:
     return Trouble(Severity.WARNING, what, advice, text.command("top", "--shard", shard.endpoint), (evidence,))
 
 
-def _list_its_graphs(shard: Shard) -> str:
+def _list_its_graphs(shard: ShardStatus) -> str:
     return text.command("graphs", "--shard", shard.endpoint)
 
 
-def _share_of_calls(rate: float | None, shard: Shard, peers: Peers) -> float | None:
+def _share_of_calls(rate: float | None, shard: ShardStatus, peers: Peers) -> float | None:
     """None when there were too few calls to tell, or when the window still counts an outage that has ended."""
     calls = shard.calls
     if not calls.rate or calls.rate * calls.window_s < MIN_CALLS:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
+from console.store.manifests import BackupAge
 from console.support import text
-from console.watch.findings.rules import Fleet, fleet_rule
-from console.watch.state import BackupAge, Finding, Severity
+from console.watch.findings.rules import FleetFacts, fleet_rule
+from console.watch.state import Finding, Severity
 
 
 @fleet_rule
-def graphs_lost(fleet: Fleet) -> Iterator[Finding]:
+def graphs_lost(fleet: FleetFacts) -> Iterator[Finding]:
     for loss in fleet.state.losses:
         accept = text.command("status", "--accept-loss", loss.shard)
         yield Finding(
@@ -30,7 +31,7 @@ def graphs_lost(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def backup_stale(fleet: Fleet) -> Iterator[Finding]:
+def backup_stale(fleet: FleetFacts) -> Iterator[Finding]:
     backup, now, limit = fleet.state.backup, fleet.state.at, fleet.limits.backup_age_s
     if backup is None or (backup.at and now - backup.at <= limit):
         return

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from console.support import text
-from console.watch.findings.rules import DOCTOR, MIN_CALLS, Fleet, fleet_rule, with_tenants
+from console.watch.findings.rules import DOCTOR, MIN_CALLS, FleetFacts, fleet_rule, with_tenants
 from console.watch.history import GROWTH_WINDOW_S
 from console.watch.state import Finding, Queue, Severity
 
@@ -12,7 +12,7 @@ _CRITICAL_ERROR_SHARE = 0.2
 
 
 @fleet_rule
-def daemon_broken(fleet: Fleet) -> Iterator[Finding]:
+def daemon_broken(fleet: FleetFacts) -> Iterator[Finding]:
     """One that was merely never started is common, and no fault."""
     daemon = fleet.state.fresh_daemon
     if daemon and daemon.error:
@@ -28,7 +28,7 @@ def daemon_broken(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def queue_backlog(fleet: Fleet) -> Iterator[Finding]:
+def queue_backlog(fleet: FleetFacts) -> Iterator[Finding]:
     daemon = fleet.state.fresh_daemon
     if daemon and daemon.error:  # that is the cause
         return
@@ -50,7 +50,7 @@ def queue_backlog(fleet: Fleet) -> Iterator[Finding]:
             )
 
 
-def _queue_evidence(queue: Queue, fleet: Fleet) -> Iterator[str]:
+def _queue_evidence(queue: Queue, fleet: FleetFacts) -> Iterator[str]:
     if queue.growth:
         yield f"up {queue.growth:,.0f} within {text.duration(GROWTH_WINDOW_S)}"
     yield f"the limit is {fleet.limits.queue_depth:,.0f}"
@@ -59,7 +59,7 @@ def _queue_evidence(queue: Queue, fleet: Fleet) -> Iterator[str]:
 
 
 @fleet_rule
-def gateway_errors(fleet: Fleet) -> Iterator[Finding]:
+def gateway_errors(fleet: FleetFacts) -> Iterator[Finding]:
     if not _traffic_is_telling(fleet) or not _has_too_many_errors(fleet):
         return
     share = fleet.state.traffic.error_share
@@ -75,7 +75,7 @@ def gateway_errors(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def gateway_latency(fleet: Fleet) -> Iterator[Finding]:
+def gateway_latency(fleet: FleetFacts) -> Iterator[Finding]:
     p99 = fleet.state.traffic.p99_s
     if not p99 or p99 <= fleet.limits.gateway_p99_s:
         return
@@ -92,7 +92,7 @@ def gateway_latency(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def rate_limited(fleet: Fleet) -> Iterator[Finding]:
+def rate_limited(fleet: FleetFacts) -> Iterator[Finding]:
     tenants = fleet.state.traffic.rate_limited
     if not tenants:
         return
@@ -109,7 +109,7 @@ def rate_limited(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def gateway_workers(fleet: Fleet) -> Iterator[Finding]:
+def gateway_workers(fleet: FleetFacts) -> Iterator[Finding]:
     workers = fleet.state.traffic.workers
     if workers < 2:
         return
@@ -125,7 +125,7 @@ def gateway_workers(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def rates_unknown(fleet: Fleet) -> Iterator[Finding]:
+def rates_unknown(fleet: FleetFacts) -> Iterator[Finding]:
     if fleet.state.traffic.mixed:
         yield Finding(
             code="rates_unknown",
@@ -138,17 +138,17 @@ def rates_unknown(fleet: Fleet) -> Iterator[Finding]:
         )
 
 
-def _traffic_is_telling(fleet: Fleet) -> bool:
+def _traffic_is_telling(fleet: FleetFacts) -> bool:
     """Whether there is enough of it, and it is not just the symptom of a shard."""
     traffic = fleet.state.traffic
     requests = (traffic.rate or 0) * traffic.window_s
     return requests >= MIN_CALLS and not fleet.a_shard_explains_the_traffic
 
 
-def _has_too_many_errors(fleet: Fleet) -> bool:
+def _has_too_many_errors(fleet: FleetFacts) -> bool:
     return fleet.state.traffic.error_share > fleet.limits.gateway_error_ratio
 
 
-def _traffic_evidence(fleet: Fleet) -> tuple[str, ...]:
+def _traffic_evidence(fleet: FleetFacts) -> tuple[str, ...]:
     traffic = fleet.state.traffic
     return (f"{text.rate(traffic.rate)} requests/s over {text.duration(traffic.window_s)}",)

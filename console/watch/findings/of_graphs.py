@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from console.support import text
-from console.watch.findings.rules import Fleet, fleet_rule, with_tenants
+from console.watch.findings.rules import FleetFacts, fleet_rule, with_tenants
 from console.watch.state import Finding, Severity, StrayKind
 from probes.placement import tenant_of
 
@@ -18,7 +18,7 @@ _WORST_FIRST = {
 
 
 @fleet_rule
-def graphs_astray(fleet: Fleet) -> Iterator[Finding]:
+def graphs_astray(fleet: FleetFacts) -> Iterator[Finding]:
     """One change of the list causes all three kinds, and one command mends them. So they are one finding."""
     strays = fleet.state.inventory.strays
     if not strays or fleet.list_is_garbled or fleet.unread_plans:  # whose copies look like strays
@@ -52,7 +52,7 @@ class _Measure:
 
 
 @fleet_rule
-def shard_lopsided(fleet: Fleet) -> Iterator[Finding]:
+def shard_lopsided(fleet: FleetFacts) -> Iterator[Finding]:
     """By memory where the engines report it, and failing that, by the count of graphs."""
     state, limits = fleet.state, fleet.limits
     if state.moves or state.inventory.strays:
@@ -65,7 +65,7 @@ def shard_lopsided(fleet: Fleet) -> Iterator[Finding]:
         yield finding
 
 
-def _lopsided(fleet: Fleet, measure: _Measure) -> Finding | None:
+def _lopsided(fleet: FleetFacts, measure: _Measure) -> Finding | None:
     if len(measure.by_shard) < 2:
         return None
     typical = statistics.median_low(measure.by_shard.values())

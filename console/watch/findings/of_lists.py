@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Iterator
 
 from console.support import text
-from console.watch.findings.rules import DOCTOR, Fleet, fleet_rule
+from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule
 from console.watch.state import Finding, Severity
 
 
 @fleet_rule
-def list_misread(fleet: Fleet) -> Iterator[Finding]:
+def list_misread(fleet: FleetFacts) -> Iterator[Finding]:
     faults = fleet.state.list_faults
     if not faults:
         return
@@ -26,7 +26,7 @@ def list_misread(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def list_mismatch(fleet: Fleet) -> Iterator[Finding]:
+def list_mismatch(fleet: FleetFacts) -> Iterator[Finding]:
     state = fleet.state
     ours = frozenset(state.endpoints)
     theirs = frozenset(state.gateway_endpoints or state.endpoints)
@@ -49,7 +49,7 @@ def list_mismatch(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def mixed_versions(fleet: Fleet) -> Iterator[Finding]:
+def mixed_versions(fleet: FleetFacts) -> Iterator[Finding]:
     versions = Counter(shard.version for shard in fleet.state.shards if shard.version)
     if len(versions) < 2:
         return

@@ -3,16 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from console.graph.names import lock_holder
+from console.store.open_plans import OpenPlan
+from console.store.stage import PlanPhase
 from console.support import text
-from console.watch import moves
-from console.watch.findings.rules import Fleet, fleet_rule
-from console.watch.state import Finding, FleetState, OpenMove, PlanPhase, Severity
+from console.watch.findings.rules import FleetFacts, fleet_rule
+from console.watch.state import Finding, FleetState, Severity
 
 _BEFORE_THE_CUTOVER = (PlanPhase.COPYING, PlanPhase.COPIED, PlanPhase.CUTTING_OVER)
 
 
 @fleet_rule
-def rebalance_unfinished(fleet: Fleet) -> Iterator[Finding]:
+def rebalance_unfinished(fleet: FleetFacts) -> Iterator[Finding]:
     for move in fleet.state.moves:
         yield _of_move(move, fleet.state)
     for plan_id in fleet.unread_plans:
@@ -27,7 +29,7 @@ def rebalance_unfinished(fleet: Fleet) -> Iterator[Finding]:
         )
 
 
-def _of_move(move: OpenMove, state: FleetState) -> Finding:
+def _of_move(move: OpenPlan, state: FleetState) -> Finding:
     whose = f" by {move.operator}" if move.operator else ""
     unfinished = Finding(
         code="rebalance_unfinished",
@@ -59,7 +61,7 @@ def _of_move(move: OpenMove, state: FleetState) -> Finding:
 
 
 @fleet_rule
-def relay_stopped(fleet: Fleet) -> Iterator[Finding]:
+def relay_stopped(fleet: FleetFacts) -> Iterator[Finding]:
     state = fleet.state
     answering = {shard.endpoint for shard in state.shards if shard.state.answers}
     for relay in state.relays:
@@ -93,7 +95,7 @@ def without_symptoms_of_a_stopped_relay(found: list[Finding]) -> list[Finding]:
 
 
 @fleet_rule
-def relay_refusing(fleet: Fleet) -> Iterator[Finding]:
+def relay_refusing(fleet: FleetFacts) -> Iterator[Finding]:
     for relay in fleet.state.relays:
         refused = {method: count for method, count in relay.refused.items() if method != "CreateGraph"}  # our locks
         if relay.running and refused and not relay.passes_through:
@@ -109,12 +111,12 @@ def relay_refusing(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def fleet_locked(fleet: Fleet) -> Iterator[Finding]:
+def fleet_locked(fleet: FleetFacts) -> Iterator[Finding]:
     locks = [lock for holding in fleet.state.inventory.holdings.values() for lock in holding.locks]
     may_be_ours = any(not move.operator for move in fleet.state.moves)
     if not locks or may_be_ours:
         return
-    holders = sorted({moves.holder(lock) for lock in locks})
+    holders = sorted({lock_holder(lock) for lock in locks})
     yield Finding(
         code="fleet_locked",
         severity=Severity.INFO,

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from console.support import text
-from console.watch.findings.rules import DOCTOR, Fleet, fleet_rule
+from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule
 from console.watch.state import DoubtKind, Finding, FleetState, Severity, ShardState
 
 
 @fleet_rule
-def source_failed(fleet: Fleet) -> Iterator[Finding]:
+def source_failed(fleet: FleetFacts) -> Iterator[Finding]:
     explained = _explained_elsewhere(fleet.state)
     for source in fleet.state.sources:
         if source.ok is not False or source.name in explained:
@@ -51,7 +51,7 @@ _DOUBTS = {  # what each means, and what to do
 
 
 @fleet_rule
-def prometheus_in_doubt(fleet: Fleet) -> Iterator[Finding]:
+def prometheus_in_doubt(fleet: FleetFacts) -> Iterator[Finding]:
     scraped_by_us = any(source.name == "metrics" and source.ok for source in fleet.state.sources)
     for doubt in fleet.state.doubts:
         summary, advice = _DOUBTS[doubt.kind]
@@ -77,7 +77,7 @@ def _explained_elsewhere(state: FleetState) -> set[str]:
 
 
 @fleet_rule
-def panel_failed(fleet: Fleet) -> Iterator[Finding]:
+def panel_failed(fleet: FleetFacts) -> Iterator[Finding]:
     if fleet.state.failed("prometheus"):
         return
     for panel in fleet.state.panels:
@@ -94,7 +94,7 @@ def panel_failed(fleet: Fleet) -> Iterator[Finding]:
 
 
 @fleet_rule
-def panel_past_its_limit(fleet: Fleet) -> Iterator[Finding]:
+def panel_past_its_limit(fleet: FleetFacts) -> Iterator[Finding]:
     for panel in fleet.state.panels:
         if panel.severity:
             value = "infinite" if panel.infinite else f"{text.figure(panel.value)} {panel.unit}".strip()

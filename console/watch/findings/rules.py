@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from console.settings.config import Thresholds
-from console.watch.state import Finding, FleetState, Severity, Shard, ShardState
+from console.watch.state import Finding, FleetState, Severity, ShardState, ShardStatus
 from probes import endpoints
 
 DOCTOR = "fleetctl doctor"
@@ -43,7 +43,7 @@ class Effect(enum.Enum):
     STALLS = enum.auto()  # and its queues grow too
 
 
-ShardCheck = Callable[[Shard, Peers], Trouble | None]
+ShardCheck = Callable[[ShardStatus, Peers], Trouble | None]
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def shard_rule(
 
 
 @dataclass(frozen=True)
-class Fleet:
+class FleetFacts:
     state: FleetState
     limits: Thresholds
     shard_findings: tuple[Finding, ...]
@@ -105,7 +105,7 @@ class Fleet:
         return {SHARD_RULES[finding.code].effect for finding in self.shard_findings}
 
 
-FleetRule = Callable[[Fleet], Iterator[Finding]]
+FleetRule = Callable[[FleetFacts], Iterator[Finding]]
 FLEET_RULES: list[FleetRule] = []
 
 
@@ -122,7 +122,7 @@ def with_tenants(finding: Finding, tenants: Iterable[str]) -> Finding:
     return replace(finding, tenants=tuple(names[:MAX_TENANTS]), tenant_count=len(names))
 
 
-def is_misspelt(state: FleetState, shard: Shard) -> bool:
+def is_misspelt(state: FleetState, shard: ShardStatus) -> bool:
     """Whether it is out of reach because of how the list is written, which is then the finding."""
     if not state.list_faults or shard.state not in (ShardState.DOWN, ShardState.UNKNOWN):
         return False

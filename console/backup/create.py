@@ -1,0 +1,277 @@
+"""Backing up every graph. The fleet is only read."""
+
+import asyncio
+import contextlib
+import itertools
+import time
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from console.backup import continuity, selection
+from console.change.session import Session, survey
+from console.change.shard import Shard
+from console.change.throttle import Limits
+from console.graph.content import Content, Fingerprint
+from console.graph.move import Move
+from console.graph.names import LOCK_PREFIX, PLAN_PREFIX, RESERVED
+from console.rules.consent import Consent
+from console.settings.access import Access
+from console.store import audit, manifests
+from console.store.backup_folder import BackupFolder, SavedGraph
+from console.store.manifests import Manifest, Part
+from console.store.marks import Mark, Marks
+from console.support import files, text
+from console.support.outcome import Outcome, Progress, Report
+from console.watch import last_seen
+from console.watch.last_seen import LastSeen
+from console.watch.state import Graph, Holding
+from probes import tasks
+from probes.errors import FleetError
+
+_SYNCS_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class BackupRequest:
+    folder: Path
+    emptied: tuple[str, ...] = ()  # graphs that look offloaded, and that clients really did empty
+    accepted_losses: tuple[str, ...] = ()  # shards that are to be taken as they are now
+
+    def words(self) -> list[object]:
+        accepted = (word for graph in self.emptied for word in ("--accept-deleted", graph))
+        return ["snapshot", "save", "--all", "-o", self.folder, *accepted]
+
+
+@dataclass(frozen=True)
+class BackedUp:
+    manifest: Manifest
+    stored: int  # graphs whose content the folder did not have
+
+    @property
+    def graphs(self) -> int:
+        return sum(part.graphs for part in self.manifest.shards.values())
+
+    def summary(self) -> str:
+        saved = f"{text.plural(self.graphs, 'graph')}, {self.stored:,} of them new or changed"
+        took = text.duration(self.manifest.finished_at - self.manifest.started_at)
+        return f"Backup {self.manifest.id}{'' if self.manifest.is_whole else ' is INCOMPLETE'}: {saved}, in {took}."
+
+
+async def back_up(
+    access: Access, request: BackupRequest, *, limits: Limits | None = None, report: Report | None = None
+) -> BackedUp:
+    folder, started = BackupFolder(request.folder), time.time()
+    try:
+        files.make_private_dir(folder.store.folder)
+    except OSError as error:
+        raise files.DiskError(request.folder, error) from None
+    _require_this_fleets(folder, access.settings.context)
+    listed, everywhere = await _shards(access)
+    consent = Consent(emptied=request.emptied, command=request.words())
+    patience = 5 * access.settings.timeout
+    with folder.in_use():
+        async with survey(
+            access, everywhere, patience=patience, limits=limits, report=report, consent=consent
+        ) as opened:
+            run = _Backup(opened, folder, request)
+            parts = await run.save_all(everywhere)
+            affinity = access.settings.affinity_for([shard.client.version for shard in opened.shards.values()])
+        manifest = Manifest(
+            id=datetime.fromtimestamp(started, UTC).strftime("%Y%m%dT%H%M%S.%fZ"),
+            started_at=started,
+            finished_at=time.time(),
+            context=access.settings.context,
+            operator=audit.operator(),
+            endpoints=listed,
+            affinity=affinity.groups if affinity else None,
+            shards=parts,
+        )
+        folder.add_manifest(manifest)
+    return BackedUp(manifest, len(run.stored))
+
+
+def _require_this_fleets(folder: BackupFolder, context: str | None) -> None:
+    newest = next(manifests.readable(folder.path), None)
+    if newest and newest.context and context and newest.context != context:
+        raise FleetError(f"{folder.path} holds backups of the context {newest.context}", "Give each fleet a folder.")
+
+
+async def _shards(access: Access) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The list that clients use, as far as we can tell; and with it any other shard that we know of."""
+    ours = await access.endpoints()
+    theirs = None
+    with contextlib.suppress(FleetError):  # a backup matters most when things are down
+        theirs = await access.gateway_list()
+    return theirs or ours, tuple(dict.fromkeys((*ours, *(theirs or ()))))
+
+
+def _shows_a_move(shard: Shard) -> bool:
+    return any(graph.startswith((LOCK_PREFIX, PLAN_PREFIX)) for graph in shard.graphs)
+
+
+class _Backup:
+    def __init__(self, opened: Session, folder: BackupFolder, request: BackupRequest) -> None:
+        self.stored: set[str] = set()
+        self._session, self._folder, self._request = opened, folder, request
+        self._earlier: dict[str, dict[str, SavedGraph]] = {}  # by shard, as it was last saved
+        self._saved: dict[str, dict[str, SavedGraph]] = {name: {} for name in opened.shards}
+        self._failed: dict[str, dict[str, str]] = {name: {} for name in opened.shards}
+        self._notes: dict[str, list[str]] = {name: [] for name in opened.shards}
+        self._to_sync: set[str] = set()
+        self._vanished: dict[str, list[str]] = {name: [] for name in opened.shards}  # since they were listed
+        self._moving = False
+        self._marks = Marks(opened.access.settings.state_dir, folder.path)
+        self._started = time.time()
+
+    async def save_all(self, shards: tuple[str, ...]) -> dict[str, Part]:
+        opened = self._session
+        await asyncio.to_thread(self._recall, shards)
+        await tasks.each(opened.shards.values(), self._attach, limit=8)
+        await opened.each("saving", self._by_turns(), self._save, Outcome("backup"))
+        opened.report(Progress("putting it on disk"))
+        await self._sync()
+        now: dict[str, list[SavedGraph]] = {}
+        for entry in itertools.chain.from_iterable(saved.values() for saved in self._saved.values()):
+            now.setdefault(entry.graph, []).append(entry)
+        parts = {name: Part(error=str(error)) for name, error in opened.why_lost.items()}
+        for name, shard in opened.shards.items():
+            parts[name] = await self._part(shard, now)
+        for name in self._earlier.keys() - set(shards):  # it has left the list, perhaps without its graphs
+            loss = await asyncio.to_thread(self._loss, name, now)
+            if loss:
+                parts[name] = Part(error=loss, after_a_loss=True)
+        await asyncio.to_thread(self._tell_status, parts)
+        return {name: parts[name] for name in (*shards, *parts)}
+
+    def _recall(self, listed: tuple[str, ...]) -> None:
+        previous = next(manifests.readable(self._folder.path), None)
+        for name, origin in selection.last_usable(
+            self._folder, {*listed, *(previous.shards if previous else ())}
+        ).items():
+            self._earlier[name] = {entry.graph: entry for entry in origin.entries}
+            if name in self._session.shards:
+                self._session.shards[name].sizes |= {entry.graph: entry.bytes for entry in origin.entries}
+
+    async def _attach(self, shard: Shard) -> None:
+        """A restart in the middle must not pass for clients' deletions."""
+        if _shows_a_move(shard):
+            self._moving = True
+        with contextlib.suppress(FleetError):  # every later call fails with it
+            await shard.attach()
+
+    def _by_turns(self) -> list[Move]:
+        """A graph from each shard in turn, so that all of them share the load. Those that are loaded come first."""
+        each_shards = []
+        for name, shard in self._session.shards.items():
+            graphs = sorted(shard.graphs, key=shard.memory.is_cold)
+            each_shards.append([Move(graph, name, name) for graph in graphs if not graph.startswith(RESERVED)])
+        return [move for turn in itertools.zip_longest(*each_shards) for move in turn if move]
+
+    async def _save(self, move: Move) -> None:
+        """Failures are kept by shard, as every shard has a graph named __commons__."""
+        try:
+            await self._save_graph(self._session.shards[move.source], move.graph)
+        except files.DiskError:
+            raise
+        except FleetError as error:
+            self._failed[move.source][move.graph] = str(error)
+
+    async def _save_graph(self, shard: Shard, graph: str) -> None:
+        before = self._intact_entry(shard, graph)
+        found = await shard.look(graph, Fingerprint(before.raw, before.digest) if before else None)
+        if isinstance(found, Content):
+            await shard.require_not_offloaded(graph, found)
+            self._saved[shard.endpoint][graph] = await self._store(shard, graph, found)
+        elif found and before:
+            self._saved[shard.endpoint][graph] = before
+        else:
+            self._vanished[shard.endpoint].append(graph)
+
+    def _intact_entry(self, shard: Shard, graph: str) -> SavedGraph | None:
+        entry = self._earlier.get(shard.endpoint, {}).get(graph)
+        same_type = entry is not None and entry.type == shard.graphs[graph]
+        return entry if entry and same_type and self._folder.store.holds(entry.file, entry.digest) else None
+
+    async def _store(self, shard: Shard, graph: str, content: Content) -> SavedGraph:
+        await shard.fetch_blobs(graph, content.rows)
+        header, seen = shard.header(graph, content, "backup"), content.seen
+        name = await asyncio.to_thread(self._folder.store.add, header, content)  # compressing needs no GIL
+        before = self._earlier.get(shard.endpoint, {}).get(graph)
+        self._notes[shard.endpoint] += [f"{graph} lacks its {thing}" for thing in seen.unread]
+        self._to_sync.add(name)
+        raw = "" if graph in shard.notes else seen.raw  # so that the next backup reads it again, and repeats the note
+        if before and before.file == name:  # only the order of its rows has changed, or its file was mended
+            return before if raw else replace(before, raw="")
+        self.stored.add(name)
+        return SavedGraph(graph, header.type, name, seen.digest, header.nodes, seen.size, raw)
+
+    async def _sync(self) -> None:
+        graphs = self._folder.store.folder
+        names = list(self._to_sync)
+
+        def sync_share(first: int) -> None:
+            for name in names[first::_SYNCS_AT_ONCE]:
+                files.sync(graphs / name)
+
+        try:
+            await tasks.together(asyncio.to_thread(sync_share, first) for first in range(_SYNCS_AT_ONCE))
+            files.sync(graphs)
+        except OSError as error:
+            raise files.DiskError(graphs, error) from None
+
+    async def _part(self, shard: Shard, now: dict[str, list[SavedGraph]]) -> Part:
+        name, saved = shard.endpoint, self._saved[shard.endpoint]
+        part = Part(
+            contents=await asyncio.to_thread(self._folder.add_list, saved.values()),
+            graphs=len(saved),
+            engine_version=shard.client.version,
+            failed=self._failed[name],
+        )
+        try:
+            await shard.require_no_evictions()  # after the exports, so that it vouches for them
+            await self._require_none_moved(shard)
+            with shard.asking():
+                self._notes[name] += [f"its {thing} are not saved" for thing in await shard.driver.bound_to_shard()]
+        except FleetError as error:
+            part = replace(part, error=str(error))
+        self._notes[name][:0] = shard.notes.values()
+        loss = None if part.error and not saved else await asyncio.to_thread(self._loss, name, now)
+        if part.error and not saved:
+            part = replace(part, contents=None)
+        return replace(part, error=loss or part.error, after_a_loss=bool(loss), notes=tuple(self._notes[name][:20]))
+
+    async def _require_none_moved(self, shard: Shard) -> None:
+        await shard.list()
+        vanished = self._vanished[shard.endpoint]
+        moved_by_us = self._marks.at(shard.endpoint, Mark.MOVED) > self._started
+        if vanished and (self._moving or moved_by_us or _shows_a_move(shard)):
+            raise FleetError(f"a rebalance took {text.some(vanished)} from it during the backup", "Run this again.")
+
+    def _loss(self, shard: str, now: dict[str, list[SavedGraph]]) -> str | None:
+        if shard in self._request.accepted_losses:
+            self._marks.put([shard], Mark.SETTLED)
+            return None
+        unread = {*self._failed.get(shard, ()), *self._vanished.get(shard, ())}
+        earlier = [entry for entry in self._earlier.get(shard, {}).values() if entry.graph not in unread]
+        suspected = self._marks.is_unsettled(shard)
+        gone = continuity.lost(self._folder, earlier, now, suspected=suspected)
+        if bool(gone) != suspected and earlier:
+            self._marks.put([shard], Mark.LOST if gone else Mark.SETTLED)
+        if not gone:
+            return None
+        restore = text.command("snapshot", "restore", self._folder.path, "--lost", shard)
+        accept = text.command(*self._request.words(), "--accept-loss", shard)
+        return (
+            f"it has lost graphs since it was last saved, such as {text.some(gone)}. To bring them back, run "
+            f"`{restore}`. If they were deleted on purpose, run `{accept}`."
+        )
+
+    def _tell_status(self, parts: dict[str, Part]) -> None:
+        settings, holdings = self._session.access.settings, {}
+        for name, saved in self._saved.items():
+            if parts[name].is_whole:
+                graphs = tuple(Graph(entry.graph, name, entry.type, nodes=entry.nodes) for entry in saved.values())
+                sample = {graph: saved[graph].nodes for graph in last_seen.sample_of(saved)}
+                holdings[name] = Holding(time.time(), graphs, sample=sample)
+        LastSeen(settings).compare(holdings, backup=self._folder.path.absolute())

@@ -1,0 +1,209 @@
+"""What a driver must know and do."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from console.graph.pages import Patch
+from console.rules.consent import Consent
+from console.settings.access import Access
+from probes import errors
+from probes.engine import spool
+from probes.engine.client import EngineClient, GraphEntry, Resources, unwrap
+from probes.engine.snapshot import Snapshot, is_finite
+
+
+@dataclass(frozen=True)
+class Traits:
+    """Plain facts about a generation."""
+
+    restart_loses_writes: bool  # so the witness must be able to show a restart
+    crash_drops_fields: bool = False  # of a node that was last updated by compare-and-set
+    creator_owns_graph: bool = True  # once identities are registered
+    exports_vector_without_node: bool = True
+    refuses_some_rows: bool = False  # even in its own format
+    reports_memory: bool = True  # of each graph
+    stores_beside: bool = False  # time series, blobs, tables and more, none of them in an export
+    keeps_rdf_apart: bool = False  # a predicate's values after the first
+    hides_by_principal: bool = False  # series and blobs are served only to whoever wrote them
+    series_are_shard_wide: bool = False  # so two graphs that name the same one share its points
+    eviction_loses_data: bool = False  # under a memory budget or a cap on loaded graphs
+    may_offload: bool = False  # an idle graph, which then exports as empty
+    stamp_sees_every_write: bool = False
+    export_overhead_bytes: int = 0
+    move_warning: str | None = None  # for a plan that moves graphs from or to it
+    crowded_at: int | None = None  # graphs on one shard
+    crowding_warning: str = ""
+
+
+@dataclass(frozen=True)
+class Marker:
+    """The graph that holds our lock, and the identity that made it."""
+
+    graph: str
+    agent: str
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """What an export lacks, though the engine holds it."""
+
+    nodes: set[str] = field(default_factory=set)  # some that can still be read
+    suspected: bool = False  # no such node is known, but there are signs of some
+    may_be_deleted: bool = False  # on this engine a client's deletion can look the same. Then `nodes` has them all
+
+
+CheckpointGuard = Callable[[], Awaitable[None]]  # raises if a checkpoint would erase anything
+
+
+class Driver(ABC):
+    traits: Traits
+
+    def __init__(self, client: EngineClient, access: Access, consent: Consent) -> None:
+        self.client = client
+        self.access = access
+        self.consent = consent
+        self._listing: Mapping[str, GraphEntry] = {}
+        self._resources: list[Resources | None] = []  # since the last listing
+        self._known: dict[str, bool] = {}
+        self._learning = asyncio.Lock()
+
+    def listed(self, entries: Mapping[str, GraphEntry]) -> None:
+        self._listing = entries
+        self._resources = []
+
+    async def resources(self) -> Resources | None:
+        """Asked for once after each listing."""
+        async with self._learning:
+            if not self._resources:
+                self._resources = [await self.client.resources()]
+            return self._resources[0]
+
+    async def knows(self, method: str, params: dict[str, Any] | None = None) -> bool:
+        """Whether this engine answers such a request. One that it does not know must be alone on its connection."""
+        async with self._learning:
+            if method not in self._known:
+                self._known[method] = await self._answers(method, params)
+            return self._known[method]
+
+    async def _answers(self, method: str, params: dict[str, Any] | None) -> bool:
+        async with self.client.another() as alone:
+            try:
+                await alone.call(method, params=params)
+            except errors.Unsupported:
+                return False
+        return True
+
+    # Reading
+
+    @abstractmethod
+    async def require_full_view(self) -> None:
+        """Refuse if our identity would be shown only some rows."""
+
+    @abstractmethod
+    async def hidden(self, graph: str, rows: Snapshot) -> Hidden:
+        """What this export lacks. Leaves the graph's removals in `rows.ledger`."""
+
+    @abstractmethod
+    async def readable(self, graph: str, nodes: Sequence[str]) -> dict[str, bytes]:
+        """Those of these nodes that the engine serves, with their properties. A signed engine is asked for a sample."""
+
+    async def look_deleted(self, rows: Snapshot, nodes: Collection[str]) -> bool:
+        """Whether these nodes, which are hidden from an export and may have been deleted, most likely were."""
+        return False
+
+    async def may_hide_nodes(self, graph: str) -> bool:
+        """A cheap test for a graph that a checkpoint could harm. Reading the graph then settles it."""
+        return False
+
+    async def require_no_evictions(self) -> None:
+        """Refuse a shard on which any export may be short."""
+        return
+
+    async def stamp(self, graph: str) -> str:
+        """A cheap sign that changes when the graph does, as of the last listing or later. Empty if there is none."""
+        return ""
+
+    async def audited_writes(self, graph: str) -> int:
+        """The length of the graph's audit chain; 0 where the engine keeps none."""
+        if not await self.knows("AuditVerify"):
+            return 0
+        return int(unwrap(await self.client.call("AuditVerify", graph))["entries"])
+
+    async def kept_everything(self, marker: Marker | None) -> bool:
+        """After a cut connection: whether the engine is sure to hold all that it held before."""
+        return False
+
+    # What we cannot carry, in words
+
+    async def bound_to_graph(self, graph: str, *, sample: int | None = None) -> list[str]:
+        """What deleting the graph would destroy or strand. With `sample`, only that many nodes are asked about."""
+        return []
+
+    async def bound_to_shard(self) -> list[str]:
+        return []
+
+    # Writing
+
+    @abstractmethod
+    def name_obstacle(self, graph: str, existing: Collection[str]) -> str | None:
+        """Why a graph of that name cannot be kept beside the `existing` ones. Otherwise the name is now spoken for."""
+
+    def reserved_nodes(self, rows: Snapshot) -> set[str]:
+        """Those that only the engine itself may write."""
+        return set()
+
+    @property
+    def chokes_on_vectors(self) -> bool:
+        """Whether one embedding that holds NaN or infinity makes it lose other graphs at its next restart."""
+        return False
+
+    def harmful_vectors(self, rows: Snapshot) -> list[str]:
+        """The nodes with such embeddings."""
+        if not self.chokes_on_vectors:
+            return []
+        return [node for node, vector in rows.embeddings.items() if not is_finite(vector)]
+
+    def needs_pages(self, rows: Snapshot, size: int) -> bool:
+        """Whether these rows cannot go in one import."""
+        return size > spool.IN_MEMORY
+
+    @abstractmethod
+    async def write_page(self, graph: str, page: Snapshot) -> None: ...
+
+    async def pages_spare_a_checkpoint(self) -> bool:
+        """Whether pages and patches are on disk at once, where an import is not."""
+        return False
+
+    async def write_page_durably(self, graph: str, page: Snapshot) -> None:
+        """Only where pages spare a checkpoint."""
+        raise NotImplementedError
+
+    async def apply_patch(self, graph: str, patch: Patch) -> None:
+        """Only where pages spare a checkpoint. It is all or nothing."""
+        raise NotImplementedError
+
+    @property
+    def removal_drops_vector(self) -> bool | None:
+        """Whether RemoveNode takes the node's embedding too. None where that is not known."""
+        return None
+
+    async def patch(self, graph: str, patch: Patch) -> bool:
+        """By whatever calls the engine has. Returns whether a crash would keep all of it."""
+        raise NotImplementedError
+
+    @abstractmethod
+    async def persist(self, marker: Marker, guard: CheckpointGuard) -> None:
+        """Return only when all that was written is on disk."""
+
+    # Deleting
+
+    @abstractmethod
+    async def settle_deletions(self, deleted: Collection[str], guard: CheckpointGuard) -> None:
+        """Called before and after deleting, so that nothing deleted comes back at a restart."""
+
+    async def settle_own_graphs(self) -> None:
+        """Called last of all, for what we have done to our locks and witnesses."""
+        return

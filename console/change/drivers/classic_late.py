@@ -1,0 +1,177 @@
+"""Engines from 1.0 to 2.23.
+
+A checkpoint rewrites the whole shard, and erases any node that has been evicted or offloaded. So on 2.23 rows are
+written by batch and by transaction, which are on disk at once, and a checkpoint is the last resort.
+"""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+from console.change.drivers import batches, eviction, offload, stores
+from console.change.drivers.base import CheckpointGuard, Hidden, Marker, Traits
+from console.change.drivers.classic import WRITES_AT_ONCE, Classic
+from console.change.drivers.eviction import Evicted
+from console.graph import rdf
+from console.graph.pages import Patch
+from console.rules.consent import Consent
+from console.settings.access import Access
+from probes import errors, tasks
+from probes.engine import snapshot
+from probes.engine.client import EngineClient
+from probes.engine.snapshot import Format, Snapshot
+from probes.placement import COMMONS, version_tuple
+
+Call = tuple[str, dict[str, Any]]  # a method and its parameters
+
+_VERSION_1 = Traits(restart_loses_writes=True, crash_drops_fields=True, reports_memory=False)
+_VERSION_2 = Traits(
+    restart_loses_writes=True,
+    crash_drops_fields=True,
+    stores_beside=True,
+    keeps_rdf_apart=True,
+    series_are_shard_wide=True,
+    eviction_loses_data=True,
+    may_offload=True,
+    crowded_at=2000,
+    crowding_warning=(
+        "2.23 runs seven threads for each, and has died before 4,000: check its host's thread and memory-map limits."
+    ),
+)
+
+
+class LateClassic(Classic):
+    def __init__(self, client: EngineClient, access: Access, consent: Consent) -> None:
+        super().__init__(client, access, consent)
+        self.traits = _VERSION_2 if client.format is Format.FLAT else _VERSION_1
+        self._offloads: list[bool | None] = []  # once asked
+
+    # Reading
+
+    async def hidden(self, graph: str, rows: Snapshot) -> Hidden:
+        removed = replace(await super().hidden(graph, rows), may_be_deleted=True)
+        if await self._offloading() is False:
+            return removed
+        offloaded = await offload.signs(self, graph, rows, explained=removed.nodes)
+        return offloaded if offloaded.nodes else replace(removed, suspected=offloaded.suspected)
+
+    async def look_deleted(self, rows: Snapshot, nodes: Collection[str]) -> bool:
+        await self.require_no_evictions()
+        metrics, resources = await self._metrics(), await self.client.resources()
+        calls = None if metrics is None else re.findall(r'requests_total\{op="(\w+)"', metrics.decode(errors="replace"))
+        most_nodes = max((size.nodes for size in resources.graphs.values()), default=0) if resources else 0
+        return eviction.look_deleted(rows, nodes, calls=calls, most_nodes=most_nodes)
+
+    async def may_hide_nodes(self, graph: str) -> bool:
+        ledger = await eviction.ledger(self.client, graph)
+        nodes = dict.fromkeys(await self.client.call("NodeIds", graph), b"")
+        hidden = await self.hidden(graph, Snapshot(nodes, ledger=ledger))
+        return bool(hidden.nodes) or (hidden.suspected and not nodes)
+
+    async def _metrics(self) -> bytes | None:
+        """None when the engine's metrics are not configured, or cannot be read."""
+        address = self.access.settings.metrics_url(self.client.endpoint)
+        try:
+            body = await self.access.web.get(address) if address else b""
+        except errors.SourceError:
+            return None
+        return body if b"epistemic_graph_" in body else None
+
+    async def _offloading(self) -> bool | None:
+        """None when there are no metrics to say."""
+        if not self.traits.may_offload:
+            return False
+        async with self._learning:
+            if not self._offloads:
+                metrics = await self._metrics()
+                self._offloads = [None if metrics is None else offload.is_on(metrics)]
+            return self._offloads[0]
+
+    async def require_no_evictions(self) -> None:
+        """A hibernated graph exports as empty, and after one write nothing about that graph shows it any more."""
+        if await self._offloading():
+            raise Evicted(f"{self.client.endpoint} offloads idle graphs, whose nodes are then missing from exports")
+        resources = await self.client.resources()
+        if resources and (resources.evictions or any(size.hibernated for size in resources.graphs.values())):
+            raise Evicted(f"{self.client.endpoint} has evicted nodes under its memory budget, so exports may lack them")
+
+    async def stamp(self, graph: str) -> str:
+        """It misses only a write that is not audited and leaves the graph's size as it was."""
+        resources = await self.resources()
+        size = resources.graphs.get(graph) if resources else None
+        if size is None or not await self.pages_spare_a_checkpoint():
+            return ""
+        return f"{size.nodes}/{size.edges}/{size.memory_bytes}/{await self.audited_writes(graph)}"
+
+    async def bound_to_graph(self, graph: str, *, sample: int | None = None) -> list[str]:
+        return await stores.triggers(self, graph)
+
+    async def bound_to_shard(self) -> list[str]:
+        return await stores.tables_and_channels(self, built_in=())
+
+    # Writing
+
+    def needs_pages(self, rows: Snapshot, size: int) -> bool:
+        return super().needs_pages(rows, size) or (self.traits.keeps_rdf_apart and rdf.any_folded(rows))
+
+    async def pages_spare_a_checkpoint(self) -> bool:
+        """Only the engine's default store keeps an audit chain, and only that one makes these writes last."""
+        return version_tuple(self.client.version) >= (2, 23) and await self.knows("AuditVerify")
+
+    async def write_page(self, graph: str, page: Snapshot) -> None:
+        await super().write_page(graph, await self._beyond_a_batch(graph, page))
+
+    async def write_page_durably(self, graph: str, page: Snapshot) -> None:
+        await self._transact(graph, _additions(await self._beyond_a_batch(graph, page)))
+
+    async def _beyond_a_batch(self, graph: str, page: Snapshot) -> Snapshot:
+        """Writes what a batch can, and returns the rest."""
+        has_rows = bool(page.nodes or page.edges)
+        if not (has_rows and await self.pages_spare_a_checkpoint() and batches.fits(page)):
+            return page
+        await self.client.batch(graph, batches.of(page, vectors=False, both_spellings=True))
+        return replace(page, nodes={}, edges=[])
+
+    async def apply_patch(self, graph: str, patch: Patch) -> None:
+        edges: list[Call] = [("TxnRemoveEdge", {"source_id": a, "target_id": b}) for a, b in patch.removed_pairs]
+        nodes: list[Call] = [("TxnRemoveNode", {"node_id": node}) for node in patch.removed_nodes]
+        await self._transact(graph, [edges, nodes, *_additions(patch.rows)])
+
+    async def _transact(self, graph: str, stages: Sequence[Sequence[Call]]) -> None:
+        """The calls of one stage may arrive in any order."""
+        if not any(stages):
+            return
+        client = self.client
+        transaction = {"txn_id": await self._begin(graph)}
+        for calls in stages:
+            await tasks.each(
+                calls, lambda call: client.call(call[0], graph, transaction | call[1]), limit=WRITES_AT_ONCE
+            )
+        if not await client.call("Commit", graph, transaction):
+            raise errors.EngineError("something else wrote to it during our transaction", "Run this again.")
+
+    async def _begin(self, graph: str) -> Any:
+        try:
+            return await self.client.call("BeginTxn", graph, {"graph": graph})
+        except errors.GraphNotFound:  # which it also says of a graph that is not loaded
+            await self.client.count_nodes(graph)
+            return await self.client.call("BeginTxn", graph, {"graph": graph})
+
+    async def persist(self, marker: Marker, guard: CheckpointGuard) -> None:
+        await guard()
+        await self.checkpoint(marker)
+
+    async def settle_deletions(self, deleted: Collection[str], guard: CheckpointGuard) -> None:
+        """Deletions are durable. Only the embeddings of a cleared __commons__ would come back."""
+        if COMMONS in deleted:
+            await guard()
+            await self.client.checkpoint()
+
+
+def _additions(rows: Snapshot) -> list[list[Call]]:
+    nodes = [{"node_id": node, "properties_msgpack": data} for node, data in rows.nodes.items()]
+    edges = [{"source_id": a, "target_id": b, "properties_msgpack": data} for a, b, data in rows.edges]
+    vectors = [{"node_id": node, "embedding": snapshot.vector_floats(data)} for node, data in rows.embeddings.items()]
+    stages: dict[str, Sequence[dict[str, Any]]] = {"TxnAddNode": nodes, "TxnAddEdge": edges, "TxnAddEmbedding": vectors}
+    return [[(method, params) for params in calls] for method, calls in stages.items()]

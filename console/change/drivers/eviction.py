@@ -1,0 +1,155 @@
+"""Nodes that an engine still serves one by one, though its export leaves them out.
+
+The engine may have evicted them from memory. But on 2.23 a node that a client deleted by Cypher or in a batch looks
+just the same, until the next checkpoint erases both kinds. This module weighs the two readings, and has the words.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+from console.rules.consent import Consent
+from console.support import text
+from probes import errors
+from probes.engine import snapshot
+from probes.engine.client import EngineClient, unwrap
+from probes.engine.connection import Wanted
+from probes.engine.snapshot import Edge, Snapshot
+
+_LARGE_REPLY = Wanted(1 << 31)
+_A_HANDFUL = 3  # evictions come in bulk
+_DELETING_CALLS = ("CypherQuery", "BatchUpdate", "MultiGraphBatchUpdate")
+
+_RESTART = (
+    "restart that engine without its node cap, memory budget or cold offload, using kill -9, before its next "
+    "checkpoint erases them; a clean stop makes one"
+)
+_COST_OF_A_RESTART = (
+    "On engines up to 2.23, kill -9 loses the batches, Cypher writes and embeddings of every graph on that shard since "
+    "its last checkpoint, and undoes deletions made in those ways."
+)
+
+
+class Evicted(errors.FleetError):
+    """The engine is known to hold more than it exports."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause, f"To get those nodes back, {_RESTART}. Then run this again. {_COST_OF_A_RESTART}")
+
+
+def maybe_offloaded(shard: str, graph: str, consent: Consent) -> errors.FleetError:
+    accept = consent.accepting_deleted(graph)
+    return errors.FleetError(
+        f"{shard} has logged writes to '{graph}' that its export does not show: it was emptied, or it is offloaded",
+        "If that engine does not set EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS, it was emptied: give the engine's `metrics` "
+        f"address in the context, which proves that{f', or {accept}' if accept else ''}. If it does, {_RESTART}. "
+        f"{_COST_OF_A_RESTART}",
+    )
+
+
+@dataclass(frozen=True)
+class DeletedOrEvicted:
+    """Nodes that were either deleted or evicted, in words."""
+
+    shard: str
+    graph: str
+    nodes: Collection[str]
+    archive: str  # the file that has the graph with them
+
+    @property
+    def _what(self) -> str:
+        count, names = text.plural(len(self.nodes), "node"), text.some(sorted(self.nodes))
+        return f"{self.shard} still serves {count} of '{self.graph}' that its export leaves out ({names})"
+
+    def note(self) -> str:
+        return (
+            f"{self._what}. That is taken for a client's deletion, by Cypher or in a batch. An eviction would look the "
+            f"same, so the archive has the graph with them too, as {self.archive}"
+        )
+
+    def refusal(self, consent: Consent) -> errors.FleetError:
+        accept = consent.accepting_deleted(self.graph)
+        return errors.FleetError(
+            f"{self._what}. Either a client deleted them, by Cypher or in a batch, or the engine evicted them, and "
+            f"nothing shows which. The archive has the graph with them, as {self.archive}",
+            f"If they were deleted, {f'{accept}; or ' if accept else ''}run this again after the engine's next "
+            "checkpoint, by default within five minutes. Evicted nodes would then be only in that file. "
+            f"If they were evicted, {_RESTART}. {_COST_OF_A_RESTART}",
+        )
+
+
+async def ledger(client: EngineClient, graph: str) -> list[str]:
+    reply = unwrap(await client.call("GetLedger", graph, wanted=_LARGE_REPLY))
+    return list(reply["entries"] if isinstance(reply, dict) else reply)
+
+
+def last_noted_as(wanted: str, entries: Sequence[str]) -> list[str]:
+    """The nodes whose latest entry in a ledger is that operation: ADD_NODE or REMOVE_NODE."""
+    if not any(entry.startswith(wanted) for entry in entries):
+        return []
+    latest = {node: operation for operation, node in _node_entries(entries)}
+    return [node for node, operation in latest.items() if operation == wanted]
+
+
+def _node_entries(entries: Sequence[str]) -> list[tuple[str, str]]:
+    found = []
+    for entry in entries:
+        operation, _, rest = entry.partition("|")
+        if operation == "REMOVE_NODE":
+            found.append((operation, rest))
+        elif operation == "ADD_NODE":
+            found.append((operation, rest.rpartition("|")[0]))
+    return found
+
+
+def look_deleted(rows: Snapshot, nodes: Collection[str], *, calls: Collection[str] | None, most_nodes: int) -> bool:
+    """Whether these nodes, which the export `rows` leaves out, were most likely deleted and not evicted.
+
+    `calls` are the methods that the engine has ever been asked, if its metrics tell. `most_nodes` is the size of the
+    shard's largest graph. The memory budget is not weighed here, as the engine counts those evictions.
+    """
+    if calls is not None:
+        if "EvictLRU" in calls or not any(method in calls for method in _DELETING_CALLS):
+            return False
+        if most_nodes > len(rows.nodes):  # a cap on nodes would have cut that graph down too
+            return True
+    return len(nodes) <= _A_HANDFUL or not _were_first_in_line(rows, nodes)
+
+
+def _were_first_in_line(rows: Snapshot, nodes: Collection[str]) -> bool:
+    """An engine evicts the nodes in its lowest slots. A new node takes the slot that was freed last, or a new one."""
+    entries = _node_entries(rows.ledger)
+    slots: dict[str, int] = {}
+    free: list[int] = []
+    lowest_in_doubt = None  # of the removals in a row that are being read
+    for operation, node in [*entries, ("END", "")]:
+        if operation == "REMOVE_NODE":
+            if node not in slots:  # the ledger has been trimmed, and cannot tell
+                return True
+            free.append(slots.pop(node))
+            if node in nodes and (lowest_in_doubt is None or free[-1] < lowest_in_doubt):
+                lowest_in_doubt = free[-1]
+            continue
+        if lowest_in_doubt is not None and all(slot > lowest_in_doubt for slot in slots.values()):
+            return True
+        lowest_in_doubt = None
+        if operation == "ADD_NODE" and node not in slots:
+            slots[node] = free.pop() if free else len(slots)
+    return slots.keys() != set(rows.nodes)
+
+
+def as_if_evicted(rows: Snapshot, nodes: Mapping[str, bytes]) -> Snapshot:
+    """The graph with these nodes in it, and those of their edges that its ledger still lists."""
+    every_node = snapshot.like(rows.nodes, chain(rows.nodes.items(), nodes.items()))
+    edges: dict[str, list[Edge]] = {}  # by their ends, as the ledger spells them
+    for entry in rows.ledger:
+        operation, _, rest = entry.partition("|")
+        if operation == "REMOVE_EDGE":
+            edges.pop(rest, None)
+        elif operation == "ADD_EDGE":
+            ends, _, properties = rest.rpartition("|")
+            source, _, target = ends.partition("|")
+            if (source in nodes or target in nodes) and source in every_node and target in every_node:
+                edges.setdefault(ends, []).append((source, target, bytes.fromhex(properties)))
+    recovered = [edge for parallel in edges.values() for edge in parallel]
+    return replace(rows, nodes=every_node, edges=[*rows.edges, *recovered], ledger=[])

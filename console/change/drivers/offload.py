@@ -1,0 +1,39 @@
+"""Telling that 2.23 has offloaded an idle graph, under EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS.
+
+The graph then exports as empty, or with only what was written since, and no counter says so. The engine's metrics
+show that offloading is on. Without them, its audit chain shows more writes than the export accounts for, and its
+change feed may name a node that can be read and is not exported.
+"""
+
+from console.change.drivers.base import Driver, Hidden
+from probes.engine.client import unwrap
+from probes.engine.snapshot import Snapshot
+from probes.placement import COMMONS
+
+_EVENTS_READ = 200
+
+
+def is_on(metrics: bytes) -> bool:
+    return b'loop="cold_offload"' in metrics
+
+
+async def signs(driver: Driver, graph: str, rows: Snapshot, *, explained: set[str]) -> Hidden:
+    """`explained` are the hidden nodes that the ledger calls removed, which an offloaded node is not."""
+    writes = await driver.audited_writes(graph)
+    if writes <= len(rows.ledger) + len(rows.embeddings):
+        return Hidden()
+    if not await driver.knows("CdcRead", _feed(COMMONS)):
+        return Hidden()
+    events = unwrap(await driver.client.call("CdcRead", graph, _feed(graph)))
+    written = {str(event["node_id"]) for event in events}
+    unseen = sorted(written - rows.nodes.keys())
+    if unseen:  # if none can be read, they were removed, which explains the chain too
+        return Hidden(set(await driver.readable(graph, unseen)) - explained)
+    # The feed begins at the last restart or batch. Offloading leaves nothing in the export from before that.
+    nothing_older = written >= rows.nodes.keys() and not rows.embeddings
+    older_writes = len(events) < min(writes, _EVENTS_READ)
+    return Hidden(suspected=nothing_older and older_writes and graph != COMMONS)
+
+
+def _feed(graph: str) -> dict[str, object]:
+    return {"graph": graph, "from_seq": 0, "limit": _EVENTS_READ}

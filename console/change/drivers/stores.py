@@ -1,0 +1,35 @@
+"""Looking for what 2.x engines store outside their graphs, and we cannot carry."""
+
+from collections.abc import Collection
+
+from console.change.drivers.base import Driver
+from console.support import text
+from probes.engine.client import unwrap
+from probes.placement import COMMONS
+
+_TABLES = {"query": "SELECT table_name, table_schema FROM information_schema.tables", "params_msgpack": b""}
+_SYSTEM_SCHEMAS = ("information_schema", "pg_catalog")
+
+
+def named(what: str, names: Collection[str]) -> list[str]:
+    return [f"{what} ({text.some(sorted(names))})"] if names else []
+
+
+async def triggers(driver: Driver, graph: str) -> list[str]:
+    if not await driver.knows("ListTriggers", {"graph": COMMONS}):
+        return []
+    listed = unwrap(await driver.client.call("ListTriggers", graph, {"graph": graph}))
+    return named("triggers", [str(trigger["name"]) for trigger in listed])
+
+
+async def tables_and_channels(driver: Driver, built_in: Collection[str]) -> list[str]:
+    found = []
+    if await driver.knows("Sql", _TABLES):
+        rows = unwrap(await driver.client.call("Sql", params=_TABLES))["rows"]
+        listed = [unwrap(bytes(row)) for row in rows]
+        tables = {str(name) for name, schema in listed if schema not in _SYSTEM_SCHEMAS}
+        found += named("SQL tables", tables - {"nodes", "edges", *built_in})
+    if await driver.knows("ListChannels"):
+        channels = unwrap(await driver.client.call("ListChannels"))
+        found += named("channels", [str(channel["id"]) for channel in channels])
+    return found

@@ -1,0 +1,138 @@
+"""One operator at a time, across hosts, by a marker graph on each shard.
+
+A run creates a marker with a name of its own and then lists the shard: of two runs, at least one sees the other.
+The name says who holds it, so there is no moment when a lock has no holder. Seeing one shard's marker on another
+shows that the two names are one process.
+"""
+
+import contextlib
+import fcntl
+import hashlib
+import os
+import re
+import socket
+from collections.abc import AsyncIterator, Iterator, Sequence
+from pathlib import Path
+
+from console.change.drivers.base import Marker
+from console.change.shard import Shard
+from console.graph.names import LOCK_PREFIX, lock_holder
+from console.settings.resolve import Settings
+from console.store import audit
+from console.support import files, text
+from probes import errors, tasks
+from probes.errors import FleetError
+
+_RELEASE_TIMEOUT_S = 5
+
+
+def markers(shard: Shard) -> list[str]:
+    return [name for name in shard.graphs if name.startswith(LOCK_PREFIX)]
+
+
+def stem() -> str:
+    """How the name of each of this operator's markers begins."""
+    who = re.sub(r"[^A-Za-z0-9_:-]", "-", audit.operator().replace("@", ":"))[:60]
+    return f"{LOCK_PREFIX}{who}."
+
+
+def place(state_dir: Path) -> str:
+    """Runs with the same value can see each other's lock files."""
+    machine = ""
+    with contextlib.suppress(OSError):
+        machine = Path("/etc/machine-id").read_text()
+    return hashlib.sha256(repr((socket.gethostname(), machine, str(state_dir))).encode()).hexdigest()[:10]
+
+
+def alive(marker: str, state_dir: Path) -> bool | None:
+    """Whether the marker's run is still going. None for another host's, where we cannot know."""
+    match = re.fullmatch(r"[^.]*\.(\w+)\.(\w+)\.\d+", marker.removeprefix(LOCK_PREFIX))
+    if match is None or match[1] != place(state_dir):
+        return None
+    return files.is_held(state_dir / "runs" / match[2])
+
+
+def _locked(taken: dict[str, str], settings: Settings) -> FleetError:
+    shard, marker = next(iter(taken.items()))
+    beyond_our_list = () if taken.keys() <= set(settings.endpoints) else ("--endpoints", ",".join(taken))
+    unlock = text.command("rebalance", "unlock", *beyond_our_list)
+    return FleetError(
+        f"{shard} is locked by {lock_holder(marker)}", f"Wait for that run to end. If it is dead, run `{unlock}`."
+    )
+
+
+@contextlib.asynccontextmanager
+async def held(shards: Sequence[Shard], settings: Settings) -> AsyncIterator[None]:
+    run = os.urandom(6).hex()
+    with _proof_of_life(settings.state_dir / "runs" / run) as path:
+        lock = _Lock(shards, settings, run)
+        try:
+            await lock.take()
+            yield
+        finally:
+            path.unlink(missing_ok=True)
+            await tasks.to_the_end(tasks.each(shards, _release, limit=64))
+
+
+@contextlib.contextmanager
+def _proof_of_life(path: Path) -> Iterator[Path]:
+    """A file that stays locked for as long as this process lives."""
+    try:
+        files.make_private_dir(path.parent)
+        file = path.open("wb")
+    except OSError as error:
+        raise files.DiskError(path, error) from None
+    with file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield path
+
+
+class _Lock:
+    def __init__(self, shards: Sequence[Shard], settings: Settings, run: str) -> None:
+        self._shards = shards
+        self._settings = settings
+        self._stem = f"{stem()}{place(settings.state_dir)}.{run}."
+        self._held_by_others: dict[str, str] = {}  # shard to marker
+        for index, shard in enumerate(shards):
+            shard.marker = Marker(f"{self._stem}{index}", shard.agent)
+
+    async def take(self) -> None:
+        await tasks.each(self._shards, self._mark, limit=64)
+        await tasks.each(self._shards, self._read_markers, limit=8)
+        if self._held_by_others:
+            raise _locked(self._held_by_others, self._settings)
+
+    @staticmethod
+    async def _mark(shard: Shard) -> None:
+        assert shard.marker
+        with shard.asking():
+            await shard.client.create_graph(shard.marker.graph, "Agent", agent=shard.marker.agent)
+
+    async def _read_markers(self, shard: Shard) -> None:
+        assert shard.marker
+        await shard.attach()
+        if shard.marker.graph not in shard.graphs:
+            raise FleetError(f"{shard.endpoint} does not list the lock we just took", "Is it behind a load balancer?")
+        ours = {marker for marker in markers(shard) if marker.startswith(self._stem)}
+        first_name = min(int(marker.removeprefix(self._stem)) for marker in ours)
+        shard.process = self._shards[first_name].endpoint
+        for marker in sorted(set(markers(shard)) - ours):
+            known_dead = alive(marker, self._settings.state_dir) is False
+            if known_dead:
+                await shard.remove_own(marker)
+            else:
+                self._held_by_others[shard.endpoint] = marker
+
+
+async def _release(shard: Shard) -> None:
+    assert shard.marker
+    shard.client.timeout = _RELEASE_TIMEOUT_S
+    with contextlib.suppress(FleetError):  # without it, the next run is only more careful
+        shard.require_answering()
+        await shard.memory.finish()
+    shard.client.on_reconnect = None
+    with contextlib.suppress(FleetError):  # the next run from this host clears it
+        with contextlib.suppress(errors.GraphNotFound):
+            await shard.client.delete_graph(shard.marker.graph, agent=shard.marker.agent)
+        if shard.own_graphs_unsettled:
+            await shard.driver.settle_own_graphs()

@@ -1,0 +1,259 @@
+"""Making a merge's edits on a graph that may be live. It is never imported over, which would drop writes."""
+
+import asyncio
+import contextlib
+import itertools
+from collections import ChainMap, Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from console.change import attachments, compatibility
+from console.change.compatibility import refusal
+from console.change.drivers.base import Traits
+from console.change.overwrite import TargetChanged, require_unchanged
+from console.change.session import Session
+from console.graph import edits as editing
+from console.graph import rdf
+from console.graph.content import Content, compute, rows_of, size_of
+from console.graph.edits import Attach, Edit, PutEdges, PutNode, PutVector, RemoveNode, Row, RowEdit
+from console.graph.merge import MergeOptions, MergeResult, merge
+from console.graph.move import Move
+from console.graph.pages import Patch
+from console.graph.row_history import edge_removals, node_removal, removals
+from probes import errors, tasks
+from probes.engine import snapshot
+from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
+from probes.placement import COMMONS
+
+_EDITS_AT_ONCE = 8
+_SHORTEST_ROUND_S = 0.25
+_ROUND_PER_LOOK = 4  # so that looking again takes at most a fifth of the time
+_MOST_IDLE_ROUNDS = 5
+
+
+@dataclass
+class MergeWriter:
+    """Merges `stray` into the graph on the move's target, in rounds: look, merge, edit for a moment, look again.
+
+    The engines have no conditional write. Short rounds keep each edit close to the look that found it safe.
+    """
+
+    session: Session
+    move: Move
+    graph_type: str
+    stray: Snapshot
+    rules: MergeOptions
+    owners: Mapping[str, str]
+    size: int  # of the stray's snapshot
+    _done: set[Row] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self._owner = self.session.shards[self.move.target]
+        self._unfolds_rdf = False
+
+    async def run(self, there: Content | None) -> MergeResult:
+        """`there` is what the owner has just been seen to hold. Returns all that was done, and every conflict."""
+        clock = asyncio.get_running_loop().time
+        total, idle_rounds, look_began = MergeResult(), 0, clock()
+        self.stray = compatibility.accepted(self.stray, self._owner, self.move.graph).rows
+        result = await self._merge(there)
+        total.stay_deleted = result.stay_deleted
+        self.rules = replace(self.rules, revived=result.revived)
+        self._require_storable(rows_of(there), result)
+        await self._require_room(rows_of(there), result)
+        if await self._must_create(there, result):
+            await self._create(there)
+        total.edits += await self._attach(result)
+        self._unfolds_rdf = self._owner.traits.keeps_rdf_apart and all(
+            map(rdf.can_be_read_back, (self.stray, rows_of(there)))
+        )
+        while True:
+            # What differs in a row after we have written it is a client's later write.
+            known = self._done | {conflict.row for conflict in total.conflicts}
+            total.conflicts += [conflict for conflict in result.conflicts if conflict.row not in known]
+            todo = [edit for edit in result.edits if edit.row not in self._done and not isinstance(edit, Attach)]
+            if not todo:
+                return total
+            before = rows_of(there)
+            deadline = clock() + max(_SHORTEST_ROUND_S, _ROUND_PER_LOOK * (clock() - look_began))
+            made = await self._edit(todo, before, deadline)
+            total.edits += made
+            self._done |= {edit.row for edit in made}
+            idle_rounds = 0 if made else idle_rounds + 1
+            if idle_rounds > _MOST_IDLE_ROUNDS:
+                raise FleetError(f"clients keep changing the same rows on {self.move.target}", "Run this again.")
+            look_began = clock()
+            there = await self._owner.read(self.move.graph)
+            self._require_applied(made, before, there)
+            result = await self._merge(there)
+
+    async def _merge(self, there: Content | None) -> MergeResult:
+        return await compute(self.size + size_of(there), lambda: merge(rows_of(there), self.stray, self.rules))
+
+    async def _attach(self, result: MergeResult) -> list[Attach]:
+        """Before the nodes that refer to them."""
+        wanted = [edit for edit in result.edits if isinstance(edit, Attach)]
+        rows = {edit.row for edit in wanted}
+        series, blobs = self.stray.series, self.stray.blobs
+        lacking = replace(
+            self.stray,
+            series={name: series[name] for name in series if ("series", name) in rows},
+            blobs=snapshot.like(blobs, ((name, blobs[name]) for name in blobs if ("blob", name) in rows)),
+        )
+        await self._owner.write_attachments(self.move.graph, lacking)
+        return wanted
+
+    def _require_storable(self, have: Snapshot, result: MergeResult) -> None:
+        extras = self.stray.extras
+        if extras and extras != have.extras and not self.rules.only_add:
+            raise refusal(f"its {', '.join(extras)} cannot be added to a live graph")
+        if result.edits:
+            why = snapshot.obstacle(_after(have, result.edits), self._owner.client.format)
+            if why:
+                raise refusal(why)
+
+    async def _require_room(self, have: Snapshot, result: MergeResult) -> None:
+        if result.edits:
+            written = _written_by(result.edits)
+            nodes, vectors = ChainMap(written.nodes, have.nodes), ChainMap(written.embeddings, have.embeddings)
+            await self._owner.require_room_for(self.move.graph, Snapshot(nodes, have.edges + written.edges, vectors))
+
+    async def _must_create(self, there: Content | None, result: MergeResult) -> bool:
+        if self.move.graph == COMMONS:
+            return False
+        if there is None:
+            return bool(result.edits) or self.stray.empty
+        a_shell_of_the_wrong_type = there.seen.empty and await self._owner.type_of(self.move.graph) != self.graph_type
+        return a_shell_of_the_wrong_type and bool(result.edits)
+
+    async def _create(self, shell: Content | None) -> None:
+        owner, graph = self._owner, self.move.graph
+        if shell is None and (why := owner.obstacle(graph)):
+            raise refusal(why)
+        stray_shard = self.session.shards.get(self.move.source)
+        agent = await self.session.owner(graph, self.graph_type, stray_shard, owner, self.owners)
+        with contextlib.suppress(errors.GraphExists, TargetChanged):  # a client got there first, so its graph stays
+            if shell:
+                await require_unchanged(owner, self.move, shell.seen)
+            await owner.create(graph, self.graph_type, agent, replace=shell is not None)
+
+    async def _edit(self, todo: Sequence[RowEdit], before: Snapshot, deadline: float) -> list[RowEdit]:
+        """Make edits until the deadline. Returns those made."""
+        made: list[RowEdit] = []
+
+        async def make(edit: RowEdit) -> None:
+            still_safe = isinstance(edit, PutEdges) or await self._node_is_as_seen(edit.node, before)
+            if still_safe and await self._send(edit, before):
+                made.append(edit)
+
+        with self._owner.asking():
+            for batch in _batches(todo):
+                await tasks.together(map(make, batch))
+                if made and asyncio.get_running_loop().time() > deadline:
+                    break
+        return made
+
+    async def _node_is_as_seen(self, node: str, before: Snapshot) -> bool:
+        now, seen = await self._owner.client.node(self.move.graph, node), before.nodes.get(node)
+        if now is None or seen is None:
+            return now is seen
+        return snapshot.canonical(rdf.unfolded(now)) == snapshot.canonical(rdf.unfolded(seen))
+
+    async def _send(self, edit: RowEdit, before: Snapshot) -> bool:
+        """Returns False if a client has made the edit impossible."""
+        client, graph = self._owner.client, self.move.graph
+        if self._owner.memory.is_capped and not self._has_rdf_values(edit):
+            await self._owner.driver.patch(graph, _as_patch(edit))  # a graph that was unloaded ignores single calls
+            return True
+        match edit:
+            case PutVector():
+                await client.add_embedding(graph, edit.node, snapshot.vector_floats(edit.vector))
+            case PutNode() if self._has_rdf_values(edit):
+                marker = {rdf.WORD.decode() + graph: b""}  # which the graph needs, for its values to be found
+                await attachments.unfold_rdf(client, graph, {edit.node: edit.properties} | marker, before.nodes)
+                await client.add_node(graph, edit.node, rdf.unfolded(edit.properties))
+            case PutNode():
+                await client.add_node(graph, edit.node, edit.properties)
+            case RemoveNode():
+                await client.remove_node(graph, edit.node)
+            case PutEdges():
+                return await self._send_edges(edit)
+        return True
+
+    def _has_rdf_values(self, edit: RowEdit) -> bool:
+        return self._unfolds_rdf and isinstance(edit, PutNode) and rdf.is_folded(edit.properties)
+
+    async def _send_edges(self, edit: PutEdges) -> bool:
+        client, graph = self._owner.client, self.move.graph
+        if edit.clear:
+            await client.remove_edges(graph, edit.source, edit.target)
+        try:
+            for properties in edit.properties:
+                await client.add_edge(graph, edit.source, edit.target, properties)
+        except errors.EngineError as error:
+            an_end_is_gone = type(error) is errors.EngineError and "not found" in error.cause
+            if not an_end_is_gone:
+                raise
+            return False
+        return True
+
+    def _require_applied(self, made: Sequence[RowEdit], before: Snapshot, there: Content | None) -> None:
+        """A row must have changed, though perhaps again since. An engine can answer ok and keep nothing."""
+        now = rows_of(there)
+        if ignored := _without_effect(made, before, now, traits=self._owner.traits):
+            raise FleetError(f"{self.move.target} still lacks {editing.describe(ignored)} of it", "Run this again.")
+
+
+def _batches(edits: Sequence[RowEdit]) -> Iterator[list[RowEdit]]:
+    """A few edits at a time, and never two kinds together, as an edge needs its nodes."""
+    for _, group in itertools.groupby(edits, key=lambda edit: edit.row[0]):
+        while batch := list(itertools.islice(group, _EDITS_AT_ONCE)):
+            yield batch
+
+
+def _after(have: Snapshot, edits: Sequence[Edit]) -> Snapshot:
+    """The rows that are written, and enough of the others to judge them: every node's name, and one vector."""
+    result = _written_by(edits)
+    result.nodes = dict.fromkeys(have.nodes, b"\x80") | dict(result.nodes)
+    for node in itertools.islice((node for node in have.embeddings if node not in result.embeddings), 1):
+        result.embeddings[node] = have.embeddings[node]
+    return result
+
+
+def _written_by(edits: Sequence[Edit]) -> Snapshot:
+    result = Snapshot()
+    for edit in edits:
+        match edit:
+            case PutNode():
+                result.nodes[edit.node] = edit.properties
+            case PutVector():
+                result.embeddings[edit.node] = edit.vector
+            case PutEdges():
+                result.edges += [(edit.source, edit.target, properties) for properties in edit.properties]
+    return result
+
+
+def _as_patch(edit: RowEdit) -> Patch:
+    removed_nodes = [edit.node] if isinstance(edit, RemoveNode) else []
+    removed_pairs = [(edit.source, edit.target)] if isinstance(edit, PutEdges) and edit.clear else []
+    return Patch(removed_nodes, removed_pairs, _written_by([edit]))
+
+
+def _without_effect(made: Sequence[RowEdit], before: Snapshot, now: Snapshot, *, traits: Traits) -> list[RowEdit]:
+    removed_since = removals(now) - removals(before)
+    edges_before, edges_now = Counter(before.edges), Counter(now.edges)
+    changed_pairs = {edge[:2] for edge in (edges_before - edges_now) + (edges_now - edges_before)}
+
+    def had_effect(edit: RowEdit) -> bool:
+        if isinstance(edit, PutEdges):
+            pair = (edit.source, edit.target)
+            return pair in changed_pairs or any(entry in removed_since for entry in edge_removals(pair))
+        if node_removal(edit.node) in removed_since:
+            return True
+        if isinstance(edit, PutVector):
+            unseen = edit.node not in now.nodes and not traits.exports_vector_without_node
+            return unseen or now.embeddings.get(edit.node) != before.embeddings.get(edit.node)
+        return now.nodes.get(edit.node) != before.nodes.get(edit.node)
+
+    return [edit for edit in made if not had_effect(edit)]

@@ -1,0 +1,275 @@
+"""What every command that reads or changes graphs shares: open shards, the lock, limits, the archive and progress."""
+
+import contextlib
+import resource
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+
+from console.change import lock
+from console.change.shard import Shard
+from console.change.throttle import Limits, Throttle
+from console.graph.move import End, Move, matching
+from console.rules.consent import Consent
+from console.settings.access import Access
+from console.store.archive import Archive
+from console.store.marks import Mark, Marks
+from console.support import files, text
+from console.support.outcome import Outcome, Progress, Report
+from probes import errors, tasks
+from probes.errors import FleetError, InputError
+from probes.placement import COMMONS
+
+_LEAST_RESERVED = 1_000_000
+_RESERVED_IF_UNKNOWN = 2_000_000
+_MOST_NOTES = 10
+
+
+class ShardsDown(FleetError):
+    """Shards that a command needs do not answer. The command knows how to say that they never will."""
+
+    def __init__(self, cause: str, next_step: str, shards: Sequence[str]) -> None:
+        super().__init__(cause, next_step)
+        self.shards = tuple(shards)
+
+    def advise(self, *words: object) -> None:
+        """Give the way out as this command with --lost."""
+        command = text.command(*words, *(word for shard in self.shards for word in ("--lost", shard)))
+        self.next_step = f"Run this again once it answers; nothing is lost. If it is gone for good, run `{command}`."
+
+
+class Session:
+    def __init__(self, access: Access, shards: Iterable[str], limits: Limits, report: Report, consent: Consent) -> None:
+        self.access = access
+        self.consent = consent
+        self.throttle = Throttle(limits)
+        self.shards = {name: Shard(access, name, self.throttle, consent) for name in shards}
+        self.lost: tuple[str, ...] = ()  # shards that we go on without, and which are not among `shards`
+        self.why_lost: dict[str, FleetError] = {}  # in a survey
+        self.archive = Archive(access.settings.state_dir)
+        self.report = report
+
+    def ends(self, move: Move) -> tuple[Shard, Shard]:
+        return self.shards[move.source], self.shards[move.target]
+
+    def same_process(self, move: Move) -> bool:
+        if move.source in self.lost or move.target in self.lost:
+            return False
+        return self.shards[move.source].process == self.shards[move.target].process
+
+    def living(self, shards: Iterable[str]) -> tuple[str, ...]:
+        return tuple(name for name in shards if name not in self.lost)
+
+    def holdings(self) -> dict[str, dict[str, str]]:
+        return {name: shard.graphs for name, shard in self.shards.items()} | {name: {} for name in self.lost}
+
+    async def require_standalone(self) -> None:
+        await tasks.each(self.shards.values(), Shard.require_standalone, limit=16)
+
+    async def attach(self) -> None:
+        await tasks.each(self.shards.values(), Shard.attach, limit=8)
+
+    async def each(
+        self, stage: str, moves: Sequence[Move], action: Callable[[Move], Awaitable[None]], outcome: Outcome
+    ) -> None:
+        """Run `action` on each move not yet set aside. One that fails is set aside, and the others go on."""
+        moves = [move for move in moves if move.graph not in outcome.set_aside]
+        done = 0
+
+        def tell(detail: str = "") -> None:
+            self.report(Progress(stage, done, len(moves), self.throttle.bytes_moved, detail))
+
+        async def one(move: Move) -> None:
+            nonlocal done
+            try:
+                async with self.throttle.slot(self._memory_for(move)):
+                    await action(move)
+            except files.DiskError:
+                raise  # no graph's fault, and no other would fare better
+            except FleetError as error:
+                outcome.set_aside[move.graph] = str(error)
+            done += 1
+            tell()
+
+        self.throttle.tell = tell
+        tell()
+        await tasks.each(moves, one, limit=self.throttle.limits.concurrency)
+
+    def _memory_for(self, move: Move) -> int:
+        source = self.shards.get(move.source)
+        size = source.sizes.get(move.graph) if source else None
+        if size is None:
+            return max(_RESERVED_IF_UNKNOWN, move.bytes or 0)
+        return max(_LEAST_RESERVED, size)
+
+    async def each_shard(
+        self, moves: Sequence[Move], end: End, action: Callable[[Shard], Awaitable[object]], outcome: Outcome
+    ) -> None:
+        """Run `action` once on each source or target of these moves. If it fails, that shard's moves are set aside."""
+        by_shard: dict[str, list[Move]] = {}
+        for move in moves:
+            if move.graph not in outcome.set_aside and move.at(end) in self.shards:
+                by_shard.setdefault(move.at(end), []).append(move)
+
+        async def one(name: str) -> None:
+            try:
+                await action(self.shards[name])
+            except FleetError as error:
+                outcome.set_aside |= {move.graph: str(error) for move in by_shard[name]}
+
+        await tasks.each(by_shard, one, limit=16)
+
+    @contextlib.asynccontextmanager
+    async def deleting(self, moves: Sequence[Move], end: End, outcome: Outcome) -> AsyncIterator[None]:
+        """Around deletions on the moves' sources or targets, so that they last."""
+
+        async def settle(shard: Shard) -> None:
+            if (note := await shard.settle_deletions()) and note not in outcome.notes:
+                outcome.notes.append(note)
+            if shard.deleted:
+                Marks(self.access.settings.state_dir).put([shard.endpoint], Mark.MOVED)
+                await shard.list()
+                why = f"it is back on {shard.endpoint}, which restarted or has a client that made it. Run this again."
+                outcome.set_aside |= dict.fromkeys((shard.deleted - {COMMONS}) & shard.graphs.keys(), why)
+                shard.deleted.clear()
+
+        await self.each_shard(moves, end, settle, outcome)
+        yield
+        await self.each_shard(moves, end, settle, outcome)
+
+    def notes(self) -> list[str]:
+        """What reading the graphs has shown that the operator should know. Each is given once."""
+        notes = [f"{note}." for shard in self.shards.values() for note in shard.notes.values()]
+        for shard in self.shards.values():
+            shard.notes.clear()
+        more = len(notes) - _MOST_NOTES
+        return notes if more <= 0 else [*notes[:_MOST_NOTES], f"{more:,} more graphs have such notes."]
+
+    def arrivals(self, moves: Sequence[Move], target: Shard) -> dict[str, int]:
+        """The graphs that these moves would bring to a shard, with their sizes in memory where those are known."""
+        sizes = {}
+        for move in moves:
+            source = self.shards.get(move.source)
+            if move.target == target.endpoint and source and move.graph in source.graphs:
+                sizes[move.graph] = source.memory.size_of(move.graph)
+        return sizes
+
+    async def require_room(self, moves: Sequence[Move], outcome: Outcome) -> None:
+        """Before any is begun, set aside the moves to a shard that has no room for them all."""
+        await self.each_shard(moves, End.TARGET, lambda shard: shard.require_room(self.arrivals(moves, shard)), outcome)
+
+    async def owner(
+        self, graph: str, graph_type: str, source: Shard | None, target: Shard, owners: Mapping[str, str]
+    ) -> str | None:
+        """The identity to create a graph as. Under ACLs its creator owns it, and no snapshot says who that was."""
+        agent = matching(graph, owners)
+        if not target.traits.creator_owns_graph or graph_type != "Agent":
+            return None
+        guarded = source is not None and await source.has_acl()
+        if agent is None and (guarded or await target.has_acl()):
+            raise FleetError(
+                "identities are registered, so a graph that we create would lock its tenant out",
+                f"Give --owner {text.quote(graph + '=AGENT')}, or have the tenant create it, empty, on the target.",
+            )
+        if agent and source and guarded:
+            with source.asking():
+                if not await source.admits(agent, graph):
+                    raise FleetError(f"'{agent}' has no access to it now, so is not its owner", "Correct --owner.")
+        return agent
+
+
+@contextlib.asynccontextmanager
+async def session(
+    access: Access,
+    shards: Iterable[str],
+    *,
+    locked: bool,
+    lost: Collection[str] = (),
+    optional: Collection[str] = (),
+    limits: Limits | None = None,
+    report: Report | None = None,
+    consent: Consent | None = None,
+) -> AsyncIterator[Session]:
+    """Open every shard, and refuse unless all are up. Those that are `lost` must not answer; `optional` need not."""
+    opened = Session(access, shards, limits or Limits(), report or (lambda _: None), consent or Consent())
+    for name in lost:
+        if name not in opened.shards:
+            raise InputError(f"--lost: {files.unknown(name, opened.shards, 'shard')}", "Spell it as the list does.")
+    _allow_open_files(2 * len(opened.shards) + 256)  # a connection to each stays open
+    clients = [shard.client for shard in opened.shards.values()]
+    try:
+        opened.report(Progress("checking shards"))
+        await _open_shards(opened, lost, optional)
+        if locked:
+            await opened.require_standalone()
+        async with lock.held(list(opened.shards.values()), access.settings) if locked else contextlib.nullcontext():
+            yield opened
+    finally:
+        for client in clients:
+            client.close()
+
+
+@contextlib.asynccontextmanager
+async def survey(
+    access: Access,
+    shards: Iterable[str],
+    *,
+    locked: bool = False,
+    patience: float | None = None,
+    limits: Limits | None = None,
+    report: Report | None = None,
+    consent: Consent | None = None,
+) -> AsyncIterator[Session]:
+    """A session of whichever shards answer promptly. The others are `lost` to it."""
+    everyone = Session(access, shards, limits or Limits(), report or (lambda _: None), consent or Consent())
+    _allow_open_files(2 * len(everyone.shards) + 256)
+
+    async def try_to_open(shard: Shard) -> None:
+        try:
+            await shard.open(patience=patience or access.settings.timeout)
+        except FleetError as error:
+            everyone.why_lost[shard.endpoint] = error
+            everyone.lost += (shard.endpoint,)
+
+    clients = [shard.client for shard in everyone.shards.values()]
+    try:
+        await tasks.each(everyone.shards.values(), try_to_open, limit=64)
+        for name in everyone.lost:
+            del everyone.shards[name]
+        async with lock.held(list(everyone.shards.values()), access.settings) if locked else contextlib.nullcontext():
+            yield everyone
+    finally:
+        for client in clients:
+            client.close()
+
+
+def _allow_open_files(wanted: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 < soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, hard) if hard > 0 else wanted, hard))
+
+
+async def _open_shards(opened: Session, lost: Collection[str], optional: Collection[str]) -> None:
+    failures: dict[str, FleetError] = {}
+
+    async def open_shard(shard: Shard) -> None:
+        try:
+            await shard.open()
+        except FleetError as error:
+            failures[shard.endpoint] = error
+
+    await tasks.each(opened.shards.values(), open_shard, limit=64)
+    silent = [name for name in opened.shards if isinstance(failures.get(name), errors.TransportError)]
+    for name in lost:
+        if name not in silent:
+            advice = "Run this without --lost. If it came back on an empty disk, fleetctl sees that for itself."
+            raise FleetError(f"refused: {name} answers, so it is not lost", advice)
+    opened.lost = tuple(name for name in silent if name in lost or name in optional)
+    for name in opened.lost:
+        del opened.shards[name], failures[name]
+    if not failures:
+        return
+    causes = "; ".join(error.cause for error in list(failures.values())[:5])
+    cause = f"refused, as every shard involved must be up and usable. {causes}"
+    for name, error in failures.items():
+        if name not in silent:
+            raise FleetError(cause, error.next_step)
+    raise ShardsDown(cause, failures[next(iter(failures))].next_step, silent)

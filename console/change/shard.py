@@ -1,0 +1,506 @@
+"""One shard, as anything that changes it needs it. What differs between engine generations is left to its driver."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from console.change import attachments
+from console.change.drivers import driver_for, eviction
+from console.change.drivers.base import Driver, Hidden, Marker, Traits
+from console.change.drivers.eviction import DeletedOrEvicted, Evicted, maybe_offloaded
+from console.change.exports import Exporter
+from console.change.memory_guard import LossyMemoryGuard, MemoryGuard
+from console.change.throttle import Throttle
+from console.graph import pages, rdf
+from console.graph.content import Content, Fingerprint, compute
+from console.graph.names import RESERVED
+from console.rules import room
+from console.rules.consent import Consent
+from console.settings.access import Access
+from console.store.archive import Archive, Header
+from console.support import files, text
+from probes import errors, tasks
+from probes.engine import snapshot
+from probes.engine.auth import DEFAULT_AGENT
+from probes.engine.export import Export
+from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
+from probes.placement import COMMONS
+
+T = TypeVar("T")
+_AGAIN = "Run this again once it answers; nothing is lost."
+
+
+class Shard:
+    def __init__(self, access: Access, endpoint: str, throttle: Throttle, consent: Consent) -> None:
+        self.endpoint = endpoint
+        self.consent = consent
+        self.client = access.client(endpoint, timeout=access.settings.move_timeout)
+        self.driver: Driver  # once open
+        self.exporter: Exporter  # likewise
+        self.memory = MemoryGuard()
+        self.notes: dict[str, str] = {}  # by graph, what reading it showed that the operator should know
+        self.graphs: dict[str, str] = {}  # name to type
+        self.sizes: dict[str, int] = {}  # of exports, where known
+        self.agent = access.settings.agent_id or DEFAULT_AGENT  # for our own graphs: only their owner can delete them
+        self.marker: Marker | None = None  # once locked
+        self.process = endpoint  # the same for two names of one engine, once locked
+        self.own_graphs_unsettled = False
+        self.imported: dict[str, Collection[str]] = {}  # since our last checkpoint, with what each may digest to
+        self.deleted: set[str] = set()
+        self._access = access
+        self._throttle = throttle
+        self._patience = access.settings.timeout * 5
+        self._failure: FleetError | None = None
+        self._acl: bool | None = None
+        self._attachments = attachments.Writer(self.client, consent)
+        # Deletes overlap, as 2.23 takes milliseconds over each; checks do not.
+        self._checking = asyncio.Lock()
+        self._deleting = asyncio.Semaphore(8)
+
+    @property
+    def traits(self) -> Traits:
+        return self.driver.traits
+
+    # The connection
+
+    @contextlib.contextmanager
+    def asking(self) -> Iterator[None]:
+        """Name this shard in errors. Once it has stopped answering, fail at once and not a timeout per graph."""
+        self.require_answering()
+        busy_before = self.client.busy_replies
+        try:
+            yield
+        except errors.EngineError as error:
+            if self.endpoint not in error.cause:
+                error.cause = f"{self.endpoint}: {error.cause}"
+            if isinstance(error, errors.TransportError | errors.Busy):
+                error.next_step = error.next_step or _AGAIN
+                self._failure = error
+            raise
+        finally:
+            self._throttle.feedback(busy=self.client.busy_replies > busy_before)
+
+    def require_answering(self) -> None:
+        """As far as this step has found. If not, its witness may lack the present turn."""
+        if self._failure:
+            raise self._failure.with_traceback(None)
+
+    def give_up(self, error: FleetError) -> None:
+        """Fail whatever else this step asks of the shard."""
+        self._failure = self._failure or error
+
+    async def open(self, *, patience: float | None = None) -> None:
+        with self.asking():
+            await self.client.hello(timeout=patience or self._patience)
+            self.driver = driver_for(self.client)(self.client, self._access, self.consent)
+            self.exporter = Exporter(self.driver, self._throttle, self.sizes)
+            await self.driver.require_full_view()
+        if self.traits.eviction_loses_data:
+            self._guard_its_memory()
+        await self.list()
+
+    def _guard_its_memory(self) -> None:
+        self.memory = LossyMemoryGuard(
+            self.client,
+            self._access.settings.state_dir,
+            checkpoint=self._checkpoint_if_harmless,
+            agree=lambda risk: self.consent.agree(risk, self._access.agree),
+            on_cap=self._throttle.keep_within,
+        )
+        self.client.before_call = self.memory.before_call
+
+    async def attach(self) -> None:
+        """List the shard, and stay with the process that answered. What we learn of one says nothing of the next."""
+        self._failure = None
+        self.client.on_reconnect = None
+        await self.list()
+        self.client.on_reconnect = self._refuse_another_process
+
+    async def _refuse_another_process(self) -> None:
+        if not await self.driver.kept_everything(self.marker):
+            raise errors.Unreachable("the connection was cut, perhaps by a restart", "Run this again; nothing is lost.")
+
+    async def require_same_process(self) -> None:
+        with self.asking():
+            await self.client.call("Ping")
+
+    async def list(self) -> None:
+        with self.asking():
+            entries = {entry.name: entry for entry in await self.client.list_graphs()}
+            await self.memory.note_listing(entries)
+        self.graphs = {name: entry.type for name, entry in entries.items()}
+        self.driver.listed(entries)
+
+    async def type_of(self, graph: str) -> str:
+        """Of a graph that has just been read, which a client may have created since the listing."""
+        if graph not in self.graphs:
+            await self.list()
+        return self.graphs.get(graph, "Agent")
+
+    async def require_standalone(self) -> None:
+        with self.asking():
+            if await self.client.is_replica():
+                raise FleetError(
+                    f"refused: {self.endpoint} is a member of a Raft cluster, whose replicas hold the same graphs",
+                    "Deleting a copy there would delete them all. Use the cluster's own membership changes.",
+                )
+
+    # Owners
+
+    async def has_acl(self) -> bool:
+        """Whether a classic engine has identities registered, as far as its graphs let us tell."""
+        if self._acl is None and self.traits.creator_owns_graph:
+            owned = (name for name, kind in self.graphs.items() if kind == "Agent" and not self.memory.is_cold(name))
+            graph = self.marker.graph if self.marker else next(owned, None)
+            if graph:
+                with self.asking(), contextlib.suppress(errors.GraphNotFound):
+                    self._acl = not await self.admits(f"{RESERVED}stranger", graph)
+        return bool(self._acl)
+
+    async def admits(self, agent: str, graph: str) -> bool:
+        try:
+            await self.client.call("NodeCount", graph, agent=agent)
+        except errors.AccessDenied:
+            return False
+        return True
+
+    # Reading
+
+    async def export(self, graph: str) -> Export | None:
+        """None when the shard has no such graph."""
+        return await self._once_loaded(lambda: self.exporter.export(graph, listed=graph in self.graphs))
+
+    async def ask(self, method: str, graph: str, params: dict[str, Any] | None = None) -> Any:
+        """Read from one of our own graphs. None when it is not there."""
+        return await self._once_loaded(lambda: self.client.call(method, graph, params, agent=self.agent))
+
+    async def ask_about(self, method: str, graph: str) -> Any:
+        """The same, of a tenant's graph."""
+        return await self._once_loaded(lambda: self.client.call(method, graph))
+
+    async def _once_loaded(self, read: Callable[[], Awaitable[T]]) -> T | None:
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + self.client.timeout
+        with self.asking():
+            while True:
+                try:
+                    return await read()
+                except errors.GraphNotFound:
+                    return None
+                except errors.Unexplained:  # it may still be loading
+                    if clock() > deadline:
+                        raise
+                await asyncio.sleep(0.25)
+
+    async def read(self, graph: str) -> Content | None:
+        found = await self.look(graph)
+        assert not isinstance(found, Fingerprint)
+        return found
+
+    async def look(self, graph: str, known: Fingerprint | None = None) -> Content | Fingerprint | None:
+        """The graph's whole content. When its export is byte for byte the `known` one, just that, undecoded."""
+        try:
+            return await self._look_once(graph, known)
+        except errors.GraphNotFound:  # it was deleted after its export, as we asked for more of it
+            return await self._look_once(graph, known)
+
+    async def _look_once(self, graph: str, known: Fingerprint | None) -> Content | Fingerprint | None:
+        found = await self._decode(graph, known)
+        suspects = (await self._hidden(graph, found)).nodes
+        if not suspects:
+            return found
+        # A node written just after an export looks evicted once, and not twice.
+        del found
+        found = await self._decode(graph, known)
+        hidden = await self._hidden(graph, found)
+        if not (isinstance(found, Content) and suspects & hidden.nodes):
+            return found
+        if not hidden.may_be_deleted:
+            cause = f"{self.endpoint} has evicted or offloaded nodes of '{graph}', such as '{min(hidden.nodes)}'"
+            raise Evicted(f"{cause}, so its export lacks them")
+        await self._weigh(graph, found, hidden.nodes)
+        return found
+
+    async def _weigh(self, graph: str, content: Content, nodes: set[str]) -> None:
+        """For nodes that were either deleted or evicted. Keep the graph with them, and refuse if it is in doubt."""
+        with self.asking():
+            looks_deleted = await self.driver.look_deleted(content.rows, nodes)
+            rows = eviction.as_if_evicted(content.rows, await self.driver.readable(graph, sorted(nodes)))
+        other_reading = await compute(len(content.data), lambda: Content.from_rows(rows))
+        doubt = DeletedOrEvicted(
+            self.endpoint, graph, nodes, await self.keep(graph, other_reading, "doubt", secure=True)
+        )
+        if not (looks_deleted or self.consent.accepts_deleted(graph)):
+            raise doubt.refusal(self.consent)
+        self.notes[graph] = doubt.note()
+
+    async def _decode(self, graph: str, known: Fingerprint | None) -> Content | Fingerprint | None:
+        export = await self.export(graph)
+        if export is None:
+            return None
+        await self._throttle.spend(export.size)
+        raw = export.fingerprint()
+        has_attachments = await compute(export.size, lambda: attachments.may_have_any(self.driver, export))
+        if known and raw == known.raw and not has_attachments:
+            return known
+        content = await compute(export.size, lambda: Content.of(export.decode(), raw))
+        if has_attachments:
+            with self.asking():
+                await attachments.read(self.driver, graph, content)
+        harmful = await compute(export.size, lambda: self.driver.harmful_vectors(content.rows))
+        if harmful:
+            self.notes[graph] = _harmful_vectors_warning(self.endpoint, graph, harmful)
+        return content
+
+    async def _hidden(self, graph: str, found: Content | Fingerprint | None) -> Hidden:
+        if not isinstance(found, Content):
+            return Hidden()
+        # Until 2.23 checkpoints, it still serves the nodes that an import dropped, just as it serves evicted ones.
+        if found.seen.digest in self.imported.get(graph, ()):
+            return Hidden()
+        self.imported.pop(graph, None)
+        with self.asking():
+            hidden = await self.driver.hidden(graph, found.rows)
+        found.may_be_offloaded = hidden.suspected
+        return hidden
+
+    async def require_not_offloaded(self, graph: str, content: Content | None) -> None:
+        """For content with no ancestor, against which missing nodes could be checked."""
+        if content and content.may_be_offloaded and not self.consent.accepts_deleted(graph):
+            await self.require_no_evictions()  # which may know the cause for certain
+            raise maybe_offloaded(self.endpoint, graph, self.consent)
+
+    async def stamp(self, graph: str) -> str:
+        with self.asking(), contextlib.suppress(errors.GraphNotFound):
+            return await self.driver.stamp(graph)
+        return ""
+
+    async def fetch_blobs(self, graph: str, rows: Snapshot) -> None:
+        with self.asking():
+            await attachments.fetch_blobs(self.client, graph, rows)
+
+    async def hides(self, graph: str, unseen: Collection[str]) -> str | None:
+        """One of these nodes that can be read though no export shows it, if there is any."""
+        if not unseen or graph in self.imported or graph not in self.graphs:
+            return None
+        readable: dict[str, bytes] = {}
+        with self.asking(), contextlib.suppress(errors.GraphNotFound):
+            readable = await self.driver.readable(graph, sorted(unseen))
+        if not readable:
+            return None
+        content = await self.read(graph)  # a client may just have added them again
+        if content is None:
+            return None
+        deleted = eviction.last_noted_as("REMOVE_NODE", content.rows.ledger)  # or that read would have refused
+        return min(readable.keys() - content.rows.nodes.keys() - set(deleted), default=None)
+
+    def header(self, graph: str, content: Content, reason: str) -> Header:
+        return Header.of(
+            content,
+            graph=graph,
+            type=self.graphs.get(graph, "Agent"),
+            shard=self.endpoint,
+            context=self._access.settings.context,
+            engine_version=self.client.version,
+            reason=reason,
+        )
+
+    async def keep(self, graph: str, content: Content, reason: str, *, secure: bool = False) -> str:
+        """Put content in the archive and return its file name. With `secure`, it is then on disk."""
+        await self.fetch_blobs(graph, content.rows)
+        archive, header = Archive(self._access.settings.state_dir), self.header(graph, content, reason)
+        name = await compute(header.bytes + header.attached_bytes, lambda: archive.add(header, content))
+        if secure and not await asyncio.to_thread(archive.secure, name, header.digest):
+            raise files.DiskError(archive.folder / name, OSError("it does not read back as written"))
+        return name
+
+    async def require_no_evictions(self) -> None:
+        with self.asking():
+            await self.driver.require_no_evictions()
+
+    # Writing
+
+    def obstacle(self, graph: str) -> str | None:
+        """Why this shard cannot keep a graph of that name. Otherwise the name is now spoken for."""
+        return self.driver.name_obstacle(graph, self.graphs)
+
+    async def require_room(self, sizes: Mapping[str, int]) -> None:
+        """Before these graphs are created here, or grow to these sizes in memory."""
+        with self.asking():
+            await self.memory.require_room(sizes)
+
+    async def require_room_for(self, graph: str, rows: Snapshot) -> None:
+        """Before the graph comes to hold just these rows."""
+        if self.traits.eviction_loses_data:
+            await self.require_room({graph: await compute(100 * pages.count(rows), lambda: room.memory_of(rows))})
+
+    async def require_room_to_add(self, graph: str, rows: Snapshot) -> None:
+        """Before these rows are added to what the graph holds."""
+        if self.traits.eviction_loses_data:
+            await self.require_room({graph: self.memory.size_of(graph) + room.memory_of(rows)})
+
+    async def create(self, graph: str, graph_type: str, owner: str | None, *, replace: bool) -> None:
+        """Create a graph, first deleting the one there if told to `replace` it."""
+        with self.asking():
+            if replace:
+                await self.client.delete_graph(graph)
+            await self.client.create_graph(graph, graph_type, agent=owner)
+        self.graphs[graph] = graph_type
+
+    async def replace(self, graph: str, payload: bytes, digest: str) -> None:
+        self.imported[graph] = (digest,)
+        with self.asking():
+            await self.client.import_snapshot(graph, payload)
+
+    async def write_pages(self, graph: str, rows: Snapshot, *, durably: bool = False) -> None:
+        """Add rows to a graph. It is not atomic, and their properties may be re-encoded."""
+        if self.traits.keeps_rdf_apart:
+            rows = await self._unfold_rdf(graph, rows)
+        write = self.driver.write_page_durably if durably else self.driver.write_page
+        written, total = 0, pages.count(rows)
+        for page in pages.of(rows):
+            await self._throttle.spend(page.bytes)
+            with self.asking():
+                await write(graph, page.rows)
+            written += page.count
+            if written < total:
+                self._throttle.tell(f"{graph}: wrote {written:,} of {total:,} rows")
+
+    async def _unfold_rdf(self, graph: str, rows: Snapshot) -> Snapshot:
+        is_rdf = any(node.startswith(rdf.WORD.decode()) for node in rows.nodes)
+        if not (is_rdf and rdf.can_be_read_back(rows)):
+            return rows
+        with self.asking():
+            present = await attachments.rdf_left_over(self.client, graph, rows.nodes)
+            await attachments.unfold_rdf(self.client, graph, rows.nodes, present)
+        unfolded = ((node, rdf.unfolded(properties)) for node, properties in rows.nodes.items())
+        return replace(rows, nodes=snapshot.like(rows.nodes, unfolded))
+
+    async def write_attachments(self, graph: str, rows: Snapshot) -> None:
+        with self.asking():
+            sharing = self.graphs if self.traits.series_are_shard_wide else ()
+            await self._attachments.write(graph, rows, sharing_series=sharing)
+
+    async def pages_spare_a_checkpoint(self) -> bool:
+        with self.asking():
+            return await self.driver.pages_spare_a_checkpoint()
+
+    async def require_disk(self) -> None:
+        """Learn that a shard cannot keep anything before sending it everything."""
+        await self.require_no_evictions()
+        if not await self.pages_spare_a_checkpoint():
+            await self.persist()
+
+    async def persist(self) -> None:
+        """Return only when all that was written is on disk."""
+        assert self.marker, "lock first"
+        self.own_graphs_unsettled = True
+        with self.asking():
+            await self.driver.persist(self.marker, self._require_checkpoint_harmless)
+        self.imported.clear()
+
+    async def _checkpoint_if_harmless(self) -> None:
+        await self._require_checkpoint_harmless()
+        await self.client.checkpoint()
+
+    async def _require_checkpoint_harmless(self) -> None:
+        """On 2.23 a checkpoint erases whatever has been evicted or offloaded, in every graph that is loaded."""
+
+        async def check(graph: str) -> None:
+            is_ours = graph.startswith(RESERVED) or graph in self.imported or graph in self.deleted
+            if is_ours or self.memory.is_cold(graph):
+                return
+            with contextlib.suppress(errors.GraphNotFound):
+                if await self.driver.may_hide_nodes(graph):
+                    content = await self.read(graph)
+                    if content and content.seen.empty:
+                        await self.require_not_offloaded(graph, content)
+
+        try:
+            await self.driver.require_no_evictions()
+            await tasks.each(self.graphs, check, limit=2)
+        except (errors.TransportError, errors.Busy, files.DiskError):
+            raise
+        except FleetError as error:
+            cause = f"this needs a checkpoint of {self.endpoint}, which would erase any evicted nodes. {error.cause}"
+            raise FleetError(cause, error.next_step) from None
+
+    # Deleting
+
+    async def remove_own(self, graph: str) -> None:
+        """Delete a lock or a witness."""
+        with self.asking(), contextlib.suppress(errors.GraphNotFound):
+            await self.client.delete_graph(graph, agent=self.agent)
+        self.graphs.pop(graph, None)
+        self.own_graphs_unsettled = True
+
+    async def delete_unchanged(self, graph: str, seen: Fingerprint) -> float | None:
+        """Delete the graph if it still exports exactly as `seen`; None if it does not.
+
+        Returns an upper bound on the window in which a write could have been missed, in seconds.
+        """
+        clock = asyncio.get_running_loop().time
+        async with self._deleting:
+            async with self._checking:  # so that no other export is queued between this one and its delete
+                started = clock()
+                export = await self.export(graph)
+                if export is None:
+                    return 0
+                if export.fingerprint() != seen.raw:
+                    return None
+                deletion = await _started(self._delete(graph))
+            await deletion
+        return clock() - started
+
+    async def discard(self, graph: str) -> bool:
+        """Delete a copy of ours that no client uses. Returns whether that lasts with no checkpoint."""
+        await self.settle_deletions()
+        await self._delete(graph)
+        self.deleted.discard(graph)
+        self.imported.pop(graph, None)
+        if graph != COMMONS:
+            self.graphs.pop(graph, None)
+        return graph != COMMONS and await self.pages_spare_a_checkpoint()
+
+    async def _delete(self, graph: str) -> None:
+        with self.asking(), contextlib.suppress(errors.GraphNotFound):
+            if graph == COMMONS:
+                await self.client.clear(graph)
+            else:
+                await self.client.delete_graph(graph)
+        self.deleted.add(graph)
+
+    async def settle_deletions(self) -> str | None:
+        """Call before and after deleting, or what was deleted may come back. Returns a note if that cannot be done."""
+        self.own_graphs_unsettled = True
+        try:
+            with self.asking():
+                await self.driver.settle_deletions(self.deleted, self._require_checkpoint_harmless)
+        except (errors.TransportError, errors.Busy):
+            raise
+        except FleetError as error:
+            return f"{error.cause}. Deleted graphs may come back after a restart: `fleetctl repair` removes them."
+        return None
+
+
+def _harmful_vectors_warning(shard: str, graph: str, nodes: list[str]) -> str:
+    return (
+        f"'{graph}' on {shard} has an embedding that holds NaN or infinity ({text.some(sorted(nodes))}). At its next "
+        "restart, that engine will lose this graph's embeddings and every graph whose name sorts after it. "
+        "Have a client overwrite the embedding with finite numbers, and do not restart the engine until it has "
+        "checkpointed since"
+    )
+
+
+async def _started(request: Awaitable[None]) -> asyncio.Future[None]:
+    """Returns once the request has been sent, with its reply still to be awaited."""
+    reply = asyncio.ensure_future(request)
+    try:
+        await asyncio.sleep(0)
+    except BaseException:
+        await tasks.cancel([reply])
+        raise
+    return reply

@@ -1,0 +1,251 @@
+"""The three-way merge: the edits that give a graph's owner every change that a stray copy has. Pure.
+
+A row is a node, an embedding, or the parallel edges between two nodes. Merging again after making any part of the
+edits gives the rest, so a merge that was cut short can be repeated.
+"""
+
+import enum
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from console.graph import references
+from console.graph.edits import Attach, Edit, PutEdges, PutNode, PutVector, RemoveNode, Row
+from console.graph.row_history import CopyHistory, IndexedRows, Pair, RowFate, Trust, removals
+from probes.engine.snapshot import Edge, Snapshot, canonical
+
+
+class Winner(enum.StrEnum):
+    OWNER = "owner"
+    STRAY = "stray"
+
+
+@dataclass(frozen=True)
+class MergeOptions:
+    ancestor: Snapshot | None = None
+    owner: Trust = field(default_factory=Trust)
+    stray: Trust = field(default_factory=Trust)
+    winner: Winner | None = None  # of conflicts; with none, they stay open and the owner is left as it is
+    unrelated: bool = False  # no move ever linked the two, so where the owner has a row, it wins unless told
+    only_add: bool = False  # the stray is a snapshot to restore from, so nothing that either ledger says counts
+    disputed: frozenset[Row] = frozenset()  # conflicts that an earlier merge left open, and the ancestor hides
+    revived: frozenset[str] = frozenset()  # nodes that an earlier round of this merge gave back to the owner
+
+
+@dataclass(frozen=True)
+class Conflict:
+    row: Row
+    words: str
+    settled: bool
+
+
+@dataclass
+class MergeResult:
+    edits: list[Edit] = field(default_factory=list)  # in the order in which to make them
+    conflicts: list[Conflict] = field(default_factory=list)
+    stay_deleted: int = 0  # nodes of the stray copy that the owner has removed since the ancestor
+    revived: frozenset[str] = frozenset()  # those that it gets back, as the stray won their conflicts
+
+    @property
+    def disputed(self) -> tuple[Row, ...]:
+        return tuple(conflict.row for conflict in self.conflicts if not conflict.settled)
+
+    @property
+    def open_conflicts(self) -> list[str]:
+        return [conflict.words for conflict in self.conflicts if not conflict.settled]
+
+
+class _Ruling(enum.Enum):
+    KEEP = enum.auto()  # the owner's
+    TAKE = enum.auto()  # the stray's
+    CONFLICT = enum.auto()
+
+
+def _rule(owner: RowFate, stray: RowFate) -> _Ruling:
+    """For a row on which the two copies differ."""
+    if stray is RowFate.LOST:
+        return _Ruling.KEEP
+    if owner is RowFate.LOST:
+        return _Ruling.TAKE
+    if stray is RowFate.NONE and owner is not RowFate.UNSURE:
+        return _Ruling.KEEP
+    if owner is RowFate.NONE and stray is not RowFate.UNSURE:
+        return _Ruling.TAKE
+    return _Ruling.CONFLICT
+
+
+def merge(owner: Snapshot, stray: Snapshot, rules: MergeOptions) -> MergeResult:
+    return _Merger(owner, stray, rules).run()
+
+
+class _Merger:
+    def __init__(self, owner: Snapshot, stray: Snapshot, rules: MergeOptions) -> None:
+        self.rules = rules
+        self.ancestor = IndexedRows(rules.ancestor or Snapshot())
+        owner_knew, stray_knew = _known_removals(owner, stray, rules)
+        self.owner = CopyHistory(owner, self.ancestor, rules.owner, known_removals=owner_knew)
+        # The owner is live, so nothing is removed from it just because the stray lacks it.
+        self.stray = CopyHistory(stray, self.ancestor, rules.stray.wary(), known_removals=stray_knew)
+        self.result = MergeResult()
+        self.present = set(self.owner.nodes)  # once the edits are made
+        self.reprieved = dict.fromkeys(rules.revived, self.owner)  # nodes that stay, and the copy that removed each
+        self._encodings: dict[Edge, bytes] = {}
+
+    def run(self) -> MergeResult:
+        nodes = [edit for node in sorted(self.owner.nodes.keys() | self.stray.nodes) if (edit := self._node(node))]
+        vectors = [edit for node in sorted(self.stray.vectors) if (edit := self._vector(node))]
+        edges = [edit for pair in sorted(self.owner.edges.keys() | self.stray.edges) if (edit := self._edges(pair))]
+        # Vectors first: a client that embeds a node as soon as it appears then has the last word.
+        self.result.edits = [*self._attachments(), *vectors, *nodes, *edges]
+        self.result.revived = frozenset(node for node, copy in self.reprieved.items() if copy is self.owner)
+        for name, value in self.stray.content.extras.items():
+            if self.owner.content.extras.get(name) != value:
+                self.result.conflicts.append(Conflict(("schema", name), f"{name} differs", settled=True))
+        return self.result
+
+    def _rule(self, row: Row, owner: RowFate, stray: RowFate) -> _Ruling:
+        return _Ruling.CONFLICT if row in self.rules.disputed else _rule(owner, stray)
+
+    def _stray_wins(self, row: Row, words: str, *, owner_has_it: bool) -> bool:
+        """List a conflict, and say whether the stray's side of it is to be taken."""
+        settled = self.rules.winner is not None or (self.rules.unrelated and owner_has_it)
+        self.result.conflicts.append(Conflict(row, words, settled))
+        return self.rules.winner is Winner.STRAY
+
+    # Series and blobs, which are only ever added to
+
+    def _attachments(self) -> Iterator[Attach]:
+        ours, theirs = self.owner.content, self.stray.content
+        if not (theirs.series or theirs.blobs):
+            return
+        referred = references.of(theirs)
+        for name, points in theirs.series.items():
+            still_wanted = not self.present.isdisjoint(referred.series[name].nodes)
+            if still_wanted and references.points_beyond(points, ours.series.get(name)):
+                yield Attach("series", name)
+        for digest in theirs.blobs:
+            still_wanted = not self.present.isdisjoint(referred.blobs[digest].nodes)
+            if still_wanted and digest not in ours.blobs:
+                yield Attach("blob", digest)
+
+    # Nodes
+
+    def _node(self, node: str) -> Edit | None:
+        ours, theirs = self.owner.nodes.get(node), self.stray.nodes.get(node)
+        if ours == theirs:
+            return None
+        owner_change = self._node_change(node, self.owner, other=self.stray)
+        stray_change = self._node_change(node, self.stray, other=self.owner)
+        ruling = self._rule(("node", node), owner_change, stray_change)
+        take = ruling is _Ruling.TAKE
+        if ruling is _Ruling.CONFLICT:
+            words = _node_conflict(node, owner_change, stray_change, ours is not None, theirs is not None)
+            take = self._stray_wins(("node", node), words, owner_has_it=ours is not None)
+            if take and ours is None:
+                self.reprieved[node] = self.owner
+            if not take and theirs is None:
+                self.reprieved[node] = self.stray
+        if not take:
+            self.result.stay_deleted += ruling is _Ruling.KEEP and ours is None
+            return None
+        if theirs is None:
+            self.present.remove(node)
+            return RemoveNode(node)
+        self.present.add(node)
+        return PutNode(node, self.stray.content.nodes[node])
+
+    @staticmethod
+    def _node_change(node: str, copy: CopyHistory, *, other: CopyHistory) -> RowFate:
+        change = copy.node_change(node)
+        removal_would_undo_a_write = node in copy.nodes and node not in other.nodes and node in copy.built_upon
+        return RowFate.WRITTEN if change is RowFate.NONE and removal_would_undo_a_write else change
+
+    # Embeddings
+
+    def _vector(self, node: str) -> Edit | None:
+        ours, theirs = self.owner.vectors.get(node), self.stray.vectors[node]
+        its_node_is_gone = node in self.stray.nodes and node not in self.present
+        if ours == theirs or its_node_is_gone:
+            return None
+        owner_change = self.owner.vector_change(node)
+        if ours is None and self.reprieved.get(node) is self.owner:
+            owner_change = RowFate.LOST
+        ruling = self._rule(("vector", node), owner_change, self.stray.vector_change(node))
+        take = ruling is _Ruling.TAKE
+        if ruling is _Ruling.CONFLICT:
+            take = self._stray_wins(("vector", node), f"embedding of '{node}' differs", owner_has_it=ours is not None)
+        return PutVector(node, theirs) if take else None
+
+    # Edges
+
+    def _edges(self, pair: Pair) -> Edit | None:
+        ours, theirs = self.owner.between(pair), self.stray.between(pair)
+        if ours == theirs or not self.present.issuperset(pair):
+            return None
+        disputed = ("edges", *pair) in self.rules.disputed
+        wanted = None if disputed else self._merged_edges(pair)
+        if wanted is None:
+            words = f"edges from '{pair[0]}' to '{pair[1]}' differ"
+            if not self._stray_wins(("edges", *pair), words, owner_has_it=bool(ours) and theirs <= ours):
+                return None
+            owner_added = self.owner.new_edges(pair) if self.ancestor.between(pair) and not disputed else Counter()
+            wanted = theirs | owner_added
+        if wanted == ours:
+            return None
+        clear = not ours <= wanted
+        to_add = wanted if clear else wanted - ours
+        return PutEdges(*pair, tuple(self._as_written(pair, edge) for edge in to_add.elements()), clear)
+
+    def _merged_edges(self, pair: Pair) -> Counter[bytes] | None:
+        """None for a conflict."""
+        before, ours, theirs = (rows.between(pair) for rows in (self.ancestor, self.owner, self.stray))
+        owner_loss, stray_loss = self._edge_loss(pair, self.owner), self._edge_loss(pair, self.stray)
+        if RowFate.UNSURE in (owner_loss, stray_loss):
+            return None
+        if self.owner.may_have_brought_back(pair) or self.stray.may_have_brought_back(pair):
+            return None
+        owner_cleared, stray_cleared = owner_loss is RowFate.REMOVED, stray_loss is RowFate.REMOVED
+        if not before:  # then a removal may have been of the very edges that the other copy has
+            disputed = (owner_cleared and not theirs <= ours) or (stray_cleared and not ours <= theirs)
+            return None if disputed else ours | theirs
+        if not (owner_cleared or stray_cleared):
+            return ours | theirs
+        wanted = (ours if owner_cleared else ours - before) | (theirs if stray_cleared else theirs - before)
+        # To remove one edge, all its parallel ones must go too. Only those that the stray has can be put back safely.
+        if not (ours <= wanted or wanted <= theirs):
+            return None
+        # An edge just like a removed one would pass for it when the merge is run again.
+        if owner_cleared and not stray_cleared and (theirs - before) & before:
+            return None
+        return wanted
+
+    def _edge_loss(self, pair: Pair, copy: CopyHistory) -> RowFate:
+        loss = copy.edge_loss(pair)
+        went_with_a_node_that_stays = any(self.reprieved.get(node) is copy for node in pair)
+        return RowFate.LOST if went_with_a_node_that_stays else loss
+
+    def _as_written(self, pair: Pair, properties: bytes) -> bytes:
+        """An edge's properties as its client encoded them."""
+        if not self._encodings:
+            for copy in (self.owner, self.stray):
+                self._encodings |= {(a, b, canonical(data)): data for a, b, data in copy.content.edges}
+        return self._encodings[*pair, properties]
+
+
+def _known_removals(owner: Snapshot, stray: Snapshot, rules: MergeOptions) -> tuple[Counter[str], Counter[str]]:
+    """For each copy, the removals in its ledger that are no news."""
+    if rules.only_add:
+        return removals(owner), removals(stray)
+    if rules.ancestor is None:
+        return removals(stray), removals(owner)
+    return removals(rules.ancestor), removals(rules.ancestor)
+
+
+def _node_conflict(node: str, owner: RowFate, stray: RowFate, owner_has_it: bool, stray_has_it: bool) -> str:
+    if owner_has_it and stray_has_it:
+        return f"node '{node}' differs"
+    if RowFate.UNSURE in (owner, stray):
+        return f"node '{node}' is in one copy only, and nothing shows whether a client removed it"
+    if stray_has_it:
+        return f"node '{node}' changed, but the owner removed it"
+    return f"node '{node}' changed, but was removed from the other copy"

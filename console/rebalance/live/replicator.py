@@ -1,0 +1,231 @@
+"""Keeping one graph's copy level with its source, from what the relay saw clients touch."""
+
+import asyncio
+from collections.abc import Collection
+from dataclasses import replace
+
+from console.change import compatibility
+from console.change.overwrite import Overwriter
+from console.change.replicated_journal import ReplicatedJournal
+from console.change.shard import Shard
+from console.graph import pages, rdf, references
+from console.graph.content import Content, Fingerprint, compute
+from console.graph.move import Move
+from console.rebalance.live import records
+from console.rebalance.live.row_cache import Row, RowCache, Update, Values
+from console.rebalance.relay.dirty_keys import DirtyKeys, Pair
+from probes import errors
+from probes.engine import beside
+from probes.engine.client import unwrap
+from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
+from probes.placement import COMMONS
+
+_KEYS_A_READ = 500
+_LARGEST_PATCH = 5000  # rows
+_QUICK_TO_DIGEST = 1_000_000
+_SIGNS_OF_MORE = (*references.WORDS, rdf.WORD)
+
+
+class CopyAgain(FleetError):
+    """No patch will do."""
+
+    def __init__(self, cause: str = "whenever it had been copied, too much of it was written again") -> None:
+        super().__init__(cause)
+
+
+async def _read_rows(shard: Shard, graph: str, nodes: Collection[str], pairs: Collection[Pair]) -> Values:
+    values, ids, ends = Values(), list(nodes), list(pairs)
+    with shard.asking():
+        for start in range(0, len(ids), _KEYS_A_READ):
+            page = {"node_ids": ids[start : start + _KEYS_A_READ]}
+            for node, data in unwrap(await shard.client.call("GetNodePropertiesBatch", graph, page)):
+                values.nodes[node] = None if data is None else bytes(data)
+        for start in range(0, len(ends), _KEYS_A_READ):
+            some = ends[start : start + _KEYS_A_READ]
+            found = unwrap(await shard.client.call("GetEdgePropertiesBatch", graph, {"edges": some}))
+            values.pairs |= {pair: list(map(bytes, edges)) for pair, edges in zip(some, found, strict=True)}
+    return values
+
+
+class Replicator:
+    def __init__(self, overwriter: Overwriter, book: ReplicatedJournal, move: Move, rows: Snapshot | None) -> None:
+        """`rows` are those that the journal has as copied; None for a graph that did not exist."""
+        self.move = move
+        self.is_fragile = False  # some of the copy waits for a checkpoint
+        self._overwriter, self._book = overwriter, book
+        self._source, self._target = overwriter.session.ends(move)
+        self._cache = None if rows is None else RowCache(rows)
+        self._copied = book.get(move)
+        self._size = self._copied.source.size if self._copied.source else 0
+        self._changed = rows is None
+        self._is_spoilt = False  # the copy is no longer as the cache has it
+
+    async def catch_up(self, dirty: DirtyKeys) -> None:
+        await self._carry_blobs(dirty.blobs)
+        cache = self._cache
+        values = await self._read_dirty(cache, dirty) if cache and not dirty.whole else None
+        update = cache.update_to(values) if cache and values else None
+        if not (cache and update and await self._patch(cache, update)):
+            await self._catch_up_by_export(reborn=dirty.reborn)
+
+    # Reading the source
+
+    async def _read_dirty(self, cache: RowCache, dirty: DirtyKeys) -> Values | None:
+        """None if there is more to those rows than a read shows."""
+        drops_vectors = self._source.driver.removal_drops_vector
+        if drops_vectors is None and dirty.removed:
+            return None
+        pairs = dirty.pairs | cache.pairs_at(dirty.removed)
+        nodes = dirty.nodes | {node for pair in dirty.pairs for node in pair}
+        try:
+            values = await _read_rows(self._source, self.move.graph, nodes, pairs)
+        except errors.GraphNotFound:
+            return None
+        values.vectors |= dirty.vectors
+        if drops_vectors:
+            values.vectors |= dict.fromkeys(dirty.removed_last)
+        if self._source.traits.stores_beside:
+            for node in dirty.nodes:
+                then_and_now = node.encode() + (cache.node(node) or b"") + (values.nodes[node] or b"")
+                if any(word in then_and_now for word in _SIGNS_OF_MORE):
+                    return None
+        return values
+
+    async def _catch_up_by_export(self, *, reborn: bool) -> None:
+        graph, cache = self.move.graph, self._cache
+        content = await self._source.read(graph)
+        if content is None:
+            await self._delete_the_copy()
+            return
+        rows, self._size = content.rows, content.seen.size
+        if content.seen.unread:
+            raise CopyAgain
+        if not (cache and not reborn and await self._patch_to(cache, rows)):
+            cache = await self._begin_anew(rows)
+            if not await self._patch_to(cache, rows):
+                raise CopyAgain
+        if content.has_attachments:
+            await self._source.fetch_blobs(graph, rows)
+            await self._target.write_attachments(graph, compatibility.accepted(rows, self._target, graph).rows)
+            self._changed = True
+        cache.take_attachments(rows)
+
+    # Writing the target
+
+    async def _patch_to(self, cache: RowCache, rows: Snapshot) -> bool:
+        if not cache.has_sections_of(rows):
+            return False
+        return await self._patch(cache, await compute(self._size, lambda: cache.update_to(cache.differences(rows))))
+
+    def _can_patch(self, cache: RowCache, update: Update) -> bool:
+        nodes = update.values.nodes
+        folded = any(rdf.is_folded(data or b"") for node in nodes for data in (nodes[node], cache.node(node)))
+        cannot_purge = update.purged and not self._target.driver.removal_drops_vector
+        is_harmful = self._target.driver.harmful_vectors(update.patch.rows)
+        is_too_large = len(update.values.rows) > _LARGEST_PATCH
+        return not (self._is_spoilt or folded or cannot_purge or is_harmful or is_too_large)
+
+    def _about_to_change(self, rows: Collection[Row], hashes: Collection[str] = ()) -> None:
+        self._changed = True
+        records.note_patched(self._book, self.move, rows, hashes)
+
+    async def _patch(self, cache: RowCache, update: Update) -> bool:
+        """False if it cannot be done."""
+        graph, target = self.move.graph, self._target
+        if not self._can_patch(cache, update):
+            return False
+        if not update.values.rows:
+            return True
+        await target.require_room_to_add(graph, update.patch.rows)
+        self._about_to_change(update.values.rows, update.values.hashes())
+        with target.asking():
+            for node in update.purged:
+                if not await target.client.remove_node(graph, node):
+                    self._is_spoilt = True
+                    return False
+            self.is_fragile |= not await target.driver.patch(graph, update.patch)
+        target.imported.pop(graph, None)
+        written = await _read_rows(target, graph, update.values.nodes, update.values.pairs)
+        if not written.same_content(update.values):
+            raise CopyAgain(f"its copy on {target.endpoint} did not read back as it was written")
+        cache.take(update.values)
+        return True
+
+    async def _delete_the_copy(self) -> None:
+        """A client has deleted or emptied the graph. What we had copied is in the archive."""
+        if self._cache:
+            self._about_to_change([records.ANY_MAY_BE_GONE])
+            self.is_fragile |= not await self._target.discard(self.move.graph)
+            self._cache = None
+            self._is_spoilt = False
+
+    async def _begin_anew(self, rows: Snapshot) -> RowCache:
+        """Leave an empty graph on the target, if a patch can fill it with these rows."""
+        graph, source, target = self.move.graph, self._source, self._target
+        is_rdf = any(node.startswith(rdf.WORD.decode()) for node in rows.nodes)
+        if rows.extras or is_rdf or pages.count(rows) > _LARGEST_PATCH or target.obstacle(graph):
+            raise CopyAgain
+        await self._delete_the_copy()
+        await source.list()
+        graph_type = source.graphs.get(graph, "Agent")
+        owner = await self._overwriter.session.owner(graph, graph_type, source, target, self._overwriter.owners)
+        self._about_to_change([records.ANY_MAY_BE_GONE])
+        if graph != COMMONS:
+            await self._create(graph_type, owner)
+        self.is_fragile |= not await target.pages_spare_a_checkpoint()  # its type, at least
+        self._cache = RowCache(Snapshot(format=rows.format))
+        return self._cache
+
+    async def _create(self, graph_type: str, owner: str | None) -> None:
+        try:
+            await self._target.create(self.move.graph, graph_type, owner, replace=False)
+        except errors.GraphExists:  # and we did not put it there, so it is for the judge
+            raise CopyAgain(f"{self._target.endpoint} has a graph of that name") from None
+
+    async def _carry_blobs(self, digests: Collection[str]) -> None:
+        """A client names a blob in a node only after uploading it, and that may come after the switch."""
+        graph, source, target = self.move.graph, self._source, self._target
+        for digest in digests:
+            with source.asking():
+                chunks = await beside.fetch_blob(source.client, graph, digest)
+            with target.asking():
+                if not await beside.store_blob(target.client, graph, digest, chunks):
+                    raise CopyAgain(f"a blob that a client had just uploaded could not be stored on {target.endpoint}")
+                await beside.refer_to_blob(target.client, graph, digest)
+
+    # The switch
+
+    def quick_digest(self) -> str:
+        """Of the copy as it is now. Of only its patched rows, if the whole would hold its writers for long."""
+        if self._cache is None:
+            return records.ABSENT
+        if self._copied.source and not self._changed:
+            return self._copied.source.digest
+        if self._size <= _QUICK_TO_DIGEST:
+            return self._cache.rows.digest()
+        return self._cache.digest_of(self._book.get(self.move).patched)
+
+    async def settle(self) -> bool:
+        """After the switch, journal what both ends had then. Returns whether the source still has just that."""
+        copied, graph = self._copied, self.move.graph
+        found = await self._source.look(graph, None if self._changed else copied.source)
+        now = found.seen if isinstance(found, Content) else found
+        if self._cache is None:
+            records.note_gone(self._book, self.move)
+            return now is None or now.empty
+        if copied.source and copied.target and not self._changed:
+            is_still = now is not None and now.digest == copied.source.digest
+            self._note(now if now and is_still else copied.source, copied.target, copied.archive)
+            return is_still
+        rows = self._cache.rows
+        digest = await compute(self._size, rows.digest)
+        is_still = now is not None and now.digest == digest
+        if not (is_still and isinstance(found, Content)):
+            found = await asyncio.to_thread(Content.from_rows, rows)
+        archive = await self._source.keep(graph, found, "rebalance")
+        self._note(found.seen, replace(found.seen, raw=""), archive)
+        return is_still
+
+    def _note(self, source: Fingerprint, target: Fingerprint, archive: str | None) -> None:
+        self._book.note_verified(self.move, source, target, archive, ours=(target.digest,))

@@ -1,0 +1,109 @@
+"""What the operator asks of a plan, and the two lists that follow from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from console.settings.access import Access
+from console.settings.resolve import require_sound
+from console.support import files
+from probes.errors import FleetError, InputError
+from probes.placement import PlacementMode
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanRequest:
+    add: tuple[str, ...] = ()
+    remove: tuple[str, ...] = ()
+    to: tuple[str, ...] = ()
+    start: tuple[str, ...] = ()  # the present list, when the settings do not hold it
+    moves: Mapping[str, str] = field(default_factory=dict)
+    balance: bool = False
+    owners: Mapping[str, str] = field(default_factory=dict)
+    lost: tuple[str, ...] = ()  # shards that are gone for good
+    leave_behind: bool = False
+    deleted: tuple[str, ...] = ()  # graphs in which all that is missing was deleted by clients
+    dial: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def changes_the_list(self) -> bool:
+        return bool(self.add or self.remove or self.to)
+
+    def command(self, path: Path | None) -> list[object]:
+        return ["rebalance", "plan", *self.flags(), *(("-o", path) if path else ())]
+
+    def flags(self) -> list[str]:
+        """The same on a command line."""
+        words = []
+        lists = {"--from": self.start, "--add": self.add, "--remove": self.remove, "--to": self.to, "--lost": self.lost}
+        for flag, names in lists.items():
+            if names:
+                words += [flag, ",".join(names)]
+        for graph, shard in self.moves.items():
+            words += ["--move", f"{graph}={shard}"]
+        for graph, agent in self.owners.items():
+            words += ["--owner", f"{graph}={agent}"]
+        for shard, address in self.dial.items():
+            words += ["--dial", f"{shard}={address}"]
+        for graph in self.deleted:
+            words += ["--accept-deleted", graph]
+        if self.balance:
+            words.append("--balance")
+        if self.leave_behind:
+            words.append("--leave-behind")
+        return words
+
+
+async def lists_for(access: Access, request: PlanRequest) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The old list and the new. Refuses a request that makes no sense for this fleet."""
+    if access.settings.placement is PlacementMode.HRW:
+        _require_possible_under_hrw(request)
+    old = tuple(dict.fromkeys(request.start or await access.endpoints()))
+    new = _new_list(old, request)
+    require_sound(old)
+    require_sound(new)
+    if set(old) == set(new) and not (request.moves or request.balance):
+        raise InputError("the new list has the same shards as the present one", "Order does not affect placement.")
+    if not request.start:
+        await _require_the_gateways_list(access, old)
+    for name in request.moves.values():
+        if name not in new:
+            raise InputError(files.unknown(name, new, "shard"), "Spell it as the list does, or --add it.")
+    for name in request.dial:
+        if name not in (*old, *new):
+            raise InputError(f"--dial: {files.unknown(name, (*old, *new), 'shard')}", "Spell it as the list does.")
+    return old, new
+
+
+def _require_possible_under_hrw(request: PlanRequest) -> None:
+    if request.balance:
+        advice = 'Add a shard; or, if your resolver places graphs, set placement = "manual" in the context.'
+        raise InputError("--balance needs manual placement: under HRW, clients would not find a moved graph", advice)
+    if request.moves and request.changes_the_list:
+        raise InputError("under HRW, --move cannot be combined with a change of the list", "Make two plans.")
+
+
+def _new_list(old: tuple[str, ...], request: PlanRequest) -> tuple[str, ...]:
+    for name in request.add:
+        if name in old:
+            advice = "If clients use it and nothing moved, run `fleetctl repair`."
+            raise InputError(f"{name} is already in the list", advice)
+    for name in request.remove:
+        if name not in old:
+            raise InputError(files.unknown(name, old, "shard"), "Spell it exactly as the list does.")
+    staying = [name for name in old if name not in request.remove]
+    new = request.to or (*staying, *request.add)
+    if not new:
+        raise InputError("the new list would be empty", "Keep or add at least one shard.")
+    return new
+
+
+async def _require_the_gateways_list(access: Access, old: tuple[str, ...]) -> None:
+    if not (access.gateway and access.settings.endpoints):
+        return
+    try:
+        theirs = await access.gateway_list() or old
+    except FleetError:
+        return  # cleanup will insist on hearing from it
+    if set(theirs) != set(old):
+        raise FleetError("our list differs from the gateway's", "See `fleetctl doctor`, or name the list with --from.")

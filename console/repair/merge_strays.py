@@ -1,0 +1,353 @@
+"""Repair: each stray copy is merged into its owner's, and only then removed."""
+
+import glob
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from console.change import delete, holdings, replicated_journal
+from console.change.comparison import Comparison, Merged, compare, note_absorbed, note_merged
+from console.change.replicated_journal import ReplicatedJournal
+from console.change.session import Session, ShardsDown, session
+from console.change.shard import Shard
+from console.change.throttle import Limits
+from console.graph import edits
+from console.graph.merge import MergeResult, Winner
+from console.graph.move import End, Move, matching
+from console.repair.find_strays import LastMove, PlanHandling, StrayFinder
+from console.rules.consent import Consent, Unaccepted
+from console.settings.access import Access
+from console.settings.resolve import require_sound
+from console.store import audit, open_plans, plan_history, relay_status
+from console.store.journal import Journal
+from console.store.record import GraphPhase
+from console.store.stage import Clients, PlanPhase
+from console.support import files, text
+from console.support.outcome import Outcome, Report
+from console.watch.state import StrayKind
+from probes.errors import FleetError
+
+
+@dataclass(frozen=True, kw_only=True)
+class RepairRequest:
+    change: bool = False  # without it, only report
+    also: tuple[str, ...] = ()  # shards that have left the list
+    lost: tuple[str, ...] = ()  # shards that are gone for good
+    clients: Clients | None = None
+    owners: Mapping[str, str] = field(default_factory=dict)
+    prefer: Mapping[str, Winner] = field(default_factory=dict)  # by graph or pattern, who wins conflicts
+    deleted: tuple[str, ...] = ()  # graphs in which all that the owner lacks was deleted by clients
+    leave_behind: bool = False
+
+    def words(self) -> list[str]:
+        """The same as a command line."""
+        words = ["repair", "--yes"] if self.change else ["repair"]
+        if self.clients:
+            words += ["--clients", self.clients]
+        if self.leave_behind:
+            words.append("--leave-behind")
+        repeated = {
+            "--also": self.also,
+            "--lost": self.lost,
+            "--accept-deleted": self.deleted,
+            "--owner": [f"{graph}={agent}" for graph, agent in self.owners.items()],
+            "--prefer": [winner if graph == "*" else f"{graph}={winner}" for graph, winner in self.prefer.items()],
+        }
+        for flag, values in repeated.items():
+            for value in values:
+                words += [flag, value]
+        return words
+
+
+@dataclass
+class StrayCopy:
+    graph: str
+    shard: str
+    owner: str
+    kind: StrayKind
+    adds: str
+    conflicts: tuple[str, ...]
+    ancestor: bool
+    archives: list[str] = field(default_factory=list)
+    repaired: bool = False
+    stay_deleted: int = 0  # nodes of the stray copy that the owner has removed since the ancestor
+    winner: Winner | None = None  # of the conflicts; None while any waits for the operator's choice
+
+    @property
+    def ruling(self) -> str:
+        """What becomes of the conflicts."""
+        if self.winner is None:
+            return "Both copies stay until you choose, with --prefer owner or --prefer stray."
+        if not self.repaired:
+            return f"The {self.winner}'s value will stay; --prefer chooses."
+        return f"The {self.winner}'s value stays. The other is in the archive: {', '.join(self.archives)}."
+
+
+@dataclass
+class RepairResult:
+    cases: list[StrayCopy]
+    outcome: Outcome
+
+
+async def repair(
+    access: Access, request: RepairRequest, *, limits: Limits | None = None, report: Report | None = None
+) -> RepairResult:
+    """Report what is astray on the fleet, and with `request.change`, mend it."""
+    settings, started = access.settings, time.monotonic()
+    if request.change:
+        settings.require_writable()
+    shards = await access.endpoints()
+    require_sound((*dict.fromkeys(shards), *(name for name in request.also if name not in shards)))
+    if set(await access.gateway_list() or shards) != set(shards):
+        cause = "refused: our list differs from the gateway's, so owners are in doubt"
+        raise FleetError(cause, "See `fleetctl doctor`.")
+    doubt = None if request.clients is Clients.OLD else plan_history.outdated_list(settings, "add --clients old")
+    if doubt and request.change:
+        raise doubt
+    access = _behind_any_relay(access, shards)
+    involved = dict.fromkeys((*shards, *request.also, *request.lost))
+    consent = Consent(request.leave_behind, emptied=request.deleted, command=request.words())
+    try:
+        async with (
+            session(
+                access,
+                involved,
+                locked=request.change,
+                lost=request.lost,
+                limits=limits,
+                report=report,
+                consent=consent,
+            ) as opened,
+            replicated_journal.open_journals(opened, writing=request.change) as books,
+        ):
+            if any(book.stage.relayed and not book.stage.phase.is_past_cutover for book in books):
+                raise _moving_live()
+            result = await _Repairer(opened, books, shards, request).run()
+    except ShardsDown as error:
+        error.advise(*request.words())
+        raise
+    if doubt:
+        result.outcome.notes.append(f"Beware: {doubt}")
+    result.outcome.seconds = time.monotonic() - started
+    return result
+
+
+def _moving_live() -> FleetError:
+    return FleetError(
+        "refused: a live rebalance is under way, and only its relay knows which copies are in use",
+        "Finish it first: see `fleetctl rebalance status`.",
+    )
+
+
+def _behind_any_relay(access: Access, shards: tuple[str, ...]) -> Access:
+    """A relay shows other shards' graphs under its own name, and those would look like second copies."""
+    state_dir = access.settings.state_dir
+    for relay in relay_status.known(state_dir, shards):
+        if relay.running and not (relay.all_on_targets or relay.passes_through):
+            raise _moving_live()
+        if relay.running and not relay.passes_through:
+            if relay.name in shards:
+                raise FleetError(f"refused: {relay.name} is only a relay now", "Take it out of the list first.")
+            plan = files.read_json(open_plans.folder(state_dir, relay.id) / "plan.json", "a plan")
+            access = access.dialling(plan.get("dial", {}))
+    return access
+
+
+class _Repairer:
+    def __init__(
+        self, opened: Session, books: list[ReplicatedJournal], shards: tuple[str, ...], request: RepairRequest
+    ) -> None:
+        self._session, self._books, self._shards, self._request = opened, books, shards, request
+        self._outcome = Outcome("repair")
+        self._finder = StrayFinder(opened, books, shards, self._outcome)
+        self._cases: dict[Move, StrayCopy] = {}
+        self._merged: dict[Move, Merged] = {}
+
+    async def run(self) -> RepairResult:
+        opened, outcome = self._session, self._outcome
+        await opened.require_standalone()
+        strays = await self._finder.strays(self._request.clients)
+        todo = [move for move in strays if move.target not in opened.lost]
+        if not self._request.change:
+            await opened.each("comparing", todo, self._examine, outcome)
+            outcome.notes += self._finder.possible_twins()
+        elif todo:
+            await self._repair_all(todo)
+        self._report_on_lost_shards(strays)
+        for name in self._request.also:
+            if self._request.change and name not in self._shards and name in opened.shards:
+                outcome.notes.append(await delete.stop_verdict(opened, name, self._shards, todo, outcome))
+        outcome.notes += opened.notes()
+        return RepairResult(sorted(self._cases.values(), key=lambda case: (case.graph, case.shard)), outcome)
+
+    # Looking
+
+    async def _compare(self, stray: Move) -> Comparison:
+        last_move, request = self._finder.last_move(stray), self._request
+        winner, accepted = matching(stray.graph, request.prefer), stray.graph in request.deleted
+        found = await compare(
+            self._session, last_move.move, last_move.record, last_move.owner, winner=winner, accepted=accepted
+        )
+        return replace(found, rules=replace(found.rules, unrelated=last_move.record.source is None))
+
+    async def _examine(self, stray: Move) -> None:
+        comparison = await self._compare(stray)
+        if comparison.stray:
+            self._cases[stray] = _case(stray, comparison, await comparison.preview())
+
+    def _report_on_lost_shards(self, strays: list[Move]) -> None:
+        for move in strays:
+            if move.target in self._session.lost:
+                remove = text.command("rebalance", "plan", "--remove", move.target, "--lost", move.target)
+                self._outcome.set_aside[move.graph] = (
+                    f"its owner {move.target} is gone for good, so it stays on {move.source}. Start an empty engine "
+                    f"there, or take it out of the list with `{remove}`. Then repair again."
+                )
+        gone, notes = holdings.gone_with_lost_shards(self._session, accounted_for=())
+        self._outcome.lost |= gone
+        self._outcome.notes += notes
+
+    # Mending
+
+    async def _repair_all(self, todo: list[Move]) -> None:
+        settings, outcome = self._session.access.settings, self._outcome
+        folder = settings.state_dir / "repairs" / f"{time.time():.0f}-{os.urandom(3).hex()}"
+        with audit.change(settings, "repair", graphs=sorted({move.graph for move in todo})) as entry:
+            async with Journal(folder) as journal:
+                for book in self._books:
+                    await self._tell(book, todo)
+                while todo:  # a graph with several stray copies takes them one at a time
+                    turn = {move.graph: move for move in todo}
+                    await self._repair(list(turn.values()), journal)
+                    todo = [move for move in todo if turn[move.graph] != move]
+                for book in self._books:
+                    await self._conclude(book)
+            conflicts = {case.graph: case.conflicts[:100] for case in self._cases.values() if case.conflicts}
+            entry |= {"changed": outcome.changed, "set_aside": sorted(outcome.set_aside), "conflicts": conflicts}
+
+    async def _tell(self, book: ReplicatedJournal, todo: list[Move]) -> None:
+        """An open plan must know what we do to its graphs, or it would take that for clients' doing."""
+        await book.begin((*book.old, *book.new))
+        await book.note_changed_by_others(
+            {move.graph for move in todo if self._finder.last_move(move).book is not book}
+        )
+        if book.stage.closed:
+            return
+        if self._finder.handling[book.id] is PlanHandling.FINISH:
+            await book.advance(cut_over=True)
+        elif self._finder.handling[book.id] is PlanHandling.UNDO:
+            await book.advance(phase=PlanPhase.ABORTING, cut_over=False, switch=None)
+
+    async def _repair(self, todo: list[Move], journal: Journal) -> None:
+        opened, outcome = self._session, self._outcome
+
+        async def merge(stray: Move) -> None:
+            comparison = await self._compare(stray)
+            if comparison.stray is None:
+                return
+            await journal.intend(stray, phase=GraphPhase.LOADING, source=comparison.stray.seen)
+            merged = self._merged[stray] = await comparison.merge(self._request.owners, "repair")
+            case = self._cases[stray] = _case(stray, comparison, merged.result)
+            case.archives = [name for name in (merged.stray_archive, merged.owner_archive) if name]
+
+        async def remove(stray: Move) -> None:
+            merged = self._merged[stray]
+            last_move = self._finder.last_move(stray)
+            if last_move.book is None:
+                note_merged(journal, stray, merged)
+            elif merged.result.open_conflicts:
+                note_merged(last_move.book, last_move.move, merged)
+            if merged.result.open_conflicts:
+                raise self._choose(stray, merged.result.open_conflicts)
+            await journal.intend(stray, phase=GraphPhase.LOADING, archive=merged.stray_archive)
+            await self._remove(stray, last_move, merged)
+            journal.note(stray, phase=GraphPhase.DELETED)
+            self._cases[stray].repaired = True
+            outcome.changed += 1
+
+        await opened.require_room(todo, outcome)
+        await opened.each_shard(todo, End.TARGET, Shard.require_disk, outcome)
+        await opened.each("merging", todo, merge, outcome)
+        merged_moves = [move for move in todo if move in self._merged]
+        for book in self._books:
+            await book.seal()
+        await opened.each_shard(merged_moves, End.TARGET, Shard.persist, outcome)
+        await opened.each_shard(merged_moves, End.SOURCE, Shard.require_no_evictions, outcome)
+        leaving = [move for move in merged_moves if move.source not in self._shards]
+        await opened.each_shard(leaving, End.SOURCE, delete.require_nothing_bound_to_shard, outcome)
+        async with opened.deleting(merged_moves, End.SOURCE, outcome):
+            await opened.each("removing strays", merged_moves, remove, outcome)
+        for stray in merged_moves:
+            last_move = self._finder.last_move(stray)
+            if last_move.book and last_move.owner is End.SOURCE and stray.graph not in outcome.set_aside:
+                last_move.book.note_withdrawn(last_move.move)
+
+    async def _remove(self, stray: Move, last_move: LastMove, merged: Merged) -> None:
+        shard, owner = self._session.ends(stray)
+        book, forwards = last_move.book, last_move.owner is End.TARGET
+        if book:
+            note_absorbed(book, last_move.move, last_move.owner, merged)
+            phase = GraphPhase.DELETING if forwards else GraphPhase.PLANNED
+            await book.intend(last_move.move, phase=phase, previous=merged.stray_archive, error=None, wants_merge=False)
+        try:
+            await delete.delete_copy(shard, stray.graph, merged.stray, self._outcome, keeper=owner)
+        except (delete.StillWritten, Unaccepted):
+            if book:
+                await book.intend(last_move.move, phase=GraphPhase.VERIFIED)
+            raise
+        if book and forwards:
+            book.note(last_move.move, phase=GraphPhase.DELETED)
+
+    def _choose(self, stray: Move, conflicts: list[str]) -> FleetError:
+        def preferring(winner: Winner) -> str:
+            request = replace(self._request, prefer={glob.escape(stray.graph): winner, **self._request.prefer})
+            return f"`{text.command(*request.words())}`"
+
+        return FleetError(
+            f"its copies were merged but for {text.plural(len(conflicts), 'conflict')}: {text.some(conflicts)}",
+            f"Both copies were kept. Choose which values stay: for those of {stray.target}, run "
+            f"{preferring(Winner.OWNER)}; for those of {stray.source}, run {preferring(Winner.STRAY)}.",
+        )
+
+    async def _conclude(self, book: ReplicatedJournal) -> None:
+        """End a plan whose work this repair has done."""
+        handling, notes = self._finder.handling[book.id], self._outcome.notes
+        known = {*self._session.shards, *self._session.lost, *book.stage.lost}
+        unseen = [name for name in (*book.old, *book.new) if name not in known]
+        others_in_the_way = PlanHandling.LEAVE in self._finder.handling.values()
+        if handling is not PlanHandling.LEAVE and unseen:
+            also = text.command(*replace(self._request, also=(*self._request.also, *unseen)).words())
+            notes.append(f"The rebalance {book.id} involves {text.some(unseen)} too. To look there, run `{also}`.")
+        if handling is PlanHandling.LEAVE or unseen or others_in_the_way or book.stage.paused or not self._outcome.ok:
+            await book.advance()
+            return
+        lost = tuple(name for name in dict.fromkeys((*book.old, *book.new)) if name not in self._session.shards)
+        await book.advance(phase=PlanPhase.DONE if handling is PlanHandling.FINISH else PlanPhase.ABORTED, lost=lost)
+        open_plans.withdraw(self._session.access.settings.state_dir, book.id)
+        await book.retire()
+        notes.append(f"That {'finishes' if handling is PlanHandling.FINISH else 'undoes'} the rebalance {book.id}.")
+
+
+def _case(stray: Move, comparison: Comparison, result: MergeResult) -> StrayCopy:
+    there, copy = comparison.there, comparison.stray
+    if there is None or (there.seen.empty and copy and not copy.seen.empty):
+        kind = StrayKind.MISPLACED
+    elif result.edits or result.conflicts:
+        kind = StrayKind.SPLIT
+    else:
+        kind = StrayKind.LEFTOVER
+    winner = None
+    if result.conflicts and not result.open_conflicts:
+        winner = comparison.rules.winner or Winner.OWNER
+    return StrayCopy(
+        graph=stray.graph,
+        shard=stray.source,
+        owner=stray.target,
+        kind=kind,
+        adds=edits.describe(result.edits),
+        conflicts=tuple(conflict.words for conflict in result.conflicts),
+        ancestor=comparison.rules.ancestor is not None,
+        stay_deleted=result.stay_deleted,
+        winner=winner,
+    )

@@ -1,0 +1,163 @@
+"""Is there room on a shard? Pure.
+
+Engine 2.23 divides its memory budget evenly among the tenants that it holds, and evicts any tenant that is larger than
+its share, however empty the shard is. The next checkpoint erases what was evicted. So each graph that we add, our own
+included, lowers every other tenant's share.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from console.support import text
+from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
+from probes.placement import COMMONS
+
+EXPORT_MEMORY_FACTOR = 32  # what an export costs its engine for a moment, over its size
+OWN_GRAPHS = 3  # on each shard of a plan: a lock and two witnesses
+
+# What 2.23 counts for a row, beside its ids and properties.
+_NODE_BYTES = 64
+_EDGE_BYTES = 48
+_CLOSE = 0.85  # of a share
+_ROOM_TO_GROW = 1.25  # in a budget that we advise
+
+
+class NoRoom(FleetError):
+    """Nothing was added, as it would have got a tenant evicted."""
+
+
+def memory_of(rows: Snapshot) -> int:
+    """What the engine counts for these rows."""
+    nodes = sum(_NODE_BYTES + len(node.encode()) + len(data) for node, data in rows.nodes.items())
+    edges = sum(_EDGE_BYTES + len(f"{source}{target}".encode()) + len(data) for source, target, data in rows.edges)
+    return nodes + edges + sum(map(len, rows.embeddings.values()))
+
+
+def tenant_of(graph: str) -> str:
+    """As the engine counts tenants, which is not as the gateway does."""
+    return graph.partition(":")[0]
+
+
+@dataclass(frozen=True)
+class Budget:
+    total: int
+    per_tenant: int  # a second limit, which is the total unless it is set
+
+    def share(self, tenants: int) -> int:
+        return min(self.per_tenant, self.total // max(1, tenants))
+
+
+@dataclass(frozen=True)
+class TenantShare:
+    """A tenant beside the share that it would have."""
+
+    tenant: str
+    bytes: int
+    tenants: int
+    budget: Budget
+    also_over: str | None = None  # the largest tenant that is there already, if it is another and would be over too
+
+    @property
+    def share(self) -> int:
+        return self.budget.share(self.tenants)
+
+    @property
+    def is_over(self) -> bool:
+        return self.bytes > self.share
+
+    @property
+    def is_close(self) -> bool:
+        return self.bytes > _CLOSE * self.share
+
+    def warning(self, shard: str) -> str:
+        return (
+            f"The tenant '{self.tenant}' will use {text.percent(self.bytes / self.share)} of its share of the memory "
+            f"budget on {shard}. If it outgrows that, or more tenants come, the engine evicts it and then erases it. "
+            f"{self.advice(shard)}"
+        )
+
+    def advice(self, shard: str) -> str:
+        enough = _rounded_up(self.bytes * _ROOM_TO_GROW)
+        total = max(self.budget.total, _rounded_up(enough * (self.tenants + OWN_GRAPHS)))
+        settings = f"EPISTEMIC_GRAPH_MEMORY_BUDGET={total}"
+        if self.budget.per_tenant < min(enough, self.budget.total):
+            settings += f" and EPISTEMIC_GRAPH_TENANT_BUDGET={enough}"
+        return f"Restart {shard} with {settings} or more. Stop it cleanly, and not by kill -9, so that it saves first."
+
+    def refusal(self, shard: str) -> NoRoom:
+        also = f". The same would happen to '{self.also_over}'" if self.also_over else ""
+        return NoRoom(
+            f"refused: there is no room on {shard}. It would hold {text.plural(self.tenants, 'tenant')}, counting "
+            f"fleetctl's own graphs, and each would get {text.size(self.share)} of its memory budget. The tenant "
+            f"'{self.tenant}' needs {text.size(self.bytes)}, so the engine would evict it and then erase it{also}",
+            f"{self.advice(shard)} Then run this again.",
+        )
+
+
+def _rounded_up(size: float) -> int:
+    """To two significant digits."""
+    unit: int = 10 ** max(0, len(str(int(size))) - 2)
+    return -(-int(size) // unit) * unit
+
+
+class Room:
+    """The tenants of one shard, and what they would come to with all that has been reserved."""
+
+    def __init__(self, budget: Budget, sizes: Mapping[str, int]) -> None:
+        self._budget = budget
+        self._sizes: dict[str, int] = {}
+        self._tenants: Counter[str] = Counter()
+        self._evictable: set[str] = set()  # every tenant, unless its only graph is __commons__
+        self._largest: str | None = None
+        self.reserve(sizes)
+
+    def size_of(self, graph: str) -> int:
+        return self._sizes.get(graph, 0)
+
+    def reserve(self, sizes: Mapping[str, int]) -> None:
+        """`sizes` are what these graphs will come to."""
+        for graph, size in sizes.items():
+            tenant = tenant_of(graph)
+            self._tenants[tenant] += self._growth(graph, size)
+            self._sizes[graph] = max(size, self.size_of(graph))
+            if graph != COMMONS:
+                self._evictable.add(tenant)
+            is_largest = self._largest is None or self._tenants[tenant] > self._tenants[self._largest]
+            if is_largest and tenant in self._evictable:
+                self._largest = tenant
+
+    def tightest(self, sizes: Mapping[str, int]) -> TenantShare | None:
+        """Of the tenants that these sizes would affect, the one that comes closest to its share, or furthest over."""
+        growth: Counter[str] = Counter()
+        for graph, size in sizes.items():
+            growth[tenant_of(graph)] += self._growth(graph, size)
+        newcomers = [tenant for tenant in growth if tenant not in self._tenants]
+        evictable = {tenant_of(graph) for graph in sizes if graph != COMMONS}
+        growing = [tenant for tenant, more in growth.items() if more]
+        affected = [tenant for tenant in growing if tenant in evictable or tenant in self._evictable]
+        if newcomers and self._largest is not None:
+            affected.append(self._largest)
+        if not affected:
+            return None
+        size, tenant = max((self._tenants[tenant] + growth[tenant], tenant) for tenant in affected)
+        tenants, largest = len(self._tenants) + len(newcomers), self._largest
+        largest_is_over = largest is not None and self._tenants[largest] > self._budget.share(tenants)
+        return TenantShare(
+            tenant, size, tenants, self._budget, largest if largest_is_over and largest != tenant else None
+        )
+
+    def _growth(self, graph: str, size: int) -> int:
+        return max(0, size - self.size_of(graph))
+
+
+def require_room_to_export(shard: str, size: int, *, budget: int, used: int) -> None:
+    cost = EXPORT_MEMORY_FACTOR * size
+    if cost > budget - used:
+        raise NoRoom(
+            f"its export would cost {shard} about {text.size(cost)} of memory, "
+            f"and it has {text.size(max(0, budget - used))} left of its budget",
+            "Restart that engine with a larger budget, on a host that has the memory. If most of the graph is its "
+            "ledger, `fleetctl snapshot trim` shrinks it; then plan again.",
+        )

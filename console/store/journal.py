@@ -1,0 +1,145 @@
+"""What a rebalance meant to do and has seen: JSON lines, appended, each replacing the last for its subject."""
+
+import asyncio
+import contextlib
+import fcntl
+import json
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+from console.graph.move import Move
+from console.store.record import Record
+from console.store.stage import Stage
+from console.support import codec, files
+from probes.errors import FleetError
+
+FORMAT = 1
+_SERIALS_A_TURN = 1 << 32
+
+
+class Journal:
+    """Open it with `async with` to write. After a plain `load`, changes stay in memory."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "journal.jsonl"
+        self.records: dict[Move, Record] = {}
+        self.stage = Stage()
+        self.turn = 0  # the count that the witnesses keep
+        self.serial = 0
+        self._file = -1
+        self._size = self._synced = 0
+        self._syncing = asyncio.Lock()
+
+    def load(self) -> Self:
+        data = files.whole_lines(self.path)
+        if data is None:
+            return self
+        self._size = len(data)
+        number, latest = 0, {}
+        try:
+            for number, line in enumerate(data.splitlines(), start=1):
+                entry = json.loads(line)
+                if number == 1:
+                    files.check_format(entry["format"], FORMAT, self.path)
+                elif "stage" in entry:
+                    self.stage = codec.decode(Stage, entry["stage"])
+                    self.turn = max(self.turn, int(entry.get("turn", 0)))
+                else:
+                    latest[Move(*entry["move"])] = entry["record"]
+            self.records = {move: codec.decode(Record, record) for move, record in latest.items()}
+            self.serial = max([self.stage.serial, *(record.serial for record in self.records.values())])
+        except (ValueError, KeyError, TypeError):
+            advice = "Move it aside and run the step again: the shards keep a copy of it."
+            raise FleetError(f"the journal {self.path} is damaged at line {number}", advice) from None
+        return self
+
+    async def __aenter__(self) -> Self:
+        """Open for writing, which one process may do at a time."""
+        try:
+            files.make_private_dir(self.path.parent)
+            self._file = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+            await self._hold()
+            self.load()
+            os.ftruncate(self._file, self._size)
+            if not self._size:
+                self._append({"format": FORMAT})
+                files.sync(self.path.parent)
+        except BaseException as error:
+            await self.__aexit__()
+            if isinstance(error, OSError):
+                raise files.DiskError(self.path, error) from None
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._file >= 0:
+            os.close(self._file)
+            self._file = -1
+
+    async def _hold(self) -> None:
+        for _ in range(10):  # a console that checks whether we run holds it for an instant
+            with contextlib.suppress(BlockingIOError):
+                return fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            await asyncio.sleep(0.03)
+        raise FleetError("this plan is locked by another run on this host", "Wait for it; see `rebalance status`.")
+
+    def get(self, move: Move) -> Record:
+        return self.records.get(move) or Record()
+
+    def note(self, move: Move, **changes: Any) -> None:
+        before = self.get(move)
+        record = replace(before, **changes)
+        if record != before or move not in self.records:
+            self.store(move, replace(record, at=changes.get("at", time.time()), serial=self.serial + 1))
+
+    def store(self, move: Move, record: Record) -> None:
+        self._append({"move": [move.graph, move.source, move.target], "record": codec.encode(record)})
+        self.records[move] = record
+        self.serial = max(self.serial, record.serial)
+
+    def store_stage(self, stage: Stage) -> None:
+        self._append({"stage": codec.encode(stage), "turn": self.turn})
+        self.stage = stage
+        self.serial = max(self.serial, stage.serial)
+
+    def start_turn(self) -> None:
+        """Every serial of a turn is above those of the turns before, including any that this host never saw."""
+        self.turn = max(self.turn, self.serial // _SERIALS_A_TURN) + 1
+        self.serial = self.turn * _SERIALS_A_TURN
+
+    async def intend(self, move: Move, **changes: Any) -> None:
+        """Note something, and return once it is on disk. Call it before the action."""
+        self.note(move, **changes)
+        await self.commit()
+
+    async def advance(self, **changes: Any) -> None:
+        self.store_stage(replace(self.stage, **changes, serial=self.serial + 1))
+        await self.commit()
+
+    async def commit(self) -> None:
+        """Callers that arrive together share one fsync."""
+        wanted = self._size
+        async with self._syncing:
+            if self._synced < wanted and self._file >= 0:
+                size = self._size
+                try:
+                    await asyncio.to_thread(os.fsync, self._file)
+                except OSError as error:
+                    raise files.DiskError(self.path, error) from None
+                self._synced = size
+
+    def _append(self, entry: dict[str, Any]) -> None:
+        if self._file < 0:
+            return
+        line = rest = json.dumps(entry, separators=(",", ":")).encode() + b"\n"
+        try:
+            while rest:
+                rest = rest[os.write(self._file, rest) :]
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                os.ftruncate(self._file, self._size)
+            raise files.DiskError(self.path, error) from None
+        self._size += len(line)

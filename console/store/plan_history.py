@@ -1,0 +1,73 @@
+"""What other rebalances from this account have done, which a plan or a repair must not undo."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from console.settings.resolve import Settings
+from console.store.journal import Journal
+from console.store.stage import PlanPhase
+from console.support import files
+from probes.errors import FleetError
+
+
+def journals(
+    state_dir: Path, *, of: str = "rebalances", since: float = 0, but: Path | None = None
+) -> Iterator[Journal]:
+    for path in state_dir.glob(f"{of}/*/journal.jsonl"):
+        with contextlib.suppress(FleetError):
+            if path != but and path.stat().st_mtime >= since:
+                yield Journal(path.parent).load()
+
+
+def require_not_superseded(state_dir: Path, ours: Journal) -> None:
+    """Once a later plan has cut one of our graphs over, our idea of which copy is live is wrong."""
+    handled = {move.graph: (move, record.at) for move, record in ours.records.items() if record.source}
+    if not handled:
+        return
+    for other in journals(state_dir, since=min(at for _, at in handled.values()) - 1, but=ours.path):
+        if not other.stage.cut_over:
+            continue
+        for move, record in other.records.items():
+            mine, at = handled.get(move.graph, (None, 0))
+            if mine and record.source and record.at > at and {mine.source, mine.target} & {move.source, move.target}:
+                raise FleetError(
+                    f"refused: a later rebalance has moved '{move.graph}' since this plan handled it",
+                    "Is this the right file? To be rid of this plan, run `fleetctl rebalance abort --forget` on it.",
+                )
+
+
+def _successor(state_dir: Path, shards: tuple[str, ...]) -> list[str] | None:
+    """The new list of the latest finished plan, if `shards` is the list that it moved away from."""
+    listed, involved = set(shards), []
+    for path in sorted(state_dir.glob("rebalances/*/journal.jsonl"), key=lambda path: -path.stat().st_mtime):
+        old, new = lists_of(path.parent)
+        if set(old) != set(new) and listed in (set(old), set(new)):
+            involved.append((path.parent, old, new))
+    if all(listed != set(old) for _, old, _ in involved):
+        return None  # the usual case, in which `status` need not read a journal
+    for folder, old, new in involved:
+        with contextlib.suppress(FleetError):
+            stage = Journal(folder).load().stage
+            if stage.phase is PlanPhase.DONE:
+                return new if listed == set(old) else None
+            if not stage.closed and (stage.relayed or stage.cut_over) and listed == set(new):
+                return None  # a later plan is taking clients there again
+    return None
+
+
+def lists_of(folder: Path) -> tuple[list[str], list[str]]:
+    """The old and the new list of the plan kept there. Both are empty if it cannot be read."""
+    with contextlib.suppress(FleetError, KeyError, TypeError):
+        plan = files.read_json(folder / "plan.json", "a plan")
+        return list(map(str, plan["from"])), list(map(str, plan["to"]))
+    return [], []
+
+
+def outdated_list(settings: Settings, otherwise: str = "") -> FleetError | None:
+    """The doubt about owners when no gateway tells the list, and ours is one that a rebalance left."""
+    if settings.gateway or not (successor := _successor(settings.state_dir, settings.endpoints)):
+        return None
+    advice = f"Set it to {','.join(successor)}."
+    advice += f" If clients really are back on the old list, {otherwise}." if otherwise else ""
+    return FleetError("our list is the one that the last rebalance moved away from", advice)

@@ -1,0 +1,74 @@
+"""How far a plan as a whole has got."""
+
+import enum
+from dataclasses import dataclass
+
+
+class PlanPhase(enum.StrEnum):
+    PLANNED = "planned"
+    COPYING = "copying"
+    COPIED = "copied"
+    RELAYING = "relaying"  # a relay has begun, and clients can roll onto the list with its name
+    MOVING = "moving live"
+    CUTTING_OVER = "cutting over"
+    CUT_OVER = "cut over"
+    CLEANING_UP = "cleaning up"
+    DONE = "done"
+    ABORTING = "aborting"
+    ABORTED = "aborted"
+
+    @property
+    def finished(self) -> bool:
+        return self in (PlanPhase.DONE, PlanPhase.ABORTED)
+
+    @property
+    def is_past_cutover(self) -> bool:
+        return self in (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE)
+
+    @property
+    def next_step(self) -> str | None:
+        return _STEP_AFTER.get(self)
+
+
+_STEP_AFTER = {
+    PlanPhase.PLANNED: "copy",
+    PlanPhase.COPYING: "copy",
+    PlanPhase.COPIED: "cutover",
+    PlanPhase.RELAYING: "live",
+    PlanPhase.MOVING: "live",
+    PlanPhase.CUTTING_OVER: "cutover",
+    PlanPhase.CUT_OVER: "cleanup",
+    PlanPhase.CLEANING_UP: "cleanup",
+    PlanPhase.ABORTING: "abort",
+    PlanPhase.ABORTED: "copy",
+}
+
+
+class Switch(enum.StrEnum):
+    """How far apply's switch command got."""
+
+    BEGUN = "begun"
+    DONE = "done"
+
+
+@dataclass(frozen=True)
+class Stage:
+    phase: PlanPhase = PlanPhase.PLANNED
+    cut_over: bool = False  # clients may be using the targets: a cutover has completed, or found them there
+    paused: bool = False  # apply ran the pause command and not yet the resume command
+    switch: Switch | None = None
+    lost: tuple[str, ...] = ()  # shards that the operator has given up
+    relayed: bool = False  # a relay's routes say which copy of each graph is live
+    serial: int = 0
+
+    @property
+    def closed(self) -> bool:
+        return self.phase.finished and not self.paused
+
+
+class Clients(enum.StrEnum):
+    """Which of a plan's lists the clients use."""
+
+    OLD = "old"
+    NEW = "new"
+    UNKNOWN = "unknown"

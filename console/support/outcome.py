@@ -1,0 +1,52 @@
+"""What a command reports: its progress while it runs, and its outcome for each graph."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from console.support import text
+
+
+@dataclass(frozen=True, slots=True)
+class Progress:
+    stage: str
+    done: int = 0
+    total: int = 0
+    bytes: int = 0
+    detail: str = ""  # inside a large graph
+
+    def describe(self) -> str:
+        words = self.stage
+        if self.total:
+            words += f" {self.done:,}/{self.total:,}"
+        if self.detail:
+            words += f", {self.detail}"
+        elif self.bytes:
+            words += f", {text.size(self.bytes)} read and written"
+        return words
+
+
+Report = Callable[[Progress], None]
+
+
+@dataclass
+class Outcome:
+    step: str
+    changed: int = 0
+    unchanged: int = 0
+    set_aside: dict[str, str] = field(default_factory=dict)  # graph to reason
+    notes: list[str] = field(default_factory=list)
+    seconds: float = 0
+    window_s: float | None = None  # the longest time from a last check to its delete
+    lost: dict[str, str] = field(default_factory=dict)  # graph to what of it went with a lost shard
+    held_s: dict[str, float] | None = None  # in a live move, how long writes waited: median, p99 and most
+
+    @property
+    def ok(self) -> bool:
+        return not self.set_aside
+
+
+def by_reason(set_aside: Mapping[str, str]) -> dict[str, list[str]]:
+    graphs: dict[str, list[str]] = {}
+    for graph, why in sorted(set_aside.items()):
+        graphs.setdefault(why, []).append(graph)
+    return graphs
