@@ -8,7 +8,7 @@ import hypothesis
 import psutil
 import pytest
 
-from console.support import aim
+from console.support import command
 from engine_stub.fleet import LocalFleet
 from engine_stub.process import EngineProcess, local_credentials
 from probes.engine.client import EngineClient
@@ -28,7 +28,7 @@ def isolated(tmp_path, monkeypatch):
     for name in [name for name in os.environ if name.startswith(PLATFORM)]:
         monkeypatch.delenv(name)
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # or each command that we run compiles the source
-    aim.at(())
+    command.show_for(())
     monkeypatch.setenv("TERM", "xterm-256color")
     monkeypatch.setenv("TMPDIR", str(tmp_path))  # for the commands that a test kills
     for kind in ("CONFIG", "STATE", "DATA"):

@@ -10,6 +10,7 @@ from console.backup.save import fetch
 from console.settings.access import Access
 from console.store import raw_exports
 from console.support import text
+from console.support.command import Command
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 
@@ -23,7 +24,7 @@ async def compare(access: Access, a: str, b: str) -> dict[str, dict[str, list[st
         if name.startswith(LIVE):
             return (await fetch(access, name.removeprefix(LIVE)))[1].rows
         if not os.path.exists(path := locate(access.settings.state_dir, name)):
-            advice = f"See `fleetctl snapshot list`; for a graph as it is now, write {text.quote(LIVE + name)}."
+            advice = f"See {Command('snapshot', 'list')}; for a graph as it is now, write {text.quote(LIVE + name)}."
             raise FleetError(f"there is no file {path}", advice)
         return (await asyncio.to_thread(raw_exports.read, path))[1].rows
 

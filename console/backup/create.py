@@ -22,6 +22,7 @@ from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.manifests import Manifest, Part
 from console.store.marks import Mark, Marks
 from console.support import files, text
+from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
 from console.watch import last_seen
 from console.watch.last_seen import LastSeen
@@ -260,11 +261,11 @@ class _Backup:
             self._marks.put([shard], Mark.LOST if gone else Mark.SETTLED)
         if not gone:
             return None
-        restore = text.command("snapshot", "restore", self._folder.path, "--lost", shard)
-        accept = text.command(*self._request.words(), "--accept-loss", shard)
+        restore = Command("snapshot", "restore", self._folder.path, "--lost", shard)
+        accept = Command(*self._request.words(), "--accept-loss", shard)
         return (
             f"it has lost graphs since it was last saved, such as {text.some(gone)}. To bring them back, run "
-            f"`{restore}`. If they were deleted on purpose, run `{accept}`."
+            f"{restore}. If they were deleted on purpose, run {accept}."
         )
 
     def _tell_status(self, parts: dict[str, Part]) -> None:

@@ -17,6 +17,7 @@ from console.graph.move import Move
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.restore_progress import RestoreProgress
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import Outcome
 from probes.errors import FleetError
 from probes.placement import Placement
@@ -112,10 +113,10 @@ class Planner:
             self.entries[Move(entry.graph, origin.shard, owner, entry.bytes)] = entry
         await self._session.each("looking", list(self.entries), self._look, recovery.outcome)
         for move in self._not_its_own[:_MOST_NOTES]:
-            command = text.command("snapshot", "restore", self._folder.file(self.entries[move]), "--merge")
+            command = Command("snapshot", "restore", self._folder.file(self.entries[move]), "--merge")
             recovery.outcome.notes.append(
                 f"{move.graph} was on {move.target} before the loss, and is left alone. "
-                f"To add the rows that {move.source} had of it, run `{command}`."
+                f"To add the rows that {move.source} had of it, run {command}."
             )
         return recovery
 

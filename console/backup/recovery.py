@@ -23,7 +23,7 @@ from console.store import audit, plan_history
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.marks import Mark, Marks
 from console.store.restore_progress import RestoreProgress
-from console.support import text
+from console.support.command import Command
 from console.support.outcome import Progress, Report
 from probes.errors import FleetError
 
@@ -89,7 +89,7 @@ async def _todays_list(access: Access) -> tuple[str, ...]:
         theirs = await access.gateway_list()
     if theirs and set(theirs) != set(shards):
         raise FleetError(
-            "refused: our list differs from the gateway's, so owners are in doubt", "See `fleetctl doctor`."
+            "refused: our list differs from the gateway's, so owners are in doubt", f"See {Command('doctor')}."
         )
     doubt = plan_history.outdated_list(access.settings)
     if doubt:
@@ -138,5 +138,5 @@ async def _read(folder: BackupFolder, entry: SavedGraph) -> Content:
         earlier = await asyncio.to_thread(selection.intact_file_of, folder, entry.graph)
         if earlier is None:
             raise FleetError(error.cause, "No other backup there has that graph.") from None
-        command = text.command("snapshot", "restore", earlier, "--merge")
-        raise FleetError(error.cause, f"For an earlier version of it, run `{command}`.") from None
+        command = Command("snapshot", "restore", earlier, "--merge")
+        raise FleetError(error.cause, f"For an earlier version of it, run {command}.") from None

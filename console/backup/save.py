@@ -13,6 +13,7 @@ from console.settings.access import Access
 from console.store import archive, plan_history
 from console.store.archive import Archive, Header
 from console.support import text
+from console.support.command import Command
 from console.watch import where
 from console.watch.where import Location
 from probes.errors import FleetError
@@ -42,8 +43,8 @@ def _choose(access: Access, found: Location, *, existing: bool) -> str:
         raise FleetError(f"'{graph}' is on several shards: {text.some(found.found_on)}", "Choose one with --shard.")
     if found.unchecked:
         shard, why = next(iter(found.unchecked.items()))
-        raise FleetError(f"'{graph}' was not found, and {shard} could not be asked: {why}", "See `fleetctl doctor`.")
-    raise FleetError(f"no shard has a graph '{graph}'", "See `fleetctl graphs`." if existing else "Give --shard.")
+        raise FleetError(f"'{graph}' was not found, and {shard} could not be asked: {why}", f"See {Command('doctor')}.")
+    raise FleetError(f"no shard has a graph '{graph}'", f"See {Command('graphs')}." if existing else "Give --shard.")
 
 
 async def read_whole(opened: Session, shard: str, graph: str) -> Content | None:
@@ -60,7 +61,7 @@ async def fetch(
     async with session(access, [shard], locked=False, consent=consent) as opened:
         content = await read_whole(opened, shard, graph)
         if content is None:
-            raise FleetError(f"{shard} has no graph '{graph}'", f"See `{text.command('where', graph)}`.")
+            raise FleetError(f"{shard} has no graph '{graph}'", f"See {Command('where', graph)}.")
         await opened.shards[shard].fetch_blobs(graph, content.rows)
         return opened.shards[shard].header(graph, content, "save"), content, opened.notes()
 
@@ -101,16 +102,16 @@ async def _on_other_copies(
     holders = await _with_other_content(access, graph, [name for name in found.found_on if name != shard], content)
 
     def saving(name: str) -> str:
-        return f"`{text.command('snapshot', 'save', graph, '--shard', name, *(('-o', path) if path else ()))}`"
+        return f"{Command('snapshot', 'save', graph, '--shard', name, *(('-o', path) if path else ()))}"
 
     if content.seen.empty and holders:
         raise FleetError(
             f"refused: '{graph}' is empty on {shard}, while {text.some(holders)} holds content under that name",
-            f"To save that, run {saving(holders[0])}; `fleetctl repair` moves it to its owner. "
+            f"To save that, run {saving(holders[0])}; {Command('repair')} moves it to its owner. "
             f"To save the empty one, run {saving(shard)}.",
         )
     notes = [
-        f"{name} holds other content under that name, which this lacks. See `fleetctl repair`." for name in holders
+        f"{name} holds other content under that name, which this lacks. See {Command('repair')}." for name in holders
     ]
     if content.seen.empty and found.unchecked:
         notes.append(

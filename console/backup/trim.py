@@ -7,7 +7,7 @@ from console.change.session import session
 from console.graph.content import compute
 from console.settings.access import Access
 from console.store import audit
-from console.support import text
+from console.support.command import Command
 from probes.engine import snapshot
 from probes.errors import FleetError
 
@@ -28,7 +28,7 @@ async def trim(access: Access, graph: str, shard: str) -> Trimmed:
             holder = opened.shards[shard]
             content = await read_whole(opened, shard, graph)
             if content is None:
-                raise FleetError(f"{shard} has no graph '{graph}'", f"See `{text.command('where', graph)}`.")
+                raise FleetError(f"{shard} has no graph '{graph}'", f"See {Command('where', graph)}.")
             await holder.require_not_offloaded(graph, content)
             ledger = await compute(len(content.data), lambda: snapshot.ledger_bytes(content.data))
             name = await holder.keep(graph, content, "trim", secure=True)

@@ -10,6 +10,7 @@ from console.graph.content import Fingerprint
 from console.graph.move import Move
 from console.graph.names import RESERVED
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import Outcome
 from probes import errors
 from probes.errors import FleetError
@@ -104,14 +105,12 @@ async def stop_verdict(
         return f"{endpoint} holds nothing now, and is safe to stop."
     if session.access.settings.placement is PlacementMode.MANUAL:
         commons = ("--move", f"{COMMONS}=SHARD") if COMMONS in left else ()
-        command = text.command(
-            "rebalance", "plan", *commons, "--from", ",".join([*staying, endpoint]), "--remove", endpoint
-        )
+        command = Command("rebalance", "plan", *commons, "--from", ",".join([*staying, endpoint]), "--remove", endpoint)
     else:
-        command = text.command("repair", "--also", endpoint)
+        command = Command("repair", "--also", endpoint)
         if len(staying) > 1 and session.access.settings.placement_is_unknown([shard.client.version]):
             return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Say how clients place graphs: {_SAY}"
-    return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Run `{command}`."
+    return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Run {command}."
 
 
 async def _some_with_content(shard: Shard) -> list[str]:

@@ -19,7 +19,8 @@ from console.change.shard import Shard
 from console.graph.names import LOCK_PREFIX, lock_holder
 from console.settings.resolve import Settings
 from console.store import audit
-from console.support import files, text
+from console.support import files
+from console.support.command import Command
 from probes import errors, tasks
 from probes.errors import FleetError
 
@@ -55,9 +56,9 @@ def alive(marker: str, state_dir: Path) -> bool | None:
 def _locked(taken: dict[str, str], settings: Settings) -> FleetError:
     shard, marker = next(iter(taken.items()))
     beyond_our_list = () if taken.keys() <= set(settings.endpoints) else ("--endpoints", ",".join(taken))
-    unlock = text.command("rebalance", "unlock", *beyond_our_list)
+    unlock = Command("rebalance", "unlock", *beyond_our_list)
     return FleetError(
-        f"{shard} is locked by {lock_holder(marker)}", f"Wait for that run to end. If it is dead, run `{unlock}`."
+        f"{shard} is locked by {lock_holder(marker)}", f"Wait for that run to end. If it is dead, run {unlock}."
     )
 
 

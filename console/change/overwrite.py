@@ -183,7 +183,7 @@ class Overwriter:
         if copy is None or not await _matches(copy, expected or record.source, record.decoded):
             raise FleetError(
                 f"the copy on {move.target} does not match the source",
-                "The source is untouched. Run this again; if it repeats, compare them with `fleetctl snapshot diff`.",
+                "The source is untouched. Run this again. If it repeats, save both copies and compare the files.",
             )
         return copy.stamped(stamp)
 

@@ -13,6 +13,7 @@ from console.settings.access import Access
 from console.store.archive import Archive
 from console.store.marks import Mark, Marks
 from console.support import files, text
+from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
 from probes import errors, tasks
 from probes.errors import FleetError, InputError
@@ -32,8 +33,8 @@ class ShardsDown(FleetError):
 
     def advise(self, *words: object) -> None:
         """Give the way out as this command with --lost."""
-        command = text.command(*words, *(word for shard in self.shards for word in ("--lost", shard)))
-        self.next_step = f"Run this again once it answers; nothing is lost. If it is gone for good, run `{command}`."
+        command = Command(*words, *(word for shard in self.shards for word in ("--lost", shard)))
+        self.next_step = f"Run this again once it answers; nothing is lost. If it is gone for good, run {command}."
 
 
 class Session:

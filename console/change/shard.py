@@ -21,6 +21,7 @@ from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store.archive import Archive, Header
 from console.support import files, text
+from console.support.command import Command
 from probes import errors, tasks
 from probes.engine import snapshot
 from probes.engine.auth import DEFAULT_AGENT
@@ -482,7 +483,7 @@ class Shard:
         except (errors.TransportError, errors.Busy):
             raise
         except FleetError as error:
-            return f"{error.cause}. Deleted graphs may come back after a restart: `fleetctl repair` removes them."
+            return f"{error.cause}. Deleted graphs may come back after a restart: {Command('repair')} removes them."
         return None
 
 

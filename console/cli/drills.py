@@ -19,6 +19,7 @@ from console.settings.calibration import Calibration
 from console.settings.resolve import Settings
 from console.sizing import words
 from console.support import codec, text
+from console.support.command import Command
 from probes.errors import FleetError, InputError
 
 binary_option = click.option("--binary", type=FILE, help="Start this epistemic-graph-server, not the bundled engine.")
@@ -65,7 +66,7 @@ def calibrate(settings: Settings, binary: Path | None, bundled: bool, shard: str
         return
     _show_figures(made)
     output.labelled([*(("Note", note) for note in made.notes), ("Saved", str(path))])
-    output.labelled([("Use", text.command("size", "--calibration", name))])
+    output.labelled([("Use", Command("size", "--calibration", name))])
 
 
 def _version_name(made: Calibration) -> str:
@@ -131,7 +132,7 @@ def drill(name: str, binary: Path | None, save: str | None, list_only: bool, as_
         output.labelled(("Note", note) for note in report.notes(result))
     if save:
         calibrations.save(paths.state_dir(), save, report.calibration(result))
-        output.note(f"Saved. Use: {text.command('size', '--model', 'runtime', '--calibration', save)}")
+        output.note(f"Saved. Use: {Command('size', '--model', 'runtime', '--calibration', save)}")
     if result["lost_writes"]:
         raise FleetError(f"{text.plural(result['lost_writes'], 'acknowledged write')} could not be read back")
 

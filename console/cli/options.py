@@ -16,7 +16,8 @@ from console.cli import output
 from console.settings import config
 from console.settings.access import Access, NotAgreed
 from console.settings.resolve import NotConfigured, Settings, resolve
-from console.support import aim, numbers, text
+from console.support import numbers, text
+from console.support.command import Command, show_for
 from probes import endpoints, tasks
 from probes.errors import FleetError, InputError
 
@@ -53,7 +54,7 @@ _FLEET: dict[str, dict[str, Any]] = {
 
 def _resolve(flags: dict[str, Any]) -> Settings:
     settings = resolve(flags)
-    aim.at(settings.flags)
+    show_for(settings.flags)
     if settings.overridden:
         output.note(settings.overridden)
     return settings
@@ -216,8 +217,8 @@ def _ask(question: str) -> str:
 
 def open_console(**options: Any) -> None:
     if not output.interactive():
-        advice = "Use `ssh -t`; or for scripts, `fleetctl status` and `fleetctl demo --serve`."
+        advice = f"Use `ssh -t`; or for scripts, {Command('status')} and {Command('demo', '--serve')}."
         raise FleetError("the console needs a terminal", advice)
     if os.environ.get("TERM", "dumb") in ("dumb", "unknown", ""):
-        raise FleetError("this terminal cannot draw the console", "Run `fleetctl status` for the same, or set TERM.")
+        raise FleetError("this terminal cannot draw the console", f"Run {Command('status')} for the same, or set TERM.")
     click.get_current_context().obj(**options)

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from console.support import aim, text
+from console.support import text
+from console.support.command import Message, shown, shown_in_json
 
 if TYPE_CHECKING:
     from console.support.outcome import Progress, Report
@@ -42,12 +43,12 @@ def write(line: str = "") -> None:
 
 
 def say(line: object = "") -> None:
-    write(aim.commands(text.clean(line)))
+    write(shown(line))
 
 
 def note(line: object) -> None:
     with contextlib.suppress(OSError):  # the terminal has gone, and the work must go on
-        click.echo(aim.commands(text.clean(line)), err=True)
+        click.echo(shown(line), err=True)
 
 
 def complain(message: str) -> None:
@@ -57,7 +58,7 @@ def complain(message: str) -> None:
 
 
 def emit_json(document: object) -> None:
-    click.echo(json.dumps(aim.document(document), indent=1))
+    click.echo(json.dumps(shown_in_json(document), indent=1))
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, right: Sequence[int] = ()) -> None:
@@ -76,12 +77,12 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, right: Se
         write("  ".join(cells).rstrip())
 
 
-def labelled(pairs: Iterable[tuple[str, str]], *, indent: int = 0) -> None:
+def labelled(pairs: Iterable[tuple[str, Message]], *, indent: int = 0) -> None:
     """Label and text, wrapped on a terminal. Commands stay on one line, to be pasted."""
     rows = list(pairs)
     margin = indent + max((len(label) for label, _ in rows), default=0) + 2
     for label, words in rows:
-        first, *more = _wrap(aim.commands(text.clean(words)), margin)
+        first, *more = _wrap(shown(words), margin)
         head = " " * indent + label
         write(paint(head) + " " * (margin - len(head)) + first)
         for part in more:
@@ -89,7 +90,7 @@ def labelled(pairs: Iterable[tuple[str, str]], *, indent: int = 0) -> None:
 
 
 def paragraph(words: str) -> None:
-    for part in _wrap(text.clean(words), 0):
+    for part in _wrap(shown(words), 0):
         write(part)
 
 

@@ -49,6 +49,7 @@ from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.store import relay_status
 from console.support import text
+from console.support.command import Command
 from probes.errors import FleetError, InputError
 
 _SHOWN = 20
@@ -109,10 +110,10 @@ def plan_command(settings: Settings, path: Path | None, as_json: bool, **given: 
 
 
 def _first_step(plan: plans.Plan, path: Path) -> str:
-    copy = text.command("rebalance", "copy", path)
+    copy = Command("rebalance", "copy", path)
     if plan.why_not_live or plan.relayed_name() not in plan.dial:
-        return copy
-    return f"`{text.command('rebalance', 'relay', path)}` to move with no pause, or `{copy}`."
+        return str(copy)
+    return f"{Command('rebalance', 'relay', path)} to move with no pause, or {copy}."
 
 
 def _request_from(given: Mapping[str, Any]) -> PlanRequest:
@@ -236,7 +237,7 @@ def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_
         outcomes = with_fleet(
             settings,
             lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report, vouched=vouched),
-            interrupted="Interrupted. Writers that this run paused were resumed; check `fleetctl status`.",
+            interrupted=f"Interrupted. Writers that this run paused were resumed; check {Command('status')}.",
             needed=False,
         )
     conclude(settings, plan, path, outcomes, as_json)

@@ -11,7 +11,8 @@ from console.cli import output
 from console.cli.options import FILE, NumberType, fleet_options, json_option, open_console, run
 from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings
-from console.support import aim, text
+from console.support import text
+from console.support.command import Command, show_for
 from console.watch.state import FleetState
 
 
@@ -99,7 +100,7 @@ def record(
     if as_json:
         output.emit_json({"file": str(path), "frames": recorder.frames, "bytes": path.stat().st_size})
     else:
-        output.say(f"Recorded {text.plural(recorder.frames, 'frame')}. Next: {text.command('replay', path)}")
+        output.say(f"Recorded {text.plural(recorder.frames, 'frame')}. Next: {Command('replay', path)}")
 
 
 def _headlines(state: FleetState) -> list[str]:
@@ -118,7 +119,7 @@ def replay(file: Path, markdown: bool, as_json: bool) -> None:
     with contextlib.closing(Player(file)) as player:
         if as_json or markdown:
             watch = player.seek(player.end)
-            aim.at(["--context", watch.state.context] if watch.state.context else [])
+            show_for(["--context", watch.state.context] if watch.state.context else [])
             if as_json:
                 span = {"start": text.timestamp(player.start), "end": text.timestamp(player.end)}
                 output.emit_json(report.status_json(watch.state) | span)

@@ -12,7 +12,7 @@ from console.cli.options import NumberType, complete_context, json_option, pairs
 from console.settings import config, paths
 from console.settings.resolve import Settings, require_sound, resolve
 from console.store import audit as trail
-from console.support import text
+from console.support.command import Command
 from probes import web
 from probes.errors import InputError
 
@@ -87,7 +87,7 @@ def add(name: str, dial: tuple[str, ...], more: tuple[str, ...], **given: Any) -
     _require_usable(parsed)
     stored = {key: _to_store(key, typed, parsed.get(key)) for key, typed in values.items()}
     config.save(current=None if book.current else name, add=(name, stored))
-    output.say(f"Added {name} to {paths.config_path()}. Test it: {text.command('doctor', '--context', name)}")
+    output.say(f"Added {name} to {paths.config_path()}. Test it: {Command('doctor', '--context', name)}")
 
 
 def _require_usable(parsed: dict[str, Any]) -> None:

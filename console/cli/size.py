@@ -22,6 +22,7 @@ from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
 from console.sizing.tenants import Today
 from console.support import text
+from console.support.command import Command
 from probes.errors import FleetError, InputError
 
 _SHORTHAND = (
@@ -53,7 +54,7 @@ def _today(settings: Settings) -> Today:
     unlisted = [shard.endpoint for shard in state.shards if shard.graphs is None]
     if unlisted or not state.shards:
         names = text.some(unlisted) or "any shard"
-        raise FleetError(f"--live needs every shard's graphs, and cannot list {names}", "See `fleetctl doctor`.")
+        raise FleetError(f"--live needs every shard's graphs, and cannot list {names}", f"See {Command('doctor')}.")
     return Today.of(state)
 
 

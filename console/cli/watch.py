@@ -15,6 +15,7 @@ from console.settings.resolve import Settings
 from console.store import relay_status
 from console.store.marks import Mark, Marks
 from console.support import files, text
+from console.support.command import Command
 from console.watch import doctor as checks
 from console.watch import incident, report
 from console.watch.monitor import Monitor
@@ -90,7 +91,7 @@ def _findings(found: Sequence[Finding]) -> None:
     for finding in found:
         output.say()
         output.labelled([(finding.severity.upper(), finding.summary)])
-        output.labelled(report.details(finding, more="`fleetctl tenants --affected` lists them"), indent=2)
+        output.labelled(report.details(finding, more=f"{Command('tenants', '--affected')} lists them"), indent=2)
 
 
 def _warn_if_outdated(settings: Settings) -> None:
@@ -104,7 +105,7 @@ def _warn_if_outdated(settings: Settings) -> None:
 def _require_an_answer(state: FleetState) -> None:
     no_shard_known = all(shard.state is ShardState.UNKNOWN for shard in state.shards)
     if no_shard_known and not any(source.ok for source in state.sources):
-        raise FleetError("no source answered", "Run `fleetctl doctor`.")
+        raise FleetError("no source answered", f"Run {Command('doctor')}.")
 
 
 @click.command()
@@ -129,7 +130,7 @@ def status(
     _warn_if_outdated(settings)
     if state.inventory.unplaced:
         unplaced = state.inventory.unplaced
-        output.note(f"{unplaced:,} graphs were not checked for placement; `fleetctl graphs` checks all.")
+        output.note(f"{unplaced:,} graphs were not checked for placement; {Command('graphs')} checks all.")
     if check:
         sys.exit(_PLUGIN_CODES[state.health])
     _require_an_answer(state)
@@ -164,7 +165,7 @@ def _show_status(state: FleetState, *, check: bool) -> None:
         output.say()
         _shard_table(shown, state)
     if len(shown) < len(state.shards):
-        output.say(f"({len(state.shards) - len(shown):,} more: see `fleetctl shards`)")
+        output.say(f"({len(state.shards) - len(shown):,} more: see {Command('shards')})")
     _findings(state.findings)
 
 
@@ -223,7 +224,7 @@ def graphs(
         output.note("No graph matches.")
     if unlisted or not state.shards:
         cause = f"the graphs on {text.some(unlisted) or 'the shards'} are unknown, so this list is incomplete"
-        raise FleetError(cause, "Listing needs a direct connection and the secret: see `fleetctl doctor`.")
+        raise FleetError(cause, f"Listing needs a direct connection and the secret: see {Command('doctor')}.")
 
 
 def _chosen_graphs(state: FleetState, shard: str | None, tenant: str | None, *, misplaced: bool) -> list[Graph]:
@@ -256,7 +257,7 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
     lines.append(("Found on", ", ".join(found.found_on) or nowhere))
     lines += [("Not asked", f"{shard}: {why}") for shard, why in [*found.unchecked.items()][:5]]
     if found.owner and set(found.found_on) - {found.owner}:
-        lines.append(("Next", "A copy is not on its owner. Unless a rebalance is under way, run `fleetctl repair`."))
+        lines.append(("Next", f"A copy is not on its owner. Unless a rebalance is under way, run {Command('repair')}."))
     output.labelled(lines)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from console.settings import config
 from console.support import files, numbers
+from console.support.command import Command
 from engine_stub.workload import AGENTS, CALLS_PER_CIRCUIT
 from probes.errors import InputError
 
@@ -155,7 +156,7 @@ def load(name: str) -> Drill:
     """A shipped scenario by name, or a file."""
     path = SHIPPED / f"{name}.toml" if name in shipped() else Path(name)
     if not path.exists() and not path.suffix:
-        raise InputError(files.unknown(name, shipped(), "scenario"), "See `fleetctl drill --list`.")
+        raise InputError(files.unknown(name, shipped(), "scenario"), f"See {Command('drill', '--list')}.")
     drill = Drill(name=path.stem, **config.read_file(path, _READERS, FORMAT))
     faults = [f"{path}: {fault}" for fault in _faults(drill)]
     if faults:

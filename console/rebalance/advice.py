@@ -16,6 +16,7 @@ from console.store.health import Health
 from console.store.record import Record
 from console.store.stage import Clients
 from console.support import text
+from console.support.command import Command
 from probes.errors import FleetError
 
 _MERGE_DOES = {
@@ -107,23 +108,23 @@ class Adviser:
         cause = "neither shard holds it any more, as a disk was lost"
         name = record.previous if record.merged else record.archive
         if name and (self._archive.folder / name).is_file():
-            restore = text.command("snapshot", "restore", name, "--shard", shard, "--merge")
-            return FleetError(cause, f"Run `{restore}`, then this again. To go on without it, run {accept}.")
+            restore = Command("snapshot", "restore", name, "--shard", shard, "--merge")
+            return FleetError(cause, f"Run {restore}, then this again. To go on without it, run {accept}.")
         where = "The account that copied it has it in its archive."
         return FleetError(cause, f"{where} Restore it there, then run this again. To go on without it, run {accept}.")
 
     def _target_is_lost(self, move: Move) -> FleetError:
-        abort = text.command("rebalance", "abort", self._path, "--clients", "old", "--merge")
+        abort = Command("rebalance", "abort", self._path, "--clients", "old", "--merge")
         return FleetError(
             f"its target {move.target} is gone for good, so it stays on {move.source}",
-            f"With clients on the old list, run `{abort}`. Or start an empty engine there, and run this again.",
+            f"With clients on the old list, run {abort}. Or start an empty engine there, and run this again.",
         )
 
     def _source_is_lost(self, move: Move) -> FleetError:
-        cutover = text.command("rebalance", "cutover", self._path)
+        cutover = Command("rebalance", "cutover", self._path)
         return FleetError(
             f"its source {move.source} is gone for good, so the copy on {move.target} was kept",
-            f"To put it to use, pause the writers and run `{cutover}`. "
+            f"To put it to use, pause the writers and run {cutover}. "
             "Or start an empty engine in the source's place, and run this again with --merge.",
         )
 
@@ -155,9 +156,9 @@ class Adviser:
         if isinstance(verdict, SetAside) or seen.source.lost or seen.target.lost:
             return None
         if (archive := self._fuller_archive(seen, record)) and not seen.accepted:
-            restore = text.command("snapshot", "restore", archive, "--merge")
+            restore = Command("snapshot", "restore", archive, "--merge")
             return (
-                f"Neither shard may have all of {move.graph}. Once this plan has ended, `{restore}` adds our last copy."
+                f"Neither shard may have all of {move.graph}. Once this plan has ended, {restore} adds our last copy."
             )
         for end in End:
             if seen.back_from_an_old_disk(end):
@@ -167,8 +168,8 @@ class Adviser:
         if self._step is not Step.ABORT or verdict is not Action.KEEP:
             return None
         if seen.target.written:
-            repair = text.command("repair", "--also", move.target)
-            return f"{move.graph} on {move.target} is not our copy, and was left there. See `{repair}`."
+            repair = Command("repair", "--also", move.target)
+            return f"{move.graph} on {move.target} is not our copy, and was left there. See {repair}."
         if seen.target.blank and seen.target.intact and seen.history is CopyProgress.VERIFIED and not seen.source.blank:
             return f"A client deleted or emptied {move.graph} on {move.target}. It was kept on {move.source}."
         return None
@@ -194,4 +195,4 @@ class Adviser:
     def _again(self, **changes: object) -> str:
         """This step's command, with what the operator has already said and a little more."""
         vouched = replace(self._vouched, **changes)  # type: ignore[arg-type]
-        return f"`{text.command('rebalance', self._typed, self._path, *vouched.flags())}`"
+        return f"{Command('rebalance', self._typed, self._path, *vouched.flags())}"

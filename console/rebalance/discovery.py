@@ -16,6 +16,7 @@ from console.settings.access import Access
 from console.store import open_plans, relay_status
 from console.store.open_plans import OpenPlan
 from console.support import text
+from console.support.command import Command
 from probes.errors import FleetError, InputError
 
 
@@ -53,7 +54,7 @@ async def by_id(access: Access, plan_id: str) -> Path:
     async with _fleet(access) as opened:
         book = await replicated_journal.look_up(opened, plan_id)
     if not book.plan:
-        advice = "`fleetctl rebalance status` names the open plans."
+        advice = f"{Command('rebalance', 'status')} names the open plans."
         raise InputError(f"{plan_id} is neither a file nor a plan that this account or the shards know", advice)
     return _save(access, book) if book.witnessed else book.path.with_name("plan.json")
 
@@ -66,8 +67,8 @@ async def journal_of(access: Access, plan: Plan) -> tuple[ReplicatedJournal, lis
     if silent := [name for name in opened.lost if name not in (*plan.lost, *book.stage.lost)]:
         notes.append(f"{text.some(silent)} could not be asked, so what another account has done may be missing.")
     elif book.vanished:
-        forget = text.command("rebalance", "abort", plan.id, "--forget")
-        notes.append(f"No shard has its witness. If another account has ended it, run `{forget}`.")
+        forget = Command("rebalance", "abort", plan.id, "--forget")
+        notes.append(f"No shard has its witness. If another account has ended it, run {forget}.")
     return book, notes
 
 

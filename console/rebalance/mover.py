@@ -30,6 +30,7 @@ from console.store.record import GraphPhase
 from console.store.routes import Routes
 from console.store.stage import Clients, PlanPhase
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import Outcome, Report
 from probes.errors import FleetError
 from probes.placement import COMMONS
@@ -85,7 +86,9 @@ class Mover:
             return await self._nothing_to_do(Step.COPY, "This plan is already cut over. To sync again, run cutover.")
         side = await gateway_side(self.access, self.plan, required=False)
         if side is Clients.NEW:
-            raise FleetError("the gateway already uses the new list, so the targets are live", "Run `fleetctl repair`.")
+            raise FleetError(
+                "the gateway already uses the new list, so the targets are live", f"Run {Command('repair')}."
+            )
         if self._vouched.clients is Clients.NEW:
             advice = f"Pause the writers and run {self._command(Step.CUTOVER, '--clients', Clients.NEW)}."
             raise FleetError("refused: clients use the new list, so the targets are live", advice)
@@ -236,9 +239,9 @@ class Mover:
         if cleanup_has_begun and not (said and self._vouched.merge):
             raise FleetError("refused: cleanup has begun, so the targets may hold the only copies", advice)
         if self._a_relay_has_switched_some and not (said and self._vouched.merge):
-            relay = text.command("rebalance", "relay", self.path)
+            relay = Command("rebalance", "relay", self.path)
             advice = (
-                f"To go back with no pause, start `{relay}` and run this again. Or pause the writers, and run {back}."
+                f"To go back with no pause, start {relay} and run this again. Or pause the writers, and run {back}."
             )
             raise FleetError("refused: a relay has switched graphs, so the copies may be live", advice)
         if said is None and (sign := await self._sign_of_a_switch(side)):
@@ -351,8 +354,8 @@ class Mover:
         listed = self.plan.old if outcome.step == Step.ABORT else self.plan.new
         for name in self.session.lost:
             if name in listed and self.journal.stage.phase.finished:
-                remove = text.command("rebalance", "plan", "--remove", name, "--lost", name, "-o", "remove.json")
-                outcome.notes.append(f"{name} is still in the list. Start an empty engine there, or run `{remove}`.")
+                remove = Command("rebalance", "plan", "--remove", name, "--lost", name, "-o", "remove.json")
+                outcome.notes.append(f"{name} is still in the list. Start an empty engine there, or run {remove}.")
 
     async def _require_none_left_out(self, todo: list[Move], outcome: Outcome) -> None:
         """A manual plan moves only what it names, so a shard that leaves may hold more."""
@@ -377,7 +380,7 @@ class Mover:
 
     def _command(self, step: str, *flags: str) -> str:
         lost = Vouched(lost=self._vouched.lost).flags() if "--forget" not in flags else []
-        return f"`{text.command('rebalance', step, self.path, *flags, *lost)}`"
+        return f"{Command('rebalance', step, self.path, *flags, *lost)}"
 
 
 @contextlib.asynccontextmanager

@@ -10,6 +10,7 @@ from typing import Any
 from console.graph.move import Move
 from console.graph.names import RESERVED
 from console.support import codec, files
+from console.support.command import Command
 from probes.errors import InputError
 from probes.placement import Affinity, Placement, PlacementMode
 
@@ -165,7 +166,9 @@ def from_json(document: Mapping[str, Any], path: object) -> Plan:
         _validate(plan)
     except ValueError as error:
         why = re.sub("^old:", "from:", re.sub("^new:", "to:", str(error)))
-        raise InputError(f"{path} is not a usable plan: {why}", "Make one with `fleetctl rebalance plan`.") from None
+        raise InputError(
+            f"{path} is not a usable plan: {why}", f"Make one with {Command('rebalance', 'plan')}."
+        ) from None
     if plan.id:
         return plan
     digest = hashlib.sha256(repr((plan.old, plan.new, plan.moves)).encode())

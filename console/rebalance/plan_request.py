@@ -7,6 +7,7 @@ from pathlib import Path
 from console.settings.access import Access
 from console.settings.resolve import require_sound
 from console.support import files
+from console.support.command import Command
 from probes.errors import FleetError, InputError
 from probes.placement import PlacementMode
 
@@ -86,7 +87,7 @@ def _require_possible_under_hrw(request: PlanRequest) -> None:
 def _new_list(old: tuple[str, ...], request: PlanRequest) -> tuple[str, ...]:
     for name in request.add:
         if name in old:
-            advice = "If clients use it and nothing moved, run `fleetctl repair`."
+            advice = f"If clients use it and nothing moved, run {Command('repair')}."
             raise InputError(f"{name} is already in the list", advice)
     for name in request.remove:
         if name not in old:
@@ -106,4 +107,6 @@ async def _require_the_gateways_list(access: Access, old: tuple[str, ...]) -> No
     except FleetError:
         return  # cleanup will insist on hearing from it
     if set(theirs) != set(old):
-        raise FleetError("our list differs from the gateway's", "See `fleetctl doctor`, or name the list with --from.")
+        raise FleetError(
+            "our list differs from the gateway's", f"See {Command('doctor')}, or name the list with --from."
+        )

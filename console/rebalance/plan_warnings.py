@@ -6,6 +6,7 @@ from console.change import holdings, memory_guard
 from console.change.session import Session
 from console.rebalance.plan import Plan
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import by_reason
 from probes.placement import COMMONS, PlacementMode
 
@@ -65,7 +66,7 @@ def _graphs_come_into_view(session: Session, plan: Plan) -> Iterator[str]:
     if unasked:
         yield (
             f"Under the new list clients will see {text.some(unasked)}, which they do not see now. "
-            "If those are left over from an earlier move, see `fleetctl repair` first."
+            f"If those are left over from an earlier move, see {Command('repair')} first."
         )
 
 

@@ -18,6 +18,7 @@ from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import audit
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import Report
 from probes.errors import FleetError
 from probes.placement import PlacementMode
@@ -104,7 +105,7 @@ async def _named_move(opened: Session, old: tuple[str, ...], graph: str, target:
         raise FleetError(f"'{graph}' has content on several shards: {names}", advice)
     if not holders or graph.startswith(RESERVED):
         where = f"already on {target}" if graph in opened.holdings()[target] else "on no shard"
-        raise FleetError(f"'{graph}' is {where}", "See `fleetctl graphs`.")
+        raise FleetError(f"'{graph}' is {where}", f"See {Command('graphs')}.")
     return Move(graph, holders[0].endpoint, target)
 
 
@@ -126,7 +127,7 @@ async def _beside_open_plans(opened: Session, plan: Plan) -> Plan:
                 plan = replace(plan, id=other.id)
                 warning = f"This carries on the unfinished rebalance {name}, and shares its journal."
             else:
-                status = text.command("rebalance", "status", other.id)
-                warning = f"The rebalance {name} is unfinished ({other.stage.phase}). End it first: see `{status}`."
+                status = Command("rebalance", "status", other.id)
+                warning = f"The rebalance {name} is unfinished ({other.stage.phase}). End it first: see {status}."
             plan = plan.warned(warning)
     return plan

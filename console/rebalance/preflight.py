@@ -19,6 +19,7 @@ from console.rules import room
 from console.settings import calibration
 from console.store import archive
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import Outcome, by_reason
 from probes import errors, tasks
 from probes.engine import snapshot, spool
@@ -217,10 +218,10 @@ class _Checker:
             self._sample(content.data[:1_000_000])
         ledger = snapshot.ledger_bytes(content.data) if size > spool.IN_MEMORY else 0
         if ledger > size / 2:
-            trim = text.command("snapshot", "trim", move.graph, "--shard", move.source)
+            trim = Command("snapshot", "trim", move.graph, "--shard", move.source)
             self._long_ledgers.append(
                 f"{text.size(ledger)} of the {text.size(size)} of {move.graph} is its ledger, the engine's list of "
-                f"recent changes, which every export repeats. To archive that and trim it, run `{trim}`."
+                f"recent changes, which every export repeats. To archive that and trim it, run {trim}."
             )
 
     @property
@@ -246,7 +247,7 @@ class _Checker:
             await self._session.owner(move.graph, graph_type, source, target, self._plan.owners)
         elif self._graph_sizes.nodes(move.target, move.graph):
             which = "its own __commons__" if move.graph == COMMONS else "a graph of that name"
-            advice = "Unless it is our copy, run `fleetctl repair`."
+            advice = f"Unless it is our copy, run {Command('repair')}."
             raise FleetError(f"{move.target} has {which}, with content", advice)
 
 

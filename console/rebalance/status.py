@@ -20,6 +20,7 @@ from console.store.relay_status import Relay
 from console.store.routes import Routes
 from console.store.stage import PlanPhase, Stage
 from console.support import files, text
+from console.support.command import Command
 from console.support.outcome import Outcome, by_reason
 
 _MOST_MOVES_NAMED = 10
@@ -96,7 +97,7 @@ def _routes(plan: Plan, folder: Path, graphs: Iterable[str]) -> dict[str, Route]
 
 
 def _command(step: str, path: Path, *flags: str) -> str:
-    return f"`{text.command('rebalance', step, path, *flags)}`"
+    return f"{Command('rebalance', step, path, *flags)}"
 
 
 def _next_step(plan: Plan, path: Path, stage: Stage) -> str:
@@ -132,10 +133,10 @@ def _reverse_plan(plan: Plan) -> str:
         back = PlanRequest(to=plan.old)
     else:
         back = PlanRequest(moves={move.graph: move.source for move in plan.moves[:_MOST_MOVES_NAMED]})
-    command = text.command("rebalance", "plan", *back.flags())
+    command = Command("rebalance", "plan", *back.flags(), "-o", "back.json")
     return (
-        f"A reverse plan keeps every write since the switch: `{command} -o PLAN`. "
-        "For a graph as it was at the cutover, `fleetctl snapshot restore` takes it from the archive."
+        f"A reverse plan keeps every write since the switch: {command}. "
+        f"For a graph as it was at the cutover, {Command('snapshot', 'restore')} takes it from the archive."
     )
 
 

@@ -17,6 +17,7 @@ from console.store.health import Health, worst
 from console.store.record import GraphPhase, Record
 from console.store.stage import Clients, PlanPhase
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import Outcome
 from probes.placement import COMMONS, Placement, PlacementMode
 
@@ -129,9 +130,9 @@ class StrayFinder:
     @staticmethod
     def _left_alone(book: ReplicatedJournal, *, on_its_new_list: bool) -> str:
         whose = f" by {book.operator}" if book.operator else ""
-        status = text.command("rebalance", "status", book.id)
+        status = Command("rebalance", "status", book.id)
         note = f"The copies of an unfinished rebalance{whose} ({book.stage.phase}) are left alone"
-        note += f", unless it set them aside. See `{status}`."
+        note += f", unless it set them aside. See {status}."
         if on_its_new_list:
             note += " If clients use its new list already, run this again with --clients new."
         return note

@@ -24,6 +24,7 @@ from console.store.journal import Journal
 from console.store.record import GraphPhase
 from console.store.stage import Clients, PlanPhase
 from console.support import files, text
+from console.support.command import Command
 from console.support.outcome import Outcome, Report
 from console.watch.state import StrayKind
 from probes.errors import FleetError
@@ -101,7 +102,7 @@ async def repair(
     require_sound((*dict.fromkeys(shards), *(name for name in request.also if name not in shards)))
     if set(await access.gateway_list() or shards) != set(shards):
         cause = "refused: our list differs from the gateway's, so owners are in doubt"
-        raise FleetError(cause, "See `fleetctl doctor`.")
+        raise FleetError(cause, f"See {Command('doctor')}.")
     doubt = None if request.clients is Clients.OLD else plan_history.outdated_list(settings, "add --clients old")
     if doubt and request.change:
         raise doubt
@@ -136,7 +137,7 @@ async def repair(
 def _moving_live() -> FleetError:
     return FleetError(
         "refused: a live rebalance is under way, and only its relay knows which copies are in use",
-        "Finish it first: see `fleetctl rebalance status`.",
+        f"Finish it first: see {Command('rebalance', 'status')}.",
     )
 
 
@@ -199,10 +200,10 @@ class _Repairer:
     def _report_on_lost_shards(self, strays: list[Move]) -> None:
         for move in strays:
             if move.target in self._session.lost:
-                remove = text.command("rebalance", "plan", "--remove", move.target, "--lost", move.target)
+                remove = Command("rebalance", "plan", "--remove", move.target, "--lost", move.target)
                 self._outcome.set_aside[move.graph] = (
                     f"its owner {move.target} is gone for good, so it stays on {move.source}. Start an empty engine "
-                    f"there, or take it out of the list with `{remove}`. Then repair again."
+                    f"there, or take it out of the list with {remove}. Then repair again."
                 )
         gone, notes = holdings.gone_with_lost_shards(self._session, accounted_for=())
         self._outcome.lost |= gone
@@ -302,7 +303,7 @@ class _Repairer:
     def _choose(self, stray: Move, conflicts: list[str]) -> FleetError:
         def preferring(winner: Winner) -> str:
             request = replace(self._request, prefer={glob.escape(stray.graph): winner, **self._request.prefer})
-            return f"`{text.command(*request.words())}`"
+            return f"{Command(*request.words())}"
 
         return FleetError(
             f"its copies were merged but for {text.plural(len(conflicts), 'conflict')}: {text.some(conflicts)}",
@@ -317,8 +318,8 @@ class _Repairer:
         unseen = [name for name in (*book.old, *book.new) if name not in known]
         others_in_the_way = PlanHandling.LEAVE in self._finder.handling.values()
         if handling is not PlanHandling.LEAVE and unseen:
-            also = text.command(*replace(self._request, also=(*self._request.also, *unseen)).words())
-            notes.append(f"The rebalance {book.id} involves {text.some(unseen)} too. To look there, run `{also}`.")
+            also = Command(*replace(self._request, also=(*self._request.also, *unseen)).words())
+            notes.append(f"The rebalance {book.id} involves {text.some(unseen)} too. To look there, run {also}.")
         if handling is PlanHandling.LEAVE or unseen or others_in_the_way or book.stage.paused or not self._outcome.ok:
             await book.advance()
             return

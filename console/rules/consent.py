@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from console.settings.access import Agree
 from console.support import text
+from console.support.command import Command
 from probes.errors import FleetError
 
 
@@ -44,4 +45,4 @@ class Consent:
     def again(self, *flags: str) -> str:
         if not self.command:
             return f"add {' '.join(map(text.quote, flags))}"
-        return f"run `{text.command(*self.command, *flags)}`"
+        return f"run {Command(*self.command, *flags)}"

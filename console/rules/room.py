@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from console.support import text
+from console.support.command import Command
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
@@ -159,5 +160,5 @@ def require_room_to_export(shard: str, size: int, *, budget: int, used: int) -> 
             f"its export would cost {shard} about {text.size(cost)} of memory, "
             f"and it has {text.size(max(0, budget - used))} left of its budget",
             "Restart that engine with a larger budget, on a host that has the memory. If most of the graph is its "
-            "ledger, `fleetctl snapshot trim` shrinks it; then plan again.",
+            f"ledger, {Command('snapshot', 'trim')} shrinks it; then plan again.",
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from console.support import codec, files
+from console.support.command import Command
 from probes.errors import InputError
 
 FORMAT = 1
@@ -57,10 +58,10 @@ def names(state_dir: Path) -> list[str]:
 def load(state_dir: Path, name: str) -> Calibration:
     path = path_for(state_dir, name)
     if not path.exists() and path != Path(name):
-        raise InputError(files.unknown(name, names(state_dir), "calibration"), "Make one with `fleetctl calibrate`.")
+        raise InputError(files.unknown(name, names(state_dir), "calibration"), f"Make one with {Command('calibrate')}.")
     document = files.read_json(path, "a calibration")
     files.check_format(document.get("format"), FORMAT, path)
     try:
         return codec.decode(Calibration, document)
     except ValueError as error:
-        raise InputError(f"{path} is not a calibration: {error}", "Make one with `fleetctl calibrate`.") from None
+        raise InputError(f"{path} is not a calibration: {error}", f"Make one with {Command('calibrate')}.") from None

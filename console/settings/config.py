@@ -10,6 +10,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 from console.settings import paths
 from console.support import files, levels, numbers, text
+from console.support.command import Command
 from probes import endpoints, web
 from probes.errors import InputError
 from probes.placement import PlacementMode
@@ -68,12 +69,14 @@ class Config:
 
     def context(self, name: str) -> Mapping[str, Any]:
         if name == "fleetctl-demo" and name not in self.contexts:
-            advice = "To try commands, run `fleetctl demo --serve`, paste its exports, and leave out --context."
+            advice = f"To try commands, run {Command('demo', '--serve')}, paste its exports, and leave out --context."
             raise InputError("the console's demo fleet cannot be reached from another shell", advice)
         if not self.contexts:
-            raise InputError(f"unknown context '{name}': there are none yet", "See `fleetctl context add --help`.")
+            raise InputError(
+                f"unknown context '{name}': there are none yet", f"See {Command('context', 'add', '--help')}."
+            )
         if name not in self.contexts:
-            raise InputError(files.unknown(name, self.contexts, "context"), "See `fleetctl context list`.")
+            raise InputError(files.unknown(name, self.contexts, "context"), f"See {Command('context', 'list')}.")
         return self.contexts[name]
 
 

@@ -14,6 +14,7 @@ from console.sizing.fleet import MeasuredFleet
 from console.sizing.layout import ShardLoss
 from console.sizing.model import HAVE
 from console.support import text
+from console.support.command import Message, shown_in_json
 
 TextTable = tuple[list[str], list[list[str]]]
 FORMAT = 1
@@ -136,7 +137,7 @@ def render(answers: Sequence[Answer], kind: str) -> str:
     document = to_json(answers[0])
     if len(answers) > 1:
         document["compared"] = to_json(answers[1])
-    return json.dumps(document, indent=1) + "\n"
+    return json.dumps(shown_in_json(document), indent=1) + "\n"
 
 
 def _csv(answers: Sequence[Answer]) -> str:
@@ -169,8 +170,8 @@ def _markdown(answers: Sequence[Answer]) -> str:
     def named(index: int) -> str:
         return f"**{text.markdown(title(answers[index], index))}**: " if len(answers) > 1 else ""
 
-    def bullets(sentences: Sequence[tuple[str, str]]) -> list[str]:
-        return [f"- **{label}**: {text.markdown(said)}" for label, said in sentences]
+    def bullets(sentences: Sequence[tuple[str, Message]]) -> list[str]:
+        return [f"- **{label}**: {text.markdown(shown(said))}" for label, said in sentences]
 
     def table(headers: list[str], rows: list[list[str]]) -> list[str]:
         return text.markdown_table([*map(text.markdown, headers)], rows)

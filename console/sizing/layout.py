@@ -10,6 +10,7 @@ from typing import NamedTuple
 from console.sizing.model import Values
 from console.sizing.tenants import Population, TenantLoad
 from console.support import text
+from console.support.command import Command
 from probes.errors import InputError
 from probes.placement import Placement
 
@@ -52,7 +53,7 @@ class ListChange:
     to_shards: int
     graphs: int
     bytes: int  # held twice until cleanup
-    command: str
+    command: Command
 
 
 @dataclass(frozen=True)
@@ -161,10 +162,10 @@ def change(values: Values, crowd: Population, endpoints: Sequence[str], have: in
     return ListChange(have, target, graphs, round(share * fleet_bytes), _plan_command(endpoints, have, target))
 
 
-def _plan_command(endpoints: Sequence[str], have: int, target: int) -> str:
+def _plan_command(endpoints: Sequence[str], have: int, target: int) -> Command:
     indexes = range(min(have, target), max(have, target))
     names = [_name(index, endpoints) for index in indexes[:_NAMES_SHOWN]]
     if len(indexes) > _NAMES_SHOWN:
         names.append("...")
     flag = "--add" if target > have else "--remove"
-    return text.command("rebalance", "plan", flag, ",".join(names), "-o", "plan.json")
+    return Command("rebalance", "plan", flag, ",".join(names), "-o", "plan.json")

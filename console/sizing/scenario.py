@@ -12,7 +12,8 @@ from console.settings import config
 from console.settings.calibration import Calibration
 from console.sizing.model import HAVE, Basis, Input, Model
 from console.sizing.models import MODELS
-from console.support import files, numbers, text
+from console.support import files, numbers
+from console.support.command import Command
 from probes.errors import InputError
 
 FORMAT = 1
@@ -28,7 +29,7 @@ class Scenario:
     seed: int = 0
     lose: str | None = None  # a shard, by name or number
 
-    def command(self) -> str:
+    def command(self) -> Command:
         words: list[object] = ["size"]
         if self.model != "residents":
             words += ["--model", self.model]
@@ -38,7 +39,7 @@ class Scenario:
             words += ["--calibration", self.calibration]
         if self.seed:
             words += ["--seed", self.seed]
-        return text.command(*words)
+        return Command(*words)
 
 
 @dataclass(frozen=True)

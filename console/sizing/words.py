@@ -11,8 +11,9 @@ from console.sizing.layout import ShardLoss
 from console.sizing.model import Basis, Model
 from console.sizing.models.residents import ENGINE_SHARDS
 from console.support import text
+from console.support.command import Message
 
-Sentences = Iterator[tuple[str, str]]  # each with its label
+Sentences = Iterator[tuple[str, Message]]  # each with its label
 PENDING = "…"
 DAYS_A_MONTH = 30.44
 
@@ -103,7 +104,7 @@ def runs_out(answer: Answer) -> str | None:
     return str(datetime.date.today() + datetime.timedelta(days=answer.months_left * DAYS_A_MONTH))
 
 
-def conclusions(answer: Answer) -> list[tuple[str, str]]:
+def conclusions(answer: Answer) -> list[tuple[str, Message]]:
     """What else an operator asked."""
     lines = [("Doubt", doubt) for doubt in answer.doubts]
     if answer.recommended:

@@ -20,6 +20,7 @@ import msgpack
 
 from console.graph.content import Content
 from console.support import codec, files
+from console.support.command import Command
 from probes.engine import spool
 from probes.engine.spool import Data, Shelf, Spool
 from probes.errors import FleetError, SnapshotError
@@ -120,12 +121,12 @@ def _opened(path: Path) -> Iterator[tuple[Header, BinaryIO]]:
     try:
         with path.open("rb") as file:
             if file.read(len(SIGNATURE)) != SIGNATURE:
-                raise DamagedArchive(f"{path} is not a fleetctl snapshot", "See `fleetctl snapshot list`.")
+                raise DamagedArchive(f"{path} is not a fleetctl snapshot", f"See {Command('snapshot', 'list')}.")
             document = json.loads(file.readline(1 << 20))
             files.check_format(document["format"], FORMAT, path)
             yield codec.decode(Header, document), file
     except OSError as error:
-        raise DamagedArchive(f"cannot read {path}: {error.strerror}", "See `fleetctl snapshot list`.") from None
+        raise DamagedArchive(f"cannot read {path}: {error.strerror}", f"See {Command('snapshot', 'list')}.") from None
     except (ValueError, KeyError, TypeError, zlib.error, msgpack.UnpackException, SnapshotError) as error:
         raise DamagedArchive(f"{path} is damaged: {error}", "Use another copy of it.") from None
 

@@ -14,6 +14,7 @@ from console.graph.move import Move
 from console.store.record import Record
 from console.store.stage import Stage
 from console.support import codec, files
+from console.support.command import Command
 from probes.errors import FleetError
 
 FORMAT = 1
@@ -84,7 +85,9 @@ class Journal:
             with contextlib.suppress(BlockingIOError):
                 return fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             await asyncio.sleep(0.03)
-        raise FleetError("this plan is locked by another run on this host", "Wait for it; see `rebalance status`.")
+        raise FleetError(
+            "this plan is locked by another run on this host", f"Wait for it; see {Command('rebalance', 'status')}."
+        )
 
     def get(self, move: Move) -> Record:
         return self.records.get(move) or Record()

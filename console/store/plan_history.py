@@ -8,6 +8,7 @@ from console.settings.resolve import Settings
 from console.store.journal import Journal
 from console.store.stage import PlanPhase
 from console.support import files
+from console.support.command import Command
 from probes.errors import FleetError
 
 
@@ -31,9 +32,10 @@ def require_not_superseded(state_dir: Path, ours: Journal) -> None:
         for move, record in other.records.items():
             mine, at = handled.get(move.graph, (None, 0))
             if mine and record.source and record.at > at and {mine.source, mine.target} & {move.source, move.target}:
+                forget = Command("rebalance", "abort", ours.path.parent.name, "--forget")
                 raise FleetError(
                     f"refused: a later rebalance has moved '{move.graph}' since this plan handled it",
-                    "Is this the right file? To be rid of this plan, run `fleetctl rebalance abort --forget` on it.",
+                    f"Is this the right file? To be rid of this plan, run {forget}.",
                 )
 
 

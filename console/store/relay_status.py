@@ -10,6 +10,7 @@ from pathlib import Path
 
 from console.store import open_plans
 from console.support import codec, files, text
+from console.support.command import Command
 from probes.errors import FleetError
 from probes.placement import Placement
 
@@ -63,7 +64,7 @@ def running(folder: Path) -> Iterator[None]:
                 break
             time.sleep(0.03)
         else:
-            raise FleetError("this plan's relay is running already", "See `fleetctl rebalance status`.")
+            raise FleetError("this plan's relay is running already", f"See {Command('rebalance', 'status')}.")
         yield
 
 

@@ -8,6 +8,8 @@ import typing
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from console.support.command import Command
+
 T = TypeVar("T")
 Decoder = Callable[[Any], Any]
 
@@ -15,6 +17,8 @@ Decoder = Callable[[Any], Any]
 def encode(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, Command):
+        return value.line()
     if isinstance(value, Mapping):
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -49,6 +53,8 @@ def _decoder(kind: Any) -> Decoder:
         return kind
     if dataclasses.is_dataclass(kind):
         return _record(kind)
+    if kind is Command:
+        return lambda value: Command.parse(_expect(value, str))
     if kind is float:
         return lambda value: _expect(value, float, int)
     return lambda value: _expect(value, kind)

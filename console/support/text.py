@@ -21,21 +21,17 @@ def clean(text: object) -> str:
 
 
 def quote(word: object) -> str:
-    """One shell word that survives `clean` and a paste."""
+    """One shell word that survives `clean` and a paste. It holds no backtick, as those enclose a command."""
     text = str(word)
-    if not _UNSAFE.search(text):
+    if not (_UNSAFE.search(text) or "`" in text):
         return shlex.quote(text)
     data = text.encode(errors="backslashreplace")
     return "$'" + "".join(map(_in_dollar_quotes, data)) + "'"
 
 
 def _in_dollar_quotes(byte: int) -> str:
-    is_plain = 32 <= byte < 127 and byte not in b"'\\"
+    is_plain = 32 <= byte < 127 and byte not in b"'\\`"
     return chr(byte) if is_plain else f"\\x{byte:02x}"
-
-
-def command(*words: object) -> str:
-    return " ".join(["fleetctl", *map(quote, words)])
 
 
 def markdown(text: object) -> str:

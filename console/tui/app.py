@@ -13,7 +13,7 @@ from textual.containers import Container
 from textual.screen import Screen
 
 from console.settings.access import NotAgreed
-from console.support import aim, text
+from console.support.command import Command, Message, show_for, shown
 from console.tui import chrome, help, looks
 from console.tui.commands import Commands
 from console.tui.crash import DiscreetApp
@@ -153,14 +153,14 @@ class Console(DiscreetApp):
         self.state = link.watch.state
         self.paused = False
         self._polling = self.jobs.spawn(link.run(self._changed))
-        aim.at(link.flags)
+        show_for(link.flags)
         self.view.enter()
         self.redraw()
 
     def _changed(self) -> None:
         if not self.paused:
             self.state = self.link.watch.state
-            aim.at(self.link.flags)
+            show_for(self.link.flags)
             self.redraw()
 
     def redraw(self) -> None:
@@ -199,17 +199,17 @@ class Console(DiscreetApp):
         return [sources, chrome.hints([*keys, (":", "views"), ("/", "filter")], width)]
 
     def flash(self, words: str, style: str = "bold") -> None:
-        words = aim.commands(words)
+        words = shown(words)
         if len(words) > self.size.width:
             self.tell("Note", [("", words)])
         else:
             self._flash = _Flash(words, style, asyncio.get_running_loop().time() + _FLASH_S)
             self._bottom.redraw()
 
-    def tell(self, title: str, rows: Iterable[tuple[str, str]]) -> None:
+    def tell(self, title: str, rows: Iterable[tuple[str, Message]]) -> None:
         self.dialogs.open(title, functools.partial(labelled, list(rows)))
 
-    async def confirm(self, question: str | list[str], word: str, command: str) -> bool:
+    async def confirm(self, question: str | list[str], word: str, command: Command) -> bool:
         settings = self.link.settings
         settings.require_writable()
         production = settings.context if settings.production else None
@@ -351,7 +351,7 @@ class Console(DiscreetApp):
     def action_copy(self) -> None:
         words = self.view.copied()
         if words:
-            self._copied = aim.commands(text.clean(words))
+            self._copied = shown(words)
             self.copy_to_clipboard(self._copied)
             self.redraw()
 

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterator, Sequence
 
 from console.support import text
+from console.support.command import Command
 from console.tui.lines import Line, Span, badge, colour, fit, graded, length, paragraph
 from console.tui.link import Link, Replay
 from console.watch import report
@@ -67,7 +68,9 @@ def copied(words: str, width: int) -> list[Line]:
 
 
 def too_small(least: tuple[int, int], width: int) -> list[Line]:
-    words = f"This terminal is too small. Make it at least {least[0]}x{least[1]}, or press q and run `fleetctl status`."
+    words = (
+        f"This terminal is too small. Make it at least {least[0]}x{least[1]}, or press q and run {Command('status')}."
+    )
     return paragraph(words, width, "bold")
 
 

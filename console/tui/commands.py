@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from console.settings.access import Access
 from console.settings.resolve import resolve
 from console.support import files, text
+from console.support.command import Command
 from console.tui import help
 from console.tui.host import Host
 from console.tui.link import Live, LiveDemo, Replay
@@ -112,12 +113,12 @@ class Commands:
         path = host.link.settings.state_dir / "incidents" / f"{name}.md"
         await asyncio.to_thread(files.write_private, path, summary.encode(), durable=False)
         rows = [("Sent", "to the clipboard, if the terminal allows"), ("Saved", str(path))]
-        host.tell("Incident summary", [*rows, ("Run", "fleetctl status --markdown")])
+        host.tell("Incident summary", [*rows, ("Run", Command("status", "--markdown"))])
 
     def _seek(self, when: str) -> None:
         link = self._host.link
         if not isinstance(link, Replay):
-            raise FleetError(":seek works in a replay", "Open one with `fleetctl replay FILE`.")
+            raise FleetError(":seek works in a replay", f"Open one with {Command('replay', 'FILE')}.")
         start, end = link.player.start, link.player.end
         same_day = _on_the_day_of(link.position, when)
         for at in (same_day, same_day + _DAY_S, same_day - _DAY_S):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Protocol
 
+from console.support.command import Command, Message
 from console.tui.dialogs import Prompt
 from console.tui.jobs import Jobs
 from console.tui.link import Link
@@ -33,10 +34,10 @@ class Host(Protocol):
     def flash(self, words: str, style: str = "bold") -> None:
         """Say something briefly in place of the hints, or in a dialog if it does not fit there."""
 
-    def tell(self, title: str, rows: Iterable[tuple[str, str]]) -> None:
+    def tell(self, title: str, rows: Iterable[tuple[str, Message]]) -> None:
         """Show labelled lines in a dialog."""
 
-    async def confirm(self, question: str | list[str], word: str, command: str) -> bool:
+    async def confirm(self, question: str | list[str], word: str, command: Command) -> bool:
         """The gate for every change: refused when read-only, and on production the word is the context's name."""
 
     def expect_a_question(self) -> None:

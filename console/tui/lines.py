@@ -11,7 +11,8 @@ from textual.geometry import Region, Size
 from textual.strip import Strip
 from textual.widget import Widget
 
-from console.support import aim, text
+from console.support import text
+from console.support.command import Message, shown
 from console.tui import looks
 
 Span = tuple[str, str]  # text, and a Rich style with the colour names of `looks`
@@ -73,16 +74,16 @@ def fit(words: str, width: int, *, right: bool = False, middle: bool = False) ->
     return set_cell_size(words, width - 1 - tail) + "…" + end
 
 
-def wrap(words: str, width: int) -> list[str]:
-    parts = textwrap.wrap(aim.commands(text.clean(words[:4000])), max(8, width), break_on_hyphens=False) or [""]
+def wrap(words: Message, width: int) -> list[str]:
+    parts = textwrap.wrap(shown(words)[:4000], max(8, width), break_on_hyphens=False) or [""]
     return [piece for part in parts for piece in chop_cells(part, max(8, width)) or [""]]
 
 
-def paragraph(words: str, width: int, style: str = "") -> list[Line]:
+def paragraph(words: Message, width: int, style: str = "") -> list[Line]:
     return [[(part, style)] for part in wrap(words, width)]
 
 
-def labelled(pairs: Iterable[tuple[str, str]], width: int) -> list[Line]:
+def labelled(pairs: Iterable[tuple[str, Message]], width: int) -> list[Line]:
     rows = list(pairs)
     margin = min(width // 3, max((cell_len(label) for label, _ in rows), default=0)) + 2
     lines: list[Line] = []

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from console.support import aim, text
+from console.support import text
+from console.support.command import shown
 from console.support.text import markdown
 from console.watch import report
 from console.watch.state import Finding, FleetState, ShardStatus
@@ -47,20 +48,20 @@ def _facts(finding: Finding) -> Iterator[str]:
         yield f"Tenants: {markdown(tenants)}"
     for line in finding.evidence:
         yield f"Evidence: {markdown(line)}"
-    yield f"Next: {markdown(aim.commands(finding.next_step))}"
-    command = aim.commands(text.clean(finding.command))
+    yield f"Next: {markdown(shown(finding.next_step))}"
+    command = shown(finding.command)
     fence = "`" * (1 + command.count("`"))
     yield f"Run: {fence} {command} {fence}"
 
 
 def _shards(state: FleetState) -> Iterator[str]:
-    shown = list(state.shards)
-    if len(shown) > _SMALL_FLEET:
-        shown = [shard for shard in shown if shard.endpoint in state.finding_of]
-    if shown:
+    listed = list(state.shards)
+    if len(listed) > _SMALL_FLEET:
+        listed = [shard for shard in listed if shard.endpoint in state.finding_of]
+    if listed:
         headers = ("Shard", "State", "Breaker", "Version", "Calls/s", "Graphs")
         yield from _section("Shards")
-        yield from text.markdown_table(headers, [_shard_row(shard) for shard in shown[:_MOST_ROWS]])
+        yield from text.markdown_table(headers, [_shard_row(shard) for shard in listed[:_MOST_ROWS]])
 
 
 def _shard_row(shard: ShardStatus) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from console.support import codec, files
+from console.support.command import Command
 from console.watch import history
 from console.watch.state import FleetState, Inventory, Severity
 from console.watch.timeline import Watch
@@ -36,7 +37,7 @@ def _errors(path: Path, verb: str) -> Iterator[None]:
     try:
         yield
     except (sqlite3.Error, OSError, ValueError, TypeError, zlib.error) as error:
-        advice = "Check the path and the free space." if verb == "write" else "Is it a file from `fleetctl record`?"
+        advice = "Check the path and the free space." if verb == "write" else f"Is it a file from {Command('record')}?"
         raise FleetError(f"cannot {verb} the recording {path}: {describe(error)}", advice) from None
 
 
@@ -93,12 +94,12 @@ class Player:
     def __init__(self, path: Path) -> None:
         self._path = path
         if not path.is_file():
-            raise InputError(f"there is no file {path}", "Make one with `fleetctl record`.")
+            raise InputError(f"there is no file {path}", f"Make one with {Command('record')}.")
         with _errors(path, "read"):
             self._database = _open(path, "ro")
             self._frames = self._database.execute("SELECT at, id FROM frames ORDER BY at").fetchall()
         if not self._frames:
-            raise FleetError(f"{path} holds no frames", "Let `fleetctl record` run for longer.")
+            raise FleetError(f"{path} holds no frames", f"Let {Command('record')} run for longer.")
         self.start: float = self._frames[0][0]
         self.end: float = self._frames[-1][0]
         self._watch, self._next = Watch(), 0

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from console.support import text
+from console.support.command import Message
 from console.watch.state import Finding, FleetState, Graph, Severity, ShardState, ShardStatus, Source, StrayKind
 from probes.placement import tenant_of
 
@@ -216,9 +217,9 @@ def source_line(source: Source, now: float) -> str:
     return " ".join(words)
 
 
-def details(finding: Finding, *, more: str = "", named: int = _TENANTS_NAMED) -> list[tuple[str, str]]:
+def details(finding: Finding, *, more: str = "", named: int = _TENANTS_NAMED) -> list[tuple[str, Message]]:
     """Labelled lines. The last two are what to do. `more` says how to see the tenants that do not fit."""
-    lines = []
+    lines: list[tuple[str, Message]] = []
     if finding.since:
         lines.append(("Since", text.clock(finding.since)))
     tenants = tenants_line(finding, named)

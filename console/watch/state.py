@@ -9,6 +9,7 @@ from console.store.manifests import BackupAge
 from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
 from console.support import labels
+from console.support.command import Command
 from probes.gateway import Breaker, Daemon
 from probes.placement import COMMONS, PlacementMode
 
@@ -348,7 +349,7 @@ class Finding:
     subject: str
     summary: str
     next_step: str
-    command: str
+    command: Command
     evidence: tuple[str, ...] = ()
     tenants: tuple[str, ...] | None = None  # the first few hundred
     tenant_count: int | None = None

@@ -108,7 +108,7 @@ def test_the_live_fleet_is_judged_by_its_real_names():
     moved = [graph for graph in GRAPHS if grown.owner(graph.key) not in SHARDS]
     change = sized.fleet.change
     assert (change.graphs, change.bytes) == (len(moved), sum(graph.bytes for graph in moved))
-    assert change.command == "fleetctl rebalance plan --add tcp://new-5:9100 -o plan.json"
+    assert change.command.line() == "fleetctl rebalance plan --add tcp://new-5:9100 -o plan.json"
     added = range(sized.recommended.engine_shards - 4)
     fleets = ([*SHARDS, *(f"tcp://{attempt}-{n}:1" for n in added)] for attempt in range(100))
     assert sum(max(loads(names, tenants).values()) > 40_000 for names in fleets) <= 8

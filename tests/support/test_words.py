@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from console.support import aim, labels, text
+from console.support import command, labels, text
 
 
 @pytest.mark.parametrize(
@@ -24,14 +24,19 @@ def test_labels_are_short_and_distinct(names):
     assert len(set(found)) == len(names) and all(0 < len(label) <= labels.LONGEST for label in found)
 
 
+@given(st.lists(st.text(st.characters(exclude_categories=["Cs"])), max_size=5))
+def test_a_command_is_found_again_in_a_message_whatever_its_words(words):
+    given = command.Command("where", *words)
+    assert list(command.split(f"Run {given}, and then wait.")) == ["Run ", given, ", and then wait."]
+
+
 def test_a_command_for_a_fleet_names_it_once():
-    aim.at(["--context", "b c"])
-    said = "Run `fleetctl repair --yes`, not `fleetctl context list`; fleetctl sees it. `fleetctl size --live`"
-    aimed = aim.commands(aim.commands(said))
-    assert aimed == said.replace("fleetctl repair", "fleetctl --context 'b c' repair").replace(
-        "fleetctl size", "fleetctl --context 'b c' size"
-    )
-    assert aim.document({"graph": "fleetctl status"}) == {"graph": "fleetctl status"}
+    command.show_for(["--context", "b c"])
+    said = "Run `fleetctl repair --yes`, not `fleetctl context list`; fleetctl status sees it. `fleetctl size --live`"
+    assert command.shown(command.shown(said)) == said.replace(
+        "fleetctl repair", "fleetctl --context 'b c' repair"
+    ).replace("fleetctl size", "fleetctl --context 'b c' size")
+    assert command.shown_in_json({"graph": "`fleetctl status`"}) == {"graph": "`fleetctl status`"}
 
 
 def test_rates_and_emoji():

@@ -138,7 +138,7 @@ def test_one_cause_makes_one_finding_which_clears(code):
         watch.accept(diagnosed(replace(state, at=at), watch.state.findings))
     (finding,) = watch.state.findings
     assert (finding.code, finding.since) == (code, MOVE.at if code == "rebalance_unfinished" else 1010)
-    assert finding.evidence and finding.next_step and finding.command.startswith("fleetctl ")
+    assert finding.evidence and finding.next_step and finding.command.words
     watch.accept(diagnosed(replace(HEALTHY, at=1030), watch.state.findings))
     assert watch.state.findings == ()
     assert watch.events[-1].text.startswith("cleared after")

@@ -5,11 +5,11 @@ from pathlib import Path
 from console.rebalance.plan import Plan
 from console.store.relay_status import Relay
 from console.store.stage import PlanPhase, Stage
-from console.support import text
+from console.support.command import Command
 
 
 def _command(step: str, path: Path) -> str:
-    return f"`{text.command('rebalance', step, path)}`"
+    return f"{Command('rebalance', step, path)}"
 
 
 def next_step(plan: Plan, path: Path, phase: PlanPhase, relay: Relay | None) -> str:
@@ -42,10 +42,10 @@ def _leaving(plan: Plan, path: Path, phase: PlanPhase, relay: Relay | None) -> s
     if name not in staying:
         return f"See that every client is on {','.join(staying)}. {stop}"
     engine = plan.dial.get(name, "the engine")
-    handover = text.command("rebalance", "handover", path, "--restart", "COMMAND")
+    handover = Command("rebalance", "handover", path, "--restart", "COMMAND")
     return (
         f"Let the relay leave, in one of two ways. (1) Point {name} at {engine}, by DNS or its Service. {stop} "
-        f"(2) Run `{handover}`, where COMMAND restarts the engine at the relay's address."
+        f"(2) Run {handover}, where COMMAND restarts the engine at the relay's address."
     )
 
 

@@ -22,6 +22,7 @@ from console.store import open_plans, relay_status
 from console.store.routes import Routes
 from console.store.stage import Clients, PlanPhase
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import Outcome, Report
 from probes.errors import FleetError
 
@@ -52,8 +53,8 @@ class LiveMover(mover.Mover):
     async def abort_live(self, pace: Pace) -> Outcome:
         await self._refresh()
         if self.journal.stage.phase in (PlanPhase.CLEANING_UP, PlanPhase.DONE):
-            back = text.command("rebalance", "plan", "--to", ",".join(self.plan.old), "-o", "back.json")
-            advice = f"Finish it with {self._command(Step.CLEANUP)} and let the relay leave. Then run `{back}`."
+            back = Command("rebalance", "plan", "--to", ",".join(self.plan.old), "-o", "back.json")
+            advice = f"Finish it with {self._command(Step.CLEANUP)} and let the relay leave. Then run {back}."
             raise FleetError("refused: cleanup has begun, so clients may have left the relay", advice)
         relayed = await self._require_a_relay()
         if not self._routes().all_at(End.SOURCE):
@@ -127,10 +128,10 @@ class LiveMover(mover.Mover):
                 f"{abort}.",
             )
         if not (relay_status.is_running(self.journal.path.parent) and self.journal.stage.relayed):
-            relay = text.command("rebalance", "relay", self.path)
+            relay = Command("rebalance", "relay", self.path)
             raise FleetError(
                 "this plan has no relay running on this host and account",
-                f"Run this where its relay is; or start one with `{relay}`, and leave it running.",
+                f"Run this where its relay is; or start one with {relay}, and leave it running.",
             )
         async with control.connect(self.journal.path.parent) as channel:
             await channel.watch(End.TARGET)  # which it refuses if it is leaving

@@ -10,6 +10,7 @@ from console.rebalance.relay import control, frames
 from console.rebalance.relay.fence import NoHold
 from console.rebalance.relay.listener import Listener
 from console.rebalance.relay.router import Router
+from console.support.command import Command
 from probes import tasks
 from probes.errors import FleetError
 
@@ -105,7 +106,7 @@ class ControlServer:
 
     async def _vacate(self, seconds: float) -> None:
         if not self._router.passes_through or self._router.one_mover.locked():
-            raise FleetError("the relay still sends graphs to other shards", "See `fleetctl rebalance status`.")
+            raise FleetError("the relay still sends graphs to other shards", f"See {Command('rebalance', 'status')}.")
         await self._listener.vacate(seconds)
         await self._publish()
 

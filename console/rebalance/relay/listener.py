@@ -10,6 +10,7 @@ from pathlib import Path
 from console.rebalance.relay import upstream
 from console.rebalance.relay.client import Client, Engines
 from console.rebalance.relay.router import Router
+from console.support.command import Command
 from probes import endpoints, tasks
 from probes.errors import FleetError, describe
 
@@ -93,7 +94,7 @@ class Listener:
     async def vacate(self, seconds: float) -> None:
         """Hold every request and free the address. They go on once an engine listens there, or after `seconds`."""
         if self._server is None:
-            raise FleetError("the relay has freed its address already", "See `fleetctl rebalance status`.")
+            raise FleetError("the relay has freed its address already", f"See {Command('rebalance', 'status')}.")
         self.successor_came = None
         self._router.open.clear()
         if not await self._finish_requests():

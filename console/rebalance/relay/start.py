@@ -21,6 +21,7 @@ from console.store.relay_status import Relay
 from console.store.routes import Routes
 from console.store.stage import PlanPhase
 from console.support import text
+from console.support.command import Command
 from probes import endpoints, errors
 from probes.engine.auth import Credentials
 from probes.errors import FleetError, InputError
@@ -103,17 +104,17 @@ async def _begin(access: Access, plan: Plan, path: Path, routes: Routes) -> None
         if stage.phase is PlanPhase.DONE:
             raise FleetError("this plan is finished", "There is nothing for a relay to do.")
         if stage.cut_over or stage.switch or stage.paused:
-            cutover = text.command("rebalance", "cutover", path)
+            cutover = Command("rebalance", "cutover", path)
             raise FleetError(
                 f"refused: some graphs may be live on their targets, and no routes in {routes.path.parent} say which",
                 "Start the relay with the state folder that it had. If that is lost, or the plan was cut over the "
-                f"paused way, pause the writers and run `{cutover}`.",
+                f"paused way, pause the writers and run {cutover}.",
             )
         if stage.relayed and not stage.closed:
-            abort = text.command("rebalance", "abort", path)
+            abort = Command("rebalance", "abort", path)
             raise FleetError(
                 "refused: this plan has a relay under another state folder, and a second would serve old copies",
-                f"Start that one again. If it is gone for good, run `{abort}` and then this: no graph was switched.",
+                f"Start that one again. If it is gone for good, run {abort} and then this: no graph was switched.",
             )
         routes.path.unlink(missing_ok=True)
         await opened.begin()

@@ -8,6 +8,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.store import audit
+from console.support.command import Command
 from console.tui.host import Host
 from console.tui.table import Column, Table, word
 from console.tui.views.base import Keys, View
@@ -45,7 +46,7 @@ class Audit(View):
 
     def action_open(self) -> None:
         if row := self._entries.selected:
-            self.host.tell("Audit", [*zip(audit.COLUMNS, row, strict=True), ("Run", "fleetctl audit")])
+            self.host.tell("Audit", [*zip(audit.COLUMNS, row, strict=True), ("Run", Command("audit"))])
 
 
 VIEW = Audit

@@ -12,6 +12,7 @@ from console.rebalance.status import grouped
 from console.store import manifests
 from console.store.manifests import Manifest
 from console.support import text
+from console.support.command import Command
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
 from console.tui.table import Column, Table, figure, word
@@ -94,7 +95,7 @@ class Backups(View):
         async def check() -> None:
             found = await asyncio.to_thread(verify.verify, self._folder)
             faults = [(fault.problem, fault.words) for fault in found.faults[:50]]
-            command = text.command("snapshot", "verify", self._folder)
+            command = Command("snapshot", "verify", self._folder)
             self.host.tell("Verified", [("", found.summary()), *faults, ("Run", command)])
 
         self.start(check)
@@ -112,7 +113,7 @@ class Backups(View):
 
         async def ask(planned: recovery.Recovery) -> None:
             question = [f"{label}: {words}" for label, words in planned.preview()]
-            if not await self.host.confirm(question, "restore", text.command(*request.words())):
+            if not await self.host.confirm(question, "restore", Command(*request.words())):
                 raise asyncio.CancelledError
 
         done = await recovery.recover(self.host.link.access, request, ask, report=self.report)

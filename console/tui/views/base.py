@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from textual.containers import Vertical
 from textual.widget import Widget
 
+from console.support.command import Message
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, gauge
 from console.tui.table import Table
@@ -66,7 +67,7 @@ class View(Vertical):
         for panel in self.query(Lines):
             panel.redraw()
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         return None
 
     def shard(self) -> str | None:

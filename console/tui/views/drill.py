@@ -10,7 +10,7 @@ from console.drills.scenario import Drill
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.sizing.answer import Answer
-from console.support import text
+from console.support.command import Command, Message
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, fit, labelled, paragraph, rule
 from console.tui.link import Banner, Live
@@ -53,8 +53,8 @@ class Drills(View):
         own = [scenario.of_sizing(sized.values)] if sized.model.name == "runtime" else []
         self._drills.show(own + self._shipped)
 
-    def copied(self) -> str | None:
-        return text.command("drill", self._drills.selected.name) if self._drills.selected else None
+    def copied(self) -> Message | None:
+        return Command("drill", self._drills.selected.name) if self._drills.selected else None
 
     def _report(self, width: int) -> list[Line]:
         assert self.result

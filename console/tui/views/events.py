@@ -6,6 +6,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.support import text
+from console.support.command import Message
 from console.tui.host import Host
 from console.tui.lines import badge
 from console.tui.table import Column, Table, endpoint
@@ -50,7 +51,7 @@ class Events(View):
     def update(self) -> None:
         self._events.show([event for event in list(self.host.link.watch.events)[::-1] if event.at <= self.state.at])
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         event = self._events.selected
         return f"{text.timestamp(event.at)} {event.subject}: {event.text}" if event else None
 

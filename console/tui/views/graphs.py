@@ -7,6 +7,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.support import text
+from console.support.command import Command, Message
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, badge
 from console.tui.table import Column, Table, endpoint, figure, word
@@ -158,7 +159,7 @@ class Graphs(View):
             self._kinds = report.stray_kinds(state)
             self._graphs.show(rows)
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         return self._graphs.selected.name if self._graphs.selected else None
 
     def action_open(self) -> None:
@@ -169,14 +170,14 @@ class Graphs(View):
                 for key, value in row.items()
                 if value is not None and key != "misplaced"
             ]
-            self.host.tell("Graph", [*facts, ("Run", text.command("where", graph.name))])
+            self.host.tell("Graph", [*facts, ("Run", Command("where", graph.name))])
 
     def action_save(self) -> None:
         from console.backup import save as saving
 
         async def save(graph: Graph) -> None:
             saved = await saving.save(self.host.link.access, graph.name, graph.shard)
-            command = text.command("snapshot", "save", graph.name, "--shard", graph.shard)
+            command = Command("snapshot", "save", graph.name, "--shard", graph.shard)
             self.host.tell("Saved", [("File", str(saved.path)), ("Restore", "from :snapshots"), ("Run", command)])
 
         if self._graphs.selected:

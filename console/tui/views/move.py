@@ -27,6 +27,7 @@ from console.store.record import GraphPhase
 from console.store.relay_status import Relay
 from console.store.stage import PlanPhase
 from console.support import labels, text
+from console.support.command import Command, Message
 from console.support.outcome import Outcome
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
@@ -78,7 +79,8 @@ class MoveView(View):
         self._link: Link | None = None
         self.plan: Plan | None = None
         self.standing: status.Status | None = None
-        self._path, self._planned_by = Path(), ""
+        self._path = Path()
+        self._planned_by: Command | None = None
         self._outcomes: list[Outcome] = []
         self._relay_drawn: Relay | None = None
         self._reading = asyncio.Lock()
@@ -192,9 +194,9 @@ class MoveView(View):
     def on_resize(self) -> None:
         self.update()
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         if self._next:
-            return text.command("rebalance", self._next, self._path)
+            return Command("rebalance", self._next, self._path)
         return ",".join(self.plan.new) if self.plan else None
 
     def _draw_head(self, width: int, _: int) -> list[Line]:
@@ -227,7 +229,8 @@ class MoveView(View):
         plan, standing = self.plan, self.standing
         if not (plan and standing):
             return
-        rows = [("Set aside", line) for line in status.grouped({**plan.refused, **standing.set_aside})]
+        rows: list[tuple[str, Message]] = []
+        rows += [("Set aside", line) for line in status.grouped({**plan.refused, **standing.set_aside})]
         rows += [("Lost", line) for outcome in self._outcomes for line in status.grouped(outcome.lost)]
         rows += [("Note", note) for outcome in self._outcomes for note in outcome.notes]
         rows += [("Warning", warning) for warning in plan.warnings]
@@ -238,7 +241,7 @@ class MoveView(View):
             rows.append(("Planned by", self._planned_by))
         self.host.tell("This rebalance", rows)
 
-    async def _open(self, path: Path, planned_by: str = "") -> None:
+    async def _open(self, path: Path, planned_by: Command | None = None) -> None:
         plan = await asyncio.to_thread(plans.load, path)
         require_this_fleet(self.host.link.settings, plan)
         self.plan = plan
@@ -285,7 +288,7 @@ class MoveView(View):
         made = await planner.make_plan(access, request, self.report)
         path = self._new_path()
         await asyncio.to_thread(made.save, path)
-        await self._open(path, text.command("rebalance", "plan", *request.flags(), "-o", path))
+        await self._open(path, Command("rebalance", "plan", *request.flags(), "-o", path))
 
     def _new_path(self) -> Path:
         return self.host.link.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%SZ', time.gmtime())}.json"
@@ -303,7 +306,7 @@ class MoveView(View):
         assert link.demo
         relay = await link.demo.add_behind_a_relay()
         await relay.begin(link.access, path)
-        await self._open(path, text.command("rebalance", "plan", *relay.request.flags(), "-o", path))
+        await self._open(path, Command("rebalance", "plan", *relay.request.flags(), "-o", path))
         self.host.flash("A relay is up, and the demo's clients have rolled onto the new list.")
         link.poll_now()
 
@@ -326,7 +329,7 @@ class MoveView(View):
         if demo and step == Step.CUTOVER and not self._relay:
             writers = demo.writers(plan)
             question = "The demo will pause its writers, sync what changed, switch them and resume."
-        if not await self.host.confirm(question, step, text.command("rebalance", step, self._path)):
+        if not await self.host.confirm(question, step, Command("rebalance", step, self._path)):
             return
         try:
             if writers:
@@ -356,7 +359,7 @@ class MoveView(View):
             return
         writers = demo.writers(plan) if demo else Writers.in_shell(commands, plan, timeout=_COMMAND_TIMEOUT_S)
         flags = [word for name in NAMES for word in (f"--{name}", commands[name])]
-        command = text.command("rebalance", "apply", self._path, *flags)
+        command = Command("rebalance", "apply", self._path, *flags)
         if not await self.host.confirm(status.question(plan, "apply"), "apply", command):
             return
         try:

@@ -7,6 +7,7 @@ from console.rebalance.plan import Plan, Share
 from console.store import relay_status
 from console.store.relay_status import Relay
 from console.support import labels, text
+from console.support.command import Command, Message
 from console.tui.lines import Line, fit, labelled, paragraph, rule
 
 _STEPS = {
@@ -19,11 +20,11 @@ _SYNTAX = (
     "Type the new list; or +ENDPOINT to add, -ENDPOINT to remove, GRAPH=ENDPOINT, or balance; with commas between."
 )
 _LIVE_STEPS = ("plan", "relay", "live", "cleanup")
-HOW_TO_GO_LIVE = [
+HOW_TO_GO_LIVE: list[tuple[str, Message]] = [
     ("Why", "A relay at the shard's name lets writers keep writing. It must outlive this console, so start it apart."),
     ("Engine", "Start the shard that you add or remove at a private address."),
-    ("Run", "fleetctl rebalance plan --add NAME --dial NAME=ADDRESS -o plan.json"),
-    ("Run", "fleetctl rebalance relay plan.json"),
+    ("Run", Command("rebalance", "plan", "--add", "NAME", "--dial", "NAME=ADDRESS", "-o", "plan.json")),
+    ("Run", Command("rebalance", "relay", "plan.json")),
     ("Then", "Come back here: the plan opens by itself, and says what is next."),
 ]
 _ESSENTIAL_FIGURES = ("To move", "Write pause")

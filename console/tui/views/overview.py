@@ -7,6 +7,7 @@ from textual.binding import Binding, BindingType
 
 from console.settings.resolve import HOW_TO_CONNECT
 from console.support import text
+from console.support.command import Message
 from console.tui import charts
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, badge, colour, fit, graded, labelled, paragraph, rule
@@ -133,7 +134,7 @@ class Overview(View):
             return finding.shards[0]
         return self._map.selected.endpoint if self._map.selected else None
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         return self._finding.command if self._finding else self.shard()
 
     def action_arrow(self, by: int) -> None:

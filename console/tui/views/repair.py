@@ -8,6 +8,7 @@ from textual.binding import Binding, BindingType
 from console.rebalance import status
 from console.repair.merge_strays import RepairRequest, RepairResult, StrayCopy, repair
 from console.support import text
+from console.support.command import Command, Message
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, badge, labelled
 from console.tui.table import Column, Table, figure, word
@@ -72,8 +73,8 @@ class RepairView(View):
             self._cases.show(self.result.cases)
         super().update()
 
-    def copied(self) -> str | None:
-        return "fleetctl repair --yes"
+    def copied(self) -> Message | None:
+        return Command("repair", "--yes")
 
     def _draw(self, width: int, _: int) -> list[Line]:
         if self.progress_line() or not self.result:
@@ -82,7 +83,7 @@ class RepairView(View):
         if self._cases.selected:
             rows += _about(self._cases.selected)
         rows += [("Note", note) for note in self.result.outcome.notes]
-        return labelled([*rows, ("Run", "fleetctl repair")], width)
+        return labelled([*rows, ("Run", Command("repair"))], width)
 
     def action_look(self) -> None:
         self.start(self._look)
@@ -101,7 +102,7 @@ class RepairView(View):
         link = self.host.link
         copies = text.plural(count, "stray copy", "stray copies")
         question = f"Merge {copies} into their owners, then delete those? Both sides are archived first."
-        if await self.host.confirm(question, "repair", "fleetctl repair --yes"):
+        if await self.host.confirm(question, "repair", Command("repair", "--yes")):
             self.result = await repair(link.access, RepairRequest(change=True), report=self.report)
             link.poll_now()
 

@@ -5,6 +5,7 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
+from console.support.command import Message
 from console.tui.lines import Line, Lines, paragraph
 from console.tui.views import shard_panels
 from console.tui.views.base import Keys, View
@@ -20,7 +21,7 @@ class ShardDetail(View, can_focus=True):
     def keys(self) -> Keys:
         return (("enter", "its graphs"), ("b", "busiest tenants"), ("esc", "back"), ("c", "copy"))
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         return self.host.shard
 
     async def action_open(self, name: str) -> None:

@@ -8,6 +8,7 @@ from textual.binding import Binding, BindingType
 
 from console.settings.config import Thresholds
 from console.support import text
+from console.support.command import Message
 from console.tui import charts
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, colour
@@ -153,7 +154,7 @@ class Shards(View):
     def shard(self) -> str | None:
         return self._shards.selected.endpoint if self._shards.selected else None
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         return self.shard()
 
     async def action_busiest(self) -> None:

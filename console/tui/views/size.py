@@ -19,6 +19,7 @@ from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
 from console.sizing.tenants import Today
 from console.support import files, text
+from console.support.command import Message
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, fit, paragraph, rule
 from console.tui.table import Column, Table
@@ -122,9 +123,9 @@ class SizeView(View):
     def on_descendant_focus(self) -> None:
         self._notes.redraw()
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         command = self.scenario.command()
-        return f"{command} --live" if self._live else command
+        return command.plus("--live") if self._live else command
 
     def _basis(self, field: Input) -> str:
         setting = self.answer.settings.get(field.name)

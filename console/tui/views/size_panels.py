@@ -46,7 +46,9 @@ def _values(title: str, answer: Answer, against: Answer | None = None) -> Column
 
 def working(answer: Answer, result: Result, width: int) -> list[Line]:
     rests_on = f"{', '.join(result.rests_on)} figures; {words.reach(result)}"
-    rows = [("Formula", f"{result.rule.formula} = {words.show(result.value, result.rule.unit)}")]
+    rows: list[tuple[str, Message]] = [
+        ("Formula", f"{result.rule.formula} = {words.show(result.value, result.rule.unit)}")
+    ]
     if result.rule is ENGINE_SHARDS:
         rows += words.working(answer)
     rows.append(("Rests on", rests_on))

@@ -11,6 +11,7 @@ from console.backup import compare
 from console.backup import restore as restoring
 from console.store.archive import Archive, Header
 from console.support import text
+from console.support.command import Command, Message
 from console.tui.host import Host
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
@@ -60,7 +61,7 @@ class Snapshots(View):
         entries = await asyncio.to_thread(Archive(self.host.link.settings.state_dir).entries)
         self._entries.show([ArchiveEntry(path, header) for path, header in entries if header])
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         return str(self._entries.selected.path) if self._entries.selected else None
 
     def action_diff(self) -> None:
@@ -71,7 +72,7 @@ class Snapshots(View):
         sides = (str(entry.path), compare.LIVE + entry.header.graph)
         lines = compare.difference_lines(await compare.compare(self.host.link.access, *sides))
         rows = lines or [("Equal", "The live graph holds exactly this.")]
-        command = text.command("snapshot", "diff", *sides)
+        command = Command("snapshot", "diff", *sides)
         self.host.tell("A is the snapshot, B is live", [*rows, ("Run", command)])
 
     def action_restore(self, mode: str) -> None:
@@ -80,7 +81,7 @@ class Snapshots(View):
             self.host.expect_a_question()
 
     async def _restore(self, path: Path, mode: restoring.Mode) -> None:
-        command = text.command("snapshot", "restore", path.name, f"--{mode}")
+        command = Command("snapshot", "restore", path.name, f"--{mode}")
 
         async def ask(question: str) -> None:
             if not await self.host.confirm(question, mode, command):

@@ -6,6 +6,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.support import text
+from console.support.command import Message
 from console.tui.host import Host
 from console.tui.lines import Span
 from console.tui.table import Column, Table, endpoint, figure, word
@@ -80,7 +81,7 @@ class Tenants(View):
     def shard(self) -> str | None:
         return self._tenants.selected.shard if self._tenants.selected else None
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         return self._tenants.selected.tenant if self._tenants.selected else None
 
     async def action_open(self) -> None:

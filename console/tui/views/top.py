@@ -6,6 +6,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.support import text
+from console.support.command import Message
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, gauge, paragraph
 from console.tui.table import Column, Table, endpoint, figure, word
@@ -84,7 +85,7 @@ class Top(View):
     def shard(self) -> str | None:
         return self._rows.selected.shard if self._rows.selected else self._only
 
-    def copied(self) -> str | None:
+    def copied(self) -> Message | None:
         return self._rows.selected.name if self._rows.selected else None
 
     async def action_open(self) -> None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from console.settings.config import Thresholds
 from console.support import text
+from console.support.command import Command
 from console.watch.findings import of_a_shard
 from console.watch.findings.rules import DOCTOR, SHARD_RULES, Peers, ShardRule, is_misspelt, with_tenants
 from console.watch.state import Finding, FleetState, ShardStatus
@@ -51,7 +52,7 @@ def _first_finding(shard: ShardStatus, peers: Peers) -> Finding | None:
                 subject=shard.endpoint,
                 summary=f"{shard.endpoint} {trouble.what}",
                 next_step=trouble.next_step,
-                command=trouble.command or text.command("shards", shard.endpoint),
+                command=trouble.command or Command("shards", shard.endpoint),
                 evidence=(*trouble.evidence, *_evidence(shard, peers.state)),
                 since=shard.breaker_since or None,
                 shards=(shard.endpoint,),
@@ -91,7 +92,7 @@ def _as_one(group: list[Finding], rule: ShardRule, refusal_reason: str | None) -
         subject=f"shards{which}",
         summary=f"{len(shards):,} shards {rule.of_many}{which}",
         evidence=(text.some(shards, 5), *(f"{first.subject}: {line}" for line in first.evidence)),
-        command=DOCTOR if first.command == DOCTOR else "fleetctl shards --faults",
+        command=DOCTOR if first.command == DOCTOR else Command("shards", "--faults"),
         since=min((finding.since for finding in group if finding.since), default=None),
         shards=shards,
     )

@@ -1,6 +1,7 @@
 """What can be wrong with one shard. It gets only the first finding that applies, so causes come before symptoms."""
 
 from console.support import text
+from console.support.command import Command
 from console.watch import tenants
 from console.watch.findings.rules import DOCTOR, MIN_CALLS, Effect, Peers, Trouble, shard_rule
 from console.watch.history import FLAP_WINDOW_S
@@ -171,11 +172,11 @@ def _overloaded(shard: ShardStatus, peers: Peers, what: str, advice: str) -> Tro
         evidence = "its busiest tenants are unknown: that takes its metrics"
     else:
         evidence = "it has served no graph lately, so its busiest tenants are unknown"
-    return Trouble(Severity.WARNING, what, advice, text.command("top", "--shard", shard.endpoint), (evidence,))
+    return Trouble(Severity.WARNING, what, advice, Command("top", "--shard", shard.endpoint), (evidence,))
 
 
-def _list_its_graphs(shard: ShardStatus) -> str:
-    return text.command("graphs", "--shard", shard.endpoint)
+def _list_its_graphs(shard: ShardStatus) -> Command:
+    return Command("graphs", "--shard", shard.endpoint)
 
 
 def _share_of_calls(rate: float | None, shard: ShardStatus, peers: Peers) -> float | None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from console.store.manifests import BackupAge
 from console.support import text
+from console.support.command import Command
 from console.watch.findings.rules import FleetFacts, fleet_rule
 from console.watch.state import Finding, Severity
 
@@ -11,7 +12,7 @@ from console.watch.state import Finding, Severity
 @fleet_rule
 def graphs_lost(fleet: FleetFacts) -> Iterator[Finding]:
     for loss in fleet.state.losses:
-        accept = text.command("status", "--accept-loss", loss.shard)
+        accept = Command("status", "--accept-loss", loss.shard)
         yield Finding(
             code="graphs_lost",
             severity=Severity.CRITICAL,
@@ -19,9 +20,9 @@ def graphs_lost(fleet: FleetFacts) -> Iterator[Finding]:
             summary=f"{loss.shard} has lost its graphs, as on an empty disk: it had {loss.had:,}",
             next_step=(
                 "If its old persist folder still exists, keep it. Restore from a backup, which keeps what clients "
-                f"have written since. If the graphs were deleted on purpose, run `{accept}`."
+                f"have written since. If the graphs were deleted on purpose, run {accept}."
             ),
-            command=text.command("snapshot", "restore", loss.backup or "BACKUP_DIR", "--lost", loss.shard),
+            command=Command("snapshot", "restore", loss.backup or "BACKUP_DIR", "--lost", loss.shard),
             evidence=(
                 f"seen with them at {text.timestamp(loss.seen_at)}",
                 f"gone or nearly empty, in a sample: {text.some(loss.examples)}",
@@ -47,7 +48,7 @@ def backup_stale(fleet: FleetFacts) -> Iterator[Finding]:
         subject="backup",
         summary=_summary(backup, now),
         next_step=f"Back the fleet up. {why}",
-        command=text.command("snapshot", "save", "--all", "-o", backup.folder),
+        command=Command("snapshot", "save", "--all", "-o", backup.folder),
         evidence=(backup.error or f"no whole backup within {text.duration(limit)} of {text.some(stale)}",),
     )
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from console.support import text
+from console.support.command import Command
 from console.watch.findings.rules import DOCTOR, MIN_CALLS, FleetFacts, fleet_rule, with_tenants
 from console.watch.history import GROWTH_WINDOW_S
 from console.watch.state import Finding, Queue, Severity
@@ -45,7 +46,7 @@ def queue_backlog(fleet: FleetFacts) -> Iterator[Finding]:
                 subject=queue.name,
                 summary=f"the {queue.name} is {'growing' if growing else 'long'}: {queue.depth:,.0f}",
                 next_step=advice,
-                command="fleetctl status",
+                command=Command("status"),
                 evidence=tuple(_queue_evidence(queue, fleet)),
             )
 
@@ -102,7 +103,7 @@ def rate_limited(fleet: FleetFacts) -> Iterator[Finding]:
         subject="gateway",
         summary="the gateway is rate-limiting tenants",
         next_step="Raise their limit if the load is wanted.",
-        command="fleetctl status",
+        command=Command("status"),
         evidence=_traffic_evidence(fleet),
     )
     yield with_tenants(finding, tenants)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from console.support import text
+from console.support.command import Command
 from console.watch.findings.rules import FleetFacts, fleet_rule, with_tenants
 from console.watch.state import Finding, Severity, StrayKind
 from probes.placement import tenant_of
@@ -36,7 +37,7 @@ def graphs_astray(fleet: FleetFacts) -> Iterator[Finding]:
         subject="graphs",
         summary=summary,
         next_step="See what repair would do, then run it with --yes.",
-        command="fleetctl repair",
+        command=Command("repair"),
         evidence=tuple(f"{each.graph}: {each.kind} on {each.shard}, owned by {each.owner}" for each in strays[:5]),
     )
     tenants = (tenant_of(stray.graph, fleet.state.default_graph) for stray in strays)
@@ -81,7 +82,7 @@ def _lopsided(fleet: FleetFacts, measure: _Measure) -> Finding | None:
         subject=shard,
         summary=f"{shard} is lopsided: it holds {holds}",
         next_step="See which graphs weigh on it, and what another shard would change.",
-        command=text.command("graphs", "--shard", shard),
+        command=Command("graphs", "--shard", shard),
         evidence=(f"{len(measure.by_shard):,} shards compared",),
         shards=(shard,),
     )

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from console.support import text
+from console.support.command import Command
 from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule
 from console.watch.state import Finding, Severity
 
@@ -59,6 +60,6 @@ def mixed_versions(fleet: FleetFacts) -> Iterator[Finding]:
         subject="engines",
         summary=f"engine versions are mixed: {text.some(sorted(versions))}",
         next_step="Finish the upgrade. Clients before and after 0.34 place __ingest_* graphs differently.",
-        command="fleetctl shards",
+        command=Command("shards"),
         evidence=tuple(f"{version}: {text.plural(count, 'shard')}" for version, count in versions.most_common()),
     )

@@ -7,6 +7,7 @@ from console.graph.names import lock_holder
 from console.store.open_plans import OpenPlan
 from console.store.stage import PlanPhase
 from console.support import text
+from console.support.command import Command
 from console.watch.findings.rules import FleetFacts, fleet_rule
 from console.watch.state import Finding, FleetState, Severity
 
@@ -24,7 +25,7 @@ def rebalance_unfinished(fleet: FleetFacts) -> Iterator[Finding]:
             subject=plan_id,
             summary="a rebalance seems to be unfinished, but no shard has its record loaded",
             next_step="Ask for its status. Watching never loads a graph, as that can push another out of memory.",
-            command=text.command("rebalance", "status", plan_id),
+            command=Command("rebalance", "status", plan_id),
             evidence=(f"plan {plan_id}", "graphs on the wrong shard are not reported meanwhile"),
         )
 
@@ -37,7 +38,7 @@ def _of_move(move: OpenPlan, state: FleetState) -> Finding:
         subject=move.id,
         summary=f"a rebalance{whose} is unfinished: {move.phase}",
         next_step=f"Go on with its {move.phase.next_step}: its status gives the command.",
-        command=text.command("rebalance", "status", move.plan),
+        command=Command("rebalance", "status", move.plan),
         evidence=(f"plan {move.plan}", f"last change at {text.timestamp(move.at)}"),
         since=move.at,
     )
@@ -55,7 +56,7 @@ def _of_move(move: OpenPlan, state: FleetState) -> Finding:
     gateway_has_switched = list_changes and set(state.gateway_endpoints or ()) == set(move.new)
     if gateway_has_switched and move.phase in _BEFORE_THE_CUTOVER:
         summary = "clients switched to the new list before the cutover, so they miss recent writes"
-        repair = "fleetctl repair"
+        repair = Command("repair")
         return replace(unfinished, severity=Severity.CRITICAL, summary=summary, next_step="Repair.", command=repair)
     return unfinished
 
@@ -74,7 +75,7 @@ def relay_stopped(fleet: FleetFacts) -> Iterator[Finding]:
                 subject=relay.name,
                 summary=f"the relay for {relay.name} has stopped, so clients cannot reach the graphs under that name",
                 next_step="Start it again, and not the engine: it resumes on the routes that it had.",
-                command=text.command("rebalance", "relay", relay.plan, *elsewhere),
+                command=Command("rebalance", "relay", relay.plan, *elsewhere),
                 evidence=(f"it was process {relay.pid}", f"{relay.switched:,} graphs had been switched"),
                 shards=(relay.name,),
             )
@@ -105,7 +106,7 @@ def relay_refusing(fleet: FleetFacts) -> Iterator[Finding]:
                 subject=relay.name,
                 summary=f"the relay has refused {text.plural(sum(refused.values()), 'call')} that span engines",
                 next_step="Their clients got an error. Finish the move soon, or go back.",
-                command=text.command("rebalance", "status", relay.plan),
+                command=Command("rebalance", "status", relay.plan),
                 evidence=tuple(f"{method}: {count:,}" for method, count in refused.items()),
             )
 
@@ -123,6 +124,6 @@ def fleet_locked(fleet: FleetFacts) -> Iterator[Finding]:
         subject="lock",
         summary=f"{text.some(holders)} holds the fleet's lock: a rebalance is running there, or died",
         next_step="Ask before changing anything. If that run is dead, remove its lock.",
-        command="fleetctl rebalance unlock",
+        command=Command("rebalance", "unlock"),
         evidence=tuple(locks[:3]),
     )

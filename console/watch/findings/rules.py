@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from console.settings.config import Thresholds
+from console.support.command import Command
 from console.watch.state import Finding, FleetState, Severity, ShardState, ShardStatus
 from probes import endpoints
 
-DOCTOR = "fleetctl doctor"
+DOCTOR = Command("doctor")
 MIN_CALLS = 20  # a ratio over fewer calls says nothing
 MAX_TENANTS = 200
 
@@ -31,7 +32,7 @@ class Trouble:
     severity: Severity
     what: str  # to follow the shard's name
     next_step: str
-    command: str = ""  # by default, the one that shows the shard
+    command: Command | None = None  # by default, the one that shows the shard
     evidence: tuple[str, ...] = ()  # beyond what every finding about a shard has
 
 
