@@ -14,7 +14,7 @@ from console.sizing.fleet import MeasuredFleet
 from console.sizing.layout import ShardLoss
 from console.sizing.model import HAVE
 from console.support import text
-from console.support.command import Message, shown_in_json
+from console.support.command import Message, shown, shown_in_json
 
 TextTable = tuple[list[str], list[list[str]]]
 FORMAT = 1

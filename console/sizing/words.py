@@ -106,7 +106,7 @@ def runs_out(answer: Answer) -> str | None:
 
 def conclusions(answer: Answer) -> list[tuple[str, Message]]:
     """What else an operator asked."""
-    lines = [("Doubt", doubt) for doubt in answer.doubts]
+    lines: list[tuple[str, Message]] = [("Doubt", doubt) for doubt in answer.doubts]
     if answer.recommended:
         lines += [*_limit_lines(answer), *_growth_lines(answer)]
     if answer.fleet:

@@ -2,7 +2,6 @@
 
 import contextlib
 import getpass
-import json
 import os
 import socket
 import time
@@ -10,10 +9,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from console.settings.resolve import Settings
+from console.store.log import Log, LogInUse
 from console.support import files, text
 from probes.errors import describe
 
 FORMAT = 1
+_PATIENCE_S = 5
 
 
 def operator() -> str:
@@ -25,20 +26,21 @@ def operator() -> str:
     return f"{user}@{socket.gethostname()}"
 
 
+def _log(settings: Settings) -> Log:
+    return Log(settings.state_dir / "audit.jsonl")
+
+
 def write(settings: Settings, action: str, outcome: str, **details: object) -> None:
-    path = settings.state_dir / "audit.jsonl"
     entry = {"format": FORMAT, "at": text.timestamp(time.time()), "who": operator(), "context": settings.context}
-    line = json.dumps({**entry, "action": action, "outcome": outcome, **details})
-    try:
-        files.make_private_dir(path.parent)
-        with open(os.open(path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o600), "r+b") as file:
-            end = file.seek(0, os.SEEK_END)
-            torn = end and os.pread(file.fileno(), 1, end - 1) != b"\n"
-            file.write(f"{chr(10) if torn else ''}{line}\n".encode())
-            file.flush()
-            os.fsync(file.fileno())
-    except OSError as error:
-        raise files.DiskError(path, error) from None
+    with contextlib.closing(_log(settings)) as log:
+        try:
+            log.open(wait_s=_PATIENCE_S)
+        except LogInUse:
+            raise files.DiskError(
+                log.path, OSError("another fleetctl, perhaps a stopped one, keeps it locked")
+            ) from None
+        log.append({**entry, "action": action, "outcome": outcome, **details})
+        log.sync()
 
 
 @contextlib.contextmanager
@@ -62,12 +64,7 @@ def change(settings: Settings, action: str, **details: object) -> Iterator[dict[
 
 
 def read(settings: Settings) -> list[dict[str, Any]]:
-    entries = []
-    with contextlib.suppress(FileNotFoundError), (settings.state_dir / "audit.jsonl").open("rb") as file:
-        for line in file:
-            with contextlib.suppress(ValueError):  # torn by a full disk
-                entries.append(json.loads(line))
-    return entries
+    return _log(settings).read(skip_damaged=True)  # a full disk has torn some
 
 
 COLUMNS = ("at", "who", "context", "action", "outcome")

@@ -1,16 +1,12 @@
 """What a rebalance meant to do and has seen: JSON lines, appended, each replacing the last for its subject."""
 
-import asyncio
-import contextlib
-import fcntl
-import json
-import os
 import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 from console.graph.move import Move
+from console.store.log import DamagedLine, Entry, Log, LogInUse
 from console.store.record import Record
 from console.store.stage import Stage
 from console.support import codec, files
@@ -30,19 +26,12 @@ class Journal:
         self.stage = Stage()
         self.turn = 0  # the count that the witnesses keep
         self.serial = 0
-        self._file = -1
-        self._size = self._synced = 0
-        self._syncing = asyncio.Lock()
+        self._log = Log(self.path)
 
     def load(self) -> Self:
-        data = files.whole_lines(self.path)
-        if data is None:
-            return self
-        self._size = len(data)
         number, latest = 0, {}
         try:
-            for number, line in enumerate(data.splitlines(), start=1):
-                entry = json.loads(line)
+            for number, entry in enumerate(self._log.read(), start=1):
                 if number == 1:
                     files.check_format(entry["format"], FORMAT, self.path)
                 elif "stage" in entry:
@@ -52,7 +41,8 @@ class Journal:
                     latest[Move(*entry["move"])] = entry["record"]
             self.records = {move: codec.decode(Record, record) for move, record in latest.items()}
             self.serial = max([self.stage.serial, *(record.serial for record in self.records.values())])
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError) as error:
+            number = error.number if isinstance(error, DamagedLine) else number
             advice = "Move it aside and run the step again: the shards keep a copy of it."
             raise FleetError(f"the journal {self.path} is damaged at line {number}", advice) from None
         return self
@@ -60,34 +50,17 @@ class Journal:
     async def __aenter__(self) -> Self:
         """Open for writing, which one process may do at a time."""
         try:
-            files.make_private_dir(self.path.parent)
-            self._file = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
-            await self._hold()
-            self.load()
-            os.ftruncate(self._file, self._size)
-            if not self._size:
-                self._append({"format": FORMAT})
-                files.sync(self.path.parent)
-        except BaseException as error:
-            await self.__aexit__()
-            if isinstance(error, OSError):
-                raise files.DiskError(self.path, error) from None
+            self._log.open(header={"format": FORMAT})
+            return self.load()
+        except LogInUse:
+            advice = f"Wait for it; see {Command('rebalance', 'status')}."
+            raise FleetError("this plan is locked by another run on this host", advice) from None
+        except BaseException:
+            self._log.close()
             raise
-        return self
 
     async def __aexit__(self, *_: object) -> None:
-        if self._file >= 0:
-            os.close(self._file)
-            self._file = -1
-
-    async def _hold(self) -> None:
-        for _ in range(10):  # a console that checks whether we run holds it for an instant
-            with contextlib.suppress(BlockingIOError):
-                return fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            await asyncio.sleep(0.03)
-        raise FleetError(
-            "this plan is locked by another run on this host", f"Wait for it; see {Command('rebalance', 'status')}."
-        )
+        self._log.close()
 
     def get(self, move: Move) -> Record:
         return self.records.get(move) or Record()
@@ -123,26 +96,9 @@ class Journal:
         await self.commit()
 
     async def commit(self) -> None:
-        """Callers that arrive together share one fsync."""
-        wanted = self._size
-        async with self._syncing:
-            if self._synced < wanted and self._file >= 0:
-                size = self._size
-                try:
-                    await asyncio.to_thread(os.fsync, self._file)
-                except OSError as error:
-                    raise files.DiskError(self.path, error) from None
-                self._synced = size
+        if self._log.is_open:
+            await self._log.commit()
 
-    def _append(self, entry: dict[str, Any]) -> None:
-        if self._file < 0:
-            return
-        line = rest = json.dumps(entry, separators=(",", ":")).encode() + b"\n"
-        try:
-            while rest:
-                rest = rest[os.write(self._file, rest) :]
-        except OSError as error:
-            with contextlib.suppress(OSError):
-                os.ftruncate(self._file, self._size)
-            raise files.DiskError(self.path, error) from None
-        self._size += len(line)
+    def _append(self, entry: Entry) -> None:
+        if self._log.is_open:
+            self._log.append(entry)

@@ -1,9 +1,7 @@
 """What the rest of fleetctl may know of this account's relays: a summary that each keeps in its plan's folder."""
 
 import contextlib
-import fcntl
 import json
-import time
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -58,12 +56,7 @@ def running(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise files.DiskError(folder, error) from None
     with lock:
-        for _ in range(10):  # whoever checks whether we run holds it for an instant
-            with contextlib.suppress(BlockingIOError):
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            time.sleep(0.03)
-        else:
+        if not files.hold(lock.fileno()):
             raise FleetError("this plan's relay is running already", f"See {Command('rebalance', 'status')}.")
         yield
 

@@ -1,14 +1,12 @@
 """Which end of its move serves each graph now. Graphs that clients hash together share a key, and so a route."""
 
-import asyncio
 import contextlib
-import json
-import os
 from collections import Counter
 from pathlib import Path
 from typing import Any, Self
 
 from console.graph.move import End
+from console.store.log import Log
 from console.support import files
 from probes.errors import FleetError
 
@@ -25,12 +23,11 @@ class Routes:
         self.keys: dict[str, End] = {}
         self.digests: dict[str, str] = {}  # by graph, of its content as it was switched
         self.held_s: dict[str, float] = {}  # by key
-        self.emptied: set[str] = set()  # graphs that a client has deleted, cleared or replaced since their switch
+        # Graphs that a client has asked to delete, clear or replace since their last switch.
+        self.emptied: set[str] = set()
         self.bound: dict[str, str] = {}  # by graph, a method that used something that cannot move with it
         self.counts: Counter[End] = Counter()
-        self._file = -1
-        self._size = 0
-        self._writing = asyncio.Lock()
+        self._log = Log(self.path)
 
     def end(self, key: str) -> End:
         return self.keys.get(key, self.default)
@@ -39,12 +36,10 @@ class Routes:
         return self.default is end and not self.counts[end.other]
 
     def load(self) -> Self:
-        data = files.whole_lines(self.path)
-        if data is None:
+        if not self.path.exists():
             return self
-        self._size = len(data)
         try:
-            header, *entries = map(json.loads, data.splitlines())
+            header, *entries = self._log.read()
             files.check_format(header["format"], FORMAT, self.path)
             for entry in entries:
                 self._apply(entry)
@@ -68,43 +63,38 @@ class Routes:
 
     def __enter__(self) -> Self:
         """Open for writing."""
-        if not self.path.exists():
-            files.write_private(self.path, json.dumps({"format": FORMAT}).encode() + b"\n")
         self.load()
-        try:
-            self._file = os.open(self.path, os.O_WRONLY | os.O_APPEND)
-            os.ftruncate(self._file, self._size)
-            os.fsync(self._file)  # a killed relay may have left its last line unsynced
-        except OSError as error:
-            raise files.DiskError(self.path, error) from None
+        self._log.open(header={"format": FORMAT})
+        self._log.sync()  # a killed relay may have left its last line unsynced
         return self
 
     def __exit__(self, *_: object) -> None:
-        os.close(self._file)
+        with contextlib.suppress(files.DiskError):
+            self._log.sync()
+        self._log.close()
 
-    async def commit(self, *, durable: bool = True, **entry: Any) -> None:
-        """It takes effect only once it is written."""
-        line = json.dumps(entry, separators=(",", ":")).encode() + b"\n"
-        async with self._writing:
-            try:
-                await asyncio.to_thread(self._append, line, durable)
-            except OSError as error:
-                self._take_back()
-                raise files.DiskError(self.path, error) from None
-            self._size += len(line)
-            self._apply(entry)
+    def note(self, **entry: Any) -> None:
+        """Something that changes no route. It takes effect even if the disk will not have it."""
+        self._apply(entry)
+        with contextlib.suppress(files.DiskError):
+            self._log.append(entry)
 
-    def _append(self, line: bytes, durable: bool) -> None:
-        while line:
-            line = line[os.write(self._file, line) :]
-        if durable:
-            os.fsync(self._file)
+    async def commit(self, **entry: Any) -> None:
+        """A change of route. It takes effect only once it is on disk."""
+        size = self._log.size
+        try:
+            self._log.append(entry)
+            await self._log.commit()
+        except files.DiskError:
+            self._take_back_to(size)
+            raise
+        self._apply(entry)
 
-    def _take_back(self) -> None:
+    def _take_back_to(self, size: int) -> None:
         """A line that stayed would change a route at the next start, after writes had gone on by the old one."""
         try:
-            os.ftruncate(self._file, self._size)
-        except OSError as error:
-            raise SystemExit(f"The relay stops: it cannot write {self.path} ({error.strerror}).") from None
-        with contextlib.suppress(OSError):
-            os.fsync(self._file)
+            self._log.take_back_to(size)
+        except files.DiskError as error:
+            raise SystemExit(f"The relay stops, as it {error.cause}.") from None
+        with contextlib.suppress(files.DiskError):
+            self._log.sync()

@@ -11,6 +11,7 @@ import os
 import re
 import shutil
 import tempfile
+import time
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -25,6 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+A_GLANCE_S = 0.3  # `is_held` takes a lock for an instant, so whoever wants it waits this long
 _discarded: set[Path] = set()
 
 
@@ -115,15 +117,6 @@ def temporary_folder(prefix: str) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def whole_lines(path: Path) -> bytes | None:
-    """A log without its torn last line, which was never acted on. None if there is no such file."""
-    try:
-        data = path.read_bytes()
-    except FileNotFoundError:
-        return None
-    return data[: data.rfind(b"\n") + 1]
-
-
 def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
@@ -207,3 +200,15 @@ def is_held(path: Path) -> bool:
     except FileNotFoundError:
         pass
     return False
+
+
+def hold(file: int, wait_s: float = A_GLANCE_S) -> bool:
+    """Take a lock file for this process. False if another still has it after that long."""
+    deadline = time.monotonic() + wait_s
+    while True:
+        with contextlib.suppress(BlockingIOError):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)

@@ -89,8 +89,7 @@ class ControlServer:
         hold = self._fence.hold_for_a_switch()
         await self._commit(keys=[hold.key], to=to, digests=digests)
         held_s = hold.seconds
-        with contextlib.suppress(FleetError):  # it is only for show
-            await tasks.to_the_end(self._router.routes.commit(durable=False, held_s={hold.key: round(held_s, 4)}))
+        self._router.routes.note(held_s={hold.key: round(held_s, 4)})
         return held_s
 
     async def _switch_default(self, to: str, staying: list[str]) -> None:

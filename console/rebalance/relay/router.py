@@ -1,7 +1,6 @@
 """Where each request goes, and what the relay notes of it. Nothing here reads or writes a socket."""
 
 import asyncio
-import contextlib
 import hmac
 from collections import Counter
 from collections.abc import Callable
@@ -16,10 +15,10 @@ from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.rebalance.relay.transactions import Transaction, Transactions
 from console.store.routes import Routes
 from probes.engine import auth
-from probes.errors import FleetError
 from probes.placement import COMMONS
 
 _MOST_NOTED = 10_000
+_MOST_EMPTIED = 200_000
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,6 @@ class Router:
         self.whole_frames = asyncio.Semaphore(4)  # large ones that are in memory at once
         self.refused: Counter[str] = Counter()  # by method
         self.strangers: set[str] = set()  # graphs written here, though the plan's lists place them elsewhere
-        self._noting: set[asyncio.Task[None]] = set()
 
     @property
     def passes_through(self) -> bool:
@@ -87,6 +85,8 @@ class Router:
         if transaction:
             transaction.graphs.update(graphs)
         write = self.fence.begin(request, moving, keys) if is_fenced else None
+        if request.method in methods.EMPTIES_A_GRAPH:
+            self._note_emptying(moving)
 
         def settle(reply: EngineReply | None) -> None:
             if reply:
@@ -144,22 +144,11 @@ class Router:
             if is_stray and len(self.strangers) < _MOST_NOTED:
                 self.strangers.add(graph)
         elif method in methods.LEAVES_SOMETHING and graph not in routes.bound and len(routes.bound) < _MOST_NOTED:
-            routes.bound[graph] = method
-            self._remember(bound={graph: method})
-        elif method in methods.EMPTIES_A_GRAPH and graph in routes.digests and graph not in routes.emptied:
-            routes.emptied.add(graph)
-            self._remember(emptied=[graph])
+            routes.note(bound={graph: method})
 
-    async def finish_remembering(self) -> None:
-        await asyncio.gather(*self._noting)
-
-    def _remember(self, **entry: object) -> None:
-        """Beyond a restart. No request waits for it."""
-
-        async def write() -> None:
-            with contextlib.suppress(FleetError):
-                await self.routes.commit(durable=True, **entry)
-
-        task = asyncio.ensure_future(write())
-        self._noting.add(task)
-        task.add_done_callback(self._noting.discard)
+    def _note_emptying(self, graphs: list[str]) -> None:
+        """Before the request is sent, so that whoever sees the graph gone also finds this."""
+        routes = self.routes
+        unnoted = [graph for graph in graphs if graph not in routes.emptied]
+        if unnoted and len(routes.emptied) < _MOST_EMPTIED:
+            routes.note(emptied=unnoted)

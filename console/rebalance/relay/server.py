@@ -68,7 +68,6 @@ class Server:
     async def _stop(self) -> None:
         await tasks.cancel(list(self._controllers))
         await self._listener.close()
-        await self._router.finish_remembering()
         (self._folder / control.SOCKET).unlink(missing_ok=True)
 
     async def _open_channel(self) -> asyncio.Server:

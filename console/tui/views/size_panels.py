@@ -4,6 +4,7 @@ from console.sizing import words
 from console.sizing.answer import Answer, Result
 from console.sizing.model import HAVE, Input
 from console.sizing.models.residents import ENGINE_SHARDS
+from console.support.command import Message
 from console.tui.lines import Line, Span, labelled, rule
 from console.tui.table import Column
 
