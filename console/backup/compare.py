@@ -2,11 +2,11 @@
 
 import asyncio
 import os
-from collections import Counter
-from collections.abc import Mapping
 
 from console.backup.restore import locate
 from console.backup.save import fetch
+from console.graph import diff
+from console.graph.diff import RowKind
 from console.settings.access import Access
 from console.store import raw_exports
 from console.support import text
@@ -15,6 +15,14 @@ from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 
 LIVE = "live:"
+_SECTIONS: dict[str, str] = {
+    RowKind.NODE: "nodes",
+    RowKind.EDGES: "edges",
+    RowKind.VECTOR: "embeddings",
+    RowKind.SERIES: "series",
+    RowKind.BLOB: "blobs",
+    RowKind.SCHEMA: "schema",
+}
 
 
 async def compare(access: Access, a: str, b: str) -> dict[str, dict[str, list[str]]]:
@@ -43,23 +51,16 @@ def difference_lines(found: dict[str, dict[str, list[str]]]) -> list[tuple[str, 
 
 def difference(a: Snapshot, b: Snapshot) -> dict[str, dict[str, list[str]]]:
     """For nodes, edges and embeddings: what only A has, what only B has, and what both have with another value."""
-    a, b = a.decoded(), b.decoded()
-
-    def keyed(left: Mapping[str, bytes], right: Mapping[str, bytes]) -> dict[str, list[str]]:
-        return {
-            "only_a": sorted(left.keys() - right.keys()),
-            "only_b": sorted(right.keys() - left.keys()),
-            "changed": sorted(key for key in left.keys() & right.keys() if left[key] != right[key]),
-        }
-
-    def spare(left: Snapshot, right: Snapshot) -> list[str]:
-        return sorted(f"{edge[0]} -> {edge[1]}" for edge in (Counter(left.edges) - Counter(right.edges)).elements())
-
-    return {
-        "nodes": keyed(a.nodes, b.nodes),
-        "edges": {"only_a": spare(a, b), "only_b": spare(b, a), "changed": []},
-        "embeddings": keyed(a.embeddings, b.embeddings),
-        "series": keyed(a.series, b.series),
-        "blobs": keyed(dict.fromkeys(a.blobs, b""), dict.fromkeys(b.blobs, b"")),
-        "schema": keyed(*({name: repr(value).encode() for name, value in side.extras.items()} for side in (a, b))),
+    found: dict[str, dict[str, list[str]]] = {
+        section: {"only_a": [], "only_b": [], "changed": []} for section in _SECTIONS.values()
     }
+    for change in diff.diff(a, b):
+        section = found[_SECTIONS[change.kind]]
+        if change.kind == RowKind.EDGES:
+            section["only_a"] += [" -> ".join(change.pair)] * len(change.dropped)
+            section["only_b"] += [" -> ".join(change.pair)] * len(change.added)
+        elif change.before and change.after:
+            section["changed"].append(change.name)
+        else:
+            section["only_a" if change.before else "only_b"].append(change.name)
+    return {name: {side: sorted(rows) for side, rows in section.items()} for name, section in found.items()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from console.graph.row_history import edge_removals, node_removal, removals
+from console.graph.row_history import share_still_there
 from console.store.backup_folder import BackupFolder, SavedGraph
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
@@ -10,19 +10,8 @@ from probes.errors import FleetError
 _MOST_COMPARED = 40  # of a shard's changed graphs
 
 
-def share_carried_on(now: Snapshot, before: Snapshot) -> float:
-    """How much of the earlier graph is still there, or is known to have been removed. Values may have changed."""
-    removed, linked = removals(now), {edge[:2] for edge in now.edges}
-    nodes = [node in now.nodes or node_removal(node) in removed for node in before.nodes]
-    vectors = [node in now.embeddings or node_removal(node) in removed for node in before.embeddings]
-    pairs = {edge[:2] for edge in before.edges}
-    edges = [pair in linked or any(entry in removed for entry in edge_removals(pair)) for pair in pairs]
-    rows = nodes + vectors + edges
-    return sum(rows) / len(rows) if rows else 1
-
-
 def carries_on(now: Snapshot, before: Snapshot) -> bool:
-    return share_carried_on(now, before) > 0.5
+    return share_still_there(before, now) > 0.5
 
 
 def lost(
@@ -49,6 +38,6 @@ def _share(folder: BackupFolder, new: SavedGraph, old: SavedGraph) -> float:
     if new.digest == old.digest:
         return 1
     try:
-        return share_carried_on(folder.read(new).rows, folder.read(old).rows)
+        return share_still_there(folder.read(old).rows, folder.read(new).rows)
     except FleetError:
         return min(1, new.nodes / old.nodes)

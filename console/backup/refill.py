@@ -9,6 +9,7 @@ from console.change.merge_writer import MergeWriter
 from console.change.overwrite import Overwriter, TargetCopy
 from console.change.session import Session
 from console.change.shard import Shard
+from console.graph import diff
 from console.graph.content import Content, compute, size_of
 from console.graph.merge import MergeOptions, Winner
 from console.graph.move import Move
@@ -38,7 +39,7 @@ class Refill:
             action = RestoreAction.RESTORED
             await self._seed(move, graph_type, content, there)
             there = await target.read(move.graph)
-        elif await compute(size_of(there, content), lambda: _are_equal(there, content)):
+        elif await compute(size_of(there, content), lambda: diff.are_equal(there.rows, content.rows)):
             return RestoreAction.UNCHANGED, ()
         elif mode is None:
             advice = "Add --merge to add what it lacks, or --replace to overwrite it."
@@ -89,7 +90,3 @@ class Refill:
         """The connection has been the same throughout, so what was read back is what goes to disk."""
         await shard.persist()
         await shard.require_same_process()
-
-
-def _are_equal(a: Content, b: Content) -> bool:
-    return a.seen.digest == b.seen.digest or a.rows.decoded().digest() == b.rows.decoded().digest()

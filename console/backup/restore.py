@@ -11,6 +11,7 @@ from console.backup.save import read_whole, shard_for
 from console.change.merge_writer import MergeWriter
 from console.change.overwrite import Overwriter, TargetCopy
 from console.change.session import session
+from console.graph import diff
 from console.graph.content import Content
 from console.graph.merge import MergeOptions, Winner
 from console.graph.move import Move
@@ -125,7 +126,7 @@ class _Restorer:
 
     async def _over_content(self, there: Content, mode: Mode | None) -> Restored:
         graph, shard = self._move.graph, self._move.target
-        same = there.rows.decoded().digest() == self._content.rows.decoded().digest()
+        same = diff.are_equal(there.rows, self._content.rows)
         if not same and mode is None:
             raise FleetError(
                 f"refused: '{graph}' on {shard} holds other content ({len(there.rows.nodes):,} nodes)",

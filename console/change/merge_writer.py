@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import itertools
-from collections import ChainMap, Counter
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -12,13 +12,11 @@ from console.change.compatibility import refusal
 from console.change.drivers.base import Traits
 from console.change.overwrite import TargetChanged, require_unchanged
 from console.change.session import Session
-from console.graph import edits as editing
-from console.graph import rdf
+from console.graph import diff, rdf
 from console.graph.content import Content, compute, rows_of, size_of
-from console.graph.edits import Attach, Edit, PutEdges, PutNode, PutVector, RemoveNode, Row, RowEdit
+from console.graph.diff import Row, RowChange, RowKind
 from console.graph.merge import MergeOptions, MergeResult, merge
 from console.graph.move import Move
-from console.graph.pages import Patch
 from console.graph.row_history import edge_removals, node_removal, removals
 from probes import errors, tasks
 from probes.engine import snapshot
@@ -72,7 +70,7 @@ class MergeWriter:
             # What differs in a row after we have written it is a client's later write.
             known = self._done | {conflict.row for conflict in total.conflicts}
             total.conflicts += [conflict for conflict in result.conflicts if conflict.row not in known]
-            todo = [edit for edit in result.edits if edit.row not in self._done and not isinstance(edit, Attach)]
+            todo = [edit for edit in result.edits if edit.row not in self._done and edit.kind in diff.IN_THE_GRAPH]
             if not todo:
                 return total
             before = rows_of(there)
@@ -91,9 +89,9 @@ class MergeWriter:
     async def _merge(self, there: Content | None) -> MergeResult:
         return await compute(self.size + size_of(there), lambda: merge(rows_of(there), self.stray, self.rules))
 
-    async def _attach(self, result: MergeResult) -> list[Attach]:
+    async def _attach(self, result: MergeResult) -> list[RowChange]:
         """Before the nodes that refer to them."""
-        wanted = [edit for edit in result.edits if isinstance(edit, Attach)]
+        wanted = [edit for edit in result.edits if edit.kind not in diff.IN_THE_GRAPH]
         rows = {edit.row for edit in wanted}
         series, blobs = self.stray.series, self.stray.blobs
         lacking = replace(
@@ -115,7 +113,7 @@ class MergeWriter:
 
     async def _require_room(self, have: Snapshot, result: MergeResult) -> None:
         if result.edits:
-            written = _written_by(result.edits)
+            written = diff.rows_to_write(result.edits)
             nodes, vectors = ChainMap(written.nodes, have.nodes), ChainMap(written.embeddings, have.embeddings)
             await self._owner.require_room_for(self.move.graph, Snapshot(nodes, have.edges + written.edges, vectors))
 
@@ -138,12 +136,12 @@ class MergeWriter:
                 await require_unchanged(owner, self.move, shell.seen)
             await owner.create(graph, self.graph_type, agent, replace=shell is not None)
 
-    async def _edit(self, todo: Sequence[RowEdit], before: Snapshot, deadline: float) -> list[RowEdit]:
+    async def _edit(self, todo: Sequence[RowChange], before: Snapshot, deadline: float) -> list[RowChange]:
         """Make edits until the deadline. Returns those made."""
-        made: list[RowEdit] = []
+        made: list[RowChange] = []
 
-        async def make(edit: RowEdit) -> None:
-            still_safe = isinstance(edit, PutEdges) or await self._node_is_as_seen(edit.node, before)
+        async def make(edit: RowChange) -> None:
+            still_safe = edit.kind == RowKind.EDGES or await self._node_is_as_seen(edit.name, before)
             if still_safe and await self._send(edit, before):
                 made.append(edit)
 
@@ -160,37 +158,36 @@ class MergeWriter:
             return now is seen
         return snapshot.canonical(rdf.unfolded(now)) == snapshot.canonical(rdf.unfolded(seen))
 
-    async def _send(self, edit: RowEdit, before: Snapshot) -> bool:
+    async def _send(self, edit: RowChange, before: Snapshot) -> bool:
         """Returns False if a client has made the edit impossible."""
         client, graph = self._owner.client, self.move.graph
         if self._owner.memory.is_capped and not self._has_rdf_values(edit):
-            await self._owner.driver.patch(graph, _as_patch(edit))  # a graph that was unloaded ignores single calls
+            await self._owner.driver.patch(graph, [edit])  # a graph that was unloaded ignores single calls
             return True
-        match edit:
-            case PutVector():
-                await client.add_embedding(graph, edit.node, snapshot.vector_floats(edit.vector))
-            case PutNode() if self._has_rdf_values(edit):
-                marker = {rdf.WORD.decode() + graph: b""}  # which the graph needs, for its values to be found
-                await attachments.unfold_rdf(client, graph, {edit.node: edit.properties} | marker, before.nodes)
-                await client.add_node(graph, edit.node, rdf.unfolded(edit.properties))
-            case PutNode():
-                await client.add_node(graph, edit.node, edit.properties)
-            case RemoveNode():
-                await client.remove_node(graph, edit.node)
-            case PutEdges():
-                return await self._send_edges(edit)
+        if edit.kind == RowKind.EDGES:
+            return await self._send_edges(edit)
+        if edit.kind == RowKind.VECTOR:
+            await client.add_embedding(graph, edit.name, snapshot.vector_floats(edit.after[0]))
+        elif edit.is_removal:
+            await client.remove_node(graph, edit.name)
+        elif self._has_rdf_values(edit):
+            marker = {rdf.WORD.decode() + graph: b""}  # which the graph needs, for its values to be found
+            await attachments.unfold_rdf(client, graph, {edit.name: edit.after[0]} | marker, before.nodes)
+            await client.add_node(graph, edit.name, rdf.unfolded(edit.after[0]))
+        else:
+            await client.add_node(graph, edit.name, edit.after[0])
         return True
 
-    def _has_rdf_values(self, edit: RowEdit) -> bool:
-        return self._unfolds_rdf and isinstance(edit, PutNode) and rdf.is_folded(edit.properties)
+    def _has_rdf_values(self, edit: RowChange) -> bool:
+        return self._unfolds_rdf and edit.kind == RowKind.NODE and any(map(rdf.is_folded, edit.after))
 
-    async def _send_edges(self, edit: PutEdges) -> bool:
+    async def _send_edges(self, edit: RowChange) -> bool:
         client, graph = self._owner.client, self.move.graph
-        if edit.clear:
-            await client.remove_edges(graph, edit.source, edit.target)
+        if edit.dropped:
+            await client.remove_edges(graph, *edit.pair)
         try:
-            for properties in edit.properties:
-                await client.add_edge(graph, edit.source, edit.target, properties)
+            for properties in edit.edges_to_write:
+                await client.add_edge(graph, *edit.pair, properties)
         except errors.EngineError as error:
             an_end_is_gone = type(error) is errors.EngineError and "not found" in error.cause
             if not an_end_is_gone:
@@ -198,62 +195,38 @@ class MergeWriter:
             return False
         return True
 
-    def _require_applied(self, made: Sequence[RowEdit], before: Snapshot, there: Content | None) -> None:
+    def _require_applied(self, made: Sequence[RowChange], before: Snapshot, there: Content | None) -> None:
         """A row must have changed, though perhaps again since. An engine can answer ok and keep nothing."""
         now = rows_of(there)
         if ignored := _without_effect(made, before, now, traits=self._owner.traits):
-            raise FleetError(f"{self.move.target} still lacks {editing.describe(ignored)} of it", "Run this again.")
+            raise FleetError(f"{self.move.target} still lacks {diff.describe(ignored)} of it", "Run this again.")
 
 
-def _batches(edits: Sequence[RowEdit]) -> Iterator[list[RowEdit]]:
+def _batches(edits: Sequence[RowChange]) -> Iterator[list[RowChange]]:
     """A few edits at a time, and never two kinds together, as an edge needs its nodes."""
-    for _, group in itertools.groupby(edits, key=lambda edit: edit.row[0]):
+    for _, group in itertools.groupby(edits, key=lambda edit: edit.kind):
         while batch := list(itertools.islice(group, _EDITS_AT_ONCE)):
             yield batch
 
 
-def _after(have: Snapshot, edits: Sequence[Edit]) -> Snapshot:
+def _after(have: Snapshot, edits: Sequence[RowChange]) -> Snapshot:
     """The rows that are written, and enough of the others to judge them: every node's name, and one vector."""
-    result = _written_by(edits)
+    result = diff.rows_to_write(edits)
     result.nodes = dict.fromkeys(have.nodes, b"\x80") | dict(result.nodes)
     for node in itertools.islice((node for node in have.embeddings if node not in result.embeddings), 1):
         result.embeddings[node] = have.embeddings[node]
     return result
 
 
-def _written_by(edits: Sequence[Edit]) -> Snapshot:
-    result = Snapshot()
-    for edit in edits:
-        match edit:
-            case PutNode():
-                result.nodes[edit.node] = edit.properties
-            case PutVector():
-                result.embeddings[edit.node] = edit.vector
-            case PutEdges():
-                result.edges += [(edit.source, edit.target, properties) for properties in edit.properties]
-    return result
-
-
-def _as_patch(edit: RowEdit) -> Patch:
-    removed_nodes = [edit.node] if isinstance(edit, RemoveNode) else []
-    removed_pairs = [(edit.source, edit.target)] if isinstance(edit, PutEdges) and edit.clear else []
-    return Patch(removed_nodes, removed_pairs, _written_by([edit]))
-
-
-def _without_effect(made: Sequence[RowEdit], before: Snapshot, now: Snapshot, *, traits: Traits) -> list[RowEdit]:
+def _without_effect(made: Sequence[RowChange], before: Snapshot, now: Snapshot, *, traits: Traits) -> list[RowChange]:
     removed_since = removals(now) - removals(before)
-    edges_before, edges_now = Counter(before.edges), Counter(now.edges)
-    changed_pairs = {edge[:2] for edge in (edges_before - edges_now) + (edges_now - edges_before)}
+    changed = {change.row for change in diff.diff(before, now, exact=True)}
 
-    def had_effect(edit: RowEdit) -> bool:
-        if isinstance(edit, PutEdges):
-            pair = (edit.source, edit.target)
-            return pair in changed_pairs or any(entry in removed_since for entry in edge_removals(pair))
-        if node_removal(edit.node) in removed_since:
-            return True
-        if isinstance(edit, PutVector):
-            unseen = edit.node not in now.nodes and not traits.exports_vector_without_node
-            return unseen or now.embeddings.get(edit.node) != before.embeddings.get(edit.node)
-        return now.nodes.get(edit.node) != before.nodes.get(edit.node)
+    def had_effect(edit: RowChange) -> bool:
+        entries = edge_removals(edit.pair) if edit.kind == RowKind.EDGES else [node_removal(edit.name)]
+        is_unseen = (
+            edit.kind == RowKind.VECTOR and edit.name not in now.nodes and not traits.exports_vector_without_node
+        )
+        return edit.row in changed or is_unseen or any(entry in removed_since for entry in entries)
 
     return [edit for edit in made if not had_effect(edit)]

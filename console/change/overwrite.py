@@ -2,14 +2,16 @@
 
 import asyncio
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from console.change import compatibility
 from console.change.session import Session
 from console.change.shard import Shard
-from console.graph import pages, rdf
-from console.graph.content import Content, Fingerprint, compute, contains
+from console.graph import diff, rdf
+from console.graph.content import Content, Fingerprint, compute
+from console.graph.diff import RowChange, RowKind
 from console.graph.move import Move
 from console.store.archive import DamagedArchive
 from console.store.journal import Journal
@@ -20,12 +22,17 @@ from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
+LARGEST_PATCH = 5000  # rows
 _MOST_VECTOR_BYTES = 4_000_000
 
 
 class TargetChanged(FleetError):
     def __init__(self, move: Move) -> None:
         super().__init__(f"something wrote to it on {move.target} just now", "Stop that client and run this again.")
+
+
+class EmbeddingStays(FleetError):
+    """The copy has been changed in part, and only making it anew will remove that embedding."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class _Upload:
 
     payload: bytes | None = None  # to import
     rows: Snapshot | None = None  # to add after that, in pages
-    patch: pages.Patch | None = None  # in place of both
+    patch: list[RowChange] | None = None  # in place of both
     durable: bool = False  # it is on disk with no checkpoint
 
 
@@ -71,7 +78,7 @@ class Overwriter:
         for name in record.partial:
             with contextlib.suppress(DamagedArchive):  # then nothing proves it ours
                 whole = await asyncio.to_thread(self.session.archive.read, name)
-                if await asyncio.to_thread(contains, whole.rows, rows):
+                if await asyncio.to_thread(diff.contains, whole.rows, rows):
                     return True
         return False
 
@@ -112,8 +119,7 @@ class Overwriter:
         if upload.rows is not None:
             await target.write_pages(graph, upload.rows, durably=upload.durable)
         if upload.patch is not None:
-            with target.asking():
-                await target.driver.apply_patch(graph, upload.patch)
+            await patch(target, graph, upload.patch)
 
     async def _prepare(
         self, move: Move, content: Content, portable: compatibility.Portable, there: TargetCopy | None
@@ -129,9 +135,9 @@ class Overwriter:
             return _Upload(await compute(size, lambda: snapshot.encode(rows, form)))
         rdf_is_unfolded = target.traits.keeps_rdf_apart and any(n.startswith(rdf.WORD.decode()) for n in rows.nodes)
         if there and there.part and not rdf_is_unfolded:
-            can_carry_on = await asyncio.to_thread(contains, rows, there.part)
+            can_carry_on = await asyncio.to_thread(diff.contains, rows, there.part)
             if can_carry_on:
-                return _Upload(rows=await asyncio.to_thread(pages.remainder, rows, there.part))
+                return _Upload(rows=await asyncio.to_thread(diff.rows_to_write, diff.diff(there.part, rows), like=rows))
         without_rows = replace(rows, nodes={}, edges=[], embeddings={}, ledger=[])
         return _Upload(snapshot.encode(without_rows, form), rows)
 
@@ -149,10 +155,8 @@ class Overwriter:
         copy = await target.read(move.graph)
         if copy is None or copy.seen.digest != there.seen.digest:
             raise TargetChanged(move)
-        if rdf.any_folded(copy.rows) or rdf.any_folded(rows):
-            return None
-        patch = await compute(size, lambda: pages.patch(copy.rows, rows))
-        return _Upload(patch=patch, durable=True) if patch else None
+        changes = await compute(size, lambda: _as_patch(copy.rows, rows))
+        return _Upload(patch=changes, durable=True) if changes is not None and can_patch(target, changes) else None
 
     async def _intend_load(
         self, move: Move, seen: Fingerprint, archive: str, expected: str | None, *, created: bool
@@ -188,6 +192,30 @@ class Overwriter:
         return copy.stamped(stamp)
 
 
+def can_patch(target: Shard, changes: Sequence[RowChange]) -> bool:
+    nodes = (change for change in changes if change.kind == RowKind.NODE)
+    has_rdf_values = any(rdf.is_folded(value) for change in nodes for value in (*change.before, *change.after))
+    cannot_remove_a_vector = _vectors_to_remove(changes) and not target.driver.removal_drops_vector
+    is_harmful = target.driver.harmful_vectors(diff.rows_to_write(changes))
+    return not (has_rdf_values or cannot_remove_a_vector or is_harmful or len(changes) > LARGEST_PATCH)
+
+
+async def patch(target: Shard, graph: str, changes: Sequence[RowChange]) -> bool:
+    """Change some rows of our own copy. Returns whether a crash would keep all of that."""
+    await target.require_room_to_add(graph, diff.rows_to_write(changes))
+    with target.asking():
+        for node in _vectors_to_remove(changes):  # only with its node, which the changes then write again
+            if not await target.client.remove_node(graph, node):
+                raise EmbeddingStays(f"{target.endpoint} would not remove the embedding of '{node}'")
+        is_durable = await target.driver.patch(graph, changes)
+    target.imported.pop(graph, None)
+    return is_durable
+
+
+def _vectors_to_remove(changes: Sequence[RowChange]) -> list[str]:
+    return [change.name for change in changes if change.kind == RowKind.VECTOR and change.is_removal]
+
+
 async def require_unchanged(target: Shard, move: Move, seen: Fingerprint) -> None:
     """One more look, as late as we can."""
     export = await target.export(move.graph)
@@ -207,6 +235,14 @@ def _portable(content: Content, target: Shard, graph: str) -> compatibility.Port
     if why:
         raise compatibility.refusal(why)
     return portable
+
+
+def _as_patch(have: Snapshot, wanted: Snapshot) -> list[RowChange] | None:
+    """None when no calls turn the one into the other. The list is cut once it is too long for a patch."""
+    dimensions = {len(next(iter(rows.embeddings.values()))) for rows in (have, wanted) if rows.embeddings}
+    if have.extras != wanted.extras or len(dimensions) > 1 or not have.embeddings.keys() <= wanted.embeddings.keys():
+        return None
+    return list(islice(diff.diff(have.rows_only(), wanted.rows_only()), LARGEST_PATCH + 1))
 
 
 def _expected_digest(content: Content, portable: compatibility.Portable, upload: _Upload) -> str | None:

@@ -15,6 +15,7 @@ from console.change.memory_guard import LossyMemoryGuard, MemoryGuard
 from console.change.throttle import Throttle
 from console.graph import pages, rdf
 from console.graph.content import Content, Fingerprint, compute
+from console.graph.diff import Row, Value
 from console.graph.names import RESERVED
 from console.rules import room
 from console.rules.consent import Consent
@@ -273,6 +274,11 @@ class Shard:
         if content and content.may_be_offloaded and not self.consent.accepts_deleted(graph):
             await self.require_no_evictions()  # which may know the cause for certain
             raise maybe_offloaded(self.endpoint, graph, self.consent)
+
+    async def read_rows(self, graph: str, rows: Collection[Row]) -> dict[Row, Value]:
+        """Just these nodes and edges. No call reads an embedding."""
+        with self.asking():
+            return await self.driver.read_rows(graph, rows)
 
     async def stamp(self, graph: str) -> str:
         with self.asking(), contextlib.suppress(errors.GraphNotFound):

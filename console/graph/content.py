@@ -1,12 +1,10 @@
-"""A graph's content as one shard exported it, and ways to compare two."""
+"""A graph's content as one shard exported it."""
 
 import asyncio
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from console.graph import references
 from probes.engine import snapshot
 from probes.engine.snapshot import Format, Snapshot
 from probes.engine.spool import Data
@@ -69,16 +67,3 @@ def rows_of(content: Content | None) -> Snapshot:
 
 def size_of(*contents: Content | None) -> int:
     return sum(len(content.data) for content in contents if content)
-
-
-def contains(whole: Snapshot, part: Snapshot) -> bool:
-    """Whether all of `part` is in `whole`, however its properties are encoded."""
-    whole, part = whole.decoded(), part.decoded()
-    return (
-        part.nodes.items() <= whole.nodes.items()
-        and part.embeddings.items() <= whole.embeddings.items()
-        and Counter(part.edges) <= Counter(whole.edges)
-        and (not part.extras or part.extras == whole.extras)
-        and not any(references.points_beyond(points, whole.series.get(name)) for name, points in part.series.items())
-        and part.blobs.keys() <= whole.blobs.keys()
-    )

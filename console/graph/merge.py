@@ -1,7 +1,6 @@
 """The three-way merge: the edits that give a graph's owner every change that a stray copy has. Pure.
 
-A row is a node, an embedding, or the parallel edges between two nodes. Merging again after making any part of the
-edits gives the rest, so a merge that was cut short can be repeated.
+Merging again after making any part of the edits gives the rest, so a merge that was cut short can be repeated.
 """
 
 import enum
@@ -9,9 +8,9 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from console.graph import references
-from console.graph.edits import Attach, Edit, PutEdges, PutNode, PutVector, RemoveNode, Row
-from console.graph.row_history import CopyHistory, IndexedRows, Pair, RowFate, Trust, removals
+from console.graph import diff, references
+from console.graph.diff import Pair, Row, RowChange, Value
+from console.graph.row_history import CopyHistory, IndexedRows, RowFate, Trust, removals
 from probes.engine.snapshot import Edge, Snapshot, canonical
 
 
@@ -41,7 +40,7 @@ class Conflict:
 
 @dataclass
 class MergeResult:
-    edits: list[Edit] = field(default_factory=list)  # in the order in which to make them
+    edits: list[RowChange] = field(default_factory=list)  # in the order in which to make them
     conflicts: list[Conflict] = field(default_factory=list)
     stay_deleted: int = 0  # nodes of the stray copy that the owner has removed since the ancestor
     revived: frozenset[str] = frozenset()  # those that it gets back, as the stray won their conflicts
@@ -114,7 +113,7 @@ class _Merger:
 
     # Series and blobs, which are only ever added to
 
-    def _attachments(self) -> Iterator[Attach]:
+    def _attachments(self) -> Iterator[RowChange]:
         ours, theirs = self.owner.content, self.stray.content
         if not (theirs.series or theirs.blobs):
             return
@@ -122,15 +121,15 @@ class _Merger:
         for name, points in theirs.series.items():
             still_wanted = not self.present.isdisjoint(referred.series[name].nodes)
             if still_wanted and references.points_beyond(points, ours.series.get(name)):
-                yield Attach("series", name)
+                yield RowChange(("series", name), diff.value_of(ours.series.get(name)), (points,))
         for digest in theirs.blobs:
             still_wanted = not self.present.isdisjoint(referred.blobs[digest].nodes)
             if still_wanted and digest not in ours.blobs:
-                yield Attach("blob", digest)
+                yield RowChange(("blob", digest), (), (b"",))
 
     # Nodes
 
-    def _node(self, node: str) -> Edit | None:
+    def _node(self, node: str) -> RowChange | None:
         ours, theirs = self.owner.nodes.get(node), self.stray.nodes.get(node)
         if ours == theirs:
             return None
@@ -150,9 +149,9 @@ class _Merger:
             return None
         if theirs is None:
             self.present.remove(node)
-            return RemoveNode(node)
-        self.present.add(node)
-        return PutNode(node, self.stray.content.nodes[node])
+        else:
+            self.present.add(node)
+        return RowChange(("node", node), diff.value_of(ours), diff.value_of(self.stray.content.nodes.get(node)))
 
     @staticmethod
     def _node_change(node: str, copy: CopyHistory, *, other: CopyHistory) -> RowFate:
@@ -162,7 +161,7 @@ class _Merger:
 
     # Embeddings
 
-    def _vector(self, node: str) -> Edit | None:
+    def _vector(self, node: str) -> RowChange | None:
         ours, theirs = self.owner.vectors.get(node), self.stray.vectors[node]
         its_node_is_gone = node in self.stray.nodes and node not in self.present
         if ours == theirs or its_node_is_gone:
@@ -174,11 +173,11 @@ class _Merger:
         take = ruling is _Ruling.TAKE
         if ruling is _Ruling.CONFLICT:
             take = self._stray_wins(("vector", node), f"embedding of '{node}' differs", owner_has_it=ours is not None)
-        return PutVector(node, theirs) if take else None
+        return RowChange(("vector", node), diff.value_of(ours), (theirs,)) if take else None
 
     # Edges
 
-    def _edges(self, pair: Pair) -> Edit | None:
+    def _edges(self, pair: Pair) -> RowChange | None:
         ours, theirs = self.owner.between(pair), self.stray.between(pair)
         if ours == theirs or not self.present.issuperset(pair):
             return None
@@ -192,9 +191,7 @@ class _Merger:
             wanted = theirs | owner_added
         if wanted == ours:
             return None
-        clear = not ours <= wanted
-        to_add = wanted if clear else wanted - ours
-        return PutEdges(*pair, tuple(self._as_written(pair, edge) for edge in to_add.elements()), clear)
+        return RowChange(("edges", *pair), self._as_written(pair, ours), self._as_written(pair, wanted))
 
     def _merged_edges(self, pair: Pair) -> Counter[bytes] | None:
         """None for a conflict."""
@@ -224,12 +221,12 @@ class _Merger:
         went_with_a_node_that_stays = any(self.reprieved.get(node) is copy for node in pair)
         return RowFate.LOST if went_with_a_node_that_stays else loss
 
-    def _as_written(self, pair: Pair, properties: bytes) -> bytes:
-        """An edge's properties as its client encoded them."""
+    def _as_written(self, pair: Pair, edges: Counter[bytes]) -> Value:
+        """Their properties as their clients encoded them."""
         if not self._encodings:
             for copy in (self.owner, self.stray):
                 self._encodings |= {(a, b, canonical(data)): data for a, b, data in copy.content.edges}
-        return self._encodings[*pair, properties]
+        return tuple(self._encodings[*pair, properties] for properties in edges.elements())
 
 
 def _known_removals(owner: Snapshot, stray: Snapshot, rules: MergeOptions) -> tuple[Counter[str], Counter[str]]:

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import msgpack
 
+from console.graph import diff
+from console.graph.diff import Pair, RowChange, RowKind
 from console.store.health import Health
 from probes.engine.snapshot import Snapshot, canonical
-
-Pair = tuple[str, str]  # the ends of some parallel edges
 
 
 class Absence(enum.Enum):
@@ -71,6 +71,19 @@ def node_removal(node: str) -> str:
 def edge_removals(pair: Pair) -> tuple[str, ...]:
     """The ledger entries that take these edges away."""
     return (f"REMOVE_EDGE|{pair[0]}|{pair[1]}", *map(node_removal, pair))
+
+
+def share_still_there(before: Snapshot, now: Snapshot) -> float:
+    """Of the earlier rows, those that are there still or are known to have been removed. Values may have changed."""
+    removed = removals(now)
+
+    def has_vanished(change: RowChange) -> bool:
+        entries = edge_removals(change.pair) if change.kind == RowKind.EDGES else [node_removal(change.name)]
+        return change.is_removal and not any(entry in removed for entry in entries)
+
+    rows = len(before.nodes) + len(before.embeddings) + len(diff.edges_by_pair(before))
+    changes = (change for change in diff.diff(before, now, exact=True) if change.kind in diff.IN_THE_GRAPH)
+    return 1 - sum(map(has_vanished, changes)) / rows if rows else 1
 
 
 def begun_anew(rows: Snapshot, ancestor: Snapshot) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from console.change.comparison import Merged
-from console.graph import edits
+from console.graph import diff
 from console.graph.move import End, Move
 from console.rebalance.vouched import Vouched
 from console.rules.judge import Action, SetAside, Verdict
@@ -146,7 +146,7 @@ class Adviser:
             archives = " and ".join(filter(None, (merged.stray_archive, merged.owner_archive)))
             return f"{move.graph}: merged on {into}, with your choice where {text.some(conflicts)}. See {archives}."
         if merged.result.edits:
-            return f"{move.graph}: merged {edits.describe(merged.result.edits)} on {into}."
+            return f"{move.graph}: merged {diff.describe(merged.result.edits)} on {into}."
         if seen.leader is End.SOURCE and self._step is not Step.ABORT:
             return f"{move.graph}: the copy on {move.target} keeps what {move.source} no longer has."
         return None

@@ -6,7 +6,7 @@ from console.change.lineage import BothCopies, Lineage, trace
 from console.change.overwrite import Overwriter, TargetCopy
 from console.change.shard import Shard
 from console.graph.content import Content, Fingerprint, compute, rows_of, size_of
-from console.graph.edits import PutVector
+from console.graph.diff import RowKind
 from console.graph.merge import merge
 from console.graph.move import End, Move
 from console.graph.row_history import removals
@@ -228,6 +228,6 @@ def _gap(seen: Situation, lineage: Lineage, copies: BothCopies) -> Gap:
     if seen.leader is End.SOURCE and seen.clients is not Clients.OLD:  # someone may have deleted the source by hand
         rules = replace(rules, owner=rules.owner.wary())
     result = merge(rows_of(leading), rows_of(other), rules)
-    if result.conflicts or not all(isinstance(edit, PutVector) for edit in result.edits):
+    if result.conflicts or not all(edit.kind == RowKind.VECTOR for edit in result.edits):
         return Gap.ROWS
     return Gap.VECTORS if result.edits else Gap.NONE

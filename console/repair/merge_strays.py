@@ -12,7 +12,7 @@ from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session, ShardsDown, session
 from console.change.shard import Shard
 from console.change.throttle import Limits
-from console.graph import edits
+from console.graph import diff
 from console.graph.merge import MergeResult, Winner
 from console.graph.move import End, Move, matching
 from console.repair.find_strays import LastMove, PlanHandling, StrayFinder
@@ -346,7 +346,7 @@ def _case(stray: Move, comparison: Comparison, result: MergeResult) -> StrayCopy
         shard=stray.source,
         owner=stray.target,
         kind=kind,
-        adds=edits.describe(result.edits),
+        adds=diff.describe(result.edits),
         conflicts=tuple(conflict.words for conflict in result.conflicts),
         ancestor=comparison.rules.ancestor is not None,
         stay_deleted=result.stay_deleted,

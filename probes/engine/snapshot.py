@@ -56,7 +56,7 @@ class Snapshot:
         digest.add_table(self.nodes)
         digest.add(len(self.edges), sorted(self.edges))
         digest.add_table(self.embeddings)
-        digest.add_table({name: msgpack.packb(_sorted(value)) for name, value in self.extras.items()})
+        digest.add_table({name: packed_in_order(value) for name, value in self.extras.items()})
         if self.series or self.blobs:
             digest.add_table(self.series)
             digest.add(len(self.blobs), sorted(self.blobs))  # a blob's name is a hash of it
@@ -125,6 +125,12 @@ def _canonical(properties: bytes) -> bytes:
 
 # Properties with sorted keys and the shortest encodings; as they are when they do not decode.
 canonical: Callable[[bytes], bytes] = _remembering_short_ones(_canonical)
+
+
+def packed_in_order(value: Any) -> bytes:
+    """The same bytes, whatever the order of its keys."""
+    packed: bytes = msgpack.packb(_sorted(value))
+    return packed
 
 
 def _sorted(value: Any) -> Any:

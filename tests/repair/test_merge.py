@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from console.graph.edits import PutEdges, PutNode, PutVector, RemoveNode
+from console.graph import diff
 from console.graph.merge import MergeOptions, Winner, merge
 from console.graph.row_history import Trust, begun_anew
 from console.store.health import Health
@@ -35,16 +35,12 @@ def after(*changes, start=None):
 
 def calls(edits):
     for edit in edits:
-        match edit:
-            case PutVector():
-                yield "add_embedding", edit.node, vector_floats(edit.vector)
-            case PutNode():
-                yield "add_node", edit.node, edit.properties
-            case RemoveNode():
-                yield "remove_node", edit.node
-            case PutEdges():
-                yield from [("remove_edge", edit.source, edit.target)] if edit.clear else []
-                yield from (("add_edge", edit.source, edit.target, data) for data in edit.properties)
+        written = diff.rows_to_write([edit])
+        yield from (("remove_edge", *pair) for pair in diff.pairs_to_clear([edit]))
+        yield from (("remove_node", node) for node in diff.nodes_to_remove([edit]))
+        yield from (("add_embedding", node, vector_floats(data)) for node, data in written.embeddings.items())
+        yield from (("add_node", *node) for node in written.nodes.items())
+        yield from (("add_edge", *edge) for edge in written.edges)
 
 
 def merged(owner, stray, /, **rules):

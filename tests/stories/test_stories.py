@@ -3,7 +3,7 @@ from contextlib import aclosing
 import pytest
 
 from console.graph import merge
-from console.graph.edits import RemoveNode
+from console.graph.diff import RowChange
 from console.rebalance.relay.fence import Fence
 from console.rules.loss import WitnessReading as WitnessSays
 from console.store.health import Health
@@ -60,7 +60,9 @@ async def test_the_oracle_fails_when_a_settled_conflict_destroys_its_row(tmp_pat
     def destroying(self):
         result = run(self)
         rows = [conflict.row for conflict in result.conflicts if conflict.settled and conflict.row[0] == "node"]
-        doomed = [RemoveNode(node) for _, node in rows if node in self.owner.nodes and node in self.stray.nodes]
+        doomed = [
+            RowChange(row, (b"",), ()) for row in rows if row[1] in self.owner.nodes and row[1] in self.stray.nodes
+        ]
         result.edits = [edit for edit in result.edits if edit.row not in rows] + doomed
         return result
 

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from console.graph.pages import Patch
+from console.graph.diff import Row, RowChange, Value
 from console.rules.consent import Consent
 from console.settings.access import Access
 from probes import errors
@@ -110,6 +110,10 @@ class Driver(ABC):
     async def readable(self, graph: str, nodes: Sequence[str]) -> dict[str, bytes]:
         """Those of these nodes that the engine serves, with their properties. A signed engine is asked for a sample."""
 
+    async def read_rows(self, graph: str, rows: Collection[Row]) -> dict[Row, Value]:
+        """The nodes and edges among these rows, as they are now."""
+        raise NotImplementedError
+
     async def look_deleted(self, rows: Snapshot, nodes: Collection[str]) -> bool:
         """Whether these nodes, which are hidden from an export and may have been deleted, most likely were."""
         return False
@@ -181,16 +185,12 @@ class Driver(ABC):
         """Only where pages spare a checkpoint."""
         raise NotImplementedError
 
-    async def apply_patch(self, graph: str, patch: Patch) -> None:
-        """Only where pages spare a checkpoint. It is all or nothing."""
-        raise NotImplementedError
-
     @property
     def removal_drops_vector(self) -> bool | None:
         """Whether RemoveNode takes the node's embedding too. None where that is not known."""
         return None
 
-    async def patch(self, graph: str, patch: Patch) -> bool:
+    async def patch(self, graph: str, changes: Sequence[RowChange]) -> bool:
         """By whatever calls the engine has. Returns whether a crash would keep all of it."""
         raise NotImplementedError
 

@@ -6,7 +6,8 @@ from collections.abc import Collection, Sequence
 
 from console.change.drivers import eviction
 from console.change.drivers.base import Driver, Hidden, Marker
-from console.graph.pages import Patch
+from console.graph import diff
+from console.graph.diff import Row, RowChange, RowKind, Value
 from console.rules.consent import Consent
 from console.settings.access import Access
 from probes import errors, tasks
@@ -46,6 +47,18 @@ class Classic(Driver):
             found |= {node: bytes(properties) for node, properties in reply if properties is not None}
         return found
 
+    async def read_rows(self, graph: str, rows: Collection[Row]) -> dict[Row, Value]:
+        nodes = [row[1] for row in rows if row[0] == RowKind.NODE]
+        pairs = [row[1:] for row in rows if row[0] == RowKind.EDGES]
+        found = await self.readable(graph, nodes)
+        values: dict[Row, Value] = {(RowKind.NODE, node): diff.value_of(found.get(node)) for node in nodes}
+        for start in range(0, len(pairs), _NODES_A_READ):
+            page = pairs[start : start + _NODES_A_READ]
+            reply = unwrap(await self.client.call("GetEdgePropertiesBatch", graph, {"edges": page}))
+            for pair, edges in zip(page, reply, strict=True):
+                values[RowKind.EDGES, *pair] = tuple(map(bytes, edges))
+        return values
+
     def name_obstacle(self, graph: str, existing: Collection[str]) -> str | None:
         if existing is not self._indexed:
             self._index(existing)
@@ -79,16 +92,13 @@ class Classic(Driver):
             return True
         return False if version < (2, 7) else None
 
-    async def patch(self, graph: str, patch: Patch) -> bool:
-        client = self.client
-        if await self.pages_spare_a_checkpoint():
-            await self.apply_patch(graph, patch)
-            await client.batch(graph, [])  # a commit may be answered before it is on disk, and a batch is not
-            return True
-        await tasks.each(patch.removed_pairs, lambda pair: client.remove_edges(graph, *pair), limit=WRITES_AT_ONCE)
-        await tasks.each(patch.removed_nodes, lambda node: client.remove_node(graph, node), limit=WRITES_AT_ONCE)
-        await self.write_page(graph, patch.rows)
-        return not patch.rows.embeddings
+    async def patch(self, graph: str, changes: Sequence[RowChange]) -> bool:
+        client, rows = self.client, diff.rows_to_write(changes)
+        pairs, nodes = diff.pairs_to_clear(changes), diff.nodes_to_remove(changes)
+        await tasks.each(pairs, lambda pair: client.remove_edges(graph, *pair), limit=WRITES_AT_ONCE)
+        await tasks.each(nodes, lambda node: client.remove_node(graph, node), limit=WRITES_AT_ONCE)
+        await self.write_page(graph, rows)
+        return not rows.embeddings
 
     async def checkpoint(self, marker: Marker) -> None:
         """Write the shard to disk, and prove that it has one.

@@ -13,8 +13,8 @@ from console.change.drivers import batches, eviction, offload, stores
 from console.change.drivers.base import CheckpointGuard, Hidden, Marker, Traits
 from console.change.drivers.classic import WRITES_AT_ONCE, Classic
 from console.change.drivers.eviction import Evicted
-from console.graph import rdf
-from console.graph.pages import Patch
+from console.graph import diff, rdf
+from console.graph.diff import RowChange
 from console.rules.consent import Consent
 from console.settings.access import Access
 from probes import errors, tasks
@@ -133,10 +133,15 @@ class LateClassic(Classic):
         await self.client.batch(graph, batches.of(page, vectors=False, both_spellings=True))
         return replace(page, nodes={}, edges=[])
 
-    async def apply_patch(self, graph: str, patch: Patch) -> None:
-        edges: list[Call] = [("TxnRemoveEdge", {"source_id": a, "target_id": b}) for a, b in patch.removed_pairs]
-        nodes: list[Call] = [("TxnRemoveNode", {"node_id": node}) for node in patch.removed_nodes]
-        await self._transact(graph, [edges, nodes, *_additions(patch.rows)])
+    async def patch(self, graph: str, changes: Sequence[RowChange]) -> bool:
+        if not await self.pages_spare_a_checkpoint():
+            return await super().patch(graph, changes)
+        pairs, nodes = diff.pairs_to_clear(changes), diff.nodes_to_remove(changes)
+        clearings: list[Call] = [("TxnRemoveEdge", {"source_id": a, "target_id": b}) for a, b in pairs]
+        removals: list[Call] = [("TxnRemoveNode", {"node_id": node}) for node in nodes]
+        await self._transact(graph, [clearings, removals, *_additions(diff.rows_to_write(changes))])
+        await self.client.batch(graph, [])  # a commit may be answered before it is on disk, and a batch is not
+        return True
 
     async def _transact(self, graph: str, stages: Sequence[Sequence[Call]]) -> None:
         """The calls of one stage may arrive in any order."""

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Sequence
 
 from console.change.overwrite import Overwriter
+from console.graph import diff
 from console.graph.content import Content, compute
 from console.graph.move import Move
 from console.rebalance.live.records import archived_rows
-from console.rebalance.live.row_cache import RowCache
 from console.rebalance.relay.control import ControlClient
 from console.support import text
 from console.support.outcome import Outcome
@@ -60,5 +60,6 @@ async def _source_has_changed(overwriter: Overwriter, control: ControlClient, mo
         return False
     if not isinstance(now, Content):
         return True
-    cache = RowCache(await archived_rows(session, record))
-    return bool((await compute(now.seen.size, lambda: cache.differences(now.rows))).beyond(dirty))
+    changes = diff.diff(await archived_rows(session, record), now.rows, exact=True)
+    rows = (change.row for change in changes if change.kind in diff.IN_THE_GRAPH)
+    return not await compute(now.seen.size, lambda: all(map(dirty.explains, rows)))

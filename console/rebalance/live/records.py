@@ -1,16 +1,21 @@
 """Keeping the journal true to the routes. A graph's record is of its move from where it is served."""
 
-from collections.abc import Collection
+import hashlib
+from collections.abc import Collection, Iterable
 from dataclasses import replace
+
+import msgpack
 
 from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session
+from console.graph import diff
 from console.graph.content import EMPTY, Content, Fingerprint, compute
+from console.graph.diff import Row, RowChange, RowKind
 from console.graph.move import End, Move
-from console.rebalance.live.row_cache import Row, RowCache
+from console.rebalance.live.row_cache import RowCache
 from console.store.health import Health
 from console.store.record import NOT_PATCHING, GraphPhase, Record
-from probes.engine.snapshot import Snapshot
+from probes.engine.snapshot import Snapshot, canonical
 
 ABSENT = "absent"  # in place of a digest
 ANY_MAY_BE_GONE: Row = ("graph",)  # among the patched rows, once the copy has been deleted
@@ -62,6 +67,16 @@ def note_patching(book: ReplicatedJournal, move: Move) -> None:
     book.note(move, **record.loading(record.source, record.archive, book.turn) | {"ours": ours, "patching": True})
 
 
+def hashes_of(changes: Iterable[RowChange]) -> set[str]:
+    """One for each node, edge and embedding that these changes leave, however it is encoded."""
+    values = (
+        (*change.row, value if change.kind == RowKind.VECTOR else canonical(value))
+        for change in changes
+        for value in change.after
+    )
+    return {hashlib.sha256(msgpack.packb(value)).hexdigest()[:16] for value in values}
+
+
 def note_patched(book: ReplicatedJournal, move: Move, rows: Collection[Row], hashes: Collection[str]) -> None:
     """Before those rows change. It need not wait for the disk: without it, the next run only asks."""
     record = book.get(move)
@@ -76,18 +91,30 @@ def note_gone(book: ReplicatedJournal, move: Move) -> None:
     book.note(move, phase=GraphPhase.GONE, **NOT_PATCHING)
 
 
+async def is_our_patched_copy(session: Session, record: Record, copy: Content) -> bool:
+    """Whether it differs from what we copied only as we have patched it."""
+    if copy.seen.digest in record.ours:
+        return True
+    if _is_pruned(session, record):
+        return False
+    copied, patched = await archived_rows(session, record), set(record.patched)
+    changes = await compute(copy.seen.size, lambda: list(diff.diff(copied.rows_only(), copy.rows.rows_only())))
+
+    def is_ours(change: RowChange) -> bool:
+        a_crash_may_have_taken_it = change.kind == RowKind.VECTOR
+        may_be_missing = a_crash_may_have_taken_it or ANY_MAY_BE_GONE in patched
+        return change.row in patched or (change.is_removal and may_be_missing)
+
+    return all(map(is_ours, changes)) and hashes_of(changes) <= set(record.written)
+
+
 async def reclaim(session: Session, book: ReplicatedJournal, move: Move) -> None:
-    """For a graph that was not switched after all: its copy is ours, if it differs only as we patched it."""
+    """For a graph that was not switched after all."""
     record = book.get(move)
     copy = await session.shards[move.target].read(move.graph)
     ours = record.ours
-    if copy and copy.seen.digest not in ours and not _is_pruned(session, record):
-        copied = await archived_rows(session, record)
-        changes = await compute(copy.seen.size, lambda: RowCache(copied.decoded()).differences(copy.rows.decoded()))
-        taken_by_a_crash: set[Row] = {row for row in changes.missing if row[0] == "vector"}
-        excused = changes.missing if ANY_MAY_BE_GONE in record.patched else taken_by_a_crash
-        if changes.rows <= {*record.patched, *excused} and changes.hashes() <= set(record.written):
-            ours = (*ours, copy.seen.digest)
+    if copy and await is_our_patched_copy(session, record, copy):
+        ours = (*ours, copy.seen.digest)
     book.note(move, ours=ours, **NOT_PATCHING)
 
 
@@ -98,9 +125,10 @@ async def _is_as_switched(session: Session, record: Record, content: Content, di
     if _is_pruned(session, record) or RowCache(content.rows).digest_of(record.patched) != digest:
         return False
     copied = await archived_rows(session, record)
-    changes = await compute(content.seen.size, lambda: RowCache(copied).differences(content.rows))
-    same_beside = dict(copied.series) == dict(content.rows.series) and copied.blobs.keys() == content.rows.blobs.keys()
-    return same_beside and changes.rows <= set(record.patched)
+    changed = await compute(
+        content.seen.size, lambda: {each.row for each in diff.diff(copied, content.rows, exact=True)}
+    )
+    return changed <= set(record.patched)
 
 
 def _is_pruned(session: Session, record: Record) -> bool:

@@ -1,28 +1,26 @@
 """Keeping one graph's copy level with its source, from what the relay saw clients touch."""
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from console.change import compatibility
-from console.change.overwrite import Overwriter
+from console.change import compatibility, overwrite
+from console.change.overwrite import LARGEST_PATCH, Overwriter
 from console.change.replicated_journal import ReplicatedJournal
-from console.change.shard import Shard
-from console.graph import pages, rdf, references
+from console.graph import diff, pages, rdf, references
 from console.graph.content import Content, Fingerprint, compute
+from console.graph.diff import Row, RowChange, RowKind, Value
 from console.graph.move import Move
 from console.rebalance.live import records
-from console.rebalance.live.row_cache import Row, RowCache, Update, Values
-from console.rebalance.relay.dirty_keys import DirtyKeys, Pair
+from console.rebalance.live.row_cache import RowCache
+from console.rebalance.relay.dirty_keys import DirtyKeys
 from probes import errors
 from probes.engine import beside
-from probes.engine.client import unwrap
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
 _KEYS_A_READ = 500
-_LARGEST_PATCH = 5000  # rows
 _QUICK_TO_DIGEST = 1_000_000
 _SIGNS_OF_MORE = (*references.WORDS, rdf.WORD)
 
@@ -32,20 +30,6 @@ class CopyAgain(FleetError):
 
     def __init__(self, cause: str = "whenever it had been copied, too much of it was written again") -> None:
         super().__init__(cause)
-
-
-async def _read_rows(shard: Shard, graph: str, nodes: Collection[str], pairs: Collection[Pair]) -> Values:
-    values, ids, ends = Values(), list(nodes), list(pairs)
-    with shard.asking():
-        for start in range(0, len(ids), _KEYS_A_READ):
-            page = {"node_ids": ids[start : start + _KEYS_A_READ]}
-            for node, data in unwrap(await shard.client.call("GetNodePropertiesBatch", graph, page)):
-                values.nodes[node] = None if data is None else bytes(data)
-        for start in range(0, len(ends), _KEYS_A_READ):
-            some = ends[start : start + _KEYS_A_READ]
-            found = unwrap(await shard.client.call("GetEdgePropertiesBatch", graph, {"edges": some}))
-            values.pairs |= {pair: list(map(bytes, edges)) for pair, edges in zip(some, found, strict=True)}
-    return values
 
 
 class Replicator:
@@ -65,29 +49,29 @@ class Replicator:
         await self._carry_blobs(dirty.blobs)
         cache = self._cache
         values = await self._read_dirty(cache, dirty) if cache and not dirty.whole else None
-        update = cache.update_to(values) if cache and values else None
-        if not (cache and update and await self._patch(cache, update)):
+        if cache is None or values is None or not await self._patch(cache, cache.patch_to(values)):
             await self._catch_up_by_export(reborn=dirty.reborn)
 
     # Reading the source
 
-    async def _read_dirty(self, cache: RowCache, dirty: DirtyKeys) -> Values | None:
+    async def _read_dirty(self, cache: RowCache, dirty: DirtyKeys) -> dict[Row, Value] | None:
         """None if there is more to those rows than a read shows."""
         drops_vectors = self._source.driver.removal_drops_vector
         if drops_vectors is None and dirty.removed:
             return None
         pairs = dirty.pairs | cache.pairs_at(dirty.removed)
         nodes = dirty.nodes | {node for pair in dirty.pairs for node in pair}
+        rows: list[Row] = [*((RowKind.NODE, node) for node in nodes), *((RowKind.EDGES, *pair) for pair in pairs)]
         try:
-            values = await _read_rows(self._source, self.move.graph, nodes, pairs)
+            values = await self._source.read_rows(self.move.graph, rows)
         except errors.GraphNotFound:
             return None
-        values.vectors |= dirty.vectors
+        values |= {(RowKind.VECTOR, node): (vector,) for node, vector in dirty.vectors.items()}
         if drops_vectors:
-            values.vectors |= dict.fromkeys(dirty.removed_last)
+            values |= {(RowKind.VECTOR, node): () for node in dirty.removed_last}
         if self._source.traits.stores_beside:
             for node in dirty.nodes:
-                then_and_now = node.encode() + (cache.node(node) or b"") + (values.nodes[node] or b"")
+                then_and_now = b"".join([node.encode(), cache.node(node) or b"", *values[RowKind.NODE, node]])
                 if any(word in then_and_now for word in _SIGNS_OF_MORE):
                     return None
         return values
@@ -114,42 +98,37 @@ class Replicator:
     # Writing the target
 
     async def _patch_to(self, cache: RowCache, rows: Snapshot) -> bool:
-        if not cache.has_sections_of(rows):
-            return False
-        return await self._patch(cache, await compute(self._size, lambda: cache.update_to(cache.differences(rows))))
+        def patch() -> list[RowChange] | None:
+            changes = list(diff.diff(cache.rows.rows_only(), rows.rows_only(), exact=True))
+            if any(change.kind == RowKind.SCHEMA for change in changes):
+                return None
+            return cache.patch_to({change.row: change.after for change in changes})
 
-    def _can_patch(self, cache: RowCache, update: Update) -> bool:
-        nodes = update.values.nodes
-        folded = any(rdf.is_folded(data or b"") for node in nodes for data in (nodes[node], cache.node(node)))
-        cannot_purge = update.purged and not self._target.driver.removal_drops_vector
-        is_harmful = self._target.driver.harmful_vectors(update.patch.rows)
-        is_too_large = len(update.values.rows) > _LARGEST_PATCH
-        return not (self._is_spoilt or folded or cannot_purge or is_harmful or is_too_large)
+        changes = await compute(self._size, patch)
+        return changes is not None and await self._patch(cache, changes)
 
     def _about_to_change(self, rows: Collection[Row], hashes: Collection[str] = ()) -> None:
         self._changed = True
         records.note_patched(self._book, self.move, rows, hashes)
 
-    async def _patch(self, cache: RowCache, update: Update) -> bool:
+    async def _patch(self, cache: RowCache, changes: Sequence[RowChange]) -> bool:
         """False if it cannot be done."""
         graph, target = self.move.graph, self._target
-        if not self._can_patch(cache, update):
+        if self._is_spoilt or not overwrite.can_patch(target, changes):
             return False
-        if not update.values.rows:
+        if not changes:
             return True
-        await target.require_room_to_add(graph, update.patch.rows)
-        self._about_to_change(update.values.rows, update.values.hashes())
-        with target.asking():
-            for node in update.purged:
-                if not await target.client.remove_node(graph, node):
-                    self._is_spoilt = True
-                    return False
-            self.is_fragile |= not await target.driver.patch(graph, update.patch)
-        target.imported.pop(graph, None)
-        written = await _read_rows(target, graph, update.values.nodes, update.values.pairs)
-        if not written.same_content(update.values):
+        self._about_to_change([change.row for change in changes], records.hashes_of(changes))
+        try:
+            self.is_fragile |= not await overwrite.patch(target, graph, changes)
+        except overwrite.EmbeddingStays:
+            self._is_spoilt = True
+            return False
+        written = await target.read_rows(graph, [change.row for change in changes])
+        checked = (change for change in changes if change.row in written)
+        if not all(diff.is_same(change.kind, change.after, written[change.row]) for change in checked):
             raise CopyAgain(f"its copy on {target.endpoint} did not read back as it was written")
-        cache.take(update.values)
+        cache.apply(changes)
         return True
 
     async def _delete_the_copy(self) -> None:
@@ -164,7 +143,7 @@ class Replicator:
         """Leave an empty graph on the target, if a patch can fill it with these rows."""
         graph, source, target = self.move.graph, self._source, self._target
         is_rdf = any(node.startswith(rdf.WORD.decode()) for node in rows.nodes)
-        if rows.extras or is_rdf or pages.count(rows) > _LARGEST_PATCH or target.obstacle(graph):
+        if rows.extras or is_rdf or pages.count(rows) > LARGEST_PATCH or target.obstacle(graph):
             raise CopyAgain
         await self._delete_the_copy()
         await source.list()

@@ -1,91 +1,21 @@
-"""A graph's rows as we last copied them, in our memory: to work out a patch from a few changed keys. Pure."""
+"""A graph's rows as we last copied them, kept in our memory, so that a few changed keys give a patch. Pure."""
 
 import hashlib
-from collections import Counter, defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import msgpack
 
-from console.graph.pages import Patch
-from console.rebalance.relay.dirty_keys import DirtyKeys, Pair
-from probes.engine.snapshot import RowTable, Snapshot, canonical
-
-Row = tuple[str, ...]  # ("node", id), ("vector", id) or ("edges", source, target)
-
-
-@dataclass
-class Values:
-    """Some rows as they are now. None is a row that is not there."""
-
-    nodes: dict[str, bytes | None] = field(default_factory=dict)
-    pairs: dict[Pair, list[bytes]] = field(default_factory=dict)
-    vectors: dict[str, bytes | None] = field(default_factory=dict)
-
-    @property
-    def rows(self) -> set[Row]:
-        return {
-            *(("node", node) for node in self.nodes),
-            *(("edges", *pair) for pair in self.pairs),
-            *(("vector", node) for node in self.vectors),
-        }
-
-    @property
-    def missing(self) -> set[Row]:
-        return {
-            *(("node", node) for node, data in self.nodes.items() if data is None),
-            *(("edges", *pair) for pair, edges in self.pairs.items() if not edges),
-            *(("vector", node) for node, data in self.vectors.items() if data is None),
-        }
-
-    def hashes(self) -> set[str]:
-        """One for each node, edge and embedding that is there, however it is encoded."""
-        values = [
-            *(("node", node, canonical(data)) for node, data in self.nodes.items() if data is not None),
-            *(("edges", *pair, canonical(data)) for pair, edges in self.pairs.items() for data in edges),
-            *(("vector", node, data) for node, data in self.vectors.items() if data is not None),
-        ]
-        return {hashlib.sha256(msgpack.packb(value)).hexdigest()[:16] for value in values}
-
-    def beyond(self, dirty: DirtyKeys) -> list[Row]:
-        """The rows that no write through the relay accounts for."""
-        if dirty.whole:
-            return []
-        pairs = [pair for pair in self.pairs if pair not in dirty.pairs and dirty.removed.isdisjoint(pair)]
-        return [
-            *(("node", node) for node in self.nodes.keys() - dirty.nodes),
-            *(("edges", *pair) for pair in pairs),
-            *(("vector", node) for node in self.vectors.keys() - dirty.vectors.keys() - dirty.removed),
-        ]
-
-    def same_content(self, other: "Values") -> bool:
-        """Of nodes and edges, however they are encoded."""
-
-        def plain(values: Values) -> object:
-            nodes = {node: data and canonical(data) for node, data in values.nodes.items()}
-            return nodes, {pair: Counter(map(canonical, edges)) for pair, edges in values.pairs.items()}
-
-        return plain(self) == plain(other)
-
-
-@dataclass
-class Update:
-    purged: list[str]  # nodes to remove first, with their embeddings
-    patch: Patch
-    values: Values  # of every row that those two change
-
-
-def _by_pair(rows: Snapshot) -> dict[Pair, list[bytes]]:
-    pairs = defaultdict(list)
-    for source, target, properties in rows.edges:
-        pairs[source, target].append(properties)
-    return dict(pairs)
+from console.graph import diff
+from console.graph.diff import Pair, Row, RowChange, RowKind, Value
+from probes.engine.snapshot import Snapshot
 
 
 class RowCache:
     def __init__(self, rows: Snapshot) -> None:
         self._rows = rows
-        self._pairs = _by_pair(rows)
+        self._pairs = diff.edges_by_pair(rows)
         self._pairs_at: dict[str, set[Pair]] = defaultdict(set)
         for pair in self._pairs:
             self._index(pair)
@@ -102,81 +32,57 @@ class RowCache:
     def node(self, node: str) -> bytes | None:
         return self._rows.nodes.get(node)
 
+    def value(self, row: Row) -> Value:
+        if row[0] == RowKind.EDGES:
+            return self._pairs.get((row[1], row[2]), ())
+        table = self._rows.nodes if row[0] == RowKind.NODE else self._rows.embeddings
+        return diff.value_of(table.get(row[1])) if row[1:] else ()
+
     def pairs_at(self, nodes: Iterable[str]) -> set[Pair]:
         return {pair for node in nodes for pair in self._pairs_at.get(node, ()) if self._pairs.get(pair)}
 
     def digest_of(self, rows: Iterable[Row]) -> str:
-        """Of just those rows' values."""
+        """Of just those rows' values. A relay's routes store it."""
         digest = hashlib.sha256()
-        for kind, *key in sorted(rows):
-            if kind == "edges":
-                value: object = sorted(self._pairs.get((key[0], key[1]), ()))
-            else:
-                value = (self._rows.nodes if kind == "node" else self._rows.embeddings).get(key[0]) if key else None
-            digest.update(msgpack.packb([kind, key, value]))
+        for row in sorted(rows):
+            value = self.value(row)
+            stored = sorted(value) if row[0] == RowKind.EDGES else next(iter(value), None)
+            digest.update(msgpack.packb([row[0], row[1:], stored]))
         return digest.hexdigest()
-
-    def has_sections_of(self, rows: Snapshot) -> bool:
-        """Whether what is neither a row nor stored beside one is the same. No patch can change that."""
-        return self._rows.extras == rows.extras
 
     def take_attachments(self, rows: Snapshot) -> None:
         self._rows.series, self._rows.blobs = rows.series, rows.blobs
 
-    def differences(self, now: Snapshot) -> Values:
-        old, pairs = self._rows, _by_pair(now)
-        everything = Values(
-            {node: now.nodes.get(node) for node in {*old.nodes, *now.nodes} if _differs(old.nodes, now.nodes, node)},
-            {pair: pairs.get(pair, []) for pair in {*self._pairs, *pairs}},
-            {
-                node: now.embeddings.get(node)
-                for node in {*old.embeddings, *now.embeddings}
-                if _differs(old.embeddings, now.embeddings, node)
-            },
-        )
-        return self._news_in(everything)
-
-    def _news_in(self, values: Values) -> Values:
-        rows = self._rows
-        return Values(
-            {node: data for node, data in values.nodes.items() if rows.nodes.get(node) != data},
-            {pair: now for pair, now in values.pairs.items() if sorted(self._pairs.get(pair, ())) != sorted(now)},
-            {node: data for node, data in values.vectors.items() if rows.embeddings.get(node) != data},
-        )
-
-    def update_to(self, values: Values) -> Update:
-        """What would give a copy of these rows those values. The cache itself changes at `take`."""
-        news = self._news_in(values)
-        purged = [node for node, vector in news.vectors.items() if vector is None]
-        nodes = {node: self.node(node) for node in purged} | news.nodes
-        removed = [node for node, data in nodes.items() if data is None]
-        pairs = {pair: self._pairs[pair] for pair in self.pairs_at([*purged, *removed])} | news.pairs
+    def patch_to(self, values: Mapping[Row, Value]) -> list[RowChange]:
+        """What would give a copy of these rows those values. The cache itself changes at `apply`."""
+        changed = {
+            row: new for row, new in values.items() if not diff.is_same(row[0], self.value(row), new, exact=True)
+        }
+        # An embedding goes only with its node, so that node and its edges are removed, and written again.
+        purged = {row[1] for row, new in changed.items() if row[0] == RowKind.VECTOR and not new}
+        removed = {row[1] for row, new in changed.items() if row[0] == RowKind.NODE and not new}
+        affected: list[Row] = [(RowKind.NODE, node) for node in purged]
+        affected += [(RowKind.EDGES, *pair) for pair in self.pairs_at(purged | removed)]
+        wanted = {row: self.value(row) for row in affected} | changed
 
         def exists(node: str) -> bool:
-            return nodes.get(node, self.node(node)) is not None
+            return bool(wanted.get((RowKind.NODE, node), self.node(node) is not None))
 
-        # Rows are read one after another, so an edge can seem to lack an end. The write that explains it is still due.
-        pairs = {pair: edges if all(map(exists, pair)) else [] for pair, edges in pairs.items()}
-        additions = Snapshot(
-            {node: data for node, data in nodes.items() if data is not None},
-            [(*pair, properties) for pair, edges in pairs.items() for properties in edges],
-            {node: vector for node, vector in news.vectors.items() if vector is not None},
-        )
-        unlinked = [pair for pair in pairs if self._pairs.get(pair) and set(purged).isdisjoint(pair)]
-        patch = Patch([node for node in removed if node not in purged], unlinked, additions)
-        return Update(purged, patch, Values(nodes, pairs, news.vectors))
+        def change_of(row: Row) -> RowChange:
+            goes_with_a_purge = row[0] != RowKind.VECTOR and not purged.isdisjoint(row[1:])
+            # Rows are read one after another, so an edge can seem to lack an end. That write is still to come.
+            lacks_an_end = row[0] == RowKind.EDGES and not all(map(exists, row[1:]))
+            return RowChange(row, () if goes_with_a_purge else self.value(row), () if lacks_an_end else wanted[row])
 
-    def take(self, values: Values) -> None:
-        for table, changes in ((self._rows.nodes, values.nodes), (self._rows.embeddings, values.vectors)):
-            for node, data in changes.items():
-                if data is None:
-                    table.pop(node, None)
-                else:
-                    table[node] = data
-        for pair, edges in values.pairs.items():
-            self._pairs[pair] = edges
-            self._index(pair)
+        return list(map(change_of, wanted))
 
-
-def _differs(one: RowTable, other: RowTable, node: str) -> bool:
-    return one.get(node) != other.get(node)
+    def apply(self, changes: Iterable[RowChange]) -> None:
+        for change in changes:
+            table = self._rows.nodes if change.kind == RowKind.NODE else self._rows.embeddings
+            if change.kind == RowKind.EDGES:
+                self._pairs[change.pair] = change.after
+                self._index(change.pair)
+            elif change.after:
+                table[change.name] = change.after[0]
+            else:
+                table.pop(change.name, None)

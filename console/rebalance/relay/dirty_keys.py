@@ -8,10 +8,10 @@ from typing import Any
 
 import msgpack
 
+from console.graph.diff import Pair, Row, RowKind
 from console.rebalance.relay.frames import MALFORMED, ClientRequest, blob
 from probes.engine import snapshot
 
-Pair = tuple[str, str]
 _CHANGE_NO_ROW = ("BeginTxn", "Txn", "Rollback", "BlobBegin", "BlobChunkPut", "BlobCommit", "BlobRef", "ClearLedger")
 BIRTH_AND_DEATH = ("CreateGraph", "DeleteGraph")
 _BYTES_A_KEY = 200  # in our memory, roughly
@@ -62,6 +62,15 @@ class DirtyKeys:
             return any((self.vectors, self.removed, other.vectors, other.removed))
         ours, theirs = self.vectors.keys(), other.vectors.keys()
         return not (ours.isdisjoint(theirs) and ours.isdisjoint(other.removed) and theirs.isdisjoint(self.removed))
+
+    def explains(self, row: Row) -> bool:
+        """Whether these writes may have changed that row."""
+        kind, *names = row
+        if kind == RowKind.NODE:
+            is_named = names[0] in self.nodes
+        else:
+            is_named = names[0] in self.vectors if kind == RowKind.VECTOR else tuple(names) in self.pairs
+        return self.whole or is_named or not self.removed.isdisjoint(names)
 
     def to_wire(self) -> dict[str, Any]:
         return {name: list(value) if isinstance(value, set) else value for name, value in vars(self).items()}
