@@ -15,7 +15,7 @@ from engine_stub.process import EngineProcess, local_credentials
 from engine_stub.server import StubEngine
 from probes import tasks
 from probes.engine import snapshot
-from probes.engine.client import EngineClient
+from probes.engine.writer import WritingClient
 from probes.placement import COMMONS, Affinity, uses_affinity
 
 LocalShard = StubEngine | EngineProcess
@@ -60,8 +60,8 @@ class LocalFleet:
         """The list that the fleet's clients use. A shard that was added is not in it until they switch."""
         return self.gateway.placement.endpoints
 
-    def client(self, endpoint: str) -> EngineClient:
-        return EngineClient(endpoint, self.credentials, timeout=60)
+    def client(self, endpoint: str) -> WritingClient:
+        return WritingClient(endpoint, self.credentials, timeout=60)
 
     async def add_shard(self) -> LocalShard:
         shard: LocalShard

@@ -13,8 +13,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, gene
 from engine_stub import net
 from probes import endpoints, errors, metrics
 from probes.engine.auth import Credentials
-from probes.engine.client import EngineClient
 from probes.engine.connection import Connection
+from probes.engine.writer import WritingClient
 from probes.gateway import BREAKER_STATES
 from probes.gateway import Breaker as State
 from probes.placement import COMMONS, Affinity, Placement
@@ -62,7 +62,7 @@ class StubGateway:
         self.responsive = asyncio.Event()
         self.responsive.set()
         self._credentials = credentials
-        self._clients: dict[str, EngineClient] = {}
+        self._clients: dict[str, WritingClient] = {}
         self._listeners = net.Listeners()
         self._unpaused, self._idle = asyncio.Event(), asyncio.Event()
         self._unpaused.set()
@@ -143,7 +143,7 @@ class StubGateway:
 
     async def _send(self, endpoint: str, method: str, graph: str, params: dict[str, Any] | None) -> Any:
         if endpoint not in self._clients:
-            self._clients[endpoint] = EngineClient(endpoint, self._credentials)
+            self._clients[endpoint] = WritingClient(endpoint, self._credentials)
         client = self._clients[endpoint]
         client.timeout = self.call_timeout
         try:

@@ -25,8 +25,8 @@ from probes import errors
 from probes.endpoints import address
 from probes.engine import auth
 from probes.engine.auth import Credentials
-from probes.engine.client import EngineClient
 from probes.engine.connection import Connection, Wanted
+from probes.engine.writer import WritingClient
 from probes.placement import COMMONS
 
 BUNDLED = (sys.executable, "-P", "-m", "engine_stub")
@@ -140,7 +140,7 @@ class EngineProcess:
 
     async def _wait_until_up(self) -> None:
         deadline, last = asyncio.get_running_loop().time() + 30, ""
-        async with EngineClient(self.endpoint, self.credentials, signed=self.signed, timeout=5) as client:
+        async with WritingClient(self.endpoint, self.credentials, signed=self.signed, timeout=5) as client:
             while self.running and asyncio.get_running_loop().time() < deadline:
                 try:
                     await client.hello()

@@ -11,7 +11,7 @@ import pytest
 from console.support import command
 from engine_stub.fleet import LocalFleet
 from engine_stub.process import EngineProcess, local_credentials
-from probes.engine.client import EngineClient
+from probes.engine.writer import WritingClient
 from tests.helpers import peers
 from tests.helpers.graphs import sample, until, write
 from tests.helpers.rig import Rig
@@ -57,7 +57,7 @@ async def engines(credentials):
 
     async def start(version, *, credentials=credentials, **options):
         engine = EngineProcess(peers.command(version), Path(folder) / str(len(started)), credentials, **options)
-        engine.client = EngineClient(engine.endpoint, credentials, timeout=60)
+        engine.client = WritingClient(engine.endpoint, credentials, timeout=60)
         started.append(engine)
 
         async def crash():

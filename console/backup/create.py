@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -36,12 +36,7 @@ _SYNCS_AT_ONCE = 8
 @dataclass(frozen=True)
 class BackupRequest:
     folder: Path
-    emptied: tuple[str, ...] = ()  # graphs that look offloaded, and that clients really did empty
-    accepted_losses: tuple[str, ...] = ()  # shards that are to be taken as they are now
-
-    def words(self) -> list[object]:
-        accepted = (word for graph in self.emptied for word in ("--accept-deleted", graph))
-        return ["snapshot", "save", "--all", "-o", self.folder, *accepted]
+    consent: Consent = field(default_factory=Consent)
 
 
 @dataclass(frozen=True)
@@ -69,13 +64,13 @@ async def back_up(
         raise files.DiskError(request.folder, error) from None
     _require_this_fleets(folder, access.settings.context)
     listed, everywhere = await _shards(access)
-    consent = Consent(emptied=request.emptied, command=request.words())
+    consent = replace(request.consent, command=Command("snapshot", "save", "--all", "-o", request.folder))
     patience = 5 * access.settings.timeout
     with folder.in_use():
         async with survey(
             access, everywhere, patience=patience, limits=limits, report=report, consent=consent
         ) as opened:
-            run = _Backup(opened, folder, request)
+            run = _Backup(opened, folder)
             parts = await run.save_all(everywhere)
             affinity = access.settings.affinity_for([shard.client.version for shard in opened.shards.values()])
         manifest = Manifest(
@@ -112,9 +107,9 @@ def _shows_a_move(shard: Shard) -> bool:
 
 
 class _Backup:
-    def __init__(self, opened: Session, folder: BackupFolder, request: BackupRequest) -> None:
+    def __init__(self, opened: Session, folder: BackupFolder) -> None:
         self.stored: set[str] = set()
-        self._session, self._folder, self._request = opened, folder, request
+        self._session, self._folder = opened, folder
         self._earlier: dict[str, dict[str, SavedGraph]] = {}  # by shard, as it was last saved
         self._saved: dict[str, dict[str, SavedGraph]] = {name: {} for name in opened.shards}
         self._failed: dict[str, dict[str, str]] = {name: {} for name in opened.shards}
@@ -250,7 +245,7 @@ class _Backup:
             raise FleetError(f"a rebalance took {text.some(vanished)} from it during the backup", "Run this again.")
 
     def _loss(self, shard: str, now: dict[str, list[SavedGraph]]) -> str | None:
-        if shard in self._request.accepted_losses:
+        if shard in self._session.consent.accepted_losses:
             self._marks.put([shard], Mark.SETTLED)
             return None
         unread = {*self._failed.get(shard, ()), *self._vanished.get(shard, ())}
@@ -262,7 +257,8 @@ class _Backup:
         if not gone:
             return None
         restore = Command("snapshot", "restore", self._folder.path, "--lost", shard)
-        accept = Command(*self._request.words(), "--accept-loss", shard)
+        consent = self._session.consent
+        accept = replace(consent, accepted_losses=(*consent.accepted_losses, shard)).as_command()
         return (
             f"it has lost graphs since it was last saved, such as {text.some(gone)}. To bring them back, run "
             f"{restore}. If they were deleted on purpose, run {accept}."

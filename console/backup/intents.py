@@ -4,16 +4,15 @@ import asyncio
 import enum
 import time
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from console.backup import selection
 from console.backup.continuity import carries_on
-from console.backup.restore import Mode
 from console.backup.selection import Origin
 from console.change.session import Session
 from console.graph.move import Move
+from console.rules.consent import Consent
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.restore_progress import RestoreProgress
 from console.support import text
@@ -30,21 +29,15 @@ class RestoreRequest:
     folder: Path
     lost: tuple[str, ...] = ()  # with none, the whole fleet
     backup: str | None = None
-    mode: Mode | None = None
     shard: str | None = None  # for graphs that no placement gives an owner
-    owners: Mapping[str, str] = field(default_factory=dict)
-    leave_behind: bool = False
+    consent: Consent = field(default_factory=Consent)
 
-    def words(self) -> list[object]:
-        words: list[object] = ["snapshot", "restore", self.folder]
+    def command(self) -> Command:
+        """Less the flags of its `consent`."""
+        command = Command("snapshot", "restore", self.folder)
         for flag, values in {"--lost": self.lost, "--backup": [self.backup], "--shard": [self.shard]}.items():
-            words += [word for value in values if value for word in (flag, value)]
-        words += [word for graph, agent in self.owners.items() for word in ("--owner", f"{graph}={agent}")]
-        if self.mode:
-            words.append(f"--{self.mode}")
-        if self.leave_behind:
-            words.append("--leave-behind")
-        return words
+            command = command.plus(*(word for value in values if value for word in (flag, value)))
+        return command
 
 
 class Intent(enum.StrEnum):
@@ -172,9 +165,9 @@ class Planner:
             return
         if not await self._has_nodes(move.target, move.graph):
             intent = Intent.RESTORE
-        elif request.mode is Mode.REPLACE:
+        elif request.consent.replace:
             intent = Intent.REPLACE
-        elif move.graph in self._begun.graphs or request.mode is Mode.MERGE:
+        elif move.graph in self._begun.graphs or request.consent.merge:
             intent = Intent.MERGE
         elif not request.lost:
             intent = Intent.COMPARE

@@ -2,25 +2,27 @@
 
 import asyncio
 import contextlib
+import os
 import time
 from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import replace
 
 from console.backup import selection
 from console.backup.intents import Intent, Planner, Recovery, RestoreRequest
 from console.backup.refill import Refill
 from console.backup.restore import Mode
 from console.backup.selection import Origin
-from console.change import replicated_journal
-from console.change.session import Session, ShardsDown, session
+from console.change.operation import Operation, operation
+from console.change.session import ShardsDown, session
 from console.change.shard import Shard
 from console.change.throttle import Limits
 from console.graph.content import Content, compute
 from console.graph.move import End, Move
-from console.rules.consent import Consent
 from console.settings.access import Access
 from console.settings.resolve import require_sound
-from console.store import audit, plan_history
+from console.store import plan_history
 from console.store.backup_folder import BackupFolder, SavedGraph
+from console.store.journal import Journal
 from console.store.marks import Mark, Marks
 from console.store.restore_progress import RestoreProgress
 from console.support.command import Command
@@ -48,21 +50,26 @@ async def recover(
     with folder.in_use():
         never_saved = [name for name in request.lost if name in shards and not selection.has_ever_had(folder, name)]
         origins = await asyncio.to_thread(_origins, folder, request, never_saved)
-        consent = Consent(request.leave_behind, command=request.words())
+        consent = replace(request.consent, command=request.command())
         try:
-            async with session(access, shards, locked=False, limits=limits, report=report) as opened:
+            async with session(access, shards, limits=limits, report=report) as opened:
                 planner = Planner(opened, folder, request, begun)
                 recovery = await planner.plan(origins)
         except ShardsDown as error:
             error.next_step = "Start an engine there, on an empty folder if its disk is gone; or take it off the list."
             raise
         await confirm(recovery)
-        with audit.change(settings, "snapshot restore", folder=str(request.folder), lost=request.lost) as entry:
+        async with (
+            session(access, shards, limits=limits, report=report, consent=consent) as opened,
+            operation(opened, "snapshot restore", folder=str(request.folder), lost=request.lost) as running,
+            Journal(settings.state_dir / "restores" / f"{time.time():.0f}-{os.urandom(3).hex()}") as journal,
+        ):
+            running.outcome.set_aside, running.outcome.notes = recovery.outcome.set_aside, recovery.outcome.notes
+            recovery.outcome = running.outcome
             begun.save(recovery.to_write)
             marks.put(request.lost, Mark.LOST)  # so that no backup takes a half-restored shard for whole
-            async with session(access, shards, locked=True, limits=limits, report=report, consent=consent) as opened:
-                await _carry_out(opened, folder, request, planner.entries, recovery)
-            entry |= {"changed": recovery.outcome.changed, "set_aside": sorted(recovery.outcome.set_aside)}
+            refill = Refill(opened, journal, of_a_lost_shard=bool(request.lost))
+            await _carry_out(running, refill, folder, planner.entries, recovery)
     if recovery.outcome.ok:
         begun.end()
         marks.put(request.lost or [origin.shard for origin in origins], Mark.SETTLED)
@@ -98,14 +105,9 @@ async def _todays_list(access: Access) -> tuple[str, ...]:
 
 
 async def _carry_out(
-    opened: Session,
-    folder: BackupFolder,
-    request: RestoreRequest,
-    entries: Mapping[Move, SavedGraph],
-    recovery: Recovery,
+    running: Operation, refill: Refill, folder: BackupFolder, entries: Mapping[Move, SavedGraph], recovery: Recovery
 ) -> None:
-    todo, outcome = list(recovery.intents), recovery.outcome
-    refill = Refill(opened, request.owners, of_a_lost_shard=bool(request.lost))
+    opened, todo, outcome = running.session, list(recovery.intents), recovery.outcome
 
     async def fill(move: Move) -> None:
         entry, intent = entries[move], recovery.intents[move]
@@ -119,7 +121,7 @@ async def _carry_out(
         """For as many tenants as there will be. Each one's size is checked once its file has been read."""
         await shard.require_room({move.graph: 0 for move in todo if move.target == shard.endpoint})
 
-    await replicated_journal.tell_other_plans(opened, {move.graph for move in todo}, but="")
+    await running.announce({move.graph for move in todo})
     await opened.each_shard(todo, End.TARGET, require_room, outcome)
     await opened.each_shard(todo, End.TARGET, Shard.require_disk, outcome)
     await opened.each("restoring", todo, fill, outcome)

@@ -1,29 +1,25 @@
 """Giving a live graph the content of a backup, many graphs to one checkpoint."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-
 from console.backup.restore import Mode, RestoreAction
-from console.change import compatibility
+from console.change import overwrite
 from console.change.merge_writer import MergeWriter
-from console.change.overwrite import Overwriter, TargetCopy
+from console.change.overwrite import TargetCopy
+from console.change.permit import Permit
 from console.change.session import Session
 from console.change.shard import Shard
 from console.graph import diff
-from console.graph.content import Content, compute, size_of
+from console.graph.content import Content, compute, rows_of, size_of
 from console.graph.merge import MergeOptions, Winner
 from console.graph.move import Move
+from console.rules.restore import judge_restore
+from console.rules.verdict import Action, SetAside
 from console.store.journal import Journal
-from probes import errors
-from probes.engine import snapshot
 from probes.errors import FleetError
-from probes.placement import COMMONS
 
 
 class Refill:
-    def __init__(self, opened: Session, owners: Mapping[str, str], *, of_a_lost_shard: bool) -> None:
-        self._session, self._owners = opened, owners
-        self._overwriter = Overwriter(opened, Journal(opened.archive.folder), owners)  # a journal in memory only
+    def __init__(self, opened: Session, journal: Journal, *, of_a_lost_shard: bool) -> None:
+        self._session, self._journal = opened, journal
         # After a loss, a removal in the graph's new ledger is later than the backup.
         self._rules = MergeOptions(winner=Winner.OWNER, only_add=not of_a_lost_shard)
 
@@ -34,56 +30,30 @@ class Refill:
         target = self._session.shards[move.target]
         there = await target.read(move.graph) if move.graph in target.graphs else None
         await target.require_not_offloaded(move.graph, there)
-        action = RestoreAction.MERGED
-        if there is None or (there.seen.empty and not there.rows.ledger):
-            action = RestoreAction.RESTORED
-            await self._seed(move, graph_type, content, there)
-            there = await target.read(move.graph)
-        elif await compute(size_of(there, content), lambda: diff.are_equal(there.rows, content.rows)):
+        has_content = there is not None and not (there.seen.empty and not there.rows.ledger)
+        is_equal = has_content and await compute(
+            size_of(there, content), lambda: diff.are_equal(rows_of(there), content.rows)
+        )
+        merge = mode is Mode.MERGE or not has_content  # as an import would drop whatever a client wrote just before it
+        verdict = judge_restore(has_content=has_content, is_equal=is_equal, merge=merge, replace=mode is Mode.REPLACE)
+        permit = Permit(self._session, self._journal, move, verdict)
+        if verdict.action is Action.KEEP:
             return RestoreAction.UNCHANGED, ()
-        elif mode is None:
+        if isinstance(verdict.action, SetAside):
             advice = "Add --merge to add what it lacks, or --replace to overwrite it."
             raise FleetError(f"it holds other content on {move.target}", advice)
-        elif mode is Mode.REPLACE:
-            await self._replace(move, graph_type, content, there)
+        kept = await target.keep(move.graph, there, "restore", secure=True) if there and has_content else None
+        if there and kept and verdict.action is Action.LOAD:
+            await overwrite.load(permit, graph_type, content, kept, TargetCopy(there.seen, ours=False))
+            await overwrite.verify(target, move.graph, permit.record)
             return RestoreAction.REPLACED, ()
-        else:
-            await target.keep(move.graph, there, "restore", secure=True)
-        # After a seeding this finds nothing to do, which verifies it.
-        writer = MergeWriter(self._session, move, graph_type, content.rows, self._rules, self._owners, size_of(content))
-        result = await writer.run(there)
-        if action is RestoreAction.MERGED and not result.edits:
-            action = RestoreAction.UNCHANGED
-        return action, tuple(conflict.words for conflict in result.conflicts)
-
-    async def _seed(self, move: Move, graph_type: str, content: Content, shell: Content | None) -> None:
-        """Rows are added and never imported, as an import would drop whatever a client wrote just before it."""
-        target, graph = self._session.shards[move.target], move.graph
-        rows = compatibility.accepted(content.rows, target, graph).rows
-        why = target.obstacle(graph) or snapshot.obstacle(rows, target.client.format)
-        if why:
-            raise compatibility.refusal(why)
-        await target.require_room_for(graph, rows)
-        if shell is None and graph != COMMONS:
-            owner = await self._session.owner(graph, graph_type, None, target, self._owners)
-            try:
-                await target.create(graph, graph_type, owner, replace=False)
-            except errors.GraphExists:
-                return  # a client has just made it, so it is merged
-        elif graph != COMMONS and target.graphs[graph] != graph_type:
-            return  # the merge makes it again, with its type
-        if rows.extras:  # which only an import carries
-            without_rows = replace(rows, nodes={}, edges=[], embeddings={}, ledger=[])
-            await target.replace(graph, snapshot.encode(without_rows, target.client.format), "")
-        target.sizes[graph] = content.seen.size
-        await target.write_attachments(graph, rows)
-        await target.write_pages(graph, rows)
-
-    async def _replace(self, move: Move, graph_type: str, content: Content, there: Content) -> None:
-        target = self._session.shards[move.target]
-        kept = await target.keep(move.graph, there, "restore", secure=True)
-        await self._overwriter.load(move, graph_type, content, kept, TargetCopy(there.seen, ours=False))
-        await self._overwriter.verify(move)
+        await permit.intend(archive=kept)
+        writer = MergeWriter(permit, graph_type, content.rows, self._rules, size_of(content))
+        if not has_content:
+            there = await writer.fill(there)
+        result = await writer.run(there)  # after a filling this finds nothing to do, which verifies it
+        action = RestoreAction.MERGED if result.edits else RestoreAction.UNCHANGED
+        return action if has_content else RestoreAction.RESTORED, tuple(conflict.words for conflict in result.conflicts)
 
     @staticmethod
     async def persist(shard: Shard) -> None:

@@ -3,13 +3,16 @@
 import asyncio
 import enum
 import os
-from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from console.backup.save import read_whole, shard_for
+from console.change import overwrite
 from console.change.merge_writer import MergeWriter
-from console.change.overwrite import Overwriter, TargetCopy
+from console.change.operation import Operation, operation
+from console.change.overwrite import TargetCopy
+from console.change.permit import Permit
 from console.change.session import session
 from console.graph import diff
 from console.graph.content import Content
@@ -17,12 +20,14 @@ from console.graph.merge import MergeOptions, Winner
 from console.graph.move import Move
 from console.graph.names import RESERVED
 from console.rules.consent import Consent
+from console.rules.restore import judge_restore
 from console.settings.access import Access
-from console.store import audit, raw_exports
+from console.store import raw_exports
 from console.store.archive import Archive, Header
 from console.store.journal import Journal
 from console.store.record import GraphPhase
 from console.support import text
+from console.support.command import Command
 from probes.errors import FleetError, InputError
 
 
@@ -72,13 +77,12 @@ async def restore(
     *,
     graph: str | None = None,
     shard: str | None = None,
-    mode: Mode | None = None,
-    owners: Mapping[str, str] | None = None,
-    leave_behind: bool = False,
+    consent: Consent | None = None,
     confirm: Callable[[str], Awaitable[None]] | None = None,
 ) -> Restored:
     """Onto a graph that holds other content, only with a `mode`, and that content is archived first."""
-    settings = access.settings
+    settings, consent = access.settings, consent or Consent()
+    mode = Mode.MERGE if consent.merge else Mode.REPLACE if consent.replace else None
     settings.require_writable()
     header, content = await asyncio.to_thread(raw_exports.read, path)
     graph = graph or header.graph
@@ -92,21 +96,20 @@ async def restore(
         await confirm(f"Restore {what} on {shard}{_MODE_WORDS[mode]}?")
     # One journal for each such restore, so that one cut short knows its own half-filled target.
     folder = settings.state_dir / "restores" / content.seen.digest[:16]
-    with audit.change(settings, "snapshot restore", graph=graph, shard=shard, file=str(path), mode=mode) as entry:
-        async with (
-            Journal(folder) as journal,
-            session(access, [shard], locked=True, consent=Consent(leave_behind)) as opened,
-        ):
-            overwriter = Overwriter(opened, journal, owners or {})
-            return await _Restorer(overwriter, Move(graph, str(path), shard), header, content, entry).run(mode)
+    consent = replace(consent, command=Command("snapshot", "restore", path, "--as", graph, "--shard", shard))
+    async with (
+        session(access, [shard], consent=consent) as opened,
+        operation(opened, "snapshot restore", graph=graph, shard=shard, file=str(path), mode=mode) as running,
+        Journal(folder) as journal,
+    ):
+        await running.announce([graph])
+        return await _Restorer(running, journal, Move(graph, str(path), shard), header, content).run(mode)
 
 
 class _Restorer:
-    def __init__(
-        self, overwriter: Overwriter, move: Move, header: Header, content: Content, entry: dict[str, object]
-    ) -> None:
-        self._overwriter, self._session, self._journal = overwriter, overwriter.session, overwriter.journal
-        self._move, self._header, self._content, self._audit_entry = move, header, content, entry
+    def __init__(self, running: Operation, journal: Journal, move: Move, header: Header, content: Content) -> None:
+        self._session, self._journal = running.session, journal
+        self._move, self._header, self._content, self._audit_entry = move, header, content, running.details
         self._target = self._session.shards[move.target]
         renamed_commons = header.type == "Commons" and move.graph != header.graph
         self._graph_type = "Global" if renamed_commons else header.type or self._target.graphs.get(move.graph, "Agent")
@@ -119,7 +122,7 @@ class _Restorer:
             return await self._over_content(there, mode)
         await self._target.require_disk()
         if mode is Mode.MERGE:
-            return Restored(graph, shard, RestoreAction.MERGED, conflicts=await self._merge())
+            return Restored(graph, shard, RestoreAction.MERGED, conflicts=await self._merge(has_content=False))
         empty_shell = TargetCopy(there.seen, ours=False) if there else None
         await self._replace(half_filled or empty_shell)
         return Restored(graph, shard, RestoreAction.RESTORED)
@@ -138,7 +141,7 @@ class _Restorer:
         await self._target.require_disk()
         previous = await self._archive(there)
         if mode is Mode.MERGE:
-            return Restored(graph, shard, RestoreAction.MERGED, previous, await self._merge())
+            return Restored(graph, shard, RestoreAction.MERGED, previous, await self._merge(has_content=True))
         await self._replace(TargetCopy(there.seen, ours=False))
         return Restored(graph, shard, RestoreAction.REPLACED, previous)
 
@@ -147,7 +150,7 @@ class _Restorer:
         if self._journal.get(self._move).phase is not GraphPhase.LOADING:
             return None
         self._target.imported[self._move.graph] = (self._content.seen.digest,)
-        there = await self._overwriter.target_copy(self._move)
+        there = await overwrite.target_copy(self._session, self._move, self._journal.get(self._move))
         return there if there and there.ours else None
 
     async def _archive(self, there: Content) -> str:
@@ -155,22 +158,25 @@ class _Restorer:
         path = self._audit_entry["previous"] = str(self._session.archive.folder / name)
         return path
 
-    async def _merge(self) -> tuple[str, ...]:
-        move, owners = self._move, self._overwriter.owners
-        await self._journal.intend(move, phase=GraphPhase.PLANNED, source=self._content.seen)
+    def _permit(self, *, has_content: bool) -> Permit:
+        consent = self._session.consent
+        verdict = judge_restore(has_content=has_content, is_equal=False, merge=consent.merge, replace=consent.replace)
+        return Permit(self._session, self._journal, self._move, verdict)
+
+    async def _merge(self, *, has_content: bool) -> tuple[str, ...]:
+        move, permit = self._move, self._permit(has_content=has_content)
+        await permit.intend(permit.record.as_withdrawn())
         rules = MergeOptions(winner=Winner.OWNER, only_add=True)
-        writer = MergeWriter(
-            self._session, move, self._graph_type, self._content.rows, rules, owners, len(self._content.data)
-        )
+        writer = MergeWriter(permit, self._graph_type, self._content.rows, rules, len(self._content.data))
         result = await writer.run(await read_whole(self._session, move.target, move.graph))
         await self._target.persist()
         return tuple(conflict.words for conflict in result.conflicts)
 
     async def _replace(self, there: TargetCopy | None) -> None:
         move, content = self._move, self._content
+        permit = self._permit(has_content=there is not None and not (there.ours or there.seen.empty))
         kept = await asyncio.to_thread(self._session.archive.add, self._header, content)
-        on_disk = await self._overwriter.load(move, self._graph_type, content, kept, there)
-        if not on_disk:
+        if not await overwrite.load(permit, self._graph_type, content, kept, there):
             await self._target.persist()
-        copy = await self._overwriter.verify(move)
-        self._journal.note(move, phase=GraphPhase.VERIFIED, target=copy, ours=(copy.digest,), partial=(), decoded=None)
+        copy = await overwrite.verify(self._target, move.graph, permit.record)
+        self._journal.note(move, permit.record.as_verified(content.seen, copy, kept, 0, is_ours=True))

@@ -58,7 +58,7 @@ async def fetch(
 ) -> tuple[Header, Content, list[str]]:
     """With any notes on what reading it showed."""
     shard = shard or await shard_for(access, graph, existing=True)
-    async with session(access, [shard], locked=False, consent=consent) as opened:
+    async with session(access, [shard], consent=consent) as opened:
         content = await read_whole(opened, shard, graph)
         if content is None:
             raise FleetError(f"{shard} has no graph '{graph}'", f"See {Command('where', graph)}.")
@@ -74,7 +74,9 @@ async def save(
         raise FleetError(f"{path} exists, and may be the only copy of something", "Choose another name, or remove it.")
     found = None if shard else await where.locate(access, graph, None)
     holder = _choose(access, found, existing=True) if found else shard
-    header, content, notes = await fetch(access, graph, holder, Consent(emptied=deleted))
+    header, content, notes = await fetch(
+        access, graph, holder, Consent(deleted=tuple(deleted), command=_saving(graph, shard, path))
+    )
     notes += await _on_other_copies(access, found, header.shard, content, path) if found else []
     notes += doubts(content)
     if path:
@@ -82,8 +84,12 @@ async def save(
         return Saved(path, header, notes)
     store = Archive(access.settings.state_dir)
     name = await asyncio.to_thread(store.add, header, content)
-    await asyncio.to_thread(store.secure, name, header.digest)
+    await store.secure(name, header.digest)
     return Saved(store.folder / name, header, notes)
+
+
+def _saving(graph: str, shard: str | None, path: Path | None) -> Command:
+    return Command("snapshot", "save", graph, *(("--shard", shard) if shard else ()), *(("-o", path) if path else ()))
 
 
 def doubts(content: Content) -> list[str]:
@@ -101,8 +107,8 @@ async def _on_other_copies(
     graph = found.graph
     holders = await _with_other_content(access, graph, [name for name in found.found_on if name != shard], content)
 
-    def saving(name: str) -> str:
-        return f"{Command('snapshot', 'save', graph, '--shard', name, *(('-o', path) if path else ()))}"
+    def saving(name: str) -> Command:
+        return _saving(graph, name, path)
 
     if content.seen.empty and holders:
         raise FleetError(

@@ -15,10 +15,10 @@ from console.rules.consent import Consent
 from console.support import text
 from probes import errors, tasks
 from probes.engine import beside, snapshot
-from probes.engine.client import EngineClient
 from probes.engine.export import Export
 from probes.engine.snapshot import Snapshot
 from probes.engine.spool import Shelf
+from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 
 RDF_UNREAD = "RDF values that cannot be read, as an edge has no type or a row is not valid RDF"
@@ -41,14 +41,14 @@ async def read(driver: Driver, graph: str, content: Content) -> None:
     await _read_series(driver.client, graph, rows, referred)
     await _find_blobs(driver.client, graph, rows, referred)
     unread = _hidden_from_us(rows, referred) if driver.traits.hides_by_principal else []
-    if driver.traits.keeps_rdf_apart and any(node.startswith(rdf.WORD.decode()) for node in rows.nodes):
+    if driver.traits.keeps_rdf_apart and rdf.is_rdf(rows):
         unread += await _fold_rdf(driver.client, graph, content)
     digest = await compute(len(content.data), rows.digest)
     content.has_attachments = True
     content.seen = replace(content.seen, digest=digest, unread=tuple(unread))
 
 
-async def _read_series(client: EngineClient, graph: str, rows: Snapshot, referred: references.References) -> None:
+async def _read_series(client: WritingClient, graph: str, rows: Snapshot, referred: references.References) -> None:
     async def read_one(name: str) -> None:
         points = await beside.points(client, graph, name)
         if points:
@@ -58,7 +58,7 @@ async def _read_series(client: EngineClient, graph: str, rows: Snapshot, referre
     await tasks.each(referred.series, read_one, limit=2)
 
 
-async def _find_blobs(client: EngineClient, graph: str, rows: Snapshot, referred: references.References) -> None:
+async def _find_blobs(client: WritingClient, graph: str, rows: Snapshot, referred: references.References) -> None:
     async def look_for(digest: str) -> None:
         if await beside.has_blob(client, graph, digest):
             rows.blobs[digest] = b""
@@ -77,7 +77,7 @@ def _hidden_from_us(rows: Snapshot, referred: references.References) -> list[str
     return unread
 
 
-async def _fold_rdf(client: EngineClient, graph: str, content: Content) -> list[str]:
+async def _fold_rdf(client: WritingClient, graph: str, content: Content) -> list[str]:
     ntriples = await beside.triples(client, graph)
     if ntriples is None:
         return [RDF_UNREAD]
@@ -87,7 +87,7 @@ async def _fold_rdf(client: EngineClient, graph: str, content: Content) -> list[
     return [f"RDF values of subjects that have no node ({text.some(without_a_node)})"] if without_a_node else []
 
 
-async def fetch_blobs(client: EngineClient, graph: str, rows: Snapshot) -> None:
+async def fetch_blobs(client: WritingClient, graph: str, rows: Snapshot) -> None:
     if isinstance(rows.blobs, Shelf) or not rows.blobs:
         return
     fetched = Shelf()
@@ -99,7 +99,7 @@ async def fetch_blobs(client: EngineClient, graph: str, rows: Snapshot) -> None:
 class Writer:
     """Gives one shard what it lacks of a graph's series and blobs, and reads that back. Both are on disk at once."""
 
-    def __init__(self, client: EngineClient, consent: Consent) -> None:
+    def __init__(self, client: WritingClient, consent: Consent) -> None:
         self._client, self._consent = client, consent
         self._appending: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)  # by series, as graphs can share one
         self._written_for: dict[str, str] = {}  # by series, the graph
@@ -127,7 +127,7 @@ class Writer:
         other = await self._other_user(name, graph, sharing) if may_be_another_series else None
         if other:
             cause = f"'{other}' on {client.endpoint} has a series named '{name}' too, and their points would be mixed"
-            self._consent.require(graph, f"its series cannot travel: {cause}")
+            self._consent.require_leave_behind(graph, f"its series cannot travel: {cause}")
             return
         self._written_for[name] = graph
         await beside.append(client, graph, name, new, bucket_ns=shape.bucket_ns, field_names=shape.field_names)
@@ -146,7 +146,7 @@ class Writer:
 
 
 async def _write_blob(
-    client: EngineClient, graph: str, digest: str, rows: Snapshot, blob: references.BlobReference
+    client: WritingClient, graph: str, digest: str, rows: Snapshot, blob: references.BlobReference
 ) -> None:
     if not await beside.has_blob(client, graph, digest):
         chunks = msgpack.unpackb(rows.blobs[digest])
@@ -164,7 +164,7 @@ class UnstorableBlob(FleetError):
         )
 
 
-async def rdf_left_over(client: EngineClient, graph: str, nodes: Mapping[str, bytes]) -> Mapping[str, bytes]:
+async def rdf_left_over(client: WritingClient, graph: str, nodes: Mapping[str, bytes]) -> Mapping[str, bytes]:
     """The values that an empty graph still has from an earlier one of its name, folded into nodes of their own.
 
     If these nodes should not have them all, they are dropped. 2.23 answers that call only once for each name.
@@ -181,7 +181,7 @@ async def rdf_left_over(client: EngineClient, graph: str, nodes: Mapping[str, by
 
 
 async def unfold_rdf(
-    client: EngineClient, graph: str, nodes: Mapping[str, bytes], present: Mapping[str, bytes]
+    client: WritingClient, graph: str, nodes: Mapping[str, bytes], present: Mapping[str, bytes]
 ) -> None:
     """Put these nodes' folded values in 2.23's own store. The nodes must then be written, unfolded."""
     folded = {node: properties for node, properties in nodes.items() if rdf.is_folded(properties)}

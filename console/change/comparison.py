@@ -1,18 +1,20 @@
 """Two copies of a graph as read from their shards, ready to be merged. Rebalances and repairs both merge this way."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from console.change.lineage import BothCopies, Lineage, trace
 from console.change.merge_writer import MergeWriter
-from console.change.replicated_journal import ReplicatedJournal
+from console.change.permit import Permit
 from console.change.session import Session
+from console.change.shard import Shard
 from console.graph.content import EMPTY, Content, Fingerprint, compute, rows_of, size_of
+from console.graph.diff import RowKind
 from console.graph.merge import MergeOptions, MergeResult, Winner, merge
 from console.graph.move import End, Move
-from console.store.health import Health
-from console.store.journal import Journal
-from console.store.record import GraphPhase, Record
+from console.rules.judge import judge_merged
+from console.rules.verdict import Verdict
+from console.store.record import Record
+from probes.errors import FleetError
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,19 @@ class Merged:
     stray_archive: str | None
     owner_archive: str | None
     result: MergeResult
+    owner: End
+
+    def absorbed(self, record: Record, turn: int) -> Record:
+        return record.as_absorbed(self.stray, self.stray_archive, turn, owner=self.owner)
+
+    def disputed(self, record: Record, turn: int) -> Record:
+        return record.as_disputed(self.stray, self.stray_archive, turn, rows=self.result.disputed)
+
+
+class MergeDidNotLast(FleetError):
+    def __init__(self, shard: str) -> None:
+        cause = f"{shard} pushed it out of memory just after it was merged, and lost embeddings by that"
+        super().__init__(cause, "Both copies were kept. Run this again.")
 
 
 @dataclass
@@ -47,16 +62,16 @@ class Comparison:
             size_of(self.there, self.stray), lambda: merge(rows_of(self.there), rows_of(self.stray), self.rules)
         )
 
-    async def merge(self, owners: Mapping[str, str], reason: str) -> Merged:
+    async def merge(self, permit: Permit, reason: str, intent: Record | None = None) -> Merged:
         """Archive both copies, then give the owner the stray's changes."""
-        inward = self.move if self.owner is End.TARGET else self.move.reversed()
         stray_archive = await self._archive(self.owner.other, reason)
         owner_archive = await self._archive(self.owner, reason)
         if self.stray is None:
-            return Merged(Fingerprint("", EMPTY), None, owner_archive, MergeResult())
-        graph_type = await self.session.shards[inward.source].type_of(inward.graph)
-        writer = MergeWriter(self.session, inward, graph_type, self.stray.rows, self.rules, owners, size_of(self.stray))
-        return Merged(self.stray.seen, stray_archive, owner_archive, await writer.run(self.there))
+            return Merged(Fingerprint("", EMPTY), None, owner_archive, MergeResult(), self.owner)
+        graph_type = await self.session.shards[self.move.at(self.owner.other)].type_of(self.move.graph)
+        await permit.intend(intent, archive=owner_archive)
+        result = await MergeWriter(permit, graph_type, self.stray.rows, self.rules, size_of(self.stray)).run(self.there)
+        return Merged(self.stray.seen, stray_archive, owner_archive, result, self.owner)
 
     async def _archive(self, end: End, reason: str) -> str | None:
         content = self.copies[end]
@@ -81,29 +96,17 @@ async def compare(
     return Comparison(session, move, owner, copies, lineage, rules)
 
 
-def note_absorbed(book: ReplicatedJournal, move: Move, owner: End, merged: Merged) -> None:
-    """The owner has, on disk, all that the stray copy had. That copy is now their ancestor, and may go."""
-    may_remove_target = owner is End.SOURCE or bool(book.get(move).ours)
-    ours = (merged.stray.digest,) if may_remove_target else ()
-    book.note_verified(move, merged.stray, merged.stray, merged.stray_archive, ours=ours)
+async def judge_on_disk(session: Session, move: Move, merged: Merged) -> Verdict:
+    """Once the owner's shard has persisted the merge."""
+    result = merged.result
+    lost = await _embeddings_lost(session.shards[move.at(merged.owner)], move.graph, result)
+    return judge_merged(merged.owner, edits=len(result.edits), open_conflicts=result.open_conflicts, edits_lost=lost)
 
 
-def note_merged(journal: Journal, move: Move, merged: Merged) -> None:
-    """The owner has, on disk, all that the stray copy had but for any open conflicts. Both copies stay for now.
-
-    Without this, the next merge would take our own edits for a client's, and later writes to those rows for conflicts.
-    """
-    journal.note(
-        move,
-        phase=GraphPhase.LOADING,
-        source=merged.stray,
-        target=None,
-        archive=merged.stray_archive,
-        previous=merged.stray_archive,
-        disputed=merged.result.disputed,
-        ours=(),
-        merged=False,
-        source_health=Health.INTACT,
-        target_health=Health.INTACT,
-        turn=journal.turn,
-    )
+async def _embeddings_lost(owner: Shard, graph: str, result: MergeResult) -> int:
+    """A cap on loaded graphs may have shown itself only by pushing this one out, before the checkpoint."""
+    written = [edit.name for edit in result.edits if edit.kind == RowKind.VECTOR]
+    if not (written and owner.memory.is_capped):
+        return 0
+    now = rows_of(await owner.read(graph))
+    return sum(node in now.nodes and node not in now.embeddings for node in written)

@@ -1,9 +1,12 @@
-"""What of a graph's content a given target can hold."""
+"""What of a graph a given target can hold, and what would stay behind on its source."""
 
+import contextlib
 from dataclasses import dataclass, field, replace
 
 from console.change.shard import Shard
+from console.graph.content import Fingerprint
 from console.support import text
+from probes import errors
 from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
@@ -50,7 +53,7 @@ def accepted(rows: Snapshot, target: Shard, graph: str) -> Portable:
     """The same, refusing unless the operator has accepted what would be left."""
     portable = for_target(rows, target)
     if portable.left:
-        target.consent.require(graph, portable.cause(target))
+        target.consent.require_leave_behind(graph, portable.cause(target))
     return portable
 
 
@@ -81,3 +84,25 @@ def obstacle(rows: Snapshot, target: Shard, size: int) -> str | None:
 
 def refusal(why: str) -> FleetError:
     return FleetError(why, "Change the graph, or give it a target of its present version.")
+
+
+async def require_nothing_bound_to(shard: Shard, graph: str, seen: Fingerprint) -> None:
+    if shard.consent.leaves_behind(graph):
+        return
+    found = list(seen.unread)
+    with shard.asking(), contextlib.suppress(errors.GraphNotFound):
+        found += await shard.driver.bound_to_graph(graph)
+    if found:
+        cause = f"it was kept on {shard.endpoint}, as deleting it would destroy or strand its {'; '.join(found)}"
+        shard.consent.require_leave_behind(graph, cause)
+
+
+async def require_nothing_bound_to_shard(shard: Shard) -> None:
+    """Tenants that move can no longer reach what the shard keeps for all its graphs."""
+    if shard.consent.leaves_behind(shard.endpoint):
+        return
+    with shard.asking():
+        found = await shard.driver.bound_to_shard()
+    if found:
+        cause = f"it was kept, as {shard.endpoint} has {' and '.join(found)}, which do not move with its graphs"
+        shard.consent.require_leave_behind(shard.endpoint, cause)

@@ -1,28 +1,31 @@
-"""Deleting a copy that another shard has made needless, and telling when a whole shard is."""
+"""The only code that deletes a tenant's graph.
+
+One goes only with a `Permit`, whose verdict comes from `rules/judge.py` and names the copy. Before it goes:
+
+1. its content is in the archive, and on disk;
+2. the verdict is in the journal, and on disk;
+3. the shard that keeps the other copy has answered;
+4. one last export has shown it unchanged.
+"""
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Awaitable, Sequence
 
+from console.change import compatibility
+from console.change.permit import Permit
 from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.content import Fingerprint
-from console.graph.move import Move
-from console.graph.names import RESERVED
-from console.support import text
-from console.support.command import Command
+from console.graph.move import End, Move
+from console.store.marks import Mark, Marks
+from console.store.record import Record
 from console.support.outcome import Outcome
-from probes import errors
+from probes import errors, tasks
 from probes.errors import FleetError
-from probes.placement import COMMONS, PlacementMode
+from probes.placement import COMMONS
 
-_MOST_NAMED = 10
-_UNCHECKED = (
-    "These cannot be listed, and so may be there too: series and blobs that no node names, key-value pairs, "
-    "continuous queries, and on engine 2.27 whatever another principal wrote. If you stop it, keep its persist folder, "
-    "and any epistemic_graph_sql_tables.redb in its temporary folder."
-)
-_SAY = "with --placement hrw, `repair --also` moves them; with --placement manual, `rebalance plan --remove` does."
+_MOST_LAST_LOOKS = 3
 
 
 class StillWritten(FleetError):
@@ -30,97 +33,115 @@ class StillWritten(FleetError):
         super().__init__(f"a client wrote to it on {shard.endpoint} just now", "It was kept. Run this again.")
 
 
-async def archived(session: Session, shard: Shard, graph: str, seen: Fingerprint, name: str | None) -> str:
-    """The name of an intact archive of that content, on disk. If `name` is not one, it is made from the shard."""
-    if name is not None:
-        intact = await asyncio.to_thread(session.archive.secure, name, seen.digest)
-        if intact:
-            return name
-    content = await shard.read(graph)
+async def delete_copy(permit: Permit, seen: Fingerprint, intent: Record, outcome: Outcome | None = None) -> str | None:
+    """Delete the copy that the verdict names, if its content is still `seen`. Returns the archive file that has it.
+
+    `intent` is what the graph's record says meanwhile. Call this inside `lasting`.
+    """
+    assert permit.verdict.destroys, f"the verdict '{permit.verdict.action}' deletes nothing"
+    shard, keeper, before = permit.shard, permit.other_shard, permit.record
+    archive = None if seen.empty else await _archived(permit, seen)
+    await compatibility.require_nothing_bound_to(shard, permit.graph, seen)
+    await shard.throttle.fall_into_step()
+    await permit.intend(intent, archive=archive)
+    try:
+        if keeper:
+            await keeper.require_same_process()
+        window = await _delete_if_still(shard, permit.graph, seen)
+    except StillWritten:
+        permit.journal.note(permit.move, before)
+        await permit.journal.secure(permit.move)
+        raise
+    permit.journal.note_done(permit.move, "deleted", shard.endpoint)
+    if outcome:
+        outcome.window_s = max(outcome.window_s or 0, window)
+    return archive
+
+
+async def delete_to_create_anew(permit: Permit, seen: Fingerprint) -> None:
+    """No call changes a graph's type. The caller has just seen that the graph is still `seen`."""
+    assert permit.is_journalled
+    assert permit.verdict.destroys or seen.empty, "a merge may delete only an empty graph"
+    await _delete(permit.shard, permit.graph)
+
+
+async def _archived(permit: Permit, seen: Fingerprint) -> str:
+    """The name of an intact archive of that content, on disk. If the record has none, it is made from the shard."""
+    name = permit.record.archive
+    if name and await permit.session.archive.secure(name, seen.digest):
+        return name
+    content = await permit.shard.read(permit.graph)
     if content is None or content.seen.digest != seen.digest:
-        raise StillWritten(shard)
-    return await shard.keep(graph, content, "rebalance", secure=True)
+        raise StillWritten(permit.shard)
+    return await permit.shard.keep(permit.graph, content, "rebalance", secure=True)
 
 
-async def delete_copy(shard: Shard, graph: str, seen: Fingerprint, outcome: Outcome, *, keeper: Shard) -> None:
-    """Delete the shard's copy if its content is still `seen`, and the `keeper` of the other copy is still there."""
-    await require_nothing_bound_to(shard, graph, seen)
-    await keeper.require_same_process()
-    for _ in range(3):
-        window = await shard.delete_unchanged(graph, seen)
+async def _delete_if_still(shard: Shard, graph: str, seen: Fingerprint) -> float:
+    """Returns an upper bound on the window in which a write could have been missed, in seconds."""
+    for _ in range(_MOST_LAST_LOOKS):
+        window = await _delete_if_it_exports_as(shard, graph, seen.raw)
         if window is not None:
-            outcome.window_s = max(outcome.window_s or 0, window)
-            return
+            return window
         now = await shard.read(graph)  # the bytes of an export can change while its content does not
         if now is None:
-            return
+            return 0
         if now.seen.digest != seen.digest:
             break
         seen = now.seen
     raise StillWritten(shard)
 
 
-async def require_nothing_bound_to(shard: Shard, graph: str, seen: Fingerprint) -> None:
-    if shard.consent.leaves_behind(graph):
-        return
-    found = list(seen.unread)
-    with shard.asking(), contextlib.suppress(errors.GraphNotFound):
-        found += await shard.driver.bound_to_graph(graph)
-    if found:
-        cause = f"it was kept on {shard.endpoint}, as deleting it would destroy or strand its {'; '.join(found)}"
-        shard.consent.require(graph, cause)
+async def _delete_if_it_exports_as(shard: Shard, graph: str, raw: str) -> float | None:
+    clock = asyncio.get_running_loop().time
+    async with shard.deleting:
+        async with shard.checking:  # so that no other export is queued between this one and its delete
+            started = clock()
+            export = await shard.export(graph)
+            if export is None:
+                return 0
+            if export.fingerprint() != raw:
+                return None
+            deletion = await _started(_delete(shard, graph))
+        await deletion
+    shard.deleted.add(graph)
+    return clock() - started
 
 
-async def require_nothing_bound_to_shard(shard: Shard) -> None:
-    """Tenants that move can no longer reach what the shard keeps for all its graphs."""
-    if shard.consent.leaves_behind(shard.endpoint):
-        return
-    with shard.asking():
-        found = await shard.driver.bound_to_shard()
-    if found:
-        cause = f"it was kept, as {shard.endpoint} has {' and '.join(found)}, which do not move with its graphs"
-        shard.consent.require(shard.endpoint, cause)
-
-
-async def stop_verdict(
-    session: Session, endpoint: str, staying: Sequence[str], moves: Sequence[Move], outcome: Outcome
-) -> str:
-    """Whether a shard that has left the list can be turned off, now that these moves have had that outcome."""
-    if any(move.source == endpoint and move.graph in outcome.set_aside for move in moves):
-        return f"Do not stop {endpoint} yet: it holds graphs that were set aside."
-    shard = session.shards[endpoint]
-    for name in staying:
-        if name in session.shards and session.shards[name].process == shard.process:
-            return f"Do not stop {endpoint}: it is the same process as {name}."
+async def _started(request: Awaitable[None]) -> asyncio.Future[None]:
+    """Returns once the request has been sent, with its reply still to be awaited."""
+    reply = asyncio.ensure_future(request)
     try:
-        left = await _some_with_content(shard)
-        with shard.asking():
-            bound = await shard.driver.bound_to_shard()
-    except FleetError as error:
-        return f"Do not stop {endpoint} yet: what it holds is unknown. {error}"
-    if not left and (bound or shard.traits.stores_beside):
-        found = f"It still has {' and '.join(bound)}. " if bound else ""
-        return f"No graph is left on {endpoint}. {found}{_UNCHECKED}"
-    if not left:
-        return f"{endpoint} holds nothing now, and is safe to stop."
-    if session.access.settings.placement is PlacementMode.MANUAL:
-        commons = ("--move", f"{COMMONS}=SHARD") if COMMONS in left else ()
-        command = Command("rebalance", "plan", *commons, "--from", ",".join([*staying, endpoint]), "--remove", endpoint)
-    else:
-        command = Command("repair", "--also", endpoint)
-        if len(staying) > 1 and session.access.settings.placement_is_unknown([shard.client.version]):
-            return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Say how clients place graphs: {_SAY}"
-    return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Run {command}."
+        await asyncio.sleep(0)
+    except BaseException:
+        await tasks.cancel([reply])
+        raise
+    return reply
 
 
-async def _some_with_content(shard: Shard) -> list[str]:
-    await shard.list()
-    await shard.require_no_evictions()
-    found = []
-    for graph in [name for name in shard.graphs if not name.startswith(RESERVED)]:
-        content = await shard.read(graph)
-        if content and (not content.seen.empty or content.may_be_offloaded):
-            found.append(graph)
-        if len(found) == _MOST_NAMED:
-            break
-    return found
+async def _delete(shard: Shard, graph: str) -> None:
+    with shard.asking(), contextlib.suppress(errors.GraphNotFound):
+        if graph == COMMONS:  # which can only be emptied
+            await shard.writer.clear(graph)
+        else:
+            await shard.writer.delete_graph(graph)
+    shard.imported.pop(graph, None)
+
+
+@contextlib.asynccontextmanager
+async def lasting(session: Session, moves: Sequence[Move], end: End, outcome: Outcome) -> AsyncIterator[None]:
+    """Around deletions on the moves' sources or targets, so that no restart undoes them."""
+
+    async def settle(shard: Shard) -> None:
+        note = await shard.settle_deletions()
+        if note and note not in outcome.notes:
+            outcome.notes.append(note)
+        if shard.deleted:
+            Marks(session.access.settings.state_dir).put([shard.endpoint], Mark.MOVED)
+            await shard.list()
+            why = f"it is back on {shard.endpoint}, which restarted or has a client that made it. Run this again."
+            outcome.set_aside |= dict.fromkeys((shard.deleted - {COMMONS}) & shard.graphs.keys(), why)
+            shard.deleted.clear()
+
+    await session.each_shard(moves, end, settle, outcome)
+    yield
+    await session.each_shard(moves, end, settle, outcome)

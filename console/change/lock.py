@@ -14,14 +14,16 @@ import socket
 from collections.abc import AsyncIterator, Iterator, Sequence
 from pathlib import Path
 
+from console.change import own_graphs
 from console.change.drivers.base import Marker
+from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.names import LOCK_PREFIX, lock_holder
 from console.settings.resolve import Settings
 from console.store import audit
 from console.support import files
 from console.support.command import Command
-from probes import errors, tasks
+from probes import tasks
 from probes.errors import FleetError
 
 _RELEASE_TIMEOUT_S = 5
@@ -63,14 +65,20 @@ def _locked(taken: dict[str, str], settings: Settings) -> FleetError:
 
 
 @contextlib.asynccontextmanager
-async def held(shards: Sequence[Shard], settings: Settings) -> AsyncIterator[None]:
-    run = os.urandom(6).hex()
+async def held(session: Session) -> AsyncIterator[None]:
+    """Take the lock, unless this session holds it already."""
+    if session.is_locked:
+        yield
+        return
+    shards, settings, run = list(session.shards.values()), session.access.settings, os.urandom(6).hex()
+    await session.require_standalone()
     with _proof_of_life(settings.state_dir / "runs" / run) as path:
-        lock = _Lock(shards, settings, run)
         try:
-            await lock.take()
+            await _Lock(shards, settings, run).take()
+            session.is_locked = True
             yield
         finally:
+            session.is_locked = False
             path.unlink(missing_ok=True)
             await tasks.to_the_end(tasks.each(shards, _release, limit=64))
 
@@ -106,8 +114,7 @@ class _Lock:
     @staticmethod
     async def _mark(shard: Shard) -> None:
         assert shard.marker
-        with shard.asking():
-            await shard.client.create_graph(shard.marker.graph, "Agent", agent=shard.marker.agent)
+        await own_graphs.create(shard, shard.marker.graph)
 
     async def _read_markers(self, shard: Shard) -> None:
         assert shard.marker
@@ -120,9 +127,16 @@ class _Lock:
         for marker in sorted(set(markers(shard)) - ours):
             known_dead = alive(marker, self._settings.state_dir) is False
             if known_dead:
-                await shard.remove_own(marker)
+                await remove(shard, marker)
             else:
                 self._held_by_others[shard.endpoint] = marker
+
+
+async def remove(shard: Shard, marker: str) -> None:
+    """The lock of a run that has died."""
+    with shard.asking():
+        await own_graphs.remove(shard, marker)
+    shard.own_graphs_unsettled = True
 
 
 async def _release(shard: Shard) -> None:
@@ -133,7 +147,6 @@ async def _release(shard: Shard) -> None:
         await shard.memory.finish()
     shard.client.on_reconnect = None
     with contextlib.suppress(FleetError):  # the next run from this host clears it
-        with contextlib.suppress(errors.GraphNotFound):
-            await shard.client.delete_graph(shard.marker.graph, agent=shard.marker.agent)
+        await own_graphs.remove(shard, shard.marker.graph)
         if shard.own_graphs_unsettled:
             await shard.driver.settle_own_graphs()

@@ -25,7 +25,8 @@ from console.graph.names import LOCK_PREFIX, RESERVED
 from console.rules.room import Budget, Room, TenantShare
 from console.support import files
 from probes import errors, tasks
-from probes.engine.client import EngineClient, GraphSize
+from probes.engine.client import GraphSize
+from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -76,7 +77,7 @@ class MemoryGuard:
 class LossyMemoryGuard(MemoryGuard):
     def __init__(
         self,
-        client: EngineClient,
+        client: WritingClient,
         state_dir: Path,
         *,
         checkpoint: Callable[[], Awaitable[None]],

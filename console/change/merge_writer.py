@@ -1,23 +1,26 @@
-"""Making a merge's edits on a graph that may be live. It is never imported over, which would drop writes."""
+"""The second of two ways to write rows: merging into a graph that clients may be using. The other is `overwrite`.
+
+Such a graph is never imported over, which would drop their writes.
+"""
 
 import asyncio
 import contextlib
 import itertools
 from collections import ChainMap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from console.change import attachments, compatibility
+from console.change import attachments, compatibility, delete, rows
 from console.change.compatibility import refusal
 from console.change.drivers.base import Traits
 from console.change.overwrite import TargetChanged, require_unchanged
-from console.change.session import Session
+from console.change.permit import Permit
 from console.graph import diff, rdf
 from console.graph.content import Content, compute, rows_of, size_of
 from console.graph.diff import Row, RowChange, RowKind
 from console.graph.merge import MergeOptions, MergeResult, merge
-from console.graph.move import Move
 from console.graph.row_history import edge_removals, node_removal, removals
+from console.rules.verdict import Action
 from probes import errors, tasks
 from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
@@ -32,29 +35,52 @@ _MOST_IDLE_ROUNDS = 5
 
 @dataclass
 class MergeWriter:
-    """Merges `stray` into the graph on the move's target, in rounds: look, merge, edit for a moment, look again.
+    """Merges `stray` into the graph that the permit names, in rounds: look, merge, edit for a moment, look again.
 
     The engines have no conditional write. Short rounds keep each edit close to the look that found it safe.
     """
 
-    session: Session
-    move: Move
+    permit: Permit
     graph_type: str
     stray: Snapshot
     rules: MergeOptions
-    owners: Mapping[str, str]
     size: int  # of the stray's snapshot
     _done: set[Row] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self._owner = self.session.shards[self.move.target]
+        assert self.permit.verdict.action is Action.MERGE and self.permit.is_journalled
+        self._owner, self._graph = self.permit.shard, self.permit.graph
         self._unfolds_rdf = False
+
+    async def fill(self, shell: Content | None) -> Content | None:
+        """Add every row in pages to a graph that is missing or empty, which is far quicker than `run`.
+
+        Returns what the graph then holds, for `run` to check.
+        """
+        owner, graph = self._owner, self._graph
+        wanted = compatibility.accepted(self.stray, owner, graph).rows
+        why = owner.obstacle(graph) or snapshot.obstacle(wanted, owner.client.format)
+        if why:
+            raise refusal(why)
+        await owner.require_room_for(graph, wanted)
+        if graph != COMMONS and (shell is None or owner.graphs[graph] != self.graph_type):
+            await self._create(shell)
+            shell = await owner.read(graph)
+        if shell is None or not shell.seen.empty:  # a client has got there first
+            return shell
+        if wanted.extras:  # which only an import carries
+            without_rows = replace(wanted, nodes={}, edges=[], embeddings={}, ledger=[])
+            await rows.import_over(owner, graph, snapshot.encode(without_rows, owner.client.format), "")
+        owner.sizes[graph] = self.size
+        await rows.add_attachments(owner, graph, wanted)
+        await rows.add_in_pages(owner, graph, wanted, durably=await rows.can_add_durably(owner, wanted))
+        return await owner.read(graph)
 
     async def run(self, there: Content | None) -> MergeResult:
         """`there` is what the owner has just been seen to hold. Returns all that was done, and every conflict."""
         clock = asyncio.get_running_loop().time
         total, idle_rounds, look_began = MergeResult(), 0, clock()
-        self.stray = compatibility.accepted(self.stray, self._owner, self.move.graph).rows
+        self.stray = compatibility.accepted(self.stray, self._owner, self._graph).rows
         result = await self._merge(there)
         total.stay_deleted = result.stay_deleted
         self.rules = replace(self.rules, revived=result.revived)
@@ -80,9 +106,9 @@ class MergeWriter:
             self._done |= {edit.row for edit in made}
             idle_rounds = 0 if made else idle_rounds + 1
             if idle_rounds > _MOST_IDLE_ROUNDS:
-                raise FleetError(f"clients keep changing the same rows on {self.move.target}", "Run this again.")
+                raise FleetError(f"clients keep changing the same rows on {self._owner.endpoint}", "Run this again.")
             look_began = clock()
-            there = await self._owner.read(self.move.graph)
+            there = await self._owner.read(self._graph)
             self._require_applied(made, before, there)
             result = await self._merge(there)
 
@@ -92,14 +118,14 @@ class MergeWriter:
     async def _attach(self, result: MergeResult) -> list[RowChange]:
         """Before the nodes that refer to them."""
         wanted = [edit for edit in result.edits if edit.kind not in diff.IN_THE_GRAPH]
-        rows = {edit.row for edit in wanted}
+        named = {edit.row for edit in wanted}
         series, blobs = self.stray.series, self.stray.blobs
         lacking = replace(
             self.stray,
-            series={name: series[name] for name in series if ("series", name) in rows},
-            blobs=snapshot.like(blobs, ((name, blobs[name]) for name in blobs if ("blob", name) in rows)),
+            series={name: series[name] for name in series if ("series", name) in named},
+            blobs=snapshot.like(blobs, ((name, blobs[name]) for name in blobs if ("blob", name) in named)),
         )
-        await self._owner.write_attachments(self.move.graph, lacking)
+        await rows.add_attachments(self._owner, self._graph, lacking)
         return wanted
 
     def _require_storable(self, have: Snapshot, result: MergeResult) -> None:
@@ -115,26 +141,26 @@ class MergeWriter:
         if result.edits:
             written = diff.rows_to_write(result.edits)
             nodes, vectors = ChainMap(written.nodes, have.nodes), ChainMap(written.embeddings, have.embeddings)
-            await self._owner.require_room_for(self.move.graph, Snapshot(nodes, have.edges + written.edges, vectors))
+            await self._owner.require_room_for(self._graph, Snapshot(nodes, have.edges + written.edges, vectors))
 
     async def _must_create(self, there: Content | None, result: MergeResult) -> bool:
-        if self.move.graph == COMMONS:
+        if self._graph == COMMONS:
             return False
         if there is None:
             return bool(result.edits) or self.stray.empty
-        a_shell_of_the_wrong_type = there.seen.empty and await self._owner.type_of(self.move.graph) != self.graph_type
+        a_shell_of_the_wrong_type = there.seen.empty and await self._owner.type_of(self._graph) != self.graph_type
         return a_shell_of_the_wrong_type and bool(result.edits)
 
     async def _create(self, shell: Content | None) -> None:
-        owner, graph = self._owner, self.move.graph
+        owner, graph = self._owner, self._graph
         if shell is None and (why := owner.obstacle(graph)):
             raise refusal(why)
-        stray_shard = self.session.shards.get(self.move.source)
-        agent = await self.session.owner(graph, self.graph_type, stray_shard, owner, self.owners)
+        agent = await self.permit.session.owner(graph, self.graph_type, self.permit.other_shard, owner)
         with contextlib.suppress(errors.GraphExists, TargetChanged):  # a client got there first, so its graph stays
             if shell:
-                await require_unchanged(owner, self.move, shell.seen)
-            await owner.create(graph, self.graph_type, agent, replace=shell is not None)
+                await require_unchanged(owner, graph, shell.seen)
+                await delete.delete_to_create_anew(self.permit, shell.seen)
+            await rows.create(owner, graph, self.graph_type, agent)
 
     async def _edit(self, todo: Sequence[RowChange], before: Snapshot, deadline: float) -> list[RowChange]:
         """Make edits until the deadline. Returns those made."""
@@ -153,16 +179,16 @@ class MergeWriter:
         return made
 
     async def _node_is_as_seen(self, node: str, before: Snapshot) -> bool:
-        now, seen = await self._owner.client.node(self.move.graph, node), before.nodes.get(node)
+        now, seen = await self._owner.client.node(self._graph, node), before.nodes.get(node)
         if now is None or seen is None:
             return now is seen
         return snapshot.canonical(rdf.unfolded(now)) == snapshot.canonical(rdf.unfolded(seen))
 
     async def _send(self, edit: RowChange, before: Snapshot) -> bool:
         """Returns False if a client has made the edit impossible."""
-        client, graph = self._owner.client, self.move.graph
+        client, graph = self._owner.writer, self._graph
         if self._owner.memory.is_capped and not self._has_rdf_values(edit):
-            await self._owner.driver.patch(graph, [edit])  # a graph that was unloaded ignores single calls
+            await rows.patch(self._owner, graph, [edit])  # a graph that was unloaded ignores single calls
             return True
         if edit.kind == RowKind.EDGES:
             return await self._send_edges(edit)
@@ -182,7 +208,7 @@ class MergeWriter:
         return self._unfolds_rdf and edit.kind == RowKind.NODE and any(map(rdf.is_folded, edit.after))
 
     async def _send_edges(self, edit: RowChange) -> bool:
-        client, graph = self._owner.client, self.move.graph
+        client, graph = self._owner.writer, self._graph
         if edit.dropped:
             await client.remove_edges(graph, *edit.pair)
         try:
@@ -199,7 +225,7 @@ class MergeWriter:
         """A row must have changed, though perhaps again since. An engine can answer ok and keep nothing."""
         now = rows_of(there)
         if ignored := _without_effect(made, before, now, traits=self._owner.traits):
-            raise FleetError(f"{self.move.target} still lacks {diff.describe(ignored)} of it", "Run this again.")
+            raise FleetError(f"{self._owner.endpoint} still lacks {diff.describe(ignored)} of it", "Run this again.")
 
 
 def _batches(edits: Sequence[RowChange]) -> Iterator[list[RowChange]]:

@@ -12,7 +12,7 @@ import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from console.change import holdings, lock, unwitnessed
 from console.change.session import Session
@@ -22,9 +22,11 @@ from console.graph.move import End, Move
 from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, witnessed_plan
 from console.rules.loss import WitnessReading
 from console.store import audit, open_plans
+from console.store.decision import Decision
 from console.store.health import Health, worst
 from console.store.journal import Journal
-from console.store.record import NOT_PATCHING, GraphPhase, Record
+from console.store.record import Record
+from console.store.stage import StageChanges
 from console.store.witness_format import Head
 from console.support import files
 from probes import tasks
@@ -139,8 +141,8 @@ class ReplicatedJournal(Journal):
 
     # Writing
 
-    def store(self, move: Move, record: Record) -> None:
-        super().store(move, record)
+    def store(self, move: Move, record: Record, decision: Decision | None = None) -> None:
+        super().store(move, record, decision)
         for shard in (move.source, move.target):
             if shard in self._orders:
                 self._witnesses[shard].unsent[move] = record
@@ -148,10 +150,9 @@ class ReplicatedJournal(Journal):
     def doubt(self, move: Move, end: End, health: Health) -> bool:
         """Write down that one copy is less to be believed than its record says. Returns whether that is news."""
         record = self.get(move)
-        if worst(record.health(end), health) is record.health(end):
-            return False
-        self.note(move, at=record.at, **{f"{end}_health": health})
-        return True
+        doubted = record.as_doubted(end, health)
+        self.amend(move, doubted)
+        return doubted != record
 
     async def begin(self, shards: Iterable[str]) -> None:
         """Renew the witnesses of these shards. From now on, what we intend is also written on them."""
@@ -175,10 +176,10 @@ class ReplicatedJournal(Journal):
         self.store_stage(self.stage)  # with the turn, now that witnesses can be expected to show it
         for move, record in list(self.records.items()):
             if record.source and not record.turn and {move.source, move.target} <= self._orders.keys():
-                self.note(move, at=record.at, turn=self.turn)
+                self.amend(move, record.as_witnessed(self.turn))
 
-    async def intend(self, move: Move, **changes: Any) -> None:
-        await super().intend(move, **changes)
+    async def secure(self, move: Move) -> None:
+        await self.commit()
         ends = [self._witnesses[name] for name in (move.source, move.target) if name in self._orders]
         await tasks.together(witness.send() for witness in ends)
 
@@ -193,7 +194,7 @@ class ReplicatedJournal(Journal):
         """In place of a checkpoint, when all that we wrote there in this step is on disk without one."""
         await self._witnesses[shard].mark_loads_durable(self.turn)
 
-    async def advance(self, **changes: Any) -> None:
+    async def advance(self, **changes: Unpack[StageChanges]) -> None:
         await super().advance(**changes)
         await self._where_possible(self._stamp)
 
@@ -217,32 +218,6 @@ class ReplicatedJournal(Journal):
                 witness.shard.give_up(error)  # nothing more may be done there that its witness does not know of
 
         await tasks.each(list(self._orders), attempt, limit=_SHARDS_AT_ONCE)
-
-    # What steps and repairs have to tell
-
-    def note_verified(
-        self, move: Move, source: Fingerprint, target: Fingerprint, archive: str | None, **changes: Any
-    ) -> None:
-        """Both copies now descend from `source`, on disk. Whatever happened to either shard before is made good."""
-        earlier = self.get(move).history(without=source.digest)
-        afresh: dict[str, Any] = {"merged": False, "partial": (), "decoded": None, "previous": None, "disputed": ()}
-        afresh |= NOT_PATCHING
-        self.note(
-            move,
-            phase=GraphPhase.VERIFIED,
-            source=source,
-            target=target,
-            archive=archive,
-            earlier=earlier,
-            source_health=Health.INTACT,
-            target_health=Health.INTACT,
-            turn=self.turn,
-            **afresh | changes,
-        )
-
-    def note_withdrawn(self, move: Move) -> None:
-        """The target's copy is gone, and the graph is as if it had never been copied."""
-        self.note(move, **{name: getattr(Record(), name) for name in Record.__slots__ if name not in ("at", "serial")})
 
     async def note_changed_by_others(self, graphs: Collection[str]) -> None:
         """Another plan or a repair is about to change these graphs, which this plan must not take for a client."""

@@ -1,23 +1,21 @@
-"""What every command that reads or changes graphs shares: open shards, the lock, limits, the archive and progress."""
+"""What every command that reads or changes graphs shares: open shards, limits, the archive and progress."""
 
+import asyncio
 import contextlib
 import resource
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 
-from console.change import lock
 from console.change.shard import Shard
 from console.change.throttle import Limits, Throttle
 from console.graph.move import End, Move, matching
 from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store.archive import Archive
-from console.store.marks import Mark, Marks
 from console.support import files, text
-from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
 from probes import errors, tasks
 from probes.errors import FleetError, InputError
-from probes.placement import COMMONS
 
 _LEAST_RESERVED = 1_000_000
 _RESERVED_IF_UNKNOWN = 2_000_000
@@ -25,15 +23,15 @@ _MOST_NOTES = 10
 
 
 class ShardsDown(FleetError):
-    """Shards that a command needs do not answer. The command knows how to say that they never will."""
+    """Shards that a command needs do not answer."""
 
     def __init__(self, cause: str, next_step: str, shards: Sequence[str]) -> None:
         super().__init__(cause, next_step)
         self.shards = tuple(shards)
 
-    def advise(self, *words: object) -> None:
-        """Give the way out as this command with --lost."""
-        command = Command(*words, *(word for shard in self.shards for word in ("--lost", shard)))
+    def offer_to_go_on(self, consent: Consent) -> None:
+        """For a command that can do without a shard which is gone for good."""
+        command = replace(consent, lost=(*consent.lost, *self.shards)).as_command()
         self.next_step = f"Run this again once it answers; nothing is lost. If it is gone for good, run {command}."
 
 
@@ -41,12 +39,22 @@ class Session:
     def __init__(self, access: Access, shards: Iterable[str], limits: Limits, report: Report, consent: Consent) -> None:
         self.access = access
         self.consent = consent
+        self.owners = dict(consent.owners)  # a plan adds its own
         self.throttle = Throttle(limits)
-        self.shards = {name: Shard(access, name, self.throttle, consent) for name in shards}
+        self.shards = {name: Shard(access, name, self.throttle, consent, self._agree) for name in shards}
         self.lost: tuple[str, ...] = ()  # shards that we go on without, and which are not among `shards`
         self.why_lost: dict[str, FleetError] = {}  # in a survey
         self.archive = Archive(access.settings.state_dir)
         self.report = report
+        self.is_locked = False
+        self.action = ""  # of the operation that is under way
+        self._answer: asyncio.Future[None] | None = None
+
+    async def _agree(self, risk: str) -> None:
+        """The operator is asked once in a command, and that answer stands."""
+        if self._answer is None:
+            self._answer = asyncio.ensure_future(self.access.agree(risk))
+        await self._answer
 
     def ends(self, move: Move) -> tuple[Shard, Shard]:
         return self.shards[move.source], self.shards[move.target]
@@ -118,24 +126,6 @@ class Session:
 
         await tasks.each(by_shard, one, limit=16)
 
-    @contextlib.asynccontextmanager
-    async def deleting(self, moves: Sequence[Move], end: End, outcome: Outcome) -> AsyncIterator[None]:
-        """Around deletions on the moves' sources or targets, so that they last."""
-
-        async def settle(shard: Shard) -> None:
-            if (note := await shard.settle_deletions()) and note not in outcome.notes:
-                outcome.notes.append(note)
-            if shard.deleted:
-                Marks(self.access.settings.state_dir).put([shard.endpoint], Mark.MOVED)
-                await shard.list()
-                why = f"it is back on {shard.endpoint}, which restarted or has a client that made it. Run this again."
-                outcome.set_aside |= dict.fromkeys((shard.deleted - {COMMONS}) & shard.graphs.keys(), why)
-                shard.deleted.clear()
-
-        await self.each_shard(moves, end, settle, outcome)
-        yield
-        await self.each_shard(moves, end, settle, outcome)
-
     def notes(self) -> list[str]:
         """What reading the graphs has shown that the operator should know. Each is given once."""
         notes = [f"{note}." for shard in self.shards.values() for note in shard.notes.values()]
@@ -157,11 +147,9 @@ class Session:
         """Before any is begun, set aside the moves to a shard that has no room for them all."""
         await self.each_shard(moves, End.TARGET, lambda shard: shard.require_room(self.arrivals(moves, shard)), outcome)
 
-    async def owner(
-        self, graph: str, graph_type: str, source: Shard | None, target: Shard, owners: Mapping[str, str]
-    ) -> str | None:
+    async def owner(self, graph: str, graph_type: str, source: Shard | None, target: Shard) -> str | None:
         """The identity to create a graph as. Under ACLs its creator owns it, and no snapshot says who that was."""
-        agent = matching(graph, owners)
+        agent = matching(graph, self.owners)
         if not target.traits.creator_owns_graph or graph_type != "Agent":
             return None
         guarded = source is not None and await source.has_acl()
@@ -182,15 +170,14 @@ async def session(
     access: Access,
     shards: Iterable[str],
     *,
-    locked: bool,
-    lost: Collection[str] = (),
     optional: Collection[str] = (),
     limits: Limits | None = None,
     report: Report | None = None,
     consent: Consent | None = None,
 ) -> AsyncIterator[Session]:
-    """Open every shard, and refuse unless all are up. Those that are `lost` must not answer; `optional` need not."""
+    """Open every shard, and refuse unless all are up. Those given as --lost must not be; `optional` need not."""
     opened = Session(access, shards, limits or Limits(), report or (lambda _: None), consent or Consent())
+    lost = opened.consent.lost
     for name in lost:
         if name not in opened.shards:
             raise InputError(f"--lost: {files.unknown(name, opened.shards, 'shard')}", "Spell it as the list does.")
@@ -199,10 +186,7 @@ async def session(
     try:
         opened.report(Progress("checking shards"))
         await _open_shards(opened, lost, optional)
-        if locked:
-            await opened.require_standalone()
-        async with lock.held(list(opened.shards.values()), access.settings) if locked else contextlib.nullcontext():
-            yield opened
+        yield opened
     finally:
         for client in clients:
             client.close()
@@ -213,7 +197,6 @@ async def survey(
     access: Access,
     shards: Iterable[str],
     *,
-    locked: bool = False,
     patience: float | None = None,
     limits: Limits | None = None,
     report: Report | None = None,
@@ -235,8 +218,7 @@ async def survey(
         await tasks.each(everyone.shards.values(), try_to_open, limit=64)
         for name in everyone.lost:
             del everyone.shards[name]
-        async with lock.held(list(everyone.shards.values()), access.settings) if locked else contextlib.nullcontext():
-            yield everyone
+        yield everyone
     finally:
         for client in clients:
             client.close()

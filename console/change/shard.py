@@ -1,45 +1,48 @@
-"""One shard, as anything that changes it needs it. What differs between engine generations is left to its driver."""
+"""One open shard: reading its graphs, asking it for room, and getting what was written onto its disk.
+
+What differs between engine generations is left to its driver. `rows` writes to it, and `delete` deletes from it.
+"""
 
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
-from dataclasses import replace
 from typing import Any, TypeVar
 
 from console.change import attachments
 from console.change.drivers import driver_for, eviction
 from console.change.drivers.base import Driver, Hidden, Marker, Traits
-from console.change.drivers.eviction import DeletedOrEvicted, Evicted, maybe_offloaded
+from console.change.drivers.eviction import DeletedOrEvicted, Evicted, MaybeOffloaded
 from console.change.exports import Exporter
 from console.change.memory_guard import LossyMemoryGuard, MemoryGuard
 from console.change.throttle import Throttle
-from console.graph import pages, rdf
+from console.graph import pages
 from console.graph.content import Content, Fingerprint, compute
 from console.graph.diff import Row, Value
 from console.graph.names import RESERVED
 from console.rules import room
 from console.rules.consent import Consent
-from console.settings.access import Access
+from console.settings.access import Access, Agree
 from console.store.archive import Archive, Header
 from console.support import files, text
 from console.support.command import Command
 from probes import errors, tasks
-from probes.engine import snapshot
 from probes.engine.auth import DEFAULT_AGENT
+from probes.engine.client import EngineClient
 from probes.engine.export import Export
 from probes.engine.snapshot import Snapshot
+from probes.engine.writer import WritingClient
 from probes.errors import FleetError
-from probes.placement import COMMONS
 
 T = TypeVar("T")
 _AGAIN = "Run this again once it answers; nothing is lost."
 
 
 class Shard:
-    def __init__(self, access: Access, endpoint: str, throttle: Throttle, consent: Consent) -> None:
+    def __init__(self, access: Access, endpoint: str, throttle: Throttle, consent: Consent, agree: Agree) -> None:
         self.endpoint = endpoint
         self.consent = consent
-        self.client = access.client(endpoint, timeout=access.settings.move_timeout)
+        self.writer = access.client_of(WritingClient, endpoint, timeout=access.settings.move_timeout)  # for change/
+        self.client: EngineClient = self.writer  # the same connection, for everyone
         self.driver: Driver  # once open
         self.exporter: Exporter  # likewise
         self.memory = MemoryGuard()
@@ -53,14 +56,15 @@ class Shard:
         self.imported: dict[str, Collection[str]] = {}  # since our last checkpoint, with what each may digest to
         self.deleted: set[str] = set()
         self._access = access
-        self._throttle = throttle
+        self._agree = agree
+        self.throttle = throttle
         self._patience = access.settings.timeout * 5
         self._failure: FleetError | None = None
         self._acl: bool | None = None
-        self._attachments = attachments.Writer(self.client, consent)
-        # Deletes overlap, as 2.23 takes milliseconds over each; checks do not.
-        self._checking = asyncio.Lock()
-        self._deleting = asyncio.Semaphore(8)
+        self.attachments = attachments.Writer(self.writer, consent)
+        # Deletes overlap, as 2.23 takes milliseconds over each; the last checks before them do not.
+        self.checking = asyncio.Lock()
+        self.deleting = asyncio.Semaphore(8)
 
     @property
     def traits(self) -> Traits:
@@ -83,7 +87,7 @@ class Shard:
                 self._failure = error
             raise
         finally:
-            self._throttle.feedback(busy=self.client.busy_replies > busy_before)
+            self.throttle.feedback(busy=self.client.busy_replies > busy_before)
 
     def require_answering(self) -> None:
         """As far as this step has found. If not, its witness may lack the present turn."""
@@ -97,8 +101,8 @@ class Shard:
     async def open(self, *, patience: float | None = None) -> None:
         with self.asking():
             await self.client.hello(timeout=patience or self._patience)
-            self.driver = driver_for(self.client)(self.client, self._access, self.consent)
-            self.exporter = Exporter(self.driver, self._throttle, self.sizes)
+            self.driver = driver_for(self.writer)(self.writer, self._access)
+            self.exporter = Exporter(self.driver, self.throttle, self.sizes)
             await self.driver.require_full_view()
         if self.traits.eviction_loses_data:
             self._guard_its_memory()
@@ -106,11 +110,11 @@ class Shard:
 
     def _guard_its_memory(self) -> None:
         self.memory = LossyMemoryGuard(
-            self.client,
+            self.writer,
             self._access.settings.state_dir,
             checkpoint=self._checkpoint_if_harmless,
-            agree=lambda risk: self.consent.agree(risk, self._access.agree),
-            on_cap=self._throttle.keep_within,
+            agree=self._agree,
+            on_cap=self.throttle.keep_within,
         )
         self.client.before_call = self.memory.before_call
 
@@ -243,7 +247,7 @@ class Shard:
         export = await self.export(graph)
         if export is None:
             return None
-        await self._throttle.spend(export.size)
+        await self.throttle.spend(export.size)
         raw = export.fingerprint()
         has_attachments = await compute(export.size, lambda: attachments.may_have_any(self.driver, export))
         if known and raw == known.raw and not has_attachments:
@@ -273,7 +277,7 @@ class Shard:
         """For content with no ancestor, against which missing nodes could be checked."""
         if content and content.may_be_offloaded and not self.consent.accepts_deleted(graph):
             await self.require_no_evictions()  # which may know the cause for certain
-            raise maybe_offloaded(self.endpoint, graph, self.consent)
+            raise MaybeOffloaded(self.endpoint, [graph], self.consent)
 
     async def read_rows(self, graph: str, rows: Collection[Row]) -> dict[Row, Value]:
         """Just these nodes and edges. No call reads an embedding."""
@@ -287,7 +291,7 @@ class Shard:
 
     async def fetch_blobs(self, graph: str, rows: Snapshot) -> None:
         with self.asking():
-            await attachments.fetch_blobs(self.client, graph, rows)
+            await attachments.fetch_blobs(self.writer, graph, rows)
 
     async def hides(self, graph: str, unseen: Collection[str]) -> str | None:
         """One of these nodes that can be read though no export shows it, if there is any."""
@@ -320,7 +324,7 @@ class Shard:
         await self.fetch_blobs(graph, content.rows)
         archive, header = Archive(self._access.settings.state_dir), self.header(graph, content, reason)
         name = await compute(header.bytes + header.attached_bytes, lambda: archive.add(header, content))
-        if secure and not await asyncio.to_thread(archive.secure, name, header.digest):
+        if secure and not await archive.secure(name, header.digest):
             raise files.DiskError(archive.folder / name, OSError("it does not read back as written"))
         return name
 
@@ -328,7 +332,7 @@ class Shard:
         with self.asking():
             await self.driver.require_no_evictions()
 
-    # Writing
+    # Room
 
     def obstacle(self, graph: str) -> str | None:
         """Why this shard cannot keep a graph of that name. Otherwise the name is now spoken for."""
@@ -349,47 +353,7 @@ class Shard:
         if self.traits.eviction_loses_data:
             await self.require_room({graph: self.memory.size_of(graph) + room.memory_of(rows)})
 
-    async def create(self, graph: str, graph_type: str, owner: str | None, *, replace: bool) -> None:
-        """Create a graph, first deleting the one there if told to `replace` it."""
-        with self.asking():
-            if replace:
-                await self.client.delete_graph(graph)
-            await self.client.create_graph(graph, graph_type, agent=owner)
-        self.graphs[graph] = graph_type
-
-    async def replace(self, graph: str, payload: bytes, digest: str) -> None:
-        self.imported[graph] = (digest,)
-        with self.asking():
-            await self.client.import_snapshot(graph, payload)
-
-    async def write_pages(self, graph: str, rows: Snapshot, *, durably: bool = False) -> None:
-        """Add rows to a graph. It is not atomic, and their properties may be re-encoded."""
-        if self.traits.keeps_rdf_apart:
-            rows = await self._unfold_rdf(graph, rows)
-        write = self.driver.write_page_durably if durably else self.driver.write_page
-        written, total = 0, pages.count(rows)
-        for page in pages.of(rows):
-            await self._throttle.spend(page.bytes)
-            with self.asking():
-                await write(graph, page.rows)
-            written += page.count
-            if written < total:
-                self._throttle.tell(f"{graph}: wrote {written:,} of {total:,} rows")
-
-    async def _unfold_rdf(self, graph: str, rows: Snapshot) -> Snapshot:
-        is_rdf = any(node.startswith(rdf.WORD.decode()) for node in rows.nodes)
-        if not (is_rdf and rdf.can_be_read_back(rows)):
-            return rows
-        with self.asking():
-            present = await attachments.rdf_left_over(self.client, graph, rows.nodes)
-            await attachments.unfold_rdf(self.client, graph, rows.nodes, present)
-        unfolded = ((node, rdf.unfolded(properties)) for node, properties in rows.nodes.items())
-        return replace(rows, nodes=snapshot.like(rows.nodes, unfolded))
-
-    async def write_attachments(self, graph: str, rows: Snapshot) -> None:
-        with self.asking():
-            sharing = self.graphs if self.traits.series_are_shard_wide else ()
-            await self._attachments.write(graph, rows, sharing_series=sharing)
+    # The disk
 
     async def pages_spare_a_checkpoint(self) -> bool:
         with self.asking():
@@ -411,10 +375,11 @@ class Shard:
 
     async def _checkpoint_if_harmless(self) -> None:
         await self._require_checkpoint_harmless()
-        await self.client.checkpoint()
+        await self.writer.checkpoint()
 
     async def _require_checkpoint_harmless(self) -> None:
         """On 2.23 a checkpoint erases whatever has been evicted or offloaded, in every graph that is loaded."""
+        in_doubt: set[str] = set()
 
         async def check(graph: str) -> None:
             is_ours = graph.startswith(RESERVED) or graph in self.imported or graph in self.deleted
@@ -423,62 +388,20 @@ class Shard:
             with contextlib.suppress(errors.GraphNotFound):
                 if await self.driver.may_hide_nodes(graph):
                     content = await self.read(graph)
-                    if content and content.seen.empty:
-                        await self.require_not_offloaded(graph, content)
+                    if content and content.seen.empty and content.may_be_offloaded:
+                        in_doubt.add(graph)
 
         try:
             await self.driver.require_no_evictions()
             await tasks.each(self.graphs, check, limit=2)
+            unexplained = sorted(in_doubt - set(self.consent.deleted))
+            if unexplained:
+                raise MaybeOffloaded(self.endpoint, unexplained, self.consent)
         except (errors.TransportError, errors.Busy, files.DiskError):
             raise
         except FleetError as error:
             cause = f"this needs a checkpoint of {self.endpoint}, which would erase any evicted nodes. {error.cause}"
             raise FleetError(cause, error.next_step) from None
-
-    # Deleting
-
-    async def remove_own(self, graph: str) -> None:
-        """Delete a lock or a witness."""
-        with self.asking(), contextlib.suppress(errors.GraphNotFound):
-            await self.client.delete_graph(graph, agent=self.agent)
-        self.graphs.pop(graph, None)
-        self.own_graphs_unsettled = True
-
-    async def delete_unchanged(self, graph: str, seen: Fingerprint) -> float | None:
-        """Delete the graph if it still exports exactly as `seen`; None if it does not.
-
-        Returns an upper bound on the window in which a write could have been missed, in seconds.
-        """
-        clock = asyncio.get_running_loop().time
-        async with self._deleting:
-            async with self._checking:  # so that no other export is queued between this one and its delete
-                started = clock()
-                export = await self.export(graph)
-                if export is None:
-                    return 0
-                if export.fingerprint() != seen.raw:
-                    return None
-                deletion = await _started(self._delete(graph))
-            await deletion
-        return clock() - started
-
-    async def discard(self, graph: str) -> bool:
-        """Delete a copy of ours that no client uses. Returns whether that lasts with no checkpoint."""
-        await self.settle_deletions()
-        await self._delete(graph)
-        self.deleted.discard(graph)
-        self.imported.pop(graph, None)
-        if graph != COMMONS:
-            self.graphs.pop(graph, None)
-        return graph != COMMONS and await self.pages_spare_a_checkpoint()
-
-    async def _delete(self, graph: str) -> None:
-        with self.asking(), contextlib.suppress(errors.GraphNotFound):
-            if graph == COMMONS:
-                await self.client.clear(graph)
-            else:
-                await self.client.delete_graph(graph)
-        self.deleted.add(graph)
 
     async def settle_deletions(self) -> str | None:
         """Call before and after deleting, or what was deleted may come back. Returns a note if that cannot be done."""
@@ -500,14 +423,3 @@ def _harmful_vectors_warning(shard: str, graph: str, nodes: list[str]) -> str:
         "Have a client overwrite the embedding with finite numbers, and do not restart the engine until it has "
         "checkpointed since"
     )
-
-
-async def _started(request: Awaitable[None]) -> asyncio.Future[None]:
-    """Returns once the request has been sent, with its reply still to be awaited."""
-    reply = asyncio.ensure_future(request)
-    try:
-        await asyncio.sleep(0)
-    except BaseException:
-        await tasks.cancel([reply])
-        raise
-    return reply

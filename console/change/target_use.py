@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from console.change.overwrite import Overwriter
+from console.change.overwrite import target_copy
 from console.change.session import Session
 from console.graph.move import End, Move
 from console.store.journal import Journal
@@ -15,10 +15,11 @@ async def targets_in_use(session: Session, journal: Journal, moves: Sequence[Mov
 
     Those that cannot be read are set aside in `outcome`.
     """
-    overwriter, used = Overwriter(session, journal, {}), []
+    used = []
 
     async def look(move: Move) -> None:
-        record, there = journal.get(move), await overwriter.target_copy(move)
+        record = journal.get(move)
+        there = await target_copy(session, move, record)
         if there is None or there.seen.empty:
             was_there = record.phase is GraphPhase.VERIFIED and record.had_content
             if was_there and not record.health(End.TARGET).lost_its_disk:

@@ -25,8 +25,8 @@ async def remove(access: Access, found: dict[str, list[str]]) -> None:
     if any(lock.alive(marker, access.settings.state_dir) for markers in found.values() for marker in markers):
         raise FleetError("refused: that run is on this host, and alive", "Wait for it, or stop it.")
     with audit.change(access.settings, "rebalance unlock", holders=holders(found)):
-        async with session(access, found, locked=False) as opened:
+        async with session(access, found) as opened:
             for name, markers in found.items():
                 for marker in markers:
-                    await opened.shards[name].remove_own(marker)
+                    await lock.remove(opened.shards[name], marker)
                 await opened.shards[name].settle_deletions()

@@ -14,6 +14,7 @@ import asyncio
 import contextlib
 from typing import Any
 
+from console.change import own_graphs
 from console.change.drivers import batches
 from console.change.shard import Shard
 from console.graph.move import Move
@@ -134,11 +135,13 @@ class Witness:
             await self.shard.settle_deletions()
         for graph in (self._pulse, self._graph):
             if graph in self.shard.graphs:
-                await self.shard.remove_own(graph)
+                with self.shard.asking():
+                    await own_graphs.remove(self.shard, graph)
+                self.shard.own_graphs_unsettled = True
 
     async def _create(self, graph: str) -> None:
-        with self.shard.asking(), contextlib.suppress(errors.GraphExists):
-            await self.shard.client.create_graph(graph, "Agent", agent=self.shard.agent)
+        with contextlib.suppress(errors.GraphExists):
+            await own_graphs.create(self.shard, graph)
         self.shard.graphs[graph] = "Agent"
 
     async def _put(self, graph: str, node: str, properties: bytes) -> None:
@@ -152,4 +155,4 @@ class Witness:
 
     async def _call(self, method: str, graph: str, params: dict[str, Any]) -> None:
         with self.shard.asking():
-            await self.shard.client.call(method, graph, params, agent=self.shard.agent)
+            await self.shard.writer.call(method, graph, params, agent=self.shard.agent)

@@ -5,7 +5,6 @@ from dataclasses import asdict
 from pathlib import Path
 
 from console.backup import create, recovery, retention
-from console.backup.restore import Mode
 from console.change.throttle import Limits
 from console.cli import output
 from console.cli.options import confirm, with_fleet
@@ -63,7 +62,7 @@ def show(path: Path, as_json: bool) -> None:
 
 
 def restore(settings: Settings, request: recovery.RestoreRequest, limits: Limits, *, yes: bool, as_json: bool) -> None:
-    writers = "Their writers must be paused." if request.mode is Mode.REPLACE else "Clients can keep writing."
+    writers = "Their writers must be paused." if request.consent.replace else "Clients can keep writing."
     question = f"Restore them? {writers}"
 
     async def ask(planned: recovery.Recovery) -> None:

@@ -10,7 +10,7 @@ from console.cli import output
 from console.cli.options import NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
 from console.cli.steps import open_plan, plan_argument, run_step, step_options
 from console.rebalance import status
-from console.rebalance.live import steps
+from console.rebalance.live.handover import hand_over
 from console.rebalance.live.migration import Pace
 from console.rebalance.relay import start
 from console.rebalance.relay.control_server import LONGEST_HOLD_S
@@ -98,7 +98,7 @@ def handover(settings: Settings, path: Path, restart: str | None, wait: float, y
             output.note(f"Restart the engine at {about.listen} now, on the same persist folder. You have {within}.")
 
     with audit.change(settings, "rebalance handover", plan=plan.id):
-        with_fleet(settings, lambda access: steps.hand_over(access, plan, wait, restart_it), needed=False)
+        with_fleet(settings, lambda access: hand_over(access, plan, wait, restart_it), needed=False)
     if as_json:
         output.emit_json({"ok": True, "name": about.name})
     else:

@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 from console.change import unlock
-from console.change.session import ShardsDown
 from console.cli import live, output
 from console.cli.options import (
     FILE,
@@ -25,6 +24,7 @@ from console.cli.options import (
 from console.cli.steps import (
     change_options,
     conclude,
+    consent_from,
     deleted_option,
     leave_option,
     limits_from,
@@ -38,11 +38,10 @@ from console.cli.steps import (
 )
 from console.graph.move import End, Move
 from console.rebalance import apply as applying
-from console.rebalance import dialling, discovery, mover, planner, status
+from console.rebalance import dialling, discovery, planner, status, steps
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan_request import PlanRequest
-from console.rebalance.vouched import Vouched
 from console.rebalance.writers import Writers
 from console.settings import config
 from console.settings.access import Access
@@ -87,14 +86,10 @@ def rebalance() -> None:
 def plan_command(settings: Settings, path: Path | None, as_json: bool, **given: Any) -> None:
     """Work out what would move. The fleet is only read."""
     request = _request_from(given)
-    try:
-        with output.progress() as report:
-            made = with_fleet(
-                settings, lambda access: planner.make_plan(access, request, report, path=path), needed=not request.start
-            )
-    except ShardsDown as error:
-        error.advise(*request.command(path))
-        raise
+    with output.progress() as report:
+        made = with_fleet(
+            settings, lambda access: planner.make_plan(access, request, report, path=path), needed=not request.start
+        )
     if path:
         made.save(path)
     if as_json:
@@ -127,12 +122,9 @@ def _request_from(given: Mapping[str, Any]) -> PlanRequest:
         to=lists(given["to"]),
         start=lists(given["start"]),
         moves=pairs("--move", given["move"]),
-        owners=pairs("--owner", given["owner"]),
         dial={name: config.dial_address(address) for name, address in pairs("--dial", given["dial"]).items()},
         balance=given["balance"],
-        leave_behind=given["leave_behind"],
-        lost=lists(given["lost"]),
-        deleted=given["deleted"],
+        consent=consent_from(given),
     )
 
 
@@ -172,7 +164,7 @@ def _forget(settings: Settings, path: Path, yes: bool, as_json: bool, **_: Any) 
     confirm(
         settings, "Stop reporting this plan as unfinished, to every account, and leave every copy where it is?", yes
     )
-    silent = with_fleet(settings, lambda access: mover.forget(access, plan), needed=False)
+    silent = with_fleet(settings, lambda access: steps.forget(access, plan), needed=False)
     output.note("Forgotten. Its journal is kept.")
     if silent:
         output.note(f"{text.some(silent)} could not be told. Run this again if the plan is reported once more.")
@@ -229,14 +221,14 @@ def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_
     """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat."""
     plan, path = open_plan(settings, path)
     limits = limits_from(given)
-    vouched = Vouched(lost=lists(given["lost"]), leave_behind=given["leave_behind"], deleted=given["deleted"])
+    consent = consent_from(given)
     require_this_fleet(settings, plan)
-    confirm(settings, status.question(plan, "apply", vouched), yes)
+    confirm(settings, status.question(plan, "apply", consent), yes)
     writers = Writers.in_shell(given, plan, timeout=command_timeout)
     with output.progress() as report:
         outcomes = with_fleet(
             settings,
-            lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report, vouched=vouched),
+            lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report, consent=consent),
             interrupted=f"Interrupted. Writers that this run paused were resumed; check {Command('status')}.",
             needed=False,
         )

@@ -9,11 +9,12 @@ import click
 
 from console.change.throttle import Limits
 from console.cli import output
-from console.cli.options import lists, pairs, preferences, with_fleet
+from console.cli.options import lists, with_fleet
 from console.cli.steps import (
     INTERRUPTED,
     change_options,
     clients_option,
+    consent_from,
     deleted_option,
     leave_option,
     lost_option,
@@ -24,20 +25,12 @@ from console.graph.merge import Winner
 from console.rebalance import status
 from console.repair import merge_strays
 from console.settings.resolve import Settings
-from console.store.stage import Clients
 from console.support import text
 
 
 def request_from(given: Mapping[str, Any]) -> merge_strays.RepairRequest:
     return merge_strays.RepairRequest(
-        change=given["yes"],
-        also=lists(given["also"]),
-        lost=lists(given["lost"]),
-        clients=Clients(given["clients"]) if given["clients"] else None,
-        owners=pairs("--owner", given["owner"]),
-        prefer=preferences(given["prefer"], Winner),
-        deleted=given["deleted"],
-        leave_behind=given["leave_behind"],
+        change=given["yes"], also=lists(given["also"]), consent=consent_from(given, Winner)
     )
 
 

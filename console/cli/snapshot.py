@@ -17,11 +17,11 @@ from console.cli.options import (
     json_option,
     lists,
     load_option,
-    pairs,
     with_fleet,
     yes_option,
 )
-from console.cli.steps import leave_option, limits_from, owner_option, throttle_options
+from console.cli.steps import consent_from, deleted_option, leave_option, limits_from, owner_option, throttle_options
+from console.rules.consent import Consent
 from console.settings.resolve import Settings
 from console.store import audit, manifests, raw_exports
 from console.store.archive import Archive
@@ -60,7 +60,7 @@ def save_command(settings: Settings, graph: str | None, path: Path | None, as_js
     elif given["shard"]:
         raise click.UsageError("--all takes no --shard")
     elif folder:
-        request = create.BackupRequest(folder, given["accept_deleted"], lists(given["accept_loss"]))
+        request = create.BackupRequest(folder, consent_from(given))
         backups.save(settings, request, limits_from(given), as_json)
     else:
         raise click.UsageError("--all needs -o DIR, or backup_dir in the context")
@@ -93,6 +93,7 @@ def _save_one(
 @click.option("--replace", is_flag=True, help="If the graph has content, archive and overwrite it. Pause its writers.")
 @owner_option
 @leave_option
+@deleted_option
 @throttle_options
 @yes_option
 @json_option
@@ -104,26 +105,25 @@ def restore_command(settings: Settings, file: str, only: str | None, backup_id: 
     """
     if flags["merge"] and flags["replace"]:
         raise click.UsageError("give --merge or --replace, not both")
-    mode = next((mode for mode in restore.Mode if flags[mode]), None)
+    consent = consent_from({**flags, "lost": ()})  # here, --lost says what to restore
     path, lost = restore.locate(settings.state_dir, file), lists(flags["lost"])
     if not path.is_dir() and (lost or only or backup_id):
         raise InputError(f"{path} is not a folder of backups", "Give the one that `snapshot save --all` wrote to.")
     if (lost and only) or (flags["graph"] and path.is_dir() and not only):
         raise click.UsageError("--graph is for one graph, and takes no --lost; with a folder, --as needs it")
     if only:
-        _restore_one(settings, selection.file_of(BackupFolder(path), only, backup_id), mode, **flags)
+        _restore_one(settings, selection.file_of(BackupFolder(path), only, backup_id), consent, **flags)
     elif path.is_dir():
-        owners = pairs("--owner", flags["owner"])
-        request = recovery.RestoreRequest(path, lost, backup_id, mode, flags["shard"], owners, flags["leave_behind"])
+        request = recovery.RestoreRequest(path, lost, backup_id, flags["shard"], consent)
         backups.restore(settings, request, limits_from(flags), yes=flags["yes"], as_json=flags["as_json"])
     else:
-        _restore_one(settings, path, mode, **flags)
+        _restore_one(settings, path, consent, **flags)
 
 
 def _restore_one(
-    settings: Settings, path: Path, mode: restore.Mode | None, graph: str | None, shard: str | None, **flags: Any
+    settings: Settings, path: Path, consent: Consent, graph: str | None, shard: str | None, **flags: Any
 ) -> None:
-    owners, warning = pairs("--owner", flags["owner"]), raw_exports.later_writes(path)
+    warning = raw_exports.later_writes(path)
     if warning:
         output.note(warning)
 
@@ -137,9 +137,7 @@ def _restore_one(
             path,
             graph=graph,
             shard=shard,
-            mode=mode,
-            owners=owners,
-            leave_behind=flags["leave_behind"],
+            consent=consent,
             confirm=ask,
         ),
         needed=not shard,

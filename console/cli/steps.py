@@ -1,7 +1,7 @@
 """What the commands that change graphs share: their options, and running a plan's step."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +22,13 @@ from console.cli.options import (
     with_fleet,
     yes_option,
 )
+from console.graph.merge import Winner
 from console.graph.move import End
-from console.rebalance import discovery, status
+from console.rebalance import discovery, status, steps
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
-from console.rebalance.live import steps as live_steps
 from console.rebalance.live.migration import Pace
-from console.rebalance.vouched import Vouched
+from console.rules.consent import Consent
 from console.settings.resolve import Settings
 from console.store import open_plans, relay_status
 from console.store.stage import Clients, PlanPhase
@@ -145,30 +145,33 @@ def step_options(command: Callback) -> Callback:
     return command
 
 
-def vouched_from(given: Mapping[str, Any]) -> Vouched:
-    return Vouched(
-        clients=Clients(given["clients"]) if given["clients"] else None,
-        deleted=given["deleted"],
-        lost=lists(given["lost"]),
-        merge=given["merge"],
-        leave_behind=given["leave_behind"],
-        prefer=preferences(given["prefer"], End),
+def consent_from(given: Mapping[str, Any], sides: type[End] | type[Winner] = End) -> Consent:
+    """From whichever of these options the command has. `sides` are the values of --prefer."""
+    return Consent(
+        clients=Clients(given["clients"]) if given.get("clients") else None,
+        deleted=given.get("deleted", given.get("accept_deleted", ())),
+        lost=lists(given.get("lost", ())),
+        accepted_losses=lists(given.get("accept_loss", ())),
+        merge=given.get("merge", False),
+        replace=given.get("replace", False),
+        leave_behind=given.get("leave_behind", False),
+        prefer=preferences(given.get("prefer", ()), sides),
+        owners=pairs("--owner", given.get("owner", ())),
     )
 
 
 def run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool, **given: Any) -> None:
-    vouched, limits = vouched_from(given), limits_from(given)
+    consent, limits = consent_from(given), limits_from(given)
     plan, path = open_plan(settings, path)
     require_this_fleet(settings, plan)
-    plan = replace(plan, owners={**pairs("--owner", given["owner"]), **plan.owners})
     has_a_relay = relay_status.is_running(open_plans.folder(settings.state_dir, plan.id))
-    confirm(settings, status.question(plan, step, vouched, live=has_a_relay), yes)
+    confirm(settings, status.question(plan, step, consent, live=has_a_relay), yes)
     pace = Pace(hold_s=given.get("hold", Pace.hold_s), look_s=given.get("look", Pace.look_s))
     with output.progress() as report:
         outcome = with_fleet(
             settings,
-            lambda access: live_steps.run_step(
-                access, plan, path, step, limits=limits, report=report, vouched=vouched, pace=pace
+            lambda access: steps.run_step(
+                access, plan, path, step, limits=limits, report=report, consent=consent, pace=pace
             ),
             interrupted=INTERRUPTED,
             needed=False,

@@ -14,21 +14,21 @@ from pathlib import Path
 
 import msgpack
 
-from console.change import lock
+from console.change import lock, scratch
+from console.change.operation import operation
+from console.change.scratch import ScratchClient
 from console.change.session import session
 from console.change.shard import Shard
 from console.graph.names import SCRATCH_PREFIX
 from console.rules import room
 from console.settings.access import Access, connection_budget
 from console.settings.calibration import Calibration, Figure
-from console.store import audit
 from console.support import text
 from console.support.outcome import Progress, Report
 from engine_stub import workload
 from engine_stub.process import BUNDLED, EngineProcess, local_credentials
 from probes import errors, tasks
 from probes.engine import snapshot
-from probes.engine.client import EngineClient
 
 RESIDENT_NODES = 40
 _RESIDENTS_PER_GRAPH = 40
@@ -77,7 +77,7 @@ def memory_figures(marks: Sequence[float], step: int) -> tuple[dict[str, Figure]
     return {"bytes_per_resident": replace(steps, value=slope), "base_bytes": base}, rough
 
 
-async def add_residents(client: EngineClient, stem: str, numbers: range, nodes: int) -> None:
+async def add_residents(client: ScratchClient, stem: str, numbers: range, nodes: int) -> None:
     """Agents' state, written as a client would so that the engine keeps its ledger too.
 
     They share graphs, as a tenant's agents do. A graph each could bring down a 2.23 shard, at seven threads a graph.
@@ -103,7 +103,7 @@ async def add_residents(client: EngineClient, stem: str, numbers: range, nodes: 
 
 
 class _Calibrator:
-    def __init__(self, connect: Callable[[], EngineClient], bounds: Bounds, report: Report, pid: int | None) -> None:
+    def __init__(self, connect: Callable[[], ScratchClient], bounds: Bounds, report: Report, pid: int | None) -> None:
         self._connect, self._bounds, self._report, self._pid = connect, bounds, report, pid
         self.client = connect()
         self._stem = f"{_SCRATCH_TENANT}:{os.urandom(4).hex()}."
@@ -154,7 +154,7 @@ class _Calibrator:
         if figures:
             self.scale = {"residents": step * len(marks), "resident_nodes": self._bounds.resident_nodes}
 
-    async def _write(self, client: EngineClient, graph: int = 0, *, retry_busy: bool = True) -> None:
+    async def _write(self, client: ScratchClient, graph: int = 0, *, retry_busy: bool = True) -> None:
         params = {"node_id": f"n{next(self._serial) % _NODES_WRITTEN}", "properties_msgpack": _PROPERTIES}
         await client.call("AddNode", f"{self._stem}writes{graph}", params, retry_busy=retry_busy)
 
@@ -167,9 +167,9 @@ class _Calibrator:
             times.append(time.perf_counter() - started)
         return times
 
-    async def _clients(self, stack: contextlib.AsyncExitStack, count: int) -> list[EngineClient]:
+    async def _clients(self, stack: contextlib.AsyncExitStack, count: int) -> list[ScratchClient]:
         clients = [await stack.enter_async_context(self._connect()) for _ in range(count)]
-        await tasks.each(clients, EngineClient.hello, limit=1)
+        await tasks.each(clients, ScratchClient.hello, limit=1)
         return clients
 
     async def _writes(self) -> None:
@@ -181,7 +181,7 @@ class _Calibrator:
         self.figures["write_p99_s"] = replace(figure([p99], "seconds"), samples=len(times))
         await self._throughput()
 
-    async def _rate(self, clients: list[EngineClient], seconds: float) -> float:
+    async def _rate(self, clients: list[ScratchClient], seconds: float) -> float:
         async def keep_writing(index: int) -> int:
             times = await self._timed(lambda: self._write(clients[index], index % _WRITE_GRAPHS), seconds, 50_000)
             return len(times)
@@ -195,7 +195,7 @@ class _Calibrator:
         seconds, most = self._bounds.seconds, max(_ALWAYS_TRIED, self._bounds.in_flight)
         rates: dict[int, float] = {}
         async with contextlib.AsyncExitStack() as stack:
-            clients: list[EngineClient] = []
+            clients: list[ScratchClient] = []
             for count in _CONNECTIONS:
                 if count > most or (count > _ALWAYS_TRIED and has_levelled_off(list(rates.values()))):
                     break
@@ -235,7 +235,7 @@ class _Calibrator:
         else:
             self.notes.append(f"No BUSY up to {reached:,} requests in flight on {len(clients)} connections.")
 
-    async def _sheds(self, clients: list[EngineClient], in_flight: int) -> bool:
+    async def _sheds(self, clients: list[ScratchClient], in_flight: int) -> bool:
         calls = (self._write(clients[index % len(clients)], retry_busy=False) for index in range(in_flight))
         failures = [result for result in await asyncio.gather(*calls, return_exceptions=True) if result is not None]
         for failure in failures:
@@ -252,6 +252,7 @@ class _Calibrator:
             rates = [len(payload) / took for took in await self._timed(call, seconds, 20)]
             self.figures[f"{name}_bytes_per_s"] = figure(rates, "bytes per second")
         if self._pid and not client.signed:  # never on a configured fleet, where it rewrites every graph
+            client.may_checkpoint = True
             self.figures["checkpoint_s"] = figure(await self._timed(client.checkpoint, 0, 1), "seconds")
 
 
@@ -264,7 +265,7 @@ async def local(binary: Path | None, bounds: Bounds, report: Report) -> Calibrat
         try:
             await engine.start()
             run = _Calibrator(
-                lambda: EngineClient(engine.endpoint, credentials, timeout=60), bounds, report, engine.pid
+                lambda: ScratchClient(engine.endpoint, credentials, timeout=60), bounds, report, engine.pid
             )
             if not binary:
                 run.notes.append("These are the bundled engine's figures, and say nothing of a real one.")
@@ -295,42 +296,22 @@ async def _require_harmless(shard: Shard, bounds: Bounds) -> None:
 
 async def configured(access: Access, endpoint: str, bounds: Bounds, report: Report) -> Calibration:
     """Measure one shard of a real fleet, gently, under the fleet's lock."""
-    settings = access.settings
-    with audit.change(settings, "calibrate", shard=endpoint):
-        async with contextlib.AsyncExitStack() as stack:
-            opened = await stack.enter_async_context(session(access, [endpoint], locked=False))
-            shard = opened.shards[endpoint]
-            await opened.require_standalone()
-            await _require_harmless(shard, bounds)
-            await stack.enter_async_context(lock.held([shard], settings))
+    access.settings.require_writable()
+    async with session(access, [endpoint]) as opened:
+        shard = opened.shards[endpoint]
+        await _require_harmless(shard, bounds)
 
-            async def before_call(method: str, graph: str) -> None:
-                if shard.memory.is_capped:  # our scratch graphs have just shown that
-                    await _require_harmless(shard, bounds)
-                await shard.memory.before_call(method, graph)
+        async def before_call(method: str, graph: str) -> None:
+            if shard.memory.is_capped:  # our scratch graphs have just shown that
+                await _require_harmless(shard, bounds)
+            await shard.memory.before_call(method, graph)
 
-            def connect() -> EngineClient:
-                client = access.client(endpoint, timeout=settings.move_timeout, signed=shard.client.signed)
-                client.credentials = replace(client.credentials, agent_id=shard.agent)
-                client.before_call = before_call
-                return client
-
-            async def sweep() -> None:
-                """Ours, and any that a killed run left: we hold the lock, so none is in use."""
-                report(Progress("removing scratch graphs"))
-                run.client.close()
-                async with connect() as client:
-                    for _ in range(2):  # a create that was in flight when we stopped may land late
-                        names = [entry.name for entry in await client.list_graphs()]
-                        scratch = [name for name in names if name.startswith(SCRATCH_PREFIX)]
-                        if scratch:
-                            await shard.attach()
-                            await shard.settle_deletions()
-                        await tasks.each(scratch, client.delete_graph, limit=4)
-                        await asyncio.sleep(0.1)
-
-            run = _Calibrator(connect, replace(bounds, in_flight=min(32, bounds.in_flight)), report, None)
+        async with operation(opened, "calibrate", shard=endpoint):
+            gently = replace(bounds, in_flight=min(32, bounds.in_flight))
+            run = _Calibrator(lambda: scratch.connect(opened, shard, before_call), gently, report, None)
             try:
                 return await run.measure(endpoint)
             finally:
-                await tasks.to_the_end(sweep())
+                report(Progress("removing scratch graphs"))
+                run.client.close()
+                await tasks.to_the_end(scratch.sweep(shard))

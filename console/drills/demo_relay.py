@@ -4,7 +4,7 @@ import asyncio
 from pathlib import Path
 
 from console.rebalance import planner
-from console.rebalance.live import steps
+from console.rebalance.live import handover
 from console.rebalance.plan import Plan
 from console.rebalance.plan_request import PlanRequest
 from console.rebalance.relay import start
@@ -38,7 +38,7 @@ class DemoRelay:
             await self._engine.listen_too((net.LOOPBACK, self._port))
 
         if moved:
-            await steps.hand_over(access, plan, 10, give_the_engine_its_name)
+            await handover.hand_over(access, plan, 10, give_the_engine_its_name)
         else:
             self._fleet.gateway.switch(plan.old)
             await self._fleet.shards.pop(self.name).kill()

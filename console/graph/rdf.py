@@ -92,6 +92,10 @@ def _without(cells: Iterable[Cell], others: Iterable[Cell]) -> list[Cell]:
     return remaining
 
 
+def is_rdf(rows: Snapshot) -> bool:
+    return any(node.startswith(WORD.decode()) for node in rows.nodes)
+
+
 def is_folded(properties: bytes) -> bool:
     return VALUES.encode() in properties and isinstance(snapshot.fields(properties).get(VALUES), dict)
 

@@ -6,11 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from console.change.comparison import Merged
+from console.change.holdings import GONE
 from console.graph import diff
 from console.graph.move import End, Move
-from console.rebalance.vouched import Vouched
-from console.rules.judge import Action, SetAside, Verdict
+from console.rules.consent import Consent
 from console.rules.situation import CopyProgress, Holds, Situation, Step
+from console.rules.verdict import Action, SetAside
 from console.store.archive import Archive
 from console.store.health import Health
 from console.store.record import Record
@@ -31,16 +32,14 @@ _SOUND = (Health.INTACT, Health.RESUMED, Health.UNWITNESSED)  # no loss is known
 
 class Adviser:
     def __init__(
-        self, path: Path, step: Step, vouched: Vouched, archive: Archive, *, typed: str = "", backwards: bool = False
+        self, path: Path, step: Step, consent: Consent, archive: Archive, *, typed: str = "", backwards: bool = False
     ) -> None:
         """A live move has a `typed` step of its own, and in an abort its moves go `backwards`."""
-        self._path, self._step, self._vouched, self._archive = path, step, vouched, archive
+        self._path, self._step, self._consent, self._archive = path, step, consent, archive
         self._typed, self._backwards = typed or step, backwards
 
     def refusal(self, reason: SetAside, move: Move, seen: Situation, record: Record) -> FleetError:
         match reason:
-            case SetAside.NEEDS_MERGE:
-                return self._needs_merge(move, seen)
             case SetAside.WHICH_LIST:
                 return self._which_list(move)
             case SetAside.BOTH_COPIES_GONE:
@@ -49,11 +48,13 @@ class Adviser:
                 return self._target_is_lost(move)
             case SetAside.SOURCE_IS_LOST:
                 return self._source_is_lost(move)
+            case _:
+                return self._needs_merge(move, seen)
 
     def _needs_merge(self, move: Move, seen: Situation) -> FleetError:
         if self._deleted_at(seen) is not None:
             return self._deleted(move, seen)
-        merge = self._again(merge=True)
+        merge = self._again(replace(self._consent, merge=True))
         does = _MERGE_DOES[self._step] if self._typed == self._step and not self._backwards else _MERGE_DOES_LIVE
         advice = f"Both copies were kept. To {does}, run {merge}."
         leader, other = seen.leader, seen.leader.other
@@ -90,13 +91,13 @@ class Adviser:
     def _deleted(self, move: Move, seen: Situation) -> FleetError:
         end = self._deleted_at(seen)
         assert end
-        accept = self._again(deleted=(*self._vouched.deleted, move.graph))
+        accept = self._accepting(move.graph)
         restore = self._preferring(move.graph, end.other)
         cause = f"it was deleted or emptied on {move.at(end)}, so the copy on {move.at(end.other)} was kept"
         return FleetError(cause, f"If a client meant that, run {accept}. To bring it back, run {restore}.")
 
     def _which_list(self, move: Move) -> FleetError:
-        old, new = (self._again(clients=clients) for clients in (Clients.OLD, Clients.NEW))
+        old, new = (self._again(replace(self._consent, clients=clients)) for clients in (Clients.OLD, Clients.NEW))
         return FleetError(
             f"{move.source} lacks rows that the copy on {move.target} has, and either may be the live one",
             f"If clients use the old list, run {old}. If they use the new, run {new}.",
@@ -104,7 +105,7 @@ class Adviser:
 
     def _both_gone(self, move: Move, seen: Situation, record: Record) -> FleetError:
         shard = move.source if seen.clients is Clients.OLD else move.target
-        accept = self._again(deleted=(*self._vouched.deleted, move.graph))
+        accept = self._accepting(move.graph)
         cause = "neither shard holds it any more, as a disk was lost"
         name = record.previous if record.merged else record.archive
         if name and (self._archive.folder / name).is_file():
@@ -151,7 +152,7 @@ class Adviser:
             return f"{move.graph}: the copy on {move.target} keeps what {move.source} no longer has."
         return None
 
-    def warning(self, verdict: Verdict, move: Move, seen: Situation, record: Record) -> str | None:
+    def warning(self, verdict: Action | SetAside, move: Move, seen: Situation, record: Record) -> str | None:
         """A note on a graph that is not set aside, but is not as the operator would expect either."""
         if isinstance(verdict, SetAside) or seen.source.lost or seen.target.lost:
             return None
@@ -188,11 +189,30 @@ class Adviser:
         )
         return record.archive if source_lost_it and target_lost_it and seen.had_content and not one_is_whole else None
 
-    def _preferring(self, graph: str, end: End) -> str:
+    def _preferring(self, graph: str, end: End) -> Command:
         end = end.other if self._backwards else end
-        return self._again(merge=True, prefer={glob.escape(graph): end, **self._vouched.prefer})
+        return self._again(replace(self._consent, merge=True, prefer={glob.escape(graph): end, **self._consent.prefer}))
 
-    def _again(self, **changes: object) -> str:
+    def _accepting(self, graph: str) -> Command:
+        return self._again(replace(self._consent, deleted=(*self._consent.deleted, graph)))
+
+    def _again(self, consent: Consent) -> Command:
         """This step's command, with what the operator has already said and a little more."""
-        vouched = replace(self._vouched, **changes)  # type: ignore[arg-type]
-        return f"{Command('rebalance', self._typed, self._path, *vouched.flags())}"
+        return consent.as_command(Command("rebalance", self._typed, self._path))
+
+
+def lost_graph(record: Record, archive: Archive) -> str:
+    """What went with a shard that is gone for good, of a graph that no other shard has."""
+    if record.source and record.source.empty and not record.merged:
+        return "gone, but it was empty when it was copied"
+    if record.archive and (archive.folder / record.archive).is_file():
+        return f"{GONE}. {Command('snapshot', 'restore', record.archive, '--merge')} brings back our last copy"
+    return GONE
+
+
+def lost_writes(record: Record) -> str:
+    """The same, of a graph that has a copy."""
+    if record.partial:
+        restore = Command("snapshot", "restore", record.partial[-1], "--merge")
+        return f"only a part was copied. {restore} adds the rest"
+    return "its copy is kept, but whatever was written after it was copied is gone"

@@ -6,18 +6,20 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from console.change.operation import Operation
 from console.change.session import ShardsDown
 from console.change.throttle import Limits
 from console.rebalance.clients import gateway_side
-from console.rebalance.mover import Mover, mover
+from console.rebalance.mover import Mover, open_mover
 from console.rebalance.plan import Plan
-from console.rebalance.vouched import Vouched
 from console.rebalance.writers import Hook, Writers, without
+from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import audit, open_plans
 from console.store.journal import Journal
 from console.store.stage import Clients, PlanPhase, Switch
 from console.support import files, text
+from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
 from probes.errors import FleetError, describe
 from probes.tasks import to_the_end
@@ -31,17 +33,20 @@ async def apply(
     *,
     limits: Limits,
     report: Report,
-    vouched: Vouched | None = None,
+    consent: Consent | None = None,
 ) -> list[Outcome]:
-    vouched = vouched or Vouched()
-    if plan.left_behind and not (plan.leave_behind or vouched.leave_behind):
-        cause = f"refused: not all of {text.some(sorted(plan.left_behind))} can travel, as the plan shows"
-        raise FleetError(cause, "If that can be given up, add --leave-behind.")
+    consent = replace(consent or Consent(), command=Command("rebalance", "copy", path))  # which needs no hooks
+    plan.require_nothing_left_behind(consent)
     entered = False
     try:
-        async with mover(access, plan, path, limits=limits, report=report, vouched=vouched) as opened:
+        async with (
+            open_mover(Mover, access, plan, path, limits=limits, report=report, consent=consent) as mover,
+            mover.operation("apply") as running,
+        ):
             entered = True
-            return await _Apply(opened, writers).run()
+            outcomes = await _Apply(mover, running, writers).run()
+            running.outcome.set_aside = outcomes[-1].set_aside
+            return outcomes
     except FleetError as error:
         if isinstance(error, ShardsDown):
             flags = " ".join(f"--lost {text.quote(name)}" for name in error.shards)
@@ -62,8 +67,8 @@ def _still_paused(error: BaseException, advice: str) -> FleetError:
 
 
 class _Apply:
-    def __init__(self, opened: Mover, writers: Writers) -> None:
-        self._mover, self._writers = opened, writers
+    def __init__(self, mover: Mover, running: Operation, writers: Writers) -> None:
+        self._mover, self._running, self._writers = mover, running, writers
         self._outcomes: list[Outcome] = []
 
     async def run(self) -> list[Outcome]:
@@ -78,7 +83,7 @@ class _Apply:
             if not self._all_ok:
                 return self._outcomes
         elif left_paused:
-            await mover.begin()
+            await mover.begin(self._running)
             await to_the_end(self._resume(Clients.NEW))
         await self._await_gateway()
         return [*self._outcomes, await mover.cleanup()]
@@ -113,7 +118,7 @@ class _Apply:
     async def _cut_over(self) -> None:
         mover = self._mover
         mixed = await self._some_may_have_switched()
-        await mover.begin()
+        await mover.begin(self._running)
         switch = Switch.BEGUN if mixed else None
         await mover.advance(paused=True, phase=PlanPhase.CUTTING_OVER, switch=switch, cut_over=mixed)
         started = time.monotonic()

@@ -72,13 +72,6 @@ async def journal_of(access: Access, plan: Plan) -> tuple[ReplicatedJournal, lis
     return book, notes
 
 
-async def take_off_the_shards(access: Access, plan: Plan) -> list[str]:
-    """Remove the plan's witnesses. Returns the shards that could not be asked."""
-    async with survey(await dialling.engines_of(access, plan.dial), plan.shards, locked=True) as opened:
-        await replicated_journal.remove_witnesses(opened, plan.id)
-    return list(opened.lost)
-
-
 @contextlib.asynccontextmanager
 async def _fleet(access: Access) -> AsyncIterator[Session]:
     shards: Sequence[str] = ()

@@ -7,21 +7,21 @@ Whatever adds to a copy comes first. Deleting waits until the additions are on d
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from console.change import delete
-from console.change.comparison import Merged, compare, note_absorbed, note_merged
-from console.change.overwrite import Overwriter
+from console.change import compatibility, delete, overwrite
+from console.change.comparison import Merged, MergeDidNotLast, compare, judge_on_disk
+from console.change.permit import Permit
 from console.change.replicated_journal import ReplicatedJournal
+from console.change.session import Session
 from console.change.shard import Shard
-from console.graph.content import Fingerprint
+from console.graph.content import Content, Fingerprint
 from console.graph.move import End, Move
-from console.rebalance import losses
+from console.rebalance import advice
 from console.rebalance.advice import Adviser
 from console.rebalance.observe import Observation, Observer
-from console.rebalance.vouched import Vouched
-from console.rules.consent import Unaccepted
-from console.rules.judge import Action, SetAside, judge
+from console.rules.consent import Consent
+from console.rules.judge import judge
 from console.rules.situation import CopyProgress, Gap, Holds, Match, Situation, Step
-from console.store.record import GraphPhase
+from console.rules.verdict import Action, SetAside, Verdict
 from console.store.stage import Clients
 from console.support.outcome import Outcome, Progress
 from probes import tasks
@@ -43,21 +43,21 @@ class _Work:
 class Executor:
     def __init__(
         self,
-        overwriter: Overwriter,
+        session: Session,
         book: ReplicatedJournal,
         clients: Clients,
-        vouched: Vouched,
+        consent: Consent,
         adviser: Adviser,
         outcome: Outcome,
     ) -> None:
+        self._session, self._book = session, book
+        self._step, self._consent, self._adviser, self._outcome = Step(outcome.step), consent, adviser, outcome
+        self._observer = Observer(session, book, self._step, clients, consent)
         self._wants_merge: set[Move] = set()
-        self._overwriter, self._session, self._book = overwriter, overwriter.session, book
-        self._step, self._vouched, self._adviser, self._outcome = Step(outcome.step), vouched, adviser, outcome
-        self._observer = Observer(overwriter, self._step, clients, vouched)
         self._merges_into = End.SOURCE if self._step is Step.ABORT else End.TARGET
         self._deletes_from = End.SOURCE if self._step is Step.CLEANUP else End.TARGET
         self._work = _Work()
-        self._doomed: dict[Move, Fingerprint] = {}
+        self._doomed: dict[Move, tuple[Permit, Fingerprint]] = {}
         self._changed: set[Move] = set()
 
     async def run_and_note(self, moves: Sequence[Move]) -> None:
@@ -66,7 +66,10 @@ class Executor:
         set_aside = self._outcome.set_aside
         for move in moves:
             if move in self._book.records or move.graph in set_aside:
-                self._book.note(move, error=set_aside.get(move.graph), wants_merge=move in self._wants_merge)
+                record = self._book.get(move)
+                self._book.note(
+                    move, record.as_set_aside(set_aside.get(move.graph), wants_merge=move in self._wants_merge)
+                )
         await self._book.advance()
 
     async def _run(self, moves: Sequence[Move]) -> None:
@@ -89,30 +92,38 @@ class Executor:
 
     async def _observe_judge_act(self, move: Move) -> None:
         observation = await self._observer.observe(move)
-        verdict = judge(observation.situation)
-        if note := self._adviser.warning(verdict, move, observation.situation, self._book.get(move)):
+        seen = observation.situation
+        permit = self._permit(move, judge(seen))
+        action = permit.verdict.action
+        if note := self._adviser.warning(action, move, seen, permit.record):
             self._outcome.notes.append(note)
-        match verdict:
+        match action:
             case SetAside():
-                self._set_aside(move, verdict, observation.situation)
+                permit.note()
+                self._set_aside(move, action, seen)
             case Action.KEEP:
                 self._keep(move, observation)
             case Action.CONFIRM:
-                await self._confirm(move, observation)
+                await self._confirm(permit, observation)
             case Action.LOAD:
-                await self._load(move, observation)
+                await self._load(permit, observation)
             case Action.MERGE:
-                await self._merge(move, observation.situation)
+                await self._merge(permit, seen)
             case Action.DROP:
                 assert observation.target
-                self._doomed[move] = observation.target.seen
+                self._doomed[move] = permit, observation.target.seen
             case Action.DELETE:
                 assert observation.source
-                self._doomed[move] = observation.source
+                self._doomed[move] = permit, observation.source
             case Action.PROMOTE:
-                self._promote(move, observation.situation)
+                permit.note()
+                self._promote(move, seen)
             case Action.WRITE_OFF:
-                self._outcome.lost[move.graph] = losses.of_graph(self._book.get(move), self._session.archive)
+                permit.note()
+                self._outcome.lost[move.graph] = advice.lost_graph(permit.record, self._session.archive)
+
+    def _permit(self, move: Move, verdict: Verdict) -> Permit:
+        return Permit(self._session, self._book, move, verdict)
 
     # The verdicts
 
@@ -123,51 +134,49 @@ class Executor:
 
     def _keep(self, move: Move, observation: Observation) -> None:
         seen, record = observation.situation, self._book.get(move)
-        if seen.match is Match.VERIFIED and observation.target:  # as they now export, so that the next look is quick
-            self._book.note(move, source=observation.source, target=observation.target.seen)
+        if seen.match is Match.VERIFIED and observation.target:  # so that the next look is quick
+            self._book.note(move, record.as_seen_again(observation.source, observation.target.seen))
         if seen.source.holds is not Holds.ABSENT or self._step in (Step.COPY, Step.ABORT):
             return
         if seen.target.blank and not record.source_deleted:
-            self._book.note(move, phase=GraphPhase.GONE, merged=False)
+            self._book.note(move, record.as_gone())
         elif self._step is Step.CLEANUP and record.verified:
-            self._book.note(move, phase=GraphPhase.DELETED)
+            self._book.note(move, record.as_source_deleted())
 
-    async def _confirm(self, move: Move, observation: Observation) -> None:
-        assert observation.source and observation.target
-        record, source = self._book.get(move), self._session.shards[move.source]
+    async def _archive_source(self, move: Move, observation: Observation) -> tuple[Content, str]:
+        assert observation.source
         content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source)
-        archive = await source.keep(move.graph, content, "rebalance")
-        ours = (*record.ours, observation.target.seen.digest) if record.ours else ()
-        self._book.note(move, **record.loading(content.seen, archive, self._book.turn), ours=ours)
-        self._work.equal[move] = observation.target.seen
+        return content, await self._session.shards[move.source].keep(move.graph, content, "rebalance")
+
+    async def _confirm(self, permit: Permit, observation: Observation) -> None:
+        assert observation.target
+        move, copy = permit.move, observation.target.seen
+        content, archive = await self._archive_source(move, observation)
+        permit.note(permit.record.as_found_equal(content.seen, archive, self._book.turn, target=copy))
+        self._work.equal[move] = copy
         if content.seen.empty and await self._session.shards[move.target].pages_spare_a_checkpoint():
             self._work.durable.add(move)
         self._work.loaded.append(move)
 
-    async def _load(self, move: Move, observation: Observation) -> None:
-        assert observation.source
-        source = self._session.shards[move.source]
-        content = observation.content or await self._observer.read_again(move, End.SOURCE, observation.source)
-        archive = await source.keep(move.graph, content, "rebalance")
-        if await self._overwriter.load(move, observation.graph_type, content, archive, observation.target):
-            self._work.durable.add(move)
-        self._work.loaded.append(move)
+    async def _load(self, permit: Permit, observation: Observation) -> None:
+        content, archive = await self._archive_source(permit.move, observation)
+        if await overwrite.load(permit, observation.graph_type, content, archive, observation.target):
+            self._work.durable.add(permit.move)
+        self._work.loaded.append(permit.move)
 
-    async def _merge(self, move: Move, seen: Situation) -> None:
-        into = self._merges_into
-        winner = self._vouched.winner(move.graph, into)
-        accepted = seen.accepted and seen.leader is into
-        record = self._book.get(move)
-        comparison = await compare(self._session, move, record, into, winner=winner, accepted=accepted)
+    async def _merge(self, permit: Permit, seen: Situation) -> None:
+        move, into = permit.move, self._merges_into
+        winner = self._consent.winner(move.graph, into)
+        accepted = seen.deletion_is_known and seen.leader is into
+        comparison = await compare(self._session, move, permit.record, into, winner=winner, accepted=accepted)
         unasked_edits = not seen.merge and seen.gap is Gap.NONE and (await comparison.preview()).edits
         if unasked_edits and seen.target.holds is not Holds.MERGED:  # a client wrote since the gap was measured
             self._set_aside(move, SetAside.NEEDS_MERGE, seen)
-        self._work.merged[move] = await comparison.merge(self._overwriter.owners, "rebalance"), seen
+        self._work.merged[move] = await comparison.merge(permit, "rebalance"), seen
 
     def _promote(self, move: Move, seen: Situation) -> None:
-        record = self._book.get(move)
         if seen.source.lost and seen.clients is Clients.OLD:
-            self._outcome.lost[move.graph] = losses.of_later_writes(record)
+            self._outcome.lost[move.graph] = advice.lost_writes(self._book.get(move))
         if seen.history is not CopyProgress.VERIFIED:
             self._work.promoted.append(move)
 
@@ -202,23 +211,29 @@ class Executor:
     async def _verify_load(self, move: Move) -> None:
         record = self._book.get(move)
         assert record.source
-        copy = await self._overwriter.verify(move, self._work.equal.get(move))
-        self._book.note_verified(move, record.source, copy, record.archive, ours=(copy.digest,) if record.ours else ())
+        target = self._session.shards[move.target]
+        copy = await overwrite.verify(target, move.graph, record, self._work.equal.get(move))
+        turn, is_ours = self._book.turn, bool(record.ours)
+        self._book.note(move, record.as_verified(record.source, copy, record.archive, turn, is_ours=is_ours))
         self._changed.add(move)
 
     async def _verify_merge(self, move: Move) -> None:
-        merged, seen = self._work.merged[move]
-        if merged.result.open_conflicts:
-            note_merged(self._book, move, merged)
+        (merged, seen), book = self._work.merged[move], self._book
+        permit = self._permit(move, await judge_on_disk(self._session, move, merged))
+        if permit.verdict.action is SetAside.MERGE_DID_NOT_LAST:
+            permit.note()
+            raise MergeDidNotLast(move.at(merged.owner))
+        if permit.verdict.action is SetAside.CONFLICTS:
+            permit.note(merged.disputed(permit.record, book.turn))
             self._wants_merge.add(move)
             raise self._adviser.conflicts(move, merged.result.open_conflicts, seen)
         target_is_idle = seen.clients is Clients.OLD or not (seen.target.written or seen.target.blank)
         if self._step in (Step.COPY, Step.CUTOVER) and target_is_idle:
             await self._note_our_merge(move, merged)
         else:
-            note_absorbed(self._book, move, self._merges_into, merged)
+            book.note(move, merged.absorbed(permit.record, book.turn))
         if self._step in (Step.CLEANUP, Step.ABORT):
-            self._doomed[move] = merged.stray
+            self._doomed[move] = permit, merged.stray
         if note := self._adviser.merged(move, merged, seen):
             self._outcome.notes.append(note)
         self._changed.add(move)
@@ -226,12 +241,12 @@ class Executor:
     async def _note_our_merge(self, move: Move, merged: Merged) -> None:
         """No client uses the target yet, so remember just what we have made of it."""
         copy = await self._session.shards[move.target].read(move.graph)
+        record, turn = self._book.get(move), self._book.turn
         if copy is None or copy.seen.digest == merged.stray.digest:
-            note_absorbed(self._book, move, End.TARGET, merged)
+            self._book.note(move, merged.absorbed(record, turn))
             return
-        self._book.note_verified(
-            move, merged.stray, copy.seen, merged.stray_archive, ours=(), merged=True, previous=merged.owner_archive
-        )
+        verified = record.as_verified(merged.stray, copy.seen, merged.stray_archive, turn, is_ours=False)
+        self._book.note(move, verified.as_our_merge(before_it=merged.owner_archive))
 
     # Deleting
 
@@ -244,44 +259,24 @@ class Executor:
         if end is End.TARGET:
             await session.each_shard(list(self._doomed), end, Shard.require_no_evictions, outcome)
         else:
-            await session.each_shard(list(self._doomed), end, delete.require_nothing_bound_to_shard, outcome)
-        async with session.deleting(to_settle, end, outcome):
+            await session.each_shard(list(self._doomed), end, compatibility.require_nothing_bound_to_shard, outcome)
+        async with delete.lasting(session, to_settle, end, outcome):
             if self._doomed:
                 stage = "deleting sources" if end is End.SOURCE else "removing our copies"
                 remove = self._delete_source if end is End.SOURCE else self._drop_target
                 await session.each(stage, list(self._doomed), remove, outcome)
 
     async def _delete_source(self, move: Move) -> None:
-        source, target = self._session.ends(move)
-        record, seen = self._book.get(move), self._doomed[move]
-        if not seen.empty:
-            await delete.archived(self._session, source, move.graph, seen, record.archive)
-        await self._session.throttle.fall_into_step()
-        await self._book.intend(move, phase=GraphPhase.DELETING if record.verified else record.phase)
-        try:
-            await delete.delete_copy(source, move.graph, seen, self._outcome, keeper=target)
-        except (delete.StillWritten, Unaccepted):
-            await self._book.intend(move, phase=record.phase)
-            raise
-        self._book.note(move, phase=GraphPhase.DELETED if record.verified else GraphPhase.GONE)
+        permit, seen = self._doomed[move]
+        await delete.delete_copy(permit, seen, permit.record.as_deleting_source(), self._outcome)
+        self._book.note(move, permit.record.as_source_deleted())
         self._changed.add(move)
 
     async def _drop_target(self, move: Move) -> None:
-        source, target = self._session.ends(move)
-        record, seen = self._book.get(move), self._doomed[move]
-        kept = None
-        if not seen.empty:
-            kept = await delete.archived(self._session, target, move.graph, seen, record.archive)
-        await self._book.intend(
-            move,
-            phase=GraphPhase.PLANNED if self._step is Step.ABORT else GraphPhase.GONE,
-            previous=record.ancestor,
-            source_health=record.health(End.SOURCE),
-            ours=(*record.ours, seen.digest),
-            merged=False,
-            turn=self._book.turn,
-        )
-        await delete.delete_copy(target, move.graph, seen, self._outcome, keeper=source)
+        permit, seen = self._doomed[move]
+        dropping = permit.record.as_dropping_target(seen, self._book.turn)
+        intent = dropping if self._step is Step.ABORT else dropping.as_gone()
+        kept = await delete.delete_copy(permit, seen, intent, self._outcome)
         if kept and self._step is Step.CUTOVER:
             note = f"{move.graph} was deleted from its source, so its copy is too; the archive has it as {kept}"
             self._outcome.notes.append(note)
@@ -290,4 +285,4 @@ class Executor:
     def _note_aborted(self, move: Move) -> None:
         may_come_back = move.target in self._session.lost  # and then repair needs the ancestor
         if move in self._book.records and not may_come_back:
-            self._book.note_withdrawn(move)
+            self._book.note(move, self._book.get(move).as_withdrawn())

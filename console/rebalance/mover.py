@@ -2,33 +2,31 @@
 
 import contextlib
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, Unpack
 
-from console.change import delete, holdings, replicated_journal, target_use
-from console.change.overwrite import Overwriter
+from console.change import drained, holdings, replicated_journal, target_use
+from console.change.operation import Operation, operation
 from console.change.replicated_journal import ReplicatedJournal
-from console.change.session import ShardsDown, session
+from console.change.session import Session, session
 from console.change.throttle import Limits
 from console.graph.move import Move
 from console.graph.names import RESERVED
-from console.rebalance import dialling, discovery
+from console.rebalance import dialling
 from console.rebalance.advice import Adviser
 from console.rebalance.clients import gateway_side, require_this_fleet
 from console.rebalance.execute import Executor
-from console.rebalance.live import emptied
 from console.rebalance.plan import Plan
-from console.rebalance.vouched import Vouched
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
 from console.settings.access import Access
-from console.store import audit, open_plans, plan_history, relay_status
+from console.store import open_plans, plan_history, relay_status
 from console.store.open_plans import OpenPlan
 from console.store.record import GraphPhase
 from console.store.routes import Routes
-from console.store.stage import Clients, PlanPhase
+from console.store.stage import Clients, PlanPhase, StageChanges
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
@@ -46,16 +44,12 @@ _LISTS_AT = {  # those that clients may be on
 class Mover:
     IS_LIVE = False
 
-    def __init__(
-        self, plan: Plan, path: Path, overwriter: Overwriter, journal: ReplicatedJournal, vouched: Vouched
-    ) -> None:
-        self.plan, self.path, self.journal = plan, path, journal
-        self.session = overwriter.session
-        self.access = self.session.access
-        self._overwriter = overwriter
-        self._vouched = vouched
+    def __init__(self, plan: Plan, path: Path, session: Session, journal: ReplicatedJournal) -> None:
+        self.plan, self.path, self.session, self.journal = plan, path, session, journal
+        self.access, self._consent = session.access, session.consent
         self._reviewed = False
         self._news: list[str] = []
+        self._todo: list[Move] | None = None  # once the step has passed its checks
 
     async def review(self) -> None:
         """Ask the witnesses what has happened since the last step."""
@@ -65,7 +59,7 @@ class Mover:
         self._reviewed = True
         self._news += book.news()
 
-    async def advance(self, **changes: Any) -> None:
+    async def advance(self, **changes: Unpack[StageChanges]) -> None:
         """Move the journal on, and tell `status` and the console."""
         await self.journal.advance(**changes)
         stage, plan, state_dir = self.journal.stage, self.plan, self.access.settings.state_dir
@@ -79,44 +73,32 @@ class Mover:
     # The steps
 
     async def copy(self) -> Outcome:
-        await self._refresh()
-        await self.require_no_relay()
-        stage = self.journal.stage
-        if stage.cut_over or stage.switch:
-            return await self._nothing_to_do(Step.COPY, "This plan is already cut over. To sync again, run cutover.")
-        side = await gateway_side(self.access, self.plan, required=False)
-        if side is Clients.NEW:
-            raise FleetError(
-                "the gateway already uses the new list, so the targets are live", f"Run {Command('repair')}."
-            )
-        if self._vouched.clients is Clients.NEW:
-            advice = f"Pause the writers and run {self._command(Step.CUTOVER, '--clients', Clients.NEW)}."
-            raise FleetError("refused: clients use the new list, so the targets are live", advice)
-        self._require_witnesses_or_a_word(Step.COPY, side or self._vouched.clients)
-
-        async def work(todo: list[Move], outcome: Outcome) -> None:
+        async with self._step(Step.COPY) as step:
+            await self.require_no_relay()
+            if self.journal.stage.cut_over or self.journal.stage.switch:
+                return await self._nothing_to_do(step, "This plan is already cut over. To sync again, run cutover.")
+            await self._require_clients_on_the_old_list()
+            todo = await self._begin_step(step)
             await self.advance(phase=PlanPhase.COPYING)
-            await self._act(todo, Clients.OLD, outcome)
-            await self.advance(phase=PlanPhase.COPIED if outcome.ok else PlanPhase.COPYING)
-
-        return await self._step(Step.COPY, work)
+            await self._execute(todo, Clients.OLD, step.outcome)
+            await self.advance(phase=PlanPhase.COPIED if step.outcome.ok else PlanPhase.COPYING)
+        return step.outcome
 
     async def cutover(self) -> Outcome:
         """The writers must be paused."""
-        await self._refresh()
-        stage = self.journal.stage
-        if stage.phase is PlanPhase.DONE:
-            return await self._nothing_to_do(Step.CUTOVER, "This plan is finished.")
-        await self.require_no_relay()
-        cleaning = stage.phase is PlanPhase.CLEANING_UP
-        clients = Clients.NEW if cleaning else await self._list_at_cutover()
-        cleanup_stays_open = cleaning or (stage.cut_over and clients is Clients.NEW)
-
-        async def work(todo: list[Move], outcome: Outcome) -> None:
+        async with self._step(Step.CUTOVER) as step:
+            stage, outcome = self.journal.stage, step.outcome
+            if stage.phase is PlanPhase.DONE:
+                return await self._nothing_to_do(step, "This plan is finished.")
+            await self.require_no_relay()
+            cleaning = stage.phase is PlanPhase.CLEANING_UP
+            clients = Clients.NEW if cleaning else await self._list_at_cutover()
+            cleanup_stays_open = cleaning or (stage.cut_over and clients is Clients.NEW)
+            todo = await self._begin_step(step)
             if not cleanup_stays_open:
                 # Once clients are known to be on the new list, no later step may assume the old.
                 await self.advance(phase=PlanPhase.CUTTING_OVER, cut_over=clients is not Clients.OLD)
-            await self._act(todo, clients, outcome)
+            await self._execute(todo, clients, outcome)
             await self._require_none_left_out(todo, outcome)
             if outcome.ok and not cleaning:
                 await self.advance(phase=PlanPhase.CUT_OVER, cut_over=True)
@@ -125,59 +107,68 @@ class Mover:
                 outcome.notes.append(
                     f"After the switch, clients will not find what the plan leaves behind of {subjects}."
                 )
-
-        return await self._step(Step.CUTOVER, work)
+        return outcome
 
     async def cleanup(self) -> Outcome:
         """Clients must have switched: the gateway says so, or without one, the operator."""
-        await self._refresh()
+        async with self._step(Step.CLEANUP) as step:
+            self._require_a_cutover()
+            await self._require_clients_on_the_new_list()
+            todo, outcome = await self._begin_step(step), step.outcome
+            await self.advance(phase=PlanPhase.CLEANING_UP)
+            await self._execute(todo, Clients.NEW, outcome)
+            for name in self.session.living(self.plan.removed):
+                outcome.notes.append(await drained.advice_on_stopping(self.session, name, self.plan.new, todo, outcome))
+            if outcome.ok:
+                await self.advance(phase=PlanPhase.DONE)
+        return outcome
+
+    async def abort(self) -> Outcome:
+        """Clients must be on the old list."""
+        async with self._step(Step.ABORT) as step:
+            before, outcome = self.journal.stage, step.outcome
+            await self.require_no_relay()
+            await self._require_no_switch()
+            todo = await self._begin_step(step)
+            await self.advance(phase=PlanPhase.ABORTING, cut_over=False, switch=None)
+            await self._execute(todo, Clients.OLD, outcome)
+            if before.cut_over:
+                outcome.notes += [
+                    f"Whatever clients wrote to {name} after the cutover is gone." for name in self.session.lost
+                ]
+            if before.paused:
+                outcome.notes.append("An earlier apply left the writers paused: resume them on the old list.")
+            if outcome.ok:
+                await self.advance(phase=PlanPhase.ABORTED, paused=False)
+        return outcome
+
+    # Which list the clients use
+
+    async def _require_clients_on_the_old_list(self) -> None:
+        side = await gateway_side(self.access, self.plan, required=False)
+        if side is Clients.NEW:
+            cause = "the gateway already uses the new list, so the targets are live"
+            raise FleetError(cause, f"Run {Command('repair')}.")
+        if self._consent.clients is Clients.NEW:
+            advice = f"Pause the writers and run {self._command(Step.CUTOVER, '--clients', Clients.NEW)}."
+            raise FleetError("refused: clients use the new list, so the targets are live", advice)
+        self._require_witnesses_or_a_word(Step.COPY, side or self._consent.clients)
+
+    def _require_a_cutover(self) -> None:
         if not self.journal.stage.phase.is_past_cutover:
             advice = f"Pause the writers and run {self._command(Step.CUTOVER)}."
             if self.journal.stage.relayed:
                 advice = f"Run {self._command(LIVE)}."
             raise FleetError("refused: this plan has no complete cutover", advice)
-        side = await gateway_side(self.access, self.plan, required=self._vouched.clients is None)
+
+    async def _require_clients_on_the_new_list(self) -> None:
+        side = await gateway_side(self.access, self.plan, required=self._consent.clients is None)
         if side is Clients.OLD:
             advice = f"Roll out {','.join(self.plan.new)} first. A gateway keeps its first list in its config.json."
             raise FleetError("refused: the gateway still uses the old list", advice)
-        if self._vouched.clients is Clients.OLD:
+        if self._consent.clients is Clients.OLD:
             raise FleetError("refused: clients still use the old list", f"Roll out {','.join(self.plan.new)} first.")
-        self._require_witnesses_or_a_word(Step.CLEANUP, side or self._vouched.clients)
-
-        async def work(todo: list[Move], outcome: Outcome) -> None:
-            await self.advance(phase=PlanPhase.CLEANING_UP)
-            await emptied.clean_up(
-                self.journal, todo, outcome, lambda some, known: self._act(some, Clients.NEW, outcome, known)
-            )
-            for name in self.plan.removed:
-                if name in self.session.shards:
-                    outcome.notes.append(await delete.stop_verdict(self.session, name, self.plan.new, todo, outcome))
-            if outcome.ok:
-                await self.advance(phase=PlanPhase.DONE)
-
-        return await self._step(Step.CLEANUP, work)
-
-    async def abort(self) -> Outcome:
-        """Clients must be on the old list."""
-        await self._refresh()
-        before = self.journal.stage
-        await self.require_no_relay()
-        await self._require_no_switch()
-
-        async def work(todo: list[Move], outcome: Outcome) -> None:
-            await self.advance(phase=PlanPhase.ABORTING, cut_over=False, switch=None)
-            await self._act(todo, Clients.OLD, outcome)
-            if before.cut_over:
-                for name in self.session.lost:
-                    outcome.notes.append(f"Whatever clients wrote to {name} after the cutover is gone.")
-            if before.paused:
-                outcome.notes.append("An earlier apply left the writers paused: resume them on the old list.")
-            if outcome.ok:
-                await self.advance(phase=PlanPhase.ABORTED, paused=False)
-
-        return await self._step(Step.ABORT, work)
-
-    # Which list the clients use
+        self._require_witnesses_or_a_word(Step.CLEANUP, side or self._consent.clients)
 
     async def require_no_relay(self) -> None:
         """For the paused way's steps, which would change copies that a relay's routes count on."""
@@ -207,7 +198,7 @@ class Mover:
     async def _list_at_cutover(self) -> Clients:
         if self._a_relay_has_switched_some:
             return Clients.UNKNOWN
-        reported = await gateway_side(self.access, self.plan, required=False) or self._vouched.clients
+        reported = await gateway_side(self.access, self.plan, required=False) or self._consent.clients
         self._require_witnesses_or_a_word(Step.CUTOVER, reported)
         if reported:
             return reported
@@ -216,14 +207,14 @@ class Mover:
     def _require_witnesses_or_a_word(self, step: Step, clients: Clients | None) -> None:
         if self.journal.vanished and clients is None:
             forget = self._command(Step.ABORT, "--forget")
-            go_on = " or ".join(self._command(step, "--clients", side) for side in _LISTS_AT[step])
+            go_on = " or ".join(str(self._command(step, "--clients", side)) for side in _LISTS_AT[step])
             raise FleetError(
                 "refused: no shard has this plan's witness, so another account has ended it, or every disk was changed",
                 f"If it was ended, run {forget}. To go on with it, say which list clients use: {go_on}.",
             )
 
     async def _require_no_switch(self) -> None:
-        stage, said = self.journal.stage, self._vouched.clients
+        stage, said = self.journal.stage, self._consent.clients
         side = await gateway_side(self.access, self.plan, required=stage.cut_over and not said)
         back = self._command(Step.ABORT, "--clients", Clients.OLD, "--merge")
         onward = self._command(Step.CLEANUP if stage.phase.is_past_cutover else Step.CUTOVER)
@@ -236,9 +227,9 @@ class Mover:
             raise FleetError(f"refused: {who} the new list, so the copies are live", advice)
         self._require_witnesses_or_a_word(Step.ABORT, side or said)
         cleanup_has_begun = any(record.source_deleted for record in self.journal.records.values())
-        if cleanup_has_begun and not (said and self._vouched.merge):
+        if cleanup_has_begun and not (said and self._consent.merge):
             raise FleetError("refused: cleanup has begun, so the targets may hold the only copies", advice)
-        if self._a_relay_has_switched_some and not (said and self._vouched.merge):
+        if self._a_relay_has_switched_some and not (said and self._consent.merge):
             relay = Command("rebalance", "relay", self.path)
             advice = (
                 f"To go back with no pause, start {relay} and run this again. Or pause the writers, and run {back}."
@@ -267,42 +258,52 @@ class Mover:
 
     # What every step does
 
-    async def _refresh(self) -> None:
-        if not self._reviewed:
-            await self.session.attach()
-            await self.review()
+    @contextlib.asynccontextmanager
+    async def operation(self, name: str) -> AsyncIterator[Operation]:
+        """With the fleet locked, and the witnesses read."""
+        was_locked = self.session.is_locked
+        async with operation(self.session, f"rebalance {name}", plan=self.plan.id, file=str(self.path)) as running:
+            if not self._reviewed:
+                if was_locked:  # taking the lock lists the shards, but that was some time ago
+                    await self.session.attach()
+                await self.review()
+            yield running
 
-    async def _nothing_to_do(self, step: str, note: str) -> Outcome:
+    @contextlib.asynccontextmanager
+    async def _step(self, name: str) -> AsyncIterator[Operation]:
+        self._consent.command, self._todo = Command("rebalance", name, self.path), None
+        async with self.operation(name) as step:
+            step.outcome.notes += self._news
+            self._news = []
+            yield step
+            if self._todo is not None and self.session.lost:
+                self._list_losses(self._todo, step.outcome)
+            if self._todo is not None and self.journal.stage.closed:
+                await self.journal.retire()
+
+    async def _nothing_to_do(self, step: Operation, note: str) -> Outcome:
         if self.journal.stage.closed:
             open_plans.withdraw(self.access.settings.state_dir, self.plan.id)
             if not self.journal.stage.lost:
                 await replicated_journal.remove_witnesses(self.session, self.plan.id)
-        return Outcome(step, notes=[note])
+        step.outcome.notes.append(note)
+        return step.outcome
 
-    async def _step(self, step: str, work: Callable[[list[Move], Outcome], Awaitable[None]]) -> Outcome:
-        outcome, started = Outcome(step, notes=self._news), time.monotonic()
-        self._news = []
-        self.session.consent.command = ("rebalance", step, self.path, *self._vouched.flags())
-        with audit.change(self.access.settings, f"rebalance {step}", plan=self.plan.id, file=str(self.path)) as entry:
-            todo = self._without_twins(self._moves(), outcome)
-            await self.begin()
-            if step != Step.CLEANUP and not self.IS_LIVE:
-                await self._give_up_the_routes()
-            await work(todo, outcome)
-            outcome.notes += self.session.notes()
-            if self.session.lost:
-                self._list_losses(todo, outcome)
-            if self.journal.stage.closed:
-                await self.journal.retire()
-            entry |= {"changed": outcome.changed, "set_aside": sorted(outcome.set_aside), "lost": sorted(outcome.lost)}
-        outcome.seconds = time.monotonic() - started
-        return outcome
+    async def _begin_step(self, step: Operation) -> list[Move]:
+        """Once its checks have passed. Returns the moves."""
+        self._todo = self._without_twins(self._moves(), step.outcome)
+        await self.begin(step)
+        if step.outcome.step != Step.CLEANUP and not self.IS_LIVE:
+            await self._give_up_the_routes()
+        return self._todo
 
-    async def begin(self) -> None:
+    async def begin(self, running: Operation) -> None:
         """Renew the witnesses, so that what the journal is told from now on reaches the shards."""
-        await self._refresh()
+        if not self._reviewed:
+            await self.session.attach()
+            await self.review()
         book, self._reviewed = self.journal, False
-        await replicated_journal.tell_other_plans(self.session, {move.graph for move in self._moves()}, but=book.id)
+        await running.announce({move.graph for move in self._moves()}, own_plan=book.id)
         await book.begin(self.session.shards)
         if book.stage.lost != self.session.lost:
             await book.advance(lost=self.session.lost)
@@ -321,13 +322,9 @@ class Mover:
             if size and shard in self.session.shards:
                 self.session.shards[shard].sizes[graph] = size
 
-    async def _act(
-        self, todo: Sequence[Move], clients: Clients, outcome: Outcome, deleted: tuple[str, ...] = ()
-    ) -> None:
-        """`deleted` are the graphs that a relay has seen clients delete or clear."""
-        adviser = Adviser(self.path, Step(outcome.step), self._vouched, self.session.archive)
-        vouched = replace(self._vouched, deleted=(*self._vouched.deleted, *deleted))
-        await Executor(self._overwriter, self.journal, clients, vouched, adviser, outcome).run_and_note(todo)
+    async def _execute(self, todo: Sequence[Move], clients: Clients, outcome: Outcome) -> None:
+        adviser = Adviser(self.path, Step(outcome.step), self._consent, self.session.archive)
+        await Executor(self.session, self.journal, clients, self._consent, adviser, outcome).run_and_note(todo)
 
     def _moves(self) -> list[Move]:
         """The plan's moves, and those of graphs that were born since, on either list."""
@@ -378,74 +375,36 @@ class Mover:
         if unplanned:
             await self.session.each("checking the shards that leave", unplanned, check, outcome)
 
-    def _command(self, step: str, *flags: str) -> str:
-        lost = Vouched(lost=self._vouched.lost).flags() if "--forget" not in flags else []
-        return f"{Command('rebalance', step, self.path, *flags, *lost)}"
+    def _command(self, step: str, *flags: str) -> Command:
+        command = Command("rebalance", step, self.path, *flags)
+        return command if "--forget" in flags else Consent(lost=self._consent.lost).as_command(command)
+
+
+AnyMover = TypeVar("AnyMover", bound=Mover)
 
 
 @contextlib.asynccontextmanager
-async def mover(
+async def open_mover(
+    kind: type[AnyMover],
     access: Access,
     plan: Plan,
     path: Path,
     *,
     limits: Limits | None = None,
     report: Report | None = None,
-    vouched: Vouched | None = None,
-    kind: type[Mover] = Mover,
-) -> AsyncIterator[Mover]:
-    """Hold the plan's journal and the fleet's lock."""
-    settings, vouched = access.settings, vouched or Vouched()
+    consent: Consent | None = None,
+) -> AsyncIterator[AnyMover]:
+    """Hold the plan's journal, and open its shards."""
+    settings = access.settings
     settings.require_writable()
     require_this_fleet(settings, plan)
+    consent = replace(consent or Consent(), left_behind_by_plan=plan.left_behind if plan.leave_behind else ())
     async with ReplicatedJournal(settings.state_dir, plan.id) as book:
         book.plan = plan.to_json()
         plan.save(book.path.with_name("plan.json"))  # so that it can be finished or aborted if its file is lost
-        given_up = (*plan.lost, *book.stage.lost)
-        consent = Consent(vouched.leave_behind, plan.left_behind if plan.leave_behind else (), vouched.deleted)
+        engines, given_up = await dialling.engines_of(access, plan.dial), (*plan.lost, *book.stage.lost)
         async with session(
-            await dialling.engines_of(access, plan.dial),
-            plan.shards,
-            locked=True,
-            lost=vouched.lost,
-            optional=given_up,
-            limits=limits,
-            report=report,
-            consent=consent,
+            engines, plan.shards, optional=given_up, limits=limits, report=report, consent=consent
         ) as opened:
-            ready = kind(plan, path.absolute(), Overwriter(opened, book, plan.owners), book, vouched)
-            await ready.review()
-            yield ready
-
-
-async def run_step(
-    access: Access,
-    plan: Plan,
-    path: Path,
-    step: str,
-    *,
-    limits: Limits | None = None,
-    report: Report | None = None,
-    vouched: Vouched | None = None,
-) -> Outcome:
-    vouched = vouched or Vouched()
-    try:
-        async with mover(access, plan, path, limits=limits, report=report, vouched=vouched) as opened:
-            outcome: Outcome = await getattr(opened, Step(step))()
-            return outcome
-    except ShardsDown as error:
-        error.advise("rebalance", step, path, *vouched.flags())
-        raise
-
-
-async def forget(access: Access, plan: Plan) -> list[str]:
-    """Stop reporting a plan that cannot be finished. No tenant's graph changes, and its journal stays.
-
-    Returns the shards that could not be told, and so will show the plan again when they answer.
-    """
-    with audit.change(access.settings, "rebalance abort --forget", plan=plan.id):
-        async with ReplicatedJournal(access.settings.state_dir, plan.id) as book:
-            if relay_status.is_running(book.path.parent):
-                raise FleetError("refused: this plan has a relay running", "Finish or abort it, or stop the relay.")
-            open_plans.withdraw(access.settings.state_dir, plan.id)
-            return await discovery.take_off_the_shards(access, plan)
+            opened.owners |= plan.owners
+            yield kind(plan, path.absolute(), opened, book)

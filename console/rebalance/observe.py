@@ -3,18 +3,21 @@
 from dataclasses import dataclass, replace
 
 from console.change.lineage import BothCopies, Lineage, trace
-from console.change.overwrite import Overwriter, TargetCopy
+from console.change.overwrite import TargetCopy, target_copy
+from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.content import Content, Fingerprint, compute, rows_of, size_of
 from console.graph.diff import RowKind
 from console.graph.merge import merge
 from console.graph.move import End, Move
 from console.graph.row_history import removals
-from console.rebalance.vouched import Vouched
+from console.rules.consent import Consent
 from console.rules.judge import gap_decides
 from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
 from console.store.health import Health
+from console.store.journal import Journal
 from console.store.record import GraphPhase, Record
+from console.store.routes import Routes
 from console.store.stage import Clients
 from probes.errors import FleetError
 from probes.placement import COMMONS
@@ -32,9 +35,10 @@ class Observation:
 
 
 class Observer:
-    def __init__(self, overwriter: Overwriter, step: Step, clients: Clients, vouched: Vouched) -> None:
-        self._overwriter, self._session, self._journal = overwriter, overwriter.session, overwriter.journal
-        self._step, self._clients, self._vouched = step, clients, vouched
+    def __init__(self, session: Session, journal: Journal, step: Step, clients: Clients, consent: Consent) -> None:
+        self._session, self._journal = session, journal
+        self._routes = Routes(journal.path.parent)
+        self._step, self._clients, self._consent = step, clients, consent
 
     async def observe(self, move: Move) -> Observation:
         record = self._journal.get(move)
@@ -52,8 +56,8 @@ class Observer:
             history=_history(record),
             match=self._match(move, record, here, there, graph_type),
             ours=_ours(record, there),
-            merge=self._vouched.merges(move.graph),
-            accepted=move.graph in self._vouched.deleted,
+            merge=self._consent.merges(move.graph),
+            accepted=move.graph in self._consent.deleted,
         )
         observation = Observation(situation, here, content, there, graph_type)
         await self._look_closer(move, record, observation)
@@ -79,7 +83,7 @@ class Observer:
     async def _look_at_target(self, move: Move, record: Record) -> TargetCopy | None:
         if move.target in self._session.lost:
             return None
-        there = await self._overwriter.target_copy(move)
+        there = await target_copy(self._session, move, record)
         if there and record.is_outdated_copy(End.TARGET, there.seen):
             return replace(there, ours=True)
         return there
@@ -132,6 +136,7 @@ class Observer:
             return
         if seen.source.lost or seen.target.lost:
             return
+        seen = observation.situation = replace(seen, relay_saw_deletion=self._relay_saw_deletion(move.graph))
         leader = seen.leader
         may_lack_rows = seen.side(leader).holds in (Holds.CHANGED, Holds.EMPTY) and seen.had_content
         if not (may_lack_rows or gap_decides(seen)):
@@ -143,15 +148,19 @@ class Observer:
         lineage = await trace(self._session.archive, record, copies)
         if lineage.ancestor is None or not record.verified:
             lineage = await self._trace_from_both(move, record, observation, copies)
-        if not seen.accepted:
-            shard = self._session.shards[move.at(leader)]
-            await lineage.require_nothing_hidden(shard, move.graph, copies[leader])
         if seen.side(leader).holds is Holds.CHANGED and lineage.was_wiped(copies[leader]):
             seen = _with_side(seen, leader, Side(Holds.BEGUN_ANEW, seen.side(leader).health))
+        if not seen.deletion_is_known:
+            shard = self._session.shards[move.at(leader)]
+            await lineage.require_nothing_hidden(shard, move.graph, copies[leader])
         if gap_decides(seen):
             lineage = await self._trace_from_both(move, record, observation, copies)
             seen = replace(seen, gap=await compute(size_of(*copies.values()), lambda: _gap(seen, lineage, copies)))
         observation.situation = seen
+
+    def _relay_saw_deletion(self, graph: str) -> bool:
+        """Asked after the copies are read, as clients go on deleting meanwhile."""
+        return self._journal.stage.relayed and graph in self._routes.refresh().emptied
 
     async def _trace_from_both(
         self, move: Move, record: Record, observation: Observation, copies: BothCopies
@@ -224,7 +233,7 @@ def _with_side(seen: Situation, end: End, side: Side) -> Situation:
 
 def _gap(seen: Situation, lineage: Lineage, copies: BothCopies) -> Gap:
     leading, other = copies[seen.leader], copies[seen.leader.other]
-    rules = lineage.rules(seen.leader, copies, winner=None, accepted=seen.accepted)
+    rules = lineage.rules(seen.leader, copies, winner=None, accepted=seen.deletion_is_known)
     if seen.leader is End.SOURCE and seen.clients is not Clients.OLD:  # someone may have deleted the source by hand
         rules = replace(rules, owner=rules.owner.wary())
     result = merge(rows_of(leading), rows_of(other), rules)

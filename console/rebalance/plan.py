@@ -9,9 +9,10 @@ from typing import Any
 
 from console.graph.move import Move
 from console.graph.names import RESERVED
-from console.support import codec, files
+from console.rules.consent import Consent
+from console.support import codec, files, text
 from console.support.command import Command
-from probes.errors import InputError
+from probes.errors import FleetError, InputError
 from probes.placement import Affinity, Placement, PlacementMode
 
 FORMAT = 1
@@ -110,6 +111,12 @@ class Plan:
             advice = "Make a plan for each shard in turn, adding before removing; or use the paused way."
             raise InputError(f"this plan cannot move live, as {self.why_not_live}", advice)
         return (set(self.old) ^ set(self.new)).pop()
+
+    def require_nothing_left_behind(self, consent: Consent) -> None:
+        """For the ways to move that switch clients with no further question."""
+        if self.left_behind and not (self.leave_behind or consent.leave_behind):
+            cause = f"refused: not all of {text.some(sorted(self.left_behind))} can travel, as the plan shows"
+            raise FleetError(cause, "If that can be given up, add --leave-behind.")
 
     def goes_its_way(self, move: Move) -> bool:
         """And not back, as in a live abort."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from console.rules.consent import Consent
 from console.settings.access import Access
 from console.settings.resolve import require_sound
 from console.support import files
@@ -20,39 +21,26 @@ class PlanRequest:
     start: tuple[str, ...] = ()  # the present list, when the settings do not hold it
     moves: Mapping[str, str] = field(default_factory=dict)
     balance: bool = False
-    owners: Mapping[str, str] = field(default_factory=dict)
-    lost: tuple[str, ...] = ()  # shards that are gone for good
-    leave_behind: bool = False
-    deleted: tuple[str, ...] = ()  # graphs in which all that is missing was deleted by clients
     dial: Mapping[str, str] = field(default_factory=dict)
+    consent: Consent = field(default_factory=Consent)
 
     @property
     def changes_the_list(self) -> bool:
         return bool(self.add or self.remove or self.to)
 
-    def command(self, path: Path | None) -> list[object]:
-        return ["rebalance", "plan", *self.flags(), *(("-o", path) if path else ())]
-
-    def flags(self) -> list[str]:
-        """The same on a command line."""
-        words = []
-        lists = {"--from": self.start, "--add": self.add, "--remove": self.remove, "--to": self.to, "--lost": self.lost}
-        for flag, names in lists.items():
+    def command(self, path: Path | str | None) -> Command:
+        """Less the flags of its `consent`."""
+        command = Command("rebalance", "plan")
+        for flag, names in {"--from": self.start, "--add": self.add, "--remove": self.remove, "--to": self.to}.items():
             if names:
-                words += [flag, ",".join(names)]
+                command = command.plus(flag, ",".join(names))
         for graph, shard in self.moves.items():
-            words += ["--move", f"{graph}={shard}"]
-        for graph, agent in self.owners.items():
-            words += ["--owner", f"{graph}={agent}"]
+            command = command.plus("--move", f"{graph}={shard}")
         for shard, address in self.dial.items():
-            words += ["--dial", f"{shard}={address}"]
-        for graph in self.deleted:
-            words += ["--accept-deleted", graph]
+            command = command.plus("--dial", f"{shard}={address}")
         if self.balance:
-            words.append("--balance")
-        if self.leave_behind:
-            words.append("--leave-behind")
-        return words
+            command = command.plus("--balance")
+        return command.plus("-o", path) if path else command
 
 
 async def lists_for(access: Access, request: PlanRequest) -> tuple[tuple[str, ...], tuple[str, ...]]:

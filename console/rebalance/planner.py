@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from console.change import replicated_journal
-from console.change.session import Session, session
+from console.change.session import Session, ShardsDown, session
 from console.graph.move import Move
 from console.graph.names import RESERVED
 from console.rebalance import dialling, plan_warnings, preflight
@@ -14,7 +14,6 @@ from console.rebalance.balancing import even_out
 from console.rebalance.graph_sizes import GraphSizes
 from console.rebalance.plan import Plan
 from console.rebalance.plan_request import PlanRequest, lists_for
-from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import audit
 from console.support import text
@@ -31,19 +30,27 @@ async def make_plan(
     old, new = await lists_for(access, request)
     shards = dict.fromkeys((*old, *new))
     access = await dialling.engines_of(access, request.dial)
-    consent = Consent(emptied=request.deleted, command=request.command(path))
-    async with session(access, shards, locked=False, lost=request.lost, report=report, consent=consent) as opened:
-        await opened.require_standalone()
-        graph_sizes = GraphSizes(opened)
-        plan = _blank_plan(opened, request, old, new)
-        if plan.by_hrw:
-            plan = await _with_hrw_moves(opened, plan, graph_sizes)
-        else:
-            plan = await _with_manual_moves(opened, plan, graph_sizes, request)
-        plan = replace(plan, balance=graph_sizes.shares(plan))
-        plan = plan.warned(*plan_warnings.about(opened, plan))
-        plan = await _beside_open_plans(opened, plan)
-        return await preflight.preflight(opened, plan, graph_sizes)
+    consent = replace(request.consent, command=request.command(path))
+    try:
+        async with session(access, shards, report=report, consent=consent) as opened:
+            return await _plan_on(opened, request, old, new)
+    except ShardsDown as error:
+        error.offer_to_go_on(consent)
+        raise
+
+
+async def _plan_on(opened: Session, request: PlanRequest, old: tuple[str, ...], new: tuple[str, ...]) -> Plan:
+    await opened.require_standalone()
+    graph_sizes = GraphSizes(opened)
+    plan = _blank_plan(opened, request, old, new)
+    if plan.by_hrw:
+        plan = await _with_hrw_moves(opened, plan, graph_sizes)
+    else:
+        plan = await _with_manual_moves(opened, plan, graph_sizes, request)
+    plan = replace(plan, balance=graph_sizes.shares(plan))
+    plan = plan.warned(*plan_warnings.about(opened, plan))
+    plan = await _beside_open_plans(opened, plan)
+    return await preflight.preflight(opened, plan, graph_sizes)
 
 
 def _blank_plan(opened: Session, request: PlanRequest, old: tuple[str, ...], new: tuple[str, ...]) -> Plan:
@@ -58,9 +65,9 @@ def _blank_plan(opened: Session, request: PlanRequest, old: tuple[str, ...], new
         placement=PlacementMode.MANUAL if request.moves else settings.placement,
         old_affinity=_affinity_groups(opened, old),
         new_affinity=_affinity_groups(opened, new),
-        owners=request.owners,
+        owners=request.consent.owners,
         lost=opened.lost,
-        leave_behind=request.leave_behind,
+        leave_behind=request.consent.leave_behind,
         dial=request.dial,
         moves=(),
     )

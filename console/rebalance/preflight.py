@@ -244,7 +244,7 @@ class _Checker:
         if why:
             self.refused[move.graph] = why
         elif target.graphs.get(move.graph) != graph_type:
-            await self._session.owner(move.graph, graph_type, source, target, self._plan.owners)
+            await self._session.owner(move.graph, graph_type, source, target)
         elif self._graph_sizes.nodes(move.target, move.graph):
             which = "its own __commons__" if move.graph == COMMONS else "a graph of that name"
             advice = f"Unless it is our copy, run {Command('repair')}."

@@ -10,7 +10,7 @@ from console.rebalance.live import next_steps
 from console.rebalance.plan import Plan
 from console.rebalance.plan_request import PlanRequest
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
-from console.rebalance.vouched import Vouched
+from console.rules.consent import Consent
 from console.rules.situation import Step
 from console.store import open_plans, relay_status
 from console.store.archive import Archive
@@ -96,8 +96,8 @@ def _routes(plan: Plan, folder: Path, graphs: Iterable[str]) -> dict[str, Route]
     return {graph: Route(routes.end(key), routes.held_s.get(key)) for graph, key in keys.items()}
 
 
-def _command(step: str, path: Path, *flags: str) -> str:
-    return f"{Command('rebalance', step, path, *flags)}"
+def _command(step: str, path: Path, *flags: str) -> Command:
+    return Command("rebalance", step, path, *flags)
 
 
 def _next_step(plan: Plan, path: Path, stage: Stage) -> str:
@@ -133,14 +133,14 @@ def _reverse_plan(plan: Plan) -> str:
         back = PlanRequest(to=plan.old)
     else:
         back = PlanRequest(moves={move.graph: move.source for move in plan.moves[:_MOST_MOVES_NAMED]})
-    command = Command("rebalance", "plan", *back.flags(), "-o", "back.json")
+    command = back.command("back.json")
     return (
         f"A reverse plan keeps every write since the switch: {command}. "
         f"For a graph as it was at the cutover, {Command('snapshot', 'restore')} takes it from the archive."
     )
 
 
-def question(plan: Plan, step: str, vouched: Vouched | None = None, *, live: bool = False) -> str:
+def question(plan: Plan, step: str, consent: Consent | None = None, *, live: bool = False) -> str:
     """What the operator vouches for by agreeing to a step."""
     graphs = text.plural(len(plan.moves), "graph")
     words = {
@@ -153,13 +153,13 @@ def question(plan: Plan, step: str, vouched: Vouched | None = None, *, live: boo
     }[step]
     if live and step == Step.ABORT:
         words = "Move any switched graphs back, live, and delete our copies? Clients must still go through the relay."
-    if vouched and (vouched.merge or vouched.prefer):
+    if consent and (consent.merge or consent.prefer):
         into = {"abort": "the sources", "live": "the ones in use"}.get(step, "the targets")
         words += f" Copies that differ will be merged into {into}."
-    if vouched and vouched.leave_behind:
+    if consent and consent.leave_behind:
         words += " Whatever cannot travel is given up."
-    if vouched and vouched.lost:
-        words += f" Whatever only {text.some(vouched.lost)} held is given up."
+    if consent and consent.lost:
+        words += f" Whatever only {text.some(consent.lost)} held is given up."
     return words
 
 

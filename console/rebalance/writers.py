@@ -28,7 +28,8 @@ class Writers:
 
     @classmethod
     def in_shell(cls, commands: Mapping[str, str], plan: Plan, *, timeout: float) -> "Writers":
-        return cls(*(shell(name, commands[name], plan, timeout=timeout) for name in NAMES))
+        pause, switch, resume = (shell(name, commands[name], plan, timeout=timeout) for name in NAMES)
+        return cls(pause, switch, resume)
 
 
 def shell(name: str, command: str, plan: Plan, *, timeout: float) -> Hook:

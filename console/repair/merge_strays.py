@@ -3,25 +3,27 @@
 import glob
 import os
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from console.change import delete, holdings, replicated_journal
-from console.change.comparison import Comparison, Merged, compare, note_absorbed, note_merged
+from console.change import compatibility, delete, drained, holdings, replicated_journal
+from console.change.comparison import Comparison, Merged, MergeDidNotLast, compare, judge_on_disk
+from console.change.operation import operation
+from console.change.permit import Permit
 from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session, ShardsDown, session
 from console.change.shard import Shard
 from console.change.throttle import Limits
 from console.graph import diff
 from console.graph.merge import MergeResult, Winner
-from console.graph.move import End, Move, matching
-from console.repair.find_strays import LastMove, PlanHandling, StrayFinder
-from console.rules.consent import Consent, Unaccepted
+from console.graph.move import End, Move
+from console.repair.find_strays import PlanHandling, StrayFinder
+from console.rules.consent import Consent
+from console.rules.judge import judge_stray
+from console.rules.verdict import SetAside
 from console.settings.access import Access
 from console.settings.resolve import require_sound
-from console.store import audit, open_plans, plan_history, relay_status
+from console.store import open_plans, plan_history, relay_status
 from console.store.journal import Journal
-from console.store.record import GraphPhase
 from console.store.stage import Clients, PlanPhase
 from console.support import files, text
 from console.support.command import Command
@@ -34,31 +36,12 @@ from probes.errors import FleetError
 class RepairRequest:
     change: bool = False  # without it, only report
     also: tuple[str, ...] = ()  # shards that have left the list
-    lost: tuple[str, ...] = ()  # shards that are gone for good
-    clients: Clients | None = None
-    owners: Mapping[str, str] = field(default_factory=dict)
-    prefer: Mapping[str, Winner] = field(default_factory=dict)  # by graph or pattern, who wins conflicts
-    deleted: tuple[str, ...] = ()  # graphs in which all that the owner lacks was deleted by clients
-    leave_behind: bool = False
+    consent: Consent = field(default_factory=Consent)
 
-    def words(self) -> list[str]:
-        """The same as a command line."""
-        words = ["repair", "--yes"] if self.change else ["repair"]
-        if self.clients:
-            words += ["--clients", self.clients]
-        if self.leave_behind:
-            words.append("--leave-behind")
-        repeated = {
-            "--also": self.also,
-            "--lost": self.lost,
-            "--accept-deleted": self.deleted,
-            "--owner": [f"{graph}={agent}" for graph, agent in self.owners.items()],
-            "--prefer": [winner if graph == "*" else f"{graph}={winner}" for graph, winner in self.prefer.items()],
-        }
-        for flag, values in repeated.items():
-            for value in values:
-                words += [flag, value]
-        return words
+    def command(self) -> Command:
+        """Less the flags of its `consent`."""
+        also = (word for shard in self.also for word in ("--also", shard))
+        return Command("repair", *(["--yes"] if self.change else []), *also)
 
 
 @dataclass
@@ -94,7 +77,7 @@ class RepairResult:
 async def repair(
     access: Access, request: RepairRequest, *, limits: Limits | None = None, report: Report | None = None
 ) -> RepairResult:
-    """Report what is astray on the fleet, and with `request.change`, mend it."""
+    """Report what is astray on the fleet, and with `request.change`, repair it."""
     settings, started = access.settings, time.monotonic()
     if request.change:
         settings.require_writable()
@@ -103,34 +86,38 @@ async def repair(
     if set(await access.gateway_list() or shards) != set(shards):
         cause = "refused: our list differs from the gateway's, so owners are in doubt"
         raise FleetError(cause, f"See {Command('doctor')}.")
-    doubt = None if request.clients is Clients.OLD else plan_history.outdated_list(settings, "add --clients old")
+    consent = replace(request.consent, command=request.command())
+    doubt = None if consent.clients is Clients.OLD else plan_history.outdated_list(settings, "add --clients old")
     if doubt and request.change:
         raise doubt
-    access = _behind_any_relay(access, shards)
-    involved = dict.fromkeys((*shards, *request.also, *request.lost))
-    consent = Consent(request.leave_behind, emptied=request.deleted, command=request.words())
+    involved = dict.fromkeys((*shards, *request.also, *consent.lost))
     try:
-        async with (
-            session(
-                access,
-                involved,
-                locked=request.change,
-                lost=request.lost,
-                limits=limits,
-                report=report,
-                consent=consent,
-            ) as opened,
-            replicated_journal.open_journals(opened, writing=request.change) as books,
-        ):
-            if any(book.stage.relayed and not book.stage.phase.is_past_cutover for book in books):
-                raise _moving_live()
-            result = await _Repairer(opened, books, shards, request).run()
+        async with session(
+            _behind_any_relay(access, shards), involved, limits=limits, report=report, consent=consent
+        ) as opened:
+            result = await (_repair if request.change else _report)(opened, shards, request)
     except ShardsDown as error:
-        error.advise(*request.words())
+        error.offer_to_go_on(consent)
         raise
     if doubt:
         result.outcome.notes.append(f"Beware: {doubt}")
     result.outcome.seconds = time.monotonic() - started
+    return result
+
+
+async def _report(opened: Session, shards: tuple[str, ...], request: RepairRequest) -> RepairResult:
+    await opened.require_standalone()
+    async with replicated_journal.open_journals(opened, writing=False) as books:
+        return await _Repairer(opened, books, shards, request, Outcome("repair")).report()
+
+
+async def _repair(opened: Session, shards: tuple[str, ...], request: RepairRequest) -> RepairResult:
+    async with operation(opened, "repair") as running, replicated_journal.open_journals(opened, writing=True) as books:
+        result = await _Repairer(opened, books, shards, request, running.outcome).repair()
+        running.details["graphs"] = sorted({case.graph for case in result.cases})
+        running.details["conflicts"] = {case.graph: case.conflicts[:100] for case in result.cases if case.conflicts}
+    if request.consent.clients is Clients.OLD:
+        plan_history.note_clients_went_back(opened.access.settings)
     return result
 
 
@@ -157,36 +144,53 @@ def _behind_any_relay(access: Access, shards: tuple[str, ...]) -> Access:
 
 class _Repairer:
     def __init__(
-        self, opened: Session, books: list[ReplicatedJournal], shards: tuple[str, ...], request: RepairRequest
+        self,
+        opened: Session,
+        books: list[ReplicatedJournal],
+        shards: tuple[str, ...],
+        request: RepairRequest,
+        outcome: Outcome,
     ) -> None:
+        if any(book.stage.relayed and not book.stage.phase.is_past_cutover for book in books):
+            raise _moving_live()
         self._session, self._books, self._shards, self._request = opened, books, shards, request
-        self._outcome = Outcome("repair")
-        self._finder = StrayFinder(opened, books, shards, self._outcome)
+        self._consent, self._outcome = opened.consent, outcome
+        self._finder = StrayFinder(opened, books, shards, outcome)
+        self._strays: list[Move] = []
         self._cases: dict[Move, StrayCopy] = {}
         self._merged: dict[Move, Merged] = {}
 
-    async def run(self) -> RepairResult:
-        opened, outcome = self._session, self._outcome
-        await opened.require_standalone()
-        strays = await self._finder.strays(self._request.clients)
-        todo = [move for move in strays if move.target not in opened.lost]
-        if not self._request.change:
-            await opened.each("comparing", todo, self._examine, outcome)
-            outcome.notes += self._finder.possible_twins()
-        elif todo:
+    async def report(self) -> RepairResult:
+        await self._session.each("comparing", await self._find(), self._examine, self._outcome)
+        self._outcome.notes += [*self._finder.possible_twins(), *self._session.notes()]
+        return self._result()
+
+    async def repair(self) -> RepairResult:
+        opened, outcome, todo = self._session, self._outcome, await self._find()
+        if todo:
             await self._repair_all(todo)
-        self._report_on_lost_shards(strays)
-        for name in self._request.also:
-            if self._request.change and name not in self._shards and name in opened.shards:
-                outcome.notes.append(await delete.stop_verdict(opened, name, self._shards, todo, outcome))
-        outcome.notes += opened.notes()
-        return RepairResult(sorted(self._cases.values(), key=lambda case: (case.graph, case.shard)), outcome)
+        for name in opened.living(self._request.also):
+            if name not in self._shards:
+                outcome.notes.append(await drained.advice_on_stopping(opened, name, self._shards, todo, outcome))
+        return self._result()
+
+    def _result(self) -> RepairResult:
+        self._report_on_lost_shards(self._strays)
+        return RepairResult(sorted(self._cases.values(), key=lambda case: (case.graph, case.shard)), self._outcome)
+
+    async def _find(self) -> list[Move]:
+        """Each stray whose owner answers, as a move to it."""
+        self._strays = await self._finder.strays(self._consent.clients)
+        return [move for move in self._strays if move.target not in self._session.lost]
 
     # Looking
 
     async def _compare(self, stray: Move) -> Comparison:
-        last_move, request = self._finder.last_move(stray), self._request
-        winner, accepted = matching(stray.graph, request.prefer), stray.graph in request.deleted
+        last_move = self._finder.last_move(stray)
+        winner, accepted = (
+            self._consent.winner(stray.graph, last_move.owner),
+            self._consent.accepts_deleted(stray.graph),
+        )
         found = await compare(
             self._session, last_move.move, last_move.record, last_move.owner, winner=winner, accepted=accepted
         )
@@ -209,23 +213,19 @@ class _Repairer:
         self._outcome.lost |= gone
         self._outcome.notes += notes
 
-    # Mending
+    # Repairing
 
     async def _repair_all(self, todo: list[Move]) -> None:
-        settings, outcome = self._session.access.settings, self._outcome
-        folder = settings.state_dir / "repairs" / f"{time.time():.0f}-{os.urandom(3).hex()}"
-        with audit.change(settings, "repair", graphs=sorted({move.graph for move in todo})) as entry:
-            async with Journal(folder) as journal:
-                for book in self._books:
-                    await self._tell(book, todo)
-                while todo:  # a graph with several stray copies takes them one at a time
-                    turn = {move.graph: move for move in todo}
-                    await self._repair(list(turn.values()), journal)
-                    todo = [move for move in todo if turn[move.graph] != move]
-                for book in self._books:
-                    await self._conclude(book)
-            conflicts = {case.graph: case.conflicts[:100] for case in self._cases.values() if case.conflicts}
-            entry |= {"changed": outcome.changed, "set_aside": sorted(outcome.set_aside), "conflicts": conflicts}
+        folder = self._session.access.settings.state_dir / "repairs" / f"{time.time():.0f}-{os.urandom(3).hex()}"
+        async with Journal(folder) as journal:
+            for book in self._books:
+                await self._tell(book, todo)
+            while todo:  # a graph with several stray copies takes them one at a time
+                turn = {move.graph: move for move in todo}
+                await self._repair(list(turn.values()), journal)
+                todo = [move for move in todo if turn[move.graph] != move]
+            for book in self._books:
+                await self._conclude(book)
 
     async def _tell(self, book: ReplicatedJournal, todo: list[Move]) -> None:
         """An open plan must know what we do to its graphs, or it would take that for clients' doing."""
@@ -247,23 +247,20 @@ class _Repairer:
             comparison = await self._compare(stray)
             if comparison.stray is None:
                 return
-            await journal.intend(stray, phase=GraphPhase.LOADING, source=comparison.stray.seen)
-            merged = self._merged[stray] = await comparison.merge(self._request.owners, "repair")
+            verdict = judge_stray(End.TARGET, has_ancestor=comparison.rules.ancestor is not None)
+            permit = Permit(opened, journal, stray, verdict)
+            merged = await comparison.merge(permit, "repair", permit.record.as_merging(comparison.stray.seen))
+            self._merged[stray] = merged
             case = self._cases[stray] = _case(stray, comparison, merged.result)
             case.archives = [name for name in (merged.stray_archive, merged.owner_archive) if name]
 
         async def remove(stray: Move) -> None:
-            merged = self._merged[stray]
             last_move = self._finder.last_move(stray)
-            if last_move.book is None:
-                note_merged(journal, stray, merged)
-            elif merged.result.open_conflicts:
-                note_merged(last_move.book, last_move.move, merged)
-            if merged.result.open_conflicts:
-                raise self._choose(stray, merged.result.open_conflicts)
-            await journal.intend(stray, phase=GraphPhase.LOADING, archive=merged.stray_archive)
-            await self._remove(stray, last_move, merged)
-            journal.note(stray, phase=GraphPhase.DELETED)
+            if last_move.book:
+                await self._remove_under_a_plan(stray, last_move.book, last_move.move)
+            else:
+                await self._remove(stray, journal)
+            journal.note(stray, journal.get(stray).as_stray_deleted())
             self._cases[stray].repaired = True
             outcome.changed += 1
 
@@ -276,34 +273,48 @@ class _Repairer:
         await opened.each_shard(merged_moves, End.TARGET, Shard.persist, outcome)
         await opened.each_shard(merged_moves, End.SOURCE, Shard.require_no_evictions, outcome)
         leaving = [move for move in merged_moves if move.source not in self._shards]
-        await opened.each_shard(leaving, End.SOURCE, delete.require_nothing_bound_to_shard, outcome)
-        async with opened.deleting(merged_moves, End.SOURCE, outcome):
+        await opened.each_shard(leaving, End.SOURCE, compatibility.require_nothing_bound_to_shard, outcome)
+        async with delete.lasting(opened, merged_moves, End.SOURCE, outcome):
             await opened.each("removing strays", merged_moves, remove, outcome)
         for stray in merged_moves:
             last_move = self._finder.last_move(stray)
             if last_move.book and last_move.owner is End.SOURCE and stray.graph not in outcome.set_aside:
-                last_move.book.note_withdrawn(last_move.move)
+                last_move.book.note(last_move.move, last_move.book.get(last_move.move).as_withdrawn())
 
-    async def _remove(self, stray: Move, last_move: LastMove, merged: Merged) -> None:
-        shard, owner = self._session.ends(stray)
-        book, forwards = last_move.book, last_move.owner is End.TARGET
-        if book:
-            note_absorbed(book, last_move.move, last_move.owner, merged)
-            phase = GraphPhase.DELETING if forwards else GraphPhase.PLANNED
-            await book.intend(last_move.move, phase=phase, previous=merged.stray_archive, error=None, wants_merge=False)
-        try:
-            await delete.delete_copy(shard, stray.graph, merged.stray, self._outcome, keeper=owner)
-        except (delete.StillWritten, Unaccepted):
-            if book:
-                await book.intend(last_move.move, phase=GraphPhase.VERIFIED)
-            raise
-        if book and forwards:
-            book.note(last_move.move, phase=GraphPhase.DELETED)
+    async def _permit_to_delete(self, stray: Move, journal: Journal, move: Move, merged: Merged) -> Permit:
+        """`move` is the stray's, as that journal has it. Raises if the rules say that the stray must stay."""
+        permit = Permit(self._session, journal, move, await judge_on_disk(self._session, move, merged))
+        if permit.verdict.action is SetAside.MERGE_DID_NOT_LAST:
+            permit.note()
+            raise MergeDidNotLast(stray.target)
+        if permit.verdict.action is SetAside.CONFLICTS:
+            permit.note(merged.disputed(permit.record, journal.turn))
+            raise self._choose(stray, merged.result.open_conflicts)
+        return permit
+
+    async def _remove(self, stray: Move, journal: Journal) -> None:
+        merged = replace(self._merged[stray], owner=End.TARGET)
+        permit = await self._permit_to_delete(stray, journal, stray, merged)
+        journal.note(stray, merged.disputed(permit.record, journal.turn))  # the ancestor, should the stray have to stay
+        await delete.delete_copy(permit, merged.stray, permit.record, self._outcome)
+
+    async def _remove_under_a_plan(self, stray: Move, book: ReplicatedJournal, move: Move) -> None:
+        """The plan then knows the graph as moved, or as never copied."""
+        merged = self._merged[stray]
+        permit = await self._permit_to_delete(stray, book, move, merged)
+        book.note(move, merged.absorbed(permit.record, book.turn).as_set_aside(None))
+        if merged.owner is End.TARGET:
+            await delete.delete_copy(permit, merged.stray, permit.record.as_deleting_source(), self._outcome)
+            book.note(move, permit.record.as_source_deleted())
+        else:
+            intent = permit.record.as_dropping_target(merged.stray, book.turn)
+            await delete.delete_copy(permit, merged.stray, intent, self._outcome)
 
     def _choose(self, stray: Move, conflicts: list[str]) -> FleetError:
-        def preferring(winner: Winner) -> str:
-            request = replace(self._request, prefer={glob.escape(stray.graph): winner, **self._request.prefer})
-            return f"{Command(*request.words())}"
+        def preferring(winner: Winner) -> Command:
+            return replace(
+                self._consent, prefer={glob.escape(stray.graph): winner, **self._consent.prefer}
+            ).as_command()
 
         return FleetError(
             f"its copies were merged but for {text.plural(len(conflicts), 'conflict')}: {text.some(conflicts)}",
@@ -318,7 +329,7 @@ class _Repairer:
         unseen = [name for name in (*book.old, *book.new) if name not in known]
         others_in_the_way = PlanHandling.LEAVE in self._finder.handling.values()
         if handling is not PlanHandling.LEAVE and unseen:
-            also = Command(*replace(self._request, also=(*self._request.also, *unseen)).words())
+            also = self._consent.as_command(replace(self._request, also=(*self._request.also, *unseen)).command())
             notes.append(f"The rebalance {book.id} involves {text.some(unseen)} too. To look there, run {also}.")
         if handling is PlanHandling.LEAVE or unseen or others_in_the_way or book.stage.paused or not self._outcome.ok:
             await book.advance()

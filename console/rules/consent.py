@@ -1,11 +1,11 @@
-"""What the operator has accepted that a command may give up."""
+"""What the operator has stated or allowed, where fleetctl cannot find out or must not decide alone."""
 
-import asyncio
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 
-from console.settings.access import Agree
-from console.support import text
+from console.graph.merge import Winner
+from console.graph.move import End, matching
+from console.store.stage import Clients
 from console.support.command import Command
 from probes.errors import FleetError
 
@@ -14,35 +14,62 @@ class Unaccepted(FleetError):
     """Nothing was done, as it would have given something up."""
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Consent:
-    leave_behind: bool = False  # --leave-behind: whatever cannot travel
-    named: Collection[str] = ()  # the graphs and shards for which the plan has accepted that
-    emptied: Collection[str] | None = None  # --accept-deleted, if the command has it: clients deleted what they lack
-    command: Sequence[object] = ()  # the one that is running, for advice that builds on it
-    _answer: asyncio.Future[None] | None = None
+    """Each field down to `owners` is a flag of the command line."""
 
-    def leaves_behind(self, subject: str) -> bool:
-        return self.leave_behind or subject in self.named
+    clients: Clients | None = None  # the list that clients use
+    deleted: tuple[str, ...] = ()  # graphs in which all that is missing was deleted by clients
+    lost: tuple[str, ...] = ()  # shards that are gone for good
+    accepted_losses: tuple[str, ...] = ()  # shards whose missing graphs were deleted on purpose
+    merge: bool = False  # copies that differ may be merged
+    replace: bool = False  # a restore may overwrite a graph that has content
+    leave_behind: bool = False  # whatever cannot travel may be destroyed or stranded
+    prefer: Mapping[str, End | Winner] = field(default_factory=dict)  # by graph or pattern, who wins conflicts
+    owners: Mapping[str, str] = field(default_factory=dict)  # by graph or pattern, the agent that owns it
+    left_behind_by_plan: Collection[str] = ()  # graphs and shards for which a plan was made with --leave-behind
+    command: Command | None = None  # the one that is running, less these flags. None if it does not take them
 
     def accepts_deleted(self, graph: str) -> bool:
-        return graph in (self.emptied or ())
+        return graph in self.deleted
 
-    def accepting_deleted(self, graph: str) -> str:
-        """How to say that clients deleted what the graph lacks. Empty if this command has no way to."""
-        return "" if self.emptied is None else self.again("--accept-deleted", graph)
+    def merges(self, graph: str) -> bool:
+        return self.merge or matching(graph, self.prefer) is not None
 
-    async def agree(self, risk: str, ask: Agree) -> None:
-        """The operator is asked once in a command, and that answer stands."""
-        if self._answer is None:
-            self._answer = asyncio.ensure_future(ask(risk))
-        await self._answer
+    def winner(self, graph: str, owner: End) -> Winner | None:
+        """In a merge into that end."""
+        preferred = matching(graph, self.prefer)
+        if isinstance(preferred, End):
+            return Winner.OWNER if preferred is owner else Winner.STRAY
+        return preferred
 
-    def require(self, subject: str, cause: str) -> None:
+    def leaves_behind(self, subject: str) -> bool:
+        return self.leave_behind or subject in self.left_behind_by_plan
+
+    def require_leave_behind(self, subject: str, cause: str) -> None:
         if not self.leaves_behind(subject):
-            raise Unaccepted(cause, f"If that can be given up, {self.again('--leave-behind')}.")
+            again = replace(self, leave_behind=True).as_command()
+            raise Unaccepted(cause, f"If that can be given up, run {again}.")
 
-    def again(self, *flags: str) -> str:
-        if not self.command:
-            return f"add {' '.join(map(text.quote, flags))}"
-        return f"run {Command(*self.command, *flags)}"
+    def accepting_deleted(self, *graphs: str) -> Command | None:
+        """The running command, with word that clients deleted what these graphs lack. None if it cannot be told."""
+        return replace(self, deleted=(*self.deleted, *graphs)).as_command() if self.command else None
+
+    def as_command(self, command: Command | None = None) -> Command:
+        """The running command, or another, with all that the operator has said."""
+        return (command or self.command or Command()).plus(*self._flags())
+
+    def _flags(self) -> list[str]:
+        repeated = {
+            "--clients": [self.clients] if self.clients else [],
+            "--accept-deleted": self.deleted,
+            "--lost": self.lost,
+            "--accept-loss": self.accepted_losses,
+            "--owner": [f"{graph}={agent}" for graph, agent in self.owners.items()],
+        }
+        switches = {"--merge": self.merge, "--replace": self.replace, "--leave-behind": self.leave_behind}
+        words = [word for flag, values in repeated.items() for value in values for word in (flag, str(value))]
+        words += [flag for flag, is_given in switches.items() if is_given]
+        for pattern, side in self.prefer.items():
+            words += ["--prefer", str(side) if pattern == "*" else f"{pattern}={side}"]
+        return words

@@ -5,40 +5,62 @@ only when the other copy has everything, or lacks only what clients are known to
 first be merged, after which it is "what we copied" again.
 """
 
-import enum
+from collections.abc import Sequence
 from dataclasses import replace
 
 from console.graph.move import End
 from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
+from console.rules.verdict import Action, SetAside, Verdict
 from console.store.health import Health
 from console.store.stage import Clients
+from console.support import text
 
+Ruling = Action | SetAside
 
-class Action(enum.Enum):
-    KEEP = enum.auto()  # change nothing
-    CONFIRM = enum.auto()  # the copies are equal: see that the target has it on disk
-    LOAD = enum.auto()  # put the source's content on the target
-    MERGE = enum.auto()  # merge into the target; or in an abort, into the source
-    DROP = enum.auto()  # delete the target's copy
-    DELETE = enum.auto()  # delete the source's copy
-    PROMOTE = enum.auto()  # the target's copy is the only one: see that it is on disk, and say so
-    WRITE_OFF = enum.auto()  # no shard that is left holds it: say so
-
-
-class SetAside(enum.Enum):
-    """Change nothing, and ask. `advice` has the way out of each."""
-
-    NEEDS_MERGE = enum.auto()
-    WHICH_LIST = enum.auto()
-    BOTH_COPIES_GONE = enum.auto()
-    TARGET_IS_LOST = enum.auto()
-    SOURCE_IS_LOST = enum.auto()
-
-
-Verdict = Action | SetAside
+_WHY: dict[Ruling, str] = {
+    Action.KEEP: "Nothing needs to change.",
+    Action.CONFIRM: "The two copies are equal already.",
+    Action.MERGE: "The copy that is to stay must first have every change that the other has.",
+    Action.PROMOTE: "The target has the only copy.",
+    Action.WRITE_OFF: "No shard that is left holds it.",
+    SetAside.NEEDS_MERGE: "The copies differ, and nothing shows that the one to go has nothing of value.",
+    SetAside.WHICH_LIST: "The copies differ, and clients may be using either.",
+    SetAside.BOTH_COPIES_GONE: "Neither shard holds it, and one has lost its disk.",
+    SetAside.TARGET_IS_LOST: "Its target is gone for good.",
+    SetAside.SOURCE_IS_LOST: "Its source is gone for good.",
+}
 
 
 def judge(seen: Situation) -> Verdict:
+    ruling = decide(seen)
+    doomed = ruling.destroys if isinstance(ruling, Action) else None
+    if doomed:
+        return Verdict(ruling, doomed, _why_it_may_go(seen, doomed), seen.describe())
+    merges_into = End.SOURCE if seen.step is Step.ABORT else End.TARGET
+    return Verdict(ruling, merges_into if ruling is Action.MERGE else None, _WHY[ruling], seen.describe())
+
+
+def judge_stray(owner: End, *, has_ancestor: bool) -> Verdict:
+    """For a repair. A copy that is not on its owner is always merged first, however the two compare."""
+    seen = {"owner": f"the {owner}", "common ancestor": "known" if has_ancestor else "none"}
+    return Verdict(Action.MERGE, owner, "Clients look for the graph on its owner, so the owner must have it all.", seen)
+
+
+def judge_merged(owner: End, *, edits: int, open_conflicts: Sequence[str], edits_lost: int) -> Verdict:
+    """Once a merge into the `owner` has been put on disk: may the other copy go?"""
+    seen = {
+        "merge": f"{text.plural(edits, 'row')} written on the {owner}",
+        "open conflicts": text.some(open_conflicts) or "none",
+    }
+    if edits_lost:
+        return Verdict(SetAside.MERGE_DID_NOT_LAST, None, f"The {owner} has lost rows that were merged into it.", seen)
+    if open_conflicts:
+        return Verdict(SetAside.CONFLICTS, None, "Both copies changed the same rows.", seen)
+    why = f"The copy was merged into the {owner}'s, which has all its changes on disk."
+    return Verdict(Action.DELETE if owner is End.TARGET else Action.DROP, owner.other, why, seen)
+
+
+def decide(seen: Situation) -> Ruling:
     if seen.source.lost or seen.target.lost:
         return _without_a_shard(seen)
     if _both_copies_went_with_a_disk(seen) and not seen.accepted:
@@ -52,13 +74,13 @@ def judge(seen: Situation) -> Verdict:
 
 def gap_decides(seen: Situation) -> bool:
     """Whether the gap must be measured. That costs a merge, and is rarely needed."""
-    return len({judge(replace(seen, gap=gap)) for gap in Gap}) > 1
+    return len({decide(replace(seen, gap=gap)) for gap in Gap}) > 1
 
 
 # Copy and cutover
 
 
-def _copy_or_cutover(seen: Situation) -> Verdict:
+def _copy_or_cutover(seen: Situation) -> Ruling:
     if seen.match is Match.VERIFIED:
         return Action.KEEP
     if seen.match is Match.EQUAL:
@@ -70,7 +92,7 @@ def _copy_or_cutover(seen: Situation) -> Verdict:
     return _over_our_copy(seen)
 
 
-def _over_our_copy(seen: Situation) -> Verdict:
+def _over_our_copy(seen: Situation) -> Ruling:
     """The target holds just what we put there, and the source differs from it."""
     if seen.source.blank and seen.clients is Clients.NEW:
         return Action.PROMOTE
@@ -84,7 +106,7 @@ def _over_our_copy(seen: Situation) -> Verdict:
     return SetAside.NEEDS_MERGE
 
 
-def _when_the_target_leads(seen: Situation) -> Verdict:
+def _when_the_target_leads(seen: Situation) -> Ruling:
     """The target holds something that the source never did, or a client has deleted the graph there."""
     if seen.source.blank:
         return _with_nothing_on_the_source(seen)
@@ -100,7 +122,7 @@ def _when_the_target_leads(seen: Situation) -> Verdict:
     return _merge_if_asked(seen)
 
 
-def _with_nothing_on_the_source(seen: Situation) -> Verdict:
+def _with_nothing_on_the_source(seen: Situation) -> Ruling:
     deleted_by_a_client = seen.clients is Clients.OLD and seen.source.intact and seen.history is CopyProgress.VERIFIED
     if not deleted_by_a_client:
         return Action.KEEP
@@ -122,7 +144,7 @@ def _follow_the_source(seen: Situation) -> Action:
 # Cleanup and abort
 
 
-def _cleanup(seen: Situation) -> Verdict:
+def _cleanup(seen: Situation) -> Ruling:
     if seen.source.holds is Holds.ABSENT:
         return Action.KEEP
     if seen.source.holds is Holds.EMPTY:
@@ -134,7 +156,7 @@ def _cleanup(seen: Situation) -> Verdict:
     return _merge_if_asked(seen)
 
 
-def _abort(seen: Situation) -> Verdict:
+def _abort(seen: Situation) -> Ruling:
     if seen.target.holds is Holds.ABSENT:
         return Action.KEEP
     if seen.target.holds is Holds.EMPTY:
@@ -154,7 +176,7 @@ def _abort(seen: Situation) -> Verdict:
 # With a shard gone for good. Nothing is deleted or overwritten here.
 
 
-def _without_a_shard(seen: Situation) -> Verdict:
+def _without_a_shard(seen: Situation) -> Ruling:
     survivor = seen.target if seen.source.lost else seen.source
     if survivor.blank:
         return Action.WRITE_OFF if seen.source.lost or seen.had_content else Action.KEEP
@@ -166,13 +188,13 @@ def _without_a_shard(seen: Situation) -> Verdict:
 # Conditions
 
 
-def _merge_if_asked(seen: Situation) -> Verdict:
+def _merge_if_asked(seen: Situation) -> Ruling:
     return Action.MERGE if seen.merge else SetAside.NEEDS_MERGE
 
 
 def _removals_are_trusted(leader: Side, seen: Situation) -> bool:
     """Whether all that the leading copy lacks of what we copied was removed by clients."""
-    return seen.accepted or (leader.intact and not leader.wiped)
+    return seen.deletion_is_known or (leader.intact and not leader.wiped)
 
 
 def _a_crash_took_only_vectors(seen: Situation) -> bool:
@@ -184,3 +206,18 @@ def _both_copies_went_with_a_disk(seen: Situation) -> bool:
     in_use = seen.source if seen.clients is Clients.OLD and seen.history is not CopyProgress.PROMOTED else seen.target
     both_blank = seen.source.blank and seen.target.blank
     return both_blank and seen.had_content and in_use.health.lost_its_disk
+
+
+def _why_it_may_go(seen: Situation, doomed: End) -> str:
+    keeper = doomed.other
+    if seen.side(doomed).blank:
+        return f"The {doomed} holds no content under that name."
+    if seen.gap is Gap.NONE:
+        because = f"the {keeper} has all of it"
+    elif seen.accepted:
+        because = f"the operator said, with --accept-deleted, that clients deleted what the {keeper} lacks"
+    elif seen.relay_saw_deletion and seen.side(keeper).wiped:
+        because = f"the relay saw a client delete or empty the graph on the {keeper}"
+    else:
+        because = f"the {keeper} is intact and in use, so any difference is the work of clients"
+    return f"The {doomed}'s copy is just what fleetctl copied, and {because}."

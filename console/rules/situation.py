@@ -54,6 +54,18 @@ class Gap(enum.Enum):
     ROWS = enum.auto()  # anything more, or a conflict
 
 
+_HOLDS = {
+    Holds.ABSENT: "has no such graph",
+    Holds.EMPTY: "has it empty",
+    Holds.AS_COPIED: "has it as it was copied",
+    Holds.MERGED: "has it as fleetctl merged it",
+    Holds.CHANGED: "has content that has not been copied",
+    Holds.BEGUN_ANEW: "has it as if emptied and then written to",
+}
+_USED_ON = {Clients.OLD: End.SOURCE, Clients.NEW: End.TARGET}
+_GAPS = {Gap.NONE: "nothing", Gap.VECTORS: "only embeddings", Gap.ROWS: "rows"}
+
+
 @dataclass(frozen=True, slots=True)
 class Side:
     holds: Holds
@@ -92,6 +104,28 @@ class Situation:
     merge: bool  # --merge: the operator asks for differing copies to be merged
     accepted: bool  # --accept-deleted: the operator says that clients deleted what the leading copy lacks
     gap: Gap = Gap.UNMEASURED
+    relay_saw_deletion: bool = False  # a client asked the plan's relay to delete, clear or replace the graph
+
+    @property
+    def deletion_is_known(self) -> bool:
+        """Whether clients are known to have deleted all that the leading copy lacks, even if that is everything."""
+        return self.accepted or (self.relay_saw_deletion and self.side(self.leader).intact)
+
+    def describe(self) -> dict[str, str]:
+        words = {
+            "source": f"{_HOLDS[self.source.holds]}; its shard {self.source.health.words}",
+            "target": f"{_HOLDS[self.target.holds]}; its shard {self.target.health.words}",
+            "copies": "differ" if self.match is Match.DIFFERENT else "are equal",
+            "clients": "may use either copy"
+            if self.clients is Clients.UNKNOWN
+            else f"use the {_USED_ON[self.clients]}",
+        }
+        if self.match is Match.DIFFERENT and self.gap is not Gap.UNMEASURED:
+            words["copies"] += f"; the {self.leader} lacks {_GAPS[self.gap]} of the other"
+        if self.relay_saw_deletion:
+            words["relay"] = "saw a client delete or empty it"
+        flags = [flag for flag, is_given in (("--merge", self.merge), ("--accept-deleted", self.accepted)) if is_given]
+        return words | {"operator gave": " ".join(flags)} if flags else words
 
     def side(self, end: End) -> Side:
         return self.source if end is End.SOURCE else self.target

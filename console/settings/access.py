@@ -5,7 +5,7 @@ import resource
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
-from typing import Self
+from typing import Self, TypeVar
 
 from console.settings.resolve import Settings
 from console.settings.tls import Tls
@@ -17,6 +17,7 @@ from probes.gateway import Gateway
 from probes.prometheus import Login, Prometheus
 from probes.web import Web
 
+AnyClient = TypeVar("AnyClient", bound=EngineClient)
 HTTP_TIMEOUT_FACTOR = 2.5  # the gateway and Prometheus do more per reply than an engine does for Health
 
 
@@ -100,13 +101,19 @@ class Access:
         return other
 
     def client(self, endpoint: str, *, timeout: float | None = None, signed: bool = False) -> EngineClient:
+        """One that can only read."""
+        return self.client_of(EngineClient, endpoint, timeout=timeout, signed=signed)
+
+    def client_of(
+        self, kind: type[AnyClient], endpoint: str, *, timeout: float | None = None, signed: bool = False
+    ) -> AnyClient:
         settings = self.settings
         dial = settings.dial.get(endpoint, endpoint)
         if endpoint.startswith("tls://") or settings.engine_tls.over_tcp:
             dial = dial.replace("tcp://", "tls://", 1)  # a tunnel never drops the encryption
         node = settings.nodes.get(endpoint)
         credentials = replace(self.credentials, node=node) if node else self.credentials
-        client = EngineClient(endpoint, credentials, dial=dial, timeout=timeout or settings.timeout, signed=signed)
+        client = kind(endpoint, credentials, dial=dial, timeout=timeout or settings.timeout, signed=signed)
         client.tally = self.tallies[endpoint]
         return client
 

@@ -4,6 +4,7 @@ In format 2, the snapshot is followed inside the compression by its series and b
 MessagePack. A file with neither is written as format 1.
 """
 
+import asyncio
 import contextlib
 import hashlib
 import json
@@ -227,8 +228,11 @@ class Archive:
         except FleetError:
             return False
 
-    def secure(self, name: str, digest: str) -> bool:
+    async def secure(self, name: str, digest: str) -> bool:
         """Whether that content is in the archive, intact and now on disk."""
+        return await asyncio.to_thread(self._secure, name, digest)
+
+    def _secure(self, name: str, digest: str) -> bool:
         if not self.holds(name, digest):
             return False
         try:

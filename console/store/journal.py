@@ -3,12 +3,13 @@
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self, Unpack
 
 from console.graph.move import Move
+from console.store.decision import Decision
 from console.store.log import DamagedLine, Entry, Log, LogInUse
 from console.store.record import Record
-from console.store.stage import Stage
+from console.store.stage import Stage, StageChanges
 from console.support import codec, files
 from console.support.command import Command
 from probes.errors import FleetError
@@ -65,14 +66,22 @@ class Journal:
     def get(self, move: Move) -> Record:
         return self.records.get(move) or Record()
 
-    def note(self, move: Move, **changes: Any) -> None:
-        before = self.get(move)
-        record = replace(before, **changes)
-        if record != before or move not in self.records:
-            self.store(move, replace(record, at=changes.get("at", time.time()), serial=self.serial + 1))
+    def note(self, move: Move, record: Record, decision: Decision | None = None) -> None:
+        """The graph's move has gone a step further."""
+        if decision or record != self.records.get(move):
+            self.store(move, replace(record, at=time.time(), serial=self.serial + 1), decision)
 
-    def store(self, move: Move, record: Record) -> None:
-        self._append({"move": [move.graph, move.source, move.target], "record": codec.encode(record)})
+    def amend(self, move: Move, record: Record) -> None:
+        """We have learned something of it. The record keeps its time, which says which plan handled a graph last."""
+        if record != self.get(move):
+            self.store(move, replace(record, serial=self.serial + 1))
+
+    def note_done(self, move: Move, what: str, shard: str) -> None:
+        """For `audit`, where a record's phase does not tell it."""
+        self._append(_line(move, self.get(move)) | {"done": {"at": time.time(), "what": what, "shard": shard}})
+
+    def store(self, move: Move, record: Record, decision: Decision | None = None) -> None:
+        self._append(_line(move, record) | ({"decision": codec.encode(decision)} if decision else {}))
         self.records[move] = record
         self.serial = max(self.serial, record.serial)
 
@@ -86,12 +95,11 @@ class Journal:
         self.turn = max(self.turn, self.serial // _SERIALS_A_TURN) + 1
         self.serial = self.turn * _SERIALS_A_TURN
 
-    async def intend(self, move: Move, **changes: Any) -> None:
-        """Note something, and return once it is on disk. Call it before the action."""
-        self.note(move, **changes)
+    async def secure(self, move: Move) -> None:
+        """Return once the move's record would outlive a power cut."""
         await self.commit()
 
-    async def advance(self, **changes: Any) -> None:
+    async def advance(self, **changes: Unpack[StageChanges]) -> None:
         self.store_stage(replace(self.stage, **changes, serial=self.serial + 1))
         await self.commit()
 
@@ -102,3 +110,7 @@ class Journal:
     def _append(self, entry: Entry) -> None:
         if self._log.is_open:
             self._log.append(entry)
+
+
+def _line(move: Move, record: Record) -> Entry:
+    return {"move": [move.graph, move.source, move.target], "record": codec.encode(record)}

@@ -11,6 +11,8 @@ from console.support import files
 from console.support.command import Command
 from probes.errors import FleetError
 
+_WENT_BACK = "clients-went-back"
+
 
 def journals(
     state_dir: Path, *, of: str = "rebalances", since: float = 0, but: Path | None = None
@@ -39,8 +41,8 @@ def require_not_superseded(state_dir: Path, ours: Journal) -> None:
                 )
 
 
-def _successor(state_dir: Path, shards: tuple[str, ...]) -> list[str] | None:
-    """The new list of the latest finished plan, if `shards` is the list that it moved away from."""
+def _successor(state_dir: Path, shards: tuple[str, ...]) -> tuple[Path, list[str]] | None:
+    """The folder and the new list of the latest finished plan, if `shards` is the list that it moved away from."""
     listed, involved = set(shards), []
     for path in sorted(state_dir.glob("rebalances/*/journal.jsonl"), key=lambda path: -path.stat().st_mtime):
         old, new = lists_of(path.parent)
@@ -52,7 +54,8 @@ def _successor(state_dir: Path, shards: tuple[str, ...]) -> list[str] | None:
         with contextlib.suppress(FleetError):
             stage = Journal(folder).load().stage
             if stage.phase is PlanPhase.DONE:
-                return new if listed == set(old) else None
+                went_back = (folder / _WENT_BACK).exists()
+                return (folder, new) if listed == set(old) and not went_back else None
             if not stage.closed and (stage.relayed or stage.cut_over) and listed == set(new):
                 return None  # a later plan is taking clients there again
     return None
@@ -68,8 +71,14 @@ def lists_of(folder: Path) -> tuple[list[str], list[str]]:
 
 def outdated_list(settings: Settings, otherwise: str = "") -> FleetError | None:
     """The doubt about owners when no gateway tells the list, and ours is one that a rebalance left."""
-    if settings.gateway or not (successor := _successor(settings.state_dir, settings.endpoints)):
+    if settings.gateway or not (found := _successor(settings.state_dir, settings.endpoints)):
         return None
-    advice = f"Set it to {','.join(successor)}."
-    advice += f" If clients really are back on the old list, {otherwise}." if otherwise else ""
+    otherwise = otherwise or f"run {Command('repair', '--yes', '--clients', 'old', '--also', ','.join(found[1]))}"
+    advice = f"Set it to {','.join(found[1])}. If clients really are back on the old list, {otherwise}."
     return FleetError("our list is the one that the last rebalance moved away from", advice)
+
+
+def note_clients_went_back(settings: Settings) -> None:
+    """The operator has said that clients use our list, though a rebalance once left it."""
+    if found := _successor(settings.state_dir, settings.endpoints):
+        files.write_private(found[0] / _WENT_BACK, b"")

@@ -1,16 +1,21 @@
-"""What a journal knows of one graph, and of the plan as a whole."""
+"""What a journal knows of one graph's move.
+
+A record is never changed in place. Each `as_...` method is one thing that can happen to the graph, and gives the record
+that follows from it. An ordinary move goes:
+
+    PLANNED --as_loading--> LOADING --as_verified--> VERIFIED --as_deleting_source--> DELETING --> DELETED
+"""
 
 import enum
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 
-from console.graph.content import Fingerprint
+from console.graph.content import EMPTY, Fingerprint
+from console.graph.diff import Row
 from console.graph.move import End
 from console.store.health import Health, worst
 
 _EARLIER_KEPT = 8
-
-NOT_PATCHING: dict[str, Any] = {"patching": False, "patched": (), "written": ()}  # as changes to a Record
 
 
 class GraphPhase(enum.StrEnum):
@@ -24,6 +29,8 @@ class GraphPhase(enum.StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Record:
+    """Journals and witnesses store these fields by name."""
+
     phase: GraphPhase = GraphPhase.PLANNED
     source: Fingerprint | None = None  # the content being copied, or once verified, the content that was
     target: Fingerprint | None = None  # that content as the target exports it
@@ -37,15 +44,17 @@ class Record:
     previous: str | None = None  # while loading, the archive of the content that was verified before
     earlier: tuple[str, ...] = ()  # digests of content that was verified before the present one
     merged: bool = False  # `target` is a merge, and so holds rows that `source` lacks
-    disputed: tuple[tuple[str, ...], ...] = ()  # rows whose conflict a merge has left open
+    disputed: tuple[Row, ...] = ()  # rows whose conflict a merge has left open
     wants_merge: bool = False  # it was set aside until its two copies are merged
     patching: bool = False  # a live move is changing the target, row by row
-    patched: tuple[tuple[str, ...], ...] = ()  # those rows
+    patched: tuple[Row, ...] = ()  # those rows
     written: tuple[str, ...] = ()  # a hash of each value that we may have given them
     source_health: Health = Health.INTACT  # both since `turn`
     target_health: Health = Health.INTACT
     turn: int = 0  # the witnesses' count when this content was seen; 0 with no witness
     serial: int = 0  # of two versions of a record, the higher is the later
+
+    # Questions
 
     @property
     def verified(self) -> bool:
@@ -59,6 +68,14 @@ class Record:
     @property
     def had_content(self) -> bool:
         return self.source is not None and not self.source.empty and self.phase is not GraphPhase.GONE
+
+    @property
+    def is_blank(self) -> bool:
+        return self.source is None and not self.ours
+
+    @property
+    def is_damaged(self) -> bool:
+        return self.source is not None and any(self.health(end) is not Health.INTACT for end in End)
 
     @property
     def ancestor(self) -> str | None:
@@ -76,25 +93,193 @@ class Record:
         """Whether an old disk has brought back exactly what we once copied, with no later write."""
         return self.health(end).lost_its_disk and seen.digest in self.earlier
 
-    def loading(self, source: Fingerprint, archive: str, turn: int) -> dict[str, Any]:
-        """The changes to this record as that content sets out for the target."""
-        return {
-            "phase": GraphPhase.LOADING,
-            "source": source,
-            "archive": archive,
-            "previous": self.ancestor,
-            "earlier": self.history(without=source.digest),
-            "source_health": self.health(End.SOURCE),
-            "merged": False,
-            "disputed": (),
-            **NOT_PATCHING,
-            "turn": turn,
-        }
+    # Copying
 
-    def history(self, *, without: str) -> tuple[str, ...]:
-        """The value of `earlier` once the content with the digest `without` takes the place of this."""
+    def as_loading(
+        self, source: Fingerprint, archive: str, turn: int, *, expected: str | None, creates: bool
+    ) -> "Record":
+        """That content is about to be written. `expected` is its digest on the target, if that may be another."""
+        stays_if_it_fails = [self.target.digest] if self.target else []
+        return replace(
+            self._setting_out(source, archive, turn),
+            ours=_distinct(self.ours, [source.digest], stays_if_it_fails, [expected] if expected else []),
+            partial=_distinct(self.partial, [archive] if expected else []),
+            decoded=expected,
+            created=self.created or creates,
+        )
+
+    def as_found_equal(self, source: Fingerprint, archive: str, turn: int, *, target: Fingerprint) -> "Record":
+        """The target holds that content already, though perhaps not on disk."""
+        ours = (*self.ours, target.digest) if self.ours else ()
+        return replace(self._setting_out(source, archive, turn), ours=ours)
+
+    def as_verified(
+        self, source: Fingerprint, target: Fingerprint, archive: str | None, turn: int, *, is_ours: bool
+    ) -> "Record":
+        """Both copies now descend from `source`, on disk. Whatever happened to either shard before is made good."""
+        return replace(
+            self.as_not_patching(),
+            phase=GraphPhase.VERIFIED,
+            source=source,
+            target=target,
+            archive=archive,
+            ours=(target.digest,) if is_ours else (),
+            earlier=self._earlier_once_replaced_by(source),
+            source_health=Health.INTACT,
+            target_health=Health.INTACT,
+            turn=turn,
+            merged=False,
+            partial=(),
+            decoded=None,
+            previous=None,
+            disputed=(),
+        )
+
+    def as_seen_again(self, source: Fingerprint | None, target: Fingerprint) -> "Record":
+        """The same content, as the shards now export it."""
+        return replace(self, source=source, target=target)
+
+    def _setting_out(self, source: Fingerprint, archive: str | None, turn: int) -> "Record":
+        return replace(
+            self.as_not_patching(),
+            phase=GraphPhase.LOADING,
+            source=source,
+            archive=archive,
+            previous=self.ancestor,
+            earlier=self._earlier_once_replaced_by(source),
+            source_health=self.health(End.SOURCE),
+            merged=False,
+            disputed=(),
+            turn=turn,
+        )
+
+    def _earlier_once_replaced_by(self, source: Fingerprint) -> tuple[str, ...]:
         digests = list(self.earlier)
         if self.verified and self.source and self.target and not self.merged:
             digests += [self.source.digest, self.target.digest]
-        distinct = [digest for digest in dict.fromkeys(digests) if digest != without]
-        return tuple(distinct[-_EARLIER_KEPT:])
+        return _distinct(digest for digest in digests if digest != source.digest)[-_EARLIER_KEPT:]
+
+    # Merging. The stray is the copy that gives its changes, and the owner the one that takes them.
+
+    def as_merging(self, stray: Fingerprint) -> "Record":
+        """For a merge that belongs to no plan."""
+        return replace(self, phase=GraphPhase.LOADING, source=stray)
+
+    def as_absorbed(self, stray: Fingerprint, archive: str | None, turn: int, *, owner: End) -> "Record":
+        """The owner has, on disk, all that the stray had. The stray is now their ancestor, and may go."""
+        return self.as_verified(stray, stray, archive, turn, is_ours=owner is End.SOURCE or bool(self.ours))
+
+    def as_our_merge(self, *, before_it: str | None) -> "Record":
+        """Of a verified record: the target is a merge that no client uses yet. `before_it` archives what it held."""
+        return replace(self, merged=True, previous=before_it)
+
+    def as_disputed(self, stray: Fingerprint, archive: str | None, turn: int, *, rows: tuple[Row, ...]) -> "Record":
+        """The owner has, on disk, all that the stray had but for these rows. Both copies stay for now.
+
+        Without this, the next merge would take our edits for a client's, and later writes to those rows for conflicts.
+        """
+        return replace(
+            self,
+            phase=GraphPhase.LOADING,
+            source=stray,
+            target=None,
+            archive=archive,
+            previous=archive,
+            disputed=rows,
+            ours=(),
+            merged=False,
+            source_health=Health.INTACT,
+            target_health=Health.INTACT,
+            turn=turn,
+        )
+
+    # Deleting
+
+    def as_deleting_source(self) -> "Record":
+        return replace(self, phase=GraphPhase.DELETING) if self.verified else self
+
+    def as_source_deleted(self) -> "Record":
+        return replace(self, phase=GraphPhase.DELETED if self.verified else GraphPhase.GONE)
+
+    def as_stray_deleted(self) -> "Record":
+        """For a merge that belongs to no plan."""
+        return replace(self, phase=GraphPhase.DELETED)
+
+    def as_dropping_target(self, target: Fingerprint, turn: int) -> "Record":
+        """Our copy is about to be deleted. Until a checkpoint it can come back, and is then still ours."""
+        return replace(
+            self,
+            phase=GraphPhase.PLANNED,
+            previous=self.ancestor,
+            source_health=self.health(End.SOURCE),
+            ours=_distinct(self.ours, [target.digest]),
+            merged=False,
+            turn=turn,
+        )
+
+    def as_gone(self) -> "Record":
+        """A client has deleted the graph from its source."""
+        return replace(self.as_not_patching(), phase=GraphPhase.GONE, merged=False)
+
+    def as_withdrawn(self) -> "Record":
+        """The target's copy is gone, and the graph is as if it had never been copied."""
+        return Record(at=self.at, serial=self.serial)
+
+    # A live move
+
+    def as_patching(self, turn: int) -> "Record":
+        """From here until it is verified, the target has more than any archive, and a restart there is in doubt."""
+        assert self.source and self.target
+        ours = _distinct(self.ours, [self.target.digest])
+        return replace(self._setting_out(self.source, self.archive, turn), patching=True, ours=ours)
+
+    def as_patching_a_newborn(self, turn: int) -> "Record":
+        """The same, for a graph that a client has created since the copy."""
+        return replace(self._setting_out(Fingerprint("", EMPTY), None, turn), patching=True, created=True)
+
+    def as_patched(self, rows: Collection[Row], hashes: Collection[str]) -> "Record":
+        """These rows are about to be given values with these hashes."""
+        return replace(
+            self, patched=tuple(sorted({*self.patched, *rows})), written=tuple(sorted({*self.written, *hashes}))
+        )
+
+    def as_not_patching(self, *, our_copy: Fingerprint | None = None) -> "Record":
+        """`our_copy` is what the target holds, if that is known to be our own work."""
+        ours = _distinct(self.ours, [our_copy.digest]) if our_copy else self.ours
+        return replace(self, patching=False, patched=(), written=(), ours=ours)
+
+    def as_way_back_of(self, came: "Record") -> "Record":
+        """The graph came the other way, and is now to go back. What it left behind is our copy of it."""
+        assert came.source
+        return replace(
+            self,
+            phase=GraphPhase.PLANNED if came.source_deleted else came.phase,
+            source=came.source,
+            target=came.source if came.verified else None,
+            archive=came.archive,
+            previous=came.ancestor if came.source_deleted else came.previous,
+            ours=(came.source.digest,),
+            created=True,
+            source_health=came.target_health,
+            target_health=came.source_health,
+            turn=came.turn,
+        )
+
+    # What leaves the move where it is
+
+    def as_doubted(self, end: End, health: Health) -> "Record":
+        """That copy is to be believed no more than this."""
+        if worst(self.health(end), health) is self.health(end):
+            return self
+        return replace(self, source_health=health) if end is End.SOURCE else replace(self, target_health=health)
+
+    def as_witnessed(self, turn: int) -> "Record":
+        return replace(self, turn=turn)
+
+    def as_set_aside(self, error: str | None, *, wants_merge: bool = False) -> "Record":
+        """With None, it no longer is."""
+        return replace(self, error=error, wants_merge=wants_merge)
+
+
+def _distinct(*parts: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(item for part in parts for item in part))

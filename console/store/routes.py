@@ -28,6 +28,7 @@ class Routes:
         self.bound: dict[str, str] = {}  # by graph, a method that used something that cannot move with it
         self.counts: Counter[End] = Counter()
         self._log = Log(self.path)
+        self._size_read = 0
 
     def end(self, key: str) -> End:
         return self.keys.get(key, self.default)
@@ -46,6 +47,14 @@ class Routes:
         except (ValueError, KeyError, TypeError, AttributeError):
             advice = "Move it aside, and start the relay again: it will say whether it can do without."
             raise FleetError(f"the relay's routes in {self.path} are damaged", advice) from None
+        return self
+
+    def refresh(self) -> Self:
+        """Read them again, if the relay has added to them."""
+        size = self.path.stat().st_size if self.path.exists() else 0
+        if size != self._size_read:
+            self._size_read = size
+            self.load()  # replaying the earlier entries leads to the same
         return self
 
     def _apply(self, entry: dict[str, Any]) -> None:

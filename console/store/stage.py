@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from typing import TypedDict
 
 
 class PlanPhase(enum.StrEnum):
@@ -72,3 +73,12 @@ class Clients(enum.StrEnum):
     OLD = "old"
     NEW = "new"
     UNKNOWN = "unknown"
+
+
+class StageChanges(TypedDict, total=False):
+    phase: PlanPhase
+    cut_over: bool
+    paused: bool
+    switch: Switch | None
+    lost: tuple[str, ...]
+    relayed: bool

@@ -7,8 +7,9 @@ from typing import Any
 import msgpack
 
 from probes import errors
-from probes.engine.client import EngineClient, unwrap
+from probes.engine.client import unwrap
 from probes.engine.connection import Wanted
+from probes.engine.writer import WritingClient
 
 Point = list[Any]  # nanoseconds, then a list of values
 _LARGE_REPLY = Wanted(1 << 30)
@@ -16,12 +17,12 @@ _VALUES_A_CALL = 50_000  # in MessagePack, of which 2.27 takes a million at most
 _CLIENTS_CHUNK = 1 << 20
 
 
-async def points(client: EngineClient, graph: str, series: str) -> list[Point]:
+async def points(client: WritingClient, graph: str, series: str) -> list[Point]:
     """Empty for a series that is unknown, or another principal's. No engine serves a time before 1970."""
     return await _points_between(client, graph, series, 0, 2**63 - 1)
 
 
-async def _points_between(client: EngineClient, graph: str, series: str, start: int, end: int) -> list[Point]:
+async def _points_between(client: WritingClient, graph: str, series: str, start: int, end: int) -> list[Point]:
     """2.27 refuses a reply of over a million points, and does not say why. So a refused range is read in halves."""
     window = {"series_id": series, "from": start, "to": end}  # the end is not included
     try:
@@ -36,7 +37,7 @@ async def _points_between(client: EngineClient, graph: str, series: str, start: 
 
 
 async def append(
-    client: EngineClient, graph: str, series: str, new: Sequence[Point], *, bucket_ns: int, field_names: list[str]
+    client: WritingClient, graph: str, series: str, new: Sequence[Point], *, bucket_ns: int, field_names: list[str]
 ) -> None:
     if not new:
         return
@@ -53,7 +54,7 @@ async def append(
         await client.call("TsAppend", graph, params)
 
 
-async def _open_blob(client: EngineClient, graph: str, digest: str) -> tuple[int, int] | None:
+async def _open_blob(client: WritingClient, graph: str, digest: str) -> tuple[int, int] | None:
     try:
         cursor, count = unwrap(await client.call("BlobFetchBegin", graph, {"digest": digest}))
     except (errors.BlobNotFound, errors.Unexplained):  # 2.27 has no other reply for a blob that it lacks
@@ -61,14 +62,14 @@ async def _open_blob(client: EngineClient, graph: str, digest: str) -> tuple[int
     return cursor, count
 
 
-async def has_blob(client: EngineClient, graph: str, digest: str) -> bool:
+async def has_blob(client: WritingClient, graph: str, digest: str) -> bool:
     opened = await _open_blob(client, graph, digest)
     if opened:
         await client.call("BlobFetchEnd", graph, {"cursor": opened[0]})
     return opened is not None
 
 
-async def fetch_blob(client: EngineClient, graph: str, digest: str) -> list[bytes]:
+async def fetch_blob(client: WritingClient, graph: str, digest: str) -> list[bytes]:
     opened = await _open_blob(client, graph, digest)
     if opened is None:
         raise errors.EngineError(f"its blob {digest[:12]} went while it was read", "Run this again.")
@@ -83,7 +84,7 @@ async def fetch_blob(client: EngineClient, graph: str, digest: str) -> list[byte
             await client.call("BlobFetchEnd", graph, {"cursor": cursor})
 
 
-async def store_blob(client: EngineClient, graph: str, digest: str, chunks: Sequence[bytes]) -> bool:
+async def store_blob(client: WritingClient, graph: str, digest: str, chunks: Sequence[bytes]) -> bool:
     """Whether it could be stored under that digest, which also proves its content.
 
     The digest covers the chunk size that the first upload declared, and no call tells that. So the likely ones are
@@ -108,12 +109,12 @@ def _likely_chunk_sizes(chunks: Sequence[bytes]) -> Iterator[int]:
         yield from (size for size in round_sizes if size > first)
 
 
-async def refer_to_blob(client: EngineClient, graph: str, digest: str) -> None:
+async def refer_to_blob(client: WritingClient, graph: str, digest: str) -> None:
     """A blob with no reference is collected."""
     await client.call("BlobRef", graph, {"digest": digest})
 
 
-async def triples(client: EngineClient, graph: str) -> str | None:
+async def triples(client: WritingClient, graph: str) -> str | None:
     """As N-Triples. None when the engine cannot write them, as it cannot if any edge has no type."""
     try:
         return str(unwrap(await client.call("GetRdf", graph, wanted=_LARGE_REPLY)))
@@ -121,6 +122,6 @@ async def triples(client: EngineClient, graph: str) -> str | None:
         return None
 
 
-async def add_triples(client: EngineClient, graph: str, ntriples: str) -> None:
+async def add_triples(client: WritingClient, graph: str, ntriples: str) -> None:
     """This replaces all the properties of each subject's node."""
     await client.call("AddTriples", graph, {"turtle": "", "ntriples": ntriples})

@@ -1,4 +1,4 @@
-"""The engine client: either dialect, pipelined, with a deadline on every call."""
+"""The engine client: either dialect, pipelined, with a deadline on every call. It only reads; see `writer`."""
 
 import asyncio
 import itertools
@@ -10,7 +10,7 @@ from typing import Any, Self
 import msgpack
 
 from probes import endpoints, errors
-from probes.engine import auth, snapshot
+from probes.engine import auth
 from probes.engine.auth import Credentials
 from probes.engine.connection import Connection, Wanted
 from probes.engine.export import Export
@@ -18,12 +18,17 @@ from probes.engine.snapshot import Format
 from probes.engine.tally import Tally
 from probes.placement import COMMONS, version_tuple
 
-_REMOVALS_A_BATCH = 1000
 MAX_REPLY_BYTES = 128 << 20
 _ANY_REPLY = Wanted(MAX_REPLY_BYTES)
 _SLOWEST_EXPORT = 5_000_000  # bytes a second
 _SIGNED_FROM = (2, 27)
 _LISTS_ALL_FROM = (2, 27, 5)
+READS = frozenset(
+    {
+        *("Ping", "Health", "GetIdentity", "ClusterMembers", "ListGraphs", "ResourceStats", "ResourceStatsPage"),
+        *("NodeCount", "EdgeCount", "NodeIds", "GetNodeProperties", "ToMsgpack"),
+    }
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +99,6 @@ class EngineClient:
         self._dial = dial or endpoint
         self._ids = itertools.count(random.randrange(1, 2**31))  # so that a replayed id is none of ours
         self._connection: Connection | None = None
-        self._removing = asyncio.Lock()
         self._connecting = asyncio.Lock()
 
     async def __aenter__(self) -> Self:
@@ -107,9 +111,9 @@ class EngineClient:
         if self._connection:
             self._connection.close()
 
-    def another(self) -> "EngineClient":
+    def another(self) -> Self:
         """A client of the same engine, with a connection of its own."""
-        return EngineClient(self.endpoint, self.credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
+        return type(self)(self.endpoint, self.credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
 
     async def connect(self) -> Connection:
         async with self._connecting:
@@ -142,6 +146,7 @@ class EngineClient:
 
         `agent` is the identity to act as on a classic engine, whose token does not bind one.
         """
+        assert self._may_send(method), f"{method} needs a WritingClient"
         subject = params["graph_name"] if method == "CreateGraph" and params else graph
         if self.before_call and subject != COMMONS:
             await self.before_call(method, subject)
@@ -156,6 +161,9 @@ class EngineClient:
                 return await self._until_admitted(request, deadline if retry_busy else 0)
         except TimeoutError:
             raise errors.Timeout(f"no reply to {method} within {timeout:g} s") from None
+
+    def _may_send(self, method: str) -> bool:
+        return method in READS
 
     async def _until_admitted(self, request: _Request, give_up_at: float) -> Any:
         """A request that was shed did not run, so it is sent again, with backoff."""
@@ -298,68 +306,9 @@ class EngineClient:
                 "Restart it as 2.27.5 or later on the same persist folder, or have a client read every graph.",
             )
 
-    async def create_graph(self, graph: str, graph_type: str, *, agent: str | None = None) -> None:
-        await self.call("CreateGraph", params={"graph_name": graph, "graph_type": graph_type}, agent=agent)
-
-    async def delete_graph(self, graph: str, *, agent: str | None = None) -> None:
-        await self.call("DeleteGraph", params={"graph_name": graph}, agent=agent)
-
-    async def add_node(self, graph: str, node: str, properties: bytes) -> None:
-        await self.call("AddNode", graph, {"node_id": node, "properties_msgpack": properties})
-
-    async def add_edge(self, graph: str, source: str, target: str, properties: bytes) -> None:
-        await self.call("AddEdge", graph, {"source_id": source, "target_id": target, "properties_msgpack": properties})
-
-    async def add_embedding(self, graph: str, node: str, vector: list[float]) -> None:
-        await self.call("AddEmbedding", graph, {"node_id": node, "embedding": vector})
-
-    async def remove_node(self, graph: str, node: str) -> bool:
-        """False if it had to go by a batch, which leaves its embedding."""
-        if await self._runs("RemoveNode", graph, {"node_id": node}):
-            return True
-        await self._remove_by_batch(graph, [node])
-        return False
-
-    async def remove_edges(self, graph: str, source: str, target: str) -> None:
-        """Every parallel edge from one node to another."""
-        ends = {"source_id": source, "target_id": target}
-        if not await self._runs("RemoveEdge", graph, ends):
-            await self.batch(graph, [{"op": "remove_edge", "source": source, "target": target, **ends}])
-
-    async def clear(self, graph: str) -> None:
-        if await self._runs("ClearGraph", graph, None):
-            return
-        # An import alone would leave the nodes on disk, and readable. A batch alone would leave their embeddings.
-        nodes = await self.call("NodeIds", graph)
-        for start in range(0, len(nodes), _REMOVALS_A_BATCH):
-            await self._remove_by_batch(graph, nodes[start : start + _REMOVALS_A_BATCH])
-        await self.import_snapshot(graph, snapshot.encode(snapshot.Snapshot(), self.format))
-
-    async def _remove_by_batch(self, graph: str, nodes: list[str]) -> None:
-        await self.batch(graph, [{"op": "remove_node", "id": node, "node_id": node} for node in nodes])
-
-    async def _runs(self, method: str, graph: str, params: dict[str, Any] | None) -> bool:
-        """Ask for a removal, and tell whether the engine ran it."""
-        if self.format is not Format.FLAT:
-            await self.call(method, graph, params)
-            return True
-        async with self._removing:
-            try:
-                await self.call(method, graph, params, wanted=Wanted(MAX_REPLY_BYTES, may_be_skipped=True))
-            except errors.Skipped:
-                return False
-        return True
-
     async def node(self, graph: str, node: str) -> bytes | None:
         properties = await self.call("GetNodeProperties", graph, {"node_id": node})
         return None if properties is None else bytes(properties)
-
-    async def batch(self, graph: str, operations: list[dict[str, Any]] | bytes) -> None:
-        packed = operations if isinstance(operations, bytes) else msgpack.packb(operations)
-        result = await self.call("BatchUpdate", graph, {"operations_msgpack": packed})
-        failures = unwrap(result).get("errors")
-        if failures:
-            raise errors.EngineError(f"the engine refused part of a batch: {failures[0]}")
 
     async def count(self, graph: str) -> GraphSize:
         """Node and edge counts. On a signed engine this loads the graph."""
@@ -386,17 +335,6 @@ class EngineClient:
         timeout = self.timeout + expected / _SLOWEST_EXPORT
         export: Export = await self.call("ToMsgpack", graph, timeout=timeout, wanted=Wanted(limit, True, progress))
         return export
-
-    async def import_snapshot(self, graph: str, data: bytes, *, agent: str | None = None) -> None:
-        """Replace the graph's content. On a classic engine this is not on disk until `checkpoint`."""
-        await self.call("FromMsgpack", graph, {"msgpack": data}, agent=agent)
-
-    async def checkpoint(self) -> int:
-        """Write the shard to disk, and return how many graphs were written. Classic engines only."""
-        count = str(await self.call("Checkpoint")).removeprefix("checkpoint_complete:")
-        if not count.isdecimal():
-            raise errors.EngineError("the reply to Checkpoint does not say that it completed")
-        return int(count)
 
     async def resources(self) -> Resources | None:
         """Memory use and the sizes of loaded graphs, loading none. None where the version has no such call."""

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import psutil
 
 from engine_stub.process import EngineProcess, local_credentials
-from probes.engine.client import EngineClient
+from probes.engine.writer import WritingClient
 from tests.helpers import peers
 from tests.helpers.terminal import FLEETCTL
 
@@ -21,7 +21,7 @@ async def engines(folder, version, count):
     try:
         for engine in started:
             await engine.start()
-            engine.client = EngineClient(engine.endpoint, CREDENTIALS, timeout=300)
+            engine.client = WritingClient(engine.endpoint, CREDENTIALS, timeout=300)
             await engine.client.hello()
         yield started
     finally:

@@ -14,7 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from engine_stub import net
 from probes import tasks
 from probes.engine import snapshot
-from probes.engine.client import EngineClient
+from probes.engine.writer import WritingClient
 from probes.placement import Placement
 from tests.benchmarks import move
 from tests.benchmarks.harness import CREDENTIALS, engines, peak_bytes, timed
@@ -30,7 +30,7 @@ async def _write(endpoint, graphs, rate, seconds, stop):
 
     async def writer(number):
         rng = random.Random(number)
-        async with EngineClient(endpoint, CREDENTIALS, timeout=30) as client:
+        async with WritingClient(endpoint, CREDENTIALS, timeout=30) as client:
             await client.hello()
             while time.monotonic() < deadline and not stop.exists():
                 await asyncio.sleep(rng.expovariate(rate / WRITERS))
@@ -85,7 +85,7 @@ def p99(values):
 async def added_by_the_relay(direct, name, graph, calls):
     """At the median, to one client that writes without rest, with and without the relay in turn."""
     times = {direct: [], name: []}
-    async with EngineClient(direct, CREDENTIALS) as one, EngineClient(name, CREDENTIALS) as other:
+    async with WritingClient(direct, CREDENTIALS) as one, WritingClient(name, CREDENTIALS) as other:
         for client in [one, other] * calls:
             started = time.perf_counter()
             await client.add_node(graph, "n0", props())
@@ -153,14 +153,17 @@ async def on_2_23(folder):
 async def connections(folder):
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     async with relayed(folder, "0.31.0", 20) as (_, name, graphs, _, _, relay):
-        idle, clients = peak_bytes(relay.pid) / 1e6, [EngineClient(name, CREDENTIALS, timeout=120) for _ in range(1000)]
+        idle, clients = (
+            peak_bytes(relay.pid) / 1e6,
+            [WritingClient(name, CREDENTIALS, timeout=120) for _ in range(1000)],
+        )
 
         async def use(client):
             await client.list_graphs()
             await client.add_node(random.choice(graphs), "x", props())
             await client.export(random.choice(graphs))
 
-        await tasks.each(clients, EngineClient.hello, limit=50)
+        await tasks.each(clients, WritingClient.hello, limit=50)
         await tasks.together(map(use, clients))
         peak = peak_bytes(relay.pid) / 1e6
         for client in clients:

@@ -6,6 +6,7 @@ import time
 
 import msgpack
 
+from console.change.rows import add_in_pages
 from console.change.session import session
 from console.settings.access import Access
 from probes import tasks
@@ -126,8 +127,8 @@ async def large(version, megabytes, folder):
         content.embeddings[f"n{index}"] = vectors[index % 200]
     async with engines(folder, version, 2) as (source, target):
         await source.client.create_graph("g", "Team")
-        async with Access(settings_for(CREDENTIALS)) as access, session(access, [source.endpoint], locked=False) as s:
-            await s.shards[source.endpoint].write_pages("g", content)
+        async with Access(settings_for(CREDENTIALS)) as access, session(access, [source.endpoint]) as s:
+            await add_in_pages(s.shards[source.endpoint], "g", content)
         plan, env = folder / "plan.json", environment(CREDENTIALS, [source.endpoint])
         steps = [await timed("rebalance", "plan", "--to", target.endpoint, "-o", plan, env=env)]
         steps += [await timed("rebalance", step, plan, "--yes", env=env) for step in ("copy", "cutover", "cleanup")]

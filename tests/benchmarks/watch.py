@@ -15,7 +15,7 @@ from console.settings.access import Access
 from console.tui.app import Console
 from console.tui.link import Live
 from console.watch import monitor as monitoring
-from probes.engine.client import EngineClient
+from probes.engine.writer import WritingClient
 from probes.errors import Timeout
 from tests.benchmarks.harness import CREDENTIALS, peak_bytes, timed
 from tests.helpers.rig import environment, settings_for
@@ -53,7 +53,7 @@ async def status(_):
         done = await timed("status", "--json", env=environment(CREDENTIALS, names), prefix=limited)
         started = time.perf_counter()
         for name in names[:200]:  # a tenth of them, as the gateway does it: in turn, half a second each
-            async with EngineClient(name, CREDENTIALS, timeout=0.5) as client:
+            async with WritingClient(name, CREDENTIALS, timeout=0.5) as client:
                 with contextlib.suppress(Timeout):
                     await client.hello()
         sequential = 10 * (time.perf_counter() - started)

@@ -10,7 +10,8 @@ from console.change.drivers.eviction import ledger
 from probes import errors, metrics
 from probes.engine import snapshot
 from probes.engine.auth import Credentials
-from probes.engine.client import EngineClient, unwrap
+from probes.engine.client import unwrap
+from probes.engine.writer import WritingClient
 from probes.web import Web
 from tests.helpers import peers
 from tests.helpers.graphs import props, put, read, rows, sample, types, until, write
@@ -36,7 +37,7 @@ async def test_ping_health_and_dialect(engine):
 @every
 async def test_a_wrong_secret_is_named(engine, credentials):
     wrong = Credentials(secret="other", tenant=credentials.tenant, policy_version=credentials.policy_version)
-    async with EngineClient(engine.endpoint, wrong) as client:
+    async with WritingClient(engine.endpoint, wrong) as client:
         with pytest.raises(errors.AuthError) as caught:
             await client.hello()
     assert caught.value.reason == "secret"
@@ -120,7 +121,7 @@ async def test_the_connection_survives_an_unknown_request(engine):
 @every
 async def test_a_frozen_engine_accepts_connections_and_times_out(engine, credentials):
     engine.freeze()
-    async with EngineClient(engine.endpoint, credentials, timeout=0.2) as client:
+    async with WritingClient(engine.endpoint, credentials, timeout=0.2) as client:
         await client.connect()
         with pytest.raises(errors.Timeout):
             await client.hello()
@@ -144,7 +145,7 @@ async def test_native_metrics(engine):
 
 @classic
 async def test_unix_socket(engine, credentials):
-    async with EngineClient(f"unix://{engine.socket_path}", credentials) as client:
+    async with WritingClient(f"unix://{engine.socket_path}", credentials) as client:
         assert await client.call("Ping") == "pong"
 
 
@@ -176,7 +177,7 @@ async def test_without_a_persist_folder_a_checkpoint_succeeds_with_zero(engines,
 async def test_busy_is_shed_and_retried(engines, credentials, version):
     engine = await engines(version, env={"EPISTEMIC_GRAPH_MAX_INFLIGHT": "1"})
     await put(engine.client, "g", sample(nodes=1500))
-    clients = [EngineClient(engine.endpoint, credentials, timeout=120) for _ in range(6)]
+    clients = [WritingClient(engine.endpoint, credentials, timeout=120) for _ in range(6)]
     for _ in range(50):
         await asyncio.gather(*(call for c in clients for call in (c.export("g"), c.add_node("g", "n", props()))))
         if any(client.busy_replies for client in clients):

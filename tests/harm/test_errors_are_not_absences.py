@@ -6,7 +6,8 @@ import pytest
 
 from probes import errors
 from probes.engine import beside as engine_calls
-from probes.engine.client import EngineClient, unwrap
+from probes.engine.client import unwrap
+from probes.engine.writer import WritingClient
 from tests.helpers import beside
 from tests.helpers.graphs import props, read, sample, write
 from tests.helpers.rig import drain
@@ -49,14 +50,14 @@ async def test_no_source_is_deleted_while_any_of_its_stores_fails(start, credent
     await beside.fill(source.client, "a")
     rig = await drain(credentials, source, target)
     await rig.steps("copy", "cutover")
-    exchange = EngineClient._exchange
+    exchange = WritingClient._exchange
 
     async def failing(client, request, **options):
         if request.body["method"] == method and client.endpoint == source.endpoint:
             return {"error": f"{method} error: Previous I/O error occurred."}
         return await exchange(client, request, **options)
 
-    monkeypatch.setattr(EngineClient, "_exchange", failing)
+    monkeypatch.setattr(WritingClient, "_exchange", failing)
     assert "cannot use its disk" in (await rig.step("cleanup")).set_aside["a"]
     assert await read(source.client, "a")
 

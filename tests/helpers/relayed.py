@@ -4,15 +4,15 @@ import asyncio
 import contextlib
 from unittest import mock
 
-from console.rebalance.live import steps
+from console.rebalance import steps
 from console.rebalance.live.migration import Pace
 from console.rebalance.relay import control, start
-from console.rebalance.vouched import Vouched
+from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import open_plans
 from engine_stub import net
 from probes import tasks
-from probes.engine.client import EngineClient
+from probes.engine.writer import WritingClient
 from probes.placement import Placement
 from tests.helpers.rig import Rig, name_on
 
@@ -34,7 +34,7 @@ class Relayed(Rig):
         return next(name for name in names if Placement(self.old).owner(name) == self.old[source])
 
     def connect(self, endpoint=None, credentials=None):
-        self._clients.append(EngineClient(endpoint or self.name, credentials or self.credentials, timeout=30))
+        self._clients.append(WritingClient(endpoint or self.name, credentials or self.credentials, timeout=30))
         return self._clients[-1]
 
     @property
@@ -58,11 +58,11 @@ class Relayed(Rig):
     def control(self):
         return control.connect(self.folder)
 
-    async def step(self, name, *, report=None, hold_s=5, look_s=0, **vouched):
+    async def step(self, name, *, report=None, hold_s=5, look_s=0, **consent):
         async with Access(self.settings) as access:
             pace = Pace(hold_s, look_s, rest_s=0)
             return await steps.run_step(
-                access, self.plan, self.path, name, report=report, vouched=Vouched(**vouched), pace=pace
+                access, self.plan, self.path, name, report=report, consent=Consent(**consent), pace=pace
             )
 
     async def close(self):

@@ -7,13 +7,13 @@ import os
 import signal
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import fields, replace
 from types import SimpleNamespace
 
-from console.rebalance import mover, planner
+from console.rebalance import planner, steps
 from console.rebalance.plan_request import PlanRequest
-from console.rebalance.vouched import Vouched
 from console.repair.merge_strays import RepairRequest, repair
+from console.rules.consent import Consent
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
@@ -40,6 +40,12 @@ def name_on(owner, endpoints, stem="g", skip=0):
     return [next(names) for _ in range(skip + 1)][-1]
 
 
+def _with_consent(options):
+    """Options for a request, with those that are the operator's consent gathered into one."""
+    allowed = {field.name: options.pop(field.name) for field in fields(Consent) if field.name in options}
+    return {**options, "consent": Consent(**allowed)}
+
+
 class Rig:
     def __init__(self, credentials, endpoints, **settings):
         self.settings = settings_for(credentials, endpoints, **settings)
@@ -51,14 +57,14 @@ class Rig:
 
     async def make_plan(self, **wish):
         async with Access(self.settings) as access:
-            self.plan = await planner.make_plan(access, PlanRequest(**wish))
+            self.plan = await planner.make_plan(access, PlanRequest(**_with_consent(wish)))
         self.plan.save(self.path)
         return self.plan
 
-    async def step(self, name, *, limits=None, report=None, **vouched):
+    async def step(self, name, *, limits=None, report=None, **consent):
         async with Access(self.settings) as access:
-            return await mover.run_step(
-                access, self.plan, self.path, name, limits=limits, report=report, vouched=Vouched(**vouched)
+            return await steps.run_step(
+                access, self.plan, self.path, name, limits=limits, report=report, consent=Consent(**consent)
             )
 
     async def steps(self, *names):
@@ -69,7 +75,7 @@ class Rig:
 
     async def repair(self, change=True, **options):
         async with Access(self.settings) as access:
-            return await repair(access, RepairRequest(change=change, **options))
+            return await repair(access, RepairRequest(change=change, **_with_consent(options)))
 
 
 async def drain(credentials, source, target, owners=None, *, leave_behind=False, **settings):

@@ -15,7 +15,7 @@ from console.change import delete
 from console.change.drivers import offload
 from console.change.overwrite import Overwriter
 from console.rebalance import status
-from console.rebalance.live import steps
+from console.rebalance.live import handover
 from console.rebalance.live.replicator import Replicator
 from console.rebalance.observe import Observer
 from console.rebalance.relay.control import ControlClient
@@ -479,7 +479,7 @@ async def test_abort_is_refused_once_clients_may_have_left_the_relay(relayed):
         await relayed.target.listen_too((net.LOOPBACK, int(relayed.name.rpartition(":")[2])))
 
     await relayed.client.call("Ping")  # which keeps the relay from ending
-    await steps.hand_over(Access(relayed.settings), relayed.plan, 20, restart)
+    await handover.hand_over(Access(relayed.settings), relayed.plan, 20, restart)
     with pytest.raises(FleetError, match="handed its name back"):
         await relayed.step("abort")
     await relayed.steps("cleanup")

@@ -17,7 +17,7 @@ from engine_stub.process import identity_signature
 from probes import errors
 from probes.engine import auth
 from probes.engine.auth import Credentials
-from probes.engine.client import EngineClient
+from probes.engine.writer import WritingClient
 from tests.helpers import peers
 from tests.helpers.graphs import props, put, sample
 
@@ -52,7 +52,7 @@ async def test_each_signed_auth_failure_names_its_cause(engines, credentials, mo
     engine = await engines("2.27.7")
 
     async def reason(**changes):
-        async with EngineClient(engine.endpoint, replace(credentials, **changes)) as client:
+        async with WritingClient(engine.endpoint, replace(credentials, **changes)) as client:
             with pytest.raises(errors.AuthError) as caught:
                 await client.hello()
                 await client.list_graphs()
@@ -86,13 +86,13 @@ async def test_tls_with_a_ca_and_a_client_certificate(engines, credentials, tmp_
     assert engine.endpoint.startswith("tls://")
     assert (await engine.client.count("g")).nodes == 12
     for context in (anonymous, ssl.create_default_context()):
-        async with EngineClient(engine.endpoint, replace(credentials, tls=context)) as client:
+        async with WritingClient(engine.endpoint, replace(credentials, tls=context)) as client:
             with pytest.raises(errors.AuthError, match="TLS failed"):
                 await client.hello()
 
 
 async def test_a_wrong_guess_of_dialect_corrects_itself(fleet):
-    async with EngineClient(fleet.endpoints[0], fleet.credentials, signed=True) as client:
+    async with WritingClient(fleet.endpoints[0], fleet.credentials, signed=True) as client:
         await client.hello()
         assert not client.signed
 
@@ -132,7 +132,7 @@ async def test_busy_until_the_deadline_is_busy(fleet):
 
 async def test_nothing_listening_is_unreachable(credentials):
     with pytest.raises(errors.Unreachable, match="connection refused"):
-        await EngineClient(f"tcp://127.0.0.1:{net.free_port()}", credentials).hello()
+        await WritingClient(f"tcp://127.0.0.1:{net.free_port()}", credentials).hello()
 
 
 @pytest.mark.parametrize("reply", [b"HTTP/1.1 400 Bad Request\r\n\r\n", b"\0\0\0\2\x82\xc1", b"\0\0\0\0", b"SSH-2.0-x"])
@@ -145,7 +145,7 @@ async def test_another_protocol_is_named(credentials, reply):
     listeners, port = net.Listeners(), net.free_port()
     await listeners.listen(answer, (net.LOOPBACK, port))
     with pytest.raises(errors.TransportError, match="not the engine's protocol"):
-        await EngineClient(f"tcp://127.0.0.1:{port}", credentials).hello()
+        await WritingClient(f"tcp://127.0.0.1:{port}", credentials).hello()
     await listeners.close()
 
 
@@ -205,7 +205,7 @@ async def test_an_oidc_token_is_checked_by_the_real_server(engines, credentials)
     engine = await engines("2.27.7", credentials=replace(credentials, oidc_token=token(600)), env=env)
     await put(engine.client, "g", sample())
     for bad in (None, token(-600)):
-        async with EngineClient(engine.endpoint, replace(credentials, oidc_token=bad)) as client:
+        async with WritingClient(engine.endpoint, replace(credentials, oidc_token=bad)) as client:
             with pytest.raises(errors.AuthError) as caught:
                 await client.hello()
         assert caught.value.reason == "oidc"

@@ -73,6 +73,7 @@ async def test_embeddings_outlive_a_crash_of_the_source(scene):
 
 @only_2_23
 async def test_batches_and_fields_that_a_crash_took_are_not_taken_from_the_copy(scene):
+    await scene.steps("copy")  # the first one checkpoints the source, in case it has a cap on loaded graphs
     await scene.old.batch("a", [{"op": "add_node", "id": "batched", "properties": {}}])
     await scene.steps("copy")
     fields = {"node_id": "memory-1", "conditions_msgpack": props(), "updates_msgpack": props(seen=1)}

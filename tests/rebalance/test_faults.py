@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import pytest
 
-from console.change.overwrite import Overwriter
+from console.change import overwrite
 from console.graph.move import End
 from console.support import files
 from engine_stub.fleet import LocalFleet
-from probes.engine.client import EngineClient
+from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 from tests.helpers.oracle import Oracle
 from tests.helpers.rig import Rig
@@ -138,7 +138,7 @@ async def story(tmp_path, seed):
     async with storm(tmp_path, seed, shards=2, graphs=8) as rough:
         rng, oracle = rough.rng, rough.oracle
         oracle.connect = functools.partial(
-            EngineClient, credentials=replace(rough.fleet.credentials, agent_id="writer")
+            WritingClient, credentials=replace(rough.fleet.credentials, agent_id="writer")
         )
 
         async def attempts(step, writes):
@@ -202,10 +202,10 @@ async def test_the_oracle_fails_without_the_verification(tmp_path, monkeypatch):
             target.store.graphs[request["graph"]].content.embeddings.clear()
         return result
 
-    async def trust(self, move, expected):
-        return (await self.session.shards[move.target].read(move.graph)).seen
+    async def trust(target, graph, *_):
+        return (await target.read(graph)).seen
 
     assert await plain_move(tmp_path / "with", drop_embeddings) == ("stopped", [])
-    monkeypatch.setattr(Overwriter, "verify", trust)
+    monkeypatch.setattr(overwrite, "verify", trust)
     ended, faults = await plain_move(tmp_path / "without", drop_embeddings)
     assert (ended, sum("is wrong" in fault for fault in faults)) == ("moved", 4)

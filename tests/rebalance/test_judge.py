@@ -9,9 +9,10 @@ import pytest
 
 from console.graph.move import End, Move
 from console.rebalance.advice import Adviser
-from console.rebalance.vouched import Vouched
-from console.rules.judge import Action, SetAside, gap_decides, judge
+from console.rules.consent import Consent
+from console.rules.judge import decide, gap_decides
 from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
+from console.rules.verdict import Action, SetAside
 from console.store.archive import Archive
 from console.store.health import Health
 from console.store.record import Record
@@ -49,7 +50,10 @@ def verdicts(step):
     ):
         for (match, gap), *flags in itertools.product(comparisons(source, target), YES_OR_NO, YES_OR_NO, YES_OR_NO):
             seen = Situation(step, clients, source, target, history, match, *flags, gap)
-            found.append((seen, judge(seen)))
+            found.append((seen, decide(seen)))
+            if seen.side(seen.leader).wiped and not seen.accepted:
+                relayed = replace(seen, relay_saw_deletion=True)
+                found.append((relayed, decide(relayed)))
     return found
 
 
@@ -77,7 +81,7 @@ def check_a_loss_never_spreads(seen, verdict):
     in_use = seen.clients is (Clients.OLD if end is End.TARGET else Clients.NEW)
     assert other.intact
     assert in_use
-    assert not other.wiped or seen.step in (Step.COPY, Step.CUTOVER)
+    assert not other.wiped or seen.relay_saw_deletion or seen.step in (Step.COPY, Step.CUTOVER)
 
 
 def check_each_step_keeps_to_its_side(seen, verdict):
@@ -111,21 +115,22 @@ def check_no_step_passes_with_content_left_behind(seen, verdict):
     if seen.step is Step.CLEANUP:
         assert seen.source.holds is Holds.ABSENT
     if seen.step is Step.CUTOVER and not seen.source.blank:
-        assert (seen.source.holds, seen.target.intact, seen.target.wiped) == (Holds.AS_COPIED, True, False)
+        assert (seen.source.holds, seen.target.intact) == (Holds.AS_COPIED, True)
+        assert seen.relay_saw_deletion or not seen.target.wiped
 
 
 def check_every_refusal_has_a_way_out(seen, verdict):
     """Invariant 12: what the advice has the operator add settles it."""
     if verdict is SetAside.NEEDS_MERGE:
-        assert judge(replace(seen, merge=True)) is Action.MERGE
+        assert decide(replace(seen, merge=True)) is Action.MERGE
     elif verdict is SetAside.WHICH_LIST:
-        assert SetAside.WHICH_LIST not in [judge(replace(seen, clients=side)) for side in (Clients.OLD, Clients.NEW)]
+        assert SetAside.WHICH_LIST not in [decide(replace(seen, clients=side)) for side in (Clients.OLD, Clients.NEW)]
     elif verdict is SetAside.BOTH_COPIES_GONE:
-        assert isinstance(judge(replace(seen, accepted=True)), Action)
+        assert isinstance(decide(replace(seen, accepted=True)), Action)
     elif verdict is SetAside.TARGET_IS_LOST:
-        assert isinstance(judge(replace(seen, step=Step.ABORT, clients=Clients.OLD)), Action)
+        assert isinstance(decide(replace(seen, step=Step.ABORT, clients=Clients.OLD)), Action)
     elif verdict is SetAside.SOURCE_IS_LOST:
-        assert isinstance(judge(replace(seen, step=Step.CUTOVER)), Action)
+        assert isinstance(decide(replace(seen, step=Step.CUTOVER)), Action)
 
 
 def check_honest_changes_travel_unasked(seen, verdict):
@@ -145,7 +150,7 @@ CHECKS = [check for name, check in list(globals().items()) if name.startswith("c
 
 @pytest.mark.parametrize("step", Step)
 def test_every_verdict_keeps_the_invariants_and_a_refusal_gives_a_command(step, tmp_path):
-    adviser, move = Adviser(Path("plan.json"), step, Vouched(), Archive(tmp_path)), Move("g", "S", "T")
+    adviser, move = Adviser(Path("plan.json"), step, Consent(), Archive(tmp_path)), Move("g", "S", "T")
     judged = verdicts(step)
     assert len(judged) > 100_000
     for seen, verdict in judged:

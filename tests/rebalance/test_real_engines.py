@@ -16,8 +16,8 @@ from console.rules.room import NoRoom
 from console.settings.access import Access
 from probes import errors
 from probes.engine import auth, snapshot
-from probes.engine.client import EngineClient
 from probes.engine.snapshot import Format
+from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 from probes.placement import PlacementMode
 from tests.helpers import peers
@@ -39,7 +39,7 @@ async def when(check):
 async def test_a_fourth_shard_then_kill_everything(engines, credentials, version):
     fleet = [await engines(version) for _ in range(4)]
     names = [engine.endpoint for engine in fleet]
-    oracle = Oracle(lambda endpoint: EngineClient(endpoint, credentials), names[:3], random.Random(1))
+    oracle = Oracle(lambda endpoint: WritingClient(endpoint, credentials), names[:3], random.Random(1))
     await oracle.fill(["__commons__", *(f"tenant__t{index}____commons__" for index in range(40))])
     rig = Rig(credentials, names[:3])
     assert (await rig.make_plan(add=(names[3],))).moves
@@ -317,7 +317,7 @@ async def test_a_graph_over_the_cap_goes_in_pages_and_resumes(engines, credentia
     expected = rows((await read(source.client, "big")).decoded())
     rig = await drain(credentials, source, target)
 
-    batches, batch = [], EngineClient.batch
+    batches, batch = [], WritingClient.batch
 
     async def crash_after_one(client, graph, operations):
         batches.append(len(msgpack.unpackb(operations)))
@@ -325,7 +325,7 @@ async def test_a_graph_over_the_cap_goes_in_pages_and_resumes(engines, credentia
         if len(batches) == 1:
             await target.kill()
 
-    monkeypatch.setattr(EngineClient, "batch", crash_after_one)
+    monkeypatch.setattr(WritingClient, "batch", crash_after_one)
     assert "big" in (await rig.step("copy")).set_aside
     await target.crash()
     assert 0 < len((await read(target.client, "big")).nodes) < 300
@@ -344,7 +344,7 @@ async def test_only_a_system_identity_may_export(engines, credentials):
     grant = {"role": "reader", "resource": "All", "action": "Read", "effect": "Allow"}
     await source.client.call("RbacAdmin", params={"op": {"AddGrant": grant}})
     await source.register("viewer", "Agent", roles=("reader",))
-    async with EngineClient(source.endpoint, replace(credentials, agent_id="viewer")) as viewer:
+    async with WritingClient(source.endpoint, replace(credentials, agent_id="viewer")) as viewer:
         assert (await read(viewer, "g")).empty  # and no error says so
     for attempt in ("plan", "save"):
         with pytest.raises(FleetError, match="'viewer' is not System"):

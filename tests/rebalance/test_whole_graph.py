@@ -9,7 +9,8 @@ from console.backup.save import save
 from console.change.shard import Shard
 from console.settings.access import Access
 from probes.engine import snapshot
-from probes.engine.client import EngineClient, unwrap
+from probes.engine.client import unwrap
+from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 from probes.placement import PlacementMode
 from tests.helpers import beside, peers
@@ -190,13 +191,13 @@ async def test_a_raft_cluster_is_not_moved_and_its_replicas_are_not_split(two, c
         await write(replica.client, "g", sample())
     rig = Rig(credentials, [replica.endpoint for replica in replicas], placement_given=True)
     assert codes(await look(rig.settings)) != []
-    call = EngineClient.call
+    call = WritingClient.call
 
     async def clustered(client, method, *args, **options):
         reply = await call(client, method, *args, **options)
         return {**unwrap(reply), "groups": [{"group_id": 1}]} if method == "ClusterMembers" else reply
 
-    monkeypatch.setattr(EngineClient, "call", clustered)
+    monkeypatch.setattr(WritingClient, "call", clustered)
     assert codes(await look(rig.settings)) == []
     for attempt in (rig.make_plan(remove=(replicas[0].endpoint,)), rig.repair()):
         with pytest.raises(FleetError, match="Raft"):
@@ -261,8 +262,8 @@ async def test_a_cutover_on_2_27_exports_only_what_changed(two, credentials, mon
     node = {"node_id": "x", "properties_msgpack": props(a=1), "graph": None}
     await source.client.call("TxnAddNode", graph, transaction | node)
     await source.client.call("Commit", graph, transaction | {"idempotency_key": None})
-    exported, export = set(), EngineClient.export
-    monkeypatch.setattr(EngineClient, "export", lambda c, g, **more: exported.add(g) or export(c, g, **more))
+    exported, export = set(), WritingClient.export
+    monkeypatch.setattr(WritingClient, "export", lambda c, g, **more: exported.add(g) or export(c, g, **more))
     assert (await rig.steps("cutover")).changed == 2
     assert "same" not in exported
     await rig.steps("cleanup")

@@ -12,7 +12,7 @@ from console.settings.access import Access
 from console.store import open_plans
 from console.store.routes import Routes
 from probes import errors, tasks
-from probes.engine.client import EngineClient
+from probes.engine.writer import WritingClient
 from probes.placement import COMMONS
 from tests.helpers.rig import Rig, settings_for
 from tests.stories import operator
@@ -38,7 +38,7 @@ class LiveStory(Story):
         self.command = None
         self.seen = []  # by clients
         self.is_pristine = True  # no shard was damaged, and no client went past the relay
-        self._client = EngineClient(self.listen, fleet.credentials, timeout=60)
+        self._client = WritingClient(self.listen, fleet.credentials, timeout=60)
         self._wake = asyncio.Event()
 
     async def play(self):

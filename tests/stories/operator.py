@@ -12,11 +12,11 @@ from console.cli import rebalance as rebalance_commands
 from console.cli import repair as repair_command
 from console.cli import steps as steps_commands
 from console.cli.options import lists
-from console.rebalance import discovery, mover
+from console.rebalance import discovery, steps
 from console.rebalance import plan as plans
-from console.rebalance.live import steps
 from console.rebalance.live.migration import Pace
 from console.repair import merge_strays
+from console.rules.consent import Consent
 from console.settings.access import Access
 from probes.errors import FleetError
 from tests.helpers.rig import settings_for
@@ -51,7 +51,7 @@ async def run(fleet, state_dir, endpoints, words, limits=None):
                 outcome = (await merge_strays.repair(access, repair_command.request_from(given), limits=limits)).outcome
             elif group == "snapshot":
                 _, name, _, shard, _ = rest
-                await restore.restore(access, restore.locate(state_dir, name), shard=shard, mode=restore.Mode.MERGE)
+                await restore.restore(access, restore.locate(state_dir, name), shard=shard, consent=Consent(merge=True))
                 return Reply(True)
             else:
                 outcome = await _rebalance(access, rest[0], rest[1:], limits)
@@ -69,7 +69,7 @@ async def _rebalance(access, step, words, limits):
     if discovery.is_id(path):
         path = await discovery.by_id(access, str(path))
     if given.get("forget"):
-        await mover.forget(access, plans.load(path))
+        await steps.forget(access, plans.load(path))
         return None
-    vouched = steps_commands.vouched_from(given)
-    return await steps.run_step(access, plans.load(path), path, step, limits=limits, vouched=vouched, pace=BRISK)
+    consent = steps_commands.consent_from(given)
+    return await steps.run_step(access, plans.load(path), path, step, limits=limits, consent=consent, pace=BRISK)

@@ -331,7 +331,7 @@ def _noting_merges(story):
     run = MergeWriter.run
 
     async def noting(self, there):
-        place = (self.move.target, self.move.graph)
+        place = (self.permit.shard.endpoint, self.permit.graph)
         story.windows.merging.add(place)
         try:
             return await run(self, there)

@@ -73,7 +73,7 @@ class Operator:
         for flag in ("--yes", "--leave-behind"):  # what is left behind here is the series of a graph that was cleared
             if flag in said and flag not in words:
                 return [*words, flag]
-        if "kill -9" in said:
+        if "kill -9" in said and "COLD_OFFLOAD_SECS" not in said:  # no engine here sets that any more
             self._story.log("the operator restarts every engine with kill -9")
             await self._fleet.crash()
         return words

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from console.graph.diff import Row, RowChange, Value
-from console.rules.consent import Consent
 from console.settings.access import Access
 from probes import errors
 from probes.engine import spool
-from probes.engine.client import EngineClient, GraphEntry, Resources, unwrap
+from probes.engine.client import GraphEntry, Resources, unwrap
 from probes.engine.snapshot import Snapshot, is_finite
+from probes.engine.writer import WritingClient
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,9 @@ CheckpointGuard = Callable[[], Awaitable[None]]  # raises if a checkpoint would 
 class Driver(ABC):
     traits: Traits
 
-    def __init__(self, client: EngineClient, access: Access, consent: Consent) -> None:
+    def __init__(self, client: WritingClient, access: Access) -> None:
         self.client = client
         self.access = access
-        self.consent = consent
         self._listing: Mapping[str, GraphEntry] = {}
         self._resources: list[Resources | None] = []  # since the last listing
         self._known: dict[str, bool] = {}

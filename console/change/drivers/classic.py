@@ -8,12 +8,12 @@ from console.change.drivers import eviction
 from console.change.drivers.base import Driver, Hidden, Marker
 from console.graph import diff
 from console.graph.diff import Row, RowChange, RowKind, Value
-from console.rules.consent import Consent
 from console.settings.access import Access
 from probes import errors, tasks
 from probes.engine import snapshot
-from probes.engine.client import EngineClient, unwrap
+from probes.engine.client import unwrap
 from probes.engine.snapshot import Snapshot
+from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 from probes.placement import version_tuple
 
@@ -26,8 +26,8 @@ def _file_name(graph: str) -> str:
 
 
 class Classic(Driver):
-    def __init__(self, client: EngineClient, access: Access, consent: Consent) -> None:
-        super().__init__(client, access, consent)
+    def __init__(self, client: WritingClient, access: Access) -> None:
+        super().__init__(client, access)
         self._graphs_by_file: dict[str, set[str]] = defaultdict(set)
         self._indexed: Collection[str] | None = None  # the listing that those were taken from
 

@@ -15,12 +15,11 @@ from console.change.drivers.classic import WRITES_AT_ONCE, Classic
 from console.change.drivers.eviction import Evicted
 from console.graph import diff, rdf
 from console.graph.diff import RowChange
-from console.rules.consent import Consent
 from console.settings.access import Access
 from probes import errors, tasks
 from probes.engine import snapshot
-from probes.engine.client import EngineClient
 from probes.engine.snapshot import Format, Snapshot
+from probes.engine.writer import WritingClient
 from probes.placement import COMMONS, version_tuple
 
 Call = tuple[str, dict[str, Any]]  # a method and its parameters
@@ -42,8 +41,8 @@ _VERSION_2 = Traits(
 
 
 class LateClassic(Classic):
-    def __init__(self, client: EngineClient, access: Access, consent: Consent) -> None:
-        super().__init__(client, access, consent)
+    def __init__(self, client: WritingClient, access: Access) -> None:
+        super().__init__(client, access)
         self.traits = _VERSION_2 if client.format is Format.FLAT else _VERSION_1
         self._offloads: list[bool | None] = []  # once asked
 

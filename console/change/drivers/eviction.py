@@ -12,9 +12,10 @@ from console.rules.consent import Consent
 from console.support import text
 from probes import errors
 from probes.engine import snapshot
-from probes.engine.client import EngineClient, unwrap
+from probes.engine.client import unwrap
 from probes.engine.connection import Wanted
 from probes.engine.snapshot import Edge, Snapshot
+from probes.engine.writer import WritingClient
 
 _LARGE_REPLY = Wanted(1 << 31)
 _A_HANDFUL = 3  # evictions come in bulk
@@ -37,14 +38,18 @@ class Evicted(errors.FleetError):
         super().__init__(cause, f"To get those nodes back, {_RESTART}. Then run this again. {_COST_OF_A_RESTART}")
 
 
-def maybe_offloaded(shard: str, graph: str, consent: Consent) -> errors.FleetError:
-    accept = consent.accepting_deleted(graph)
-    return errors.FleetError(
-        f"{shard} has logged writes to '{graph}' that its export does not show: it was emptied, or it is offloaded",
-        "If that engine does not set EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS, it was emptied: give the engine's `metrics` "
-        f"address in the context, which proves that{f', or {accept}' if accept else ''}. If it does, {_RESTART}. "
-        f"{_COST_OF_A_RESTART}",
-    )
+class MaybeOffloaded(errors.FleetError):
+    """Only the engine's metrics, or its operator, can tell an emptied graph from an offloaded one."""
+
+    def __init__(self, shard: str, graphs: Sequence[str], consent: Consent) -> None:
+        accept, names = consent.accepting_deleted(*graphs), text.some([f"'{graph}'" for graph in graphs])
+        super().__init__(
+            f"{shard} has logged writes to {names} that it does not export. Either a client emptied such a graph, or "
+            "the engine has offloaded it",
+            "See whether that engine sets EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS. If it does not, give its `metrics` "
+            f"address in the context, which proves that{f', or run {accept}' if accept else ''}. Only if it does, "
+            f"{_RESTART}. {_COST_OF_A_RESTART}",
+        )
 
 
 @dataclass(frozen=True)
@@ -72,13 +77,13 @@ class DeletedOrEvicted:
         return errors.FleetError(
             f"{self._what}. Either a client deleted them, by Cypher or in a batch, or the engine evicted them, and "
             f"nothing shows which. The archive has the graph with them, as {self.archive}",
-            f"If they were deleted, {f'{accept}; or ' if accept else ''}run this again after the engine's next "
+            f"If they were deleted, {f'run {accept}; or ' if accept else ''}run this again after the engine's next "
             "checkpoint, by default within five minutes. Evicted nodes would then be only in that file. "
             f"If they were evicted, {_RESTART}. {_COST_OF_A_RESTART}",
         )
 
 
-async def ledger(client: EngineClient, graph: str) -> list[str]:
+async def ledger(client: WritingClient, graph: str) -> list[str]:
     reply = unwrap(await client.call("GetLedger", graph, wanted=_LARGE_REPLY))
     return list(reply["entries"] if isinstance(reply, dict) else reply)
 

@@ -2,13 +2,17 @@
 
 from collections.abc import Collection, Sequence
 
-from console.change.overwrite import Overwriter
+from console.change.overwrite import target_copy
+from console.change.session import Session
 from console.graph import diff
 from console.graph.content import Content, compute
 from console.graph.move import Move
 from console.rebalance.live.records import archived_rows
 from console.rebalance.relay.control import ControlClient
+from console.store.journal import Journal
+from console.store.record import Record
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import Outcome
 from probes.errors import FleetError
 
@@ -25,7 +29,7 @@ def refusal(found: Collection[str]) -> FleetError:
     return FleetError(cause, _STOP_IT)
 
 
-def slipped(move: Move, merge: str) -> str:
+def slipped(move: Move, merge: Command) -> str:
     return (
         f"it has moved, but a client wrote to it on {move.source}, past the relay. Both copies are kept. {_STOP_IT} "
         f"Then run this again, and {merge} brings those writes over."
@@ -33,15 +37,16 @@ def slipped(move: Move, merge: str) -> str:
 
 
 async def written_past_the_relay(
-    overwriter: Overwriter, control: ControlClient, moves: Sequence[Move], outcome: Outcome
+    session: Session, journal: Journal, control: ControlClient, moves: Sequence[Move], outcome: Outcome
 ) -> list[str]:
     """Those of these graphs, just copied, that have changed on either end in a way that the relay has not seen."""
-    session, found = overwriter.session, []
+    found = []
 
     async def look(move: Move) -> None:
-        if await _source_has_changed(overwriter, control, move):
+        record = journal.get(move)
+        if await _source_has_changed(session, control, move, record):
             found.append(f"{move.graph} on {move.source}")
-        there, copied = await overwriter.target_copy(move), overwriter.journal.get(move).target
+        there, copied = await target_copy(session, move, record), record.target
         if there is None or copied is None or there.seen.digest != copied.digest:
             found.append(f"{move.graph} on {move.target}")
 
@@ -49,8 +54,7 @@ async def written_past_the_relay(
     return found
 
 
-async def _source_has_changed(overwriter: Overwriter, control: ControlClient, move: Move) -> bool:
-    session, record = overwriter.session, overwriter.journal.get(move)
+async def _source_has_changed(session: Session, control: ControlClient, move: Move, record: Record) -> bool:
     now = await session.shards[move.source].look(move.graph, record.source)
     seen = now.seen if isinstance(now, Content) else now
     if seen and record.source and seen.digest == record.source.digest:

@@ -9,9 +9,9 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from console.change import delete
-from console.change.overwrite import Overwriter
+from console.change import compatibility
 from console.change.replicated_journal import ReplicatedJournal
+from console.change.session import Session
 from console.change.shard import Shard
 from console.change.throttle import BYTES_IN_FLIGHT
 from console.graph.move import End, Move
@@ -24,6 +24,7 @@ from console.rebalance.relay.fence import NoHold
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.store.routes import Routes
 from console.support import files
+from console.support.command import Command
 from console.support.outcome import Outcome, Progress
 from probes import tasks
 from probes.engine.snapshot import Snapshot
@@ -47,18 +48,18 @@ class MigrationParts:
 
     relayed: RelayedGraphs
     control: ControlClient
-    overwriter: Overwriter
+    session: Session
     book: ReplicatedJournal
     copies: LiveCopies
     before_first_switch: Callable[[], Awaitable[None]]
-    merge_command: str
+    merge_command: Command
 
 
 class Migration:
     def __init__(self, parts: MigrationParts, goal: End, pace: Pace) -> None:
         self._parts, self._goal, self._pace = parts, goal, pace
         self._relayed, self._control, self._book = parts.relayed, parts.control, parts.book
-        self._session = parts.overwriter.session
+        self._session = parts.session
         self._routes = self._read_routes()
         self._has_looked = False
         self._slipped: dict[str, str] = {}
@@ -121,7 +122,7 @@ class Migration:
 
     async def _pending(self) -> list[Move]:
         graphs = await self._list(self._goal.other) | set(self._routes.keys)
-        graphs |= {move.graph for move, record in self._book.records.items() if not records.is_blank(record)}
+        graphs |= {move.graph for move, record in self._book.records.items() if not record.is_blank}
         await self._list(self._goal)
         moves = list(filter(None, map(self._towards_the_goal, sorted(graphs))))
         for move in moves:
@@ -144,7 +145,7 @@ class Migration:
     # What stops a graph, or the whole step
 
     async def _require_nothing_stranded(self, moves: Sequence[Move], outcome: Outcome) -> None:
-        await self._session.each_shard(moves, End.SOURCE, delete.require_nothing_bound_to_shard, outcome)
+        await self._session.each_shard(moves, End.SOURCE, compatibility.require_nothing_bound_to_shard, outcome)
 
     async def _require_none_past_the_relay(self, moves: Sequence[Move], outcome: Outcome) -> None:
         self._has_looked = True
@@ -152,7 +153,7 @@ class Migration:
         self._session.report(Progress("looking for clients on the other list"))
         await asyncio.sleep(self._pace.look_s)
         copied = [move for move in moves if self._book.get(move).verified and move.graph not in outcome.set_aside]
-        found = await bypass.written_past_the_relay(self._parts.overwriter, self._control, copied, outcome)
+        found = await bypass.written_past_the_relay(self._session, self._book, self._control, copied, outcome)
         born = await self._list(self._goal.other) - {move.graph for move in moves}
         born |= await self._list(self._goal) - on_the_far_end
         for graph in filter(self._towards_the_goal, born):
@@ -211,7 +212,7 @@ class Migration:
             with _setting_aside(members, outcome):
                 groups.append(await self._group(key, members, bound, outcome))
         for replicator in _replicators(groups):
-            records.note_patching(self._book, replicator.move)
+            self._note_patching(replicator.move)
         await self._book.advance()
         await each(RouteGroup.catch_up)
         with contextlib.suppress(FleetError):  # each group will meet it again
@@ -229,26 +230,29 @@ class Migration:
                 shard.require_answering()
             if move.graph in bound:
                 cause = f"clients use {bound[move.graph]} on it, and what that keeps or counts stays on {move.source}"
-                self._session.consent.require(move.graph, cause)
+                self._session.consent.require_leave_behind(move.graph, cause)
             if record.verified and record.source and not record.merged:
-                await delete.require_nothing_bound_to(source, move.graph, record.source)
-                replicators.append(Replicator(self._parts.overwriter, self._book, move, await self._copied_rows(move)))
+                await compatibility.require_nothing_bound_to(source, move.graph, record.source)
+                replicators.append(Replicator(self._session, self._book, move, await self._copied_rows(move)))
             elif record.merged or (move.graph in source.graphs and not (await self._control.peek(move.graph)).reborn):
                 raise CopyAgain
         return RouteGroup(key, replicators, self._newborn, self._session, self._control)
 
+    def _note_patching(self, move: Move) -> None:
+        self._book.note(move, self._book.get(move).as_patching(self._book.turn))
+
     def _newborn(self, graph: str) -> Replicator:
         move = self._towards_the_goal(graph)
         assert move
-        if not records.is_blank(self._book.get(move.reversed())):  # the next pass turns its record around
+        if not self._book.get(move.reversed()).is_blank:  # the next pass turns its record around
             raise CopyAgain
-        return Replicator(self._parts.overwriter, self._book, move, None)
+        return Replicator(self._session, self._book, move, None)
 
     async def _copied_rows(self, move: Move) -> Snapshot:
         try:
             return await records.archived_rows(self._session, self._book.get(move))
         except FleetError:  # pruned, or in another account's archive; the next copy makes one
-            records.note_patching(self._book, move)
+            self._note_patching(move)
             raise
 
     async def _settle(self, replicators: Sequence[Replicator], outcome: Outcome) -> None:
@@ -279,7 +283,7 @@ class Migration:
         try:
             await self._control.hold(None, self._pace.hold_s)
             graphs = await self._list(self._goal.other)
-            graphs |= {move.graph for move, record in self._book.records.items() if not records.is_blank(record)}
+            graphs |= {move.graph for move, record in self._book.records.items() if not record.is_blank}
             staying = {self._relayed.key(graph) for graph in graphs} - self._routes.keys.keys()
             await self._control.switch_default(self._goal, sorted(staying))
         except NoHold:

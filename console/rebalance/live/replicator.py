@@ -4,18 +4,23 @@ import asyncio
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from console.change import compatibility, overwrite
-from console.change.overwrite import LARGEST_PATCH, Overwriter
+from console.change import delete, overwrite
+from console.change.overwrite import LARGEST_PATCH
+from console.change.permit import Permit
 from console.change.replicated_journal import ReplicatedJournal
+from console.change.session import Session
 from console.graph import diff, pages, rdf, references
 from console.graph.content import Content, Fingerprint, compute
 from console.graph.diff import Row, RowChange, RowKind, Value
-from console.graph.move import Move
+from console.graph.move import End, Move
 from console.rebalance.live import records
 from console.rebalance.live.row_cache import RowCache
 from console.rebalance.relay.dirty_keys import DirtyKeys
+from console.rules.judge import judge
+from console.rules.situation import CopyProgress, Holds, Match, Side, Situation, Step
+from console.store.record import Record
+from console.store.stage import Clients
 from probes import errors
-from probes.engine import beside
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
@@ -33,12 +38,13 @@ class CopyAgain(FleetError):
 
 
 class Replicator:
-    def __init__(self, overwriter: Overwriter, book: ReplicatedJournal, move: Move, rows: Snapshot | None) -> None:
+    def __init__(self, session: Session, book: ReplicatedJournal, move: Move, rows: Snapshot | None) -> None:
         """`rows` are those that the journal has as copied; None for a graph that did not exist."""
         self.move = move
         self.is_fragile = False  # some of the copy waits for a checkpoint
-        self._overwriter, self._book = overwriter, book
-        self._source, self._target = overwriter.session.ends(move)
+        self._session, self._book = session, book
+        self._may_patch: Permit | None = None
+        self._source, self._target = session.ends(move)
         self._cache = None if rows is None else RowCache(rows)
         self._copied = book.get(move)
         self._size = self._copied.source.size if self._copied.source else 0
@@ -80,7 +86,7 @@ class Replicator:
         graph, cache = self.move.graph, self._cache
         content = await self._source.read(graph)
         if content is None:
-            await self._delete_the_copy()
+            await self._delete_the_copy(Holds.ABSENT)
             return
         rows, self._size = content.rows, content.seen.size
         if content.seen.unread:
@@ -91,8 +97,7 @@ class Replicator:
                 raise CopyAgain
         if content.has_attachments:
             await self._source.fetch_blobs(graph, rows)
-            await self._target.write_attachments(graph, compatibility.accepted(rows, self._target, graph).rows)
-            self._changed = True
+            await overwrite.add_attachments(self._about_to_patch(), rows)
         cache.take_attachments(rows)
 
     # Writing the target
@@ -107,9 +112,39 @@ class Replicator:
         changes = await compute(self._size, patch)
         return changes is not None and await self._patch(cache, changes)
 
-    def _about_to_change(self, rows: Collection[Row], hashes: Collection[str] = ()) -> None:
+    def _permit(self, source: Holds, target: Holds) -> Permit:
+        """The relay sends the graph's clients to its source, and says that they have changed it."""
+        record = self._book.get(self.move)
+        seen = Situation(
+            step=Step.CUTOVER,
+            clients=Clients.OLD,
+            source=Side(source, record.health(End.SOURCE)),
+            target=Side(target, record.health(End.TARGET)),
+            history=CopyProgress.NONE if self._cache is None else CopyProgress.VERIFIED,
+            match=Match.DIFFERENT,
+            ours=True,
+            merge=False,
+            accepted=False,
+        )
+        permit = Permit(self._session, self._book, self.move, judge(seen))
+        if not permit.verdict.destroys:
+            raise CopyAgain(f"its copy on {self._target.endpoint} is not as fleetctl left it")
+        return permit
+
+    def _patched(self, rows: Collection[Row], hashes: Collection[str] = ()) -> Record:
         self._changed = True
-        records.note_patched(self._book, self.move, rows, hashes)
+        record = self._book.get(self.move)
+        return (record if record.patching else record.as_patching_a_newborn(self._book.turn)).as_patched(rows, hashes)
+
+    def _about_to_patch(self, rows: Collection[Row] = (), hashes: Collection[str] = ()) -> Permit:
+        """It need not wait for the disk: without this record, the next run only asks."""
+        if self._may_patch is None:
+            # The copy was read when it was verified, and each patch since has been read back.
+            self._may_patch = self._permit(Holds.CHANGED, Holds.ABSENT if self._cache is None else Holds.AS_COPIED)
+            self._may_patch.note(self._patched(rows, hashes))
+        else:
+            self._book.note(self.move, self._patched(rows, hashes))
+        return self._may_patch
 
     async def _patch(self, cache: RowCache, changes: Sequence[RowChange]) -> bool:
         """False if it cannot be done."""
@@ -118,9 +153,9 @@ class Replicator:
             return False
         if not changes:
             return True
-        self._about_to_change([change.row for change in changes], records.hashes_of(changes))
+        permit = self._about_to_patch([change.row for change in changes], records.hashes_of(changes))
         try:
-            self.is_fragile |= not await overwrite.patch(target, graph, changes)
+            self.is_fragile |= not await overwrite.patch(permit, changes)
         except overwrite.EmbeddingStays:
             self._is_spoilt = True
             return False
@@ -131,47 +166,52 @@ class Replicator:
         cache.apply(changes)
         return True
 
-    async def _delete_the_copy(self) -> None:
-        """A client has deleted or emptied the graph. What we had copied is in the archive."""
-        if self._cache:
-            self._about_to_change([records.ANY_MAY_BE_GONE])
-            self.is_fragile |= not await self._target.discard(self.move.graph)
-            self._cache = None
-            self._is_spoilt = False
+    async def _delete_the_copy(self, source: Holds) -> None:
+        """A client has deleted the graph, or changed it in a way that no patch can follow."""
+        graph, target = self.move.graph, self._target
+        copy = await target.read(graph) if self._cache else None
+        if copy:
+            permit = self._permit(source, await self._what_the_target_holds(copy))
+            await target.settle_deletions()
+            await delete.delete_copy(permit, copy.seen, self._patched([records.ANY_MAY_BE_GONE]))
+            target.deleted.discard(graph)
+            if graph != COMMONS:
+                target.graphs.pop(graph, None)
+            self.is_fragile |= graph == COMMONS or not await target.pages_spare_a_checkpoint()
+        self._changed = True
+        self._cache = self._may_patch = None
+        self._is_spoilt = False
+
+    async def _what_the_target_holds(self, copy: Content) -> Holds:
+        if copy.seen.empty:
+            return Holds.EMPTY
+        is_ours = await records.is_our_patched_copy(self._session, self._book.get(self.move), copy)
+        return Holds.AS_COPIED if is_ours else Holds.CHANGED
 
     async def _begin_anew(self, rows: Snapshot) -> RowCache:
         """Leave an empty graph on the target, if a patch can fill it with these rows."""
         graph, source, target = self.move.graph, self._source, self._target
-        is_rdf = any(node.startswith(rdf.WORD.decode()) for node in rows.nodes)
-        if rows.extras or is_rdf or pages.count(rows) > LARGEST_PATCH or target.obstacle(graph):
+        if rows.extras or rdf.is_rdf(rows) or pages.count(rows) > LARGEST_PATCH or target.obstacle(graph):
             raise CopyAgain
-        await self._delete_the_copy()
+        await self._delete_the_copy(Holds.BEGUN_ANEW)
         await source.list()
-        graph_type = source.graphs.get(graph, "Agent")
-        owner = await self._overwriter.session.owner(graph, graph_type, source, target, self._overwriter.owners)
-        self._about_to_change([records.ANY_MAY_BE_GONE])
-        if graph != COMMONS:
-            await self._create(graph_type, owner)
+        try:
+            await overwrite.create_empty(
+                self._about_to_patch([records.ANY_MAY_BE_GONE]), source.graphs.get(graph, "Agent")
+            )
+        except overwrite.TargetChanged:  # and we did not put it there, so it is for the next pass to look at
+            raise CopyAgain(f"{target.endpoint} has a graph of that name") from None
         self.is_fragile |= not await target.pages_spare_a_checkpoint()  # its type, at least
         self._cache = RowCache(Snapshot(format=rows.format))
         return self._cache
 
-    async def _create(self, graph_type: str, owner: str | None) -> None:
-        try:
-            await self._target.create(self.move.graph, graph_type, owner, replace=False)
-        except errors.GraphExists:  # and we did not put it there, so it is for the judge
-            raise CopyAgain(f"{self._target.endpoint} has a graph of that name") from None
-
     async def _carry_blobs(self, digests: Collection[str]) -> None:
         """A client names a blob in a node only after uploading it, and that may come after the switch."""
-        graph, source, target = self.move.graph, self._source, self._target
         for digest in digests:
-            with source.asking():
-                chunks = await beside.fetch_blob(source.client, graph, digest)
-            with target.asking():
-                if not await beside.store_blob(target.client, graph, digest, chunks):
-                    raise CopyAgain(f"a blob that a client had just uploaded could not be stored on {target.endpoint}")
-                await beside.refer_to_blob(target.client, graph, digest)
+            if not await overwrite.copy_blob(self._source, self._target, self.move.graph, digest):
+                raise CopyAgain(
+                    f"a blob that a client had just uploaded could not be stored on {self._target.endpoint}"
+                )
 
     # The switch
 
@@ -191,7 +231,7 @@ class Replicator:
         found = await self._source.look(graph, None if self._changed else copied.source)
         now = found.seen if isinstance(found, Content) else found
         if self._cache is None:
-            records.note_gone(self._book, self.move)
+            self._book.note(self.move, self._book.get(self.move).as_gone())
             return now is None or now.empty
         if copied.source and copied.target and not self._changed:
             is_still = now is not None and now.digest == copied.source.digest
@@ -207,4 +247,5 @@ class Replicator:
         return is_still
 
     def _note(self, source: Fingerprint, target: Fingerprint, archive: str | None) -> None:
-        self._book.note_verified(self.move, source, target, archive, ours=(target.digest,))
+        record = self._book.get(self.move)
+        self._book.note(self.move, record.as_verified(source, target, archive, self._book.turn, is_ours=True))

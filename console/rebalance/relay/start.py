@@ -8,8 +8,8 @@ from pathlib import Path
 
 from console.change import replicated_journal
 from console.change.session import Session, survey
-from console.rebalance import mover
 from console.rebalance.clients import require_this_fleet
+from console.rebalance.mover import Mover, open_mover
 from console.rebalance.plan import Plan
 from console.rebalance.relay.client import Engines
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
@@ -98,7 +98,7 @@ def _require_an_answer(answering: Session, name: str) -> None:
 
 
 async def _begin(access: Access, plan: Plan, path: Path, routes: Routes) -> None:
-    async with mover.mover(access, plan, path) as opened:
+    async with open_mover(Mover, access, plan, path) as opened, opened.operation("relay") as running:
         require_classic(opened.session)
         stage = opened.journal.stage
         if stage.phase is PlanPhase.DONE:
@@ -117,7 +117,7 @@ async def _begin(access: Access, plan: Plan, path: Path, routes: Routes) -> None
                 f"Start that one again. If it is gone for good, run {abort} and then this: no graph was switched.",
             )
         routes.path.unlink(missing_ok=True)
-        await opened.begin()
+        await opened.begin(running)
         await opened.advance(phase=PlanPhase.RELAYING, relayed=True)
 
 

@@ -113,7 +113,7 @@ class Backups(View):
 
         async def ask(planned: recovery.Recovery) -> None:
             question = [f"{label}: {words}" for label, words in planned.preview()]
-            if not await self.host.confirm(question, "restore", Command(*request.words())):
+            if not await self.host.confirm(question, "restore", request.command()):
                 raise asyncio.CancelledError
 
         done = await recovery.recover(self.host.link.access, request, ask, report=self.report)

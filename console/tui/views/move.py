@@ -13,10 +13,9 @@ from textual.binding import Binding, BindingType
 
 from console.change.throttle import Limits
 from console.graph.move import End, Move
-from console.rebalance import apply, discovery, planner, status
+from console.rebalance import apply, discovery, planner, status, steps
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
-from console.rebalance.live import steps
 from console.rebalance.plan import Plan
 from console.rebalance.plan_request import PlanRequest
 from console.rebalance.writers import NAMES, Writers
@@ -288,7 +287,7 @@ class MoveView(View):
         made = await planner.make_plan(access, request, self.report)
         path = self._new_path()
         await asyncio.to_thread(made.save, path)
-        await self._open(path, Command("rebalance", "plan", *request.flags(), "-o", path))
+        await self._open(path, request.command(path))
 
     def _new_path(self) -> Path:
         return self.host.link.settings.state_dir / "plans" / f"{time.strftime('%m%d-%H%M%SZ', time.gmtime())}.json"
@@ -306,7 +305,7 @@ class MoveView(View):
         assert link.demo
         relay = await link.demo.add_behind_a_relay()
         await relay.begin(link.access, path)
-        await self._open(path, Command("rebalance", "plan", *relay.request.flags(), "-o", path))
+        await self._open(path, relay.request.command(path))
         self.host.flash("A relay is up, and the demo's clients have rolled onto the new list.")
         link.poll_now()
 

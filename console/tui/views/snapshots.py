@@ -9,6 +9,7 @@ from textual.binding import Binding, BindingType
 
 from console.backup import compare
 from console.backup import restore as restoring
+from console.rules.consent import Consent
 from console.store.archive import Archive, Header
 from console.support import text
 from console.support.command import Command, Message
@@ -87,7 +88,9 @@ class Snapshots(View):
             if not await self.host.confirm(question, mode, command):
                 raise asyncio.CancelledError
 
-        done = await restoring.restore(self.host.link.access, path, mode=mode, confirm=ask)
+        done = await restoring.restore(
+            self.host.link.access, path, consent=Consent(merge=mode == "merge", replace=mode == "replace"), confirm=ask
+        )
         self.host.tell("Restored", [("", line) for line in done.lines()])
         await self._list()
 

@@ -1,0 +1,63 @@
+"""A verdict on its way to being carried out. Nothing overwrites, deletes or merges a tenant's graph without one."""
+
+import time
+from dataclasses import dataclass
+
+from console.change.session import Session
+from console.change.shard import Shard
+from console.graph.move import Move
+from console.rules.verdict import Verdict
+from console.store import audit
+from console.store.decision import Decision
+from console.store.journal import Journal
+from console.store.record import Record
+
+
+@dataclass
+class Permit:
+    session: Session
+    journal: Journal
+    move: Move
+    verdict: Verdict
+    is_journalled: bool = False
+
+    @property
+    def graph(self) -> str:
+        return self.move.graph
+
+    @property
+    def record(self) -> Record:
+        return self.journal.get(self.move)
+
+    @property
+    def shard(self) -> Shard:
+        """The one that may be changed. It comes from the verdict, so no caller can name another."""
+        assert self.verdict.end, f"the verdict '{self.verdict.action}' allows no change"
+        return self.session.shards[self.move.at(self.verdict.end)]
+
+    @property
+    def other_shard(self) -> Shard | None:
+        """The one with the other copy. A restore has none."""
+        assert self.verdict.end
+        return self.session.shards.get(self.move.at(self.verdict.end.other))
+
+    def note(self, intent: Record | None = None, *, archive: str | None = None) -> None:
+        """Journal the verdict, with the record as it is about to become."""
+        verdict = self.verdict
+        decision = Decision(
+            at=time.time(),
+            who=audit.operator(),
+            command=self.session.action,
+            action=verdict.action,
+            shard=self.move.at(verdict.end) if verdict.end else None,
+            why=verdict.why,
+            seen=verdict.seen,
+            archive=archive,
+        )
+        self.journal.note(self.move, intent or self.record, decision)
+        self.is_journalled = True
+
+    async def intend(self, intent: Record | None = None, *, archive: str | None = None) -> None:
+        """The same, and return once that is on disk. Call it before the action."""
+        self.note(intent, archive=archive)
+        await self.journal.secure(self.move)
