@@ -4,29 +4,30 @@ import asyncio
 import contextlib
 import itertools
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-from console.backup import continuity, selection
+from console.backup import selection
 from console.change.session import Session, survey
 from console.change.shard import Shard
 from console.change.throttle import Limits
 from console.graph.content import Content, Fingerprint
 from console.graph.move import Move
 from console.graph.names import LOCK_PREFIX, PLAN_PREFIX, RESERVED
+from console.graph.row_history import share_still_there
+from console.rules import loss
 from console.rules.consent import Consent
+from console.rules.loss import Remains
 from console.settings.access import Access
 from console.store import audit, manifests
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.manifests import Manifest, Part
-from console.store.marks import Mark, Marks
+from console.store.shard_memory import Mark, Sample, ShardMemory
 from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
-from console.watch import last_seen
-from console.watch.last_seen import LastSeen
-from console.watch.state import Graph, Holding
 from probes import tasks
 from probes.errors import FleetError
 
@@ -117,7 +118,7 @@ class _Backup:
         self._to_sync: set[str] = set()
         self._vanished: dict[str, list[str]] = {name: [] for name in opened.shards}  # since they were listed
         self._moving = False
-        self._marks = Marks(opened.access.settings.state_dir, folder.path)
+        self._memory = ShardMemory(opened.access.settings, folder.path)
         self._started = time.time()
 
     async def save_all(self, shards: tuple[str, ...]) -> dict[str, Part]:
@@ -134,9 +135,9 @@ class _Backup:
         for name, shard in opened.shards.items():
             parts[name] = await self._part(shard, now)
         for name in self._earlier.keys() - set(shards):  # it has left the list, perhaps without its graphs
-            loss = await asyncio.to_thread(self._loss, name, now)
-            if loss:
-                parts[name] = Part(error=loss, after_a_loss=True)
+            why_lost = await asyncio.to_thread(self._loss, name, now)
+            if why_lost:
+                parts[name] = Part(error=why_lost, after_a_loss=True)
         await asyncio.to_thread(self._tell_status, parts)
         return {name: parts[name] for name in (*shards, *parts)}
 
@@ -232,28 +233,33 @@ class _Backup:
         except FleetError as error:
             part = replace(part, error=str(error))
         self._notes[name][:0] = shard.notes.values()
-        loss = None if part.error and not saved else await asyncio.to_thread(self._loss, name, now)
+        why_lost = None if part.error and not saved else await asyncio.to_thread(self._loss, name, now)
         if part.error and not saved:
             part = replace(part, contents=None)
-        return replace(part, error=loss or part.error, after_a_loss=bool(loss), notes=tuple(self._notes[name][:20]))
+        return replace(
+            part, error=why_lost or part.error, after_a_loss=bool(why_lost), notes=tuple(self._notes[name][:20])
+        )
 
     async def _require_none_moved(self, shard: Shard) -> None:
         await shard.list()
         vanished = self._vanished[shard.endpoint]
-        moved_by_us = self._marks.at(shard.endpoint, Mark.MOVED) > self._started
+        moved_by_us = self._memory.recall(shard.endpoint).marked_at(Mark.MOVED) > self._started
         if vanished and (self._moving or moved_by_us or _shows_a_move(shard)):
             raise FleetError(f"a rebalance took {text.some(vanished)} from it during the backup", "Run this again.")
 
     def _loss(self, shard: str, now: dict[str, list[SavedGraph]]) -> str | None:
         if shard in self._session.consent.accepted_losses:
-            self._marks.put([shard], Mark.SETTLED)
+            self._memory.mark([shard], Mark.SETTLED)
             return None
         unread = {*self._failed.get(shard, ()), *self._vanished.get(shard, ())}
         earlier = [entry for entry in self._earlier.get(shard, {}).values() if entry.graph not in unread]
-        suspected = self._marks.is_unsettled(shard)
-        gone = continuity.lost(self._folder, earlier, now, suspected=suspected)
+        suspected = self._memory.recall(shard).has_an_open_loss
+        with_content = {entry.graph: entry for entry in earlier if entry.nodes}
+        compared = with_content if suspected else loss.sample_of(with_content)
+        remains = {graph: self._remains(with_content[graph], now.get(graph, ())) for graph in compared}
+        gone = loss.lost_graphs(remains, is_suspected=suspected)
         if bool(gone) != suspected and earlier:
-            self._marks.put([shard], Mark.LOST if gone else Mark.SETTLED)
+            self._memory.mark([shard], Mark.LOST if gone else Mark.SETTLED)
         if not gone:
             return None
         restore = Command("snapshot", "restore", self._folder.path, "--lost", shard)
@@ -264,11 +270,24 @@ class _Backup:
             f"{restore}. If they were deleted on purpose, run {accept}."
         )
 
+    def _remains(self, earlier: SavedGraph, copies: Sequence[SavedGraph]) -> Remains:
+        if any(copy.digest == earlier.digest for copy in copies):
+            return Remains(earlier.nodes, 1, is_exact=True)
+        try:
+            shares = [
+                share_still_there(self._folder.read(earlier).rows, self._folder.read(copy).rows) for copy in copies
+            ]
+        except FleetError:  # a file is damaged
+            return Remains.by_count(earlier.nodes, [copy.nodes for copy in copies])
+        return Remains(earlier.nodes, max(shares, default=0), is_exact=True)
+
     def _tell_status(self, parts: dict[str, Part]) -> None:
-        settings, holdings = self._session.access.settings, {}
-        for name, saved in self._saved.items():
+        for name in self._saved:
             if parts[name].is_whole:
-                graphs = tuple(Graph(entry.graph, name, entry.type, nodes=entry.nodes) for entry in saved.values())
-                sample = {graph: saved[graph].nodes for graph in last_seen.sample_of(saved)}
-                holdings[name] = Holding(time.time(), graphs, sample=sample)
-        LastSeen(settings).compare(holdings, backup=self._folder.path.absolute())
+                self._remember(name)
+
+    def _remember(self, shard: str) -> None:
+        saved, now, folder = self._saved[shard], time.time(), str(self._folder.path.absolute())
+        sample = Sample(now, len(saved) - 1, {graph: saved[graph].nodes for graph in loss.sample_of(saved)})
+        graphs = tuple(sorted(saved))
+        self._memory.update(shard, lambda old: replace(old, listed_at=now, graphs=graphs, sample=sample, backup=folder))

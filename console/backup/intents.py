@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from console.backup import selection
-from console.backup.continuity import carries_on
 from console.backup.selection import Origin
 from console.change.session import Session
 from console.graph.move import Move
+from console.graph.row_history import share_still_there
 from console.rules.consent import Consent
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.restore_progress import RestoreProgress
@@ -194,4 +194,4 @@ class Planner:
             return True
         there = await self._session.shards[move.target].read(move.graph)
         saved = await asyncio.to_thread(self._folder.read, self.entries[move])
-        return there is not None and carries_on(there.rows, saved.rows)
+        return there is not None and share_still_there(saved.rows, there.rows) > 0.5

@@ -23,8 +23,8 @@ from console.settings.resolve import require_sound
 from console.store import plan_history
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.journal import Journal
-from console.store.marks import Mark, Marks
 from console.store.restore_progress import RestoreProgress
+from console.store.shard_memory import Mark, ShardMemory
 from console.support.command import Command
 from console.support.outcome import Progress, Report
 from probes.errors import FleetError
@@ -44,7 +44,7 @@ async def recover(
 ) -> Recovery:
     settings, folder, started = access.settings, BackupFolder(request.folder), time.monotonic()
     begun = RestoreProgress(settings.state_dir, request.folder, request.lost, request.backup)
-    marks = Marks(settings.state_dir, request.folder)
+    memory = ShardMemory(settings, request.folder)
     folder.require_backups()
     shards = await _todays_list(access)
     with folder.in_use():
@@ -67,12 +67,12 @@ async def recover(
             running.outcome.set_aside, running.outcome.notes = recovery.outcome.set_aside, recovery.outcome.notes
             recovery.outcome = running.outcome
             begun.save(recovery.to_write)
-            marks.put(request.lost, Mark.LOST)  # so that no backup takes a half-restored shard for whole
+            memory.mark(request.lost, Mark.LOST)  # so that no backup takes a half-restored shard for whole
             refill = Refill(opened, journal, of_a_lost_shard=bool(request.lost))
             await _carry_out(running, refill, folder, planner.entries, recovery)
     if recovery.outcome.ok:
         begun.end()
-        marks.put(request.lost or [origin.shard for origin in origins], Mark.SETTLED)
+        memory.mark(request.lost or [origin.shard for origin in origins], Mark.SETTLED)
     recovery.outcome.seconds = time.monotonic() - started
     return recovery
 

@@ -18,8 +18,8 @@ from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.content import Fingerprint
 from console.graph.move import End, Move
-from console.store.marks import Mark, Marks
 from console.store.record import Record
+from console.store.shard_memory import Mark, ShardMemory
 from console.support.outcome import Outcome
 from probes import errors, tasks
 from probes.errors import FleetError
@@ -52,7 +52,7 @@ async def delete_copy(permit: Permit, seen: Fingerprint, intent: Record, outcome
         permit.journal.note(permit.move, before)
         await permit.journal.secure(permit.move)
         raise
-    permit.journal.note_done(permit.move, "deleted", shard.endpoint)
+    permit.note_done("Deleted the copy.")
     if outcome:
         outcome.window_s = max(outcome.window_s or 0, window)
     return archive
@@ -136,7 +136,7 @@ async def lasting(session: Session, moves: Sequence[Move], end: End, outcome: Ou
         if note and note not in outcome.notes:
             outcome.notes.append(note)
         if shard.deleted:
-            Marks(session.access.settings.state_dir).put([shard.endpoint], Mark.MOVED)
+            ShardMemory(session.access.settings).mark([shard.endpoint], Mark.MOVED)
             await shard.list()
             why = f"it is back on {shard.endpoint}, which restarted or has a client that made it. Run this again."
             outcome.set_aside |= dict.fromkeys((shard.deleted - {COMMONS}) & shard.graphs.keys(), why)

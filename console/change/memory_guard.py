@@ -14,16 +14,14 @@ pushed out. So we also checkpoint before a shard comes to hold more graphs than 
 import asyncio
 import contextlib
 import contextvars
-import hashlib
-import json
 import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
-from pathlib import Path
+from dataclasses import replace
 
 from console.graph.names import LOCK_PREFIX, RESERVED
 from console.rules.room import Budget, Room, TenantShare
-from console.support import files
+from console.store.shard_memory import ShardMemory
 from probes import errors, tasks
 from probes.engine.client import GraphSize
 from probes.engine.writer import WritingClient
@@ -31,7 +29,6 @@ from probes.errors import FleetError
 from probes.placement import COMMONS
 
 _FRESH_FOR_S = 1.0
-_FORMAT = 1
 _REMEMBERED_FOR_S = 3600
 _UNSAVED_WRITES = ("FromMsgpack", "AddEmbedding")  # those of ours that wait for a checkpoint
 _SAVED_FOR_S = 2.0  # how long one checkpoint serves, while we take other graphs' places
@@ -78,7 +75,7 @@ class LossyMemoryGuard(MemoryGuard):
     def __init__(
         self,
         client: WritingClient,
-        state_dir: Path,
+        memory: ShardMemory,
         *,
         checkpoint: Callable[[], Awaitable[None]],
         agree: Callable[[str], Awaitable[None]],
@@ -86,7 +83,8 @@ class LossyMemoryGuard(MemoryGuard):
     ) -> None:
         """`checkpoint` and `agree` raise if they refuse. `on_cap` is told how many graphs we may work on at once."""
         self._client, self._checkpoint, self._agree, self._on_cap = client, checkpoint, agree, on_cap
-        self._most_loaded = _MostLoaded(state_dir, client.endpoint)
+        self._memory, record = memory, memory.recall(client.endpoint)
+        self._most_loaded = record.most_loaded if 0 <= time.time() - record.most_loaded_at < _REMEMBERED_FOR_S else 0
         self._listed: set[str] = set()
         self._loaded: dict[str, GraphSize] = {}
         self._ours: set[str] = set()  # those that we created or loaded
@@ -215,7 +213,7 @@ class LossyMemoryGuard(MemoryGuard):
 
     @property
     def _is_known_to_fit(self) -> bool:
-        return len(self._loaded) + len(self._creating) <= self._most_loaded.count
+        return len(self._loaded) + len(self._creating) <= self._most_loaded
 
     async def _checkpoint_in_case_of_a_cap(self) -> None:
         holds_tenants = any(not graph.startswith(RESERVED) for graph in self._others)
@@ -271,8 +269,11 @@ class LossyMemoryGuard(MemoryGuard):
         async with self._turn():
             if self.is_capped and self._has_unsaved_writes:  # or our witness would lose them, and report damage
                 await self._save()
-            elif self._ours and not self.is_capped:
-                self._most_loaded.note(len(self._loaded))
+            elif self._ours and not self.is_capped and len(self._loaded) >= self._most_loaded:
+                count, now = len(self._loaded), time.time()
+                self._memory.update(
+                    self._client.endpoint, lambda old: replace(old, most_loaded=count, most_loaded_at=now)
+                )
 
 
 def risk(shard: str) -> str:
@@ -284,21 +285,3 @@ def risk(shard: str) -> str:
         "sets EPISTEMIC_GRAPH_WRITE_COALESCE=0, a graph that was pushed out can lose later writes of single nodes and "
         "edges, until the engine restarts. Restarting it without the cap removes both risks"
     )
-
-
-class _MostLoaded:
-    """How many graphs a shard has lately kept loaded after we created one. Any cap is at least that."""
-
-    def __init__(self, state_dir: Path, endpoint: str) -> None:
-        name = hashlib.sha256(endpoint.encode(errors="replace")).hexdigest()[:16]
-        self._path = state_dir / "loaded" / f"{name}.json"
-        self.count = 0
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            document = json.loads(self._path.read_bytes())
-            if document["format"] == _FORMAT and 0 <= time.time() - document["at"] < _REMEMBERED_FOR_S:
-                self.count = int(document["graphs"])
-
-    def note(self, count: int) -> None:
-        if count >= self.count:
-            with contextlib.suppress(files.DiskError):  # it only spares a checkpoint
-                files.write_json(self._path, {"format": _FORMAT, "at": time.time(), "graphs": count}, durable=False)

@@ -98,6 +98,7 @@ class MergeWriter:
             total.conflicts += [conflict for conflict in result.conflicts if conflict.row not in known]
             todo = [edit for edit in result.edits if edit.row not in self._done and edit.kind in diff.IN_THE_GRAPH]
             if not todo:
+                self.permit.note_done(f"Merged {diff.describe(total.edits)}.")
                 return total
             before = rows_of(there)
             deadline = clock() + max(_SHORTEST_ROUND_S, _ROUND_PER_LOOK * (clock() - look_began))

@@ -57,6 +57,9 @@ class Permit:
         self.journal.note(self.move, intent or self.record, decision)
         self.is_journalled = True
 
+    def note_done(self, what: str) -> None:
+        self.journal.note_done(self.move, what, self.shard.endpoint)
+
     async def intend(self, intent: Record | None = None, *, archive: str | None = None) -> None:
         """The same, and return once that is on disk. Call it before the action."""
         self.note(intent, archive=archive)

@@ -14,18 +14,19 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iter
 from pathlib import Path
 from typing import Any, Unpack
 
-from console.change import holdings, lock, unwitnessed
+from console.change import lock
 from console.change.session import Session
 from console.change.witness import Witness
 from console.graph.content import Fingerprint
 from console.graph.move import End, Move
-from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, witnessed_plan
+from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, RESERVED, witnessed_plan
 from console.rules.loss import WitnessReading
 from console.store import audit, open_plans
 from console.store.decision import Decision
 from console.store.health import Health, worst
 from console.store.journal import Journal
 from console.store.record import Record
+from console.store.shard_memory import ShardMemory
 from console.store.stage import StageChanges
 from console.store.witness_format import Head
 from console.support import files
@@ -43,7 +44,6 @@ class ReplicatedJournal(Journal):
         self.operator = ""  # of the last step, when it was run with another state folder
         self.damage: dict[str, Health] = {}  # what the last review was the first to find
         self.vanished = False  # the plan is open, yet no shard has its witness
-        self._state_dir = state_dir
         self._writer = lock.place(state_dir)
         self._witnesses: dict[str, Witness] = {}
         self._readings: dict[str, WitnessReading] = {}
@@ -136,7 +136,7 @@ class ReplicatedJournal(Journal):
                 if record.target:
                     on_target[move.graph] = record.target
         names = [name for name in recorded if name in session.shards]
-        found = await tasks.together(unwitnessed.health(session.shards[name], recorded[name]) for name in names)
+        found = await tasks.together(self._witnesses[name].health_from_exports(recorded[name]) for name in names)
         return dict(zip(names, found, strict=True))
 
     # Writing
@@ -162,7 +162,8 @@ class ReplicatedJournal(Journal):
         async def post(witness: Witness) -> None:
             name = witness.shard.endpoint
             self._orders[name] = await witness.post(self.plan, afresh=self._readings[name].head is None)
-            holdings.remember(self._state_dir, witness.shard)
+            tenants = [graph for graph in witness.shard.graphs if not graph.startswith(RESERVED)]
+            ShardMemory(witness.shard.settings).note_listing(name, tenants)
 
         await tasks.each(witnesses, post, limit=_SHARDS_AT_ONCE)
         for move, record in self.records.items():

@@ -23,6 +23,7 @@ from console.rules import room
 from console.rules.consent import Consent
 from console.settings.access import Access, Agree
 from console.store.archive import Archive, Header
+from console.store.shard_memory import ShardMemory
 from console.support import files, text
 from console.support.command import Command
 from probes import errors, tasks
@@ -55,6 +56,7 @@ class Shard:
         self.own_graphs_unsettled = False
         self.imported: dict[str, Collection[str]] = {}  # since our last checkpoint, with what each may digest to
         self.deleted: set[str] = set()
+        self.settings = access.settings
         self._access = access
         self._agree = agree
         self.throttle = throttle
@@ -111,7 +113,7 @@ class Shard:
     def _guard_its_memory(self) -> None:
         self.memory = LossyMemoryGuard(
             self.writer,
-            self._access.settings.state_dir,
+            ShardMemory(self.settings),
             checkpoint=self._checkpoint_if_harmless,
             agree=self._agree,
             on_cap=self.throttle.keep_within,
@@ -314,7 +316,7 @@ class Shard:
             graph=graph,
             type=self.graphs.get(graph, "Agent"),
             shard=self.endpoint,
-            context=self._access.settings.context,
+            context=self.settings.context,
             engine_version=self.client.version,
             reason=reason,
         )
@@ -322,7 +324,7 @@ class Shard:
     async def keep(self, graph: str, content: Content, reason: str, *, secure: bool = False) -> str:
         """Put content in the archive and return its file name. With `secure`, it is then on disk."""
         await self.fetch_blobs(graph, content.rows)
-        archive, header = Archive(self._access.settings.state_dir), self.header(graph, content, reason)
+        archive, header = Archive(self.settings.state_dir), self.header(graph, content, reason)
         name = await compute(header.bytes + header.attached_bytes, lambda: archive.add(header, content))
         if secure and not await archive.secure(name, header.digest):
             raise files.DiskError(archive.folder / name, OSError("it does not read back as written"))

@@ -12,25 +12,31 @@ No engine says any of that, but a shard does to our graphs what it does to its t
 
 import asyncio
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 from console.change import own_graphs
 from console.change.drivers import batches
 from console.change.shard import Shard
+from console.graph.content import Fingerprint
 from console.graph.move import Move
 from console.graph.names import PLAN_PREFIX, PULSE_PREFIX
+from console.rules import loss
 from console.rules.loss import WitnessReading
 from console.store import witness_format
+from console.store.health import Health
 from console.store.record import Record
 from console.store.witness_format import Head
 from console.support import codec
 from probes import errors, tasks
 from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
 
 _PULSE_NODES = tuple("abcdefghijkl")  # 479 million orders
 _PAGE_PREFIX = "page."
 _RECORDS_A_PAGE = 500
+_MOST_STAND_INS = 50
 
 
 class Witness:
@@ -51,6 +57,18 @@ class Witness:
         saved, loaded = await self._turns_on_disk()
         loses_fields = self.shard.traits.crash_drops_fields
         return WitnessReading(head, restarted=True, saved_turn=saved, loaded_turn=loaded, loses_fields=loses_fields)
+
+    async def health_from_exports(self, recorded: Mapping[str, Fingerprint]) -> Health:
+        """For a plan that the first release began, with no witness. `recorded` is what each graph last exported as."""
+        unchanged: list[int] = []
+        for graph, seen in list(recorded.items())[:_MOST_STAND_INS] if self._has_pulse else ():
+            with contextlib.suppress(FleetError):  # then it proves nothing
+                content = await self.shard.read(graph)
+                if content and content.seen.raw == seen.raw:
+                    unchanged.append(len(content.rows.nodes))
+            if loss.proves_no_restart(unchanged):
+                return Health.INTACT
+        return Health.UNWITNESSED
 
     async def head(self) -> Head | None:
         try:

@@ -22,7 +22,8 @@ _MODULES = {
     "size": ("size",),
     "drills": ("calibrate", "drill"),
     "sessions": ("demo", "record", "replay"),
-    "setup": ("context", "audit", "completion"),
+    "audit": ("audit",),
+    "setup": ("context", "completion"),
 }
 
 

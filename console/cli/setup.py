@@ -1,4 +1,4 @@
-"""context, audit and completion."""
+"""context and completion."""
 
 import os
 import re
@@ -8,10 +8,9 @@ import click
 from click.shell_completion import get_completion_class
 
 from console.cli import output
-from console.cli.options import NumberType, complete_context, json_option, pairs
+from console.cli.options import complete_context, json_option, pairs
 from console.settings import config, paths
-from console.settings.resolve import Settings, require_sound, resolve
-from console.store import audit as trail
+from console.settings.resolve import require_sound, resolve
 from console.support.command import Command
 from probes import web
 from probes.errors import InputError
@@ -134,20 +133,6 @@ def remove(name: str) -> None:
     book.context(name)
     config.save(remove=name)
     output.say(f"Removed {name}. No context is current now." if name == book.current else f"Removed {name}.")
-
-
-@click.command()
-@click.option("--last", type=NumberType("count", 1), default=50, show_default=True, help="How many entries.")
-@json_option
-def audit(last: int, as_json: bool) -> None:
-    """Who changed what, and when, from this account."""
-    entries = trail.read(Settings())[-last:]
-    if as_json:
-        output.emit_json({"entries": entries})
-    elif entries:
-        output.table(trail.COLUMNS, map(trail.row, entries))
-    else:
-        output.note("Nothing has been changed from this account.")
 
 
 @click.command()

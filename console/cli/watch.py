@@ -13,7 +13,7 @@ from console.cli.options import NumberType, fleet_options, json_option, run, wit
 from console.settings import paths
 from console.settings.resolve import Settings
 from console.store import relay_status
-from console.store.marks import Mark, Marks
+from console.store.shard_memory import Mark, ShardMemory
 from console.support import files, text
 from console.support.command import Command
 from console.watch import doctor as checks
@@ -119,7 +119,7 @@ def status(
     settings: Settings, check: bool, markdown: bool, accept_loss: tuple[str, ...], sample: float, as_json: bool
 ) -> None:
     """Health, shards, and what is wrong."""
-    Marks(settings.state_dir).put(accept_loss, Mark.SETTLED)
+    ShardMemory(settings).mark(accept_loss, Mark.SETTLED)
     state = with_fleet(settings, lambda access: Monitor(access).once(sample=sample))
     if as_json:
         output.emit_json(report.status_json(state))

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 import msgpack
 
 from probes.engine import snapshot
-from probes.engine.beside import Point
-from probes.engine.snapshot import Snapshot
+from probes.engine.snapshot import Point, Snapshot
 
 WORDS = (b"series_id", b"content_digest")  # an export without these refers to nothing
 _MEDIA_TYPES = ("Blob", "AssetOccurrence", "Rendition", "MediaAsset")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from console.change.comparison import Merged
-from console.change.holdings import GONE
+from console.change.lost_shards import GONE
 from console.graph import diff
 from console.graph.move import End, Move
 from console.rules.consent import Consent

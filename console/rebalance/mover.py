@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar, Unpack
 
-from console.change import drained, holdings, replicated_journal, target_use
+from console.change import drained, lost_shards, replicated_journal, target_use
 from console.change.operation import Operation, operation
 from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session, session
@@ -345,7 +345,7 @@ class Mover:
         return [move for move in found if not self.session.same_process(move)]
 
     def _list_losses(self, todo: list[Move], outcome: Outcome) -> None:
-        gone, notes = holdings.gone_with_lost_shards(self.session, {move.graph for move in todo})
+        gone, notes = lost_shards.gone_with_lost_shards(self.session, {move.graph for move in todo})
         outcome.lost |= gone
         outcome.notes += notes
         listed = self.plan.old if outcome.step == Step.ABORT else self.plan.new

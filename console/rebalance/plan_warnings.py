@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from console.change import holdings, memory_guard
+from console.change import lost_shards, memory_guard
 from console.change.session import Session
 from console.rebalance.plan import Plan
 from console.support import text
@@ -71,7 +71,7 @@ def _graphs_come_into_view(session: Session, plan: Plan) -> Iterator[str]:
 
 
 def _gone_with_lost_shards(session: Session, _: Plan) -> Iterator[str]:
-    gone, notes = holdings.gone_with_lost_shards(session, accounted_for=())
+    gone, notes = lost_shards.gone_with_lost_shards(session, accounted_for=())
     for what, graphs in by_reason(gone).items():
         yield f"{text.some(graphs, 20)}: {what}."
     yield from notes

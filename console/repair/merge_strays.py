@@ -5,7 +5,7 @@ import os
 import time
 from dataclasses import dataclass, field, replace
 
-from console.change import compatibility, delete, drained, holdings, replicated_journal
+from console.change import compatibility, delete, drained, lost_shards, replicated_journal
 from console.change.comparison import Comparison, Merged, MergeDidNotLast, compare, judge_on_disk
 from console.change.operation import operation
 from console.change.permit import Permit
@@ -209,7 +209,7 @@ class _Repairer:
                     f"its owner {move.target} is gone for good, so it stays on {move.source}. Start an empty engine "
                     f"there, or take it out of the list with {remove}. Then repair again."
                 )
-        gone, notes = holdings.gone_with_lost_shards(self._session, accounted_for=())
+        gone, notes = lost_shards.gone_with_lost_shards(self._session, accounted_for=())
         self._outcome.lost |= gone
         self._outcome.notes += notes
 

@@ -1,11 +1,26 @@
-"""Was data lost?"""
+"""Was data lost?
 
+During a plan, a shard's witness tells for certain: see `WitnessReading`. At any other time there is one rule, which
+compares what the shard held earlier with what the fleet holds now: see `lost_graphs`.
+"""
+
+import heapq
+import math
+import zlib
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from console.graph.move import End
 from console.store.health import Health
 from console.store.record import GraphPhase, Record
 from console.store.witness_format import Head
+
+_SAMPLED = 24
+_ORDERS_ENOUGH = 100_000  # a restart repeats them all by chance once in so many times
+_MOST_NODES_ORDERED = 12
+
+
+# With a witness
 
 
 @dataclass(frozen=True)
@@ -32,3 +47,64 @@ class WitnessReading:
         if saved < needed:
             return Health.RESTARTED
         return Health.RESUMED if self.loses_fields else Health.INTACT
+
+
+def proves_no_restart(node_counts: Iterable[int]) -> bool:
+    """For a plan that was begun with no witness, its graphs stand in for one.
+
+    A classic engine orders rows anew in every process. These are the sizes of graphs whose order is unchanged.
+    """
+    return math.prod(math.factorial(min(nodes, _MOST_NODES_ORDERED)) for nodes in node_counts) >= _ORDERS_ENOUGH
+
+
+# Without one
+
+
+def sample_of(graphs: Iterable[str]) -> list[str]:
+    """Mostly the same few, however the others come and go."""
+    return heapq.nsmallest(_SAMPLED, graphs, key=lambda name: zlib.crc32(name.encode(errors="replace")))
+
+
+@dataclass(frozen=True)
+class Remains:
+    """What is left on the fleet of a graph that a shard held earlier."""
+
+    nodes_before: int | None  # None if they were not counted
+    share: float | None  # of its rows. None if the graph is there, but was not measured
+    is_exact: bool = False  # the rows themselves were compared, and not only counted
+
+    @classmethod
+    def by_count(cls, before: int | None, copies: Collection[int | None]) -> "Remains":
+        """`copies` has the number of nodes in each copy that the fleet has now."""
+        counts = [count for count in copies if count is not None]
+        if not copies:
+            return cls(before, 0)
+        if not before or len(counts) < len(copies):
+            return cls(before, None)
+        return cls(before, min(1, max(counts) / before))
+
+    @property
+    def is_mostly_gone(self) -> bool:
+        """Clients create a missing graph again, so its name alone does not show a loss for long."""
+        return self.share is not None and self.share <= 0.5
+
+    @property
+    def is_back(self) -> bool:
+        return self.share == 1 if self.is_exact else not self.is_mostly_gone
+
+
+def lost_graphs(remains: Mapping[str, Remains], *, is_suspected: bool) -> list[str]:
+    """The graphs that show a shard to have lost its disk. There are none if it has not.
+
+    Most of them must be gone to show a loss. Once one `is_suspected`, all of them must be back to end it.
+    """
+    if is_suspected:
+        return sorted(graph for graph, left in remains.items() if not left.is_back)
+    measured = [left for left in remains.values() if left.nodes_before and left.share is not None]
+    if _are_mostly_gone(list(remains.values())) or (len(measured) > 1 and _are_mostly_gone(measured)):
+        return sorted(graph for graph, left in remains.items() if left.is_mostly_gone)
+    return []
+
+
+def _are_mostly_gone(graphs: Collection[Remains]) -> bool:
+    return sum(left.is_mostly_gone for left in graphs) > len(graphs) / 2

@@ -1,6 +1,5 @@
 """What fleetctl is told about a fleet, and where each setting came from."""
 
-import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -119,12 +118,6 @@ class Settings:
             if self.origins.get(key) == f"--{key}":
                 words += [f"--{key}", value]
         return words
-
-    @property
-    def fleet_key(self) -> str:
-        """For the names of files that remember something of this fleet."""
-        fleet = repr((self.context, self.gateway, sorted(self.endpoints)))
-        return hashlib.sha256(fleet.encode()).hexdigest()[:16]
 
     def metrics_url(self, shard: str) -> str | None:
         if shard in self.metrics or not self.metrics_port:

@@ -20,6 +20,11 @@ class Health(enum.StrEnum):
         return self in (Health.ROLLED_BACK, Health.REPLACED, Health.LOST)
 
     @property
+    def is_damage(self) -> bool:
+        """And not our own doing."""
+        return self not in (Health.INTACT, Health.EMPTIED)
+
+    @property
     def words(self) -> str:
         """To follow the shard's name."""
         return _WORDS[self]

@@ -78,7 +78,7 @@ class Journal:
 
     def note_done(self, move: Move, what: str, shard: str) -> None:
         """For `audit`, where a record's phase does not tell it."""
-        self._append(_line(move, self.get(move)) | {"done": {"at": time.time(), "what": what, "shard": shard}})
+        self._append(_line(move, self.get(move)) | {"done": {"what": what, "shard": shard}})
 
     def store(self, move: Move, record: Record, decision: Decision | None = None) -> None:
         self._append(_line(move, record) | ({"decision": codec.encode(decision)} if decision else {}))
@@ -113,4 +113,4 @@ class Journal:
 
 
 def _line(move: Move, record: Record) -> Entry:
-    return {"move": [move.graph, move.source, move.target], "record": codec.encode(record)}
+    return {"at": time.time(), "move": [move.graph, move.source, move.target], "record": codec.encode(record)}

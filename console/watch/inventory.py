@@ -8,8 +8,9 @@ from collections.abc import Callable, Collection, Container, Sequence
 from dataclasses import replace
 
 from console.graph.names import LOCK_PREFIX, RESERVED, witnessed_plan
+from console.rules import loss
 from console.settings.access import Access
-from console.watch import last_seen, plans_on_shards
+from console.watch import plans_on_shards
 from console.watch.state import Graph, Holding, Inventory, Memory, Probe, Stray
 from console.watch.strays import Classifier
 from probes import errors, tasks
@@ -91,7 +92,7 @@ class InventoryReader:
         self, client: EngineClient, entries: Sequence[GraphEntry], sizes: dict[str, GraphSize]
     ) -> dict[str, int | None]:
         """On a small fleet, a few graphs that the engine gives no size for are counted."""
-        chosen = last_seen.sample_of(entry.name for entry in entries)
+        chosen = loss.sample_of(entry.name for entry in entries)
         sample = {name: sizes[name].nodes if name in sizes else None for name in chosen}
         if client.signed or client.endpoint in self._must_not_read or len(self._probes) > _SMALL_FLEET:
             return sample

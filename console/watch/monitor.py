@@ -12,14 +12,12 @@ from console.settings.access import Access
 from console.store import manifests, open_plans, relay_status
 from console.store.stage import PlanPhase
 from console.support import text
-from console.watch import findings, panels, probing
+from console.watch import findings, losses, panels, probing
 from console.watch.inventory import InventoryReader
-from console.watch.last_seen import LastSeen
 from console.watch.meter import Feed, GatewayMeter
 from console.watch.observations import Observations
 from console.watch.prometheus import Stored
 from console.watch.state import FleetState, Holding, PanelValue, ShardState, Source
-from console.watch.tenant_cache import TenantCache
 from console.watch.timeline import Watch
 from probes import metrics, tasks
 from probes.errors import FleetError, SourceError
@@ -60,8 +58,8 @@ class Monitor:
         self._backfilled = False
         self._extras_at = -math.inf
         self._listed_at = -math.inf
-        self._tenant_cache = TenantCache(settings)
-        self._recalled: dict[str, Holding] | None = None
+        self._recalled: dict[str, Holding] = {}
+        self._asked_memory_of: set[str] = set()  # shards
         self._phases: dict[str, PlanPhase] = {}  # of this account's open plans
         self._moving: frozenset[str] = frozenset()
         self._placing_s = 3.0
@@ -252,8 +250,7 @@ class Monitor:
     async def _take_inventory(self) -> float:
         """Returns when the shard that was listed longest ago was."""
         seen, census = self.seen, self.census
-        if self._recalled is None:
-            self._recalled = await asyncio.to_thread(self._tenant_cache.recall)
+        await self._recall_tenants()
         census.default_graph = seen.default_graph
         answering = self._answering()
         due = self._due_for_listing(answering)
@@ -270,7 +267,6 @@ class Monitor:
         )
         self._show_inventory()
         await self._look_for_losses()
-        await asyncio.to_thread(self._tenant_cache.remember, dict(seen.inventory.holdings))
         failed = [name for name in answering if name in census.errors]
         if failed:
             raise FleetError(f"cannot list {text.some(failed, 1)}: {census.errors[failed[0]]}")
@@ -278,9 +274,18 @@ class Monitor:
             raise _NothingToAsk
         return min(holding.at for holding in census.holdings.values())
 
+    async def _recall_tenants(self) -> None:
+        """Of shards that do not answer."""
+        silent = set(self.seen.shards) - set(self._answering()) - self.census.holdings.keys() - self._asked_memory_of
+        if silent:
+            self._asked_memory_of |= silent
+            self._recalled |= await asyncio.to_thread(
+                losses.recall_tenants, self.settings, silent, self.seen.default_graph
+            )
+
     async def _look_for_losses(self) -> None:
         seen = self.seen
-        seen.losses = await asyncio.to_thread(LastSeen(self.settings).compare, dict(self.census.holdings))
+        seen.losses = await asyncio.to_thread(losses.compare, self.settings, dict(self.census.holdings))
         self._changed.set()
 
     async def _read_backups(self) -> None:

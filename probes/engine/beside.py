@@ -2,16 +2,15 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import msgpack
 
 from probes import errors
 from probes.engine.client import unwrap
 from probes.engine.connection import Wanted
+from probes.engine.snapshot import Point
 from probes.engine.writer import WritingClient
 
-Point = list[Any]  # nanoseconds, then a list of values
 _LARGE_REPLY = Wanted(1 << 30)
 _VALUES_A_CALL = 50_000  # in MessagePack, of which 2.27 takes a million at most
 _CLIENTS_CHUNK = 1 << 20

@@ -20,6 +20,7 @@ from probes.engine.spool import Data, Shelf
 from probes.errors import SnapshotError
 
 Edge = tuple[str, str, bytes]
+Point = list[Any]  # nanoseconds, then a list of values
 RowTable = MutableMapping[str, bytes]  # a dict, or for a large graph a Shelf
 _FLOAT32 = b"\xca"
 _MOST_SIGNED_NUMBERS = 4_000_000  # 2.27.7 took 4,070,400, and refused 4,147,200

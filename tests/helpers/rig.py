@@ -40,7 +40,7 @@ def name_on(owner, endpoints, stem="g", skip=0):
     return [next(names) for _ in range(skip + 1)][-1]
 
 
-def _with_consent(options):
+def with_consent(options):
     """Options for a request, with those that are the operator's consent gathered into one."""
     allowed = {field.name: options.pop(field.name) for field in fields(Consent) if field.name in options}
     return {**options, "consent": Consent(**allowed)}
@@ -57,7 +57,7 @@ class Rig:
 
     async def make_plan(self, **wish):
         async with Access(self.settings) as access:
-            self.plan = await planner.make_plan(access, PlanRequest(**_with_consent(wish)))
+            self.plan = await planner.make_plan(access, PlanRequest(**with_consent(wish)))
         self.plan.save(self.path)
         return self.plan
 
@@ -75,7 +75,7 @@ class Rig:
 
     async def repair(self, change=True, **options):
         async with Access(self.settings) as access:
-            return await repair(access, RepairRequest(change=change, **_with_consent(options)))
+            return await repair(access, RepairRequest(change=change, **with_consent(options)))
 
 
 async def drain(credentials, source, target, owners=None, *, leave_behind=False, **settings):

@@ -11,9 +11,8 @@ from dataclasses import replace
 import msgpack
 import pytest
 
-from console.change import delete
+from console.change import delete, overwrite
 from console.change.drivers import offload
-from console.change.overwrite import Overwriter
 from console.rebalance import status
 from console.rebalance.live import handover
 from console.rebalance.live.replicator import Replicator
@@ -288,7 +287,7 @@ async def test_a_graph_deleted_as_it_is_copied_again_is_not_served_from_an_unver
         return await observe(self, move)
 
     with monkeypatch.context() as patch, pytest.raises(asyncio.CancelledError):
-        patch.setattr(Overwriter, "verify", die)
+        patch.setattr(overwrite, "verify", die)
         await relayed.step("live")
     monkeypatch.setattr(Observer, "observe", observe_once_it_is_deleted)
     await relayed.steps("live")
@@ -402,12 +401,9 @@ async def test_a_graphs_hold_is_shown_as_it_was_reported(relayed):
     assert max(route.held_s or 0 for route in standing(relayed).routes.values()) == round(outcome.held_s["most"], 4)
 
 
-async def test_a_relay_that_stops_first_writes_down_what_it_has_seen(relayed, monkeypatch):
+async def test_a_deletion_is_written_down_before_its_client_is_answered(relayed):
     await relayed.steps("live")
-    append = Routes._append
-    monkeypatch.setattr(Routes, "_append", lambda *details: (time.sleep(0.2), append(*details)))
     await relayed.client.delete_graph(relayed.g)
-    await relayed.stop()
     assert relayed.g in Routes(relayed.folder).load().emptied
 
 

@@ -11,7 +11,8 @@ import pytest
 from console.change import lock, throttle
 from console.change.throttle import Limits, Throttle
 from console.graph.names import LOCK_PREFIX
-from console.rebalance import mover, plan, status
+from console.rebalance import plan, status
+from console.rebalance.mover import Mover, open_mover
 from console.rules.situation import Step
 from console.settings.access import Access
 from console.store import audit, journal, open_plans
@@ -225,7 +226,11 @@ async def test_a_plan_for_another_fleet_is_refused(pair):
 
 
 async def test_one_operator_at_a_time_across_hosts(pair, tmp_path):
-    async with Access(pair.rig.settings) as access, mover.mover(access, pair.rig.plan, pair.rig.path):
+    async with (
+        Access(pair.rig.settings) as access,
+        open_mover(Mover, access, pair.rig.plan, pair.rig.path) as mover,
+        mover.operation("copy"),
+    ):
         with pytest.raises(FleetError, match="locked by another run on this host"):
             await pair.rig.step("copy")
         pair.rig.configure(state_dir=tmp_path / "another-host")

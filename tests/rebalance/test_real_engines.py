@@ -9,9 +9,8 @@ import msgpack
 import pytest
 
 from console.backup.save import save
-from console.change.shard import Shard
-from console.change.throttle import Limits, Throttle
-from console.rules.consent import Consent
+from console.change.rows import add_in_pages
+from console.change.session import session
 from console.rules.room import NoRoom
 from console.settings.access import Access
 from probes import errors
@@ -308,11 +307,8 @@ async def test_a_graph_over_the_cap_goes_in_pages_and_resumes(engines, credentia
     big = sample(nodes=300, text_bytes=4000)
     with pytest.raises(errors.EngineError, match="INTERNAL"):
         await put(source.client, "big", big)
-    async with Access(Rig(credentials, []).settings) as access:
-        filler = Shard(access, source.endpoint, Throttle(Limits()), Consent())
-        await filler.open()
-        await filler.write_pages("big", big)
-        filler.client.close()
+    async with Access(Rig(credentials, []).settings) as access, session(access, [source.endpoint]) as opened:
+        await add_in_pages(opened.shards[source.endpoint], "big", big)
     await source.client.add_node("big", "unsorted", props(z=1, a=2))
     expected = rows((await read(source.client, "big")).decoded())
     rig = await drain(credentials, source, target)

@@ -8,9 +8,8 @@ import random
 import pytest
 
 from console.backup import create, recovery, retention, selection, verify
-from console.backup.restore import Mode
 from console.change import merge_writer
-from console.change.shard import Shard
+from console.change import rows as row_calls
 from console.settings.access import Access
 from console.store import archive, manifests
 from console.store.backup_folder import BackupFolder
@@ -20,7 +19,7 @@ from probes.errors import FleetError
 from probes.placement import Placement
 from tests.helpers import peers
 from tests.helpers.graphs import props, read, rows, sample, types, write
-from tests.helpers.rig import Rig, codes, environment, fleetctl, look, name_on
+from tests.helpers.rig import Rig, codes, environment, fleetctl, look, name_on, with_consent
 from tests.helpers.scene import commands_in
 
 
@@ -48,7 +47,7 @@ class Site:
 
     async def back_up(self, **wish):
         async with Access(self.rig.settings) as access:
-            return await create.back_up(access, create.BackupRequest(self.folder, **wish))
+            return await create.back_up(access, create.BackupRequest(self.folder, **with_consent(wish)))
 
     async def restore(self, *lost, report=None, **request):
         async def agree(_):
@@ -56,7 +55,7 @@ class Site:
 
         async with Access(self.rig.settings) as access:
             return await recovery.recover(
-                access, recovery.RestoreRequest(self.folder, lost, **request), agree, report=report
+                access, recovery.RestoreRequest(self.folder, lost, **with_consent(request)), agree, report=report
             )
 
     async def run(self, *words):
@@ -140,20 +139,20 @@ async def test_under_live_writers_a_wiped_shard_comes_back_for_good(engines, cre
 async def test_a_graph_that_a_client_creates_and_writes_as_it_is_restored_is_merged(site, monkeypatch, its_type):
     await site.back_up()
     await site.wipe()
-    graph, create, look_again = site.its[0], Shard.create, merge_writer.require_unchanged
+    graph, create, look_again = site.its[0], row_calls.create, merge_writer.require_unchanged
     replaced = []
 
-    async def create_after_the_client(shard, name, *args, replace):
-        if name == graph and not replace:
+    async def create_after_the_client(shard, name, *args):
+        if name == graph and not replaced and graph not in await types(site.owner(graph)):
             await site.owner(graph).create_graph(graph, its_type)
-        await create(shard, name, *args, replace=replace)
+        await create(shard, name, *args)
 
     async def look_after_its_write(*args):
         replaced.append(graph)
         await site.come_back(graph)
         await look_again(*args)
 
-    monkeypatch.setattr(Shard, "create", create_after_the_client)
+    monkeypatch.setattr(row_calls, "create", create_after_the_client)
     monkeypatch.setattr(merge_writer, "require_unchanged", look_after_its_write)
     assert (await site.restore(site.first)).outcome.set_aside == {}
     assert await site.held() == site.expected()
@@ -392,7 +391,7 @@ async def test_a_whole_fleet_or_one_graph_goes_onto_other_shards_and_versions(si
     graph = site.its[0]
     await site.owner(graph).add_node(graph, "memory-0", props())
     assert list((await site.restore()).outcome.set_aside) == [graph]
-    assert (await site.restore(mode=Mode.REPLACE)).outcome.changed == 1
+    assert (await site.restore(replace=True)).outcome.changed == 1
     assert await site.held() == site.expected()
     assert (await site.run("snapshot", "restore", site.folder, "--graph", graph, "--as", "twin", "--yes")).code == 0
     assert rows(await read(site.owner("twin"), "twin")) == site.expected()[graph]

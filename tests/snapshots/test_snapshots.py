@@ -4,10 +4,11 @@ import pytest
 
 from console.backup.compare import difference
 from console.backup.prune import prunable
-from console.backup.restore import Mode, locate, restore
+from console.backup.restore import locate, restore
 from console.backup.save import save
 from console.rebalance.plan import Move
 from console.rebalance.planner import even_out
+from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import archive
 from console.store.archive import Archive, DamagedArchive
@@ -46,10 +47,10 @@ async def test_restore_never_overwrites_silently(pair, saved):
 
     await restore(pair.access, saved, graph="beside")
     assert rows(await read(pair.old, "beside")) == rows(sample(0))
-    merged = await restore(pair.access, saved, mode=Mode.MERGE)
+    merged = await restore(pair.access, saved, consent=Consent(merge=True))
     assert (await read(pair.old, "a")).nodes == sample(0).nodes | {"newer": props()}
     assert rows(archive.read(locate(pair.rig.settings.state_dir, merged.previous))[1].rows) == rows(now)
-    assert (await restore(pair.access, saved, mode=Mode.REPLACE)).action == "replaced"
+    assert (await restore(pair.access, saved, consent=Consent(replace=True))).action == "replaced"
     assert rows(await read(pair.old, "a")) == rows(sample(0))
 
 

@@ -1,0 +1,28 @@
+"""Naming the graphs that went with a shard that is gone for good, from what it was last seen to hold."""
+
+from collections.abc import Collection
+
+from console.change.session import Session
+from console.store.shard_memory import ShardMemory
+from console.support import text
+from probes.placement import COMMONS
+
+GONE = "gone: no shard that is left holds it"
+
+
+def gone_with_lost_shards(session: Session, accounted_for: Collection[str]) -> tuple[dict[str, str], list[str]]:
+    """The other graphs that the lost shards were last seen with, and a note for each shard on how sure that is."""
+    gone, notes = {}, []
+    for name in session.lost:
+        record = ShardMemory(session.access.settings).recall(name)
+        if record.listed_at:
+            notes.append(
+                f"{name} was last listed at {text.timestamp(record.listed_at)}: newer graphs are gone unnamed."
+            )
+        else:
+            notes.append(f"This account never listed {name}, so it cannot name all that was lost with it.")
+        for graph in record.graphs:
+            if graph not in accounted_for and graph != COMMONS:
+                elsewhere = [shard.endpoint for shard in session.shards.values() if graph in shard.graphs]
+                gone[graph] = f"gone from {name}, but {elsewhere[0]} has a copy" if elsewhere else GONE
+    return gone, notes

@@ -1,0 +1,165 @@
+"""What this account remembers of each shard between runs: one record, in one file.
+
+A shard that is down cannot say what it held, and one that comes back on an empty disk does not say so.
+All of it is only an aid, so a record that cannot be read or written stops no command.
+"""
+
+import contextlib
+import enum
+import functools
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from console.settings.resolve import Settings
+from console.support import codec, files
+
+FORMAT = 1
+_UNREADABLE = (OSError, ValueError, KeyError, TypeError)
+
+
+class Mark(enum.StrEnum):
+    """Something that changes what a shard's missing graphs mean."""
+
+    MOVED = "moved"  # we deleted graphs there that another shard has
+    LOST = "lost"  # it was found to have lost its graphs, or a restore of it began
+    SETTLED = "settled"  # they were restored, or given up
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A few of a shard's graphs, from when it last looked sound."""
+
+    at: float
+    graphs: int  # that it had in all
+    nodes: Mapping[str, int | None]  # by graph. None where they were not counted
+
+
+@dataclass(frozen=True)
+class ShardRecord:
+    format: int = FORMAT
+    shard: str = ""
+    listed_at: float = 0
+    graphs: tuple[str, ...] = ()  # as of then, less fleetctl's own
+    sample: Sample | None = None
+    marks: Mapping[str, float] = field(default_factory=dict)  # when each was last made
+    backup: str | None = None  # the folder that it was last backed up to
+    most_loaded: int = 0  # graphs that it has kept loaded at once, so that any cap is at least that
+    most_loaded_at: float = 0
+
+    def marked_at(self, mark: Mark) -> float:
+        """0 for never."""
+        return self.marks.get(mark, 0)
+
+    @property
+    def has_an_open_loss(self) -> bool:
+        return self.marked_at(Mark.LOST) > self.marked_at(Mark.SETTLED)
+
+
+class ShardMemory:
+    """Its methods block. Marks are kept in the backup folder too, where other accounts see them."""
+
+    def __init__(self, settings: Settings, backup_folder: Path | None = None) -> None:
+        self._settings = settings
+        self._folder = settings.state_dir / "shards"
+        self._backup_folder = backup_folder or settings.backup_dir
+
+    def recall(self, shard: str) -> ShardRecord:
+        record = self._read(shard)
+        folder = self.backup_folder_of(record)
+        shared = _marks_in(folder, shard) if folder else {}
+        later = {mark: at for mark, at in shared.items() if at > record.marks.get(mark, 0)}
+        return replace(record, marks={**record.marks, **later}) if later else record
+
+    def backup_folder_of(self, record: ShardRecord) -> Path | None:
+        return self._backup_folder or (Path(record.backup) if record.backup else None)
+
+    def update(self, shard: str, change: Callable[[ShardRecord], ShardRecord], *, durable: bool = False) -> bool:
+        """Returns False if the record could not be written."""
+        try:
+            files.make_private_dir(self._folder)
+            folder = os.open(self._folder, os.O_RDONLY)
+        except OSError:
+            return False
+        try:
+            files.hold(folder)  # the console, a monitor and a move may all be at it
+            changed = codec.encode(change(self._read(shard)))
+            files.write_private(self._path(shard), json.dumps(changed).encode(), durable=durable)
+        except files.DiskError:
+            return False
+        finally:
+            os.close(folder)
+        return True
+
+    def note_listing(self, shard: str, graphs: Iterable[str]) -> None:
+        self.update(shard, lambda record: replace(record, listed_at=time.time(), graphs=tuple(sorted(graphs))))
+
+    def mark(self, shards: Iterable[str], mark: Mark) -> None:
+        now = time.time()
+        for shard in shards:
+            self.update(
+                shard, lambda record: replace(record, marks={**record.marks, mark: now}), durable=mark is not Mark.MOVED
+            )
+            folder = self.backup_folder_of(self._read(shard))
+            if folder and folder.is_dir() and mark is not Mark.MOVED:
+                with contextlib.suppress(files.DiskError):  # it may be read-only
+                    files.write_private(_mark_path(folder, shard, mark), repr(now).encode())
+
+    def _path(self, shard: str) -> Path:
+        """Two fleets may name their shards alike."""
+        return self._folder / f"{_hashed(repr((self._settings.context, shard)))}.json"
+
+    def _read(self, shard: str) -> ShardRecord:
+        try:
+            record = codec.decode(ShardRecord, json.loads(self._path(shard).read_bytes()))
+        except _UNREADABLE:
+            return _from_separate_files(self._settings, shard)
+        return record if record.format == FORMAT else ShardRecord(shard=shard)
+
+
+def _hashed(name: str) -> str:
+    return hashlib.sha256(name.encode(errors="replace")).hexdigest()[:16]
+
+
+def _mark_path(folder: Path, shard: str, mark: Mark) -> Path:
+    return folder / "marks" / f"{_hashed(shard)}.{mark}"
+
+
+def _marks_in(folder: Path, shard: str) -> dict[str, float]:
+    marks: dict[str, float] = {}
+    for mark in Mark:
+        with contextlib.suppress(*_UNREADABLE):
+            marks[mark] = float(_mark_path(folder, shard, mark).read_text())
+    return marks
+
+
+def _from_separate_files(settings: Settings, shard: str) -> ShardRecord:
+    """As releases before 0.3 kept it."""
+    state_dir = settings.state_dir
+    record = ShardRecord(shard=shard, marks=_marks_in(state_dir, shard))
+    with contextlib.suppress(*_UNREADABLE):
+        listing = json.loads((state_dir / "holdings" / f"{_hashed(shard)}.json").read_bytes())
+        record = replace(record, listed_at=float(listing["at"]), graphs=tuple(map(str, listing["graphs"])))
+    with contextlib.suppress(*_UNREADABLE):
+        fleet = _hashed(repr((settings.context, settings.gateway, sorted(settings.endpoints))))
+        seen = _fleet_wide_samples(state_dir / "seen" / f"{fleet}.json")
+        earlier = seen["shards"][shard]
+        record = replace(
+            record, sample=codec.decode(Sample, {**earlier, "nodes": earlier["sample"]}), backup=seen["backup"]
+        )
+    return record
+
+
+def _fleet_wide_samples(path: Path) -> Any:
+    return _parsed(path, path.stat().st_mtime_ns)
+
+
+@functools.lru_cache(maxsize=1)
+def _parsed(path: Path, _changed_at: int) -> Any:
+    """Once, and not once for each shard."""
+    return json.loads(path.read_bytes())
