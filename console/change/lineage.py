@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from console.change.shard import Shard
 from console.graph.content import Content, rows_of
+from console.graph.health import Health
 from console.graph.merge import MergeOptions, Winner
 from console.graph.move import End
 from console.graph.row_history import Trust, begun_anew
 from console.store.archive import Archive
-from console.store.health import Health
 from console.store.record import Record
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError

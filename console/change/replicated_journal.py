@@ -18,17 +18,16 @@ from console.change import lock
 from console.change.session import Session
 from console.change.witness import Witness
 from console.graph.content import Fingerprint
+from console.graph.health import Health, worst
 from console.graph.move import End, Move
 from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, RESERVED, witnessed_plan
 from console.rules.loss import WitnessReading
 from console.store import audit, open_plans
 from console.store.decision import Decision
-from console.store.health import Health, worst
 from console.store.journal import Journal
 from console.store.record import Record
 from console.store.shard_memory import ShardMemory
-from console.store.stage import StageChanges
-from console.store.witness_format import Head
+from console.store.stage import Head, StageChanges
 from console.support import files
 from probes import tasks
 from probes.errors import FleetError

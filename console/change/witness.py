@@ -19,14 +19,14 @@ from console.change import own_graphs
 from console.change.drivers import batches
 from console.change.shard import Shard
 from console.graph.content import Fingerprint
+from console.graph.health import Health
 from console.graph.move import Move
 from console.graph.names import PLAN_PREFIX, PULSE_PREFIX
 from console.rules import loss
 from console.rules.loss import WitnessReading
 from console.store import witness_format
-from console.store.health import Health
 from console.store.record import Record
-from console.store.witness_format import Head
+from console.store.stage import Head
 from console.support import codec
 from probes import errors, tasks
 from probes.engine import snapshot

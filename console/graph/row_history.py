@@ -9,7 +9,7 @@ import msgpack
 
 from console.graph import diff
 from console.graph.diff import Pair, RowChange, RowKind
-from console.store.health import Health
+from console.graph.health import Health
 from probes.engine.snapshot import Snapshot, canonical
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from console.change.comparison import Merged
 from console.change.lost_shards import GONE
 from console.graph import diff
+from console.graph.health import Health
 from console.graph.move import End, Move
 from console.rules.consent import Consent
 from console.rules.situation import CopyProgress, Holds, Situation, Step
 from console.rules.verdict import Action, SetAside
 from console.store.archive import Archive
-from console.store.health import Health
 from console.store.record import Record
 from console.store.stage import Clients
 from console.support import text

@@ -8,13 +8,13 @@ from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.content import Content, Fingerprint, compute, rows_of, size_of
 from console.graph.diff import RowKind
+from console.graph.health import Health
 from console.graph.merge import merge
 from console.graph.move import End, Move
 from console.graph.row_history import removals
 from console.rules.consent import Consent
 from console.rules.judge import gap_decides
 from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
-from console.store.health import Health
 from console.store.journal import Journal
 from console.store.record import GraphPhase, Record
 from console.store.routes import Routes

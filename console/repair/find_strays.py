@@ -9,11 +9,11 @@ from pathlib import Path
 from console.change import target_use
 from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session
+from console.graph.health import Health, worst
 from console.graph.move import End, Move
 from console.graph.names import RESERVED
 from console.settings.resolve import SET_PLACEMENT
 from console.store import plan_history
-from console.store.health import Health, worst
 from console.store.record import GraphPhase, Record
 from console.store.stage import Clients, PlanPhase
 from console.support import text

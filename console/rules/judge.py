@@ -8,10 +8,10 @@ first be merged, after which it is "what we copied" again.
 from collections.abc import Sequence
 from dataclasses import replace
 
+from console.graph.health import Health
 from console.graph.move import End
 from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
 from console.rules.verdict import Action, SetAside, Verdict
-from console.store.health import Health
 from console.store.stage import Clients
 from console.support import text
 

@@ -10,10 +10,10 @@ import zlib
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
+from console.graph.health import Health
 from console.graph.move import End
-from console.store.health import Health
 from console.store.record import GraphPhase, Record
-from console.store.witness_format import Head
+from console.store.stage import Head
 
 _SAMPLED = 24
 _ORDERS_ENOUGH = 100_000  # a restart repeats them all by chance once in so many times

@@ -3,8 +3,8 @@
 import enum
 from dataclasses import dataclass
 
+from console.graph.health import Health
 from console.graph.move import End
-from console.store.health import Health
 from console.store.stage import Clients
 
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 from console.graph.content import EMPTY, Fingerprint
 from console.graph.diff import Row
+from console.graph.health import Health, worst
 from console.graph.move import End
-from console.store.health import Health, worst
 
 _EARLIER_KEPT = 8
 

@@ -82,3 +82,16 @@ class StageChanges(TypedDict, total=False):
     switch: Switch | None
     lost: tuple[str, ...]
     relayed: bool
+
+
+@dataclass(frozen=True)
+class Head:
+    """What a shard's witness says of the plan: who last worked on it, when, and how far they had got."""
+
+    operator: str
+    at: float
+    stage: Stage
+    turn: int
+    serial: int  # the pages hold every record of this shard's graphs up to this one
+    writer: str  # whose state folder holds the journal that wrote this
+    order: str = ""  # of the pulse

@@ -3,28 +3,15 @@
 import base64
 import json
 import zlib
-from dataclasses import dataclass
 from typing import Any
 
 import msgpack
 
-from console.store.stage import Stage
 from console.support import files
 
 FORMAT = 1
 HEAD, PLAN = "head", "plan"
 _LARGEST_DOCUMENT = 256 << 20
-
-
-@dataclass(frozen=True)
-class Head:
-    operator: str
-    at: float
-    stage: Stage
-    turn: int
-    serial: int  # the pages hold every record of this shard's graphs up to this one
-    writer: str  # whose state folder holds the journal that wrote this
-    order: str = ""  # of the pulse
 
 
 def pack(document: object) -> bytes:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from console.graph.health import Health
 from console.graph.move import End, Move
 from console.rebalance.advice import Adviser
 from console.rules.consent import Consent
@@ -14,7 +15,6 @@ from console.rules.judge import decide, gap_decides
 from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
 from console.rules.verdict import Action, SetAside
 from console.store.archive import Archive
-from console.store.health import Health
 from console.store.record import Record
 from console.store.stage import Clients
 

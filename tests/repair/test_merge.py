@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from console.graph import diff
+from console.graph.health import Health
 from console.graph.merge import MergeOptions, Winner, merge
 from console.graph.row_history import Trust, begun_anew
-from console.store.health import Health
 from engine_stub.store import StoredGraph
 from probes.engine.snapshot import Snapshot, vector_floats
 from tests.helpers.graphs import props, rows
