@@ -1,1 +1,12 @@
-"""What every change to a shard needs: the lock, the witness, the journal, the archive and content."""
+"""The only code that writes to a shard.
+
+A command opens a `Session` of `Shard`s and enters `operation`, which takes the fleet's lock and writes the audit trail.
+To change a tenant's graph it needs a `Permit`: a verdict from `rules`, which is journalled before it is carried out.
+
+- `overwrite` replaces a copy that no client uses.
+- `merge_writer` edits a graph that clients may be using.
+- `delete` deletes a copy, once its content is in the archive.
+
+`witness` and `replicated_journal` keep a plan on the shards, and so show when one of them has lost data.
+`memory_guard` sees every call, and keeps it from harming other graphs. `drivers` knows each engine generation.
+"""
