@@ -205,7 +205,9 @@ class EngineProcess:
         request = {"id": 1, "graph": COMMONS, "auth_token": token, "agent_id": claims["agent_id"], **body}
         connection = await Connection.open(address(self.endpoint), signer.tls, net.LOOPBACK)
         try:
-            reply = await asyncio.wait_for(connection.send(1, auth.pack(request), Wanted(limit=1 << 20)), 30)
+            reply = await asyncio.wait_for(
+                connection.send(1, "RegisterIdentity", auth.pack(request), Wanted(limit=1 << 20)), 30
+            )
         finally:
             connection.close()
         if reply.get("error"):

@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 T = TypeVar("T")
+U = TypeVar("U")
 P = ParamSpec("P")
 
 
@@ -41,6 +42,13 @@ async def together(jobs: Iterable[Awaitable[T]]) -> list[T]:
         return await asyncio.gather(*tasks)
     finally:
         await cancel(tasks)
+
+
+async def both(first: Awaitable[T], second: Awaitable[U]) -> tuple[T, U]:
+    """`together`, for two jobs whose results differ in type."""
+    jobs: list[Awaitable[Any]] = [first, second]
+    one, other = await together(jobs)
+    return one, other
 
 
 async def each(items: Iterable[T], action: Callable[[T], Awaitable[object]], *, limit: int) -> None:

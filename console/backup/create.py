@@ -24,7 +24,7 @@ from console.settings.access import Access
 from console.store import audit, manifests
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.manifests import Manifest, Part
-from console.store.shard_memory import Mark, Sample, ShardMemory
+from console.store.shard_memory import GraphSample, Mark, ShardMemory
 from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
@@ -288,6 +288,6 @@ class _Backup:
 
     def _remember(self, shard: str) -> None:
         saved, now, folder = self._saved[shard], time.time(), str(self._folder.path.absolute())
-        sample = Sample(now, len(saved) - 1, {graph: saved[graph].nodes for graph in loss.sample_of(saved)})
+        sample = GraphSample(now, len(saved) - 1, {graph: saved[graph].nodes for graph in loss.sample_of(saved)})
         graphs = tuple(sorted(saved))
         self._memory.update(shard, lambda old: replace(old, listed_at=now, graphs=graphs, sample=sample, backup=folder))

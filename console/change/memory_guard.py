@@ -23,16 +23,19 @@ from console.graph.names import LOCK_PREFIX, RESERVED
 from console.rules.room import Budget, Room, TenantShare
 from console.store.shard_memory import ShardMemory
 from probes import errors, tasks
-from probes.engine.client import GraphSize
+from probes.engine.client import GraphSize, Resources
 from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
 _FRESH_FOR_S = 1.0
+_FRESH_FOR_LOOKS = 10  # so that on a slow link, looking takes at most a tenth of the time
 _REMEMBERED_FOR_S = 3600
 _UNSAVED_WRITES = ("FromMsgpack", "AddEmbedding")  # those of ours that wait for a checkpoint
 _SAVED_FOR_S = 2.0  # how long one checkpoint serves, while we take other graphs' places
 _LOADED_FOR_EACH_OF_OURS = 8
+
+AskForResources = Callable[[], Awaitable[Resources | None]]
 
 _inside = contextvars.ContextVar("inside a MemoryGuard", default=False)  # whose own calls must not wait for it
 
@@ -46,8 +49,8 @@ class MemoryGuard:
 
     is_capped = False
 
-    async def note_listing(self, graphs: Collection[str]) -> None:
-        """These are the shard's graphs now."""
+    async def note_listing(self, graphs: Collection[str], figures: AskForResources) -> None:
+        """These are the shard's graphs now. `figures` gives those that came with the listing."""
 
     def is_cold(self, graph: str) -> bool:
         """Whether reading it would load it, and so push another graph out."""
@@ -91,6 +94,7 @@ class LossyMemoryGuard(MemoryGuard):
         self._creating: set[str] = set()  # those of them that the last look did not show
         self._first_to_go: set[str] = set()  # those of them that were used longer ago than any other graph
         self._looked_at = -math.inf
+        self._fresh_for_s = _FRESH_FOR_S
         self._room: Room | None = None  # None with no budget
         self._reserved: dict[str, int] = {}
         self._saved_at = -math.inf
@@ -99,13 +103,13 @@ class LossyMemoryGuard(MemoryGuard):
         self._one_at_a_time = asyncio.Lock()
 
     @contextlib.asynccontextmanager
-    async def _turn(self) -> AsyncIterator[None]:
+    async def _turn(self, figures: AskForResources | None = None) -> AsyncIterator[None]:
         """Sole use of this guard, with figures that are fresh."""
         async with self._one_at_a_time:
             token = _inside.set(True)
             try:
                 if self._is_stale:
-                    await self._look()
+                    await self._look(figures)
                 yield
             finally:
                 _inside.reset(token)
@@ -114,17 +118,20 @@ class LossyMemoryGuard(MemoryGuard):
 
     @property
     def _is_stale(self) -> bool:
-        return time.monotonic() - self._looked_at > _FRESH_FOR_S
+        return time.monotonic() - self._looked_at > self._fresh_for_s
 
-    async def note_listing(self, graphs: Collection[str]) -> None:
+    async def note_listing(self, graphs: Collection[str], figures: AskForResources) -> None:
         self._listed = set(graphs)
-        if self._is_stale:
-            async with self._turn():
+        figures_may_be_old = self.is_capped or self._one_at_a_time.locked()  # as we may just have loaded a graph
+        if not (figures_may_be_old or guard_is_asking()):
+            self._looked_at = -math.inf
+            async with self._turn(figures):
                 pass
 
-    async def _look(self) -> None:
-        expected = self._listed | self._creating
-        resources = await self._client.resources()
+    async def _look(self, figures: AskForResources | None = None) -> None:
+        expected, started = self._listed | self._creating, time.monotonic()
+        resources = await (figures or self._client.resources)()
+        self._fresh_for_s = max(_FRESH_FOR_S, _FRESH_FOR_LOOKS * (time.monotonic() - started))
         if resources is None:
             self._looked_at = math.inf  # this version has neither a cap nor a budget
             return
@@ -207,7 +214,8 @@ class LossyMemoryGuard(MemoryGuard):
         else:
             self._take_room({graph: 0})
             await self._checkpoint_in_case_of_a_cap()
-        may_show_a_cap = graph.startswith(LOCK_PREFIX) or len(self._creating) >= self._places
+        creations_between_looks = self._places if self._holds_other_tenants else len(self._loaded)
+        may_show_a_cap = graph.startswith(LOCK_PREFIX) or len(self._creating) >= creations_between_looks
         if self.is_capped or (may_show_a_cap and not self._is_known_to_fit):
             self._looked_at = -math.inf
 
@@ -216,8 +224,7 @@ class LossyMemoryGuard(MemoryGuard):
         return len(self._loaded) + len(self._creating) <= self._most_loaded
 
     async def _checkpoint_in_case_of_a_cap(self) -> None:
-        holds_tenants = any(not graph.startswith(RESERVED) for graph in self._others)
-        if self._is_known_to_fit or self._has_taken_precautions or not holds_tenants:
+        if self._is_known_to_fit or self._has_taken_precautions or not self._holds_other_tenants:
             return
         self._has_taken_precautions = True
         try:
@@ -231,6 +238,10 @@ class LossyMemoryGuard(MemoryGuard):
     def _others(self) -> set[str]:
         """The loaded graphs that we should keep from being pushed out. __commons__ never is."""
         return self._loaded.keys() - self._ours - {COMMONS}
+
+    @property
+    def _holds_other_tenants(self) -> bool:
+        return any(not graph.startswith(RESERVED) for graph in self._others)
 
     @property
     def _places(self) -> int:

@@ -66,7 +66,8 @@ class MergeWriter:
         if graph != COMMONS and (shell is None or owner.graphs[graph] != self.graph_type):
             await self._create(shell)
             shell = await owner.read(graph)
-        if shell is None or not shell.seen.empty:  # a client has got there first
+        has_its_type = graph == COMMONS or await owner.type_of(graph) == self.graph_type
+        if shell is None or not shell.seen.empty or not has_its_type:  # a client has got there first
             return shell
         if wanted.extras:  # which only an import carries
             without_rows = replace(wanted, nodes={}, edges=[], embeddings={}, ledger=[])

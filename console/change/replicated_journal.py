@@ -11,6 +11,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -153,8 +154,8 @@ class ReplicatedJournal(Journal):
         self.amend(move, doubted)
         return doubted != record
 
-    async def begin(self, shards: Iterable[str]) -> None:
-        """Renew the witnesses of these shards. From now on, what we intend is also written on them."""
+    async def begin(self, shards: Iterable[str], **changes: Unpack[StageChanges]) -> None:
+        """Renew these shards' witnesses, and move the stage on. From now on, what we intend is written on them."""
         await self.commit()
         witnesses = [self._witnesses[name] for name in dict.fromkeys(shards) if name in self._witnesses]
 
@@ -172,8 +173,12 @@ class ReplicatedJournal(Journal):
                     self._witnesses[name].unsent[move] = record
         # A stamp hides the damage that the review found, so every shard must have the records of it first.
         await tasks.each(witnesses, Witness.send, limit=_SHARDS_AT_ONCE)
+        if changes:
+            self.serial += 1
+            self.stage = replace(self.stage, **changes, serial=self.serial)
         await tasks.each(witnesses, self._stamp, limit=_SHARDS_AT_ONCE)
         self.store_stage(self.stage)  # with the turn, now that witnesses can be expected to show it
+        await self.commit()
         for move, record in list(self.records.items()):
             if record.source and not record.turn and {move.source, move.target} <= self._orders.keys():
                 self.amend(move, record.as_witnessed(self.turn))
@@ -197,6 +202,11 @@ class ReplicatedJournal(Journal):
     async def advance(self, **changes: Unpack[StageChanges]) -> None:
         await super().advance(**changes)
         await self._where_possible(self._stamp)
+
+    async def flush(self) -> None:
+        """Put every record on disk, and on the witnesses."""
+        has_news = any(witness.unsent for witness in self._witnesses.values())
+        await (self.advance() if has_news else self.commit())
 
     async def retire(self) -> None:
         """Take the witnesses of a finished plan away, unless a lost shard may yet come back and say that it is open."""
@@ -234,7 +244,7 @@ def witnessed_plans(session: Session) -> set[str]:
 
 @contextlib.asynccontextmanager
 async def open_journals(session: Session, *, writing: bool, but: str = "") -> AsyncIterator[list[ReplicatedJournal]]:
-    """The reviewed logbooks of the unfinished plans on these shards, whichever account began them.
+    """The reviewed journals of the unfinished plans on these shards, whichever account began them.
 
     A plan that ended without a lost shard is among them if that shard is back, as its copies are still astray.
     With `writing`, the books can be written to, and witnesses left over from ended plans are removed on the way.

@@ -35,6 +35,7 @@ from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 
 T = TypeVar("T")
+_CHECKS_AT_ONCE = 8
 _AGAIN = "Run this again once it answers; nothing is lost."
 
 
@@ -108,7 +109,7 @@ class Shard:
             await self.driver.require_full_view()
         if self.traits.eviction_loses_data:
             self._guard_its_memory()
-        await self.list()
+        await tasks.both(self.list(), self.pages_spare_a_checkpoint())  # the answer is kept, and saves a round trip
 
     def _guard_its_memory(self) -> None:
         self.memory = LossyMemoryGuard(
@@ -137,10 +138,9 @@ class Shard:
 
     async def list(self) -> None:
         with self.asking():
-            entries = {entry.name: entry for entry in await self.client.list_graphs()}
-            await self.memory.note_listing(entries)
+            entries = await self.driver.list_graphs()
+            await self.memory.note_listing(entries, self.driver.resources)
         self.graphs = {name: entry.type for name, entry in entries.items()}
-        self.driver.listed(entries)
 
     async def type_of(self, graph: str) -> str:
         """Of a graph that has just been read, which a client may have created since the listing."""
@@ -395,7 +395,7 @@ class Shard:
 
         try:
             await self.driver.require_no_evictions()
-            await tasks.each(self.graphs, check, limit=2)
+            await tasks.each(self.graphs, check, limit=_CHECKS_AT_ONCE)
             unexplained = sorted(in_doubt - set(self.consent.deleted))
             if unexplained:
                 raise MaybeOffloaded(self.endpoint, unexplained, self.consent)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 BYTES_IN_FLIGHT = 32_000_000
 _CROWD = 16  # graphs under way, which is enough to keep the shards busy while some wait
-_BEAT_S = 0.05
+_LONGEST_WAIT_FOR_OTHERS_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Throttle:
         self._running = self._reserved = 0
         self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
         self._clear_at = 0.0
+        self._gathered = 0
+        self._go_on = asyncio.Event()
 
     @contextlib.asynccontextmanager
     async def slot(self, size: int) -> AsyncIterator[None]:
@@ -42,6 +44,7 @@ class Throttle:
                 self._running -= 1
                 self._reserved -= size
             self._admit()
+            self._release_if_enough_have_gathered()
 
     def _admit(self) -> None:
         while self._waiting:
@@ -66,8 +69,23 @@ class Throttle:
 
     async def fall_into_step(self) -> None:
         """Before journalling an intent. Graphs that go on together share one fsync, and one write to each witness."""
-        if self._running >= _CROWD:
-            await asyncio.sleep(_BEAT_S - asyncio.get_running_loop().time() % _BEAT_S)
+        go_on = self._go_on
+        self._gathered += 1
+        self._release_if_enough_have_gathered()
+        try:
+            async with asyncio.timeout(_LONGEST_WAIT_FOR_OTHERS_S):
+                await go_on.wait()
+        except TimeoutError:
+            self._release()
+
+    def _release_if_enough_have_gathered(self) -> None:
+        """The other half keep the shards busy meanwhile."""
+        if self._gathered and (self._running < _CROWD or 2 * self._gathered >= self._running):
+            self._release()
+
+    def _release(self) -> None:
+        self._go_on.set()
+        self._gathered, self._go_on = 0, asyncio.Event()
 
     async def spend(self, size: int) -> None:
         """Count bytes exported or imported, and wait until the rate allows them."""

@@ -12,8 +12,8 @@ No engine says any of that, but a shard does to our graphs what it does to its t
 
 import asyncio
 import contextlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, TypeVar
 
 from console.change import own_graphs
 from console.change.drivers import batches
@@ -33,6 +33,8 @@ from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 
+T = TypeVar("T")
+U = TypeVar("U")
 _PULSE_NODES = tuple("abcdefghijkl")  # 479 million orders
 _PAGE_PREFIX = "page."
 _RECORDS_A_PAGE = 500
@@ -46,13 +48,14 @@ class Witness:
         self._graph = PLAN_PREFIX + plan_id
         self._pulse = PULSE_PREFIX + plan_id
         self._has_pulse = shard.traits.restart_loses_writes
+        self._order_read = ""  # a session stays with one process, so it holds until the next `read`
         self._sending = asyncio.Lock()
 
     # Reading
 
     async def read(self) -> WitnessReading:
-        head = await self.head()
-        if head is None or not self._has_pulse or await self._order() == head.order:
+        head, self._order_read = await self._on_both_graphs(self.head, self._order)
+        if head is None or not self._has_pulse or self._order_read == head.order:
             return WitnessReading(head)
         saved, loaded = await self._turns_on_disk()
         loses_fields = self.shard.traits.crash_drops_fields
@@ -101,6 +104,8 @@ class Witness:
         return witness_format.unpack(None if properties is None else bytes(properties))
 
     async def _order(self) -> str:
+        if self._pulse not in self.shard.graphs:
+            return ""
         return "".join(await self.shard.ask("NodeIds", self._pulse) or ())
 
     async def _turns_on_disk(self) -> list[int]:
@@ -117,11 +122,11 @@ class Witness:
             await self._put(self._graph, witness_format.PLAN, witness_format.pack(plan))
         if not self._has_pulse:
             return ""
-        order = await self._order()
+        order = await self._order() if self.shard.memory.is_capped else self._order_read  # a reload changes it
         if missing := [node for node in _PULSE_NODES if node not in order]:
             await self._create(self._pulse)
             await tasks.together(self._put(self._pulse, node, b"\x80") for node in missing)
-            order = await self._order()
+            order = self._order_read = await self._order()
         return order
 
     async def send(self) -> None:
@@ -138,10 +143,23 @@ class Witness:
 
     async def stamp(self, head: Head) -> None:
         await self.send()
-        await self._put(self._graph, witness_format.HEAD, witness_format.pack(codec.encode(head)))
-        if self._has_pulse:
-            await self._call("AddEmbedding", self._pulse, {"node_id": _PULSE_NODES[0], "embedding": [float(head.turn)]})
+        await self._on_both_graphs(lambda: self._put_head(head), lambda: self._put_turn(head.turn))
         self.shard.own_graphs_unsettled = True
+
+    async def _put_head(self, head: Head) -> None:
+        await self._put(self._graph, witness_format.HEAD, witness_format.pack(codec.encode(head)))
+
+    async def _put_turn(self, turn: int) -> None:
+        if self._has_pulse:
+            await self._call("AddEmbedding", self._pulse, {"node_id": _PULSE_NODES[0], "embedding": [float(turn)]})
+
+    async def _on_both_graphs(
+        self, on_plan: Callable[[], Awaitable[T]], on_pulse: Callable[[], Awaitable[U]]
+    ) -> tuple[T, U]:
+        """In one round trip, except under a cap, where loading the one may push the other out."""
+        if self.shard.memory.is_capped:
+            return await on_plan(), await on_pulse()
+        return await tasks.both(on_plan(), on_pulse())
 
     async def mark_loads_durable(self, turn: int) -> None:
         mark = Snapshot(embeddings={_PULSE_NODES[1]: snapshot.vector_bytes([turn])})

@@ -70,7 +70,7 @@ class Executor:
                 self._book.note(
                     move, record.as_set_aside(set_aside.get(move.graph), wants_merge=move in self._wants_merge)
                 )
-        await self._book.advance()
+        await self._book.flush()
 
     async def _run(self, moves: Sequence[Move]) -> None:
         session, outcome = self._session, self._outcome
@@ -79,8 +79,8 @@ class Executor:
         if self._step is Step.COPY:
             await session.each_shard(moves, End.TARGET, Shard.require_disk, outcome)
         await session.each(_LOOKING[self._step], moves, self._observe_judge_act, outcome)
-        # After the exports, so that it vouches for them.
-        await session.each_shard(moves, End.SOURCE, Shard.require_no_evictions, outcome)
+        # The check for evictions comes after the exports, so that it vouches for them.
+        await tasks.both(session.each_shard(moves, End.SOURCE, Shard.require_no_evictions, outcome), self._book.seal())
         await self._put_on_disk(moves)
         await self._delete_doomed(moves)
         settled = [move for move in moves if move.graph not in outcome.set_aside]
@@ -185,7 +185,6 @@ class Executor:
     async def _put_on_disk(self, moves: Sequence[Move]) -> None:
         session, outcome, work = self._session, self._outcome, self._work
         added_to = [*work.loaded, *work.promoted, *work.merged]
-        await self._book.seal()
         if added_to:
             session.report(Progress("putting it on disk"))
         jobs = [session.each_shard(added_to, self._merges_into, self._persist, outcome)]

@@ -62,6 +62,9 @@ class Mover:
     async def advance(self, **changes: Unpack[StageChanges]) -> None:
         """Move the journal on, and tell `status` and the console."""
         await self.journal.advance(**changes)
+        self._publish()
+
+    def _publish(self) -> None:
         stage, plan, state_dir = self.journal.stage, self.plan, self.access.settings.state_dir
         if stage.closed:
             open_plans.withdraw(state_dir, plan.id)
@@ -78,8 +81,7 @@ class Mover:
             if self.journal.stage.cut_over or self.journal.stage.switch:
                 return await self._nothing_to_do(step, "This plan is already cut over. To sync again, run cutover.")
             await self._require_clients_on_the_old_list()
-            todo = await self._begin_step(step)
-            await self.advance(phase=PlanPhase.COPYING)
+            todo = await self._begin_step(step, phase=PlanPhase.COPYING)
             await self._execute(todo, Clients.OLD, step.outcome)
             await self.advance(phase=PlanPhase.COPIED if step.outcome.ok else PlanPhase.COPYING)
         return step.outcome
@@ -94,10 +96,10 @@ class Mover:
             cleaning = stage.phase is PlanPhase.CLEANING_UP
             clients = Clients.NEW if cleaning else await self._list_at_cutover()
             cleanup_stays_open = cleaning or (stage.cut_over and clients is Clients.NEW)
-            todo = await self._begin_step(step)
-            if not cleanup_stays_open:
-                # Once clients are known to be on the new list, no later step may assume the old.
-                await self.advance(phase=PlanPhase.CUTTING_OVER, cut_over=clients is not Clients.OLD)
+            if cleanup_stays_open:
+                todo = await self._begin_step(step)
+            else:  # once clients are known to be on the new list, no later step may assume the old
+                todo = await self._begin_step(step, phase=PlanPhase.CUTTING_OVER, cut_over=clients is not Clients.OLD)
             await self._execute(todo, clients, outcome)
             await self._require_none_left_out(todo, outcome)
             if outcome.ok and not cleaning:
@@ -114,8 +116,7 @@ class Mover:
         async with self._step(Step.CLEANUP) as step:
             self._require_a_cutover()
             await self._require_clients_on_the_new_list()
-            todo, outcome = await self._begin_step(step), step.outcome
-            await self.advance(phase=PlanPhase.CLEANING_UP)
+            todo, outcome = await self._begin_step(step, phase=PlanPhase.CLEANING_UP), step.outcome
             await self._execute(todo, Clients.NEW, outcome)
             for name in self.session.living(self.plan.removed):
                 outcome.notes.append(await drained.advice_on_stopping(self.session, name, self.plan.new, todo, outcome))
@@ -129,8 +130,7 @@ class Mover:
             before, outcome = self.journal.stage, step.outcome
             await self.require_no_relay()
             await self._require_no_switch()
-            todo = await self._begin_step(step)
-            await self.advance(phase=PlanPhase.ABORTING, cut_over=False, switch=None)
+            todo = await self._begin_step(step, phase=PlanPhase.ABORTING, cut_over=False, switch=None)
             await self._execute(todo, Clients.OLD, outcome)
             if before.cut_over:
                 outcome.notes += [
@@ -181,14 +181,6 @@ class Mover:
                 "refused: this plan has a relay running",
                 f"Run {self._command(LIVE)} or {self._command(Step.ABORT)}{where}. For the paused way, stop it first.",
             )
-
-    async def _give_up_the_routes(self) -> None:
-        """The paused way takes over, and no relay may start again on routes that know nothing of it."""
-        folder = self.journal.path.parent
-        if self.journal.stage.relayed:
-            await self.journal.advance(relayed=False)
-            Routes(folder).path.unlink(missing_ok=True)
-            relay_status.forget(folder)
 
     @property
     def _a_relay_has_switched_some(self) -> bool:
@@ -289,22 +281,28 @@ class Mover:
         step.outcome.notes.append(note)
         return step.outcome
 
-    async def _begin_step(self, step: Operation) -> list[Move]:
+    async def _begin_step(self, step: Operation, **changes: Unpack[StageChanges]) -> list[Move]:
         """Once its checks have passed. Returns the moves."""
         self._todo = self._without_twins(self._moves(), step.outcome)
-        await self.begin(step)
-        if step.outcome.step != Step.CLEANUP and not self.IS_LIVE:
-            await self._give_up_the_routes()
+        takes_over_from_a_relay = self.journal.stage.relayed and step.outcome.step != Step.CLEANUP and not self.IS_LIVE
+        if takes_over_from_a_relay:
+            changes["relayed"] = False
+        await self.begin(step, **changes)
+        if takes_over_from_a_relay:  # no relay may start again on routes that know nothing of the paused way
+            Routes(self.journal.path.parent).path.unlink(missing_ok=True)
+            relay_status.forget(self.journal.path.parent)
         return self._todo
 
-    async def begin(self, running: Operation) -> None:
+    async def begin(self, running: Operation, **changes: Unpack[StageChanges]) -> None:
         """Renew the witnesses, so that what the journal is told from now on reaches the shards."""
         if not self._reviewed:
             await self.session.attach()
             await self.review()
         book, self._reviewed = self.journal, False
         await running.announce({move.graph for move in self._moves()}, own_plan=book.id)
-        await book.begin(self.session.shards)
+        await book.begin(self.session.shards, **changes)
+        if changes:
+            self._publish()
         if book.stage.lost != self.session.lost:
             await book.advance(lost=self.session.lost)
         for move, record in book.records.items():

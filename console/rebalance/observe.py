@@ -19,6 +19,7 @@ from console.store.journal import Journal
 from console.store.record import GraphPhase, Record
 from console.store.routes import Routes
 from console.store.stage import Clients
+from probes import tasks
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -69,15 +70,19 @@ class Observer:
         plainly_verified = record.phase is GraphPhase.VERIFIED and not (record.merged or record.disputed)
         if not (self._step is Step.CUTOVER and undamaged and plainly_verified and record.source and record.target):
             return None
-        source, target = self._session.ends(move)
-        if not await _has_stamp(target, move.graph, record.target):
+        if not record.target.stamp:
             return None
-        unchanged = await _has_stamp(source, move.graph, record.source)
-        if not unchanged and await source.look(move.graph, record.source) is not record.source:
+        source, target = self._session.ends(move)
+        target_is_unchanged, source_is_unchanged = await tasks.both(
+            _has_stamp(target, move.graph, record.target), _is_as_seen(source, move.graph, record.source)
+        )
+        if not (target_is_unchanged and source_is_unchanged):
             return None
         return TargetCopy(record.target, ours=record.target.digest in record.ours), record.source
 
     async def _look_at_both(self, move: Move, record: Record) -> tuple[TargetCopy | None, Content | Fingerprint | None]:
+        if self._step is Step.CUTOVER:  # the writers are waiting
+            return await tasks.both(self._look_at_target(move, record), self._look_at_source(move, record))
         return await self._look_at_target(move, record), await self._look_at_source(move, record)
 
     async def _look_at_target(self, move: Move, record: Record) -> TargetCopy | None:
@@ -181,6 +186,10 @@ class Observer:
 
 async def _has_stamp(shard: Shard, graph: str, seen: Fingerprint) -> bool:
     return bool(seen.stamp) and graph in shard.graphs and seen.stamp == await shard.stamp(graph)
+
+
+async def _is_as_seen(shard: Shard, graph: str, seen: Fingerprint) -> bool:
+    return await _has_stamp(shard, graph, seen) or await shard.look(graph, seen) is seen
 
 
 def _is(seen: Fingerprint, recorded: Fingerprint | None) -> bool:

@@ -1,4 +1,4 @@
-"""What a backup folder says of itself: a manifest for each run that ended. `snapshots/` writes them."""
+"""What a backup folder says of itself: a manifest for each run that ended. `backup/` writes them."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field

@@ -32,7 +32,7 @@ class Mark(enum.StrEnum):
 
 
 @dataclass(frozen=True)
-class Sample:
+class GraphSample:
     """A few of a shard's graphs, from when it last looked sound."""
 
     at: float
@@ -46,7 +46,7 @@ class ShardRecord:
     shard: str = ""
     listed_at: float = 0
     graphs: tuple[str, ...] = ()  # as of then, less fleetctl's own
-    sample: Sample | None = None
+    sample: GraphSample | None = None
     marks: Mapping[str, float] = field(default_factory=dict)  # when each was last made
     backup: str | None = None  # the folder that it was last backed up to
     most_loaded: int = 0  # graphs that it has kept loaded at once, so that any cap is at least that
@@ -150,7 +150,7 @@ def _from_separate_files(settings: Settings, shard: str) -> ShardRecord:
         seen = _fleet_wide_samples(state_dir / "seen" / f"{fleet}.json")
         earlier = seen["shards"][shard]
         record = replace(
-            record, sample=codec.decode(Sample, {**earlier, "nodes": earlier["sample"]}), backup=seen["backup"]
+            record, sample=codec.decode(GraphSample, {**earlier, "nodes": earlier["sample"]}), backup=seen["backup"]
         )
     return record
 

@@ -12,18 +12,25 @@ from console.support.command import Command
 
 T = TypeVar("T")
 Decoder = Callable[[Any], Any]
+_PLAIN = (types.NoneType, str, int, float)
+_SEQUENCES = (list, tuple)
 
 
 def encode(value: Any) -> Any:
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, _PLAIN):
         return value
     if isinstance(value, Command):
         return value.line()
     if isinstance(value, Mapping):
         return {key: encode(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, _SEQUENCES):
         return [encode(item) for item in value]
-    return {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    return {name: encode(getattr(value, name)) for name in _field_names(value.__class__)}
+
+
+@functools.cache
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
 
 
 def decode(kind: type[T], value: Any) -> T:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from console.rules import loss
 from console.rules.loss import Remains
 from console.settings.resolve import Settings
-from console.store.shard_memory import Mark, Sample, ShardMemory, ShardRecord
+from console.store.shard_memory import GraphSample, Mark, ShardMemory, ShardRecord
 from console.watch.state import Holding, Loss
 from probes.placement import COMMONS, tenant_of
 
@@ -91,5 +91,5 @@ def _is_about(now: int | None, before: int | None) -> bool:
 
 def _remember(memory: ShardMemory, shard: str, holding: Holding) -> None:
     graphs = tuple(graph.name for graph in holding.graphs)
-    sample = Sample(holding.at, len(graphs) - 1, holding.sample)
+    sample = GraphSample(holding.at, len(graphs) - 1, holding.sample)
     memory.update(shard, lambda record: replace(record, listed_at=holding.at, graphs=graphs, sample=sample))

@@ -1,9 +1,10 @@
 """The engine client: either dialect, pipelined, with a deadline on every call. It only reads; see `writer`."""
 
 import asyncio
+import contextlib
 import itertools
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -21,6 +22,7 @@ from probes.placement import COMMONS, version_tuple
 MAX_REPLY_BYTES = 128 << 20
 _ANY_REPLY = Wanted(MAX_REPLY_BYTES)
 _SLOWEST_EXPORT = 5_000_000  # bytes a second
+_LAST_CLASSIC = (2, 23)
 _SIGNED_FROM = (2, 27)
 _LISTS_ALL_FROM = (2, 27, 5)
 READS = frozenset(
@@ -115,6 +117,19 @@ class EngineClient:
         """A client of the same engine, with a connection of its own."""
         return type(self)(self.endpoint, self.credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
 
+    @contextlib.asynccontextmanager
+    async def for_a_doubtful_call(self) -> AsyncIterator[Self]:
+        """A client for a method that the engine may not know. Its refusal has no id, so it must be told apart.
+
+        A late classic engine names the method. With any other, the request needs a connection to itself.
+        """
+        names_the_method = not self.signed and version_tuple(self.version) >= _LAST_CLASSIC
+        if names_the_method:
+            yield self
+        else:
+            async with self.another() as alone:
+                yield alone
+
     async def connect(self) -> Connection:
         async with self._connecting:
             if self._connection is None or self._connection.closed:
@@ -206,7 +221,7 @@ class EngineClient:
         request_id = next(self._ids)
         payload = self._pack(request, request_id, signed=signed, bare=bare or self.anonymous)
         try:
-            return await connection.send(request_id, payload, request.wanted)
+            return await connection.send(request_id, request.body["method"], payload, request.wanted)
         finally:
             connection.forget(request_id)
 
@@ -254,7 +269,7 @@ class EngineClient:
         """Whether it is a member of a Raft cluster."""
         if not self.signed or self.anonymous:  # which cannot listen for peers
             return False
-        async with self.another() as alone:  # it may not know the request
+        async with self.for_a_doubtful_call() as alone:
             try:
                 cluster = unwrap(await alone.call("ClusterMembers"))
             except (errors.Unsupported, errors.AccessDenied):
@@ -340,8 +355,7 @@ class EngineClient:
         """Memory use and the sizes of loaded graphs, loading none. None where the version has no such call."""
         if self.format is Format.KEYED:
             return None
-        # A request the engine does not know is answered without its id, so it must be alone on its connection.
-        async with self.another() as alone:
+        async with self.for_a_doubtful_call() as alone:
             try:
                 pages = [unwrap(await alone._resource_page(None))]
                 while pages[-1].get("has_more") and len(pages) < 10_000:

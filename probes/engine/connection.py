@@ -35,6 +35,7 @@ class Wanted(NamedTuple):
 class _Pending:
     future: asyncio.Future[dict[str, Any]]
     wanted: Wanted
+    method: str
 
 
 @dataclass(slots=True)
@@ -109,9 +110,9 @@ class Connection(asyncio.Protocol):
             raise errors.Unreachable(f"cannot connect: {cause.lower()}") from None
         return connection
 
-    def send(self, request_id: int, payload: bytes, wanted: Wanted) -> asyncio.Future[dict[str, Any]]:
+    def send(self, request_id: int, method: str, payload: bytes, wanted: Wanted) -> asyncio.Future[dict[str, Any]]:
         future: asyncio.Future[dict[str, Any]] = asyncio.get_running_loop().create_future()
-        self._pending[request_id] = _Pending(future, wanted)
+        self._pending[request_id] = _Pending(future, wanted, method)
         if len(self._pending) == 1 and not self._unsent:
             self._write(wire.frame(payload))
             return future
@@ -231,10 +232,17 @@ class Connection(asyncio.Protocol):
         elif request_id != _UNPARSED:  # the reply to an earlier request, given again for one just like it
             for waiting in [number for number, pending in self._pending.items() if pending.wanted.may_be_skipped]:
                 self._settle(waiting, errors.Skipped("the engine took it for a repeat, and did not run it"))
-        elif len(self._pending) > 1:
-            self.close(errors.OutcomeUnknown("the engine could not parse one of several requests in flight"))
+        else:
+            self._deliver_unparsed(reply)
+
+    def _deliver_unparsed(self, reply: dict[str, Any]) -> None:
+        """It has no id. But where the method is unknown to it, a classic engine names that."""
+        error = str(reply.get("error"))
+        named = [number for number, pending in self._pending.items() if f"unknown variant `{pending.method}`" in error]
+        if named or len(self._pending) == 1:
+            self._settle((named or list(self._pending))[0], reply)
         elif self._pending:
-            self._settle(next(iter(self._pending)), reply)
+            self.close(errors.OutcomeUnknown("the engine could not parse one of several requests in flight"))
 
     def _settle(self, request_id: int, outcome: dict[str, Any] | errors.FleetError) -> None:
         pending = self._pending.pop(request_id, None)

@@ -35,11 +35,21 @@ def peak_bytes(pid):
         return next((int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM")), 0)
 
 
+def children_cpu_s():
+    """Of those that have ended."""
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+def cpu_s(*running):
+    return sum(sum(psutil.Process(engine.pid).cpu_times()[:2]) for engine in running)
+
+
 async def timed(*words, env, prefix=()):
     """Run the real command, start-up included. Gives its output, seconds and peak memory."""
 
     def run():
-        started, peak = time.perf_counter(), 0
+        started, peak, cpu_before = time.perf_counter(), 0, children_cpu_s()
         command = [*prefix, *FLEETCTL, *map(str, words)]
         process = subprocess.Popen(command, env=os.environ | env, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
         while True:
@@ -49,6 +59,7 @@ async def timed(*words, env, prefix=()):
                 out, err = process.communicate(timeout=0.05)
                 break
         assert process.returncode == 0, err.decode()[-2000:]
-        return SimpleNamespace(out=out.decode(), seconds=time.perf_counter() - started, peak=peak)
+        seconds, cpu_s = time.perf_counter() - started, children_cpu_s() - cpu_before
+        return SimpleNamespace(out=out.decode(), seconds=seconds, cpu_s=cpu_s, peak=peak)
 
     return await asyncio.to_thread(run)

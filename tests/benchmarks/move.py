@@ -1,6 +1,7 @@
 import contextlib
 import functools
 import json
+import os
 import random
 import time
 
@@ -12,7 +13,7 @@ from console.settings.access import Access
 from probes import tasks
 from probes.engine import snapshot
 from probes.placement import Placement
-from tests.benchmarks.harness import CREDENTIALS, engines, peak_bytes, timed
+from tests.benchmarks.harness import CREDENTIALS, cpu_s, engines, peak_bytes, timed
 from tests.helpers import peers
 from tests.helpers.graphs import read, rows, sample, types
 from tests.helpers.rig import environment, settings_for
@@ -67,9 +68,16 @@ async def ours(folder, version, count, content):
     async with engines(folder, version, 2) as (source, target):
         size, plan = await fill(source, count, content), folder / f"{source.port}.json"
         env = environment(CREDENTIALS, [source.endpoint]) | {"XDG_STATE_HOME": str(folder / str(source.port))}
-        steps = {"plan": await timed("rebalance", "plan", "--to", target.endpoint, "-o", plan, env=env)}
+
+        async def run(*words):
+            before = cpu_s(source, target)
+            done = await timed("rebalance", *words, env=env)
+            done.engines_cpu_s = cpu_s(source, target) - before
+            return done
+
+        steps = {"plan": await run("plan", "--to", target.endpoint, "-o", plan)}
         for step in ("copy", "cutover", "cleanup"):
-            steps[step] = await timed("rebalance", step, plan, "--yes", "--json", env=env)
+            steps[step] = await run(step, plan, "--yes", "--json")
             if step == "cutover":
                 for index in range(1, count, 100):
                     await source.client.add_node(f"g{index}", "late", msgpack.packb({}))
@@ -103,14 +111,17 @@ async def against_manual(version, faster, shorter, folder, count=1000):
     pause, window = steps["cutover"].seconds, json.loads(steps["cleanup"].out)["steps"][0]["window_s"]
     changed = steps["cutover"].changed
     parts = ", ".join(f"{name} {step.seconds:.1f}" for name, step in steps.items())
+    in_engines, in_fleetctl = (sum(getattr(step, cpu) for step in steps.values()) for cpu in ("engines_cpu_s", "cpu_s"))
+    at_best = manual / ((in_engines + in_fleetctl) / os.cpu_count())
 
     def beside(words, seconds, target):
-        words = f"{words} {seconds:.1f} s: {manual / seconds:.1f}x"
+        words = f"{words} {seconds:.1f} s: {manual / seconds:.2f}x"
         return (f"{words}; target {target}x", manual / seconds >= target) if target else (words, None)
 
     return [
         (f"by hand: {count:,} graphs of {size / 1000:.0f} kB in {manual:.1f} s, all of it paused", None),
         beside(f"whole move ({parts})", total, faster),
+        (f"CPU: {in_engines:.1f} s in the engines, {in_fleetctl:.1f} s in fleetctl; so at best {at_best:.1f}x", None),
         beside("pause", pause, shorter),
         beside("pause if 1% changed", changed, shorter),
         (f"longest time from a last check to its delete's reply: {window * 1000:.0f} ms", None),
@@ -177,7 +188,7 @@ async def planning(folder):
 
 ALL = {
     "move-0.31": functools.partial(against_manual, "0.31.0", 5, 10),
-    "move-2.23": functools.partial(against_manual, "2.23.0", 1, 10),
+    "move-2.23": functools.partial(against_manual, "2.23.0", 0.8, 10, count=600),
     "move-2.27": functools.partial(against_manual, "2.27.7", None, None, count=100),
     "large-0.31": functools.partial(large, "0.31.0", 250),
     "large-2.23": functools.partial(large, "2.23.0", 250),

@@ -8,7 +8,7 @@ from typing import Any
 
 from console.graph.diff import Row, RowChange, Value
 from console.settings.access import Access
-from probes import errors
+from probes import errors, tasks
 from probes.engine import spool
 from probes.engine.client import GraphEntry, Resources, unwrap
 from probes.engine.snapshot import Snapshot, is_finite
@@ -69,26 +69,34 @@ class Driver(ABC):
         self._known: dict[str, bool] = {}
         self._learning = asyncio.Lock()
 
-    def listed(self, entries: Mapping[str, GraphEntry]) -> None:
-        self._listing = entries
-        self._resources = []
+    async def list_graphs(self) -> Mapping[str, GraphEntry]:
+        """Where memory must be watched, its figures come in the same round trip."""
+        if not self.traits.eviction_loses_data:
+            entries, self._resources = await self.client.list_graphs(), []
+        else:
+            entries, resources = await tasks.both(self.client.list_graphs(), self.client.resources())
+            self._resources = [resources]
+        self._listing = {entry.name: entry for entry in entries}
+        return self._listing
 
     async def resources(self) -> Resources | None:
-        """Asked for once after each listing."""
-        async with self._learning:
-            if not self._resources:
-                self._resources = [await self.client.resources()]
-            return self._resources[0]
+        """As of the last listing, or later."""
+        if not self._resources:
+            async with self._learning:
+                self._resources = self._resources or [await self.client.resources()]
+        return self._resources[0]
 
     async def knows(self, method: str, params: dict[str, Any] | None = None) -> bool:
-        """Whether this engine answers such a request. One that it does not know must be alone on its connection."""
-        async with self._learning:
-            if method not in self._known:
-                self._known[method] = await self._answers(method, params)
-            return self._known[method]
+        """Whether this engine answers such a request."""
+        if method not in self._known:
+            async with self._learning:
+                if method not in self._known:
+                    self._known[method] = await self._answers(method, params)
+        return self._known[method]
 
     async def _answers(self, method: str, params: dict[str, Any] | None) -> bool:
-        async with self.client.another() as alone:
+        # An engine that knows the method may not know these parameters, and then it names no method.
+        async with self.client.another() if params else self.client.for_a_doubtful_call() as alone:
             try:
                 await alone.call(method, params=params)
             except errors.Unsupported:

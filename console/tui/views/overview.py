@@ -125,7 +125,7 @@ class Overview(View):
         self._summary.redraw()
         self._detail.redraw()
 
-    def on_topology_moved(self) -> None:
+    def on_fleet_map_moved(self) -> None:
         self._detail.redraw()
 
     def shard(self) -> str | None:
