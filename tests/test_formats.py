@@ -1,21 +1,29 @@
-"""Files as the first release wrote them. They must open whole for ever: add to these, and never change one."""
+"""Files as each release wrote them. They must open whole for ever: add to these, and never change one."""
 
+import json
 import re
 import shutil
 from pathlib import Path
 
+from console.change import replicated_journal
+from console.change.session import session
 from console.drills import scenario as drills
 from console.rebalance import plan
 from console.settings import calibration, paths
+from console.settings.access import Access
 from console.settings.resolve import resolve
 from console.sizing import scenario
 from console.store import archive
 from console.store.journal import Journal
+from console.store.routes import Routes
 from console.watch.recording import Player
 from tests.helpers import peers
-from tests.helpers.graphs import rows, sample
+from tests.helpers.graphs import read, rows, sample
+from tests.helpers.rig import environment, fleetctl, settings_for
 
 FIRST = peers.DATA / "format-1"
+SECOND = peers.DATA / "ba359a4"
+OLD, NEW = "tcp://old:9100", "tcp://new:9100"
 GRAPH = "tenant__acme____commons__"
 
 
@@ -52,3 +60,41 @@ def test_the_scenarios_in_the_docs(tmp_path):
 
     assert scenario.load(example("sizing.md")).inputs["have_engine_shards"] == "20"
     assert drills.load(str(example("drills.md"))) == drills.Drill(name="example")  # they are the defaults
+
+
+def test_an_archive_with_series_and_blobs():
+    header, content = archive.read(SECOND / "media.snap")
+    assert (header.graph, header.digest) == ("media", content.seen.digest)
+    assert content.rows.series and content.rows.blobs
+
+
+async def test_a_backup_folder_verifies_and_restores(tmp_path, engines, credentials):
+    folder, engine = shutil.copytree(SECOND / "backups", tmp_path / "backups"), await engines("2.23.0")
+    env = environment(credentials, [engine.endpoint])
+    verified = await fleetctl("snapshot", "verify", folder, "--json", env=env)
+    assert (verified.code, verified.json["backups"]) == (0, 2)
+    restored = await fleetctl("snapshot", "restore", folder, "--yes", env=env)
+    assert restored.code == 0, restored.err
+    assert (await read(engine.client, "g0")).nodes.keys() == {*sample(2, nodes=3).nodes, "later"}
+    assert rows(await read(engine.client, "g1")) == rows(sample(1, nodes=3))
+
+
+def test_a_live_plan_and_its_routes():
+    folder = SECOND / "plan"
+    assert Routes(folder).load().end("g1") == "target"
+    journal = Journal(folder).load()
+    assert (journal.stage.phase, journal.stage.relayed) == ("cut over", True)
+    assert journal.get(plan.Move("g1", OLD, NEW)).verified
+
+
+async def test_witnesses_give_another_account_the_plan_and_its_journal(engines, credentials):
+    engine = await engines("2.23.0")
+    for export in (SECOND / "witnesses").glob("new.*.export"):
+        graph = export.stem.removeprefix("new.")
+        await engine.client.create_graph(graph, "Agent")
+        await engine.client.import_snapshot(graph, export.read_bytes())
+    async with Access(settings_for(credentials)) as access, session(access, [engine.endpoint]) as opened:
+        learned = await replicated_journal.look_up(opened, "d7efb69d85a4")
+    written = Journal(SECOND / "plan").load()
+    assert learned.plan == json.loads((SECOND / "plan" / "plan.json").read_text())
+    assert (learned.stage, learned.records) == (written.stage, written.records)

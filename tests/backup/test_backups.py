@@ -89,6 +89,7 @@ async def site(credentials, tmp_path):
 
 
 @pytest.mark.parametrize("version", peers.REAL)
+@pytest.mark.slow
 async def test_under_live_writers_a_wiped_shard_comes_back_for_good(engines, credentials, tmp_path, version):
     fleet = await asyncio.gather(engines(version), engines(version))
     site = await Site(credentials, {engine.endpoint: engine.client for engine in fleet}, tmp_path).fill()

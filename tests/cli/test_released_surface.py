@@ -1,4 +1,4 @@
-"""Whatever a script could rely on in the released version is still there. Both versions are run, side by side."""
+"""Whatever a script could rely on in a released version is still there. Both versions are run, side by side."""
 
 import json
 import os
@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from engine_stub import net
 from engine_stub.fleet import LocalFleet
 from tests.helpers import peers, released
 from tests.helpers.graphs import put, sample
@@ -37,9 +38,14 @@ print(json.dumps(dict(walk(fleetctl, "fleetctl"))))
 """
 
 
+@pytest.fixture(params=released.COMMITS)
+def commit(request):
+    return request.param
+
+
 @pytest.fixture
-def first_release(tmp_path):
-    return released.unpack(tmp_path / "released")
+def release(tmp_path, commit):
+    return released.unpack(tmp_path / "released", commit)
 
 
 def commands(env):
@@ -47,8 +53,8 @@ def commands(env):
     return json.loads(subprocess.run(words, env=os.environ | env, capture_output=True, check=True).stdout)
 
 
-def test_every_command_and_flag(first_release):
-    then, now = commands(first_release), commands({})
+def test_every_command_and_flag(release):
+    then, now = commands(release), commands({})
     assert len(then) > 30
     assert then != now, "the released code must be what ran"
     for command, flags in then.items():
@@ -65,7 +71,9 @@ def shapes(document, path=""):
     """Each key's path, with the kind of its value."""
     if isinstance(document, dict):
         for key, value in document.items():
-            by_chance = "://" in key or path.endswith(".phases")  # ports, and so graphs' names, differ between fleets
+            by_chance = "://" in key or path.endswith(
+                (".phases", ".routes")
+            )  # ports, and so graphs' names, differ between fleets
             name = "*" if by_chance else key
             yield f"{path}.{name}"
             yield from shapes(value, f"{path}.{name}")
@@ -76,7 +84,42 @@ def shapes(document, path=""):
         yield f"{path}: {'text' if isinstance(document, str) else 'flag' if isinstance(document, bool) else 'number'}"
 
 
-async def script(credentials, folder, code):
+async def since_the_first_release(run, fleet, folder, graph):
+    backups, lost = folder / "backups", fleet.endpoints[0]
+    await run("tenants", "--json")
+    await run("top", "--json", "--sample", 0.1)
+    await run("snapshot trim", graph, "--yes", "--json")
+    for name in ("snapshot save # all", "snapshot save # all again"):
+        await run(name, "--all", "-o", backups, "--json")
+    await run("snapshot list # backups", backups, "--json")
+    await run("snapshot verify", backups, "--json")
+    await run("snapshot restore # one graph", backups, "--graph", graph, "--yes", "--json")
+    await fleet.wipe(lost)
+    await run("snapshot restore # a shard", backups, "--lost", lost, "--yes", "--json")
+    await run("snapshot restore # everything", backups, "--yes", "--json")
+    await run("snapshot prune # backups", backups, "--older-than", 0, "--yes", "--json")
+
+
+async def moving_live(run, fleet, folder, env):
+    """After the script's first move, which left one shard."""
+    name, plan = f"tcp://{net.LOOPBACK}:{net.free_port()}", folder / "live.json"
+    engine = (await fleet.add_shard()).endpoint
+    await run("rebalance plan # live", "--to", name, "--json")
+    await run("rebalance plan # dial", "--add", name, "--dial", f"{name}={engine}", "-o", plan, "--json")
+    relay = await fleetctl("rebalance", "relay", plan, "--json", env=env, wait=False)
+    try:
+        await relay.stdout.readuntil(b"\n}")
+        fleet.gateway.switch(json.loads(plan.read_text())["to"])
+        await run("rebalance live", plan, "--look", 0, "--yes", "--json")
+        await run("rebalance status # live", plan, "--json")
+        await run("rebalance cleanup # live", plan, "--yes", "--json")
+        await run("rebalance handover", plan, "--restart", "true", "--wait", "0.1s", "--yes", "--json")
+    finally:
+        relay.terminate()
+        await relay.communicate()
+
+
+async def script(credentials, folder, code, commit):
     """Runs every command that has --json, and some that fail. Returns each exit code and the shape of the JSON."""
     results = {}
     async with LocalFleet(2, secret=credentials.secret) as fleet:
@@ -101,6 +144,8 @@ async def script(credentials, folder, code):
         await run("snapshot restore", saved, "--as", "beside", "--yes", "--json")
         await run("snapshot list", "--json")
         await run("snapshot prune", "--older-than", 0, "--keep", 0, "--yes", "--json")
+        if commit != released.FIRST:
+            await since_the_first_release(run, fleet, folder, graph)
         async with fleet.client(fleet.endpoints[0]) as client:
             await put(client, name_on(fleet.endpoints[1], fleet.endpoints), sample())
         await run("status # critical", "--check", "--json", "--sample", 0)
@@ -120,6 +165,8 @@ async def script(credentials, folder, code):
         await run("rebalance unlock", "--yes", "--json")
         # The released version can crash if it ends while it is still opening its HTTP client, so give it time.
         await run("record", folder / "night.rec", "--duration", "5s", "--json")
+        if commit != released.FIRST:
+            await moving_live(run, fleet, folder, env)
         await run("replay", peers.DATA / "format-1" / "recording.sqlite", "--json")
         await run("audit", "--json")
         await run("size", "--residents", "100k..200k", "--have", "engine_shards=3", "--growth", "5%", "--json")
@@ -138,9 +185,10 @@ async def script(credentials, folder, code):
 BY_CHANCE = (".figures.", ".scale.", ".time_shares.", ".notes[]", ".warnings[]")
 
 
-async def test_every_exit_code_and_json_key(credentials, tmp_path, first_release):
-    then = await script(credentials, tmp_path / "then", first_release)
-    now = await script(credentials, tmp_path / "now", {})
+@pytest.mark.slow
+async def test_every_exit_code_and_json_key(credentials, tmp_path, release, commit):
+    then = await script(credentials, tmp_path / "then", release, commit)
+    now = await script(credentials, tmp_path / "now", {}, commit)
     assert {code for code, _ in then.values()} == {0, 1, 2, 3}
     assert {name: code for name, (code, _) in now.items()} == {name: code for name, (code, _) in then.items()}
     for name, (_, keys) in then.items():

@@ -19,6 +19,7 @@ def quiet(_):
 
 
 @pytest.mark.parametrize("version", ["bundled", "0.31.0", "2.27.7"])
+@pytest.mark.slow
 async def test_an_engine_of_our_own_is_measured_and_labelled(version, monkeypatch):
     if version == "bundled":
         monkeypatch.setenv("EPISTEMIC_GRAPH_MAX_INFLIGHT", "1")
@@ -55,6 +56,7 @@ def test_memory_is_the_slope_after_the_first_step_and_noise_is_owned_up_to(marks
 
 @pytest.mark.parametrize("version", peers.CLASSIC)
 @pytest.mark.parametrize("interrupted", [False, True])
+@pytest.mark.slow
 async def test_a_configured_fleet_is_left_as_it_was(engines, credentials, version, interrupted):
     engine, stages = await engines(version), []
     await put(engine.client, "theirs", sample())

@@ -42,6 +42,7 @@ async def test_a_store_that_slows_under_load_is_named_as_why_the_prediction_miss
     assert (result["bottleneck"], "under load" in " ".join(report.notes(result))) == ("store", True)
 
 
+@pytest.mark.slow
 async def test_a_cooldown_collapses_what_retries_complete():
     # Store calls take real time, so on a busy machine they would outlast a cooldown that is shrunk further.
     collapsed = await run("cooldown-cascade", circuits=120, time_scale=0.05)
@@ -87,6 +88,7 @@ async def test_an_outage_fails_circuits_and_loses_nothing():
     assert sum(result["failed_tenants"].values()) == 200 - result["completed"]
 
 
+@pytest.mark.slow
 async def test_a_report_names_the_tenants_that_failed_and_what_the_console_raised():
     result = await run("shard-outage", time_scale=0.5, circuits=60)
     assert "critical" in {finding["severity"] for finding in result["findings"]}
@@ -96,6 +98,7 @@ async def test_a_report_names_the_tenants_that_failed_and_what_the_console_raise
 
 
 @pytest.mark.parametrize("version", ["bundled", "0.31.0"])
+@pytest.mark.slow
 async def test_a_rebalance_under_load_loses_no_write(version):
     binary = None if version == "bundled" else Path(peers.command(version)[0])
     result = await runner.run(scenario.load("rebalance-under-load"), binary=binary)
@@ -103,6 +106,7 @@ async def test_a_rebalance_under_load_loses_no_write(version):
 
 
 @pytest.mark.parametrize("version", ["2.23.0", "2.27.7"])
+@pytest.mark.slow
 async def test_drills_run_on_later_engines(version):
     result = await runner.run(replace(BRISK, circuits=6, shards=2), binary=Path(peers.command(version)[0]))
     assert (result["engine"], result["completed"], result["lost_writes"]) == (version, 6, 0)

@@ -4,6 +4,8 @@ import pytest
 
 from tests.helpers.graphs import props, read, rows, sample, write
 
+pytestmark = pytest.mark.slow
+
 CAP = 6
 GRAPHS = [f"g{number}" for number in range(10)]
 

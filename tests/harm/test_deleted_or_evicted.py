@@ -8,6 +8,8 @@ import pytest
 from console.change.drivers import eviction
 from tests.helpers.graphs import props, read
 
+pytestmark = pytest.mark.slow
+
 NODES = [f"n{number}" for number in range(12)]
 
 

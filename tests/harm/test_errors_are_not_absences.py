@@ -12,6 +12,8 @@ from tests.helpers import beside
 from tests.helpers.graphs import props, read, sample, write
 from tests.helpers.rig import drain
 
+pytestmark = pytest.mark.slow
+
 
 async def fill_its_disk_for_a_moment(engine):
     """By a limit on the size of its files. It must not be killed for passing that, nor have a log to write."""

@@ -10,6 +10,8 @@ from console.rules.room import Budget, Room
 from probes.engine.snapshot import Snapshot
 from tests.helpers.graphs import props, put, read, sample, write
 
+pytestmark = pytest.mark.slow
+
 LARGE = Snapshot({f"n{number}": props(text="x" * 1000) for number in range(100)})
 
 

@@ -7,6 +7,8 @@ import pytest
 from tests.helpers import beside
 from tests.helpers.graphs import props, read, rows, sample, write
 
+pytestmark = pytest.mark.slow
+
 NOT_FINITE = pytest.mark.parametrize("number", [math.nan, -math.inf])
 
 

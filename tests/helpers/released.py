@@ -1,4 +1,4 @@
-"""The released fleetctl, taken from this repository's history."""
+"""Each released fleetctl, taken from this repository's history."""
 
 import io
 import os
@@ -8,17 +8,17 @@ from pathlib import Path
 
 import pytest
 
-COMMIT = "2b80a29"
+FIRST, SECOND = COMMITS = ("2b80a29", "ba359a4")
 ROOT = Path(__file__).parents[2]
 
 
-def unpack(folder):
+def unpack(folder, commit=FIRST):
     """Returns the variables with which `fleetctl` runs the released code."""
     packed = subprocess.run(
-        ["git", "archive", COMMIT, "console", "probes", "engine_stub"], cwd=ROOT, capture_output=True
+        ["git", "archive", commit, "console", "probes", "engine_stub"], cwd=ROOT, capture_output=True
     )
     if packed.returncode:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs a clone that has the commit {COMMIT}")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs a clone that has the commit {commit}")
     with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as files:
         files.extractall(folder, filter="data")
     return {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}

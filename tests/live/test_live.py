@@ -15,6 +15,7 @@ from console.change import delete, overwrite
 from console.change.drivers import offload
 from console.rebalance import status
 from console.rebalance.live import handover
+from console.rebalance.live.migration import Migration
 from console.rebalance.live.replicator import Replicator
 from console.rebalance.observe import Observer
 from console.rebalance.relay.control import ControlClient
@@ -31,7 +32,7 @@ from probes.errors import FleetError
 from probes.placement import Placement, PlacementMode
 from tests.helpers import peers
 from tests.helpers.graphs import props, put, read, rows, sample, types, write
-from tests.helpers.relayed import just_before_each_hold, once
+from tests.helpers.relayed import Relayed, just_before_each_hold, once
 from tests.helpers.rig import codes, look
 
 VECTOR = [0.5] * 8
@@ -545,3 +546,39 @@ async def test_signed_engines_are_refused_with_the_reason(real):
         await rig.start()
     with pytest.raises(FleetError, match="signed engine"):
         await rig.step("live")
+
+
+@pytest.mark.parametrize("through_the_relay", [True, False])
+async def test_after_a_removal_cleanup_asks_unless_the_relay_saw_the_deletion(engines, credentials, through_the_relay):
+    leaving, staying = await engines("2.23.0"), await engines("2.23.0")
+    rig = Relayed(credentials, [staying], leaving)
+    rig.configure(endpoints=(staying.endpoint, rig.name))
+    graph = rig.graph()
+    await write(leaving.client, graph, sample())
+    await rig.make_plan(remove=(rig.name,), dial={rig.name: leaving.endpoint})
+    await rig.start()
+    try:
+        await rig.steps("live")
+        await (rig.client if through_the_relay else staying.client).delete_graph(graph)
+        outcome = await rig.step("cleanup")
+        assert outcome.ok == through_the_relay
+        if not through_the_relay:
+            assert f"--accept-deleted {graph}" in outcome.set_aside[graph]
+            assert rows(await read(leaving.client, graph)) == rows(sample())
+            assert (await rig.step("cleanup", deleted=(graph,))).ok
+        assert await read(leaving.client, graph) is None
+    finally:
+        await rig.close()
+
+
+@pytest.mark.parametrize("through_the_relay", [True, False])
+async def test_an_abort_asks_in_the_same_way_before_it_drops_the_last_copy(relayed, monkeypatch, through_the_relay):
+    async def die(*_):
+        raise asyncio.CancelledError
+
+    with monkeypatch.context() as patch, pytest.raises(asyncio.CancelledError):
+        patch.setattr(Migration, "_switch_all", die)
+        await relayed.step("live")
+    await (relayed.client if through_the_relay else relayed.before).delete_graph(relayed.g)
+    assert (await relayed.step("abort")).ok == through_the_relay
+    assert (await read(relayed.after, relayed.g) is None) == through_the_relay

@@ -20,6 +20,8 @@ from tests.helpers.graphs import props, read, sample, types, write
 from tests.helpers.relayed import Relayed
 from tests.helpers.rig import environment, fleetctl
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = Path(peers.__file__).with_name("official_writers.py")
 
 

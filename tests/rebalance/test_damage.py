@@ -10,6 +10,8 @@ from tests.helpers.graphs import props, read, sample, types, write
 from tests.helpers.rig import name_on
 from tests.helpers.scene import GRAPHS, Scene, commands_in, expected, original
 
+pytestmark = pytest.mark.slow
+
 every = pytest.mark.parametrize("scene", peers.REAL, indirect=True)
 classic = pytest.mark.parametrize("scene", peers.CLASSIC, indirect=True)
 only_2_23 = pytest.mark.parametrize("scene", ["2.23.0"], indirect=True)
@@ -323,11 +325,13 @@ async def test_saving_an_empty_shell_names_the_shard_with_the_data(scene):
 
 @pytest.mark.parametrize("version", peers.REAL)
 @pytest.mark.parametrize("wiped", [False, True])
-async def test_a_plan_begun_by_the_released_version_finishes(engines, credentials, tmp_path, version, wiped):
-    first_release = released.unpack(tmp_path / "released")
-    scene = await Scene(await engines(version), await engines(version), credentials, tmp_path).set_up(env=first_release)
-    await scene.steps("copy", env=first_release)
-    assert not [graph for graph in await types(scene.old, everything=True) if "fleetctl" in graph]
+@pytest.mark.parametrize("commit", released.COMMITS)
+async def test_a_plan_begun_by_a_released_version_finishes(engines, credentials, tmp_path, version, wiped, commit):
+    release = released.unpack(tmp_path / "released", commit)
+    scene = await Scene(await engines(version), await engines(version), credentials, tmp_path).set_up(env=release)
+    await scene.steps("copy", env=release)
+    has_a_witness = any("fleetctl" in graph for graph in await types(scene.old, everything=True))
+    assert has_a_witness == (commit != released.FIRST)
     if wiped:
         await scene.swap_disk(scene.source)
         done = await scene.step("cutover")

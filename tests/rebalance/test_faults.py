@@ -21,7 +21,6 @@ from tests.helpers.oracle import Oracle
 from tests.helpers.rig import Rig
 
 FAULTS = ("kill before", "kill after", "lost reply", "crash source", "crash target", "full disk")
-STRIDE = 1 if os.environ.get("FLEETCTL_TEST_EVERY_REQUEST") else 3
 
 
 def is_amid_a_pulse(request):
@@ -33,12 +32,15 @@ def is_amid_a_pulse(request):
 class Storm:
     """A small fleet that gains a shard and loses one, with one fault at a chosen request of a step."""
 
-    def __init__(self, fleet, spare, tmp_path, seed):
+    def __init__(self, fleet, tmp_path, seed):
         self.fleet, self.rng = fleet, random.Random(seed)
-        self.old = fleet.endpoints
-        self.new = (*self.old[1:], spare.endpoint)
-        self.oracle = Oracle(fleet.client, self.old, self.rng)
-        self.rig = Rig(fleet.credentials, self.old, state_dir=tmp_path / f"state-{seed}")
+        # Fixed names, as a port in a name would place a seed's graphs differently in each run.
+        self.shards = {f"tcp://shard-{index}:1": shard for index, shard in enumerate(fleet.shards.values())}
+        self.dial = {name: shard.endpoint for name, shard in self.shards.items()}
+        names = tuple(self.shards)
+        self.old, self.new = names[:-1], names[1:]
+        self.oracle = Oracle(lambda name: fleet.client(self.dial[name]), self.old, self.rng)
+        self.rig = Rig(fleet.credentials, self.old, state_dir=tmp_path / f"state-{seed}", dial=self.dial)
 
     async def run(self, step, fault=None, at=0):
         """Run a step. Returns whether it completed and whether the fault struck."""
@@ -62,7 +64,7 @@ class Storm:
             result = None if fault == "kill before" else run()
             if fault.startswith("crash"):
                 victim = self.old[0] if fault == "crash source" else self.new[-1]
-                crashes.append(asyncio.ensure_future(self.fleet.crash(victim)))
+                crashes.append(asyncio.ensure_future(self.fleet.crash(self.dial[victim])))
             elif fault.startswith("kill"):
                 dead = task.cancel()
             if fault == "lost reply" or dead:
@@ -93,13 +95,14 @@ class Storm:
     async def verdict(self):
         for endpoint in self.fleet.shards:
             await self.fleet.crash(endpoint)
-        return await self.oracle.faults(self.fleet.shards)
+        return await self.oracle.faults(self.shards)
 
 
 @contextlib.asynccontextmanager
 async def storm(tmp_path, seed, shards=1, graphs=2):
     async with LocalFleet(shards) as fleet:
-        made = Storm(fleet, await fleet.add_shard(), tmp_path, seed)
+        await fleet.add_shard()
+        made = Storm(fleet, tmp_path, seed)
         await made.oracle.fill(["__commons__", "born-0", *(f"g{index}" for index in range(graphs))])
         await made.rig.make_plan(to=made.new)
         yield made
@@ -112,9 +115,9 @@ def quick_disk(monkeypatch):
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("step", ["copy", "cutover", "cleanup", "abort"])
+@pytest.mark.slow
 async def test_a_fault_at_every_request(tmp_path, step, fault):
-    """With a stride, the faults take turns, so that each request still meets two of the six."""
-    for at in itertools.count(FAULTS.index(fault) % STRIDE, STRIDE):
+    for at in itertools.count():
         async with storm(tmp_path, at, graphs=1) as rough:
             for name in ("copy", "abort") if step == "abort" else ("copy", "cutover", "cleanup"):
                 if name == "cutover":
@@ -137,9 +140,8 @@ async def story(tmp_path, seed):
     """A seeded run: faults and live writers during copy and cleanup, faults in the cutover, and sometimes an abort."""
     async with storm(tmp_path, seed, shards=2, graphs=8) as rough:
         rng, oracle = rough.rng, rough.oracle
-        oracle.connect = functools.partial(
-            WritingClient, credentials=replace(rough.fleet.credentials, agent_id="writer")
-        )
+        as_a_writer = replace(rough.fleet.credentials, agent_id="writer")
+        oracle.connect = lambda name: WritingClient(rough.dial[name], as_a_writer)
 
         async def attempts(step, writes):
             for _ in range(rng.randrange(1, 4)):
@@ -175,7 +177,7 @@ async def test_live_writers_and_random_faults(tmp_path, seed):
 
 async def plain_move(tmp_path, sabotage=None):
     async with storm(tmp_path, 1) as calm:
-        target = calm.fleet.shards[calm.new[0]]
+        target = calm.shards[calm.new[0]]
         target.intercept = sabotage and functools.partial(sabotage, target)
         for step in ("copy", "cutover"):
             if not (await calm.rig.step(step)).ok:

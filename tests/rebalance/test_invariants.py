@@ -15,7 +15,7 @@ from console.rebalance import plan, status
 from console.rebalance.mover import Mover, open_mover
 from console.rules.situation import Step
 from console.settings.access import Access
-from console.store import audit, journal, open_plans
+from console.store import audit, open_plans
 from console.store.archive import Archive
 from console.store.stage import Clients
 from engine_stub.store import Refusal
@@ -255,7 +255,7 @@ async def test_a_full_disk_stops_the_step_with_nothing_lost(pair, monkeypatch):
     original = os.write
     with monkeypatch.context() as patch:
         patch.setattr(
-            journal.os, "write", lambda fd, data: full(original(fd, data[:9])) if b'"b"' in data else original(fd, data)
+            os, "write", lambda fd, data: full(original(fd, data[:9])) if b'"b"' in data else original(fd, data)
         )
         with pytest.raises(FleetError, match=r"No space left on device\. Free some space"):
             await pair.rig.step("copy")

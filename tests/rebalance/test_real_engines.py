@@ -24,6 +24,8 @@ from tests.helpers.graphs import props, put, read, rows, sample, types, write
 from tests.helpers.oracle import Oracle
 from tests.helpers.rig import Rig, drain
 
+pytestmark = pytest.mark.slow
+
 classic = pytest.mark.parametrize("version", peers.CLASSIC)
 SIGNED = "2.27.7"
 

@@ -17,6 +17,8 @@ from tests.helpers import beside, peers
 from tests.helpers.graphs import props, read, rows, sample, types, write
 from tests.helpers.rig import Rig, codes, drain, look, name_on
 
+pytestmark = pytest.mark.slow
+
 LATE, SIGNED = "2.23.0", "2.27.7"
 both = pytest.mark.parametrize("version", [LATE, SIGNED])
 

@@ -4,22 +4,26 @@ import pytest
 
 from console.graph import merge
 from console.graph.diff import RowChange
+from console.graph.health import Health
 from console.rebalance.relay.fence import Fence
 from console.rules.loss import WitnessReading as WitnessSays
-from console.store.health import Health
 from tests.stories.live_story import LiveStory
 from tests.stories.story import play
 
-STORIES, AT_A_TIME = 200, 25
+STORIES, AT_A_TIME = 400, 25
 
 
-@pytest.mark.parametrize("first", range(0, STORIES, AT_A_TIME))
+def all_slow_but_the_first(seeds):
+    return [seeds[0], *(pytest.param(seed, marks=pytest.mark.slow) for seed in seeds[1:])]
+
+
+@pytest.mark.parametrize("first", all_slow_but_the_first(range(0, STORIES, AT_A_TIME)))
 async def test_nothing_is_lost_nothing_comes_back_and_every_story_ends(tmp_path, first):
     async for seed, ending in play(range(first, first + AT_A_TIME), tmp_path):
         assert ending.faults == [], f"See it with: python -m tests.stories {seed}"
 
 
-@pytest.mark.parametrize("first", range(0, 40, 10))
+@pytest.mark.parametrize("first", all_slow_but_the_first(range(0, 80, 10)))
 async def test_the_same_with_no_pause_and_no_stale_read(tmp_path, first):
     async for seed, ending in play(range(first, first + 10), tmp_path, LiveStory):
         assert ending.faults == [], "\n".join([f"seed {seed}, which timing varies:", *ending.log])
@@ -44,6 +48,7 @@ async def test_the_oracle_fails_without_the_witness(tmp_path, monkeypatch):
     assert lossy.damaged
 
 
+@pytest.mark.slow
 async def test_the_oracle_fails_when_the_wrong_side_wins_a_conflict(tmp_path, monkeypatch):
     stray_wins = merge._Merger._stray_wins
 
@@ -54,6 +59,7 @@ async def test_the_oracle_fails_when_the_wrong_side_wins_a_conflict(tmp_path, mo
     assert await first_with_fault("lost", play(range(STORIES), tmp_path))
 
 
+@pytest.mark.slow
 async def test_the_oracle_fails_when_a_settled_conflict_destroys_its_row(tmp_path, monkeypatch):
     run = merge._Merger.run
 

@@ -98,6 +98,7 @@ async def test_stale_data_looks_stale(fleet, settings):
 
 
 @pytest.mark.parametrize("size", [(80, 24), (160, 50), (30, 8), (60, 16)])
+@pytest.mark.slow
 async def test_every_view_shows_hostile_text_harmlessly(fleet, settings, size):
     async with fleet.client(fleet.endpoints[0]) as client:
         await put(client, name_on(fleet.endpoints[1], fleet.endpoints, HOSTILE), sample())

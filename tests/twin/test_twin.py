@@ -8,10 +8,13 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).parent
-STORIES = [("0.31.0", seed) for seed in range(2)] + [("2.23.0", seed) for seed in range(8)] + [("2.27.7", 0)]
+STORIES = [("0.31.0", seed) for seed in range(2)] + [("2.23.0", seed) for seed in range(12)] + [("2.27.7", 0)]
+QUICK = [("0.31.0", 0), ("2.23.0", 0)]
 
 
-@pytest.mark.parametrize(("version", "seed"), STORIES)
+@pytest.mark.parametrize(
+    ("version", "seed"), [pytest.param(*story, marks=() if story in QUICK else pytest.mark.slow) for story in STORIES]
+)
 def test_the_fleet_ends_as_its_twin_does(version, seed):
     words = [sys.executable, "-m", "tests.twin", version, str(seed)]
     done = subprocess.run(words, cwd=HERE.parents[1], capture_output=True, text=True)

@@ -24,6 +24,7 @@ from tests.helpers.rig import codes, environment, fleetctl, look, name_on, setti
 
 
 @pytest.mark.parametrize(("gateway", "engine"), [("0.48.0", "0.31.0"), ("1.26.4", "2.23.0")])
+@pytest.mark.slow
 async def test_live_killed_frozen_and_wrong_secret_are_told_apart(engines, credentials, tmp_path, gateway, engine):
     live, killed, frozen = [await engines(engine) for _ in range(3)]
     stranger = await engines(engine, credentials=local_credentials("another-secret"))
@@ -91,6 +92,7 @@ async def test_a_mixed_fleet_is_watched_without_loading_cold_graphs(engines, cre
     assert (blind.state, blind.probe.reason, blind.graphs) == ("unauthorized", "identity", None)
 
 
+@pytest.mark.slow
 async def test_prometheus_alone_gives_state_rates_history_and_panels(fleet, tmp_path):
     shard, gateway = fleet.shards[fleet.endpoints[0]], fleet.gateway
     targets = [urlsplit(url).netloc for url in (gateway.url, shard.metrics_url)]
