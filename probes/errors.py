@@ -95,6 +95,10 @@ class Skipped(EngineError):
     """Engines 2.22 and 2.23 run a removal only once: the same one again gets the first one's reply, id and all."""
 
 
+class TransactionConflict(EngineError):
+    """Something else wrote one of its rows first, so it changed nothing."""
+
+
 class Unsupported(EngineError):
     """This engine does not know the request, or runs without the store that would answer it."""
 

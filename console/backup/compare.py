@@ -3,7 +3,7 @@
 import asyncio
 import os
 
-from console.backup.restore import locate
+from console.backup.restore_request import locate
 from console.backup.save import fetch
 from console.graph import diff
 from console.graph.diff import RowKind

@@ -4,12 +4,13 @@ import asyncio
 import contextlib
 import itertools
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from console.backup import selection
+from console.backup.history import History, is_a_break
 from console.change.session import Session, survey
 from console.change.shard import Shard
 from console.change.throttle import Limits
@@ -21,7 +22,7 @@ from console.rules import loss
 from console.rules.consent import Consent
 from console.rules.loss import Remains
 from console.settings.access import Access
-from console.store import audit, manifests
+from console.store import audit, manifests, open_plans, plan_history
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.manifests import Manifest, Part
 from console.store.shard_memory import GraphSample, Mark, ShardMemory
@@ -32,6 +33,7 @@ from probes import tasks
 from probes.errors import FleetError
 
 _SYNCS_AT_ONCE = 8
+_MOST_NAMED = 50
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,14 @@ class BackupRequest:
 class BackedUp:
     manifest: Manifest
     stored: int  # graphs whose content the folder did not have
+    gone: Sequence[str] = ()  # graphs that the backup before has, and the fleet no longer does
+    shrunk: Sequence[str] = ()  # graphs that have lost half their nodes or more since then
+    warnings: Sequence[str] = ()
+
+    def changes(self) -> list[str]:
+        kinds = {"Gone since the last backup": self.gone, "Emptied or halved since the last backup": self.shrunk}
+        lines = [f"{kind}: {text.some(graphs, _MOST_NAMED)}." for kind, graphs in kinds.items() if graphs]
+        return [*lines, "Earlier backups still have them."] if lines else []
 
     @property
     def graphs(self) -> int:
@@ -68,14 +78,17 @@ async def back_up(
     consent = replace(request.consent, command=Command("snapshot", "save", "--all", "-o", request.folder))
     patience = 5 * access.settings.timeout
     with folder.in_use():
+        earlier = await asyncio.to_thread(lambda: list(manifests.readable(folder.path)))
         async with survey(
             access, everywhere, patience=patience, limits=limits, report=report, consent=consent
         ) as opened:
-            run = _Backup(opened, folder)
+            run = _Backup(opened, folder, History(folder) if earlier else None)
             parts = await run.save_all(everywhere)
             affinity = access.settings.affinity_for([shard.client.version for shard in opened.shards.values()])
         manifest = Manifest(
-            id=datetime.fromtimestamp(started, UTC).strftime("%Y%m%dT%H%M%S.%fZ"),
+            id=_unused_id(folder, started),
+            sequence=max((backup.sequence for backup in earlier), default=0) + 1,
+            follows=tuple(backup.id for backup in earlier if not backup.sequence),
             started_at=started,
             finished_at=time.time(),
             context=access.settings.context,
@@ -85,7 +98,14 @@ async def back_up(
             shards=parts,
         )
         folder.add_manifest(manifest)
-    return BackedUp(manifest, len(run.stored))
+    return BackedUp(manifest, len(run.stored), *run.gone_and_shrunk(), manifests.clock_warnings([manifest, *earlier]))
+
+
+def _unused_id(folder: BackupFolder, started: float) -> str:
+    """A clock that has stopped, or been set back, must not make one backup replace another."""
+    taken = {path.stem for path in manifests.paths(folder.path)}
+    times = (datetime.fromtimestamp(started, UTC) + timedelta(microseconds=later) for later in itertools.count())
+    return next(name for at in times if (name := at.strftime("%Y%m%dT%H%M%S.%fZ")) not in taken)
 
 
 def _require_this_fleets(folder: BackupFolder, context: str | None) -> None:
@@ -96,11 +116,18 @@ def _require_this_fleets(folder: BackupFolder, context: str | None) -> None:
 
 async def _shards(access: Access) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The list that clients use, as far as we can tell; and with it any other shard that we know of."""
-    ours = await access.endpoints()
+    ours, settings = await access.endpoints(), access.settings
     theirs = None
     with contextlib.suppress(FleetError):  # a backup matters most when things are down
         theirs = await access.gateway_list()
-    return theirs or ours, tuple(dict.fromkeys((*ours, *(theirs or ()))))
+    outdated = None if theirs else plan_history.outdated_list(replace(settings, gateway=None))
+    if outdated:
+        raise FleetError(f"refused: {outdated.cause}, so a backup would miss graphs", outdated.next_step)
+    in_use = [*ours, *(theirs or ())]
+    for plan in open_plans.unfinished(settings.state_dir, ours):
+        if plan.phase.clients_may_use_targets:
+            in_use += plan.new
+    return theirs or ours, tuple(dict.fromkeys(in_use))
 
 
 def _shows_a_move(shard: Shard) -> bool:
@@ -108,7 +135,8 @@ def _shows_a_move(shard: Shard) -> bool:
 
 
 class _Backup:
-    def __init__(self, opened: Session, folder: BackupFolder) -> None:
+    def __init__(self, opened: Session, folder: BackupFolder, history: History | None) -> None:
+        self._history = history
         self.stored: set[str] = set()
         self._session, self._folder = opened, folder
         self._earlier: dict[str, dict[str, SavedGraph]] = {}  # by shard, as it was last saved
@@ -142,13 +170,27 @@ class _Backup:
         return {name: parts[name] for name in (*shards, *parts)}
 
     def _recall(self, listed: tuple[str, ...]) -> None:
-        previous = next(manifests.readable(self._folder.path), None)
-        for name, origin in selection.last_usable(
-            self._folder, {*listed, *(previous.shards if previous else ())}
-        ).items():
-            self._earlier[name] = {entry.graph: entry for entry in origin.entries}
-            if name in self._session.shards:
-                self._session.shards[name].sizes |= {entry.graph: entry.bytes for entry in origin.entries}
+        history = self._history
+        if history is None:
+            return
+        for name in {*listed, *history.newest.shards}:
+            backup = next((backup for backup in history.backups if history.is_sound(backup, name)), None)
+            if backup:
+                self._earlier[name] = dict(history.listing(backup, name) or {})
+            if backup and name in self._session.shards:
+                self._session.shards[name].sizes |= {graph: entry.bytes for graph, entry in self._earlier[name].items()}
+
+    def gone_and_shrunk(self) -> tuple[list[str], list[str]]:
+        """Since the last backup, of the shards that this one could see."""
+        nodes_now: Counter[str] = Counter()
+        for saved in self._saved.values():
+            nodes_now.update({graph: entry.nodes for graph, entry in saved.items()})
+        unsaved = {graph for failed in self._failed.values() for graph in failed}
+        seen = [held for name, held in self._earlier.items() if name not in self._session.why_lost]
+        before = [entry for held in seen for entry in held.values() if entry.graph not in unsaved]
+        gone = {entry.graph for entry in before if entry.graph not in nodes_now}
+        shrunk = {entry.graph for entry in before if is_a_break(entry.nodes, nodes_now[entry.graph])}
+        return sorted(gone), sorted(shrunk - gone)
 
     async def _attach(self, shard: Shard) -> None:
         """A restart in the middle must not pass for clients' deletions."""
@@ -224,9 +266,11 @@ class _Backup:
             graphs=len(saved),
             engine_version=shard.client.version,
             failed=self._failed[name],
+            may_be_short=True,
         )
         try:
             await shard.require_no_evictions()  # after the exports, so that it vouches for them
+            part = replace(part, may_be_short=False)
             await self._require_none_moved(shard)
             with shard.asking():
                 self._notes[name] += [f"its {thing} are not saved" for thing in await shard.driver.bound_to_shard()]
@@ -245,6 +289,7 @@ class _Backup:
         vanished = self._vanished[shard.endpoint]
         moved_by_us = self._memory.recall(shard.endpoint).marked_at(Mark.MOVED) > self._started
         if vanished and (self._moving or moved_by_us or _shows_a_move(shard)):
+            self._failed[shard.endpoint] |= dict.fromkeys(vanished, "A rebalance moved it during the backup.")
             raise FleetError(f"a rebalance took {text.some(vanished)} from it during the backup", "Run this again.")
 
     def _loss(self, shard: str, now: dict[str, list[SavedGraph]]) -> str | None:
@@ -273,13 +318,15 @@ class _Backup:
     def _remains(self, earlier: SavedGraph, copies: Sequence[SavedGraph]) -> Remains:
         if any(copy.digest == earlier.digest for copy in copies):
             return Remains(earlier.nodes, 1, is_exact=True)
+        if not copies:
+            return Remains(earlier.nodes, 0, is_exact=True, is_there=False)
         try:
             shares = [
                 share_still_there(self._folder.read(earlier).rows, self._folder.read(copy).rows) for copy in copies
             ]
         except FleetError:  # a file is damaged
             return Remains.by_count(earlier.nodes, [copy.nodes for copy in copies])
-        return Remains(earlier.nodes, max(shares, default=0), is_exact=True)
+        return Remains(earlier.nodes, max(shares), is_exact=True)
 
     def _tell_status(self, parts: dict[str, Part]) -> None:
         for name in self._saved:

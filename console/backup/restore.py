@@ -1,182 +1,232 @@
-"""Restoring a single graph."""
+"""The one restore: of a file, a graph, a lost shard or a whole site. The package's comment gives its steps."""
 
 import asyncio
-import enum
-import os
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
-from pathlib import Path
+import contextlib
+import time
+from collections.abc import Awaitable, Callable, Collection
+from dataclasses import replace
 
-from console.backup.save import read_whole, shard_for
-from console.change import overwrite
-from console.change.merge_writer import MergeWriter
-from console.change.operation import Operation, operation
-from console.change.overwrite import TargetCopy
-from console.change.permit import Permit
-from console.change.session import session
-from console.graph import diff
-from console.graph.content import Content
-from console.graph.merge import MergeOptions, Winner
-from console.graph.move import Move
+from console.backup import selection
+from console.backup.account import Account, Result
+from console.backup.history import History, Version
+from console.backup.restore_progress import RestoreProgress
+from console.backup.restore_request import RestoreRequest
+from console.backup.restorer import GraphRestorer, RestoreRun
+from console.backup.save import shard_for
+from console.backup.selection import OneGraph, Selection
+from console.backup.wanted import Wanted
+from console.change.operation import operation
+from console.change.session import ShardsDown, session
+from console.change.shard import Shard
+from console.change.throttle import Limits
+from console.graph.move import End
 from console.graph.names import RESERVED
-from console.rules.consent import Consent
-from console.rules.restore import judge_restore
+from console.rules.restore import Claim
 from console.settings.access import Access
-from console.store import raw_exports
-from console.store.archive import Archive, Header
-from console.store.journal import Journal
-from console.store.record import GraphPhase
-from console.support import text
+from console.settings.resolve import require_sound
+from console.store import plan_history, raw_exports
+from console.store.backup_folder import BackupFolder
+from console.store.shard_memory import Mark, ShardMemory
 from console.support.command import Command
+from console.support.outcome import Progress, Report
 from probes.errors import FleetError, InputError
 
-
-class Mode(enum.StrEnum):
-    """What to do about a graph that holds other content."""
-
-    MERGE = "merge"
-    REPLACE = "replace"
-
-
-_MODE_WORDS = {None: "", Mode.MERGE: ", adding what it lacks", Mode.REPLACE: ", replacing what it holds"}
-
-
-class RestoreAction(enum.StrEnum):
-    RESTORED = "restored"
-    REPLACED = "replaced"
-    MERGED = "merged"
-    UNCHANGED = "unchanged"
-
-
-@dataclass(frozen=True)
-class Restored:
-    graph: str
-    shard: str
-    action: RestoreAction
-    previous: str | None = None  # the archive of what was there
-    conflicts: tuple[str, ...] = ()
-
-    def lines(self) -> list[str]:
-        lines = [f"{self.graph} on {self.shard}: {self.action}, verified and on disk."]
-        if self.previous:
-            lines.append(f"What it held before is in {self.previous}")
-        if self.conflicts:
-            lines.append(f"It kept its own value where {text.some(self.conflicts, 20)}.")
-        return lines
-
-
-def locate(state_dir: Path, name: str) -> Path:
-    """A path, or the name of a file in the archive."""
-    kept = Archive(state_dir).folder / name
-    return kept if not os.path.exists(name) and os.path.isfile(kept) else Path(name)
+Confirm = Callable[[Account], Awaitable[None]]  # it raises unless the operator agrees
 
 
 async def restore(
     access: Access,
-    path: Path,
+    request: RestoreRequest,
+    confirm: Confirm | None = None,
     *,
-    graph: str | None = None,
-    shard: str | None = None,
-    consent: Consent | None = None,
-    confirm: Callable[[str], Awaitable[None]] | None = None,
-) -> Restored:
-    """Onto a graph that holds other content, only with a `mode`, and that content is archived first."""
-    settings, consent = access.settings, consent or Consent()
-    mode = Mode.MERGE if consent.merge else Mode.REPLACE if consent.replace else None
-    settings.require_writable()
-    header, content = await asyncio.to_thread(raw_exports.read, path)
-    graph = graph or header.graph
+    limits: Limits | None = None,
+    report: Report | None = None,
+) -> Account:
+    access.settings.require_writable()
+    account, started = Account(), time.monotonic()
+    async with contextlib.AsyncExitStack() as stack:
+        history = None
+        if request.source.is_dir():
+            stack.enter_context(BackupFolder(request.source).in_use())
+            history = await asyncio.to_thread(_open_history, request)
+            access = _placing_as_the_backup_did(access, history, account)
+            account.outcome.notes += history.warnings(access.settings.context)
+        one = await asyncio.to_thread(_one_graph, access, request, history) if request.is_for_one_graph else None
+        wanted = await _as_wanted(access, request, one) if one else None
+        shards = [wanted.shard] if wanted else await _todays_list(access)
+        consent = replace(request.consent, command=request.command())
+        try:
+            opened = await stack.enter_async_context(
+                session(access, shards, limits=limits, report=report, consent=consent)
+            )
+        except ShardsDown as error:
+            error.next_step = _WHEN_A_SHARD_IS_DOWN
+            raise
+        run = RestoreRun(opened, request, RestoreProgress(access.settings, request), history)
+        restorers = await _prepare(run, account, wanted)
+        if confirm:
+            await confirm(account)
+        await _carry_out(run, account, restorers)
+    if one and one.has_a_fuller_version and not request.backup:
+        _fail_if_nothing_came_back(account)
+    account.outcome.seconds = time.monotonic() - started
+    return account
+
+
+_WHEN_A_SHARD_IS_DOWN = (
+    "Nothing was changed. If the shard is restarting, wait for it, and leave it in the list. "
+    "If its disk is gone, start an engine there on an empty folder. Then run this again."
+)
+
+
+def _open_history(request: RestoreRequest) -> History:
+    history = History(BackupFolder(request.source))
+    if request.backup:
+        history.go_back_to(history.folder.named(request.backup))
+    return history
+
+
+def _placing_as_the_backup_did(access: Access, history: History, account: Account) -> Access:
+    """The host that restores often lacks the variables that the clients have."""
+    ours, saved = access.settings.affinity_groups, history.all_backups[0].affinity
+    if not saved or ours == saved:
+        return access
+    if ours:
+        account.outcome.notes.append(
+            f"The backup was made with GRAPH_AFFINITY_GROUPS={saved}. Graphs are placed by this host's value, {ours}."
+        )
+        return access
+    account.outcome.notes.append(
+        f"GRAPH_AFFINITY_GROUPS is not set here, so graphs are placed by the groups in the backup: {saved}."
+    )
+    return access.with_affinity_groups(saved)
+
+
+def _one_graph(access: Access, request: RestoreRequest, history: History | None) -> OneGraph:
+    if history:
+        return selection.for_one_graph(history, request, access.settings.state_dir)
+    return OneGraph([Version.of_file(request.source)], raw_exports.later_writes(request.source) or "")
+
+
+async def _as_wanted(access: Access, request: RestoreRequest, one: OneGraph) -> Wanted:
+    version = one.versions[0]
+    graph = request.rename or version.graph
     if not graph:
-        raise InputError(f"{path} is a raw export, which does not name its graph", "Add --as GRAPH.")
+        raise InputError(f"{request.source} is a raw export, which does not name its graph", "Add --as GRAPH.")
     if graph.startswith(RESERVED):
         raise InputError(f"names that start with {RESERVED} are fleetctl's own", "Choose another.")
-    shard = shard or await shard_for(access, graph, existing=False)
-    if confirm:
-        what = f"{graph} ({header.nodes:,} nodes, of {text.timestamp(header.saved_at)})"
-        await confirm(f"Restore {what} on {shard}{_MODE_WORDS[mode]}?")
-    # One journal for each such restore, so that one cut short knows its own half-filled target.
-    folder = settings.state_dir / "restores" / content.seen.digest[:16]
-    consent = replace(consent, command=Command("snapshot", "restore", path, "--as", graph, "--shard", shard))
+    last_seen_on = version.shard if graph == version.graph else None
+    shard = request.shard or await shard_for(access, graph, existing=False, last_seen_on=last_seen_on)
+    return Wanted(graph, shard, one.versions, Claim.ASKED, one.remark)
+
+
+async def _todays_list(access: Access) -> tuple[str, ...]:
+    shards = await access.endpoints()
+    require_sound(shards)
+    theirs = None
+    with contextlib.suppress(FleetError):  # it may be down with the shard
+        theirs = await access.gateway_list()
+    if theirs and set(theirs) != set(shards):
+        raise FleetError(
+            "refused: our list differs from the gateway's, so owners are in doubt", f"See {Command('doctor')}."
+        )
+    doubt = None if theirs else plan_history.outdated_list(replace(access.settings, gateway=None))
+    if doubt:
+        raise doubt
+    return shards
+
+
+async def _prepare(run: RestoreRun, account: Account, only: Wanted | None) -> dict[str, GraphRestorer]:
+    """Fill the account with what is going to happen."""
+    await run.progress.recall(run.session, run.history)
+    if only:
+        chosen = Selection([only])
+    else:
+        assert run.history
+        chosen = await selection.for_many_graphs(
+            run.session, run.history, run.request, looked_lost=run.progress.looked_lost
+        )
+    run.looked_lost = chosen.looked_lost
+    restorers = {wanted.graph: GraphRestorer(run, wanted) for wanted in chosen.wanted}
+    moves = [wanted.move for wanted in chosen.wanted]
+    await run.session.each("looking", moves, lambda move: restorers[move.graph].foresee(), account.outcome)
+    account.graphs = {other.graph: other for other in chosen.others}
+    account.graphs |= {graph: restorer.account for graph, restorer in restorers.items()}
+    account.outcome.notes += chosen.notes
+    if run.history and run.history.is_cut and not run.request.backup:
+        account.outcome.notes.append(
+            "This goes on with an unfinished restore, so backups made since then are not used."
+        )
+    account.writers = _what_writers_must_do(run, chosen.wanted)
+    return restorers
+
+
+def _what_writers_must_do(run: RestoreRun, wanted: Collection[Wanted]) -> str:
+    shards = [run.session.shards[name] for name in {each.shard for each in wanted}]
+    if run.request.consent.replace:
+        return "Pause the writers first: --replace overwrites what they write."
+    if not all(shard.traits.ledger_has_every_node_write for shard in shards):
+        return "Pause the writers first: this engine cannot show that a client wrote a row just before we did."
+    if any(each.version.has_embeddings() for each in wanted):
+        return (
+            "Pause any client that writes embeddings, as no engine can show that it wrote one just before we did. "
+            "Writes of nodes and edges are safe."
+        )
+    return "Clients can keep writing."
+
+
+async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, GraphRestorer]) -> None:
+    opened, request, progress, outcome = run.session, run.request, run.progress, account.outcome
+    wanted = [restorer.wanted for restorer in restorers.values()]
+    moves = [each.move for each in wanted]
+    memory = ShardMemory(opened.access.settings, request.source if run.history else None)
+
+    async def make_ready(shard: Shard) -> None:
+        """Room for as many tenants as there will be. Each one's size is checked once its file has been read."""
+        await shard.require_room({move.graph: 0 for move in moves if move.target == shard.endpoint} | progress.signs)
+        await progress.put_up_sign(shard)
+        await shard.require_disk()
+
+    async def persist(shard: Shard) -> None:
+        """The connection has been the same throughout, so what was read back is what goes to disk."""
+        await shard.persist()
+        await shard.require_same_process()
+
     async with (
-        session(access, [shard], consent=consent) as opened,
-        operation(opened, "snapshot restore", graph=graph, shard=shard, file=str(path), mode=mode) as running,
-        Journal(folder) as journal,
+        operation(opened, "snapshot restore", **_for_the_audit_trail(request, wanted)) as running,
+        progress.journal,
     ):
-        await running.announce([graph])
-        return await _Restorer(running, journal, Move(graph, str(path), shard), header, content).run(mode)
+        running.outcome = outcome
+        await running.announce(restorers)
+        await progress.begin(wanted, run.turn, run.looked_lost)
+        memory.mark(request.lost, Mark.LOST)  # so that no backup takes a half-restored shard for whole
+        await opened.each_shard(moves, End.TARGET, make_ready, outcome)
+        await opened.each("restoring", moves, lambda move: restorers[move.graph].write(), outcome)
+        opened.report(Progress("putting it on disk"))
+        await opened.each_shard(moves, End.TARGET, persist, outcome)
+        await opened.each("confirming", moves, lambda move: restorers[move.graph].confirm(), outcome)
+        for graph, why in outcome.set_aside.items():
+            account.graphs[graph].result, account.graphs[graph].why = Result.SET_ASIDE, why
+        await progress.journal.commit()
+        if not outcome.set_aside:
+            await progress.end(opened)
+        account.complete_outcome()
+        if request.is_for_one_graph:
+            running.details["previous"] = next(iter(account.graphs.values())).previous
+    if run.history and not (outcome.set_aside or request.is_for_one_graph):
+        memory.mark(request.lost or run.history.newest.shards, Mark.SETTLED)
 
 
-class _Restorer:
-    def __init__(self, running: Operation, journal: Journal, move: Move, header: Header, content: Content) -> None:
-        self._session, self._journal = running.session, journal
-        self._move, self._header, self._content, self._audit_entry = move, header, content, running.details
-        self._target = self._session.shards[move.target]
-        renamed_commons = header.type == "Commons" and move.graph != header.graph
-        self._graph_type = "Global" if renamed_commons else header.type or self._target.graphs.get(move.graph, "Agent")
+def _for_the_audit_trail(request: RestoreRequest, wanted: list[Wanted]) -> dict[str, object]:
+    if not request.is_for_one_graph:
+        return {"folder": str(request.source), "lost": request.lost}
+    mode = "merge" if request.consent.merge else "replace" if request.consent.replace else None
+    return {"graph": wanted[0].graph, "shard": wanted[0].shard, "file": str(wanted[0].version.file), "mode": mode}
 
-    async def run(self, mode: Mode | None) -> Restored:
-        graph, shard = self._move.graph, self._move.target
-        half_filled = await self._half_filled()
-        there = await read_whole(self._session, shard, graph)
-        if there and not there.seen.empty and not half_filled:
-            return await self._over_content(there, mode)
-        await self._target.require_disk()
-        if mode is Mode.MERGE:
-            return Restored(graph, shard, RestoreAction.MERGED, conflicts=await self._merge(has_content=False))
-        empty_shell = TargetCopy(there.seen, ours=False) if there else None
-        await self._replace(half_filled or empty_shell)
-        return Restored(graph, shard, RestoreAction.RESTORED)
 
-    async def _over_content(self, there: Content, mode: Mode | None) -> Restored:
-        graph, shard = self._move.graph, self._move.target
-        same = diff.are_equal(there.rows, self._content.rows)
-        if not same and mode is None:
-            raise FleetError(
-                f"refused: '{graph}' on {shard} holds other content ({len(there.rows.nodes):,} nodes)",
-                "Add --merge to add what it lacks, --replace to overwrite it, or --as NAME to restore beside it.",
-            )
-        if same:
-            await self._target.persist()
-            return Restored(graph, shard, RestoreAction.UNCHANGED)
-        await self._target.require_disk()
-        previous = await self._archive(there)
-        if mode is Mode.MERGE:
-            return Restored(graph, shard, RestoreAction.MERGED, previous, await self._merge(has_content=True))
-        await self._replace(TargetCopy(there.seen, ours=False))
-        return Restored(graph, shard, RestoreAction.REPLACED, previous)
-
-    async def _half_filled(self) -> TargetCopy | None:
-        """What an earlier run of this restore left on the shard."""
-        if self._journal.get(self._move).phase is not GraphPhase.LOADING:
-            return None
-        self._target.imported[self._move.graph] = (self._content.seen.digest,)
-        there = await overwrite.target_copy(self._session, self._move, self._journal.get(self._move))
-        return there if there and there.ours else None
-
-    async def _archive(self, there: Content) -> str:
-        name = await self._target.keep(self._move.graph, there, "restore", secure=True)
-        path = self._audit_entry["previous"] = str(self._session.archive.folder / name)
-        return path
-
-    def _permit(self, *, has_content: bool) -> Permit:
-        consent = self._session.consent
-        verdict = judge_restore(has_content=has_content, is_equal=False, merge=consent.merge, replace=consent.replace)
-        return Permit(self._session, self._journal, self._move, verdict)
-
-    async def _merge(self, *, has_content: bool) -> tuple[str, ...]:
-        move, permit = self._move, self._permit(has_content=has_content)
-        await permit.intend(permit.record.as_withdrawn())
-        rules = MergeOptions(winner=Winner.OWNER, only_add=True)
-        writer = MergeWriter(permit, self._graph_type, self._content.rows, rules, len(self._content.data))
-        result = await writer.run(await read_whole(self._session, move.target, move.graph))
-        await self._target.persist()
-        return tuple(conflict.words for conflict in result.conflicts)
-
-    async def _replace(self, there: TargetCopy | None) -> None:
-        move, content = self._move, self._content
-        permit = self._permit(has_content=there is not None and not (there.ours or there.seen.empty))
-        kept = await asyncio.to_thread(self._session.archive.add, self._header, content)
-        if not await overwrite.load(permit, self._graph_type, content, kept, there):
-            await self._target.persist()
-        copy = await overwrite.verify(self._target, move.graph, permit.record)
-        self._journal.note(move, permit.record.as_verified(content.seen, copy, kept, 0, is_ours=True))
+def _fail_if_nothing_came_back(account: Account) -> None:
+    """The operator asked for a graph that has lost its rows, and its newest version had lost them too."""
+    for graph in account.with_result(Result.UNCHANGED):
+        graph.why = f"Nothing came back. {graph.words}"
+        graph.result = Result.SET_ASIDE
+    account.complete_outcome()

@@ -1,12 +1,15 @@
 """Choosing what to delete from a folder of backups."""
 
+import contextlib
 import time
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
+from console.backup.history import is_a_break
 from console.store import manifests
 from console.store.backup_folder import LISTS, BackupFolder
+from console.store.manifests import Manifest
 from console.support import files
 from probes.errors import FleetError
 
@@ -18,7 +21,13 @@ class Expired:
 
 
 def expired(folder: BackupFolder, *, older_than: float, keep: int) -> Expired:
-    """Spared are the newest `keep` backups, and as many of each shard, whole or newer. Hold the folder alone."""
+    """Hold the folder alone. A backup is kept for any of these reasons:
+
+    - It is one of the newest `keep`, or it is younger than `older_than`.
+    - It is one of the newest `keep` that have some shard whole.
+    - It has the last version of a graph that later backups could not save.
+    - It has the last version of a graph that vanished or lost most of its nodes, less than `older_than` ago.
+    """
     folder.require_backups()
     try:
         return _expired(folder, older_than, keep)
@@ -30,23 +39,71 @@ def expired(folder: BackupFolder, *, older_than: float, keep: int) -> Expired:
 
 
 def _expired(folder: BackupFolder, older_than: float, keep: int) -> Expired:
+    backups = manifests.newest_first([manifests.load(path) for path in manifests.paths(folder.path)])
+    now = time.time()
+    young = {name for name, at in manifests.latest_times(backups).items() if now - at < older_than}
+    kept = young | _newest(backups, keep) | _last_good_versions(folder, backups, young)
     doomed, needed = [], set()
-    so_far: Counter[tuple[str, bool]] = Counter()  # of each shard's usable parts, whole and not
-    for newer, path in enumerate(manifests.paths(folder.path)):
-        manifest = manifests.load(path)
-        usable = [(shard, part.is_whole) for shard, part in manifest.shards.items() if part.is_usable]
-        matter = [kind for kind in usable if so_far[kind] < keep and so_far[kind[0], True] < keep]
-        among_the_newest = newer < keep or bool(matter)
-        so_far.update(usable)
-        if not among_the_newest and time.time() - manifest.finished_at >= older_than:
-            doomed.append(path)
+    for backup in backups:
+        if backup.id not in kept:
+            doomed.append(folder.manifest_path(backup))
             continue
-        for part in manifest.shards.values():
+        for part in backup.shards.values():
             if folder.list_path(part) not in needed:
                 needed |= {folder.list_path(part), *map(folder.file, folder.entries(part))}
     ours = (f"{LISTS}/*.json", "graphs/*.snap", f"{LISTS}/.*.tmp", "graphs/.*.tmp")
     present = [path for pattern in ours for path in folder.path.glob(pattern)]
     return Expired(doomed, [path for path in present if path not in needed])
+
+
+def _newest(backups: list[Manifest], keep: int) -> set[str]:
+    """Of all, and of each shard: those that have it whole, and any newer ones that have a part of it."""
+    kept = {backup.id for backup in backups[:keep]}
+    so_far: Counter[tuple[str, bool]] = Counter()
+    for backup in backups:
+        usable = [(shard, part.is_whole) for shard, part in backup.shards.items() if part.is_usable]
+        if any(so_far[shard, is_whole] < keep and so_far[shard, True] < keep for shard, is_whole in usable):
+            kept.add(backup.id)
+        so_far.update(usable)
+    return kept
+
+
+def _last_good_versions(folder: BackupFolder, backups: list[Manifest], young: set[str]) -> set[str]:
+    """A graph vanished at some time up to the first backup that lacks it, so its age counts from that backup."""
+    kept: set[str] = set()
+    last_seen: dict[str, tuple[Manifest, dict[str, int]]] = {}  # by shard
+    unsaved: dict[str, Manifest] = {}  # by graph, the backup with its last version
+    for backup in reversed(backups):
+        held = _nodes_by_shard(folder, backup)
+        failed = {graph for part in backup.shards.values() for graph in part.failed}
+        most_nodes: Counter[str] = Counter()
+        for nodes in held.values():
+            most_nodes |= Counter(nodes)
+        for shard, (earlier, nodes_before) in list(last_seen.items()):
+            if shard in backup.shards and shard not in held:
+                continue  # it was down
+            unsaved |= dict.fromkeys(failed & nodes_before.keys(), earlier)
+            others = (graph for graph in nodes_before if graph not in failed)
+            if backup.id in young and any(is_a_break(nodes_before[graph], most_nodes[graph]) for graph in others):
+                kept.add(earlier.id)
+            del last_seen[shard]
+        could_see_all = held.keys() == backup.shards.keys()
+        for graph in [graph for graph in unsaved if graph not in failed and could_see_all]:
+            earlier = unsaved.pop(graph)
+            if backup.id in young and not most_nodes[graph]:
+                kept.add(earlier.id)
+        last_seen |= {shard: (backup, nodes) for shard, nodes in held.items()}
+    return kept | {backup.id for backup in unsaved.values()}
+
+
+def _nodes_by_shard(folder: BackupFolder, backup: Manifest) -> dict[str, dict[str, int]]:
+    """For each shard that the backup could see, the nodes in each graph. A damaged list is left out."""
+    held = {}
+    for shard, part in backup.shards.items():
+        with contextlib.suppress(files.Damaged):
+            if part.contents is not None:
+                held[shard] = {entry.graph: entry.nodes for entry in folder.entries(part)}
+    return held
 
 
 def delete(found: Expired) -> None:

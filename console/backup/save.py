@@ -3,7 +3,7 @@
 import asyncio
 import os
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from console.change.session import Session, session, survey
@@ -26,9 +26,13 @@ class Saved:
     notes: list[str] = field(default_factory=list)
 
 
-async def shard_for(access: Access, graph: str, *, existing: bool) -> str:
-    """The graph's owner; failing that, the one shard that holds it."""
-    return _choose(access, await where.locate(access, graph, None), existing=existing)
+async def shard_for(access: Access, graph: str, *, existing: bool, last_seen_on: str | None = None) -> str:
+    """The graph's owner; failing that, the one shard that holds it, or that held it."""
+    found = await where.locate(access, graph, None)
+    has_no_place = not (found.owner or found.found_on or found.unchecked)
+    if has_no_place and last_seen_on in await access.endpoints():
+        found = replace(found, owner=last_seen_on)
+    return _choose(access, found, existing=existing)
 
 
 def _choose(access: Access, found: Location, *, existing: bool) -> str:

@@ -1,160 +1,221 @@
-"""Which backup to restore each graph from. Only the folder is read."""
+"""Choosing the graphs that a restore is about, with a version and a shard for each. The fleet is only read."""
 
-import contextlib
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import asyncio
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 
-from console.store import manifests
-from console.store.backup_folder import BackupFolder, SavedGraph
-from console.store.manifests import Manifest
+from console.backup.account import GraphAccount, Result
+from console.backup.history import History, Version, is_a_break, likelihood, placement_of
+from console.backup.lost_shard import LostShard
+from console.backup.restore_request import RestoreRequest
+from console.backup.wanted import Candidate, Owners, Wanted, candidates_in, count_nodes
+from console.change.session import Session
+from console.rules.restore import Claim
+from console.store import plan_history
 from console.support import files, text
+from console.support.command import Command
 from probes.errors import FleetError, InputError
-from probes.placement import COMMONS, Affinity, Placement
+
+
+@dataclass
+class Selection:
+    wanted: list[Wanted] = field(default_factory=list)
+    others: list[GraphAccount] = field(default_factory=list)  # in question too, with nothing to write
+    notes: list[str] = field(default_factory=list)
+    looked_lost: tuple[str, ...] = ()  # shards that lack most of what was last saved of them
 
 
 @dataclass(frozen=True)
-class Origin:
-    """One shard in the backup that it is restored from."""
-
-    shard: str
-    manifest: Manifest
-    entries: Sequence[SavedGraph]
-
-    @cached_property
-    def _placement(self) -> Placement:
-        groups = self.manifest.affinity
-        return Placement(self.manifest.endpoints, None if groups is None else Affinity(groups))
-
-    def only(self, graphs: Collection[str]) -> "Origin":
-        return Origin(self.shard, self.manifest, [entry for entry in self.entries if entry.graph in graphs])
-
-    def owned(self, graph: str) -> bool:
-        """Whether hashing gave it that graph, when the backup was made."""
-        return self._placement.owner(graph) == self.shard
+class OneGraph:
+    versions: list[Version]
+    remark: str = ""
+    has_a_fuller_version: bool = False  # which the remark names
 
 
-def newest(folder: BackupFolder, backup: str | None) -> Manifest:
-    """Unless a `backup` is named."""
-    folder.require_backups()
-    manifest = folder.named(backup) if backup else next(manifests.readable(folder.path), None)
-    if manifest is None:
-        raise FleetError(f"every manifest in {folder.path} is damaged", "Restore single files from its graphs folder.")
-    return manifest
+async def for_many_graphs(
+    session: Session, history: History, request: RestoreRequest, *, looked_lost: tuple[str, ...] | None
+) -> Selection:
+    """`looked_lost` is what an earlier run found, as a shard no longer looks so once graphs have been put back."""
+    owners = Owners(session, request, were_hashed=await asyncio.to_thread(history.placed_by_hashing))
+    chooser, selection = _Chooser(history, request, session.access.settings.state_dir), Selection()
+    if request.lost:
+        _require_known(history, session, request.lost)
+        candidates: dict[str, Candidate] = {}
+        for name in request.lost:
+            shard = LostShard(session, history, owners, chooser.moves, name)
+            looks_lost = await shard.looks_lost() if looked_lost is None else name in looked_lost
+            selection.looked_lost += (name,) if looks_lost else ()
+            await shard.work_out(looks_lost=looks_lost)
+            _gather(candidates, shard.taken)
+            selection.others += [_left_alone(version, why) for version, why in shard.not_taken.values()]
+        selection.others = [other for other in selection.others if other.graph not in candidates]
+    else:
+        candidates = await asyncio.to_thread(chooser.whole_site)
+    for graph, candidate in sorted(candidates.items()):
+        versions, remark = await asyncio.to_thread(chooser.versions_of, candidate)
+        if versions:
+            selection.wanted.append(Wanted(graph, owners.shard_for(versions[0]), versions, candidate.claim, remark))
+        else:
+            selection.others.append(await _in_no_backup(session, graph, candidate, remark))
+    for name in request.lost or history.newest.shards:
+        _note_gaps(selection, history, request, name)
+    return selection
 
 
-def origins(folder: BackupFolder, shards: Sequence[str], backup: str | None) -> list[Origin]:
-    """For these shards, or with none, for those of the newest backup. A `backup` that is named need not be whole."""
-    latest = newest(folder, backup)
-    named = latest if backup else None
-    wanted = shards or [shard for shard, part in latest.shards.items() if part.contents or not named]
-    chosen = dict.fromkeys(wanted, named) if named else manifests.newest_whole(folder.path, wanted)
-    found = []
-    for shard in wanted:
-        manifest = chosen.get(shard)
-        if manifest is None or shard not in manifest.shards or manifest.shards[shard].contents is None:
-            raise _no_whole_backup(folder, shard, backup)
-        found.append(Origin(shard, manifest, folder.entries(manifest.shards[shard])))
-    return found
+def for_one_graph(history: History, request: RestoreRequest, state_dir: Path) -> OneGraph:
+    """Its newest version that has content. Blocks."""
+    graph, chooser = str(request.graph), _Chooser(history, request, state_dir)
+    candidate = chooser.whole_site().get(graph)
+    versions, remark = chooser.versions_of(candidate) if candidate else ([], "")
+    wants_it_empty = bool(versions) and request.backup is not None
+    if not (wants_it_empty or any(version.nodes for version in versions)):
+        earlier = next((each for each in history.versions(graph) if each.nodes and each.is_intact()), None)
+        if earlier:
+            versions, remark = [earlier], "In later backups it is empty or not there."
+    if not versions:
+        advice = remark or f"Check its name. {Command('graphs')} lists those that the fleet has."
+        raise FleetError(f"no backup in {request.source} has a usable copy of '{graph}'", advice)
+    fuller = _before_it_shrank(history, versions[-1])
+    if fuller and fuller.backup:
+        command = replace(request, backup=fuller.backup.id).command().plus("--merge")
+        remark += (
+            f" An older version, from {fuller.when}, has {text.plural(fuller.nodes, 'node')}, most of which this one "
+            f"lacks. To add those, run {command}."
+        )
+    return OneGraph(versions, remark.strip(), has_a_fuller_version=fuller is not None)
 
 
-def last_usable(folder: BackupFolder, shards: Collection[str]) -> dict[str, Origin]:
-    """For each shard, its newest part that can be read and is from before any loss, whole or not."""
-    found: dict[str, Origin] = {}
-    for manifest in manifests.readable(folder.path):
-        for shard, part in manifest.shards.items():
-            if shard in shards and shard not in found and part.is_usable:
-                with contextlib.suppress(files.Damaged):
-                    found[shard] = Origin(shard, manifest, folder.entries(part))
-        if len(found) == len(shards):
-            break
-    return found
-
-
-def beside(folder: BackupFolder, manifest: Manifest, shards: Collection[str]) -> list[Origin]:
-    """The other shards of a backup."""
-    others = {shard: part for shard, part in manifest.shards.items() if shard not in shards and part.is_usable}
-    return [Origin(shard, manifest, folder.entries(part)) for shard, part in others.items()]
-
-
-def has_ever_had(folder: BackupFolder, shard: str) -> bool:
-    return any(shard in each.shards and each.shards[shard].is_usable for each in manifests.readable(folder.path))
-
-
-def _no_whole_backup(folder: BackupFolder, shard: str, named: str | None) -> FleetError:
-    every = list(manifests.readable(folder.path))
-    known = dict.fromkeys(name for manifest in every for name in manifest.shards)
-    if shard not in known:
-        return InputError(files.unknown(shard, known, "shard"), "Spell it as the list did when it was backed up.")
-    usable = last_usable(folder, [shard]).get(shard)
-    if usable is None:
-        return FleetError(f"no backup has anything of {shard} from before a loss", "See `snapshot list DIR`.")
-    cause = f"the backup {named} has nothing of {shard}" if named else f"no backup has {shard} whole"
-    return FleetError(cause, f"To restore what there is, add --backup {text.quote(usable.manifest.id)}.")
-
-
-def file_of(folder: BackupFolder, graph: str, backup: str | None) -> Path:
-    """The file with a graph's newest content from before any loss."""
-    folder.require_backups()
-    for manifest in [folder.named(backup)] if backup else manifests.readable(folder.path):
-        entry = _entry_in(folder, manifest, graph, as_it_is=bool(backup))
-        if entry:
-            return folder.file(entry)
-    raise FleetError(f"no backup in {folder.path} has '{graph}'", "Check its name.")
-
-
-def intact_file_of(folder: BackupFolder, graph: str) -> Path | None:
-    for manifest in manifests.readable(folder.path):
-        with contextlib.suppress(files.Damaged):
-            entry = _entry_in(folder, manifest, graph, as_it_is=False)
-            if entry and folder.store.holds(entry.file, entry.digest):
-                return folder.file(entry)
+def _before_it_shrank(history: History, version: Version) -> Version | None:
+    """The last version before the graph lost most of its nodes, if it ever did."""
+    earlier = [each for each in history.before(version.graph, version.backup) if each.nodes]
+    was_ever_missing = len(earlier) < len(history.backups) - history.age_of(version.backup) - 1
+    for newer, older in pairwise([version, *earlier]):
+        follows_a_gap = was_ever_missing and history.age_of(older.backup) > history.age_of(newer.backup) + 1
+        is_worth_reading = follows_a_gap or newer.digest == version.digest
+        if is_a_break(older.nodes, newer.nodes) or (is_worth_reading and not older.is_carried_on_by(newer)):
+            return older
     return None
 
 
-def _entry_in(folder: BackupFolder, manifest: Manifest, graph: str, *, as_it_is: bool) -> SavedGraph | None:
-    """Unless `as_it_is`, a shard that was down or had lost its graphs is taken from before that."""
-    found = beside(folder, manifest, ())
-    unusable = {shard: part for shard, part in manifest.shards.items() if not part.is_usable}
-    if as_it_is:
-        found += [Origin(shard, manifest, folder.entries(part)) for shard, part in unusable.items()]
-    elif unusable:
-        found += last_usable(folder, unusable).values()
-    chosen, _ = one_copy_each([origin.only({graph}) for origin in found])
-    return chosen[0][1] if chosen else None
+class _Chooser:
+    """Its methods block."""
+
+    def __init__(self, history: History, request: RestoreRequest, state_dir: Path) -> None:
+        self._history, self._request = history, request
+        self.moves = plan_history.past_moves(state_dir)
+
+    def whole_site(self) -> dict[str, Candidate]:
+        history, candidates = self._history, dict[str, Candidate]()
+        for shard in history.newest.shards:
+            for contents in filter(None, (history.since_its_loss(shard), history.before_any_loss(shard))):
+                _gather(candidates, candidates_in(history, contents, Claim.ASKED))
+        for candidate in candidates.values():
+            if candidate.copies and all(map(self._may_have_been_moved_and_deleted, candidate.copies)):
+                candidate.claim = Claim.DOUBTFUL
+                candidate.remark = "The list of shards has since given it to another shard, whose backup lacks it."
+        return candidates
+
+    def _may_have_been_moved_and_deleted(self, version: Version) -> bool:
+        """For a version from an earlier backup, which stands in for a shard that the newest could not save."""
+        newest = self._history.newest
+        if version.backup is newest or version.shard not in newest.endpoints or not version.was_on_its_owner:
+            return False
+        return self._history.is_sound(newest, placement_of(newest).owner(version.graph))
+
+    def versions_of(self, candidate: Candidate) -> tuple[list[Version], str]:
+        """The versions to restore, and what the operator should know of that choice."""
+        remarks = [candidate.remark]
+        good = [found for copy in candidate.copies if (found := self._or_an_earlier_one(copy, remarks))]
+        good.sort(key=self._preference, reverse=True)
+        chosen = good[:1]
+        for rival in good[1:]:
+            if not rival.nodes or rival.digest == good[0].digest:
+                continue
+            if not rival.is_carried_on_by(good[0]):
+                chosen.append(rival)
+                remarks.append(f"It also gets the rows that {rival.shard} had of it at {rival.when}.")
+            elif rival.backup is good[0].backup:
+                remarks.append(f"{rival.shard} had another copy, which was not used. It is in {rival.file}.")
+        return chosen, " ".join(filter(None, remarks))
+
+    def _preference(self, copy: Version) -> tuple[object, ...]:
+        if copy.backup is None:
+            return (copy.nodes > 0, 1)
+        move = self.moves.get(copy.graph)
+        was_moved_there = (
+            move is not None and move.target == copy.shard and move.at < self._history.latest_time(copy.backup)
+        )
+        return (copy.nodes > 0, -self._history.age_of(copy.backup), was_moved_there, *likelihood(copy))
+
+    def _or_an_earlier_one(self, copy: Version, remarks: list[str]) -> Version | None:
+        """In place of a file that is damaged, or an export that may lack evicted nodes."""
+        if copy.backup is None:
+            return copy
+        if not copy.is_intact():
+            remarks.append(f"Its newest file, {copy.file}, is damaged or missing.")
+            return next((each for each in self._history.before(copy.graph, copy.backup) if each.is_intact()), None)
+        if copy.part.may_be_short:
+            complete = (each for each in self._history.before(copy.graph, copy.backup) if not each.part.may_be_short)
+            earlier = next(complete, None)
+            if earlier and earlier.nodes > copy.nodes:
+                command = Command("snapshot", "restore", earlier.file, "--merge")
+                remarks.append(
+                    "The engine had evicted nodes then, and it has fewer than before. "
+                    f"To add those that it had at {earlier.when}, run {command}."
+                )
+        return copy
 
 
-def placed_by_hashing(found: Sequence[Origin]) -> bool:
-    """Whether the backups themselves show that clients hash the list."""
-    graphs = [(origin, entry.graph) for origin in found for entry in origin.entries if entry.graph != COMMONS]
-    had_a_choice = any(len(origin.manifest.endpoints) > 1 for origin in found)
-    return had_a_choice and len(graphs) > 2 and all(origin.owned(graph) for origin, graph in graphs)
+def _gather(candidates: dict[str, Candidate], more: dict[str, Candidate]) -> None:
+    for graph, other in more.items():
+        known = candidates.setdefault(graph, other)
+        if known is not other:
+            known.copies += other.copies
+            known.remark = known.remark or other.remark
+            if other.claim is Claim.LOST:
+                known.claim, known.remark = other.claim, other.remark
 
 
-def one_copy_each(found: Sequence[Origin]) -> tuple[list[tuple[Origin, SavedGraph]], list[str]]:
-    """The copy of each graph to restore, and notes on any other with content of its own.
+def _left_alone(version: Version, why: str) -> GraphAccount:
+    command = Command("snapshot", "restore", version.file, "--merge")
+    return GraphAccount(
+        version.graph, version.shard, Result.LEFT_ALONE, why=f"{why} To restore it anyway, run {command}."
+    )
 
-    The newest backup's, and in that the one on its owner; but not one that looks begun anew beside an older one.
-    """
-    copies: dict[str, list[tuple[Origin, SavedGraph]]] = {}
-    for origin in found:
-        for entry in origin.entries:
-            if entry.nodes or entry.graph != COMMONS:
-                copies.setdefault(entry.graph, []).append((origin, entry))
-    chosen, notes = [], []
-    for graph, rivals in copies.items():
-        rivals.sort(key=lambda copy: (bool(copy[1].nodes), copy[0].manifest.id, copy[0].owned(graph)), reverse=True)
-        first, its_entry = rivals[0]
-        for at, (older, entry) in enumerate(rivals):
-            if older.manifest.id < first.manifest.id and its_entry.nodes <= entry.nodes / 2:
-                rivals.insert(0, rivals.pop(at))
-                break
-        (origin, entry), *others = rivals
-        chosen.append((origin, entry))
-        notes += [
-            f"{graph} was also on {other.shard}, with other content, which is left in the file {stray.file}."
-            for other, stray in others
-            if stray.nodes and stray.digest != entry.digest
-        ]
-    return chosen, notes
+
+async def _in_no_backup(session: Session, graph: str, candidate: Candidate, remark: str) -> GraphAccount:
+    shard = candidate.seen_on or candidate.copies[0].shard
+    if session.consent.accepts_deleted(graph):
+        return GraphAccount(graph, shard, Result.LEFT_ALONE, why="A client deleted it, as --accept-deleted says.")
+    why = f"No backup has a usable copy of it. {remark}"
+    if any([await count_nodes(each, graph) for each in session.shards.values()]):
+        why += " The fleet has a graph of that name now, which lacks whatever was lost."
+    return GraphAccount(graph, shard, Result.MISSING, why=why)
+
+
+def _require_known(history: History, session: Session, lost: tuple[str, ...]) -> None:
+    known = dict.fromkeys([*session.shards, *(name for backup in history.all_backups for name in backup.shards)])
+    moved_to = {move.target for move in plan_history.past_moves(session.access.settings.state_dir).values()}
+    for name in lost:
+        if name not in known and name not in moved_to:
+            raise InputError(files.unknown(name, known, "shard"), "Spell it as the list did when it was backed up.")
+
+
+def _note_gaps(selection: Selection, history: History, request: RestoreRequest, shard: str) -> None:
+    """Say so wherever a shard does not come whole from the newest backup."""
+    saved, newest = history.before_any_loss(shard), history.newest
+    if shard in history.damaged_lists:
+        selection.notes.append(f"Backup {history.damaged_lists[shard].id} has a damaged list of {shard}'s graphs.")
+    if saved is None:
+        was_in_use = any(shard in backup.shards for backup in history.backups)
+        why = f"No backup{' up to ' + newest.id if request.backup else ''} could save {shard} before it was lost."
+        if was_in_use or not selection.wanted:
+            why += " Any graph that only this shard had is missing, and cannot be named."
+            selection.others.append(GraphAccount(f"the graphs of {shard}", shard, Result.MISSING, why=why))
+        else:
+            selection.notes.append(f"{shard} was never backed up, so graphs that were created on it are not restored.")
+    elif saved.backup is not newest:
+        state = "had already lost its graphs" if history.since_its_loss(shard) else "could not be saved"
+        when = text.timestamp(saved.backup.started_at)
+        selection.notes.append(f"In backup {newest.id}, {shard} {state}. Its graphs come from the backup of {when}.")

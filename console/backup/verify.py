@@ -33,6 +33,7 @@ class Verified:
     files: int = 0
     faults: list[BadFile] = field(default_factory=list)
     incomplete: list[str] = field(default_factory=list)  # shards that the newest backup does not have whole
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -76,12 +77,15 @@ class _FolderChecker:
 
     def run(self, paths: list[Path] | None) -> Verified:
         result = Verified()
+        readable = []
         for path in paths or manifests.paths(self._folder.path):
             try:
-                manifest = manifests.load(path)
+                readable.append(manifests.load(path))
             except FleetError as error:
                 self._checked[path] = _fault(path, error)
-                continue
+        readable = manifests.newest_first(readable)
+        result.warnings = manifests.clock_warnings(readable)
+        for manifest in readable:
             if not result.backups:
                 result.incomplete = [shard for shard, part in manifest.shards.items() if not part.is_whole]
             result.backups += 1

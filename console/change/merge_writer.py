@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from console.change import attachments, compatibility, delete, rows
+from console.change.client_writes import ClientWrites
 from console.change.compatibility import refusal
 from console.change.drivers.base import Traits
 from console.change.overwrite import TargetChanged, require_unchanged
@@ -18,9 +19,11 @@ from console.change.permit import Permit
 from console.graph import diff, rdf
 from console.graph.content import Content, compute, rows_of, size_of
 from console.graph.diff import Row, RowChange, RowKind
+from console.graph.ledger import NodeValue
 from console.graph.merge import MergeOptions, MergeResult, merge
 from console.graph.row_history import edge_removals, node_removal, removals
 from console.rules.verdict import Action
+from console.support import text
 from probes import errors, tasks
 from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
@@ -37,7 +40,8 @@ _MOST_IDLE_ROUNDS = 5
 class MergeWriter:
     """Merges `stray` into the graph that the permit names, in rounds: look, merge, edit for a moment, look again.
 
-    The engines have no conditional write. Short rounds keep each edit close to the look that found it safe.
+    The engines have no conditional write. Short rounds keep each edit close to the look that found it safe, and
+    `ClientWrites` puts back a node that a client wrote in between.
     """
 
     permit: Permit
@@ -51,6 +55,8 @@ class MergeWriter:
         assert self.permit.verdict.action is Action.MERGE and self.permit.is_journalled
         self._owner, self._graph = self.permit.shard, self.permit.graph
         self._unfolds_rdf = False
+        self.clients = ClientWrites(self._owner, self._graph, self._put_back)
+        self.last_look: Content | None = None  # once it has run
 
     async def fill(self, shell: Content | None) -> Content | None:
         """Add every row in pages to a graph that is missing or empty, which is far quicker than `run`.
@@ -69,13 +75,32 @@ class MergeWriter:
         has_its_type = graph == COMMONS or await owner.type_of(graph) == self.graph_type
         if shell is None or not shell.seen.empty or not has_its_type:  # a client has got there first
             return shell
-        if wanted.extras:  # which only an import carries
+        if wanted.extras and wanted.extras != shell.rows.extras:  # which only an import carries
+            await require_unchanged(owner, graph, shell.seen)
             without_rows = replace(wanted, nodes={}, edges=[], embeddings={}, ledger=[])
             await rows.import_over(owner, graph, snapshot.encode(without_rows, owner.client.format), "")
         owner.sizes[graph] = self.size
         await rows.add_attachments(owner, graph, wanted)
-        await rows.add_in_pages(owner, graph, wanted, durably=await rows.can_add_durably(owner, wanted))
+        await self._add_in_pages(wanted, shell)
         return await owner.read(graph)
+
+    async def _add_in_pages(self, wanted: Snapshot, shell: Content) -> None:
+        owner, graph = self._owner, self._graph
+        if owner.traits.keeps_rdf_apart and rdf.is_rdf(wanted):
+            folded = (node for node, properties in wanted.nodes.items() if rdf.is_folded(properties))
+            self.clients.ignore([*folded, rdf.WORD.decode() + graph])
+        durably = await rows.can_add_durably(owner, wanted)
+        try:
+            async with self.clients.watched(shell.rows):
+                # Embeddings go last, once it is known which nodes the clients have taken.
+                for part in (replace(wanted, embeddings={}), Snapshot(embeddings=wanted.embeddings)):
+                    await rows.add_in_pages(owner, graph, part, durably=durably, clients=self.clients)
+        except errors.EngineError as error:
+            if not (isinstance(error, errors.TransactionConflict) or _an_end_is_gone(error)):
+                raise
+            return  # a client got in the way, and `run` adds the rest row by row
+        if self.clients.altered:
+            raise refusal(f"{owner.endpoint} altered the properties of {text.some(sorted(self.clients.altered))}")
 
     async def run(self, there: Content | None) -> MergeResult:
         """`there` is what the owner has just been seen to hold. Returns all that was done, and every conflict."""
@@ -99,11 +124,13 @@ class MergeWriter:
             total.conflicts += [conflict for conflict in result.conflicts if conflict.row not in known]
             todo = [edit for edit in result.edits if edit.row not in self._done and edit.kind in diff.IN_THE_GRAPH]
             if not todo:
+                self.last_look = there
                 self.permit.note_done(f"Merged {diff.describe(total.edits)}.")
                 return total
             before = rows_of(there)
             deadline = clock() + max(_SHORTEST_ROUND_S, _ROUND_PER_LOOK * (clock() - look_began))
-            made = await self._edit(todo, before, deadline)
+            async with self.clients.watched(before):
+                made = await self._edit(todo, before, deadline)
             total.edits += made
             self._done |= {edit.row for edit in made}
             idle_rounds = 0 if made else idle_rounds + 1
@@ -135,7 +162,9 @@ class MergeWriter:
         if extras and extras != have.extras and not self.rules.only_add:
             raise refusal(f"its {', '.join(extras)} cannot be added to a live graph")
         if result.edits:
-            why = snapshot.obstacle(_after(have, result.edits), self._owner.client.format)
+            why = snapshot.obstacle(
+                replace(_after(have, result.edits), format=self.stray.format), self._owner.client.format
+            )
             if why:
                 raise refusal(why)
 
@@ -170,8 +199,10 @@ class MergeWriter:
 
         async def make(edit: RowChange) -> None:
             still_safe = edit.kind == RowKind.EDGES or await self._node_is_as_seen(edit.name, before)
-            if still_safe and await self._send(edit, before):
-                made.append(edit)
+            if still_safe:
+                self._announce(edit)
+                if await self._send(edit, before):
+                    made.append(edit)
 
         with self._owner.asking():
             for batch in _batches(todo):
@@ -180,10 +211,25 @@ class MergeWriter:
                     break
         return made
 
+    def _announce(self, edit: RowChange) -> None:
+        if self._has_rdf_values(edit):
+            self.clients.ignore([edit.name])
+        elif edit.kind == RowKind.NODE:
+            self.clients.note(edit.name, edit.after[0] if edit.after else None)
+        elif edit.kind == RowKind.VECTOR:
+            self.clients.note_embedding(edit.name)
+
+    async def _put_back(self, node: str, now: NodeValue, clients: NodeValue) -> None:
+        await self._send(RowChange((RowKind.NODE, node), diff.value_of(now), diff.value_of(clients)), Snapshot())
+
     async def _node_is_as_seen(self, node: str, before: Snapshot) -> bool:
+        if node in self.clients.removed_since_our_look:
+            return False
         now, seen = await self._owner.client.node(self._graph, node), before.nodes.get(node)
-        if now is None or seen is None:
-            return now is seen
+        if seen is None:
+            return now is None or self.clients.was_removed(node)
+        if now is None:
+            return False
         return snapshot.canonical(rdf.unfolded(now)) == snapshot.canonical(rdf.unfolded(seen))
 
     async def _send(self, edit: RowChange, before: Snapshot) -> bool:
@@ -217,8 +263,7 @@ class MergeWriter:
             for properties in edit.edges_to_write:
                 await client.add_edge(graph, *edit.pair, properties)
         except errors.EngineError as error:
-            an_end_is_gone = type(error) is errors.EngineError and "not found" in error.cause
-            if not an_end_is_gone:
+            if not _an_end_is_gone(error):
                 raise
             return False
         return True
@@ -226,8 +271,15 @@ class MergeWriter:
     def _require_applied(self, made: Sequence[RowChange], before: Snapshot, there: Content | None) -> None:
         """A row must have changed, though perhaps again since. An engine can answer ok and keep nothing."""
         now = rows_of(there)
-        if ignored := _without_effect(made, before, now, traits=self._owner.traits):
+        put_back = [edit for edit in made if edit.kind == RowKind.NODE and self.clients.has_put_back(edit.name)]
+        ours = [edit for edit in made if edit not in put_back] if put_back else made
+        if ignored := _without_effect(ours, before, now, traits=self._owner.traits):
             raise FleetError(f"{self._owner.endpoint} still lacks {diff.describe(ignored)} of it", "Run this again.")
+
+
+def _an_end_is_gone(error: errors.EngineError) -> bool:
+    """Of an edge that we were adding."""
+    return type(error) is errors.EngineError and "not found" in error.cause
 
 
 def _batches(edits: Sequence[RowChange]) -> Iterator[list[RowChange]]:

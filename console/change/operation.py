@@ -14,7 +14,7 @@ from console.support.outcome import Outcome
 @dataclass
 class Operation:
     session: Session
-    outcome: Outcome
+    outcome: Outcome  # a command that has begun one of its own may put that here
     details: dict[str, object]  # these join the closing entry of the audit trail
 
     async def announce(self, graphs: Collection[str], *, own_plan: str = "") -> None:
@@ -33,7 +33,9 @@ async def operation(session: Session, action: str, **details: object) -> AsyncIt
     try:
         with audit.change(session.access.settings, action, **details) as entry:
             async with lock.held(session):
-                yield Operation(session, outcome, entry)
+                running = Operation(session, outcome, entry)
+                yield running
+            outcome = running.outcome
             entry |= {"changed": outcome.changed, "set_aside": sorted(outcome.set_aside), "lost": sorted(outcome.lost)}
     finally:
         session.action = outer_action

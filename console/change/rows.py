@@ -1,9 +1,11 @@
 """The calls that put a graph and its rows on a shard. Only `overwrite` and `merge_writer` use them."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 
 from console.change import attachments
+from console.change.client_writes import ClientWrites
 from console.change.shard import Shard
 from console.graph import diff, pages, rdf
 from console.graph.diff import RowChange, RowKind
@@ -39,16 +41,19 @@ async def can_add_durably(shard: Shard, rows: Snapshot) -> bool:
     return few_vectors and await shard.pages_spare_a_checkpoint()
 
 
-async def add_in_pages(shard: Shard, graph: str, rows: Snapshot, *, durably: bool = False) -> None:
-    """It is not atomic, and properties may be re-encoded."""
+async def add_in_pages(
+    shard: Shard, graph: str, rows: Snapshot, *, durably: bool = False, clients: ClientWrites | None = None
+) -> None:
+    """It is not atomic, and properties may be re-encoded. Give `clients` if any may be writing the graph."""
     if shard.traits.keeps_rdf_apart:
         rows = await _with_rdf_unfolded(shard, graph, rows)
     write = shard.driver.write_page_durably if durably else shard.driver.write_page
     written, total = 0, pages.count(rows)
     for page in pages.of(rows):
         await shard.throttle.spend(page.bytes)
-        with shard.asking():
-            await write(graph, page.rows)
+        async with clients.around_a_page(page.rows) if clients else contextlib.nullcontext(page.rows) as unclaimed:
+            with shard.asking():
+                await write(graph, unclaimed)
         written += page.count
         if written < total:
             shard.throttle.tell(f"{graph}: wrote {written:,} of {total:,} rows")

@@ -4,7 +4,11 @@ import asyncio
 from dataclasses import asdict
 from pathlib import Path
 
-from console.backup import create, recovery, retention
+from console.backup import create, retention
+from console.backup import restore as restoring
+from console.backup.account import Account
+from console.backup.history import History
+from console.backup.restore_request import RestoreRequest
 from console.change.throttle import Limits
 from console.cli import output
 from console.cli.options import confirm, with_fleet
@@ -15,6 +19,7 @@ from console.store import audit, manifests
 from console.store.backup_folder import BackupFolder
 from console.store.manifests import Manifest
 from console.support import codec, text
+from console.support.command import Command
 from probes.errors import FleetError
 
 
@@ -27,11 +32,14 @@ def save(settings: Settings, request: create.BackupRequest, limits: Limits, as_j
         )
     manifest = done.manifest
     if as_json:
-        output.emit_json(
-            {"folder": str(request.folder), "graphs": done.graphs, "stored": done.stored, **_json(manifest)}
-        )
+        counts = {"folder": str(request.folder), "graphs": done.graphs, "stored": done.stored}
+        changes = {"gone": done.gone, "shrunk": done.shrunk, "warnings": done.warnings}
+        output.emit_json({**counts, **changes, **_json(manifest)})
     else:
-        output.say(done.summary())
+        for line in (done.summary(), *done.changes()):
+            output.say(line)
+    for warning in done.warnings:
+        output.note(warning)
     faults = []
     for shard, part in manifest.shards.items():
         for note in part.notes:
@@ -44,12 +52,15 @@ def save(settings: Settings, request: create.BackupRequest, limits: Limits, as_j
 
 def _json(manifest: Manifest) -> dict[str, object]:
     shards = {name: {"whole": part.is_whole, **codec.encode(part)} for name, part in manifest.shards.items()}
-    return {"ok": manifest.is_whole, "id": manifest.id, "at": text.timestamp(manifest.started_at), "shards": shards}
+    at = text.timestamp(manifest.started_at)
+    return {"ok": manifest.is_whole, "id": manifest.id, "sequence": manifest.sequence, "at": at, "shards": shards}
 
 
 def show(path: Path, as_json: bool) -> None:
     BackupFolder(path).require_backups()
     found = list(manifests.readable(path))
+    for warning in manifests.clock_warnings(found):
+        output.note(warning)
     if as_json:
         output.emit_json({"backups": [_json(manifest) for manifest in found]})
         return
@@ -61,35 +72,51 @@ def show(path: Path, as_json: bool) -> None:
     output.table(("backup", "shards", "graphs", "not whole"), rows, right=[1, 2])
 
 
-def restore(settings: Settings, request: recovery.RestoreRequest, limits: Limits, *, yes: bool, as_json: bool) -> None:
-    writers = "Their writers must be paused." if request.consent.replace else "Clients can keep writing."
-    question = f"Restore them? {writers}"
+def show_versions(path: Path, graph: str, as_json: bool) -> None:
+    history = History(BackupFolder(path))
+    versions = history.describe(graph)
+    if not versions:
+        raise FleetError(
+            f"no backup in {path} has '{graph}'", f"Check its name. {Command('graphs')} lists the fleet's."
+        )
+    for warning in manifests.clock_warnings(history.backups):
+        output.note(warning)
+    if as_json:
+        output.emit_json({"graph": graph, "versions": [asdict(version) for version in versions]})
+        return
+    rows = [
+        (each.backup, each.at, each.shard or "-", text.count(each.nodes), text.size(each.bytes), each.state)
+        for each in versions
+    ]
+    output.table(("backup", "saved", "shard", "nodes", "size", "state"), rows, right=[3, 4])
+    output.note(f"To restore one, run {Command('snapshot', 'restore', path, '--graph', graph, '--backup', 'BACKUP')}.")
 
-    async def ask(planned: recovery.Recovery) -> None:
+
+def restore(settings: Settings, request: RestoreRequest, limits: Limits, *, yes: bool, as_json: bool) -> None:
+    async def ask(planned: Account) -> None:
         output.end_progress()
         for label, words in planned.preview():
-            output.note(f"{label:<8}{words}")
-        await asyncio.to_thread(confirm, settings, question, yes)
+            output.note(f"{label:<9}{words}")
+        if yes:
+            output.note(f"{'Writers':<9}{planned.writers}")
+        await asyncio.to_thread(confirm, settings, planned.question, yes)
 
     with output.progress() as report:
-        done = with_fleet(
+        account = with_fleet(
             settings,
-            lambda access: recovery.recover(access, request, ask, limits=limits, report=report),
+            lambda access: restoring.restore(access, request, ask, limits=limits, report=report),
             interrupted=INTERRUPTED,
+            needed=not (request.is_for_one_graph and request.shard),
         )
-    outcome = done.outcome
+    only = next(iter(account.graphs.values())) if request.is_for_one_graph else None
     if as_json:
-        graphs = [
-            {"graph": move.graph, "shard": move.target, "action": done.actions.get(move.graph)} for move in done.intents
-        ]
-        facts = {"backups": done.backups, "graphs": graphs, "conflicts": done.conflicts}
-        output.emit_json({"ok": outcome.ok, **facts, **asdict(outcome)})
-    else:
-        output.say(done.summary())
-        output.labelled((("set aside", line) for line in grouped(outcome.set_aside)), indent=2)
-    if not outcome.ok:
-        cause = f"the restore is incomplete: {text.some(sorted(outcome.set_aside))} set aside"
-        raise FleetError(cause, "Each reason says what to do. The same command goes on where this one stopped.")
+        output.emit_json(account.as_json() | (only.as_json() if only else {}))
+    elif only is None or account.ok:
+        output.say(account.summary())
+        output.labelled(account.lines(), indent=2)
+    if only and not account.ok:
+        raise FleetError(f"{only.graph} was not restored on {only.shard}", only.why)
+    account.require_ok()
 
 
 def prune(settings: Settings, path: Path, *, older_than: float, keep: int, yes: bool, as_json: bool) -> None:

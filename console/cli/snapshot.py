@@ -1,6 +1,5 @@
 """snapshot and its commands. `backups` has what they do with a folder of backups."""
 
-import asyncio
 import contextlib
 from dataclasses import asdict
 from pathlib import Path
@@ -8,7 +7,8 @@ from typing import Any
 
 import click
 
-from console.backup import compare, create, prune, recovery, restore, save, selection, trim, verify
+from console.backup import compare, create, prune, save, trim, verify
+from console.backup.restore_request import RestoreRequest, locate
 from console.cli import backups, output
 from console.cli.options import (
     NumberType,
@@ -21,16 +21,14 @@ from console.cli.options import (
     yes_option,
 )
 from console.cli.steps import consent_from, deleted_option, leave_option, limits_from, owner_option, throttle_options
-from console.rules.consent import Consent
 from console.settings.resolve import Settings
-from console.store import audit, manifests, raw_exports
+from console.store import audit, manifests
 from console.store.archive import Archive
-from console.store.backup_folder import BackupFolder
 from console.support import text
 from probes.errors import FleetError, InputError
 
 shard_option = click.option("--shard", metavar="ENDPOINT", help="This shard, and not the graph's owner.")
-backup_option = click.option("--backup", "backup_id", metavar="ID", help="This backup, and not the newest whole one.")
+backup_option = click.option("--backup", "backup_id", metavar="ID", help="Go by this backup, and not the newest.")
 PATH = click.Path(path_type=Path, readable=False)
 
 
@@ -106,47 +104,13 @@ def restore_command(settings: Settings, file: str, only: str | None, backup_id: 
     if flags["merge"] and flags["replace"]:
         raise click.UsageError("give --merge or --replace, not both")
     consent = consent_from({**flags, "lost": ()})  # here, --lost says what to restore
-    path, lost = restore.locate(settings.state_dir, file), lists(flags["lost"])
+    path, lost = locate(settings.state_dir, file), lists(flags["lost"])
     if not path.is_dir() and (lost or only or backup_id):
         raise InputError(f"{path} is not a folder of backups", "Give the one that `snapshot save --all` wrote to.")
     if (lost and only) or (flags["graph"] and path.is_dir() and not only):
         raise click.UsageError("--graph is for one graph, and takes no --lost; with a folder, --as needs it")
-    if only:
-        _restore_one(settings, selection.file_of(BackupFolder(path), only, backup_id), consent, **flags)
-    elif path.is_dir():
-        request = recovery.RestoreRequest(path, lost, backup_id, flags["shard"], consent)
-        backups.restore(settings, request, limits_from(flags), yes=flags["yes"], as_json=flags["as_json"])
-    else:
-        _restore_one(settings, path, consent, **flags)
-
-
-def _restore_one(
-    settings: Settings, path: Path, consent: Consent, graph: str | None, shard: str | None, **flags: Any
-) -> None:
-    warning = raw_exports.later_writes(path)
-    if warning:
-        output.note(warning)
-
-    async def ask(question: str) -> None:
-        await asyncio.to_thread(confirm, settings, question, flags["yes"])
-
-    done = with_fleet(
-        settings,
-        lambda access: restore.restore(
-            access,
-            path,
-            graph=graph,
-            shard=shard,
-            consent=consent,
-            confirm=ask,
-        ),
-        needed=not shard,
-    )
-    if flags["as_json"]:
-        output.emit_json(asdict(done))
-    else:
-        for line in done.lines():
-            output.say(line)
+    request = RestoreRequest(path, lost, only, flags["graph"], backup_id, flags["shard"], consent)
+    backups.restore(settings, request, limits_from(flags), yes=flags["yes"], as_json=flags["as_json"])
 
 
 @snapshot.command("verify")
@@ -156,7 +120,7 @@ def _restore_one(
 @fleet_options()
 def verify_command(settings: Settings, file: str, backup_id: str | None, as_json: bool) -> None:
     """Check every backup in a folder, or one file, with no fleet."""
-    path = restore.locate(settings.state_dir, file)
+    path = locate(settings.state_dir, file)
     if not path.exists():
         raise FleetError(f"there is no file or folder {path}", "Check the name, and that its disk is mounted.")
     with output.progress() as report:
@@ -166,6 +130,8 @@ def verify_command(settings: Settings, file: str, backup_id: str | None, as_json
     else:
         output.labelled((fault.problem, fault.words) for fault in found.faults)
         output.say(found.summary())
+    for warning in found.warnings:
+        output.note(warning)
     if found.faults:
         advice = "A new backup saves again whatever the fleet still has."
         raise FleetError(f"{text.plural(len(found.faults), 'file is', 'files are')} damaged or missing", advice)
@@ -175,13 +141,18 @@ def verify_command(settings: Settings, file: str, backup_id: str | None, as_json
 
 @snapshot.command("list")
 @click.argument("graph", metavar="[GRAPH|DIR]", required=False)
+@click.option("--graph", "only", metavar="GRAPH", help="List the versions of this graph.")
 @json_option
 @fleet_options()
-def list_command(settings: Settings, graph: str | None, as_json: bool) -> None:
+def list_command(settings: Settings, graph: str | None, only: str | None, as_json: bool) -> None:
     """The local archive, or the backups in a folder, newest first."""
+    if graph and only:
+        backups.show_versions(Path(graph), only, as_json)
+        return
     if graph and manifests.paths(Path(graph)):
         backups.show(Path(graph), as_json)
         return
+    graph = graph or only
     store = Archive(settings.state_dir)
     entries = store.entries()
     rows = [(path, header) for path, header in entries if header and graph in (None, header.graph)]

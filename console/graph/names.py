@@ -3,6 +3,7 @@
 RESERVED = "__fleetctl_"  # our own graphs: never moved, counted or called misplaced
 LOCK_PREFIX = f"{RESERVED}lock."
 SCRATCH_PREFIX = f"{RESERVED}scratch."
+RESTORE_PREFIX = f"{RESERVED}restore."  # on each shard of a restore that has not ended
 RELAY_PROBE = f"{RESERVED}relay"  # a relay answers a Ping for this graph with its name
 
 

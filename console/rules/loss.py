@@ -5,8 +5,11 @@ compares what the shard held earlier with what the fleet holds now: see `lost_gr
 """
 
 import heapq
+import itertools
 import math
+import re
 import zlib
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
@@ -14,8 +17,10 @@ from console.graph.health import Health
 from console.graph.move import End
 from console.store.record import GraphPhase, Record
 from console.store.stage import Head
+from probes.placement import tenant_of
 
 _SAMPLED = 24
+_SERIAL = re.compile(r"[0-9].*|[0-9a-f]{8}.*", re.DOTALL)
 _ORDERS_ENOUGH = 100_000  # a restart repeats them all by chance once in so many times
 _MOST_NODES_ORDERED = 12
 
@@ -60,9 +65,24 @@ def proves_no_restart(node_counts: Iterable[int]) -> bool:
 # Without one
 
 
+def family_of(graph: str) -> str:
+    """Graphs that may well be deleted together: those of one tenant, or those that differ only in a serial number."""
+    tenant = tenant_of(graph)
+    return f"tenant {tenant}" if tenant else _SERIAL.sub("#", graph.partition(":")[0])
+
+
 def sample_of(graphs: Iterable[str]) -> list[str]:
-    """Mostly the same few, however the others come and go."""
-    return heapq.nsmallest(_SAMPLED, graphs, key=lambda name: zlib.crc32(name.encode(errors="replace")))
+    """Mostly the same few, however the others come and go. Each family gives one before any gives a second."""
+    families = defaultdict(list)
+    for graph in graphs:
+        families[family_of(graph)].append(graph)
+    chosen = heapq.nsmallest(_SAMPLED, families, key=_shuffled)
+    members = [heapq.nsmallest(_SAMPLED, families[family], key=_shuffled) for family in chosen]
+    return [graph for turn in itertools.zip_longest(*members) for graph in turn if graph][:_SAMPLED]
+
+
+def _shuffled(name: str) -> int:
+    return zlib.crc32(name.encode(errors="replace"))
 
 
 @dataclass(frozen=True)
@@ -72,13 +92,14 @@ class Remains:
     nodes_before: int | None  # None if they were not counted
     share: float | None  # of its rows. None if the graph is there, but was not measured
     is_exact: bool = False  # the rows themselves were compared, and not only counted
+    is_there: bool = True
 
     @classmethod
     def by_count(cls, before: int | None, copies: Collection[int | None]) -> "Remains":
         """`copies` has the number of nodes in each copy that the fleet has now."""
         counts = [count for count in copies if count is not None]
         if not copies:
-            return cls(before, 0)
+            return cls(before, 0, is_there=False)
         if not before or len(counts) < len(copies):
             return cls(before, None)
         return cls(before, min(1, max(counts) / before))
@@ -96,15 +117,32 @@ class Remains:
 def lost_graphs(remains: Mapping[str, Remains], *, is_suspected: bool) -> list[str]:
     """The graphs that show a shard to have lost its disk. There are none if it has not.
 
-    Most of them must be gone to show a loss. Once one `is_suspected`, all of them must be back to end it.
+    Clients delete graphs too: all those of a tenant that leaves, or many small ones that were never meant to last. So
+    a loss must have taken most of the rows, and from most of the families. Or else it shows in several families that
+    clients still use, and have had to begin anew. Once a loss `is_suspected`, every graph must be back to end it.
     """
     if is_suspected:
         return sorted(graph for graph, left in remains.items() if not left.is_back)
-    measured = [left for left in remains.values() if left.nodes_before and left.share is not None]
-    if _are_mostly_gone(list(remains.values())) or (len(measured) > 1 and _are_mostly_gone(measured)):
-        return sorted(graph for graph, left in remains.items() if left.is_mostly_gone)
+    measured = {graph: left for graph, left in remains.items() if left.nodes_before and left.share is not None}
+    gone = sorted(graph for graph, left in remains.items() if left.is_mostly_gone)
+    begun_anew = {family_of(graph) for graph in gone if remains[graph].is_there}
+    is_widespread = _most_families_are_gone(remains) or (len(measured) > 1 and _most_families_are_gone(measured))
+    if (is_widespread or len(begun_anew) > 1) and (not measured or _most_rows_are_gone(measured.values())):
+        return gone
     return []
 
 
-def _are_mostly_gone(graphs: Collection[Remains]) -> bool:
-    return sum(left.is_mostly_gone for left in graphs) > len(graphs) / 2
+def _most_families_are_gone(remains: Mapping[str, Remains]) -> bool:
+    families = defaultdict(list)
+    for graph, left in remains.items():
+        families[family_of(graph)].append(left.is_mostly_gone)
+    return _is_most([_is_most(members) for members in families.values()])
+
+
+def _is_most(answers: Collection[bool]) -> bool:
+    return sum(answers) > len(answers) / 2
+
+
+def _most_rows_are_gone(measured: Collection[Remains]) -> bool:
+    before = sum(left.nodes_before or 0 for left in measured)
+    return sum((left.nodes_before or 0) * (left.share or 0) for left in measured) <= before / 2

@@ -94,6 +94,11 @@ class Access:
         other.settings = replace(self.settings, dial={**self.settings.dial, **addresses})
         return other
 
+    def with_affinity_groups(self, groups: str) -> Self:
+        other = copy.copy(self)
+        other.settings = replace(self.settings, affinity_groups=groups)
+        return other
+
     def without_asking(self) -> Self:
         """The same way in, for work that the operator has not started and so must not be asked about."""
         other = copy.copy(self)

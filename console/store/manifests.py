@@ -1,14 +1,20 @@
 """What a backup folder says of itself: a manifest for each run that ended. `backup/` writes them."""
 
-from collections.abc import Collection, Iterator, Mapping
+import contextlib
+import math
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 
-from console.support import codec, files
+from console.support import codec, files, text
 from probes.errors import FleetError
 
 FORMAT = 1
 FOLDER = "backups"
+CLOCK_SLACK_S = 300
+_A_DAY_S = 86400
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class Part:
     error: str | None = None  # why any of its graphs may be missing or short
     failed: Mapping[str, str] = field(default_factory=dict)  # graph to why it was not saved
     after_a_loss: bool = False  # it had lost what the backup before has of it
+    may_be_short: bool | None = None  # the engine may have left evicted nodes out of its exports. None if not recorded
     notes: tuple[str, ...] = ()
 
     @property
@@ -53,7 +60,9 @@ class Part:
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
     format: int = FORMAT
-    id: str  # which sorts by time
+    id: str  # when it began, by a clock that may have been wrong
+    sequence: int = 0  # one more than the folder's highest when it began. 0 from a release that kept no count
+    follows: tuple[str, ...] = ()  # the backups with no sequence that the folder had then
     started_at: float
     finished_at: float
     context: str | None = None
@@ -68,7 +77,7 @@ class Manifest:
 
 
 def paths(folder: Path) -> list[Path]:
-    """Newest first."""
+    """By name, which is not always their order."""
     return sorted((folder / FOLDER).glob("*.json"), reverse=True)
 
 
@@ -82,11 +91,64 @@ def load(path: Path) -> Manifest:
 
 def readable(folder: Path) -> Iterator[Manifest]:
     """Newest first, less any that are damaged."""
+    found = []
     for path in paths(folder):
-        try:
-            yield load(path)
-        except files.Damaged:
-            continue
+        with contextlib.suppress(files.Damaged):
+            found.append(load(path))
+    return iter(newest_first(found))
+
+
+def newest_first(backups: Collection[Manifest]) -> list[Manifest]:
+    """By sequence. A backup that has none comes just before the first that saw it.
+
+    Among those, only the clock can tell. One that is dated in the future is then taken for the oldest.
+    """
+    first_to_see: dict[str, Manifest] = {}
+    for backup in sorted(backups, key=lambda backup: -backup.sequence):
+        first_to_see |= dict.fromkeys(backup.follows, backup)
+    now = time.time()
+
+    def place(backup: Manifest) -> tuple[float, bool, bool, str]:
+        if backup.sequence:
+            return backup.sequence, True, True, backup.id
+        follower = first_to_see.get(backup.id)
+        is_plausible = backup.started_at <= (follower.started_at if follower else now) + _A_DAY_S
+        return follower.sequence if follower else math.inf, False, is_plausible, backup.id
+
+    return sorted(backups, key=place, reverse=True)
+
+
+def clock_warnings(backups: Sequence[Manifest]) -> list[str]:
+    """`backups` are newest first."""
+    now = time.time()
+    future = [backup.id for backup in backups if backup.started_at > now + CLOCK_SLACK_S]
+    dated = [backup for backup in backups if backup.id not in future]
+    reversed_ones = [new.id for new, old in pairwise(dated) if new.started_at < old.started_at - CLOCK_SLACK_S]
+    faults = {"is dated in the future": future, "is dated before the backup that it follows": reversed_ones}
+    return [
+        f"Backup {text.some(ids)} {fault}, so a clock is or was wrong. Do not trust its date. fleetctl goes by the "
+        "order in which the backups were made."
+        for fault, ids in faults.items()
+        if ids
+    ]
+
+
+def latest_times(backups: Sequence[Manifest]) -> dict[str, float]:
+    """By id, the latest time at which each backup can have ended. They are newest first.
+
+    One that is dated in the future, or before a backup that it follows, takes the time of the next that is not.
+    """
+    now, latest_so_far, plausible = time.time(), 0.0, set()
+    for backup in reversed(backups):
+        if latest_so_far <= backup.finished_at <= now:
+            latest_so_far = backup.finished_at
+            plausible.add(backup.id)
+    times, next_plausible = {}, now
+    for backup in backups:
+        if backup.id in plausible:
+            next_plausible = backup.finished_at
+        times[backup.id] = next_plausible
+    return times
 
 
 def newest_whole(folder: Path, shards: Collection[str]) -> dict[str, Manifest]:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from console.settings.resolve import Settings
@@ -82,3 +83,24 @@ def note_clients_went_back(settings: Settings) -> None:
     """The operator has said that clients use our list, though a rebalance once left it."""
     if found := _successor(settings.state_dir, settings.endpoints):
         files.write_private(found[0] / _WENT_BACK, b"")
+
+
+@dataclass(frozen=True)
+class PastMove:
+    source: str
+    target: str
+    at: float
+    archive: str | None  # the graph as it was moved; None if it had no content
+
+
+def past_moves(state_dir: Path) -> dict[str, PastMove]:
+    """By graph, the last move after which clients were to use its new copy."""
+    moves: dict[str, PastMove] = {}
+    done = [journal for journal in journals(state_dir) if journal.stage.cut_over]
+    for journal in (*done, *journals(state_dir, of="repairs")):
+        for move, record in journal.records.items():
+            is_the_latest = move.graph not in moves or record.at > moves[move.graph].at
+            if record.verified and is_the_latest:
+                archive = record.archive if record.had_content else None
+                moves[move.graph] = PastMove(move.source, move.target, record.at, archive)
+    return moves

@@ -27,6 +27,10 @@ class PlanPhase(enum.StrEnum):
         return self in (PlanPhase.CUT_OVER, PlanPhase.CLEANING_UP, PlanPhase.DONE)
 
     @property
+    def clients_may_use_targets(self) -> bool:
+        return self.is_past_cutover or self is PlanPhase.MOVING
+
+    @property
     def next_step(self) -> str | None:
         return _STEP_AFTER.get(self)
 

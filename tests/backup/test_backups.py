@@ -7,85 +7,19 @@ import random
 
 import pytest
 
-from console.backup import create, recovery, retention, selection, verify
+from console.backup import verify
 from console.change import merge_writer
 from console.change import rows as row_calls
-from console.settings.access import Access
-from console.store import archive, manifests
+from console.store import manifests
 from console.store.backup_folder import BackupFolder
-from engine_stub.fleet import LocalFleet
 from probes import errors
 from probes.errors import FleetError
 from probes.placement import Placement
+from tests.backup.site import Site, results
 from tests.helpers import peers
 from tests.helpers.graphs import props, read, rows, sample, types, write
-from tests.helpers.rig import Rig, codes, environment, fleetctl, look, name_on, with_consent
+from tests.helpers.rig import codes, environment, fleetctl, look, name_on
 from tests.helpers.scene import commands_in
-
-
-class Site:
-    """Engines, four graphs on each, and a folder to back them up to."""
-
-    def __init__(self, credentials, clients, folder):
-        self.credentials, self.clients, self.folder = credentials, clients, folder / "backups"
-        self.rig = Rig(credentials, clients)
-        self.first, *_ = clients
-        self.graphs = {name_on(shard, clients, skip=n): shard for shard in clients for n in range(4)}
-        self.contents = {graph: sample(seed, nodes=8) for seed, graph in enumerate(self.graphs)}
-        self.its = [graph for graph, shard in self.graphs.items() if shard == self.first]
-
-    async def fill(self):
-        for graph, shard in self.graphs.items():
-            await write(self.clients[shard], graph, self.contents[graph])
-        return self
-
-    def owner(self, graph):
-        return self.clients[Placement(self.rig.settings.endpoints).owner(graph)]
-
-    async def held(self):
-        return {graph: rows(await read(self.owner(graph), graph)) for graph in self.graphs}
-
-    async def back_up(self, **wish):
-        async with Access(self.rig.settings) as access:
-            return await create.back_up(access, create.BackupRequest(self.folder, **with_consent(wish)))
-
-    async def restore(self, *lost, report=None, **request):
-        async def agree(_):
-            pass
-
-        async with Access(self.rig.settings) as access:
-            return await recovery.recover(
-                access, recovery.RestoreRequest(self.folder, lost, **with_consent(request)), agree, report=report
-            )
-
-    async def run(self, *words):
-        return await fleetctl(*words, env=environment(self.credentials, self.rig.settings.endpoints))
-
-    async def come_back(self, graph, node="new"):
-        """As a tenant's client does on finding its graph missing."""
-        with contextlib.suppress(errors.GraphExists):
-            await self.owner(graph).create_graph(graph, "Agent")
-        await self.owner(graph).add_node(graph, node, props(later=True))
-        self.contents[graph].nodes[node] = props(later=True)
-
-    def expected(self):
-        return {graph: rows(content) for graph, content in self.contents.items()}
-
-
-@pytest.fixture
-async def site(credentials, tmp_path):
-    async with LocalFleet(3, secret=credentials.secret) as fleet:
-        made = await Site(credentials, {name: fleet.client(name) for name in fleet.endpoints}, tmp_path).fill()
-        made.fleet = fleet
-
-        async def wipe():
-            await fleet.wipe(made.first)
-            made.clients[made.first].close()
-
-        made.wipe = wipe
-        yield made
-        for client in made.clients.values():
-            client.close()
 
 
 @pytest.mark.parametrize("version", peers.REAL)
@@ -123,7 +57,7 @@ async def test_under_live_writers_a_wiped_shard_comes_back_for_good(engines, cre
     await site.come_back(site.its[0], "memory-1")
     async with writers(site.its[:2], "after"):
         done = await site.restore(site.first)
-    assert (done.outcome.set_aside, sorted(done.actions)) == ({}, sorted(site.its))
+    assert (done.outcome.set_aside, sorted(done.graphs)) == ({}, sorted(site.its))
 
     await fleet[0].crash()
     if version != "2.27.7":
@@ -207,7 +141,7 @@ async def test_a_dropped_shards_graphs_go_to_their_new_owners_and_no_other_chang
     await site.fleet.shards[site.first].kill()
     down = (await site.back_up()).manifest
     assert [shard for shard, part in down.shards.items() if not part.is_whole] == [site.first]
-    with pytest.raises(FleetError, match="Start an engine there"):
+    with pytest.raises(FleetError, match="wait for it, and leave it in the list"):
         await site.restore(site.first)
     site.rig.configure(endpoints=tuple(site.clients)[1:])
     await site.come_back(site.its[0])
@@ -215,7 +149,8 @@ async def test_a_dropped_shards_graphs_go_to_their_new_owners_and_no_other_chang
     await site.owner(other).remove_node(other, "memory-7")
     site.contents[other] = await read(site.owner(other), other)
     assert (await site.back_up()).manifest.shards[site.first].after_a_loss
-    assert archive.header_of(selection.file_of(BackupFolder(site.folder), site.its[0], None)).nodes == 8
+    await site.restore(graph=site.its[0], rename="beside")
+    assert rows(await read(site.owner("beside"), "beside")) == site.expected()[site.its[0]]
     assert (await site.restore(site.first)).outcome.changed == 4
     assert list((await site.back_up()).manifest.shards) == list(site.clients)[1:]
     assert await site.held() == site.expected()
@@ -235,7 +170,7 @@ async def test_a_graph_that_was_moved_away_after_the_backup_is_left_alone(site):
     site.rig.configure(endpoints=after)
     await site.wipe()
     done = await site.restore(site.first)
-    assert moved not in done.actions and "left alone" in done.outcome.notes[0]
+    assert results(done)[moved] == "left alone" and f"moved to {spare.endpoint}" in done.graphs[moved].why
 
 
 @pytest.mark.parametrize("added", [False, True])
@@ -267,9 +202,10 @@ async def test_a_disk_that_goes_during_a_backup_or_after_a_partial_one_is_seen(s
     await wiping[0]
     assert (partial.is_whole, partial.shards[site.first].graphs) == (False, 4)
     assert (await site.back_up()).manifest.shards[site.first].after_a_loss
-    retention.delete(retention.expired(BackupFolder(site.folder), older_than=0, keep=1))
-    with pytest.raises(FleetError, match=f"add --backup {partial.id}"):
-        await site.restore(site.first)
+    site.prune()
+    done = await site.restore(site.first)
+    assert sorted(results(done).values()) == ["missing", "restored", "restored", "restored"]
+    assert not done.ok
 
 
 async def test_a_loss_that_status_saw_outlasts_clients_writing_much_of_it_again(site):
@@ -337,8 +273,8 @@ async def test_a_shard_that_hides_rows_is_named_and_the_rest_are_saved(engines, 
         site.its[:1],
     )
     assert engine.endpoint in done.err
-    with pytest.raises(FleetError, match="add --backup"):
-        await site.restore(engine.endpoint)
+    await engine.swap_disk({})
+    assert (await site.restore(engine.endpoint)).failed == site.its[:1]
 
 
 async def test_verify_names_each_damaged_or_missing_piece(site):
@@ -361,8 +297,7 @@ async def test_verify_names_each_damaged_or_missing_piece(site):
     assert done.code == 1 and f"missing  {site.its[0]} on {site.first}" in done.out
     await site.wipe()
     done = await site.run("snapshot", "restore", site.folder, "--lost", site.first, "--yes")
-    assert done.code == 1 and "3 restored" in done.out
-    assert (await site.run(*commands_in(done)[0], "--yes")).code == 0
+    assert "4 restored" in done.out and f"{folder.file(entry)}, is damaged or missing" in done.out
     assert len((await read(site.owner(site.its[0]), site.its[0])).nodes) == 8
 
 
@@ -375,7 +310,7 @@ async def test_pruning_keeps_each_shards_last_whole_backup_intact(site):
         newest = (await site.back_up()).manifest
     with BackupFolder(site.folder).in_use():
         assert (await site.run("snapshot", "prune", site.folder, "--older-than", 0, "--yes")).code == 1
-    retention.delete(retention.expired(BackupFolder(site.folder), older_than=0, keep=1))
+    site.prune()
     assert list(manifests.readable(site.folder)) == [newest, last_whole]
     checked = verify.verify(site.folder)
     assert (checked.faults, checked.files) == ([], len(list(site.folder.glob("graphs/*"))))
@@ -391,7 +326,9 @@ async def test_a_whole_fleet_or_one_graph_goes_onto_other_shards_and_versions(si
     assert (await site.restore()).outcome.changed == 12
     graph = site.its[0]
     await site.owner(graph).add_node(graph, "memory-0", props())
-    assert list((await site.restore()).outcome.set_aside) == [graph]
+    assert results(await site.restore())[graph] == "left alone"
+    site.use_another_account()
+    assert (await site.restore()).failed == [graph]
     assert (await site.restore(replace=True)).outcome.changed == 1
     assert await site.held() == site.expected()
     assert (await site.run("snapshot", "restore", site.folder, "--graph", graph, "--as", "twin", "--yes")).code == 0

@@ -4,7 +4,7 @@ import pytest
 
 from console.backup.compare import difference
 from console.backup.prune import prunable
-from console.backup.restore import locate, restore
+from console.backup.restore_request import locate
 from console.backup.save import save
 from console.rebalance.plan import Move
 from console.rebalance.planner import even_out
@@ -14,6 +14,7 @@ from console.store import archive
 from console.store.archive import Archive, DamagedArchive
 from probes.errors import FleetError, InputError
 from tests.helpers.graphs import props, read, rows, sample, types
+from tests.helpers.rig import restore_file as restore
 
 
 @pytest.fixture
@@ -26,8 +27,8 @@ async def saved(pair, tmp_path):
 async def test_restore_brings_back_content_and_type_durably(pair, saved):
     await pair.old.delete_graph("a")
     await pair.old.checkpoint()
-    assert (await restore(pair.access, saved)).action == "restored"
-    assert (await restore(pair.access, saved)).action == "unchanged"
+    assert (await restore(pair.access, saved)).result == "restored"
+    assert (await restore(pair.access, saved)).result == "unchanged"
     await pair.fleet.crash(pair.source.endpoint)
     pair.old.close()
     assert (rows(await read(pair.old, "a")), (await types(pair.old))["a"]) == (rows(sample(0)), "Team")
@@ -45,12 +46,12 @@ async def test_restore_never_overwrites_silently(pair, saved):
         "changed": [],
     }
 
-    await restore(pair.access, saved, graph="beside")
+    await restore(pair.access, saved, rename="beside")
     assert rows(await read(pair.old, "beside")) == rows(sample(0))
     merged = await restore(pair.access, saved, consent=Consent(merge=True))
     assert (await read(pair.old, "a")).nodes == sample(0).nodes | {"newer": props()}
     assert rows(archive.read(locate(pair.rig.settings.state_dir, merged.previous))[1].rows) == rows(now)
-    assert (await restore(pair.access, saved, consent=Consent(replace=True))).action == "replaced"
+    assert (await restore(pair.access, saved, consent=Consent(replace=True))).result == "replaced"
     assert rows(await read(pair.old, "a")) == rows(sample(0))
 
 
@@ -97,6 +98,6 @@ async def test_a_shell_left_on_the_old_list_follows_the_gateway(pair, saved):
     pair.rig.configure(gateway=pair.fleet.gateway.url)
     async with Access(pair.rig.settings) as access:
         done = await restore(access, saved)
-    assert (done.shard, done.action, await read(pair.old, "a")) == (pair.target.endpoint, "unchanged", None)
+    assert (done.shard, done.result, await read(pair.old, "a")) == (pair.target.endpoint, "unchanged", None)
     with pytest.raises(FleetError, match="differs from the gateway's"):
         await pair.rig.repair(change=False)

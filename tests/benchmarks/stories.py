@@ -48,6 +48,7 @@ ALL = {
     "twin-2.23": functools.partial(twins, "2.23.0", 300),
     "twin-2.27": functools.partial(twins, "2.27.7", 50),
     "stories": functools.partial(stories, 10_000, ()),
+    "backup-stories": functools.partial(stories, 2000, ("backup",)),
     "live-stories": functools.partial(stories, 1000, ("live",)),
     "turnabouts": functools.partial(stories, len(turnabout.CASES), ("turnabout",)),
 }

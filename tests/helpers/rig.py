@@ -10,6 +10,8 @@ import sys
 from dataclasses import fields, replace
 from types import SimpleNamespace
 
+from console.backup.restore import restore
+from console.backup.restore_request import RestoreRequest
 from console.rebalance import planner, steps
 from console.rebalance.plan_request import PlanRequest
 from console.repair.merge_strays import RepairRequest, repair
@@ -19,6 +21,7 @@ from console.settings.resolve import Settings
 from console.settings.secrets import Secret
 from console.watch.monitor import Monitor
 from probes import tasks
+from probes.errors import FleetError
 from probes.placement import Placement
 
 
@@ -83,6 +86,14 @@ async def drain(credentials, source, target, owners=None, *, leave_behind=False,
     rig = Rig(credentials, [source.endpoint], **settings)
     await rig.make_plan(to=(target.endpoint,), owners=owners or {}, leave_behind=leave_behind)
     return rig
+
+
+async def restore_file(access, path, **request):
+    """Returns what became of its graph, and raises if that was not restored."""
+    (graph,) = (await restore(access, RestoreRequest(path, **request))).graphs.values()
+    if graph.result.is_a_failure:
+        raise FleetError(graph.why)
+    return graph
 
 
 async def look(settings, **options):

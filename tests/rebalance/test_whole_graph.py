@@ -4,18 +4,18 @@ import asyncio
 
 import pytest
 
-from console.backup.restore import restore
 from console.backup.save import save
 from console.change.shard import Shard
 from console.settings.access import Access
 from probes.engine import snapshot
-from probes.engine.client import unwrap
+from probes.engine.client import EngineClient, unwrap
 from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 from probes.placement import PlacementMode
 from tests.helpers import beside, peers
 from tests.helpers.graphs import props, read, rows, sample, types, write
 from tests.helpers.rig import Rig, codes, drain, look, name_on
+from tests.helpers.rig import restore_file as restore
 
 pytestmark = pytest.mark.slow
 
@@ -140,6 +140,7 @@ async def test_an_offloaded_graph_is_neither_moved_short_nor_erased(two, credent
     assert "kill -9" in (await rig.step("copy")).set_aside["idle"]
     cold.env = {}
     await cold.crash()
+    assert (await rig.step("copy", merge=True)).ok  # the refused repair may have left a part of g on the cold shard
     await rig.steps()
     assert (await read(plain.client, "idle")).nodes.keys() == {*sample().nodes, "new"}
 
@@ -193,13 +194,13 @@ async def test_a_raft_cluster_is_not_moved_and_its_replicas_are_not_split(two, c
         await write(replica.client, "g", sample())
     rig = Rig(credentials, [replica.endpoint for replica in replicas], placement_given=True)
     assert codes(await look(rig.settings)) != []
-    call = WritingClient.call
+    call = EngineClient.call
 
     async def clustered(client, method, *args, **options):
         reply = await call(client, method, *args, **options)
         return {**unwrap(reply), "groups": [{"group_id": 1}]} if method == "ClusterMembers" else reply
 
-    monkeypatch.setattr(WritingClient, "call", clustered)
+    monkeypatch.setattr(EngineClient, "call", clustered)
     assert codes(await look(rig.settings)) == []
     for attempt in (rig.make_plan(remove=(replicas[0].endpoint,)), rig.repair()):
         with pytest.raises(FleetError, match="Raft"):

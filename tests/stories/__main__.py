@@ -1,4 +1,4 @@
-"""Play seeded stories and print those that end badly: python -m tests.stories [live | turnabout] FIRST [COUNT]"""
+"""Play seeded stories and print those that end badly: python -m tests.stories [KIND] FIRST [COUNT]"""
 
 import asyncio
 import json
@@ -7,11 +7,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.stories.backup_story import BackupStory
 from tests.stories.live_story import LiveStory
 from tests.stories.story import Story, play
 from tests.stories.turnabout import Turnabout
 
-KINDS = {"live": LiveStory, "turnabout": Turnabout}
+KINDS = {"backup": BackupStory, "live": LiveStory, "turnabout": Turnabout}
 
 
 async def main(kind, first, count=1):

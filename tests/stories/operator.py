@@ -5,7 +5,7 @@ import shlex
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from console.backup import restore
+from console.backup.restore_request import locate
 from console.change import unlock
 from console.change.throttle import Limits
 from console.cli import rebalance as rebalance_commands
@@ -19,7 +19,7 @@ from console.repair import merge_strays
 from console.rules.consent import Consent
 from console.settings.access import Access
 from probes.errors import FleetError
-from tests.helpers.rig import settings_for
+from tests.helpers.rig import restore_file, settings_for
 
 BRISK = Pace(hold_s=20, look_s=0, rest_s=0)
 
@@ -51,7 +51,7 @@ async def run(fleet, state_dir, endpoints, words, limits=None):
                 outcome = (await merge_strays.repair(access, repair_command.request_from(given), limits=limits)).outcome
             elif group == "snapshot":
                 _, name, _, shard, _ = rest
-                await restore.restore(access, restore.locate(state_dir, name), shard=shard, consent=Consent(merge=True))
+                await restore_file(access, locate(state_dir, name), shard=shard, consent=Consent(merge=True))
                 return Reply(True)
             else:
                 outcome = await _rebalance(access, rest[0], rest[1:], limits)

@@ -7,6 +7,7 @@ from console.graph.diff import RowChange
 from console.graph.health import Health
 from console.rebalance.relay.fence import Fence
 from console.rules.loss import WitnessReading as WitnessSays
+from tests.stories.backup_story import BackupStory
 from tests.stories.live_story import LiveStory
 from tests.stories.story import play
 
@@ -27,6 +28,12 @@ async def test_nothing_is_lost_nothing_comes_back_and_every_story_ends(tmp_path,
 async def test_the_same_with_no_pause_and_no_stale_read(tmp_path, first):
     async for seed, ending in play(range(first, first + 10), tmp_path, LiveStory):
         assert ending.faults == [], "\n".join([f"seed {seed}, which timing varies:", *ending.log])
+
+
+@pytest.mark.parametrize("first", all_slow_but_the_first(range(0, 150, 15)))
+async def test_a_restore_brings_back_what_was_last_saved_and_nothing_else(tmp_path, first):
+    async for seed, ending in play(range(first, first + 15), tmp_path, BackupStory):
+        assert ending.faults == [], f"See it with: python -m tests.stories backup {seed}"
 
 
 async def first_with_fault(kind, stories):

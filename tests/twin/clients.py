@@ -1,6 +1,7 @@
 """Seeded clients that make each write on both fleets, in every way that the official client has."""
 
 import asyncio
+import contextlib
 import itertools
 from dataclasses import dataclass, field
 
@@ -69,6 +70,15 @@ class Clients:
         await self.write(name, "node")
         rows = [{"op": "add_node", "id": f"big{n}", "properties": {"text": "x" * 1000}} for n in range(size // 1000)]
         await self._on_both(name, f"fill with {size:,} bytes", lambda client: client.lifecycle.batch_update(rows))
+
+    async def carry_on_after_a_loss(self, name):
+        """Create the graph where it is missing, and write one of the nodes that it had."""
+        graph = self.graphs[name]
+        if graph.exists and graph.nodes:
+            if name != COMMONS:
+                with contextlib.suppress(RuntimeError):  # it is there
+                    await (await self.fleets[0].client(name)).tenants.create(name, graph.type)
+            await self._update(name, graph)
 
     async def _on_both(self, name, what, call):
         async def on(fleet):

@@ -27,17 +27,18 @@ class Operator:
         (self._folder / "fleetctl").mkdir()
         (self._folder / "fleetctl" / "config.toml").write_text("\n".join(lines))
 
-    async def run(self, *words):
+    async def run(self, *words, listed=None, account="state", clock_error=0):
         """Type one command, whatever comes of it."""
         words = [str(word) for word in words]
         variables = {
-            "GRAPH_SERVICE_ENDPOINTS": ",".join(self._fleet.listed),
+            "GRAPH_SERVICE_ENDPOINTS": ",".join(listed or self._fleet.listed),
+            "BACKUP_CLOCK_ERROR": str(clock_error),
             "GRAPH_SERVICE_AUTH_SECRET": CREDENTIALS.secret,
             "EPISTEMIC_GRAPH_TENANT": CREDENTIALS.tenant,
             "EPISTEMIC_GRAPH_POLICY_VERSION": CREDENTIALS.policy_version,
             "COLUMNS": "1000",
             **dict.fromkeys(("XDG_CONFIG_HOME", "XDG_DATA_HOME", "TMPDIR"), str(self._folder)),
-            "XDG_STATE_HOME": str(self._folder / "state"),
+            "XDG_STATE_HOME": str(self._folder / account),
         }
         self._story.log(f"$ fleetctl {shlex.join(words)}")
         reply = await shell.fleetctl(words, variables)

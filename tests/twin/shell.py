@@ -8,7 +8,9 @@ import multiprocessing
 import os
 import sys
 import tempfile
+import time
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 _FORKS = multiprocessing.get_context("forkserver")
 _COMMANDS = ("watch", "tenants", "rebalance", "repair", "snapshot", "size", "drills")
@@ -34,11 +36,14 @@ async def fleetctl(words, variables):
 
 
 def _become_fleetctl(words, variables, output):
+    from console.backup import create
     from console.main import main
 
     for name in [name for name in os.environ if name.startswith(("GRAPH_", "FLEETCTL_", "EPISTEMIC_", "ENGINE_"))]:
         del os.environ[name]
     os.environ.update(variables)
+    clock_error = float(variables["BACKUP_CLOCK_ERROR"])  # only there, as 2.27 refuses calls from a wrong clock
+    create.time = SimpleNamespace(time=lambda: time.time() + clock_error)
     descriptor = os.open(output, os.O_WRONLY | os.O_APPEND)
     os.dup2(descriptor, 1)
     os.dup2(descriptor, 2)

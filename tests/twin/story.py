@@ -15,6 +15,7 @@ from tests.twin.operator import Operator, Stuck
 
 SHARDS = ("tcp://shard-x:1", "tcp://shard-y:1", "tcp://shard-z:1")
 _SCRATCH = "/dev/shm"  # short, for the engines' sockets; and in memory, as no story cuts the power
+_A_YEAR_S = 365 * 86400
 _LARGE_TENANT_BYTES = 80_000
 _SWEEP_S = 1  # the shortest time between an engine's checks of its budget, or of its idle graphs
 
@@ -64,6 +65,7 @@ class Story:
         # 2.27 takes these settings too, and loses nothing by them.
         self.is_lossy = version == "2.23.0"
         self.offloads = False
+        self.backups = folder / "backups"
         tenants = self.rng.sample(range(100), 6 if self.ours.is_signed else 10)
         self.names = [COMMONS, *(f"tenant__t{number}____commons__" for number in tenants)]
         self.large = []  # tenants near their share of the budget, which clients leave as they are
@@ -77,7 +79,7 @@ class Story:
                 await self.clients.write(name, way)
         await self._apply_the_setting()
         jobs = [self._watch, self._back_up, self._move, self._one_graph, self._repair, self._lose_a_disk, self._restart]
-        chosen = [self._watch, self._move, *self.rng.choices(jobs, [1, 3, 3, 2, 1, 1, 1], k=2)]
+        chosen = [self._watch, self._move, *self.rng.choices(jobs, [1, 2, 3, 2, 1, 3, 1], k=2)]
         if self.rng.random() < (0.2 if self.setting is Setting.BUDGET else 0.03):
             chosen.append(self._calibrate)
         for job in self.rng.sample(chosen, len(chosen)):
@@ -204,10 +206,17 @@ class Story:
             await self._while_clients_write(self.operator.run(*words))
 
     async def _back_up(self):
-        folder = Path(tempfile.mkdtemp(dir=self.folder))
-        await self._while_clients_write(self.operator.run("snapshot", "save", "--all", "-o", folder))
-        await self.operator.see_through("snapshot", "save", "--all", "-o", folder)
-        await self.operator.see_through("snapshot", "verify", folder)
+        """Cron's clock may be wrong, and its list may be the first one."""
+        crons = {
+            "listed": self.rng.choice([None, SHARDS[:2]]),
+            "account": self.rng.choice(["state", "cron"]),
+            "clock_error": self.rng.choice([0, 0, _A_YEAR_S, -_A_YEAR_S]),
+        }
+        self.log(f"cron runs with {crons}")
+        await self._while_clients_write(self.operator.run("snapshot", "save", "--all", "-o", self.backups, **crons))
+        await self.operator.see_through("snapshot", "save", "--all", "-o", self.backups)
+        await self.operator.see_through("snapshot", "prune", self.backups, "--older-than", "0", "--yes")
+        await self.operator.see_through("snapshot", "verify", self.backups)
 
     async def _one_graph(self):
         graph, file = self._some_graph(), self.folder / f"{len(self.steps)}.snap"
@@ -252,12 +261,25 @@ class Story:
         await self.operator.see_through("repair", "--also", ",".join(SHARDS), "--clients", "old", "--yes")
 
     async def _lose_a_disk(self):
-        """Nothing is written between the backup and the loss, so the restore must bring everything back."""
-        folder, shard = Path(tempfile.mkdtemp(dir=self.folder)), self.rng.choice(self.ours.listed)
-        await self.operator.see_through("snapshot", "save", "--all", "-o", folder)
+        """Nothing is written between the last backup and the loss, so the restore must bring everything back."""
+        shard = self.rng.choice(self.ours.listed)
+        await self._back_up()
         self.log(f"{shard} loses its disk")
         await self.ours.lose_disk(shard)
-        await self.operator.see_through("snapshot", "restore", folder, "--lost", shard, "--yes")
+        await self._carry_on_after_a_loss(shard)
+        if self.rng.random() < 0.3:
+            await self.operator.run("snapshot", "save", "--all", "-o", self.backups)
+        restore = self.operator.see_through("snapshot", "restore", self.backups, "--lost", shard, "--yes")
+        must_pause = self.ours.is_signed  # as the prompt says
+        await asyncio.gather(restore, *([] if must_pause else [self._carry_on_after_a_loss(shard, pause_s=0.05)]))
+
+    async def _carry_on_after_a_loss(self, shard, pause_s=0):
+        names = [name for name in self.names if owner_of(name, self.ours.listed) == shard and name not in self.large]
+        if names and self.setting is Setting.DEFAULTS:  # under the others, the operator may restart an engine
+            await self._on_both(Fleet.hang_up)
+            for name in self.rng.choices(names, k=3):
+                await asyncio.sleep(pause_s)
+                await self.clients.carry_on_after_a_loss(name)
 
     async def _restart(self):
         if not self.offloads:

@@ -32,6 +32,7 @@ class Traits:
     eviction_loses_data: bool = False  # under a memory budget or a cap on loaded graphs
     may_offload: bool = False  # an idle graph, which then exports as empty
     stamp_sees_every_write: bool = False
+    ledger_has_every_node_write: bool = True  # so a client's write that we overwrote can be put back
     export_overhead_bytes: int = 0
     move_warning: str | None = None  # for a plan that moves graphs from or to it
     crowded_at: int | None = None  # graphs on one shard

@@ -153,7 +153,7 @@ class LateClassic(Classic):
                 calls, lambda call: client.call(call[0], graph, transaction | call[1]), limit=WRITES_AT_ONCE
             )
         if not await client.call("Commit", graph, transaction):
-            raise errors.EngineError("something else wrote to it during our transaction", "Run this again.")
+            raise errors.TransactionConflict("something else wrote to it during our transaction", "Run this again.")
 
     async def _begin(self, graph: str) -> Any:
         try:

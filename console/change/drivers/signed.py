@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from console.change.drivers import batches, eviction, stores
 from console.change.drivers.base import CheckpointGuard, Driver, Hidden, Marker, Traits
@@ -39,6 +40,7 @@ class Signed(Driver):
         stores_beside=True,
         hides_by_principal=True,
         stamp_sees_every_write=True,
+        ledger_has_every_node_write=False,
         export_overhead_bytes=1_000_000,  # built-in text
         move_warning=(
             "These do not travel: the audit chain, the owner and grants. Grant access on the target again. "
@@ -133,7 +135,18 @@ class Signed(Driver):
         return {node for node, properties in rows.nodes.items() if _is_reserved(properties)}
 
     async def write_page(self, graph: str, page: Snapshot) -> None:
-        await self.client.batch(graph, batches.of(page, vectors=True))
+        """A batch turns infinity into null and refuses bytes, so rows that are not plain JSON go one by one."""
+        odd_nodes = {node: data for node, data in page.nodes.items() if not snapshot.is_json_map(data)}
+        odd_edges = [edge for edge in page.edges if not snapshot.is_json_map(edge[2])]
+        plain = replace(
+            page,
+            nodes={node: data for node, data in page.nodes.items() if node not in odd_nodes},
+            edges=[edge for edge in page.edges if snapshot.is_json_map(edge[2])],
+        )
+        await tasks.each(odd_nodes.items(), lambda row: self.client.add_node(graph, *row), limit=8)
+        if plain.nodes or plain.edges or plain.embeddings:
+            await self.client.batch(graph, batches.of(plain, vectors=True))
+        await tasks.each(odd_edges, lambda edge: self.client.add_edge(graph, *edge), limit=8)
 
     def needs_pages(self, rows: Snapshot, size: int) -> bool:
         if super().needs_pages(rows, size):

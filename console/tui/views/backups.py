@@ -7,14 +7,15 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.backup import create, recovery, verify
-from console.rebalance.status import grouped
+from console.backup import create, verify
+from console.backup.restore_request import RestoreRequest
 from console.store import manifests
 from console.store.manifests import Manifest
 from console.support import text
 from console.support.command import Command
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
+from console.tui.restoring import restore_in_dialogs
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 from probes.errors import FleetError
@@ -85,7 +86,7 @@ class Backups(View):
     def action_save(self) -> None:
         async def save() -> None:
             done = await create.back_up(self.host.link.access, create.BackupRequest(self._folder), report=self.report)
-            self.host.flash(done.summary())
+            self.host.flash(" ".join([done.summary(), *done.changes()]))
             self.host.link.poll_now()
             await self._list()
 
@@ -109,17 +110,7 @@ class Backups(View):
         shard = shard or await self.host.prompt.ask("Lost shard: ", choices=self.state.endpoints[:200])
         if not shard:
             return
-        request = recovery.RestoreRequest(folder, (shard,))
-
-        async def ask(planned: recovery.Recovery) -> None:
-            question = [f"{label}: {words}" for label, words in planned.preview()]
-            if not await self.host.confirm(question, "restore", request.command()):
-                raise asyncio.CancelledError
-
-        done = await recovery.recover(self.host.link.access, request, ask, report=self.report)
-        self.host.link.poll_now()
-        set_aside = [("Set aside", line) for line in grouped(done.outcome.set_aside)]
-        self.host.tell("Restored" if done.outcome.ok else "Restored in part", [("", done.summary()), *set_aside])
+        await restore_in_dialogs(self.host, RestoreRequest(folder, (shard,)), "restore", self.report)
 
 
 VIEW = Backups

@@ -8,12 +8,13 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.backup import compare
-from console.backup import restore as restoring
+from console.backup.restore_request import RestoreRequest
 from console.rules.consent import Consent
 from console.store.archive import Archive, Header
 from console.support import text
 from console.support.command import Command, Message
 from console.tui.host import Host
+from console.tui.restoring import restore_in_dialogs
 from console.tui.table import Column, Table, figure, word
 from console.tui.views.base import Keys, View
 
@@ -78,20 +79,12 @@ class Snapshots(View):
 
     def action_restore(self, mode: str) -> None:
         if self._entries.selected:
-            self.start(self._restore, self._entries.selected.path, restoring.Mode(mode))
+            self.start(self._restore, self._entries.selected.path, mode)
             self.host.expect_a_question()
 
-    async def _restore(self, path: Path, mode: restoring.Mode) -> None:
-        command = Command("snapshot", "restore", path.name, f"--{mode}")
-
-        async def ask(question: str) -> None:
-            if not await self.host.confirm(question, mode, command):
-                raise asyncio.CancelledError
-
-        done = await restoring.restore(
-            self.host.link.access, path, consent=Consent(merge=mode == "merge", replace=mode == "replace"), confirm=ask
-        )
-        self.host.tell("Restored", [("", line) for line in done.lines()])
+    async def _restore(self, path: Path, mode: str) -> None:
+        consent = Consent(merge=mode == "merge", replace=mode == "replace")
+        await restore_in_dialogs(self.host, RestoreRequest(path, consent=consent), mode, self.report)
         await self._list()
 
 

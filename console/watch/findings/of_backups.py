@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from console.store.manifests import BackupAge
+from console.store.manifests import CLOCK_SLACK_S, BackupAge
 from console.support import text
 from console.support.command import Command
 from console.watch.findings.rules import FleetFacts, fleet_rule
@@ -34,9 +34,11 @@ def graphs_lost(fleet: FleetFacts) -> Iterator[Finding]:
 @fleet_rule
 def backup_stale(fleet: FleetFacts) -> Iterator[Finding]:
     backup, now, limit = fleet.state.backup, fleet.state.at, fleet.limits.backup_age_s
-    if backup is None or (backup.at and now - backup.at <= limit):
+    if backup is None:
         return
-    stale = [shard for shard, at in backup.whole_at.items() if at is None or now - at > limit]
+    stale = [shard for shard, at in backup.whole_at.items() if at is None or not -CLOCK_SLACK_S <= now - at <= limit]
+    if backup.at and not stale:
+        return
     others_are_fresh = len(stale) < len(backup.whole_at)
     never_saved_whole = stale == backup.lacking
     why = "Find out why its schedule did not."
@@ -54,6 +56,8 @@ def backup_stale(fleet: FleetFacts) -> Iterator[Finding]:
 
 
 def _summary(backup: BackupAge, now: float) -> str:
+    if backup.at and any(at and at > now + CLOCK_SLACK_S for at in backup.whole_at.values()):
+        return "the newest backup is dated in the future, so a clock is wrong and its age is unknown"
     if backup.at:
         return f"the last whole backup is {text.age(now - backup.at)} old"
     if backup.error:

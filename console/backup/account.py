@@ -1,0 +1,193 @@
+"""What a restore is about to do with each graph in question, and afterwards, what it did."""
+
+import enum
+import time
+from collections import Counter, defaultdict
+from dataclasses import asdict, dataclass, field
+
+from console.backup.history import Version
+from console.support import text
+from console.support.outcome import Outcome
+from probes.errors import FleetError
+from probes.placement import tenant_of
+
+_CONFLICTS_SHOWN = 20
+
+
+class Result(enum.StrEnum):
+    RESTORED = "restored"
+    MERGED = "merged"
+    REPLACED = "replaced"
+    UNCHANGED = "unchanged"  # it had all that was saved
+    LEFT_ALONE = "left alone"
+    SET_ASIDE = "set aside"  # another run can restore it
+    MISSING = "missing"  # there is nothing to restore it from
+
+    @property
+    def was_written(self) -> bool:
+        return self in (Result.RESTORED, Result.MERGED, Result.REPLACED)
+
+    @property
+    def is_a_failure(self) -> bool:
+        return self in (Result.SET_ASIDE, Result.MISSING)
+
+
+_INTENTIONS = {
+    Result.RESTORED: "missing or empty, to be restored",
+    Result.MERGED: "with content, to be merged: what clients wrote stays",
+    Result.REPLACED: "with content, to be archived and REPLACED",
+    Result.UNCHANGED: "with content, to be compared and not changed",
+    Result.LEFT_ALONE: "to be left alone",
+    Result.SET_ASIDE: "that cannot be restored yet",
+    Result.MISSING: "that no backup has",
+}
+
+
+@dataclass
+class GraphAccount:
+    graph: str
+    shard: str
+    result: Result
+    version: Version | None = None
+    why: str = ""  # whole sentences
+    previous: str | None = None  # the archive of what the shard held before
+    conflicts: tuple[str, ...] = ()  # rows in which the shard kept its own value
+
+    @property
+    def words(self) -> str:
+        if self.version and self.result.was_written:
+            return f"It has what was saved at {self.version.when}. {self.why}".strip()
+        if self.version and self.result is Result.UNCHANGED:
+            return f"It already had what was saved at {self.version.when}. {self.why}".strip()
+        return self.why
+
+    def as_json(self) -> dict[str, object]:
+        version = self.version
+        return {
+            "graph": self.graph,
+            "shard": self.shard,
+            "action": self.result if self.result.was_written or self.result is Result.UNCHANGED else None,
+            "result": self.result,
+            "why": self.words,
+            "saved_at": text.timestamp(version.saved_at) if version else None,
+            "backup": version.backup.id if version and version.backup else None,
+            "previous": self.previous,
+            "conflicts": self.conflicts,
+        }
+
+
+@dataclass
+class Account:
+    graphs: dict[str, GraphAccount] = field(default_factory=dict)
+    outcome: Outcome = field(default_factory=lambda: Outcome("restore"))
+    writers: str = ""  # whether they must be paused, in a sentence
+
+    @property
+    def ok(self) -> bool:
+        return not self.failed
+
+    @property
+    def failed(self) -> list[str]:
+        return sorted(name for name, graph in self.graphs.items() if graph.result.is_a_failure)
+
+    @property
+    def tenants(self) -> list[str]:
+        """Those who have lost what they wrote after the backup, or more."""
+        affected = [each.graph for each in self.graphs.values() if each.result.was_written or each.result.is_a_failure]
+        return sorted(set(filter(None, map(tenant_of, affected))))
+
+    def with_result(self, *results: Result) -> list[GraphAccount]:
+        return [graph for _, graph in sorted(self.graphs.items()) if graph.result in results]
+
+    def complete_outcome(self) -> None:
+        outcome = self.outcome
+        outcome.changed = sum(graph.result.was_written for graph in self.graphs.values())
+        outcome.unchanged = len(self.with_result(Result.UNCHANGED))
+        outcome.set_aside = {graph.graph: graph.why for graph in self.with_result(Result.SET_ASIDE)}
+        outcome.lost = {graph.graph: graph.why for graph in self.with_result(Result.MISSING)}
+
+    def require_ok(self) -> None:
+        if self.ok:
+            return
+        cause = f"the restore is incomplete: {text.some(self.failed)} could not be restored"
+        if self.with_result(Result.SET_ASIDE):
+            raise FleetError(
+                cause, "The reason for each graph says what to do. Another run leaves the finished graphs alone."
+            )
+        raise FleetError(cause, "Everything that the backups have is restored.")
+
+    # Before
+
+    def preview(self) -> list[tuple[str, str]]:
+        lines = []
+        for shard, version in self._newest_by_shard().items():
+            age = text.age(max(1.0, time.time() - version.saved_at))
+            lines.append(("From", f"{shard or version.file} as it was {age} ago, at {version.when}"))
+        for result, count in Counter(graph.result for graph in self.graphs.values()).items():
+            lines.append(("Graphs", f"{count:,} {_INTENTIONS[result]}"))
+        onto = Counter(graph.shard for graph in self.graphs.values() if graph.result.was_written)
+        if onto:
+            lines.append(("Onto", text.some([f"{shard} ({count:,})" for shard, count in onto.most_common()], 6)))
+        remarks = {graph.graph: graph.why for graph in self.graphs.values() if graph.why and graph.result.was_written}
+        lines += [("Note", f"{name}: {why}") for name, why in sorted(remarks.items())[:5]]
+        return lines + [("Note", note) for note in self.outcome.notes]
+
+    @property
+    def question(self) -> str:
+        if len(self.graphs) != 1:
+            return f"Restore them? {self.writers}"
+        (only,) = self.graphs.values()
+        size = f" ({text.plural(only.version.nodes, 'node')})" if only.version else ""
+        return f"Restore {only.graph}{size} on {only.shard}? {self.writers}"
+
+    # After
+
+    def summary(self) -> str:
+        counts = Counter(graph.result for graph in self.graphs.values())
+        if not counts:
+            return "There was no graph to restore."
+        words = f"Graphs: {', '.join(f'{counts[result]:,} {result}' for result in Result if counts[result])}."
+        if any(result.was_written for result in counts):
+            words += " What was written is verified and on disk."
+        return words
+
+    def lines(self) -> list[tuple[str, str]]:
+        """Every graph is named. Those with the same story share a line."""
+        stories = defaultdict(list)
+        for result in Result:
+            for graph in self.with_result(result):
+                stories[str(result), graph.shard, graph.words].append(graph.graph)
+        lines = [
+            (result, f"{', '.join(names)} on {shard}: {words}") for (result, shard, words), names in stories.items()
+        ]
+        for name, graph in sorted(self.graphs.items()):
+            if graph.conflicts:
+                rows = text.some(graph.conflicts, _CONFLICTS_SHOWN)
+                lines.append(("kept", f"{name} kept the shard's value, and not the saved one, where {rows}."))
+            if graph.previous:
+                lines.append(("archived", f"What {name} held before is in {graph.previous}"))
+        lines += [("note", note) for note in self.outcome.notes]
+        if self.tenants:
+            lines.append(("tell", f"These tenants may have lost data, and should be told: {', '.join(self.tenants)}."))
+        return lines
+
+    def as_json(self) -> dict[str, object]:
+        now = time.time()
+        backups = {
+            shard: {"id": each.backup.id, "at": text.timestamp(each.saved_at), "age_s": round(now - each.saved_at, 1)}
+            for shard, each in self._newest_by_shard().items()
+            if each.backup
+        }
+        return {
+            "ok": self.ok,
+            "backups": backups,
+            "graphs": [graph.as_json() for _, graph in sorted(self.graphs.items())],
+            "conflicts": {name: graph.conflicts for name, graph in self.graphs.items() if graph.conflicts},
+            "tenants": self.tenants,
+            **asdict(self.outcome),
+        }
+
+    def _newest_by_shard(self) -> dict[str, Version]:
+        versions = [graph.version for graph in self.graphs.values() if graph.version]
+        versions.sort(key=lambda version: (version.backup.sequence if version.backup else 0, version.saved_at))
+        return {version.shard: version for version in versions}

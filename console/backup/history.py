@@ -1,0 +1,285 @@
+"""A backup folder as a history of each graph. Only the folder is read, and every method may block."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from copy import copy as shallow_copy
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from console.graph.content import Content
+from console.graph.row_history import share_still_there
+from console.store import archive, manifests, raw_exports
+from console.store.archive import Archive, DamagedArchive
+from console.store.backup_folder import BackupFolder, SavedGraph
+from console.store.manifests import Manifest, Part
+from console.support import files, text
+from probes.errors import FleetError
+from probes.placement import COMMONS, Affinity, Placement
+
+_LISTS_KEPT = 256
+
+
+@dataclass(frozen=True)
+class Version:
+    """One graph as it was saved at one time."""
+
+    graph: str
+    type: str
+    file: Path
+    digest: str
+    nodes: int
+    bytes: int
+    shard: str
+    saved_at: float
+    backup: Manifest | None = None  # None for a single file
+
+    @classmethod
+    def of_file(cls, path: Path) -> "Version":
+        header, content = raw_exports.read(path)
+        digest = content.seen.digest
+        return cls(header.graph, header.type, path, digest, header.nodes, header.bytes, header.shard, header.saved_at)
+
+    @property
+    def when(self) -> str:
+        return text.timestamp(self.saved_at) + (f" (backup {self.backup.id})" if self.backup else "")
+
+    @property
+    def part(self) -> Part:
+        assert self.backup
+        return self.backup.shards[self.shard]
+
+    @property
+    def was_on_its_owner(self) -> bool:
+        """By hashing the list that clients used then."""
+        assert self.backup
+        return placement_of(self.backup).owner(self.graph) == self.shard
+
+    def read(self) -> Content:
+        _, content = raw_exports.read(self.file) if self.backup is None else archive.read(self.file)
+        if content.seen.digest != self.digest:
+            raise DamagedArchive(f"{self.file} is not the content that was saved", "Use another copy of it.")
+        return content
+
+    def is_intact(self) -> bool:
+        return Archive(self.file.parent.parent, self.file.parent.name).holds(self.file.name, self.digest)
+
+    def has_embeddings(self) -> bool:
+        """A raw export has no header to say, so it may."""
+        return raw_exports.is_native(self.file) or archive.header_of(self.file).embeddings > 0
+
+    def is_carried_on_by(self, later: "Version") -> bool:
+        """Whether the later one has most of its rows, and so is the same graph and not one begun anew."""
+        if self.digest == later.digest:
+            return True
+        try:
+            return share_still_there(self.read().rows, later.read().rows) > 0.5
+        except FleetError:  # a file is damaged
+            return not is_a_break(self.nodes, later.nodes)
+
+
+def is_a_break(nodes_before: int, nodes_after: int) -> bool:
+    """Whether a graph has lost so many nodes that it may have been deleted, emptied or begun anew."""
+    return nodes_before > 0 and nodes_after <= nodes_before / 2
+
+
+def placement_of(backup: Manifest) -> Placement:
+    return _placement(backup.endpoints, backup.affinity)
+
+
+@functools.lru_cache(maxsize=8)
+def _placement(endpoints: tuple[str, ...], groups: str | None) -> Placement:
+    return Placement(endpoints, None if groups is None else Affinity(groups))
+
+
+@dataclass(frozen=True)
+class VersionSummary:
+    """What one backup has of a graph, for the operator."""
+
+    backup: str
+    at: str
+    state: str
+    shard: str | None = None
+    nodes: int | None = None
+    bytes: int | None = None
+    file: str | None = None
+
+
+@dataclass
+class ShardContents:
+    """What a shard held at the last backup that could see it."""
+
+    shard: str
+    backup: Manifest
+    versions: dict[str, Version] = field(default_factory=dict)
+    unsaved: Mapping[str, str] = field(default_factory=dict)  # graphs that it had and that were not saved, with why
+
+    def nodes_of(self, graph: str) -> int:
+        return self.versions[graph].nodes if graph in self.versions else 0
+
+    @property
+    def nodes(self) -> dict[str, int]:
+        return {graph: version.nodes for graph, version in self.versions.items()}
+
+
+class History:
+    def __init__(self, folder: BackupFolder) -> None:
+        folder.require_backups()
+        self.folder = folder
+        self.all_backups = list(manifests.readable(folder.path))  # newest first
+        self.backups = self.all_backups  # less any that are too new for the restore in hand
+        if not self.backups:
+            advice = "Restore single files from its graphs folder."
+            raise FleetError(f"every manifest in {folder.path} is damaged", advice)
+        readable = {backup.id for backup in self.backups}
+        self._damaged = [path.stem for path in manifests.paths(folder.path) if path.stem not in readable]
+        self._places = {backup.id: place for place, backup in enumerate(self.all_backups)}
+        self._latest_times = manifests.latest_times(self.all_backups)
+        self.known_sequence = self.newest.sequence  # of the newest backup when the restore in hand first ran
+        self.damaged_lists: dict[str, Manifest] = {}  # by shard, the newest backup whose list of it is unreadable
+        self._listing = functools.lru_cache(maxsize=_LISTS_KEPT)(self._read_list)
+
+    @property
+    def newest(self) -> Manifest:
+        return self.backups[0]
+
+    @property
+    def is_cut(self) -> bool:
+        return self.newest is not self.all_backups[0]
+
+    def go_back_to(self, backup: Manifest) -> None:
+        """Leave out the backups that came after that one."""
+        self.backups = self.backups[self.age_of(backup) :]
+
+    def as_it_was_before(self, backup: Manifest) -> "History | None":
+        earlier = shallow_copy(self)
+        earlier.backups = self.backups[self.age_of(backup) + 1 :]
+        return earlier if earlier.backups else None
+
+    def forget_those_after(self, sequence: int) -> None:
+        self.known_sequence = sequence
+        self.go_back_to(next((backup for backup in self.backups if backup.sequence <= sequence), self.backups[-1]))
+
+    def age_of(self, backup: Manifest | None) -> int:
+        """0 for the newest."""
+        assert backup
+        return self._places[backup.id] - self._places[self.newest.id]
+
+    def latest_time(self, backup: Manifest | None) -> float:
+        """At which it can have ended, whatever its clock said."""
+        assert backup
+        return self._latest_times[backup.id]
+
+    def warnings(self, context: str | None) -> list[str]:
+        warnings = manifests.clock_warnings(self.all_backups)
+        if self._damaged:
+            warnings.append(f"Backup {text.some(self._damaged)} is damaged and was not used. It may have been newer.")
+        if self.newest.context not in (None, context):
+            warnings.append(f"BEWARE: this is a backup of the context {self.newest.context}.")
+        return warnings
+
+    # By shard
+
+    def listing(self, backup: Manifest, shard: str) -> Mapping[str, SavedGraph] | None:
+        """None if that backup could not see the shard."""
+        part = backup.shards.get(shard)
+        if part is None or part.contents is None:
+            return None
+        found = self._listing(part.contents)
+        if found is None:
+            self.damaged_lists.setdefault(shard, backup)
+        return found
+
+    def _read_list(self, name: str) -> Mapping[str, SavedGraph] | None:
+        try:
+            return {entry.graph: entry for entry in self.folder.entries(Part(contents=name))}
+        except files.Damaged:
+            return None
+
+    def is_sound(self, backup: Manifest, shard: str) -> bool:
+        """Whether it saw the shard, and from before any loss."""
+        return self.listing(backup, shard) is not None and not backup.shards[shard].after_a_loss
+
+    def before_any_loss(self, shard: str) -> ShardContents | None:
+        backup = next((backup for backup in self.backups if self.is_sound(backup, shard)), None)
+        return self.contents(backup, shard) if backup else None
+
+    def since_its_loss(self, shard: str) -> ShardContents | None:
+        """What clients have written there since it lost its graphs, if the newest backups know of such a loss."""
+        backup = next((backup for backup in self.backups if self.listing(backup, shard) is not None), None)
+        return self.contents(backup, shard) if backup and backup.shards[shard].after_a_loss else None
+
+    def contents(self, backup: Manifest, shard: str) -> ShardContents:
+        entries = (self.listing(backup, shard) or {}).values()
+        # Every shard has a __commons__ of its own, and only the owner's is in use.
+        versions = {e.graph: self._version(backup, shard, e) for e in entries if e.nodes or e.graph != COMMONS}
+        return ShardContents(shard, backup, versions, backup.shards[shard].failed)
+
+    # By graph
+
+    def copies(self, backup: Manifest, graph: str) -> list[Version]:
+        """The one that clients used comes first, as far as that can be told."""
+        found = []
+        for shard in backup.shards:
+            entry = (self.listing(backup, shard) or {}).get(graph)
+            if entry:
+                found.append(self._version(backup, shard, entry))
+        return sorted(found, key=likelihood, reverse=True)
+
+    def most_nodes(self, backup: Manifest, graph: str) -> int:
+        return max((copy.nodes for copy in self.copies(backup, graph)), default=0)
+
+    def versions(self, graph: str) -> Iterator[Version]:
+        """Newest first: one from each backup that has the graph."""
+        for backup in self.backups:
+            yield from self.copies(backup, graph)[:1]
+
+    def before(self, graph: str, backup: Manifest | None) -> Iterator[Version]:
+        """The same, from the backups before that one."""
+        for older in self.backups[self.age_of(backup) + 1 :]:
+            yield from self.copies(older, graph)[:1]
+
+    def describe(self, graph: str) -> list[VersionSummary]:
+        """Newest first, back to the first backup that saw the graph."""
+        summaries: list[VersionSummary] = []
+        for backup in reversed(self.backups):
+            at, copies = text.timestamp(backup.started_at), self.copies(backup, graph)
+            for copy in reversed([copy for copy in copies if copy.nodes or copy is copies[0]]):
+                is_the_same = any(earlier.file == str(copy.file) for earlier in summaries[-len(copies) :])
+                state = _state_of(copy, is_the_same=is_the_same)
+                summaries.append(
+                    VersionSummary(backup.id, at, state, copy.shard, copy.nodes, copy.bytes, str(copy.file))
+                )
+            failed_on = [shard for shard, part in backup.shards.items() if graph in part.failed]
+            if failed_on:
+                summaries.append(VersionSummary(backup.id, at, "could not be saved", failed_on[0]))
+            elif summaries and not copies:
+                could_see_all = all(self.listing(backup, shard) is not None for shard in backup.shards)
+                summaries.append(VersionSummary(backup.id, at, "not there" if could_see_all else "a shard was down"))
+        return summaries[::-1]
+
+    def placed_by_hashing(self) -> bool:
+        """Whether the newest backup itself shows that clients hash the list."""
+        backup = self.newest
+        graphs = [(shard, graph) for shard in backup.shards for graph in self.listing(backup, shard) or ()]
+        graphs = [(shard, graph) for shard, graph in graphs if graph != COMMONS]
+        had_a_choice = len(backup.endpoints) > 1 and len(graphs) > 2
+        return had_a_choice and all(placement_of(backup).owner(graph) == shard for shard, graph in graphs)
+
+    def _version(self, backup: Manifest, shard: str, entry: SavedGraph) -> Version:
+        file, at = self.folder.file(entry), backup.started_at
+        return Version(entry.graph, entry.type, file, entry.digest, entry.nodes, entry.bytes, shard, at, backup)
+
+
+def _state_of(copy: Version, *, is_the_same: bool) -> str:
+    if not copy.is_intact():
+        return "its file is damaged"
+    if copy.part.after_a_loss:
+        return "after a loss of its shard"
+    if not copy.nodes:
+        return "empty"
+    return "unchanged" if is_the_same else "saved"
+
+
+def likelihood(copy: Version) -> tuple[bool, bool, int]:
+    """That this is the copy which clients used, among those of one backup."""
+    return copy.nodes > 0, copy.was_on_its_owner, copy.nodes

@@ -1,0 +1,226 @@
+"""What the loss of a shard took.
+
+That is not just what its last backup has. A rebalance may since have moved graphs off it, or onto it, and clients may
+have created and deleted some. A graph that is absent is not thereby lost, so where the signs are unclear we ask.
+"""
+
+import asyncio
+import contextlib
+import time
+
+from console.backup.history import History, ShardContents, Version, is_a_break
+from console.backup.wanted import Candidate, Owners, candidates_in, count_nodes, has_lost
+from console.change.session import Session
+from console.graph.row_history import share_still_there
+from console.rules.restore import Claim
+from console.store.plan_history import PastMove
+from console.store.shard_memory import Mark, ShardMemory
+from console.support import text
+from probes.errors import FleetError
+from probes.placement import COMMONS
+
+
+class LostShard:
+    def __init__(
+        self, session: Session, history: History, owners: Owners, moves: dict[str, PastMove], name: str
+    ) -> None:
+        self.taken: dict[str, Candidate] = {}
+        self.not_taken: dict[str, tuple[Version, str]] = {}  # graphs that its backup has, each with the reason
+        self._session, self._history, self._owners, self._moves, self._name = session, history, owners, moves, name
+        self._shard = session.shards.get(name)
+        self._saved = history.before_any_loss(name)
+
+    async def looks_lost(self) -> bool:
+        return self._saved is None or await has_lost(self._shard, self._saved.nodes)
+
+    async def work_out(self, *, looks_lost: bool) -> None:
+        if self._saved:
+            await self._add_its_own(self._saved)
+        await self._add_those_moved_onto_it()
+        await self._add_those_written_since_a_loss()
+        if looks_lost:
+            await self._apply_its_last_listing()
+        else:
+            self._add_those_lost_before_its_last_backup()
+
+    # Its own graphs
+
+    async def _add_its_own(self, saved: ShardContents) -> None:
+        self.taken = candidates_in(self._history, saved, Claim.LOST)
+        changed_owner = []
+        for known in [copy for candidate in self.taken.values() for copy in candidate.copies]:
+            elsewhere = await asyncio.to_thread(self._why_it_was_elsewhere, known, saved)
+            if elsewhere:
+                self._leave_alone(known, elsewhere)
+            elif known.was_on_its_owner and self._owner_before_the_loss(known.graph) != self._name:
+                changed_owner.append(known)
+        await self._weigh_new_owners(changed_owner)
+
+    def _leave_alone(self, version: Version, why: str) -> None:
+        del self.taken[version.graph]
+        self.not_taken[version.graph] = version, why
+
+    def _owner_before_the_loss(self, graph: str) -> str:
+        placement = self._owners.before_the_loss
+        return placement.owner(graph) if placement else self._name
+
+    def _why_it_was_elsewhere(self, version: Version, saved: ShardContents) -> str | None:
+        graph, history = version.graph, self._history
+        move = self._moves.get(graph)
+        was_moved_since = move is not None and move.at > history.latest_time(version.backup)
+        if (
+            move
+            and move.target != self._name
+            and (was_moved_since or self._owner_before_the_loss(graph) == move.target)
+        ):
+            return f"It was moved to {move.target} at {text.timestamp(move.at)}, before the loss."
+        for copy in history.copies(saved.backup, graph):
+            if copy.shard != self._name and copy.nodes and copy.was_on_its_owner:
+                return f"Clients were using the copy on {copy.shard}, which was not lost."
+        for backup in history.backups[: history.age_of(saved.backup)]:
+            for copy in history.copies(backup, graph):
+                if copy.shard != self._name and copy.nodes and version.is_carried_on_by(copy):
+                    return f"Backup {backup.id} has it on {copy.shard}, which was not lost."
+        return None
+
+    async def _weigh_new_owners(self, versions: list[Version]) -> None:
+        """The list has changed since the backup. A rebalance moved these, or a new shard replaces the lost one."""
+        moved = [version for version in versions if await self._lives_on(version)]
+        for version in moved:
+            self._leave_alone(version, f"It was moved to {self._owner_before_the_loss(version.graph)} before the loss.")
+        there_was_a_rebalance = bool(moved) or self._shard is not None
+        for version in versions:
+            if there_was_a_rebalance and version.graph in self.taken:
+                owner = self._owner_before_the_loss(version.graph)
+                self._doubt(version.graph, f"Since the backup, the list of shards has given it to {owner}.")
+
+    async def _lives_on(self, version: Version) -> bool:
+        owner = self._session.shards.get(self._owner_before_the_loss(version.graph))
+        if not (owner and version.nodes and await count_nodes(owner, version.graph)):
+            return False
+        with contextlib.suppress(FleetError):  # the restorer meets the same error, and reports it
+            there, saved = await owner.read(version.graph), await asyncio.to_thread(version.read)
+            return there is not None and share_still_there(saved.rows, there.rows) > 0.5
+        return False
+
+    def _doubt(self, graph: str, remark: str) -> None:
+        self.taken[graph].claim, self.taken[graph].remark = Claim.DOUBTFUL, remark
+
+    # Graphs that came to it after its last backup
+
+    async def _add_those_moved_onto_it(self) -> None:
+        history, saved = self._history, self._saved
+        for other, (versions, have_vanished) in self._last_held_by_others(history).items():
+            await self._add_those_from(other, versions, have_vanished=have_vanished)
+        saved_at = history.latest_time(saved.backup) if saved else 0
+        for graph, move in self._moves.items():
+            is_in_its_backup = saved is not None and saved.nodes_of(graph) > 0
+            came_later = move.target == self._name and move.at > saved_at and not is_in_its_backup
+            if came_later and move.archive and not history.is_cut:
+                await asyncio.to_thread(self._add_as_it_was_moved, graph, move)
+
+    async def _add_those_from(self, other: str, versions: list[Version], *, have_vanished: bool) -> None:
+        gone = [each for each in versions if not await count_nodes(self._session.shards.get(other), each.graph)]
+        moves = [move for move in self._moves.values() if (move.source, move.target) == (other, self._name)]
+        for version in gone:
+            move = self._moves.get(version.graph)
+            if version.graph in self.taken and any(copy.nodes for copy in self.taken[version.graph].copies):
+                continue
+            self.taken[version.graph] = Candidate(Claim.LOST, [version], remark=f"It was on {other} then.")
+            if move and move.target == self._name and move.archive:
+                continue
+            if any(known.at > self._history.latest_time(version.backup) for known in moves):
+                self._leave_alone(
+                    version, f"It was deleted or emptied before a rebalance moved graphs to {self._name}."
+                )
+            elif have_vanished and len(gone) == 1:
+                self._doubt(version.graph, f"It vanished from {other}, and nothing shows that it went to {self._name}.")
+
+    def _last_held_by_others(self, history: History) -> dict[str, tuple[list[Version], bool]]:
+        """By shard, the graphs that hashing now gives to this one, and whether a backup has since seen them gone.
+
+        A rebalance takes all of them at once. So any that vanished while others stayed were deleted by clients.
+        """
+        saved, placement = history.before_any_loss(self._name), self._owners.before_the_loss
+        backups = history.backups[: history.age_of(saved.backup) + 1] if saved else history.backups
+        found = {}
+        for other in {shard for backup in (backups if saved else backups[:1]) for shard in backup.shards} - {
+            self._name
+        }:
+            sound = (backup for backup in backups if history.is_sound(backup, other))
+            for age, backup in enumerate(sound):
+                held = [each for each in history.contents(backup, other).versions.values() if each.nodes]
+                ours = [each for each in held if placement and placement.owner(each.graph) == self._name]
+                if any(each.was_on_its_owner for each in ours):
+                    found[other] = [each for each in ours if each.was_on_its_owner], age > 0
+                    break
+        return found
+
+    def _add_as_it_was_moved(self, graph: str, move: PastMove) -> None:
+        """The archive has each graph as a rebalance moved it, which is later than any backup of its old shard."""
+        candidate = self.taken.setdefault(graph, Candidate(Claim.LOST, seen_on=self._name))
+        try:
+            moved = Version.of_file(self._session.archive.folder / str(move.archive))
+        except FleetError:  # it has been pruned
+            candidate.remark = candidate.remark or f"It came to {self._name} after the last backup."
+            return
+        if all(copy.digest != moved.digest for copy in candidate.copies):
+            candidate.copies, candidate.remark = [moved], "That is this account's copy from a rebalance."
+
+    async def _add_those_written_since_a_loss(self) -> None:
+        """Clients began anew after an earlier loss, and the shard has now lost that too."""
+        since = self._history.since_its_loss(self._name)
+        if since and await has_lost(self._shard, since.nodes):
+            for graph, version in since.versions.items():
+                if graph not in self.not_taken:
+                    self.taken.setdefault(graph, Candidate(Claim.LOST)).copies.insert(0, version)
+
+    # What else is known of it
+
+    async def _apply_its_last_listing(self) -> None:
+        """`status` may have listed the shard after its last backup."""
+        record = ShardMemory(self._session.access.settings, self._history.folder.path).recall(self._name)
+        saved_at = self._history.latest_time(self._saved.backup) if self._saved else 0
+        was_settled_between = saved_at < record.marked_at(Mark.SETTLED) < record.listed_at
+        is_from_before_the_loss = record.sample is not None and record.sample.at == record.listed_at
+        is_later = saved_at < record.listed_at <= time.time()
+        if not (is_later and is_from_before_the_loss) or was_settled_between or self._history.is_cut:
+            return
+        listed, when = set(record.graphs), text.timestamp(record.listed_at)
+        own = self._saved.versions if self._saved else {}
+        if len(listed & own.keys()) <= len(own) / 2 and own:
+            return  # the loss may have come before that listing after all
+        for graph in listed - self.taken.keys() - self.not_taken.keys() - {COMMONS}:
+            move = self._moves.get(graph)
+            if move is None or (move.target == self._name and move.archive):
+                why = f"{self._name} had it at {when}, after its last backup."
+                self.taken[graph] = Candidate(Claim.LOST, remark=why, seen_on=self._name)
+        for graph in own.keys() & self.taken.keys() - listed:
+            move = self._moves.get(graph)
+            if move is None or move.at < record.listed_at:
+                self._leave_alone(
+                    own[graph], f"It was deleted before the loss: {self._name} no longer had it at {when}."
+                )
+
+    def _add_those_lost_before_its_last_backup(self) -> None:
+        """The shard still holds what was last saved of it, so that backup may have come after the loss."""
+        history = self._history
+        for backup in (backup for backup in history.backups if history.is_sound(backup, self._name)):
+            had = self._owned_in(history.as_it_was_before(backup))
+            saved = [each for each in had if each.graph not in backup.shards[self._name].failed]
+            broken = [each for each in saved if is_a_break(each.nodes, history.most_nodes(backup, each.graph))]
+            if len(broken) > len(had) / 2:
+                for version in broken:
+                    self.taken.setdefault(version.graph, Candidate(Claim.LOST)).copies.append(version)
+                    self._doubt(version.graph, f"It was already gone, or nearly empty, in backup {backup.id}.")
+                return
+
+    def _owned_in(self, history: History | None) -> list[Version]:
+        """The graphs with content that were this shard's, or were about to be, when that history ended."""
+        if history is None:
+            return []
+        saved = history.before_any_loss(self._name)
+        versions = [version for held, _ in self._last_held_by_others(history).values() for version in held]
+        versions += saved.versions.values() if saved else ()
+        ours = (each for each in versions if each.nodes and self._owner_before_the_loss(each.graph) == self._name)
+        return list({version.graph: version for version in ours}.values())

@@ -1,0 +1,124 @@
+"""What earlier runs of the same restore have done.
+
+Clients carry on between runs, so a graph that one run finished must not be restored by the next: that would bring back
+what they have deleted since. A journal records each graph. It counts only for a shard that has kept its disk, and until
+the restore ends, a small graph of ours on each shard is the sign of that.
+"""
+
+import contextlib
+import hashlib
+from collections import defaultdict
+from collections.abc import Collection
+
+from console.backup.history import History
+from console.backup.restore_request import RestoreRequest
+from console.backup.wanted import Wanted, has_lost
+from console.change import own_graphs
+from console.change.session import Session
+from console.change.shard import Shard
+from console.graph.health import Health
+from console.graph.move import End, Move
+from console.graph.names import RESTORE_PREFIX
+from console.rules.restore import EarlierRun
+from console.settings.resolve import Settings
+from console.store.journal import Journal
+from console.store.record import GraphPhase, Record
+from console.store.stage import PlanPhase
+from probes.errors import FleetError
+
+
+def _hashed(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+class RestoreProgress:
+    def __init__(self, settings: Settings, request: RestoreRequest) -> None:
+        self._request = request
+        scope = (sorted(request.lost), request.graph, request.rename)
+        self.journal = Journal(
+            settings.state_dir / "restores" / _hashed(settings.context, request.source.resolve(), scope)
+        )
+        self._sign = RESTORE_PREFIX + _hashed(scope)  # the same for every account
+        self._records: dict[str, Record] = {}  # by graph, those that still count
+        self._is_open = False
+        self._begun_elsewhere: set[str] = set()  # shards with an unfinished restore of which we have no journal
+
+    @property
+    def looked_lost(self) -> tuple[str, ...] | None:
+        """The shards that showed a loss before any graph was put back. None if this is the first run."""
+        return self.journal.stage.lost if self._records else None
+
+    def may_be_finished_elsewhere(self, wanted: Wanted) -> bool:
+        """By an account whose journal we do not have."""
+        return wanted.shard in self._begun_elsewhere or self.record_of(wanted.graph).target_health is Health.UNWITNESSED
+
+    async def recall(self, session: Session, history: History | None) -> None:
+        """An unfinished restore goes on with the backups that it began with, as later ones show it half done."""
+        journal = self.journal.load()
+        self._is_open = journal.stage.phase is PlanPhase.COPYING
+        records = {move: record for move, record in journal.records.items() if record.archive}
+        if history is None or self._request.is_for_one_graph:
+            self._records = {move.graph: each for move, each in records.items() if each.phase is GraphPhase.LOADING}
+            return
+        signed = {name for name, shard in session.shards.items() if await own_graphs.has_sign(shard, self._sign)}
+        if not self._is_open:
+            self._begun_elsewhere = signed
+        shards = await self._still_as_restored(session, history, records) | (signed if self._is_open else set())
+        self._records = {move.graph: record for move, record in records.items() if move.target in shards}
+        if self._is_open and self._records and not self._request.backup:
+            history.forget_those_after(max(record.turn for record in self._records.values()))
+
+    @staticmethod
+    async def _still_as_restored(session: Session, history: History, records: dict[Move, Record]) -> set[str]:
+        """For shards with no sign: those that have neither been lost again nor backed up since."""
+        nodes: dict[str, dict[str, int]] = defaultdict(dict)
+        for move, record in records.items():
+            if record.verified and record.turn >= history.all_backups[0].sequence:
+                nodes[move.target][move.graph] = record.nodes
+        shards = {name: session.shards[name] for name in nodes if name in session.shards}
+        return {name for name, shard in shards.items() if not await has_lost(shard, nodes[name])}
+
+    def record_of(self, graph: str) -> Record:
+        return self._records.get(graph) or Record()
+
+    def earlier_run(self, wanted: Wanted) -> EarlierRun:
+        record, consent = self.record_of(wanted.graph), self._request.consent
+        is_the_same_version = record.archive == wanted.file
+        if record.phase is GraphPhase.LOADING:
+            if self._request.is_for_one_graph:
+                return EarlierRun.BEGUN if is_the_same_version else EarlierRun.NONE
+            return EarlierRun.WROTE if record.target else EarlierRun.BEGUN
+        asks_for_it_again = not self._is_open and (consent.replace or (consent.merge and is_the_same_version))
+        if not record.verified or asks_for_it_again:
+            return EarlierRun.NONE
+        return EarlierRun.FINISHED if is_the_same_version else EarlierRun.FINISHED_ANOTHER
+
+    async def begin(self, wanted: Collection[Wanted], turn: int, looked_lost: tuple[str, ...]) -> None:
+        """With the journal open. Records that no longer count are withdrawn before any sign can vouch for them."""
+        journal = self.journal
+        for move, record in list(journal.records.items()):
+            if record != self._records.get(move.graph):
+                journal.note(move, record.as_withdrawn())
+        for each in wanted:
+            if self.earlier_run(each) is EarlierRun.NONE:
+                record = journal.get(each.move).as_wanted(each.file, turn)
+                if self.may_be_finished_elsewhere(each):
+                    record = record.as_doubted(End.TARGET, Health.UNWITNESSED)
+                self._records.pop(each.graph, None)
+                journal.note(each.move, record)
+        await journal.advance(phase=PlanPhase.COPYING, lost=looked_lost)
+
+    @property
+    def signs(self) -> dict[str, int]:
+        """The graphs that this adds to each shard, with their sizes."""
+        return {} if self._request.is_for_one_graph else {self._sign: 0}
+
+    async def put_up_sign(self, shard: Shard) -> None:
+        for sign in self.signs:
+            await own_graphs.put_up_sign(shard, sign)
+
+    async def end(self, session: Session) -> None:
+        await self.journal.advance(phase=PlanPhase.DONE)
+        for shard in session.shards.values():
+            with contextlib.suppress(FleetError):  # a sign that stays only makes the next run more careful
+                await own_graphs.take_down_sign(shard, self._sign)

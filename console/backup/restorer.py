@@ -1,0 +1,262 @@
+"""Giving one graph its saved content, while clients may be using it."""
+
+import asyncio
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from console.backup.account import GraphAccount, Result
+from console.backup.history import History
+from console.backup.restore_progress import RestoreProgress
+from console.backup.restore_request import RestoreRequest
+from console.backup.wanted import Wanted, count_nodes
+from console.change import overwrite
+from console.change.merge_writer import MergeWriter
+from console.change.overwrite import TargetCopy
+from console.change.permit import Permit
+from console.change.session import Session
+from console.graph import diff, ledger
+from console.graph.content import Content, Fingerprint, compute, rows_of, size_of
+from console.graph.merge import MergeOptions, MergeResult, Winner, merge
+from console.rules.restore import Claim, EarlierRun, OnTheShard, RestoreCase, judge_restore
+from console.rules.verdict import Action, SetAside, Verdict
+from console.store import archive
+from console.support import text
+from probes.engine.snapshot import Snapshot
+from probes.errors import FleetError
+
+
+@dataclass
+class RestoreRun:
+    """What the graphs of one restore share."""
+
+    session: Session
+    request: RestoreRequest
+    progress: RestoreProgress
+    history: History | None
+    looked_lost: tuple[str, ...] = ()  # shards
+
+    @property
+    def turn(self) -> int:
+        return self.history.known_sequence if self.history else 0
+
+
+class GraphRestorer:
+    def __init__(self, run: RestoreRun, wanted: Wanted) -> None:
+        self.wanted = wanted
+        self.account = GraphAccount(wanted.graph, wanted.shard, Result.SET_ASIDE, wanted.version, wanted.remark)
+        self._run, self._journal, self._consent = run, run.progress.journal, run.session.consent
+        self._shard, self._graph, self._file = run.session.shards[wanted.shard], wanted.graph, wanted.file
+        self._earlier = run.progress.earlier_run(wanted)
+        self._claim = wanted.claim
+        if run.progress.may_be_finished_elsewhere(wanted):
+            self._claim = Claim.DOUBTFUL
+            self.account.why = f"Another account began this restore, and may have finished this graph. {wanted.remark}"
+        if self._consent.replace and self._earlier in (EarlierRun.BEGUN, EarlierRun.WROTE):
+            self._shard.imported[self._graph] = (wanted.version.digest,)  # or the rows that it dropped look evicted
+        self._was_missing = False  # when the operator was asked
+        self._to_confirm: tuple[Fingerprint, Fingerprint] | None = None  # what was saved, and what the shard now has
+        self._known_removals: list[str] = []
+
+    async def foresee(self) -> None:
+        """From a count of its nodes, which is cheap. `write` reads the graph and decides again."""
+        self._was_missing = not await count_nodes(self._shard, self._graph)
+        action = self._judge(OnTheShard.NOTHING if self._was_missing else OnTheShard.OTHER_CONTENT).action
+        self.account.result = {
+            Action.MERGE: Result.RESTORED if self._was_missing else Result.MERGED,
+            Action.LOAD: Result.REPLACED,
+            Action.KEEP: Result.LEFT_ALONE,
+            SetAside.NEEDS_MERGE: Result.UNCHANGED,
+        }.get(action, Result.SET_ASIDE)
+
+    def _case(self, on_the_shard: OnTheShard) -> RestoreCase:
+        return RestoreCase(
+            shard=on_the_shard,
+            claim=self._claim,
+            earlier=self._earlier,
+            was_missing=self._was_missing,
+            merge=self._consent.merge,
+            replace=self._consent.replace,
+            deleted=self._consent.accepts_deleted(self._graph),
+        )
+
+    def _judge(self, on_the_shard: OnTheShard) -> Verdict:
+        return judge_restore(self._case(on_the_shard))
+
+    # Writing
+
+    async def write(self) -> None:
+        """Then persist its shard, and `confirm`."""
+        version = self.wanted.version
+        saved = await compute(version.bytes, version.read)
+        there = await self._read_what_is_there()
+        case = self._case(await self._compare(there, saved))
+        permit = Permit(self._run.session, self._journal, self.wanted.move, judge_restore(case))
+        action = permit.verdict.action
+        if isinstance(action, SetAside):
+            permit.note()
+            raise self._refusal(action, there)
+        if action is Action.KEEP:
+            permit.note()
+            self.account.result, self.account.why = Result.LEFT_ALONE, permit.verdict.why
+            return
+        if there and action is Action.CONFIRM:
+            self.account.result, now = Result.UNCHANGED, there.seen
+        elif there and action is Action.LOAD:
+            now = await self._replace(permit, saved, there)
+        else:
+            now = await self._merge(permit, case, saved, there)
+        self._to_confirm = saved.seen, now
+        self._journal.note(permit.move, permit.record.as_written(now))
+        if not self._shard.traits.restart_loses_writes:
+            await self.confirm()
+
+    async def _read_what_is_there(self) -> Content | None:
+        there = await self._shard.read(self._graph) if self._graph in self._shard.graphs else None
+        await self._shard.require_not_offloaded(self._graph, there)
+        return there
+
+    async def _compare(self, there: Content | None, saved: Content) -> OnTheShard:
+        if there is None or (there.seen.empty and not saved.seen.empty):
+            return OnTheShard.NOTHING
+        is_one_version = len(self.wanted.versions) == 1
+        if is_one_version and await compute(size_of(there, saved), lambda: diff.are_equal(there.rows, saved.rows)):
+            return OnTheShard.THE_SAME
+        return OnTheShard.MORE_THAN_AN_EMPTY_BACKUP if saved.seen.empty else OnTheShard.OTHER_CONTENT
+
+    def _refusal(self, why: SetAside, there: Content | None) -> FleetError:
+        merging = replace(self._consent, merge=True).as_command()
+        if why is SetAside.NEEDS_MERGE:
+            replacing = replace(self._consent, replace=True).as_command()
+            return FleetError(
+                f"It holds other content ({text.plural(len(rows_of(there).nodes), 'node')}), which was not changed",
+                f"{self.account.why} To add the rows that it lacks, run {merging}. "
+                f"To overwrite it, pause its writers and run {replacing}.".lstrip(),
+            )
+        return FleetError(
+            "A client may have deleted it, or the rows that it lacks, so it was not restored",
+            f"{self.account.why} To restore it, run {merging}. "
+            f"If a client did, run {self._consent.accepting_deleted(self._graph)}.".lstrip(),
+        )
+
+    @property
+    def _type(self) -> str:
+        version = self.wanted.version
+        if version.type == "Commons" and self._graph != version.graph:
+            return "Global"  # a shard has only one graph of that type
+        return version.type or self._shard.graphs.get(self._graph, "Agent")
+
+    async def _archive(self, there: Content) -> str:
+        name = await self._shard.keep(self._graph, there, "restore", secure=True)
+        self.account.previous = str(self._run.session.archive.folder / name)
+        return name
+
+    async def _replace(self, permit: Permit, saved: Content, there: Content) -> Fingerprint:
+        permit.note(archive=await self._archive(there))
+        await overwrite.load(permit, self._type, saved, self._file, TargetCopy(there.seen, ours=False))
+        now = await overwrite.verify(self._shard, self._graph, permit.record)
+        if len(self.wanted.versions) > 1:
+            await self._shard.persist()  # or 2.23 would still serve the rows that the import dropped
+            case = replace(self._case(OnTheShard.OTHER_CONTENT), merge=True, replace=False)
+            now = await self._merge(
+                replace(permit, verdict=judge_restore(case)), case, saved, await self._read_what_is_there()
+            )
+        self.account.result = Result.REPLACED
+        return now
+
+    async def _merge(self, permit: Permit, case: RestoreCase, saved: Content, there: Content | None) -> Fingerprint:
+        is_blank = case.shard is OnTheShard.NOTHING
+        earlier = self._run.progress.record_of(self._graph)
+        ancestor_file = self._ancestor_file(there)
+        ancestor = await asyncio.to_thread(_rows_if_readable, ancestor_file)
+        kept = await self._archive(there) if there and not is_blank and self.account.previous is None else None
+        fills = is_blank or earlier.created
+        intent = permit.record.as_restoring(self._file, self._run.turn, ancestor=ancestor_file, fills=fills)
+        await permit.intend(intent, archive=kept)
+        has_edited = False
+        for version in self.wanted.versions:
+            is_the_first = version is self.wanted.version
+            content = saved if is_the_first else await compute(version.bytes, version.read)
+            options = MergeOptions(ancestor=ancestor if is_the_first else None, winner=Winner.OWNER)
+            rows = self._rows_to_merge(content.rows, rows_of(there), case, options, is_blank=is_blank and is_the_first)
+            writer = MergeWriter(permit, self._type, rows, options, size_of(content))
+            if is_the_first and is_blank:
+                there = await writer.fill(there)
+            elif is_the_first and earlier.created and self._earlier is EarlierRun.BEGUN:
+                await writer.clients.put_back_after_a_kill(rows.nodes)
+                there = await self._shard.read(self._graph)
+            result = await writer.run(there)  # after a filling, this finds nothing to do, which verifies it
+            self._note_what_clients_kept(writer, result if is_the_first else MergeResult())
+            has_edited |= bool(result.edits)
+            there = writer.last_look or await self._shard.read(self._graph)
+        self.account.result = Result.RESTORED if is_blank else Result.MERGED if has_edited else Result.UNCHANGED
+        if there is None:
+            raise FleetError("It was deleted just as it was being restored", "Run this again.")
+        return there.seen
+
+    def _ancestor_file(self, there: Content | None) -> str | None:
+        """A version that the shard's graph descends from. What it has unchanged from that is no client's write."""
+        record, history = self._run.progress.record_of(self._graph), self._run.history
+        if self._earlier is EarlierRun.FINISHED_ANOTHER:
+            return record.archive
+        if self._earlier is not EarlierRun.NONE:
+            return record.previous
+        if there and not there.seen.empty and history and self.wanted.version.backup and self._claim is Claim.LOST:
+            older = history.before(self._graph, self.wanted.version.backup)  # the shard may be on an older disk
+            return next((str(each.file.absolute()) for each in older if each.digest == there.seen.digest), None)
+        return None
+
+    def _rows_to_merge(
+        self, saved: Snapshot, live: Snapshot, case: RestoreCase, options: MergeOptions, *, is_blank: bool
+    ) -> Snapshot:
+        """A merge takes the removals in these rows' ledger as old news. Any other in the live graph's is a client's."""
+        if saved.extras and saved.extras != live.extras and not is_blank:
+            cause = f"Its {', '.join(saved.extras)} cannot be added to a graph that has content, except by --replace"
+            self._consent.require_leave_behind(self._graph, cause)
+            saved = replace(saved, extras=live.extras)
+        if options.ancestor is not None:
+            return saved
+        self._known_removals = ledger.shared_start(saved.ledger, live.ledger) if case.keeps_removals else live.ledger
+        return replace(saved, ledger=self._known_removals)
+
+    def _note_what_clients_kept(self, writer: MergeWriter, result: MergeResult) -> None:
+        self.account.conflicts += tuple(conflict.words for conflict in result.conflicts)
+        if writer.clients.embeddings_in_doubt:
+            nodes = text.some(sorted(writer.clients.embeddings_in_doubt), 20)
+            self.account.why += (
+                f" A client wrote {nodes} just as their embeddings were restored. If it embedded them too, "
+                "it should do so again."
+            )
+
+    # Once the shard has persisted
+
+    async def confirm(self) -> None:
+        if self._to_confirm is None:
+            return
+        saved, now = self._to_confirm
+        if self._shard.memory.is_capped and self.account.result.was_written:
+            await self._require_it_lasted(now)
+        move, self._to_confirm = self.wanted.move, None
+        record = self._journal.get(move).as_restored(saved, now, self._file, self._run.turn, self.wanted.version.nodes)
+        self._journal.note(move, record)
+
+    async def _require_it_lasted(self, written: Fingerprint) -> None:
+        """Under a cap on loaded graphs, another graph may have pushed this one out before the checkpoint."""
+        now = await self._shard.look(self._graph, written)
+        if isinstance(now, Fingerprint) or (now and now.seen.digest == written.digest):
+            return
+        saved = await asyncio.to_thread(self.wanted.version.read)
+        rows = replace(saved.rows, ledger=self._known_removals)
+        still_to_do = await compute(
+            size_of(now, saved), lambda: merge(rows_of(now), rows, MergeOptions(winner=Winner.OWNER))
+        )
+        if still_to_do.edits:
+            raise FleetError(
+                f"{self._shard.endpoint} unloaded it before it was on disk, and lost a part", "Run this again."
+            )
+
+
+def _rows_if_readable(file: str | None) -> Snapshot | None:
+    try:
+        return archive.read(Path(file))[1].rows if file else None
+    except FleetError:  # it has been pruned. Every value on the shard then counts as a client's
+        return None

@@ -1,0 +1,116 @@
+"""The graphs in question in a restore, as `selection` and `lost_shard` gather them."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+
+from console.backup.history import History, ShardContents, Version, placement_of
+from console.backup.restore_request import RestoreRequest
+from console.change.session import Session
+from console.change.shard import Shard
+from console.graph.move import Move
+from console.rules import loss
+from console.rules.loss import Remains
+from console.rules.restore import Claim
+from probes.errors import FleetError
+from probes.placement import Placement
+
+_SOURCE = "the backup"
+
+
+@dataclass
+class Wanted:
+    graph: str  # the name to restore it under
+    shard: str
+    versions: list[Version]  # the first is restored, and any others then add the rows that it lacks
+    claim: Claim
+    remark: str = ""  # for the operator, in whole sentences
+
+    @property
+    def version(self) -> Version:
+        return self.versions[0]
+
+    @property
+    def file(self) -> str:
+        """As the journal names the version."""
+        return str(self.version.file.absolute())
+
+    @property
+    def move(self) -> Move:
+        return Move(self.graph, _SOURCE, self.shard, self.version.bytes)
+
+
+@dataclass
+class Candidate:
+    """A graph that may be restored, before a version and a shard are chosen for it."""
+
+    claim: Claim
+    copies: list[Version] = field(default_factory=list)
+    remark: str = ""
+    seen_on: str = ""  # its shard, for one with no copies
+
+
+def candidates_in(history: History, contents: ShardContents, claim: Claim) -> dict[str, Candidate]:
+    """For a graph that the backup could not save, its last earlier version stands in."""
+    candidates = {graph: Candidate(claim, [version]) for graph, version in contents.versions.items()}
+    for graph, why in contents.unsaved.items():
+        earlier = list(islice(history.before(graph, contents.backup), 1))
+        lead = "Later backups could not save it" if earlier else "Backups could not save it"
+        candidates[graph] = Candidate(claim, earlier, f"{lead}: {why}", contents.shard)
+    return candidates
+
+
+class Owners:
+    """Where graphs belong today."""
+
+    def __init__(self, session: Session, request: RestoreRequest, *, were_hashed: bool) -> None:
+        self._session, self._request = session, request
+        settings = session.access.settings
+        versions = [shard.client.version for shard in session.shards.values()]
+        self._is_unknown = settings.placement_is_unknown(versions) and not were_hashed
+        self._placement_for = functools.partial(settings.placement_for, versions=versions)
+        self.today = self._placement(tuple(session.shards))
+        self.before_the_loss = self._placement((*session.shards, *request.lost))
+
+    def _placement(self, shards: tuple[str, ...]) -> Placement | None:
+        return None if self._is_unknown else self._placement_for(shards)
+
+    def shard_for(self, version: Version) -> str:
+        shards = self._session.shards
+        if self._clients_found_it_elsewhere(version):
+            return version.shard
+        if self.today:
+            return self.today.owner(version.graph)
+        holders = [name for name, shard in shards.items() if version.graph in shard.graphs]
+        for choices in (holders, [version.shard], [self._request.shard], list(shards)):
+            if len(choices) == 1 and choices[0] in shards:
+                return str(choices[0])
+        raise FleetError(
+            f"{version.shard} is not in the list, and only your resolver knows where '{version.graph}' belongs",
+            "Add --placement hrw if it hashes the list, or --shard with the shard that takes its place.",
+        )
+
+    def _clients_found_it_elsewhere(self, version: Version) -> bool:
+        """Then they know something of placement that we do not. With the same list, it goes back where it was."""
+        backup, shards = version.backup, self._session.shards
+        if backup is None or set(backup.endpoints) != set(shards) or version.shard not in shards:
+            return False
+        owner_then = placement_of(backup).owner(version.graph)
+        is_on_that_owner_now = version.graph in shards[owner_then].graphs
+        return owner_then != version.shard and not is_on_that_owner_now
+
+
+async def count_nodes(shard: Shard | None, graph: str) -> int | None:
+    """None if the graph, or the shard, is not there."""
+    count: int | None = await shard.ask_about("NodeCount", graph) if shard and graph in shard.graphs else None
+    return count
+
+
+async def has_lost(shard: Shard | None, nodes_before: Mapping[str, int]) -> bool:
+    """Whether a shard that once held these graphs shows a loss of them now."""
+    remains = {}
+    for graph in loss.sample_of(graph for graph, nodes in nodes_before.items() if nodes):
+        count = await count_nodes(shard, graph)
+        remains[graph] = Remains.by_count(nodes_before[graph], [] if count is None else [count])
+    return bool(loss.lost_graphs(remains, is_suspected=False))
