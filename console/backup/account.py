@@ -55,6 +55,8 @@ class GraphAccount:
 
     @property
     def words(self) -> str:
+        if self.version and self.version.follows_a_loss and self.result.was_written:
+            return f"It has what clients wrote after the loss, up to {self.version.when}. {self.why}".strip()
         if self.version and self.result.was_written:
             return f"It has what was saved at {self.version.when}. {self.why}".strip()
         if self.version and self.result is Result.UNCHANGED:
@@ -114,7 +116,7 @@ class Account:
             raise FleetError(
                 cause, "The reason for each graph says what to do. Another run leaves the finished graphs alone."
             )
-        raise FleetError(cause, "Everything that the backups have is restored.")
+        raise FleetError(cause, "No backup has that data, so running this again will not bring it back.")
 
     # Before
 
@@ -123,6 +125,9 @@ class Account:
         for shard, version in self._newest_by_shard().items():
             age = text.age(max(1.0, time.time() - version.saved_at))
             lines.append(("From", f"{shard or version.file} as it was {age} ago, at {version.when}"))
+        dates = {graph.version.saved_at: graph.version for graph in self.graphs.values() if graph.version}
+        if len(dates) > 1:
+            lines.append(("Oldest", f"{dates[min(dates)].graph} comes from {dates[min(dates)].when}"))
         for result, count in Counter(graph.result for graph in self.graphs.values()).items():
             lines.append(("Graphs", f"{count:,} {_INTENTIONS[result]}"))
         onto = Counter(graph.shard for graph in self.graphs.values() if graph.result.was_written)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator, Mapping
 from copy import copy as shallow_copy
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 
 from console.graph.content import Content
@@ -47,6 +48,11 @@ class Version:
     def part(self) -> Part:
         assert self.backup
         return self.backup.shards[self.shard]
+
+    @property
+    def follows_a_loss(self) -> bool:
+        """Then it has only what clients wrote after its shard lost its graphs."""
+        return self.backup is not None and self.part.after_a_loss
 
     @property
     def was_on_its_owner(self) -> bool:
@@ -203,10 +209,10 @@ class History:
         backup = next((backup for backup in self.backups if self.is_sound(backup, shard)), None)
         return self.contents(backup, shard) if backup else None
 
-    def since_its_loss(self, shard: str) -> ShardContents | None:
+    def since_its_loss(self, shard: str) -> list[ShardContents]:
         """What clients have written there since it lost its graphs, if the newest backups know of such a loss."""
-        backup = next((backup for backup in self.backups if self.listing(backup, shard) is not None), None)
-        return self.contents(backup, shard) if backup and backup.shards[shard].after_a_loss else None
+        saw_it = (backup for backup in self.backups if self.listing(backup, shard) is not None)
+        return [self.contents(each, shard) for each in takewhile(lambda each: each.shards[shard].after_a_loss, saw_it)]
 
     def contents(self, backup: Manifest, shard: str) -> ShardContents:
         entries = (self.listing(backup, shard) or {}).values()
@@ -237,6 +243,15 @@ class History:
         """The same, from the backups before that one."""
         for older in self.backups[self.age_of(backup) + 1 :]:
             yield from self.copies(older, graph)[:1]
+
+    def stand_ins(self, graph: str, backup: Manifest | None) -> list[Version]:
+        """For a graph that this backup has no good copy of: its last intact version, and any from after a loss."""
+        found = []
+        for version in filter(Version.is_intact, self.before(graph, backup)):
+            found.append(version)
+            if not version.follows_a_loss:
+                break
+        return found
 
     def describe(self, graph: str) -> list[VersionSummary]:
         """Newest first, back to the first backup that saw the graph."""

@@ -7,6 +7,7 @@ have created and deleted some. A graph that is absent is not thereby lost, so wh
 import asyncio
 import contextlib
 import time
+from itertools import pairwise
 
 from console.backup.history import History, ShardContents, Version, is_a_break
 from console.backup.wanted import Candidate, Owners, candidates_in, count_nodes, has_lost
@@ -16,6 +17,7 @@ from console.rules.restore import Claim
 from console.store.plan_history import PastMove
 from console.store.shard_memory import Mark, ShardMemory
 from console.support import text
+from console.support.command import Command
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -26,6 +28,8 @@ class LostShard:
     ) -> None:
         self.taken: dict[str, Candidate] = {}
         self.not_taken: dict[str, tuple[Version, str]] = {}  # graphs that its backup has, each with the reason
+        self.extra: dict[str, str] = {}  # graphs that it holds, and that were deleted before its backup
+        self.notes: list[str] = []
         self._session, self._history, self._owners, self._moves, self._name = session, history, owners, moves, name
         self._shard = session.shards.get(name)
         self._saved = history.before_any_loss(name)
@@ -42,6 +46,7 @@ class LostShard:
             await self._apply_its_last_listing()
         else:
             self._add_those_lost_before_its_last_backup()
+        await self._find_those_that_were_deleted()
 
     # Its own graphs
 
@@ -77,6 +82,8 @@ class LostShard:
         for copy in history.copies(saved.backup, graph):
             if copy.shard != self._name and copy.nodes and copy.was_on_its_owner:
                 return f"Clients were using the copy on {copy.shard}, which was not lost."
+        if self._owners.before_the_loss and self._owner_before_the_loss(graph) == self._name:
+            return None  # any later copy elsewhere was begun by clients after the loss
         for backup in history.backups[: history.age_of(saved.backup)]:
             for copy in history.copies(backup, graph):
                 if copy.shard != self._name and copy.nodes and version.is_carried_on_by(copy):
@@ -125,6 +132,8 @@ class LostShard:
         for version in gone:
             move = self._moves.get(version.graph)
             if version.graph in self.taken and any(copy.nodes for copy in self.taken[version.graph].copies):
+                if other not in self._session.shards:  # it may have been lost too, and its graphs begun anew here
+                    self.taken[version.graph].copies.append(version)
                 continue
             self.taken[version.graph] = Candidate(Claim.LOST, [version], remark=f"It was on {other} then.")
             if move and move.target == self._name and move.archive:
@@ -147,7 +156,9 @@ class LostShard:
         for other in {shard for backup in (backups if saved else backups[:1]) for shard in backup.shards} - {
             self._name
         }:
-            sound = (backup for backup in backups if history.is_sound(backup, other))
+            sound = [backup for backup in backups if history.is_sound(backup, other)]
+            if not sound and (last_seen := history.before_any_loss(other)):
+                sound = [last_seen.backup]
             for age, backup in enumerate(sound):
                 held = [each for each in history.contents(backup, other).versions.values() if each.nodes]
                 ours = [each for each in held if placement and placement.owner(each.graph) == self._name]
@@ -168,12 +179,16 @@ class LostShard:
             candidate.copies, candidate.remark = [moved], "That is this account's copy from a rebalance."
 
     async def _add_those_written_since_a_loss(self) -> None:
-        """Clients began anew after an earlier loss, and the shard has now lost that too."""
+        """Clients began anew after a loss that a backup saw, and the shard may have lost that too."""
         since = self._history.since_its_loss(self._name)
-        if since and await has_lost(self._shard, since.nodes):
-            for graph, version in since.versions.items():
-                if graph not in self.not_taken:
-                    self.taken.setdefault(graph, Candidate(Claim.LOST)).copies.insert(0, version)
+        lost_again = list(since[0].versions.values()) if since and await has_lost(self._shard, since[0].nodes) else []
+        for newer, older in pairwise(since):
+            for graph in older.versions.keys() & newer.versions.keys():
+                if not await asyncio.to_thread(older.versions[graph].is_carried_on_by, newer.versions[graph]):
+                    lost_again.append(older.versions[graph])
+        for version in lost_again:
+            if version.graph not in self.not_taken:
+                self.taken.setdefault(version.graph, Candidate(Claim.LOST)).copies.append(version)
 
     # What else is known of it
 
@@ -195,11 +210,24 @@ class LostShard:
             if move is None or (move.target == self._name and move.archive):
                 why = f"{self._name} had it at {when}, after its last backup."
                 self.taken[graph] = Candidate(Claim.LOST, remark=why, seen_on=self._name)
-        for graph in own.keys() & self.taken.keys() - listed:
-            move = self._moves.get(graph)
-            if move is None or move.at < record.listed_at:
+        for graph in self.taken.keys() - listed:
+            move, copies = self._moves.get(graph), self.taken[graph].copies
+            was_there_before = graph in own if move is None else move.at < record.listed_at
+            if copies and was_there_before:
                 self._leave_alone(
-                    own[graph], f"It was deleted before the loss: {self._name} no longer had it at {when}."
+                    copies[0], f"It was deleted before the loss: {self._name} no longer had it at {when}."
+                )
+
+    async def _find_those_that_were_deleted(self) -> None:
+        """An older disk, or a restore of an older backup, brings such graphs back. A restore never deletes one."""
+        if self._shard is None or self._saved is None:
+            return
+        for graph in self._shard.graphs.keys() - self.taken.keys() - self._saved.versions.keys():
+            last = next(self._history.before(graph, self._saved.backup), None)
+            if last and last.nodes and await count_nodes(self._shard, graph):
+                self.extra[graph] = (
+                    f"It was deleted after {last.when}, and the shard has it again. "
+                    "Unless a client has created it anew, have it deleted."
                 )
 
     def _add_those_lost_before_its_last_backup(self) -> None:
@@ -209,7 +237,13 @@ class LostShard:
             had = self._owned_in(history.as_it_was_before(backup))
             saved = [each for each in had if each.graph not in backup.shards[self._name].failed]
             broken = [each for each in saved if is_a_break(each.nodes, history.most_nodes(backup, each.graph))]
-            if len(broken) > len(had) / 2:
+            is_its_newest = self._saved is not None and backup is self._saved.backup
+            if is_its_newest and had:
+                self.notes.append(
+                    f"{self._name} still has most of what backup {backup.id} has of it. If the loss came before that "
+                    f"backup, add --backup with an earlier one: {Command('snapshot', 'list', history.folder.path)}."
+                )
+            if len(broken) > len(had) / 2 or (broken and is_its_newest):
                 for version in broken:
                     self.taken.setdefault(version.graph, Candidate(Claim.LOST)).copies.append(version)
                     self._doubt(version.graph, f"It was already gone, or nearly empty, in backup {backup.id}.")

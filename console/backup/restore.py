@@ -155,7 +155,8 @@ async def _prepare(run: RestoreRun, account: Account, only: Wanted | None) -> di
     account.outcome.notes += chosen.notes
     if run.history and run.history.is_cut and not run.request.backup:
         account.outcome.notes.append(
-            "This goes on with an unfinished restore, so backups made since then are not used."
+            f"This goes on with an unfinished restore, so backups after {run.history.newest.id} are not used. "
+            f"To use the newest, add --backup {run.history.all_backups[0].id}."
         )
     account.writers = _what_writers_must_do(run, chosen.wanted)
     return restorers

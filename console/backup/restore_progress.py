@@ -12,13 +12,14 @@ from collections.abc import Collection
 
 from console.backup.history import History
 from console.backup.restore_request import RestoreRequest
-from console.backup.wanted import Wanted, has_lost
+from console.backup.wanted import Wanted, remains_on
 from console.change import own_graphs
 from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.health import Health
 from console.graph.move import End, Move
 from console.graph.names import RESTORE_PREFIX
+from console.rules import loss
 from console.rules.restore import EarlierRun
 from console.settings.resolve import Settings
 from console.store.journal import Journal
@@ -35,18 +36,21 @@ class RestoreProgress:
     def __init__(self, settings: Settings, request: RestoreRequest) -> None:
         self._request = request
         scope = (sorted(request.lost), request.graph, request.rename)
-        self.journal = Journal(
-            settings.state_dir / "restores" / _hashed(settings.context, request.source.resolve(), scope)
-        )
+        family = _hashed(settings.context, request.source.resolve(), request.is_for_one_graph)
+        self.journal = Journal(settings.state_dir / "restores" / f"{family}-{_hashed(scope)}")
+        self._siblings = [
+            path for path in self.journal.path.parent.parent.glob(f"{family}-*") if path != self.journal.path.parent
+        ]
         self._sign = RESTORE_PREFIX + _hashed(scope)  # the same for every account
         self._records: dict[str, Record] = {}  # by graph, those that still count
-        self._is_open = False
+        self._borrowed: dict[str, Record] = {}  # by graph, those that another restore finished
+        self._is_open = self._is_resumed = False
         self._begun_elsewhere: set[str] = set()  # shards with an unfinished restore of which we have no journal
 
     @property
     def looked_lost(self) -> tuple[str, ...] | None:
         """The shards that showed a loss before any graph was put back. None if this is the first run."""
-        return self.journal.stage.lost if self._records else None
+        return self.journal.stage.lost if self._is_resumed else None
 
     def may_be_finished_elsewhere(self, wanted: Wanted) -> bool:
         """By an account whose journal we do not have."""
@@ -65,8 +69,16 @@ class RestoreProgress:
             self._begun_elsewhere = signed
         shards = await self._still_as_restored(session, history, records) | (signed if self._is_open else set())
         self._records = {move.graph: record for move, record in records.items() if move.target in shards}
-        if self._is_open and self._records and not self._request.backup:
+        self._is_resumed = bool(self._records)
+        none_is_lost_again = all(move.target in shards for move in records)
+        if self._is_open and self._records and none_is_lost_again and not self._request.backup:
             history.forget_those_after(max(record.turn for record in self._records.values()))
+        for folder in self._siblings:  # restores from the same backups, of other shards or of the whole site
+            finished = {move: record for move, record in Journal(folder).load().records.items() if record.verified}
+            shards = await self._still_as_restored(session, history, finished)
+            for move, record in finished.items():
+                if move.target in shards and not self.record_of(move.graph).verified:
+                    self._borrowed[move.graph] = record
 
     @staticmethod
     async def _still_as_restored(session: Session, history: History, records: dict[Move, Record]) -> set[str]:
@@ -75,11 +87,16 @@ class RestoreProgress:
         for move, record in records.items():
             if record.verified and record.turn >= history.all_backups[0].sequence:
                 nodes[move.target][move.graph] = record.nodes
-        shards = {name: session.shards[name] for name in nodes if name in session.shards}
-        return {name for name, shard in shards.items() if not await has_lost(shard, nodes[name])}
+        kept = set()
+        for name in nodes.keys() & session.shards.keys():
+            remains = await remains_on(session.shards[name], nodes[name])
+            most_are_gone = sum(left.is_mostly_gone for left in remains.values()) > len(remains) / 2
+            if not (most_are_gone or loss.lost_graphs(remains, is_suspected=False)):
+                kept.add(name)
+        return kept
 
     def record_of(self, graph: str) -> Record:
-        return self._records.get(graph) or Record()
+        return self._borrowed.get(graph) or self._records.get(graph) or Record()
 
     def earlier_run(self, wanted: Wanted) -> EarlierRun:
         record, consent = self.record_of(wanted.graph), self._request.consent
@@ -105,7 +122,10 @@ class RestoreProgress:
                 if self.may_be_finished_elsewhere(each):
                     record = record.as_doubted(End.TARGET, Health.UNWITNESSED)
                 self._records.pop(each.graph, None)
+                self._borrowed.pop(each.graph, None)
                 journal.note(each.move, record)
+            elif each.graph in self._borrowed:
+                journal.note(each.move, self._borrowed[each.graph])
         await journal.advance(phase=PlanPhase.COPYING, lost=looked_lost)
 
     @property

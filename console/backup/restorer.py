@@ -21,6 +21,7 @@ from console.rules.restore import Claim, EarlierRun, OnTheShard, RestoreCase, ju
 from console.rules.verdict import Action, SetAside, Verdict
 from console.store import archive
 from console.support import text
+from console.support.command import Command
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 
@@ -98,6 +99,9 @@ class GraphRestorer:
         if action is Action.KEEP:
             permit.note()
             self.account.result, self.account.why = Result.LEFT_ALONE, permit.verdict.why
+            if self._earlier is not EarlierRun.NONE:
+                anyway = Command("snapshot", "restore", self._run.request.source, "--graph", "GRAPH", "--merge")
+                self.account.why += f" To add what one of them lacks, run {anyway}."
             return
         if there and action is Action.CONFIRM:
             self.account.result, now = Result.UNCHANGED, there.seen
@@ -127,10 +131,13 @@ class GraphRestorer:
         merging = replace(self._consent, merge=True).as_command()
         if why is SetAside.NEEDS_MERGE:
             replacing = replace(self._consent, replace=True).as_command()
+            all_of_them = (
+                "" if self._run.request.is_for_one_graph else " Either applies to every graph that is set aside."
+            )
             return FleetError(
                 f"It holds other content ({text.plural(len(rows_of(there).nodes), 'node')}), which was not changed",
                 f"{self.account.why} To add the rows that it lacks, run {merging}. "
-                f"To overwrite it, pause its writers and run {replacing}.".lstrip(),
+                f"To overwrite it, pause its writers and run {replacing}.{all_of_them}".lstrip(),
             )
         return FleetError(
             "A client may have deleted it, or the rows that it lacks, so it was not restored",
@@ -166,9 +173,9 @@ class GraphRestorer:
     async def _merge(self, permit: Permit, case: RestoreCase, saved: Content, there: Content | None) -> Fingerprint:
         is_blank = case.shard is OnTheShard.NOTHING
         earlier = self._run.progress.record_of(self._graph)
-        ancestor_file = self._ancestor_file(there)
-        ancestor = await asyncio.to_thread(_rows_if_readable, ancestor_file)
         kept = await self._archive(there) if there and not is_blank and self.account.previous is None else None
+        ancestor_file = self._ancestor_file(saved.rows, rows_of(there))
+        ancestor = await asyncio.to_thread(_rows_if_readable, ancestor_file)
         fills = is_blank or earlier.created
         intent = permit.record.as_restoring(self._file, self._run.turn, ancestor=ancestor_file, fills=fills)
         await permit.intend(intent, archive=kept)
@@ -181,6 +188,9 @@ class GraphRestorer:
             writer = MergeWriter(permit, self._type, rows, options, size_of(content))
             if is_the_first and is_blank:
                 there = await writer.fill(there)
+                if writer.has_filled and rows_of(there).empty and not rows.empty:
+                    self._journal.note(permit.move, permit.record.as_written(saved.seen))
+                    raise self._refusal(SetAside.MAY_BE_DELETED, there)
             elif is_the_first and earlier.created and self._earlier is EarlierRun.BEGUN:
                 await writer.clients.put_back_after_a_kill(rows.nodes)
                 there = await self._shard.read(self._graph)
@@ -193,17 +203,16 @@ class GraphRestorer:
             raise FleetError("It was deleted just as it was being restored", "Run this again.")
         return there.seen
 
-    def _ancestor_file(self, there: Content | None) -> str | None:
+    def _ancestor_file(self, saved: Snapshot, live: Snapshot) -> str | None:
         """A version that the shard's graph descends from. What it has unchanged from that is no client's write."""
-        record, history = self._run.progress.record_of(self._graph), self._run.history
+        record = self._run.progress.record_of(self._graph)
         if self._earlier is EarlierRun.FINISHED_ANOTHER:
             return record.archive
         if self._earlier is not EarlierRun.NONE:
             return record.previous
-        if there and not there.seen.empty and history and self.wanted.version.backup and self._claim is Claim.LOST:
-            older = history.before(self._graph, self.wanted.version.backup)  # the shard may be on an older disk
-            return next((str(each.file.absolute()) for each in older if each.digest == there.seen.digest), None)
-        return None
+        may_be_an_older_disk = self._claim is Claim.LOST and not self._run.looked_lost
+        is_an_earlier_state = bool(live.ledger) and live.ledger == saved.ledger[: len(live.ledger)]
+        return self.account.previous if may_be_an_older_disk and is_an_earlier_state else None
 
     def _rows_to_merge(
         self, saved: Snapshot, live: Snapshot, case: RestoreCase, options: MergeOptions, *, is_blank: bool

@@ -11,6 +11,7 @@ from console.store import manifests
 from console.store.backup_folder import LISTS, BackupFolder
 from console.store.manifests import Manifest
 from console.support import files
+from console.support.command import Command
 from probes.errors import FleetError
 
 
@@ -51,9 +52,22 @@ def _expired(folder: BackupFolder, older_than: float, keep: int) -> Expired:
         for part in backup.shards.values():
             if folder.list_path(part) not in needed:
                 needed |= {folder.list_path(part), *map(folder.file, folder.entries(part))}
+    if doomed:
+        _require_newest_intact(folder, backups)
     ours = (f"{LISTS}/*.json", "graphs/*.snap", f"{LISTS}/.*.tmp", "graphs/.*.tmp")
     present = [path for pattern in ours for path in folder.path.glob(pattern)]
     return Expired(doomed, [path for path in present if path not in needed])
+
+
+def _require_newest_intact(folder: BackupFolder, backups: list[Manifest]) -> None:
+    """Or an older backup has the only good copy of some graph."""
+    for part in backups[0].shards.values():
+        for entry in folder.entries(part):
+            if not folder.store.holds(entry.file, entry.digest):
+                raise FleetError(
+                    f"the newest backup's file of '{entry.graph}' is damaged or missing, so nothing was pruned",
+                    f"Back up again, which writes it anew: {Command('snapshot', 'save', '--all', '-o', folder.path)}.",
+                )
 
 
 def _newest(backups: list[Manifest], keep: int) -> set[str]:
@@ -72,28 +86,29 @@ def _last_good_versions(folder: BackupFolder, backups: list[Manifest], young: se
     """A graph vanished at some time up to the first backup that lacks it, so its age counts from that backup."""
     kept: set[str] = set()
     last_seen: dict[str, tuple[Manifest, dict[str, int]]] = {}  # by shard
-    unsaved: dict[str, Manifest] = {}  # by graph, the backup with its last version
+    unsaved: dict[str, tuple[Manifest, int]] = {}  # by graph, the backup with its last version, and its nodes there
     for backup in reversed(backups):
         held = _nodes_by_shard(folder, backup)
         failed = {graph for part in backup.shards.values() for graph in part.failed}
         most_nodes: Counter[str] = Counter()
-        for nodes in held.values():
-            most_nodes |= Counter(nodes)
+        for graphs in held.values():
+            most_nodes |= Counter(graphs)
+        could_see_all = held.keys() == backup.shards.keys()
         for shard, (earlier, nodes_before) in list(last_seen.items()):
             if shard in backup.shards and shard not in held:
                 continue  # it was down
-            unsaved |= dict.fromkeys(failed & nodes_before.keys(), earlier)
-            others = (graph for graph in nodes_before if graph not in failed)
-            if backup.id in young and any(is_a_break(nodes_before[graph], most_nodes[graph]) for graph in others):
-                kept.add(earlier.id)
             del last_seen[shard]
-        could_see_all = held.keys() == backup.shards.keys()
-        for graph in [graph for graph in unsaved if graph not in failed and could_see_all]:
-            earlier = unsaved.pop(graph)
-            if backup.id in young and not most_nodes[graph]:
-                kept.add(earlier.id)
+            for graph, nodes in nodes_before.items():
+                if graph in failed or is_a_break(nodes, most_nodes[graph]):
+                    unsaved.setdefault(graph, (earlier, nodes))
+        for graph, (earlier, nodes) in list(unsaved.items()):
+            may_still_exist = graph in failed or (not could_see_all and not most_nodes[graph])
+            if not may_still_exist:
+                del unsaved[graph]
+                if backup.id in young and is_a_break(nodes, most_nodes[graph]):
+                    kept.add(earlier.id)
         last_seen |= {shard: (backup, nodes) for shard, nodes in held.items()}
-    return kept | {backup.id for backup in unsaved.values()}
+    return kept | {backup.id for backup, _ in unsaved.values()}
 
 
 def _nodes_by_shard(folder: BackupFolder, backup: Manifest) -> dict[str, dict[str, int]]:

@@ -49,6 +49,10 @@ async def for_many_graphs(
             await shard.work_out(looks_lost=looks_lost)
             _gather(candidates, shard.taken)
             selection.others += [_left_alone(version, why) for version, why in shard.not_taken.values()]
+            selection.others += [
+                GraphAccount(graph, name, Result.LEFT_ALONE, why=why) for graph, why in shard.extra.items()
+            ]
+            selection.notes += shard.notes
         selection.others = [other for other in selection.others if other.graph not in candidates]
     else:
         candidates = await asyncio.to_thread(chooser.whole_site)
@@ -108,7 +112,7 @@ class _Chooser:
     def whole_site(self) -> dict[str, Candidate]:
         history, candidates = self._history, dict[str, Candidate]()
         for shard in history.newest.shards:
-            for contents in filter(None, (history.since_its_loss(shard), history.before_any_loss(shard))):
+            for contents in filter(None, (*history.since_its_loss(shard), history.before_any_loss(shard))):
                 _gather(candidates, candidates_in(history, contents, Claim.ASKED))
         for candidate in candidates.values():
             if candidate.copies and all(map(self._may_have_been_moved_and_deleted, candidate.copies)):
@@ -126,18 +130,28 @@ class _Chooser:
     def versions_of(self, candidate: Candidate) -> tuple[list[Version], str]:
         """The versions to restore, and what the operator should know of that choice."""
         remarks = [candidate.remark]
-        good = [found for copy in candidate.copies if (found := self._or_an_earlier_one(copy, remarks))]
+        good = [found for copy in candidate.copies for found in self._or_earlier_ones(copy, remarks)]
         good.sort(key=self._preference, reverse=True)
-        chosen = good[:1]
+        chosen, previous = good[:1], good[0] if good else None
         for rival in good[1:]:
-            if not rival.nodes or rival.digest == good[0].digest:
+            assert previous
+            if not rival.nodes or rival.digest == previous.digest:
                 continue
-            if not rival.is_carried_on_by(good[0]):
+            if self._was_lost_before(rival, previous) or not rival.is_carried_on_by(previous):
                 chosen.append(rival)
                 remarks.append(f"It also gets the rows that {rival.shard} had of it at {rival.when}.")
-            elif rival.backup is good[0].backup:
+            elif rival.backup is previous.backup:
                 remarks.append(f"{rival.shard} had another copy, which was not used. It is in {rival.file}.")
+            previous = rival
         return chosen, " ".join(filter(None, remarks))
+
+    def _was_lost_before(self, older: Version, newer: Version) -> bool:
+        """Then clients began the newer one from nothing, however much of the older they have written again."""
+        if newer.backup is None or older.follows_a_loss or older.backup is newer.backup:
+            return False
+        part = newer.backup.shards.get(older.shard)
+        was_dropped = older.shard not in newer.backup.endpoints
+        return newer.follows_a_loss or (was_dropped and part is not None and part.after_a_loss)
 
     def _preference(self, copy: Version) -> tuple[object, ...]:
         if copy.backup is None:
@@ -148,13 +162,13 @@ class _Chooser:
         )
         return (copy.nodes > 0, -self._history.age_of(copy.backup), was_moved_there, *likelihood(copy))
 
-    def _or_an_earlier_one(self, copy: Version, remarks: list[str]) -> Version | None:
-        """In place of a file that is damaged, or an export that may lack evicted nodes."""
+    def _or_earlier_ones(self, copy: Version, remarks: list[str]) -> list[Version]:
+        """In place of a file that is damaged. An export that may lack evicted nodes only gets a remark."""
         if copy.backup is None:
-            return copy
+            return [copy]
         if not copy.is_intact():
             remarks.append(f"Its newest file, {copy.file}, is damaged or missing.")
-            return next((each for each in self._history.before(copy.graph, copy.backup) if each.is_intact()), None)
+            return self._history.stand_ins(copy.graph, copy.backup)
         if copy.part.may_be_short:
             complete = (each for each in self._history.before(copy.graph, copy.backup) if not each.part.may_be_short)
             earlier = next(complete, None)
@@ -164,7 +178,7 @@ class _Chooser:
                     "The engine had evicted nodes then, and it has fewer than before. "
                     f"To add those that it had at {earlier.when}, run {command}."
                 )
-        return copy
+        return [copy]
 
 
 def _gather(candidates: dict[str, Candidate], more: dict[str, Candidate]) -> None:

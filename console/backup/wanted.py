@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import islice
 
 from console.backup.history import History, ShardContents, Version, placement_of
 from console.backup.restore_request import RestoreRequest
@@ -55,7 +54,7 @@ def candidates_in(history: History, contents: ShardContents, claim: Claim) -> di
     """For a graph that the backup could not save, its last earlier version stands in."""
     candidates = {graph: Candidate(claim, [version]) for graph, version in contents.versions.items()}
     for graph, why in contents.unsaved.items():
-        earlier = list(islice(history.before(graph, contents.backup), 1))
+        earlier = history.stand_ins(graph, contents.backup)
         lead = "Later backups could not save it" if earlier else "Backups could not save it"
         candidates[graph] = Candidate(claim, earlier, f"{lead}: {why}", contents.shard)
     return candidates
@@ -107,10 +106,14 @@ async def count_nodes(shard: Shard | None, graph: str) -> int | None:
     return count
 
 
-async def has_lost(shard: Shard | None, nodes_before: Mapping[str, int]) -> bool:
-    """Whether a shard that once held these graphs shows a loss of them now."""
+async def remains_on(shard: Shard | None, nodes_before: Mapping[str, int]) -> dict[str, Remains]:
+    """What is left, in a sample, of the graphs that a shard once held."""
     remains = {}
     for graph in loss.sample_of(graph for graph, nodes in nodes_before.items() if nodes):
         count = await count_nodes(shard, graph)
         remains[graph] = Remains.by_count(nodes_before[graph], [] if count is None else [count])
-    return bool(loss.lost_graphs(remains, is_suspected=False))
+    return remains
+
+
+async def has_lost(shard: Shard | None, nodes_before: Mapping[str, int]) -> bool:
+    return bool(loss.lost_graphs(await remains_on(shard, nodes_before), is_suspected=False))

@@ -56,6 +56,7 @@ class MergeWriter:
         self._owner, self._graph = self.permit.shard, self.permit.graph
         self._unfolds_rdf = False
         self.clients = ClientWrites(self._owner, self._graph, self._put_back)
+        self.has_filled = False
         self.last_look: Content | None = None  # once it has run
 
     async def fill(self, shell: Content | None) -> Content | None:
@@ -82,6 +83,7 @@ class MergeWriter:
         owner.sizes[graph] = self.size
         await rows.add_attachments(owner, graph, wanted)
         await self._add_in_pages(wanted, shell)
+        self.has_filled = True
         return await owner.read(graph)
 
     async def _add_in_pages(self, wanted: Snapshot, shell: Content) -> None:

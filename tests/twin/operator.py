@@ -83,4 +83,6 @@ class Operator:
     def _is_true(command):
         """No shard is ever gone for good here, and whatever is missing was deleted by a client."""
         is_complete = command not in (["snapshot", "diff"], ["snapshot", "trim"])
+        if command[:2] == ["snapshot", "restore"] and "--lost" in command:
+            return "--merge" in command
         return is_complete and not {"--lost", "--forget", "--prefer"} & set(command)
