@@ -110,10 +110,15 @@ class Writer:
             return
         referred = references.of(rows)
         for name, points in rows.series.items():
-            async with self._appending[name]:
-                await self._write_series(graph, name, points, referred.series[name], sharing_series)
+            await self.write_series(graph, name, points, referred.series[name], sharing_series)
         for digest in rows.blobs:
             await _write_blob(self._client, graph, digest, rows, referred.blobs[digest])
+
+    async def write_series(
+        self, graph: str, name: str, points: bytes, shape: references.SeriesReference, sharing: Collection[str]
+    ) -> None:
+        async with self._appending[name]:
+            await self._write_series(graph, name, points, shape, sharing)
 
     async def _write_series(
         self, graph: str, name: str, points: bytes, shape: references.SeriesReference, sharing: Collection[str]

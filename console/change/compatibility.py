@@ -102,7 +102,7 @@ async def require_nothing_bound_to_shard(shard: Shard) -> None:
     if shard.consent.leaves_behind(shard.endpoint):
         return
     with shard.asking():
-        found = await shard.driver.bound_to_shard()
+        found = await shard.driver.bound_to_shard(channels=not shard.consent.channels_are_relayed)
     if found:
         cause = f"it was kept, as {shard.endpoint} has {' and '.join(found)}, which do not move with its graphs"
         shard.consent.require_leave_behind(shard.endpoint, cause)

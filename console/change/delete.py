@@ -6,11 +6,13 @@ One goes only with a `Permit`, whose verdict comes from `rules/judge.py` and nam
 2. the verdict is in the journal, and on disk;
 3. the shard that keeps the other copy has answered;
 4. one last export has shown it unchanged.
+
+The one exception is an empty graph that stands where a client deleted one: see `keep_deleted`.
 """
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Collection, Sequence
 
 from console.change import compatibility
 from console.change.permit import Permit
@@ -145,3 +147,27 @@ async def lasting(session: Session, moves: Sequence[Move], end: End, outcome: Ou
     await session.each_shard(moves, end, settle, outcome)
     yield
     await session.each_shard(moves, end, settle, outcome)
+
+
+async def keep_deleted(shard: Shard, graphs: Collection[str]) -> None:
+    """Before a restart, for graphs that clients have deleted. 0.31 keeps their logs, and would bring their rows back.
+
+    A checkpoint empties the log of a graph that exists, so each is created for a moment. No client may be writing.
+    """
+    absent = [graph for graph in graphs if graph not in shard.graphs]
+    if not (absent and shard.traits.revives_deleted_graphs):
+        return
+    with shard.asking():
+        for graph in absent:
+            await shard.writer.create_graph(graph, "Agent")
+    await shard.settle_deletions()
+    await remove_empty_shells(shard, absent)
+
+
+async def remove_empty_shells(shard: Shard, graphs: Collection[str]) -> None:
+    """Of graphs that clients have deleted. One that has any content is a client's again, and stays."""
+    for graph in graphs if shard.traits.revives_deleted_graphs else ():
+        content = await shard.read(graph)
+        if content and content.seen.empty and not content.rows.ledger:
+            await _delete_if_it_exports_as(shard, graph, content.seen.raw)
+    await shard.settle_deletions()

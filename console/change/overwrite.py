@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
+import msgpack
+
 from console.change import compatibility, delete, rows
 from console.change.compatibility import Portable
 from console.change.permit import Permit
@@ -20,6 +22,7 @@ from console.graph import diff, rdf
 from console.graph.content import Content, Fingerprint, compute
 from console.graph.diff import RowChange
 from console.graph.move import Move
+from console.graph.references import SeriesReference
 from console.rules.verdict import Action
 from console.store.archive import DamagedArchive
 from console.store.record import GraphPhase, Record
@@ -260,3 +263,18 @@ async def copy_blob(source: Shard, target: Shard, graph: str, digest: str) -> bo
         if is_stored:
             await beside.refer_to_blob(target.writer, graph, digest)
     return is_stored
+
+
+async def copy_series(source: Shard, target: Shard, graph: str, name: str, shape: SeriesReference) -> bytes | None:
+    """Add the points that the target lacks, whether or not a node names the series. Returns all the source's."""
+    with source.asking():
+        points = await beside.points(source.writer, graph, name)
+    if not points:
+        return None
+    if not target.traits.stores_beside:
+        target.consent.require_leave_behind(graph, f"{target.endpoint} cannot take its time series '{name}'")
+        return None
+    packed: bytes = msgpack.packb(points)
+    with target.asking():
+        await target.attachments.write_series(graph, name, packed, shape, target.graphs)
+    return packed

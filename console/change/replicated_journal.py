@@ -257,7 +257,7 @@ async def open_journals(session: Session, *, writing: bool, but: str = "") -> As
             book = await look_up(session, plan_id)
             over = book.stage.closed and not book.lost_shard_is_back
             if over or not (book.witnessed or plan_id in local):
-                if writing and set(book.stage.lost) <= session.shards.keys():
+                if writing and book.stage.relay is None and set(book.stage.lost) <= session.shards.keys():
                     await remove_witnesses(session, plan_id)
             elif book.plan and not book.vanished:
                 if writing:

@@ -57,6 +57,7 @@ class Shard:
         self.own_graphs_unsettled = False
         self.imported: dict[str, Collection[str]] = {}  # since our last checkpoint, with what each may digest to
         self.deleted: set[str] = set()
+        self.removed_by_clients: dict[str, set[str]] = {}  # by graph, nodes that a relay saw them remove
         self.settings = access.settings
         self._access = access
         self._agree = agree
@@ -224,7 +225,8 @@ class Shard:
         del found
         found = await self._decode(graph, known)
         hidden = await self._hidden(graph, found)
-        if not (isinstance(found, Content) and suspects & hidden.nodes):
+        unexplained = (suspects & hidden.nodes) - self.removed_by_clients.get(graph, set())
+        if not (isinstance(found, Content) and unexplained):
             return found
         if not hidden.may_be_deleted:
             cause = f"{self.endpoint} has evicted or offloaded nodes of '{graph}', such as '{min(hidden.nodes)}'"
@@ -285,6 +287,14 @@ class Shard:
         """Just these nodes and edges. No call reads an embedding."""
         with self.asking():
             return await self.driver.read_rows(graph, rows)
+
+    async def removed_among(self, graph: str, nodes: Collection[str]) -> set[str]:
+        with self.asking():
+            return await self.driver.removed_among(graph, sorted(nodes))
+
+    async def feed_head(self, graph: str, at_least: int = 0) -> int | None:
+        with self.asking():
+            return await self.driver.feed_head(graph, at_least)
 
     async def stamp(self, graph: str) -> str:
         with self.asking(), contextlib.suppress(errors.GraphNotFound):

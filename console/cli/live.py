@@ -7,7 +7,17 @@ from typing import Any
 import click
 
 from console.cli import output
-from console.cli.options import NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
+from console.cli.options import (
+    NumberType,
+    access_that_asks,
+    confirm,
+    fleet_options,
+    json_option,
+    load_option,
+    run,
+    with_fleet,
+    yes_option,
+)
 from console.cli.steps import open_plan, plan_argument, run_step, step_options
 from console.rebalance import status
 from console.rebalance.live.handover import hand_over
@@ -36,7 +46,7 @@ hold_option = click.option(
 @click.command()
 @plan_argument
 @click.option("--listen", metavar="ADDRESS", help="[default: the name that the plan adds or removes]")
-@click.option("--yes", "-y", is_flag=True, hidden=True)
+@load_option
 @json_option
 @fleet_options()
 def relay(settings: Settings, path: Path, listen: str | None, as_json: bool, **_: Any) -> None:
@@ -56,7 +66,7 @@ def relay(settings: Settings, path: Path, listen: str | None, as_json: bool, **_
         async with access:
             await start.serve(access, plan, path, address, ready)
 
-    run(serve(Access(settings)), interrupted="")
+    run(serve(access_that_asks(settings)), interrupted="")
     output.note("The relay has stopped, and its routes are kept.")
 
 
@@ -103,3 +113,4 @@ def handover(settings: Settings, path: Path, restart: str | None, wait: float, y
         output.emit_json({"ok": True, "name": about.name})
     else:
         output.say(f"The engine has {about.listen}. The relay ends by itself when its last connection closes.")
+        output.say("The restart has closed its channels. Restart any client that follows a change feed there.")

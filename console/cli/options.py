@@ -169,8 +169,7 @@ def with_fleet(
 ) -> T:
     if needed and not settings.configured:
         raise NotConfigured
-    access, results = Access(settings), list[T]()
-    access.agree = functools.partial(_agree, click.get_current_context().params.get("yes", False), how_to_agree)
+    access, results = access_that_asks(settings, how_to_agree), list[T]()
 
     async def main() -> None:
         async with access:
@@ -178,6 +177,12 @@ def with_fleet(
 
     run(main(), interrupted=interrupted)
     return results[0]
+
+
+def access_that_asks(settings: Settings, how_to_agree: str = "Add --yes to agree.") -> Access:
+    access = Access(settings)
+    access.agree = functools.partial(_agree, click.get_current_context().params.get("yes", False), how_to_agree)
+    return access
 
 
 async def _agree(yes: bool, how_to_agree: str, risk: str) -> None:

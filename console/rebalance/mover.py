@@ -270,13 +270,26 @@ class Mover:
             yield step
             if self._todo is not None and self.session.lost:
                 self._list_losses(self._todo, step.outcome)
-            if self._todo is not None and self.journal.stage.closed:
+            if self._todo is not None and self.journal.stage.closed and not await self._clients_need_the_relay():
+                if self.journal.stage.relay:
+                    await self.journal.advance(relay=None)
                 await self.journal.retire()
+
+    async def _clients_need_the_relay(self) -> bool:
+        """After the plan's end. Its witnesses then stay, so that anyone can tell a dead relay from a dead engine."""
+        stage = self.journal.stage
+        staying = self.plan.new if stage.phase is PlanPhase.DONE else self.plan.old
+        if stage.relay is None or stage.relay.name not in staying:
+            return False
+        here = relay_status.of_plan(self.journal.path.parent)
+        if here and here.running:
+            return not here.leaving
+        return not await dialling.engine_answers(self.access, stage.relay.name)
 
     async def _nothing_to_do(self, step: Operation, note: str) -> Outcome:
         if self.journal.stage.closed:
             open_plans.withdraw(self.access.settings.state_dir, self.plan.id)
-            if not self.journal.stage.lost:
+            if not (self.journal.stage.lost or await self._clients_need_the_relay()):
                 await replicated_journal.remove_witnesses(self.session, self.plan.id)
         step.outcome.notes.append(note)
         return step.outcome
@@ -286,7 +299,7 @@ class Mover:
         self._todo = self._without_twins(self._moves(), step.outcome)
         takes_over_from_a_relay = self.journal.stage.relayed and step.outcome.step != Step.CLEANUP and not self.IS_LIVE
         if takes_over_from_a_relay:
-            changes["relayed"] = False
+            changes["relayed"], changes["relay"] = False, None
         await self.begin(step, **changes)
         if takes_over_from_a_relay:  # no relay may start again on routes that know nothing of the paused way
             Routes(self.journal.path.parent).path.unlink(missing_ok=True)
@@ -398,6 +411,7 @@ async def open_mover(
     require_this_fleet(settings, plan)
     consent = replace(consent or Consent(), left_behind_by_plan=plan.left_behind if plan.leave_behind else ())
     async with ReplicatedJournal(settings.state_dir, plan.id) as book:
+        consent.channels_are_relayed = book.stage.relayed
         book.plan = plan.to_json()
         plan.save(book.path.with_name("plan.json"))  # so that it can be finished or aborted if its file is lost
         engines, given_up = await dialling.engines_of(access, plan.dial), (*plan.lost, *book.stage.lost)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from console.change import lost_shards, memory_guard
 from console.change.session import Session
+from console.rebalance.live.next_steps import WHEN_THE_RELAY_LEAVES
 from console.rebalance.plan import Plan
 from console.support import text
 from console.support.command import Command
@@ -14,6 +15,11 @@ from probes.placement import COMMONS, PlacementMode
 def _what_does_not_travel(session: Session, plan: Plan) -> Iterator[str]:
     ends = {shard for move in plan.moves for shard in session.ends(move)}
     yield from {shard.traits.move_warning for shard in ends if shard.traits.move_warning}
+
+
+def _when_the_relay_leaves(_: Session, plan: Plan) -> Iterator[str]:
+    if plan.dial and plan.moves and len(set(plan.old) ^ set(plan.new)) == 1:
+        yield f"With a relay, channels and change feeds keep working during the move. {WHEN_THE_RELAY_LEAVES}"
 
 
 def _clients_will_not_follow(session: Session, plan: Plan) -> Iterator[str]:
@@ -79,6 +85,7 @@ def _gone_with_lost_shards(session: Session, _: Plan) -> Iterator[str]:
 
 _WARNINGS = (
     _what_does_not_travel,
+    _when_the_relay_leaves,
     _clients_will_not_follow,
     _placement_is_a_guess,
     _affinity_changes,

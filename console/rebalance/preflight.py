@@ -140,7 +140,7 @@ class _Checker:
 
     async def _look_at_shard(self, shard: Shard) -> None:
         with shard.asking():
-            self._leave(shard.endpoint, await shard.driver.bound_to_shard())
+            self._leave(shard.endpoint, await shard.driver.bound_to_shard(channels=not self._plan.dial))
 
     @property
     def compression(self) -> float:

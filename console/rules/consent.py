@@ -28,6 +28,7 @@ class Consent:
     prefer: Mapping[str, End | Winner] = field(default_factory=dict)  # by graph or pattern, who wins conflicts
     owners: Mapping[str, str] = field(default_factory=dict)  # by graph or pattern, the agent that owns it
     left_behind_by_plan: Collection[str] = ()  # graphs and shards for which a plan was made with --leave-behind
+    channels_are_relayed: bool = False  # so those that stay on a source keep working
     command: Command | None = None  # the one that is running, less these flags. None if it does not take them
 
     def accepts_deleted(self, graph: str) -> bool:

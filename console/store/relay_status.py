@@ -37,6 +37,8 @@ class Relay:
     holds_given_up: int = 0
     refused: Mapping[str, int] = field(default_factory=dict)  # requests, by method
     leaving: bool = False  # it has freed its address
+    stalled: Mapping[str, str] = field(default_factory=dict)  # by client, what it did
+    host: str = ""  # USER@HOST, for one that is known only from the shards
 
 
 def publish(folder: Path, relay: Relay) -> None:
@@ -99,6 +101,8 @@ class Moving:
 def line(relay: Relay, *, plan_is_open: bool = True) -> str:
     if not relay.running:
         return f"STOPPED, for {relay.name}" if plan_is_open else f"has left {relay.name}"
+    if relay.host:
+        return f"at {relay.name}, run by {relay.host}"
     where = relay.name if relay.listen == relay.name else f"{relay.listen} for {relay.name}"
     words = [f"{'leaving' if relay.leaving else 'at'} {where}", text.plural(relay.connections, "connection")]
     if relay.all_on_sources or relay.all_on_targets:
@@ -109,4 +113,5 @@ def line(relay: Relay, *, plan_is_open: bool = True) -> str:
         words.append(f"holding {relay.holding}")
     if relay.longest_hold_s:
         words.append(f"longest hold {text.duration(relay.longest_hold_s)}")
+    words += [f"the client at {client} {what}" for client, what in relay.stalled.items()]
     return ", ".join(words)

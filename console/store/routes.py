@@ -3,7 +3,7 @@
 import contextlib
 from collections import Counter
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from console.graph.move import End
 from console.store.log import Log
@@ -12,6 +12,17 @@ from probes.errors import FleetError
 
 FORMAT = 1
 FILE = "routes.jsonl"
+
+
+class FeedStretch(NamedTuple):
+    """A part of a graph's change feed that one engine has."""
+
+    start: int  # its first position, as subscribers count
+    end: End
+    engines_start: int  # the same, as that engine counts
+
+
+SeriesShape = tuple[int, list[str]]  # the width of a bucket in nanoseconds, and the names of the fields
 
 
 class Routes:
@@ -26,6 +37,9 @@ class Routes:
         # Graphs that a client has asked to delete, clear or replace since their last switch.
         self.emptied: set[str] = set()
         self.bound: dict[str, str] = {}  # by graph, a method that used something that cannot move with it
+        self.feeds: dict[str, list[FeedStretch]] = {}  # by graph, once it has been switched
+        self.followed: set[str] = set()  # graphs whose change feed a client has read
+        self.series: dict[str, dict[str, SeriesShape]] = {}  # by graph, those that clients have appended to
         self.counts: Counter[End] = Counter()
         self._log = Log(self.path)
         self._size_read = 0
@@ -35,6 +49,15 @@ class Routes:
 
     def all_at(self, end: End) -> bool:
         return self.default is end and not self.counts[end.other]
+
+    def feed_of(self, graph: str, end: End) -> list[FeedStretch]:
+        """`end` is where the graph is served."""
+        stretches = self.feeds.get(graph)
+        return stretches if stretches and stretches[-1].end is end else [FeedStretch(0, end, 0)]
+
+    def feed_after_a_switch(self, graph: str, to: End, old_head: int, new_head: int) -> list[FeedStretch]:
+        *earlier, last = self.feed_of(graph, to.other)
+        return [*earlier, last, FeedStretch(last.start + max(0, old_head - last.engines_start), to, new_head)]
 
     def load(self) -> Self:
         if not self.path.exists():
@@ -66,6 +89,11 @@ class Routes:
         self.default = End(entry.get("default", self.default))
         self.held_s |= entry.get("held_s", {})
         self.bound |= entry.get("bound", {})
+        self.followed.update(entry.get("followed", ()))
+        for graph, stretches in entry.get("feeds", {}).items():
+            self.feeds[graph] = [FeedStretch(start, End(end), engines_start) for start, end, engines_start in stretches]
+        for graph, shapes in entry.get("series", {}).items():
+            self.series.setdefault(graph, {}).update(shapes)
         self.digests |= entry.get("digests", {})
         self.emptied.difference_update(entry.get("digests", ()))
         self.emptied.update(entry.get("emptied", ()))
@@ -74,7 +102,8 @@ class Routes:
         """Open for writing."""
         self.load()
         self._log.open(header={"format": FORMAT})
-        self._log.sync()  # a killed relay may have left its last line unsynced
+        with contextlib.suppress(files.DiskError):  # the next change of route will meet it, and not take effect
+            self._log.sync()  # a killed relay may have left its last line unsynced
         return self
 
     def __exit__(self, *_: object) -> None:

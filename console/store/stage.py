@@ -57,6 +57,15 @@ class Switch(enum.StrEnum):
 
 
 @dataclass(frozen=True)
+class RelayPlace:
+    """Where a plan's relay runs, for other accounts to know when it has died."""
+
+    name: str
+    host: str  # USER@HOST
+    listen: str
+
+
+@dataclass(frozen=True)
 class Stage:
     phase: PlanPhase = PlanPhase.PLANNED
     cut_over: bool = False  # clients may be using the targets: a cutover has completed, or found them there
@@ -64,6 +73,7 @@ class Stage:
     switch: Switch | None = None
     lost: tuple[str, ...] = ()  # shards that the operator has given up
     relayed: bool = False  # a relay's routes say which copy of each graph is live
+    relay: RelayPlace | None = None  # for as long as clients depend on it, which is past the plan's end
     serial: int = 0
 
     @property
@@ -86,6 +96,7 @@ class StageChanges(TypedDict, total=False):
     switch: Switch | None
     lost: tuple[str, ...]
     relayed: bool
+    relay: RelayPlace | None
 
 
 @dataclass(frozen=True)

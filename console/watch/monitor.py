@@ -214,7 +214,13 @@ class Monitor:
         self._phases = phases
         found = open_plans.together(ours, board.open_plans(self._answering()))
         self.seen.moves, self._moving = tuple(found), frozenset().union(*found.values())
-        self.seen.relays = await asyncio.to_thread(relay_status.known, self.settings.state_dir, seen.shards)
+        here = await asyncio.to_thread(relay_status.known, self.settings.state_dir, seen.shards)
+        elsewhere = [relay for relay in board.relays(self._answering()) if all(relay.id != each.id for each in here)]
+        accepting = {name for name, probe in seen.probes.items() if probe.connected}
+        seen.relays = (
+            *here,
+            *(replace(each, running=each.name in accepting) for each in elsewhere if each.name in seen.probes),
+        )
 
     def _answering(self) -> list[str]:
         return [name for name, probe in self.seen.probes.items() if probe.state.answers]

@@ -5,13 +5,15 @@ A plan keeps a graph of its own on each shard. The node `head` says where it sta
 
 import contextlib
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from console.graph.names import PLAN_PREFIX, witnessed_plan
 from console.store import witness_format
 from console.store.open_plans import OpenPlan, flows
-from console.store.stage import PlanPhase
+from console.store.relay_status import Relay
+from console.store.stage import PlanPhase, RelayPlace, Stage
 from console.store.witness_format import HEAD, unpack
+from console.support import codec
 from probes.engine.client import EngineClient
 from probes.errors import AccessDenied, GraphNotFound
 
@@ -33,6 +35,7 @@ class PlansOnShards:
 
     def __init__(self) -> None:
         self._by_shard: dict[str, list[OpenPlan]] = {}
+        self._relays: dict[str, RelayPlace | None] = {}  # by plan, as the shard that was read last has it
         self._plans: dict[str, _Plan] = {}  # the same on every shard, and so read once
 
     async def read(self, client: EngineClient, graphs: Iterable[str]) -> None:
@@ -45,9 +48,23 @@ class PlansOnShards:
 
     def open_plans(self, shards: Iterable[str]) -> dict[OpenPlan, frozenset[str]]:
         """Each open plan as it was last reported by any of these shards, with the graphs that it moves."""
+        return {move: self._plans[move.id].graphs for move in self._latest(shards) if _is_open(move)}
+
+    def relays(self, shards: Iterable[str]) -> list[Relay]:
+        """Those that clients depend on. The shards cannot tell whether one is running."""
+        found = []
+        for move in self._latest(shards):
+            if place := self._relays.get(move.id):
+                everyone = tuple(dict.fromkeys((*move.old, *move.new)))
+                relay = Relay(move.id, move.id, place.name, place.listen, everyone, pid=0, host=place.host)
+                found.append(
+                    replace(relay, all_on_targets=move.phase.is_past_cutover, passes_through=move.phase.finished)
+                )
+        return found
+
+    def _latest(self, shards: Iterable[str]) -> Collection[OpenPlan]:
         reports = sorted((move for shard in shards for move in self._by_shard.get(shard, ())), key=lambda m: m.at)
-        latest = {move.id: move for move in reports}
-        return {move: self._plans[move.id].graphs for move in latest.values() if _is_open(move)}
+        return {move.id: move for move in reports}.values()
 
     def forget(self, identities: Collection[str]) -> None:
         for shard, found in self._by_shard.items():
@@ -56,6 +73,7 @@ class PlansOnShards:
     async def _read_plan(self, client: EngineClient, identity: str) -> OpenPlan:
         head = unpack(await client.node(PLAN_PREFIX + identity, HEAD))
         phase, paused = PlanPhase(head["stage"]["phase"]), bool(head["stage"]["paused"])
+        self._relays[identity] = codec.decode(Stage, head["stage"]).relay
         if identity not in self._plans:
             document = unpack(await client.node(PLAN_PREFIX + identity, witness_format.PLAN))
             old, new = (tuple(map(str, document[key])) for key in ("from", "to"))

@@ -22,8 +22,10 @@ async def real(engines, credentials):
     """The same on one real engine of a version and another behind the relay, which is not started yet."""
     made = []
 
-    async def make(version, sources=1):
-        rig = Relayed(credentials, [await engines(version) for _ in range(sources)], await engines(version))
+    async def make(version, sources=1, **options):
+        rig = Relayed(
+            credentials, [await engines(version, **options) for _ in range(sources)], await engines(version, **options)
+        )
         rig.g = rig.graph()
         await rig.before.hello()
         await write(rig.before, rig.g, sample())

@@ -111,8 +111,8 @@ async def test_a_removal_that_the_engine_skips_is_made_another_way_and_keeps_no_
 async def test_a_last_write_with_no_embedding_is_on_disk_at_the_switch_on_2_23(real, monkeypatch):
     rig, switch = await real("2.23.0"), ControlClient.switch
 
-    async def and_then_crash(control, to, digests):
-        held = await switch(control, to, digests)
+    async def and_then_crash(control, to, digests, feeds):
+        held = await switch(control, to, digests, feeds)
         if rig.g in digests:
             await rig.target.crash()
         return held
@@ -192,7 +192,6 @@ async def test_transactions_with_one_id_on_two_engines_commit_where_they_began(r
     await rig.start()
     await rig.client.create_graph(other, "Team")
     ids = {graph: await rig.client.call("BeginTxn", graph, {"graph": graph}) for graph in (rig.g, other)}
-    assert len(set(ids.values())) == 1
     for graph, txn in ids.items():
         await rig.client.call("TxnAddNode", graph, {"txn_id": txn, "node_id": graph, "properties_msgpack": props()})
     await rig.client.call("Commit", other, {"txn_id": ids[other]})
@@ -211,16 +210,16 @@ async def test_transactions_with_one_id_on_two_engines_commit_where_they_began(r
     assert (outcome.ok, [graph in (await read(rig.after, graph)).nodes for graph in ids]) == (True, [True, True])
 
 
-async def test_a_graph_whose_feed_is_followed_needs_leave_and_a_long_poll_holds_nothing_up(real):
+async def test_a_graph_with_key_value_pairs_needs_leave_and_a_long_poll_holds_nothing_up(real):
     rig = await real("2.23.0")
     await rig.start()
-    watch = {"graph": rig.g, "from_seq": 10**6, "label": None, "timeout_ms": 1}
-    await rig.client.call("Watch", rig.g, watch | {"label": ""})
-    polling = asyncio.ensure_future(rig.connect().call("Watch", rig.g, watch | {"label": "", "timeout_ms": 25_000}))
+    await rig.client.call("KvPut", rig.g, {"namespace": "n", "key": "k", "value": b"v"})
+    poll = {"graph": rig.g, "from_seq": 10**6, "label": "", "timeout_ms": 25_000}
+    polling = asyncio.ensure_future(rig.connect().call("Watch", rig.g, poll))
     assert "--leave-behind" in (await rig.step("live")).set_aside[rig.g]
-    assert ((await rig.step("live", leave_behind=True)).ok, polling.done()) == (True, False)
+    assert (await rig.step("live", leave_behind=True)).ok and not polling.done()
     await tasks.cancel([polling])
-    await rig.source.kill()
+    await rig.source.kill()  # or stopping would wait for that poll
 
 
 async def test_an_affinity_group_switches_as_one(real):
@@ -377,10 +376,10 @@ async def test_a_row_that_a_dead_run_patched_is_ours_only_with_a_value_that_we_w
         else:
             await client.add_embedding(graph, node, [value] * 8)
 
-    async def die_at_its_switch(control, to, digests, switch=ControlClient.switch):
+    async def die_at_its_switch(control, to, digests, feeds, switch=ControlClient.switch):
         if graph in digests:
             raise asyncio.CancelledError
-        return await switch(control, to, digests)
+        return await switch(control, to, digests, feeds)
 
     with (
         monkeypatch.context() as patch,

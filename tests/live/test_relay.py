@@ -98,7 +98,7 @@ async def test_an_unauthenticated_frame_reaches_no_engine_and_changes_nothing(re
         for method in ("DeleteGraph", "Unheard", "Watch"):
             with pytest.raises(errors.AuthError):
                 await stranger.call(method, relayed.g, {"graph_name": relayed.g})
-        assert (await control.take(relayed.g), await control.observations(), seen) == (({}, 0), ({}, []), [])
+        assert (await control.take(relayed.g), await control.observations(), seen) == (({}, 0), ({}, [], {}), [])
 
 
 @pytest.mark.parametrize(

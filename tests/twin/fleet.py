@@ -28,6 +28,7 @@ class Fleet:
             for index, name in enumerate(names)
         }
         self._connections = {}
+        self.relays = {}  # by shard, the socket of a relay that stands at its name
 
     async def start(self):
         await asyncio.gather(*(engine.start() for engine in self.engines.values()))
@@ -41,15 +42,20 @@ class Fleet:
         """The official client for a graph, on its owner unless a shard is named."""
         shard = shard or owner_of(graph, self.listed)
         if (shard, graph) not in self._connections:
-            self._connections[shard, graph] = await self._connect(self.engines[shard], graph)
+            self._connections[shard, graph] = await self._connect(shard, graph)
         return self._connections[shard, graph]
 
-    async def _connect(self, engine, graph):
+    def socket_for(self, graph, shard=None):
+        shard = shard or owner_of(graph, self.listed)
+        return self.relays.get(shard) or self.engines[shard].socket_path
+
+    async def _connect(self, shard, graph):
+        engine = self.engines[shard]
         common = {"auth_secret": CREDENTIALS.secret, "graph_name": graph}
         if self.is_signed:
             address = engine.endpoint.removeprefix("tcp://")
             return await EpistemicGraphClient.connect(tcp_addr=address, verified_context=CREDENTIALS.claims(), **common)
-        return await EpistemicGraphClient.connect(socket_path=engine.socket_path, **common)
+        return await EpistemicGraphClient.connect(socket_path=self.socket_for(graph, shard), **common)
 
     async def _disconnect(self, shard):
         for key in [key for key in self._connections if key[0] == shard]:

@@ -1,5 +1,6 @@
 """An operator who types commands, reads what they say, and follows their advice."""
 
+import contextlib
 import json
 import re
 import shlex
@@ -27,19 +28,34 @@ class Operator:
         (self._folder / "fleetctl").mkdir()
         (self._folder / "fleetctl" / "config.toml").write_text("\n".join(lines))
 
-    async def run(self, *words, listed=None, account="state", clock_error=0):
-        """Type one command, whatever comes of it."""
-        words = [str(word) for word in words]
-        variables = {
+    def _variables(self, listed=None, account="state", clock_error=0):
+        return {
             "GRAPH_SERVICE_ENDPOINTS": ",".join(listed or self._fleet.listed),
-            "BACKUP_CLOCK_ERROR": str(clock_error),
             "GRAPH_SERVICE_AUTH_SECRET": CREDENTIALS.secret,
             "EPISTEMIC_GRAPH_TENANT": CREDENTIALS.tenant,
             "EPISTEMIC_GRAPH_POLICY_VERSION": CREDENTIALS.policy_version,
+            "BACKUP_CLOCK_ERROR": str(clock_error),
             "COLUMNS": "1000",
             **dict.fromkeys(("XDG_CONFIG_HOME", "XDG_DATA_HOME", "TMPDIR"), str(self._folder)),
             "XDG_STATE_HOME": str(self._folder / account),
         }
+
+    @contextlib.asynccontextmanager
+    async def relay(self, plan, socket):
+        words = ["rebalance", "relay", str(plan), "--listen", f"unix://{socket}", "--yes"]
+        for _ in range(_MOST_TRIES):
+            self._story.log(f"$ fleetctl {shlex.join(words)} &")
+            async with shell.running(words, self._variables(), "Relaying at") as reply:
+                self._story.log(f"    {reply.said}")
+                if reply.code == 0:
+                    yield
+                    return
+            await self._follow(reply.said, words)
+        raise Stuck("following its advice does not start the relay")
+
+    async def run(self, *words, **circumstances):
+        """Type one command, whatever comes of it."""
+        words, variables = [str(word) for word in words], self._variables(**circumstances)
         self._story.log(f"$ fleetctl {shlex.join(words)}")
         reply = await shell.fleetctl(words, variables)
         self._story.log("\n".join(f"    {line}" for line in [*reply.said.splitlines()[-20:], f"exit {reply.code}"]))

@@ -4,6 +4,7 @@ The processes are forked from one that has fleetctl imported already, which make
 """
 
 import asyncio
+import contextlib
 import multiprocessing
 import os
 import sys
@@ -33,6 +34,23 @@ async def fleetctl(words, variables):
         finally:
             process.kill()
         return Reply(process.exitcode, output.read())
+
+
+@contextlib.asynccontextmanager
+async def running(words, variables, ready):
+    """A command that runs until it is stopped, once it has said that it is `ready`."""
+    with tempfile.NamedTemporaryFile("r") as output:
+        process = _FORKS.Process(target=_become_fleetctl, args=(words, variables, output.name))
+        process.start()
+        try:
+            said = ""
+            while ready not in said and process.is_alive():
+                await asyncio.sleep(0.02)
+                said += output.read()
+            yield Reply(process.exitcode or 0, said + output.read())
+        finally:
+            process.terminate()
+            await asyncio.to_thread(process.join, _LONGEST_S)
 
 
 def _become_fleetctl(words, variables, output):

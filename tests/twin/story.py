@@ -11,6 +11,7 @@ from pathlib import Path
 from tests.twin import check
 from tests.twin.clients import Clients
 from tests.twin.fleet import COMMONS, Fleet, owner_of
+from tests.twin.gateway import AgentRun
 from tests.twin.operator import Operator, Stuck
 
 SHARDS = ("tcp://shard-x:1", "tcp://shard-y:1", "tcp://shard-z:1")
@@ -80,6 +81,8 @@ class Story:
         await self._apply_the_setting()
         jobs = [self._watch, self._back_up, self._move, self._one_graph, self._repair, self._lose_a_disk, self._restart]
         chosen = [self._watch, self._move, *self.rng.choices(jobs, [1, 2, 3, 2, 1, 3, 1], k=2)]
+        if not self.ours.is_signed and self.rng.random() < 0.5:
+            chosen.append(self._move_live)
         if self.rng.random() < (0.2 if self.setting is Setting.BUDGET else 0.03):
             chosen.append(self._calibrate)
         for job in self.rng.sample(chosen, len(chosen)):
@@ -247,6 +250,45 @@ class Story:
         self.ours.listed = new
         await self._between_steps(plan)
         await self.operator.see_through("rebalance", "cleanup", plan, "--yes")
+
+    async def _move_live(self):
+        old, plan, socket = self.ours.listed, self.folder / f"{len(self.steps)}.json", str(self.folder / "relay.sock")
+        name = self.rng.choice([shard for shard in SHARDS if (shard,) != old])
+        adds = name not in old
+        new = (*old, name) if adds else tuple(shard for shard in old if shard != name)
+        change = ("--add" if adds else "--remove", name, "--dial", f"{name}={self.ours.engines[name].endpoint}")
+        await self.operator.see_through("rebalance", "plan", *change, "-o", plan)
+        async with self.operator.relay(plan, socket):
+            self.ours.relays, self.ours.listed = {name: socket}, new if adds else old
+            await self._clients_write()
+            await self._beside_the_gateway(name, ["rebalance", "live", plan, "--look", "0.05", "--yes"])
+            await self._between_steps(plan)
+            if self.rng.random() < 0.2:
+                await self._beside_the_gateway(name, ["rebalance", "abort", plan, "--yes"])
+                self.ours.listed = old
+            else:
+                self.ours.listed = new
+                await self.operator.see_through("rebalance", "cleanup", plan, "--yes")
+            self.ours.relays = {}
+            await self.ours.hang_up()
+
+    async def _beside_the_gateway(self, relayed, words):
+        """Under the other settings, the operator may restart an engine, which would close its channels."""
+        if self.setting is not Setting.DEFAULTS:
+            await self.operator.see_through(*words)
+            return
+        names = (f"run{len(self.steps)}-{number}" for number in range(99))
+        graph = next(graph for graph in names if owner_of(graph, self.ours.listed) == relayed)
+        run = AgentRun(self.fleets, graph, self.log, self.clients.faults)
+        await run.work()
+        step = asyncio.ensure_future(self.operator.see_through(*words))
+        working = asyncio.ensure_future(run.work_until(step))
+        try:
+            for _ in range(3):
+                await asyncio.sleep(self.rng.uniform(0, 0.2))
+                await self._clients_write()
+        finally:
+            await asyncio.gather(step, working)
 
     async def _between_steps(self, plan):
         await self._clients_write()

@@ -30,6 +30,7 @@ class Traits:
     hides_by_principal: bool = False  # series and blobs are served only to whoever wrote them
     series_are_shard_wide: bool = False  # so two graphs that name the same one share its points
     eviction_loses_data: bool = False  # under a memory budget or a cap on loaded graphs
+    revives_deleted_graphs: bool = False  # at a restart
     may_offload: bool = False  # an idle graph, which then exports as empty
     stamp_sees_every_write: bool = False
     ledger_has_every_node_write: bool = True  # so a client's write that we overwrote can be put back
@@ -154,8 +155,16 @@ class Driver(ABC):
         """What deleting the graph would destroy or strand. With `sample`, only that many nodes are asked about."""
         return []
 
-    async def bound_to_shard(self) -> list[str]:
+    async def bound_to_shard(self, *, channels: bool = True) -> list[str]:
         return []
+
+    async def removed_among(self, graph: str, nodes: Sequence[str]) -> set[str]:
+        """Of nodes that a client asked to remove, those that are gone though `read_rows` still gives them."""
+        return set()
+
+    async def feed_head(self, graph: str, at_least: int = 0) -> int | None:
+        """The position that the graph's next change will have in its change feed. None if there is no feed."""
+        return None
 
     # Writing
 

@@ -9,15 +9,17 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
-from console.change.drivers import batches, eviction, offload, stores
+from console.change.drivers import batches, change_feed, eviction, offload, stores
 from console.change.drivers.base import CheckpointGuard, Hidden, Marker, Traits
 from console.change.drivers.classic import WRITES_AT_ONCE, Classic
 from console.change.drivers.eviction import Evicted
 from console.graph import diff, rdf
 from console.graph.diff import RowChange
+from console.graph.names import RESERVED
 from console.settings.access import Access
 from probes import errors, tasks
 from probes.engine import snapshot
+from probes.engine.client import unwrap
 from probes.engine.snapshot import Format, Snapshot
 from probes.engine.writer import WritingClient
 from probes.placement import COMMONS, version_tuple
@@ -106,8 +108,20 @@ class LateClassic(Classic):
     async def bound_to_graph(self, graph: str, *, sample: int | None = None) -> list[str]:
         return await stores.triggers(self, graph)
 
-    async def bound_to_shard(self) -> list[str]:
-        return await stores.tables_and_channels(self, built_in=())
+    async def bound_to_shard(self, *, channels: bool = True) -> list[str]:
+        return await stores.tables(self, built_in=()) + (await stores.channels(self) if channels else [])
+
+    async def removed_among(self, graph: str, nodes: Sequence[str]) -> set[str]:
+        """Until its next checkpoint, 2.x still serves the properties of a node that a batch has removed."""
+        if not (nodes and self.traits.stores_beside):
+            return set()
+        is_there = unwrap(await self.client.call("HasNodesBatch", graph, {"node_ids": nodes}))
+        return {node for node, found in zip(nodes, is_there, strict=True) if not found}
+
+    async def feed_head(self, graph: str, at_least: int = 0) -> int | None:
+        if not await self.knows("Watch", _watching(COMMONS, change_feed.PAST_ANY_END)):
+            return None
+        return int((await change_feed.read(self.client, "Watch", graph, _watching(graph, at_least)))["next_seq"])
 
     # Writing
 
@@ -171,6 +185,11 @@ class LateClassic(Classic):
         if COMMONS in deleted:
             await guard()
             await self.client.checkpoint()
+
+
+def _watching(graph: str, position: int) -> dict[str, Any]:
+    """For a label that no node has, so that no event is sent."""
+    return {"graph": graph, "from_seq": position, "label": f"{RESERVED}none", "timeout_ms": 0}
 
 
 def _additions(rows: Snapshot) -> list[list[Call]]:

@@ -5,8 +5,8 @@ show that offloading is on. Without them, its audit chain shows more writes than
 change feed may name a node that can be read and is not exported.
 """
 
+from console.change.drivers import change_feed
 from console.change.drivers.base import Driver, Hidden
-from probes.engine.client import unwrap
 from probes.engine.snapshot import Snapshot
 from probes.placement import COMMONS
 
@@ -22,9 +22,9 @@ async def signs(driver: Driver, graph: str, rows: Snapshot, *, explained: set[st
     writes = await driver.audited_writes(graph)
     if writes <= len(rows.ledger) + len(rows.embeddings):
         return Hidden()
-    if not await driver.knows("CdcRead", _feed(COMMONS)):
+    if not await driver.knows("CdcRead", _feed(COMMONS) | {"from_seq": change_feed.PAST_ANY_END}):
         return Hidden()
-    events = unwrap(await driver.client.call("CdcRead", graph, _feed(graph)))
+    events = await change_feed.read(driver.client, "CdcRead", graph, _feed(graph))
     written = {str(event["node_id"]) for event in events}
     unseen = sorted(written - rows.nodes.keys())
     if unseen:  # if none can be read, they were removed, which explains the chain too

@@ -22,14 +22,16 @@ async def triggers(driver: Driver, graph: str) -> list[str]:
     return named("triggers", [str(trigger["name"]) for trigger in listed])
 
 
-async def tables_and_channels(driver: Driver, built_in: Collection[str]) -> list[str]:
-    found = []
+async def tables(driver: Driver, built_in: Collection[str]) -> list[str]:
     if await driver.knows("Sql", _TABLES):
         rows = unwrap(await driver.client.call("Sql", params=_TABLES))["rows"]
         listed = [unwrap(bytes(row)) for row in rows]
-        tables = {str(name) for name, schema in listed if schema not in _SYSTEM_SCHEMAS}
-        found += named("SQL tables", tables - {"nodes", "edges", *built_in})
-    if await driver.knows("ListChannels"):
-        channels = unwrap(await driver.client.call("ListChannels"))
-        found += named("channels", [str(channel["id"]) for channel in channels])
-    return found
+        names = {str(name) for name, schema in listed if schema not in _SYSTEM_SCHEMAS}
+        return named("SQL tables", names - {"nodes", "edges", *built_in})
+    return []
+
+
+async def channels(driver: Driver) -> list[str]:
+    if not await driver.knows("ListChannels"):
+        return []
+    return named("channels", [str(channel["id"]) for channel in unwrap(await driver.client.call("ListChannels"))])

@@ -46,6 +46,7 @@ class RouteGroup:
 
     async def switch(self, to: End, hold_s: float) -> float:
         """Returns how long its writes were held."""
+        await self._feed_heads()
         if await self._close_in() > hold_s:
             raise NoHold("copying what is written to it takes longer than a hold may last")
         try:
@@ -54,13 +55,17 @@ class RouteGroup:
             ends = {
                 name for replicator in self.replicators for name in (replicator.move.source, replicator.move.target)
             }
-            await tasks.together(self._session.shards[name].require_same_process() for name in ends)
-            return await self._control.switch(
-                to, {replicator.move.graph: replicator.quick_digest() for replicator in self.replicators}
-            )
+            same_processes = tasks.together(self._session.shards[name].require_same_process() for name in ends)
+            feed_heads, _ = await tasks.both(self._feed_heads(), same_processes)
+            digests = {replicator.move.graph: replicator.quick_digest() for replicator in self.replicators}
+            return await self._control.switch(to, digests, feed_heads)
         except Exception:
             await self._control.release()
             raise
+
+    async def _feed_heads(self) -> dict[str, tuple[int, int]]:
+        heads = await tasks.together(replicator.feed_heads() for replicator in self.replicators)
+        return {each.move.graph: found for each, found in zip(self.replicators, heads, strict=True) if found}
 
     async def _close_in(self) -> float:
         """Catch up for as long as that leaves less to do each time. Returns how long the last round took."""

@@ -1,16 +1,17 @@
 """The relay's leaving: it holds its clients' requests, while the engine restarts at its address."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 
-from console.change import lock
+from console.change import delete, lock
 from console.change.session import session
 from console.rebalance import dialling
 from console.rebalance.plan import Plan
-from console.rebalance.relay import control
+from console.rebalance.relay import control, start
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.settings.access import Access
-from console.store import open_plans
+from console.store import open_plans, relay_status
+from console.store.routes import Routes
 from console.support import text
 from probes.errors import FleetError
 
@@ -19,12 +20,13 @@ async def hand_over(access: Access, plan: Plan, seconds: float, restart: Callabl
     """Have the relay free its address, and wait until the engine has been restarted there."""
     access.settings.require_writable()
     name, folder = RelayedGraphs(plan).name, open_plans.folder(access.settings.state_dir, plan.id)
+    about = relay_status.of_plan(folder)
     async with control.connect(folder) as relay:
         access = await dialling.engines_of(access, plan.dial)
         await _save_what_a_restart_would_lose(access, name)  # so that the one in the hold is short
         await relay.vacate(seconds)
         try:
-            await _save_what_a_restart_would_lose(access, name)
+            deleted = await _save_what_a_restart_would_lose(access, name, Routes(folder).load().emptied)
             if await relay.successor_came() is None:
                 await restart()
         except FleetError as error:
@@ -38,8 +40,18 @@ async def hand_over(access: Access, plan: Plan, seconds: float, restart: Callabl
     if not came:
         cause = f"no engine took the relay's address within {text.duration(seconds)}, so the relay listens there again"
         raise FleetError(cause, f"See that the engine runs at {plan.dial.get(name, 'its address')}, and try again.")
+    access = access.dialling({name: about.listen if about else name})
+    if deleted:
+        async with session(access, [name]) as opened:
+            await delete.remove_empty_shells(opened.shards[name], deleted)
+    await start.forget_the_relay(access, plan)
 
 
-async def _save_what_a_restart_would_lose(access: Access, name: str) -> None:
+async def _save_what_a_restart_would_lose(access: Access, name: str, emptied: Collection[str] = ()) -> list[str]:
+    """Returns those of the graphs that clients have `emptied` which they have deleted altogether."""
     async with session(access, [name]) as opened, lock.held(opened):
-        await opened.shards[name].persist()
+        shard = opened.shards[name]
+        deleted = [graph for graph in emptied if graph not in shard.graphs]
+        await delete.keep_deleted(shard, deleted)
+        await shard.persist()
+    return deleted

@@ -192,7 +192,7 @@ class Migration:
             yield batch
 
     async def _switch_batch(self, batch: dict[str, list[Move]], outcome: Outcome) -> None:
-        bound, _ = await self._control.observations()
+        bound = (await self._control.observations()).bound
         groups: list[RouteGroup] = []
 
         async def each(action: Callable[[RouteGroup], Awaitable[None]]) -> None:

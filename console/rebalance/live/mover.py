@@ -88,7 +88,7 @@ class LiveMover(Mover):
             migration = Migration(parts, goal, pace)
             await migration.run(outcome)
             await relay.publish()
-            _, strangers = await relay.observations()
+            _, strangers, stalled = await relay.observations()
         for move, record in list(self.journal.records.items()):
             self.journal.note(
                 move, record.as_set_aside(outcome.set_aside.get(move.graph), wants_merge=record.wants_merge)
@@ -99,6 +99,14 @@ class LiveMover(Mover):
             outcome.held_s = {"median": holds[len(holds) // 2], "p99": holds[len(holds) * 99 // 100], "most": holds[-1]}
             median, longest = text.duration(outcome.held_s["median"]), text.duration(holds[-1])
             outcome.notes.append(f"Each graph's writes were held for a median {median}, and at most {longest}.")
+        outcome.notes += [f"The client at {client} {what}." for client, what in stalled.items()]
+        routes = self._routes()
+        followed = sorted(routes.followed & routes.feeds.keys())
+        if followed:
+            outcome.notes.append(
+                f"Clients follow the change feed of {text.some(followed)}. It has no gap while they go through the "
+                "relay. Restart them when they stop doing so, or they will miss changes and get no error."
+            )
         if strangers:
             outcome.notes.append(
                 f"Clients wrote {text.some(strangers)} to {relayed.name}, where this plan's lists do not place them. "

@@ -7,6 +7,11 @@ from console.store.relay_status import Relay
 from console.store.stage import PlanPhase, Stage
 from console.support.command import Command
 
+WHEN_THE_RELAY_LEAVES = (
+    "When the relay leaves, channels that were opened before the move stop working, so let those agent runs end first. "
+    "Then restart any client that follows a change feed, such as the gateway, or it will miss changes."
+)
+
 
 def _command(step: str, path: Path) -> str:
     return f"{Command('rebalance', step, path)}"
@@ -40,12 +45,12 @@ def _leaving(plan: Plan, path: Path, phase: PlanPhase, relay: Relay | None) -> s
     if relay.leaving:
         return "Nothing. The relay ends by itself when its last connection closes."
     if name not in staying:
-        return f"See that every client is on {','.join(staying)}. {stop}"
+        return f"See that every client is on {','.join(staying)}. {stop} {WHEN_THE_RELAY_LEAVES}"
     engine = plan.dial.get(name, "the engine")
     handover = Command("rebalance", "handover", path, "--restart", "COMMAND")
     return (
         f"Let the relay leave, in one of two ways. (1) Point {name} at {engine}, by DNS or its Service. {stop} "
-        f"(2) Run {handover}, where COMMAND restarts the engine at the relay's address."
+        f"(2) Run {handover}, where COMMAND restarts the engine at the relay's address. {WHEN_THE_RELAY_LEAVES}"
     )
 
 

@@ -1,7 +1,7 @@
 """Keeping one graph's copy level with its source, from what the relay saw clients touch."""
 
 import asyncio
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from console.change import delete, overwrite
@@ -19,8 +19,9 @@ from console.rebalance.relay.dirty_keys import DirtyKeys
 from console.rules.judge import judge
 from console.rules.situation import CopyProgress, Holds, Match, Side, Situation, Step
 from console.store.record import Record
+from console.store.routes import SeriesShape
 from console.store.stage import Clients
-from probes import errors
+from probes import errors, tasks
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
@@ -49,10 +50,15 @@ class Replicator:
         self._copied = book.get(move)
         self._size = self._copied.source.size if self._copied.source else 0
         self._changed = rows is None
+        self._removed_singly: set[str] = set()
+        self._feed_heads: tuple[int, int] | None = (0, 0)  # on the source and the target, when last asked
         self._is_spoilt = False  # the copy is no longer as the cache has it
 
     async def catch_up(self, dirty: DirtyKeys) -> None:
+        self._removed_singly |= dirty.removed_singly
+        self._source.removed_by_clients.setdefault(self.move.graph, set()).update(dirty.removed)
         await self._carry_blobs(dirty.blobs)
+        await self._carry_series(dirty.series)
         cache = self._cache
         values = await self._read_dirty(cache, dirty) if cache and not dirty.whole else None
         if cache is None or values is None or not await self._patch(cache, cache.patch_to(values)):
@@ -70,7 +76,16 @@ class Replicator:
         rows: list[Row] = [*((RowKind.NODE, node) for node in nodes), *((RowKind.EDGES, *pair) for pair in pairs)]
         try:
             values = await self._source.read_rows(self.move.graph, rows)
+            values |= {
+                (RowKind.NODE, node): () for node in await self._source.removed_among(self.move.graph, dirty.removed)
+            }
         except errors.GraphNotFound:
+            return None
+        # 2.23 ignores a repeated RemoveNode. And an embedding of a new length makes it drop all the others.
+        may_not_have_run = [
+            node for node in dirty.removed_last if values[RowKind.NODE, node] and cache.has_vector(node)
+        ]
+        if (drops_vectors and may_not_have_run) or not cache.takes_vectors(dirty.vectors.values()):
             return None
         values |= {(RowKind.VECTOR, node): (vector,) for node, vector in dirty.vectors.items()}
         if drops_vectors:
@@ -105,7 +120,9 @@ class Replicator:
     async def _patch_to(self, cache: RowCache, rows: Snapshot) -> bool:
         def patch() -> list[RowChange] | None:
             changes = list(diff.diff(cache.rows.rows_only(), rows.rows_only(), exact=True))
-            if any(change.kind == RowKind.SCHEMA for change in changes):
+            gone = {change.name for change in changes if change.kind == RowKind.VECTOR and change.is_removal}
+            # Removing an embedding takes a RemoveNode, which would use up the one that a client may yet send.
+            if any(change.kind == RowKind.SCHEMA for change in changes) or not gone <= self._removed_singly:
                 return None
             return cache.patch_to({change.row: change.after for change in changes})
 
@@ -213,7 +230,23 @@ class Replicator:
                     f"a blob that a client had just uploaded could not be stored on {self._target.endpoint}"
                 )
 
+    async def _carry_series(self, series: Mapping[str, SeriesShape]) -> None:
+        """A client names a series in a node only after its first points, or never."""
+        for name, (bucket_ns, field_names) in series.items():
+            shape = references.SeriesReference(bucket_ns=bucket_ns, field_names=field_names)
+            points = await overwrite.copy_series(self._source, self._target, self.move.graph, name, shape)
+            if points and self._cache and self._cache.take_series(name, points):
+                self._about_to_patch()
+
     # The switch
+
+    async def feed_heads(self) -> tuple[int, int] | None:
+        """None if the source has no change feed. It is quick when it was asked a moment ago."""
+        if self._feed_heads:
+            graph, (old, new) = self.move.graph, self._feed_heads
+            heads = await tasks.both(self._source.feed_head(graph, old), self._target.feed_head(graph, new))
+            self._feed_heads = None if heads[0] is None else (heads[0], heads[1] or 0)
+        return self._feed_heads
 
     def quick_digest(self) -> str:
         """Of the copy as it is now. Of only its patched rows, if the whole would hold its writers for long."""

@@ -4,10 +4,11 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import islice
 
 import msgpack
 
-from console.graph import diff
+from console.graph import diff, references
 from console.graph.diff import Pair, Row, RowChange, RowKind, Value
 from probes.engine.snapshot import Snapshot
 
@@ -49,6 +50,22 @@ class RowCache:
             stored = sorted(value) if row[0] == RowKind.EDGES else next(iter(value), None)
             digest.update(msgpack.packb([row[0], row[1:], stored]))
         return digest.hexdigest()
+
+    def has_vector(self, node: str) -> bool:
+        return node in self._rows.embeddings
+
+    def takes_vectors(self, vectors: Iterable[bytes]) -> bool:
+        """Whether they all have the length of those that it has."""
+        lengths = {len(vector) for vector in (*vectors, *islice(self._rows.embeddings.values(), 1))}
+        return len(lengths) <= 1 and 0 not in lengths
+
+    def take_series(self, name: str, points: bytes) -> bool:
+        """Returns whether that changes the graph's content, of which only a series that a node names is a part."""
+        known = self._rows.series.get(name)
+        if known == points or (known is None and name not in references.of(self._rows).series):
+            return False
+        self._rows.series[name] = points
+        return True
 
     def take_attachments(self, rows: Snapshot) -> None:
         self._rows.series, self._rows.blobs = rows.series, rows.blobs

@@ -2,22 +2,30 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Mapping
+import socket
+import struct
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import msgpack
 
 from console.graph.names import LOCK_PREFIX, RELAY_PROBE
-from console.rebalance.relay import frames, methods, upstream
-from console.rebalance.relay.frames import ClientRequest, EngineReply, Frame, RelayRefusal
+from console.rebalance.relay import every_engine, frames, methods, upstream
+from console.rebalance.relay.frames import EngineReply, RelayRefusal, ReplyFrame, RequestFrame, Span
+from console.rebalance.relay.requests import ClientRequest
 from console.rebalance.relay.router import Dispatch, Router
 from console.rebalance.relay.upstream import Awaited, Upstream
 from probes import tasks
 from probes.endpoints import Address
+from probes.engine.client import unwrap
 
+T = TypeVar("T")
+STALLED_S = 2  # a client that neither sends the rest of a request nor reads a reply for so long is named
+CUT_OFF_S = 15  # and then disconnected
 _MOST_UNANSWERED = 256
-_LARGEST_WHOLE = 16 << 20  # of the few frames that must be read whole
 _PATIENCE_S = 60  # for the replies to a client that has stopped sending
+_CHANNEL_SEARCH_S = 1
 
 
 @dataclass
@@ -31,6 +39,8 @@ class Client:
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, router: Router, engines: Engines
     ) -> None:
         self._reader, self._writer, self._router, self._engines = reader, writer, router, engines
+        self.name = _peer_of(writer)
+        self._listings: set[asyncio.Task[None]] = set()
         self._upstreams: dict[str, Upstream] = {}
         self._writing = asyncio.Lock()
         self._changed = asyncio.Event()
@@ -40,7 +50,7 @@ class Client:
 
     @property
     def is_idle(self) -> bool:
-        return not (self._forwarding or self._unanswered())
+        return not (self._forwarding or self._listings or self._unanswered())
 
     async def serve(self) -> None:
         try:
@@ -55,6 +65,7 @@ class Client:
         finally:
             self._forwarding = False
             self._writer.close()
+            await tasks.cancel(list(self._listings))
             engines = list(self._upstreams.values())
             for each in engines:
                 each.close()
@@ -67,59 +78,141 @@ class Client:
         length = await frames.next_length(self._reader)
         if length > frames.LARGEST_REQUEST:
             return False
-        frame = await Frame.read(self._reader, length)
-        await self._router.open.wait()
-        if self._stopping:
-            return False
-        self._forwarding = True
-        request = ClientRequest.of(frame)
+        with contextlib.closing(await RequestFrame.receive(self._read, length)) as frame:
+            await self._router.open.wait()
+            if self._stopping:
+                return False
+            self._forwarding = True
+            await self._take(frame)
+            self._forwarding = False
+        return True
+
+    async def _read(self, most: int) -> bytes:
+        piece = await self._unless_it_stalls(lambda: self._reader.read(most), "stopped in the middle of a request")
+        if not piece:
+            raise EOFError
+        return piece
+
+    async def _unless_it_stalls(self, wait: Callable[[], Awaitable[T]], what: str) -> T:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(STALLED_S):
+                return await wait()
+        self._router.note_stall(self.name, f"has {what}")
+        try:
+            async with asyncio.timeout(CUT_OFF_S - STALLED_S):
+                result = await wait()
+        except TimeoutError:
+            self._router.note_stall(self.name, f"{what}, and was disconnected after {CUT_OFF_S} s")
+            self._writer.transport.abort()
+            raise ConnectionResetError from None
+        self._router.stalled.pop(self.name, None)
+        return result
+
+    async def _take(self, frame: RequestFrame) -> None:
+        if frame.length <= frames.HEAD:
+            request = ClientRequest.of(frame)
+        else:
+            async with self._router.long_frames:
+                request = await asyncio.to_thread(ClientRequest.of, frame)
         if request is None:
-            await self._answer(frame, 0, error="Invalid request MsgPack: the fleetctl relay cannot read it")
+            await self._answer(0, error="Invalid request MsgPack: the fleetctl relay cannot read it")
         elif not self._router.is_authentic(request):
-            await self._answer(frame, request.id, error="Authentication failed")
+            await self._answer(request.id, error="Authentication failed")
         else:
             try:
                 await self._forward(frame, request)
             except RelayRefusal as refusal:
                 self._router.refused[request.method[:40]] += 1
-                await self._answer(frame, request.id, error=f"fleetctl relay: {refusal}")
-        self._forwarding = False
-        return True
+                await self._answer(request.id, error=f"fleetctl relay: {refusal}")
 
-    async def _forward(self, frame: Frame, request: ClientRequest) -> None:
+    async def _forward(self, frame: RequestFrame, request: ClientRequest) -> None:
         await self._until(lambda: self._has_room_for(request.id))
         if request.method == "Ping" and request.graph == RELAY_PROBE:
-            await self._answer(frame, request.id, result=RELAY_PROBE)
-        elif request.method in methods.OF_EVERY_ENGINE and frame.is_whole:
-            await self._ask_every_engine(frame, request)
-        elif request.method == frames.MULTI_BATCH and not (frame.is_whole or self._router.passes_through):
-            await self._forward_large_batch(frame)
+            await self._answer(request.id, result=RELAY_PROBE)
+        elif request.method in methods.OF_EVERY_ENGINE and frame.length <= frames.HEAD:
+            await self._ask_every_engine(frame.bytes_at(Span(0, frame.length)), request)
+        elif request.method in methods.OF_A_CHANNEL and (shard := await self._earlier_shard_with_channel(request)):
+            await self._send(frame, request.id, Dispatch(shard))
         else:
             self._holds_our_lock |= str(request.params.get("graph_name")).startswith(LOCK_PREFIX)
-            await self._send(frame, request.id, await self._router.dispatch(request), self._deliver)
+            await self._send(frame, request.id, await self._router.dispatch(request, self.name))
 
-    async def _forward_large_batch(self, frame: Frame) -> None:
-        """The graphs that it names are spread all through it, so this one frame is read whole."""
-        if frame.length > _LARGEST_WHOLE:
-            raise RelayRefusal(f"for now, {frames.MULTI_BATCH} takes at most 16 MB: send it in parts")
-        async with self._router.whole_frames, asyncio.timeout(_PATIENCE_S):
-            frame.head += await frame.rest()
-            request = ClientRequest.of(frame)
-            if request is None:
-                raise RelayRefusal("it cannot be read")
-            await self._send(frame, request.id, await self._router.dispatch(request), self._deliver)
+    async def _ask_every_engine(self, frame: bytes, request: ClientRequest) -> None:
+        async def ask_and_answer() -> None:
+            outcome = await every_engine.ask(self._router, self._engines.addresses, request.method, frame)
+            await self._answer(request.id, **outcome)
 
-    async def _send(self, frame: Frame, request_id: int, line: Dispatch, deliver: upstream.Deliver) -> None:
+        def forget(task: asyncio.Task[None]) -> None:
+            self._listings.discard(task)
+            self._changed.set()
+
+        if self._engines.answer_in_order:
+            await self._until(lambda: not self._unanswered())
+            await ask_and_answer()
+        else:  # other threads may share this connection
+            self._listings.add(task := asyncio.ensure_future(ask_and_answer()))
+            task.add_done_callback(forget)
+
+    async def _earlier_shard_with_channel(self, request: ClientRequest) -> str | None:
+        """A channel stays on the engine where it was opened, though the graph of its clients has moved."""
+        shard = self._router.earlier_shard_of(request.graph)
+        if shard is None:
+            return None
+        question = {
+            "id": request.id,
+            "graph": request.graph,
+            "auth_token": request.token,
+            "agent_id": request.agent,
+            "method": "GetChannelMembers",
+            "params": {"channel_id": request.params.get("channel_id")},
+        }
+        frame = RequestFrame.of(msgpack.packb(question))
+        reply = await upstream.ask_once(self._engines.addresses[shard], frame, _CHANNEL_SEARCH_S)
+        return shard if reply and reply.get("error") is None else None
+
+    async def _send(self, frame: RequestFrame, request_id: int, line: Dispatch) -> None:
         try:
             engine = await self._upstream(line.shard)
-            if self._engines.answer_in_order and deliver == self._deliver:
+            if self._engines.answer_in_order:
                 await self._until(lambda: self._unanswered() == len(engine.awaited))
             if engine.closed:
                 raise ConnectionResetError
+            if line.params:
+                frame.set_params(**line.params)
         except BaseException:
             line.settle(EngineReply(request_id, ok=False))
             raise
-        await engine.send(request_id, frame, Awaited(line.settle, deliver))
+        awaited = self._translated(line) if line.translate else Awaited(line.settle, self._deliver)
+        await engine.send(request_id, frame, awaited)
+
+    def _translated(self, line: Dispatch) -> Awaited:
+        """It is settled only once it is translated, so that no switch gets in before a transaction is known."""
+        answers: list[EngineReply] = []
+
+        def settle(reply: EngineReply | None) -> None:
+            if reply and reply.ok:
+                answers.append(reply)
+            else:
+                line.settle(reply)
+
+        async def deliver(frame: ReplyFrame) -> None:
+            if not answers:
+                await self._deliver(frame)
+                return
+            try:
+                assert line.translate
+                result = (await frame.fields())["result"]
+                translated = line.translate(unwrap(result))
+            finally:
+                line.settle(answers[0])
+            async with self._writing:
+                await self._write(
+                    frames.reply(
+                        answers[0].id, result=msgpack.packb(translated) if isinstance(result, bytes) else translated
+                    )
+                )
+
+        return Awaited(settle, deliver)
 
     async def _upstream(self, shard: str) -> Upstream:
         if shard not in self._upstreams or self._upstreams[shard].closed:
@@ -137,7 +230,7 @@ class Client:
 
     def _has_room_for(self, request_id: int) -> bool:
         is_in_use = any(request_id in engine.awaited for engine in self._upstreams.values())
-        return not is_in_use and self._unanswered() < _MOST_UNANSWERED
+        return not is_in_use and self._unanswered() + len(self._listings) < _MOST_UNANSWERED
 
     async def _until(self, holds: Callable[[], bool]) -> None:
         while not holds():
@@ -146,60 +239,32 @@ class Client:
 
     # Replies
 
-    async def _deliver(self, frame: Frame) -> None:
+    async def _deliver(self, frame: ReplyFrame) -> None:
         async with self._writing:
             await frame.pass_to(self._write)
 
     async def _write(self, data: bytes) -> None:
         """To a client that has gone too, so that its last writes are still seen through."""
-        if not self._writer.is_closing():
-            self._writer.write(data)
+        if self._writer.is_closing():
+            return
+        self._writer.write(data)
+        if self._writer.transport.get_write_buffer_size():
             with contextlib.suppress(OSError):
-                await self._writer.drain()
+                await self._unless_it_stalls(self._writer.drain, "stopped reading its replies")
 
-    async def _answer(self, frame: Frame, request_id: int, **outcome: object) -> None:
-        await frame.discard()
+    async def _answer(self, request_id: int, **outcome: object) -> None:
         if self._engines.answer_in_order:
             await self._until(lambda: not self._unanswered())
         async with self._writing:
             await self._write(frames.reply(request_id, **outcome))
 
-    # ListGraphs and Checkpoint
 
-    async def _ask_every_engine(self, frame: Frame, request: ClientRequest) -> None:
-        """Each gets the client's own frame. A graph that is switched meanwhile is on both of its ends."""
-        served_by = self._router.frozen_routes()
-        bodies: dict[str, bytes] = {}
-
-        async def ask(shard: str) -> None:
-            async def keep(reply: Frame) -> None:
-                if reply.length > _LARGEST_WHOLE:
-                    raise ConnectionResetError
-                bodies[shard] = reply.head + await reply.rest()
-
-            with contextlib.suppress(OSError):
-                await self._send(frame, request.id, Dispatch(shard, lambda _: None), keep)
-
-        shards = self._router.engines()
-        await tasks.each(shards, ask, limit=16)
-        await self._until(lambda: self._has_room_for(request.id))
-        silent = [shard for shard in shards if shard not in bodies]
-        if silent:  # the client's own graph may be served still, so its connection stays
-            await self._answer(frame, request.id, error=f"fleetctl relay: the engine of {silent[0]} does not answer")
-        else:
-            await self._answer(frame, request.id, **_as_one(request.method, bodies, served_by))
-
-
-def _as_one(method: str, bodies: Mapping[str, bytes], served_by: Callable[[str], str]) -> dict[str, object]:
-    try:
-        replies = {shard: msgpack.unpackb(body) for shard, body in bodies.items()}
-        for reply in replies.values():
-            if reply.get("error") is not None:
-                return {"error": reply["error"]}
-        if method == "Checkpoint":
-            counts = [int(reply["result"].rpartition(":")[2]) for reply in replies.values()]
-            return {"result": f"checkpoint_complete:{sum(counts)}"}
-        rows = [row for shard, reply in replies.items() for row in reply["result"] if served_by(row["name"]) == shard]
-    except (*frames.MALFORMED, AttributeError):
-        raise RelayRefusal(f"an engine's reply to {method} cannot be read") from None
-    return {"result": rows}
+def _peer_of(writer: asyncio.StreamWriter) -> str:
+    """What lets an operator find the client."""
+    address = writer.get_extra_info("peername")
+    if isinstance(address, tuple):
+        return f"{address[0]}:{address[1]}"
+    with contextlib.suppress(OSError, AttributeError):
+        credentials = writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+        return f"process {struct.unpack('3i', credentials)[0]}"
+    return "a unix socket"

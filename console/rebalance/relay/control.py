@@ -3,9 +3,9 @@
 import asyncio
 import contextlib
 import os
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 
@@ -20,6 +20,12 @@ SOCKET = "relay.sock"
 _LONGEST_SOCKET_PATH = 100
 _PATIENCE_S = 60
 DirtySince = tuple[dict[str, DirtyKeys], int]  # by graph, and the count of writes that may have changed any graph
+
+
+class Observations(NamedTuple):
+    bound: dict[str, str]  # by graph, a method that used something which cannot move
+    strangers: list[str]  # graphs that were written there, and are not the plan's
+    stalled: dict[str, str]  # by client, what it did
 
 
 class RelayGone(FleetError):
@@ -77,10 +83,8 @@ class ControlClient:
     async def watch(self, goal: End) -> None:
         await self._order("watch", goal=goal)
 
-    async def observations(self) -> tuple[dict[str, str], list[str]]:
-        """The graphs that use something which cannot move, each with a method; and those that are not the plan's."""
-        bound, strangers = await self._order("observations")
-        return bound, strangers
+    async def observations(self) -> Observations:
+        return Observations(*await self._order("observations"))
 
     async def publish(self) -> None:
         """Bring the summary that `status` reads up to date."""
@@ -98,9 +102,14 @@ class ControlClient:
     async def release(self) -> None:
         await self._order("release")
 
-    async def switch(self, to: End, digests: dict[str, str]) -> float:
-        """The held key. Returns how long its writes were held."""
-        return float(await self._order("switch", to=to, digests=digests))
+    async def switch(
+        self, to: End, digests: dict[str, str], feed_heads: Mapping[str, tuple[int, int]] | None = None
+    ) -> float:
+        """The held key. `feed_heads` are by graph, on the engine that it leaves and on the other.
+
+        Returns how long its writes were held.
+        """
+        return float(await self._order("switch", to=to, digests=digests, feed_heads=feed_heads or {}))
 
     async def switch_default(self, to: End, staying: list[str]) -> None:
         """Graphs that are born from now on, while those keys stay where they are."""

@@ -69,7 +69,7 @@ class ControlServer:
         self._fence.watch(End(goal))
 
     async def _observations(self) -> object:
-        return self._router.routes.bound, sorted(self._router.strangers)
+        return self._router.routes.bound, sorted(self._router.strangers), self._router.stalled
 
     async def _peek(self, graph: str) -> object:
         return self._fence.peek(graph).to_wire()
@@ -85,9 +85,10 @@ class ControlServer:
     async def _release(self) -> None:
         self._fence.release()
 
-    async def _switch(self, to: str, digests: dict[str, str]) -> float:
-        hold = self._fence.hold_for_a_switch()
-        await self._commit(keys=[hold.key], to=to, digests=digests)
+    async def _switch(self, to: str, digests: dict[str, str], feed_heads: dict[str, list[int]]) -> float:
+        hold, routes = self._fence.hold_for_a_switch(), self._router.routes
+        feeds = {graph: routes.feed_after_a_switch(graph, End(to), *heads) for graph, heads in feed_heads.items()}
+        await self._commit(keys=[hold.key], to=to, digests=digests, feeds=feeds)
         held_s = hold.seconds
         self._router.routes.note(held_s={hold.key: round(held_s, 4)})
         return held_s

@@ -1,6 +1,7 @@
 """Which rows of a graph writes have touched. Their values are read from the engine later, so order does not matter.
 
-Embeddings are the exception: no call reads one back, so their values are taken from the requests.
+Embeddings are the exception: no call reads one back, so their values are taken from the requests. Wherever that
+could be wrong, the replicator exports the graph instead.
 """
 
 from dataclasses import dataclass, field
@@ -9,10 +10,21 @@ from typing import Any
 import msgpack
 
 from console.graph.diff import Pair, Row, RowKind
-from console.rebalance.relay.frames import MALFORMED, ClientRequest, blob
+from console.rebalance.relay.frames import MALFORMED
+from console.rebalance.relay.requests import ClientRequest, blob
+from console.store.routes import SeriesShape
 from probes.engine import snapshot
 
 _CHANGE_NO_ROW = ("BeginTxn", "Txn", "Rollback", "BlobBegin", "BlobChunkPut", "BlobCommit", "BlobRef", "ClearLedger")
+_STAGED_AS = {
+    "TxnAddNode": "AddNode",
+    "TxnCas": "AddNode",
+    "TxnAddEdge": "AddEdge",
+    "TxnRemoveEdge": "RemoveEdge",
+    "TxnAddEmbedding": "AddEmbedding",
+    "TxnRemoveNode": "TxnRemoveNode",
+}
+_HOUR_NS = 3_600_000_000_000
 BIRTH_AND_DEATH = ("CreateGraph", "DeleteGraph")
 _BYTES_A_KEY = 200  # in our memory, roughly
 
@@ -25,7 +37,10 @@ class DirtyKeys:
     pairs: set[Pair] = field(default_factory=set)  # the edges from one node to another
     removed: set[str] = field(default_factory=set)  # nodes, whose edges went with them
     vectors: dict[str, bytes] = field(default_factory=dict)
-    removed_last: set[str] = field(default_factory=set)  # nodes with no embedding written since
+    # Only RemoveNode can take an embedding with it, and 2.23 runs that only once for each node.
+    removed_singly: set[str] = field(default_factory=set)
+    removed_last: set[str] = field(default_factory=set)  # those of them with no embedding written since
+    series: dict[str, SeriesShape] = field(default_factory=dict)  # appended to, and perhaps not yet named by a node
     blobs: set[str] = field(default_factory=set)  # uploaded, and perhaps not yet named by a node
 
     def __bool__(self) -> bool:
@@ -35,10 +50,13 @@ class DirtyKeys:
     def size(self) -> int:
         """An estimate that is quick to make."""
         keys = len(self.nodes) + len(self.pairs) + 2 * len(self.removed) + len(self.vectors) + len(self.blobs)
+        keys += len(self.removed_singly) + len(self.series)
         return keys * _BYTES_A_KEY + len(self.vectors) * len(next(iter(self.vectors.values()), b""))
 
     def add(self, later: "DirtyKeys") -> None:
         self.blobs |= later.blobs
+        self.series |= later.series
+        self.removed_singly |= later.removed_singly
         self.reborn |= later.reborn
         if self.whole or later.whole:
             self.give_up()
@@ -77,26 +95,49 @@ class DirtyKeys:
 
     @classmethod
     def from_wire(cls, fields: dict[str, Any]) -> "DirtyKeys":
-        sets = {name: set(fields[name]) for name in ("nodes", "removed", "removed_last", "blobs")}
+        sets = {name: set(fields[name]) for name in ("nodes", "removed", "removed_singly", "removed_last", "blobs")}
         return cls(
             fields["whole"],
             fields["reborn"],
             pairs={(a, b) for a, b in fields["pairs"]},
             vectors=fields["vectors"],
+            series=fields["series"],
             **sets,
         )
 
     def note_removal(self, node: str) -> None:
         self.nodes.add(node)
         self.removed.add(node)
-        self.removed_last.add(node)
 
 
 def of(request: ClientRequest) -> DirtyKeys:
     if request.method.startswith(_CHANGE_NO_ROW):
         return DirtyKeys()
+    return _as_far_as_it_can_be_told(request.method, request.params)
+
+
+def staged_by(request: ClientRequest) -> DirtyKeys:
+    """What a call within a transaction would change, once that is committed."""
+    staged = _as_far_as_it_can_be_told(_STAGED_AS.get(request.method, request.method), request.params)
+    staged.series = series_written_by(request.params)
+    return staged
+
+
+def series_written_by(params: dict[str, Any]) -> dict[str, SeriesShape]:
+    name, bucket_ns, fields = (
+        params.get("series_id", params.get("series")),
+        params.get("bucket_ns"),
+        params.get("field_names"),
+    )
+    if not isinstance(name, str):
+        return {}
+    field_names = [str(each) for each in fields] if isinstance(fields, list) else []
+    return {name: (bucket_ns if isinstance(bucket_ns, int) and bucket_ns > 0 else _HOUR_NS, field_names)}
+
+
+def _as_far_as_it_can_be_told(method: str, params: dict[str, Any]) -> DirtyKeys:
     try:
-        return _by_key(request.method, request.params)
+        return _by_key(method, params)
     except MALFORMED:
         return DirtyKeys(whole=True)
 
@@ -108,6 +149,11 @@ def _by_key(method: str, params: dict[str, Any]) -> DirtyKeys:
             touched.nodes.add(_id(params, "node_id"))
         case "RemoveNode":
             touched.note_removal(_id(params, "node_id"))
+            touched.removed_singly, touched.removed_last = set(touched.removed), set(touched.removed)
+        case "TxnRemoveNode":
+            touched.note_removal(_id(params, "node_id"))
+        case "TsAppend":
+            touched.series = series_written_by(params)
         case "AddEdge" | "RemoveEdge":
             touched.pairs.add((_id(params, "source_id"), _id(params, "target_id")))
         case "AddEmbedding":

@@ -1,6 +1,6 @@
 """The write fence and change feed that classic engines lack: which writes are under way, and what they touched.
 
-Reads are never held. Until a switch the old copy is the true one, and a read that is still running then overlaps it.
+Reads pass. Until a switch the old copy is the true one, and a read that is still running then overlaps it.
 """
 
 import asyncio
@@ -12,9 +12,10 @@ from dataclasses import dataclass, field
 from console.graph.move import End
 from console.rebalance.relay import dirty_keys
 from console.rebalance.relay.dirty_keys import DirtyKeys
-from console.rebalance.relay.frames import ClientRequest, EngineReply
+from console.rebalance.relay.frames import EngineReply
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
-from console.rebalance.relay.transactions import Transactions
+from console.rebalance.relay.requests import ClientRequest
+from console.rebalance.relay.transactions import Transaction, Transactions
 from console.store.routes import Routes
 from probes.errors import FleetError
 
@@ -33,6 +34,7 @@ class Write:
     graphs: Collection[str]
     keys: Collection[str] | None  # None when it may change any graph
     touched: DirtyKeys
+    client: str
     begun_at: float = field(default_factory=time.monotonic)
 
 
@@ -80,9 +82,21 @@ class Fence:
                 return
             await hold.over.wait()
 
-    def begin(self, request: ClientRequest, graphs: Collection[str], keys: Collection[str] | None) -> Write:
-        is_birth_or_death = request.method in dirty_keys.BIRTH_AND_DEATH
-        write = Write(graphs, keys, dirty_keys.of(request) if self._goal else DirtyKeys(True, is_birth_or_death))
+    def begin(
+        self,
+        request: ClientRequest,
+        graphs: Collection[str],
+        keys: Collection[str] | None,
+        client: str,
+        transaction: Transaction | None,
+    ) -> Write:
+        if transaction and request.method == "Commit":
+            touched = transaction.changes()
+        elif self._goal or request.method == "TsAppend":
+            touched = dirty_keys.of(request)
+        else:  # nobody is watching yet, so it is not worth the time
+            touched = DirtyKeys(whole=True, reborn=request.method in dirty_keys.BIRTH_AND_DEATH)
+        write = Write(graphs, keys, touched, client)
         if self._goal:
             for other in self._writes:
                 same_graph = None in (keys, other.keys) or not set(graphs).isdisjoint(other.graphs)
@@ -100,7 +114,7 @@ class Fence:
             touched.whole = True
         elif not reply.ok and touched.reborn:  # clients try to create their graph whenever they connect
             return
-        elif not reply.ok:
+        elif not reply.ok or reply.result is False:  # as of a commit that met a conflict
             touched.vectors.clear()
             touched.removed_last.clear()
         elif request.method == "BlobCommit":
@@ -123,6 +137,7 @@ class Fence:
         noted.add(touched)
         if self._bytes + noted.size > _MOST_BYTES:
             noted.give_up()
+            noted.removed_singly.clear()
         self._bytes += noted.size
 
     # The mover
@@ -132,6 +147,8 @@ class Fence:
         self._goal = goal
         self._touched = {}
         self._bytes = self._sweeps = 0
+        for graph, series in self._routes.series.items() if goal else ():  # no copy finds one that no node names
+            self._note(graph, DirtyKeys(series=dict(series)))
 
     def take(self, key: str) -> tuple[dict[str, DirtyKeys], int]:
         """What answered writes have touched since the last time, by graph; and the count of sweeps so far."""
@@ -150,25 +167,26 @@ class Fence:
                 so_far.add(write.touched)
         return so_far
 
-    def _under_way_since(self, key: str | None) -> float | None:
-        starts = [write.begun_at for write in self._writes if self._covers(key, write.keys)]
+    def _longest_under_way(self, key: str | None) -> Write | Transaction | None:
+        under_way: list[Write | Transaction] = [write for write in self._writes if self._covers(key, write.keys)]
         for transaction in self._transactions.writing():
             if self._covers(key, map(self._relayed.key, transaction.graphs)):
-                starts.append(transaction.begun_at)
-        return min(starts, default=None)
+                under_way.append(transaction)
+        return min(under_way, key=lambda each: each.begun_at, default=None)
 
     async def begin_hold(self, key: str | None, seconds: float) -> None:
         """Returns once no write is under way. After `seconds` the hold ends by itself."""
         self.release()
-        oldest = self._under_way_since(key)
-        if oldest and time.monotonic() - oldest > seconds:  # so nobody is held for nothing
-            raise NoHold("a write, transaction or upload has been under way for longer than a hold may last")
+        oldest = self._longest_under_way(key)
+        if oldest and time.monotonic() - oldest.begun_at > seconds:  # so nobody is held for nothing
+            raise NoHold(f"{_in_words(oldest)} has been under way for longer than a hold may last")
         hold = self.hold = Hold(key, asyncio.get_running_loop().call_later(seconds, self.release))
-        while self.hold is hold and self._under_way_since(key):
+        while self.hold is hold and (oldest := self._longest_under_way(key)):
             self._settled.clear()
             await self._settled.wait()
         if self.hold is not hold:
-            raise NoHold("a write, transaction or upload did not end within the hold")
+            assert oldest
+            raise NoHold(f"{_in_words(oldest)} did not end within the hold")
         hold.state = HoldState.STILL
 
     def hold_for_a_switch(self) -> Hold:
@@ -185,3 +203,7 @@ class Fence:
             hold.over.set()
             self._settled.set()
             self.on_release(hold)
+
+
+def _in_words(work: Write | Transaction) -> str:
+    return f"the {work.kind if isinstance(work, Transaction) else 'write'} of the client at {work.client}"

@@ -1,10 +1,17 @@
-"""Frames on their way through. Only the head of one is ever in memory; the rest is passed on as it arrives."""
+"""Frames on their way through. Only the head of one is ever in memory.
+
+A request is taken in whole before any of it is sent on, so a client that stalls half way keeps no engine and no graph
+waiting. A reply is passed on as it arrives.
+"""
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable
+import io
+import os
+import tempfile
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import msgpack
 
@@ -12,122 +19,155 @@ from probes.engine import wire
 
 HEAD = 128 << 10
 LARGEST_REQUEST = 256 << 20
+LARGEST_WHOLE = 16 << 20  # of the few values and replies that must be read whole
+MALFORMED = (ValueError, TypeError, KeyError, IndexError, OverflowError, msgpack.UnpackException)
 _PIECE = 64 << 10
 _SHORT_REPLY = 512
-MULTI_BATCH = "MultiGraphBatchUpdate"
-MALFORMED = (ValueError, TypeError, KeyError, IndexError, OverflowError, msgpack.UnpackException)
+_LONG_STRINGS = (0xC6, 0xDB)  # the first byte of bytes or text with a 32-bit length
+
+Write = Callable[[bytes], Awaitable[None]]
+Read = Callable[[int], Awaitable[bytes]]  # gives from one byte up to that many
 
 
 class RelayRefusal(Exception):
     """The relay answers the request itself, with this error. No engine has seen it."""
 
 
-@dataclass
-class Frame:
-    length: int
-    head: bytes
-    _source: asyncio.StreamReader
-
-    @classmethod
-    async def read(cls, source: asyncio.StreamReader, length: int) -> "Frame":
-        return cls(length, await source.readexactly(min(length, HEAD)), source)
-
-    @property
-    def is_whole(self) -> bool:
-        return len(self.head) == self.length
-
-    async def pass_to(self, write: Callable[[bytes], Awaitable[None]]) -> None:
-        """Its bytes as they were sent, length included. This can be done only once, unless it is whole."""
-        await write(self.length.to_bytes(4, "big") + self.head)
-        for start in range(len(self.head), self.length, _PIECE):
-            await write(await self._source.readexactly(min(_PIECE, self.length - start)))
-
-    async def rest(self) -> bytes:
-        """What follows the head, all at once."""
-        return await self._source.readexactly(self.length - len(self.head))
-
-    async def discard(self) -> None:
-        async def drop(_: bytes) -> None:
-            pass
-
-        await self.pass_to(drop)
-
-
 async def next_length(source: asyncio.StreamReader) -> int:
     return int.from_bytes(await source.readexactly(4), "big")
-
-
-def blob(value: object) -> bytes:
-    """Clients send bytes as they are, or as a list of numbers."""
-    if not isinstance(value, bytes | list):
-        raise TypeError("expected bytes")
-    return bytes(value)
 
 
 def reply(request_id: int, **outcome: Any) -> bytes:
     return wire.frame(msgpack.packb({"id": request_id, **outcome}))
 
 
-@dataclass(frozen=True)
-class ClientRequest:
-    id: int
-    token: str
-    method: str
-    graph: str  # of its connection
-    params: dict[str, Any]
-    is_whole: bool  # else `params` has only those that came within the head
+# Requests
 
-    @classmethod
-    def of(cls, frame: Frame) -> "ClientRequest | None":
-        """None if it cannot be read."""
-        try:
-            fields = msgpack.unpackb(frame.head) if frame.is_whole else _as_far_as_it_goes(frame.head)
-            texts = (fields["auth_token"], fields["method"], fields["graph"])
-            params = fields.get("params") or {}
-        except MALFORMED:
-            return None
-        number = fields.get("id")
-        if type(number) is int and isinstance(params, dict) and all(isinstance(text, str) for text in texts):
-            return cls(number, *texts, params, frame.is_whole)
-        return None
+
+@dataclass(frozen=True)
+class Span:
+    start: int
+    end: int
 
     @property
-    def graphs(self) -> list[str]:
-        """Those that it is about."""
-        params = self.params
-        if self.method == MULTI_BATCH:
-            return self._batched_graphs()
-        named = params.get("graphs") or [params.get("graph_name") or params.get("graph") or self.graph]
-        if isinstance(named, list) and "pattern_graph_name" in params:
-            named = [*named, params["pattern_graph_name"]]
-        is_usable = isinstance(named, list) and all(isinstance(graph, str) for graph in named)
-        return named if is_usable else [self.graph]
+    def size(self) -> int:
+        return self.end - self.start
 
-    def _batched_graphs(self) -> list[str]:
+
+class RequestFrame:
+    """A long one waits in a temporary file. Close it when it has been sent."""
+
+    def __init__(self, body: IO[bytes], length: int) -> None:
+        self.length = length
+        self._body = body
+        self._replaced: list[tuple[Span, bytes]] = []
+
+    @classmethod
+    def of(cls, data: bytes) -> "RequestFrame":
+        return cls(io.BytesIO(data), len(data))
+
+    @classmethod
+    async def receive(cls, read: Read, length: int) -> "RequestFrame":
+        frame, received = cls(io.BytesIO() if length <= HEAD else _scratch_space(length), length), 0
         try:
-            return [str(batch[0]) for batch in msgpack.unpackb(blob(self.params["batches_msgpack"]))]
-        except MALFORMED:
-            return []
+            while received < length:
+                received += frame._body.write(await read(min(HEAD, length - received)))
+        except BaseException:
+            frame.close()
+            raise
+        return frame
+
+    def close(self) -> None:
+        self._body.close()
+
+    def bytes_at(self, span: Span) -> bytes:
+        self._body.seek(span.start)
+        return self._body.read(span.size)
+
+    def entries(self, start: int = 0) -> Iterator[tuple[Any, Span]]:
+        """The keys of the map that begins there, each with the place of its value. Raises one of MALFORMED."""
+        header = self._unpacker(start)
+        count = header.read_map_header()
+        at = start + header.tell()
+        for _ in range(count):
+            key = self._value_at(at)
+            if key.size > HEAD:
+                raise ValueError("a key is too long")
+            value = self._value_at(key.end)
+            yield msgpack.unpackb(self.bytes_at(key)), value
+            at = value.end
+
+    def _value_at(self, start: int) -> Span:
+        first = self.bytes_at(Span(start, start + 5))
+        if first and first[0] in _LONG_STRINGS:  # msgpack would read all of it into memory to skip it
+            end = start + 5 + int.from_bytes(first[1:], "big")
+        else:
+            unpacker = self._unpacker(start)
+            unpacker.skip()
+            end = start + unpacker.tell()
+        if end > self.length:
+            raise ValueError("a value is cut short")
+        return Span(start, end)
+
+    def _unpacker(self, start: int) -> msgpack.Unpacker:
+        self._body.seek(start)
+        return msgpack.Unpacker(self._body, read_size=4096, max_buffer_size=LARGEST_REQUEST)
+
+    def set_params(self, **values: object) -> None:
+        """Change parameters that it has. Every other byte stays as the client sent it."""
+        params = dict(self.entries())["params"]
+        places = ((span, name) for name, span in self.entries(params.start) if name in values)
+        self._replaced = [(span, msgpack.packb(values[name])) for span, name in places]
+
+    async def pass_to(self, write: Write) -> None:
+        length = self.length + sum(len(data) - span.size for span, data in self._replaced)
+        unsent, at = length.to_bytes(4, "big"), 0
+        for span, data in (*self._replaced, (Span(self.length, self.length), b"")):
+            for start in range(at, span.start, HEAD):
+                if len(unsent) > _PIECE:
+                    await write(unsent)
+                    unsent = b""
+                unsent += self.bytes_at(Span(start, min(start + HEAD, span.start)))
+            unsent, at = unsent + data, span.end
+        await write(unsent)
 
 
-def _as_far_as_it_goes(head: bytes) -> dict[str, Any]:
-    unpacker = msgpack.Unpacker(max_buffer_size=LARGEST_REQUEST, read_size=HEAD, max_array_len=HEAD, max_map_len=HEAD)
-    unpacker.feed(head)
-    fields: dict[str, Any] = {}
-    with contextlib.suppress(msgpack.OutOfData):
-        for _ in range(unpacker.read_map_header()):
-            name = unpacker.unpack()
-            if name != "params":
-                fields[name] = unpacker.unpack()
-                continue
-            params = fields[name] = {}
-            with contextlib.suppress(ValueError):  # a value too long to be any that we route by
-                for _ in range(unpacker.read_map_header()):
-                    key = unpacker.unpack()
-                    params[key] = unpacker.unpack()
-                continue
-            break
-    return fields
+def _scratch_space(size: int) -> IO[bytes]:
+    """With a full disk it is in memory, as clients must still be served."""
+    with contextlib.suppress(OSError), contextlib.ExitStack() as unless_it_fits:
+        file = unless_it_fits.enter_context(tempfile.TemporaryFile())
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+        unless_it_fits.pop_all()
+        return file
+    return io.BytesIO()
+
+
+# Replies
+
+
+@dataclass
+class ReplyFrame:
+    length: int
+    head: bytes
+    _source: asyncio.StreamReader
+
+    @classmethod
+    async def read(cls, source: asyncio.StreamReader, length: int) -> "ReplyFrame":
+        return cls(length, await source.readexactly(min(length, HEAD)), source)
+
+    async def pass_to(self, write: Write) -> None:
+        """Its bytes as they were sent, length included. This can be done only once."""
+        await write(self.length.to_bytes(4, "big") + self.head)
+        for start in range(len(self.head), self.length, _PIECE):
+            await write(await self._source.readexactly(min(_PIECE, self.length - start)))
+
+    async def fields(self) -> dict[str, Any]:
+        """In place of `pass_to`. Raises one of MALFORMED."""
+        if self.length > LARGEST_WHOLE:
+            raise ValueError("it is too long to read whole")
+        body = self.head + await self._source.readexactly(self.length - len(self.head))
+        return dict(msgpack.unpackb(body, strict_map_key=False))
 
 
 @dataclass(frozen=True)
@@ -137,7 +177,7 @@ class EngineReply:
     result: Any = None  # of a short reply only
 
     @classmethod
-    def of(cls, frame: Frame) -> "EngineReply":
+    def of(cls, frame: ReplyFrame) -> "EngineReply":
         """Raises one of MALFORMED."""
         if frame.length <= _SHORT_REPLY:
             fields = msgpack.unpackb(frame.head, strict_map_key=False)

@@ -115,6 +115,7 @@ class Listener:
                     self._router.open.set()
                 await asyncio.sleep(2 * _GLANCE_S)
             self._engines.addresses[self._router.relayed.name] = self._address
+            self._router.routes.note(feeds={graph: [] for graph in self._router.routes.feeds})  # it counts afresh
             self.successor_came = True
         finally:
             self._router.open.set()

@@ -1,11 +1,13 @@
-"""What each of the classic engines' methods can change. The relay needs to know no more of them."""
+"""What each of the classic engines' methods can change. A test holds this table to the real engines."""
 
 import enum
+import re
+from collections.abc import Mapping
 
 
 class MethodEffect(enum.Enum):
     NOTHING = enum.auto()
-    GRAPH = enum.auto()  # the graphs that it names. For a few methods, `touches` can tell which rows
+    GRAPH = enum.auto()  # the graphs that it names. For a few methods, `dirty_keys` can tell which rows
     EVERYTHING = enum.auto()  # we do not know it
 
 
@@ -21,15 +23,23 @@ OF_THE_ENGINE = _names(
 OF_EVERY_ENGINE = _names("ListGraphs Checkpoint")
 EMPTIES_A_GRAPH = _names("DeleteGraph ClearGraph FromMsgpack DropNamedGraph")
 
-# These use something that stays with one engine, such as a position in its change feed.
+# An engine ignores a parameter that names another graph for these.
+OF_THE_CONNECTIONS_GRAPH = _names(
+    "AddNode RemoveNode AddEdge RemoveEdge AddEmbedding BatchUpdate CompareAndSetNodeFields CypherQuery ClearGraph "
+    "FromMsgpack ToMsgpack GetNodeProperties NodeCount"
+)
+# A channel belongs to an engine, and to no graph.
+OF_A_CHANNEL = _names(
+    "CreateChannel JoinChannel LeaveChannel CloseChannel SendMessage GetChannelMessages GetChannelMembers"
+)
+# These use something that stays with one engine.
 LEAVES_SOMETHING = _names(
-    "Watch CdcRead FiredTriggers CepSubscribe CepPoll CepUnsubscribe KvGet KvPut KvDelete KvScan KvCas "
-    "CreateChannel JoinChannel LeaveChannel CloseChannel SendMessage GetChannelMessages GetChannelMembers "
+    "FiredTriggers CepSubscribe CepPoll CepUnsubscribe KvGet KvPut KvDelete KvScan KvCas "
     "RegisterContinuousQuery ReadContinuousQuery DropContinuousQuery RegisterUdf RunUdf RegisterForeignSource "
     "CreateMatView GetMatView RefreshMatView PlanMatViewDefine PlanMatViewGet PlanMatViewRefresh PlanMatViewDrop"
 )
 
-_READS = _names(
+READS = _names(
     "Ping Health CancelRequest HasNode HasNodesBatch GetNodes GetNodesByLabel GetNodeProperties "
     "GetNodePropertiesBatch NodeCount NodeIds HasEdge GetEdges GetTriples GetEdgeProperties GetEdgePropertiesBatch "
     "EdgeCount InDegree OutDegree GetPredecessors GetSuccessors GetNeighbors TopologicalSort FindCycle "
@@ -39,7 +49,7 @@ _READS = _names(
     "SpectralCluster BatchCosineSimilarity BatchL2Normalize FindSimilarPairs HypergraphEncodeInteraction "
     "UnionGetNodeProperties UnionGetNodesByLabel UnionGetNeighbors AuditVerify ListChannels ListTriggers GetRdf "
     "TsRange TsAsofJoin TsWindow TsGapFill BlobFetchBegin BlobChunkGet BlobFetchEnd StreamRead "
-    "StreamCommittedOffset Watch CdcRead FiredTriggers CepPoll KvGet KvScan GetChannelMessages GetChannelMembers "
+    "StreamCommittedOffset Watch CdcRead FiredTriggers CepPoll KvGet KvScan "
     "ResourceStats CatalogList PlacementRoute ListGraphs Checkpoint"
 )
 _SUMS = ("Finance", "Ds")  # prefixes of methods that only compute on their parameters
@@ -56,8 +66,30 @@ _WRITES = _names(
 _FAMILIES_OF_WRITES = ("Txn", "Broker", "Publish", "Stream", "Declare", "Mine", "Explain")
 
 
-def effect(method: str) -> MethodEffect:
-    if method in _READS or method.startswith(_SUMS):
+_WORDS_THAT_WRITE = {
+    "CypherQuery": "CREATE MERGE SET DELETE REMOVE DROP FOREACH CALL LOAD",
+    "Sql": "INSERT UPDATE DELETE CREATE DROP ALTER COPY INTO MERGE TRUNCATE REFRESH CALL SET BEGIN COMMIT",
+    "Sparql": "INSERT DELETE LOAD CLEAR CREATE DROP COPY MOVE ADD",
+    "GraphQl": "MUTATION",
+}
+_WRITING = {
+    method: re.compile(rf"(?<![A-Za-z_])({'|'.join(words.split())})(?![A-Za-z_])", re.IGNORECASE)
+    for method, words in _WORDS_THAT_WRITE.items()
+}
+_PLAIN_STRING = re.compile("|".join(f"{quote}[^{quote}]*{quote}" for quote in "'\""))
+_MAY_HIDE_A_QUOTE = re.compile(r"[`#]|//|/\*|--(?![>(\[])")  # an escape or a comment
+
+
+def only_reads(method: str, query: object) -> bool:
+    """Whether a query has no word that could write. In doubt, it is taken for a write."""
+    if method not in _WRITING or not isinstance(query, str):
+        return False
+    has_plain_strings = not _MAY_HIDE_A_QUOTE.search(_PLAIN_STRING.sub("", query)) and "\\" not in query
+    return not _WRITING[method].search(_PLAIN_STRING.sub(" ", query) if has_plain_strings else query)
+
+
+def effect(method: str, params: Mapping[str, object]) -> MethodEffect:
+    if method in READS or method in OF_A_CHANNEL or method.startswith(_SUMS) or only_reads(method, params.get("query")):
         return MethodEffect.NOTHING
     if method in _WRITES or method in LEAVES_SOMETHING or method.startswith(_FAMILIES_OF_WRITES):
         return MethodEffect.GRAPH

@@ -1,23 +1,29 @@
 """Where each request goes, and what the relay notes of it. Nothing here reads or writes a socket."""
 
 import asyncio
+import functools
 import hmac
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
+from console.graph.move import End
 from console.graph.names import LOCK_PREFIX, RESERVED
-from console.rebalance.relay import methods
+from console.rebalance.relay import dirty_keys, feeds, methods, transactions
+from console.rebalance.relay.feeds import FeedRead
 from console.rebalance.relay.fence import Fence
-from console.rebalance.relay.frames import ClientRequest, EngineReply, RelayRefusal
+from console.rebalance.relay.frames import EngineReply, RelayRefusal
 from console.rebalance.relay.methods import MethodEffect
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
+from console.rebalance.relay.requests import ClientRequest
 from console.rebalance.relay.transactions import Transaction, Transactions
-from console.store.routes import Routes
+from console.store.routes import FeedStretch, Routes
 from probes.engine import auth
 from probes.placement import COMMONS
 
 _MOST_NOTED = 10_000
+_MOST_STALLED = 10
 _MOST_EMPTIED = 200_000
 
 
@@ -26,7 +32,9 @@ class Dispatch:
     """A request's way to its engine."""
 
     shard: str
-    settle: Callable[[EngineReply | None], None]
+    settle: Callable[[EngineReply | None], None] = lambda _: None
+    params: Mapping[str, object] = field(default_factory=dict)  # to send in place of the client's
+    translate: Callable[[Any], Any] | None = None  # the engine's result into the client's
 
 
 class Router:
@@ -37,7 +45,8 @@ class Router:
         self.open = asyncio.Event()  # cleared while the engine behind us restarts at our name
         self.open.set()
         self.one_mover = asyncio.Lock()
-        self.whole_frames = asyncio.Semaphore(4)  # large ones that are in memory at once
+        self.long_frames = asyncio.Semaphore(2)  # that are being parsed at once
+        self.stalled: dict[str, str] = {}  # by client, what it did; only the latest few
         self.refused: Counter[str] = Counter()  # by method
         self.strangers: set[str] = set()  # graphs written here, though the plan's lists place them elsewhere
 
@@ -69,9 +78,11 @@ class Router:
         others = self.relayed.shards_at(self.relayed.own_end.other)
         return [*others] if self._own_engine_may_be_off else [self.relayed.name, *others]
 
-    async def dispatch(self, request: ClientRequest) -> Dispatch:
+    async def dispatch(self, request: ClientRequest, client: str) -> Dispatch:
         """Waits out any hold. The caller must settle the line, whatever becomes of the request."""
-        effect = methods.effect(request.method)
+        if request.method in feeds.METHODS and self._crosses(request.graphs[0]):
+            return self._dispatch_feed_read(request)
+        effect = methods.effect(request.method, request.params)
         transaction = self._transactions.continued_by(request)
         graphs = self._graphs_of(request, transaction)
         moving = [graph for graph in graphs if self._crosses(graph)]
@@ -84,19 +95,57 @@ class Router:
         shard = self._shard_for(request, graphs, transaction)
         if transaction:
             transaction.graphs.update(graphs)
-        write = self.fence.begin(request, moving, keys) if is_fenced else None
+            transaction.unanswered += request.method.startswith("Txn")
+        write = self.fence.begin(request, moving, keys, client, transaction) if is_fenced else None
         if request.method in methods.EMPTIES_A_GRAPH:
             self._note_emptying(moving)
+        if is_fenced:
+            self._note_series(moving, request)
 
         def settle(reply: EngineReply | None) -> None:
-            if reply:
-                self._transactions.note(request, reply, shard, transaction)
+            if transaction:
+                self._transactions.note(transaction, request, reply)
             if write:
                 self.fence.end(write, request, reply)
             if reply and reply.ok and graphs:
                 self._note(request.method, graphs[0], effect)
 
-        return Dispatch(shard, settle)
+        if request.method in transactions.KIND_BEGUN_BY:
+            return Dispatch(
+                shard, settle, translate=functools.partial(self._transactions.begin, request, shard, client)
+            )
+        return Dispatch(shard, settle, {transaction.parameter: transaction.engines_id} if transaction else {})
+
+    def _dispatch_feed_read(self, request: ClientRequest) -> Dispatch:
+        graph, position = request.graphs[0], request.params.get("from_seq")
+        if type(position) is not int or not 0 <= position < 2**62:
+            raise RelayRefusal("from_seq must be a position in the change feed")
+        if graph not in self.routes.followed and len(self.routes.followed) < _MOST_NOTED:
+            self.routes.note(followed=[graph])
+
+        def stretches() -> list[FeedStretch]:
+            return self.routes.feed_of(graph, self.routes.end(self.relayed.key(graph)))
+
+        read = FeedRead.at(position, stretches())
+        shard = self.relayed.shard_of(graph, read.stretch.end)
+        return Dispatch(
+            shard, params=read.params, translate=lambda result: read.as_the_subscriber_counts(result, stretches())
+        )
+
+    def earlier_shard_of(self, graph: str) -> str | None:
+        """The other end of a graph that has been switched. It still has the channels that were opened there."""
+        key = self.relayed.key(graph)
+        has_been_switched = key in self.routes.keys or self.routes.default is End.TARGET
+        return (
+            self.relayed.shard_of(graph, self.routes.end(key).other)
+            if has_been_switched and self._crosses(graph)
+            else None
+        )
+
+    def note_stall(self, client: str, what: str) -> None:
+        self.stalled[client] = what
+        if len(self.stalled) > _MOST_STALLED:
+            del self.stalled[next(iter(self.stalled))]
 
     def _crosses(self, graph: str) -> bool:
         return self.relayed.move_of(graph) is not None
@@ -145,6 +194,16 @@ class Router:
                 self.strangers.add(graph)
         elif method in methods.LEAVES_SOMETHING and graph not in routes.bound and len(routes.bound) < _MOST_NOTED:
             routes.note(bound={graph: method})
+
+    def _note_series(self, graphs: list[str], request: ClientRequest) -> None:
+        """Before the request is sent. An engine cannot list its series, so this is all that knows of an unnamed one."""
+        routes, written = self.routes, dirty_keys.series_written_by(request.params)
+        for graph in graphs if written else ():
+            known = routes.series.get(graph, {})
+            if len(known) < _MOST_NOTED and not written.keys() <= known.keys():
+                routes.note(series={graph: written})
+            elif len(known) >= _MOST_NOTED and graph not in routes.bound:
+                routes.note(bound={graph: "more time series than the relay can list"})
 
     def _note_emptying(self, graphs: list[str]) -> None:
         """Before the request is sent, so that whoever sees the graph gone also finds this."""

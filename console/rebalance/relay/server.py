@@ -27,6 +27,7 @@ class Server:
         self._folder, self._router, self._about = folder, router, about
         self._listener = Listener(about.listen, router, engines)
         self._controllers: set[asyncio.Task[None]] = set()
+        self._channel: asyncio.Server | None = None
         self._published: Relay | None = None
         self._publishing = asyncio.Lock()
         router.fence.on_release = self._count
@@ -47,6 +48,7 @@ class Server:
             all_on_targets=router.routes.all_at(End.TARGET),
             holding=hold.key if hold else None,
             refused=dict(router.refused.most_common(10)),
+            stalled=dict(router.stalled),
             passes_through=router.passes_through,
             leaving=self._listener.has_given_way,
         )
@@ -54,16 +56,22 @@ class Server:
     async def run(self, ready: Callable[[Relay], None]) -> None:
         """Until cancelled; or once an engine has our address, until the last client has gone."""
         await self._listener.open()
-        channel = None
         try:
-            channel = await self._open_channel()
-            await self._publish()
+            await self._tend()
             ready(self.summary())
-            await self._publish_until_needless()
+            while self._listener.clients or not self._listener.successor_came or self._controllers:
+                await asyncio.sleep(_SUMMARY_S)
+                await self._tend()
         finally:
-            if channel:
-                channel.close()
+            if self._channel:
+                self._channel.close()
             await tasks.to_the_end(self._stop())
+
+    async def _tend(self) -> None:
+        if self._channel is None:
+            with contextlib.suppress(OSError):  # with a full disk, clients are served and the steps must wait
+                self._channel = await self._open_channel()
+        await self._publish()
 
     async def _stop(self) -> None:
         await tasks.cancel(list(self._controllers))
@@ -91,8 +99,3 @@ class Server:
                 with contextlib.suppress(FleetError):  # a full disk must not stop the traffic
                     await asyncio.to_thread(relay_status.publish, self._folder, summary)
                     self._published = summary
-
-    async def _publish_until_needless(self) -> None:
-        while self._listener.clients or not self._listener.successor_came or self._controllers:
-            await asyncio.sleep(_SUMMARY_S)
-            await self._publish()

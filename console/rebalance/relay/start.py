@@ -8,6 +8,7 @@ from pathlib import Path
 
 from console.change import replicated_journal
 from console.change.session import Session, survey
+from console.rebalance import dialling
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.mover import Mover, open_mover
 from console.rebalance.plan import Plan
@@ -19,10 +20,10 @@ from console.settings.access import Access
 from console.store import audit, open_plans, relay_status
 from console.store.relay_status import Relay
 from console.store.routes import Routes
-from console.store.stage import PlanPhase
-from console.support import text
+from console.store.stage import PlanPhase, RelayPlace
+from console.support import files, text
 from console.support.command import Command
-from probes import endpoints, errors
+from probes import endpoints, errors, tasks
 from probes.engine.auth import Credentials
 from probes.errors import FleetError, InputError
 from probes.placement import version_tuple
@@ -43,7 +44,7 @@ def require_classic(opened: Session) -> None:
 async def serve(access: Access, plan: Plan, path: Path, listen: str | None, ready: Callable[[Relay], None]) -> None:
     access.settings.require_writable()
     require_this_fleet(access.settings, plan)
-    access = access.dialling(plan.dial)
+    access, undialled = access.dialling(plan.dial), access
     folder = open_plans.folder(access.settings.state_dir, plan.id)
     async with survey(access, plan.shards) as answering:
         require_classic(answering)
@@ -55,12 +56,34 @@ async def serve(access: Access, plan: Plan, path: Path, listen: str | None, read
         routes = Routes(folder)
         if not (routes.path.exists() and stage.relayed):
             _require_an_answer(answering, relayed.name)
-            await _begin(access, plan, path, routes)
+            await _begin(access, plan, path, routes, RelayPlace(relayed.name, audit.operator(), listen or relayed.name))
         about = Relay(plan.id, str(path.absolute()), relayed.name, listen or relayed.name, plan.shards, os.getpid())
-        audit.write(access.settings, "rebalance relay", "started", plan=plan.id, listen=about.listen)
+        with contextlib.suppress(files.DiskError):  # a full disk must not keep clients from their graphs
+            audit.write(access.settings, "rebalance relay", "started", plan=plan.id, listen=about.listen)
         _allow_many_connections()
         with routes:
-            await Server(folder, Router(relayed, routes, secret), engines, about).run(ready)
+            try:
+                await Server(folder, Router(relayed, routes, secret), engines, about).run(ready)
+            finally:
+                await tasks.to_the_end(_sign_off(undialled, plan, relayed.name))
+
+
+async def _sign_off(access: Access, plan: Plan, name: str) -> None:
+    """Once the plan is over and an engine has the name, no account needs to know of this relay any more."""
+    with contextlib.suppress(FleetError):
+        folder = open_plans.folder(access.settings.state_dir, plan.id)
+        if not open_plans.is_open(folder) and await dialling.engine_answers(
+            access, access.settings.dial.get(name, name)
+        ):
+            await forget_the_relay(access, plan)
+
+
+async def forget_the_relay(access: Access, plan: Plan) -> None:
+    """A finished plan's witnesses stay on the shards only to tell of its relay."""
+    async with survey(access, plan.shards) as answering:
+        stage = (await replicated_journal.look_up(answering, plan.id)).stage
+        if stage.closed and not stage.lost:
+            await replicated_journal.remove_witnesses(answering, plan.id)
 
 
 def _engines(answering: Session, plan: Plan, name: str, listen: str) -> Engines:
@@ -97,7 +120,7 @@ def _require_an_answer(answering: Session, name: str) -> None:
         raise FleetError(f"no engine answers at {behind}: {answering.why_lost[name].cause}", f"Start {name} there.")
 
 
-async def _begin(access: Access, plan: Plan, path: Path, routes: Routes) -> None:
+async def _begin(access: Access, plan: Plan, path: Path, routes: Routes, place: RelayPlace) -> None:
     async with open_mover(Mover, access, plan, path) as opened, opened.operation("relay") as running:
         require_classic(opened.session)
         stage = opened.journal.stage
@@ -118,7 +141,7 @@ async def _begin(access: Access, plan: Plan, path: Path, routes: Routes) -> None
             )
         routes.path.unlink(missing_ok=True)
         await opened.begin(running)
-        await opened.advance(phase=PlanPhase.RELAYING, relayed=True)
+        await opened.advance(phase=PlanPhase.RELAYING, relayed=True, relay=place)
 
 
 def _allow_many_connections() -> None:

@@ -1,14 +1,21 @@
-"""Transactions and blob cursors. Each lives on one engine, under an id that another engine may give out too."""
+"""Transactions and blob cursors, each of which lives on one engine.
 
+Every engine numbers them from 1, and again after a restart. So a client is given a random name in place of the engine's
+id. A name that we do not know, as after a restart of the relay, gets an error and can reach no other transaction.
+"""
+
+import secrets
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from console.rebalance.relay.frames import MALFORMED, ClientRequest, EngineReply, RelayRefusal
-from probes.engine.client import unwrap
+from console.rebalance.relay import dirty_keys
+from console.rebalance.relay.dirty_keys import DirtyKeys
+from console.rebalance.relay.frames import EngineReply, RelayRefusal
+from console.rebalance.relay.requests import ClientRequest
 
-_KIND_BEGUN_BY = {"BeginTxn": "transaction", "BlobBegin": "upload", "BlobFetchBegin": "download"}
+KIND_BEGUN_BY = {"BeginTxn": "transaction", "BlobBegin": "upload", "BlobFetchBegin": "download"}
 _KIND_OF = {
     "Commit": "transaction",
     "Rollback": "transaction",
@@ -20,61 +27,87 @@ _KIND_OF = {
 _ENDINGS = ("Commit", "Rollback", "BlobCommit", "BlobFetchEnd")
 _ABANDONED_S = 10  # then it no longer keeps its graph from moving
 _MOST = 10_000
+_MOST_STAGED_BYTES = 1_000_000
+
+Name = str | int
 
 
 @dataclass(eq=False)
 class Transaction:
-    name: tuple[str, str]  # its kind and id
+    kind: str
+    name: Name  # as its client knows it
+    engines_id: Name
     shard: str
     graphs: set[str]
+    client: str
+    staged: DirtyKeys = field(default_factory=DirtyKeys)  # what a commit would change
+    unanswered: int = 0  # calls that stage something
     begun_at: float = field(default_factory=time.monotonic)
     used_at: float = field(default_factory=time.monotonic)
 
     @property
     def writes(self) -> bool:
-        return self.name[0] != "download"
+        return self.kind != "download"
+
+    @property
+    def parameter(self) -> str:
+        return _parameter(self.kind)
+
+    def changes(self) -> DirtyKeys:
+        changes = DirtyKeys(whole=self.unanswered > 0 or len(self.graphs) > 1)
+        changes.add(self.staged)
+        return changes
+
+
+def _parameter(kind: str) -> str:
+    return "txn_id" if kind == "transaction" else "cursor"
 
 
 class Transactions:
     def __init__(self) -> None:
-        self._open: dict[tuple[str, str], list[Transaction]] = {}
+        self._open: dict[Name, Transaction] = {}
+        self._by_engines_id: dict[tuple[str, str, Name], Transaction] = {}
 
     def continued_by(self, request: ClientRequest) -> Transaction | None:
         kind = "transaction" if request.method.startswith("Txn") else _KIND_OF.get(request.method)
         if kind is None:
             return None
-        found = self._open.get((kind, str(request.params.get("txn_id", request.params.get("cursor")))), [])
-        if len(found) > 1:
-            found = [each for each in found if not each.graphs.isdisjoint((request.graph, *request.graphs))]
-        if len(found) != 1:
-            raise RelayRefusal(f"cannot tell which engine has that {kind}: begin it again")
-        found[0].used_at = time.monotonic()
-        return found[0]
+        name = request.params.get(_parameter(kind))
+        found = self._open.get(name) if isinstance(name, Name) else None
+        if found is None or found.kind != kind:
+            raise RelayRefusal(f"that {kind} has ended, or began before the relay started: begin it again")
+        found.used_at = time.monotonic()
+        return found
 
-    def note(self, request: ClientRequest, reply: EngineReply, shard: str, continued: Transaction | None) -> None:
-        if continued and request.method in _ENDINGS and reply.ok:
-            self._forget(continued)
-        kind = _KIND_BEGUN_BY.get(request.method)
-        if kind and reply.ok:
-            name = (kind, _id_in(reply.result))
-            if len(self._open) >= _MOST:
-                del self._open[next(iter(self._open))]
-            elsewhere = [each for each in self._open.get(name, []) if each.shard != shard]
-            self._open[name] = [*elsewhere, Transaction(name, shard, set(request.graphs))]
+    def begin(self, request: ClientRequest, shard: str, client: str, result: Any) -> Any:
+        """Returns the engine's result, with our name in place of its id."""
+        kind = KIND_BEGUN_BY[request.method]
+        engines_id = result[0] if isinstance(result, list) else result
+        name: Name = f"txn-relay-{secrets.token_hex(8)}" if kind == "transaction" else secrets.randbits(52)
+        from_before_a_restart = self._by_engines_id.get((shard, kind, engines_id))
+        if from_before_a_restart:
+            self._forget(from_before_a_restart)
+        if len(self._open) >= _MOST:
+            self._forget(next(iter(self._open.values())))
+        begun = Transaction(kind, name, engines_id, shard, set(request.graphs), client)
+        self._open[name] = self._by_engines_id[shard, kind, engines_id] = begun
+        return [name, *result[1:]] if isinstance(result, list) else name
+
+    def note(self, transaction: Transaction, request: ClientRequest, reply: EngineReply | None) -> None:
+        """The answer to a call that continued it. With None, that call may or may not have run."""
+        if request.method.startswith("Txn"):
+            transaction.unanswered -= 1
+            transaction.staged.add(dirty_keys.staged_by(request))
+            is_staged = reply is not None and reply.ok and reply.result is not False
+            if not is_staged or transaction.staged.size > _MOST_STAGED_BYTES:
+                transaction.staged.give_up()
+        elif request.method in _ENDINGS and reply and reply.ok:
+            self._forget(transaction)
 
     def _forget(self, ended: Transaction) -> None:
-        others = [each for each in self._open.pop(ended.name, []) if each is not ended]
-        if others:
-            self._open[ended.name] = others
+        if self._open.pop(ended.name, None):
+            del self._by_engines_id[ended.shard, ended.kind, ended.engines_id]
 
     def writing(self) -> Iterator[Transaction]:
         lately = time.monotonic() - _ABANDONED_S
-        return (each for named in self._open.values() for each in named if each.writes and each.used_at > lately)
-
-
-def _id_in(result: Any) -> str:
-    try:
-        value = unwrap(result)
-        return str(value[0] if isinstance(value, list) else value)
-    except MALFORMED:
-        return ""
+        return (each for each in self._open.values() if each.writes and each.used_at > lately)

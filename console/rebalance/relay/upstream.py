@@ -2,17 +2,19 @@
 
 import asyncio
 import contextlib
+import functools
 import socket
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from typing import Any
 
 from console.rebalance.relay import frames
-from console.rebalance.relay.frames import EngineReply, Frame
+from console.rebalance.relay.frames import EngineReply, ReplyFrame, RequestFrame
 from probes.endpoints import Address
 
 _CONNECT_S = 5
 
-Deliver = Callable[[Frame], Awaitable[None]]
+Deliver = Callable[[ReplyFrame], Awaitable[None]]
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,24 @@ async def connect(address: Address) -> tuple[asyncio.StreamReader, asyncio.Strea
         if address.path:
             return await asyncio.open_unix_connection(address.path)
         return await asyncio.open_connection(address.host, address.port)
+
+
+async def ask_once(address: Address, frame: RequestFrame, seconds: float) -> dict[str, Any] | None:
+    """On a connection of its own, so that an engine which never answers holds nothing up. None if it does not."""
+    with contextlib.suppress(OSError, EOFError, *frames.MALFORMED):
+        async with asyncio.timeout(seconds):
+            reader, writer = await connect(address)
+            try:
+                await frame.pass_to(functools.partial(_write_and_drain, writer))
+                return await (await ReplyFrame.read(reader, await frames.next_length(reader))).fields()
+            finally:
+                writer.transport.abort()
+    return None
+
+
+async def _write_and_drain(writer: asyncio.StreamWriter, data: bytes) -> None:
+    writer.write(data)
+    await writer.drain()
 
 
 class Upstream:
@@ -49,7 +69,7 @@ class Upstream:
         self._socket = self._writer.get_extra_info("socket")
         self.task = asyncio.ensure_future(self._pass_replies())
 
-    async def send(self, request_id: int, frame: Frame, awaited: Awaited) -> None:
+    async def send(self, request_id: int, frame: RequestFrame, awaited: Awaited) -> None:
         self.awaited[request_id] = awaited
         try:
             await frame.pass_to(self._write)
@@ -81,13 +101,13 @@ class Upstream:
                 length = await frames.next_length(self._reader)
                 between_replies = False
                 self._acknowledge_promptly()
-                await self._pass_on(await Frame.read(self._reader, length))
+                await self._pass_on(await ReplyFrame.read(self._reader, length))
                 between_replies = True
         unanswered = bool(self.awaited) or not between_replies
         self.close()
         self._lost(unanswered)
 
-    async def _pass_on(self, frame: Frame) -> None:
+    async def _pass_on(self, frame: ReplyFrame) -> None:
         reply = EngineReply.of(frame)
         awaited = self.awaited.get(reply.id)
         if awaited:

@@ -20,6 +20,9 @@ def shard_down(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if any(relay.name == shard.endpoint and relay.running and relay.leaving for relay in peers.state.relays):
         advice = "Restart its engine at this address, on the same persist folder. Until then the relay holds requests."
         return Trouble(Severity.CRITICAL, "waits for its engine, as its relay has handed the address over", advice)
+    if any(relay.name == shard.endpoint and relay.running for relay in peers.state.relays):
+        advice = "Restart its engine at its private address, on the same persist folder. Leave the relay running."
+        return Trouble(Severity.CRITICAL, "is down behind its relay", advice)
     return Trouble(Severity.CRITICAL, "is down", f"Restart its engine on the same persist folder. {_KEEP_IT_LISTED}")
 
 

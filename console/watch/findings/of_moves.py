@@ -69,14 +69,24 @@ def relay_stopped(fleet: FleetFacts) -> Iterator[Finding]:
         is_needless = relay.name in answering or (relay.all_on_targets and relay.name not in state.endpoints)
         if not (relay.running or is_needless):
             elsewhere = ("--listen", relay.listen) if relay.listen != relay.name else ()
+            where = f" on {relay.host}" if relay.host else ""
+            may_have_left = (
+                " If that name already leads to the engine, restart the engine instead." if relay.passes_through else ""
+            )
             yield Finding(
                 code="relay_stopped",
                 severity=Severity.CRITICAL,
                 subject=relay.name,
-                summary=f"the relay for {relay.name} has stopped, so clients cannot reach the graphs under that name",
-                next_step="Start it again, and not the engine: it resumes on the routes that it had.",
+                summary=f"the relay for {relay.name}{where} has stopped, so clients cannot reach its graphs",
+                next_step=(
+                    f"Start the relay again{where}, and do not put the engine at its address, as that can serve old "
+                    f"data. Then restart every client older than 0.34, such as gateway 0.48: those never "
+                    f"reconnect.{may_have_left}"
+                ),
                 command=Command("rebalance", "relay", relay.plan, *elsewhere),
-                evidence=(f"it was process {relay.pid}", f"{relay.switched:,} graphs had been switched"),
+                evidence=(f"plan {relay.id}",)
+                if relay.host
+                else (f"it was process {relay.pid}", f"{relay.switched:,} graphs had been switched"),
                 shards=(relay.name,),
             )
 
@@ -108,6 +118,21 @@ def relay_refusing(fleet: FleetFacts) -> Iterator[Finding]:
                 next_step="Their clients got an error. Finish the move soon, or go back.",
                 command=Command("rebalance", "status", relay.plan),
                 evidence=tuple(f"{method}: {count:,}" for method, count in refused.items()),
+            )
+
+
+@fleet_rule
+def relay_client_stalled(fleet: FleetFacts) -> Iterator[Finding]:
+    for relay in fleet.state.relays:
+        if relay.running and relay.stalled:
+            yield Finding(
+                code="relay_client_stalled",
+                severity=Severity.INFO,
+                subject=relay.name,
+                summary=f"the relay's client at {text.some(list(relay.stalled))} stalled in the middle of a call",
+                next_step="No data is lost, and the move does not wait for it. Check that client's host.",
+                command=Command("rebalance", "status", relay.plan),
+                evidence=tuple(f"{client} {what}" for client, what in relay.stalled.items()),
             )
 
 
