@@ -99,6 +99,10 @@ class TransactionConflict(EngineError):
     """Something else wrote one of its rows first, so it changed nothing."""
 
 
+class DiskFailure(EngineError):
+    """The engine could not read or write its disk."""
+
+
 class Unsupported(EngineError):
     """This engine does not know the request, or runs without the store that would answer it."""
 

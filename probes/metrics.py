@@ -25,6 +25,8 @@ ENGINE_IN_FLIGHT = f"{ENGINE}in_flight_requests"
 ENGINE_PERMITS = f"{ENGINE}inflight_permits_available"
 ENGINE_BUSY = f"{ENGINE}busy_rejections_total"
 GRAPH_OPS = f"{ENGINE}graph_ops_total"
+CHECKPOINT_AT = f"{ENGINE}checkpoint_last_success_timestamp_seconds"
+CHECKPOINTS = f"{ENGINE}checkpoint_duration_seconds_count"
 OVERFLOW = "__overflow__"  # the label of every graph after an engine's first 128
 PROCESS_START = "process_start_time_seconds"
 
@@ -46,7 +48,10 @@ ENGINE_SERIES = (
     ENGINE_PERMITS,
     ENGINE_BUSY,
     GRAPH_OPS,
-)  # The labels that a process puts on each series itself. Any other was added by whatever scraped it.
+    CHECKPOINT_AT,
+    CHECKPOINTS,
+)
+# The labels that a process puts on each series itself. Any other was added by whatever scraped it.
 OWN_LABELS = {
     SHARD_UP: ("endpoint",),
     SHARD_REQUESTS: ("endpoint", "outcome"),

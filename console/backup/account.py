@@ -14,7 +14,7 @@ from probes.placement import tenant_of
 _CONFLICTS_SHOWN = 20
 
 
-class Result(enum.StrEnum):
+class GraphResult(enum.StrEnum):
     RESTORED = "restored"
     MERGED = "merged"
     REPLACED = "replaced"
@@ -25,21 +25,21 @@ class Result(enum.StrEnum):
 
     @property
     def was_written(self) -> bool:
-        return self in (Result.RESTORED, Result.MERGED, Result.REPLACED)
+        return self in (GraphResult.RESTORED, GraphResult.MERGED, GraphResult.REPLACED)
 
     @property
     def is_a_failure(self) -> bool:
-        return self in (Result.SET_ASIDE, Result.MISSING)
+        return self in (GraphResult.SET_ASIDE, GraphResult.MISSING)
 
 
 _INTENTIONS = {
-    Result.RESTORED: "missing or empty, to be restored",
-    Result.MERGED: "with content, to be merged: what clients wrote stays",
-    Result.REPLACED: "with content, to be archived and REPLACED",
-    Result.UNCHANGED: "with content, to be compared and not changed",
-    Result.LEFT_ALONE: "to be left alone",
-    Result.SET_ASIDE: "that cannot be restored yet",
-    Result.MISSING: "that no backup has",
+    GraphResult.RESTORED: "missing or empty, to be restored",
+    GraphResult.MERGED: "with content, to be merged: what clients wrote stays",
+    GraphResult.REPLACED: "with content, to be archived and REPLACED",
+    GraphResult.UNCHANGED: "with content, to be compared and not changed",
+    GraphResult.LEFT_ALONE: "to be left alone",
+    GraphResult.SET_ASIDE: "that cannot be restored yet",
+    GraphResult.MISSING: "that no backup has",
 }
 
 
@@ -47,7 +47,7 @@ _INTENTIONS = {
 class GraphAccount:
     graph: str
     shard: str
-    result: Result
+    result: GraphResult
     version: Version | None = None
     why: str = ""  # whole sentences
     previous: str | None = None  # the archive of what the shard held before
@@ -59,7 +59,7 @@ class GraphAccount:
             return f"It has what clients wrote after the loss, up to {self.version.when}. {self.why}".strip()
         if self.version and self.result.was_written:
             return f"It has what was saved at {self.version.when}. {self.why}".strip()
-        if self.version and self.result is Result.UNCHANGED:
+        if self.version and self.result is GraphResult.UNCHANGED:
             return f"It already had what was saved at {self.version.when}. {self.why}".strip()
         return self.why
 
@@ -68,7 +68,7 @@ class GraphAccount:
         return {
             "graph": self.graph,
             "shard": self.shard,
-            "action": self.result if self.result.was_written or self.result is Result.UNCHANGED else None,
+            "action": self.result if self.result.was_written or self.result is GraphResult.UNCHANGED else None,
             "result": self.result,
             "why": self.words,
             "saved_at": text.timestamp(version.saved_at) if version else None,
@@ -98,21 +98,21 @@ class Account:
         affected = [each.graph for each in self.graphs.values() if each.result.was_written or each.result.is_a_failure]
         return sorted(set(filter(None, map(tenant_of, affected))))
 
-    def with_result(self, *results: Result) -> list[GraphAccount]:
+    def with_result(self, *results: GraphResult) -> list[GraphAccount]:
         return [graph for _, graph in sorted(self.graphs.items()) if graph.result in results]
 
     def complete_outcome(self) -> None:
         outcome = self.outcome
         outcome.changed = sum(graph.result.was_written for graph in self.graphs.values())
-        outcome.unchanged = len(self.with_result(Result.UNCHANGED))
-        outcome.set_aside = {graph.graph: graph.why for graph in self.with_result(Result.SET_ASIDE)}
-        outcome.lost = {graph.graph: graph.why for graph in self.with_result(Result.MISSING)}
+        outcome.unchanged = len(self.with_result(GraphResult.UNCHANGED))
+        outcome.set_aside = {graph.graph: graph.why for graph in self.with_result(GraphResult.SET_ASIDE)}
+        outcome.lost = {graph.graph: graph.why for graph in self.with_result(GraphResult.MISSING)}
 
     def require_ok(self) -> None:
         if self.ok:
             return
         cause = f"the restore is incomplete: {text.some(self.failed)} could not be restored"
-        if self.with_result(Result.SET_ASIDE):
+        if self.with_result(GraphResult.SET_ASIDE):
             raise FleetError(
                 cause, "The reason for each graph says what to do. Another run leaves the finished graphs alone."
             )
@@ -151,7 +151,7 @@ class Account:
         counts = Counter(graph.result for graph in self.graphs.values())
         if not counts:
             return "There was no graph to restore."
-        words = f"Graphs: {', '.join(f'{counts[result]:,} {result}' for result in Result if counts[result])}."
+        words = f"Graphs: {', '.join(f'{counts[result]:,} {result}' for result in GraphResult if counts[result])}."
         if any(result.was_written for result in counts):
             words += " What was written is verified and on disk."
         return words
@@ -159,7 +159,7 @@ class Account:
     def lines(self) -> list[tuple[str, str]]:
         """Every graph is named. Those with the same story share a line."""
         stories = defaultdict(list)
-        for result in Result:
+        for result in GraphResult:
             for graph in self.with_result(result):
                 stories[str(result), graph.shard, graph.words].append(graph.graph)
         lines = [

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from console.backup.history import History, is_a_break
+from console.backup.history import BackupHistory, is_a_break
 from console.change.session import Session, survey
 from console.change.shard import Shard
 from console.change.throttle import Limits
@@ -25,7 +25,7 @@ from console.settings.access import Access
 from console.store import audit, manifests, open_plans, plan_history
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.store.manifests import Manifest, Part
-from console.store.shard_memory import GraphSample, Mark, ShardMemory
+from console.store.shard_memory import Mark, ShardMemory
 from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
@@ -82,7 +82,7 @@ async def back_up(
         async with survey(
             access, everywhere, patience=patience, limits=limits, report=report, consent=consent
         ) as opened:
-            run = _Backup(opened, folder, History(folder) if earlier else None)
+            run = _Backup(opened, folder, BackupHistory(folder) if earlier else None)
             parts = await run.save_all(everywhere)
             affinity = access.settings.affinity_for([shard.client.version for shard in opened.shards.values()])
         manifest = Manifest(
@@ -135,7 +135,7 @@ def _shows_a_move(shard: Shard) -> bool:
 
 
 class _Backup:
-    def __init__(self, opened: Session, folder: BackupFolder, history: History | None) -> None:
+    def __init__(self, opened: Session, folder: BackupFolder, history: BackupHistory | None) -> None:
         self._history = history
         self.stored: set[str] = set()
         self._session, self._folder = opened, folder
@@ -335,6 +335,5 @@ class _Backup:
 
     def _remember(self, shard: str) -> None:
         saved, now, folder = self._saved[shard], time.time(), str(self._folder.path.absolute())
-        sample = GraphSample(now, len(saved) - 1, {graph: saved[graph].nodes for graph in loss.sample_of(saved)})
-        graphs = tuple(sorted(saved))
-        self._memory.update(shard, lambda old: replace(old, listed_at=now, graphs=graphs, sample=sample, backup=folder))
+        self._memory.note_sample(shard, saved, {graph: saved[graph].nodes for graph in loss.sample_of(saved)}, now)
+        self._memory.update(shard, lambda old: replace(old, backup=folder))

@@ -127,7 +127,7 @@ class ShardContents:
         return {graph: version.nodes for graph, version in self.versions.items()}
 
 
-class History:
+class BackupHistory:
     def __init__(self, folder: BackupFolder) -> None:
         folder.require_backups()
         self.folder = folder
@@ -156,7 +156,7 @@ class History:
         """Leave out the backups that came after that one."""
         self.backups = self.backups[self.age_of(backup) :]
 
-    def as_it_was_before(self, backup: Manifest) -> "History | None":
+    def as_it_was_before(self, backup: Manifest) -> "BackupHistory | None":
         earlier = shallow_copy(self)
         earlier.backups = self.backups[self.age_of(backup) + 1 :]
         return earlier if earlier.backups else None

@@ -9,7 +9,7 @@ import contextlib
 import time
 from itertools import pairwise
 
-from console.backup.history import History, ShardContents, Version, is_a_break
+from console.backup.history import BackupHistory, ShardContents, Version, is_a_break
 from console.backup.wanted import Candidate, Owners, candidates_in, count_nodes, has_lost
 from console.change.session import Session
 from console.graph.row_history import share_still_there
@@ -24,7 +24,7 @@ from probes.placement import COMMONS
 
 class LostShard:
     def __init__(
-        self, session: Session, history: History, owners: Owners, moves: dict[str, PastMove], name: str
+        self, session: Session, history: BackupHistory, owners: Owners, moves: dict[str, PastMove], name: str
     ) -> None:
         self.taken: dict[str, Candidate] = {}
         self.not_taken: dict[str, tuple[Version, str]] = {}  # graphs that its backup has, each with the reason
@@ -117,8 +117,10 @@ class LostShard:
 
     async def _add_those_moved_onto_it(self) -> None:
         history, saved = self._history, self._saved
-        for other, (versions, have_vanished) in self._last_held_by_others(history).items():
-            await self._add_those_from(other, versions, have_vanished=have_vanished)
+        held = self._last_held_by_others(history)
+        is_the_only_one = sum(len(versions) for versions, _ in held.values()) == 1
+        for other, (versions, have_vanished) in held.items():
+            await self._add_those_from(other, versions, vanished_alone=have_vanished and is_the_only_one)
         saved_at = history.latest_time(saved.backup) if saved else 0
         for graph, move in self._moves.items():
             is_in_its_backup = saved is not None and saved.nodes_of(graph) > 0
@@ -126,7 +128,7 @@ class LostShard:
             if came_later and move.archive and not history.is_cut:
                 await asyncio.to_thread(self._add_as_it_was_moved, graph, move)
 
-    async def _add_those_from(self, other: str, versions: list[Version], *, have_vanished: bool) -> None:
+    async def _add_those_from(self, other: str, versions: list[Version], *, vanished_alone: bool) -> None:
         gone = [each for each in versions if not await count_nodes(self._session.shards.get(other), each.graph)]
         moves = [move for move in self._moves.values() if (move.source, move.target) == (other, self._name)]
         for version in gone:
@@ -142,10 +144,10 @@ class LostShard:
                 self._leave_alone(
                     version, f"It was deleted or emptied before a rebalance moved graphs to {self._name}."
                 )
-            elif have_vanished and len(gone) == 1:
+            elif vanished_alone:
                 self._doubt(version.graph, f"It vanished from {other}, and nothing shows that it went to {self._name}.")
 
-    def _last_held_by_others(self, history: History) -> dict[str, tuple[list[Version], bool]]:
+    def _last_held_by_others(self, history: BackupHistory) -> dict[str, tuple[list[Version], bool]]:
         """By shard, the graphs that hashing now gives to this one, and whether a backup has since seen them gone.
 
         A rebalance takes all of them at once. So any that vanished while others stayed were deleted by clients.
@@ -249,7 +251,7 @@ class LostShard:
                     self._doubt(version.graph, f"It was already gone, or nearly empty, in backup {backup.id}.")
                 return
 
-    def _owned_in(self, history: History | None) -> list[Version]:
+    def _owned_in(self, history: BackupHistory | None) -> list[Version]:
         """The graphs with content that were this shard's, or were about to be, when that history ended."""
         if history is None:
             return []

@@ -7,14 +7,14 @@ from collections.abc import Awaitable, Callable, Collection
 from dataclasses import replace
 
 from console.backup import selection
-from console.backup.account import Account, Result
-from console.backup.history import History, Version
+from console.backup.account import Account, GraphResult
+from console.backup.history import BackupHistory, Version
 from console.backup.restore_progress import RestoreProgress
 from console.backup.restore_request import RestoreRequest
 from console.backup.restorer import GraphRestorer, RestoreRun
 from console.backup.save import shard_for
 from console.backup.selection import OneGraph, Selection
-from console.backup.wanted import Wanted
+from console.backup.wanted import WantedGraph
 from console.change.operation import operation
 from console.change.session import ShardsDown, session
 from console.change.shard import Shard
@@ -79,14 +79,14 @@ _WHEN_A_SHARD_IS_DOWN = (
 )
 
 
-def _open_history(request: RestoreRequest) -> History:
-    history = History(BackupFolder(request.source))
+def _open_history(request: RestoreRequest) -> BackupHistory:
+    history = BackupHistory(BackupFolder(request.source))
     if request.backup:
         history.go_back_to(history.folder.named(request.backup))
     return history
 
 
-def _placing_as_the_backup_did(access: Access, history: History, account: Account) -> Access:
+def _placing_as_the_backup_did(access: Access, history: BackupHistory, account: Account) -> Access:
     """The host that restores often lacks the variables that the clients have."""
     ours, saved = access.settings.affinity_groups, history.all_backups[0].affinity
     if not saved or ours == saved:
@@ -102,13 +102,13 @@ def _placing_as_the_backup_did(access: Access, history: History, account: Accoun
     return access.with_affinity_groups(saved)
 
 
-def _one_graph(access: Access, request: RestoreRequest, history: History | None) -> OneGraph:
+def _one_graph(access: Access, request: RestoreRequest, history: BackupHistory | None) -> OneGraph:
     if history:
         return selection.for_one_graph(history, request, access.settings.state_dir)
     return OneGraph([Version.of_file(request.source)], raw_exports.later_writes(request.source) or "")
 
 
-async def _as_wanted(access: Access, request: RestoreRequest, one: OneGraph) -> Wanted:
+async def _as_wanted(access: Access, request: RestoreRequest, one: OneGraph) -> WantedGraph:
     version = one.versions[0]
     graph = request.rename or version.graph
     if not graph:
@@ -117,7 +117,7 @@ async def _as_wanted(access: Access, request: RestoreRequest, one: OneGraph) -> 
         raise InputError(f"names that start with {RESERVED} are fleetctl's own", "Choose another.")
     last_seen_on = version.shard if graph == version.graph else None
     shard = request.shard or await shard_for(access, graph, existing=False, last_seen_on=last_seen_on)
-    return Wanted(graph, shard, one.versions, Claim.ASKED, one.remark)
+    return WantedGraph(graph, shard, one.versions, Claim.ASKED, one.remark)
 
 
 async def _todays_list(access: Access) -> tuple[str, ...]:
@@ -136,7 +136,7 @@ async def _todays_list(access: Access) -> tuple[str, ...]:
     return shards
 
 
-async def _prepare(run: RestoreRun, account: Account, only: Wanted | None) -> dict[str, GraphRestorer]:
+async def _prepare(run: RestoreRun, account: Account, only: WantedGraph | None) -> dict[str, GraphRestorer]:
     """Fill the account with what is going to happen."""
     await run.progress.recall(run.session, run.history)
     if only:
@@ -162,7 +162,7 @@ async def _prepare(run: RestoreRun, account: Account, only: Wanted | None) -> di
     return restorers
 
 
-def _what_writers_must_do(run: RestoreRun, wanted: Collection[Wanted]) -> str:
+def _what_writers_must_do(run: RestoreRun, wanted: Collection[WantedGraph]) -> str:
     shards = [run.session.shards[name] for name in {each.shard for each in wanted}]
     if run.request.consent.replace:
         return "Pause the writers first: --replace overwrites what they write."
@@ -207,7 +207,7 @@ async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, Gra
         await opened.each_shard(moves, End.TARGET, persist, outcome)
         await opened.each("confirming", moves, lambda move: restorers[move.graph].confirm(), outcome)
         for graph, why in outcome.set_aside.items():
-            account.graphs[graph].result, account.graphs[graph].why = Result.SET_ASIDE, why
+            account.graphs[graph].result, account.graphs[graph].why = GraphResult.SET_ASIDE, why
         await progress.journal.commit()
         if not outcome.set_aside:
             await progress.end(opened)
@@ -218,7 +218,7 @@ async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, Gra
         memory.mark(request.lost or run.history.newest.shards, Mark.SETTLED)
 
 
-def _for_the_audit_trail(request: RestoreRequest, wanted: list[Wanted]) -> dict[str, object]:
+def _for_the_audit_trail(request: RestoreRequest, wanted: list[WantedGraph]) -> dict[str, object]:
     if not request.is_for_one_graph:
         return {"folder": str(request.source), "lost": request.lost}
     mode = "merge" if request.consent.merge else "replace" if request.consent.replace else None
@@ -227,7 +227,7 @@ def _for_the_audit_trail(request: RestoreRequest, wanted: list[Wanted]) -> dict[
 
 def _fail_if_nothing_came_back(account: Account) -> None:
     """The operator asked for a graph that has lost its rows, and its newest version had lost them too."""
-    for graph in account.with_result(Result.UNCHANGED):
+    for graph in account.with_result(GraphResult.UNCHANGED):
         graph.why = f"Nothing came back. {graph.words}"
-        graph.result = Result.SET_ASIDE
+        graph.result = GraphResult.SET_ASIDE
     account.complete_outcome()

@@ -10,9 +10,9 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Collection
 
-from console.backup.history import History
+from console.backup.history import BackupHistory
 from console.backup.restore_request import RestoreRequest
-from console.backup.wanted import Wanted, remains_on
+from console.backup.wanted import WantedGraph, remains_on
 from console.change import own_graphs
 from console.change.session import Session
 from console.change.shard import Shard
@@ -52,11 +52,11 @@ class RestoreProgress:
         """The shards that showed a loss before any graph was put back. None if this is the first run."""
         return self.journal.stage.lost if self._is_resumed else None
 
-    def may_be_finished_elsewhere(self, wanted: Wanted) -> bool:
+    def may_be_finished_elsewhere(self, wanted: WantedGraph) -> bool:
         """By an account whose journal we do not have."""
         return wanted.shard in self._begun_elsewhere or self.record_of(wanted.graph).target_health is Health.UNWITNESSED
 
-    async def recall(self, session: Session, history: History | None) -> None:
+    async def recall(self, session: Session, history: BackupHistory | None) -> None:
         """An unfinished restore goes on with the backups that it began with, as later ones show it half done."""
         journal = self.journal.load()
         self._is_open = journal.stage.phase is PlanPhase.COPYING
@@ -81,7 +81,7 @@ class RestoreProgress:
                     self._borrowed[move.graph] = record
 
     @staticmethod
-    async def _still_as_restored(session: Session, history: History, records: dict[Move, Record]) -> set[str]:
+    async def _still_as_restored(session: Session, history: BackupHistory, records: dict[Move, Record]) -> set[str]:
         """For shards with no sign: those that have neither been lost again nor backed up since."""
         nodes: dict[str, dict[str, int]] = defaultdict(dict)
         for move, record in records.items():
@@ -98,7 +98,7 @@ class RestoreProgress:
     def record_of(self, graph: str) -> Record:
         return self._borrowed.get(graph) or self._records.get(graph) or Record()
 
-    def earlier_run(self, wanted: Wanted) -> EarlierRun:
+    def earlier_run(self, wanted: WantedGraph) -> EarlierRun:
         record, consent = self.record_of(wanted.graph), self._request.consent
         is_the_same_version = record.archive == wanted.file
         if record.phase is GraphPhase.LOADING:
@@ -110,7 +110,7 @@ class RestoreProgress:
             return EarlierRun.NONE
         return EarlierRun.FINISHED if is_the_same_version else EarlierRun.FINISHED_ANOTHER
 
-    async def begin(self, wanted: Collection[Wanted], turn: int, looked_lost: tuple[str, ...]) -> None:
+    async def begin(self, wanted: Collection[WantedGraph], turn: int, looked_lost: tuple[str, ...]) -> None:
         """With the journal open. Records that no longer count are withdrawn before any sign can vouch for them."""
         journal = self.journal
         for move, record in list(journal.records.items()):

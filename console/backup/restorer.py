@@ -4,11 +4,11 @@ import asyncio
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from console.backup.account import GraphAccount, Result
-from console.backup.history import History
+from console.backup.account import GraphAccount, GraphResult
+from console.backup.history import BackupHistory
 from console.backup.restore_progress import RestoreProgress
 from console.backup.restore_request import RestoreRequest
-from console.backup.wanted import Wanted, count_nodes
+from console.backup.wanted import WantedGraph, count_nodes
 from console.change import overwrite
 from console.change.merge_writer import MergeWriter
 from console.change.overwrite import TargetCopy
@@ -33,7 +33,7 @@ class RestoreRun:
     session: Session
     request: RestoreRequest
     progress: RestoreProgress
-    history: History | None
+    history: BackupHistory | None
     looked_lost: tuple[str, ...] = ()  # shards
 
     @property
@@ -42,9 +42,9 @@ class RestoreRun:
 
 
 class GraphRestorer:
-    def __init__(self, run: RestoreRun, wanted: Wanted) -> None:
+    def __init__(self, run: RestoreRun, wanted: WantedGraph) -> None:
         self.wanted = wanted
-        self.account = GraphAccount(wanted.graph, wanted.shard, Result.SET_ASIDE, wanted.version, wanted.remark)
+        self.account = GraphAccount(wanted.graph, wanted.shard, GraphResult.SET_ASIDE, wanted.version, wanted.remark)
         self._run, self._journal, self._consent = run, run.progress.journal, run.session.consent
         self._shard, self._graph, self._file = run.session.shards[wanted.shard], wanted.graph, wanted.file
         self._earlier = run.progress.earlier_run(wanted)
@@ -63,11 +63,11 @@ class GraphRestorer:
         self._was_missing = not await count_nodes(self._shard, self._graph)
         action = self._judge(OnTheShard.NOTHING if self._was_missing else OnTheShard.OTHER_CONTENT).action
         self.account.result = {
-            Action.MERGE: Result.RESTORED if self._was_missing else Result.MERGED,
-            Action.LOAD: Result.REPLACED,
-            Action.KEEP: Result.LEFT_ALONE,
-            SetAside.NEEDS_MERGE: Result.UNCHANGED,
-        }.get(action, Result.SET_ASIDE)
+            Action.MERGE: GraphResult.RESTORED if self._was_missing else GraphResult.MERGED,
+            Action.LOAD: GraphResult.REPLACED,
+            Action.KEEP: GraphResult.LEFT_ALONE,
+            SetAside.NEEDS_MERGE: GraphResult.UNCHANGED,
+        }.get(action, GraphResult.SET_ASIDE)
 
     def _case(self, on_the_shard: OnTheShard) -> RestoreCase:
         return RestoreCase(
@@ -98,13 +98,13 @@ class GraphRestorer:
             raise self._refusal(action, there)
         if action is Action.KEEP:
             permit.note()
-            self.account.result, self.account.why = Result.LEFT_ALONE, permit.verdict.why
+            self.account.result, self.account.why = GraphResult.LEFT_ALONE, permit.verdict.why
             if self._earlier is not EarlierRun.NONE:
                 anyway = Command("snapshot", "restore", self._run.request.source, "--graph", "GRAPH", "--merge")
                 self.account.why += f" To add what one of them lacks, run {anyway}."
             return
         if there and action is Action.CONFIRM:
-            self.account.result, now = Result.UNCHANGED, there.seen
+            self.account.result, now = GraphResult.UNCHANGED, there.seen
         elif there and action is Action.LOAD:
             now = await self._replace(permit, saved, there)
         else:
@@ -167,7 +167,7 @@ class GraphRestorer:
             now = await self._merge(
                 replace(permit, verdict=judge_restore(case)), case, saved, await self._read_what_is_there()
             )
-        self.account.result = Result.REPLACED
+        self.account.result = GraphResult.REPLACED
         return now
 
     async def _merge(self, permit: Permit, case: RestoreCase, saved: Content, there: Content | None) -> Fingerprint:
@@ -198,7 +198,9 @@ class GraphRestorer:
             self._note_what_clients_kept(writer, result if is_the_first else MergeResult())
             has_edited |= bool(result.edits)
             there = writer.last_look or await self._shard.read(self._graph)
-        self.account.result = Result.RESTORED if is_blank else Result.MERGED if has_edited else Result.UNCHANGED
+        self.account.result = (
+            GraphResult.RESTORED if is_blank else GraphResult.MERGED if has_edited else GraphResult.UNCHANGED
+        )
         if there is None:
             raise FleetError("It was deleted just as it was being restored", "Run this again.")
         return there.seen

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 
-from console.backup.account import GraphAccount, Result
-from console.backup.history import History, Version, is_a_break, likelihood, placement_of
+from console.backup.account import GraphAccount, GraphResult
+from console.backup.history import BackupHistory, Version, is_a_break, likelihood, placement_of
 from console.backup.lost_shard import LostShard
 from console.backup.restore_request import RestoreRequest
-from console.backup.wanted import Candidate, Owners, Wanted, candidates_in, count_nodes
+from console.backup.wanted import Candidate, Owners, WantedGraph, candidates_in, count_nodes
 from console.change.session import Session
 from console.rules.restore import Claim
 from console.store import plan_history
@@ -20,7 +20,7 @@ from probes.errors import FleetError, InputError
 
 @dataclass
 class Selection:
-    wanted: list[Wanted] = field(default_factory=list)
+    wanted: list[WantedGraph] = field(default_factory=list)
     others: list[GraphAccount] = field(default_factory=list)  # in question too, with nothing to write
     notes: list[str] = field(default_factory=list)
     looked_lost: tuple[str, ...] = ()  # shards that lack most of what was last saved of them
@@ -34,7 +34,7 @@ class OneGraph:
 
 
 async def for_many_graphs(
-    session: Session, history: History, request: RestoreRequest, *, looked_lost: tuple[str, ...] | None
+    session: Session, history: BackupHistory, request: RestoreRequest, *, looked_lost: tuple[str, ...] | None
 ) -> Selection:
     """`looked_lost` is what an earlier run found, as a shard no longer looks so once graphs have been put back."""
     owners = Owners(session, request, were_hashed=await asyncio.to_thread(history.placed_by_hashing))
@@ -50,7 +50,7 @@ async def for_many_graphs(
             _gather(candidates, shard.taken)
             selection.others += [_left_alone(version, why) for version, why in shard.not_taken.values()]
             selection.others += [
-                GraphAccount(graph, name, Result.LEFT_ALONE, why=why) for graph, why in shard.extra.items()
+                GraphAccount(graph, name, GraphResult.LEFT_ALONE, why=why) for graph, why in shard.extra.items()
             ]
             selection.notes += shard.notes
         selection.others = [other for other in selection.others if other.graph not in candidates]
@@ -59,7 +59,9 @@ async def for_many_graphs(
     for graph, candidate in sorted(candidates.items()):
         versions, remark = await asyncio.to_thread(chooser.versions_of, candidate)
         if versions:
-            selection.wanted.append(Wanted(graph, owners.shard_for(versions[0]), versions, candidate.claim, remark))
+            selection.wanted.append(
+                WantedGraph(graph, owners.shard_for(versions[0]), versions, candidate.claim, remark)
+            )
         else:
             selection.others.append(await _in_no_backup(session, graph, candidate, remark))
     for name in request.lost or history.newest.shards:
@@ -67,7 +69,7 @@ async def for_many_graphs(
     return selection
 
 
-def for_one_graph(history: History, request: RestoreRequest, state_dir: Path) -> OneGraph:
+def for_one_graph(history: BackupHistory, request: RestoreRequest, state_dir: Path) -> OneGraph:
     """Its newest version that has content. Blocks."""
     graph, chooser = str(request.graph), _Chooser(history, request, state_dir)
     candidate = chooser.whole_site().get(graph)
@@ -90,7 +92,7 @@ def for_one_graph(history: History, request: RestoreRequest, state_dir: Path) ->
     return OneGraph(versions, remark.strip(), has_a_fuller_version=fuller is not None)
 
 
-def _before_it_shrank(history: History, version: Version) -> Version | None:
+def _before_it_shrank(history: BackupHistory, version: Version) -> Version | None:
     """The last version before the graph lost most of its nodes, if it ever did."""
     earlier = [each for each in history.before(version.graph, version.backup) if each.nodes]
     was_ever_missing = len(earlier) < len(history.backups) - history.age_of(version.backup) - 1
@@ -105,7 +107,7 @@ def _before_it_shrank(history: History, version: Version) -> Version | None:
 class _Chooser:
     """Its methods block."""
 
-    def __init__(self, history: History, request: RestoreRequest, state_dir: Path) -> None:
+    def __init__(self, history: BackupHistory, request: RestoreRequest, state_dir: Path) -> None:
         self._history, self._request = history, request
         self.moves = plan_history.past_moves(state_dir)
 
@@ -194,21 +196,21 @@ def _gather(candidates: dict[str, Candidate], more: dict[str, Candidate]) -> Non
 def _left_alone(version: Version, why: str) -> GraphAccount:
     command = Command("snapshot", "restore", version.file, "--merge")
     return GraphAccount(
-        version.graph, version.shard, Result.LEFT_ALONE, why=f"{why} To restore it anyway, run {command}."
+        version.graph, version.shard, GraphResult.LEFT_ALONE, why=f"{why} To restore it anyway, run {command}."
     )
 
 
 async def _in_no_backup(session: Session, graph: str, candidate: Candidate, remark: str) -> GraphAccount:
     shard = candidate.seen_on or candidate.copies[0].shard
     if session.consent.accepts_deleted(graph):
-        return GraphAccount(graph, shard, Result.LEFT_ALONE, why="A client deleted it, as --accept-deleted says.")
+        return GraphAccount(graph, shard, GraphResult.LEFT_ALONE, why="A client deleted it, as --accept-deleted says.")
     why = f"No backup has a usable copy of it. {remark}"
     if any([await count_nodes(each, graph) for each in session.shards.values()]):
         why += " The fleet has a graph of that name now, which lacks whatever was lost."
-    return GraphAccount(graph, shard, Result.MISSING, why=why)
+    return GraphAccount(graph, shard, GraphResult.MISSING, why=why)
 
 
-def _require_known(history: History, session: Session, lost: tuple[str, ...]) -> None:
+def _require_known(history: BackupHistory, session: Session, lost: tuple[str, ...]) -> None:
     known = dict.fromkeys([*session.shards, *(name for backup in history.all_backups for name in backup.shards)])
     moved_to = {move.target for move in plan_history.past_moves(session.access.settings.state_dir).values()}
     for name in lost:
@@ -216,7 +218,7 @@ def _require_known(history: History, session: Session, lost: tuple[str, ...]) ->
             raise InputError(files.unknown(name, known, "shard"), "Spell it as the list did when it was backed up.")
 
 
-def _note_gaps(selection: Selection, history: History, request: RestoreRequest, shard: str) -> None:
+def _note_gaps(selection: Selection, history: BackupHistory, request: RestoreRequest, shard: str) -> None:
     """Say so wherever a shard does not come whole from the newest backup."""
     saved, newest = history.before_any_loss(shard), history.newest
     if shard in history.damaged_lists:
@@ -226,7 +228,7 @@ def _note_gaps(selection: Selection, history: History, request: RestoreRequest, 
         why = f"No backup{' up to ' + newest.id if request.backup else ''} could save {shard} before it was lost."
         if was_in_use or not selection.wanted:
             why += " Any graph that only this shard had is missing, and cannot be named."
-            selection.others.append(GraphAccount(f"the graphs of {shard}", shard, Result.MISSING, why=why))
+            selection.others.append(GraphAccount(f"the graphs of {shard}", shard, GraphResult.MISSING, why=why))
         else:
             selection.notes.append(f"{shard} was never backed up, so graphs that were created on it are not restored.")
     elif saved.backup is not newest:

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from console.backup.history import History, ShardContents, Version, placement_of
+from console.backup.history import BackupHistory, ShardContents, Version, placement_of
 from console.backup.restore_request import RestoreRequest
 from console.change.session import Session
 from console.change.shard import Shard
@@ -19,7 +19,7 @@ _SOURCE = "the backup"
 
 
 @dataclass
-class Wanted:
+class WantedGraph:
     graph: str  # the name to restore it under
     shard: str
     versions: list[Version]  # the first is restored, and any others then add the rows that it lacks
@@ -50,7 +50,7 @@ class Candidate:
     seen_on: str = ""  # its shard, for one with no copies
 
 
-def candidates_in(history: History, contents: ShardContents, claim: Claim) -> dict[str, Candidate]:
+def candidates_in(history: BackupHistory, contents: ShardContents, claim: Claim) -> dict[str, Candidate]:
     """For a graph that the backup could not save, its last earlier version stands in."""
     candidates = {graph: Candidate(claim, [version]) for graph, version in contents.versions.items()}
     for graph, why in contents.unsaved.items():

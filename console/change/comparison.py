@@ -106,7 +106,7 @@ async def judge_on_disk(session: Session, move: Move, merged: Merged) -> Verdict
 async def _embeddings_lost(owner: Shard, graph: str, result: MergeResult) -> int:
     """A cap on loaded graphs may have shown itself only by pushing this one out, before the checkpoint."""
     written = [edit.name for edit in result.edits if edit.kind == RowKind.VECTOR]
-    if not (written and owner.memory.is_capped):
+    if not (written and owner.traits.eviction_loses_data):
         return 0
     now = rows_of(await owner.read(graph))
     return sum(node in now.nodes and node not in now.embeddings for node in written)

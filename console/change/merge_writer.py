@@ -34,6 +34,7 @@ _EDITS_AT_ONCE = 8
 _SHORTEST_ROUND_S = 0.25
 _ROUND_PER_LOOK = 4  # so that looking again takes at most a fifth of the time
 _MOST_IDLE_ROUNDS = 5
+_MOST_EMBEDDED_DURABLY = 500
 
 
 @dataclass
@@ -242,6 +243,12 @@ class MergeWriter:
             return True
         if edit.kind == RowKind.EDGES:
             return await self._send_edges(edit)
+        if edit.kind == RowKind.VECTOR and await self._embeds_durably():
+            try:
+                await rows.patch(self._owner, graph, [edit])
+            except errors.TransactionConflict:
+                return False
+            return True
         if edit.kind == RowKind.VECTOR:
             await client.add_embedding(graph, edit.name, snapshot.vector_floats(edit.after[0]))
         elif edit.is_removal:
@@ -253,6 +260,10 @@ class MergeWriter:
         else:
             await client.add_node(graph, edit.name, edit.after[0])
         return True
+
+    async def _embeds_durably(self) -> bool:
+        """A cap on loaded graphs may show itself only by pushing this one out. But each commit rewrites all of them."""
+        return len(self.stray.embeddings) <= _MOST_EMBEDDED_DURABLY and await self._owner.pages_spare_a_checkpoint()
 
     def _has_rdf_values(self, edit: RowChange) -> bool:
         return self._unfolds_rdf and edit.kind == RowKind.NODE and any(map(rdf.is_folded, edit.after))

@@ -7,7 +7,7 @@ from pathlib import Path
 from console.backup import create, retention
 from console.backup import restore as restoring
 from console.backup.account import Account
-from console.backup.history import History
+from console.backup.history import BackupHistory
 from console.backup.restore_request import RestoreRequest
 from console.change.throttle import Limits
 from console.cli import output
@@ -73,7 +73,7 @@ def show(path: Path, as_json: bool) -> None:
 
 
 def show_versions(path: Path, graph: str, as_json: bool) -> None:
-    history = History(BackupFolder(path))
+    history = BackupHistory(BackupFolder(path))
     versions = history.describe(graph)
     if not versions:
         raise FleetError(

@@ -18,13 +18,14 @@ from console.cli.options import (
     with_fleet,
     yes_option,
 )
-from console.cli.steps import open_plan, plan_argument, run_step, step_options
+from console.cli.steps import deleted_option, open_plan, plan_argument, run_step, step_options
 from console.rebalance import status
 from console.rebalance.live.handover import hand_over
 from console.rebalance.live.migration import Pace
 from console.rebalance.relay import start
 from console.rebalance.relay.control_server import LONGEST_HOLD_S
 from console.rebalance.writers import shell
+from console.rules.consent import Consent
 from console.rules.situation import LIVE
 from console.settings import config
 from console.settings.access import Access
@@ -32,6 +33,7 @@ from console.settings.resolve import Settings
 from console.store import audit, open_plans, relay_status
 from console.store.relay_status import Relay
 from console.support import text
+from console.support.command import Command
 from probes.errors import FleetError
 
 hold_option = click.option(
@@ -46,13 +48,18 @@ hold_option = click.option(
 @click.command()
 @plan_argument
 @click.option("--listen", metavar="ADDRESS", help="[default: the name that the plan adds or removes]")
+@deleted_option
 @load_option
 @json_option
 @fleet_options()
-def relay(settings: Settings, path: Path, listen: str | None, as_json: bool, **_: Any) -> None:
+def relay(
+    settings: Settings, path: Path, listen: str | None, deleted: tuple[str, ...], as_json: bool, **_: Any
+) -> None:
     """Stand at the added or removed shard's name, and send each graph to where it is. Leave it running."""
     plan, path = open_plan(settings, path)
     address = config.dial_address(listen) if listen else None
+
+    again = Command("rebalance", "relay", path, *(("--listen", listen) if listen else ()))
 
     def ready(about: Relay) -> None:
         next_step = status.status(settings.state_dir, plan, path).next_step
@@ -64,7 +71,7 @@ def relay(settings: Settings, path: Path, listen: str | None, as_json: bool, **_
 
     async def serve(access: Access) -> None:
         async with access:
-            await start.serve(access, plan, path, address, ready)
+            await start.serve(access, plan, path, address, ready, Consent(deleted=deleted, command=again))
 
     run(serve(access_that_asks(settings)), interrupted="")
     output.note("The relay has stopped, and its routes are kept.")

@@ -40,6 +40,7 @@ from console.graph.move import End, Move
 from console.rebalance import apply as applying
 from console.rebalance import dialling, discovery, planner, status, steps
 from console.rebalance import plan as plans
+from console.rebalance import writers as hooks
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan_request import PlanRequest
 from console.rebalance.writers import Writers
@@ -209,22 +210,26 @@ def abort(forget: bool, **given: Any) -> None:
 
 @rebalance.command()
 @plan_argument
-@click.option("--pause", required=True, metavar="COMMAND", help="Stops the writers, and returns once they have.")
-@click.option("--switch", required=True, metavar="COMMAND", help="Gives clients $FLEETCTL_NEW_ENDPOINTS.")
-@click.option("--resume", required=True, metavar="COMMAND", help="Starts the writers again.")
+@click.option("--pause", metavar="COMMAND", help="Stops the writers, and returns once they have.")
+@click.option("--switch", metavar="COMMAND", help="Gives clients $FLEETCTL_NEW_ENDPOINTS.")
+@click.option("--resume", metavar="COMMAND", help="Starts the writers again.")
 @click.option("--command-timeout", type=NumberType("seconds", 0.1), default="5min", show_default=True, help="For each.")
 @lost_option
 @leave_option
 @deleted_option
 @change_options
 def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_json: bool, **given: Any) -> None:
-    """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat."""
+    """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat.
+
+    By default they are those under [contexts.NAME.commands].
+    """
     plan, path = open_plan(settings, path)
     limits = limits_from(given)
     consent = consent_from(given)
     require_this_fleet(settings, plan)
+    commands = {name: given[name] or settings.commands.get(name, "") for name in hooks.NAMES}
+    writers = Writers.in_shell(commands, plan, timeout=command_timeout)
     confirm(settings, status.question(plan, "apply", consent), yes)
-    writers = Writers.in_shell(given, plan, timeout=command_timeout)
     with output.progress() as report:
         outcomes = with_fleet(
             settings,
@@ -233,6 +238,35 @@ def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_
             needed=False,
         )
     conclude(settings, plan, path, outcomes, as_json)
+
+
+@rebalance.command("resume")
+@plan_argument
+@click.option("--resume", "command", metavar="COMMAND", help="Starts the writers again.  [default: the context's]")
+@click.option("--done", is_flag=True, help="You have resumed them yourself, so only record that.")
+@click.option("--command-timeout", type=NumberType("seconds", 0.1), default="5min", show_default=True)
+@lost_option
+@yes_option
+@json_option
+@fleet_options()
+def resume_command(settings: Settings, path: Path, command: str | None, done: bool, **given: Any) -> None:
+    """Resume writers that an apply left paused. Until then, `status` is critical."""
+    plan, path = open_plan(settings, path)
+    command = None if done else command or settings.commands.get("resume")
+    if not (command or done):
+        raise InputError(
+            "fleetctl does not know how to resume the writers",
+            (
+                "Give --resume COMMAND. Or resume them yourself, and run "
+                f"{Command('rebalance', 'resume', path, '--done')}."
+            ),
+        )
+    confirm(settings, "Resume the writers?" if command else "Record that the writers have been resumed?", given["yes"])
+    hook = hooks.shell("resume", command, plan, timeout=given["command_timeout"]) if command else None
+    outcome = with_fleet(
+        settings, lambda access: steps.resume(access, plan, path, hook, consent_from(given)), needed=False
+    )
+    conclude(settings, plan, path, [outcome], given["as_json"])
 
 
 def _unfinished(settings: Settings) -> Path:

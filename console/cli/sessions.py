@@ -84,7 +84,7 @@ def record(
     def keep(state: FleetState) -> None:
         nonlocal last
         any_answer = any(source.ok is not None for source in state.sources)
-        is_due = state.at - last.at >= settings.interval * 0.9
+        is_due = abs(state.at - last.at) >= settings.interval * 0.9
         if any_answer and (is_due or _headlines(state) != _headlines(last)):
             recorder.add(state)
             last = state

@@ -9,8 +9,9 @@ from typing import Any
 import click
 
 from console.cli import output
-from console.cli.options import NumberType, fleet_options, json_option, run, with_fleet
+from console.cli.options import NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
 from console.settings import paths
+from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.store import relay_status
 from console.store.shard_memory import Mark, ShardMemory
@@ -46,7 +47,7 @@ _SHARD_FIGURES: dict[str, Callable[[ShardStatus], str]] = {
     "in-flight": lambda shard: text.count(shard.load.in_flight),
     "graphs": lambda shard: text.count(shard.graphs),
     "cold": lambda shard: text.count(shard.cold_graphs),
-    "rss": lambda shard: text.size(shard.rss_bytes),
+    "peak rss": lambda shard: text.size(shard.rss_bytes),
 }
 _GRAPH_COLUMNS = ("graph", "tenant", "type", "nodes", "edges", "memory_bytes", "load_state", "shard", "standing")
 _GRAPH_FIGURES = {"nodes": text.count, "edges": text.count, "memory_bytes": text.size}
@@ -154,6 +155,7 @@ def _show_status(state: FleetState, *, check: bool) -> None:
         "Mode": state.mode or "unknown",
         "Daemon": report.daemon_line(state),
         "Backup": report.backup_line(state),
+        "Disks": report.disks_line(state),
         "Relay": "; ".join(map(relay_status.line, state.relays)),
         "Sources": sources,
     }
@@ -262,11 +264,17 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
 
 
 @click.command()
+@click.option("--write-test", is_flag=True, help="Also write a little to each shard, to see that its disk works.")
+@yes_option
 @json_option
 @fleet_options()
-def doctor(settings: Settings, as_json: bool) -> None:
+def doctor(settings: Settings, write_test: bool, yes: bool, as_json: bool) -> None:
     """Test each source, and say where each setting came from."""
+    if write_test:
+        confirm(settings, "Write a small graph to each shard, and remove it? Engines before 2.23 also checkpoint.", yes)
     results = run(checks.examine(settings)) or []
+    if write_test:
+        results = [check for check in results if check.name != "disks"] + with_fleet(settings, _write_test)
     origins = checks.origins(settings)
     ok = all(check.result is not checks.CheckResult.FAILED for check in results)
     if as_json:
@@ -280,3 +288,16 @@ def doctor(settings: Settings, as_json: bool) -> None:
         output.say()
         output.labelled((check.result, f"{check.name}: {check.detail}") for check in results)
     sys.exit(0 if ok else 1)
+
+
+async def _write_test(access: Access) -> list[checks.Check]:
+    from console.change.write_test import prove_it_can_write
+
+    results = []
+    for shard in await access.endpoints():
+        try:
+            await prove_it_can_write(access, shard)
+            results.append(checks.Check(f"write to {shard}", checks.CheckResult.OK, "it reached the disk"))
+        except FleetError as error:
+            results.append(checks.Check(f"write to {shard}", checks.CheckResult.FAILED, str(error)))
+    return results

@@ -120,7 +120,15 @@ class _Apply:
         mixed = await self._some_may_have_switched()
         await mover.begin(self._running)
         switch = Switch.BEGUN if mixed else None
-        await mover.advance(paused=True, phase=PlanPhase.CUTTING_OVER, switch=switch, cut_over=mixed)
+        stage = mover.journal.stage
+        await mover.advance(
+            paused=True,
+            paused_at=stage.paused_at if stage.paused else time.time(),
+            pause_estimate_s=mover.plan.preflight.pause_s,
+            phase=PlanPhase.CUTTING_OVER,
+            switch=switch,
+            cut_over=mixed,
+        )
         started = time.monotonic()
         try:
             cutover = await self._pause_and_sync()

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar, Unpack
 
-from console.change import drained, lost_shards, replicated_journal, target_use
+from console.change import drained, lost_shards, remembering, replicated_journal, target_use
 from console.change.operation import Operation, operation
 from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session, session
@@ -19,6 +19,7 @@ from console.rebalance.advice import Adviser
 from console.rebalance.clients import gateway_side, require_this_fleet
 from console.rebalance.execute import Executor
 from console.rebalance.plan import Plan
+from console.rebalance.writers import Hook
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
 from console.settings.access import Access
@@ -26,10 +27,11 @@ from console.store import open_plans, plan_history, relay_status
 from console.store.open_plans import OpenPlan
 from console.store.record import GraphPhase
 from console.store.routes import Routes
-from console.store.stage import Clients, PlanPhase, StageChanges
+from console.store.stage import Clients, PlanPhase, StageChanges, Switch
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
+from probes import tasks
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -70,6 +72,7 @@ class Mover:
             open_plans.withdraw(state_dir, plan.id)
             return
         summary = OpenPlan(plan.id, str(self.path), stage.phase, time.time(), plan.old, plan.new, stage.paused)
+        summary = replace(summary, paused_at=stage.paused_at, pause_estimate_s=stage.pause_estimate_s)
         summary = replace(summary, flows=open_plans.flows((move.source, move.target) for move in plan.moves))
         open_plans.publish(state_dir, summary, sorted(self.journal.graphs))
 
@@ -137,10 +140,33 @@ class Mover:
                     f"Whatever clients wrote to {name} after the cutover is gone." for name in self.session.lost
                 ]
             if before.paused:
-                outcome.notes.append("An earlier apply left the writers paused: resume them on the old list.")
+                resume = Command("rebalance", "resume", self.path)
+                outcome.notes.append(f"THE WRITERS ARE STILL PAUSED. Put them on the old list, then run {resume}.")
             if outcome.ok:
-                await self.advance(phase=PlanPhase.ABORTED, paused=False)
+                await self.advance(phase=PlanPhase.ABORTED)
         return outcome
+
+    async def resume(self, command: Hook | None) -> Outcome:
+        """After an apply that left the writers paused. With no `command`, the operator has resumed them by hand."""
+        async with self._step("resume") as step:
+            stage = self.journal.stage
+            if not stage.paused:
+                return await self._nothing_to_do(step, "This plan has not left the writers paused.")
+            if command and stage.switch is Switch.BEGUN:
+                raise FleetError(
+                    "refused: the switch did not finish, so clients may be on either list",
+                    f"To go on, run the same apply again. To go back, put every client on the old list, run "
+                    f"{self._command(Step.ABORT, '--clients', Clients.OLD)}, and then run this again.",
+                )
+            if command:
+                await command()
+            await self._begin_step(step)
+            must_cut_over_again = stage.switch is None and stage.phase in (PlanPhase.CUTTING_OVER, PlanPhase.CUT_OVER)
+            if must_cut_over_again:  # as writes go on to the old list
+                await self.advance(phase=PlanPhase.COPIED, cut_over=False)
+            await self.advance(paused=False)
+            step.outcome.notes.append("The writers are no longer paused.")
+        return step.outcome
 
     # Which list the clients use
 
@@ -270,6 +296,8 @@ class Mover:
             yield step
             if self._todo is not None and self.session.lost:
                 self._list_losses(self._todo, step.outcome)
+            if self._todo is not None and self.journal.stage.phase.finished:
+                await tasks.each(self.session.shards.values(), remembering.note_what_it_holds, limit=16)
             if self._todo is not None and self.journal.stage.closed and not await self._clients_need_the_relay():
                 if self.journal.stage.relay:
                     await self.journal.advance(relay=None)

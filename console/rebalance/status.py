@@ -101,6 +101,9 @@ def _command(step: str, path: Path, *flags: str) -> Command:
 
 
 def _next_step(plan: Plan, path: Path, stage: Stage) -> str:
+    if stage.paused and stage.phase.finished:
+        side = "new" if stage.phase is PlanPhase.DONE else "old"
+        return f"THE WRITERS ARE PAUSED. Put them on the {side} list, then run {_command('resume', path)}."
     if stage.paused:
         return "THE WRITERS ARE PAUSED. Run the same apply again: it finishes the move or resumes them."
     step = stage.phase.next_step

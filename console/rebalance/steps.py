@@ -13,6 +13,7 @@ from console.rebalance.live.migration import Pace
 from console.rebalance.live.mover import LiveMover
 from console.rebalance.mover import Mover, open_mover
 from console.rebalance.plan import Plan
+from console.rebalance.writers import Hook
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
 from console.settings.access import Access
@@ -47,6 +48,20 @@ async def run_step(
                 Step.ABORT: mover.abort,
             }
             return await steps[Step(step)]()
+    except ShardsDown as error:
+        error.offer_to_go_on(consent)
+        raise
+
+
+async def resume(
+    access: Access, plan: Plan, path: Path, command: Hook | None, consent: Consent | None = None
+) -> Outcome:
+    consent = replace(
+        consent or Consent(), command=Command("rebalance", "resume", path, *(() if command else ("--done",)))
+    )
+    try:
+        async with open_mover(Mover, access, plan, path, consent=consent) as mover:
+            return await mover.resume(command)
     except ShardsDown as error:
         error.offer_to_go_on(consent)
         raise

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from console.rebalance.plan import Plan
-from probes.errors import FleetError
+from probes.errors import FleetError, InputError
 
 Hook = Callable[[], Awaitable[None]]
 NAMES = ("pause", "switch", "resume")
@@ -28,6 +28,15 @@ class Writers:
 
     @classmethod
     def in_shell(cls, commands: Mapping[str, str], plan: Plan, *, timeout: float) -> "Writers":
+        missing = [name for name in NAMES if not commands.get(name)]
+        if missing:
+            raise InputError(
+                f"this needs your command to {' and to '.join(missing)} the writers",
+                (
+                    f"Give {' '.join(f'--{name} COMMAND' for name in missing)}, or set them under "
+                    "[contexts.NAME.commands]."
+                ),
+            )
         pause, switch, resume = (shell(name, commands[name], plan, timeout=timeout) for name in NAMES)
         return cls(pause, switch, resume)
 
@@ -35,10 +44,13 @@ class Writers:
 def shell(name: str, command: str, plan: Plan, *, timeout: float) -> Hook:
     """The lists reach the command as variables, never spliced into its text."""
     lists = {"FLEETCTL_OLD_ENDPOINTS": ",".join(plan.old), "FLEETCTL_NEW_ENDPOINTS": ",".join(plan.new)}
+    return with_variables(name, command, lists, timeout=timeout)
 
+
+def with_variables(name: str, command: str, variables: Mapping[str, str], *, timeout: float) -> Hook:
     async def run() -> None:
         try:
-            code, said = await _run(command, os.environ | lists, timeout)
+            code, said = await _run(command, {**os.environ, **variables}, timeout)
         except subprocess.TimeoutExpired:
             raise FleetError(f"the {name} command did not end within {timeout:g} s") from None
         if code == 0:

@@ -19,6 +19,7 @@ from console.store.record import GraphPhase, Record
 from console.store.stage import Head
 from probes.placement import tenant_of
 
+COUNTED = 8  # of a sample, where each count takes a call
 _SAMPLED = 24
 _SERIAL = re.compile(r"[0-9].*|[0-9a-f]{8}.*", re.DOTALL)
 _ORDERS_ENOUGH = 100_000  # a restart repeats them all by chance once in so many times

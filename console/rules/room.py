@@ -129,6 +129,11 @@ class Room:
             if is_largest and tenant in self._evictable:
                 self._largest = tenant
 
+    def largest(self) -> TenantShare | None:
+        if self._largest is None:
+            return None
+        return TenantShare(self._largest, self._tenants[self._largest], len(self._tenants), self._budget)
+
     def tightest(self, sizes: Mapping[str, int]) -> TenantShare | None:
         """Of the tenants that these sizes would affect, the one that comes closest to its share, or furthest over."""
         growth: Counter[str] = Counter()

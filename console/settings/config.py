@@ -47,6 +47,8 @@ class Thresholds:
     lopsided_min_bytes: float = 100e6
     memory_ratio: float = 0.9
     backup_age_s: float = 26 * 3600
+    checkpoint_age_s: float = 0  # 0 for twice the interval that the engine has been seen to keep
+    pause_overrun_s: float = 45  # past the plan's estimate
 
 
 @dataclass(frozen=True)
@@ -233,6 +235,7 @@ def _labels(table: object) -> dict[str, str]:
     return labels
 
 
+COMMANDS = ("pause", "switch", "resume", "restart")  # the operator's own, for a shell
 KEYS: dict[str, Reader] = {
     **dict.fromkeys(("endpoints", "roles", "scopes"), _texts),
     **dict.fromkeys(("gateway", "prometheus"), _url),
@@ -246,6 +249,7 @@ KEYS: dict[str, Reader] = {
     "placement": _placement,
     "max_snapshot": _size,
     "dial": _map_of(dial_address),
+    "commands": lambda table: read_table(table, dict.fromkeys(COMMANDS, _text)),
     "metrics": _map_of(_metrics_url),
     "metrics_port": _port,
     "nodes": _map_of(_text),

@@ -69,6 +69,7 @@ class Settings:
     engine_tls: Tls = field(default_factory=Tls)
     dial: Mapping[str, str] = field(default_factory=dict)
     metrics: Mapping[str, str] = field(default_factory=dict)
+    commands: Mapping[str, str] = field(default_factory=dict, repr=False)
     secrets: Mapping[str, Secret] = field(default_factory=dict)
     agent_id: str | None = None
     principal: str | None = None

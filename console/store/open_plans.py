@@ -29,6 +29,8 @@ class OpenPlan:
     running: bool = False
     operator: str = ""  # who ran its last step, when only the shards know of it
     flows: tuple[tuple[str, str, int], ...] = ()  # a source, a target and how many graphs; the largest few
+    paused_at: float = 0
+    pause_estimate_s: float = 0
 
 
 def flows(ends: Iterable[tuple[str, str]]) -> tuple[tuple[str, str, int], ...]:

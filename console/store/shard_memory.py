@@ -11,7 +11,7 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -41,6 +41,19 @@ class GraphSample:
 
 
 @dataclass(frozen=True)
+class CheckpointWatch:
+    """An engine's checkpoint metrics when they were last read, and what has been learned from them."""
+
+    last_at: float | None
+    succeeded: int
+    requested: int
+    looked_at: float
+    changed_after: float = 0  # by our clock, when they were last seen to be otherwise
+    interval_s: float | None = None
+    was_timed: bool = False  # the last one came from the engine's own timer
+
+
+@dataclass(frozen=True)
 class ShardRecord:
     format: int = FORMAT
     shard: str = ""
@@ -51,6 +64,7 @@ class ShardRecord:
     backup: str | None = None  # the folder that it was last backed up to
     most_loaded: int = 0  # graphs that it has kept loaded at once, so that any cap is at least that
     most_loaded_at: float = 0
+    checkpoints: CheckpointWatch | None = None
 
     def marked_at(self, mark: Mark) -> float:
         """0 for never."""
@@ -98,6 +112,13 @@ class ShardMemory:
 
     def note_listing(self, shard: str, graphs: Iterable[str]) -> None:
         self.update(shard, lambda record: replace(record, listed_at=time.time(), graphs=tuple(sorted(graphs))))
+
+    def note_sample(self, shard: str, graphs: Collection[str], nodes: Mapping[str, int | None], at: float) -> bool:
+        """The shard looks sound, with these graphs. `nodes` are those of a few. False if it could not be noted."""
+        sample = GraphSample(at, len(graphs) - 1, nodes)
+        return self.update(
+            shard, lambda record: replace(record, listed_at=at, graphs=tuple(sorted(graphs)), sample=sample)
+        )
 
     def mark(self, shards: Iterable[str], mark: Mark) -> None:
         now = time.time()

@@ -70,6 +70,8 @@ class Stage:
     phase: PlanPhase = PlanPhase.PLANNED
     cut_over: bool = False  # clients may be using the targets: a cutover has completed, or found them there
     paused: bool = False  # apply ran the pause command and not yet the resume command
+    paused_at: float = 0
+    pause_estimate_s: float = 0
     switch: Switch | None = None
     lost: tuple[str, ...] = ()  # shards that the operator has given up
     relayed: bool = False  # a relay's routes say which copy of each graph is live
@@ -93,6 +95,8 @@ class StageChanges(TypedDict, total=False):
     phase: PlanPhase
     cut_over: bool
     paused: bool
+    paused_at: float
+    pause_estimate_s: float
     switch: Switch | None
     lost: tuple[str, ...]
     relayed: bool

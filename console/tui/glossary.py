@@ -21,7 +21,7 @@ _COLUMNS = {
     "busy/s": "requests shed with BUSY, by the engine's own count",
     "in-fl": "requests in flight",
     "graphs": "how many it holds, with its own __commons__",
-    "rss": "the engine's resident memory",
+    "peak rss": "the most memory that the engine's process has had",
     "trend": "calls a second, or else latency, over the last 100 s",
     "graph": "its name",
     "tenant": "whose graph it is",

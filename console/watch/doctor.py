@@ -10,9 +10,10 @@ from console.settings.access import Access
 from console.settings.config import Thresholds
 from console.settings.resolve import Settings, unquoted
 from console.support import text
+from console.support.command import Command
 from console.watch.monitor import Monitor
 from console.watch.prometheus import Picture
-from console.watch.state import DoubtKind, FleetState, Severity, ShardState
+from console.watch.state import DiskState, DoubtKind, FleetState, Severity, ShardState
 from probes import web
 from probes.errors import FleetError
 from probes.placement import version_tuple
@@ -90,7 +91,7 @@ def _shown(settings: Settings, name: str) -> str:
     value = getattr(settings, name)
     if name in ("gateway", "prometheus"):
         return web.redact(value)
-    if name == "prometheus_headers":
+    if name in ("prometheus_headers", "commands"):  # their values may hold secrets
         value = tuple(value)
     elif name == "engine_tls":
         value = "on" if settings.engine_tls.over_tcp else "for tls:// endpoints"
@@ -155,6 +156,7 @@ def _of_state(state: FleetState, settings: Settings) -> Iterator[Check]:
             f"panel {panel.title}", CheckResult.FAILED if panel.error else CheckResult.OK, panel.error or "answers"
         )
     yield from _of_probes(state)
+    yield from _of_disks(state)
     for finding in state.findings:
         if finding.code == "list_mismatch":
             yield Check("endpoint list", CheckResult.FAILED, f"{finding.summary}: {'; '.join(finding.evidence)}")
@@ -182,6 +184,32 @@ def _of_probes(state: FleetState) -> Iterator[Check]:
             yield Check(endpoint, result, str(FleetError(probe.error, probe.advice)))
         elif len(probes) <= _MOST_LISTED:
             yield Check(endpoint, CheckResult.OK, f"{probe.version}, {probe.dialect}, {text.duration(probe.latency_s)}")
+
+
+def _of_disks(state: FleetState) -> Iterator[Check]:
+    if state.cannot_remember:
+        yield Check(
+            "state folder",
+            CheckResult.FAILED,
+            f"{state.cannot_remember} cannot be written, so a lost disk would go unnoticed.",
+        )
+    unknown = []
+    for shard in state.shards:
+        disk = shard.durability
+        if disk.state is DiskState.UNKNOWN:
+            unknown += [shard.endpoint] if shard.state.answers else []
+        elif disk.state is not DiskState.SAVING:
+            yield Check(f"disk of {shard.endpoint}", CheckResult.FAILED, f"{disk.state}: {disk.evidence}")
+        elif disk.saved_at and len(state.shards) <= _MOST_LISTED:
+            yield Check(f"disk of {shard.endpoint}", CheckResult.OK, f"last written at {text.timestamp(disk.saved_at)}")
+    if unknown:
+        yield Check(
+            "disks",
+            CheckResult.WARNING,
+            f"cannot tell whether {text.some(unknown)} can write to disk. Engine 0.31 shows that only in its "
+            "`metrics`, "
+            f"and 2.23 not at all. To try a small write, run {Command('doctor', '--write-test')}.",
+        )
 
 
 def _of_table(name: str, table: Mapping[str, str], state: FleetState) -> Iterator[Check]:

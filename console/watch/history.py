@@ -44,6 +44,7 @@ class History:
         self._rows: dict[str, array[float]] = {}
 
     def add(self, state: FleetState) -> None:
+        self._follow_the_clock(state.at)
         if not self._is_due(state):
             return
         for shard in state.shards:
@@ -54,6 +55,13 @@ class History:
         for panel in state.panels:
             self.record(panel_key(panel.title), state.at, (panel.value,))
         self._rows = {key: row for key, row in self._rows.items() if row[-_WIDTH] >= state.at - SPAN_S}
+
+    def _follow_the_clock(self, now: float) -> None:
+        """When it is set back, the past moves with it."""
+        set_back = self._rows[FLEET][-_WIDTH] - now if FLEET in self._rows else 0
+        for row in self._rows.values() if set_back > 0 else ():
+            for index in range(0, len(row), _WIDTH):
+                row[index] -= set_back
 
     def _is_due(self, state: FleetState) -> bool:
         if FLEET not in self._rows:

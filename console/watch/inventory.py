@@ -9,18 +9,19 @@ from dataclasses import replace
 
 from console.graph.names import LOCK_PREFIX, RESERVED, witnessed_plan
 from console.rules import loss
+from console.rules.room import Budget, Room
 from console.settings.access import Access
-from console.watch import plans_on_shards
+from console.watch import durability, plans_on_shards
 from console.watch.state import Graph, Holding, Inventory, Memory, Probe, Stray
 from console.watch.strays import Classifier
 from probes import errors, tasks
-from probes.engine.client import EngineClient, GraphEntry, GraphSize, Resources
+from probes.engine.client import EngineClient, GraphEntry, GraphSize, Resources, unwrap
 from probes.placement import COMMONS, Placement, tenant_of
 
 _SLICE_S = 0.002
 _GRAPHS_A_SLICE = 2000
 _SMALL_FLEET = 200
-_COUNTED_IN_A_SAMPLE = 6
+_LABELS_SPARED = 64  # of the 128 graphs that an engine names in its metrics. Counting a graph uses one up
 
 
 class InventoryReader:
@@ -32,7 +33,9 @@ class InventoryReader:
         self.default_graph = access.settings.default_graph or COMMONS
         self.inventory = Inventory()
         self.notices = plans_on_shards.PlansOnShards()
+        self.spares_labels = False  # for polling, as against a single command
         self._access = access
+        self._signs: dict[str, frozenset[str]] = {}  # by shard, the graphs whose coming or going is news
         self._placement: Placement | None = None
         self._owners: dict[str, str] = {}  # under that placement
         self._probes: dict[str, Probe] = {}
@@ -74,19 +77,47 @@ class InventoryReader:
             self._must_not_read.discard(client.endpoint)
         await self.notices.read(client, [name for name in ours if name not in cold])
         entries = [replace(entry, load_state="unloaded") if entry.name in cold else entry for entry in entries]
+        is_watched = self._access.settings.metrics_url(client.endpoint) or self._access.prometheus
+        if self.spares_labels and is_watched and len(entries) > _LABELS_SPARED:
+            count_all = False
         sizes = resources.graphs if resources else await _count(client, entries, count_all and not is_denied)
         tenants = {tenant_of(entry.name, self.default_graph) for entry in entries}
+        sample = await self._sample(client, entries, sizes)
+        self._signs[client.endpoint] = frozenset((*ours, *sample))
         return Holding(
             at=time.time(),
             graphs=await self._graphs(client.endpoint, entries, sizes),
             tenants=tuple(sorted(filter(None, tenants))),
             locks=tuple(name for name in ours if name.startswith(LOCK_PREFIX)),
-            memory=_memory(resources),
+            memory=_memory(resources, erases_evictions=not client.signed),
             cold=sum(entry.load_state != "complete" for entry in entries) if client.signed else len(cold) or None,
-            sample=await self._sample(client, entries, sizes),
+            sample=sample,
             replica=await client.is_replica(),
             unread_plans=tuple(sorted(filter(None, map(witnessed_plan, cold)))),
+            plans=tuple(filter(None, map(witnessed_plan, ours))),
+            disk=None if COMMONS in cold else await durability.trouble_with_its_disk(client),
         )
+
+    async def has_news(self, endpoint: str) -> bool:
+        """From its graphs' names alone: whether any of its sample is gone, or one of ours has come or gone."""
+        async with self._client(endpoint) as client:
+            with contextlib.suppress(errors.FleetError):  # its probe will say why
+                names, signs = {entry.name for entry in await client.list_graphs()}, self._signs[endpoint]
+                return {name for name in names if name in signs or name.startswith(RESERVED)} != signs
+        return False
+
+    async def has_a_history_of(self, endpoint: str, graphs: Sequence[str]) -> bool:
+        """Whether the disk of a 2.23 shard has logged writes to most of these graphs, which are now empty."""
+        held = {graph.name: graph for graph in self.holdings[endpoint].graphs if graph.nodes is not None}
+        if self._probes[endpoint].signed or self.holdings[endpoint].memory is None:
+            return False
+        logged = 0
+        async with self._client(endpoint) as client:
+            for graph in (held[name] for name in graphs if name in held and held[name].load_state != "unloaded"):
+                with contextlib.suppress(errors.FleetError):
+                    writes = unwrap(await client.call("AuditVerify", graph.name))["entries"]
+                    logged += writes > 0 and not graph.nodes
+        return logged > len(graphs) / 2
 
     async def _sample(
         self, client: EngineClient, entries: Sequence[GraphEntry], sizes: dict[str, GraphSize]
@@ -96,7 +127,7 @@ class InventoryReader:
         sample = {name: sizes[name].nodes if name in sizes else None for name in chosen}
         if client.signed or client.endpoint in self._must_not_read or len(self._probes) > _SMALL_FLEET:
             return sample
-        for name in chosen[:_COUNTED_IN_A_SAMPLE]:
+        for name in chosen[: loss.COUNTED]:
             if sample[name] is None:
                 with contextlib.suppress(errors.GraphNotFound, errors.AccessDenied):
                     sample[name] = await client.count_nodes(name)
@@ -222,13 +253,21 @@ def _graph(entry: GraphEntry, shard: str, owner: str | None, size: GraphSize | N
     return Graph(entry.name, shard, entry.type, owner, size.nodes, size.edges, size.memory_bytes, load_state)
 
 
-def _memory(resources: Resources | None) -> Memory | None:
+def _memory(resources: Resources | None, *, erases_evictions: bool) -> Memory | None:
     if resources is None:
         return None
+    largest = None
+    if erases_evictions and resources.budget_bytes:
+        budget = Budget(resources.budget_bytes, resources.tenant_budget_bytes or resources.budget_bytes)
+        largest = Room(budget, {graph: size.memory_bytes or 0 for graph, size in resources.graphs.items()}).largest()
     return Memory(
         rss_bytes=resources.rss_bytes,
         used_bytes=resources.used_bytes,
         budget_bytes=resources.budget_bytes,
         evictions=resources.evictions,
         over_budget=resources.over_budget,
+        largest=largest,
+        evicted=tuple(
+            sorted(graph for graph, size in resources.graphs.items() if size.hibernated and erases_evictions)
+        ),
     )

@@ -1,65 +1,132 @@
-"""Remembering what each shard holds, and noticing one that comes back without it. `rules/loss.py` has the rule."""
+"""Remembering what each shard holds, and noticing one that comes back without it. `rules/loss.py` has the rule.
 
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
+Everything here blocks.
+"""
+
+import time
+from collections.abc import Collection, Container, Iterable, Mapping
 
 from console.rules import loss
 from console.rules.loss import Remains
 from console.settings.resolve import Settings
+from console.store.open_plans import OpenPlan
 from console.store.shard_memory import GraphSample, Mark, ShardMemory, ShardRecord
 from console.watch.state import Holding, Loss
-from probes.placement import COMMONS, tenant_of
+from probes.placement import COMMONS, Placement, tenant_of
 
 _REFRESH_S = 3600  # a record that is still about right is written again this seldom
 _ABOUT_THE_SAME = 0.1
+_LEAST_INHERITED = 2  # one graph that is gone may just have been deleted
+
+
+def _tenants(graphs: Iterable[str], default_graph: str) -> tuple[str, ...]:
+    return tuple(sorted({tenant for graph in graphs if (tenant := tenant_of(graph, default_graph))}))
 
 
 def recall_tenants(settings: Settings, shards: Iterable[str], default_graph: str) -> dict[str, Holding]:
-    """A dead shard cannot say whom it served. Blocks."""
-    memory, recalled = ShardMemory(settings), {}
-    for shard in shards:
-        record = memory.recall(shard)
-        if record.listed_at:
-            tenants = {tenant_of(graph, default_graph) for graph in record.graphs}
-            recalled[shard] = Holding(record.listed_at, tenants=tuple(sorted(filter(None, tenants))), listed=False)
-    return recalled
+    """A dead shard cannot say whom it served."""
+    records = {shard: ShardMemory(settings).recall(shard) for shard in shards}
+    return {
+        shard: Holding(record.listed_at, tenants=_tenants(record.graphs, default_graph), listed=False)
+        for shard, record in records.items()
+        if record.listed_at
+    }
 
 
-def compare(settings: Settings, holdings: Mapping[str, Holding]) -> tuple[Loss, ...]:
-    """The shards that have lost their graphs. What the others hold now is remembered. Blocks."""
-    memory, losses = ShardMemory(settings), []
-    for shard, holding in holdings.items():
-        record = memory.recall(shard)
-        if not holding.listed or (record.sample and holding.at < record.sample.at):
-            continue
-        gone = _lost_graphs(record, holdings)
-        if record.sample and gone:
-            if not record.has_an_open_loss:
-                memory.mark([shard], Mark.LOST)
-            folder = memory.backup_folder_of(record)
-            backup = str(folder) if folder else None
-            losses.append(Loss(shard, record.sample.at, record.sample.graphs, tuple(gone[:5]), backup))
-        elif not _is_up_to_date(record, holding):
-            _remember(memory, shard, holding)
-    return tuple(losses)
+class LossCheck:
+    """Of one round of listings."""
 
+    def __init__(self, settings: Settings, holdings: Mapping[str, Holding], default_graph: str) -> None:
+        self._memory, self._holdings, self._default_graph = ShardMemory(settings), holdings, default_graph
+        records = {shard: self._memory.recall(shard) for shard, holding in holdings.items() if holding.listed}
+        # Another command may have seen a shard since we did.
+        now = time.time()
+        self._records = {
+            shard: record
+            for shard, record in records.items()
+            if not (record.sample and holdings[shard].at < record.sample.at <= now)
+        }
 
-def _lost_graphs(record: ShardRecord, holdings: Mapping[str, Holding]) -> list[str]:
-    sample = record.sample
-    if sample is None or sample.nodes == holdings[record.shard].sample:
-        return []
-    is_suspected = record.has_an_open_loss and sample.at < record.marked_at(Mark.LOST)
-    is_excused = max(record.marked_at(Mark.SETTLED), record.marked_at(Mark.MOVED)) > sample.at
-    if is_excused and not is_suspected:
-        return []
+    def is_known_to_be_lost(self, shard: str) -> bool:
+        return self._records[shard].has_an_open_loss
 
-    def lost_from(shards: Collection[str]) -> list[str]:
-        copies = _copies(sample.nodes, [holdings[name] for name in shards])
-        had = {graph: nodes for graph, nodes in sample.nodes.items() if nodes or graph != COMMONS}
-        remains = {graph: Remains.by_count(nodes, copies[graph]) for graph, nodes in had.items()}
-        return loss.lost_graphs(remains, is_suspected=is_suspected)
+    def find(self, moving: Container[str], placement: Placement | None) -> list[Loss]:
+        """The shards that lack what they were last seen with. What a rebalance is `moving` is left to its witnesses."""
+        losses = []
+        for shard, record in self._records.items():
+            holding = self._holdings[shard]
+            sample = record.sample or self._inherited_by(shard, placement)
+            has_evicted = holding.memory is not None and holding.memory.largest and holding.memory.evictions
+            gone = self._lost_graphs(record, sample, moving) if sample and not has_evicted else []
+            if sample and gone:
+                tenants = _tenants({*record.graphs, *gone}, self._default_graph)
+                losses.append(Loss(shard, sample.at, sample.graphs, tuple(gone), self._backups_of(record), tenants))
+        return losses
 
-    return lost_from([record.shard]) and lost_from(holdings)  # the second is the costly one
+    def find_by_witness(self, plans: Mapping[OpenPlan, frozenset[str]], placement: Placement | None) -> list[Loss]:
+        """The shards that have lost an open plan's witness, since clients may have begun to use the new copies."""
+        if any(holding.locks for holding in self._holdings.values()):  # a step is running, and may be removing them
+            return []
+        losses = []
+        for plan, graphs in plans.items():
+            if not (plan.phase.clients_may_use_targets and not plan.phase.finished):
+                continue
+            owners = Placement(plan.new, placement.affinity if placement else None)
+            for shard in {end for source, target, _ in plan.flows for end in (source, target)} & self._records.keys():
+                holding, record = self._holdings[shard], self._records[shard]
+                if plan.id not in holding.plans and holding.at > plan.at and shard in plan.new:
+                    had = {graph for graph in {*graphs, *record.graphs} if owners.owner(graph) == shard}
+                    tenants, backups = _tenants(had, self._default_graph), self._backups_of(record)
+                    losses.append(Loss(shard, plan.at, len(had), tuple(sorted(had)), backups, tenants, plan.plan))
+        return losses
+
+    def note(self, losses: Collection[Loss]) -> bool:
+        """Mark these, and remember what the other shards hold now. Returns False if that could not be written."""
+        found = {each.shard: each for each in losses}
+        is_written = True
+        for shard, record in self._records.items():
+            holding = self._holdings[shard]
+            if shard not in found and not _is_up_to_date(record, holding):
+                is_written &= self._memory.note_sample(
+                    shard, [graph.name for graph in holding.graphs], holding.sample, holding.at
+                )
+            elif shard in found and not (record.has_an_open_loss or found[shard].is_offloaded or found[shard].plan):
+                self._memory.mark([shard], Mark.LOST)
+        return is_written
+
+    def _backups_of(self, record: ShardRecord) -> str | None:
+        folder = self._memory.backup_folder_of(record)
+        return str(folder) if folder else None
+
+    def _inherited_by(self, shard: str, placement: Placement | None) -> GraphSample | None:
+        """For a shard that this account has never listed: what it saw on the others, and is now this one's."""
+        samples = [record.sample for record in self._records.values() if record.sample]
+        if placement is None or not samples:
+            return None
+        nodes = {
+            graph: count for each in samples for graph, count in each.nodes.items() if placement.owner(graph) == shard
+        }
+        return (
+            GraphSample(min(each.at for each in samples), len(nodes), nodes) if len(nodes) >= _LEAST_INHERITED else None
+        )
+
+    def _lost_graphs(self, record: ShardRecord, sample: GraphSample, moving: Container[str]) -> list[str]:
+        if sample.nodes == self._holdings[record.shard].sample:
+            return []
+        is_suspected = record.has_an_open_loss and sample.at < record.marked_at(Mark.LOST)
+        is_excused = max(record.marked_at(Mark.SETTLED), record.marked_at(Mark.MOVED)) > sample.at
+        if is_excused and not is_suspected:
+            return []
+        had = {
+            graph: nodes for graph, nodes in sample.nodes.items() if (nodes or graph != COMMONS) and graph not in moving
+        }
+
+        def lost_from(shards: Collection[str]) -> list[str]:
+            copies = _copies(had, [self._holdings[name] for name in shards])
+            remains = {graph: Remains.by_count(nodes, copies[graph]) for graph, nodes in had.items()}
+            return loss.lost_graphs(remains, is_suspected=is_suspected)
+
+        return lost_from([record.shard]) and lost_from(self._holdings)  # the second is the costly one
 
 
 def _copies(wanted: Collection[str], holdings: Iterable[Holding]) -> dict[str, list[int | None]]:
@@ -75,7 +142,11 @@ def _copies(wanted: Collection[str], holdings: Iterable[Holding]) -> dict[str, l
 def _is_up_to_date(record: ShardRecord, holding: Holding) -> bool:
     """A sample from before a mark is not, or that mark would excuse the next loss too."""
     sample = record.sample
-    if sample is None or holding.at - sample.at >= _REFRESH_S or any(at >= sample.at for at in record.marks.values()):
+    if (
+        sample is None
+        or not 0 <= holding.at - sample.at < _REFRESH_S
+        or any(at >= sample.at for at in record.marks.values())
+    ):
         return False
     has_the_same_graphs = record.graphs == tuple(graph.name for graph in holding.graphs)
     return has_the_same_graphs and all(
@@ -87,9 +158,3 @@ def _is_about(now: int | None, before: int | None) -> bool:
     if now is None or before is None:
         return now is before
     return abs(now - before) <= _ABOUT_THE_SAME * before
-
-
-def _remember(memory: ShardMemory, shard: str, holding: Holding) -> None:
-    graphs = tuple(graph.name for graph in holding.graphs)
-    sample = GraphSample(holding.at, len(graphs) - 1, holding.sample)
-    memory.update(shard, lambda record: replace(record, listed_at=holding.at, graphs=graphs, sample=sample))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from console.graph.names import RESERVED
-from console.watch.state import Calls, Load, Traffic
+from console.watch.state import Calls, Checkpoints, Load, Traffic
 from probes import metrics
 from probes.engine.tally import Tally
 from probes.gateway import BREAKER_STATES
@@ -18,6 +18,7 @@ from probes.metrics import Sample
 
 WINDOW_S = 30
 _FORGET_S = 600
+_CLOCK_JITTER_S = 1
 _MIXED_FOR_S = 120
 _TOO_FEW_TO_TELL = 10
 _FIRST_SCRAPE_LASTS_S = 120  # until a second one shows how often they come
@@ -70,11 +71,17 @@ class Feed:
         self._steps: deque[_Step] = deque()
         self._before_the_fall: tuple[float, float] | None = None  # when its counters last fell, and from what sum
 
-    def add(self, at: float, samples: Iterable[Sample]) -> None:
+    def add(self, at: float, samples: Iterable[Sample], *, has_restarted: bool = False) -> None:
+        """With `has_restarted`, its counters are known to have begun again since the last scrape."""
+        if self.at is not None and at < self.at - _CLOCK_JITTER_S:  # our clock was set back
+            self.at = self.mixed_at = self._before_the_fall = None
+            self._steps.clear()
         if self.at is not None and at <= self.at:
             return
         values = {(row.name, tuple(row.labels.items())): row.value for row in samples}
-        if self.at is not None:
+        if self.at is not None and has_restarted:
+            self._before_the_fall = None
+        elif self.at is not None:
             self._add_step(at, self.at, values)
             self.gap = at - self.at
         self.at, self.values = at, values
@@ -124,13 +131,20 @@ class Feed:
         values: dict[str, float] = {}
         rates: dict[str, float] = defaultdict(float)
         by_graph: dict[str, float] = {}
+        requested = 0.0
         for row in self.rows():
             values[row.name] = row.value
             rates[row.name] += row.rate
             if row.name == metrics.GRAPH_OPS:
                 by_graph[row.label("graph")] = row.rate
+            elif row.name == metrics.ENGINE_REQUESTS and row.label("op") == "Checkpoint":
+                requested = row.value
+        checkpoints = Checkpoints(
+            values.get(metrics.CHECKPOINT_AT), int(values.get(metrics.CHECKPOINTS, 0)), int(requested)
+        )
         in_flight, permits = values.get(metrics.ENGINE_IN_FLIGHT), values.get(metrics.ENGINE_PERMITS)
         gauges = Load(in_flight=in_flight, limit=None if in_flight is None or permits is None else in_flight + permits)
+        gauges = replace(gauges, checkpoints=checkpoints if values else None)
         if not (self.window and self.at):
             return gauges
         for graph, calls in ours.between(self.at - self.window, self.at).items():

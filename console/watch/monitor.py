@@ -10,9 +10,12 @@ from typing import NamedTuple
 
 from console.settings.access import Access
 from console.store import manifests, open_plans, relay_status
+from console.store.open_plans import OpenPlan
 from console.store.stage import PlanPhase
 from console.support import text
-from console.watch import findings, losses, panels, probing
+from console.watch import durability, findings, losses, panels, probing
+from console.watch.durability import CheckpointWatcher
+from console.watch.findings.rules import too_few_to_tell
 from console.watch.inventory import InventoryReader
 from console.watch.meter import Feed, GatewayMeter
 from console.watch.observations import Observations
@@ -25,6 +28,9 @@ from probes.errors import FleetError, SourceError
 LIVE_PACE = 200  # shards a second while the console is open
 ONCE_PACE = 2000
 _MAX_BACKOFF_S = 300
+_LONGEST_SAMPLE_S = 8  # when calls are failing, and are too few to tell
+_NAMES_A_SECOND = 2000  # that a glance at the shards may read
+_GLANCES_A_SECOND = 10
 
 Poll = Callable[[], Awaitable[float | None]]  # may return the time its data was true
 
@@ -62,6 +68,10 @@ class Monitor:
         self._asked_memory_of: set[str] = set()  # shards
         self._phases: dict[str, PlanPhase] = {}  # of this account's open plans
         self._moving: frozenset[str] = frozenset()
+        self._plans: dict[OpenPlan, frozenset[str]] = {}
+        self._checkpoints = CheckpointWatcher(settings)
+        self._glanced_at = time.monotonic()
+        self._with_news: set[str] = set()  # shards to list again without waiting for their turn
         self._placing_s = 3.0
         self._duties = self._list_duties()
 
@@ -97,6 +107,8 @@ class Monitor:
         self._placing_s = placing_s
         prometheus = asyncio.ensure_future(self._ask("prometheus"))
         await tasks.together([prometheus, self._ask_the_shards(prometheus, sample), self._ask_twice("metrics", sample)])
+        await self._sample_until_it_tells(sample)
+        await self._watch_checkpoints()
         # A single look cannot go stale, however long its slowest source took.
         answers = {name: self.seen.sources[name] for name in self._duties if name in self.seen.sources}
         self.seen.sources = {
@@ -120,6 +132,25 @@ class Monitor:
             await asyncio.sleep(seconds_apart)
             await self._ask(name)
 
+    async def _sample_until_it_tells(self, sample: float) -> None:
+        """A second of slow traffic cannot show that every call fails."""
+        deadline = time.monotonic() + _LONGEST_SAMPLE_S - sample
+        while sample and time.monotonic() < deadline and self.seen.fresh("metrics", time.time()):
+            if not too_few_to_tell(self.seen.state(time.time())):
+                return
+            await asyncio.sleep(1)
+            await self._ask("metrics")
+
+    async def _watch_checkpoints(self) -> None:
+        seen, now = self.seen, time.time()
+        versions = {shard: probe.version for shard, probe in seen.probes.items()}
+        counted = {
+            shard: load.checkpoints
+            for shard, load in seen.loads(now).items()
+            if load.checkpoints and (load.checkpoints.last_at or durability.counts_checkpoints(versions.get(shard)))
+        }
+        seen.checkpointing = await asyncio.to_thread(self._checkpoints.observe, counted, now) if counted else {}
+
     async def _ask_the_shards(self, prometheus: asyncio.Future[None], sample: float) -> None:
         """First we must know which they are: from our own list, the gateway, or else Prometheus."""
         if self.settings.endpoints:
@@ -136,7 +167,7 @@ class Monitor:
 
     async def run(self, publish: Callable[[FleetState], None]) -> None:
         """Poll until cancelled."""
-        self._live = True
+        self._live = self.census.spares_labels = True
         self._wake = {name: asyncio.Event() for name in self._duties}
         self.seen.sources = {name: Source(name) for name in self._duties}
         await tasks.together([self._publish(publish), *map(self._loop, self._duties)])
@@ -194,6 +225,8 @@ class Monitor:
         except FleetError as error:
             self.seen.sources[name] = Source(name, False, before.at, str(error), fresh_for)
             hold = error.retry_after if isinstance(error, SourceError) else 0
+        if self._live and name in ("engine metrics", "prometheus"):
+            await self._watch_checkpoints()
         if name == "gateway":
             self._list_is_known.set()
         self._changed.set()
@@ -213,6 +246,7 @@ class Monitor:
             self.refresh("inventory", "gateway")
         self._phases = phases
         found = open_plans.together(ours, board.open_plans(self._answering()))
+        self._plans = found
         self.seen.moves, self._moving = tuple(found), frozenset().union(*found.values())
         here = await asyncio.to_thread(relay_status.known, self.settings.state_dir, seen.shards)
         elsewhere = [relay for relay in board.relays(self._answering()) if all(relay.id != each.id for each in here)]
@@ -235,11 +269,29 @@ class Monitor:
         await probing.sweep(due, self._probe_one, per_second=self._pace)
         if self._live:
             await self._read_moves()
+            await self._glance()
         up = {name for name, probe in seen.probes.items() if probe.state is ShardState.UP}
         if up - answered_before and "inventory" in self._wake:
             self._wake["inventory"].set()
         if not self._answering():
             raise FleetError(f"no shard answers ({shards[0]}: {seen.probes[shards[0]].error})")
+
+    async def _glance(self) -> None:
+        """A shard can restart on an empty disk, and another account can take a step, between two listings."""
+        held = {name: self.census.holdings[name] for name in self._answering() if name in self.census.holdings}
+        names = sum(len(holding.graphs) for holding in held.values())
+        period = max(2.5 * self.settings.interval, names / _NAMES_A_SECOND, len(held) / _GLANCES_A_SECOND)
+        if time.monotonic() - self._glanced_at < period or period > self.settings.inventory_interval / 2:
+            return
+        self._glanced_at = time.monotonic()
+        is_another_account_at_work = any(move.operator and move.paused for move in self.seen.moves)
+
+        async def glance_at(shard: str) -> None:
+            if is_another_account_at_work or held[shard].locks or await self.census.has_news(shard):
+                self._with_news.add(shard)
+                self._wake["inventory"].set()
+
+        await probing.sweep(list(held), glance_at, per_second=self._pace)
 
     def _shards_in_our_reach(self) -> list[str]:
         """A socket path that the gateway told us is on the gateway's host, not on ours."""
@@ -291,7 +343,15 @@ class Monitor:
 
     async def _look_for_losses(self) -> None:
         seen = self.seen
-        seen.losses = await asyncio.to_thread(losses.compare, self.settings, dict(self.census.holdings))
+        check = await asyncio.to_thread(losses.LossCheck, self.settings, dict(self.census.holdings), seen.default_graph)
+        found = {each.shard: each for each in await asyncio.to_thread(check.find, self._moving, seen.placement())}
+        for shard, each in found.items():
+            if not check.is_known_to_be_lost(shard) and await self.census.has_a_history_of(shard, each.examples):
+                found[shard] = replace(each, is_offloaded=True)
+        found |= {each.shard: each for each in check.find_by_witness(self._plans, seen.placement())}
+        is_written = await asyncio.to_thread(check.note, found.values())
+        seen.losses = tuple(replace(each, examples=each.examples[:5]) for each in found.values())
+        seen.cannot_remember = None if is_written else str(self.settings.state_dir)
         self._changed.set()
 
     async def _read_backups(self) -> None:
@@ -302,12 +362,13 @@ class Monitor:
         raise _NothingToAsk
 
     def _due_for_listing(self, answering: list[str]) -> list[str]:
-        """All of them once in each interval; in between, only those that have come back."""
+        """All of them once in each interval; in between, only those that have come back or have news."""
         if time.monotonic() - self._listed_at >= self.settings.inventory_interval * 0.9:
             self._listed_at = time.monotonic()
             return answering
-        held = self.census.holdings
-        return [name for name in answering if name not in held or held[name].at < self.seen.probes[name].since]
+        held, with_news, self._with_news = self.census.holdings, self._with_news, set()
+        are_back = {name for name in answering if name not in held or held[name].at < self.seen.probes[name].since}
+        return [name for name in answering if name in are_back or name in with_news]
 
     async def _list_one(self, shard: str) -> None:
         probe = self.seen.probes.get(shard)

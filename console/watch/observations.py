@@ -13,6 +13,8 @@ from console.watch.meter import Reading
 from console.watch.prometheus import Picture
 from console.watch.state import (
     Calls,
+    DiskState,
+    Durability,
     FleetState,
     Holding,
     Inventory,
@@ -30,6 +32,7 @@ from probes.gateway import Breaker, Daemon, GatewayShard, Topology
 from probes.placement import COMMONS, Placement
 
 _NO_CALLS, _NO_LOAD, _NO_READING = Calls(), Load(), Reading()
+_NOT_KNOWN = Durability()
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,10 @@ class Observations:
     relays: tuple[Relay, ...] = ()
     losses: tuple[Loss, ...] = ()
     backup: BackupAge | None = None
+    checkpointing: dict[str, Durability] = field(default_factory=dict)
+    cannot_remember: str | None = None
     trends: Trends = field(default_factory=Trends)
+    _tunnel_is_down: bool = False
     _lost_at: dict[str, float] = field(default_factory=dict)
     _list_facts: _ListFacts = field(default_factory=_ListFacts)
 
@@ -111,8 +117,9 @@ class Observations:
     def state(self, now: float) -> FleetState:
         reading = self.reading(now)
         told = self._gateway_rows(now)
-        loads = self._loads(now)
+        loads = self.loads(now)
         facts = self._facts_of_the_lists()
+        self._tunnel_is_down = self._every_dialled_address_refuses()
         return FleetState(
             at=now,
             context=self.settings.context,
@@ -137,6 +144,8 @@ class Observations:
             losses=self.losses,
             doubts=self.stored.doubts,
             backup=self.backup,
+            cannot_remember=self.cannot_remember,
+            unmatched_down=self.stored.unmatched_down if self.fresh("prometheus", now) else (),
             list_faults=facts.faults,
             sources=tuple(self.sources.values()),
         )
@@ -146,7 +155,7 @@ class Observations:
             return {}
         return {row.endpoint: row for row in self.topology.shards}
 
-    def _loads(self, now: float) -> dict[str, Load]:
+    def loads(self, now: float) -> dict[str, Load]:
         if self.fresh("prometheus", now):
             return {**self.stored.loads, **self.scraped_loads}
         return self.scraped_loads
@@ -181,6 +190,12 @@ class Observations:
         breaker_since, breaker_opens = self.trends.breaker(endpoint, breaker, now)
         held = self._holding(endpoint)
         state = probe.state if probe and verified else _state_by_hearsay(reachable, told, calls)
+        scrape_fails = endpoint in self.stored.down and self.fresh("prometheus", now)
+        if scrape_fails and not verified and told is None:
+            state = ShardState.DOWN
+        dialled = self.settings.dial.get(endpoint)
+        if verified and dialled and self._tunnel_is_down and reachable is not False and not scrape_fails:
+            state = ShardState.UNKNOWN
         load = loads.get(endpoint, _NO_LOAD)
         if state.is_outage:
             calls, load = calls.without_answers(), _NO_LOAD
@@ -198,7 +213,31 @@ class Observations:
             graphs=len(held.graphs) if held else None,
             cold_graphs=held.cold if held else None,
             memory=held.memory if held else None,
+            durability=self._durability(endpoint, probe, held),
+            dialled=dialled,
+            scrape_fails=scrape_fails,
         )
+
+    def _every_dialled_address_refuses(self) -> bool:
+        """A tunnel that is up accepts a connection, even when the engine behind it is down."""
+        dialled = [probe for name, probe in self.probes.items() if name in self.settings.dial]
+        is_telling = len(dialled) > 1 or 0 < len(dialled) == len(self.probes)
+        return is_telling and all(probe.state.is_outage and not probe.connected for probe in dialled)
+
+    def _durability(self, endpoint: str, probe: Probe | None, held: Holding | None) -> Durability:
+        if probe is None or not probe.signed:
+            return (held.disk if held else None) or self.checkpointing.get(endpoint, _NOT_KNOWN)
+        if probe.state is ShardState.UP:  # it acknowledges only what is on disk, and soon refuses all if that fails
+            return Durability(DiskState.SAVING)
+        took_our_credentials = endpoint in self.inventory.holdings or any(
+            each.state is ShardState.UP for each in self.probes.values()
+        )
+        if probe.reason == "credentials" and took_our_credentials:
+            return Durability(
+                DiskState.FAILING,
+                evidence="it refuses a correctly signed call, as 2.27 does once its disk has been full",
+            )
+        return _NOT_KNOWN
 
     def _probe(self, endpoint: str) -> Probe | None:
         """A shard that answers our probe and then shows us nothing is not up, as far as we are concerned."""

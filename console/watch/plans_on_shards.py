@@ -73,7 +73,8 @@ class PlansOnShards:
     async def _read_plan(self, client: EngineClient, identity: str) -> OpenPlan:
         head = unpack(await client.node(PLAN_PREFIX + identity, HEAD))
         phase, paused = PlanPhase(head["stage"]["phase"]), bool(head["stage"]["paused"])
-        self._relays[identity] = codec.decode(Stage, head["stage"]).relay
+        stage = codec.decode(Stage, head["stage"])
+        self._relays[identity] = stage.relay
         if identity not in self._plans:
             document = unpack(await client.node(PLAN_PREFIX + identity, witness_format.PLAN))
             old, new = (tuple(map(str, document[key])) for key in ("from", "to"))
@@ -81,4 +82,5 @@ class PlansOnShards:
             ends = ((str(move["source"]), str(move["target"])) for move in document["moves"])
             self._plans[identity] = _Plan(old, new, graphs, flows(ends))
         plan, at, operator = self._plans[identity], float(head["at"]), str(head["operator"])
-        return OpenPlan(identity, identity, phase, at, plan.old, plan.new, paused, operator=operator, flows=plan.flows)
+        found = OpenPlan(identity, identity, phase, at, plan.old, plan.new, paused, operator=operator, flows=plan.flows)
+        return replace(found, paused_at=stage.paused_at, pause_estimate_s=stage.pause_estimate_s)

@@ -1,11 +1,13 @@
 """The fleet as Prometheus has stored it: its recent scrapes, and a quarter of an hour of history."""
 
 import asyncio
+import contextlib
 import json
 import re
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from urllib.parse import urlsplit
 
 from console.settings.access import Access
 from console.support import text
@@ -37,6 +39,8 @@ class Picture:
     doubts: tuple[Doubt, ...] = ()
     found: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by shard, its series in words
     unmatched: tuple[str, ...] = ()  # engines whose series belong to no shard that we can tell
+    down: frozenset[str] = frozenset()  # shards whose engine it cannot scrape
+    unmatched_down: tuple[str, ...] = ()
 
     def as_source(self, polled: Source) -> Source:
         """Its data is as old as its samples, and stays good until a poll finds otherwise or is overdue."""
@@ -96,12 +100,29 @@ class Stored:
         # There can be 128 for each engine, which may be too large a reply or too slow a one.
         return await self._select([name for name in metrics.ENGINE_SERIES if name != metrics.GRAPH_OPS], self._recent)
 
-    async def _of_several_processes(self, gateways: Sequence[Target]) -> set[str]:
+    async def _start_times(self, gateways: Sequence[Target]) -> dict[str, Target]:
         instances = "|".join(re.escape(target.instance) for target in gateways[:100])
         if not instances:
-            return set()
+            return {}
         reply = await self._select([metrics.PROCESS_START], self._recent, f"instance=~{_quoted(instances)}")
-        return {starts.instance for starts in targets.of(reply.series, 0) if targets.is_several_processes(starts)}
+        return {starts.instance: starts for starts in targets.of(reply.series, reply.clock_ahead_s)}
+
+    async def _engines_that_are_down(self, shards: Sequence[str]) -> list[Target]:
+        """Their own series soon vanish, so an engine is a target that has had some within a day, or that we were told
+        of.
+        """
+        with contextlib.suppress(SourceError):  # the other queries report a Prometheus that fails
+            reply = await self._select(["up"], lambda selector: self._client.query(f"{selector} == 0"))
+            down = targets.of(reply.series, 0)
+            if not down:
+                return []
+            once = await self._select(
+                [metrics.ENGINE_PERMITS], lambda selector: self._client.query(f"count_over_time({selector}[1d])")
+            )
+            engines = {series.labels.get("instance") for series in once.series}
+            engines |= {urlsplit(self._settings.metrics_url(shard) or "").netloc for shard in shards}
+            return [target for target in down if target.instance and target.instance in engines]
+        return []
 
     # Now
 
@@ -111,17 +132,27 @@ class Stored:
         of_engines = await self._engine_series()
         self._series = len(of_gateways.series) + len(of_engines.series)
         gateways, doubts = await asyncio.to_thread(_gateways, of_gateways, shards, self._settings.prometheus_labels)
-        several = await self._of_several_processes(gateways)
+        starts = await self._start_times(gateways)
         partial = of_gateways.partial or of_engines.partial
         if partial:
             doubts.append(Doubt(DoubtKind.PARTIAL, partial))
-        return await asyncio.to_thread(self._picture, gateways, several, of_engines, shards, doubts)
+        picture = await asyncio.to_thread(self._picture, gateways, starts, of_engines, shards, doubts)
+        names = shards or list(picture.reading.calls)
+        down = await self._engines_that_are_down(names)
+        matched = self._engines(down, names)
+        unmatched = sorted({target.instance for target in down} - {target.instance for target in matched.values()})
+        return replace(picture, down=frozenset(matched), unmatched_down=tuple(unmatched))
 
     def _picture(
-        self, gateways: list[Target], several: set[str], of_engines: Reply, shards: Sequence[str], doubts: list[Doubt]
+        self,
+        gateways: list[Target],
+        starts: Mapping[str, Target],
+        of_engines: Reply,
+        shards: Sequence[str],
+        doubts: list[Doubt],
     ) -> Picture:
         counted = not any(doubt.kind is DoubtKind.PARTIAL for doubt in doubts)
-        feeds = [target.feed(several_processes=target.instance in several) for target in gateways]
+        feeds = [target.feed(starts=starts.get(target.instance)) for target in gateways]
         reading = meter.reading(feeds, counted=counted) if feeds else Reading()
         every_engine = targets.of(of_engines.series, of_engines.clock_ahead_s)
         engines = self._engines(targets.alive(every_engine), shards or list(reading.calls))

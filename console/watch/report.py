@@ -6,8 +6,18 @@ from dataclasses import asdict
 from typing import Any
 
 from console.support import text
-from console.support.command import Message
-from console.watch.state import Finding, FleetState, Graph, Severity, ShardState, ShardStatus, Source, StrayKind
+from console.support.command import Command, Message
+from console.watch.state import (
+    DiskState,
+    Finding,
+    FleetState,
+    Graph,
+    Severity,
+    ShardState,
+    ShardStatus,
+    Source,
+    StrayKind,
+)
 from probes.placement import tenant_of
 
 StrayKinds = dict[tuple[str, str], StrayKind]  # by graph and shard
@@ -27,13 +37,20 @@ _CONDITIONS = {  # of a shard that answers, by its finding
     "shard_hot": "hot",
     "shard_lopsided": "lopsided",
     "graphs_lost": "emptied",
+    "graphs_offloaded": "offloaded",
+    "disk_failing": "disk fails",
+    "disk_not_saving": "not saving",
+    "no_persist_folder": "no disk",
+    "tenant_evicted": "evicting",
+    "tenant_near_eviction": "full",
 }
 
 
 def condition(shard: ShardStatus, state: FleetState) -> tuple[str, Severity]:
     """A shard in one word. It is "up" only when nothing is wrong with it."""
     finding = state.finding_of.get(shard.endpoint)
-    word = _CONDITIONS.get(finding.code, "up") if finding and shard.state is ShardState.UP else shard.state
+    is_up_or_misleads = shard.state is ShardState.UP or (finding is not None and finding.code == "disk_failing")
+    word = _CONDITIONS.get(finding.code, "up") if finding and is_up_or_misleads else shard.state
     if shard.is_hearsay:
         word += "*"
     if finding:
@@ -56,6 +73,7 @@ def window(seconds: float) -> str:
 
 def shard_json(shard: ShardStatus) -> dict[str, Any]:
     probe, memory = shard.probe, shard.memory
+    largest = memory.largest if memory else None
     return {
         "endpoint": shard.endpoint,
         "state": shard.state,
@@ -77,6 +95,11 @@ def shard_json(shard: ShardStatus) -> dict[str, Any]:
         "rss_bytes": shard.rss_bytes,
         "memory_bytes": shard.used_bytes,
         "budget_bytes": memory.budget_bytes if memory else None,
+        "disk": shard.durability.state,
+        "saved_at": text.timestamp(shard.durability.saved_at) if shard.durability.saved_at else None,
+        "largest_tenant": {"name": largest.tenant, "bytes": largest.bytes, "share_bytes": largest.share}
+        if largest
+        else None,
     }
 
 
@@ -114,6 +137,12 @@ def _backup_json(state: FleetState) -> dict[str, Any] | None:
         return None
     at = state.backup.at
     return {"folder": state.backup.folder, "age_s": None if at is None else round(state.at - at, 1)}
+
+
+def disks_line(state: FleetState) -> str:
+    """Empty when every disk is known to work, or a finding says otherwise."""
+    unknown = sum(shard.state.answers and shard.durability.state is DiskState.UNKNOWN for shard in state.shards)
+    return f"cannot tell whether {text.plural(unknown, 'shard')} can write; see {Command('doctor')}" if unknown else ""
 
 
 def backup_line(state: FleetState) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from console.rules.room import TenantShare
 from console.store.manifests import BackupAge
 from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
@@ -115,6 +116,30 @@ class Calls:
 
 
 @dataclass(frozen=True, slots=True)
+class Checkpoints:
+    """Since the engine started. Only engines before 1.0 count them."""
+
+    last_at: float | None  # of the last that succeeded, by the engine's clock
+    succeeded: int
+    requested: int  # by clients and by fleetctl, and not by the engine's own timer
+
+
+class DiskState(enum.StrEnum):
+    SAVING = "saving"
+    UNKNOWN = "unknown"  # the engine gives no sign that is harmless to look for
+    NO_FOLDER = "no persist folder"
+    FAILING = "failing"
+    NOT_SAVING = "not saving"  # its checkpoints have stopped
+
+
+@dataclass(frozen=True, slots=True)
+class Durability:
+    state: DiskState = DiskState.UNKNOWN
+    saved_at: float | None = None
+    evidence: str = ""
+
+
+@dataclass(frozen=True, slots=True)
 class Load:
     """What an engine's own series say."""
 
@@ -125,15 +150,24 @@ class Load:
     window_s: float = 0
     graphs: Mapping[str, float] | None = None  # clients' calls a second, for each graph that has any
     unattributed: float = 0  # those to graphs beyond the 128 that an engine names
+    checkpoints: Checkpoints | None = None
+
+    @property
+    def clients_rate(self) -> float | None:
+        """Less our own calls."""
+        return None if self.graphs is None else sum(self.graphs.values()) + self.unattributed
 
 
 @dataclass(frozen=True, slots=True)
 class Memory:
-    rss_bytes: int | None = None
+    rss_bytes: int | None = None  # on 2.23, the most that the process has ever had
     used_bytes: int | None = None
     budget_bytes: int | None = None
     evictions: int = 0
     over_budget: tuple[str, ...] = ()
+    # The rest is for an engine that erases what it evicts.
+    largest: TenantShare | None = None
+    evicted: tuple[str, ...] = ()  # graphs that it has put to sleep
 
 
 @dataclass(frozen=True, slots=True)
@@ -151,6 +185,9 @@ class ShardStatus:
     graphs: int | None = None
     cold_graphs: int | None = None
     memory: Memory | None = None
+    durability: Durability = field(default_factory=Durability)
+    dialled: str | None = None  # the address that we use for it, if that is not its name
+    scrape_fails: bool = False  # Prometheus cannot reach its metrics
 
     @property
     def version(self) -> str | None:
@@ -164,7 +201,7 @@ class ShardStatus:
         """Whether rates over this window still count an outage that has ended."""
         if self.probe is None or self.probe.was in (None, ShardState.UP):
             return False
-        return now - self.probe.since <= window_s + 5
+        return 0 <= now - self.probe.since <= window_s + 5
 
     @property
     def is_hearsay(self) -> bool:
@@ -186,7 +223,10 @@ class ShardStatus:
 
     @property
     def rate(self) -> float | None:
-        return self.load.rate if self.calls.rate is None else self.calls.rate
+        """The gateway counts calls that never arrive, and the engine those that come from elsewhere."""
+        if self.calls.rate is None:
+            return self.load.rate
+        return max(self.calls.rate, self.load.clients_rate or 0)
 
     @property
     def window_s(self) -> float:
@@ -245,6 +285,8 @@ class Holding:
     sample: Mapping[str, int | None] = field(default_factory=dict)  # a few of its graphs, with any count of nodes
     replica: bool = False  # a member of a Raft cluster, which holds the same graphs as the others on purpose
     unread_plans: tuple[str, ...] = ()  # those whose witness is there, but is not loaded
+    plans: tuple[str, ...] = ()  # those whose witness is there
+    disk: Durability | None = None  # if the listing showed something wrong with it
 
 
 @dataclass(frozen=True, slots=True)
@@ -266,6 +308,9 @@ class Loss:
     had: int  # graphs
     examples: tuple[str, ...]  # of those that are gone or nearly empty
     backup: str | None = None  # the folder to restore from, if one is known
+    tenants: tuple[str, ...] = ()
+    plan: str | None = None  # the open rebalance whose witness it has lost too
+    is_offloaded: bool = False  # its disk still has a history of those graphs, so only its memory lacks them
 
 
 @dataclass(frozen=True)
@@ -387,6 +432,8 @@ class FleetState:
     losses: tuple[Loss, ...] = ()
     doubts: tuple[Doubt, ...] = ()
     backup: BackupAge | None = None
+    cannot_remember: str | None = None  # the folder in which what shards hold could not be noted
+    unmatched_down: tuple[str, ...] = ()  # engines that Prometheus cannot reach, and whose shards we cannot tell
     list_faults: tuple[str, ...] = ()
     sources: tuple[Source, ...] = ()
     findings: tuple[Finding, ...] = ()

@@ -41,6 +41,8 @@ class Classifier:
         return tuple(strays)
 
     async def _kind(self, copy: Graph, home: Graph | None) -> StrayKind:
+        if copy.empty and copy.memory_bytes is None:  # as 0.31 brings back a deleted graph at each restart
+            return StrayKind.LEFTOVER
         if home is None or (home.empty and not copy.empty):
             return StrayKind.MISPLACED
         if copy.empty or await self._are_equal(copy, home):

@@ -48,7 +48,7 @@ class Target:
     def shards(self) -> frozenset[str]:
         return frozenset(series.labels["endpoint"] for series in self.series if "endpoint" in series.labels)
 
-    def scrapes(self) -> Iterator[tuple[float, list[Sample]]]:
+    def scrapes(self, restarts: Collection[float] = ()) -> Iterator[tuple[float, list[Sample]]]:
         """Remote write delivers a scrape piecemeal, so a series keeps its last value until its next one comes."""
         arrivals: dict[float, dict[int, Sample]] = defaultdict(dict)
         for index, (name, labels, points) in enumerate(self.series):
@@ -60,13 +60,21 @@ class Target:
         latest: dict[int, tuple[float, Sample]] = {}
         lasts = 2.5 * self.gap
         for at in times:
+            has_fallen = any(
+                row.name.endswith("_total") and index in latest and row.value < latest[index][1].value
+                for index, row in arrivals[at].items()
+            )
+            if has_fallen or at in restarts:  # a process that has restarted has no series that it has not used again
+                latest = {}
             latest |= {index: (at, sample) for index, sample in arrivals[at].items()}
             yield at, [row for seen, row in latest.values() if at - seen <= lasts or row.name.endswith("_total")]
 
-    def feed(self, *, several_processes: bool = False) -> Feed:
-        feed = Feed()
-        for at, samples in self.scrapes():
-            feed.add(at, samples)
+    def feed(self, *, starts: "Target | None" = None) -> Feed:
+        """`starts` has its process_start_time_seconds, which tells a restart from several workers."""
+        feed, several_processes = Feed(), starts is not None and is_several_processes(starts)
+        restarts = _restarts(starts, self.times) if starts and not several_processes else ()
+        for at, samples in self.scrapes(restarts):
+            feed.add(at, samples, has_restarted=at in restarts)
         if several_processes:
             feed.mixed_at = feed.at
         if feed.is_mixed:  # the last scrape shows only one of them
@@ -149,6 +157,13 @@ def is_several_processes(starts: Target) -> bool:
     """From its process_start_time_seconds. A restart gives a start that is later than the scrape before it."""
     steps = (step for series in starts.series for step in pairwise(series.points))
     return any(abs(then - now) > 2 and now < at - 5 for (at, then), (_, now) in steps)
+
+
+def _restarts(starts: Target, scrapes: Sequence[float]) -> set[float]:
+    """The first of these scrapes after each restart."""
+    steps = (step for series in starts.series for step in pairwise(series.points))
+    last_before = [at for (at, then), (_, now) in steps if now - then > 2]
+    return {later for before in last_before if (later := next((at for at in scrapes if at > before + 0.05), None))}
 
 
 def engines_by_shard(targets: Sequence[Target], addresses: Mapping[str, str | None]) -> dict[str, Target]:

@@ -62,6 +62,8 @@ def affected(state: FleetState, finding: Finding) -> list[Tenancy]:
     """All of them, where the finding itself names only the first few hundred."""
     if finding.tenants is None:
         return []
+    if len(finding.shards) == 1 and finding.tenant_count == len(finding.tenants):
+        return [Tenancy(tenant, finding.shards[0]) for tenant in finding.tenants]
     if finding.shards:
         shards = set(finding.shards)
         return [row for row in everyone(state) if row.shard in shards]

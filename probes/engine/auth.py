@@ -143,7 +143,12 @@ def refusal(code: str, detail: str | None) -> errors.EngineError:
     if code.startswith("AUTH") and "oidc" in text.lower():
         return errors.AuthError("oidc", text, "Set oidc_token_file or oidc_token_command in the context.")
     if code.startswith("AUTH"):
-        return errors.AuthError("credentials", text, "Check the claims and the OIDC token with `fleetctl doctor`.")
+        return errors.AuthError(
+            "credentials",
+            text,
+            "Engine 2.27 says this to everyone once its disk has been full, so check its disk. Otherwise check the "
+            "claims and the OIDC token with `fleetctl doctor`.",
+        )
     if code.startswith("ACCESS_DENIED") and "required scope" in (detail or ""):
         return errors.AuthError("scope", text, "fleetctl needs the scope kg:admin: set scopes in the context.")
     if code.startswith("ACCESS_DENIED"):
@@ -156,7 +161,7 @@ def refusal(code: str, detail: str | None) -> errors.EngineError:
             "Its disk is full or failing, or was. Mend that, then restart the engine, which repeats this error until "
             "then. A restart of engine 2.23 loses the batches, Cypher writes and embeddings since its last checkpoint."
         )
-        return errors.EngineError(f"the engine cannot use its disk ({text})", advice)
+        return errors.DiskFailure(f"the engine cannot use its disk ({text})", advice)
     return errors.Unexplained(text) if code.startswith("INTERNAL") else errors.EngineError(text)
 
 

@@ -28,7 +28,7 @@ _LISTS_ALL_FROM = (2, 27, 5)
 READS = frozenset(
     {
         *("Ping", "Health", "GetIdentity", "ClusterMembers", "ListGraphs", "ResourceStats", "ResourceStatsPage"),
-        *("NodeCount", "EdgeCount", "NodeIds", "GetNodeProperties", "ToMsgpack"),
+        *("NodeCount", "EdgeCount", "NodeIds", "GetNodeProperties", "ToMsgpack", "AuditVerify", "BlobFetchBegin"),
     }
 )
 

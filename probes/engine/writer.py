@@ -52,7 +52,9 @@ class WritingClient(EngineClient):
             await self.batch(graph, [{"op": "remove_edge", "source": source, "target": target, **ends}])
 
     async def clear(self, graph: str) -> None:
-        if await self._runs("ClearGraph", graph, None):
+        """Engine 2.23 runs ClearGraph only once for each graph, and that one belongs to the graph's clients."""
+        if self.format is not Format.FLAT:
+            await self.call("ClearGraph", graph)
             return
         # An import alone would leave the nodes on disk, and readable. A batch alone would leave their embeddings.
         nodes = await self.call("NodeIds", graph)

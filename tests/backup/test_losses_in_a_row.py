@@ -2,7 +2,7 @@
 
 import pytest
 
-from console.backup.history import History
+from console.backup.history import BackupHistory
 from console.change.merge_writer import MergeWriter
 from console.store.backup_folder import BackupFolder
 from probes.errors import FleetError
@@ -12,7 +12,7 @@ from tests.helpers.rig import look
 
 
 def damage_newest_file_of(site, graph):
-    file = next(History(BackupFolder(site.folder)).versions(graph)).file
+    file = next(BackupHistory(BackupFolder(site.folder)).versions(graph)).file
     file.write_bytes(file.read_bytes()[:-1])
 
 

@@ -176,8 +176,8 @@ async def test_snapshots(fleet, env, tmp_path):
         assert (await fleetctl("snapshot", "restore", file, "--yes", "--replace", env=env)).code == 0
         assert rows(await read(client, graph)) == rows(before)
         assert not [name for name in await types(client) if "fleetctl" in name]
-    assert len((await fleetctl("snapshot", "list", "--json")).json["snapshots"]) == 2
-    pruned = await fleetctl("snapshot", "prune", "--older-than", 0, "--yes", "--json")
+    assert len((await fleetctl("snapshot", "list", "--json")).json["snapshots"]) == 1
+    pruned = await fleetctl("snapshot", "prune", "--keep", 0, "--older-than", 0, "--yes", "--json")
     assert len(pruned.json["deleted"]) == 1
 
 

@@ -1,6 +1,7 @@
 """An operator who types commands, reads what they say, and follows their advice."""
 
 import contextlib
+import itertools
 import json
 import re
 import shlex
@@ -14,6 +15,12 @@ _BUDGET = re.compile(r"[Rr]estart (tcp://\S+) with EPISTEMIC_GRAPH_MEMORY_BUDGET
 
 class Stuck(Exception):
     pass
+
+
+def _with_accepted_deletions(words, others):
+    """Having learned that a client emptied a graph, the operator goes on saying so."""
+    accepted = {graph for flag, graph in itertools.pairwise(others) if flag == "--accept-deleted"} - set(words)
+    return [*words, *(word for graph in sorted(accepted) for word in ("--accept-deleted", graph))]
 
 
 class Operator:
@@ -50,7 +57,7 @@ class Operator:
                 if reply.code == 0:
                     yield
                     return
-            await self._follow(reply.said, words)
+            words = _with_accepted_deletions(words, await self._follow(reply.said, words))
         raise Stuck("following its advice does not start the relay")
 
     async def run(self, *words, **circumstances):
@@ -71,6 +78,7 @@ class Operator:
             if reply.code == 0 and words[:2] == goal[:2]:
                 return
             words = goal if reply.code == 0 else await self._follow(reply.said, words)
+            goal = _with_accepted_deletions(goal, words)
         raise Stuck(f"following its advice does not finish `fleetctl {shlex.join(goal)}`")
 
     async def _follow(self, said, words):
@@ -100,5 +108,5 @@ class Operator:
         """No shard is ever gone for good here, and whatever is missing was deleted by a client."""
         is_complete = command not in (["snapshot", "diff"], ["snapshot", "trim"])
         if command[:2] == ["snapshot", "restore"] and "--lost" in command:
-            return "--merge" in command
+            return "--merge" in command or "--accept-deleted" in command
         return is_complete and not {"--lost", "--forget", "--prefer"} & set(command)

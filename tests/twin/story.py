@@ -191,7 +191,7 @@ class Story:
     def _another_list(self):
         listed = self.ours.listed
         lists = [SHARDS, SHARDS[:2], SHARDS[1:], SHARDS[::2], SHARDS[:1], SHARDS[1:2]]
-        return self.rng.choice([other for other in lists if other != listed])
+        return self.rng.choice([other for other in lists if set(other) != set(listed)])
 
     async def _watch(self):
         commands = [

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from console.rules.room import Budget, TenantShare
 from console.settings.config import Thresholds
 from console.settings.resolve import Settings
 from console.store.manifests import BackupAge
@@ -14,12 +15,15 @@ from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
 from console.support import codec
 from console.watch import findings, incident, report
+from console.watch.findings.rules import too_few_to_tell
 from console.watch.meter import Reading
 from console.watch.observations import Observations
 from console.watch.state import (
     Calls,
+    DiskState,
     Doubt,
     DoubtKind,
+    Durability,
     FleetState,
     Holding,
     Inventory,
@@ -92,6 +96,14 @@ CASES = {
     "shard_errors": shard_a(calls=Calls(rates={"error": 20}, window_s=30)),
     "shard_slow": shard_a({"latency_s": 0.9, "earlier_latency_s": 0.8}),
     "shard_memory": shard_a(memory=Memory(10**9, 95, 100)),
+    "dial_failed": shard_a({"state": "down", "latency_s": None}, state=ShardState.UNKNOWN, dialled="tcp://localhost:1"),
+    "disk_failing": shard_a(durability=Durability(DiskState.FAILING, evidence="I/O error")),
+    "disk_not_saving": shard_a(durability=Durability(DiskState.NOT_SAVING, 1, "an hour ago")),
+    "no_persist_folder": shard_a(durability=Durability(DiskState.NO_FOLDER, evidence="it says so")),
+    "tenant_near_eviction": shard_a(memory=Memory(10**9, 50, 100, largest=TenantShare("t", 46, 2, Budget(100, 100)))),
+    "tenant_evicted": shard_a(memory=Memory(10**9, 5, 100, 3, largest=TenantShare("t", 4, 2, Budget(100, 100)))),
+    "graphs_offloaded": replace(HEALTHY, losses=(Loss(A, 900, 100, ("g",), is_offloaded=True),)),
+    "loss_check_off": replace(HEALTHY, cannot_remember="/state"),
     "shard_hot": shard_a(calls=Calls(rates={"ok": 400}, window_s=30)),
     "shard_lopsided": shard_a(graphs=400),
     "mixed_versions": shard_a({"version": "2.23.0"}),
@@ -300,3 +312,20 @@ def test_an_address_that_a_relay_has_handed_over_waits_for_its_engine():
     relay = Relay("id", "plan.json", A, A, NAMES, pid=1, running=True, leaving=True)
     (finding,) = diagnosed(replace(CASES["shard_down"], relays=(relay,))).findings
     assert "handed the address over" in finding.summary
+
+
+@pytest.mark.parametrize(("outcome", "code"), [("error", "shard_errors"), ("connection_error", "shard_failures")])
+def test_slow_traffic_is_sampled_for_longer_and_is_critical_if_it_all_fails(outcome, code):
+    a_glimpse, longer = (diagnosed(shard_a(calls=Calls(rates={outcome: 4}, window_s=seconds))) for seconds in (1, 2))
+    assert (too_few_to_tell(a_glimpse), too_few_to_tell(longer), too_few_to_tell(diagnosed(HEALTHY))) == (
+        True,
+        False,
+        False,
+    )
+    assert [(finding.code, finding.severity) for finding in longer.findings] == [(code, "critical")]
+
+
+def test_calls_that_go_straight_to_an_engine_count():
+    direct = Load(rate=235, window_s=30, graphs={"tenant__acme____commons__": 233})
+    state = diagnosed(shard_a(calls=Calls(rates={"ok": 1.6}, window_s=30), load=direct))
+    assert (state.shards[0].rate, state.findings[0].code) == (233, "shard_hot")

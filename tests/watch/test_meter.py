@@ -93,3 +93,12 @@ def test_history_is_bounded():
         past.add(FleetState(at=at, shards=(ShardStatus(f"gone-{at // 1000}", breaker="open"),)))
     assert len(past.points("gone-19", "breaker")) == history.MAX_POINTS
     assert past.points("gone-3", "breaker") == []
+
+
+def test_a_clock_that_is_set_back_freezes_neither_rates_nor_charts():
+    meter, past = GatewayMeter(), History()
+    for count, at in enumerate([5000, 5005, 1400, 1405, 1410]):
+        meter.add_scrape(at, scrape(ok=100 * count))
+        past.add(FleetState(at=at, shards=(ShardStatus("a", calls=meter.read(at).calls["a"]),)))
+    assert meter.read(1410).calls["a"].rate == 20
+    assert past.points("a") == [(1400, 20), (1405, 20), (1410, 20)]

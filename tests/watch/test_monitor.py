@@ -96,8 +96,8 @@ async def test_a_poll_costs_one_call_a_shard_and_one_probing_route(fleet, settin
     fleet.gateway.override = lambda request: routes.append(request.path)
     async with watching(settings):
         await until(lambda: calls.count("Health") > 10 and routes.count("/api/dashboard/daemon/status") > 3)
-    assert sorted(call for call in calls if call not in ("Health", "NodeCount")) == ["EdgeCount", "ListGraphs"]
-    assert calls.count("NodeCount") <= 7
+    assert [call for call in calls if call not in ("Health", "NodeCount", "ListGraphs")] == ["EdgeCount"]
+    assert calls.count("NodeCount") <= 9 and calls.count("ListGraphs") < calls.count("Health") / 2 + 1
     assert "/api/dashboard/daemon/shards" not in routes
 
 

@@ -85,6 +85,16 @@ SET_UPS = {
         gateway(at, calls=first_then_the_other)
         + series(metrics.PROCESS_START, GATEWAY | at, lambda step, _: 1000 + 60 * (step == 40))
     ),
+    "restart": lambda at: (
+        gateway(at, calls=lambda step, t: 400 + t if step < 36 else 100 * (t - 530))
+        + series(metrics.PROCESS_START, GATEWAY | at, lambda step, _: 1000 if step < 36 else round(time.time()) - 70)
+    ),
+    "engine-down": lambda at: (
+        gateway(at, calls=lambda *_: 5)
+        + series(metrics.ENGINE_PERMITS, at | {"instance": "engine-0.graphs.svc:9101"}, lambda *_: 3, late=1200)
+        + series("up", at | {"instance": "engine-0.graphs.svc:9101"}, lambda *_: 0)
+        + series("up", at | {"instance": "engine-1.graphs.svc:9200", "job": "node"}, lambda *_: 0)
+    ),
     "clusters": lambda at: gateway(at | {"cluster": "eu"}) + gateway(at | {"cluster": "us"}, broken=SHARDS[0]),
     "neighbours": lambda at: gateway(at) + gateway(at | {"instance": "10.9.0.1:9000"}, shards=OTHERS),
     "small-neighbour": lambda at: gateway(at) + gateway(at | {"instance": "10.9.0.1:9000"}, shards=OTHERS[:1]),
@@ -133,6 +143,10 @@ async def test_each_set_up_gives_the_truth_or_says_why_not(tmp_path, store):
 
         def of(case, labels=None, **more):
             return look(Settings(prometheus=url, prometheus_labels={"case": case, **(labels or {})}, **more))
+
+        assert codes(await of("restart")) == []
+        state = await of("engine-down")
+        assert ([shard.state for shard in state.shards], codes(state)) == (["down", "up", "up"], ["shard_down"])
 
         state = await of("late")
         assert (rates(state), state.health) == ([100] * 3, "ok")

@@ -126,7 +126,7 @@ class Classic(Driver):
         try:
             return await self.client.checkpoint()
         except errors.EngineError as error:
-            if type(error) is errors.EngineError:
+            if type(error) in (errors.EngineError, errors.DiskFailure):
                 error.cause = f"its checkpoint fails ({error.cause})"
                 error.next_step = "Check its disk, and on 0.31 look for a graph with a very long name."
             raise

@@ -22,7 +22,7 @@ _PATIENCE_S = 60
 DirtySince = tuple[dict[str, DirtyKeys], int]  # by graph, and the count of writes that may have changed any graph
 
 
-class Observations(NamedTuple):
+class RelayNotes(NamedTuple):
     bound: dict[str, str]  # by graph, a method that used something which cannot move
     strangers: list[str]  # graphs that were written there, and are not the plan's
     stalled: dict[str, str]  # by client, what it did
@@ -83,8 +83,8 @@ class ControlClient:
     async def watch(self, goal: End) -> None:
         await self._order("watch", goal=goal)
 
-    async def observations(self) -> Observations:
-        return Observations(*await self._order("observations"))
+    async def observations(self) -> RelayNotes:
+        return RelayNotes(*await self._order("observations"))
 
     async def publish(self) -> None:
         """Bring the summary that `status` reads up to date."""

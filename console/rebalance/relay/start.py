@@ -16,6 +16,7 @@ from console.rebalance.relay.client import Engines
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.rebalance.relay.router import Router
 from console.rebalance.relay.server import Server
+from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import audit, open_plans, relay_status
 from console.store.relay_status import Relay
@@ -41,7 +42,14 @@ def require_classic(opened: Session) -> None:
         )
 
 
-async def serve(access: Access, plan: Plan, path: Path, listen: str | None, ready: Callable[[Relay], None]) -> None:
+async def serve(
+    access: Access,
+    plan: Plan,
+    path: Path,
+    listen: str | None,
+    ready: Callable[[Relay], None],
+    consent: Consent | None = None,
+) -> None:
     access.settings.require_writable()
     require_this_fleet(access.settings, plan)
     access, undialled = access.dialling(plan.dial), access
@@ -56,7 +64,9 @@ async def serve(access: Access, plan: Plan, path: Path, listen: str | None, read
         routes = Routes(folder)
         if not (routes.path.exists() and stage.relayed):
             _require_an_answer(answering, relayed.name)
-            await _begin(access, plan, path, routes, RelayPlace(relayed.name, audit.operator(), listen or relayed.name))
+            await _begin(
+                access, plan, path, routes, RelayPlace(relayed.name, audit.operator(), listen or relayed.name), consent
+            )
         about = Relay(plan.id, str(path.absolute()), relayed.name, listen or relayed.name, plan.shards, os.getpid())
         with contextlib.suppress(files.DiskError):  # a full disk must not keep clients from their graphs
             audit.write(access.settings, "rebalance relay", "started", plan=plan.id, listen=about.listen)
@@ -120,8 +130,10 @@ def _require_an_answer(answering: Session, name: str) -> None:
         raise FleetError(f"no engine answers at {behind}: {answering.why_lost[name].cause}", f"Start {name} there.")
 
 
-async def _begin(access: Access, plan: Plan, path: Path, routes: Routes, place: RelayPlace) -> None:
-    async with open_mover(Mover, access, plan, path) as opened, opened.operation("relay") as running:
+async def _begin(
+    access: Access, plan: Plan, path: Path, routes: Routes, place: RelayPlace, consent: Consent | None
+) -> None:
+    async with open_mover(Mover, access, plan, path, consent=consent) as opened, opened.operation("relay") as running:
         require_classic(opened.session)
         stage = opened.journal.stage
         if stage.phase is PlanPhase.DONE:

@@ -74,7 +74,12 @@ class Shards(View):
             figure("in-fl", 5, lambda shard: shard.load.in_flight, needs=90, style=self._in_flight_style),
             figure("graphs", 6, lambda shard: shard.graphs, needs=70, style=self._graphs_style),
             figure(
-                "rss", 7, lambda shard: shard.rss_bytes, text.size, needs=140, style=self._by_finding("shard_memory")
+                "peak rss",
+                9,
+                lambda shard: shard.rss_bytes,
+                text.size,
+                needs=140,
+                style=self._by_finding("shard_memory"),
             ),
             Column("trend", 10, self._trend, needs=100, picture=True),
         ]

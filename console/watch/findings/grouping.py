@@ -12,6 +12,7 @@ from console.watch.findings import of_a_shard
 from console.watch.findings.rules import DOCTOR, SHARD_RULES, Peers, ShardRule, is_misspelt, with_tenants
 from console.watch.state import Finding, FleetState, ShardStatus
 from probes.gateway import Breaker
+from probes.placement import tenant_of
 
 __all__ = ["of_a_shard", "shard_findings"]  # importing it adds its rules
 
@@ -46,7 +47,7 @@ def _first_finding(shard: ShardStatus, peers: Peers) -> Finding | None:
     for rule in SHARD_RULES.values():
         trouble = rule.check(shard, peers)
         if trouble:
-            return Finding(
+            finding = Finding(
                 code=rule.code,
                 severity=trouble.severity,
                 subject=shard.endpoint,
@@ -57,6 +58,8 @@ def _first_finding(shard: ShardStatus, peers: Peers) -> Finding | None:
                 since=shard.breaker_since or None,
                 shards=(shard.endpoint,),
             )
+            tenants = {tenant_of(graph, peers.state.default_graph) for graph in trouble.graphs}
+            return with_tenants(finding, filter(None, tenants)) if trouble.graphs else finding
     return None
 
 
@@ -65,6 +68,8 @@ def _evidence(shard: ShardStatus, state: FleetState) -> Iterator[str]:
         yield "our probe: " + (shard.probe.error or f"answers in {text.duration(shard.latency_s)}")
     if shard.reachable is not None:
         yield f"gateway: {shard.gateway_view}"
+    if shard.scrape_fails:
+        yield "Prometheus cannot reach its metrics"
     if shard.failure_rate:
         yield f"{text.rate(shard.failure_rate)} calls/s failed over the last {text.age(shard.window_s)}"
     if not shard.state.is_outage:
@@ -101,6 +106,6 @@ def _as_one(group: list[Finding], rule: ShardRule, refusal_reason: str | None) -
 def _with_its_tenants(finding: Finding, rule: ShardRule, state: FleetState) -> Finding:
     holdings = state.inventory.holdings
     listed = [holdings[shard] for shard in finding.shards if shard in holdings]
-    if rule.ours_alone or not listed:
+    if rule.ours_alone or not listed or finding.tenants is not None:
         return finding
     return with_tenants(finding, (tenant for holding in listed for tenant in holding.tenants))

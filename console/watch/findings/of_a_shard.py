@@ -3,9 +3,9 @@
 from console.support import text
 from console.support.command import Command
 from console.watch import tenants
-from console.watch.findings.rules import DOCTOR, MIN_CALLS, Effect, Peers, Trouble, shard_rule
+from console.watch.findings.rules import DOCTOR, Effect, Peers, Trouble, is_telling, shard_rule
 from console.watch.history import FLAP_WINDOW_S
-from console.watch.state import Severity, ShardState, ShardStatus
+from console.watch.state import DiskState, Severity, ShardState, ShardStatus
 from probes.placement import version_tuple
 
 _KEEP_IT_LISTED = "Keep it in the list: dropping it sends its tenants to empty graphs."
@@ -23,6 +23,11 @@ def shard_down(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if any(relay.name == shard.endpoint and relay.running for relay in peers.state.relays):
         advice = "Restart its engine at its private address, on the same persist folder. Leave the relay running."
         return Trouble(Severity.CRITICAL, "is down behind its relay", advice)
+    if shard.dialled and shard.probe and not shard.probe.connected:
+        advice = (
+            f"If a tunnel should be listening there, open it again. Otherwise restart its engine. {_KEEP_IT_LISTED}"
+        )
+        return Trouble(Severity.CRITICAL, f"cannot be reached at {shard.dialled}, which we dial for it", advice)
     return Trouble(Severity.CRITICAL, "is down", f"Restart its engine on the same persist folder. {_KEEP_IT_LISTED}")
 
 
@@ -32,6 +37,28 @@ def shard_unresponsive(shard: ShardStatus, peers: Peers) -> Trouble | None:
         return None
     advice = f"Check its host for a stopped process, swapping or a full disk; then restart it. {_KEEP_IT_LISTED}"
     return Trouble(Severity.CRITICAL, "does not answer", advice)
+
+
+@shard_rule(of_many="cannot be reached at the addresses that we dial for them", ours_alone=True)
+def dial_failed(shard: ShardStatus, peers: Peers) -> Trouble | None:
+    probe = shard.probe
+    if not (shard.dialled and probe and probe.state.is_outage and shard.verified and shard.state is ShardState.UNKNOWN):
+        return None
+    advice = (
+        "No address under `dial` answers, so the tunnel has probably dropped, and the engines may be well. "
+        "Open it again. If there is no tunnel, check the engines."
+    )
+    what = f"cannot be reached at {shard.dialled}, which we dial for it"
+    return Trouble(Severity.WARNING, what, advice, DOCTOR, (f"we dial {shard.dialled}",))
+
+
+@shard_rule(effect=Effect.STALLS)
+def disk_failing(shard: ShardStatus, peers: Peers) -> Trouble | None:
+    if shard.durability.state is not DiskState.FAILING:
+        return None
+    advice = f"Free or mend its disk. Then restart the engine, which refuses until then. {_KEEP_IT_LISTED}"
+    what = "cannot use its disk, which is or was full or failing, so it refuses writes"
+    return Trouble(Severity.CRITICAL, what, advice, evidence=(shard.durability.evidence,))
 
 
 @shard_rule(of_many="refuse our credentials", ours_alone=True)
@@ -57,6 +84,44 @@ def gateway_cannot_reach(shard: ShardStatus, peers: Peers) -> Trouble | None:
         return None
     advice = "Check the network, DNS and firewall between the gateway's host and this shard."
     return Trouble(Severity.CRITICAL, "answers us, but the gateway cannot reach it", advice)
+
+
+@shard_rule(of_many="are not saving to their disks")
+def disk_not_saving(shard: ShardStatus, peers: Peers) -> Trouble | None:
+    if shard.durability.state is not DiskState.NOT_SAVING:
+        return None
+    what = "is not saving to its disk, so a restart would lose writes that it has acknowledged"
+    advice = (
+        "Do not restart it. Back it up, as that reads its memory. Then check that it has a persist folder, on a disk "
+        "that has room and is writable."
+    )
+    return Trouble(Severity.CRITICAL, what, advice, _back_up(peers), (shard.durability.evidence,))
+
+
+@shard_rule(of_many="have no persist folder")
+def no_persist_folder(shard: ShardStatus, peers: Peers) -> Trouble | None:
+    if shard.durability.state is not DiskState.NO_FOLDER:
+        return None
+    what = "has no persist folder, so a restart would lose every graph on it"
+    advice = "Pause its writers and back it up. Then restart it with --persist-dir, and restore it with --lost."
+    return Trouble(Severity.CRITICAL, what, advice, _back_up(peers), (shard.durability.evidence,))
+
+
+@shard_rule()
+def tenant_evicted(shard: ShardStatus, peers: Peers) -> Trouble | None:
+    memory = shard.memory
+    if not (memory and memory.largest and (memory.evictions or memory.evicted)):
+        return None
+    whose = f" of {text.some(memory.evicted)}" if memory.evicted else ""
+    what = f"has evicted data{whose} under its memory budget, and its next checkpoint erases that"
+    advice = (
+        "At once, kill -9 it and start it with a larger EPISTEMIC_GRAPH_MEMORY_BUDGET, or with 0 for none. A clean "
+        "stop "
+        "would checkpoint. The kill loses batches, Cypher writes and embeddings since the last checkpoint. If it has "
+        "checkpointed since the eviction, restore those graphs from a backup."
+    )
+    evidence = (f"{text.plural(memory.evictions, 'eviction')} since it started",)
+    return Trouble(Severity.CRITICAL, what, advice, _list_its_graphs(shard), evidence, memory.evicted)
 
 
 @shard_rule(effect=Effect.SLOWS)
@@ -105,7 +170,8 @@ def shard_failures(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if share is None or share < peers.limits.shard_failure_ratio:
         return None
     advice = "Check the network between the gateway's host and this shard."
-    return Trouble(Severity.WARNING, f"misses {share:.0%} of the gateway's calls", advice)
+    severity = Severity.CRITICAL if share >= peers.limits.shard_error_ratio else Severity.WARNING
+    return Trouble(severity, f"misses {share:.0%} of the gateway's calls", advice)
 
 
 @shard_rule(effect=Effect.STALLS)
@@ -113,8 +179,30 @@ def shard_errors(shard: ShardStatus, peers: Peers) -> Trouble | None:
     share = _share_of_calls(shard.calls.rate_of("error"), shard, peers)
     if share is None or share < peers.limits.shard_error_ratio:
         return None
-    advice = "Check that the gateway has this shard's secret, then read the gateway's log."
+    advice = (
+        "Check that the gateway has this shard's secret and that the shard's disk is not full, then read the "
+        "gateway's log."
+    )
     return Trouble(Severity.CRITICAL, f"refuses {share:.0%} of the gateway's calls", advice)
+
+
+@shard_rule()
+def tenant_near_eviction(shard: ShardStatus, peers: Peers) -> Trouble | None:
+    largest = shard.memory.largest if shard.memory else None
+    if largest is None or largest.bytes < peers.limits.memory_ratio * largest.share:
+        return None
+    used = text.percent(largest.bytes / max(1, largest.share))
+    what = f"is about to evict '{largest.tenant}', which uses {used} of its share of the memory budget"
+    advice = (
+        "The engine erases a tenant that outgrows its share, and each new tenant lowers that. "
+        f"{largest.advice(shard.endpoint)}"
+    )
+    evidence = (
+        f"{text.size(largest.bytes)} of {text.size(largest.share)}, with {text.plural(largest.tenants, 'tenant')} on "
+        "the shard"
+    )
+    severity = Severity.CRITICAL if largest.is_over else Severity.WARNING
+    return Trouble(severity, what, advice, _list_its_graphs(shard), (evidence,), (largest.tenant,))
 
 
 @shard_rule(effect=Effect.SLOWS)
@@ -178,6 +266,10 @@ def _overloaded(shard: ShardStatus, peers: Peers, what: str, advice: str) -> Tro
     return Trouble(Severity.WARNING, what, advice, Command("top", "--shard", shard.endpoint), (evidence,))
 
 
+def _back_up(peers: Peers) -> Command:
+    return Command("snapshot", "save", "--all", "-o", peers.state.backup.folder if peers.state.backup else "BACKUP_DIR")
+
+
 def _list_its_graphs(shard: ShardStatus) -> Command:
     return Command("graphs", "--shard", shard.endpoint)
 
@@ -185,7 +277,7 @@ def _list_its_graphs(shard: ShardStatus) -> Command:
 def _share_of_calls(rate: float | None, shard: ShardStatus, peers: Peers) -> float | None:
     """None when there were too few calls to tell, or when the window still counts an outage that has ended."""
     calls = shard.calls
-    if not calls.rate or calls.rate * calls.window_s < MIN_CALLS:
+    if not calls.rate or not is_telling(calls.rate * calls.window_s, (rate or 0) / calls.rate):
         return None
     if shard.recovering(peers.state.at, calls.window_s):
         return None

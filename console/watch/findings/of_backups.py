@@ -1,33 +1,82 @@
 """Findings about a shard that has lost its graphs, and the backups that bring them back."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from console.store.manifests import CLOCK_SLACK_S, BackupAge
 from console.support import text
 from console.support.command import Command
-from console.watch.findings.rules import FleetFacts, fleet_rule
-from console.watch.state import Finding, Severity
+from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule, with_tenants
+from console.watch.state import Finding, Loss, Severity
 
 
 @fleet_rule
 def graphs_lost(fleet: FleetFacts) -> Iterator[Finding]:
     for loss in fleet.state.losses:
-        accept = Command("status", "--accept-loss", loss.shard)
+        yield with_tenants(_offloaded(loss) if loss.is_offloaded else _lost(loss), loss.tenants)
+
+
+def _lost(loss: Loss) -> Finding:
+    accept = Command("status", "--accept-loss", loss.shard)
+    lost = Finding(
+        code="graphs_lost",
+        severity=Severity.CRITICAL,
+        subject=loss.shard,
+        summary=f"{loss.shard} has lost its graphs, as on an empty disk: it had {loss.had:,}",
+        next_step=(
+            "If its old persist folder still exists, keep it. Restore from a backup, which keeps what clients "
+            f"have written since. If the graphs were deleted on purpose, run {accept}."
+        ),
+        command=Command("snapshot", "restore", loss.backup or "BACKUP_DIR", "--lost", loss.shard),
+        evidence=(
+            f"seen with them at {text.timestamp(loss.seen_at)}",
+            f"gone or nearly empty, in a sample: {text.some(loss.examples)}",
+        ),
+        shards=(loss.shard,),
+    )
+    if loss.plan is None:
+        return lost
+    return replace(
+        lost,
+        summary=f"{loss.shard} came back with an empty or older disk, in the middle of a rebalance",
+        next_step=(
+            "The graphs that were moved there are still on their old shards, or in the archive. Run the rebalance's "
+            "cleanup, which deletes nothing that this shard lacks, and says how to bring each back. "
+            f"For any other graphs that it had, run {lost.command}."
+        ),
+        command=Command("rebalance", "cleanup", loss.plan),
+        evidence=("it no longer has the record that the rebalance keeps on every shard",),
+    )
+
+
+def _offloaded(loss: Loss) -> Finding:
+    accept = Command("status", "--accept-loss", loss.shard)
+    return Finding(
+        code="graphs_offloaded",
+        severity=Severity.WARNING,
+        subject=loss.shard,
+        summary=f"{loss.shard} seems to have offloaded its idle graphs, and a checkpoint erases those",
+        next_step=(
+            "Its disk was not replaced. If the engine sets EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS, kill -9 it and start it "
+            f"without that. If it does not, clients have emptied those graphs: run {accept}."
+        ),
+        command=Command("graphs", "--shard", loss.shard),
+        evidence=(f"empty in memory, with writes logged on its disk: {text.some(loss.examples)}",),
+        shards=(loss.shard,),
+    )
+
+
+@fleet_rule
+def loss_check_off(fleet: FleetFacts) -> Iterator[Finding]:
+    if fleet.state.cannot_remember:
         yield Finding(
-            code="graphs_lost",
-            severity=Severity.CRITICAL,
-            subject=loss.shard,
-            summary=f"{loss.shard} has lost its graphs, as on an empty disk: it had {loss.had:,}",
-            next_step=(
-                "If its old persist folder still exists, keep it. Restore from a backup, which keeps what clients "
-                f"have written since. If the graphs were deleted on purpose, run {accept}."
-            ),
-            command=Command("snapshot", "restore", loss.backup or "BACKUP_DIR", "--lost", loss.shard),
-            evidence=(
-                f"seen with them at {text.timestamp(loss.seen_at)}",
-                f"gone or nearly empty, in a sample: {text.some(loss.examples)}",
-            ),
-            shards=(loss.shard,),
+            code="loss_check_off",
+            severity=Severity.WARNING,
+            subject="state",
+            summary="fleetctl would not notice a lost disk, as it cannot write to its state folder",
+            next_step="Make that folder writable, or set XDG_STATE_HOME to one that is.",
+            command=DOCTOR,
+            evidence=(f"it notes what each shard holds in {fleet.state.cannot_remember}",),
         )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from console.support import text
 from console.support.command import Command
-from console.watch.findings.rules import DOCTOR, MIN_CALLS, FleetFacts, fleet_rule, with_tenants
+from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule, is_telling, with_tenants
 from console.watch.history import GROWTH_WINDOW_S
 from console.watch.state import Finding, Queue, Severity
 
@@ -143,7 +143,7 @@ def _traffic_is_telling(fleet: FleetFacts) -> bool:
     """Whether there is enough of it, and it is not just the symptom of a shard."""
     traffic = fleet.state.traffic
     requests = (traffic.rate or 0) * traffic.window_s
-    return requests >= MIN_CALLS and not fleet.a_shard_explains_the_traffic
+    return is_telling(requests, traffic.error_share) and not fleet.a_shard_explains_the_traffic
 
 
 def _has_too_many_errors(fleet: FleetFacts) -> bool:

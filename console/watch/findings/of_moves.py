@@ -9,15 +9,17 @@ from console.store.stage import PlanPhase
 from console.support import text
 from console.support.command import Command
 from console.watch.findings.rules import FleetFacts, fleet_rule
-from console.watch.state import Finding, FleetState, Severity
+from console.watch.state import Finding, Severity
 
+_LISTING_LAG_S = 2
+_LONGEST_QUIET_STEP_S = 3600
 _BEFORE_THE_CUTOVER = (PlanPhase.COPYING, PlanPhase.COPIED, PlanPhase.CUTTING_OVER)
 
 
 @fleet_rule
 def rebalance_unfinished(fleet: FleetFacts) -> Iterator[Finding]:
     for move in fleet.state.moves:
-        yield _of_move(move, fleet.state)
+        yield _of_move(move, fleet)
     for plan_id in fleet.unread_plans:
         yield Finding(
             code="rebalance_unfinished",
@@ -30,7 +32,8 @@ def rebalance_unfinished(fleet: FleetFacts) -> Iterator[Finding]:
         )
 
 
-def _of_move(move: OpenPlan, state: FleetState) -> Finding:
+def _of_move(move: OpenPlan, fleet: FleetFacts) -> Finding:
+    state = fleet.state
     whose = f" by {move.operator}" if move.operator else ""
     unfinished = Finding(
         code="rebalance_unfinished",
@@ -42,13 +45,14 @@ def _of_move(move: OpenPlan, state: FleetState) -> Finding:
         evidence=(f"plan {move.plan}", f"last change at {text.timestamp(move.at)}"),
         since=move.at,
     )
-    if move.running:
-        summary = f"a rebalance is running: {move.phase}"
-        return replace(unfinished, severity=Severity.INFO, summary=summary, next_step="Wait.")
+    # Of another account's plan we know only whether its lock is still there.
+    is_locked = any(holding.locks for holding in state.inventory.holdings.values())
+    may_be_running = move.running or (bool(move.operator) and (is_locked or state.at - move.at < _LISTING_LAG_S))
     if move.paused:
-        summary = "a rebalance stopped with the writers paused"
-        advice = "Run the same apply again: it finishes the move or resumes them."
-        return replace(unfinished, severity=Severity.CRITICAL, summary=summary, next_step=advice)
+        return _of_paused_writers(unfinished, move, fleet, may_be_running=may_be_running)
+    if move.running or (move.operator and is_locked and state.at - move.at < _LONGEST_QUIET_STEP_S):
+        summary = f"a rebalance{whose} is running: {move.phase}"
+        return replace(unfinished, severity=Severity.INFO, summary=summary, next_step="Wait.")
     if move.phase is PlanPhase.RELAYING:
         summary = f"a live rebalance{whose} waits for its clients to reach the relay"
         return replace(unfinished, severity=Severity.INFO, summary=summary, next_step="Once they all do, run live.")
@@ -59,6 +63,25 @@ def _of_move(move: OpenPlan, state: FleetState) -> Finding:
         repair = Command("repair")
         return replace(unfinished, severity=Severity.CRITICAL, summary=summary, next_step="Repair.", command=repair)
     return unfinished
+
+
+def _of_paused_writers(finding: Finding, move: OpenPlan, fleet: FleetFacts, *, may_be_running: bool) -> Finding:
+    paused_for = max(0, fleet.state.at - (move.paused_at or move.at))
+    evidence = (f"the pause should take about {text.duration(move.pause_estimate_s)}", *finding.evidence)
+    if may_be_running and paused_for <= move.pause_estimate_s + fleet.limits.pause_overrun_s:
+        summary = "a rebalance is running, and has paused the writers for its cutover"
+        return replace(finding, severity=Severity.INFO, summary=summary, next_step="Wait.", evidence=evidence)
+    resume = Command("rebalance", "resume", move.plan)
+    summary = f"a rebalance stopped with the writers paused, {text.age(paused_for)} ago, so clients cannot write"
+    advice = "Run the same apply again: it finishes the move or resumes them."
+    if may_be_running:
+        summary = f"a rebalance has kept the writers paused for {text.age(paused_for)}, which is too long"
+        advice = f"See whether its process is stopped, dead or waiting for a command. If it is dead: {advice}"
+    elif move.phase.finished:
+        side = "new" if move.phase is PlanPhase.DONE else "old"
+        summary = f"a rebalance has ended, but the writers have been paused for {text.age(paused_for)}"
+        advice = f"Put them on the {side} list, and run {resume}."
+    return replace(finding, severity=Severity.CRITICAL, summary=summary, next_step=advice, evidence=evidence)
 
 
 @fleet_rule
@@ -139,8 +162,7 @@ def relay_client_stalled(fleet: FleetFacts) -> Iterator[Finding]:
 @fleet_rule
 def fleet_locked(fleet: FleetFacts) -> Iterator[Finding]:
     locks = [lock for holding in fleet.state.inventory.holdings.values() for lock in holding.locks]
-    may_be_ours = any(not move.operator for move in fleet.state.moves)
-    if not locks or may_be_ours:
+    if not locks or fleet.state.moves:  # a rebalance's own finding covers it
         return
     holders = sorted({lock_holder(lock) for lock in locks})
     yield Finding(

@@ -108,3 +108,21 @@ def panel_past_its_limit(fleet: FleetFacts) -> Iterator[Finding]:
                 command=DOCTOR,
                 evidence=(panel.series or "the query's only series",),
             )
+
+
+@fleet_rule
+def engine_not_scraped(fleet: FleetFacts) -> Iterator[Finding]:
+    """Where we probe the shards ourselves, we know better."""
+    engines = fleet.state.unmatched_down
+    if engines and not all(shard.verified for shard in fleet.state.shards):
+        yield Finding(
+            code="engine_not_scraped",
+            severity=Severity.CRITICAL,
+            subject="engines",
+            summary=f"Prometheus cannot reach the engine at {text.some(engines)}, so a shard is probably down",
+            next_step=(
+                "Check that engine. Give each shard's address under `metrics`, so that fleetctl can name the shard."
+            ),
+            command=DOCTOR,
+            evidence=("up == 0",),
+        )

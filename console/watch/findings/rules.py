@@ -12,6 +12,7 @@ from probes import endpoints
 
 DOCTOR = Command("doctor")
 MIN_CALLS = 20  # a ratio over fewer calls says nothing
+_MIN_CALLS_IF_ALL_FAIL = 5
 MAX_TENANTS = 200
 
 
@@ -34,6 +35,7 @@ class Trouble:
     next_step: str
     command: Command | None = None  # by default, the one that shows the shard
     evidence: tuple[str, ...] = ()  # beyond what every finding about a shard has
+    graphs: tuple[str, ...] = ()  # those that it touches, if not all the shard's
 
 
 class Effect(enum.Enum):
@@ -116,6 +118,22 @@ def fleet_rule(rule: FleetRule) -> FleetRule:
 
 
 # What rules share
+
+
+def is_telling(calls: float, share_failed: float) -> bool:
+    """Whether so many calls are enough to go by. Each new client makes one that fails."""
+    return calls >= MIN_CALLS or (calls >= _MIN_CALLS_IF_ALL_FAIL and share_failed > 0.99)
+
+
+def too_few_to_tell(state: FleetState) -> bool:
+    """Whether most calls are failing somewhere, and a longer look would show if that is more than chance."""
+    traffic = state.traffic
+    counts = [((traffic.rate or 0) * traffic.window_s, traffic.error_share)]
+    for shard in state.shards:
+        calls = shard.calls
+        if calls.rate and not shard.state.is_outage:
+            counts.append((calls.rate * calls.window_s, 1 - (calls.rate_of("ok") or 0) / calls.rate))
+    return any(share > 0.5 and not is_telling(calls, share) for calls, share in counts)
 
 
 def with_tenants(finding: Finding, tenants: Iterable[str]) -> Finding:
