@@ -5,6 +5,7 @@ import os
 
 from console.backup.restore_request import locate
 from console.backup.save import fetch
+from console.change.session import session
 from console.graph import diff
 from console.graph.diff import RowKind
 from console.settings.access import Access
@@ -39,8 +40,17 @@ async def compare(access: Access, a: str, b: str) -> dict[str, dict[str, list[st
     return await asyncio.to_thread(difference, await side(a), await side(b))
 
 
-def difference_lines(found: dict[str, dict[str, list[str]]]) -> list[tuple[str, str]]:
-    words = {"only_a": "only in A", "only_b": "only in B", "changed": "that differ"}
+async def copies(access: Access, graph: str, a: str, b: str) -> dict[str, dict[str, list[str]]]:
+    """One graph on two shards. A shard that lacks it has none of its rows."""
+    async with session(access, [a, b]) as opened:
+        contents = [await opened.shards[shard].read(graph) for shard in (a, b)]
+    return await asyncio.to_thread(difference, *(content.rows if content else Snapshot() for content in contents))
+
+
+def difference_lines(
+    found: dict[str, dict[str, list[str]]], in_a: str = "in A", in_b: str = "in B"
+) -> list[tuple[str, str]]:
+    words = {"only_a": f"only {in_a}", "only_b": f"only {in_b}", "changed": "that differ"}
     return [
         (f"{section} {words[kind]}", f"{len(names):,}: {text.some(names, 10)}")
         for section, kinds in found.items()

@@ -13,7 +13,7 @@ from console.change.throttle import Limits
 from console.cli import output
 from console.cli.options import confirm, with_fleet
 from console.cli.steps import INTERRUPTED
-from console.rebalance.status import grouped
+from console.rebalance.set_aside import grouped
 from console.settings.resolve import Settings
 from console.store import audit, manifests
 from console.store.backup_folder import BackupFolder

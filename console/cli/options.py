@@ -6,7 +6,7 @@ import functools
 import os
 import signal
 import sys
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -200,9 +200,11 @@ def _has_a_terminal() -> bool:
     return bool(sys.stdin) and sys.stdin.isatty()
 
 
-def confirm(settings: Settings, question: str, yes: bool) -> None:
-    """Ask before a change. On a production context the answer is its name."""
+def confirm(settings: Settings, question: str, yes: bool, warnings: Sequence[str] = ()) -> None:
+    """Ask before a change. On a production context the answer is its name. The `warnings` are shown even with --yes."""
     settings.require_writable()
+    for warning in warnings:
+        output.note(f"Warning: {warning}")
     if yes:
         return
     if not _has_a_terminal():
@@ -218,6 +220,16 @@ def confirm(settings: Settings, question: str, yes: bool) -> None:
 def _ask(question: str) -> str:
     click.echo(text.clean(f"{question} "), nl=False, err=True)
     return sys.stdin.readline().strip()
+
+
+def console_options(command: Callback) -> Callback:
+    for option in (
+        click.option("--no-bell", is_flag=True, help="Leave the terminal's bell and window title alone."),
+        click.option("--filter", "needle", default="", metavar="TEXT", help="Start with this filter, as after /."),
+        click.option("--view", default="", metavar="NAME", help="Start on this view, such as shards or move."),
+    ):
+        command = option(command)
+    return command
 
 
 def open_console(**options: Any) -> None:

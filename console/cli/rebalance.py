@@ -29,6 +29,7 @@ from console.cli.steps import (
     leave_option,
     limits_from,
     lost_option,
+    merge_options,
     open_plan,
     optional_plan,
     owner_option,
@@ -38,7 +39,7 @@ from console.cli.steps import (
 )
 from console.graph.move import End, Move
 from console.rebalance import apply as applying
-from console.rebalance import dialling, discovery, planner, status, steps
+from console.rebalance import dialling, discovery, planner, set_aside, status, steps
 from console.rebalance import plan as plans
 from console.rebalance import writers as hooks
 from console.rebalance.clients import require_this_fleet
@@ -100,7 +101,7 @@ def plan_command(settings: Settings, path: Path | None, as_json: bool, **given: 
         if path and not made.refused:
             output.say(f"Wrote {path}. Next: {_first_step(made, path)}")
     if made.refused:
-        reasons = "\n".join(status.grouped(dict(made.refused))[:_SHOWN])
+        reasons = "\n".join(set_aside.grouped(dict(made.refused))[:_SHOWN])
         cause = f"{text.plural(len(made.refused), 'graph')} cannot move:\n{reasons}"
         raise FleetError(cause, "The others can be copied, but no cutover completes until these are dealt with.")
 
@@ -156,15 +157,13 @@ def _show_plan(plan: plans.Plan) -> None:
         output.say()
         output.table(("graph", "will be on"), plan.map.items())
     output.say()
-    warnings = [("Warning", warning) for warning in plan.warnings]
+    warnings = [("Warning", warning) for warning in status.warnings(plan)]
     output.labelled([*status.preflight_lines(plan), *warnings, *status.left_behind_lines(plan)])
 
 
 def _forget(settings: Settings, path: Path, yes: bool, as_json: bool, **_: Any) -> None:
     plan, path = open_plan(settings, path)
-    confirm(
-        settings, "Stop reporting this plan as unfinished, to every account, and leave every copy where it is?", yes
-    )
+    confirm(settings, status.FORGET_QUESTION, yes)
     silent = with_fleet(settings, lambda access: steps.forget(access, plan), needed=False)
     output.note("Forgotten. Its journal is kept.")
     if silent:
@@ -214,9 +213,11 @@ def abort(forget: bool, **given: Any) -> None:
 @click.option("--switch", metavar="COMMAND", help="Gives clients $FLEETCTL_NEW_ENDPOINTS.")
 @click.option("--resume", metavar="COMMAND", help="Starts the writers again.")
 @click.option("--command-timeout", type=NumberType("seconds", 0.1), default="5min", show_default=True, help="For each.")
+@click.option("--no-cleanup", is_flag=True, help="Stop once the writers are resumed, and keep the old copies.")
 @lost_option
 @leave_option
 @deleted_option
+@merge_options
 @change_options
 def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_json: bool, **given: Any) -> None:
     """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat.
@@ -229,11 +230,15 @@ def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_
     require_this_fleet(settings, plan)
     commands = {name: given[name] or settings.commands.get(name, "") for name in hooks.NAMES}
     writers = Writers.in_shell(commands, plan, timeout=command_timeout)
-    confirm(settings, status.question(plan, "apply", consent), yes)
+    clean_up = not given["no_cleanup"]
+    question = status.question(plan, "apply", consent, clean_up=clean_up)
+    confirm(settings, question, yes, status.consequences(plan, "apply"))
     with output.progress() as report:
         outcomes = with_fleet(
             settings,
-            lambda access: applying.apply(access, plan, path, writers, limits=limits, report=report, consent=consent),
+            lambda access: applying.apply(
+                access, plan, path, writers, limits=limits, report=report, consent=consent, clean_up=clean_up
+            ),
             interrupted=f"Interrupted. Writers that this run paused were resumed; check {Command('status')}.",
             needed=False,
         )
@@ -301,7 +306,7 @@ def status_command(settings: Settings, path: Path | None, as_json: bool, **_: An
             ("Phase", f"{standing.phase} (running now)" if standing.running else standing.phase),
             ("Graphs", graphs),
             *_relay_lines(standing),
-            *(("Set aside", line) for line in status.grouped(standing.set_aside)),
+            *(("Set aside", line) for line in set_aside.grouped(standing.set_aside)),
             ("Next", standing.next_step),
             ("Way back", standing.way_back),
             ("Archive", standing.archive),

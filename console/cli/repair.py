@@ -9,7 +9,7 @@ import click
 
 from console.change.throttle import Limits
 from console.cli import output
-from console.cli.options import lists, with_fleet
+from console.cli.options import confirm, fleet_options, json_option, lists, with_fleet, yes_option
 from console.cli.steps import (
     INTERRUPTED,
     change_options,
@@ -22,10 +22,13 @@ from console.cli.steps import (
     tell,
 )
 from console.graph.merge import Winner
-from console.rebalance import status
+from console.rebalance import set_aside
 from console.repair import merge_strays
+from console.repair import restart as restarting
 from console.settings.resolve import Settings
 from console.support import text
+from console.support.command import Command
+from console.watch.monitor import Monitor
 
 
 def request_from(given: Mapping[str, Any]) -> merge_strays.RepairRequest:
@@ -80,10 +83,29 @@ def _show_cases(cases: list[merge_strays.StrayCopy], *, applied: bool) -> None:
 
 def _show_survey(result: merge_strays.RepairResult) -> None:
     outcome = result.outcome
-    rows = [("Unknown", line) for line in status.grouped(outcome.set_aside)]
-    rows += [("Lost", line) for line in status.grouped(outcome.lost, limit=len(outcome.lost))]
+    rows = [("Unknown", line) for line in set_aside.grouped(outcome.set_aside)]
+    rows += [("Lost", line) for line in set_aside.grouped(outcome.lost, limit=len(outcome.lost))]
     output.labelled([*rows, *(("Note", note) for note in outcome.notes)])
     if result.cases:
         output.say("Nothing was changed. Add --yes to mend these.")
     elif outcome.ok:
         output.say("Nothing is astray.")
+
+
+@click.command()
+@click.argument("endpoint")
+@yes_option
+@json_option
+@fleet_options()
+def restart(settings: Settings, endpoint: str, yes: bool, as_json: bool) -> None:
+    """Restart a dead shard's engine, with the restart command of the context."""
+    command = restarting.command_for(settings, endpoint)
+    state = with_fleet(settings, lambda access: Monitor(access).once())
+    if refusal := restarting.why_not(state, endpoint):
+        raise refusal
+    confirm(settings, restarting.question(state, endpoint), yes)
+    with_fleet(settings, lambda access: restarting.restart(settings, endpoint, command, access.credentials.secret))
+    if as_json:
+        output.emit_json({"restarted": endpoint})
+    else:
+        output.say(f"Your restart command has ended. To see whether the shard is back, run {Command('status')}.")

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from console.cli import output
-from console.cli.options import fleet_options, open_console
+from console.cli.options import console_options, fleet_options, open_console
 from console.settings.resolve import HOW_TO_CONNECT, Settings
 from console.support import files, text
 from probes.errors import FleetError, InputError, describe
@@ -17,7 +17,7 @@ _MODULES = {
     "watch": ("status", "shards", "graphs", "where", "doctor"),
     "tenants": ("top", "tenants"),
     "rebalance": ("rebalance",),
-    "repair": ("repair",),
+    "repair": ("repair", "restart"),
     "snapshot": ("snapshot",),
     "size": ("size",),
     "drills": ("calibrate", "drill"),
@@ -58,8 +58,9 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="fleetctl")
+@console_options
 @fleet_options(lazy=True)
-def fleetctl(settings: Any) -> None:
+def fleetctl(settings: Any, **start: Any) -> None:
     """Watch, move and size a sharded epistemic-graph fleet.
 
     With no command, open the console. To try it with no fleet, run `fleetctl demo`.
@@ -67,6 +68,6 @@ def fleetctl(settings: Any) -> None:
     if click.get_current_context().invoked_subcommand is None:
         resolved: Settings = settings()
         if resolved.configured or output.interactive():
-            open_console(settings=resolved, flags=click.get_current_context().meta["flags"])
+            open_console(settings=resolved, flags=click.get_current_context().meta["flags"], **start)
         else:
             click.echo(HOW_TO_CONNECT)

@@ -4,11 +4,12 @@ import asyncio
 import contextlib
 import math
 from pathlib import Path
+from typing import Any
 
 import click
 
 from console.cli import output
-from console.cli.options import FILE, NumberType, fleet_options, json_option, open_console, run
+from console.cli.options import FILE, NumberType, console_options, fleet_options, json_option, open_console, run
 from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings
 from console.support import text
@@ -20,13 +21,14 @@ from console.watch.state import FleetState
 @click.option("--serve", is_flag=True, help="Run the fleet alone, and print how to connect.")
 @click.option("--shards", type=NumberType("count", 1, 16), default=3, show_default=True)
 @click.option("--seed", type=NumberType("count"), default=1, show_default=True)
+@console_options
 @json_option
-def demo(serve: bool, shards: int, seed: int, as_json: bool) -> None:
+def demo(serve: bool, shards: int, seed: int, as_json: bool, **start: Any) -> None:
     """The console on a bundled local fleet. It ignores your settings and leaves nothing behind."""
     if serve:
         run(_serve(shards, seed, as_json), interrupted="")
     else:
-        open_console(demo={"shards": shards, "seed": seed})
+        open_console(demo={"shards": shards, "seed": seed}, **start)
 
 
 async def _serve(shards: int, seed: int, as_json: bool) -> None:

@@ -24,7 +24,7 @@ from console.cli.options import (
 )
 from console.graph.merge import Winner
 from console.graph.move import End
-from console.rebalance import discovery, status, steps
+from console.rebalance import discovery, set_aside, status, steps
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.live.migration import Pace
@@ -83,8 +83,8 @@ def change_options(command: Callback) -> Callback:
 def tell(outcome: Outcome) -> None:
     output.say(status.summary(outcome))
     rows = [("note", note) for note in outcome.notes]
-    rows += [("lost", line) for line in status.grouped(outcome.lost, limit=len(outcome.lost))]
-    rows += [("set aside", line) for line in status.grouped(outcome.set_aside)]
+    rows += [("lost", line) for line in set_aside.grouped(outcome.lost, limit=len(outcome.lost))]
+    rows += [("set aside", line) for line in set_aside.grouped(outcome.set_aside)]
     output.labelled(rows, indent=2)
 
 
@@ -127,6 +127,18 @@ def _incomplete(outcome: Outcome) -> FleetError:
     return FleetError(cause, "Each reason above says what to do.")
 
 
+def merge_options(command: Callback) -> Callback:
+    for option in (
+        click.option(
+            "--prefer", multiple=True, metavar="[GRAPH=]SIDE", help="Merge, and let source or target win conflicts."
+        ),
+        click.option("--merge-graph", multiple=True, metavar="GRAPH", help="The same as --merge, for one graph."),
+        click.option("--merge", is_flag=True, help="Merge copies that have grown apart, keeping the changes of both."),
+    ):
+        command = option(command)
+    return command
+
+
 def step_options(command: Callback) -> Callback:
     for option in (
         change_options,
@@ -135,10 +147,7 @@ def step_options(command: Callback) -> Callback:
         owner_option,
         clients_option,
         deleted_option,
-        click.option(
-            "--prefer", multiple=True, metavar="[GRAPH=]SIDE", help="Merge, and let source or target win conflicts."
-        ),
-        click.option("--merge", is_flag=True, help="Merge copies that have grown apart, keeping the changes of both."),
+        merge_options,
         plan_argument,
     ):
         command = option(command)
@@ -153,6 +162,7 @@ def consent_from(given: Mapping[str, Any], sides: type[End] | type[Winner] = End
         lost=lists(given.get("lost", ())),
         accepted_losses=lists(given.get("accept_loss", ())),
         merge=given.get("merge", False),
+        merged_graphs=given.get("merge_graph", ()),
         replace=given.get("replace", False),
         leave_behind=given.get("leave_behind", False),
         prefer=preferences(given.get("prefer", ()), sides),
@@ -165,7 +175,7 @@ def run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool
     plan, path = open_plan(settings, path)
     require_this_fleet(settings, plan)
     has_a_relay = relay_status.is_running(open_plans.folder(settings.state_dir, plan.id))
-    confirm(settings, status.question(plan, step, consent, live=has_a_relay), yes)
+    confirm(settings, status.question(plan, step, consent, live=has_a_relay), yes, status.consequences(plan, step))
     pace = Pace(hold_s=given.get("hold", Pace.hold_s), look_s=given.get("look", Pace.look_s))
     with output.progress() as report:
         outcome = with_fleet(

@@ -20,6 +20,7 @@ from console.support.command import Command
 from console.watch import doctor as checks
 from console.watch import incident, report
 from console.watch.monitor import Monitor
+from console.watch.saved_timeline import SavedTimeline
 from console.watch.state import Finding, FleetState, Graph, ShardState, ShardStatus
 from console.watch.where import locate
 from probes.errors import FleetError, InputError
@@ -125,7 +126,7 @@ def status(
     if as_json:
         output.emit_json(report.status_json(state))
     elif markdown:
-        output.write(incident.summary(state).rstrip())
+        output.write(incident.summary(state, SavedTimeline(settings).read()).rstrip())
     else:
         _show_status(state, check=check)
     _warn_if_outdated(settings)

@@ -72,6 +72,9 @@ class Demo:
     def writers(self, plan: Plan) -> Writers:
         return local.writers(self.fleet, plan)
 
+    async def restart(self, endpoint: str) -> None:
+        await self.inject(Fault.HEAL, endpoint)
+
     async def inject(self, fault: Fault, endpoint: str) -> str:
         """Do something to a shard, and say what."""
         shard = self.fleet.shards[endpoint]

@@ -12,7 +12,7 @@ from console.change.throttle import Limits
 from console.rebalance.clients import gateway_side
 from console.rebalance.mover import Mover, open_mover
 from console.rebalance.plan import Plan
-from console.rebalance.writers import Hook, Writers, without
+from console.rebalance.writers import Writers
 from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import audit, open_plans
@@ -21,6 +21,7 @@ from console.store.stage import Clients, PlanPhase, Switch
 from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
+from console.support.shell import Hook, without
 from probes.errors import FleetError, describe
 from probes.tasks import to_the_end
 
@@ -34,6 +35,7 @@ async def apply(
     limits: Limits,
     report: Report,
     consent: Consent | None = None,
+    clean_up: bool = True,
 ) -> list[Outcome]:
     consent = replace(consent or Consent(), command=Command("rebalance", "copy", path))  # which needs no hooks
     plan.require_nothing_left_behind(consent)
@@ -44,7 +46,7 @@ async def apply(
             mover.operation("apply") as running,
         ):
             entered = True
-            outcomes = await _Apply(mover, running, writers).run()
+            outcomes = await _Apply(mover, running, writers).run(clean_up=clean_up)
             running.outcome.set_aside = outcomes[-1].set_aside
             return outcomes
     except FleetError as error:
@@ -71,7 +73,7 @@ class _Apply:
         self._mover, self._running, self._writers = mover, running, writers
         self._outcomes: list[Outcome] = []
 
-    async def run(self) -> list[Outcome]:
+    async def run(self, *, clean_up: bool) -> list[Outcome]:
         mover = self._mover
         await mover.require_no_relay()
         left_paused = mover.journal.stage.paused
@@ -85,6 +87,8 @@ class _Apply:
         elif left_paused:
             await mover.begin(self._running)
             await to_the_end(self._resume(Clients.NEW))
+        if not clean_up:
+            return self._outcomes or [Outcome("cutover", notes=["Clients are on the new list, and can write."])]
         await self._await_gateway()
         return [*self._outcomes, await mover.cleanup()]
 

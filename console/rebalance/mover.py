@@ -19,7 +19,6 @@ from console.rebalance.advice import Adviser
 from console.rebalance.clients import gateway_side, require_this_fleet
 from console.rebalance.execute import Executor
 from console.rebalance.plan import Plan
-from console.rebalance.writers import Hook
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
 from console.settings.access import Access
@@ -31,6 +30,7 @@ from console.store.stage import Clients, PlanPhase, StageChanges, Switch
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
+from console.support.shell import Hook
 from probes import tasks
 from probes.errors import FleetError
 from probes.placement import COMMONS

@@ -25,8 +25,9 @@ def _when_the_relay_leaves(_: Session, plan: Plan) -> Iterator[str]:
 def _clients_will_not_follow(session: Session, plan: Plan) -> Iterator[str]:
     if not plan.by_hrw and session.access.settings.placement is PlacementMode.HRW:
         yield (
-            "Clients that place by HRW will not follow these moves, and will see empty graphs. Go on only if your "
-            'resolver is told, and then set placement = "manual" in the context.'
+            f"CLIENTS WILL FIND {text.some([move.graph for move in plan.moves])} EMPTY. They choose a shard by hashing "
+            "(HRW), so they will not follow this move, and cleanup deletes the copy that they use. Go on only if you "
+            'tell your own resolver of the move, and then set placement = "manual" in the context.'
         )
 
 
@@ -84,9 +85,9 @@ def _gone_with_lost_shards(session: Session, _: Plan) -> Iterator[str]:
 
 
 _WARNINGS = (
+    _clients_will_not_follow,
     _what_does_not_travel,
     _when_the_relay_leaves,
-    _clients_will_not_follow,
     _placement_is_a_guess,
     _affinity_changes,
     _leaves_single_mode,

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from console.graph.move import End
+from console.rebalance import set_aside
 from console.rebalance.live import next_steps
 from console.rebalance.plan import Plan
 from console.rebalance.plan_request import PlanRequest
@@ -18,11 +19,12 @@ from console.store.journal import Journal
 from console.store.record import GraphPhase
 from console.store.relay_status import Relay
 from console.store.routes import Routes
-from console.store.stage import PlanPhase, Stage
+from console.store.stage import PlanPhase, Stage, Switch
 from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, by_reason
 
+FORGET_QUESTION = "Stop reporting this plan as unfinished, to every account, and leave every copy where it is?"
 _MOST_MOVES_NAMED = 10
 _VERBS = {
     "live": "moved",
@@ -53,6 +55,7 @@ class Status:
     archive: str
     phases: dict[str, GraphPhase]  # by graph
     lost_shards: tuple[str, ...]
+    switch: Switch | None = None  # how far apply's switch command got
     relay: Relay | None = None  # if this account has started one
     routes: dict[str, Route] = field(default_factory=dict)  # by graph, for such a plan
 
@@ -76,6 +79,7 @@ def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = No
         archive=str(Archive(state_dir).folder),
         phases={move.graph: record.phase for move, record in records.items()},
         lost_shards=stage.lost,
+        switch=stage.switch,
     )
     if not stage.relayed:
         return paused_way
@@ -104,6 +108,12 @@ def _next_step(plan: Plan, path: Path, stage: Stage) -> str:
     if stage.paused and stage.phase.finished:
         side = "new" if stage.phase is PlanPhase.DONE else "old"
         return f"THE WRITERS ARE PAUSED. Put them on the {side} list, then run {_command('resume', path)}."
+    if stage.paused and stage.switch is Switch.BEGUN:
+        return (
+            "THE WRITERS ARE PAUSED, and the switch did not finish. To go on, run the same apply again. To go back, "
+            f"put every client on the old list, run {_command(Step.ABORT, path, '--clients', 'old')}, and then "
+            f"{_command('resume', path)}."
+        )
     if stage.paused:
         return "THE WRITERS ARE PAUSED. Run the same apply again: it finishes the move or resumes them."
     step = stage.phase.next_step
@@ -143,7 +153,9 @@ def _reverse_plan(plan: Plan) -> str:
     )
 
 
-def question(plan: Plan, step: str, consent: Consent | None = None, *, live: bool = False) -> str:
+def question(
+    plan: Plan, step: str, consent: Consent | None = None, *, live: bool = False, clean_up: bool = True
+) -> str:
     """What the operator vouches for by agreeing to a step."""
     graphs = text.plural(len(plan.moves), "graph")
     words = {
@@ -153,17 +165,43 @@ def question(plan: Plan, step: str, consent: Consent | None = None, *, live: boo
         "abort": "Are all clients on the old list? Our untouched copies will be deleted from the targets.",
         "apply": f"Move {graphs}, running your pause, switch and resume commands, and delete the sources?",
         "live": f"Do all clients use the list with the relay's name? {graphs} will move while their writers run.",
+        "resume": "Are all clients on one list? The writers will be resumed, and this plan will record that.",
     }[step]
+    if not clean_up:
+        words = f"Sync {graphs}, running your pause, switch and resume commands? The old copies stay until cleanup."
     if live and step == Step.ABORT:
         words = "Move any switched graphs back, live, and delete our copies? Clients must still go through the relay."
-    if consent and (consent.merge or consent.prefer):
+    if consent and (consent.merge or consent.merged_graphs or consent.prefer):
         into = {"abort": "the sources", "live": "the ones in use"}.get(step, "the targets")
         words += f" Copies that differ will be merged into {into}."
+    if consent and consent.deleted:
+        words += f" Whatever the live copy of {text.some(consent.deleted)} lacks is taken as deleted on purpose."
     if consent and consent.leave_behind:
         words += " Whatever cannot travel is given up."
     if consent and consent.lost:
         words += f" Whatever only {text.some(consent.lost)} held is given up."
     return words
+
+
+def warnings(plan: Plan) -> list[str]:
+    if not plan.removed:
+        return list(plan.warnings)
+    leaving = f"This plan empties {text.some(plan.removed)}, which will leave the list."
+    if len(plan.removed) == len(plan.old):
+        leaving = (
+            f"This plan REPLACES THE WHOLE FLEET. Every graph moves to {text.some(plan.new)}, and "
+            f"{text.some(plan.old)} will leave the list. To add a shard instead, make a plan with --add."
+        )
+    return [leaving, *plan.warnings]
+
+
+def consequences(plan: Plan, step: str) -> list[str]:
+    """What belongs in the confirmation of a step that takes the plan forward."""
+    if step in (Step.ABORT, "resume"):
+        return []
+    cannot_move = [f"This cannot move: {line}" for line in set_aside.grouped(plan.refused)]
+    left_behind = [f"This stays behind: {words}" for label, words in left_behind_lines(plan) if label]
+    return [*warnings(plan), *cannot_move, *left_behind]
 
 
 def preflight_lines(plan: Plan) -> list[tuple[str, str]]:
@@ -199,8 +237,3 @@ def summary(outcome: Outcome) -> str:
     if outcome.lost:
         parts.append(f"{len(outcome.lost):,} affected by a lost shard")
     return f"{outcome.step}: {', '.join(parts)}, in {text.duration(outcome.seconds)}"
-
-
-def grouped(set_aside: dict[str, str], limit: int = 5) -> list[str]:
-    """One line for each reason, so that a dead shard is said once."""
-    return [f"{text.some(graphs, limit)}: {why}" for why, graphs in by_reason(set_aside).items()]

@@ -13,13 +13,13 @@ from console.rebalance.live.migration import Pace
 from console.rebalance.live.mover import LiveMover
 from console.rebalance.mover import Mover, open_mover
 from console.rebalance.plan import Plan
-from console.rebalance.writers import Hook
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
 from console.settings.access import Access
 from console.store import open_plans, relay_status
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
+from console.support.shell import Hook
 from probes.errors import FleetError
 
 

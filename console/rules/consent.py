@@ -1,6 +1,6 @@
 """What the operator has stated or allowed, where fleetctl cannot find out or must not decide alone."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from console.graph.merge import Winner
@@ -23,6 +23,7 @@ class Consent:
     lost: tuple[str, ...] = ()  # shards that are gone for good
     accepted_losses: tuple[str, ...] = ()  # shards whose missing graphs were deleted on purpose
     merge: bool = False  # copies that differ may be merged
+    merged_graphs: tuple[str, ...] = ()  # the same, for these graphs alone
     replace: bool = False  # a restore may overwrite a graph that has content
     leave_behind: bool = False  # whatever cannot travel may be destroyed or stranded
     prefer: Mapping[str, End | Winner] = field(default_factory=dict)  # by graph or pattern, who wins conflicts
@@ -31,11 +32,39 @@ class Consent:
     channels_are_relayed: bool = False  # so those that stay on a source keep working
     command: Command | None = None  # the one that is running, less these flags. None if it does not take them
 
+    @classmethod
+    def of_a_step(cls, flags: Sequence[str]) -> "Consent | None":
+        """The reverse of `as_command`, for a rebalance's steps. None if there is a flag that is no consent."""
+        consent, words = cls(), iter(flags)
+        for flag in words:
+            match flag:
+                case "--merge":
+                    consent.merge = True
+                case "--leave-behind":
+                    consent.leave_behind = True
+                case "--clients":
+                    consent.clients = Clients(next(words))
+                case "--accept-deleted":
+                    consent.deleted += (next(words),)
+                case "--merge-graph":
+                    consent.merged_graphs += (next(words),)
+                case "--lost":
+                    consent.lost += (next(words),)
+                case "--owner":
+                    graph, _, agent = next(words).rpartition("=")
+                    consent.owners = {**consent.owners, graph: agent}
+                case "--prefer":
+                    graph, _, side = next(words).rpartition("=")
+                    consent.prefer = {**consent.prefer, graph or "*": End(side)}
+                case _:
+                    return None
+        return consent
+
     def accepts_deleted(self, graph: str) -> bool:
         return graph in self.deleted
 
     def merges(self, graph: str) -> bool:
-        return self.merge or matching(graph, self.prefer) is not None
+        return self.merge or graph in self.merged_graphs or matching(graph, self.prefer) is not None
 
     def winner(self, graph: str, owner: End) -> Winner | None:
         """In a merge into that end."""
@@ -64,6 +93,7 @@ class Consent:
         repeated = {
             "--clients": [self.clients] if self.clients else [],
             "--accept-deleted": self.deleted,
+            "--merge-graph": self.merged_graphs,
             "--lost": self.lost,
             "--accept-loss": self.accepted_losses,
             "--owner": [f"{graph}={agent}" for graph, agent in self.owners.items()],

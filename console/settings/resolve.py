@@ -39,6 +39,7 @@ _ENVIRONMENT = {
     "default_graph": "KG_DEFAULT_GRAPH",
     "affinity_groups": "GRAPH_AFFINITY_GROUPS",
     "read_only": "FLEETCTL_READ_ONLY",
+    "no_bell": "FLEETCTL_NO_BELL",
     "placement": "FLEETCTL_PLACEMENT",
     "backup_dir": "FLEETCTL_BACKUP_DIR",
 }
@@ -90,6 +91,7 @@ class Settings:
     default_graph: str | None = None
     production: bool = False
     read_only: bool = False
+    no_bell: bool = False
     interval: float = 2.0
     gateway_interval: float = 5.0
     inventory_interval: float = 120.0

@@ -6,6 +6,7 @@ import os
 import socket
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from console.settings.resolve import Settings
@@ -26,8 +27,12 @@ def operator() -> str:
     return f"{user}@{socket.gethostname()}"
 
 
+def path(settings: Settings) -> Path:
+    return settings.state_dir / "audit.jsonl"
+
+
 def _log(settings: Settings) -> Log:
-    return Log(settings.state_dir / "audit.jsonl")
+    return Log(path(settings))
 
 
 def write(settings: Settings, action: str, outcome: str, **details: object) -> None:

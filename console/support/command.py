@@ -39,6 +39,20 @@ class Command:
         flags = fleet_flags if self._needs_a_fleet else ()
         return " ".join([_PROGRAM, *map(text.quote, (*flags, *self.words))])
 
+    def rows(self, width: int) -> list[str]:
+        """As a face shows it, on rows that a shell joins again. A row that continues a word must not be indented."""
+        rows = [""]
+        for word in _WORD.findall(shown(self)):
+            pieces = [word] if len(word) <= width - 2 else _in_pieces(_unquoted(word), width - 2)
+            if rows[-1] and len(rows[-1]) + len(pieces[0]) + 3 > width:
+                rows[-1] += " \\"
+                rows.append("")
+            rows[-1] += f" {pieces[0]}" if rows[-1] else pieces[0]
+            for piece in pieces[1:]:
+                rows[-1] += "\\"
+                rows.append(piece)
+        return rows
+
     @property
     def _needs_a_fleet(self) -> bool:
         names_its_own = not self.words or self.words[0].startswith("-") or "--context" in self.words
@@ -70,6 +84,16 @@ def _unquoted(word: str) -> str:
         return "".join(shlex.split(word))
     except ValueError:  # it is not one that we wrote
         return word
+
+
+def _in_pieces(word: str, width: int) -> list[str]:
+    """Each is quoted by itself, as a shell does not join rows inside quotes."""
+    pieces = [""]
+    for character in word:
+        if pieces[-1] and len(text.quote(pieces[-1] + character)) > width:
+            pieces.append("")
+        pieces[-1] += character
+    return [text.quote(piece) for piece in pieces]
 
 
 def split(message: str) -> Iterator[Message]:

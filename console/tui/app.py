@@ -3,7 +3,7 @@
 import asyncio
 import functools
 import importlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from textual import events
@@ -15,14 +15,15 @@ from textual.screen import Screen
 from console.settings.access import NotAgreed
 from console.support.command import Command, Message, show_for, shown
 from console.tui import chrome, help, looks
+from console.tui.alarm import Alarm
 from console.tui.commands import Commands
 from console.tui.crash import DiscreetApp
-from console.tui.dialogs import Dialogs, Prompt
+from console.tui.dialogs import Choices, Dialogs, Prompt
 from console.tui.jobs import Jobs
 from console.tui.lines import Line, Lines, labelled, paragraph
 from console.tui.link import Link, Replay
 from console.tui.views.base import Keys, View
-from console.watch.state import FleetState
+from console.watch.state import FleetState, ShardState
 from probes.errors import FleetError, describe
 
 _FLASH_S = 4
@@ -35,6 +36,11 @@ class _Flash(NamedTuple):
     words: str = ""
     style: str = ""
     until: float = 0
+
+
+class Start(NamedTuple):
+    view: str = ""
+    needle: str = ""
 
 
 class Console(DiscreetApp):
@@ -52,6 +58,7 @@ class Console(DiscreetApp):
         Binding("p,space", "pause"),
         Binding("f", "faults"),
         Binding("t", "command('tenant')"),
+        Binding("R", "command('restart')"),
         Binding("ctrl+z", "suspend_process", priority=True),
         Binding("ctrl+l", "repaint", priority=True),
         Binding("c", "copy"),
@@ -65,8 +72,11 @@ class Console(DiscreetApp):
         Binding("slash", "filter"),
     ]
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, start: Start | None = None, set_title: Callable[[str], None] | None = None) -> None:
+        """With no `set_title`, the bell is left alone too."""
         super().__init__()
+        self._start = start or Start()
+        self._alarm = Alarm(self.bell, set_title) if set_title else None
         self.theme = "ansi-dark"
         self.link = link
         self.state = FleetState()
@@ -84,7 +94,7 @@ class Console(DiscreetApp):
         self._bottom = Lines(self._draw_bottom, classes="bar")
         self._cover = Lines(lambda width, _: chrome.too_small(_SMALLEST, width), classes="too-small")
         self._flash = _Flash()
-        self._copied = ""  # it stays on screen until the next key
+        self._copied: Message = ""  # it stays on screen until the next key
         self._question_due = 0.0
         self._polling: asyncio.Task[None] | None = None
         self._leaving = False
@@ -104,9 +114,16 @@ class Console(DiscreetApp):
     def on_mount(self) -> None:
         self.view.enter()
         self.call_after_refresh(self.attach, self.link)  # the first frame does not wait for the first poll
+        self.call_after_refresh(self._go_to_the_start)
         self.call_after_refresh(self.commands.warn_if_overridden)
         self.app_resume_signal.subscribe(self, lambda _: self.action_repaint())
         self.set_interval(1, self._bottom.redraw)
+
+    async def _go_to_the_start(self) -> None:
+        if self._start.view:
+            await self.go(self._start.view)
+        if self._start.needle and self.view.table:
+            self.view.table.narrow(self._start.needle)
 
     def on_resize(self, event: events.Resize) -> None:
         self._cover.display = any(have < least for have, least in zip(event.size, _SMALLEST, strict=True))
@@ -158,6 +175,8 @@ class Console(DiscreetApp):
         self.redraw()
 
     def _changed(self) -> None:
+        if self._alarm and self.link.monitor and not self.link.settings.no_bell:
+            self._alarm.notice(self.link.watch.state)
         if not self.paused:
             self.state = self.link.watch.state
             show_for(self.link.flags)
@@ -193,23 +212,34 @@ class Console(DiscreetApp):
         if asyncio.get_running_loop().time() < self._flash.until:
             return [sources, [(self._flash.words, self._flash.style)]]
         keys = list(self.view.keys())
+        if self.view.WATCHES and self._can_restart(self.shard):
+            keys.insert(0, ("R", "restart"))
         if self.view.WATCHES:
             _title, extra = self._extra_keys()
             keys[1:1] = extra[:3]  # after the view's first key
         return [sources, chrome.hints([*keys, (":", "views"), ("/", "filter")], width)]
 
+    def _can_restart(self, endpoint: str | None) -> bool:
+        shard = self.state.shard(endpoint or "")
+        is_dead = shard is not None and shard.state in (ShardState.DOWN, ShardState.UNRESPONSIVE)
+        return is_dead and self.link.monitor is not None
+
     def flash(self, words: str, style: str = "bold") -> None:
-        words = shown(words)
-        if len(words) > self.size.width:
+        if len(shown(words)) > self.size.width:
             self.tell("Note", [("", words)])
         else:
-            self._flash = _Flash(words, style, asyncio.get_running_loop().time() + _FLASH_S)
+            self._flash = _Flash(shown(words), style, asyncio.get_running_loop().time() + _FLASH_S)
             self._bottom.redraw()
 
     def tell(self, title: str, rows: Iterable[tuple[str, Message]]) -> None:
         self.dialogs.open(title, functools.partial(labelled, list(rows)))
 
-    async def confirm(self, question: str | list[str], word: str, command: Command) -> bool:
+    async def choose(self, title: str, rows: Iterable[tuple[str, Message]], choices: Choices) -> str:
+        return await self.dialogs.open(title, functools.partial(labelled, list(rows)), choices=choices)
+
+    async def confirm(
+        self, question: str | list[str], word: str, command: Command, warnings: Sequence[str] = ()
+    ) -> bool:
         settings = self.link.settings
         settings.require_writable()
         production = settings.context if settings.production else None
@@ -218,9 +248,10 @@ class Console(DiscreetApp):
         def body(width: int) -> list[Line]:
             warning = paragraph("This is PRODUCTION.", width, "bold red") if production else []
             asked = [line for part in parts for line in paragraph(part, width)]
-            return [*warning, *asked, [], *labelled([("Run", command)], width)]
+            risks = [line for each in warnings for line in paragraph(f"▲ {each}", width, "bold yellow")]
+            return [*warning, *asked, *risks, [], *labelled([("Run", command)], width)]
 
-        return await self.dialogs.open("Confirm", body, production or word)
+        return bool(await self.dialogs.open("Confirm", body, production or word))
 
     async def _agree(self, risk: str) -> None:
         if not await self.dialogs.open("Confirm", lambda width: paragraph(f"{risk}.", width), "load"):
@@ -351,8 +382,8 @@ class Console(DiscreetApp):
     def action_copy(self) -> None:
         words = self.view.copied()
         if words:
-            self._copied = shown(words)
-            self.copy_to_clipboard(self._copied)
+            self._copied = words
+            self.copy_to_clipboard(shown(words))
             self.redraw()
 
     def action_repaint(self) -> None:
@@ -389,10 +420,9 @@ class Console(DiscreetApp):
         self.dialogs.open("Help", body)
 
     async def action_quit(self) -> None:
-        warning = "A job is running. Press q again to stop it safely and quit."
-        at_work = any(view.progress_line() for view in self._views.values())
+        warning = next(filter(None, (view.warning_on_leaving() for view in self._views.values())), "")
         just_warned = self._flash.words == warning and asyncio.get_running_loop().time() < self._flash.until
-        if at_work and not just_warned:
+        if warning and not just_warned:
             self.flash(warning, "bold yellow")
         else:
             self.exit()

@@ -1,11 +1,10 @@
 """The bars above and below every view."""
 
-import textwrap
 from collections.abc import Iterator, Sequence
 
 from console.support import text
-from console.support.command import Command
-from console.tui.lines import Line, Span, badge, colour, fit, graded, length, paragraph
+from console.support.command import Command, Message
+from console.tui.lines import Line, Span, badge, colour, fit, graded, length, paragraph, wrap
 from console.tui.link import Link, Replay
 from console.watch import report
 from console.watch.state import FleetState, Severity
@@ -34,6 +33,8 @@ def _marks(link: Link, state: FleetState, *, paused: bool) -> Iterator[Span]:
         yield "PRODUCTION", "bold reverse red"
     if link.settings.read_only and not link.mark:
         yield "READ-ONLY", "reverse"
+    if any(move.paused for move in state.moves):
+        yield "WRITERS PAUSED", "bold reverse red"
     if paused:
         yield "PAUSED", "bold reverse yellow"
 
@@ -56,11 +57,11 @@ def replay_bar(link: Replay, width: int) -> Line:
     return [(caption, "bold"), *bar]
 
 
-def copied(words: str, width: int) -> list[Line]:
+def copied(words: Message, width: int) -> list[Line]:
     """A terminal may drop what we send to its clipboard, and cannot tell us. So the text is left here to select."""
-    parts = textwrap.wrap(words, max(8, width - 2), break_on_hyphens=False, drop_whitespace=False)[:_MOST_COPIED_ROWS]
-    continued = "\\" if words.startswith("fleetctl ") else ""
-    rows = [part + continued for part in parts[:-1]] + parts[-1:]
+    rows = wrap(words, width)
+    if len(rows) > _MOST_COPIED_ROWS:  # and half a command must not be run
+        return [[("Sent to the clipboard, if the terminal allows. It is too long to show.", "dim")]]
     return [
         [("Sent to the clipboard, if the terminal allows. Or select it:", "dim")],
         *([(row, "bold")] for row in rows),

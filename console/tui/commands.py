@@ -2,6 +2,7 @@
 
 import asyncio
 import difflib
+import functools
 import re
 from collections.abc import Awaitable
 from typing import TYPE_CHECKING, Any
@@ -13,8 +14,7 @@ from console.support.command import Command
 from console.tui import help
 from console.tui.host import Host
 from console.tui.link import Live, LiveDemo, Replay
-from console.watch import incident
-from probes.errors import FleetError
+from probes.errors import FleetError, InputError
 
 if TYPE_CHECKING:
     from console.drills.demo import Demo
@@ -44,6 +44,8 @@ class Commands:
                 await self._switch(rest)
             case "tenant":
                 await self._find_tenant(rest)
+            case "restart":
+                await self._restart(rest or self._host.shard)
             case "seek":
                 self._seek(rest)
             case "demo":
@@ -60,6 +62,28 @@ class Commands:
         if typed is not None:
             view = await self._host.go("tenants", deeper=True)
             view.find(typed)
+
+    async def _restart(self, endpoint: str | None) -> None:
+        from console.repair import restart
+
+        host, link = self._host, self._host.link
+        if endpoint is None:
+            raise FleetError("no shard is selected", "Select its finding or its row, and press R.")
+        secret = link.access.credentials.secret
+        if refusal := restart.why_not(link.watch.state, endpoint):
+            raise refusal
+        demo = link.demo
+        command = functools.partial(demo.restart, endpoint) if demo else restart.command_for(link.settings, endpoint)
+        if not await host.confirm(
+            restart.question(link.watch.state, endpoint), "restart", Command("restart", endpoint)
+        ):
+            return
+        if refusal := restart.why_not(link.watch.state, endpoint):  # it came back while the question was open
+            raise refusal
+        host.flash("Running your restart command.")
+        await restart.restart(link.settings, endpoint, command, secret)
+        host.flash("Your restart command has ended. The finding clears once the shard answers.")
+        link.poll_now()
 
     def _require_idle(self) -> None:
         if self._host.jobs.busy:
@@ -106,6 +130,8 @@ class Commands:
             host.redraw()
 
     async def _summary(self) -> None:
+        from console.watch import incident
+
         host = self._host
         summary = incident.summary(host.state, host.link.watch.events)
         host.copy_to_clipboard(summary)
@@ -127,6 +153,13 @@ class Commands:
                 return
         link.seek(same_day)
         self._host.flash(f"This recording runs from {text.clock(start)} to {text.clock(end)}.")
+
+
+def view_named(word: str) -> str:
+    view = _meant_by(word)
+    if view not in help.VIEWS:
+        raise InputError(f"--view: {files.unknown(word, help.VIEWS, 'view')}")
+    return view
 
 
 def _meant_by(word: str) -> str | None:

@@ -1,4 +1,4 @@
-"""Ending on a bug without printing secrets. The one place that touches Textual's private API."""
+"""Ending on a bug without printing secrets."""
 
 import sys
 import traceback

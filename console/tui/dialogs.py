@@ -1,6 +1,7 @@
 """The prompt line, and the dialog that shows text or asks for a typed confirmation."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -14,7 +15,9 @@ from textual.widget import Widget
 from textual.widgets import Input
 
 from console.support import text
-from console.tui.lines import Line, Lines, boxed, fit, paragraph
+from console.tui.lines import Line, Lines, fit, labelled, paragraph
+
+_REMEMBERED = 50
 
 
 class Prompt(Horizontal):
@@ -24,6 +27,8 @@ class Prompt(Horizontal):
         Binding("enter", "submit", priority=True),
         Binding("escape", "cancel"),
         Binding("tab", "complete"),
+        Binding("up", "recall(-1)"),
+        Binding("down", "recall(1)"),
     ]
 
     def __init__(self) -> None:
@@ -33,6 +38,8 @@ class Prompt(Horizontal):
         self.field = Input(compact=True, select_on_focus=False)
         self._answer: asyncio.Future[str | None] | None = None
         self._on_change: Callable[[str], bool] | None = None
+        self._histories: dict[str, list[str]] = defaultdict(list)  # by label, oldest first
+        self._recalled = 0
         self.before: Widget | None = None  # what gets the focus back
 
     def compose(self) -> ComposeResult:
@@ -53,6 +60,7 @@ class Prompt(Horizontal):
         self._answer = asyncio.get_running_loop().create_future()
         self._on_change = on_change
         self._label = label
+        self._recalled = len(self._histories[label])
         self.before = self.screen.focused
         self._caption.styles.width = len(label)
         self._caption.redraw()
@@ -88,7 +96,16 @@ class Prompt(Horizontal):
     def action_submit(self) -> None:
         value = self.field.value.strip()
         if self._on_change is None or self._on_change(value):
+            history = self._histories[self._label]
+            if value:
+                history[:] = [*(past for past in history[-_REMEMBERED:] if past != value), value]
             self._finish(value)
+
+    def action_recall(self, by: int) -> None:
+        answers = [*self._histories[self._label], ""]
+        self._recalled = max(0, min(self._recalled + by, len(answers) - 1))
+        self.field.value = answers[self._recalled]
+        self.field.action_end()
 
     def on_descendant_blur(self) -> None:
         if self.screen.focused not in (None, self.field):
@@ -101,9 +118,11 @@ class Prompt(Horizontal):
         self.field.action_cursor_right()
 
 
-_WIDEST = 100
 _SCROLL_KEYS = {"up": -1, "down": 1, "pageup": -10, "pagedown": 10}
 _READING_KEYS = {"k": -1, "j": 1, "space": 10}
+
+
+Choices = Sequence[tuple[str, str]]  # a key, and what it does
 
 
 @dataclass(eq=False)
@@ -111,14 +130,18 @@ class _Dialog:
     title: str
     body: Callable[[int], list[Line]]
     word: str  # with one, it is a question that only typing that word agrees to
-    answer: asyncio.Future[bool]
+    choices: Choices  # with some, it is a menu
+    answer: asyncio.Future[str]  # the word or the key; empty after esc
     top: int = 0
     typed: str = ""
     wrong: bool = False
 
 
 class Dialogs(Lines):
-    """Scrollable text over the view. It is not a screen, so it takes keys from the moment that it is asked for."""
+    """Scrollable text over the view. It is not a screen, so it takes keys from the moment that it is asked for.
+
+    It is as wide as the terminal and has no sides, so that a command on several rows can be selected and pasted.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -128,16 +151,18 @@ class Dialogs(Lines):
     def is_open(self) -> bool:
         return bool(self._stack)
 
-    def open(self, title: str, body: Callable[[int], list[Line]], word: str = "") -> asyncio.Future[bool]:
-        dialog = _Dialog(title, body, word, asyncio.get_running_loop().create_future())
+    def open(
+        self, title: str, body: Callable[[int], list[Line]], word: str = "", choices: Choices = ()
+    ) -> asyncio.Future[str]:
+        dialog = _Dialog(title, body, word, choices, asyncio.get_running_loop().create_future())
         dialog.answer.add_done_callback(lambda _: self._close(dialog))  # as when its job is stopped
         self._stack.append(dialog)
         self.place()
         return dialog.answer
 
-    def _close(self, dialog: _Dialog, *, agreed: bool = False) -> None:
+    def _close(self, dialog: _Dialog, answer: str = "") -> None:
         if not dialog.answer.done():
-            dialog.answer.set_result(agreed)
+            dialog.answer.set_result(answer)
         if dialog in self._stack:
             self._stack.remove(dialog)
             self.place()
@@ -146,22 +171,23 @@ class Dialogs(Lines):
         self.display = self.is_open
         if not (self.is_open and self.is_attached):
             return
-        dialog, screen = self._stack[-1], self.app.size
-        width = min(_WIDEST, screen.width)
-        height = min(len(dialog.body(width - 4)) + len(_foot(dialog, width - 4)) + 2, screen.height)
+        dialog, (width, room) = self._stack[-1], self.app.size
+        height = min(len(dialog.body(width)) + len(_foot(dialog, width)) + 2, room - 1)  # the header stays in view
         self.styles.width = width
         self.styles.height = height
-        self.styles.offset = ((screen.width - width) // 2, (screen.height - height) // 2)
+        self.styles.offset = (0, max(1, (room - height) // 2))
         self.forget()
 
     def press(self, key: str, character: str | None) -> None:
         dialog = self._stack[-1]
-        if key in _SCROLL_KEYS or (key in _READING_KEYS and not dialog.word):
+        if character in dict(dialog.choices):
+            self._close(dialog, character or "")
+        elif key in _SCROLL_KEYS or (key in _READING_KEYS and not dialog.word):
             dialog.top += (_SCROLL_KEYS | _READING_KEYS)[key]
         elif key == "escape" or (key in ("q", "enter", "question_mark") and not dialog.word):
             self._close(dialog)
         elif key == "enter" and dialog.typed.strip() == dialog.word:
-            self._close(dialog, agreed=True)
+            self._close(dialog, dialog.word)
         elif key in ("enter", "ctrl+u"):
             dialog.wrong = key == "enter"
             dialog.typed = ""
@@ -175,18 +201,19 @@ class Dialogs(Lines):
         if not self.is_open:
             return []
         dialog = self._stack[-1]
-        body, foot = dialog.body(width - 4), _foot(dialog, width - 4)
+        body, foot = dialog.body(width), _foot(dialog, width)
         room = max(1, height - 2 - len(foot))
         dialog.top = max(0, min(dialog.top, len(body) - room))
-        more = " (↓ more)" if dialog.top + room < len(body) else ""
-        title = [(f" {fit(dialog.title + more, width - 6).rstrip()} ", "bold")]
-        inside = [[(" ", ""), *line] for line in (*body[dialog.top : dialog.top + room], *foot)]
-        return boxed(inside, width, title, "cyan")
+        hidden = len(body) - dialog.top - room
+        more = f" (↓ {text.plural(hidden, 'more line')})" if hidden > 0 else ""
+        title = f" {fit(dialog.title + more, width - 6).rstrip()} "
+        top = [("══", "cyan"), (title, "bold"), ("═" * (width - 2 - cell_len(title)), "cyan")]
+        return [top, *body[dialog.top : dialog.top + room], *foot, [("═" * width, "cyan")]]
 
 
 def _foot(dialog: _Dialog, width: int) -> list[Line]:
     if not dialog.word:
-        return [[], [("esc closes", "dim")]]
+        return [[], *labelled(dialog.choices, width), [("esc closes", "dim")]]
     ask = "type this and enter, or press esc:"
     typed = text.clean(dialog.typed)[-(width - 4) :]
     return [

@@ -2,8 +2,8 @@
 
 _COLUMNS = {
     "overview map": "a tile or a cell for each shard: ● well, ▲ warning, ✖ critical. Arrows walk it, and enter opens",
-    "overview load": "on a tile, calls a second. Its bar is against the busiest shard's",
-    "overview full": "on a tile, memory used of its budget; or its graphs, against the shard with the most",
+    "overview share": "on a tile, the shard's part of all the fleet's calls or graphs. It is not a limit",
+    "overview full": "on a tile, the memory that its graphs use, of the engine's memory budget",
     "severity": "critical: tenants are hurt now. warning: they may be soon. info: worth knowing",
     "for": "how long ago this console first saw it",
     "tenants": "how many it affects; a lists them",
@@ -19,7 +19,7 @@ _COLUMNS = {
     "error/s": "calls answered with an error. A healthy shard has a few",
     "fail/s": "calls that did not reach it or that it shed; and its errors, when they are most of its answers",
     "busy/s": "requests shed with BUSY, by the engine's own count",
-    "in-fl": "requests in flight",
+    "in flight": "requests in flight",
     "graphs": "how many it holds, with its own __commons__",
     "peak rss": "the most memory that the engine's process has had",
     "trend": "calls a second, or else latency, over the last 100 s",
@@ -62,7 +62,7 @@ _COLUMNS = {
     "conflicts": "rows that both copies changed",
     "backup": "its id: when it began",
     "age": "since it began",
-    "backups state": "whole, or the shards that it lacks",
+    "backups state": "complete, or the shards that it lacks",
     "saved": "when",
     "why": "what saved it",
     "at": "when",

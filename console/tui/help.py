@@ -28,6 +28,7 @@ TABS = tuple(VIEWS)[:8]
 ALIASES = {"rebalance": "move", "ctx": "contexts", "context": "contexts", "timeline": "events", "q": "quit"}
 COMMANDS = {
     "tenant": "find one by name",
+    "restart": "restart the selected shard, if it is dead, with your own command",
     "demo": "open the demo fleet",
     "summary": "copy and save an incident summary",
     "quit": "leave",
@@ -36,7 +37,9 @@ COMMANDS = {
 KEYS = (
     ("1-8  :", "go to a view; : takes its name, or the start of it"),
     ("ctrl+p", "command palette"),
-    ("/", "filter the list; a leading ! inverts"),
+    ("/", "filter the list; a|b matches either, and a leading ! inverts"),
+    ("↑ ↓", "after : or /, what you typed before"),
+    ("R", "restart the selected shard, if it is dead"),
     ("t", "find a tenant by name"),
     ("f", "faults only"),
     ("s  S", "sort by the next column; reverse"),

@@ -1,10 +1,10 @@
 """All that a view or a command may ask of the console."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 from console.support.command import Command, Message
-from console.tui.dialogs import Prompt
+from console.tui.dialogs import Choices, Prompt
 from console.tui.jobs import Jobs
 from console.tui.link import Link
 from console.watch.state import FleetState
@@ -37,7 +37,12 @@ class Host(Protocol):
     def tell(self, title: str, rows: Iterable[tuple[str, Message]]) -> None:
         """Show labelled lines in a dialog."""
 
-    async def confirm(self, question: str | list[str], word: str, command: Command) -> bool:
+    async def choose(self, title: str, rows: Iterable[tuple[str, Message]], choices: Choices) -> str:
+        """The same above a menu. Returns the key that was pressed, or nothing after esc."""
+
+    async def confirm(
+        self, question: str | list[str], word: str, command: Command, warnings: Sequence[str] = ()
+    ) -> bool:
         """The gate for every change: refused when read-only, and on production the word is the context's name."""
 
     def expect_a_question(self) -> None:

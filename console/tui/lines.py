@@ -12,11 +12,13 @@ from textual.strip import Strip
 from textual.widget import Widget
 
 from console.support import text
-from console.support.command import Message, shown
+from console.support.command import Command, Message, shown, split
 from console.tui import looks
 
 Span = tuple[str, str]  # text, and a Rich style with the colour names of `looks`
 Line = list[Span]
+
+_UNBREAKABLE = "\N{NO-BREAK SPACE}"
 
 # State is always a word or a sign as well as a colour.
 _LOOKS = {
@@ -75,8 +77,26 @@ def fit(words: str, width: int, *, right: bool = False, middle: bool = False) ->
 
 
 def wrap(words: Message, width: int) -> list[str]:
-    parts = textwrap.wrap(shown(words)[:4000], max(8, width), break_on_hyphens=False) or [""]
-    return [piece for part in parts for piece in chop_cells(part, max(8, width)) or [""]]
+    """A command is never broken as prose is: if it does not fit, it gets rows of its own that a shell would join."""
+    width = max(8, width)
+    if isinstance(words, Command):
+        return words.rows(width)
+    rows: list[str] = []
+    prose = ""
+    for part in split(words[:4000]):
+        if isinstance(part, str):
+            prose += text.clean(part) if prose or not rows else text.clean(part).lstrip(".,; ")
+        elif len(shown(part)) + 3 <= width:
+            prose += f"`{shown(part)}`".replace(" ", _UNBREAKABLE)
+        else:
+            rows += _wrap_prose(prose, width) + part.rows(width)
+            prose = ""
+    return rows + _wrap_prose(prose, width) or [""]
+
+
+def _wrap_prose(words: str, width: int) -> list[str]:
+    parts = textwrap.wrap(words, width, break_on_hyphens=False)
+    return [piece.replace(_UNBREAKABLE, " ") for part in parts for piece in chop_cells(part, width)]
 
 
 def paragraph(words: Message, width: int, style: str = "") -> list[Line]:
@@ -89,8 +109,10 @@ def labelled(pairs: Iterable[tuple[str, Message]], width: int) -> list[Line]:
     lines: list[Line] = []
     for label, words in rows:
         style = "bold" if label == "Run" else ""
+        continues_a_word = False
         for part in wrap(words, width - margin):
-            lines.append([(fit(label, margin), "cyan"), (part, style)])
+            lines.append([(fit(label, 0 if continues_a_word else margin), "cyan"), (part, style)])
+            continues_a_word = part.endswith("\\") and not part.endswith(" \\")
             label = ""
     return lines
 

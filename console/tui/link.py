@@ -1,6 +1,7 @@
 """What the console is looking at: a live fleet, a recording, or nothing yet."""
 
 import asyncio
+import contextlib
 import enum
 import time
 from collections.abc import Callable
@@ -80,7 +81,20 @@ class Live(Link):
 
     async def run(self, changed: Changed) -> None:
         async with self.access:
-            await self.monitor.run(lambda _: changed())
+            await tasks.together([self.monitor.run(lambda _: changed()), self._keep_the_timeline()])
+
+    async def _keep_the_timeline(self) -> None:
+        from console.watch.saved_timeline import SavedTimeline
+
+        with contextlib.closing(SavedTimeline(self.settings)) as saved:
+            self.watch.include(await asyncio.to_thread(saved.read))
+            try:
+                while True:
+                    await tasks.to_the_end(asyncio.to_thread(saved.add, self.watch.take_unsaved()))
+                    self.watch.include(await asyncio.to_thread(saved.new_actions))
+                    await asyncio.sleep(1)
+            finally:
+                saved.add(self.watch.take_unsaved())
 
 
 class LiveDemo(Live):

@@ -11,8 +11,8 @@ from rich.style import Style
 _OF_256 = {"red": 160, "green": 28, "yellow": 166, "blue": 32, "magenta": 133, "cyan": 31}
 _OF_16 = {"yellow": "magenta", "cyan": "default", "blue": "default"}
 _ASCII = str.maketrans(
-    "─│┤└╭╮╰╯●▲✖·›▶▼→←↓↑✓…█▇▆▅▄▃▂▁░▒■━┄",
-    "-||+++++o!X.>>v><v^*~###==--_.:o=.",
+    "─│┤└╭╮╰╯●▲✖·›▶▼→←↓↑✓…█▇▆▅▄▃▂▁░▒■━┄═",
+    "-||+++++o!X.>>v><v^*~###==--_.:o=.=",
 )
 
 

@@ -1,6 +1,7 @@
 """The one table. It formats only the rows in view, so a hundred thousand cost no more to show than twenty."""
 
 import asyncio
+import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
@@ -43,10 +44,11 @@ class _Arrangement(Generic[R]):
     def filter(self, rows: Sequence[R], words: Callable[[R], str]) -> Sequence[R]:
         if self.fault:
             rows = list(filter(self.fault, rows))
-        term = self.needle.lower().removeprefix("!")
-        if term:
+        terms = [term for term in self.needle.lower().removeprefix("!").split("|") if term]
+        if terms:
+            search = re.compile("|".join(map(re.escape, terms))).search
             wanted = not self.needle.startswith("!")
-            rows = [row for row in rows if (term in words(row).lower()) is wanted]
+            rows = [row for row in rows if bool(search(words(row).lower())) is wanted]
         return rows
 
     def sort(self, rows: Sequence[R]) -> Sequence[R]:

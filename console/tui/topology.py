@@ -127,14 +127,14 @@ class FleetMap(Lines, can_focus=True):
 
     def _tiles(self, width: int) -> list[Line]:
         each = min(_WIDEST_TILE, width // min(self._plan.across, max(1, len(self._shards))))
-        busiest = max((shard.rate or 0 for shard in self._shards), default=0)
-        most_graphs = max((shard.graphs or 0 for shard in self._shards), default=0)
+        all_calls = sum(shard.rate or 0 for shard in self._shards)
+        all_graphs = sum(shard.graphs or 0 for shard in self._shards)
         tiles = []
         for index, shard in enumerate(self._shards):
             word, severity = self._looks[index]
             inside = each - 4
-            load = _meter("load", shard.rate, busiest, f"{text.rate(shard.rate)}/s", inside)
-            lines = [_state_line(shard, word, severity, inside), load, _fullness(shard, most_graphs, inside)]
+            load = _meter("share", shard.rate, all_calls, f"{text.rate(shard.rate)} calls/s", inside)
+            lines = [_state_line(shard, word, severity, inside), load, _fullness(shard, all_graphs, inside)]
             border = "dim" if severity is Severity.OK else colour(severity)
             padded = [[(" ", ""), *line] for line in lines]
             tiles.append(boxed(padded, each, [self._title(index, labels.LONGEST)], border))
@@ -171,27 +171,32 @@ class FleetMap(Lines, can_focus=True):
 
 def _state_line(shard: ShardStatus, word: str, severity: Severity, width: int) -> Line:
     badge, style = graded(word, severity)
-    breaker = f"brk {shard.breaker}".replace("half_open", "half") if shard.breaker else ""
-    breaker_style = colour(shard.breaker) if shard.breaker and shard.breaker.tripped else "dim"
-    return [(badge, style), (fit(breaker, width - len(badge), right=True), breaker_style)]
+    if shard.breaker is None:
+        return [(badge, style)]
+    room, position = width - len(badge), shard.breaker.replace("_", "-")
+    breaker = f"breaker {position}"
+    if len(breaker) >= room:
+        breaker = position if shard.breaker.tripped else ""
+    return [(badge, style), (fit(breaker, room, right=True), colour(shard.breaker) if shard.breaker.tripped else "dim")]
 
 
-def _fullness(shard: ShardStatus, most_graphs: int, width: int) -> Line:
+def _fullness(shard: ShardStatus, all_graphs: int, width: int) -> Line:
+    """Against its memory budget. Where it has none, there is only its share of the fleet's graphs."""
     memory = shard.memory
     if memory and memory.budget_bytes and memory.used_bytes is not None:
-        return _meter(
-            "full", memory.used_bytes, memory.budget_bytes, f"{memory.used_bytes / memory.budget_bytes:.0%}", width
-        )
+        words = f"{memory.used_bytes / memory.budget_bytes:.0%} memory"
+        return _meter("full", memory.used_bytes, memory.budget_bytes, words, width)
     known = shard.graphs if shard.state.answers else None
-    return _meter("full", known, most_graphs, f"{text.figure(known)} gr", width)
+    return _meter("share", known, all_graphs, f"{text.figure(known)} graphs", width)
 
 
 def _meter(name: str, value: float | None, most: float, words: str, width: int) -> Line:
     if value is None:
-        return [(f"{name} ", "cyan"), ("unknown", "dim")]
-    cells = width - len(name) - 9
-    filled = min(cells, round(cells * value / most)) if most else 0
-    return [(f"{name} ", "cyan"), (gauge(filled, cells), "blue"), (fit(words, 8, right=True), "")]
+        return [(f"{words.rpartition(' ')[2]} unknown", "dim")]
+    cells = max(0, width - 6 - max(12, len(words) + 1))
+    share = value / most if most else 0
+    bar = gauge(cells if share >= 1 else max(0, min(cells - 1, round(cells * share))), cells)
+    return [(f"{name:<6}", "cyan"), (bar, "blue"), (fit(words, width - 6 - cells, right=True), "")]
 
 
 def _flow(move: OpenPlan, flow: tuple[str, str, int], state: FleetState) -> Line:

@@ -72,7 +72,7 @@ def _shard_row(shard: ShardStatus) -> tuple[str, ...]:
 def _timeline(events: list[Event]) -> Iterator[str]:
     if events:
         rows = [(text.timestamp(event.at), event.subject, event.text) for event in events[-_MOST_ROWS:]]
-        yield from _section("Timeline")
+        yield from _section("Timeline, with what was done")
         yield from text.markdown_table(("Time", "Subject", "Change"), rows)
 
 

@@ -124,6 +124,7 @@ class Observations:
             at=now,
             context=self.settings.context,
             production=self.settings.production,
+            can_restart="restart" in self.settings.commands,
             endpoints=self.endpoints,
             own_list=bool(self.settings.endpoints),
             gateway_endpoints=self.gateway_endpoints,

@@ -412,6 +412,7 @@ class FleetState:
     at: float = 0
     context: str | None = None
     production: bool = False
+    can_restart: bool = False  # the context has a command for that
     endpoints: tuple[str, ...] = ()
     own_list: bool = False  # the operator gave that list, and it was not learned from a source
     gateway_endpoints: tuple[str, ...] | None = None

@@ -1,7 +1,7 @@
 """What a console has seen: the latest state, its history and a timeline. Live polling and replay both feed one."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from console.support import text
@@ -30,14 +30,27 @@ class Watch:
         self.state = FleetState()
         self.history = History()
         self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self.unsaved: deque[Event] = deque(maxlen=MAX_EVENTS)
         self._breakers: dict[str, Breaker] = {}  # as last known, so that a gap in the polls hides no change
 
     def accept(self, state: FleetState) -> None:
-        self.events.extend(Event(state.at, *change) for change in _changes(self.state, state, self._breakers))
+        events = [Event(state.at, *change) for change in _changes(self.state, state, self._breakers)]
+        self.events.extend(events)
+        self.unsaved.extend(events)
         self._breakers |= {shard.endpoint: shard.breaker for shard in state.shards if shard.breaker}
         if any(source.ok for source in state.sources):
             self.history.add(state)
         self.state = state
+
+    def take_unsaved(self) -> list[Event]:
+        return [self.unsaved.popleft() for _ in range(len(self.unsaved))]
+
+    def include(self, events: Sequence[Event]) -> None:
+        """Those from before the console opened, and operators' actions."""
+        if events:
+            self.events = deque(
+                sorted(dict.fromkeys((*self.events, *events)), key=lambda event: event.at), maxlen=MAX_EVENTS
+            )
 
 
 def _changes(old: FleetState, new: FleetState, breakers: Mapping[str, Breaker]) -> Iterator[Change]:

@@ -136,4 +136,4 @@ async def test_abort_after_the_switch_needs_the_operator_s_word(pair):
     pair.rig.configure(gateway=None)
     with pytest.raises(FleetError, match="--clients old"):
         await pair.rig.step("abort")
-    assert "left the writers paused" in (await pair.rig.step("abort", clients=Clients.OLD)).notes[0]
+    assert "STILL PAUSED" in (await pair.rig.step("abort", clients=Clients.OLD)).notes[0]

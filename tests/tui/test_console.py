@@ -160,7 +160,7 @@ async def test_the_demo_leads_from_a_wiped_shard_to_its_restore():
         await ui.press("enter")
         await ui.see("as it was", "--lost")
         await ui.answer("restore")
-        await ui.see("verified and on disk")
+        await ui.see("What was written is verified")
         for name, nodes in before.items():
             assert {node for node in nodes if "memory" in node} <= shard.store.graphs[name].content.nodes.keys()
         await ui.press("escape", "1")

@@ -90,3 +90,13 @@ def test_ctrl_l_repaints_and_ctrl_z_suspends():
             terminal.type(keys)
             terminal.expect(words, 20)
         terminal.type("q")
+
+
+@pytest.mark.parametrize(("keys", "shown"), [("7", "residents"), (":audit\r", "[audit]")])
+def test_escape_and_the_next_key_arrive_together_and_stay_two_keys(keys, shown):
+    with Terminal(*FLEETCTL) as terminal:
+        terminal.expect("No fleet is configured")
+        terminal.type(":")
+        terminal.drain(0.3)
+        terminal.type(f"\x1b{keys}")
+        terminal.expect(shown, 20)

@@ -82,6 +82,9 @@ class View(Vertical):
         self.host.flash("Stopping. Nothing is lost; the step can be run again.")
         return True
 
+    def warning_on_leaving(self) -> str:
+        return "A job is running. Press q again to stop it safely and quit." if self.progress_line() else ""
+
     def working(self) -> bool:
         return self.host.jobs.running_for(self)
 

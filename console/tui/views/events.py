@@ -1,4 +1,4 @@
-"""The timeline of state changes, newest first."""
+"""The timeline of state changes and operators' actions, newest first."""
 
 from typing import ClassVar
 
@@ -14,6 +14,8 @@ from console.tui.views.base import Keys, View
 from console.watch.state import Severity
 from console.watch.timeline import Event
 
+_DAY_S = 86400
+
 
 def _change(event: Event) -> str:
     """A shard's name is long, and already in the row."""
@@ -28,7 +30,7 @@ class Events(View):
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         columns: list[Column[Event]] = [
-            Column("time", 9, lambda event: text.clock(event.at)),
+            Column("time", 9, self._when),
             Column("level", 10, lambda event: badge(event.severity)),
             endpoint("subject", lambda event: event.subject, self.labels),
             Column("change", 20, _change, grow=4),
@@ -39,8 +41,12 @@ class Events(View):
             key=lambda event: event,
             words=lambda event: f"{event.subject} {event.text}",
             fault=lambda event: event.severity in (Severity.CRITICAL, Severity.WARNING),
-            empty="Nothing has changed since the console opened.",
+            empty="Nothing has happened yet.",
         )
+
+    def _when(self, event: Event) -> str:
+        age = self.state.at - event.at
+        return text.clock(event.at) if age < _DAY_S else f"{text.age(age)} ago"
 
     def compose(self) -> ComposeResult:
         yield self._events

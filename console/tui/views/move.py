@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
@@ -11,16 +11,12 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.change.throttle import Limits
 from console.graph.move import End, Move
-from console.rebalance import apply, discovery, planner, status, steps
+from console.rebalance import detached, discovery, planner, set_aside, status, ways_on
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan import Plan
-from console.rebalance.plan_request import PlanRequest
-from console.rebalance.writers import NAMES, Writers
-from console.rules.situation import LIVE, Step
-from console.store.journal import Journal
+from console.rules.situation import Step
 from console.store.open_plans import OpenPlan
 from console.store.record import GraphPhase
 from console.store.relay_status import Relay
@@ -34,31 +30,13 @@ from console.tui.link import Link
 from console.tui.table import Column, Table, endpoint, figure, word
 from console.tui.views import move_panels
 from console.tui.views.base import Keys, View
-from probes import endpoints
-from probes.errors import FleetError, InputError
+from console.tui.views.move_request import request_from
+from console.tui.views.move_steps import PlanSteps
+from probes.errors import FleetError
 
-_COMMAND_TIMEOUT_S = 300
-
-
-def request_from(typed: str) -> PlanRequest:
-    add, remove, to = [], [], []
-    moves = {}
-    balance = False
-    for item in endpoints.parse_list(typed):
-        if item.startswith("+"):
-            add.append(item[1:].strip())
-        elif item.startswith("-"):
-            remove.append(item[1:].strip())
-        elif item == "balance":
-            balance = True
-        elif "=" in item:
-            graph, _, target = item.rpartition("=")
-            moves[graph] = target
-        else:
-            to.append(item)
-    if to and (add or remove):
-        raise InputError("give the whole list, or changes with + and -, but not both")
-    return PlanRequest(add=tuple(add), remove=tuple(remove), to=tuple(to), moves=moves, balance=balance)
+_LOOK_EVERY_S = 0.5
+_ASK_SHARDS_EVERY_S = 5
+_REST_FACTOR = 20  # on a large fleet, how much longer we rest than the shards took to answer
 
 
 class MoveView(View):
@@ -66,7 +44,7 @@ class MoveView(View):
         Binding("enter", "next"),
         Binding("n", "new"),
         Binding("o", "open"),
-        Binding("a", "apply"),
+        Binding("a", "step('apply')"),
         Binding("v", "live"),
         Binding("u", "step('cutover')"),
         Binding("x", "step('abort')"),
@@ -76,12 +54,12 @@ class MoveView(View):
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         self._link: Link | None = None
-        self.plan: Plan | None = None
+        self._steps: PlanSteps | None = None
         self.standing: status.Status | None = None
-        self._path = Path()
         self._planned_by: Command | None = None
-        self._outcomes: list[Outcome] = []
-        self._relay_drawn: Relay | None = None
+        self._notes: list[str] = []  # on where its standing may fall short
+        self._rows: tuple[Move, ...] = ()
+        self._following: asyncio.Task[None] | None = None
         self._reading = asyncio.Lock()
         self._columns: list[Column[Move]] = [
             word("graph", 20, lambda move: move.graph, grow=2, name=True),
@@ -104,10 +82,29 @@ class MoveView(View):
         self._head, self._foot = Lines(self._draw_head), Lines(self._draw_foot)
 
     def compose(self) -> ComposeResult:
-        self._foot.styles.height = 4
         yield self._head
         yield self._moves
         yield self._foot
+
+    @property
+    def plan(self) -> Plan | None:
+        return self._steps.plan if self._steps else None
+
+    @property
+    def _outcomes(self) -> list[Outcome]:
+        return self._steps.last.outcomes if self._steps and self._steps.last else []
+
+    @property
+    def _is_stuck(self) -> bool:
+        standing = self.standing
+        return bool(standing and not standing.running and (standing.writers_paused or self._stuck_move))
+
+    @property
+    def _stuck_move(self) -> Move | None:
+        """The selected graph if it is set aside, or else the first that is."""
+        reasons = self.standing.set_aside if self.standing and self._next else {}
+        candidates = (self._moves.selected, *self._rows) if reasons else ()
+        return next((move for move in candidates if move and move.graph in reasons), None)
 
     @property
     def _next(self) -> str | None:
@@ -147,6 +144,8 @@ class MoveView(View):
     def keys(self) -> Keys:
         if self.working():
             return (("esc", "stop"),)
+        if self._is_stuck:
+            return (("enter", "choose what to do"), ("c", "copy command"), ("x", "abort"), ("d", "details"))
         if self._next is None:
             keys = [("enter", "plan"), ("v", "with no pause"), ("o", "open a plan")]
             return [*keys, ("d", "details")] if self.plan else keys
@@ -162,10 +161,40 @@ class MoveView(View):
         link = self.host.link
         if link is not self._link and not self.working():
             self._link = link
-            self.plan = self.standing = None
-            self._outcomes = []
-        if self.plan is None and self.state.moves and link.monitor:
-            self.host.jobs.spawn(self._resume(link.settings.state_dir, self.state.moves[0]))
+            self._steps = self.standing = None
+            self._rows = ()
+        self.leave()
+        if link.monitor:
+            self._following = self.host.jobs.spawn(self._follow_others())
+
+    def leave(self) -> None:
+        if self._following:
+            self._following.cancel()
+
+    async def _follow_others(self) -> None:
+        """Keep up with what a shell, another console or another account does to the plan."""
+        seen, due, tried = None, 0.0, set()
+        while True:
+            unfinished = next((move for move in self.state.moves if move.id not in tried), None)
+            is_free = self._next is None and not self._is_stuck and not self.host.jobs.busy
+            if is_free and unfinished and not (self.plan and self.plan.id == unfinished.id):
+                tried.add(unfinished.id)
+                await self._resume(self.host.link.settings.state_dir, unfinished)
+            if steps := self._steps:
+                signs = await asyncio.to_thread(self._signs_of_change, steps)
+                if not self.host.jobs.busy and await asyncio.to_thread(detached.is_running, steps.folder):
+                    self.start(self._follow_a_running_step, steps)
+                elif not self.working() and (signs != seen or (self._next and time.monotonic() > due)):
+                    seen, began = signs, time.monotonic()
+                    await self._reload()
+                    due = time.monotonic() + max(_ASK_SHARDS_EVERY_S, _REST_FACTOR * (time.monotonic() - began))
+            await asyncio.sleep(_LOOK_EVERY_S)
+
+    def _signs_of_change(self, steps: PlanSteps) -> object:
+        moves = [(move.phase, move.at, move.running) for move in self.state.moves]
+        relays = [(relay.switched, relay.running) for relay in self.state.relays]
+        journal = steps.folder / "journal.jsonl"
+        return moves, relays, journal.exists() and journal.stat().st_size
 
     async def _resume(self, state_dir: Path, unfinished: OpenPlan) -> None:
         if unfinished.operator:
@@ -174,29 +203,30 @@ class MoveView(View):
             await self._open(await asyncio.to_thread(discovery.plan_file, state_dir, unfinished))
 
     def update(self) -> None:
-        self._follow_the_relay()
         graph, size, *ends_and_state = self._columns
         live_columns = [graph, replace(size, needs=90), *ends_and_state, *self._route_columns]
         self._moves.columns = live_columns if self._relay else self._columns
         self._head.set_height(len(self._draw_head(self.size.width or 80, 0)))
         self._moves.empty = "No graph needs to move." if self.plan else "There is no plan yet."
-        self._moves.show(self.plan.moves if self.plan else ())
+        self._moves.show(self._rows)
+        self._foot.set_height(max(4, len(self._draw_foot(self.size.width or 80, 0))))
         self._head.redraw()
         self._foot.redraw()
-
-    def _follow_the_relay(self) -> None:
-        relay, drawn = self._relay, self._relay_drawn
-        self._relay_drawn = relay
-        if relay and drawn and (relay.switched, relay.running) != (drawn.switched, drawn.running):
-            self.host.jobs.spawn(self._read_standing(None))
 
     def on_resize(self) -> None:
         self.update()
 
     def copied(self) -> Message | None:
-        if self._next:
-            return Command("rebalance", self._next, self._path)
-        return ",".join(self.plan.new) if self.plan else None
+        steps, standing = self._steps, self.standing
+        if not (steps and standing):
+            return None
+        if standing.writers_paused:
+            return next(ways_on.for_paused_writers(standing, steps.path)).command
+        move = self._stuck_move
+        advised = ways_on.advised(standing.set_aside[move.graph]) if move else []
+        if advised or self._next:
+            return steps.as_run(advised[0] if advised else Command("rebalance", self._next, steps.path), standing)
+        return ",".join(steps.plan.new)
 
     def _draw_head(self, width: int, _: int) -> list[Line]:
         if self.plan and self.standing:
@@ -210,62 +240,80 @@ class MoveView(View):
         if self._outcomes:
             last = self._outcomes[-1]
             lines.append([(status.summary(last), "green" if last.ok else "bold red")])
-        lines += paragraph(self._what_to_do(self.standing), width, "bold")
-        if self._next:
+        lines += paragraph(self._what_to_do(self.standing), width, "bold red" if self._is_stuck else "bold")
+        if self._next or self._is_stuck:
             lines += labelled([("Run", self.copied() or "")], width)
         return lines
 
     def _what_to_do(self, standing: status.Status) -> str:
-        if standing.next is None or standing.writers_paused:
+        if standing.running:
+            return f"Another fleetctl is running a step of this plan ({standing.phase}). This view follows it."
+        if standing.writers_paused:
+            return "THE WRITERS ARE PAUSED, so clients cannot write. Press enter for the ways on."
+        if self._is_stuck:
+            graphs = text.plural(len(standing.set_aside), "graph is", "graphs are")
+            return f"{graphs} set aside, with nothing deleted. Press enter to choose what to do."
+        if ways_on.advised(" ".join(self._notes)):
+            return "Another account may have ended this plan. Press d to see more."
+        if standing.next is None or (standing.relay and not self.host.link.demo):
             return standing.next_step
-        if standing.relay and not self.host.link.demo:
-            return standing.next_step
-        if standing.next == Step.CLEANUP and not self.host.link.demo:
+        switches_by_hand = not (self.host.link.demo or standing.switch)
+        if standing.next == Step.CLEANUP and switches_by_hand:
             return "Switch every client to the new list (d shows it) and resume them. Then press enter."
         return f"Press enter for {standing.next}."
 
-    def action_details(self) -> None:
+    def _details(self) -> list[tuple[str, Message]]:
         plan, standing = self.plan, self.standing
-        if not (plan and standing):
-            return
+        assert plan and standing
         rows: list[tuple[str, Message]] = []
-        rows += [("Set aside", line) for line in status.grouped({**plan.refused, **standing.set_aside})]
-        rows += [("Lost", line) for outcome in self._outcomes for line in status.grouped(outcome.lost)]
+        rows += [("Set aside", line) for line in set_aside.grouped({**plan.refused, **standing.set_aside})]
+        rows += [("Lost", line) for outcome in self._outcomes for line in set_aside.grouped(outcome.lost)]
         rows += [("Note", note) for outcome in self._outcomes for note in outcome.notes]
-        rows += [("Warning", warning) for warning in plan.warnings]
+        rows += [("Note", note) for note in self._notes]
+        rows += [("Warning", warning) for warning in status.warnings(plan)]
         rows += status.left_behind_lines(plan)
         rows += status.preflight_lines(plan)
         rows += [("New list", ",".join(plan.new)), ("Next", standing.next_step), ("Way back", standing.way_back)]
         if self._planned_by:
             rows.append(("Planned by", self._planned_by))
-        self.host.tell("This rebalance", rows)
+        return rows
+
+    def action_details(self) -> None:
+        if not (self._steps and self.standing):
+            return
+        rows = self._details()
+        if ways := ways_on.as_ways(ways_on.advised(" ".join(self._notes))):
+            self.start(self._carry_out, self._steps, self._steps.choose("This rebalance", rows, ways))
+        else:
+            self.host.tell("This rebalance", rows)
 
     async def _open(self, path: Path, planned_by: Command | None = None) -> None:
         plan = await asyncio.to_thread(plans.load, path)
         require_this_fleet(self.host.link.settings, plan)
-        self.plan = plan
-        self._path = path
+        self._steps = PlanSteps(self.host, plan, path, self.report)
         self._planned_by = planned_by
-        self._outcomes = []
+        self.standing = None
         await self._reload()
 
     async def _reload(self) -> None:
-        assert self.plan
-        link = self.host.link
-        journal = None
-        with contextlib.suppress(FleetError):  # this account's own journal will do
-            journal, _ = await discovery.journal_of(link.access.without_asking(), self.plan)
-        await self._read_standing(journal)
-
-    async def _read_standing(self, journal: Journal | None) -> None:
-        assert self.plan
-        state_dir = self.host.link.settings.state_dir
+        link, steps = self.host.link, self._steps
+        assert steps
         async with self._reading:  # so that an older reading never replaces a newer
-            self.standing = await asyncio.to_thread(status.status, state_dir, self.plan, self._path, journal)
+            journal, notes = None, list[str]()
+            with contextlib.suppress(FleetError):  # this account's own journal will do
+                journal, notes = await discovery.journal_of(link.access.without_asking(), steps.plan)
+            standing = await asyncio.to_thread(status.status, link.settings.state_dir, steps.plan, steps.path, journal)
+        if steps is self._steps:
+            if steps.last and self.standing and not self.working() and standing.phases != self.standing.phases:
+                steps.last = None  # someone else has gone further
+            self.standing, self._notes = standing, notes
+            self._rows = (*steps.plan.moves, *_born_since(steps.plan, standing))
         self.host.redraw()
 
     def action_next(self) -> None:
-        if self._next:
+        if self._steps and self._is_stuck:
+            self.start(self._get_unstuck, self._steps)
+        elif self._next:
             self.action_step(self._next)
         else:
             self.action_new()
@@ -283,7 +331,7 @@ class MoveView(View):
         typed = await self.host.prompt.ask("New list: ", suggestion, choices=removals)
         if not typed:
             return
-        request = request_from(typed)
+        request = request_from(typed, self.state.endpoints)
         made = await planner.make_plan(access, request, self.report)
         path = self._new_path()
         await asyncio.to_thread(made.save, path)
@@ -318,70 +366,73 @@ class MoveView(View):
             await self._open(Path(typed).expanduser())
 
     def action_step(self, step: str) -> None:
-        if self.plan:
-            self.start(self._step, self.plan, step)
+        if self._steps:
+            self.start(self._run, self._steps, Command("rebalance", step, self._steps.path))
 
-    async def _step(self, plan: Plan, step: str) -> None:
-        access, demo = self.host.link.access, self.host.link.demo
-        writers = None
-        question = status.question(plan, step, live=bool(self._relay and self._relay.running))
-        if demo and step == Step.CUTOVER and not self._relay:
-            writers = demo.writers(plan)
-            question = "The demo will pause its writers, sync what changed, switch them and resume."
-        if not await self.host.confirm(question, step, Command("rebalance", step, self._path)):
-            return
+    async def _get_unstuck(self, steps: PlanSteps) -> None:
+        standing, move = self.standing, self._stuck_move
+        assert standing
+        if standing.writers_paused:
+            await self._carry_out(steps, steps.choose_for_paused_writers(standing))
+        elif move:
+            await self._carry_out(steps, steps.choose_for_set_aside(standing, move))
+
+    async def _carry_out(self, steps: PlanSteps, choice: Awaitable[Command | None]) -> None:
+        if command := await choice:
+            await self._run(steps, command)
+
+    async def _run(self, steps: PlanSteps, command: Command) -> None:
+        assert self.standing
         try:
-            if writers:
-                await writers.pause()
-            outcome = await steps.run_step(access, plan, self._path, step, report=self.report)
-            self._outcomes = [outcome]
-            if writers and outcome.ok:
-                await writers.switch()
-            if demo and demo.relay and self._relay and outcome.ok and step != LIVE:
-                await demo.relay.leave(access, plan, moved=step == Step.CLEANUP)
-                demo.relay = None
+            has_run = await steps.run(command, self.standing)
         finally:
-            if writers:
-                await writers.resume()
+            self.progress = None
             await self._reload()
-        self._finished()
+        if has_run:
+            await self._finished(steps)
 
-    def action_apply(self) -> None:
-        if self.plan:
-            self.start(self._apply, self.plan)
+    async def _follow_a_running_step(self, steps: PlanSteps) -> None:
+        await steps.follow()
+        self.progress = None
+        await self._reload()
+        await self._finished(steps)
 
-    async def _apply(self, plan: Plan) -> None:
-        access, demo = self.host.link.access, self.host.link.demo
-        access.settings.require_writable()
-        commands = dict.fromkeys(NAMES, "...") if demo else await self._ask_for_commands()
-        if commands is None:
-            return
-        writers = demo.writers(plan) if demo else Writers.in_shell(commands, plan, timeout=_COMMAND_TIMEOUT_S)
-        flags = [word for name in NAMES for word in (f"--{name}", commands[name])]
-        command = Command("rebalance", "apply", self._path, *flags)
-        if not await self.host.confirm(status.question(plan, "apply"), "apply", command):
-            return
-        try:
-            self._outcomes = await apply.apply(access, plan, self._path, writers, limits=Limits(), report=self.report)
-        finally:
-            await self._reload()
-        self._finished()
-
-    async def _ask_for_commands(self) -> dict[str, str] | None:
-        commands = {}
-        for name in NAMES:
-            typed = await self.host.prompt.ask(f"Shell command to {name} the writers: ")
-            if not typed:
-                return None
-            commands[name] = typed
-        return commands
-
-    def _finished(self) -> None:
+    async def _finished(self, steps: PlanSteps) -> None:
+        run, standing = steps.last, self.standing
+        assert run and standing
         self.host.link.poll_now()
-        any_set_aside = not all(outcome.ok for outcome in self._outcomes)
-        cleanup_has_notes = any(outcome.notes for outcome in self._outcomes if outcome.step == Step.CLEANUP)
-        if any_set_aside or cleanup_has_notes:
-            self.action_details()
+        cleanup_has_notes = any(outcome.notes for outcome in run.outcomes if outcome.step == Step.CLEANUP)
+        if standing.writers_paused and run.ok and run.step == Step.ABORT:
+            await self._run(steps, steps.resume_command())
+        elif standing.writers_paused:
+            await self._get_unstuck(steps)
+        elif run.error:
+            ways = ways_on.as_ways(ways_on.advised(run.error))
+            await self._carry_out(steps, steps.choose("That did not work", [("", run.error)], ways))
+        elif self._is_stuck:
+            await self._get_unstuck(steps)
+        elif cleanup_has_notes or not run.ok or any(outcome.lost for outcome in run.outcomes):
+            self.host.tell("This rebalance", self._details())
+
+    def back(self) -> bool:
+        if not (self._steps and self._steps.is_detached):
+            return super().back()
+        self.host.jobs.spawn(asyncio.to_thread(detached.stop, self._steps.folder))
+        self.host.flash("Stopping. Nothing is lost; the step can be run again.")
+        return True
+
+    def warning_on_leaving(self) -> str:
+        if self._steps and self._steps.is_detached:
+            return "The step will go on without the console. Press q again to quit."
+        if self.standing and self.standing.writers_paused:
+            return "THE WRITERS ARE STILL PAUSED. Press q again to quit all the same."
+        return super().warning_on_leaving()
+
+
+def _born_since(plan: Plan, standing: status.Status) -> list[Move]:
+    """Graphs that are set aside, and were made after the plan."""
+    unplanned = sorted(standing.set_aside.keys() - {move.graph for move in plan.moves}) if plan.by_hrw else []
+    return [Move(graph, plan.placement_before.owner(graph), plan.placement_after.owner(graph)) for graph in unplanned]
 
 
 VIEW = MoveView

@@ -71,7 +71,7 @@ def _steps(names: Sequence[str], next_step: str | None) -> Line:
 
 
 def _warnings(plan: Plan) -> Line:
-    count = len(plan.warnings) + len(plan.refused) + len(plan.left_behind)
+    count = len(status.warnings(plan)) + len(plan.refused) + len(plan.left_behind)
     return [(f"▲ {text.plural(count, 'warning')}: press d", "bold yellow")] if count else []
 
 

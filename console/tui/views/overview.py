@@ -38,6 +38,7 @@ class Overview(View):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "open"),
         Binding("a", "affected"),
+        Binding("e", "explain"),
         Binding("d", "demo"),
         Binding("left", "arrow(-1)"),
         Binding("right", "arrow(1)"),
@@ -87,11 +88,18 @@ class Overview(View):
         if self._has_no_fleet:
             return (("d", "try the demo"), ("7", "size a fleet"))
         if self._finding:
-            return (("enter", "open"), ("c", "copy command"), ("a", "affected"), ("↑", "map"), ("i", "summary"))
+            return (
+                ("enter", "open"),
+                ("e", "evidence"),
+                ("c", "copy command"),
+                ("a", "affected"),
+                ("↑", "map"),
+                ("i", "summary"),
+            )
         return (("enter", "open"), ("← →", "shards"), ("t", "find a tenant"))
 
     def columns(self) -> list[str]:
-        return ["map", "load", "full", *super().columns()]
+        return ["map", "share", "full", *super().columns()]
 
     @property
     def _finding(self) -> Finding | None:
@@ -154,6 +162,10 @@ class Overview(View):
             view = await self.host.go("tenants", deeper=True)
             view.affected_by(finding)
 
+    def action_explain(self) -> None:
+        if finding := self._finding:
+            self.host.tell(finding.severity, [("", finding.summary), *report.details(finding)])
+
     def action_demo(self) -> None:
         if not self.state.sources:
             self.host.run_command("demo")
@@ -166,6 +178,8 @@ class Overview(View):
         elif finding.code in _OVERLOADS:
             top = await self.host.go("top", deeper=True)
             top.only(finding.subject)
+        elif finding.command.words[0] == "rebalance" and finding.code in ("graphs_lost", "rebalance_unfinished"):
+            await self.host.go("move", deeper=True)
         elif finding.code == "graphs_lost":
             backups = await self.host.go("backups", deeper=True)
             backups.action_restore(finding.subject)
@@ -177,7 +191,7 @@ class Overview(View):
             shards = await self.host.go("shards", deeper=True)
             shards.table.toggle_faults()
         else:
-            self.host.tell(finding.severity, [("", finding.summary), *report.details(finding)])
+            self.action_explain()
 
     def _draw_summary(self, width: int, _: int) -> list[Line]:
         state = self.state
@@ -268,23 +282,25 @@ def _daemon_line(state: FleetState) -> Span:
 
 def _draw_finding(finding: Finding, width: int, height: int) -> list[Line]:
     """What to do matters more than the last of the evidence, so that goes first when there is no room."""
-    head = [rule(finding.code, width)]
+    summary: list[Line] = []
     if height > _ROWS_FOR_A_FINDING + 2 or len(finding.summary) > width - 26:  # or its row says the same
-        head += paragraph(finding.summary, width, colour(finding.severity))
+        summary = paragraph(finding.summary, width, colour(finding.severity))
     *evidence, next_step, command = report.details(finding, more="a lists them", named=(width - 40) // 14 + 1)
+    in_full = summary + labelled([*evidence, next_step, command], width)
+    if len(in_full) < height:
+        return [rule(finding.code, width), *in_full]
+    head = [rule(finding.code, width, "… press e for all of it"), *summary]
     while evidence:
+        evidence.pop(0 if evidence[0][0] == "Since" else -1)  # the list shows for how long
         lines = head + labelled([*evidence, next_step, command], width)
         if len(lines) <= height:
             return lines
-        evidence.pop(0 if evidence[0][0] == "Since" else -1)  # the list shows for how long
-    lines = head + labelled([next_step, command], width)
-    if len(lines) <= height:
-        return lines
     # Half a command could be run, so the advice is cut instead.
     advice = head + labelled([next_step], width)
-    whole_command = lines[len(advice) :]
-    room = max(0, height - len(whole_command) - 1)
-    return [*advice[:room], [("      … a larger window, or `status`, shows the rest", "dim")], *whole_command]
+    whole_command = labelled([command], width)
+    if len(whole_command) + 2 > height:
+        return advice[:height]
+    return [*advice[: height - len(whole_command) - 1], [("      …", "dim")], *whole_command]
 
 
 VIEW = Overview

@@ -5,7 +5,7 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.rebalance import status
+from console.rebalance import set_aside
 from console.repair.merge_strays import RepairRequest, RepairResult, StrayCopy, repair
 from console.support import text
 from console.support.command import Command, Message
@@ -79,7 +79,7 @@ class RepairView(View):
     def _draw(self, width: int, _: int) -> list[Line]:
         if self.progress_line() or not self.result:
             return self.progress_line()
-        rows = [("Set aside", line) for line in status.grouped(self.result.outcome.set_aside)]
+        rows = [("Set aside", line) for line in set_aside.grouped(self.result.outcome.set_aside)]
         if self._cases.selected:
             rows += _about(self._cases.selected)
         rows += [("Note", note) for note in self.result.outcome.notes]

@@ -86,7 +86,7 @@ def _events(events: list[Event], width: int, height: int) -> list[Line]:
         sign, style = badge(event.severity)
         words = fit(event.text.replace(f"{event.subject} ", ""), width - 12)
         lines.append([(f"{text.clock(event.at)} ", "dim"), (f"{sign[0]} ", style), (words, "")])
-    return [rule("Events", width), *(lines or [[("None since the console opened.", "dim")]])][:height]
+    return [rule("Events", width), *(lines or [[("None yet.", "dim")]])][:height]
 
 
 def _facts(shard: ShardStatus, state: FleetState) -> Iterator[tuple[str, str]]:

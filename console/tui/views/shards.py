@@ -31,7 +31,7 @@ def _latency(seconds: float | None) -> str:
 
 def _belief(shard: ShardStatus) -> Span:
     if shard.breaker is Breaker.OPEN:
-        return "brk open", colour(shard.breaker)
+        return "breaker open", colour(shard.breaker)
     if shard.breaker is Breaker.HALF_OPEN:
         return "half-open", colour(shard.breaker)
     return {True: ("ok", ""), False: ("no route", "red"), None: (text.UNKNOWN, "")}[shard.reachable]
@@ -62,7 +62,7 @@ class Shards(View):
         columns: list[Column[ShardStatus]] = [
             endpoint("shard", lambda shard: shard.endpoint, self.labels),
             Column("state", 14, lambda shard: shard_panels.state_badge(shard, self.state), self._worst_first),
-            Column("gateway", 9, _belief, lambda shard: (shard.breaker is Breaker.CLOSED, bool(shard.reachable))),
+            Column("gateway", 12, _belief, lambda shard: (shard.breaker is Breaker.CLOSED, bool(shard.reachable))),
             Column("breaker", 9, _breaker, lambda shard: shard.breaker, needs=120),
             word("version", 8, lambda shard: (shard.version or "").partition("+")[0], needs=110),
             figure("latency", 7, lambda shard: shard.latency_s, _latency, style=self._latency_style),
@@ -71,7 +71,7 @@ class Shards(View):
             outcome("error"),
             figure("fail/s", 6, lambda shard: shard.failure_rate, text.rate, style=self._failure_style),
             figure("busy/s", 6, lambda shard: shard.load.busy_rate, text.rate, needs=150, style=_busy_style),
-            figure("in-fl", 5, lambda shard: shard.load.in_flight, needs=90, style=self._in_flight_style),
+            figure("in flight", 9, lambda shard: shard.load.in_flight, needs=90, style=self._in_flight_style),
             figure("graphs", 6, lambda shard: shard.graphs, needs=70, style=self._graphs_style),
             figure(
                 "peak rss",

@@ -9,7 +9,8 @@ from console.watch.state import DiskState, Severity, ShardState, ShardStatus
 from probes.placement import version_tuple
 
 _KEEP_IT_LISTED = "Keep it in the list: dropping it sends its tenants to empty graphs."
-_RELIEVE_IT = "Rate-limit the busiest tenant, raise EPISTEMIC_GRAPH_MAX_INFLIGHT, or add a shard."
+_RATE_LIMIT = "To slow a tenant, set GATEWAY_RATE_LIMIT and GATEWAY_RATE_BURST on the gateway."
+_RELIEVE_IT = f"{_RATE_LIMIT} If the host has room, raise EPISTEMIC_GRAPH_MAX_INFLIGHT."
 _HOT_FOR_S = 20  # over less, any burst looks hot
 
 
@@ -28,7 +29,8 @@ def shard_down(shard: ShardStatus, peers: Peers) -> Trouble | None:
             f"If a tunnel should be listening there, open it again. Otherwise restart its engine. {_KEEP_IT_LISTED}"
         )
         return Trouble(Severity.CRITICAL, f"cannot be reached at {shard.dialled}, which we dial for it", advice)
-    return Trouble(Severity.CRITICAL, "is down", f"Restart its engine on the same persist folder. {_KEEP_IT_LISTED}")
+    advice = f"Restart its engine on the same persist folder. {_KEEP_IT_LISTED}"
+    return Trouble(Severity.CRITICAL, "is down", advice, _restart(shard, peers))
 
 
 @shard_rule(effect=Effect.STALLS, of_many="do not answer")
@@ -36,7 +38,7 @@ def shard_unresponsive(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.state is not ShardState.UNRESPONSIVE:
         return None
     advice = f"Check its host for a stopped process, swapping or a full disk; then restart it. {_KEEP_IT_LISTED}"
-    return Trouble(Severity.CRITICAL, "does not answer", advice)
+    return Trouble(Severity.CRITICAL, "does not answer", advice, _restart(shard, peers))
 
 
 @shard_rule(of_many="cannot be reached at the addresses that we dial for them", ours_alone=True)
@@ -240,7 +242,7 @@ def shard_hot(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.rate < max(peers.limits.hot_min_rate, peers.limits.hot_factor * peers.typical_rate):
         return None
     what = f"is hot: {text.rate(shard.rate)} calls/s against a median of {text.rate(peers.typical_rate)}"
-    return _overloaded(shard, peers, what, "Rate-limit the tenant that drives it; one graph cannot be split.")
+    return _overloaded(shard, peers, what, _RATE_LIMIT)
 
 
 @shard_rule(of_many="cannot be reached from here, though the gateway reaches them", ours_alone=True)
@@ -264,6 +266,10 @@ def _overloaded(shard: ShardStatus, peers: Peers, what: str, advice: str) -> Tro
     else:
         evidence = "it has served no graph lately, so its busiest tenants are unknown"
     return Trouble(Severity.WARNING, what, advice, Command("top", "--shard", shard.endpoint), (evidence,))
+
+
+def _restart(shard: ShardStatus, peers: Peers) -> Command | None:
+    return Command("restart", shard.endpoint) if peers.state.can_restart else None
 
 
 def _back_up(peers: Peers) -> Command:

@@ -1,0 +1,228 @@
+"""An on-call operator's jobs, each finished from the console alone at 80x24."""
+
+import asyncio
+from dataclasses import replace
+
+import pytest
+
+from console.backup import create
+from console.rebalance import detached
+from console.settings.access import Access
+from console.store import audit, open_plans
+from console.tui.app import Console, Start
+from console.tui.link import Live
+from probes.placement import Placement
+from tests.helpers.driver import opened
+from tests.helpers.graphs import until
+from tests.helpers.rig import Rig, settings_for
+
+
+@pytest.fixture
+def settings(fleet):
+    return settings_for(fleet.credentials, fleet.endpoints, interval=0.1, timeout=1, inventory_interval=1)
+
+
+def nodes(shard):
+    return {name: set(graph.content.nodes) for name, graph in shard.store.graphs.items() if graph.content.nodes}
+
+
+async def idle(ui):
+    await until(lambda: not ui.console.jobs.busy)
+
+
+async def plan_to_remove(ui, endpoint):
+    await ui.see("3 up")
+    await ui.press("6", "n")
+    await ui.answer(f"-{endpoint}")
+    await ui.see("▶ copy")
+    await idle(ui)
+
+
+async def step(ui, word):
+    await ui.see(f"Press enter for {word}")
+    await idle(ui)
+    await ui.press("enter")
+    await ui.answer(word)
+
+
+async def test_a_dead_shard_is_restarted_from_its_finding(fleet, settings, tmp_path):
+    dead, asked = fleet.endpoints[1], tmp_path / "asked"
+    commands = {"restart": f'printf %s "$FLEETCTL_ENDPOINT" > {asked}'}
+    async with opened(Live(Access(replace(settings, commands=commands)))) as ui:
+        await ui.see("3 up")
+        await ui.press("R")
+        await ui.see("is not known to be down")
+        await ui.press("escape")
+        await fleet.shards[dead].kill()
+        await ui.see("is down", "R restart", f"fleetctl restart {dead}")
+        await ui.press("R")
+        await ui.answer("restart")
+        await until(lambda: asked.exists() and asked.read_text() == dead)
+        await fleet.shards[dead].start()
+        await ui.see("3 up")
+        await ui.press("5")
+        await ui.see("ran restart: done")
+    assert [entry["outcome"] for entry in audit.read(settings)] == ["started", "done"]
+    async with opened(Live(Access(settings))) as ui:  # the timeline outlives the console
+        await ui.press("5")
+        await ui.see("is down", "ran restart: done")
+        await ui.press("i")
+        await ui.see("Saved")
+        assert "ran restart" in ui.console.clipboard
+
+
+async def test_a_lost_disk_is_restored_from_its_finding(fleet, settings, tmp_path):
+    settings, wiped = replace(settings, backup_dir=tmp_path / "backups"), fleet.endpoints[0]
+    async with Access(settings) as access:
+        await create.back_up(access, create.BackupRequest(settings.backup_dir))
+    before = nodes(fleet.shards[wiped])
+    async with opened(Live(Access(settings))) as ui:
+        await ui.see("25 graphs")
+        await fleet.wipe(wiped)
+        await ui.see("has lost its graphs")
+        await ui.press("enter")
+        await ui.answer("restore")
+        await ui.see("What was written is verified")
+    assert nodes(fleet.shards[wiped]).items() >= before.items()
+
+
+async def test_a_rebalance_whose_target_is_wiped_half_way_is_finished_from_the_menu(fleet, settings):
+    leaving, wiped, _ = fleet.endpoints
+    after = Placement(fleet.endpoints[1:])
+    moving = {name: rows for name, rows in nodes(fleet.shards[leaving]).items() if after.owner(name) == wiped}
+    commands = dict.fromkeys(("pause", "switch", "resume"), "true")
+    async with opened(Live(Access(replace(settings, commands=commands)))) as ui:
+        await plan_to_remove(ui, leaving)
+        await step(ui, "copy")
+        await step(ui, "cutover")
+        await ui.see("Press enter for cleanup")
+        await fleet.wipe(wiped)
+        await step(ui, "cleanup")
+        await ui.see("Set aside: nothing of it was deleted", "Merge the two copies")
+        await ui.press("d")
+        await ui.see("nodes only on the source")
+        await ui.press("escape", "escape")
+        await ui.see("Press enter to choose what to do")
+        await idle(ui)
+        await ui.press("c")
+        assert ui.console.clipboard.endswith("--merge")
+        await ui.press("enter")
+        await ui.see(f"Choose for all {len(moving)} graphs")
+        await ui.press("m")
+        await ui.answer("cleanup")
+        await until(lambda: len(ui.console.view.standing.set_aside) == len(moving) - 1)
+        await ui.see("Merge the two copies")
+        await ui.press("a", "m")
+        await ui.answer("cleanup")
+        await ui.see("This plan is finished")
+    assert nodes(fleet.shards[wiped]).items() >= moving.items()
+
+
+@pytest.mark.parametrize("way", ["on", "back"])
+async def test_after_a_failed_switch_both_ways_end_with_the_writers_resumed(fleet, settings, tmp_path, way):
+    paused, mended = tmp_path / "paused", tmp_path / "mended"
+    commands = {"pause": f"touch {paused}", "switch": f"test -e {mended}", "resume": f"rm -f {paused}"}
+    async with opened(Live(Access(replace(settings, commands=commands)))) as ui:
+        await plan_to_remove(ui, fleet.endpoints[0])
+        await ui.press("a")
+        await ui.answer("apply")
+        await ui.see("The writers are paused", "Go on", "Go back", "WRITERS PAUSED")
+        assert paused.exists()
+        mended.touch()
+        if way == "on":
+            await ui.press("g")
+            await ui.answer("cutover")
+            await ui.see("Press enter for cleanup")
+        else:
+            await ui.press("b")
+            await ui.answer("abort")
+            await ui.see("The writers will be resumed")
+            await ui.answer("resume")
+            await ui.see("Press enter for copy")
+        assert not paused.exists()
+
+
+async def test_a_step_outlives_its_console_and_a_new_one_follows_it(fleet, settings, tmp_path):
+    paused, go = tmp_path / "paused", tmp_path / "go"
+    wait = f"for _ in $(seq 600); do [ -e {go} ] && break; sleep 0.1; done"
+    commands = {"pause": f"touch {paused}", "switch": wait, "resume": f"rm {paused}"}
+    settings = replace(settings, commands=commands)
+    async with opened(Live(Access(settings))) as ui:
+        await plan_to_remove(ui, fleet.endpoints[0])
+        await ui.press("a")
+        await ui.answer("apply")
+        await ui.see("running the switch command")
+        folder = open_plans.folder(settings.state_dir, ui.console.view.plan.id)
+    assert detached.is_running(folder)
+    assert not any(fleet.credentials.secret.encode() in path.read_bytes() for path in folder.iterdir())
+    async with opened(Live(Access(settings))) as ui:
+        await ui.press("6")
+        await ui.see("running the switch command")
+        go.touch()
+        await ui.see("This plan is finished")
+    assert not paused.exists()
+
+
+async def test_escape_stops_a_step_and_its_writers_are_resumed(fleet, settings, tmp_path):
+    resumed = tmp_path / "resumed"
+    commands = {"pause": "sleep 60", "switch": "true", "resume": f"touch {resumed}"}
+    async with opened(Live(Access(replace(settings, commands=commands)))) as ui:
+        await plan_to_remove(ui, fleet.endpoints[0])
+        await ui.press("a")
+        await ui.answer("apply")
+        await ui.see("running the pause command")
+        await ui.press("escape")
+        await ui.see("The step was stopped")
+    assert resumed.exists()
+
+
+@pytest.mark.parametrize("account", ["the same", "another"])
+async def test_the_move_view_follows_steps_that_are_run_elsewhere(fleet, settings, tmp_path, account):
+    rig = Rig(fleet.credentials, fleet.endpoints)
+    await rig.make_plan(remove=fleet.endpoints[:1])
+    await rig.steps("copy")
+    async with opened(Live(Access(settings))) as ui:
+        await ui.press("6")
+        await ui.see("▶ cutover")
+        if account == "another":
+            rig.configure(state_dir=tmp_path / "theirs")
+        await rig.steps("cutover")
+        await ui.see("▶ cleanup")
+
+
+async def test_a_plan_that_would_do_harm_says_so_where_it_is_confirmed(fleet, settings):
+    graph = fleet.tenants[0].graph
+    elsewhere = next(name for name in fleet.endpoints if name != Placement(fleet.endpoints).owner(graph))
+    async with opened(Live(Access(settings))) as ui:
+        await ui.see("3 up")
+        await ui.press("6", "n")
+        await ui.answer("tcp://127.0.0.1:1")
+        await ui.see("would take every graph", "+tcp://127.0.0.1:1")
+        await ui.press("escape", "n")
+        ui.burst(*f"{graph}={elsewhere}", "enter")
+        await ui.see("▶ copy")
+        await idle(ui)
+        await ui.press("enter")
+        await ui.see("Confirm", "CLIENTS WILL FIND", "EMPTY")
+
+
+async def test_the_prompts_remember_and_the_filter_takes_alternatives(fleet, settings):
+    first, _, last = (name.rpartition(":")[2] for name in fleet.endpoints)
+    async with opened(Live(Access(settings)), start=Start("shards", f":{first}|:{last}")) as ui:
+        await until(lambda: ui.console.view.table and len(ui.console.view.table.rows) == 2)
+        await ui.press(":", *"graphs", "enter", ":", *"top", "enter", ":", "up", "up", "enter")
+        await ui.see("3[graphs]")
+
+
+async def test_a_new_critical_finding_rings_once_and_names_itself_in_the_title(fleet, settings, monkeypatch):
+    rings, titles = [], []
+    monkeypatch.setattr(Console, "bell", lambda _: rings.append(1))
+    async with opened(Live(Access(settings)), set_title=titles.append) as ui:
+        await ui.see("3 up")
+        await fleet.shards[fleet.endpoints[0]].kill()
+        await ui.see("is down")
+        await asyncio.sleep(0.3)
+        assert (len(rings), titles[-1]) == (1, f"CRITICAL fleetctl: shard down, {fleet.endpoints[0]}")
+    async with opened(Live(Access(replace(settings, no_bell=True))), set_title=titles.append) as ui:
+        await ui.see("is down")
+        assert len(rings) == 1
