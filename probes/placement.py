@@ -83,6 +83,19 @@ class Placement:
         return self.best(graph)[1]
 
 
+class Contest:
+    """Which of these graphs a new shard would take from a list. It is quick to ask of many names."""
+
+    def __init__(self, placement: Placement, graphs: Iterable[str]) -> None:
+        anchor = placement.affinity.anchor if placement.affinity else str
+        self._to_beat = [(anchor(graph).encode(errors="surrogateescape"), placement.best(graph)[0]) for graph in graphs]
+
+    def won_by(self, endpoint: str) -> list[int]:
+        """Indexes of graphs."""
+        prefix = f"{endpoint}-".encode(errors="surrogateescape")
+        return [index for index, (key, best) in enumerate(self._to_beat) if md5(prefix + key).digest() > best]
+
+
 def tenant_graph(tenant: str, default_graph: str = COMMONS) -> str:
     """A tenant's graph in sharded mode. A tenant with an empty slug shares the default graph."""
     slug = re.sub(r"[^A-Za-z0-9_.-]+", "_", tenant.strip()).strip("_").lower()

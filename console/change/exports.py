@@ -13,7 +13,7 @@ from probes.engine import spool
 from probes.engine.export import Export
 from probes.errors import FleetError
 
-_SMALL = 4_000_000
+_SMALL = room.SMALL_EXPORT
 
 
 def too_large(size: int, limit: int) -> FleetError:

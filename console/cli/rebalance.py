@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from console.change import unlock
-from console.cli import live, output
+from console.cli import live, output, suggest
 from console.cli.options import (
     FILE,
     NumberType,
@@ -360,5 +360,5 @@ def unlock_command(settings: Settings, path: Path | None, yes: bool, as_json: bo
         output.note(f"{text.some(silent)} did not answer, and may still be locked. Run this again once it answers.")
 
 
-for _command in (live.relay, live.live, live.handover):
+for _command in (live.relay, live.live, live.handover, suggest.suggest):
     rebalance.add_command(_command)

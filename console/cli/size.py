@@ -1,5 +1,6 @@
 """size."""
 
+import datetime
 import math
 import shutil
 import sys
@@ -14,9 +15,10 @@ from console.cli.options import FILE, NumberType, fleet_options, json_option, pa
 from console.settings import calibration as calibrations
 from console.settings import paths
 from console.settings.resolve import Settings
-from console.sizing import export, scenario, words
+from console.sizing import export, layout, live_words, scenario, words
 from console.sizing.answer import Answer, answer, complete
 from console.sizing.layout import MAX_TENANTS
+from console.sizing.live import LiveAnswer
 from console.sizing.model import HAVE, Basis
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
@@ -47,15 +49,15 @@ def _shorthand(command: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
-def _today(settings: Settings) -> Today:
-    from console.watch.monitor import Monitor
+def _today(settings: Settings, lose: str | None, sample: float) -> Today:
+    from console.watch import measuring
 
-    state = with_fleet(settings, lambda access: Monitor(access).once(sizes=True))
-    unlisted = [shard.endpoint for shard in state.shards if shard.graphs is None]
-    if unlisted or not state.shards:
-        names = text.some(unlisted) or "any shard"
-        raise FleetError(f"--live needs every shard's graphs, and cannot list {names}", f"See {Command('doctor')}.")
-    return Today.of(state)
+    use = with_fleet(settings, lambda access: measuring.measure(access, sample=sample))
+    lost = use.endpoints[layout.index_of(lose, use.endpoints)] if lose else None
+    if unlisted := [name for name in use.silent if name != lost]:
+        cause = f"--live needs every shard's graphs, and cannot list {text.some(unlisted)}"
+        raise FleetError(cause, f"See {Command('doctor')}. To size the fleet without a dead shard, add --lose SHARD.")
+    return Today.of(use)
 
 
 @click.command()
@@ -64,8 +66,14 @@ def _today(settings: Settings) -> Today:
 @_shorthand
 @click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Any input; a range is LOW..HIGH.")
 @click.option("--have", multiple=True, metavar="NAME=COUNT", help="What you have, such as engine_shards=20.")
-@click.option("--scale", "times", metavar="FACTOR", help="Multiply the residents, agents or arrivals, such as 5x.")
-@click.option("--live", is_flag=True, help="Take the shard count and the graphs from the configured fleet.")
+@click.option(
+    "--scale", "times", metavar="FACTOR", help="Multiply the residents, agents or arrivals, such as 5x or +50%."
+)
+@click.option("--live", is_flag=True, help="Size the configured fleet, from what is measured on each shard.")
+@click.option(
+    "--sample", type=NumberType("seconds", 0.1, 600), default="3s", help="With --live, how long to count calls."
+)
+@click.option("--until", metavar="DATE", help="Will it last until then? Such as June, 2027-06-15 or 6mo.")
 @click.option("--calibration", metavar="NAME", help="Use figures saved by calibrate or drill.")
 @click.option("--scenario", "named", type=FILE, help="The same as SCENARIO.")
 @click.option("--compare", type=FILE, metavar="SCENARIO", help="A second scenario, to set beside this one.")
@@ -84,7 +92,7 @@ def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: An
     asked = _scenario_from(given)
     if (given["live"] or asked.lose) and asked.model != "residents":
         raise click.UsageError("--live and --lose go with the residents model")
-    today = _today(settings()) if given["live"] else None
+    today = _today(settings(), asked.lose, given["sample"]) if given["live"] else None
     if asked.model == "runtime" and "agents" in asked.inputs:
         asked = _in_circuits(asked)
     if given["times"]:
@@ -115,6 +123,8 @@ def _scenario_from(given: dict[str, Any]) -> Scenario:
     inputs |= {name.strip(): value for name, value in pairs("--set", given["assignments"]).items()}
     inputs |= {HAVE + name.strip(): value for name, value in pairs("--have", given["have"]).items()}
     overrides = {name: given[name] for name in ("model", "calibration", "seed", "lose") if given[name] is not None}
+    if given["until"]:
+        overrides["until"] = scenario.date_from(given["until"], datetime.date.today())
     return replace(from_file, inputs=inputs, **overrides)
 
 
@@ -151,6 +161,8 @@ def _show(answers: list[Answer], *, explain: bool) -> None:
     for title, each in zip(titles, answers, strict=True):
         output.paragraph(title + words.headline(each))
     output.say()
+    if live := answers[0].live:
+        _show_shards(live)
     headers, rows = export.bill(answers)
     output.table(headers, rows, right=range(1, len(headers)))
     for title, each in zip(titles, answers, strict=True):
@@ -165,6 +177,16 @@ def _show(answers: list[Answer], *, explain: bool) -> None:
         _show_working(answers)
     else:
         output.say("Add --explain for the working.")
+
+
+def _show_shards(live: LiveAnswer) -> None:
+    other = live.asked_for or live.with_enough
+    for title, shards in (("On today's shards:", live.shards), (f"On {text.plural(len(other), 'shard')}:", other)):
+        if shards:
+            output.say(title)
+            output.table(live_words.HEADERS, live_words.rows(shards), right=range(1, len(live_words.HEADERS)))
+    output.paragraph(live_words.LEGEND)
+    output.say()
 
 
 def _show_loss(of: Answer) -> None:

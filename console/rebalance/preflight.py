@@ -37,7 +37,6 @@ _ARCHIVE_HEADER_BYTES = 400
 _ASSUMED_BYTES_PER_S = 20e6
 _MOST_WARNINGS = 10
 _MOST_NEIGHBOUR_NODES = 2000  # in a graph that does not move, and is exported only to look at its embeddings
-_EXPORT_PER_MEMORY = 3  # properties appear once as integers and once more, in hex, in the ledger
 
 
 async def preflight(session: Session, plan: Plan, graph_sizes: GraphSizes) -> Plan:
@@ -112,7 +111,7 @@ class _Checker:
 
     def _memory_of(self, move: Move) -> int:
         known = self._memory.get(move) or self._graph_sizes.memory(move.source, move.graph)
-        return known or (self.sized(move).bytes or 0) // _EXPORT_PER_MEMORY
+        return known or (self.sized(move).bytes or 0) // room.EXPORT_PER_MEMORY
 
     def _neighbours(self) -> list[Move]:
         """The graphs on each target that could keep it from loading those that move there. Only an export tells."""
@@ -152,7 +151,7 @@ class _Checker:
         memory = self._graph_sizes.memory(move.source, move.graph)
         mostly_vectors = memory > 1000 * self._rows(move)
         # A number takes five bytes for four.
-        from_memory = round(1.3 * memory) if mostly_vectors else _EXPORT_PER_MEMORY * memory
+        from_memory = round(1.3 * memory) if mostly_vectors else room.EXPORT_PER_MEMORY * memory
         from_rows = round(self._rows(move) * self._bytes_per_row)
         return replace(move, bytes=from_memory or from_rows, estimated=True)
 

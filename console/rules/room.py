@@ -16,6 +16,8 @@ from probes.errors import FleetError
 from probes.placement import COMMONS
 
 EXPORT_MEMORY_FACTOR = 32  # what an export costs its engine for a moment, over its size
+EXPORT_PER_MEMORY = 3  # an export's size over the graph's: properties appear as integers, and again in the ledger
+SMALL_EXPORT = 4_000_000  # up to this, an export needs no room
 OWN_GRAPHS = 3  # on each shard of a plan: a lock and two witnesses
 
 # What 2.23 counts for a row, beside its ids and properties.
@@ -158,8 +160,12 @@ class Room:
         return max(0, size - self.size_of(graph))
 
 
+def export_cost(size: float) -> float:
+    return EXPORT_MEMORY_FACTOR * size if size > SMALL_EXPORT else 0
+
+
 def require_room_to_export(shard: str, size: int, *, budget: int, used: int) -> None:
-    cost = EXPORT_MEMORY_FACTOR * size
+    cost = export_cost(size)
     if cost > budget - used:
         raise NoRoom(
             f"its export would cost {shard} about {text.size(cost)} of memory, "

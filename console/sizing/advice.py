@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from console.sizing.hottest import Hottest
+from console.sizing.hottest import Hottest, capacity, capacity_for_writes
 from console.sizing.model import Values
 from console.sizing.tenants import Population
 from console.support import text
@@ -52,7 +52,8 @@ def recommend(values: Values, tenants: Population, hot: Hottest, *, writes_level
     shards = asks[limit]
     load = text.plural(int(values["residents"]), "resident")
     sentences = [f"Run {text.plural(shards, 'engine shard')} for {load}: {_why(limit, values, tenants, shards)}."]
-    if limit is ShardLimit.WRITES and not writes_levelled_off:
+    writes_fill_it = limit is ShardLimit.FULLEST and capacity_for_writes(values) <= capacity(values)
+    if (limit is ShardLimit.WRITES or writes_fill_it) and not writes_levelled_off:
         sentences.append("That write rate is a lower bound, so fewer may do.")
     if hot.note:
         sentences.append(hot.note)
@@ -68,12 +69,14 @@ def _why(limit: ShardLimit, values: Values, tenants: Population, shards: int) ->
             return f"at {each} a shard, that many hold them {spare} if they spread evenly"
         case ShardLimit.MEMORY:
             memory, host = (text.size(float(values[name])) for name in ("memory_bytes", "host_memory"))
-            return f"they take {memory} of memory, which that many hosts of {host} hold {spare}"
+            return f"they take {memory} of memory, which that many shards hold {spare}, each alone on a host of {host}"
         case ShardLimit.WRITES:
             writes, each = int(values["events_per_sec"]), text.figure(float(values["writes_per_shard"]))
             return f"they make {writes:,} writes a second, which that many take at {each} each {spare}"
         case ShardLimit.FULLEST:
             level = text.percent(1 - values["headroom"])
+            if capacity_for_writes(values) <= capacity(values):
+                level += f" of the {text.figure(float(values['writes_per_shard']))} writes a second that it takes"
             return (
                 f"tenants fall unevenly, and it takes that many to keep the fullest shard within {level}, "
                 f"{how_sure(values, tenants, shards)}"

@@ -11,6 +11,7 @@ from console.settings.calibration import Calibration
 from console.sizing import fleet
 from console.sizing.advice import Recommendation
 from console.sizing.fleet import MeasuredFleet, Owned
+from console.sizing.live import LiveAnswer, LiveSizing
 from console.sizing.model import HAVE, Basis, Model, Resource, Rule, Values
 from console.sizing.models import MODELS, residents
 from console.sizing.scenario import Scenario, Setting, doubts, settings
@@ -51,6 +52,7 @@ class Answer:
     # Slower to work out: see `complete`.
     percentiles: Mapping[str, tuple[Any, Any, Any]] | None = None
     fleet: MeasuredFleet | None = None
+    live: LiveAnswer | None = None
 
     @property
     def needs_placing(self) -> bool:
@@ -80,6 +82,19 @@ class Answer:
         if most <= scale:
             return 0
         return math.log(most / scale) / math.log1p(growth)
+
+    @property
+    def lasts(self) -> bool | None:
+        """Until the date that was asked about. None if that cannot be told."""
+        if self.scenario.until is None or self.fits is None:
+            return None
+        if self.fits < self.values[self.model.scale]:
+            return False
+        if self.values["growth"] is None:
+            return None
+        if self.months_left is not None and self.months_left < self.scenario.months_ahead:
+            return False
+        return None if self.live and not self.live.use.counts_bytes else True
 
     @property
     def fits(self) -> Fraction | None:
@@ -157,9 +172,11 @@ def _ceiling_limit(model: Model, values: Values, ceiling: Rule) -> Limit:
 def answer(scenario: Scenario, calibration: Calibration | None = None, today: Today | None = None) -> Answer:
     """The quick part."""
     model = MODELS[scenario.model]
-    chosen = settings(model, scenario, calibration)
+    seen = {}
     if today and model is residents.MODEL:
-        chosen = settings(model, scenario, calibration, _seen(today, chosen))
+        but_for_the_count = {name: typed for name, typed in scenario.inputs.items() if name != "shards"}
+        seen = _seen(today, settings(model, replace(scenario, inputs=but_for_the_count), calibration))
+    chosen = settings(model, scenario, calibration, seen)
     inputs = dict.fromkeys(model.fields) | {name: setting.value for name, setting in chosen.items()}
     values = model.evaluate(inputs)
 
@@ -186,6 +203,14 @@ def _seen(today: Today, chosen: Mapping[str, Setting]) -> dict[str, Setting]:
     seen = {f"{HAVE}engine_shards": Setting.of(len(today.endpoints), Basis.MEASURED)}
     if today.graphs:
         seen["residents"] = Setting.of(today.residents(chosen["bytes_per_resident"].value), Basis.ESTIMATED)
+    use = today.use
+    active = math.ceil(seen["residents"].value * chosen["active"].value) if today.graphs else 0
+    if use and use.counts_calls and active:
+        each = Fraction(round(sum(graph.calls for graph in use.graphs)), active)
+        seen["events_per_agent"] = Setting(each, each, Basis.MEASURED)
+    if use and use.growth:
+        growth = Fraction(round(1000 * use.growth.a_month), 1000)
+        seen["growth"] = Setting(growth, growth, Basis.MEASURED)
     return seen
 
 
@@ -204,7 +229,14 @@ def complete(quick: Answer, wanted: Callable[[], bool] = lambda: True) -> Answer
     if not quick.needs_placing:
         return whole
     levelled_off = quick.writes_levelled_off
-    placed = fleet.work_out(quick.values, quick.scenario, quick.today, wanted, writes_levelled_off=levelled_off)
+    is_measured = bool(quick.today and quick.today.use)
+    asked = replace(quick.scenario, lose=None) if is_measured else quick.scenario
+    placed = fleet.work_out(quick.values, asked, quick.today, wanted, writes_levelled_off=levelled_off)
+    if placed and quick.today and quick.today.use:
+        times = quick.values["residents"] / max(1, quick.today.residents(quick.values["bytes_per_resident"]))
+        sizing = LiveSizing(quick.today.use, quick.values, float(times) if quick.today.graphs else 1)
+        placed, live = fleet.as_measured(placed, sizing, quick.scenario)
+        whole = replace(whole, live=live)
     if placed and placed.owned:
         whole = replace(whole, limits=_by_the_fullest_shard(quick.limits, placed.owned))
     return replace(whole, fleet=placed)

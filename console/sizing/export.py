@@ -8,10 +8,11 @@ from dataclasses import asdict
 from fractions import Fraction
 from typing import Any
 
-from console.sizing import words
+from console.sizing import live_words, words
 from console.sizing.answer import Answer, Result
 from console.sizing.fleet import MeasuredFleet
 from console.sizing.layout import ShardLoss
+from console.sizing.live import LiveAnswer, SizedShard
 from console.sizing.model import HAVE
 from console.support import text
 from console.support.command import Message, shown, shown_in_json
@@ -51,8 +52,31 @@ def to_json(answer: Answer) -> dict[str, Any]:
         "runs_out": words.runs_out(answer),
         "hottest": _hottest_json(answer.fleet) if answer.fleet else None,
         "loss": _loss_json(answer.fleet.loss) if answer.fleet and answer.fleet.loss else None,
+        "engine_hosts": words.engine_hosts(answer) if "shards_per_host" in answer.values else None,
+        "until": str(answer.scenario.until) if answer.scenario.until else None,
+        "lasts": answer.lasts,
+        "live": _live_json(answer.live) if answer.live else None,
         "calibration": answer.calibration.subject if answer.calibration else None,
         "notes": (*answer.doubts, *answer.remarks),
+    }
+
+
+def _live_json(live: LiveAnswer) -> dict[str, Any]:
+    def shards(sized: Sequence[SizedShard]) -> list[dict[str, Any]]:
+        return [
+            asdict(shard.load)
+            | {"export_peak_bytes": shard.export_peak_bytes, "fullness": shard.fullness, "limit": shard.ceiling}
+            for shard in sized
+        ]
+
+    return {
+        "shards": shards(live.shards),
+        "recommended": shards(live.with_enough),
+        "asked_for": shards(live.asked_for),
+        "after_a_loss": shards(live.after_a_loss),
+        "shards_needed_until": live.enough_until,
+        "unmeasured": live.use.gaps,
+        "growth": asdict(live.use.growth) if live.use.growth else None,
     }
 
 
@@ -178,6 +202,7 @@ def _markdown(answers: Sequence[Answer]) -> str:
 
     blocks = [[f"## Sizing: {answers[0].model.about}"]]
     blocks += [[named(index) + text.markdown(words.headline(answer))] for index, answer in enumerate(answers)]
+    blocks += [table([*live_words.HEADERS], live_words.rows(each.live.shards)) for each in answers if each.live]
     blocks.append(table(*bill(answers)))
     for index, answer in enumerate(answers):
         blocks.append([f"### {text.markdown(title(answer, index))}" if len(answers) > 1 else "### Reading"])

@@ -1,13 +1,14 @@
 """The residents model's slower half: everything that depends on where tenants fall."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from console.sizing import advice, hottest, layout
+from console.sizing import advice, hottest, layout, live
 from console.sizing.advice import Recommendation
 from console.sizing.hottest import Hottest
 from console.sizing.layout import Layout, ListChange, ShardLoss
+from console.sizing.live import LiveAnswer, LiveSizing
 from console.sizing.model import HAVE, Values
 from console.sizing.scenario import Scenario
 from console.sizing.tenants import Population, Today, population
@@ -19,7 +20,7 @@ class Owned:
 
     shards: int
     fullness: float
-    full_at: Fraction  # residents
+    full_at: Fraction | None  # residents
     how_sure: str
 
 
@@ -73,3 +74,42 @@ def _owned(values: Values, tenants: Population, shards: int) -> Owned:
         full_at=hottest.fits(values, tenants.live, shards),
         how_sure=advice.how_sure(values, tenants, shards),
     )
+
+
+def as_measured(modelled: MeasuredFleet, sizing: LiveSizing, asked: Scenario) -> tuple[MeasuredFleet, LiveAnswer]:
+    """For a live fleet, what was measured takes the place of the model's guesses."""
+    values, today = sizing.values, len(sizing.use.endpoints)
+    shards, enough = sizing.on(sizing.use.endpoints), sizing.enough_shards()
+    target = int(values["shards"] or enough or today)
+    loss, after_a_loss = sizing.loss(asked.lose, float(values["residents"])) or (None, [])
+    growth_until = (1 + float(values["growth"] or 0)) ** asked.months_ahead
+    answer = LiveAnswer(
+        use=sizing.use,
+        shards=shards,
+        enough=enough,
+        with_enough=sizing.on(sizing.names(enough)) if enough and enough != today else [],
+        asked_for=sizing.on(sizing.names(target)) if values["shards"] else [],
+        after_a_loss=after_a_loss,
+        enough_until=sizing.enough_shards(growth_until) if asked.until else enough,
+    )
+    fullness = live.fullest(shards).fullness
+    reason = live.recommendation(answer, float(values["headroom"]))
+    full_at = Fraction(int(values["residents"] / fullness)) if fullness else None
+    hot = replace(
+        modelled.hottest,
+        method="what was measured on each shard",
+        shards=enough,
+        fullest=live.fullest(answer.with_enough or shards).fullness,
+        shards_with_move=None,
+        too_big=(),
+        note="",
+    )
+    measured = replace(
+        modelled,
+        hottest=hot,
+        recommended=Recommendation(reason, enough or today, advice.ShardLimit.FULLEST),
+        owned=Owned(today, fullness, full_at, "as measured"),
+        change=sizing.change(target) if target != today else None,
+        loss=loss,
+    )
+    return measured, answer

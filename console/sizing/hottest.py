@@ -9,8 +9,12 @@ from fractions import Fraction
 from console.sizing import odds
 from console.sizing.model import Values
 from console.sizing.tenants import Population, TenantLoad, Today, population
+from console.support.command import Command
 
 _SEARCH = 8  # times the count that an even spread needs
+# A tenant near a shard's room would, by chance alone, need a fleet of mostly empty shards. So none counts for more than
+# this part of the room. Leaving such tenants out would make more load ask for fewer shards.
+_LARGE = 0.5
 _TENANTS_NAMED = 20
 _HAIR = 1 + 1e-6  # sums of floats may be this much over
 
@@ -25,13 +29,19 @@ class Hottest:
     shards: int | None  # the fewest that keep the fullest under the headroom
     fullest: float | None
     shards_with_move: int | None  # and still do while one is drained, its graphs then being on both sides
-    too_big: tuple[TenantLoad, ...]  # the largest few of those that no shard has room for; `shards` leaves them out
+    too_big: tuple[TenantLoad, ...]  # the largest few of those that no shard has room for
     note: str
 
 
 def capacity(values: Values) -> float:
-    """The residents that fill a shard, or its host's memory."""
-    return float(min(values["residents_per_engine_shard"], values["host_memory"] / values["bytes_per_resident"]))
+    """The residents that fill a shard, or its host's memory, or make all the writes that it takes."""
+    by_memory = values["host_memory"] / values["bytes_per_resident"]
+    return float(min(values["residents_per_engine_shard"], by_memory, capacity_for_writes(values)))
+
+
+def capacity_for_writes(values: Values) -> float:
+    writes_each = values["active"] * values["events_per_agent"]
+    return float(values["writes_per_shard"] / writes_each) if writes_each else math.inf
 
 
 def fullness(values: Values, tenants: Population, shards: int, *, up_to: float = math.inf) -> float:
@@ -46,7 +56,7 @@ def estimate(values: Values, tenants: Population) -> Hottest:
     most = _SEARCH * math.ceil(values["residents"] / room) if room else 0
 
     def is_enough(shards: int) -> bool:
-        return fullness(values, tenants, shards, up_to=room) <= level
+        return fullness(values, tenants, shards, up_to=room * _LARGE) <= level
 
     today = len(tenants.live.endpoints) if tenants.live else 0
     if today and is_enough(today):  # its real names may have fallen better than most would
@@ -54,17 +64,17 @@ def estimate(values: Values, tenants: Population) -> Hottest:
     elif most > today and is_enough(most):
         shards = _fewest(is_enough, today, most)
     else:
-        shards = None
+        shards = max(most, today)
     published = int(values["engine_shards"])
     return Hottest(
         method=f"HRW placement of {tenants.about}",
         published_shards=published,
         fullest_at_published=fullness(values, tenants, published),
-        shards=shards,
+        shards=shards or None,
         fullest=fullness(values, tenants, shards) if shards else None,
         shards_with_move=shards + 1 if shards else None,
         too_big=too_big,
-        note=_what_shards_cannot_mend(tenants, room, too_big, searched=0 if shards else most),
+        note=_what_shards_cannot_mend(tenants, room, too_big, searched=most if shards and not is_enough(shards) else 0),
     )
 
 
@@ -86,6 +96,12 @@ def _what_shards_cannot_mend(tenants: Population, room: float, too_big: tuple[Te
         sentences.append(
             f"The largest tenant alone, {too_big[0].name} with {too_big[0].residents:,.0f} residents, exceeds the "
             f"{room:,.0f} that a shard has room for{others}. More shards cannot help: split it, or use larger shards."
+        )
+    elif room and (largest := next(tenants.tenants(), None)) and largest.residents > room * _LARGE:
+        sentences.append(
+            f"The largest tenant, with {largest.residents:,.0f} residents, takes over half of a shard's room, so "
+            "chance "
+            f"may still overfill its shard. Choose the shards' names with {Command('rebalance', 'suggest')}."
         )
     if searched:
         sentences.append(

@@ -80,7 +80,7 @@ class Layout:
         for tenant, choice in zip(self.tenants, self.choices, strict=True):
             gains[choice] += tenant.residents / self.capacity
         worst = max(gains, key=lambda choice: self.fullness[choice.heir] + gains[choice])
-        lost = self._index(which) if which else worst.owner
+        lost = index_of(which, self.shards) if which else worst.owner
         after = {heir: load + gains[Choice(lost, heir)] for heir, load in enumerate(self.fullness) if heir != lost}
         fullest_first = sorted(after, key=lambda heir: -after[heir])
         moves = [
@@ -99,16 +99,17 @@ class Layout:
             moves=tuple(sorted(moves, key=lambda move: -move.residents)),
         )
 
-    def _index(self, which: str) -> int:
-        if which in self.shards:
-            return self.shards.index(which)
-        if which.isdecimal() and 1 <= int(which[:9]) <= len(self.shards):
-            return int(which) - 1
-        advice = f"Give a number from 1 to {len(self.shards):,}, or a name: {text.some(self.shards)}."
-        raise InputError(f"--lose: there is no shard '{which}'", advice)
+
+def index_of(which: str, shards: Sequence[str]) -> int:
+    if which in shards:
+        return shards.index(which)
+    if which.isdecimal() and 1 <= int(which[:9]) <= len(shards):
+        return int(which) - 1
+    advice = f"Give a number from 1 to {len(shards):,}, or a name: {text.some(shards)}."
+    raise InputError(f"--lose: there is no shard '{which}'", advice)
 
 
-def _name(index: int, endpoints: Sequence[str]) -> str:
+def name_of(index: int, endpoints: Sequence[str]) -> str:
     return endpoints[index] if index < len(endpoints) else f"tcp://new-{index + 1}:9100"
 
 
@@ -117,7 +118,7 @@ def place(crowd: Population, endpoints: Sequence[str], count: int, capacity: flo
     is_known = crowd.is_known_on(count)
     if not is_known and (crowd.count > MAX_TENANTS or count > MAX_SHARDS):
         return None
-    shards = tuple(_name(index, endpoints) for index in range(count))
+    shards = tuple(name_of(index, endpoints) for index in range(count))
     tenants = list(crowd.tenants())
     is_hashed = is_known or len(tenants) * count <= _MAX_HASHES
     choices = _hashed(tenants, shards) if is_hashed else _drawn(len(tenants), count, crowd.seed)
@@ -159,12 +160,12 @@ def change(values: Values, crowd: Population, endpoints: Sequence[str], have: in
         share = abs(target - have) / max(have, target)
         graphs = round(share * now.count)
     fleet_bytes = (live.bytes or live.residents(each) * each) if live else values["memory_bytes"]
-    return ListChange(have, target, graphs, round(share * fleet_bytes), _plan_command(endpoints, have, target))
+    return ListChange(have, target, graphs, round(share * fleet_bytes), plan_command(endpoints, have, target))
 
 
-def _plan_command(endpoints: Sequence[str], have: int, target: int) -> Command:
+def plan_command(endpoints: Sequence[str], have: int, target: int) -> Command:
     indexes = range(min(have, target), max(have, target))
-    names = [_name(index, endpoints) for index in indexes[:_NAMES_SHOWN]]
+    names = [name_of(index, endpoints) for index in indexes[:_NAMES_SHOWN]]
     if len(indexes) > _NAMES_SHOWN:
         names.append("...")
     flag = "--add" if target > have else "--remove"

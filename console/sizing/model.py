@@ -15,7 +15,8 @@ from probes.errors import InputError
 
 Values = dict[str, Any]  # None is an input left out, or a result that is unstable
 HAVE = "have_"
-_FUNCTIONS = {"ceil": math.ceil, "max": max, "min": min, **queueing.FUNCTIONS}
+_PERIODS = {"a second": 1, "a minute": 60, "a month": 30 * 86400}
+_FUNCTIONS = {"ceil": math.ceil, "floor": math.floor, "max": max, "min": min, **queueing.FUNCTIONS}
 
 
 class Basis(enum.StrEnum):
@@ -45,6 +46,12 @@ class Input:
 
     def parse_typed(self, typed: str) -> Fraction:
         """As `parse`, and refusing what a person has probably not meant."""
+        if typed.strip().startswith("+"):
+            cause = f"{self.name}: {typed} could be a change or the whole figure"
+            raise InputError(cause, "Give the whole figure. To change the load, use --scale +50%.")
+        figure, period_s = numbers.split_period(typed)
+        if period_s:
+            return self._per(figure, period_s, typed)
         if self.unit in ("count", "bytes"):
             numbers.refuse_a_point_for_thousands(typed, name=self.name)
         number = self.parse(typed)
@@ -52,6 +59,17 @@ class Input:
             usual = numbers.parse(self.default, self.kind)
             numbers.refuse_a_missing_unit(typed, self.kind, usual, name=self.name)
         return number
+
+    def _per(self, figure: str, period_s: Fraction, typed: str) -> Fraction:
+        """A rate, such as 500/s or 10%/month, in this input's own period."""
+        own_s = next((seconds for words, seconds in _PERIODS.items() if words in self.about), None)
+        if own_s is None:
+            raise InputError(f"{self.name}: {typed} is a rate, and this is not one", f"Give the {self.about}.")
+        number = numbers.parse(figure, name=self.name)
+        if own_s == period_s:
+            return self.parse(figure)
+        compounded = (1 + float(number)) ** min(float(own_s / period_s), 31) - 1
+        return self.parse(f"{compounded if self.name == 'growth' else float(number * own_s / period_s):.9g}")
 
     def parse(self, value: object) -> Fraction:
         number = numbers.parse(value, self.kind, name=self.name)
@@ -76,6 +94,7 @@ class Rule:
     label: str
     unit: str = "count"
     need: bool = True  # False for a step on the way, or a side figure
+    billed: bool = True  # False for a published sum that the bill replaces
 
     @cached_property
     def code(self) -> CodeType:

@@ -1,6 +1,8 @@
 """A what-if question: a model and the inputs that differ from its defaults, as they were typed."""
 
+import calendar
 import contextlib
+import datetime
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -14,6 +16,7 @@ from console.sizing.model import HAVE, Basis, Input, Model
 from console.sizing.models import MODELS
 from console.support import files, numbers
 from console.support.command import Command
+from console.support.numbers import DAYS_A_MONTH
 from probes.errors import InputError
 
 FORMAT = 1
@@ -28,6 +31,11 @@ class Scenario:
     calibration: str | None = None
     seed: int = 0
     lose: str | None = None  # a shard, by name or number
+    until: datetime.date | None = None  # to ask whether the fleet lasts that long
+
+    @property
+    def months_ahead(self) -> float:
+        return (self.until - datetime.date.today()).days / DAYS_A_MONTH if self.until else 0
 
     def command(self) -> Command:
         words: list[object] = ["size"]
@@ -39,6 +47,8 @@ class Scenario:
             words += ["--calibration", self.calibration]
         if self.seed:
             words += ["--seed", self.seed]
+        if self.until:
+            words += ["--until", self.until]
         return Command(*words)
 
 
@@ -97,7 +107,7 @@ def _low_end(field: Input, low: str, high: str, typed: str) -> Fraction:
     if unit and not _unit(low):
         for reading in (low, low + unit):
             with contextlib.suppress(InputError):
-                if field.parse_typed(reading) <= field.parse(high):
+                if field.parse_typed(reading) <= field.parse_typed(high):
                     readings.add(field.parse(reading))
     if len(readings) > 1:
         advice = f"Give both ends a unit, like {low}{unit}..{high}, or neither."
@@ -128,6 +138,8 @@ def settings(
     for name, spec in model.fields.items():
         figure = calibration.figures.get(name) if calibration else None
         try:
+            if name == "shards" and scenario.inputs.get(name, "").strip().startswith(("+", "-")):
+                continue  # until the count that the operator has is known
             if name in scenario.inputs:
                 found[name] = setting(spec, scenario.inputs[name], Basis.GIVEN)
             elif seen and name in seen:
@@ -142,12 +154,50 @@ def settings(
             faults.append(str(error))
     if faults:
         raise InputError("\n".join(faults))
+    if "shards" in scenario.inputs and "shards" not in found:
+        found["shards"] = _changed_by(scenario.inputs["shards"].strip(), found.get(f"{HAVE}engine_shards"))
     return found
+
+
+def _changed_by(typed: str, have: Setting | None) -> Setting:
+    if have is None:
+        cause = f"shards: {typed} is a change, and the count that you have is not known"
+        raise InputError(cause, "Add --live, or --have engine_shards=COUNT.")
+    by = numbers.whole(typed[1:], name="shards", most=100_000)
+    count = int(have.value) + (by if typed.startswith("+") else -by)
+    if count < 1:
+        raise InputError(f"shards: {typed} would leave none of your {int(have.value):,}", "Remove fewer.")
+    return Setting.of(count, Basis.GIVEN)
+
+
+def date_from(typed: str, today: datetime.date) -> datetime.date:
+    """A date, a length of time, or a month, which stands for its last day."""
+    words = typed.strip().lower()
+    named = re.fullmatch(r"([a-z]{3,})\.?,?\s*(\d{4})?", words)
+    months = [number for number in range(1, 13) if named and calendar.month_name[number].lower().startswith(named[1])]
+    try:
+        if named and months:
+            date = _end_of(int(named[2] or today.year + (months[0] < today.month)), months[0])
+        elif re.fullmatch(r"\d{4}-\d\d?", words):
+            date = _end_of(*map(int, words.split("-")))
+        elif words[-1:].isalpha() and not words.endswith("m"):
+            date = today + datetime.timedelta(seconds=float(numbers.parse(words, "seconds")))
+        else:
+            date = datetime.date.fromisoformat(words)
+    except (ValueError, OverflowError, InputError):
+        raise InputError(f"--until: '{typed}' is not a date", "Write it like June, 2027-06-15 or 6mo.") from None
+    if not today <= date <= today + datetime.timedelta(days=3660):
+        raise InputError(f"--until: {date} is not within the next ten years", "Give a date in that time.")
+    return date
+
+
+def _end_of(year: int, month: int) -> datetime.date:
+    return datetime.date(year, month, calendar.monthrange(year, month)[1])
 
 
 def scaled(scenario: Scenario, present: Mapping[str, Setting], factor: str) -> Scenario:
     """The scenario at `factor` times its present scale, and as many times the tenants."""
-    times = numbers.parse(factor, name="--scale")
+    times = numbers.factor(factor, name="--scale")
     inputs = dict(scenario.inputs)
     for name in {MODELS[scenario.model].scale, "tenants"} & present.keys():
         now = present[name]

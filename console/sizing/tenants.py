@@ -11,11 +11,11 @@ from typing import NamedTuple
 from console.sizing.model import Values
 from console.sizing.odds import Band, ShardOdds
 from console.support import text
-from console.watch import report
-from console.watch.state import FleetState
-from probes.placement import COMMONS, Affinity, Placement, tenant_graph, tenant_of, uses_affinity
+from console.watch.usage import FleetUse
+from probes.placement import COMMONS, Placement, tenant_graph, tenant_of
 
 RESIDENTS_PER_TENANT = 500
+NODES_A_RESIDENT = 40  # as calibration makes them
 _BELL = NormalDist()
 
 
@@ -52,19 +52,15 @@ class Today:
     endpoints: tuple[str, ...]
     graphs: tuple[LiveGraph, ...]
     default_graph: str = COMMONS
+    use: FleetUse | None = None  # what was measured
 
     @classmethod
-    def of(cls, state: FleetState) -> "Today":
-        versions = [shard.version for shard in state.shards if shard.version]
-        affinity = Affinity() if all(map(uses_affinity, versions)) else None
-        at_home = [graph for graph in report.graphs(state) if graph.owner is None or graph.at_home]
-        in_bytes = all(graph.memory_bytes is not None for graph in at_home)
+    def of(cls, use: FleetUse) -> "Today":
         graphs = []
-        for graph in at_home:
-            key = affinity.anchor(graph.name) if affinity else graph.name
-            rows = 1 + (graph.nodes or 0) + (graph.edges or 0)
-            graphs.append(LiveGraph(key, (graph.memory_bytes or 0) if in_bytes else rows, graph.memory_bytes))
-        return cls(tuple(dict.fromkeys(state.endpoints)), tuple(graphs), state.default_graph)
+        for graph in use.graphs:
+            key = use.affinity.anchor(graph.name) if use.affinity else graph.name
+            graphs.append(LiveGraph(key, round(use.weight(graph)), round(graph.bytes) if use.counts_bytes else None))
+        return cls(use.endpoints, tuple(graphs), use.default_graph, use)
 
     @cached_property
     def bytes(self) -> int | None:
@@ -72,8 +68,10 @@ class Today:
         return sum(sizes) if len(sizes) == len(self.graphs) else None
 
     def residents(self, bytes_per_resident: Fraction) -> int:
-        """No engine counts agents. Take the memory in use over a resident's, and at least one for each graph."""
-        return max(len(self.graphs), math.ceil((self.bytes or 0) / bytes_per_resident))
+        """No engine counts agents. So go by the memory or the nodes of one, and take at least one for each graph."""
+        nodes = sum(graph.nodes for graph in self.use.graphs) if self.use else 0
+        by_memory = math.ceil((self.bytes or 0) / bytes_per_resident)
+        return max(len(self.graphs), by_memory, round(nodes / NODES_A_RESIDENT))
 
     @cached_property
     def shares(self) -> dict[str, float]:
@@ -125,11 +123,11 @@ class Population:
         return self.live is not None and not self.copies and shards == len(self.live.endpoints)
 
     def on(self, shards: int, *, up_to: float = math.inf) -> list[ShardOdds]:
-        """Each shard's odds on a fleet of that many. Tenants of more than `up_to` residents are left out."""
+        """Each shard's odds on a fleet of that many. No tenant counts for more than `up_to` residents."""
 
         def landing(bands: Sequence[Band], chance: float, times: int = 1) -> list[Band]:
-            sized = (Band(band.size * self.residents_in_set, band.tenants * times, chance) for band in bands)
-            return [band for band in sized if band.size <= up_to and band.tenants]
+            sizes = ((min(up_to, band.size * self.residents_in_set), band.tenants * times) for band in bands)
+            return [Band(size, tenants, chance) for size, tenants in sizes if tenants]
 
         whole_copies = math.ceil(self.copies)
         newcomers = landing(self.bands, self.copies / max(1, whole_copies) / shards, whole_copies)

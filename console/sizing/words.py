@@ -1,21 +1,25 @@
 """An answer in plain words: the recommendation, the bill, and what follows from them."""
 
 import datetime
+import math
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
+from console.sizing import live_words
 from console.sizing.answer import Answer, Limit, Result
 from console.sizing.fleet import MeasuredFleet
 from console.sizing.layout import ShardLoss
+from console.sizing.live import LiveAnswer
 from console.sizing.model import Basis, Model
-from console.sizing.models.residents import ENGINE_SHARDS
+from console.sizing.models.residents import ENGINE_HOSTS, ENGINE_SHARDS
 from console.support import text
 from console.support.command import Message
+from console.support.numbers import DAYS_A_MONTH
 
 Sentences = Iterator[tuple[str, Message]]  # each with its label
 PENDING = "…"
-DAYS_A_MONTH = 30.44
+_FOR_A_PLANNED_FLEET = ("shard_memory_bytes", "shards_per_host", "engine_hosts")
 
 
 def show(value: Any, unit: str) -> str:
@@ -59,18 +63,33 @@ def chosen_inputs(answer: Answer) -> str:
 
 
 def headline(answer: Answer) -> str:
-    return answer.recommended.reason if answer.recommended else "Working out where the tenants fall…"
+    if answer.recommended is None:
+        return "Working out where the tenants fall…"
+    return (
+        f"{live_words.until(answer)} {answer.recommended.reason}"
+        if answer.scenario.until
+        else answer.recommended.reason
+    )
 
 
 def bill(answer: Answer) -> list[Result]:
-    return [result for result in answer.results if result.rule.need]
+    is_measured = bool(answer.today and answer.today.use)
+    needs = [result for result in answer.results if result.rule.need and result.rule.billed]
+    return [result for result in needs if not (is_measured and result.rule.key in _FOR_A_PLANNED_FLEET)]
 
 
 def billed(answer: Answer, result: Result) -> str:
-    """The count of engine shards is the recommended one."""
-    if result.rule is not ENGINE_SHARDS:
+    """The count of engine shards is the recommended one, and the hosts are for that many."""
+    if result.rule not in (ENGINE_SHARDS, ENGINE_HOSTS):
         return show(result.value, result.rule.unit)
-    return text.count(answer.recommended.engine_shards) if answer.recommended else PENDING
+    if answer.recommended is None:
+        return PENDING
+    return text.count(answer.recommended.engine_shards if result.rule is ENGINE_SHARDS else engine_hosts(answer))
+
+
+def engine_hosts(answer: Answer) -> int | None:
+    shards = answer.recommended.engine_shards if answer.recommended else None
+    return None if shards is None else math.ceil(shards / answer.values["shards_per_host"])
 
 
 def spread(answer: Answer, result: Result) -> str:
@@ -79,7 +98,7 @@ def spread(answer: Answer, result: Result) -> str:
 
 
 def billed_spread(answer: Answer, result: Result) -> str:
-    return "" if result.rule is ENGINE_SHARDS else spread(answer, result)
+    return "" if result.rule in (ENGINE_SHARDS, ENGINE_HOSTS) else spread(answer, result)
 
 
 def reach(result: Result) -> str:
@@ -107,15 +126,18 @@ def runs_out(answer: Answer) -> str | None:
 def conclusions(answer: Answer) -> list[tuple[str, Message]]:
     """What else an operator asked."""
     lines: list[tuple[str, Message]] = [("Doubt", doubt) for doubt in answer.doubts]
-    if answer.recommended:
+    memory_is_unknown = answer.live and not answer.live.use.counts_bytes  # and so is the first limit
+    if answer.recommended and not memory_is_unknown:
         lines += [*_limit_lines(answer), *_growth_lines(answer)]
     if answer.fleet:
-        lines += _fleet_lines(answer.fleet)
+        lines += live_words.conclusions(answer, answer.live) if answer.live else ()
+        lines += _fleet_lines(answer.fleet, answer.live)
         if any(setting.is_range for setting in answer.settings.values()):
             lines.append(("Note", "The recommendation is for the middle of each range."))
     if answer.calibration:
         lines.append(("Measured", f"on {answer.calibration.subject}, {answer.calibration.measured_at[:10]}"))
-    return [*lines, *(("Note", remark) for remark in answer.remarks), ("Reach", reach_sentence(answer))]
+    lines += [("Note", remark) for remark in answer.remarks]
+    return lines if answer.live else [*lines, ("Reach", reach_sentence(answer))]
 
 
 def working(answer: Answer) -> Sentences:
@@ -148,7 +170,10 @@ def _limit_lines(answer: Answer) -> Sentences:
     owned = answer.fleet.owned if answer.fleet else None
     for label, limit in zip(("Limit", "Next"), real_limits(answer), strict=False):
         if owned and limit.resource == ENGINE_SHARDS.label:
-            words = f"the fullest of your {owned.shards:,} is up to {used(limit)} full, {owned.how_sure}"
+            words = (
+                f"the fullest of your {owned.shards:,} is {'' if answer.live else 'up to '}{used(limit)} full, "
+                f"{owned.how_sure}"
+            )
         else:
             words = f"needs {used(limit)} of what there is" if limit.used > 1 else f"{used(limit)} used"
             if limit.fits is not None:
@@ -169,9 +194,9 @@ def _growth_lines(answer: Answer) -> Sentences:
         yield "Runs out", "say what you have first, such as --have engine_shards=20"
 
 
-def _fleet_lines(fleet: MeasuredFleet) -> Sentences:
+def _fleet_lines(fleet: MeasuredFleet, live: LiveAnswer | None) -> Sentences:
     if fleet.loss:
-        yield "Lose one", _loss_sentence(fleet.loss)
+        yield "Lose one", _loss_sentence(fleet.loss, live)
     if change := fleet.change:
         moved = f"{text.plural(change.graphs, 'graph')}, about {text.size(change.bytes)}"
         yield "Move", f"{change.from_shards:,} to {change.to_shards:,} shards moves {moved}, held twice until cleanup."
@@ -184,12 +209,16 @@ def shard_name(name: str) -> str:
     return f"shard {number}" if number.isdecimal() else name
 
 
-def _loss_sentence(loss: ShardLoss) -> str:
+def _loss_sentence(loss: ShardLoss, live: LiveAnswer | None) -> str:
     lead = "In one example placement, without" if loss.is_example else "Without"
     heirs = text.plural(len({move.to for move in loss.moves}), "other")
     going = f"{lead} {shard_name(loss.shard)} of {loss.of_shards:,}, {text.plural(len(loss.moves), 'tenant')}"
     fullest = shard_name(loss.fullest)
     rise = f"{loss.fullest_after:.0%}, from {loss.fullest_before:.0%}"
     if loss.overflowing:
-        return f"{going} would go to {heirs}. {len(loss.overflowing):,} would overflow, {fullest} first: {rise}."
-    return f"{going} would go to {heirs}. None would overflow; the fullest is {fullest} at {rise}."
+        outcome = f"{len(loss.overflowing):,} would overflow, {fullest} first: {rise}."
+    elif live and not live.use.counts_bytes:
+        outcome = "Whether they have the memory for that is unknown."
+    else:
+        outcome = f"None would overflow; the fullest is {fullest} at {rise}."
+    return f"{going} would go to {heirs}. {outcome} {live_words.after_a_loss(live) if live else ''}".strip()

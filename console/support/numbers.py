@@ -16,6 +16,7 @@ for _power, _prefix in enumerate("kmgt", start=1):
         f"{_prefix}ib": 1024**_power,
         f"{_prefix}i": 1024**_power,
     }
+DAYS_A_MONTH = 30.44
 _DAY = 86400
 _SPELLINGS: dict[int | Fraction, str] = {
     Fraction(1, 10**6): "us µs microsecond microseconds",
@@ -50,7 +51,7 @@ def parse(value: object, unit: str = "count", *, name: str = "the value") -> Fra
     scale, examples = _UNITS[unit]
     if unit == "seconds" and re.fullmatch(r"[\d., ]+M", str(value).strip()):
         raise _minutes_or_months(str(value), name)
-    text = " ".join(str(value).lower().split())
+    text = " ".join(str(value).lower().replace("×", "x").split())
     if unit == "bytes":
         text = text.removesuffix("/s")
     number = None
@@ -63,6 +64,29 @@ def parse(value: object, unit: str = "count", *, name: str = "the value") -> Fra
     if number > 10**18:
         raise InputError(f"{name}: {value} is too large", "Give at most 1e18.")
     return number
+
+
+def split_period(typed: str) -> tuple[str, Fraction | None]:
+    """500/s or 10% a month, as its figure and the period's seconds."""
+    match = re.fullmatch(r"(.+?)\s*(?:/|\s(?:per|an?)\s)\s*([a-z]+)", typed.strip().lower())
+    if match is None or match[2] not in _SECONDS:
+        return typed, None
+    if match[2] == "m":
+        raise Ambiguous(f"{typed} could be by the minute or the month", f"Write {match[1]}/min or {match[1]}/month.")
+    return match[1], Fraction(_SECONDS[match[2]])
+
+
+def factor(typed: str, *, name: str) -> Fraction:
+    """5x, x5 and 50% multiply. With a sign, a percentage is a change: +50% is 1.5."""
+    typed = re.sub(r"^[x×]\s*", "", typed.strip())
+    if not typed.startswith(("+", "-")):
+        return parse(typed, name=name)
+    if not typed.endswith("%"):
+        raise Ambiguous(f"{name}: {typed} could be a factor or a change", "Write it like 5x, +50% or -20%.")
+    change = parse(typed[1:], name=name)
+    if typed.startswith("-") and change > 1:
+        raise InputError(f"{name}: {typed} would leave less than nothing", "Give at most -100%.")
+    return 1 + change if typed.startswith("+") else 1 - change
 
 
 def _quantity(text: str, scale: _Scale) -> Fraction | None:

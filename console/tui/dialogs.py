@@ -27,8 +27,8 @@ class Prompt(Horizontal):
         Binding("enter", "submit", priority=True),
         Binding("escape", "cancel"),
         Binding("tab", "complete"),
-        Binding("up", "recall(-1)"),
-        Binding("down", "recall(1)"),
+        Binding("up", "recall(-1)", priority=True),
+        Binding("down", "recall(1)", priority=True),
     ]
 
     def __init__(self) -> None:

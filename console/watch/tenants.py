@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from console.support import text
 from console.watch.state import Finding, FleetState, ShardStatus
 from probes.placement import tenant_graph, tenant_of
 
@@ -77,3 +78,14 @@ def affected(state: FleetState, finding: Finding) -> list[Tenancy]:
 def slug(typed: str) -> str:
     """A tenant's name as its graph spells it."""
     return tenant_of(tenant_graph(typed)) or typed.lower()
+
+
+def how_to_limit(row: Usage) -> list[tuple[str, str]]:
+    return [
+        ("Now", f"{row.name} makes {text.rate(row.calls_per_s)} calls a second to {row.shard}."),
+        ("Set", "GATEWAY_RATE_LIMIT on the gateway, to the requests a second that a tenant may make. Then restart it."),
+        ("Bursts", "GATEWAY_RATE_BURST is how many may come at once. It is twice the limit unless you set it."),
+        ("Effect", "The limit is the same for every tenant, and requests over it get HTTP 429."),
+        ("But", "Each gateway worker counts by itself, and one request can make several calls to an engine."),
+        ("", "Calls that go straight to the engine are not limited."),
+    ]

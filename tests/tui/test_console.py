@@ -231,7 +231,9 @@ async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_
     monkeypatch.chdir(tmp_path)
     async with opened(Live(Access(settings))) as ui:
         await ui.see("3 up")
-        await ui.press("7", "b", "enter", *"250k")
+        await ui.press("7")
+        await ui.see("Keep the 3 engine shards", "BUDGET")
+        await ui.press("l", "b", "enter", *"250k")
         view = ui.console.view
         assert (view.answer.values["engine_shards"], view.pinned.values["engine_shards"]) == (5, 20)
         await ui.see("engine shards for 250,000 residents", "fullest shard", "Used, of what you have")

@@ -226,3 +226,25 @@ async def test_a_new_critical_finding_rings_once_and_names_itself_in_the_title(f
     async with opened(Live(Access(replace(settings, no_bell=True))), set_title=titles.append) as ui:
         await ui.see("is down")
         assert len(rings) == 1
+
+
+async def test_a_hot_tenant_leads_to_the_rate_limit_and_to_a_shard_that_relieves_it(fleet, settings):
+    graph, spare = fleet.tenants[0].graph, await fleet.add_shard()
+    metrics = {name: shard.metrics_url for name, shard in fleet.shards.items()}
+    async with (
+        opened(Live(Access(replace(settings, metrics=metrics)))) as ui,
+        fleet.client(Placement(settings.endpoints).owner(graph)) as client,
+    ):
+        await ui.press("8")
+        while not ui.console.view.table.rows:
+            await client.count_nodes(graph)
+            await asyncio.sleep(0.01)
+        await ui.press("l")
+        await ui.see("GATEWAY_RATE_LIMIT", "GATEWAY_RATE_BURST")
+        await ui.press("escape", "N")
+        await until(lambda: ui.console.prompt.display)
+        await ui.press("ctrl+u", *spare.endpoint, "enter")
+        await ui.see("the shard that serves", f"Plan to add {spare.endpoint}")
+        await ui.press("1")
+        await ui.answer("")
+        await ui.see("▶ copy")

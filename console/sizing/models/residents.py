@@ -5,6 +5,7 @@ from fractions import Fraction
 from console.sizing.model import Basis, Input, Model, Resource, Rule
 
 ENGINE_SHARDS = Rule("engine_shards", "ceil(residents / residents_per_engine_shard)", "engine shards")
+ENGINE_HOSTS = Rule("engine_hosts", "ceil(engine_shards / shards_per_host)", "hosts for them")
 _CONFIDENCE = Input(
     "confidence",
     "95%",
@@ -30,6 +31,8 @@ MODEL = Model(
         Input("events_per_agent", "2", "events a second from an active agent", "number", zero=True),
         Input("events_per_partition", "5k", "events a second a partition takes", "number"),
         Input("min_partitions", "3", "fewest Kafka partitions", zero=True),
+        Input("sessions_per_partition", "1", "sessions that run at once on a partition of the agent-turn queue"),
+        Input("min_turn_partitions", "6", "fewest partitions of that queue (AGENT_TURNS_PARTITIONS)", zero=True),
         Input("bytes_per_resident", "52KiB", "engine memory a resident takes", "bytes"),
         Input("host_memory", "64GiB", "memory of a host", "bytes"),
         Input("writes_per_shard", "5k", "writes a second an engine shard takes", "number"),
@@ -43,14 +46,27 @@ MODEL = Model(
         Rule("active_agents", "ceil(residents * active)", "active agents"),
         Rule("pg_shards", "ceil(residents / residents_per_pg_shard)", "Postgres shards"),
         ENGINE_SHARDS,
+        Rule(
+            "shard_memory_bytes",
+            "min(host_memory, residents_per_engine_shard * bytes_per_resident)",
+            "memory for each",
+            "bytes",
+        ),
+        Rule("shards_per_host", "floor(host_memory / shard_memory_bytes)", "shards to a host"),
+        ENGINE_HOSTS,
         Rule("workers", "ceil(active_agents / agents_per_worker)", "workers"),
         Rule("nodes", "ceil(workers / workers_per_node)", "nodes"),
         Rule("events_per_sec", "ceil(active_agents * events_per_agent)", "events a second"),
         Rule(
             "kafka_partitions", "max(min_partitions, ceil(events_per_sec / events_per_partition))", "Kafka partitions"
         ),
+        Rule(
+            "turn_partitions",
+            "max(min_turn_partitions, ceil(active_agents / sessions_per_partition))",
+            "agent-turn partitions",
+        ),
         Rule("memory_bytes", "residents * bytes_per_resident", "engine memory", "bytes", need=False),
-        Rule("memory_hosts", "ceil(memory_bytes / host_memory)", "hosts, by memory"),
+        Rule("memory_hosts", "ceil(memory_bytes / host_memory)", "hosts, by memory", billed=False),
         Rule("engine_shards_for_writes", "ceil(events_per_sec / writes_per_shard)", "shards for writes", need=False),
     ),
     resources=(

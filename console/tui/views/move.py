@@ -16,6 +16,7 @@ from console.rebalance import detached, discovery, planner, set_aside, status, w
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan import Plan
+from console.rebalance.suggest import Measure
 from console.rules.situation import Step
 from console.store.open_plans import OpenPlan
 from console.store.record import GraphPhase
@@ -30,6 +31,7 @@ from console.tui.link import Link
 from console.tui.table import Column, Table, endpoint, figure, word
 from console.tui.views import move_panels
 from console.tui.views.base import Keys, View
+from console.tui.views.move_names import choose_a_name
 from console.tui.views.move_request import request_from
 from console.tui.views.move_steps import PlanSteps
 from probes.errors import FleetError
@@ -43,6 +45,7 @@ class MoveView(View):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "next"),
         Binding("n", "new"),
+        Binding("N", "suggest"),
         Binding("o", "open"),
         Binding("a", "step('apply')"),
         Binding("v", "live"),
@@ -147,7 +150,7 @@ class MoveView(View):
         if self._is_stuck:
             return (("enter", "choose what to do"), ("c", "copy command"), ("x", "abort"), ("d", "details"))
         if self._next is None:
-            keys = [("enter", "plan"), ("v", "with no pause"), ("o", "open a plan")]
+            keys = [("enter", "plan"), ("N", "name a new shard"), ("v", "with no pause"), ("o", "open a plan")]
             return [*keys, ("d", "details")] if self.plan else keys
         keys = [("enter", self._next)]
         if self._relay:
@@ -321,6 +324,15 @@ class MoveView(View):
     def action_new(self, suggestion: str = "") -> None:
         self.start(self._make_plan, suggestion)
         self.host.expect_a_question()
+
+    def action_suggest(self, relieve: str | None = None, by: str | None = None) -> None:
+        self.start(self._suggest, relieve, Measure(by) if by else None)
+
+    async def _suggest(self, relieve: str | None, by: Measure | None) -> None:
+        name = await choose_a_name(self.host, self.report, relieve, by)
+        self.progress = None
+        if name:
+            await self._make_plan(f"+{name}")
 
     async def _make_plan(self, suggestion: str) -> None:
         access, demo = self.host.link.access, self.host.link.demo

@@ -183,6 +183,9 @@ class Overview(View):
         elif finding.code == "graphs_lost":
             backups = await self.host.go("backups", deeper=True)
             backups.action_restore(finding.subject)
+        elif finding.code == "shard_lopsided":
+            move = await self.host.go("move", deeper=True)
+            move.action_suggest(finding.subject, "memory")
         elif len(finding.shards) == 1:
             await self.host.go("shard", deeper=True)
         elif finding.code == "rebalance_unfinished" or finding.subject in _ELSEWHERE:

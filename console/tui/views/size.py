@@ -1,6 +1,7 @@
 """What-if sizing, recomputed as you type."""
 
 import asyncio
+import datetime
 from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar, TypeVar
@@ -22,6 +23,7 @@ from console.support import files, text
 from console.support.command import Message
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, fit, paragraph, rule
+from console.tui.link import Link
 from console.tui.table import Column, Table
 from console.tui.views import size_charts, size_panels
 from console.tui.views.base import Keys, View
@@ -49,6 +51,7 @@ class SizeView(View):
         Binding("m", "model"),
         Binding("b", "compare"),
         Binding("l", "live"),
+        Binding("u", "until"),
         Binding("a", "calibration"),
         Binding("v", "chart"),
         Binding("d", "details"),
@@ -66,7 +69,9 @@ class SizeView(View):
         self.error = ""
         self._calibration: Calibration | None = None
         self._today: Today | None = None
-        self._live = False
+        self._link: Link | None = None
+        self._live = False  # it sizes the fleet that is watched, and not a planned one
+        self._measuring: asyncio.Task[None] | None = None
         self._chart: size_charts.Chart | None = None
         self._slow: asyncio.Task[None] | None = None
         inputs: list[Column[Input]] = [
@@ -102,7 +107,8 @@ class SizeView(View):
             ("d", "details"),
             ("m", "model"),
             ("b", "uncompare" if self.pinned else "compare"),
-            ("l", "seeded tenants" if self._live else "live tenants"),
+            ("l", "a planned fleet" if self._live else "this fleet"),
+            ("u", "lasts until?"),
             ("x", "export"),
             ("D", "drill"),
             ("M", "plan the move"),
@@ -114,6 +120,11 @@ class SizeView(View):
 
     def enter(self) -> None:
         super().enter()
+        if self.host.link is not self._link:
+            self._link, self._today = self.host.link, None
+            self._live = self.host.link.monitor is not None
+        if self._live:
+            self._measure()
         self.recompute(self.scenario)
 
     def on_resize(self) -> None:
@@ -138,12 +149,16 @@ class SizeView(View):
         styles = {Basis.GIVEN: "bold", Basis.MEASURED: "green"}
         return words.understood(self.answer, field.name), styles.get(setting.basis, "")
 
+    @property
+    def _awaits_figures(self) -> bool:
+        return self._live and self._today is None and self.scenario.model == "residents"
+
     def _fleet(self) -> Today | None:
-        """Today's shard count always; its graphs, with `l`."""
-        if not self.state.endpoints:
-            return None
+        """Today's shard count always; and what was measured, unless a planned fleet is being sized."""
         if self._live:
             return self._today
+        if not self.state.endpoints:
+            return None
         return Today(tuple(dict.fromkeys(self.state.endpoints)), ())
 
     def recompute(self, asked: Scenario) -> None:
@@ -172,12 +187,15 @@ class SizeView(View):
         if self._calibration:
             self._inputs.title += f", calibration {self.scenario.calibration}"
         self._inputs.show(list(model.fields.values()))
-        self._needs.columns = size_panels.need_columns(self.answer, self.pinned)
-        self._needs.show(range(len(words.bill(self.answer))))
+        is_comparable = self.pinned and len(words.bill(self.pinned)) == len(words.bill(self.answer))
+        self._needs.columns = size_panels.need_columns(self.answer, self.pinned if is_comparable else None)
+        self._needs.show(range(0 if self._awaits_figures else len(words.bill(self.answer))))
         self._headline.redraw()
         self._notes.redraw()
 
     def _draw_headline(self, width: int, height: int) -> list[Line]:
+        if self._awaits_figures:
+            return paragraph("Measuring this fleet… Press l to size a planned one instead.", width, "dim")
         lines = paragraph(words.headline(self.answer), width, "bold" if self.answer.recommended else "dim")
         if len(lines) > height:
             more = " … d shows the rest"
@@ -187,15 +205,20 @@ class SizeView(View):
     def _draw_notes(self, width: int, height: int) -> list[Line]:
         if self.error:
             return [rule("Not understood", width), *paragraph(self.error, width, "bold red")]
+        if self._awaits_figures:
+            return []
+        if self._chart and self.answer.live and self._chart is size_charts.shards:
+            return size_panels.shards(self.answer.live, width, height)
         if self._chart:
             return self._chart(self.answer, (width, min(height, _MOST_CHART_ROWS)))
         if self._needs.has_focus and self._needs.selected is not None:
             lines = size_panels.working(self.answer, words.bill(self.answer)[self._needs.selected], width)
         else:
-            lines = size_charts.limits(self.answer, width)
+            live = self.answer.live
+            lines = size_panels.shards(live, width, height // 2) if live else size_charts.limits(self.answer, width)
             lines += size_panels.conclusions(self.answer, self._inputs.selected, width)
         room = height - len(lines)
-        if room >= _LEAST_CHART_ROWS:
+        if room >= _LEAST_CHART_ROWS and not self.answer.live:
             chart = size_charts.both if width >= _WIDE else size_charts.growth
             return lines + chart(self.answer, (width, min(room, _MOST_CHART_ROWS)))
         if room < 0:
@@ -261,21 +284,40 @@ class SizeView(View):
         self._notes.redraw()
 
     def action_live(self) -> None:
-        async def measure() -> None:
-            from console.watch.monitor import Monitor
-
-            self.host.flash("Sizing the live graphs.")
-            link = self.host.link
-            state = await Monitor(link.access).once(sizes=True) if link.monitor else self.state
-            self._today = await asyncio.to_thread(Today.of, state)
-            self._live = True
-            self.recompute(self.scenario)
-
+        if self.host.link.monitor is None:
+            self.host.flash("There is no live fleet to measure. Choose one with :ctx, or try :demo.")
+            return
+        self._live = not self._live
+        self.pinned = None
         if self._live:
-            self._live = False
+            self._measure()
+        self.recompute(self.scenario)
+
+    def _measure(self) -> None:
+        async def measure() -> None:
+            from console.watch import measuring
+
+            has_rates = any(shard.rate is not None for shard in self.state.shards)
+            try:
+                use = await measuring.measure(self.host.link.access, watched=self.state if has_rates else None)
+                self._today = await asyncio.to_thread(Today.of, use)
+            except FleetError as error:
+                self._live = False
+                self.host.flash(f"Showing a planned fleet: {error.cause}.", "bold yellow")
             self.recompute(self.scenario)
-        else:
-            self.host.jobs.spawn(measure())
+
+        if self._measuring:
+            self._measuring.cancel()
+        self._measuring = self.host.jobs.spawn(measure())
+
+    def action_until(self) -> None:
+        async def ask() -> None:
+            typed = await self.host.prompt.ask("Will it last until (June, 2027-06-15, 6mo): ")
+            if typed is not None:
+                until = scenario.date_from(typed, datetime.date.today()) if typed else None
+                self.recompute(replace(self.scenario, until=until))
+
+        self.host.jobs.spawn(ask())
 
     def action_calibration(self) -> None:
         state_dir = self.host.link.settings.state_dir
@@ -337,7 +379,10 @@ class SizeView(View):
             return
         removals = ",".join(f"-{name}" for name in self.state.endpoints[change.to_shards :])
         move = await self.host.go("move", deeper=True)
-        move.action_new(removals or "+tcp://")
+        if removals:
+            move.action_new(removals)
+        else:
+            move.action_suggest()
 
 
 VIEW = SizeView

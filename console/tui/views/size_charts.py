@@ -9,6 +9,7 @@ from console.sizing import words
 from console.sizing.answer import Answer
 from console.sizing.layout import Layout
 from console.support import text
+from console.support.numbers import DAYS_A_MONTH
 from console.tui import charts
 from console.tui.lines import Line, beside, fit, gauge, paragraph, rule
 
@@ -134,7 +135,7 @@ def growth(answer: Answer, size: Size) -> list[Line]:
 
 
 def _after(months: float) -> datetime.date:
-    return datetime.date.today() + datetime.timedelta(days=months * words.DAYS_A_MONTH)
+    return datetime.date.today() + datetime.timedelta(days=months * DAYS_A_MONTH)
 
 
 def _capacity(answer: Answer) -> tuple[str, float]:

@@ -17,7 +17,7 @@ from console.watch.tenants import Usage
 
 class Top(View):
     WATCHES = True
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open")]
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("N", "relieve"), Binding("l", "limit")]
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
@@ -48,7 +48,14 @@ class Top(View):
         yield self._foot
 
     def keys(self) -> Keys:
-        return (("enter", "its shard"), ("c", "copy"), ("s", "sort"), ("t", "find a tenant"))
+        return (
+            ("enter", "its shard"),
+            ("l", "limit it"),
+            ("N", "relieve it"),
+            ("c", "copy"),
+            ("s", "sort"),
+            ("t", "find a tenant"),
+        )
 
     def enter(self) -> None:
         super().enter()
@@ -87,6 +94,15 @@ class Top(View):
 
     def copied(self) -> Message | None:
         return self._rows.selected.name if self._rows.selected else None
+
+    async def action_relieve(self) -> None:
+        if row := self._rows.selected:
+            move = await self.host.go("move", deeper=True)
+            move.action_suggest(row.graph or row.shard)
+
+    def action_limit(self) -> None:
+        if row := self._rows.selected:
+            self.host.tell("Slowing a tenant", tenants.how_to_limit(row))
 
     async def action_open(self) -> None:
         if self.shard():

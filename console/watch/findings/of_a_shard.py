@@ -3,10 +3,10 @@
 from console.support import text
 from console.support.command import Command
 from console.watch import tenants
-from console.watch.findings.rules import DOCTOR, Effect, Peers, Trouble, is_telling, shard_rule
+from console.watch.findings.rules import DOCTOR, Effect, Peers, Trouble, is_telling, shard_rule, suggesting
 from console.watch.history import FLAP_WINDOW_S
 from console.watch.state import DiskState, Severity, ShardState, ShardStatus
-from probes.placement import version_tuple
+from probes.placement import PlacementMode, version_tuple
 
 _KEEP_IT_LISTED = "Keep it in the list: dropping it sends its tenants to empty graphs."
 _RATE_LIMIT = "To slow a tenant, set GATEWAY_RATE_LIMIT and GATEWAY_RATE_BURST on the gateway."
@@ -265,6 +265,9 @@ def _overloaded(shard: ShardStatus, peers: Peers, what: str, advice: str) -> Tro
         evidence = "its busiest tenants are unknown: that takes its metrics"
     else:
         evidence = "it has served no graph lately, so its busiest tenants are unknown"
+    if peers.state.placement is PlacementMode.HRW:
+        relieve = busiest[0].tenant if busiest and busiest[0].tenant else shard.endpoint
+        advice += f" To name a new shard that relieves it, run {suggesting('--relieve', relieve)}."
     return Trouble(Severity.WARNING, what, advice, Command("top", "--shard", shard.endpoint), (evidence,))
 
 

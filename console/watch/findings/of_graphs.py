@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from console.support import text
 from console.support.command import Command
-from console.watch.findings.rules import FleetFacts, fleet_rule, with_tenants
+from console.watch.findings.rules import FleetFacts, fleet_rule, suggesting, with_tenants
 from console.watch.state import Finding, Severity, StrayKind
-from probes.placement import tenant_of
+from probes.placement import PlacementMode, tenant_of
 
 _WORST_FIRST = {
     StrayKind.SPLIT: (Severity.CRITICAL, "split across shards: clients see only the owner's part"),
@@ -76,12 +76,16 @@ def _lopsided(fleet: FleetFacts, measure: _Measure) -> Finding | None:
     if not stands_out or has_a_finding_already:
         return None
     holds = f"{measure.show(most)}{measure.unit} against a median of {measure.show(typical)}"
+    is_hashed = fleet.state.placement is PlacementMode.HRW
+    remedy = (
+        suggesting("--relieve", shard, "--by", "memory") if is_hashed else Command("rebalance", "plan", "--balance")
+    )
     finding = Finding(
         code="shard_lopsided",
         severity=Severity.WARNING,
         subject=shard,
         summary=f"{shard} is lopsided: it holds {holds}",
-        next_step="See which graphs weigh on it, and what another shard would change.",
+        next_step=f"See which graphs weigh on it. To lighten it, run {remedy}.",
         command=Command("graphs", "--shard", shard),
         evidence=(f"{len(measure.by_shard):,} shards compared",),
         shards=(shard,),

@@ -1,0 +1,178 @@
+"""What each graph of a live fleet uses, and what each shard would carry if the graphs lay elsewhere. Pure."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from console.graph.names import RESERVED
+from console.rules import room
+from console.rules.room import Budget, Room, TenantShare
+from probes.placement import COMMONS, Affinity, Placement, tenant_of
+
+_OWN_GRAPHS = {f"{RESERVED}{number}": 0 for number in range(room.OWN_GRAPHS)}
+
+
+@dataclass(frozen=True, slots=True)
+class GraphUse:
+    name: str
+    shard: str
+    nodes: float = 0
+    rows: float = 0  # nodes and edges
+    bytes: float = 0  # as its engine counts them; 0 if it does not
+    calls: float = 0  # a second
+    is_stray: bool = False  # clients do not look for it there, so no plan moves it
+
+
+@dataclass(frozen=True)
+class ShardUse:
+    endpoint: str
+    budget: Budget | None = None
+    peak_rss_bytes: int | None = None
+    evicts: bool = False  # and erases a tenant that outgrows its share
+    counts_bytes: bool = False
+    counts_calls: bool = False
+
+
+@dataclass(frozen=True)
+class Growth:
+    a_month: float
+    source: str  # in words
+
+
+@dataclass(frozen=True)
+class ShardLoad:
+    """Unknown is None."""
+
+    endpoint: str
+    graphs: int
+    rows: int
+    memory_bytes: int | None
+    budget_bytes: int | None
+    process_bytes: int | None
+    largest_graph_bytes: int
+    largest_tenant: TenantShare | None  # with room kept for a plan's own graphs
+    calls_per_s: float | None
+
+
+@dataclass(frozen=True)
+class FleetUse:
+    shards: tuple[ShardUse, ...]
+    graphs: tuple[GraphUse, ...]
+    is_hashed: bool = True
+    affinity: Affinity | None = None
+    default_graph: str = COMMONS
+    gaps: tuple[str, ...] = ()  # sentences on what could not be measured
+    growth: Growth | None = None
+    silent: tuple[str, ...] = field(default=())  # shards that could not be listed
+
+    @cached_property
+    def endpoints(self) -> tuple[str, ...]:
+        return tuple(shard.endpoint for shard in self.shards)
+
+    @cached_property
+    def counts_bytes(self) -> bool:
+        return all(shard.counts_bytes for shard in self._answering)
+
+    @cached_property
+    def counts_calls(self) -> bool:
+        return all(shard.counts_calls for shard in self._answering)
+
+    @property
+    def _answering(self) -> list[ShardUse]:
+        return [shard for shard in self.shards if shard.endpoint not in self.silent]
+
+    def weight(self, graph: GraphUse) -> float:
+        """Its memory, or where the engines do not count that, its rows."""
+        return graph.bytes if self.counts_bytes else graph.rows
+
+    def tenant(self, graph: GraphUse) -> str:
+        return tenant_of(graph.name, self.default_graph) or graph.name
+
+    def homes_on(self, endpoints: Sequence[str]) -> list[str]:
+        """Each graph's shard, after a rebalance onto that list."""
+        if set(endpoints) == set(self.endpoints):
+            return [graph.shard for graph in self.graphs]
+        if not self.is_hashed:
+            return self._evenly(endpoints)
+        placement = Placement(endpoints, self.affinity)
+        stays = set(endpoints)
+        return [
+            graph.shard if graph.is_stray and graph.shard in stays else placement.owner(graph.name)
+            for graph in self.graphs
+        ]
+
+    def _evenly(self, endpoints: Sequence[str]) -> list[str]:
+        """Largest first, onto the lightest shard. If the list only shrinks, the graphs that can stay do."""
+        only_shrinks = set(endpoints) < set(self.endpoints)
+        weights = dict.fromkeys(endpoints, 0.0)
+        homes = [graph.shard for graph in self.graphs]
+        to_place = []
+        for index, graph in enumerate(self.graphs):
+            if only_shrinks and graph.shard in weights:
+                weights[graph.shard] += self.weight(graph)
+            else:
+                to_place.append(index)
+        for index in sorted(to_place, key=lambda index: -self.weight(self.graphs[index])):
+            homes[index] = min(weights, key=weights.__getitem__)
+            weights[homes[index]] += self.weight(self.graphs[index]) or 1
+        return homes
+
+    def loads(self, endpoints: Sequence[str], homes: Iterable[str], times: float = 1) -> list[ShardLoad]:
+        """With every graph `times` as large and as busy."""
+        held: dict[str, list[GraphUse]] = {endpoint: [] for endpoint in endpoints}
+        for graph, home in zip(self.graphs, homes, strict=True):
+            held[home].append(graph)
+        return [self.load_of(endpoint, graphs, times) for endpoint, graphs in held.items()]
+
+    def load_of(self, endpoint: str, graphs: Sequence[GraphUse], times: float = 1) -> ShardLoad:
+        shard = self._by_name.get(endpoint) or self._a_new_shard
+        sizes = {graph.name: round(times * graph.bytes) for graph in graphs}
+        memory = sum(sizes.values())
+        room_left = Room(shard.budget, {COMMONS: 0} | sizes | _OWN_GRAPHS) if shard.budget and shard.evicts else None
+        return ShardLoad(
+            endpoint=endpoint,
+            graphs=len(graphs),
+            rows=round(times * sum(graph.rows for graph in graphs)),
+            memory_bytes=memory if shard.counts_bytes else None,
+            budget_bytes=shard.budget.total if shard.budget else None,
+            process_bytes=self._process_bytes(shard, memory),
+            largest_graph_bytes=max(sizes.values(), default=0),
+            largest_tenant=room_left.largest() if room_left and memory else None,
+            calls_per_s=times * sum(graph.calls for graph in graphs) if shard.counts_calls else None,
+        )
+
+    @cached_property
+    def _by_name(self) -> Mapping[str, ShardUse]:
+        return {shard.endpoint: shard for shard in self.shards}
+
+    @cached_property
+    def _a_new_shard(self) -> ShardUse:
+        """Taken to be like the smallest of today's."""
+        smallest = min(self._answering, key=lambda shard: shard.budget.total if shard.budget else float("inf"))
+        return replace(
+            smallest, endpoint="", peak_rss_bytes=None, counts_bytes=self.counts_bytes, counts_calls=self.counts_calls
+        )
+
+    @cached_property
+    def _bytes_now(self) -> Mapping[str, float]:
+        held = dict.fromkeys(self.endpoints, 0.0)
+        for graph in self.graphs:
+            held[graph.shard] += graph.bytes
+        return held
+
+    @cached_property
+    def _rss_per_byte(self) -> float | None:
+        """An engine takes several times the memory that it counts."""
+        known = {shard.endpoint: shard.peak_rss_bytes for shard in self.shards if shard.peak_rss_bytes}
+        counted = sum(self._bytes_now[endpoint] for endpoint in known)
+        return sum(known.values()) / counted if counted else None
+
+    def _process_bytes(self, shard: ShardUse, memory: int) -> int | None:
+        if self._rss_per_byte is None:
+            return shard.peak_rss_bytes
+        if shard.peak_rss_bytes is None:
+            return round(self._rss_per_byte * memory) if shard.counts_bytes else None
+        today = self._bytes_now[shard.endpoint]
+        if memory < today:
+            return round(shard.peak_rss_bytes * memory / today)
+        return round(shard.peak_rss_bytes + self._rss_per_byte * (memory - today))
