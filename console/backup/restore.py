@@ -128,7 +128,11 @@ async def _todays_list(access: Access) -> tuple[str, ...]:
         theirs = await access.gateway_list()
     if theirs and set(theirs) != set(shards):
         raise FleetError(
-            "refused: our list differs from the gateway's, so owners are in doubt", f"See {Command('doctor')}."
+            (
+                "refused: our list of shards differs from the gateway's, so it is unclear where clients look for each "
+                "graph"
+            ),
+            f"See {Command('doctor')}.",
         )
     doubt = None if theirs else plan_history.outdated_list(replace(access.settings, gateway=None))
     if doubt:

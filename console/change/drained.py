@@ -14,7 +14,7 @@ from probes.placement import COMMONS, PlacementMode
 
 _MOST_NAMED = 10
 _UNCHECKED = (
-    "These cannot be listed, and so may be there too: series and blobs that no node names, key-value pairs, "
+    "It may also hold data that no call can list: series and blobs that no node names, key-value pairs, "
     "continuous queries, and on engine 2.27 whatever another principal wrote. If you stop it, keep its persist folder, "
     "and any epistemic_graph_sql_tables.redb in its temporary folder."
 )

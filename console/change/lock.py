@@ -60,7 +60,8 @@ def _locked(taken: dict[str, str], settings: Settings) -> FleetError:
     beyond_our_list = () if taken.keys() <= set(settings.endpoints) else ("--endpoints", ",".join(taken))
     unlock = Command("rebalance", "unlock", *beyond_our_list)
     return FleetError(
-        f"{shard} is locked by {lock_holder(marker)}", f"Wait for that run to end. If it is dead, run {unlock}."
+        f"{shard} is locked by {lock_holder(marker)}, who is changing the fleet. Nothing was changed",
+        f"Wait for that run to end. If it is dead, run {unlock}.",
     )
 
 

@@ -17,7 +17,8 @@ def gone_with_lost_shards(session: Session, accounted_for: Collection[str]) -> t
         record = ShardMemory(session.access.settings).recall(name)
         if record.listed_at:
             notes.append(
-                f"{name} was last listed at {text.timestamp(record.listed_at)}: newer graphs are gone unnamed."
+                f"{name} was last listed at {text.timestamp(record.listed_at)}: any graph that was created there later "
+                "is lost too, and cannot be named."
             )
         else:
             notes.append(f"This account never listed {name}, so it cannot name all that was lost with it.")

@@ -47,7 +47,17 @@ def save(settings: Settings, request: create.BackupRequest, limits: Limits, as_j
         reasons = [part.error] if part.error else grouped(dict(part.failed))[:5]
         faults += [why if shard in why.partition(" ")[0] else f"{shard}: {why}" for why in reasons]
     if faults:
-        raise FleetError("\n".join(["not every shard was saved whole; the others were.", *faults]))
+        raise FleetError(
+            "\n".join(
+                [
+                    (
+                        "this backup is incomplete. Everything but the following was saved. Mend each cause, then "
+                        "back up again."
+                    ),
+                    *faults,
+                ]
+            )
+        )
 
 
 def _json(manifest: Manifest) -> dict[str, object]:
@@ -69,7 +79,7 @@ def show(path: Path, as_json: bool) -> None:
         graphs = sum(part.graphs for part in manifest.shards.values())
         lacking = [shard for shard, part in manifest.shards.items() if not part.is_whole]
         rows.append((manifest.id, text.count(len(manifest.shards)), text.count(graphs), text.some(lacking) or "-"))
-    output.table(("backup", "shards", "graphs", "not whole"), rows, right=[1, 2])
+    output.table(("backup", "shards", "graphs", "incomplete"), rows, right=[1, 2])
 
 
 def show_versions(path: Path, graph: str, as_json: bool) -> None:

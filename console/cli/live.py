@@ -55,7 +55,10 @@ hold_option = click.option(
 def relay(
     settings: Settings, path: Path, listen: str | None, deleted: tuple[str, ...], as_json: bool, **_: Any
 ) -> None:
-    """Stand at the added or removed shard's name, and send each graph to where it is. Leave it running."""
+    """Run the proxy that lets graphs move with no pause. Leave it running until the move has ended.
+
+    It listens at the address of the shard that is added or removed, and sends each call to the engine that has its graph.
+    """
     plan, path = open_plan(settings, path)
     address = config.dial_address(listen) if listen else None
 
@@ -100,7 +103,7 @@ def live(**given: Any) -> None:
 @json_option
 @fleet_options()
 def handover(settings: Settings, path: Path, restart: str | None, wait: float, yes: bool, as_json: bool) -> None:
-    """Have the relay hold its clients' requests and free its address, while the engine restarts there."""
+    """Give the relay's address back to the engine. Clients wait while the engine restarts there."""
     plan, path = open_plan(settings, path)
     about = relay_status.of_plan(open_plans.folder(settings.state_dir, plan.id))
     if about is None or not about.running:

@@ -71,7 +71,12 @@ def rebalance() -> None:
 @click.option("--add", multiple=True, metavar="ENDPOINT", help="A shard to add.")
 @click.option("--remove", multiple=True, metavar="ENDPOINT", help="A shard to empty.")
 @click.option("--to", multiple=True, metavar="LIST", help="The whole new list.")
-@click.option("--move", multiple=True, metavar="GRAPH=ENDPOINT", help="Move one graph, whatever HRW says.")
+@click.option(
+    "--move",
+    multiple=True,
+    metavar="GRAPH=ENDPOINT",
+    help="Move one graph. Clients that choose shards by hashing will not follow it.",
+)
 @click.option("--balance", is_flag=True, help="Even out bytes with few moves. For manual placement.")
 @click.option("--from", "start", multiple=True, metavar="LIST", help="The present list, if the settings lack it.")
 @click.option("--dial", multiple=True, metavar="NAME=ADDRESS", help="Where a shard's engine listens, behind a relay.")
@@ -165,7 +170,7 @@ def _forget(settings: Settings, path: Path, yes: bool, as_json: bool, **_: Any) 
     plan, path = open_plan(settings, path)
     confirm(settings, status.FORGET_QUESTION, yes)
     silent = with_fleet(settings, lambda access: steps.forget(access, plan), needed=False)
-    output.note("Forgotten. Its journal is kept.")
+    output.note("The plan will no longer be reported. No graph was changed, and its journal is kept.")
     if silent:
         output.note(f"{text.some(silent)} could not be told. Run this again if the plan is reported once more.")
     conclude(settings, plan, path, [], as_json)
@@ -174,21 +179,21 @@ def _forget(settings: Settings, path: Path, yes: bool, as_json: bool, **_: Any) 
 @rebalance.command()
 @step_options
 def copy(**given: Any) -> None:
-    """Copy, checkpoint and verify, while writers run on the old list."""
+    """Step 1: copy the graphs to their new shards, and verify them. Clients keep working."""
     run_step("copy", **given)
 
 
 @rebalance.command()
 @step_options
 def cutover(**given: Any) -> None:
-    """With writers paused, sync what changed since the copy."""
+    """Step 2: copy what has changed since step 1. Pause the writers first."""
     run_step("cutover", **given)
 
 
 @rebalance.command()
 @step_options
 def cleanup(**given: Any) -> None:
-    """With clients on the new list, delete the sources."""
+    """Step 3: delete the old copies. Give every client the new list first."""
     run_step("cleanup", **given)
 
 
@@ -197,7 +202,9 @@ def cleanup(**given: Any) -> None:
 @live.hold_option
 @step_options
 def abort(forget: bool, **given: Any) -> None:
-    """With clients on the old list, remove our copies. With --merge, first bring back what was written to them.
+    """Undo a rebalance, by deleting the new copies. Every client must be on the old list.
+
+    With --merge, it first brings back what clients wrote to the new copies.
 
     While the plan's relay runs, graphs that have been switched move back, live.
     """
@@ -210,9 +217,15 @@ def abort(forget: bool, **given: Any) -> None:
 @rebalance.command()
 @plan_argument
 @click.option("--pause", metavar="COMMAND", help="Stops the writers, and returns once they have.")
-@click.option("--switch", metavar="COMMAND", help="Gives clients $FLEETCTL_NEW_ENDPOINTS.")
+@click.option("--switch", metavar="COMMAND", help="Gives every client the new list, from $FLEETCTL_NEW_ENDPOINTS.")
 @click.option("--resume", metavar="COMMAND", help="Starts the writers again.")
-@click.option("--command-timeout", type=NumberType("seconds", 0.1), default="5min", show_default=True, help="For each.")
+@click.option(
+    "--command-timeout",
+    type=NumberType("seconds", 0.1),
+    default="5min",
+    show_default=True,
+    help="How long each may take.",
+)
 @click.option("--no-cleanup", is_flag=True, help="Stop once the writers are resumed, and keep the old copies.")
 @lost_option
 @leave_option
@@ -220,9 +233,9 @@ def abort(forget: bool, **given: Any) -> None:
 @merge_options
 @change_options
 def apply(settings: Settings, path: Path, command_timeout: float, yes: bool, as_json: bool, **given: Any) -> None:
-    """Copy, pause, cut over, switch, resume and clean up. Your commands must be safe to repeat.
+    """Run every step of a plan, with your own commands to pause, switch and resume the writers.
 
-    By default they are those under [contexts.NAME.commands].
+    By default they are those under [contexts.NAME.commands]. Each must be safe to run twice.
     """
     plan, path = open_plan(settings, path)
     limits = limits_from(given)

@@ -38,8 +38,13 @@ def request_from(given: Mapping[str, Any]) -> merge_strays.RepairRequest:
 
 
 @click.command()
-@click.option("--also", multiple=True, metavar="ENDPOINT", help="A shard that has left the list, to empty too.")
-@click.option("--prefer", multiple=True, metavar="[GRAPH=]SIDE", help="Let owner or stray win conflicts.")
+@click.option("--also", multiple=True, metavar="ENDPOINT", help="Also look on this shard, which has left the list.")
+@click.option(
+    "--prefer",
+    multiple=True,
+    metavar="[GRAPH=]SIDE",
+    help="Which copy wins a conflict: owner (the one that clients use) or stray (the other).",
+)
 @deleted_option
 @owner_option
 @clients_option
@@ -47,7 +52,10 @@ def request_from(given: Mapping[str, Any]) -> merge_strays.RepairRequest:
 @leave_option
 @change_options
 def repair(settings: Settings, as_json: bool, **given: Any) -> None:
-    """Find misplaced, split and leftover graphs. With --yes, merge each into its owner's."""
+    """Find graphs that are on a shard where clients do not look for them.
+
+    Without --yes it only reports. With --yes it merges each into the copy that clients use, and then deletes it.
+    """
     request, limits = request_from(given), Limits(given["concurrency"], given["bytes_per_second"])
     with output.progress() as report:
         result = with_fleet(
@@ -89,7 +97,7 @@ def _show_survey(result: merge_strays.RepairResult) -> None:
     if result.cases:
         output.say("Nothing was changed. Add --yes to mend these.")
     elif outcome.ok:
-        output.say("Nothing is astray.")
+        output.say("Every graph is on the shard where clients look for it.")
 
 
 @click.command()

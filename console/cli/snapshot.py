@@ -27,7 +27,9 @@ from console.store.archive import Archive
 from console.support import text
 from probes.errors import FleetError, InputError
 
-shard_option = click.option("--shard", metavar="ENDPOINT", help="This shard, and not the graph's owner.")
+shard_option = click.option(
+    "--shard", metavar="ENDPOINT", help="Use this shard, and not the one where clients look for the graph."
+)
 backup_option = click.option("--backup", "backup_id", metavar="ID", help="Go by this backup, and not the newest.")
 PATH = click.Path(path_type=Path, readable=False)
 
@@ -43,7 +45,9 @@ def snapshot() -> None:
 @click.option("--output", "-o", "path", type=PATH, metavar="FILE|DIR", help="By default, the archive or backup_dir.")
 @shard_option
 @click.option("--accept-loss", multiple=True, metavar="ENDPOINT", help="This shard's graphs were deleted on purpose.")
-@click.option("--accept-deleted", multiple=True, metavar="GRAPH", help="Clients deleted what this graph lacks.")
+@click.option(
+    "--accept-deleted", multiple=True, metavar="GRAPH", help="Confirm that clients deleted what this graph lacks."
+)
 @load_option
 @throttle_options
 @json_option
@@ -82,7 +86,7 @@ def _save_one(
 
 @snapshot.command("restore")
 @click.argument("file", metavar="FILE|DIR")
-@click.option("--lost", multiple=True, metavar="ENDPOINT", help="From DIR, what this shard held, onto today's owners.")
+@click.option("--lost", multiple=True, metavar="ENDPOINT", help="Restore what this shard held before it lost its disk.")
 @click.option("--graph", "only", metavar="GRAPH", help="From DIR, this graph alone.")
 @backup_option
 @click.option("--as", "graph", metavar="GRAPH", help="Restore under another name.")
@@ -136,7 +140,10 @@ def verify_command(settings: Settings, file: str, backup_id: str | None, as_json
         advice = "A new backup saves again whatever the fleet still has."
         raise FleetError(f"{text.plural(len(found.faults), 'file is', 'files are')} damaged or missing", advice)
     if found.incomplete:
-        raise FleetError(f"the newest backup does not have {text.some(found.incomplete)} whole", "Back it up again.")
+        raise FleetError(
+            f"the newest backup lacks some graphs of {text.some(found.incomplete)}",
+            "Older backups may have them. Once those shards answer, back the fleet up again.",
+        )
 
 
 @snapshot.command("list")
@@ -196,7 +203,10 @@ def diff(settings: Settings, a: str, b: str, as_json: bool, **_: Any) -> None:
 @json_option
 @fleet_options()
 def trim_command(settings: Settings, graph: str, shard: str | None, yes: bool, as_json: bool) -> None:
-    """Archive a graph, then empty its ledger, so that its exports are smaller. Its content is untouched."""
+    """Make a graph's exports smaller, by emptying the engine's list of its recent changes.
+
+    That list is saved in the archive first. The graph's nodes, edges and embeddings do not change.
+    """
     holder = shard or with_fleet(settings, lambda access: save.shard_for(access, graph, existing=True))
     confirm(settings, f"Archive {graph} with its list of recent changes, and empty that list on {holder}?", yes)
     done = with_fleet(settings, lambda access: trim.trim(access, graph, holder), needed=False)
@@ -210,7 +220,11 @@ def trim_command(settings: Settings, graph: str, shard: str | None, yes: bool, a
 @click.argument("folder", metavar="[DIR]", type=PATH, required=False)
 @click.option("--older-than", type=NumberType("seconds", bare=False), default="30d", show_default=True)
 @click.option(
-    "--keep", type=NumberType("count"), default=1, show_default=True, help="Newest to keep of each graph or shard."
+    "--keep",
+    type=NumberType("count"),
+    default=1,
+    show_default=True,
+    help="How many of the newest to keep, of each shard or graph.",
 )
 @yes_option
 @json_option
@@ -218,7 +232,11 @@ def trim_command(settings: Settings, graph: str, shard: str | None, yes: bool, a
 def prune_command(
     settings: Settings, folder: Path | None, older_than: float, keep: int, yes: bool, as_json: bool
 ) -> None:
-    """Delete old backups from DIR; or this fleet's old snapshots from the archive. Nothing that is needed goes."""
+    """Delete old backups from DIR. With no DIR, delete this fleet's old snapshots from the local archive.
+
+    It keeps your newest --keep backups, and every backup younger than --older-than. It also keeps that many complete
+    backups of each shard, and any that holds the only good copy of a graph.
+    """
     if folder:
         backups.prune(settings, folder, older_than=older_than, keep=keep, yes=yes, as_json=as_json)
         return

@@ -40,13 +40,19 @@ INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
 plan_argument = click.argument("path", metavar="PLAN", type=FILE)
 optional_plan = click.argument("path", metavar="[PLAN]", type=FILE, required=False)
 clients_option = click.option(
-    "--clients", type=click.Choice(["old", "new"]), help="Which list clients use, when asked and no gateway says."
+    "--clients",
+    type=click.Choice(["old", "new"]),
+    help="Which list of shards the clients use now. Give it when a step asks.",
 )
 lost_option = click.option(
     "--lost", multiple=True, metavar="ENDPOINT", help="Carry on without a shard that is gone for good."
 )
 deleted_option = click.option(
-    "--accept-deleted", "deleted", multiple=True, metavar="GRAPH", help="Clients deleted what the live copy lacks."
+    "--accept-deleted",
+    "deleted",
+    multiple=True,
+    metavar="GRAPH",
+    help="Confirm that clients deleted what the copy in use lacks.",
 )
 leave_option = click.option(
     "--leave-behind", is_flag=True, help="Give up what cannot travel with a graph, such as tables and triggers."
@@ -123,14 +129,17 @@ def _remind_of_the_new_list(settings: Settings, plan: plans.Plan) -> None:
 def _incomplete(outcome: Outcome) -> FleetError:
     cause = f"{outcome.step} is incomplete: {text.some(sorted(outcome.set_aside))} set aside"
     if outcome.step == "cutover":
-        return FleetError(cause, "Do not switch clients.")
-    return FleetError(cause, "Each reason above says what to do.")
+        return FleetError(cause, "Nothing was deleted. Do not switch clients yet. Each reason above says what to do.")
+    return FleetError(cause, "Nothing of those graphs was deleted. Each reason above says what to do.")
 
 
 def merge_options(command: Callback) -> Callback:
     for option in (
         click.option(
-            "--prefer", multiple=True, metavar="[GRAPH=]SIDE", help="Merge, and let source or target win conflicts."
+            "--prefer",
+            multiple=True,
+            metavar="[GRAPH=]SIDE",
+            help="Merge. Where both copies changed a row, keep the source's or the target's.",
         ),
         click.option("--merge-graph", multiple=True, metavar="GRAPH", help="The same as --merge, for one graph."),
         click.option("--merge", is_flag=True, help="Merge copies that have grown apart, keeping the changes of both."),

@@ -73,7 +73,7 @@ def _shard_table(shards: Sequence[ShardStatus], state: FleetState) -> None:
     if window:
         output.say(f"({window})")
     if any(shard.is_hearsay for shard in shards):
-        output.say("* on the gateway's word, which cannot tell a frozen shard from a live one")
+        output.say("* Only the gateway reports this state, and it cannot tell a frozen shard from a working one.")
 
 
 def _graph_table(rows: list[dict[str, Any]]) -> None:

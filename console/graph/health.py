@@ -34,11 +34,11 @@ _RANK = {health: rank for rank, health in enumerate(Health)}
 _WORDS = {
     Health.INTACT: "is intact",
     Health.RESUMED: "has restarted",
-    Health.UNWITNESSED: "may have lost data while this plan had no witness on it",
-    Health.RESTARTED: "has restarted, and lost what it had not checkpointed",
+    Health.UNWITNESSED: "may have lost data before fleetctl began to watch it for this move",
+    Health.RESTARTED: "has restarted, and lost what it had not yet saved to its disk",
     Health.EMPTIED: "has had its copy deleted by fleetctl",
     Health.ROLLED_BACK: "has gone back to an older disk",
-    Health.REPLACED: "has lost its witness, as on an empty or older disk",
+    Health.REPLACED: "came back with an empty or older disk",
     Health.LOST: "is gone for good",
 }
 

@@ -71,7 +71,10 @@ class Adviser:
             return FleetError(f"{move.at(leader)} lacks rows, and nothing shows that a client removed them", advice)
         if not leading.health.lost_its_disk:
             advice += " If you know that clients made every change there, add --accept-deleted GRAPH instead."
-        cause = f"{move.at(leader)} {leading.health.words}, and lacks or differs in rows that {move.at(other)} has"
+        cause = (
+            f"{move.at(leader)} {leading.health.words}. Data is missing or different there, and {move.at(other)} still "
+            "has its copy"
+        )
         return FleetError(cause, advice)
 
     @staticmethod
@@ -136,7 +139,10 @@ class Adviser:
             f"for those of {move.at(end)}, run {self._preferring(move.graph, end)}" for end in (first, first.other)
         )
         return FleetError(
-            f"its copies were merged but for {text.plural(len(conflicts), 'conflict')}: {text.some(conflicts)}",
+            (
+                "its copies were merged, except where both had changed, which left "
+                f"{text.plural(len(conflicts), 'conflict')}: {text.some(conflicts)}"
+            ),
             f"Both copies were kept. Choose which values stay: {'; '.join(choices)}.",
         )
 

@@ -68,7 +68,7 @@ async def journal_of(access: Access, plan: Plan) -> tuple[ReplicatedJournal, lis
         notes.append(f"{text.some(silent)} could not be asked, so what another account has done may be missing.")
     elif book.vanished:
         forget = Command("rebalance", "abort", plan.id, "--forget")
-        notes.append(f"No shard has its witness. If another account has ended it, run {forget}.")
+        notes.append(f"No shard has a record of this plan any more. If another account has ended it, run {forget}.")
     return book, notes
 
 

@@ -173,8 +173,11 @@ class Mover:
     async def _require_clients_on_the_old_list(self) -> None:
         side = await gateway_side(self.access, self.plan, required=False)
         if side is Clients.NEW:
-            cause = "the gateway already uses the new list, so the targets are live"
-            raise FleetError(cause, f"Run {Command('repair')}.")
+            cause = (
+                "the gateway already uses the new list, so clients are using the new shards and a copy could "
+                "overwrite their writes"
+            )
+            raise FleetError(cause, f"To merge the old copies into them, run {Command('repair')}.")
         if self._consent.clients is Clients.NEW:
             advice = f"Pause the writers and run {self._command(Step.CUTOVER, '--clients', Clients.NEW)}."
             raise FleetError("refused: clients use the new list, so the targets are live", advice)
@@ -185,13 +188,22 @@ class Mover:
             advice = f"Pause the writers and run {self._command(Step.CUTOVER)}."
             if self.journal.stage.relayed:
                 advice = f"Run {self._command(LIVE)}."
-            raise FleetError("refused: this plan has no complete cutover", advice)
+            raise FleetError(
+                "refused: the cutover has not finished, so the new shards may lack recent writes. Nothing was deleted",
+                advice,
+            )
 
     async def _require_clients_on_the_new_list(self) -> None:
         side = await gateway_side(self.access, self.plan, required=self._consent.clients is None)
         if side is Clients.OLD:
             advice = f"Roll out {','.join(self.plan.new)} first. A gateway keeps its first list in its config.json."
-            raise FleetError("refused: the gateway still uses the old list", advice)
+            raise FleetError(
+                (
+                    "refused: the gateway still uses the old list, so its clients still need the old copies. Nothing "
+                    "was deleted"
+                ),
+                advice,
+            )
         if self._consent.clients is Clients.OLD:
             raise FleetError("refused: clients still use the old list", f"Roll out {','.join(self.plan.new)} first.")
         self._require_witnesses_or_a_word(Step.CLEANUP, side or self._consent.clients)
@@ -227,7 +239,10 @@ class Mover:
             forget = self._command(Step.ABORT, "--forget")
             go_on = " or ".join(str(self._command(step, "--clients", side)) for side in _LISTS_AT[step])
             raise FleetError(
-                "refused: no shard has this plan's witness, so another account has ended it, or every disk was changed",
+                (
+                    "refused: no shard has a record of this plan any more. Another account has ended it, or every "
+                    "disk was changed"
+                ),
                 f"If it was ended, run {forget}. To go on with it, say which list clients use: {go_on}.",
             )
 

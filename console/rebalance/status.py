@@ -26,13 +26,14 @@ from console.support.outcome import Outcome, by_reason
 
 FORGET_QUESTION = "Stop reporting this plan as unfinished, to every account, and leave every copy where it is?"
 _MOST_MOVES_NAMED = 10
-_VERBS = {
+_DONE = {
     "live": "moved",
-    "copy": "copied",
-    "cutover": "synced",
-    "cleanup": "source copies deleted",
-    "abort": "removed",
+    "copy": "copied and verified",
+    "cutover": "brought up to date",
+    "cleanup": "deleted from the old shards",
+    "abort": "deleted from the new shards",
 }
+_NEEDED_NOTHING = {"copy": "already copied", "cutover": "already up to date"}
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ def _way_back(path: Path, stage: Stage) -> str:
         )
     if stage.phase is PlanPhase.PLANNED or stage.phase.finished:
         return "None is needed: the fleet is as it was."
-    return f"{abort} removes our copies; the sources are untouched."
+    return f"{abort} deletes the new copies. The old ones have not been changed."
 
 
 def _reverse_plan(plan: Plan) -> str:
@@ -160,10 +161,10 @@ def question(
     graphs = text.plural(len(plan.moves), "graph")
     words = {
         "copy": f"Copy {graphs} to their new shards? Writers keep running on the old list.",
-        "cutover": "Are all writers paused? Graphs that changed since the copy will be synced.",
-        "cleanup": f"Have all clients switched? {graphs} will be deleted from their old shards.",
-        "abort": "Are all clients on the old list? Our untouched copies will be deleted from the targets.",
-        "apply": f"Move {graphs}, running your pause, switch and resume commands, and delete the sources?",
+        "cutover": "Are all writers paused? Whatever has changed since the copy will be copied to the new shards.",
+        "cleanup": f"Do all clients use the new list? {graphs} will be deleted from their old shards.",
+        "abort": "Are all clients on the old list? The copies that fleetctl made on the new shards will be deleted.",
+        "apply": f"Move {graphs}, running your pause, switch and resume commands, and then delete the old copies?",
         "live": f"Do all clients use the list with the relay's name? {graphs} will move while their writers run.",
         "resume": "Are all clients on one list? The writers will be resumed, and this plan will record that.",
     }[step]
@@ -224,16 +225,24 @@ def left_behind_lines(plan: Plan) -> list[tuple[str, str]]:
     by_thing = by_reason({subject: "; ".join(things) for subject, things in plan.left_behind.items()})
     lines = [("Left behind", f"{text.some(subjects)}: {things}") for things, subjects in by_thing.items()]
     if not plan.leave_behind:
-        lines.append(("", "These do not travel. Cleanup deletes nothing of theirs until you add --leave-behind."))
+        lines.append(
+            ("", "These cannot be moved. Cleanup keeps the graphs that they belong to, until you add --leave-behind.")
+        )
     return lines
 
 
 def summary(outcome: Outcome) -> str:
-    parts = [f"{outcome.changed:,} {_VERBS.get(outcome.step, 'changed')}"]
+    def graphs(count: int) -> str:
+        return text.plural(count, "graph was", "graphs were")
+
+    verdict = "done" if outcome.ok else "is INCOMPLETE"
+    sentences = [f"{outcome.step.capitalize()} {verdict} after {text.duration(outcome.seconds)}."]
+    if outcome.changed:
+        sentences.append(f"{graphs(outcome.changed)} {_DONE.get(outcome.step, 'changed')}.")
     if outcome.unchanged:
-        parts.append(f"{outcome.unchanged:,} needed nothing")
+        sentences.append(f"{graphs(outcome.unchanged)} {_NEEDED_NOTHING.get(outcome.step, 'in no need of a change')}.")
     if outcome.set_aside:
-        parts.append(f"{len(outcome.set_aside):,} SET ASIDE")
+        sentences.append(f"{graphs(len(outcome.set_aside))} SET ASIDE for you to decide on.")
     if outcome.lost:
-        parts.append(f"{len(outcome.lost):,} affected by a lost shard")
-    return f"{outcome.step}: {', '.join(parts)}, in {text.duration(outcome.seconds)}"
+        sentences.append(f"{graphs(len(outcome.lost))} affected by a lost shard.")
+    return " ".join(sentences)

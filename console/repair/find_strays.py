@@ -190,7 +190,7 @@ class StrayFinder:
         known = {*opened.shards, *opened.lost}
         found = [move for move in found if move.source in opened.shards and move.target in known]
         if twins := [move for move in found if opened.same_process(move)]:
-            note = f"{twins[0].source} and {twins[0].target} are one process, so nothing is astray between them."
+            note = f"{twins[0].source} and {twins[0].target} are one process, so no graph needs to move between them."
             self._outcome.notes.append(note)
         distinct = {(move.graph, opened.shards[move.source].process): move for move in found if move not in twins}
         return list(distinct.values())

@@ -84,7 +84,9 @@ async def repair(
     shards = await access.endpoints()
     require_sound((*dict.fromkeys(shards), *(name for name in request.also if name not in shards)))
     if set(await access.gateway_list() or shards) != set(shards):
-        cause = "refused: our list differs from the gateway's, so owners are in doubt"
+        cause = (
+            "refused: our list of shards differs from the gateway's, so it is unclear where clients look for each graph"
+        )
         raise FleetError(cause, f"See {Command('doctor')}.")
     consent = replace(request.consent, command=request.command())
     doubt = None if consent.clients is Clients.OLD else plan_history.outdated_list(settings, "add --clients old")

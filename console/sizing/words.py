@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from console.sizing import live_words
+from console.sizing.advice import ShardLimit
 from console.sizing.answer import Answer, Limit, Result
 from console.sizing.fleet import MeasuredFleet
 from console.sizing.layout import ShardLoss
@@ -19,6 +20,12 @@ from console.support.numbers import DAYS_A_MONTH
 
 Sentences = Iterator[tuple[str, Message]]  # each with its label
 PENDING = "…"
+_LIMITS = {
+    ShardLimit.RESIDENTS: "the number of residents needs",
+    ShardLimit.MEMORY: "their memory needs",
+    ShardLimit.WRITES: "their writes need",
+    ShardLimit.FULLEST: "the uneven spread of tenants needs",
+}
 _FOR_A_PLANNED_FLEET = ("shard_memory_bytes", "shards_per_host", "engine_hosts")
 
 
@@ -107,14 +114,17 @@ def reach(result: Result) -> str:
     return f"{text.figure(result.extrapolation)}x measured" if result.extrapolation > 1 else "within measured"
 
 
-def reach_sentence(answer: Answer) -> str:
+def reach_sentence(answer: Answer) -> str | None:
     stretches = [result.extrapolation for result in answer.results if result.extrapolation is not None]
     if not stretches or answer.model.measured is None:
         return "These are planning figures: nothing here was measured at any scale."
     what = answer.model.measured[0]
     if max(stretches) <= 1:
-        return f"This many {what} is within what has been measured."
-    return f"This is {text.figure(max(stretches))} times the most {what} measured, extrapolated linearly."
+        return None
+    return (
+        f"This is {text.figure(max(stretches))} times as many {what} as anyone has measured. It assumes that they "
+        "scale linearly."
+    )
 
 
 def runs_out(answer: Answer) -> str | None:
@@ -137,7 +147,8 @@ def conclusions(answer: Answer) -> list[tuple[str, Message]]:
     if answer.calibration:
         lines.append(("Measured", f"on {answer.calibration.subject}, {answer.calibration.measured_at[:10]}"))
     lines += [("Note", remark) for remark in answer.remarks]
-    return lines if answer.live else [*lines, ("Reach", reach_sentence(answer))]
+    caution = None if answer.live else reach_sentence(answer)
+    return [*lines, ("Caution", caution)] if caution else lines
 
 
 def working(answer: Answer) -> Sentences:
@@ -145,11 +156,12 @@ def working(answer: Answer) -> Sentences:
     if not (answer.fleet and answer.fleet.recommended.asks):
         return
     hot, asks = answer.fleet.hottest, answer.fleet.recommended.asks
-    yield "Asks", "With headroom: " + ", ".join(f"{ask} {shards:,}" for ask, shards in asks.items()) + "."
-    plain = f"Dividing gives {text.plural(hot.published_shards, 'shard')}"
-    yield "Hottest", f"{plain}, whose fullest could be {hot.fullest_at_published:.0%} full. By {hot.method}."
+    for limit, shards in asks.items():
+        yield "Limit", f"To keep the headroom, {_LIMITS[limit]} {text.plural(shards, 'shard')}."
+    plain = f"An even spread would need only {text.plural(hot.published_shards, 'shard')}"
+    yield "Hottest", f"{plain}, but the fullest could be {hot.fullest_at_published:.0%} full, going by {hot.method}."
     if hot.shards_with_move:
-        yield "Draining", f"{hot.shards_with_move:,} keep the fullest shard's headroom while one is drained."
+        yield "Draining", f"To keep the headroom while one shard is being emptied, run {hot.shards_with_move:,}."
 
 
 def _at_scale(model: Model, scale: Fraction) -> str:
@@ -182,7 +194,7 @@ def _limit_lines(answer: Answer) -> Sentences:
     if answer.fits is not None:
         is_by_placement = owned and answer.fits == owned.full_at
         most = f"about {text.figure(float(answer.fits))} residents" if is_by_placement else None
-        yield "Fits", f"{most or _at_scale(answer.model, answer.fits)} on what you have"
+        yield "Fits", f"What you have is full at {most or _at_scale(answer.model, answer.fits)}."
 
 
 def _growth_lines(answer: Answer) -> Sentences:
@@ -191,7 +203,7 @@ def _growth_lines(answer: Answer) -> Sentences:
     elif answer.months_left is not None:
         yield "Runs out", f"in {answer.months_left:,.1f} months, around {runs_out(answer) or 'never'}"
     elif answer.values["growth"] and answer.fits is None:
-        yield "Runs out", "say what you have first, such as --have engine_shards=20"
+        yield "Runs out", "To get a date, say what you have, such as --have engine_shards=20."
 
 
 def _fleet_lines(fleet: MeasuredFleet, live: LiveAnswer | None) -> Sentences:

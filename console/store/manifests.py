@@ -25,12 +25,12 @@ class BackupAge:
 
     @property
     def lacking(self) -> list[str]:
-        """The shards that have no whole backup."""
+        """The shards that have no complete backup."""
         return [shard for shard, at in self.whole_at.items() if at is None]
 
     @property
     def at(self) -> float | None:
-        """None if any shard has no whole backup."""
+        """None if any shard has no complete backup."""
         times = [at for at in self.whole_at.values() if at is not None]
         return min(times) if times and len(times) == len(self.whole_at) else None
 

@@ -76,7 +76,9 @@ def outdated_list(settings: Settings, otherwise: str = "") -> FleetError | None:
         return None
     otherwise = otherwise or f"run {Command('repair', '--yes', '--clients', 'old', '--also', ','.join(found[1]))}"
     advice = f"Set it to {','.join(found[1])}. If clients really are back on the old list, {otherwise}."
-    return FleetError("our list is the one that the last rebalance moved away from", advice)
+    return FleetError(
+        "our list of shards is out of date: it is the one that the last rebalance moved away from", advice
+    )
 
 
 def note_clients_went_back(settings: Settings) -> None:

@@ -21,7 +21,7 @@ def read(path: Path) -> tuple[Header, Content]:
     try:
         content = Content.of(_bytes_of(path))
     except (SnapshotError, ValueError, TypeError) as error:
-        cause = f"{path} is neither a fleetctl snapshot nor a whole export of a graph: {error}"
+        cause = f"{path} is neither a fleetctl snapshot nor a complete export of a graph: {error}"
         raise DamagedArchive(cause, "Use another copy of it.") from None
     graph, kind = _name_and_type(path)
     header = Header.of(content, graph=graph, type=kind, shard="", context=None, engine_version="", reason="export")

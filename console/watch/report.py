@@ -7,6 +7,7 @@ from typing import Any
 
 from console.support import text
 from console.support.command import Command, Message
+from console.watch import runbook
 from console.watch.state import (
     DiskState,
     Finding,
@@ -112,7 +113,11 @@ def status_json(state: FleetState) -> dict[str, Any]:
         "daemon": asdict(state.daemon) | {"threads": dict(state.daemon.threads)} if state.daemon else None,
         "shards": [shard_json(shard) for shard in state.shards],
         "findings": [
-            asdict(finding) | {"since": text.timestamp(finding.since) if finding.since else None}
+            asdict(finding)
+            | {
+                "since": text.timestamp(finding.since) if finding.since else None,
+                "runbook": runbook.entry_for(finding.code),
+            }
             for finding in state.findings
         ],
         "sources": [
@@ -154,7 +159,7 @@ def backup_line(state: FleetState) -> str:
     lacking = state.backup.lacking
     if len(lacking) < len(state.backup.whole_at):
         return f"lacks {text.plural(len(lacking), 'shard')}"
-    return "none that is whole"
+    return "not yet complete"
 
 
 def graphs(state: FleetState) -> Iterator[Graph]:
@@ -259,6 +264,8 @@ def details(finding: Finding, *, more: str = "", named: int = _TENANTS_NAMED) ->
     for line in finding.evidence:
         lines.append((label, line))
         label = ""
+    if finding.severity is Severity.CRITICAL and (entry := runbook.entry_for(finding.code)):
+        lines.append(("Runbook", entry))
     return [*lines, ("Next", finding.next_step), ("Run", finding.command)]
 
 

@@ -1,4 +1,4 @@
-"""The moments between a last check and its action, which docs/moving.md lists under what is not promised."""
+"""The moments between a last check and its action, which docs/guarantees.md lists under what is not promised."""
 
 from collections import defaultdict
 

@@ -25,7 +25,7 @@ _NO_FOLDER = "Set backup_dir in the context, or FLEETCTL_BACKUP_DIR."
 
 def _standing(manifest: Manifest) -> Span:
     lacking = [shard for shard, part in manifest.shards.items() if not part.is_whole]
-    return (f"▲ lacks {text.some(lacking, 1)}", "yellow") if lacking else ("● whole", "green")
+    return (f"▲ lacks {text.some(lacking, 1)}", "yellow") if lacking else ("● complete", "green")
 
 
 class Backups(View):

@@ -242,7 +242,7 @@ class MoveView(View):
         lines: list[Line] = []
         if self._outcomes:
             last = self._outcomes[-1]
-            lines.append([(status.summary(last), "green" if last.ok else "bold red")])
+            lines += paragraph(status.summary(last), width, "green" if last.ok else "bold red")
         lines += paragraph(self._what_to_do(self.standing), width, "bold red" if self._is_stuck else "bold")
         if self._next or self._is_stuck:
             lines += labelled([("Run", self.copied() or "")], width)

@@ -69,7 +69,9 @@ class RepairView(View):
             self._cases.empty = ""
             self._cases.show(())
         else:
-            self._cases.empty = "Nothing is astray." if self.result.outcome.ok else "Unknown."
+            self._cases.empty = (
+                "Every graph is on the shard where clients look for it." if self.result.outcome.ok else "Unknown."
+            )
             self._cases.show(self.result.cases)
         super().update()
 

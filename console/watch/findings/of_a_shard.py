@@ -8,7 +8,7 @@ from console.watch.history import FLAP_WINDOW_S
 from console.watch.state import DiskState, Severity, ShardState, ShardStatus
 from probes.placement import PlacementMode, version_tuple
 
-_KEEP_IT_LISTED = "Keep it in the list: dropping it sends its tenants to empty graphs."
+_KEEP_IT_LISTED = "Keep it in the list of shards, or its tenants will be sent to empty graphs."
 _RATE_LIMIT = "To slow a tenant, set GATEWAY_RATE_LIMIT and GATEWAY_RATE_BURST on the gateway."
 _RELIEVE_IT = f"{_RATE_LIMIT} If the host has room, raise EPISTEMIC_GRAPH_MAX_INFLIGHT."
 _HOT_FOR_S = 20  # over less, any burst looks hot
@@ -29,7 +29,7 @@ def shard_down(shard: ShardStatus, peers: Peers) -> Trouble | None:
             f"If a tunnel should be listening there, open it again. Otherwise restart its engine. {_KEEP_IT_LISTED}"
         )
         return Trouble(Severity.CRITICAL, f"cannot be reached at {shard.dialled}, which we dial for it", advice)
-    advice = f"Restart its engine on the same persist folder. {_KEEP_IT_LISTED}"
+    advice = f"Its data is still on its disk. Restart its engine on the same persist folder. {_KEEP_IT_LISTED}"
     return Trouble(Severity.CRITICAL, "is down", advice, _restart(shard, peers))
 
 
@@ -138,7 +138,7 @@ def breaker_flapping(shard: ShardStatus, peers: Peers) -> Trouble | None:
 def breaker_open(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if not (shard.breaker and shard.breaker.tripped):
         return None
-    advice = "It closes on the first good call after 15 s, and stays open without traffic."
+    advice = "The gateway has stopped calling it after several failures. It tries again with the first call after 15 s."
     if version_tuple(shard.version or "0") < (0, 34):
         advice += " If calls keep failing, restart the gateway: 0.31 clients never reconnect."
     standing = "is up, but its" if shard.verified else "may be down: its"

@@ -100,7 +100,7 @@ def backup_stale(fleet: FleetFacts) -> Iterator[Finding]:
         summary=_summary(backup, now),
         next_step=f"Back the fleet up. {why}",
         command=Command("snapshot", "save", "--all", "-o", backup.folder),
-        evidence=(backup.error or f"no whole backup within {text.duration(limit)} of {text.some(stale)}",),
+        evidence=(backup.error or f"no complete backup within {text.duration(limit)} of {text.some(stale)}",),
     )
 
 
@@ -108,7 +108,7 @@ def _summary(backup: BackupAge, now: float) -> str:
     if backup.at and any(at and at > now + CLOCK_SLACK_S for at in backup.whole_at.values()):
         return "the newest backup is dated in the future, so a clock is wrong and its age is unknown"
     if backup.at:
-        return f"the last whole backup is {text.age(now - backup.at)} old"
+        return f"the last complete backup is {text.age(now - backup.at)} old"
     if backup.error:
         return f"the backups in {backup.folder} cannot be read"
-    return f"there is no whole backup of {text.some(backup.lacking, 2)}"
+    return f"there is no complete backup of {text.some(backup.lacking, 2)}"

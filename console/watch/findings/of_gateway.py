@@ -8,7 +8,7 @@ from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule, is_tell
 from console.watch.history import GROWTH_WINDOW_S
 from console.watch.state import Finding, Queue, Severity
 
-_NO_SHARD_EXPLAINS_IT = "No shard's finding explains it: read the gateway's log, and check its database and models."
+_NO_SHARD_EXPLAINS_IT = "No shard seems to be the cause. Read the gateway's log, and check its database and models."
 _CRITICAL_ERROR_SHARE = 0.2
 
 
@@ -38,7 +38,9 @@ def queue_backlog(fleet: FleetFacts) -> Iterator[Finding]:
         growing = (queue.growth or 0) >= fleet.limits.queue_growth
         if long or (growing and not fleet.is_stalled):
             advice = (
-                "Mend the failing shard first." if fleet.is_stalled else "Check that its consumers run, or add some."
+                "Mend the failing shard first."
+                if fleet.is_stalled
+                else "Work is waiting, and none is lost. Check that the queue's consumers are running, or add some."
             )
             yield Finding(
                 code="queue_backlog",
@@ -102,7 +104,7 @@ def rate_limited(fleet: FleetFacts) -> Iterator[Finding]:
         severity=Severity.INFO,
         subject="gateway",
         summary="the gateway is rate-limiting tenants",
-        next_step="Raise their limit if the load is wanted.",
+        next_step="Their extra requests get HTTP 429. If that load is wanted, raise GATEWAY_RATE_LIMIT on the gateway.",
         command=Command("status"),
         evidence=_traffic_evidence(fleet),
     )

@@ -12,9 +12,9 @@ from console.watch.state import Finding, Severity, StrayKind
 from probes.placement import PlacementMode, tenant_of
 
 _WORST_FIRST = {
-    StrayKind.SPLIT: (Severity.CRITICAL, "split across shards: clients see only the owner's part"),
+    StrayKind.SPLIT: (Severity.CRITICAL, "split across two shards, and clients see only one part"),
     StrayKind.MISPLACED: (Severity.CRITICAL, "on a shard that clients do not ask: they see an empty graph instead"),
-    StrayKind.LEFTOVER: (Severity.WARNING, "left behind on a former owner"),
+    StrayKind.LEFTOVER: (Severity.WARNING, "still on a shard that clients no longer use, as a spare copy"),
 }
 
 
@@ -36,7 +36,7 @@ def graphs_astray(fleet: FleetFacts) -> Iterator[Finding]:
         severity=severity,
         subject="graphs",
         summary=summary,
-        next_step="See what repair would do, then run it with --yes.",
+        next_step="No data is lost. Run repair to see what it would move, then run it again with --yes.",
         command=Command("repair"),
         evidence=tuple(f"{each.graph}: {each.kind} on {each.shard}, owned by {each.owner}" for each in strays[:5]),
     )

@@ -40,7 +40,10 @@ def _of_move(move: OpenPlan, fleet: FleetFacts) -> Finding:
         severity=Severity.WARNING,
         subject=move.id,
         summary=f"a rebalance{whose} is unfinished: {move.phase}",
-        next_step=f"Go on with its {move.phase.next_step}: its status gives the command.",
+        next_step=(
+            f"No data is at risk while it waits. Its next step is {move.phase.next_step}, and its status gives the "
+            "command."
+        ),
         command=Command("rebalance", "status", move.plan),
         evidence=(f"plan {move.plan}", f"last change at {text.timestamp(move.at)}"),
         since=move.at,
@@ -61,7 +64,13 @@ def _of_move(move: OpenPlan, fleet: FleetFacts) -> Finding:
     if gateway_has_switched and move.phase in _BEFORE_THE_CUTOVER:
         summary = "clients switched to the new list before the cutover, so they miss recent writes"
         repair = Command("repair")
-        return replace(unfinished, severity=Severity.CRITICAL, summary=summary, next_step="Repair.", command=repair)
+        return replace(
+            unfinished,
+            severity=Severity.CRITICAL,
+            summary=summary,
+            next_step="Those writes are still on the old shards. Run repair to merge them into the new ones.",
+            command=repair,
+        )
     return unfinished
 
 
