@@ -57,7 +57,7 @@ def relay(
 ) -> None:
     """Run the proxy that lets graphs move with no pause. Leave it running until the move has ended.
 
-    It listens at the address of the shard that is added or removed, and sends each call to the engine that has its graph.
+    It listens at the address of the shard that is added or removed, and sends each call to the right engine.
     """
     plan, path = open_plan(settings, path)
     address = config.dial_address(listen) if listen else None

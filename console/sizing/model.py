@@ -94,7 +94,11 @@ class Rule:
     label: str
     unit: str = "count"
     need: bool = True  # False for a step on the way, or a side figure
-    billed: bool = True  # False for a published sum that the bill replaces
+    billed: bool | None = None  # whether the bill shows it, where that differs from the published `needs`
+
+    @property
+    def is_billed(self) -> bool:
+        return self.need if self.billed is None else self.billed
 
     @cached_property
     def code(self) -> CodeType:

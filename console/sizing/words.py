@@ -81,7 +81,7 @@ def headline(answer: Answer) -> str:
 
 def bill(answer: Answer) -> list[Result]:
     is_measured = bool(answer.today and answer.today.use)
-    needs = [result for result in answer.results if result.rule.need and result.rule.billed]
+    needs = [result for result in answer.results if result.rule.is_billed]
     return [result for result in needs if not (is_measured and result.rule.key in _FOR_A_PLANNED_FLEET)]
 
 

@@ -82,7 +82,7 @@ def test_one_count_whatever_the_seed_and_the_published_one_stays_in_needs():
 
 @pytest.mark.parametrize(
     ("inputs", "limit", "least"),
-    [({"writes_per_shard": 54}, "writes", 926), ({"host_memory": "1GiB"}, "fullest shard", 62)],
+    [({"writes_per_shard": 54}, "fullest shard", 927), ({"host_memory": "1GiB"}, "fullest shard", 62)],
 )
 def test_the_largest_ask_wins(inputs, limit, least):
     recommended = size(**inputs).recommended

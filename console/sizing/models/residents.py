@@ -5,7 +5,7 @@ from fractions import Fraction
 from console.sizing.model import Basis, Input, Model, Resource, Rule
 
 ENGINE_SHARDS = Rule("engine_shards", "ceil(residents / residents_per_engine_shard)", "engine shards")
-ENGINE_HOSTS = Rule("engine_hosts", "ceil(engine_shards / shards_per_host)", "hosts for them")
+ENGINE_HOSTS = Rule("engine_hosts", "ceil(engine_shards / shards_per_host)", "hosts for them", need=False, billed=True)
 _CONFIDENCE = Input(
     "confidence",
     "95%",
@@ -49,10 +49,9 @@ MODEL = Model(
         Rule(
             "shard_memory_bytes",
             "min(host_memory, residents_per_engine_shard * bytes_per_resident)",
-            "memory for each",
-            "bytes",
+            "memory for each", "bytes", need=False, billed=True,
         ),
-        Rule("shards_per_host", "floor(host_memory / shard_memory_bytes)", "shards to a host"),
+        Rule("shards_per_host", "floor(host_memory / shard_memory_bytes)", "shards to a host", need=False, billed=True),
         ENGINE_HOSTS,
         Rule("workers", "ceil(active_agents / agents_per_worker)", "workers"),
         Rule("nodes", "ceil(workers / workers_per_node)", "nodes"),
@@ -63,7 +62,7 @@ MODEL = Model(
         Rule(
             "turn_partitions",
             "max(min_turn_partitions, ceil(active_agents / sessions_per_partition))",
-            "agent-turn partitions",
+            "agent-turn partitions", need=False, billed=True,
         ),
         Rule("memory_bytes", "residents * bytes_per_resident", "engine memory", "bytes", need=False),
         Rule("memory_hosts", "ceil(memory_bytes / host_memory)", "hosts, by memory", billed=False),
