@@ -297,6 +297,7 @@ class Stray:
     shard: str
     owner: str
     kind: StrayKind
+    is_a_shell: bool = False  # an empty graph that engine 0.31 brought back
 
 
 @dataclass(frozen=True, slots=True)

@@ -34,14 +34,16 @@ class Classifier:
         strays = []
         for index, copy in enumerate(copies):
             home = at_home.get(copy.name)
-            if home and index < _MOST_COUNTED:
+            if index < _MOST_COUNTED:
                 copy = await self._counted(copy)
-                home = await self._counted(home)
-            strays.append(Stray(copy.name, copy.shard, copy.owner or "", await self._kind(copy, home)))
+                home = home and await self._counted(home)
+            strays.append(
+                Stray(copy.name, copy.shard, copy.owner or "", await self._kind(copy, home), _is_a_shell(copy))
+            )
         return tuple(strays)
 
     async def _kind(self, copy: Graph, home: Graph | None) -> StrayKind:
-        if copy.empty and copy.memory_bytes is None:  # as 0.31 brings back a deleted graph at each restart
+        if _is_a_shell(copy):
             return StrayKind.LEFTOVER
         if home is None or (home.empty and not copy.empty):
             return StrayKind.MISPLACED
@@ -89,6 +91,11 @@ class Classifier:
                 self._clients.pop(oldest).close()
             self._clients[shard] = self._connect(shard)
         return self._clients[shard]
+
+
+def _is_a_shell(copy: Graph) -> bool:
+    """Engine 0.31, which reports no memory, brings a deleted graph back empty at each restart."""
+    return copy.empty and copy.memory_bytes is None
 
 
 def _owners_copies(copies: Sequence[Graph], holdings: Mapping[str, Holding]) -> dict[str, Graph]:

@@ -158,6 +158,7 @@ class Client:
         shard = self._router.earlier_shard_of(request.graph)
         if shard is None:
             return None
+        serving = self._router.shard_of(request.graph)
         question = {
             "id": request.id,
             "graph": request.graph,
@@ -168,7 +169,10 @@ class Client:
         }
         frame = RequestFrame.of(msgpack.packb(question))
         reply = await upstream.ask_once(self._engines.addresses[shard], frame, _CHANNEL_SEARCH_S)
-        return shard if reply and reply.get("error") is None else None
+        if reply and reply.get("error") is None:
+            return shard
+        was_switched_meanwhile = self._router.shard_of(request.graph) != serving
+        return serving if was_switched_meanwhile else None
 
     async def _send(self, frame: RequestFrame, request_id: int, line: Dispatch) -> None:
         try:

@@ -49,7 +49,10 @@ MODEL = Model(
         Rule(
             "shard_memory_bytes",
             "min(host_memory, residents_per_engine_shard * bytes_per_resident)",
-            "memory for each", "bytes", need=False, billed=True,
+            "memory for each",
+            "bytes",
+            need=False,
+            billed=True,
         ),
         Rule("shards_per_host", "floor(host_memory / shard_memory_bytes)", "shards to a host", need=False, billed=True),
         ENGINE_HOSTS,
@@ -62,7 +65,9 @@ MODEL = Model(
         Rule(
             "turn_partitions",
             "max(min_turn_partitions, ceil(active_agents / sessions_per_partition))",
-            "agent-turn partitions", need=False, billed=True,
+            "agent-turn partitions",
+            need=False,
+            billed=True,
         ),
         Rule("memory_bytes", "residents * bytes_per_resident", "engine memory", "bytes", need=False),
         Rule("memory_hosts", "ceil(memory_bytes / host_memory)", "hosts, by memory", billed=False),

@@ -27,6 +27,8 @@ def graphs_astray(fleet: FleetFacts) -> Iterator[Finding]:
     counts = Counter(stray.kind for stray in strays)
     worst = next(kind for kind in _WORST_FIRST if kind in counts)
     severity, what = _WORST_FIRST[worst]
+    if all(stray.is_a_shell for stray in strays):
+        severity, what = Severity.INFO, "empty and unused, as engine 0.31 brings deleted graphs back at a restart"
     summary = f"{text.plural(counts[worst], 'graph is', 'graphs are')} {what}"
     others = [f"{count:,} {kind}" for kind, count in counts.items() if kind is not worst]
     if others:
@@ -56,7 +58,7 @@ class _Measure:
 def shard_lopsided(fleet: FleetFacts) -> Iterator[Finding]:
     """By memory where the engines report it, and failing that, by the count of graphs."""
     state, limits = fleet.state, fleet.limits
-    if state.moves or state.inventory.strays:
+    if state.moves or not all(stray.is_a_shell for stray in state.inventory.strays):
         return
     memory = {shard.endpoint: shard.used_bytes for shard in state.shards if shard.used_bytes is not None}
     graphs = {shard.endpoint: shard.graphs for shard in state.shards if shard.graphs is not None}
