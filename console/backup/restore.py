@@ -171,10 +171,10 @@ def _what_writers_must_do(run: RestoreRun, wanted: Collection[WantedGraph]) -> s
     if run.request.consent.replace:
         return "Pause the writers first: --replace overwrites what they write."
     if not all(shard.traits.ledger_has_every_node_write for shard in shards):
-        return "Pause the writers first: this engine cannot show that a client wrote a row just before we did."
+        return "Pause the writers first: on this engine, the restore may overwrite what they write."
     if any(each.version.has_embeddings() for each in wanted):
         return (
-            "Pause any client that writes embeddings, as no engine can show that it wrote one just before we did. "
+            "Pause any client that writes embeddings, or the restore may overwrite one. "
             "Writes of nodes and edges are safe."
         )
     return "Clients can keep writing."

@@ -145,4 +145,8 @@ def prune(settings: Settings, path: Path, *, older_than: float, keep: int, yes: 
         backups = [each.stem for each in found.manifests]
         output.emit_json({"deleted": [str(each) for each in paths], "bytes": size, "backups": backups})
     else:
-        output.say(f"Deleted {what}, {text.size(size)}.")
+        output.say(
+            f"Deleted {what}, {text.size(size)}."
+            if paths
+            else "Nothing was deleted, as --keep and --older-than keep every backup."
+        )

@@ -179,21 +179,21 @@ def _forget(settings: Settings, path: Path, yes: bool, as_json: bool, **_: Any) 
 @rebalance.command()
 @step_options
 def copy(**given: Any) -> None:
-    """Step 1: copy the graphs to their new shards, and verify them. Clients keep working."""
+    """Copy the graphs to their new shards, and verify them. Clients keep working."""
     run_step("copy", **given)
 
 
 @rebalance.command()
 @step_options
 def cutover(**given: Any) -> None:
-    """Step 2: copy what has changed since step 1. Pause the writers first."""
+    """Copy what has changed since the copy step. Pause the writers first."""
     run_step("cutover", **given)
 
 
 @rebalance.command()
 @step_options
 def cleanup(**given: Any) -> None:
-    """Step 3: delete the old copies. Give every client the new list first."""
+    """Delete the old copies. Give every client the new list first."""
     run_step("cleanup", **given)
 
 
@@ -273,7 +273,7 @@ def resume_command(settings: Settings, path: Path, command: str | None, done: bo
     command = None if done else command or settings.commands.get("resume")
     if not (command or done):
         raise InputError(
-            "fleetctl does not know how to resume the writers",
+            "no command is set for resuming the writers, so nothing was done",
             (
                 "Give --resume COMMAND. Or resume them yourself, and run "
                 f"{Command('rebalance', 'resume', path, '--done')}."
@@ -292,7 +292,7 @@ def _unfinished(settings: Settings) -> Path:
     if len(paths) != 1:
         cause = f"{len(paths)} rebalances are" if paths else "no rebalance is"
         choices = text.some([str(path) for path in paths])
-        raise InputError(f"{cause} unfinished here", f"Name the plan's file. {choices}".strip())
+        raise InputError(f"{cause} unfinished here", f"To see one, give its plan's file. {choices}".strip())
     return paths[0]
 
 

@@ -107,10 +107,10 @@ def _show_survey(result: merge_strays.RepairResult) -> None:
 @fleet_options()
 def restart(settings: Settings, endpoint: str, yes: bool, as_json: bool) -> None:
     """Restart a dead shard's engine, with the restart command of the context."""
-    command = restarting.command_for(settings, endpoint)
     state = with_fleet(settings, lambda access: Monitor(access).once())
     if refusal := restarting.why_not(state, endpoint):
         raise refusal
+    command = restarting.command_for(settings, endpoint)
     confirm(settings, restarting.question(state, endpoint), yes)
     with_fleet(settings, lambda access: restarting.restart(settings, endpoint, command, access.credentials.secret))
     if as_json:

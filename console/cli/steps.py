@@ -112,7 +112,8 @@ def conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Ou
         has_more = not standing.phase.finished or (standing.relay is not None and standing.relay.running)
         if ok and has_more and not standing.writers_paused:
             output.say(f"Next: {standing.next_step}")
-    if standing.writers_paused:
+    is_said = any("STILL PAUSED" in note for outcome in outcomes for note in outcome.notes) and not as_json
+    if standing.writers_paused and not is_said:
         output.note(standing.next_step)
     if standing.phase is PlanPhase.DONE:
         _remind_of_the_new_list(settings, plan)

@@ -143,7 +143,8 @@ def _headline(state: FleetState, *, check: bool) -> str:
     if state.context:
         production = ", PRODUCTION" if state.production else ""
         words = f" [{state.context}{production}]{words}"
-    if check and state.findings:
+    shards_explain_it = any(not shard.state.answers for shard in state.shards) or state.health == "ok"
+    if state.findings and (check or not shards_explain_it):
         words += f"; {state.findings[0].summary}"
     # To a monitoring system, a bar begins the performance data.
     return output.paint(state.health.upper()) + text.clean(words).replace("|", "/")
@@ -261,6 +262,8 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
     lines += [("Not asked", f"{shard}: {why}") for shard, why in [*found.unchecked.items()][:5]]
     if found.owner and set(found.found_on) - {found.owner}:
         lines.append(("Next", f"A copy is not on its owner. Unless a rebalance is under way, run {Command('repair')}."))
+    if not (found.found_on or found.unchecked):
+        lines.append(("Next", f"Check its name with {Command('graphs')}. If it did exist, look for it in a backup."))
     output.labelled(lines)
 
 

@@ -54,7 +54,7 @@ class Adviser:
     def _needs_merge(self, move: Move, seen: Situation) -> FleetError:
         if self._deleted_at(seen) is not None:
             return self._deleted(move, seen)
-        merge = self._again(replace(self._consent, merge=True))
+        merge = self._again(replace(self._consent, merge=True, merged_graphs=()))
         does = _MERGE_DOES[self._step] if self._typed == self._step and not self._backwards else _MERGE_DOES_LIVE
         advice = f"Both copies were kept. To {does}, run {merge}."
         leader, other = seen.leader, seen.leader.other

@@ -145,7 +145,10 @@ class _Apply:
                 raise _still_paused(error, advice) from None
             await to_the_end(self._resume(Clients.OLD))
             if isinstance(error, FleetError):
-                error.next_step = f"The writers were resumed on the old list. {error.next_step}".strip()
+                error.next_step = (
+                    "The writers were resumed on the old list, and no data is lost. "
+                    f"{error.next_step or 'Fix that, and run this again.'}"
+                )
             raise
         if cutover.ok:
             await to_the_end(self._switch())
@@ -171,7 +174,11 @@ class _Apply:
         try:
             await self._do("switch", self._writers.switch)
         except FleetError as error:
-            advice = "Clients may be on either list, so they were not resumed. Mend it and run the same apply again."
+            advice = (
+                "No data is lost. Clients may be on either list, so they were not resumed. Fix the switch command, "
+                "and run the same apply again. For the way back, run "
+                f"{Command('rebalance', 'status', self._mover.path)}."
+            )
             raise _still_paused(error, advice) from None
         with contextlib.suppress(files.DiskError):  # a full disk must not keep the writers waiting
             await self._mover.advance(switch=Switch.DONE)

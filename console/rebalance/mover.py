@@ -19,6 +19,7 @@ from console.rebalance.advice import Adviser
 from console.rebalance.clients import gateway_side, require_this_fleet
 from console.rebalance.execute import Executor
 from console.rebalance.plan import Plan
+from console.rebalance.writers import HOW_TO_RESUME
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
 from console.settings.access import Access
@@ -141,7 +142,9 @@ class Mover:
                 ]
             if before.paused:
                 resume = Command("rebalance", "resume", self.path)
-                outcome.notes.append(f"THE WRITERS ARE STILL PAUSED. Put them on the old list, then run {resume}.")
+                outcome.notes.append(
+                    f"THE WRITERS ARE STILL PAUSED. Put them on the old list, then run {resume}. {HOW_TO_RESUME}"
+                )
             if outcome.ok:
                 await self.advance(phase=PlanPhase.ABORTED)
         return outcome
@@ -184,12 +187,18 @@ class Mover:
         self._require_witnesses_or_a_word(Step.COPY, side or self._consent.clients)
 
     def _require_a_cutover(self) -> None:
+        if self.journal.stage.phase is PlanPhase.ABORTED:
+            advice = f"To move the graphs after all, start again with {self._command(Step.COPY)}."
+            raise FleetError("refused: this plan was aborted, so it has no complete cutover to clean up after", advice)
         if not self.journal.stage.phase.is_past_cutover:
             advice = f"Pause the writers and run {self._command(Step.CUTOVER)}."
             if self.journal.stage.relayed:
                 advice = f"Run {self._command(LIVE)}."
             raise FleetError(
-                "refused: the cutover has not finished, so the new shards may lack recent writes. Nothing was deleted",
+                (
+                    "refused: this plan has no complete cutover, so the new shards may lack recent writes. Nothing "
+                    "was deleted"
+                ),
                 advice,
             )
 
@@ -251,8 +260,9 @@ class Mover:
         side = await gateway_side(self.access, self.plan, required=stage.cut_over and not said)
         back = self._command(Step.ABORT, "--clients", Clients.OLD, "--merge")
         onward = self._command(Step.CLEANUP if stage.phase.is_past_cutover else Step.CUTOVER)
+        go_on = "This plan is finished." if stage.phase is PlanPhase.DONE else f"To go on, run {onward}."
         advice = (
-            f"To go on, run {onward}. To go back, pause the writers, put every client on the old list, and run {back}, "
+            f"{go_on} To go back, pause the writers, put every client on the old list, and run {back}, "
             "which brings their writes back too."
         )
         if Clients.NEW in (side, said):

@@ -35,7 +35,12 @@ async def make_plan(
         async with session(access, shards, report=report, consent=consent) as opened:
             return await _plan_on(opened, request, old, new)
     except ShardsDown as error:
-        error.offer_to_go_on(consent)
+        if set(error.shards).isdisjoint(old):
+            error.next_step = (
+                "That shard is new to the list. Check its address, start an empty engine there, and run this again."
+            )
+        else:
+            error.offer_to_go_on(consent)
         raise
 
 

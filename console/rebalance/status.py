@@ -11,6 +11,7 @@ from console.rebalance.live import next_steps
 from console.rebalance.plan import Plan
 from console.rebalance.plan_request import PlanRequest
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
+from console.rebalance.writers import HOW_TO_RESUME
 from console.rules.consent import Consent
 from console.rules.situation import Step
 from console.store import open_plans, relay_status
@@ -33,7 +34,12 @@ _DONE = {
     "cleanup": "deleted from the old shards",
     "abort": "deleted from the new shards",
 }
-_NEEDED_NOTHING = {"copy": "already copied", "cutover": "already up to date"}
+_NEEDED_NOTHING = {
+    "copy": "already copied",
+    "cutover": "already up to date",
+    "cleanup": "already done",
+    "abort": "already done",
+}
 
 
 @dataclass(frozen=True)
@@ -108,13 +114,11 @@ def _command(step: str, path: Path, *flags: str) -> Command:
 def _next_step(plan: Plan, path: Path, stage: Stage) -> str:
     if stage.paused and stage.phase.finished:
         side = "new" if stage.phase is PlanPhase.DONE else "old"
-        return f"THE WRITERS ARE PAUSED. Put them on the {side} list, then run {_command('resume', path)}."
-    if stage.paused and stage.switch is Switch.BEGUN:
         return (
-            "THE WRITERS ARE PAUSED, and the switch did not finish. To go on, run the same apply again. To go back, "
-            f"put every client on the old list, run {_command(Step.ABORT, path, '--clients', 'old')}, and then "
-            f"{_command('resume', path)}."
+            f"THE WRITERS ARE PAUSED. Put them on the {side} list, then run {_command('resume', path)}. {HOW_TO_RESUME}"
         )
+    if stage.paused and stage.switch is Switch.BEGUN:
+        return "THE WRITERS ARE PAUSED, as the switch did not finish. Fix its command, and run the same apply again."
     if stage.paused:
         return "THE WRITERS ARE PAUSED. Run the same apply again: it finishes the move or resumes them."
     step = stage.phase.next_step
@@ -131,6 +135,11 @@ def _next_step(plan: Plan, path: Path, stage: Stage) -> str:
 
 def _way_back(path: Path, stage: Stage) -> str:
     abort = _command(Step.ABORT, path)
+    if stage.paused and stage.switch is Switch.BEGUN:
+        return (
+            f"Put every client on the old list. Then run {abort.plus('--clients', 'old')}, and "
+            f"{_command('resume', path)}. {HOW_TO_RESUME}"
+        )
     if stage.cut_over:
         merge_back = _command(Step.ABORT, path, "--clients", "old", "--merge")
         return (
@@ -240,7 +249,7 @@ def summary(outcome: Outcome) -> str:
     if outcome.changed:
         sentences.append(f"{graphs(outcome.changed)} {_DONE.get(outcome.step, 'changed')}.")
     if outcome.unchanged:
-        sentences.append(f"{graphs(outcome.unchanged)} {_NEEDED_NOTHING.get(outcome.step, 'in no need of a change')}.")
+        sentences.append(f"{graphs(outcome.unchanged)} {_NEEDED_NOTHING.get(outcome.step, 'left unchanged')}.")
     if outcome.set_aside:
         sentences.append(f"{graphs(len(outcome.set_aside))} SET ASIDE for you to decide on.")
     if outcome.lost:

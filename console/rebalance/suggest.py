@@ -29,7 +29,7 @@ class Measure(enum.StrEnum):
 
 
 @dataclass(frozen=True)
-class Candidate:
+class RankedName:
     endpoint: str
     relief: float  # the share by which it cuts the load that was to be cut
     fullest_after: float  # in the ranking's measure
@@ -46,8 +46,8 @@ class Ranking:
     goal: str  # what was to be cut, in words
     names: int
     before: tuple[ShardLoad, ...]
-    candidates: tuple[Candidate, ...]  # best first
-    obvious: Candidate  # the first name that was given
+    candidates: tuple[RankedName, ...]  # best first
+    obvious: RankedName  # the first name that was given
     notes: tuple[str, ...]
 
 
@@ -159,7 +159,7 @@ class _Ranker:
             return max(after[self._shard], taken), fullest, taken  # moving the trouble along is no relief
         return taken if self._tenant in won else after[self._shard], fullest, taken
 
-    def candidate(self, name: str) -> Candidate:
+    def candidate(self, name: str) -> RankedName:
         use = self._use
         moving = sorted((self._movable[index] for index in self._contest.won_by(name)), key=self._weight, reverse=True)
         load, fullest, _ = self.score(name)
@@ -171,7 +171,7 @@ class _Ranker:
                 f"the tenant '{share.tenant}' needs {text.size(share.bytes)}, and its share of the memory budget there "
                 f"would be {text.size(share.share)}"
             )
-        return Candidate(
+        return RankedName(
             endpoint=name,
             relief=1 - load / before if before else 0,
             fullest_after=fullest,
@@ -188,7 +188,7 @@ class _Ranker:
             use.loads((*use.endpoints, name), (name if graph in moves else graph.shard for graph in use.graphs))
         )
 
-    def limits(self, best: Candidate, names: int) -> list[str]:
+    def limits(self, best: RankedName, names: int) -> list[str]:
         """Why the best is no better."""
         if best.refused:
             return [f"No name here can help, as {best.refused}. Start the new engine with a larger memory budget."]

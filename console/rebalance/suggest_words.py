@@ -1,6 +1,6 @@
 """A ranking of names in words and tables, for both faces."""
 
-from console.rebalance.suggest import Candidate, Measure, Ranking
+from console.rebalance.suggest import Measure, RankedName, Ranking
 from console.support import text
 from console.watch.usage import ShardLoad
 
@@ -12,22 +12,25 @@ def _measure(ranking: Ranking) -> str:
     return "rows" if ranking.by is Measure.MEMORY and not counts_bytes else ranking.by
 
 
-def effect(candidate: Candidate) -> str:
-    return f"cuts it by {candidate.relief:.0%}" if candidate.relief >= 0.005 else "does not cut it"
+def _effect(ranking: Ranking, candidate: RankedName) -> str:
+    what = {"memory": "less data", "rows": "fewer nodes and edges", "calls": "fewer calls"}[_measure(ranking)]
+    amount = f"{candidate.relief:.0%}" if candidate.relief >= 0.005 else "no"
+    return f"{ranking.goal} would have {amount} {what}"
 
 
 def headline(ranking: Ranking) -> str:
     best = ranking.candidates[0]
-    goal = f"For the {_measure(ranking)} of {ranking.goal}"
     if ranking.names == 1:
-        return f"{goal}, a shard named {best.endpoint} {effect(best)}."
-    words = f"{goal}, the best of {ranking.names:,} names is {best.endpoint}, which {effect(best)}."
+        return f"With a new shard named {best.endpoint}, {_effect(ranking, best)}."
+    words = f"The best of {ranking.names:,} names is {best.endpoint}. With it, {_effect(ranking, best)}."
     if ranking.obvious.endpoint != best.endpoint:
-        words += f" The first name, {ranking.obvious.endpoint}, {effect(ranking.obvious)}."
+        words += (
+            f" With the first name, {ranking.obvious.endpoint}, the cut would be {max(0, ranking.obvious.relief):.0%}."
+        )
     return words
 
 
-def shown(ranking: Ranking) -> list[Candidate]:
+def shown(ranking: Ranking) -> list[RankedName]:
     """The best few, and the obvious one."""
     return [*ranking.candidates, *([] if ranking.obvious in ranking.candidates else [ranking.obvious])]
 

@@ -46,8 +46,10 @@ def for_set_aside(standing: Status, path: Path, move: Move, graphs: Sequence[str
         Way("m", "Merge the two copies, keeping the changes of both", again(merge)),
         Way("s", "Merge, and keep the source's rows where they conflict", keeping(End.SOURCE)),
         Way("t", "Merge, and keep the target's rows where they conflict", keeping(End.TARGET)),
-        Way("x", "Accept the deletion: clients meant to remove what is gone", again(replace(said, deleted=(*graphs,)))),
     ]
+    if "--accept-deleted" in standing.set_aside[move.graph]:  # never for what a lost disk took
+        accept = again(replace(said, deleted=(*graphs,)))
+        ways.append(Way("x", "Accept the deletion: clients meant to remove what is gone", accept))
     for key, shard in zip("lL", [end for end in (move.source, move.target) if end in down], strict=False):
         ways.append(Way(key, f"Declare {shard} lost for good", again(replace(said, lost=(*said.lost, shard)))))
     ways.append(Way("r", f"Run {step} again, as the cause has been mended", again(said)))

@@ -36,8 +36,11 @@ def question(state: FleetState, endpoint: str) -> str:
 def command_for(settings: Settings, endpoint: str) -> shell.Hook:
     if "restart" not in settings.commands:
         raise InputError(
-            "fleetctl does not know how to restart an engine",
-            "Set restart under [contexts.NAME.commands]. It finds the shard in $FLEETCTL_ENDPOINT.",
+            "no restart command is set",
+            (
+                "Restart the engine yourself, on the same persist folder. Or set restart under "
+                "[contexts.NAME.commands], to a command that takes the shard from $FLEETCTL_ENDPOINT."
+            ),
         )
     variables = {"FLEETCTL_ENDPOINT": endpoint, "FLEETCTL_HOST": endpoints.host(endpoint) or ""}
     return shell.hook("restart", settings.commands["restart"], variables, timeout=shell.TIMEOUT_S)

@@ -1,6 +1,7 @@
 """One placement of the tenants, name by name: for what a change of count moves, and what a lost shard does."""
 
 import random
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -111,6 +112,10 @@ def index_of(which: str, shards: Sequence[str]) -> int:
 
 def name_of(index: int, endpoints: Sequence[str]) -> str:
     return endpoints[index] if index < len(endpoints) else f"tcp://new-{index + 1}:9100"
+
+
+def is_made_up(name: str) -> bool:
+    return re.fullmatch(r"tcp://new-\d+:9100", name) is not None
 
 
 def place(crowd: Population, endpoints: Sequence[str], count: int, capacity: float) -> Layout | None:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from console.sizing.answer import Answer
+from console.sizing.layout import is_made_up
 from console.sizing.live import Ceiling, LiveAnswer, SizedShard, fullest
 from console.sizing.model import Basis
 from console.support import labels, text
@@ -12,14 +13,16 @@ from console.support.command import Command, Message
 from console.support.numbers import DAYS_A_MONTH
 
 HEADERS = ("shard", "rows", "memory", "budget", "tenant", "peak rss", "calls/s", "full")
-LEGEND = "ROWS are nodes and edges. TENANT is the largest one against its share. FULL is the nearest limit."
+LEGEND = (
+    "ROWS counts the graphs' nodes and edges. TENANT is the largest one against its share. FULL is the nearest limit."
+)
 
 
 def rows(shards: Sequence[SizedShard]) -> list[list[str]]:
-    short = labels.of(tuple(shard.load.endpoint for shard in shards))
+    short = labels.of(tuple(shard.load.endpoint for shard in shards if not is_made_up(shard.load.endpoint)))
     return [
         [
-            short[shard.load.endpoint],
+            short.get(shard.load.endpoint, "a new one"),
             text.figure(shard.load.rows),
             text.size(shard.load.memory_bytes),
             text.size(shard.load.budget_bytes),
@@ -57,6 +60,10 @@ def conclusions(answer: Answer, live: LiveAnswer) -> Iterator[tuple[str, Message
         yield "Growth", "Neither backups nor Prometheus hold two days of history. Give a rate, such as --growth 10%."
 
 
+def may_shrink(answer: Answer, live: LiveAnswer) -> bool:
+    return not live.use.gaps and fullest(live.asked_for).fullness <= 1 - answer.values["headroom"]
+
+
 def _verdict(answer: Answer, live: LiveAnswer) -> str:
     count, worst = len(live.asked_for), fullest(live.asked_for)
     on_that_many = f"On {text.plural(count, 'shard')}"
@@ -64,6 +71,8 @@ def _verdict(answer: Answer, live: LiveAnswer) -> str:
         return f"That is too few. {on_that_many}, the fullest would be {worst.describe()}."
     if live.use.gaps and count < len(live.shards):
         return "Do not remove a shard on these figures, as some of the load could not be measured."
+    if not live.use.counts_bytes:
+        return f"Whether {count:,} are enough cannot be told, as the engines do not report their memory."
     if worst.ceiling is None:
         return "None of the shards' limits could be measured, so that cannot be judged."
     return f"That is enough. {on_that_many}, the fullest would be {worst.describe()}."

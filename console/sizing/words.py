@@ -10,7 +10,7 @@ from console.sizing import live_words
 from console.sizing.advice import ShardLimit
 from console.sizing.answer import Answer, Limit, Result
 from console.sizing.fleet import MeasuredFleet
-from console.sizing.layout import ShardLoss
+from console.sizing.layout import ShardLoss, is_made_up
 from console.sizing.live import LiveAnswer
 from console.sizing.model import Basis, Model
 from console.sizing.models.residents import ENGINE_HOSTS, ENGINE_SHARDS
@@ -141,7 +141,7 @@ def conclusions(answer: Answer) -> list[tuple[str, Message]]:
         lines += [*_limit_lines(answer), *_growth_lines(answer)]
     if answer.fleet:
         lines += live_words.conclusions(answer, answer.live) if answer.live else ()
-        lines += _fleet_lines(answer.fleet, answer.live)
+        lines += _fleet_lines(answer, answer.fleet)
         if any(setting.is_range for setting in answer.settings.values()):
             lines.append(("Note", "The recommendation is for the middle of each range."))
     if answer.calibration:
@@ -206,10 +206,13 @@ def _growth_lines(answer: Answer) -> Sentences:
         yield "Runs out", "To get a date, say what you have, such as --have engine_shards=20."
 
 
-def _fleet_lines(fleet: MeasuredFleet, live: LiveAnswer | None) -> Sentences:
+def _fleet_lines(answer: Answer, fleet: MeasuredFleet) -> Sentences:
+    live = answer.live
     if fleet.loss:
         yield "Lose one", _loss_sentence(fleet.loss, live)
     if change := fleet.change:
+        if live and change.to_shards < change.from_shards and not live_words.may_shrink(answer, live):
+            return
         moved = f"{text.plural(change.graphs, 'graph')}, about {text.size(change.bytes)}"
         yield "Move", f"{change.from_shards:,} to {change.to_shards:,} shards moves {moved}, held twice until cleanup."
         yield "Run", change.command
@@ -218,7 +221,7 @@ def _fleet_lines(fleet: MeasuredFleet, live: LiveAnswer | None) -> Sentences:
 def shard_name(name: str) -> str:
     """A made-up one goes by its number."""
     number = name.removeprefix("tcp://new-").removesuffix(":9100")
-    return f"shard {number}" if number.isdecimal() else name
+    return f"shard {number}" if is_made_up(name) else name
 
 
 def _loss_sentence(loss: ShardLoss, live: LiveAnswer | None) -> str:

@@ -200,5 +200,5 @@ async def test_a_findings_command_is_whole_when_its_advice_does_not_fit():
     link.watch.accept(replace(state, findings=findings.diagnose(state, Thresholds())))
     async with opened(link, (70, 22)) as ui:
         await ui.pilot.pause()
-        assert "shows the rest" in ui.screen()
+        assert "press e for all of it" in ui.screen()
         assert f"--lost{name(0)}" in "".join(ui.screen().split())

@@ -47,7 +47,13 @@ async def test_with_every_backend_hung_keys_and_quit_still_answer(fleet):
         with Terminal(*FLEETCTL, "--timeout", "1h", env=env) as terminal:  # so only not waiting gets through
             terminal.expect("prometheus waiting")
             terminal.drain(1)
-            for keys, words in (("2", "SHARD"), ("c", "clipboard"), (":repair\r", "Astray"), ("7", "Postgres")):
+            for keys, words in (
+                ("2", "SHARD"),
+                ("c", "clipboard"),
+                (":repair\r", "wrong shard"),
+                ("7", "Measuring"),
+                ("l", "Postgres"),
+            ):
                 terminal.type(keys)
                 terminal.expect(words)
             terminal.type("qq")

@@ -57,7 +57,7 @@ MODEL = Model(
         Rule("shards_per_host", "floor(host_memory / shard_memory_bytes)", "shards to a host", need=False, billed=True),
         ENGINE_HOSTS,
         Rule("workers", "ceil(active_agents / agents_per_worker)", "workers"),
-        Rule("nodes", "ceil(workers / workers_per_node)", "nodes"),
+        Rule("nodes", "ceil(workers / workers_per_node)", "worker nodes"),
         Rule("events_per_sec", "ceil(active_agents * events_per_agent)", "events a second"),
         Rule(
             "kafka_partitions", "max(min_partitions, ceil(events_per_sec / events_per_partition))", "Kafka partitions"
@@ -65,7 +65,7 @@ MODEL = Model(
         Rule(
             "turn_partitions",
             "max(min_turn_partitions, ceil(active_agents / sessions_per_partition))",
-            "agent-turn partitions",
+            "turn-queue partitions",
             need=False,
             billed=True,
         ),

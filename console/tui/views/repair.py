@@ -43,7 +43,7 @@ class RepairView(View):
             figure("conflicts", 9, lambda case: len(case.conflicts), text.count),
         ]
         self.table = self._cases = Table(
-            "Astray",
+            "On the wrong shard",
             columns,
             key=lambda c: (c.graph, c.shard),
             words=lambda c: f"{c.graph} {c.kind} {c.shard}",

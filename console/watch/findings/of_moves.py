@@ -82,7 +82,7 @@ def _of_paused_writers(finding: Finding, move: OpenPlan, fleet: FleetFacts, *, m
         return replace(finding, severity=Severity.INFO, summary=summary, next_step="Wait.", evidence=evidence)
     resume = Command("rebalance", "resume", move.plan)
     summary = f"a rebalance stopped with the writers paused, {text.age(paused_for)} ago, so clients cannot write"
-    advice = "Run the same apply again: it finishes the move or resumes them."
+    advice = "No data is lost. Fix what failed, and run the same apply again, which finishes the move and resumes them."
     if may_be_running:
         summary = f"a rebalance has kept the writers paused for {text.age(paused_for)}, which is too long"
         advice = f"See whether its process is stopped, dead or waiting for a command. If it is dead: {advice}"
