@@ -15,6 +15,7 @@ import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from console.change.session import ShardsDown
 from console.rebalance.order import StepJob
 from console.settings.access import Access, NotAgreed
 from console.settings.resolve import Settings
@@ -37,7 +38,12 @@ class StepRun:
     progress: Progress | None = None
     outcomes: list[Outcome] = field(default_factory=list)
     error: str = ""
+    shards_down: tuple[str, ...] = ()  # if they are the error's cause
     unagreed_risk: str = ""  # it stopped short of this, as nobody was there to ask
+
+    def fail(self, error: Exception) -> None:
+        self.error = describe(error)
+        self.shards_down = error.shards if isinstance(error, ShardsDown) else ()
 
     @property
     def ok(self) -> bool:
@@ -112,7 +118,7 @@ class _Process:
         except asyncio.CancelledError:
             self._run.error = _STOPPED
         except (FleetError, OSError) as error:
-            self._run.error = describe(error)
+            self._run.fail(error)
         except Exception as error:
             self._run.error = f"The step met a bug ({type(error).__name__}). Run it from a shell to see where."
         self._save()

@@ -12,6 +12,7 @@ from console.rebalance.status import Status
 from console.rules.consent import Consent
 from console.rules.situation import Step
 from console.store.stage import Clients, PlanPhase, Switch
+from console.support import text
 from console.support.command import Command, split
 
 
@@ -62,6 +63,18 @@ def as_ways(commands: Sequence[Command]) -> list[Way]:
         Way(str(number), " ".join(("Run", command.words[1], *command.words[3:])), command)
         for number, command in enumerate(commands[:9], start=1)
     ]
+
+
+def after_an_error(failed: Command | None, error: str, shards_down: Sequence[str]) -> list[Way]:
+    if failed and shards_down:
+        without_them = failed.plus(*(word for shard in shards_down for word in ("--lost", shard)))
+        return [
+            Way("r", "Run it again, now that every shard answers", failed),
+            Way("l", f"Declare {text.some(shards_down)} lost for good, and go on", without_them),
+        ]
+    if failed and "add --leave-behind" in error:
+        return [Way("g", "Give up what cannot be moved, and go on", failed.plus("--leave-behind"))]
+    return as_ways(advised(error))
 
 
 def _already_said(advice: Sequence[Command], step: str) -> Consent:

@@ -105,7 +105,7 @@ def until(answer: Answer) -> str:
     verdict = f"Yes, it lasts until {date}." if answer.lasts else f"No, it does not last until {date}."
     if live is None:
         factor = (1 + float(answer.values["growth"] or 0)) ** answer.scenario.months_ahead
-        return f"{verdict} For what to run by then, add --scale {factor:.3g}x."
+        return f"{verdict} By then the load will be {factor:.2f} times what is sized here."
     if live.enough_until is None:
         return f"{verdict} More shards alone would not keep the headroom: raise the limit {_by_when(answer)}."
     more = live.enough_until - len(live.shards)

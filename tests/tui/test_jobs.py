@@ -248,3 +248,17 @@ async def test_a_hot_tenant_leads_to_the_rate_limit_and_to_a_shard_that_relieves
         await ui.press("1")
         await ui.answer("")
         await ui.see("▶ copy")
+
+
+async def test_a_source_that_dies_can_be_declared_lost_from_the_menu(fleet, settings):
+    commands = dict.fromkeys(("pause", "switch", "resume"), "true")
+    async with opened(Live(Access(replace(settings, commands=commands)))) as ui:
+        await plan_to_remove(ui, fleet.endpoints[0])
+        await step(ui, "copy")
+        await ui.see("Press enter for cutover")
+        await fleet.shards[fleet.endpoints[0]].kill()
+        await step(ui, "cutover")
+        await ui.see(f"Declare {fleet.endpoints[0]} lost")
+        await ui.press("l")
+        await ui.answer("cutover")
+        await ui.see("Press enter for cleanup")

@@ -12,7 +12,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.graph.move import End, Move
-from console.rebalance import detached, discovery, planner, set_aside, status, ways_on
+from console.rebalance import detached, discovery, planner, status, ways_on
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan import Plan
@@ -243,43 +243,17 @@ class MoveView(View):
         if self._outcomes:
             last = self._outcomes[-1]
             lines += paragraph(status.summary(last), width, "green" if last.ok else "bold red")
-        lines += paragraph(self._what_to_do(self.standing), width, "bold red" if self._is_stuck else "bold")
+        is_demo = self.host.link.demo is not None
+        advice = move_panels.what_to_do(self.standing, self._notes, is_stuck=self._is_stuck, is_demo=is_demo)
+        lines += paragraph(advice, width, "bold red" if self._is_stuck else "bold")
         if self._next or self._is_stuck:
             lines += labelled([("Run", self.copied() or "")], width)
         return lines
 
-    def _what_to_do(self, standing: status.Status) -> str:
-        if standing.running:
-            return f"Another fleetctl is running a step of this plan ({standing.phase}). This view follows it."
-        if standing.writers_paused:
-            return "THE WRITERS ARE PAUSED, so clients cannot write. Press enter for the ways on."
-        if self._is_stuck:
-            graphs = text.plural(len(standing.set_aside), "graph is", "graphs are")
-            return f"{graphs} set aside, with nothing deleted. Press enter to choose what to do."
-        if ways_on.advised(" ".join(self._notes)):
-            return "Another account may have ended this plan. Press d to see more."
-        if standing.next is None or (standing.relay and not self.host.link.demo):
-            return standing.next_step
-        switches_by_hand = not (self.host.link.demo or standing.switch)
-        if standing.next == Step.CLEANUP and switches_by_hand:
-            return "Switch every client to the new list (d shows it) and resume them. Then press enter."
-        return f"Press enter for {standing.next}."
-
     def _details(self) -> list[tuple[str, Message]]:
-        plan, standing = self.plan, self.standing
-        assert plan and standing
-        rows: list[tuple[str, Message]] = []
-        rows += [("Set aside", line) for line in set_aside.grouped({**plan.refused, **standing.set_aside})]
-        rows += [("Lost", line) for outcome in self._outcomes for line in set_aside.grouped(outcome.lost)]
-        rows += [("Note", note) for outcome in self._outcomes for note in outcome.notes]
-        rows += [("Note", note) for note in self._notes]
-        rows += [("Warning", warning) for warning in status.warnings(plan)]
-        rows += status.left_behind_lines(plan)
-        rows += status.preflight_lines(plan)
-        rows += [("New list", ",".join(plan.new)), ("Next", standing.next_step), ("Way back", standing.way_back)]
-        if self._planned_by:
-            rows.append(("Planned by", self._planned_by))
-        return rows
+        assert self.plan and self.standing
+        rows = move_panels.details(self.plan, self.standing, self._outcomes, self._notes)
+        return [*rows, ("Planned by", self._planned_by)] if self._planned_by else rows
 
     def action_details(self) -> None:
         if not (self._steps and self.standing):
@@ -419,8 +393,7 @@ class MoveView(View):
         elif standing.writers_paused:
             await self._get_unstuck(steps)
         elif run.error:
-            ways = ways_on.as_ways(ways_on.advised(run.error))
-            await self._carry_out(steps, steps.choose("That did not work", [("", run.error)], ways))
+            await self._carry_out(steps, steps.choose_after_an_error(run))
         elif self._is_stuck:
             await self._get_unstuck(steps)
         elif cleanup_has_notes or not run.ok or any(outcome.lost for outcome in run.outcomes):

@@ -1,13 +1,15 @@
-"""The panels above the move view's table."""
+"""What the move view says, around its table."""
 
 from collections.abc import Mapping, Sequence
 
-from console.rebalance import status
+from console.rebalance import set_aside, status, ways_on
 from console.rebalance.plan import Plan, Share
+from console.rules.situation import Step
 from console.store import relay_status
 from console.store.relay_status import Relay
 from console.support import labels, text
 from console.support.command import Command, Message
+from console.support.outcome import Outcome
 from console.tui.lines import Line, fit, labelled, paragraph, rule
 
 _STEPS = {
@@ -91,3 +93,36 @@ def _balance(shares: Sequence[Share], short: Mapping[str, str], width: int) -> l
         ]
         for share in shares
     ]
+
+
+def what_to_do(standing: status.Status, notes: Sequence[str], *, is_stuck: bool, is_demo: bool) -> str:
+    if standing.running:
+        return f"Another fleetctl is running a step of this plan ({standing.phase}). This view follows it."
+    if standing.writers_paused:
+        return "THE WRITERS ARE PAUSED, so clients cannot write. Press enter for the ways on."
+    if is_stuck:
+        graphs = text.plural(len(standing.set_aside), "graph is", "graphs are")
+        return f"{graphs} set aside, with nothing deleted. Press enter to choose what to do."
+    if ways_on.advised(" ".join(notes)):
+        return "Another account may have ended this plan. Press d to see more."
+    if standing.next is None or (standing.relay and not is_demo):
+        return standing.next_step
+    switches_by_hand = not (is_demo or standing.switch)
+    if standing.next == Step.CLEANUP and switches_by_hand:
+        return "Switch every client to the new list (d shows it) and resume them. Then press enter."
+    return f"Press enter for {standing.next}."
+
+
+def details(
+    plan: Plan, standing: status.Status, outcomes: Sequence[Outcome], notes: Sequence[str]
+) -> list[tuple[str, Message]]:
+    rows: list[tuple[str, Message]] = []
+    rows += [("Set aside", line) for line in set_aside.grouped({**plan.refused, **standing.set_aside})]
+    rows += [("Lost", line) for outcome in outcomes for line in set_aside.grouped(outcome.lost)]
+    rows += [("Note", note) for outcome in outcomes for note in outcome.notes]
+    rows += [("Note", note) for note in notes]
+    rows += [("Warning", warning) for warning in status.warnings(plan)]
+    rows += status.left_behind_lines(plan)
+    rows += status.preflight_lines(plan)
+    rows += [("New list", ",".join(plan.new)), ("Next", standing.next_step), ("Way back", standing.way_back)]
+    return rows

@@ -27,6 +27,7 @@ class PlanSteps:
     path: Path
     report: Report
     last: StepRun | None = None
+    _last_command: Command | None = None
     is_detached: bool = False  # a step's process is being followed
     _typed_commands: dict[str, str] = field(default_factory=dict)
 
@@ -57,6 +58,7 @@ class PlanSteps:
         if asked is None or not await self._confirm(order, command, asked, standing):
             return False
         self._typed_commands |= asked
+        self._last_command = command
         job = StepJob(self.plan, self.path, order, self._commands)
         if self.host.link.demo:
             await self._run_in_the_demo(job, has_a_relay=standing.relay is not None)
@@ -111,7 +113,7 @@ class PlanSteps:
         try:
             run.outcomes = await job.run(access, self.report, demo.writers(self.plan))
         except FleetError as error:
-            run.error = describe(error)
+            run.fail(error)
         if demo.relay and has_a_relay and run.ok and step != LIVE:
             await demo.relay.leave(access, self.plan, moved=step == Step.CLEANUP)
             demo.relay = None
@@ -122,12 +124,19 @@ class PlanSteps:
         key = await self.host.choose(title, rows, [(way.key, way.label) for way in ways])
         return next((way.command for way in ways if way.key == key), None)
 
+    async def choose_after_an_error(self, run: StepRun) -> Command | None:
+        ways = ways_on.after_an_error(self._last_command, run.error, run.shards_down)
+        return await self.choose("That did not work", [("", run.error)], ways)
+
     async def choose_for_paused_writers(self, standing: Status) -> Command | None:
         rows: list[tuple[str, Message]] = [("", "Clients cannot write until the writers are resumed. No data is lost.")]
         if self.last and self.last.error:
             rows.append(("Cause", self.last.error))
         rows += [("Old list", ",".join(self.plan.old)), ("New list", ",".join(self.plan.new))]
-        return await self.choose("The writers are paused", rows, list(ways_on.for_paused_writers(standing, self.path)))
+        ways = list(ways_on.for_paused_writers(standing, self.path))
+        if self.last and self.last.shards_down:
+            ways += ways_on.after_an_error(self._last_command, self.last.error, self.last.shards_down)[1:]
+        return await self.choose("The writers are paused", rows, ways)
 
     async def choose_for_set_aside(self, standing: Status, move: Move) -> Command | None:
         alike = next(graphs for graphs in set_aside.by_cause(standing.set_aside) if move.graph in graphs)
