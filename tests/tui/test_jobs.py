@@ -1,6 +1,7 @@
 """An on-call operator's jobs, each finished from the console alone at 80x24."""
 
 import asyncio
+import itertools
 from dataclasses import replace
 
 import pytest
@@ -87,9 +88,12 @@ async def test_a_lost_disk_is_restored_from_its_finding(fleet, settings, tmp_pat
 
 
 async def test_a_rebalance_whose_target_is_wiped_half_way_is_finished_from_the_menu(fleet, settings):
-    leaving, wiped, _ = fleet.endpoints
-    after = Placement(fleet.endpoints[1:])
-    moving = {name: rows for name, rows in nodes(fleet.shards[leaving]).items() if after.owner(name) == wiped}
+    def moving_between(ends):
+        after = Placement(name for name in fleet.endpoints if name != ends[0])
+        return {name: rows for name, rows in nodes(fleet.shards[ends[0]]).items() if after.owner(name) == ends[1]}
+
+    leaving, wiped = max(itertools.permutations(fleet.endpoints, 2), key=lambda ends: len(moving_between(ends)))
+    moving = moving_between((leaving, wiped))
     commands = dict.fromkeys(("pause", "switch", "resume"), "true")
     async with opened(Live(Access(replace(settings, commands=commands)))) as ui:
         await plan_to_remove(ui, leaving)

@@ -201,4 +201,4 @@ async def test_a_findings_command_is_whole_when_its_advice_does_not_fit():
     async with opened(link, (70, 22)) as ui:
         await ui.pilot.pause()
         assert "press e for all of it" in ui.screen()
-        assert f"--lost{name(0)}" in "".join(ui.screen().split())
+        assert f"--lost{name(0)}" in "".join(ui.screen().replace("\\\n", "").split())
