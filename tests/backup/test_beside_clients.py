@@ -21,7 +21,8 @@ SCOPES = {"a shard": lambda site: {"lost": [site.first]}, "a site": lambda _: {}
 @pytest.mark.parametrize("version", [peers.CLASSIC[0], pytest.param(peers.CLASSIC[1], marks=pytest.mark.slow)])
 async def test_no_acknowledged_write_is_overwritten(real_site, version, scope):
     site = await real_site(version)
-    content = sample(nodes=3000)
+    size = 3000 if version == peers.CLASSIC[0] else 1200  # 2.23 syncs its disk for each write
+    content = sample(nodes=size)
     content.embeddings.clear()
     await put(site.clients[site.first], "big", content)
     await site.back_up()
@@ -31,7 +32,7 @@ async def test_no_acknowledged_write_is_overwritten(real_site, version, scope):
 
     async def keep_writing():
         for count in itertools.count():
-            node = f"memory-{count * 997 % 3000}"
+            node = f"memory-{count * 997 % size}"
             with contextlib.suppress(errors.GraphNotFound):
                 await client.add_node("big", node, props(by_a_client=count))
                 written[node] = props(by_a_client=count)

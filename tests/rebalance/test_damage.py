@@ -228,7 +228,7 @@ async def test_another_account_sees_the_plan_leaves_it_alone_and_can_finish_it(s
         if "fleetctl" in graph
     ]
     assert await scene.finally_held(scene.target) == expected(a=changed("a", remove="memory-5"))
-    assert "another account has ended it" in (await scene.step("abort")).err
+    assert "Another account has ended it" in (await scene.step("abort")).err
 
 
 @every

@@ -58,7 +58,7 @@ async def test_live_killed_frozen_and_wrong_secret_are_told_apart(engines, crede
         console = Console(Live(Access(settings_for(credentials, names, gateway=url))))
         async with console.run_test(size=(80, 24)) as pilot:
             await pilot.press("2")
-            await until(lambda: all(word in console.view.table.plain for word in ("unresponsive", "brk open")))
+            await until(lambda: all(word in console.view.table.plain for word in ("unresponsive", "breaker open")))
             rows = console.view.table.plain.splitlines()[2:]
             assert [row.split()[2] for row in rows] == [state for state, _ in expected]
         await console.finish()
