@@ -99,6 +99,7 @@ class LossyMemoryGuard(MemoryGuard):
         self._reserved: dict[str, int] = {}
         self._saved_at = -math.inf
         self._has_taken_precautions = False
+        self._is_unprotected = False  # by the checkpoint that we wanted, in case of a cap
         self._has_unsaved_writes = False
         self._one_at_a_time = asyncio.Lock()
 
@@ -216,7 +217,7 @@ class LossyMemoryGuard(MemoryGuard):
             await self._checkpoint_in_case_of_a_cap()
         creations_between_looks = self._places if self._holds_other_tenants else len(self._loaded)
         may_show_a_cap = graph.startswith(LOCK_PREFIX) or len(self._creating) >= creations_between_looks
-        if self.is_capped or (may_show_a_cap and not self._is_known_to_fit):
+        if self.is_capped or self._is_unprotected or (may_show_a_cap and not self._is_known_to_fit):
             self._looked_at = -math.inf
 
     @property
@@ -231,8 +232,13 @@ class LossyMemoryGuard(MemoryGuard):
             await self._save()
         except (errors.TransportError, errors.Busy):
             raise
-        except FleetError:
-            return  # there are signs that a checkpoint would erase something, and none of a cap
+        except FleetError:  # there are signs that a checkpoint would erase something, and none of a cap
+            await self._let_empty_graphs_go_first()
+
+    async def _let_empty_graphs_go_first(self) -> None:
+        """With no checkpoint, a cap would cost the first graph that it pushes out its latest writes."""
+        self._is_unprotected = True
+        await tasks.each([graph for graph in self._others if self._loaded[graph].nodes], self._use, limit=32)
 
     @property
     def _others(self) -> set[str]:

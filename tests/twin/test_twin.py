@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).parent
-STORIES = [("0.31.0", seed) for seed in range(2)] + [("2.23.0", seed) for seed in range(12)] + [("2.27.7", 0)]
+STORIES = [("0.31.0", seed) for seed in range(2)] + [("2.23.0", seed) for seed in (*range(12), 102)] + [("2.27.7", 0)]
 QUICK = [("0.31.0", 0), ("2.23.0", 0)]
 
 
