@@ -13,8 +13,6 @@ from probes.engine import spool
 from probes.engine.export import Export
 from probes.errors import FleetError
 
-_SMALL = room.SMALL_EXPORT
-
 
 def too_large(size: int, limit: int) -> FleetError:
     enough = f"{-(-int(1.1 * size) // 10**6)}MB"
@@ -36,7 +34,7 @@ class Exporter:
 
     async def export(self, graph: str, *, listed: bool) -> Export:
         """Any that is not known to be small has the shard to itself."""
-        known_small = not listed or self._sizes.get(graph, _SMALL + 1) <= _SMALL
+        known_small = not listed or self._sizes.get(graph, room.SMALL_EXPORT + 1) <= room.SMALL_EXPORT
         waits_its_turn = not (
             known_small or memory_guard.guard_is_asking()
         )  # whoever has the turn may wait for the guard
@@ -66,7 +64,7 @@ class Exporter:
         least = max(self._sizes.get(graph, 0), (in_memory.memory_bytes or 0) if in_memory else 0)
         if self._sizes.get(graph, 0) > self._limit + self._driver.traits.export_overhead_bytes:
             raise too_large(least, self._limit)
-        if resources and resources.budget_bytes and least > _SMALL:
+        if resources and resources.budget_bytes and least > room.SMALL_EXPORT:
             endpoint, used = self._driver.client.endpoint, resources.used_bytes or 0
             room.require_room_to_export(endpoint, least, budget=resources.budget_bytes, used=used)
         return least

@@ -107,11 +107,7 @@ def conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Ou
         steps = [asdict(outcome) for outcome in outcomes]
         output.emit_json({"ok": ok, "phase": standing.phase, "next": standing.next, "to": plan.new, "steps": steps})
     elif outcomes:
-        for outcome in outcomes:
-            tell(outcome)
-        has_more = not standing.phase.finished or (standing.relay is not None and standing.relay.running)
-        if ok and has_more and not standing.writers_paused:
-            output.say(f"Next: {standing.next_step}")
+        _tell_all(outcomes, standing)
     is_said = any("STILL PAUSED" in note for outcome in outcomes for note in outcome.notes) and not as_json
     if standing.writers_paused and not is_said:
         output.note(standing.next_step)
@@ -119,6 +115,15 @@ def conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Ou
         _remind_of_the_new_list(settings, plan)
     if not ok:
         raise _incomplete(outcomes[-1])
+
+
+def _tell_all(outcomes: list[Outcome], standing: status.Status) -> None:
+    for outcome in outcomes:
+        tell(outcome)
+    relay_is_running = standing.relay is not None and standing.relay.running
+    has_more = not standing.phase.finished or relay_is_running
+    if all(outcome.ok for outcome in outcomes) and has_more and not standing.writers_paused:
+        output.say(f"Next: {standing.next_step}")
 
 
 def _remind_of_the_new_list(settings: Settings, plan: plans.Plan) -> None:

@@ -9,7 +9,7 @@ from console.sizing.layout import is_made_up
 from console.sizing.live import Ceiling, LiveAnswer, SizedShard, fullest
 from console.sizing.model import Basis
 from console.support import labels, text
-from console.support.command import Command, Message
+from console.support.command import Message, suggesting
 from console.support.numbers import DAYS_A_MONTH
 
 HEADERS = ("shard", "rows", "memory", "budget", "tenant", "peak rss", "calls/s", "full")
@@ -45,7 +45,7 @@ def conclusions(answer: Answer, live: LiveAnswer) -> Iterator[tuple[str, Message
     if live.asked_for:
         yield "Asked for", _verdict(answer, live)
     if live.with_enough:
-        ranking = Command("rebalance", "suggest", "tcp://NEW-HOST:{9100..9999}")
+        ranking = suggesting()
         if live.use.is_hashed:
             yield "Names", f"A new shard's name decides which tenants it takes. To choose one, run {ranking}."
     peaks = [shard for shard in live.shards if shard.export_peak_bytes]

@@ -76,6 +76,11 @@ class Command:
 Message = str | Command
 
 
+def suggesting(*flags: str) -> Command:
+    """The command that ranks names for a new shard, whose host is for the operator to fill in."""
+    return Command("rebalance", "suggest", "tcp://NEW-HOST:{9100..9999}", *flags)
+
+
 def _unquoted(word: str) -> str:
     if word.startswith("$'"):
         data = re.sub(rb"\\x([0-9a-f]{2})", lambda match: bytes.fromhex(match[1].decode()), word[2:-1].encode())

@@ -77,10 +77,8 @@ class InventoryReader:
             self._must_not_read.discard(client.endpoint)
         await self.notices.read(client, [name for name in ours if name not in cold])
         entries = [replace(entry, load_state="unloaded") if entry.name in cold else entry for entry in entries]
-        is_watched = self._access.settings.metrics_url(client.endpoint) or self._access.prometheus
-        if self.spares_labels and is_watched and len(entries) > _LABELS_SPARED:
-            count_all = False
-        sizes = resources.graphs if resources else await _count(client, entries, count_all and not is_denied)
+        count_all = count_all and not is_denied and not self._must_spare_labels(client.endpoint, len(entries))
+        sizes = resources.graphs if resources else await _count(client, entries, count_all)
         tenants = {tenant_of(entry.name, self.default_graph) for entry in entries}
         sample = await self._sample(client, entries, sizes)
         self._signs[client.endpoint] = frozenset((*ours, *sample))
@@ -97,6 +95,10 @@ class InventoryReader:
             plans=tuple(filter(None, map(witnessed_plan, ours))),
             disk=None if COMMONS in cold else await durability.trouble_with_its_disk(client),
         )
+
+    def _must_spare_labels(self, endpoint: str, graphs: int) -> bool:
+        has_metrics = bool(self._access.settings.metrics_url(endpoint) or self._access.prometheus)
+        return self.spares_labels and has_metrics and graphs > _LABELS_SPARED
 
     async def has_news(self, endpoint: str) -> bool:
         """From its graphs' names alone: whether any of its sample is gone, or one of ours has come or gone."""

@@ -1,7 +1,7 @@
 """What each graph of a live fleet uses, and what each shard would carry if the graphs lay elsewhere. Pure."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from console.graph.names import RESERVED
@@ -63,7 +63,7 @@ class FleetUse:
     default_graph: str = COMMONS
     gaps: tuple[str, ...] = ()  # sentences on what could not be measured
     growth: Growth | None = None
-    silent: tuple[str, ...] = field(default=())  # shards that could not be listed
+    silent: tuple[str, ...] = ()  # shards that could not be listed
 
     @cached_property
     def endpoints(self) -> tuple[str, ...]:

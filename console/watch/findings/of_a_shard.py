@@ -1,9 +1,9 @@
 """What can be wrong with one shard. It gets only the first finding that applies, so causes come before symptoms."""
 
 from console.support import text
-from console.support.command import Command
+from console.support.command import Command, suggesting
 from console.watch import tenants
-from console.watch.findings.rules import DOCTOR, Effect, Peers, Trouble, is_telling, shard_rule, suggesting
+from console.watch.findings.rules import DOCTOR, Effect, Peers, Trouble, is_telling, shard_rule
 from console.watch.history import FLAP_WINDOW_S
 from console.watch.state import DiskState, Severity, ShardState, ShardStatus
 from probes.placement import PlacementMode, version_tuple

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from console.support import text
-from console.support.command import Command
-from console.watch.findings.rules import FleetFacts, fleet_rule, suggesting, with_tenants
+from console.support.command import Command, suggesting
+from console.watch.findings.rules import FleetFacts, fleet_rule, with_tenants
 from console.watch.state import Finding, Severity, StrayKind
 from probes.placement import PlacementMode, tenant_of
 

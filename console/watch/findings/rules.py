@@ -146,7 +146,3 @@ def is_misspelt(state: FleetState, shard: ShardStatus) -> bool:
     if not state.list_faults or shard.state not in (ShardState.DOWN, ShardState.UNKNOWN):
         return False
     return bool(endpoints.misreading(shard.endpoint))
-
-
-def suggesting(*flags: str) -> Command:
-    return Command("rebalance", "suggest", "tcp://NEW-HOST:{9100..9999}", *flags)
