@@ -1,7 +1,7 @@
 """Writers on the official client, each with a model of its own graphs. Run with that client importable.
 
 A line on standard input is a list to roll onto, and is echoed once every writer has. At its end they stop, and what
-went wrong is printed with what each graph must now hold.
+went wrong is printed with what each graph must now hold, and with the graphs that they ever deleted or emptied.
 """
 
 import asyncio
@@ -22,6 +22,7 @@ class Writer:
             f"__ingest_{number}"
         ]
         self.graphs, self.unlinked = {}, set()
+        self.deleted, self.emptied = set(), set()
         self.faults, self.writes, self.serial = [], 0, 0
         self.router = self.listed = None
 
@@ -50,10 +51,13 @@ class Writer:
         elif self.rng.random() < (0.3 if name == self.names[0] else 0.01):
             await client.tenants.delete(name)
             del self.graphs[name]
+            self.deleted.add(name)
             self.names[self.names.index(name)] = self.rng.choice([name, f"{name.partition('.')[0]}.{self.serial}"])
         else:
             await self.write(client, self.graphs[name])
             await self.check(client, name)
+            if not self.graphs[name]["nodes"]:
+                self.emptied.add(name)
         self.writes += 1
 
     async def write(self, client, graph):
@@ -113,8 +117,13 @@ async def main():
         print(sum(writer.writes for writer in writers), flush=True)
         lists.append(json.loads(await asyncio.to_thread(sys.stdin.readline) or "null"))
     await running
-    graphs = {name: graph for writer in writers for name, graph in writer.graphs.items()}
-    print(json.dumps({"faults": [fault for writer in writers for fault in writer.faults], "graphs": graphs}))
+    result = {
+        "faults": [fault for writer in writers for fault in writer.faults],
+        "graphs": {name: graph for writer in writers for name, graph in writer.graphs.items()},
+        "deleted": [name for writer in writers for name in writer.deleted],
+        "emptied": [name for writer in writers for name in writer.emptied],
+    }
+    print(json.dumps(result))
 
 
 asyncio.run(main())

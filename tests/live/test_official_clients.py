@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -95,6 +96,18 @@ async def test_a_shard_is_added_and_one_removed_under_the_official_clients(
         assert done.code == 0, done.out + done.err
         return done.out
 
+    async def clean_up(plan, listed):
+        """Returns what it said last, and the graphs that it asked about on the way. The clients are still at work."""
+        accepted = []
+        while True:
+            flags = [word for graph in accepted for word in ("--accept-deleted", graph)]
+            done = await fleetctl("rebalance", "cleanup", plan, "--yes", *flags, env=environment(credentials, listed))
+            if done.code == 0:
+                return done.out, set(accepted)
+            asked = set(re.findall(r"--accept-deleted ([\w.]+)", done.out)) - {*accepted, "GRAPH"}
+            assert asked, done.out + done.err
+            accepted += asked
+
     point("a.sock", leaving.socket_path)
     first, added = f"unix://{folder}/a.sock", f"tcp://{net.LOOPBACK}:{net.free_port()}"
     old, grown, shrunk = [first, staying.endpoint], [first, staying.endpoint, added], [staying.endpoint, added]
@@ -106,7 +119,8 @@ async def test_a_shard_is_added_and_one_removed_under_the_official_clients(
     await relays(add, env=environment(credentials, old))
     before = await writers.roll(grown)
     assert "cleanup" in await rebalance("live", add, "--yes", "--look", "0.3", listed=grown)
-    assert "handover" in await rebalance("cleanup", add, "--yes", listed=grown)
+    said, asked_behind_the_relay = await clean_up(add, grown)
+    assert "handover" in said
 
     remove = tmp_path / "remove.json"
     await rebalance("plan", "--remove", first, "--dial", f"{first}={leaving.endpoint}", "-o", remove, listed=grown)
@@ -115,12 +129,16 @@ async def test_a_shard_is_added_and_one_removed_under_the_official_clients(
     await writers.roll(grown)
     assert "Roll every client" in await rebalance("live", remove, "--yes", "--look", "0.3", listed=grown)
     after = await writers.roll(shrunk)
-    assert "Stop the relay" in await rebalance("cleanup", remove, "--yes", listed=shrunk)
+    said, asked_past_the_relay = await clean_up(remove, shrunk)
+    assert "Stop the relay" in said
     relay.send_signal(signal.SIGTERM)
     assert await relay.wait() == 0
 
     result = await writers.stop()
     assert (result["faults"], after > before + 50) == ([], True)
+    # The relay vouches for a deletion that it carried. After the last roll, clients no longer go through it.
+    assert asked_behind_the_relay <= set(result["emptied"])
+    assert asked_past_the_relay <= {*result["emptied"], *result["deleted"]}
     placement = Placement(shrunk, Affinity() if uses_affinity(version) else None)
     homes = {staying.endpoint: staying, added: joining}
     for name, expected in result["graphs"].items():
