@@ -26,6 +26,7 @@ from console.support.command import Command
 from console.support.outcome import Outcome, by_reason
 
 FORGET_QUESTION = "Stop reporting this plan as unfinished, to every account, and leave every copy where it is?"
+_AS_PLANNED = "The above is what the plan found when it was made. It is repeated even if you have mended it since."
 _MOST_MOVES_NAMED = 10
 _DONE = {
     "live": "moved",
@@ -211,7 +212,9 @@ def consequences(plan: Plan, step: str) -> list[str]:
         return []
     cannot_move = [f"This cannot move: {line}" for line in set_aside.grouped(plan.refused)]
     left_behind = [f"This stays behind: {words}" for label, words in left_behind_lines(plan) if label]
-    return [*warnings(plan), *cannot_move, *left_behind]
+    found = [*warnings(plan), *cannot_move, *left_behind]
+    may_be_outdated = bool(plan.warnings or plan.refused)
+    return [*found, _AS_PLANNED] if may_be_outdated else found
 
 
 def preflight_lines(plan: Plan) -> list[tuple[str, str]]:

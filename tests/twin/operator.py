@@ -83,8 +83,8 @@ class Operator:
 
     async def _follow(self, said, words):
         """Do what the message says to the engines, and return the command to type next."""
-        budgets = _BUDGET.findall(said)
-        for shard, budget in dict(budgets).items():
+        budgets = {shard: budget for shard, budget in _BUDGET.findall(said) if int(budget) > self._budget_of(shard)}
+        for shard, budget in budgets.items():
             self._story.log(f"the operator restarts {shard} with a budget of {budget}")
             await self._fleet.restart([shard], MEMORY_BUDGET=budget)
         if budgets:
@@ -102,6 +102,10 @@ class Operator:
             self._story.log("the operator restarts every engine with kill -9")
             await self._fleet.crash()
         return words
+
+    def _budget_of(self, shard):
+        """Each step repeats its plan's warnings, also those that the operator has already acted on."""
+        return int(self._fleet.engines[shard].env.get("EPISTEMIC_GRAPH_MEMORY_BUDGET", 0))
 
     @staticmethod
     def _is_true(command):
