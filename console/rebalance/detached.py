@@ -17,6 +17,7 @@ from pathlib import Path
 
 from console.change.session import ShardsDown
 from console.rebalance.order import StepJob
+from console.rules.consent import Unaccepted
 from console.settings.access import Access, NotAgreed
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
@@ -39,11 +40,13 @@ class StepRun:
     outcomes: list[Outcome] = field(default_factory=list)
     error: str = ""
     shards_down: tuple[str, ...] = ()  # if they are the error's cause
+    needs_leave_behind: bool = False  # the error is a refusal to give something up
     unagreed_risk: str = ""  # it stopped short of this, as nobody was there to ask
 
     def fail(self, error: Exception) -> None:
         self.error = describe(error)
         self.shards_down = error.shards if isinstance(error, ShardsDown) else ()
+        self.needs_leave_behind = isinstance(error, Unaccepted)
 
     @property
     def ok(self) -> bool:

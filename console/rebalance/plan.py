@@ -9,10 +9,10 @@ from typing import Any
 
 from console.graph.move import Move
 from console.graph.names import RESERVED
-from console.rules.consent import Consent
+from console.rules.consent import Consent, Unaccepted
 from console.support import codec, files, text
 from console.support.command import Command
-from probes.errors import FleetError, InputError
+from probes.errors import InputError
 from probes.placement import Affinity, Placement, PlacementMode
 
 FORMAT = 1
@@ -116,7 +116,7 @@ class Plan:
         """For the ways to move that switch clients with no further question."""
         if self.left_behind and not (self.leave_behind or consent.leave_behind):
             cause = f"refused: not all of {text.some(sorted(self.left_behind))} can travel, as the plan shows"
-            raise FleetError(cause, "If that can be given up, add --leave-behind.")
+            raise Unaccepted(cause, "If that can be given up, add --leave-behind.")
 
     def goes_its_way(self, move: Move) -> bool:
         """And not back, as in a live abort."""

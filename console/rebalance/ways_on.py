@@ -7,6 +7,7 @@ from pathlib import Path
 
 from console.graph.move import End, Move
 from console.rebalance import set_aside
+from console.rebalance.detached import StepRun
 from console.rebalance.order import APPLY, RESUME, StepOrder
 from console.rebalance.status import Status
 from console.rules.consent import Consent
@@ -48,7 +49,7 @@ def for_set_aside(standing: Status, path: Path, move: Move, graphs: Sequence[str
         Way("s", "Merge, and keep the source's rows where they conflict", keeping(End.SOURCE)),
         Way("t", "Merge, and keep the target's rows where they conflict", keeping(End.TARGET)),
     ]
-    if "--accept-deleted" in standing.set_aside[move.graph]:  # never for what a lost disk took
+    if "--accept-deleted" in standing.set_aside[move.graph]:  # the reason never names it for what a lost disk took
         accept = again(replace(said, deleted=(*graphs,)))
         ways.append(Way("x", "Accept the deletion: clients meant to remove what is gone", accept))
     for key, shard in zip("lL", [end for end in (move.source, move.target) if end in down], strict=False):
@@ -65,16 +66,17 @@ def as_ways(commands: Sequence[Command]) -> list[Way]:
     ]
 
 
-def after_an_error(failed: Command | None, error: str, shards_down: Sequence[str]) -> list[Way]:
-    if failed and shards_down:
-        without_them = failed.plus(*(word for shard in shards_down for word in ("--lost", shard)))
-        return [
-            Way("r", "Run it again, now that every shard answers", failed),
-            Way("l", f"Declare {text.some(shards_down)} lost for good, and go on", without_them),
-        ]
-    if failed and "add --leave-behind" in error:
+def after_an_error(failed: Command | None, run: StepRun) -> list[Way]:
+    if failed and run.shards_down:
+        return [Way("r", "Run it again, now that every shard answers", failed), without_shards(failed, run.shards_down)]
+    if failed and run.needs_leave_behind:
         return [Way("g", "Give up what cannot be moved, and go on", failed.plus("--leave-behind"))]
-    return as_ways(advised(error))
+    return as_ways(advised(run.error))
+
+
+def without_shards(failed: Command, shards: Sequence[str]) -> Way:
+    without_them = failed.plus(*(word for shard in shards for word in ("--lost", shard)))
+    return Way("l", f"Declare {text.some(shards)} lost for good, and go on", without_them)
 
 
 def _already_said(advice: Sequence[Command], step: str) -> Consent:

@@ -125,7 +125,7 @@ class PlanSteps:
         return next((way.command for way in ways if way.key == key), None)
 
     async def choose_after_an_error(self, run: StepRun) -> Command | None:
-        ways = ways_on.after_an_error(self._last_command, run.error, run.shards_down)
+        ways = ways_on.after_an_error(self._last_command, run)
         return await self.choose("That did not work", [("", run.error)], ways)
 
     async def choose_for_paused_writers(self, standing: Status) -> Command | None:
@@ -134,8 +134,8 @@ class PlanSteps:
             rows.append(("Cause", self.last.error))
         rows += [("Old list", ",".join(self.plan.old)), ("New list", ",".join(self.plan.new))]
         ways = list(ways_on.for_paused_writers(standing, self.path))
-        if self.last and self.last.shards_down:
-            ways += ways_on.after_an_error(self._last_command, self.last.error, self.last.shards_down)[1:]
+        if self._last_command and self.last and self.last.shards_down:
+            ways.append(ways_on.without_shards(self._last_command, self.last.shards_down))
         return await self.choose("The writers are paused", rows, ways)
 
     async def choose_for_set_aside(self, standing: Status, move: Move) -> Command | None:

@@ -1,0 +1,31 @@
+"""What the console offers after a step has failed."""
+
+from dataclasses import replace
+
+import pytest
+
+from console.rebalance import ways_on
+from console.rebalance.detached import StepRun
+from console.rebalance.plan import Plan
+from console.rules.consent import Consent
+from console.support.command import Command
+from probes.errors import FleetError
+
+APPLY = Command("rebalance", "apply", "plan.json")
+PLAN = Plan(old=("tcp://a:1",), new=("tcp://b:1",), moves=())
+
+
+def ways_after(error):
+    run = StepRun("apply")
+    run.fail(error)
+    return [way.command for way in ways_on.after_an_error(APPLY, run)]
+
+
+def test_a_refusal_to_give_something_up_offers_the_same_step_with_leave_behind():
+    with pytest.raises(FleetError) as refused:
+        replace(PLAN, left_behind={"g": ("a trigger",)}).require_nothing_left_behind(Consent())
+    assert ways_after(refused.value) == [APPLY.plus("--leave-behind")]
+
+
+def test_words_in_an_engines_error_do_not_make_that_offer():
+    assert ways_after(FleetError("tcp://a:1: Graph 'add --leave-behind' is busy")) == []
