@@ -57,27 +57,38 @@ class RestoreProgress:
         return wanted.shard in self._begun_elsewhere or self.record_of(wanted.graph).target_health is Health.UNWITNESSED
 
     async def recall(self, session: Session, history: BackupHistory | None) -> None:
-        """An unfinished restore goes on with the backups that it began with, as later ones show it half done."""
+        """Find the records of earlier runs that still count."""
         journal = self.journal.load()
         self._is_open = journal.stage.phase is PlanPhase.COPYING
         records = {move: record for move, record in journal.records.items() if record.archive}
         if history is None or self._request.is_for_one_graph:
+            # To ask for one graph again is to want it again, so only a run that was cut short counts.
             self._records = {move.graph: each for move, each in records.items() if each.phase is GraphPhase.LOADING}
             return
+        await self._recall_this_restore(session, history, records)
+        await self._recall_other_restores(session, history)
+
+    async def _recall_this_restore(self, session: Session, history: BackupHistory, records: dict[Move, Record]) -> None:
+        """An unfinished restore goes on with the backups that it began with, as later ones show it half done."""
         signed = {name for name, shard in session.shards.items() if await own_graphs.has_sign(shard, self._sign)}
-        if not self._is_open:
+        kept_their_disks = await self._still_as_restored(session, history, records)
+        if self._is_open:
+            kept_their_disks |= signed
+        else:
             self._begun_elsewhere = signed
-        shards = await self._still_as_restored(session, history, records) | (signed if self._is_open else set())
-        self._records = {move.graph: record for move, record in records.items() if move.target in shards}
+        self._records = {move.graph: record for move, record in records.items() if move.target in kept_their_disks}
         self._is_resumed = bool(self._records)
-        none_is_lost_again = all(move.target in shards for move in records)
-        if self._is_open and self._records and none_is_lost_again and not self._request.backup:
+        none_is_lost_again = all(move.target in kept_their_disks for move in records)
+        if self._is_open and self._is_resumed and none_is_lost_again and not self._request.backup:
             history.forget_those_after(max(record.turn for record in self._records.values()))
-        for folder in self._siblings:  # restores from the same backups, of other shards or of the whole site
+
+    async def _recall_other_restores(self, session: Session, history: BackupHistory) -> None:
+        """Those from the same backups, of other shards or of the whole site."""
+        for folder in self._siblings:
             finished = {move: record for move, record in Journal(folder).load().records.items() if record.verified}
-            shards = await self._still_as_restored(session, history, finished)
+            kept_their_disks = await self._still_as_restored(session, history, finished)
             for move, record in finished.items():
-                if move.target in shards and not self.record_of(move.graph).verified:
+                if move.target in kept_their_disks and not self.record_of(move.graph).verified:
                     self._borrowed[move.graph] = record
 
     @staticmethod

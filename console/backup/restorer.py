@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from console.backup.account import GraphAccount, GraphResult
-from console.backup.history import BackupHistory
+from console.backup.history import BackupHistory, Version
 from console.backup.restore_progress import RestoreProgress
 from console.backup.restore_request import RestoreRequest
 from console.backup.wanted import WantedGraph, count_nodes
@@ -16,7 +16,7 @@ from console.change.permit import Permit
 from console.change.session import Session
 from console.graph import diff, ledger
 from console.graph.content import Content, Fingerprint, compute, rows_of, size_of
-from console.graph.merge import MergeOptions, MergeResult, Winner, merge
+from console.graph.merge import MergeOptions, Winner, merge
 from console.rules.restore import Claim, EarlierRun, OnTheShard, RestoreCase, judge_restore
 from console.rules.verdict import Action, SetAside, Verdict
 from console.store import archive
@@ -171,39 +171,62 @@ class GraphRestorer:
         return now
 
     async def _merge(self, permit: Permit, case: RestoreCase, saved: Content, there: Content | None) -> Fingerprint:
+        """Add the saved rows to the graph. Where a client has written a row, the client's value stays."""
         is_blank = case.shard is OnTheShard.NOTHING
         earlier = self._run.progress.record_of(self._graph)
+        was_killed_while_filling = earlier.created and self._earlier is EarlierRun.BEGUN
+        ancestor = await self._prepare_to_merge(permit, saved, there, is_blank=is_blank)
+
+        options = MergeOptions(ancestor=ancestor, winner=Winner.OWNER)
+        rows = self._rows_to_merge(saved.rows, rows_of(there), case, options, is_blank=is_blank)
+        writer = MergeWriter(permit, self._type, rows, options, size_of(saved))
+        if is_blank:
+            there = await writer.fill(there)
+            a_client_emptied_it = writer.has_filled and rows_of(there).empty and not rows.empty
+            if a_client_emptied_it:
+                self._journal.note(permit.move, permit.record.as_written(saved.seen))
+                raise self._refusal(SetAside.MAY_BE_DELETED, there)
+        elif was_killed_while_filling:
+            await writer.clients.put_back_after_a_kill(rows.nodes)
+            there = await self._shard.read(self._graph)
+        result = await writer.run(there)  # after a filling, this finds nothing to do, which verifies it
+        self.account.conflicts += tuple(conflict.words for conflict in result.conflicts)
+        has_edited = bool(result.edits)
+        there = await self._after_writing(writer)
+
+        for version in self.wanted.versions[1:]:
+            writer = await self._writer_for_another_copy(permit, case, version, there)
+            has_edited |= bool((await writer.run(there)).edits)
+            there = await self._after_writing(writer)
+
+        if there is None:
+            raise FleetError("It was deleted just as it was being restored", "Run this again.")
+        if is_blank:
+            self.account.result = GraphResult.RESTORED
+        else:
+            self.account.result = GraphResult.MERGED if has_edited else GraphResult.UNCHANGED
+        return there.seen
+
+    async def _prepare_to_merge(
+        self, permit: Permit, saved: Content, there: Content | None, *, is_blank: bool
+    ) -> Snapshot | None:
+        """Archive what the shard holds, and journal the intent. Returns the common ancestor, if one is known."""
+        fills = is_blank or self._run.progress.record_of(self._graph).created
         kept = await self._archive(there) if there and not is_blank and self.account.previous is None else None
         ancestor_file = self._ancestor_file(saved.rows, rows_of(there))
         ancestor = await asyncio.to_thread(_rows_if_readable, ancestor_file)
-        fills = is_blank or earlier.created
         intent = permit.record.as_restoring(self._file, self._run.turn, ancestor=ancestor_file, fills=fills)
         await permit.intend(intent, archive=kept)
-        has_edited = False
-        for version in self.wanted.versions:
-            is_the_first = version is self.wanted.version
-            content = saved if is_the_first else await compute(version.bytes, version.read)
-            options = MergeOptions(ancestor=ancestor if is_the_first else None, winner=Winner.OWNER)
-            rows = self._rows_to_merge(content.rows, rows_of(there), case, options, is_blank=is_blank and is_the_first)
-            writer = MergeWriter(permit, self._type, rows, options, size_of(content))
-            if is_the_first and is_blank:
-                there = await writer.fill(there)
-                if writer.has_filled and rows_of(there).empty and not rows.empty:
-                    self._journal.note(permit.move, permit.record.as_written(saved.seen))
-                    raise self._refusal(SetAside.MAY_BE_DELETED, there)
-            elif is_the_first and earlier.created and self._earlier is EarlierRun.BEGUN:
-                await writer.clients.put_back_after_a_kill(rows.nodes)
-                there = await self._shard.read(self._graph)
-            result = await writer.run(there)  # after a filling, this finds nothing to do, which verifies it
-            self._note_what_clients_kept(writer, result if is_the_first else MergeResult())
-            has_edited |= bool(result.edits)
-            there = writer.last_look or await self._shard.read(self._graph)
-        self.account.result = (
-            GraphResult.RESTORED if is_blank else GraphResult.MERGED if has_edited else GraphResult.UNCHANGED
-        )
-        if there is None:
-            raise FleetError("It was deleted just as it was being restored", "Run this again.")
-        return there.seen
+        return ancestor
+
+    async def _writer_for_another_copy(
+        self, permit: Permit, case: RestoreCase, version: Version, there: Content | None
+    ) -> MergeWriter:
+        """The backup found this graph on several shards. The other copies add only what the first lacks."""
+        content = await compute(version.bytes, version.read)
+        options = MergeOptions(winner=Winner.OWNER)
+        rows = self._rows_to_merge(content.rows, rows_of(there), case, options, is_blank=False)
+        return MergeWriter(permit, self._type, rows, options, size_of(content))
 
     def _ancestor_file(self, saved: Snapshot, live: Snapshot) -> str | None:
         """A version that the shard's graph descends from. What it has unchanged from that is no client's write."""
@@ -229,14 +252,15 @@ class GraphRestorer:
         self._known_removals = ledger.shared_start(saved.ledger, live.ledger) if case.keeps_removals else live.ledger
         return replace(saved, ledger=self._known_removals)
 
-    def _note_what_clients_kept(self, writer: MergeWriter, result: MergeResult) -> None:
-        self.account.conflicts += tuple(conflict.words for conflict in result.conflicts)
+    async def _after_writing(self, writer: MergeWriter) -> Content | None:
+        """Returns what the graph now holds."""
         if writer.clients.embeddings_in_doubt:
             nodes = text.some(sorted(writer.clients.embeddings_in_doubt), 20)
             self.account.why += (
                 f" A client wrote {nodes} just as their embeddings were restored. If it embedded them too, "
                 "it should do so again."
             )
+        return writer.last_look or await self._shard.read(self._graph)
 
     # Once the shard has persisted
 

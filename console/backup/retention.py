@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from console.backup.history import is_a_break
 from console.store import manifests
@@ -83,32 +84,54 @@ def _newest(backups: list[Manifest], keep: int) -> set[str]:
 
 
 def _last_good_versions(folder: BackupFolder, backups: list[Manifest], young: set[str]) -> set[str]:
-    """A graph vanished at some time up to the first backup that lacks it, so its age counts from that backup."""
+    """A graph vanished at some time up to the first backup that lacks it, so its age counts from that backup.
+
+    This walks from the oldest backup to the newest. A graph that one of them lacks is missing until a backup shows
+    what became of it. If it is still missing at the end, its last version is kept, however old that is.
+    """
     kept: set[str] = set()
-    last_seen: dict[str, tuple[Manifest, dict[str, int]]] = {}  # by shard
-    unsaved: dict[str, tuple[Manifest, int]] = {}  # by graph, the backup with its last version, and its nodes there
-    for backup in reversed(backups):
-        held = _nodes_by_shard(folder, backup)
-        failed = {graph for part in backup.shards.values() for graph in part.failed}
-        most_nodes: Counter[str] = Counter()
-        for graphs in held.values():
-            most_nodes |= Counter(graphs)
-        could_see_all = held.keys() == backup.shards.keys()
-        for shard, (earlier, nodes_before) in list(last_seen.items()):
-            if shard in backup.shards and shard not in held:
-                continue  # it was down
-            del last_seen[shard]
-            for graph, nodes in nodes_before.items():
-                if graph in failed or is_a_break(nodes, most_nodes[graph]):
-                    unsaved.setdefault(graph, (earlier, nodes))
-        for graph, (earlier, nodes) in list(unsaved.items()):
-            may_still_exist = graph in failed or (not could_see_all and not most_nodes[graph])
-            if not may_still_exist:
-                del unsaved[graph]
-                if backup.id in young and is_a_break(nodes, most_nodes[graph]):
-                    kept.add(earlier.id)
-        last_seen |= {shard: (backup, nodes) for shard, nodes in held.items()}
-    return kept | {backup.id for backup, _ in unsaved.values()}
+    last_seen: dict[str, dict[str, _LastVersion]] = {}  # by shard, then graph
+    missing: dict[str, _LastVersion] = {}  # by graph
+    for manifest in reversed(backups):
+        backup = _GraphsInBackup(folder, manifest)
+        for shard in [shard for shard in last_seen if not backup.found_down(shard)]:
+            for graph, version in last_seen.pop(shard).items():
+                if graph in backup.failed or backup.lacks_most_of(graph, version):
+                    missing.setdefault(graph, version)
+        for graph in [graph for graph in missing if backup.shows_what_became_of(graph)]:
+            version = missing.pop(graph)
+            if manifest.id in young and backup.lacks_most_of(graph, version):
+                kept.add(version.backup)
+        for shard, graphs in backup.nodes.items():
+            last_seen[shard] = {graph: _LastVersion(manifest.id, nodes) for graph, nodes in graphs.items()}
+    return kept | {version.backup for version in missing.values()}
+
+
+class _LastVersion(NamedTuple):
+    backup: str
+    nodes: int
+
+
+class _GraphsInBackup:
+    """What one backup shows of each graph."""
+
+    def __init__(self, folder: BackupFolder, manifest: Manifest) -> None:
+        self.nodes = _nodes_by_shard(folder, manifest)
+        self.failed = {graph for part in manifest.shards.values() for graph in part.failed}
+        self._unseen_shards = manifest.shards.keys() - self.nodes.keys()
+        self._most_nodes: Counter[str] = Counter()  # by graph, on any shard
+        for graphs in self.nodes.values():
+            self._most_nodes |= Counter(graphs)
+
+    def found_down(self, shard: str) -> bool:
+        return shard in self._unseen_shards
+
+    def lacks_most_of(self, graph: str, version: _LastVersion) -> bool:
+        return is_a_break(version.nodes, self._most_nodes[graph])
+
+    def shows_what_became_of(self, graph: str) -> bool:
+        may_be_on_an_unseen_shard = bool(self._unseen_shards) and not self._most_nodes[graph]
+        return not (graph in self.failed or may_be_on_an_unseen_shard)
 
 
 def _nodes_by_shard(folder: BackupFolder, backup: Manifest) -> dict[str, dict[str, int]]:

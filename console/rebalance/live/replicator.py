@@ -67,35 +67,48 @@ class Replicator:
     # Reading the source
 
     async def _read_dirty(self, cache: RowCache, dirty: DirtyKeys) -> dict[Row, Value] | None:
-        """None if there is more to those rows than a read shows."""
-        drops_vectors = self._source.driver.removal_drops_vector
-        if drops_vectors is None and dirty.removed:
+        """What the source now has in the rows that clients touched. None if only an export can tell."""
+        try:
+            values = await self._read_nodes_and_edges(cache, dirty)
+        except errors.GraphNotFound:
             return None
+        vectors = self._vectors_now(cache, dirty, values)
+        if vectors is None or self._may_have_attachments(cache, dirty, values):
+            return None
+        return values | vectors
+
+    async def _read_nodes_and_edges(self, cache: RowCache, dirty: DirtyKeys) -> dict[Row, Value]:
         pairs = dirty.pairs | cache.pairs_at(dirty.removed)
         nodes = dirty.nodes | {node for pair in dirty.pairs for node in pair}
         rows: list[Row] = [*((RowKind.NODE, node) for node in nodes), *((RowKind.EDGES, *pair) for pair in pairs)]
-        try:
-            values = await self._source.read_rows(self.move.graph, rows)
-            values |= {
-                (RowKind.NODE, node): () for node in await self._source.removed_among(self.move.graph, dirty.removed)
-            }
-        except errors.GraphNotFound:
+        values = await self._source.read_rows(self.move.graph, rows)
+        gone = await self._source.removed_among(self.move.graph, dirty.removed)  # 2.23 may still serve these
+        return values | {(RowKind.NODE, node): () for node in gone}
+
+    def _vectors_now(self, cache: RowCache, dirty: DirtyKeys, values: Mapping[Row, Value]) -> dict[Row, Value] | None:
+        """No call reads an embedding, so these follow from the clients' calls. None where that is not certain."""
+        if not cache.takes_vectors(dirty.vectors.values()):  # one of a new length makes 2.23 drop all the others
             return None
-        # 2.23 ignores a repeated RemoveNode. And an embedding of a new length makes it drop all the others.
-        may_not_have_run = [
-            node for node in dirty.removed_last if values[RowKind.NODE, node] and cache.has_vector(node)
-        ]
-        if (drops_vectors and may_not_have_run) or not cache.takes_vectors(dirty.vectors.values()):
+        written: dict[Row, Value] = {(RowKind.VECTOR, node): (vector,) for node, vector in dirty.vectors.items()}
+        removal_drops_vector = self._source.driver.removal_drops_vector
+        if removal_drops_vector is None:
+            return None if dirty.removed else written
+        if not removal_drops_vector:
+            return written
+        is_back_with_a_vector = (values[RowKind.NODE, node] and cache.has_vector(node) for node in dirty.removed_last)
+        if any(is_back_with_a_vector):  # its RemoveNode may not have run, as 2.23 ignores a repeated one
             return None
-        values |= {(RowKind.VECTOR, node): (vector,) for node, vector in dirty.vectors.items()}
-        if drops_vectors:
-            values |= {(RowKind.VECTOR, node): () for node in dirty.removed_last}
-        if self._source.traits.stores_beside:
-            for node in dirty.nodes:
-                then_and_now = b"".join([node.encode(), cache.node(node) or b"", *values[RowKind.NODE, node]])
-                if any(word in then_and_now for word in _SIGNS_OF_MORE):
-                    return None
-        return values
+        return written | {(RowKind.VECTOR, node): () for node in dirty.removed_last}
+
+    def _may_have_attachments(self, cache: RowCache, dirty: DirtyKeys, values: Mapping[Row, Value]) -> bool:
+        """Whether a touched node names, or named, a series, a blob or RDF values."""
+        if not self._source.traits.stores_beside:
+            return False
+        for node in dirty.nodes:
+            then_and_now = b"".join([node.encode(), cache.node(node) or b"", *values[RowKind.NODE, node]])
+            if any(word in then_and_now for word in _SIGNS_OF_MORE):
+                return True
+        return False
 
     async def _catch_up_by_export(self, *, reborn: bool) -> None:
         graph, cache = self.move.graph, self._cache

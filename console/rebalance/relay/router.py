@@ -86,10 +86,9 @@ class Router:
         transaction = self._transactions.continued_by(request)
         graphs = self._graphs_of(request, transaction)
         moving = [graph for graph in graphs if self._crosses(graph)]
-        keys = (
-            None if effect is MethodEffect.EVERYTHING or not graphs else {self.relayed.key(graph) for graph in moving}
-        )
-        is_fenced = effect is not MethodEffect.NOTHING and keys != set()
+        may_touch_any_graph = effect is MethodEffect.EVERYTHING or not graphs
+        keys = None if may_touch_any_graph else {self.relayed.key(graph) for graph in moving}
+        is_fenced = effect is not MethodEffect.NOTHING and (may_touch_any_graph or bool(moving))
         if is_fenced:
             await self.fence.admit(keys, continuing=transaction is not None)
         shard = self._shard_for(request, graphs, transaction)
@@ -111,10 +110,11 @@ class Router:
                 self._note(request.method, graphs[0], effect)
 
         if request.method in transactions.KIND_BEGUN_BY:
-            return Dispatch(
-                shard, settle, translate=functools.partial(self._transactions.begin, request, shard, client)
-            )
-        return Dispatch(shard, settle, {transaction.parameter: transaction.engines_id} if transaction else {})
+            give_it_our_id = functools.partial(self._transactions.begin, request, shard, client)
+            return Dispatch(shard, settle, translate=give_it_our_id)
+        if transaction:
+            return Dispatch(shard, settle, params={transaction.parameter: transaction.engines_id})
+        return Dispatch(shard, settle)
 
     def _dispatch_feed_read(self, request: ClientRequest) -> Dispatch:
         graph, position = request.graphs[0], request.params.get("from_seq")
