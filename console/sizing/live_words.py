@@ -1,6 +1,5 @@
 """A live fleet's sizing in plain words, and as a table."""
 
-import datetime
 import math
 from collections.abc import Iterator, Sequence
 
@@ -10,7 +9,7 @@ from console.sizing.live import Ceiling, LiveAnswer, SizedShard, fullest
 from console.sizing.model import Basis
 from console.support import labels, text
 from console.support.command import Message, suggesting
-from console.support.numbers import DAYS_A_MONTH
+from console.support.numbers import date_in
 
 HEADERS = ("shard", "rows", "memory", "budget", "tenant", "peak rss", "calls/s", "full")
 LEGEND = (
@@ -119,4 +118,4 @@ def _by_when(answer: Answer) -> str:
     if fullness >= level or not (answer.values["growth"] and fullness):
         return "now"
     months = math.log(level / fullness) / math.log1p(answer.values["growth"])
-    return f"by {datetime.date.today() + datetime.timedelta(days=months * DAYS_A_MONTH)}"
+    return f"by {date_in(months)}"

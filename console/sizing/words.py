@@ -1,6 +1,5 @@
 """An answer in plain words: the recommendation, the bill, and what follows from them."""
 
-import datetime
 import math
 from collections.abc import Iterator
 from fractions import Fraction
@@ -16,7 +15,7 @@ from console.sizing.model import Basis, Model
 from console.sizing.models.residents import ENGINE_HOSTS, ENGINE_SHARDS
 from console.support import text
 from console.support.command import Message
-from console.support.numbers import DAYS_A_MONTH
+from console.support.numbers import date_in
 
 Sentences = Iterator[tuple[str, Message]]  # each with its label
 PENDING = "…"
@@ -130,7 +129,7 @@ def reach_sentence(answer: Answer) -> str | None:
 def runs_out(answer: Answer) -> str | None:
     if answer.months_left is None or answer.months_left > 12_000:
         return None
-    return str(datetime.date.today() + datetime.timedelta(days=answer.months_left * DAYS_A_MONTH))
+    return str(date_in(answer.months_left))
 
 
 def conclusions(answer: Answer) -> list[tuple[str, Message]]:

@@ -9,12 +9,12 @@ from itertools import pairwise
 from pathlib import Path
 
 from console.support import codec, files, text
+from console.support.numbers import DAY_S
 from probes.errors import FleetError
 
 FORMAT = 1
 FOLDER = "backups"
 CLOCK_SLACK_S = 300
-_A_DAY_S = 86400
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def newest_first(backups: Collection[Manifest]) -> list[Manifest]:
         if backup.sequence:
             return backup.sequence, True, True, backup.id
         follower = first_to_see.get(backup.id)
-        is_plausible = backup.started_at <= (follower.started_at if follower else now) + _A_DAY_S
+        is_plausible = backup.started_at <= (follower.started_at if follower else now) + DAY_S
         return follower.sequence if follower else math.inf, False, is_plausible, backup.id
 
     return sorted(backups, key=place, reverse=True)

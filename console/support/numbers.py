@@ -1,5 +1,6 @@
 """Numbers as people write them, read exactly."""
 
+import datetime
 import re
 from fractions import Fraction
 
@@ -17,17 +18,17 @@ for _power, _prefix in enumerate("kmgt", start=1):
         f"{_prefix}i": 1024**_power,
     }
 DAYS_A_MONTH = 30.44
-_DAY = 86400
+DAY_S = 86400
 _SPELLINGS: dict[int | Fraction, str] = {
     Fraction(1, 10**6): "us µs microsecond microseconds",
     Fraction(1, 1000): "ms msec msecs millisecond milliseconds",
     1: "s sec secs second seconds",
     60: "m min mins minute minutes",
     3600: "h hr hrs hour hours",
-    _DAY: "d day days",
-    7 * _DAY: "w wk wks week weeks",
-    30 * _DAY: "mo month months",
-    365 * _DAY: "y yr yrs year years",
+    DAY_S: "d day days",
+    7 * DAY_S: "w wk wks week weeks",
+    30 * DAY_S: "mo month months",
+    365 * DAY_S: "y yr yrs year years",
 }
 _SECONDS: _Scale = {word: length for length, words in _SPELLINGS.items() for word in words.split()}
 _SECONDS[""] = 1
@@ -138,7 +139,7 @@ def refuse_a_missing_unit(typed: str, unit: str, usual: Fraction, *, name: str) 
     if unit == "bytes" and is_bare and usual >= 10_000 and number < max(Fraction(1000), usual / 10_000):
         likely = "GiB" if usual >= 10**9 else "MiB" if usual >= 10**6 else "KiB"
         raise Ambiguous(f"{name}: {typed} would be {typed} bytes", f"Give a unit: {typed}{likely}, or {typed}B.")
-    if unit == "seconds" and usual >= _DAY and number < 3600:
+    if unit == "seconds" and usual >= DAY_S and number < 3600:
         if is_bare:
             raise Ambiguous(f"{name}: {typed} would be {typed} seconds", f"Give a unit: {typed}d, or {typed}s.")
         if re.fullmatch(r"[\d., ]+m", typed):
@@ -152,3 +153,7 @@ def whole(value: object, *, name: str = "the value", least: int = 0, most: int =
         bounds = f"from {least:,} to {most:,}" if most < 10**18 else f"of at least {least:,}"
         raise InputError(f"{name}: {value} is not a whole number {bounds}")
     return int(number)
+
+
+def date_in(months: float) -> datetime.date:
+    return datetime.date.today() + datetime.timedelta(days=months * DAYS_A_MONTH)

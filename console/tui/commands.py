@@ -11,6 +11,7 @@ from console.settings.access import Access
 from console.settings.resolve import resolve
 from console.support import files, text
 from console.support.command import Command
+from console.support.numbers import DAY_S
 from console.tui import help
 from console.tui.host import Host
 from console.tui.link import Live, LiveDemo, Replay
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from console.drills.demo import Demo
 
 _NAMES = (*help.VIEWS, *help.COMMANDS, "seek")
-_DAY_S = 86400
 
 
 class Commands:
@@ -147,7 +147,7 @@ class Commands:
             raise FleetError(":seek works in a replay", f"Open one with {Command('replay', 'FILE')}.")
         start, end = link.player.start, link.player.end
         same_day = _on_the_day_of(link.position, when)
-        for at in (same_day, same_day + _DAY_S, same_day - _DAY_S):
+        for at in (same_day, same_day + DAY_S, same_day - DAY_S):
             if start <= at <= end:
                 link.seek(at)
                 return
@@ -180,4 +180,4 @@ def _on_the_day_of(moment: float, time_of_day: str) -> float:
     if match is None:
         raise FleetError(f"'{time_of_day}' is not a time of day", "Write :seek 03:15 or :seek 03:15:30, in UTC.")
     hour, minute, second = map(int, match.groups(default="0"))
-    return moment // _DAY_S * _DAY_S + 3600 * hour + 60 * minute + second
+    return moment // DAY_S * DAY_S + 3600 * hour + 60 * minute + second

@@ -12,14 +12,13 @@ from console.settings.access import Access
 from console.store import manifests
 from console.store.backup_folder import BackupFolder, SavedGraph
 from console.support import text
-from console.support.numbers import DAYS_A_MONTH
+from console.support.numbers import DAY_S, DAYS_A_MONTH
 from console.watch.usage import FleetUse, Growth
 from probes import metrics
 from probes.errors import FleetError
 
-_DAY_S = 86400
-_LOOK_BACK_S = 90 * _DAY_S
-_SHORTEST_S = 2 * _DAY_S  # over less, a day's rhythm would pass for growth
+_LOOK_BACK_S = 90 * DAY_S
+_SHORTEST_S = 2 * DAY_S  # over less, a day's rhythm would pass for growth
 _MOST_BACKUPS = 12
 _MOST_DOUBLINGS = 10  # a month
 
@@ -67,7 +66,7 @@ async def _in_prometheus(access: Access) -> Points:
         return []
     labels = ",".join(f"{name}={json.dumps(value)}" for name, value in access.settings.prometheus_labels.items())
     query = f"sum(max by (graph) (max_over_time({metrics.GRAPH_NODES}{{{labels}}}[6h])))"
-    reply = await access.prometheus.query_range(query, seconds=_LOOK_BACK_S, step=_DAY_S / 4)
+    reply = await access.prometheus.query_range(query, seconds=_LOOK_BACK_S, step=DAY_S / 4)
     return reply.series[0].points if reply.series else []
 
 
@@ -77,7 +76,7 @@ def _fitted(points: Points, source: str) -> Growth | None:
     span = points[-1][0] - points[0][0] if points else 0
     if span < _SHORTEST_S:
         return None
-    months = [(at - points[0][0]) / _DAY_S / DAYS_A_MONTH for at, _ in points]
+    months = [(at - points[0][0]) / DAY_S / DAYS_A_MONTH for at, _ in points]
     doublings = statistics.linear_regression(months, [math.log2(nodes) for _, nodes in points]).slope
     a_month = 2 ** min(max(0, doublings), _MOST_DOUBLINGS) - 1
-    return Growth(a_month, f"{source}, over {text.plural(round(span / _DAY_S), 'day')}")
+    return Growth(a_month, f"{source}, over {text.plural(round(span / DAY_S), 'day')}")

@@ -7,14 +7,13 @@ from textual.binding import Binding, BindingType
 
 from console.support import text
 from console.support.command import Message
+from console.support.numbers import DAY_S
 from console.tui.host import Host
 from console.tui.lines import badge
 from console.tui.table import Column, Table, endpoint
 from console.tui.views.base import Keys, View
 from console.watch.state import Severity
 from console.watch.timeline import Event
-
-_DAY_S = 86400
 
 
 def _change(event: Event) -> str:
@@ -46,7 +45,7 @@ class Events(View):
 
     def _when(self, event: Event) -> str:
         age = self.state.at - event.at
-        return text.clock(event.at) if age < _DAY_S else f"{text.age(age)} ago"
+        return text.clock(event.at) if age < DAY_S else f"{text.age(age)} ago"
 
     def compose(self) -> ComposeResult:
         yield self._events

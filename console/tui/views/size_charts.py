@@ -1,6 +1,5 @@
 """A sizing drawn: each limit, each shard's fullness, and growth against capacity."""
 
-import datetime
 import math
 from collections.abc import Callable, Sequence
 
@@ -9,7 +8,7 @@ from console.sizing import words
 from console.sizing.answer import Answer
 from console.sizing.layout import Layout
 from console.support import text
-from console.support.numbers import DAYS_A_MONTH
+from console.support.numbers import date_in
 from console.tui import charts
 from console.tui.lines import Line, beside, fit, gauge, paragraph, rule
 
@@ -122,8 +121,8 @@ def growth(answer: Answer, size: Size) -> list[Line]:
     values = [now * (1 + rate) ** (months * column / (columns - 1)) for column in range(columns)]
     styles = ["red" if value > capacity else "blue" for value in values]
     plot = charts.against_a_level(values, styles, capacity, max(capacity, *values), max(1, height - 4), text.figure)
-    dates = [_after(months * half / 2).strftime("%Y-%m") for half in range(3)]
-    when = f"around {_after(months_left)}" if months_left <= months else "in over a century"
+    dates = [date_in(months * half / 2).strftime("%Y-%m") for half in range(3)]
+    when = f"around {date_in(months_left)}" if months_left <= months else "in over a century"
     unset = "" if answer.values["growth"] else ", as an example"
     verdict = f"┄ {whose} is full at {text.figure(capacity)}: {when if months_left else 'it is past that now'}"
     return [
@@ -132,10 +131,6 @@ def growth(answer: Answer, size: Size) -> list[Line]:
         charts.axis(dates, columns),
         [(fit(verdict, width), "bold")],
     ]
-
-
-def _after(months: float) -> datetime.date:
-    return datetime.date.today() + datetime.timedelta(days=months * DAYS_A_MONTH)
 
 
 def _capacity(answer: Answer) -> tuple[str, float]:
