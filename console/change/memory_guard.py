@@ -9,6 +9,7 @@ There are two ways to do that harm:
 
 No call tells of a cap. It shows only once a listed graph is not loaded, which is too late for the first graph that is
 pushed out. So we also checkpoint before a shard comes to hold more graphs than we have lately seen it keep loaded.
+Where that checkpoint might itself erase something, the operator is asked.
 """
 
 import asyncio
@@ -232,11 +233,13 @@ class LossyMemoryGuard(MemoryGuard):
             await self._save()
         except (errors.TransportError, errors.Busy):
             raise
-        except FleetError:  # there are signs that a checkpoint would erase something, and none of a cap
+        except FleetError as refusal:  # there are signs that a checkpoint would erase something, and none of a cap
+            reason = str(refusal).rstrip(".")
+            await self._agree(f"{risk_with_no_checkpoint(self._client.endpoint)}. The obstacle is that {reason}")
             await self._let_empty_graphs_go_first()
 
     async def _let_empty_graphs_go_first(self) -> None:
-        """With no checkpoint, a cap would cost the first graph that it pushes out its latest writes."""
+        """That is enough at the cap. A restart leaves a shard above it, and then several are pushed out at once."""
         self._is_unprotected = True
         await tasks.each([graph for graph in self._others if self._loaded[graph].nodes], self._use, limit=32)
 
@@ -301,4 +304,12 @@ def risk(shard: str) -> str:
         "Cypher write or embedding made while this runs can be lost, if its graph is pushed out. And unless the engine "
         "sets EPISTEMIC_GRAPH_WRITE_COALESCE=0, a graph that was pushed out can lose later writes of single nodes and "
         "edges, until the engine restarts. Restarting it without the cap removes both risks"
+    )
+
+
+def risk_with_no_checkpoint(shard: str) -> str:
+    return (
+        f"fleetctl must create a graph on {shard}, and cannot checkpoint it first. That is safe unless the engine sets "
+        "EPISTEMIC_GRAPH_MAX_RESIDENT_GRAPHS. If it does, other graphs can be pushed out of memory, and lose their "
+        "latest batches, Cypher writes and embeddings"
     )

@@ -391,6 +391,28 @@ class Shard:
 
     async def _require_checkpoint_harmless(self) -> None:
         """On 2.23 a checkpoint erases whatever has been evicted or offloaded, in every graph that is loaded."""
+        try:
+            await self.driver.require_no_evictions()
+            in_doubt = await self._may_be_offloaded(self.graphs)
+            unexplained = sorted(in_doubt - set(self.consent.deleted))
+            if unexplained:
+                raise MaybeOffloaded(self.endpoint, unexplained, self.consent)
+        except (errors.TransportError, errors.Busy, files.DiskError):
+            raise
+        except FleetError as error:
+            cause = f"this needs a checkpoint of {self.endpoint}, which would erase any evicted nodes. {error.cause}"
+            raise FleetError(cause, error.next_step) from None
+
+    async def empty_graphs_in_doubt(self) -> set[str]:
+        """Those that would keep us from checkpointing this shard, until the operator says that clients emptied them."""
+        if not self.traits.eviction_loses_data:
+            return set()
+        with self.asking(), contextlib.suppress(Evicted):  # which leaves no doubt, and is refused elsewhere
+            return await self._may_be_offloaded([graph for graph in self.graphs if not self.memory.size_of(graph)])
+        return set()
+
+    async def _may_be_offloaded(self, graphs: Collection[str]) -> set[str]:
+        """Raises if one of them is known to hide nodes. None is loaded to find out."""
         in_doubt: set[str] = set()
 
         async def check(graph: str) -> None:
@@ -403,17 +425,8 @@ class Shard:
                     if content and content.seen.empty and content.may_be_offloaded:
                         in_doubt.add(graph)
 
-        try:
-            await self.driver.require_no_evictions()
-            await tasks.each(self.graphs, check, limit=_CHECKS_AT_ONCE)
-            unexplained = sorted(in_doubt - set(self.consent.deleted))
-            if unexplained:
-                raise MaybeOffloaded(self.endpoint, unexplained, self.consent)
-        except (errors.TransportError, errors.Busy, files.DiskError):
-            raise
-        except FleetError as error:
-            cause = f"this needs a checkpoint of {self.endpoint}, which would erase any evicted nodes. {error.cause}"
-            raise FleetError(cause, error.next_step) from None
+        await tasks.each(graphs, check, limit=_CHECKS_AT_ONCE)
+        return in_doubt
 
     async def settle_deletions(self) -> str | None:
         """Call before and after deleting, or what was deleted may come back. Returns a note if that cannot be done."""

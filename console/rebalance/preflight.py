@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from console.change import compatibility, lock
+from console.change import compatibility, lock, memory_guard
 from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.content import Content, compute
@@ -59,7 +59,7 @@ class _Checker:
         self.left_behind: dict[str, tuple[str, ...]] = {}
         self._loose_vectors: list[str] = []
         self._long_ledgers: list[str] = []
-        self._tight_shards: list[str] = []
+        self._shard_warnings: list[str] = []
         self._memory: dict[Move, int] = {}  # what each graph that was read would take up on its target
         self.trouble = Outcome("plan")
         self.measured: dict[Move, int] = {}
@@ -78,13 +78,14 @@ class _Checker:
             self._bytes_per_row = sum(self.measured.values()) / rows
         await session.each("checking", moves, self._check, self.trouble)
         await tasks.each(session.shards.values(), self._check_room, limit=16)
+        await tasks.each(session.shards.values(), self._check_that_it_can_checkpoint, limit=16)
         await session.each("looking at the targets' own graphs", self._neighbours(), self._read, Outcome("plan"))
         for end in End:
             await session.each_shard(moves, end, Shard.require_no_evictions, self.trouble)
         await session.each_shard(moves, End.SOURCE, self._look_at_shard, self.trouble)
 
     def warnings(self) -> list[str]:
-        warnings = [*self._tight_shards, *self._session.notes(), *self._long_ledgers[:_MOST_WARNINGS]]
+        warnings = [*self._shard_warnings, *self._session.notes(), *self._long_ledgers[:_MOST_WARNINGS]]
         if self._loose_vectors:
             warnings.append(
                 f"{text.some(self._loose_vectors)}: embeddings of removed nodes stay behind, as the target keeps none. "
@@ -107,7 +108,17 @@ class _Checker:
             for move in arriving or plan.moves:
                 self.refused[move.graph] = f"{self.refused.get(move.graph, '')} {why}".strip()
         elif share and share.is_close:
-            self._tight_shards.append(share.warning(shard.endpoint))
+            self._shard_warnings.append(share.warning(shard.endpoint))
+
+    async def _check_that_it_can_checkpoint(self, shard: Shard) -> None:
+        will_get_graphs = shard.endpoint in self._plan.shards and bool(self._plan.moves)
+        in_doubt = sorted(await shard.empty_graphs_in_doubt()) if will_get_graphs else []
+        if in_doubt:
+            self._shard_warnings.append(
+                f"{memory_guard.risk_with_no_checkpoint(shard.endpoint)}. A checkpoint would erase an offloaded graph, "
+                f"and these may be offloaded or just emptied: {text.some(in_doubt)}. To settle that, give the engine's "
+                "`metrics` address in the context. Or add --accept-deleted GRAPH to each step, if a client emptied it."
+            )
 
     def _memory_of(self, move: Move) -> int:
         known = self._memory.get(move) or self._graph_sizes.memory(move.source, move.graph)

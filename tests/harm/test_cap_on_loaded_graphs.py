@@ -120,6 +120,21 @@ async def test_a_cap_that_shows_only_once_we_create_a_graph(start, between, grap
     assert await still_have(target, written) == written
 
 
+async def test_a_cap_that_cannot_be_ruled_out_or_prepared_for_is_stated_with_the_way_round_it(start, between):
+    """An emptied graph looks offloaded, and a checkpoint would erase an offloaded one."""
+    source, target = await fill(await start(), ["a", "b"]), await start(MAX_RESIDENT_GRAPHS=CAP)
+    await fill(target, GRAPHS)
+    await target.crash()
+    written, scene = await write_unsaved(target), between(source, target)
+    await target.client.call("ClearGraph", written.pop())
+    planned = await scene.ok("rebalance", "plan", "--to", target.endpoint, "-o", scene.plan)
+    assert "cannot checkpoint it first" in planned.out
+    assert "add --accept-deleted GRAPH to each step" in planned.out
+
+    await scene.ok("rebalance", "copy", scene.plan, "--accept-deleted", GRAPHS[-1], "--yes")
+    assert await still_have(target, written) == written
+
+
 async def test_another_account_is_told_of_a_plan_whose_witness_is_not_loaded(capped, start, between):
     scene = between(capped, await start())
     await scene.ok("rebalance", "plan", "--to", scene.target.endpoint, "-o", scene.plan)

@@ -26,13 +26,16 @@ def _with_accepted_deletions(words, others):
 class Operator:
     def __init__(self, story, *, knows_metrics):
         self._story, self._fleet, self._folder = story, story.ours, story.folder
+        (self._folder / "fleetctl").mkdir()
+        self._write_config(knows_metrics=knows_metrics)
+
+    def _write_config(self, *, knows_metrics):
         engines = self._fleet.engines
         lines = ["format = 1", 'current = "twin"', "[contexts.twin]", 'placement = "hrw"', "[contexts.twin.dial]"]
         lines += [f"{json.dumps(name)} = {json.dumps(engine.endpoint)}" for name, engine in engines.items()]
         if knows_metrics:
             lines.append("[contexts.twin.metrics]")
             lines += [f"{json.dumps(name)} = {json.dumps(engine.metrics_url)}" for name, engine in engines.items()]
-        (self._folder / "fleetctl").mkdir()
         (self._folder / "fleetctl" / "config.toml").write_text("\n".join(lines))
 
     def _variables(self, listed=None, account="state", clock_error=0):
@@ -68,6 +71,9 @@ class Operator:
         self._story.log("\n".join(f"    {line}" for line in [*reply.said.splitlines()[-20:], f"exit {reply.code}"]))
         if "Traceback" in reply.said or reply.code not in (0, 1):
             raise Stuck(f"`fleetctl {shlex.join(words)}` broke, with exit code {reply.code}")
+        if self._story.is_capped and "cannot checkpoint it first" in reply.said:
+            self._story.log("the operator, who knows of the cap, heeds that warning and gives the metrics addresses")
+            self._write_config(knows_metrics=True)
         return reply
 
     async def see_through(self, *words):

@@ -65,6 +65,7 @@ class Story:
         self.fleets = (self.ours, self.twin)
         # 2.27 takes these settings too, and loses nothing by them.
         self.is_lossy = version == "2.23.0"
+        self.is_capped = self.setting is Setting.CAP
         self.offloads = False
         self.backups = folder / "backups"
         tenants = self.rng.sample(range(100), 6 if self.ours.is_signed else 10)
@@ -158,7 +159,7 @@ class Story:
     async def _clients_write(self):
         await self._on_both(Fleet.hang_up)
         names = [name for name in self.names if name not in self.large]
-        if self.setting is Setting.CAP:
+        if self.is_capped:
             # So that the clients alone lose nothing: they write only to as many graphs as stay loaded.
             await self._on_both(Fleet.checkpoint)
             names = self.rng.sample(names, 2)

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).parent
-STORIES = [("0.31.0", seed) for seed in range(2)] + [("2.23.0", seed) for seed in (*range(12), 102)] + [("2.27.7", 0)]
+SEEDS = {"0.31.0": range(2), "2.23.0": (*range(12), 102, 225, 290), "2.27.7": [0]}  # the later ones once found faults
+STORIES = [(version, seed) for version, seeds in SEEDS.items() for seed in seeds]
 QUICK = [("0.31.0", 0), ("2.23.0", 0)]
 
 
