@@ -12,6 +12,7 @@ from probes.errors import FleetError
 from probes.placement import tenant_of
 
 _CONFLICTS_SHOWN = 20
+_REMARKS_SHOWN = 5
 
 
 class GraphResult(enum.StrEnum):
@@ -32,6 +33,7 @@ class GraphResult(enum.StrEnum):
         return self in (GraphResult.SET_ASIDE, GraphResult.MISSING)
 
 
+_LOSSES = (GraphResult.RESTORED, GraphResult.MERGED, GraphResult.REPLACED, GraphResult.MISSING)
 _INTENTIONS = {
     GraphResult.RESTORED: "missing or empty, to be restored",
     GraphResult.MERGED: "with content, to be merged: what clients wrote stays",
@@ -95,8 +97,10 @@ class Account:
     @property
     def tenants(self) -> list[str]:
         """Those who have lost what they wrote after the backup, or more."""
-        affected = [each.graph for each in self.graphs.values() if each.result.was_written or each.result.is_a_failure]
-        return sorted(set(filter(None, map(tenant_of, affected))))
+        return self._tenants_of(*_LOSSES, GraphResult.SET_ASIDE)
+
+    def _tenants_of(self, *results: GraphResult) -> list[str]:
+        return sorted(set(filter(None, (tenant_of(each.graph) for each in self.with_result(*results)))))
 
     def with_result(self, *results: GraphResult) -> list[GraphAccount]:
         return [graph for _, graph in sorted(self.graphs.items()) if graph.result in results]
@@ -127,14 +131,17 @@ class Account:
             lines.append(("From", f"{shard or version.file} as it was {age} ago, at {version.when}"))
         dates = {graph.version.saved_at: graph.version for graph in self.graphs.values() if graph.version}
         if len(dates) > 1:
-            lines.append(("Oldest", f"{dates[min(dates)].graph} comes from {dates[min(dates)].when}"))
+            oldest = dates[min(dates)]
+            lines.append(("Oldest", f"Not all were saved then. The oldest is {oldest.graph}, from {oldest.when}"))
         for result, count in Counter(graph.result for graph in self.graphs.values()).items():
             lines.append(("Graphs", f"{count:,} {_INTENTIONS[result]}"))
         onto = Counter(graph.shard for graph in self.graphs.values() if graph.result.was_written)
         if onto:
             lines.append(("Onto", text.some([f"{shard} ({count:,})" for shard, count in onto.most_common()], 6)))
         remarks = {graph.graph: graph.why for graph in self.graphs.values() if graph.why and graph.result.was_written}
-        lines += [("Note", f"{name}: {why}") for name, why in sorted(remarks.items())[:5]]
+        lines += [("Note", f"{name}: {why}") for name, why in sorted(remarks.items())[:_REMARKS_SHOWN]]
+        spared = self.with_result(GraphResult.LEFT_ALONE)[:_REMARKS_SHOWN]
+        lines += [("Note", f"{graph.graph} will be left alone. {graph.why}") for graph in spared]
         return lines + [("Note", note) for note in self.outcome.notes]
 
     @property
@@ -172,8 +179,10 @@ class Account:
             if graph.previous:
                 lines.append(("archived", f"What {name} held before is in {graph.previous}"))
         lines += [("note", note) for note in self.outcome.notes]
-        if self.tenants:
-            lines.append(("tell", f"These tenants may have lost data, and should be told: {', '.join(self.tenants)}."))
+        if affected := self._tenants_of(*_LOSSES):
+            lines.append(("tell", f"These tenants may have lost data, and should be told: {', '.join(affected)}."))
+        if waiting := self._tenants_of(GraphResult.SET_ASIDE):
+            lines.append(("waiting", f"These tenants have a graph that is not restored yet: {', '.join(waiting)}."))
         return lines
 
     def as_json(self) -> dict[str, object]:

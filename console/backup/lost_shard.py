@@ -240,16 +240,20 @@ class LostShard:
             saved = [each for each in had if each.graph not in backup.shards[self._name].failed]
             broken = [each for each in saved if is_a_break(each.nodes, history.most_nodes(backup, each.graph))]
             is_its_newest = self._saved is not None and backup is self._saved.backup
-            if is_its_newest and had:
-                self.notes.append(
-                    f"{self._name} still has most of what backup {backup.id} has of it. If the loss came before that "
-                    f"backup, add --backup with an earlier one: {Command('snapshot', 'list', history.folder.path)}."
-                )
+            if is_its_newest:
+                self.notes.append(self._does_not_look_lost(backup.id, has_earlier_backups=bool(had)))
             if len(broken) > len(had) / 2 or (broken and is_its_newest):
                 for version in broken:
                     self.taken.setdefault(version.graph, Candidate(Claim.LOST)).copies.append(version)
                     self._doubt(version.graph, f"It was already gone, or nearly empty, in backup {backup.id}.")
                 return
+
+    def _does_not_look_lost(self, backup: str, *, has_earlier_backups: bool) -> str:
+        note = f"{self._name} still has most of what backup {backup} has of it, so check that it is the right shard."
+        if has_earlier_backups:
+            listing = Command("snapshot", "list", self._history.folder.path)
+            note += f" If the loss came before that backup, add --backup with an earlier one: {listing}."
+        return note
 
     def _owned_in(self, history: BackupHistory | None) -> list[Version]:
         """The graphs with content that were this shard's, or were about to be, when that history ended."""

@@ -162,8 +162,19 @@ async def _prepare(run: RestoreRun, account: Account, only: WantedGraph | None) 
             f"This goes on with an unfinished restore, so backups after {run.history.newest.id} are not used. "
             f"To use the newest, add --backup {run.history.all_backups[0].id}."
         )
+    if only and run.request.shard:
+        account.outcome.notes += _if_off_its_owner(run, only)
     account.writers = _what_writers_must_do(run, chosen.wanted)
     return restorers
+
+
+def _if_off_its_owner(run: RestoreRun, wanted: WantedGraph) -> list[str]:
+    settings, version = run.session.access.settings, run.session.shards[wanted.shard].client.version
+    placement = settings.placement_for(settings.endpoints, [version]) if settings.endpoints else None
+    owner = placement.owner(wanted.graph) if placement else wanted.shard
+    if owner == wanted.shard or settings.placement_is_unknown([version]):
+        return []
+    return [f"Clients look for {wanted.graph} on {owner}, so they will not see this copy on {wanted.shard}."]
 
 
 def _what_writers_must_do(run: RestoreRun, wanted: Collection[WantedGraph]) -> str:

@@ -11,6 +11,7 @@ from console.backup.lost_shard import LostShard
 from console.backup.restore_request import RestoreRequest
 from console.backup.wanted import Candidate, Owners, WantedGraph, candidates_in, count_nodes
 from console.change.session import Session
+from console.graph import names
 from console.rules.restore import Claim
 from console.store import plan_history
 from console.support import files, text
@@ -80,7 +81,7 @@ def for_one_graph(history: BackupHistory, request: RestoreRequest, state_dir: Pa
         if earlier:
             versions, remark = [earlier], "In later backups it is empty or not there."
     if not versions:
-        advice = remark or f"Check its name. {Command('graphs')} lists those that the fleet has."
+        advice = remark or names.how_to_check(graph)
         raise FleetError(f"no backup in {request.source} has a usable copy of '{graph}'", advice)
     fuller = _before_it_shrank(history, versions[-1])
     if fuller and fuller.backup:

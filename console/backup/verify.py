@@ -34,6 +34,7 @@ class Verified:
     faults: list[BadFile] = field(default_factory=list)
     incomplete: list[str] = field(default_factory=list)  # shards that the newest backup does not have whole
     warnings: list[str] = field(default_factory=list)
+    newest: str | None = None  # the id of the newest backup that could be read
 
     @property
     def ok(self) -> bool:
@@ -44,6 +45,18 @@ class Verified:
         if self.backups:
             checked += f" of {text.plural(self.backups, 'backup')}"
         return f"Checked {checked}: {self.files - len(self.faults):,} intact."
+
+    def advice(self) -> str:
+        """For when there are faults."""
+        if self.newest is None:
+            return "Use another copy, or save again whatever the fleet still has."
+        harms_the_newest = any(self.newest in fault.backups or not fault.backups for fault in self.faults)
+        now = (
+            "The newest backup may need them, so back up again now. That saves whatever the fleet still has."
+            if harms_the_newest
+            else f"Backup {self.newest}, the newest that was checked, does not need them."
+        )
+        return f"{now} An older backup that needs such a file keeps failing this check until it is pruned."
 
 
 def verify(path: Path, *, backup: str | None = None, report: Report = lambda _: None) -> Verified:
@@ -87,6 +100,7 @@ class _FolderChecker:
         result.warnings = manifests.clock_warnings(readable)
         for manifest in readable:
             if not result.backups:
+                result.newest = manifest.id
                 result.incomplete = [shard for shard, part in manifest.shards.items() if not part.is_whole]
             result.backups += 1
             for shard in manifest.shards:

@@ -32,7 +32,7 @@ class ShardsDown(FleetError):
     def offer_to_go_on(self, consent: Consent) -> None:
         """For a command that can do without a shard which is gone for good."""
         command = replace(consent, lost=(*consent.lost, *self.shards)).as_command()
-        self.next_step = f"Run this again once it answers; nothing is lost. If it is gone for good, run {command}."
+        self.next_step = f"Run this again once it answers. If it is gone for good, run {command}."
 
 
 class Session:

@@ -36,7 +36,7 @@ from probes.errors import FleetError
 
 T = TypeVar("T")
 _CHECKS_AT_ONCE = 8
-_AGAIN = "Run this again once it answers; nothing is lost."
+_AGAIN = "This command has lost nothing. Run it again once the shard answers."
 
 
 class Shard:
@@ -131,7 +131,7 @@ class Shard:
 
     async def _refuse_another_process(self) -> None:
         if not await self.driver.kept_everything(self.marker):
-            raise errors.Unreachable("the connection was cut, perhaps by a restart", "Run this again; nothing is lost.")
+            raise errors.Unreachable("the connection was cut, perhaps by a restart", _AGAIN)
 
     async def require_same_process(self) -> None:
         with self.asking():

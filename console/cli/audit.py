@@ -4,6 +4,7 @@ import click
 
 from console.cli import output
 from console.cli.options import NumberType, json_option
+from console.graph import names
 from console.settings.resolve import Settings
 from console.store import audit as trail
 from console.store import graph_history
@@ -48,3 +49,4 @@ def _of_a_graph(graph: str, last: int, as_json: bool) -> None:
         output.table(trail.COLUMNS, map(trail.row, entries))
     elif not events:
         output.note(f"This account has not changed a graph named '{graph}'. Each account keeps a record of its own.")
+        output.note(names.how_to_check(graph))

@@ -13,6 +13,7 @@ from console.change.throttle import Limits
 from console.cli import output
 from console.cli.options import confirm, with_fleet
 from console.cli.steps import INTERRUPTED
+from console.graph import names
 from console.rebalance.set_aside import grouped
 from console.settings.resolve import Settings
 from console.store import audit, manifests
@@ -86,9 +87,7 @@ def show_versions(path: Path, graph: str, as_json: bool) -> None:
     history = BackupHistory(BackupFolder(path))
     versions = history.describe(graph)
     if not versions:
-        raise FleetError(
-            f"no backup in {path} has '{graph}'", f"Check its name. {Command('graphs')} lists the fleet's."
-        )
+        raise FleetError(f"no backup in {path} has '{graph}'", names.how_to_check(graph))
     for warning in manifests.clock_warnings(history.backups):
         output.note(warning)
     if as_json:
@@ -138,7 +137,8 @@ def prune(settings: Settings, path: Path, *, older_than: float, keep: int, yes: 
         size = sum(each.stat().st_size for each in paths)
         what = f"{text.plural(len(found.manifests), 'backup')} and {text.plural(len(found.pieces), 'file')}"
         if paths:
-            confirm(settings, f"Delete {what} that no other backup needs ({text.size(size)})?", yes)
+            question = f"Delete {what} that no other backup needs ({text.size(size)})?"
+            confirm(settings, question + _which_backups(path, found), yes)
             retention.delete(found)
             audit.write(settings, "snapshot prune", "done", folder=str(path), changed=len(paths))
     if as_json:
@@ -150,3 +150,11 @@ def prune(settings: Settings, path: Path, *, older_than: float, keep: int, yes: 
             if paths
             else "Nothing was deleted, as --keep and --older-than keep every backup."
         )
+
+
+def _which_backups(folder: Path, found: retention.Expired) -> str:
+    if not found.manifests:
+        return ""
+    staying = len(manifests.paths(folder)) - len(found.manifests)
+    going = text.some(sorted(each.stem for each in found.manifests), 5)
+    return f" That deletes {going}, and leaves {text.plural(staying, 'backup')}."

@@ -312,15 +312,16 @@ def status_command(settings: Settings, path: Path | None, as_json: bool, **_: An
     if as_json:
         output.emit_json({**asdict(standing), "plan": str(path), "notes": notes})
         return
-    graphs = ", ".join(f"{count:,} {phase}" for phase, count in standing.graphs.items()) or "none"
+    waits_for_a_decision = bool(standing.set_aside) and not (standing.phase.finished or standing.writers_paused)
+    first = "First do what each reason above says. After that: " if waits_for_a_decision else ""
     output.labelled(
         [
             ("Plan", plan.id),
             ("Phase", f"{standing.phase} (running now)" if standing.running else standing.phase),
-            ("Graphs", graphs),
+            ("Graphs", standing.graphs_in_words),
             *_relay_lines(standing),
             *(("Set aside", line) for line in set_aside.grouped(standing.set_aside)),
-            ("Next", standing.next_step),
+            ("Next", first + standing.next_step),
             ("Way back", standing.way_back),
             ("Archive", standing.archive),
             *(("Note", note) for note in notes),

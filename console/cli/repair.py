@@ -96,8 +96,8 @@ def _show_survey(result: merge_strays.RepairResult) -> None:
     output.labelled([*rows, *(("Note", note) for note in outcome.notes)])
     if result.cases:
         output.say("Nothing was changed. Add --yes to mend these.")
-    elif outcome.ok:
-        output.say("Every graph is on the shard where clients look for it.")
+    elif outcome.ok and not outcome.lost:
+        output.say(f"No graph is on the wrong shard. To see whether any has been lost, run {Command('status')}.")
 
 
 @click.command()

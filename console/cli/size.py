@@ -109,6 +109,8 @@ def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: An
     if as_json:
         kind = "json"
     if kind == "text":
+        if not (asked.inputs or today or given["times"]):
+            output.paragraph("This is an example, from the default inputs. To size your own fleet, add --live.")
         _show(answers, explain=given["explain"])
     else:
         click.echo(export.render(answers, kind).encode(), nl=False)  # UTF-8 in any locale

@@ -137,8 +137,8 @@ def verify_command(settings: Settings, file: str, backup_id: str | None, as_json
     for warning in found.warnings:
         output.note(warning)
     if found.faults:
-        advice = "A new backup saves again whatever the fleet still has."
-        raise FleetError(f"{text.plural(len(found.faults), 'file is', 'files are')} damaged or missing", advice)
+        cause = f"{text.plural(len(found.faults), 'file is', 'files are')} damaged or missing"
+        raise FleetError(cause, found.advice())
     if found.incomplete:
         raise FleetError(
             f"the newest backup lacks some graphs of {text.some(found.incomplete)}",
@@ -175,6 +175,8 @@ def list_command(settings: Settings, graph: str | None, only: str | None, as_jso
         )
         output.table(("saved", "graph", "nodes", "unpacked", "why", "file"), cells, right=[2, 3])
     output.note(f"{text.plural(len(rows), 'snapshot')} in {store.folder}")
+    if graph and not rows:
+        output.note(f"'{graph}' is neither a folder of backups nor a graph in that archive. Check its name.")
     for path in unreadable:
         output.note(f"Cannot read {path}")
 

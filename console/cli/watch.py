@@ -10,6 +10,7 @@ import click
 
 from console.cli import output
 from console.cli.options import NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
+from console.graph import names
 from console.settings import paths
 from console.settings.access import Access
 from console.settings.resolve import Settings
@@ -129,7 +130,6 @@ def status(
         output.write(incident.summary(state, SavedTimeline(settings).read()).rstrip())
     else:
         _show_status(state, check=check)
-    _warn_if_outdated(settings)
     if state.inventory.unplaced:
         unplaced = state.inventory.unplaced
         output.note(f"{unplaced:,} graphs were not checked for placement; {Command('graphs')} checks all.")
@@ -263,7 +263,7 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
     if found.owner and set(found.found_on) - {found.owner}:
         lines.append(("Next", f"A copy is not on its owner. Unless a rebalance is under way, run {Command('repair')}."))
     if not (found.found_on or found.unchecked):
-        lines.append(("Next", f"Check its name with {Command('graphs')}. If it did exist, look for it in a backup."))
+        lines.append(("Next", f"{names.how_to_check(found.graph)} If it did exist, look for it in a backup."))
     output.labelled(lines)
 
 

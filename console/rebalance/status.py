@@ -41,6 +41,14 @@ _NEEDED_NOTHING = {
     "cleanup": "already done",
     "abort": "already done",
 }
+_PHASE_WORDS = {
+    GraphPhase.PLANNED: "not copied",
+    GraphPhase.LOADING: "being copied",
+    GraphPhase.VERIFIED: "copied and verified",
+    GraphPhase.DELETING: "copied, and being deleted from the old shard",
+    GraphPhase.DELETED: "moved, and deleted from the old shard",
+    GraphPhase.GONE: "no longer on the old shard",
+}
 
 
 @dataclass(frozen=True)
@@ -55,7 +63,7 @@ class Status:
     phase: PlanPhase
     running: bool
     writers_paused: bool
-    graphs: dict[str, int]  # by phase
+    graphs: dict[GraphPhase, int]
     set_aside: dict[str, str]
     next: str | None  # the step
     next_step: str
@@ -66,6 +74,10 @@ class Status:
     switch: Switch | None = None  # how far apply's switch command got
     relay: Relay | None = None  # if this account has started one
     routes: dict[str, Route] = field(default_factory=dict)  # by graph, for such a plan
+
+    @property
+    def graphs_in_words(self) -> str:
+        return "; ".join(f"{count:,} {_PHASE_WORDS[phase]}" for phase, count in self.graphs.items()) or "none"
 
 
 def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = None) -> Status:
@@ -131,6 +143,8 @@ def _next_step(plan: Plan, path: Path, stage: Stage) -> str:
     if stage.phase is PlanPhase.CUT_OVER:
         switch = f"Switch every client to {','.join(plan.new)}" if plan.by_hrw else "Give your resolver the map"
         return f"{switch}, resume the writers, then run {command}."
+    if stage.phase is PlanPhase.ABORTED:
+        return f"Nothing more is needed. To try this plan again, run {command}."
     return f"Run {command}."
 
 
@@ -172,7 +186,7 @@ def question(
     words = {
         "copy": f"Copy {graphs} to their new shards? Writers keep running on the old list.",
         "cutover": "Are all writers paused? Whatever has changed since the copy will be copied to the new shards.",
-        "cleanup": f"Do all clients use the new list? {graphs} will be deleted from their old shards.",
+        "cleanup": f"Do all clients use the new list? The remaining old copies of {graphs} will be deleted.",
         "abort": "Are all clients on the old list? The copies that fleetctl made on the new shards will be deleted.",
         "apply": f"Move {graphs}, running your pause, switch and resume commands, and then delete the old copies?",
         "live": f"Do all clients use the list with the relay's name? {graphs} will move while their writers run.",
@@ -253,6 +267,8 @@ def summary(outcome: Outcome) -> str:
         sentences.append(f"{graphs(outcome.changed)} {_DONE.get(outcome.step, 'changed')}.")
     if outcome.unchanged:
         sentences.append(f"{graphs(outcome.unchanged)} {_NEEDED_NOTHING.get(outcome.step, 'left unchanged')}.")
+    if outcome.step == Step.ABORT and outcome.changed and outcome.ok and not outcome.lost:
+        sentences.append("The copies on the old shards stay in use.")
     if outcome.set_aside:
         sentences.append(f"{graphs(len(outcome.set_aside))} SET ASIDE for you to decide on.")
     if outcome.lost:

@@ -214,6 +214,13 @@ class _Repairer:
         gone, notes = lost_shards.gone_with_lost_shards(self._session, accounted_for=())
         self._outcome.lost |= gone
         self._outcome.notes += notes
+        if gone:
+            restore = Command("snapshot", "restore", self._session.access.settings.backup_dir or "BACKUP_DIR")
+            for name in self._session.lost:
+                restore = restore.plus("--lost", name)
+            self._outcome.notes.append(
+                f"Repair cannot bring lost graphs back. Start an empty engine in that shard's place, and run {restore}."
+            )
 
     # Repairing
 

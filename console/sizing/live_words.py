@@ -85,9 +85,11 @@ def after_a_loss(live: LiveAnswer) -> str:
         sentences.append(f"That is of its {worst.ceiling}.")
     now = {shard.load.endpoint: shard.load.calls_per_s or 0 for shard in live.shards}
     heir = max(live.after_a_loss, key=lambda shard: (shard.load.calls_per_s or 0) - now[shard.load.endpoint]).load
-    if heir.calls_per_s:
+    if heir.calls_per_s and heir.calls_per_s > now[heir.endpoint]:
         calls = f"{text.rate(now[heir.endpoint])} to {text.rate(heir.calls_per_s)} calls a second"
         sentences.append(f"{heir.endpoint} would go from {calls}.")
+    if any(shard.load.calls_per_s is None for shard in live.shards):
+        sentences.append("The calls of some shards could not be measured, so the others may get more than this shows.")
     return " ".join(sentences)
 
 

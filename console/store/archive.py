@@ -129,7 +129,8 @@ def _opened(path: Path) -> Iterator[tuple[Header, BinaryIO]]:
     except OSError as error:
         raise DamagedArchive(f"cannot read {path}: {error.strerror}", f"See {Command('snapshot', 'list')}.") from None
     except (ValueError, KeyError, TypeError, zlib.error, msgpack.UnpackException, SnapshotError) as error:
-        raise DamagedArchive(f"{path} is damaged: {error}", "Use another copy of it.") from None
+        cause = f"{path} is damaged, and cannot be read as a snapshot ({error})"
+        raise DamagedArchive(cause, "Use another copy of it.") from None
 
 
 def _up_to_the_checksum(file: BinaryIO) -> Iterator[bytes]:

@@ -12,6 +12,7 @@ from console.support import files
 from console.support.command import Command
 from probes.errors import FleetError
 
+OUT_OF_DATE = "our list of shards is out of date: it is the one that the last rebalance moved away from"
 _WENT_BACK = "clients-went-back"
 
 
@@ -70,15 +71,23 @@ def lists_of(folder: Path) -> tuple[list[str], list[str]]:
     return [], []
 
 
+def newer_list(settings: Settings) -> tuple[str, ...]:
+    """The list that the last rebalance moved to, if ours is the one that it left. Otherwise empty."""
+    found = _successor(settings.state_dir, settings.endpoints)
+    return tuple(found[1]) if found else ()
+
+
+def how_to_update(newer: tuple[str, ...], otherwise: str = "") -> str:
+    listed = ",".join(newer)
+    otherwise = otherwise or f"run {Command('repair', '--yes', '--clients', 'old', '--also', listed)}"
+    return f"Set it to {listed}. If clients really are back on the old list, {otherwise}."
+
+
 def outdated_list(settings: Settings, otherwise: str = "") -> FleetError | None:
     """The doubt about owners when no gateway tells the list, and ours is one that a rebalance left."""
-    if settings.gateway or not (found := _successor(settings.state_dir, settings.endpoints)):
+    if settings.gateway or not (newer := newer_list(settings)):
         return None
-    otherwise = otherwise or f"run {Command('repair', '--yes', '--clients', 'old', '--also', ','.join(found[1]))}"
-    advice = f"Set it to {','.join(found[1])}. If clients really are back on the old list, {otherwise}."
-    return FleetError(
-        "our list of shards is out of date: it is the one that the last rebalance moved away from", advice
-    )
+    return FleetError(OUT_OF_DATE, how_to_update(newer, otherwise))
 
 
 def note_clients_went_back(settings: Settings) -> None:

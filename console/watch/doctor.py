@@ -163,6 +163,9 @@ def _of_state(state: FleetState, settings: Settings) -> Iterator[Check]:
         elif finding.code in (*DoubtKind, "rates_unknown"):
             result = CheckResult.WARNING if finding.severity is Severity.INFO else CheckResult.FAILED
             yield Check(finding.subject, result, f"{finding.summary}: {finding.evidence[0]}. {finding.next_step}")
+    if critical := [finding for finding in state.findings if finding.severity is Severity.CRITICAL]:
+        advice = f"These checks are only of fleetctl's own setup. For the fleet's health, run {Command('status')}."
+        yield Check("fleet", CheckResult.WARNING, f"{critical[0].summary}. {advice}")
     if state.fresh_daemon and state.gateway_endpoints is None:
         advice = "so fleetctl cannot check which list clients use. Give ours in GRAPH_SERVICE_ENDPOINTS."
         yield Check(

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from console.settings.access import Access
-from console.store import manifests, open_plans, relay_status
+from console.store import manifests, open_plans, plan_history, relay_status
 from console.store.open_plans import OpenPlan
 from console.store.stage import PlanPhase
 from console.support import text
@@ -315,6 +315,7 @@ class Monitor:
         counting_while_watched = self.want_sizes and self._live
         await probing.sweep(due, self._list_one, per_second=self._pace / 10 if counting_while_watched else self._pace)
         await self._read_moves()
+        seen.newer_list = await asyncio.to_thread(plan_history.newer_list, self.settings)
         await census.settle(
             seen.shards,
             seen.placement(),

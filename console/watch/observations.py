@@ -60,6 +60,7 @@ class Observations:
     panels: tuple[PanelValue, ...] = ()
     inventory: Inventory = field(default_factory=Inventory)
     inventory_errors: dict[str, FleetError] = field(default_factory=dict)
+    newer_list: tuple[str, ...] = ()
     moves: tuple[OpenPlan, ...] = ()
     relays: tuple[Relay, ...] = ()
     losses: tuple[Loss, ...] = ()
@@ -140,6 +141,7 @@ class Observations:
             queues=self.trends.queues(self._queue_depths(reading, now), now),
             panels=self.panels,
             inventory=self.inventory,
+            newer_list=self.newer_list,
             moves=self.moves,
             relays=self.relays,
             losses=self.losses,

@@ -8,7 +8,13 @@ ENTRIES = {
     "a-shard-is-overloaded": ("shard_shedding", "shard_saturated", "shard_hot", "shard_slow"),
     "the-writers-are-paused": ("rebalance_unfinished",),
     "a-relay-is-dead": ("relay_stopped",),
-    "the-list-changed-and-nothing-was-moved": ("misplaced_graphs", "split_graphs", "list_mismatch", "list_misread"),
+    "the-list-changed-and-nothing-was-moved": (
+        "misplaced_graphs",
+        "split_graphs",
+        "list_mismatch",
+        "list_misread",
+        "list_outdated",
+    ),
     "the-gateways-calls-to-a-shard-fail": ("gateway_cannot_reach", "breaker_open", "shard_failures", "shard_errors"),
     "the-gateway-is-failing": ("gateway_errors", "gateway_latency", "daemon_broken", "queue_backlog", "panel"),
     "fleetctl-cannot-see-the-fleet": (

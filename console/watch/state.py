@@ -417,6 +417,7 @@ class FleetState:
     endpoints: tuple[str, ...] = ()
     own_list: bool = False  # the operator gave that list, and it was not learned from a source
     gateway_endpoints: tuple[str, ...] | None = None
+    newer_list: tuple[str, ...] = ()  # the one that this account's last rebalance moved to, if ours is the one it left
     default_graph: str = COMMONS
     placement: PlacementMode = PlacementMode.HRW
     placement_unknown: bool = False  # the engines are signed, and the settings do not say

@@ -92,15 +92,18 @@ async def test_a_shell_left_on_the_old_list_is_told_and_cannot_restore_to_a_form
     done = await fleetctl("rebalance", "apply", path, "-y", "--pause=true", "--switch=true", "--resume=true", env=env)
     assert f"$GRAPH_SERVICE_ENDPOINTS is still the old one. Set it to {spare.endpoint}" in done.err
     assert "copying 25/25" in done.err
-    for words, code in (
-        (["where", graph], 0),
-        (["status", "--sample", 0], 0),
-        (["snapshot", "restore", file, "-y"], 1),
-    ):
+    checked = await fleetctl("status", "--check", "--json", "--sample", 0, env=env)
+    (finding,) = checked.json["findings"]
+    assert (checked.code, finding["code"]) == (1, "list_outdated")
+    assert f"Set it to {spare.endpoint}" in finding["next_step"]
+    through_the_gateway = env | {"FLEETCTL_GATEWAY": fleet.gateway.url}  # which was never switched
+    assert (await fleetctl("status", "--check", "--sample", 0, env=through_the_gateway)).code == 2
+    for words, code in ((["where", graph], 0), (["snapshot", "restore", file, "-y"], 1)):
         done = await fleetctl(*words, env=env)
         assert (done.code, f"Set it to {spare.endpoint}" in done.err) == (code, True)
     env["GRAPH_SERVICE_ENDPOINTS"] = spare.endpoint
     assert "unchanged" in (await fleetctl("snapshot", "restore", file, "-y", env=env)).out
+    assert (await fleetctl("status", "--check", "--sample", 0, env=env)).code == 0
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGHUP, signal.SIGINT])

@@ -108,6 +108,7 @@ CASES = {
     "shard_lopsided": shard_a(graphs=400),
     "mixed_versions": shard_a({"version": "2.23.0"}),
     "list_mismatch": replace(HEALTHY, gateway_endpoints=NAMES[:2]),
+    "list_outdated": replace(HEALTHY, newer_list=NAMES[:2]),
     "list_misread": replace(HEALTHY, list_faults=("'a:1' has no scheme",)),
     "misplaced_graphs": astray("misplaced", "leftover"),
     "split_graphs": astray("misplaced", "split"),

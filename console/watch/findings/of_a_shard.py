@@ -29,7 +29,7 @@ def shard_down(shard: ShardStatus, peers: Peers) -> Trouble | None:
             f"If a tunnel should be listening there, open it again. Otherwise restart its engine. {_KEEP_IT_LISTED}"
         )
         return Trouble(Severity.CRITICAL, f"cannot be reached at {shard.dialled}, which we dial for it", advice)
-    advice = f"Its data is still on its disk. Restart its engine on the same persist folder. {_KEEP_IT_LISTED}"
+    advice = f"Restart its engine on the same persist folder, which holds its data. {_KEEP_IT_LISTED}"
     return Trouble(Severity.CRITICAL, "is down", advice, _restart(shard, peers))
 
 

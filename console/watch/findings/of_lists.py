@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
+from console.store import plan_history
 from console.support import text
 from console.support.command import Command
 from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule
@@ -41,11 +42,33 @@ def list_mismatch(fleet: FleetFacts) -> Iterator[Finding]:
         subject="endpoints",
         summary="our endpoint list differs from the gateway's",
         next_step=(
-            "Make them the same, to the letter: clients on different lists split graphs. "
-            "A gateway keeps the list of its first run in its config.json."
+            "Make them the same, to the letter, as clients on different lists write to different copies of a graph. "
+            "A gateway keeps the list of its first run in its config.json, so change its list in that file."
         ),
         command=DOCTOR,
         evidence=tuple(f"only in {side}: {text.some(sorted(names), 5)}" for side, names in only_in.items() if names),
+    )
+
+
+@fleet_rule
+def list_outdated(fleet: FleetFacts) -> Iterator[Finding]:
+    state = fleet.state
+    clients_use_it = set(state.gateway_endpoints or ()) == set(state.endpoints)
+    if not state.newer_list or (state.gateway_endpoints and not clients_use_it):  # which `list_mismatch` reports
+        return
+    effect = (
+        "The gateway uses it too, so its clients cannot reach the graphs that were moved."
+        if clients_use_it
+        else "A client on that list cannot reach the graphs that were moved, and fleetctl may be missing a shard."
+    )
+    yield Finding(
+        code="list_outdated",
+        severity=Severity.CRITICAL if clients_use_it else Severity.WARNING,
+        subject="endpoints",
+        summary=plan_history.OUT_OF_DATE,
+        next_step=f"{effect} {plan_history.how_to_update(state.newer_list)}",
+        command=DOCTOR,
+        evidence=(f"the new list: {text.some(state.newer_list, 5)}",),
     )
 
 

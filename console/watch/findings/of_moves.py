@@ -40,10 +40,7 @@ def _of_move(move: OpenPlan, fleet: FleetFacts) -> Finding:
         severity=Severity.WARNING,
         subject=move.id,
         summary=f"a rebalance{whose} is unfinished: {move.phase}",
-        next_step=(
-            f"No data is at risk while it waits. Its next step is {move.phase.next_step}, and its status gives the "
-            "command."
-        ),
+        next_step=_while_it_waits(move),
         command=Command("rebalance", "status", move.plan),
         evidence=(f"plan {move.plan}", f"last change at {text.timestamp(move.at)}"),
         since=move.at,
@@ -72,6 +69,15 @@ def _of_move(move: OpenPlan, fleet: FleetFacts) -> Finding:
             command=repair,
         )
     return unfinished
+
+
+def _while_it_waits(move: OpenPlan) -> str:
+    if move.phase is PlanPhase.CUT_OVER:
+        return "Every client must be on the new list before cleanup. Its status gives that list, and the command."
+    return (
+        f"Waiting deletes nothing. Its next step is {move.phase.next_step}. Its status gives the command, and names "
+        "any graph that needs your decision."
+    )
 
 
 def _of_paused_writers(finding: Finding, move: OpenPlan, fleet: FleetFacts, *, may_be_running: bool) -> Finding:
