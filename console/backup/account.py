@@ -125,10 +125,12 @@ class Account:
     # Before
 
     def preview(self) -> list[tuple[str, str]]:
-        lines = []
+        lines, sources = [], defaultdict(list)
         for shard, version in self._newest_by_shard().items():
-            age = text.age(max(1.0, time.time() - version.saved_at))
-            lines.append(("From", f"{shard or version.file} as it was {age} ago, at {version.when}"))
+            sources[version.saved_at, version.when].append(shard or str(version.file))
+        for (saved_at, when), shards in sources.items():
+            age = text.age(max(1.0, time.time() - saved_at))
+            lines.append(("From", f"{text.some(shards, 6)} as saved {age} ago, at {when}"))
         dates = {graph.version.saved_at: graph.version for graph in self.graphs.values() if graph.version}
         if len(dates) > 1:
             oldest = dates[min(dates)]

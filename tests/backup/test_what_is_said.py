@@ -3,11 +3,15 @@
 from console.store.backup_folder import BackupFolder
 
 
-async def test_a_restore_of_a_healthy_shard_says_so_and_alarms_no_tenant(site):
+async def test_a_restore_of_a_healthy_shard_says_so(site):
     await site.back_up()
     done = await site.run("snapshot", "restore", site.folder, "--lost", site.first, "--yes")
     assert "check that it is the right shard" in done.err
-    await site.owner(site.its[0]).call("RemoveNode", site.its[0], {"node_id": min(site.contents[site.its[0]].nodes)})
+
+
+async def test_a_tenant_whose_graph_was_set_aside_is_not_said_to_have_lost_data(site):
+    await site.back_up()
+    await site.come_back(site.its[0])
     done = await site.run("snapshot", "restore", site.folder, "--yes")
     assert (done.code, "not restored yet" in done.out, "should be told" in done.out) == (1, True, False)
 
