@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 
 from console.backup.history import Version
 from console.support import text
+from console.support.command import Command
 from console.support.outcome import Outcome
 from probes.errors import FleetError
 from probes.placement import tenant_of
@@ -178,14 +179,20 @@ class Account:
             if graph.conflicts:
                 rows = text.some(graph.conflicts, _CONFLICTS_SHOWN)
                 lines.append(("kept", f"{name} kept the shard's value, and not the saved one, where {rows}."))
-            if graph.previous:
-                lines.append(("archived", f"What {name} held before is in {graph.previous}"))
+        lines += [("archived", words) for words in self._archived()]
         lines += [("note", note) for note in self.outcome.notes]
         if affected := self._tenants_of(*_LOSSES):
             lines.append(("tell", f"These tenants may have lost data, and should be told: {', '.join(affected)}."))
         if waiting := self._tenants_of(GraphResult.SET_ASIDE):
             lines.append(("waiting", f"These tenants have a graph that is not restored yet: {', '.join(waiting)}."))
         return lines
+
+    def _archived(self) -> list[str]:
+        files = {name: graph.previous for name, graph in sorted(self.graphs.items()) if graph.previous}
+        if len(files) <= _REMARKS_SHOWN:
+            return [f"What {name} held before is in {file}" for name, file in files.items()]
+        history = Command("audit", "--graph", "GRAPH")
+        return [f"What {len(files):,} of these graphs held before is in the archive. {history} names the file."]
 
     def as_json(self) -> dict[str, object]:
         now = time.time()

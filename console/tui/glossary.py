@@ -6,7 +6,7 @@ _COLUMNS = {
     "overview full": "on a tile, the memory that its graphs use, of the engine's memory budget",
     "severity": "critical: tenants are hurt now. warning: they may be soon. info: worth knowing",
     "for": "how long ago this console first saw it",
-    "tenants": "how many it affects; a lists them",
+    "tenants": "how many it affects. Press a to list them",
     "finding": "what is wrong",
     "shard": "its endpoint, or where that does not fit, the part that tells it from the others",
     "state": "what our own call to the shard found, or its trouble in a word. * is on the gateway's word alone",

@@ -187,7 +187,8 @@ def _fullness(shard: ShardStatus, all_graphs: int, width: int) -> Line:
         words = f"{memory.used_bytes / memory.budget_bytes:.0%} memory"
         return _meter("full", memory.used_bytes, memory.budget_bytes, words, width)
     known = shard.graphs if shard.state.answers else None
-    return _meter("share", known, all_graphs, f"{text.figure(known)} graphs", width)
+    words = "1 graph" if known == 1 else f"{text.figure(known)} graphs"
+    return _meter("share", known, all_graphs, words, width)
 
 
 def _meter(name: str, value: float | None, most: float, words: str, width: int) -> Line:

@@ -288,7 +288,7 @@ def _draw_finding(finding: Finding, width: int, height: int) -> list[Line]:
     summary: list[Line] = []
     if height > _ROWS_FOR_A_FINDING + 2 or len(finding.summary) > width - 26:  # or its row says the same
         summary = paragraph(finding.summary, width, colour(finding.severity))
-    *evidence, next_step, command = report.details(finding, more="a lists them", named=(width - 40) // 14 + 1)
+    *evidence, next_step, command = report.details(finding, more="press a for all", named=(width - 40) // 14 + 1)
     in_full = summary + labelled([*evidence, next_step, command], width)
     if len(in_full) < height:
         return [rule(finding.code, width), *in_full]

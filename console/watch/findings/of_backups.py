@@ -22,7 +22,7 @@ def _lost(loss: Loss) -> Finding:
         code="graphs_lost",
         severity=Severity.CRITICAL,
         subject=loss.shard,
-        summary=f"{loss.shard} has lost its graphs, as if it had restarted on an empty disk. It had {loss.had:,}",
+        summary=f"{loss.shard} has lost its graphs (it had {loss.had:,}), as if it restarted on an empty disk",
         next_step=(
             "If its old persist folder still exists, keep it. Restore from a backup, which keeps what clients "
             f"have written since. If the graphs were deleted on purpose, run {accept}."
