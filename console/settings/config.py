@@ -91,6 +91,14 @@ def _text(value: object) -> str:
     return value.strip()
 
 
+def _command(value: object) -> str:
+    """An empty one would succeed, and we would report that it had done its job."""
+    command = _text(value)
+    if not command:
+        raise InputError("this command is empty. Fill it in, or take the line out")
+    return command
+
+
 def boolean(value: object) -> bool:
     word = str(value).strip().lower()
     if word not in (*_TRUE, *_FALSE):
@@ -249,7 +257,7 @@ KEYS: dict[str, Reader] = {
     "placement": _placement,
     "max_snapshot": _size,
     "dial": _map_of(dial_address),
-    "commands": lambda table: read_table(table, dict.fromkeys(COMMANDS, _text)),
+    "commands": lambda table: read_table(table, dict.fromkeys(COMMANDS, _command)),
     "metrics": _map_of(_metrics_url),
     "metrics_port": _port,
     "nodes": _map_of(_text),

@@ -75,6 +75,12 @@ def test_unreadable_configs(data, said):
         resolve(env={})
 
 
+def test_an_empty_command_is_refused():
+    write("config.toml", 'format = 1\n[contexts.prod.commands]\nresume = " "\n')
+    with pytest.raises(InputError, match="commands: resume: this command is empty"):
+        resolve(env={})
+
+
 def test_flag_then_environment_then_context():
     write("config.toml", CONFIG)
     env = {"FLEETCTL_GATEWAY": "http://env", "GRAPH_SERVICE_TCP_ADDR": "h:1", "FLEETCTL_READ_ONLY": "0"}
