@@ -277,9 +277,10 @@ class _Backup:
         except FleetError as error:
             part = replace(part, error=str(error))
         self._notes[name][:0] = shard.notes.values()
-        why_lost = None if part.error and not saved else await asyncio.to_thread(self._loss, name, now)
         if part.error and not saved:
-            part = replace(part, contents=None)
+            part, why_lost = replace(part, contents=None), None
+        else:
+            why_lost = await asyncio.to_thread(self._loss, name, now, may_be_short=bool(part.may_be_short))
         return replace(
             part, error=why_lost or part.error, after_a_loss=bool(why_lost), notes=tuple(self._notes[name][:20])
         )
@@ -292,7 +293,7 @@ class _Backup:
             self._failed[shard.endpoint] |= dict.fromkeys(vanished, "A rebalance moved it during the backup.")
             raise FleetError(f"a rebalance took {text.some(vanished)} from it during the backup", "Run this again.")
 
-    def _loss(self, shard: str, now: dict[str, list[SavedGraph]]) -> str | None:
+    def _loss(self, shard: str, now: dict[str, list[SavedGraph]], *, may_be_short: bool = False) -> str | None:
         if shard in self._session.consent.accepted_losses:
             self._memory.mark([shard], Mark.SETTLED)
             return None
@@ -307,12 +308,16 @@ class _Backup:
             self._memory.mark([shard], Mark.LOST if gone else Mark.SETTLED)
         if not gone:
             return None
+        # `status` sees absent graphs by itself, and may know of a shard that took them. It cannot compare rows.
+        still_there = {graph: left for graph, left in remains.items() if left.is_there}
+        if not may_be_short and loss.lost_graphs(still_there, is_suspected=False):
+            self._memory.mark([shard], Mark.CONFIRMED)
         restore = Command("snapshot", "restore", self._folder.path, "--lost", shard)
         consent = self._session.consent
         accept = replace(consent, accepted_losses=(*consent.accepted_losses, shard)).as_command()
         return (
             f"it has lost graphs since it was last saved, such as {text.some(gone)}. To bring them back, run "
-            f"{restore}. If they were deleted on purpose, run {accept}."
+            f"{restore}. If they were deleted on purpose, or the shard has its own disk back, run {accept}."
         )
 
     def _remains(self, earlier: SavedGraph, copies: Sequence[SavedGraph]) -> Remains:
@@ -335,5 +340,6 @@ class _Backup:
 
     def _remember(self, shard: str) -> None:
         saved, now, folder = self._saved[shard], time.time(), str(self._folder.path.absolute())
-        self._memory.note_sample(shard, saved, {graph: saved[graph].nodes for graph in loss.sample_of(saved)}, now)
+        nodes = {graph: entry.nodes for graph, entry in saved.items()}
+        self._memory.note_sample(shard, saved, {graph: nodes[graph] for graph in loss.sample_with_content(nodes)}, now)
         self._memory.update(shard, lambda old: replace(old, backup=folder))

@@ -7,15 +7,18 @@ have created and deleted some. A graph that is absent is not thereby lost, so wh
 import asyncio
 import contextlib
 import time
+from collections.abc import Mapping
 from itertools import pairwise
 
 from console.backup.history import BackupHistory, ShardContents, Version, is_a_break
 from console.backup.wanted import Candidate, Owners, candidates_in, count_nodes, has_lost
 from console.change.session import Session
 from console.graph.row_history import share_still_there
+from console.rules import loss
+from console.rules.loss import Remains
 from console.rules.restore import Claim
 from console.store.plan_history import PastMove
-from console.store.shard_memory import Mark, ShardMemory
+from console.store.shard_memory import Mark, ShardMemory, ShardRecord
 from console.support import text
 from console.support.command import Command
 from probes.errors import FleetError
@@ -205,8 +208,10 @@ class LostShard:
             return
         listed, when = set(record.graphs), text.timestamp(record.listed_at)
         own = self._saved.versions if self._saved else {}
-        if len(listed & own.keys()) <= len(own) / 2 and own:
-            return  # the loss may have come before that listing after all
+        remains = _remains_when_listed(own, record)
+        if (own and len(listed & own.keys()) <= len(own) / 2) or loss.lost_graphs(remains, is_suspected=False):
+            return  # the loss came before that listing after all
+        had_its_data = any(left.share is not None and not left.is_mostly_gone for left in remains.values())
         for graph in listed - self.taken.keys() - self.not_taken.keys() - {COMMONS}:
             move = self._moves.get(graph)
             if move is None or (move.target == self._name and move.archive):
@@ -215,10 +220,13 @@ class LostShard:
         for graph in self.taken.keys() - listed:
             move, copies = self._moves.get(graph), self.taken[graph].copies
             was_there_before = graph in own if move is None else move.at < record.listed_at
-            if copies and was_there_before:
-                self._leave_alone(
-                    copies[0], f"It was deleted before the loss: {self._name} no longer had it at {when}."
-                )
+            if not (copies and was_there_before):
+                continue
+            if had_its_data or not remains:
+                why = f"It was deleted before the loss: {self._name} no longer had it at {when}."
+                self._leave_alone(copies[0], why)
+            else:
+                self._doubt(graph, f"{self._name} no longer had it at {when}, which may have been before the loss.")
 
     async def _find_those_that_were_deleted(self) -> None:
         """An older disk, or a restore of an older backup, brings such graphs back. A restore never deletes one."""
@@ -264,3 +272,13 @@ class LostShard:
         versions += saved.versions.values() if saved else ()
         ours = (each for each in versions if each.nodes and self._owner_before_the_loss(each.graph) == self._name)
         return list({version.graph: version for version in ours}.values())
+
+
+def _remains_when_listed(saved: Mapping[str, Version], record: ShardRecord) -> dict[str, Remains]:
+    """What the shard's last listing shows of the saved graphs that have content."""
+    listed, counts = set(record.graphs), record.sample.nodes if record.sample else {}
+    return {
+        graph: Remains.by_count(version.nodes, [counts.get(graph)] if graph in listed else [])
+        for graph, version in saved.items()
+        if version.nodes
+    }

@@ -15,6 +15,7 @@ from console.backup.restorer import GraphRestorer, RestoreRun
 from console.backup.save import shard_for
 from console.backup.selection import OneGraph, Selection
 from console.backup.wanted import WantedGraph
+from console.change import remembering
 from console.change.operation import operation
 from console.change.session import ShardsDown, session
 from console.change.shard import Shard
@@ -29,6 +30,7 @@ from console.store.backup_folder import BackupFolder
 from console.store.shard_memory import Mark, ShardMemory
 from console.support.command import Command
 from console.support.outcome import Progress, Report
+from probes import tasks
 from probes.errors import FleetError, InputError
 
 Confirm = Callable[[Account], Awaitable[None]]  # it raises unless the operator agrees
@@ -195,6 +197,8 @@ async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, Gra
     opened, request, progress, outcome = run.session, run.request, run.progress, account.outcome
     wanted = [restorer.wanted for restorer in restorers.values()]
     moves = [each.move for each in wanted]
+    # A trial restore onto other engines must not tell the backups' own fleet that it has been restored.
+    is_their_fleet = run.history is not None and not opened.shards.keys().isdisjoint(run.history.newest.shards)
     memory = ShardMemory(opened.access.settings, request.source if run.history else None)
 
     async def make_ready(shard: Shard) -> None:
@@ -215,7 +219,9 @@ async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, Gra
         running.outcome = outcome
         await running.announce(restorers)
         await progress.begin(wanted, run.turn, run.looked_lost)
-        memory.mark(request.lost, Mark.LOST)  # so that no backup takes a half-restored shard for whole
+        if is_their_fleet:  # so that neither a backup nor `status` takes a half-restored shard for sound
+            memory.mark(request.lost, Mark.LOST)
+            memory.mark(run.looked_lost, Mark.CONFIRMED)
         await opened.each_shard(moves, End.TARGET, make_ready, outcome)
         await opened.each("restoring", moves, lambda move: restorers[move.graph].write(), outcome)
         opened.report(Progress("putting it on disk"))
@@ -229,8 +235,9 @@ async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, Gra
         account.complete_outcome()
         if request.is_for_one_graph:
             running.details["previous"] = next(iter(account.graphs.values())).previous
-    if run.history and not (outcome.set_aside or request.is_for_one_graph):
+    if run.history and is_their_fleet and not (outcome.set_aside or request.is_for_one_graph):
         memory.mark(request.lost or run.history.newest.shards, Mark.SETTLED)
+        await tasks.each(opened.shards.values(), remembering.note_what_it_holds, limit=16)
 
 
 def _for_the_audit_trail(request: RestoreRequest, wanted: list[WantedGraph]) -> dict[str, object]:

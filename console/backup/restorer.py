@@ -2,8 +2,8 @@
 
 import asyncio
 from dataclasses import dataclass, replace
-from pathlib import Path
 
+from console.backup import merge_inputs
 from console.backup.account import GraphAccount, GraphResult
 from console.backup.history import BackupHistory, Version
 from console.backup.restore_progress import RestoreProgress
@@ -19,7 +19,6 @@ from console.graph.content import Content, Fingerprint, compute, rows_of, size_o
 from console.graph.merge import MergeOptions, Winner, merge
 from console.rules.restore import Claim, EarlierRun, OnTheShard, RestoreCase, judge_restore
 from console.rules.verdict import Action, SetAside, Verdict
-from console.store import archive
 from console.support import text
 from console.support.command import Command
 from probes.engine.snapshot import Snapshot
@@ -153,7 +152,7 @@ class GraphRestorer:
         return version.type or self._shard.graphs.get(self._graph, "Agent")
 
     async def _archive(self, there: Content) -> str:
-        name = await self._shard.keep(self._graph, there, "restore", secure=True)
+        name = await self._shard.keep(self._graph, there, merge_inputs.ARCHIVED_AS, secure=True)
         self.account.previous = str(self._run.session.archive.folder / name)
         return name
 
@@ -214,7 +213,7 @@ class GraphRestorer:
         fills = is_blank or self._run.progress.record_of(self._graph).created
         kept = await self._archive(there) if there and not is_blank and self.account.previous is None else None
         ancestor_file = self._ancestor_file(saved.rows, rows_of(there))
-        ancestor = await asyncio.to_thread(_rows_if_readable, ancestor_file)
+        ancestor = await asyncio.to_thread(merge_inputs.read_ancestor, ancestor_file, saved.rows)
         intent = permit.record.as_restoring(self._file, self._run.turn, ancestor=ancestor_file, fills=fills)
         await permit.intend(intent, archive=kept)
         return ancestor
@@ -235,7 +234,8 @@ class GraphRestorer:
             return record.archive
         if self._earlier is not EarlierRun.NONE:
             return record.previous
-        may_be_an_older_disk = self._claim is Claim.LOST and not self._run.looked_lost
+        was_emptied = not {self.wanted.shard, self.wanted.version.shard}.isdisjoint(self._run.looked_lost)
+        may_be_an_older_disk = self._claim is Claim.LOST and not was_emptied
         is_an_earlier_state = bool(live.ledger) and live.ledger == saved.ledger[: len(live.ledger)]
         return self.account.previous if may_be_an_older_disk and is_an_earlier_state else None
 
@@ -250,6 +250,8 @@ class GraphRestorer:
         if options.ancestor is not None:
             return saved
         self._known_removals = ledger.shared_start(saved.ledger, live.ledger) if case.keeps_removals else live.ledger
+        if is_blank:  # it is filled, and not merged
+            saved = merge_inputs.less_the_removed(saved, live.ledger[len(self._known_removals) :])
         return replace(saved, ledger=self._known_removals)
 
     async def _after_writing(self, writer: MergeWriter) -> Content | None:
@@ -288,10 +290,3 @@ class GraphRestorer:
             raise FleetError(
                 f"{self._shard.endpoint} unloaded it before it was on disk, and lost a part", "Run this again."
             )
-
-
-def _rows_if_readable(file: str | None) -> Snapshot | None:
-    try:
-        return archive.read(Path(file))[1].rows if file else None
-    except FleetError:  # it has been pruned. Every value on the shard then counts as a client's
-        return None

@@ -62,12 +62,15 @@ def _expired(folder: BackupFolder, older_than: float, keep: int) -> Expired:
 
 def _require_newest_intact(folder: BackupFolder, backups: list[Manifest]) -> None:
     """Or an older backup has the only good copy of some graph."""
-    for part in backups[0].shards.values():
-        for entry in folder.entries(part):
+    for shard in backups[0].shards:
+        parts = (backup.shards[shard] for backup in backups if shard in backup.shards)
+        newest = next((part for part in parts if part.is_usable), backups[0].shards[shard])
+        for entry in {*folder.entries(newest), *folder.entries(backups[0].shards[shard])}:
             if not folder.store.holds(entry.file, entry.digest):
+                save = Command("snapshot", "save", "--all", "-o", folder.path)
                 raise FleetError(
                     f"the newest backup's file of '{entry.graph}' is damaged or missing, so nothing was pruned",
-                    f"Back up again, which writes it anew: {Command('snapshot', 'save', '--all', '-o', folder.path)}.",
+                    f"Once {shard} is up and has its data, back up again, which writes that file anew: {save}.",
                 )
 
 

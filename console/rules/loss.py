@@ -20,6 +20,8 @@ from console.store.stage import Head
 from probes.placement import tenant_of
 
 COUNTED = 8  # of a sample, where each count takes a call
+MOST = 0.5
+NEARLY_ALL = 0.9
 _SAMPLED = 24
 _SERIAL = re.compile(r"[0-9].*|[0-9a-f]{8}.*", re.DOTALL)
 _ORDERS_ENOUGH = 100_000  # a restart repeats them all by chance once in so many times
@@ -82,6 +84,11 @@ def sample_of(graphs: Iterable[str]) -> list[str]:
     return [graph for turn in itertools.zip_longest(*members) for graph in turn if graph][:_SAMPLED]
 
 
+def sample_with_content(nodes: Mapping[str, int | None]) -> list[str]:
+    """Graphs that are known to be empty are left out, unless there are no others. They say little of a loss."""
+    return sample_of(graph for graph, count in nodes.items() if count != 0) or sample_of(nodes)
+
+
 def _shuffled(name: str) -> int:
     return zlib.crc32(name.encode(errors="replace"))
 
@@ -108,14 +115,16 @@ class Remains:
     @property
     def is_mostly_gone(self) -> bool:
         """Clients create a missing graph again, so its name alone does not show a loss for long."""
-        return self.share is not None and self.share <= 0.5
+        return self.share is not None and self.share <= MOST
 
-    @property
-    def is_back(self) -> bool:
-        return self.share == 1 if self.is_exact else not self.is_mostly_gone
+    def is_back(self, enough: float) -> bool:
+        """`enough` is the share that a count must pass. Rows that were compared must all be there."""
+        if self.is_exact:
+            return self.share == 1
+        return self.share is None or self.share > enough
 
 
-def lost_graphs(remains: Mapping[str, Remains], *, is_suspected: bool) -> list[str]:
+def lost_graphs(remains: Mapping[str, Remains], *, is_suspected: bool, enough: float = MOST) -> list[str]:
     """The graphs that show a shard to have lost its disk. There are none if it has not.
 
     Clients delete graphs too: all those of a tenant that leaves, or many small ones that were never meant to last. So
@@ -123,11 +132,15 @@ def lost_graphs(remains: Mapping[str, Remains], *, is_suspected: bool) -> list[s
     clients still use, and have had to begin anew. Once a loss `is_suspected`, every graph must be back to end it.
     """
     if is_suspected:
-        return sorted(graph for graph, left in remains.items() if not left.is_back)
+        return sorted(graph for graph, left in remains.items() if not left.is_back(enough))
     measured = {graph: left for graph, left in remains.items() if left.nodes_before and left.share is not None}
     gone = sorted(graph for graph, left in remains.items() if left.is_mostly_gone)
     begun_anew = {family_of(graph) for graph in gone if remains[graph].is_there}
-    is_widespread = _most_families_are_gone(remains) or (len(measured) > 1 and _most_families_are_gone(measured))
+    # An empty graph that a client has created again looks untouched, so it must not outvote the others.
+    selections = [remains, {graph: left for graph, left in remains.items() if left.nodes_before != 0}]
+    if len(measured) > 1:
+        selections.append(measured)
+    is_widespread = any(map(_most_families_are_gone, selections))
     if (is_widespread or len(begun_anew) > 1) and (not measured or _most_rows_are_gone(measured.values())):
         return gone
     return []

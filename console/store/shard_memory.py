@@ -28,6 +28,7 @@ class Mark(enum.StrEnum):
 
     MOVED = "moved"  # we deleted graphs there that another shard has
     LOST = "lost"  # it was found to have lost its graphs, or a restore of it began
+    CONFIRMED = "confirmed"  # a backup or a restore found that, by a surer test than counts of nodes can overturn
     SETTLED = "settled"  # they were restored, or given up
 
 
@@ -73,6 +74,10 @@ class ShardRecord:
     @property
     def has_an_open_loss(self) -> bool:
         return self.marked_at(Mark.LOST) > self.marked_at(Mark.SETTLED)
+
+    @property
+    def has_a_confirmed_loss(self) -> bool:
+        return self.marked_at(Mark.CONFIRMED) > self.marked_at(Mark.SETTLED)
 
 
 class ShardMemory:

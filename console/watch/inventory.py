@@ -125,12 +125,13 @@ class InventoryReader:
         self, client: EngineClient, entries: Sequence[GraphEntry], sizes: dict[str, GraphSize]
     ) -> dict[str, int | None]:
         """On a small fleet, a few graphs that the engine gives no size for are counted."""
-        chosen = loss.sample_of(entry.name for entry in entries)
-        sample = {name: sizes[name].nodes if name in sizes else None for name in chosen}
+        known = {entry.name: sizes[entry.name].nodes if entry.name in sizes else None for entry in entries}
+        sample = {name: known[name] for name in loss.sample_with_content(known)}
         if client.signed or client.endpoint in self._must_not_read or len(self._probes) > _SMALL_FLEET:
             return sample
-        for name in chosen[: loss.COUNTED]:
-            if sample[name] is None:
+        for name in sample:
+            has_enough = sum(map(bool, sample.values())) >= loss.COUNTED
+            if sample[name] is None and not has_enough:
                 with contextlib.suppress(errors.GraphNotFound, errors.AccessDenied):
                     sample[name] = await client.count_nodes(name)
         return sample

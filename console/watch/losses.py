@@ -5,6 +5,7 @@ Everything here blocks.
 
 import time
 from collections.abc import Collection, Container, Iterable, Mapping
+from dataclasses import replace
 
 from console.rules import loss
 from console.rules.loss import Remains
@@ -61,6 +62,10 @@ class LossCheck:
             if sample and gone:
                 tenants = _tenants({*record.graphs, *gone}, self._default_graph)
                 losses.append(Loss(shard, sample.at, sample.graphs, tuple(gone), self._backups_of(record), tenants))
+            elif record.has_a_confirmed_loss:
+                tenants = _tenants(record.graphs, self._default_graph)
+                found_at = record.marked_at(Mark.CONFIRMED)
+                losses.append(Loss(shard, found_at, 0, (), self._backups_of(record), tenants, was_reported=True))
         return losses
 
     def find_by_witness(self, plans: Mapping[OpenPlan, frozenset[str]], placement: Placement | None) -> list[Loss]:
@@ -86,6 +91,7 @@ class LossCheck:
         is_written = True
         for shard, record in self._records.items():
             holding = self._holdings[shard]
+            holding = replace(holding, sample=_with_earlier_counts(holding.sample, record))
             if shard not in found and not _is_up_to_date(record, holding):
                 is_written &= self._memory.note_sample(
                     shard, [graph.name for graph in holding.graphs], holding.sample, holding.at
@@ -121,10 +127,13 @@ class LossCheck:
             graph: nodes for graph, nodes in sample.nodes.items() if (nodes or graph != COMMONS) and graph not in moving
         }
 
+        # Clients' new rows can pass for the old ones. But with no backup folder, counts are our only news of a restore.
+        enough = loss.NEARLY_ALL if self._backups_of(record) else loss.MOST
+
         def lost_from(shards: Collection[str]) -> list[str]:
             copies = _copies(had, [self._holdings[name] for name in shards])
             remains = {graph: Remains.by_count(nodes, copies[graph]) for graph, nodes in had.items()}
-            return loss.lost_graphs(remains, is_suspected=is_suspected)
+            return loss.lost_graphs(remains, is_suspected=is_suspected, enough=enough)
 
         return lost_from([record.shard]) and lost_from(self._holdings)  # the second is the costly one
 
@@ -137,6 +146,12 @@ def _copies(wanted: Collection[str], holdings: Iterable[Holding]) -> dict[str, l
             if graph.name in copies:
                 copies[graph.name].append(holding.sample.get(graph.name, graph.nodes))
     return copies
+
+
+def _with_earlier_counts(sample: Mapping[str, int | None], record: ShardRecord) -> dict[str, int | None]:
+    """A graph that is not loaded, as after a restart of 2.27, cannot be counted. Nor can it have changed."""
+    earlier = record.sample.nodes if record.sample else {}
+    return {graph: earlier.get(graph) if nodes is None else nodes for graph, nodes in sample.items()}
 
 
 def _is_up_to_date(record: ShardRecord, holding: Holding) -> bool:

@@ -312,6 +312,7 @@ class Loss:
     tenants: tuple[str, ...] = ()
     plan: str | None = None  # the open rebalance whose witness it has lost too
     is_offloaded: bool = False  # its disk still has a history of those graphs, so only its memory lacks them
+    was_reported: bool = False  # by a backup or a restore, at `seen_at`, where our own sample shows nothing
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ async def test_prune_keeps_the_only_intact_copy(site):
     await site.come_back(site.its[0])
     await site.back_up()
     damage_newest_file_of(site, site.its[0])
-    with pytest.raises(FleetError, match="Back up again"):
+    with pytest.raises(FleetError, match="back up again"):
         site.prune()
     await site.back_up()
     site.prune()

@@ -34,6 +34,13 @@ def _lost(loss: Loss) -> Finding:
         ),
         shards=(loss.shard,),
     )
+    if loss.was_reported:
+        found = f"a backup or a restore found that at {text.timestamp(loss.seen_at)}"
+        summary = f"{loss.shard} has lost its graphs, and no restore of it has finished"
+        advice = f"{lost.next_step} If the shard has its own disk back, run that too."
+        return replace(lost, summary=summary, next_step=advice, evidence=(found,))
+    if loss.backup is None:
+        lost = replace(lost, next_step=f"{lost.next_step} Run that on this account too if another one restores it.")
     if loss.plan is None:
         return lost
     return replace(
