@@ -91,10 +91,13 @@ def as_measured(modelled: MeasuredFleet, sizing: LiveSizing, asked: Scenario) ->
         asked_for=sizing.on(sizing.names(target)) if values["shards"] else [],
         after_a_loss=after_a_loss,
         enough_until=sizing.enough_shards(growth_until) if asked.until else enough,
+        asked_for_until=sizing.on(sizing.names(target), growth_until) if values["shards"] and asked.until else [],
+        growth_to_headroom=sizing.growth_to(float(1 - values["headroom"])) if asked.until else None,
     )
     fullness = live.fullest(shards).fullness
     reason = live.recommendation(answer, float(values["headroom"]))
-    full_at = Fraction(int(values["residents"] / fullness)) if fullness else None
+    growth_to_full = sizing.growth_to(1)
+    full_at = Fraction(int(values["residents"] * growth_to_full)) if growth_to_full else None
     hot = replace(
         modelled.hottest,
         method="what was measured on each shard",

@@ -13,6 +13,7 @@ from console.sizing.tenants import NODES_A_RESIDENT
 from console.support import text
 from console.watch.usage import FleetUse, ShardLoad
 
+_MOST_GROWTH = 1e9
 _MOST_TIMES_TODAY = 8  # shards, in the search for enough
 
 
@@ -70,6 +71,24 @@ class LiveSizing:
         if load.calls_per_s is not None:
             used[Ceiling.CALLS] = load.calls_per_s / float(self.values["writes_per_shard"])
         return SizedShard(load, peak, used)
+
+    def growth_to(self, level: float) -> float | None:
+        """How many times this load makes the fullest of today's shards that full. None if no growth does."""
+
+        def fullness(more: float) -> float:
+            return fullest(self.on(self.use.endpoints, more)).fullness
+
+        now = fullness(1)
+        if not now:
+            return None
+        if math.isclose(fullness(level / now), level, rel_tol=0.001):
+            return level / now
+        # Not every limit grows in proportion: a small export costs nothing, and an idle engine takes memory.
+        low, high = 1 / _MOST_GROWTH, _MOST_GROWTH
+        while high > 1.002 * low:
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if fullness(middle) <= level else (low, middle)
+        return low
 
     def names(self, count: int) -> list[str]:
         return [layout.name_of(index, self.use.endpoints) for index in range(count)]
@@ -135,6 +154,8 @@ class LiveAnswer:
     asked_for: list[SizedShard]  # on the count that --shards gave
     after_a_loss: list[SizedShard]
     enough_until: int | None  # at the date that was asked about
+    asked_for_until: list[SizedShard]  # `asked_for` at that date; empty if there is none
+    growth_to_headroom: float | None  # worked out only for such a date
 
 
 def fullest(shards: Sequence[SizedShard]) -> SizedShard:

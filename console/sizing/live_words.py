@@ -60,7 +60,9 @@ def conclusions(answer: Answer, live: LiveAnswer) -> Iterator[tuple[str, Message
 
 
 def may_shrink(answer: Answer, live: LiveAnswer) -> bool:
-    return not live.use.gaps and fullest(live.asked_for).fullness <= 1 - answer.values["headroom"]
+    return (
+        not live.use.gaps and fullest(live.asked_for_until or live.asked_for).fullness <= 1 - answer.values["headroom"]
+    )
 
 
 def _verdict(answer: Answer, live: LiveAnswer) -> str:
@@ -68,6 +70,10 @@ def _verdict(answer: Answer, live: LiveAnswer) -> str:
     on_that_many = f"On {text.plural(count, 'shard')}"
     if worst.fullness > 1 - answer.values["headroom"]:
         return f"That is too few. {on_that_many}, the fullest would be {worst.describe()}."
+    if live.asked_for_until and (then := fullest(live.asked_for_until)).fullness > 1 - answer.values["headroom"]:
+        return (
+            f"That is too few for {answer.scenario.until}. {on_that_many}, the fullest would then be {then.describe()}."
+        )
     if live.use.gaps and count < len(live.shards):
         return "Do not remove a shard on these figures, as some of the load could not be measured."
     if not live.use.counts_bytes:
@@ -104,6 +110,8 @@ def until(answer: Answer) -> str:
             return f"{cannot} without a rate of growth. Give one, such as --growth 10%."
         return f"{cannot}, as the engines do not report their memory."
     verdict = f"Yes, it lasts until {date}." if answer.lasts else f"No, it does not last until {date}."
+    if live and live.asked_for:
+        verdict = f"On today's shards: {verdict}"
     if live is None:
         factor = (1 + float(answer.values["growth"] or 0)) ** answer.scenario.months_ahead
         return f"{verdict} By then the load will be {factor:.2f} times what is sized here."
@@ -116,8 +124,8 @@ def until(answer: Answer) -> str:
 def _by_when(answer: Answer) -> str:
     """When the fullest shard starts to use its headroom."""
     assert answer.live
-    level, fullness = float(1 - answer.values["headroom"]), fullest(answer.live.shards).fullness
-    if fullness >= level or not (answer.values["growth"] and fullness):
+    growth = answer.live.growth_to_headroom
+    if growth is None or growth <= 1 or not answer.values["growth"]:
         return "now"
-    months = math.log(level / fullness) / math.log1p(answer.values["growth"])
+    months = math.log(growth) / math.log1p(answer.values["growth"])
     return f"by {date_in(months)}"

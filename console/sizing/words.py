@@ -224,6 +224,8 @@ def shard_name(name: str) -> str:
 
 
 def _loss_sentence(loss: ShardLoss, live: LiveAnswer | None) -> str:
+    if live and loss.shard in live.use.silent and not loss.moves:
+        return f"What the others would take from {loss.shard} cannot be told, as nothing is known of its graphs."
     lead = "In one example placement, without" if loss.is_example else "Without"
     heirs = text.plural(len({move.to for move in loss.moves}), "other")
     going = f"{lead} {shard_name(loss.shard)} of {loss.of_shards:,}, {text.plural(len(loss.moves), 'tenant')}"

@@ -18,6 +18,7 @@ from probes.errors import FleetError
 from probes.placement import PlacementMode, tenant_graph
 
 SAMPLE_S = 3
+_FEW_CALLS_A_SECOND = 10
 
 
 async def measure(access: Access, *, sample: float = SAMPLE_S, watched: FleetState | None = None) -> FleetUse:
@@ -35,7 +36,7 @@ def _use_of(access: Access, state: FleetState, rates: FleetState) -> FleetUse:
     for graph in report.graphs(state):
         listed[graph.shard].append(graph)
     silent = [shard.endpoint for shard in state.shards if shard.graphs is None or not shard.state.answers]
-    shards, graphs = [], list[GraphUse]()
+    shards, graphs, unattributed = [], list[GraphUse](), []
     for shard in state.shards:
         busy = rates.shard(shard.endpoint)
         if shard.endpoint in silent:
@@ -43,7 +44,15 @@ def _use_of(access: Access, state: FleetState, rates: FleetState) -> FleetUse:
         else:
             shards.append(_limits_of(shard, busy))
             graphs += _with_calls(listed[shard.endpoint], busy)
+            if _has_unattributed_calls(listed[shard.endpoint], busy):
+                unattributed.append(shard.endpoint)
     gaps = list(_gaps(state, [shard for shard in shards if shard.endpoint not in silent]))
+    if unattributed:
+        gaps.append(
+            f"Many calls to {text.some(unattributed)} cannot be put to a graph, as only an engine's own metrics name "
+            "graphs, and only 128 of them. Those calls are spread evenly here. If one graph makes most of them, more "
+            "shards will not share them out."
+        )
     measured = list(graphs)
     for endpoint in silent:
         guessed, basis = _of_a_silent_shard(access, state, endpoint, measured)
@@ -78,6 +87,12 @@ def _calls_of(shard: ShardStatus | None) -> float | None:
     if shard is None:
         return None
     return shard.rate if shard.load.clients_rate is None else shard.load.clients_rate
+
+
+def _has_unattributed_calls(graphs: Sequence[Graph], busy: ShardStatus | None) -> bool:
+    named, calls = (busy.load.graphs if busy else None) or {}, _calls_of(busy) or 0
+    rest = calls - sum(named.get(graph.name, 0) for graph in graphs)
+    return sum(graph.name not in named for graph in graphs) > 1 and rest > max(_FEW_CALLS_A_SECOND, calls / 4)
 
 
 def _with_calls(graphs: Sequence[Graph], busy: ShardStatus | None) -> Iterator[GraphUse]:

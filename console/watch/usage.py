@@ -9,6 +9,7 @@ from console.rules import room
 from console.rules.room import Budget, Room, TenantShare
 from probes.placement import COMMONS, Affinity, Placement, tenant_of
 
+_MOST_RSS_PER_BYTE = 10  # 2.23 grew by 4 to 5 for each byte that it counted. Any more is what it takes when idle
 _OWN_GRAPHS = {f"{RESERVED}{number}": 0 for number in range(room.OWN_GRAPHS)}
 
 
@@ -165,7 +166,7 @@ class FleetUse:
         """An engine takes several times the memory that it counts."""
         known = {shard.endpoint: shard.peak_rss_bytes for shard in self.shards if shard.peak_rss_bytes}
         counted = sum(self._bytes_now[endpoint] for endpoint in known)
-        return sum(known.values()) / counted if counted else None
+        return min(_MOST_RSS_PER_BYTE, sum(known.values()) / counted) if counted else None
 
     def _process_bytes(self, shard: ShardUse, memory: int) -> int | None:
         if self._rss_per_byte is None:

@@ -53,6 +53,29 @@ def test_the_hosts_memory_is_judged_by_the_process_and_not_by_what_the_engine_co
     assert sized(fleet_of([MB // 10] * 30, rss=153 * MB), host_memory="128MB").limits[0].used > 1
 
 
+def in_months(count):
+    return datetime.date.today() + datetime.timedelta(days=31 * count)
+
+
+def test_it_does_not_last_past_the_size_at_which_an_export_no_longer_fits():
+    use = fleet_of([MB] * 6, budget=120 * MB)
+    assert sized(use, in_months(3), growth="30%").lasts
+    assert not sized(use, in_months(6), growth="30%").lasts
+    assert sized(fleet_of([int(4.8 * MB)] * 6, budget=120 * MB)).limits[0].used > 1
+
+
+def test_fewer_shards_are_judged_at_the_date_that_was_asked_about():
+    use = fleet_of([MB // 2] * 120)
+    assert "That is enough" in dict(words.conclusions(sized(use, shards="-1")))["Asked for"]
+    later = sized(use, in_months(6), shards="-1", growth="25%")
+    assert "too few for" in dict(words.conclusions(later))["Asked for"]
+
+
+def test_the_memory_of_an_idle_engine_does_not_grow_with_its_graphs():
+    use = fleet_of([6000] * 20, rss=55 * MB)
+    assert max(load.process_bytes for load in use.loads(SHARDS, use.homes_on(SHARDS), times=50)) < 100 * MB
+
+
 def test_graphs_that_are_placed_by_hand_are_counted_where_they_are():
     result = sized(fleet_of([MB] * 12, home=SHARDS[0], is_hashed=False))
     assert [shard.load.memory_bytes for shard in result.live.shards] == [12 * MB, 0, 0]
