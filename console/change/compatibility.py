@@ -101,8 +101,15 @@ async def require_nothing_bound_to_shard(shard: Shard) -> None:
     """Tenants that move can no longer reach what the shard keeps for all its graphs."""
     if shard.consent.leaves_behind(shard.endpoint):
         return
-    with shard.asking():
-        found = await shard.driver.bound_to_shard(channels=not shard.consent.channels_are_relayed)
+    try:
+        with shard.asking():
+            found = await shard.driver.bound_to_shard(channels=not shard.consent.channels_are_relayed)
+    except (errors.TransportError, errors.Busy):
+        raise
+    except errors.EngineError as error:
+        cause = f"it was kept, as we could not learn whether {shard.endpoint} has SQL tables or channels: {error.cause}"
+        shard.consent.require_leave_behind(shard.endpoint, cause)
+        return
     if found:
         cause = f"it was kept, as {shard.endpoint} has {' and '.join(found)}, which do not move with its graphs"
         shard.consent.require_leave_behind(shard.endpoint, cause)

@@ -257,6 +257,8 @@ async def add_attachments(permit: Permit, content: Snapshot) -> None:
 async def copy_blob(source: Shard, target: Shard, graph: str, digest: str) -> bool:
     """One that no node names yet. It overwrites nothing. False if the target gives it another digest."""
     with source.asking():
+        if not await beside.has_blob(source.writer, graph, digest):  # the client has given it up since
+            return True
         chunks = await beside.fetch_blob(source.writer, graph, digest)
     with target.asking():
         is_stored = await beside.store_blob(target.writer, graph, digest, chunks)

@@ -25,6 +25,10 @@ async def engine_answers(access: Access, name: str) -> bool:
     return await _pinged(access, name) == "pong"
 
 
+async def anything_answers(access: Access, name: str) -> bool:
+    return await _pinged(access, name) is not None
+
+
 async def engines_of(access: Access, addresses: Mapping[str, str]) -> Access:
     """By a plan's addresses; except for an engine that is not there, and has its own name."""
     dial = dict(addresses)

@@ -69,6 +69,12 @@ async def journal_of(access: Access, plan: Plan) -> tuple[ReplicatedJournal, lis
     elif book.vanished:
         forget = Command("rebalance", "abort", plan.id, "--forget")
         notes.append(f"No shard has a record of this plan any more. If another account has ended it, run {forget}.")
+    place = book.stage.relay
+    if place and not await dialling.anything_answers(access, place.name):
+        notes.append(
+            f"NOTHING ANSWERS AT {place.name}, where this plan's relay ran on {place.host}. If any client still uses "
+            f"that name, start the relay there again first: {Command('rebalance', 'relay', plan.id)}."
+        )
     return book, notes
 
 

@@ -34,6 +34,7 @@ _LARGE_ROWS = 20_000  # too large to export just for a size
 _LARGE_MEMORY = 4_000_000
 _DEFAULT_ROW_BYTES = 400
 _ARCHIVE_HEADER_BYTES = 400
+_LEAST_TO_TIME = 100_000  # bytes
 _ASSUMED_BYTES_PER_S = 20e6
 _MOST_WARNINGS = 10
 _MOST_NEIGHBOUR_NODES = 2000  # in a graph that does not move, and is exported only to look at its embeddings
@@ -312,9 +313,11 @@ def _calibrated_pause(state_dir: Path, versions: set[str], total: int) -> tuple[
 
 
 def _rough_pause(survey: _Checker, total: int, graphs: int) -> tuple[float, str]:
-    if not survey.measured:
+    exported = sum(survey.measured.values())
+    says_little = exported < _LEAST_TO_TIME and 10 * exported < total  # its time went on round trips, and not on bytes
+    if not survey.measured or says_little:
         return 2 * total / _ASSUMED_BYTES_PER_S, f"at an assumed {text.size(_ASSUMED_BYTES_PER_S)}/s"
-    by_bytes = total / max(1, sum(survey.measured.values()))
+    by_bytes = total / max(1, exported)
     by_graphs = graphs / len(survey.measured)
     return 2 * survey.measuring_s * max(by_bytes, by_graphs), "from the exports made for this plan"
 

@@ -100,7 +100,7 @@ class Moving:
 
 def line(relay: Relay, *, plan_is_open: bool = True) -> str:
     if not relay.running:
-        return f"STOPPED, for {relay.name}" if plan_is_open else f"has left {relay.name}"
+        return f"STOPPED, for {relay.name}" if plan_is_open and not relay.leaving else f"has left {relay.name}"
     if relay.host:
         return f"at {relay.name}, run by {relay.host}"
     where = relay.name if relay.listen == relay.name else f"{relay.listen} for {relay.name}"

@@ -1,7 +1,7 @@
 """Which end of its move serves each graph now. Graphs that clients hash together share a key, and so a route."""
 
 import contextlib
-from collections import Counter
+from collections import Counter, deque
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +12,7 @@ from probes.errors import FleetError
 
 FORMAT = 1
 FILE = "routes.jsonl"
+_LATEST_BLOBS = 100  # a client names a blob in a node soon after uploading it
 
 
 class FeedStretch(NamedTuple):
@@ -40,6 +41,7 @@ class Routes:
         self.feeds: dict[str, list[FeedStretch]] = {}  # by graph, once it has been switched
         self.followed: set[str] = set()  # graphs whose change feed a client has read
         self.series: dict[str, dict[str, SeriesShape]] = {}  # by graph, those that clients have appended to
+        self.blobs: dict[str, deque[str]] = {}  # by graph, the digests of the latest that clients have uploaded
         self.counts: Counter[End] = Counter()
         self._log = Log(self.path)
         self._size_read = 0
@@ -94,6 +96,8 @@ class Routes:
             self.feeds[graph] = [FeedStretch(start, End(end), engines_start) for start, end, engines_start in stretches]
         for graph, shapes in entry.get("series", {}).items():
             self.series.setdefault(graph, {}).update(shapes)
+        for graph, digest in entry.get("blobs", {}).items():
+            self.blobs.setdefault(graph, deque(maxlen=_LATEST_BLOBS)).append(digest)
         self.digests |= entry.get("digests", {})
         self.emptied.difference_update(entry.get("digests", ()))
         self.emptied.update(entry.get("emptied", ()))

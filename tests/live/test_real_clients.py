@@ -10,6 +10,7 @@ from dataclasses import replace
 import msgpack
 import pytest
 
+from console.rebalance import discovery
 from console.rebalance.live.handover import hand_over
 from console.rebalance.relay import client as relay_client
 from console.settings.access import Access
@@ -229,6 +230,44 @@ async def test_a_graph_that_a_client_deleted_stays_deleted_after_the_handover(re
     assert list(await types(rig.before, everything=True)) == ["__commons__"]
 
 
+async def test_a_handover_to_an_engine_on_another_folder_fails_and_says_so(real):
+    rig = await real("0.31.0")
+    await rig.start()
+    await rig.steps("live", "cleanup")
+
+    async def restart():
+        await rig.target.kill()
+        rig.target.port, rig.target.endpoint = endpoints.address(rig.name).port, rig.name
+        await rig.target.swap_disk({})
+
+    async with Access(rig.settings) as access:
+        with pytest.raises(errors.FleetError, match="another persist folder"):
+            await hand_over(access, rig.plan, 20, restart)
+
+
+async def test_a_blob_that_is_uploaded_between_steps_travels_though_no_node_names_it(real):
+    rig = await real(LATE)
+    await rig.start()
+    for step, engine in (("live", rig.after), ("abort", rig.before)):
+        cursor = await rig.client.call("BlobBegin", rig.g, {"chunk_size": 1 << 20})
+        await rig.client.call("BlobChunkPut", rig.g, {"cursor": cursor, "data": step.encode()})
+        digest = await rig.client.call("BlobCommit", rig.g, {"cursor": cursor})
+        await rig.steps(step)
+        assert await beside.fetch_blob(engine, rig.g, digest) == [step.encode()]
+
+
+async def test_a_deleted_graph_that_had_a_blob_and_a_series_does_not_stop_the_move(real):
+    rig = await real(LATE)
+    await rig.start()
+    cursor = await rig.client.call("BlobBegin", rig.g, {"chunk_size": 1 << 20})
+    await rig.client.call("BlobChunkPut", rig.g, {"cursor": cursor, "data": b"x"})
+    await rig.client.call("BlobCommit", rig.g, {"cursor": cursor})
+    await beside.append(rig.client, rig.g, "cpu", [[1, [2.0]]], bucket_ns=10**9, field_names=["v"])
+    await rig.client.delete_graph(rig.g)
+    await rig.steps("live", "cleanup")
+    assert await read(rig.after, rig.g) is None
+
+
 @pytest.mark.parametrize("steps", [(), ("live",), ("live", "cleanup")])
 async def test_any_account_can_tell_a_dead_relay_from_a_dead_engine(relayed, steps, tmp_path):
     for step in steps:
@@ -240,6 +279,9 @@ async def test_any_account_can_tell_a_dead_relay_from_a_dead_engine(relayed, ste
         (finding,) = [each for each in (await look(settings)).findings if each.severity == "critical"]
         assert finding.code == "relay_stopped" and "restart every client" in finding.next_step
     assert socket.gethostname() in (await look(elsewhere)).findings[0].summary
+    async with Access(elsewhere) as access:
+        _, notes = await discovery.journal_of(access, relayed.plan)
+    assert any(f"NOTHING ANSWERS AT {relayed.name}" in note for note in notes)
 
 
 async def test_a_client_that_stalls_in_a_large_frame_is_named_and_cut_off_and_its_graph_moves(relayed, monkeypatch):

@@ -45,7 +45,7 @@ class MaybeOffloaded(errors.FleetError):
         accept, names = consent.accepting_deleted(*graphs), text.some([f"'{graph}'" for graph in graphs])
         super().__init__(
             f"{shard} has logged writes to {names} that it does not export. Either a client emptied such a graph, or "
-            "the engine has offloaded it",
+            "deleted it and created it again, or the engine has offloaded it",
             "See whether that engine sets EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS. If it does not, give its `metrics` "
             f"address in the context, which proves that{f', or run {accept}' if accept else ''}. Only if it does, "
             f"{_RESTART}. {_COST_OF_A_RESTART}",

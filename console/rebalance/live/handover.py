@@ -5,6 +5,8 @@ from collections.abc import Awaitable, Callable, Collection
 
 from console.change import delete, lock
 from console.change.session import session
+from console.change.shard import Shard
+from console.graph.names import RESERVED
 from console.rebalance import dialling
 from console.rebalance.plan import Plan
 from console.rebalance.relay import control, start
@@ -14,6 +16,7 @@ from console.store import open_plans, relay_status
 from console.store.routes import Routes
 from console.support import text
 from probes.errors import FleetError
+from probes.placement import COMMONS
 
 
 async def hand_over(access: Access, plan: Plan, seconds: float, restart: Callable[[], Awaitable[None]]) -> None:
@@ -26,7 +29,7 @@ async def hand_over(access: Access, plan: Plan, seconds: float, restart: Callabl
         await _save_what_a_restart_would_lose(access, name)  # so that the one in the hold is short
         await relay.vacate(seconds)
         try:
-            deleted = await _save_what_a_restart_would_lose(access, name, Routes(folder).load().emptied)
+            had, deleted = await _save_what_a_restart_would_lose(access, name, Routes(folder).load().emptied)
             if await relay.successor_came() is None:
                 await restart()
         except FleetError as error:
@@ -41,17 +44,30 @@ async def hand_over(access: Access, plan: Plan, seconds: float, restart: Callabl
         cause = f"no engine took the relay's address within {text.duration(seconds)}, so the relay listens there again"
         raise FleetError(cause, f"See that the engine runs at {plan.dial.get(name, 'its address')}, and try again.")
     access = access.dialling({name: about.listen if about else name})
-    if deleted:
-        async with session(access, [name]) as opened:
+    async with session(access, [name]) as opened:
+        _require_its_graphs(opened.shards[name], had)
+        if deleted:
             await delete.remove_empty_shells(opened.shards[name], deleted)
     await start.forget_the_relay(access, plan)
 
 
-async def _save_what_a_restart_would_lose(access: Access, name: str, emptied: Collection[str] = ()) -> list[str]:
-    """Returns those of the graphs that clients have `emptied` which they have deleted altogether."""
+def _require_its_graphs(shard: Shard, had: Collection[str]) -> None:
+    missing = sorted(graph for graph in had if graph not in shard.graphs)
+    if len(missing) > len(had) / 2:
+        raise FleetError(
+            f"the engine at {shard.endpoint} lacks {text.some(missing)}, so it seems to use another persist folder",
+            "Clients are reaching it now. Their data is safe in the folder that it used behind the relay, so restart "
+            "it on that folder at once. Keep the other folder, which has whatever they have written since.",
+        )
+
+
+async def _save_what_a_restart_would_lose(
+    access: Access, name: str, emptied: Collection[str] = ()
+) -> tuple[list[str], list[str]]:
+    """Returns the tenants' graphs, and those of the graphs that clients have `emptied` which they have deleted."""
     async with session(access, [name]) as opened, lock.held(opened):
         shard = opened.shards[name]
         deleted = [graph for graph in emptied if graph not in shard.graphs]
         await delete.keep_deleted(shard, deleted)
         await shard.persist()
-    return deleted
+    return [graph for graph in shard.graphs if graph != COMMONS and not graph.startswith(RESERVED)], deleted

@@ -98,6 +98,7 @@ class Migration:
         await self._parts.copies.copy(moves, outcome)
         if not self._has_looked:
             await self._require_none_past_the_relay(moves, outcome)
+        await self._require_nothing_stranded(moves, outcome)  # again, as the copy can take long
         switched_before = len(self.holds_s)
         await self._switch_all(moves, outcome)
         self._routes = self._read_routes()

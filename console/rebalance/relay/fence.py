@@ -147,8 +147,13 @@ class Fence:
         self._goal = goal
         self._touched = {}
         self._bytes = self._sweeps = 0
-        for graph, series in self._routes.series.items() if goal else ():  # no copy finds one that no node names
+        if goal is None:
+            return
+        # No copy finds a series or a blob that no node names.
+        for graph, series in self._routes.series.items():
             self._note(graph, DirtyKeys(series=dict(series)))
+        for graph, digests in self._routes.blobs.items():
+            self._note(graph, DirtyKeys(blobs=set(digests)))
 
     def take(self, key: str) -> tuple[dict[str, DirtyKeys], int]:
         """What answered writes have touched since the last time, by graph; and the count of sweeps so far."""

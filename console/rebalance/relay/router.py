@@ -108,6 +108,8 @@ class Router:
                 self.fence.end(write, request, reply)
             if reply and reply.ok and graphs:
                 self._note(request.method, graphs[0], effect)
+            if reply and reply.ok and moving and request.method == "BlobCommit":
+                self.routes.note(blobs=dict.fromkeys(moving, str(reply.result)))
 
         if request.method in transactions.KIND_BEGUN_BY:
             give_it_our_id = functools.partial(self._transactions.begin, request, shard, client)
