@@ -158,7 +158,7 @@ async def test_the_demo_leads_from_a_wiped_shard_to_its_restore():
         await ui.press("W")
         await ui.see("has lost its graphs")
         await ui.press("enter")
-        await ui.see("as it was", "--lost")
+        await ui.see("as saved", "--lost")
         await ui.answer("restore")
         await ui.see("What was written is verified")
         for name, nodes in before.items():
