@@ -126,6 +126,9 @@ class _Ranker:
             self._before[graph.shard] += self._weight(graph)
         self._tenant = None if relieve is None or relieve in use.endpoints else self._graph_of(relieve)
         self._shard = relieve if self._tenant is None else self._movable[self._tenant].shard
+        if self._shard in use.silent:
+            cause = f"{self._shard} does not answer, so its load is not known and no graph can be moved off it"
+            raise FleetError(cause, f"Bring that shard back first. To see what is wrong, run {Command('status')}.")
 
     def _weight(self, graph: GraphUse) -> float:
         return graph.calls if self.by is Measure.CALLS else self._use.weight(graph)
@@ -193,13 +196,15 @@ class _Ranker:
         if best.refused:
             return [f"No name here can help, as {best.refused}. Start the new engine with a larger memory budget."]
         shard = self._shard or max(self._before, key=self._before.__getitem__)
+        if not self._before[shard]:
+            return [f"No {self.by} could be measured on {shard}, so no name is better than another."]
         together: dict[str, float] = {}
         affinity = self._use.affinity
         for graph in (graph for graph in self._movable if graph.shard == shard):
             key = affinity.anchor(graph.name) if affinity else graph.name
             together[key] = together.get(key, 0) + self._weight(graph)
         heaviest = max(together, key=together.__getitem__, default="")
-        share = together[heaviest] / self._before[shard] if heaviest and self._before[shard] else 0
+        share = together[heaviest] / self._before[shard] if heaviest else 0
         if share > 0.5:
             verdict = "No name can help much" if share > 0.8 else f"No name can cut it by more than {1 - share:.0%}"
             return [

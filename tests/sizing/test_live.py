@@ -156,6 +156,15 @@ def test_it_relieves_a_tenant_and_says_when_no_name_can_help():
         suggest.rank(fleet_of([MB], is_hashed=False), names)
 
 
+def test_a_shard_with_no_known_load_is_not_blamed_on_the_range_of_names():
+    names = suggest.expand(["tcp://engine-3:{9100..9109}"])
+    use = fleet_of([MB] * 9, home=SHARDS[0])
+    assert "no name is better" in suggest.rank(use, names, relieve=SHARDS[1]).notes[0]
+    for typed in (SHARDS[0], "t0"):
+        with pytest.raises(FleetError, match="does not answer"):
+            suggest.rank(replace(use, silent=SHARDS[:1]), names, relieve=typed)
+
+
 def test_a_name_that_would_get_a_tenant_evicted_is_passed_over():
     use = fleet_of([6 * MB] + [MB // 100] * 45)
     for candidate in suggest.rank(use, suggest.expand(["tcp://engine-3:{9100..9199}"]), relieve="t0").candidates:
