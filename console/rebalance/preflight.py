@@ -113,12 +113,23 @@ class _Checker:
 
     async def _check_that_it_can_checkpoint(self, shard: Shard) -> None:
         will_get_graphs = shard.endpoint in self._plan.shards and bool(self._plan.moves)
-        in_doubt = sorted(await shard.empty_graphs_in_doubt()) if will_get_graphs else []
+        if not will_get_graphs:
+            return
+        risk = memory_guard.risk_with_no_checkpoint(shard.endpoint)
+        try:
+            in_doubt = sorted(await shard.empty_graphs_in_doubt())
+        except errors.TransportError:
+            raise
+        except FleetError as unreadable:
+            self._shard_warnings.append(
+                f"{risk}. A checkpoint would erase an offloaded graph, and one graph could not be checked: {unreadable}"
+            )
+            return
         if in_doubt:
             self._shard_warnings.append(
-                f"{memory_guard.risk_with_no_checkpoint(shard.endpoint)}. A checkpoint would erase an offloaded graph, "
-                f"and these may be offloaded or just emptied: {text.some(in_doubt)}. To settle that, give the engine's "
-                "`metrics` address in the context. Or add --accept-deleted GRAPH to each step, if a client emptied it."
+                f"{risk}. A checkpoint would erase an offloaded graph, and these may be offloaded or just emptied: "
+                f"{text.some(in_doubt)}. To settle that, give the engine's `metrics` address in the context. Or add "
+                "--accept-deleted GRAPH to each step, if a client emptied it."
             )
 
     def _memory_of(self, move: Move) -> int:

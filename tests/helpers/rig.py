@@ -16,7 +16,7 @@ from console.rebalance import planner, steps
 from console.rebalance.plan_request import PlanRequest
 from console.repair.merge_strays import RepairRequest, repair
 from console.rules.consent import Consent
-from console.settings.access import Access
+from console.settings.access import Access, never_agree
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
 from console.watch.monitor import Monitor
@@ -54,6 +54,17 @@ class Rig:
         self.settings = settings_for(credentials, endpoints, **settings)
         self.path = self.settings.state_dir.parent / "plan.json"
         self.plan = None
+        self.agree = never_agree
+
+    def agree_to_risks(self):
+        """As --yes does from now on. Returns a list that gets each risk which is stated."""
+        stated = []
+
+        async def agree(risk):
+            stated.append(risk)
+
+        self.agree = agree
+        return stated
 
     def configure(self, **changes):
         self.settings = replace(self.settings, **changes)
@@ -66,6 +77,7 @@ class Rig:
 
     async def step(self, name, *, limits=None, report=None, **consent):
         async with Access(self.settings) as access:
+            access.agree = self.agree
             return await steps.run_step(
                 access, self.plan, self.path, name, limits=limits, report=report, consent=Consent(**consent)
             )
@@ -78,6 +90,7 @@ class Rig:
 
     async def repair(self, change=True, **options):
         async with Access(self.settings) as access:
+            access.agree = self.agree
             return await repair(access, RepairRequest(change=change, **with_consent(options)))
 
 

@@ -131,12 +131,14 @@ async def test_an_offloaded_graph_is_neither_moved_short_nor_erased(two, credent
 
     await write(plain.client, "g", sample(1))
     inward = Rig(credentials, [cold.endpoint], **settings)
+    inward.agree_to_risks()
     assert "offload" in (await inward.repair(also=(plain.endpoint,))).outcome.set_aside["g"]
     assert all([await cold.client.node("idle", node) for node in sample().nodes])
 
     await cold.client.add_node("idle", "new", props())
     rig = await drain(credentials, cold, plain, **settings)
     assert "offload" in str((rig.plan.refused, rig.plan.warnings))
+    rig.agree_to_risks()
     assert "kill -9" in (await rig.step("copy")).set_aside["idle"]
     cold.env = {}
     await cold.crash()
