@@ -28,6 +28,7 @@ from console.rebalance import discovery, set_aside, status, steps
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.live.migration import Pace
+from console.rebalance.writers import STILL_PAUSED
 from console.rules.consent import Consent
 from console.settings.resolve import Settings
 from console.store import open_plans, relay_status
@@ -108,7 +109,7 @@ def conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Ou
         output.emit_json({"ok": ok, "phase": standing.phase, "next": standing.next, "to": plan.new, "steps": steps})
     elif outcomes:
         _tell_all(outcomes, standing)
-    is_said = any("STILL PAUSED" in note for outcome in outcomes for note in outcome.notes) and not as_json
+    is_said = any(STILL_PAUSED in note for outcome in outcomes for note in outcome.notes) and not as_json
     if standing.writers_paused and not is_said:
         output.note(standing.next_step)
     if standing.phase is PlanPhase.DONE:

@@ -12,7 +12,7 @@ from console.change.throttle import Limits
 from console.rebalance.clients import gateway_side
 from console.rebalance.mover import Mover, open_mover
 from console.rebalance.plan import Plan
-from console.rebalance.writers import Writers
+from console.rebalance.writers import STILL_PAUSED, Writers
 from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import audit, open_plans
@@ -65,7 +65,7 @@ def _left_paused(access: Access, plan: Plan) -> bool:
 
 
 def _still_paused(error: BaseException, advice: str) -> FleetError:
-    return FleetError(f"THE WRITERS ARE STILL PAUSED: {describe(error)}", advice)
+    return FleetError(f"{STILL_PAUSED}: {describe(error)}", advice)
 
 
 class _Apply:

@@ -19,7 +19,7 @@ from console.rebalance.advice import Adviser
 from console.rebalance.clients import gateway_side, require_this_fleet
 from console.rebalance.execute import Executor
 from console.rebalance.plan import Plan
-from console.rebalance.writers import HOW_TO_RESUME
+from console.rebalance.writers import HOW_TO_RESUME, STILL_PAUSED
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
 from console.settings.access import Access
@@ -142,9 +142,7 @@ class Mover:
                 ]
             if before.paused:
                 resume = Command("rebalance", "resume", self.path)
-                outcome.notes.append(
-                    f"THE WRITERS ARE STILL PAUSED. Put them on the old list, then run {resume}. {HOW_TO_RESUME}"
-                )
+                outcome.notes.append(f"{STILL_PAUSED}. Put them on the old list, then run {resume}. {HOW_TO_RESUME}")
             if outcome.ok:
                 await self.advance(phase=PlanPhase.ABORTED)
         return outcome

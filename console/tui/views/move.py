@@ -17,6 +17,7 @@ from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan import Plan
 from console.rebalance.suggest import Measure
+from console.rebalance.writers import STILL_PAUSED
 from console.rules.situation import Step
 from console.store.open_plans import OpenPlan
 from console.store.record import GraphPhase
@@ -410,7 +411,7 @@ class MoveView(View):
         if self._steps and self._steps.is_detached:
             return "The step will go on without the console. Press q again to quit."
         if self.standing and self.standing.writers_paused:
-            return "THE WRITERS ARE STILL PAUSED. Press q again to quit all the same."
+            return f"{STILL_PAUSED}. Press q again to quit all the same."
         return super().warning_on_leaving()
 
 
