@@ -167,6 +167,7 @@ async def _prepare(run: RestoreRun, account: Account, only: WantedGraph | None) 
     if only and run.request.shard:
         account.outcome.notes += _if_off_its_owner(run, only)
     account.writers = _what_writers_must_do(run, chosen.wanted)
+    account.warnings = await run.session.checkpoint_warnings(run.session.shards)
     return restorers
 
 

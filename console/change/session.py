@@ -134,6 +134,16 @@ class Session:
         more = len(notes) - _MOST_NOTES
         return notes if more <= 0 else [*notes[:_MOST_NOTES], f"{more:,} more graphs have such notes."]
 
+    async def checkpoint_warnings(self, shards: Collection[str]) -> list[str]:
+        """For the preview of a change that would put its lock on these shards."""
+        warnings: dict[str, str | None] = {name: None for name in self.shards if name in shards}
+
+        async def ask(name: str) -> None:
+            warnings[name] = await self.shards[name].checkpoint_warning()
+
+        await tasks.each(list(warnings), ask, limit=16)
+        return [warning for warning in warnings.values() if warning]
+
     def arrivals(self, moves: Sequence[Move], target: Shard) -> dict[str, int]:
         """The graphs that these moves would bring to a shard, with their sizes in memory where those are known."""
         sizes = {}

@@ -13,7 +13,7 @@ from console.change.drivers import driver_for, eviction
 from console.change.drivers.base import Driver, Hidden, Marker, Traits
 from console.change.drivers.eviction import DeletedOrEvicted, Evicted, MaybeOffloaded
 from console.change.exports import Exporter
-from console.change.memory_guard import LossyMemoryGuard, MemoryGuard
+from console.change.memory_guard import LossyMemoryGuard, MemoryGuard, risk_with_no_checkpoint
 from console.change.throttle import Throttle
 from console.graph import pages
 from console.graph.content import Content, Fingerprint, compute
@@ -403,13 +403,28 @@ class Shard:
             cause = f"this needs a checkpoint of {self.endpoint}, which would erase any evicted nodes. {error.cause}"
             raise FleetError(cause, error.next_step) from None
 
-    async def empty_graphs_in_doubt(self) -> set[str]:
-        """Those that would keep us from checkpointing this shard, until the operator says that clients emptied them."""
+    async def checkpoint_warning(self) -> str | None:
+        """For a preview: what the operator will be asked, if we cannot checkpoint before we create a graph here."""
         if not self.traits.eviction_loses_data:
-            return set()
-        with self.asking(), contextlib.suppress(Evicted):  # which leaves no doubt, and is refused elsewhere
-            return await self._may_be_offloaded([graph for graph in self.graphs if not self.memory.size_of(graph)])
-        return set()
+            return None
+        risk = f"{risk_with_no_checkpoint(self.endpoint)}. A checkpoint would erase an offloaded graph"
+        try:
+            with self.asking():
+                in_doubt = await self._may_be_offloaded([name for name in self.graphs if not self.memory.size_of(name)])
+        except errors.TransportError:
+            raise
+        except Evicted:  # which leaves no doubt, and is refused elsewhere
+            return None
+        except FleetError as unreadable:
+            return f"{risk}, and one graph could not be checked: {unreadable}"
+        unexplained = sorted(in_doubt - set(self.consent.deleted))
+        if not unexplained:
+            return None
+        return (
+            f"{risk}, and these may be offloaded or just emptied: {text.some(unexplained)}. To settle that, give the "
+            "engine's `metrics` address in the context. Or, if a client emptied such a graph, add "
+            "--accept-deleted GRAPH to each command that makes a change."
+        )
 
     async def _may_be_offloaded(self, graphs: Collection[str]) -> set[str]:
         """Raises if one of them is known to hide nodes. None is loaded to find out."""

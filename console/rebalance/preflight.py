@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from console.change import compatibility, lock, memory_guard
+from console.change import compatibility, lock
 from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.content import Content, compute
@@ -79,7 +79,8 @@ class _Checker:
             self._bytes_per_row = sum(self.measured.values()) / rows
         await session.each("checking", moves, self._check, self.trouble)
         await tasks.each(session.shards.values(), self._check_room, limit=16)
-        await tasks.each(session.shards.values(), self._check_that_it_can_checkpoint, limit=16)
+        if moves:
+            self._shard_warnings += await session.checkpoint_warnings(self._plan.shards)
         await session.each("looking at the targets' own graphs", self._neighbours(), self._read, Outcome("plan"))
         for end in End:
             await session.each_shard(moves, end, Shard.require_no_evictions, self.trouble)
@@ -110,27 +111,6 @@ class _Checker:
                 self.refused[move.graph] = f"{self.refused.get(move.graph, '')} {why}".strip()
         elif share and share.is_close:
             self._shard_warnings.append(share.warning(shard.endpoint))
-
-    async def _check_that_it_can_checkpoint(self, shard: Shard) -> None:
-        will_get_graphs = shard.endpoint in self._plan.shards and bool(self._plan.moves)
-        if not will_get_graphs:
-            return
-        risk = memory_guard.risk_with_no_checkpoint(shard.endpoint)
-        try:
-            in_doubt = sorted(await shard.empty_graphs_in_doubt())
-        except errors.TransportError:
-            raise
-        except FleetError as unreadable:
-            self._shard_warnings.append(
-                f"{risk}. A checkpoint would erase an offloaded graph, and one graph could not be checked: {unreadable}"
-            )
-            return
-        if in_doubt:
-            self._shard_warnings.append(
-                f"{risk}. A checkpoint would erase an offloaded graph, and these may be offloaded or just emptied: "
-                f"{text.some(in_doubt)}. To settle that, give the engine's `metrics` address in the context. Or add "
-                "--accept-deleted GRAPH to each step, if a client emptied it."
-            )
 
     def _memory_of(self, move: Move) -> int:
         known = self._memory.get(move) or self._graph_sizes.memory(move.source, move.graph)

@@ -165,6 +165,8 @@ class _Repairer:
     async def report(self) -> RepairResult:
         await self._session.each("comparing", await self._find(), self._examine, self._outcome)
         self._outcome.notes += [*self._finder.possible_twins(), *self._session.notes()]
+        if self._cases:
+            self._outcome.notes += await self._session.checkpoint_warnings(self._session.shards)
         return self._result()
 
     async def repair(self) -> RepairResult:

@@ -129,10 +129,28 @@ async def test_a_cap_that_cannot_be_ruled_out_or_prepared_for_is_stated_with_the
     await target.client.call("ClearGraph", written.pop())
     planned = await scene.ok("rebalance", "plan", "--to", target.endpoint, "-o", scene.plan)
     assert "cannot checkpoint it first" in planned.out
-    assert "add --accept-deleted GRAPH to each step" in planned.out
+    assert "add --accept-deleted GRAPH to each command" in planned.out
 
     await scene.ok("rebalance", "copy", scene.plan, "--accept-deleted", GRAPHS[-1], "--yes")
     assert await still_have(target, written) == written
+
+
+async def test_a_restore_and_a_repair_state_that_risk_before_they_are_agreed_to(start, between, tmp_path):
+    engine, other = await fill(await start(MAX_RESIDENT_GRAPHS=CAP), GRAPHS), await fill(await start(), ["stray"])
+    await engine.crash()
+    scene, file = between(engine), tmp_path / "g0.snap"
+    await scene.ok("snapshot", "save", "g0", "-o", file)
+    written = await write_unsaved(engine)
+    await engine.client.call("ClearGraph", written.pop())
+
+    repair = await scene.run("repair", "--also", other.endpoint)
+    assert "cannot checkpoint it first" in repair.out
+    restore = ("snapshot", "restore", file, "--as", "again")
+    assert "cannot checkpoint it first" in (await scene.run(*restore)).err
+
+    done = await scene.ok(*restore, "--accept-deleted", GRAPHS[-1], "--yes")
+    assert "cannot checkpoint it first" not in done.out + done.err
+    assert await still_have(engine, written) == written
 
 
 async def test_another_account_is_told_of_a_plan_whose_witness_is_not_loaded(capped, start, between):

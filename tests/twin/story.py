@@ -301,7 +301,14 @@ class Story:
         self.ours.listed = self._another_list()
         self.log(f"clients are given {self.ours.listed}, and nothing is moved")
         await self.operator.run("status")
-        await self.operator.see_through("repair", "--also", ",".join(SHARDS), "--clients", "old", "--yes")
+        repair = ("repair", "--also", ",".join(SHARDS), "--clients", "old")
+        await self._preview(repair)
+        await self.operator.see_through(*repair, "--yes")
+
+    async def _preview(self, words):
+        """An operator who knows of a cap reads what a command would do before agreeing to it."""
+        if self.is_capped:
+            await self.operator.run(*words)
 
     async def _lose_a_disk(self):
         """Nothing is written between the last backup and the loss, so the restore must bring everything back."""
@@ -312,7 +319,9 @@ class Story:
         await self._carry_on_after_a_loss(shard)
         if self.rng.random() < 0.3:
             await self.operator.run("snapshot", "save", "--all", "-o", self.backups)
-        restore = self.operator.see_through("snapshot", "restore", self.backups, "--lost", shard, "--yes")
+        words = ("snapshot", "restore", self.backups, "--lost", shard)
+        await self._preview(words)
+        restore = self.operator.see_through(*words, "--yes")
         must_pause = self.ours.is_signed  # as the prompt says
         await asyncio.gather(restore, *([] if must_pause else [self._carry_on_after_a_loss(shard, pause_s=0.05)]))
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).parent
-SEEDS = {"0.31.0": range(2), "2.23.0": (*range(12), 102, 225, 290), "2.27.7": [0]}  # the later ones once found faults
+ONCE_FOUND_FAULTS = (102, 218, 225, 290)
+SEEDS = {"0.31.0": range(2), "2.23.0": (*range(12), *ONCE_FOUND_FAULTS), "2.27.7": [0]}
 STORIES = [(version, seed) for version, seeds in SEEDS.items() for seed in seeds]
 QUICK = [("0.31.0", 0), ("2.23.0", 0)]
 
