@@ -36,6 +36,7 @@ class Conflict:
     row: Row
     words: str
     settled: bool
+    held_back: tuple[Row, ...] = ()  # what waits on it, which the next merge's ancestor would hide
 
 
 @dataclass
@@ -47,7 +48,8 @@ class MergeResult:
 
     @property
     def disputed(self) -> tuple[Row, ...]:
-        return tuple(conflict.row for conflict in self.conflicts if not conflict.settled)
+        still_open = [conflict for conflict in self.conflicts if not conflict.settled]
+        return tuple(row for conflict in still_open for row in (conflict.row, *conflict.held_back))
 
     @property
     def open_conflicts(self) -> list[str]:
@@ -105,10 +107,10 @@ class _Merger:
     def _rule(self, row: Row, owner: RowFate, stray: RowFate) -> _Ruling:
         return _Ruling.CONFLICT if row in self.rules.disputed else _rule(owner, stray)
 
-    def _stray_wins(self, row: Row, words: str, *, owner_has_it: bool) -> bool:
+    def _stray_wins(self, row: Row, words: str, *, owner_has_it: bool, held_back: tuple[Row, ...] = ()) -> bool:
         """List a conflict, and say whether the stray's side of it is to be taken."""
         settled = self.rules.winner is not None or (self.rules.unrelated and owner_has_it)
-        self.result.conflicts.append(Conflict(row, words, settled))
+        self.result.conflicts.append(Conflict(row, words, settled, held_back))
         return self.rules.winner is Winner.STRAY
 
     # Series and blobs, which are only ever added to
@@ -131,7 +133,11 @@ class _Merger:
 
     def _node(self, node: str) -> RowChange | None:
         ours, theirs = self.owner.nodes.get(node), self.stray.nodes.get(node)
+        # Its edges could not be merged while the owner lacked it, and a client may have added it again since.
+        edges_are_waiting = ours is None or _edges_of(node) in self.rules.disputed
         if ours == theirs:
+            if edges_are_waiting and self.rules.winner is not Winner.OWNER:
+                self.reprieved[node] = self.owner
             return None
         owner_change = self._node_change(node, self.owner, other=self.stray)
         stray_change = self._node_change(node, self.stray, other=self.owner)
@@ -139,8 +145,9 @@ class _Merger:
         take = ruling is _Ruling.TAKE
         if ruling is _Ruling.CONFLICT:
             words = _node_conflict(node, owner_change, stray_change, ours is not None, theirs is not None)
-            take = self._stray_wins(("node", node), words, owner_has_it=ours is not None)
-            if take and ours is None:
+            held_back = self._waiting_on(node) if edges_are_waiting else ()
+            take = self._stray_wins(("node", node), words, owner_has_it=ours is not None, held_back=held_back)
+            if take and edges_are_waiting:
                 self.reprieved[node] = self.owner
             if not take and theirs is None:
                 self.reprieved[node] = self.stray
@@ -152,6 +159,11 @@ class _Merger:
         else:
             self.present.add(node)
         return RowChange(("node", node), diff.value_of(ours), diff.value_of(self.stray.content.nodes.get(node)))
+
+    def _waiting_on(self, node: str) -> tuple[Row, ...]:
+        vector: Row = ("vector", node)
+        has_a_new_vector = node in self.stray.vectors and self.stray.vector_change(node) is not RowFate.NONE
+        return (_edges_of(node), vector) if has_a_new_vector or vector in self.rules.disputed else (_edges_of(node),)
 
     @staticmethod
     def _node_change(node: str, copy: CopyHistory, *, other: CopyHistory) -> RowFate:
@@ -227,6 +239,11 @@ class _Merger:
             for copy in (self.owner, self.stray):
                 self._encodings |= {(a, b, canonical(data)): data for a, b, data in copy.content.edges}
         return tuple(self._encodings[*pair, properties] for properties in edges.elements())
+
+
+def _edges_of(node: str) -> Row:
+    """Stands, among the disputed rows, for all of a node's edges."""
+    return ("edges of", node)
 
 
 def _known_removals(owner: Snapshot, stray: Snapshot, rules: MergeOptions) -> tuple[Counter[str], Counter[str]]:

@@ -226,3 +226,17 @@ def test_a_change_on_one_side_alone_is_never_a_conflict(seed):
     assert rows(merged(StoredGraph("Agent", Snapshot()), edited(seed), ancestor=None)[0].content) == rows(
         edited(seed).content
     )
+
+
+@pytest.mark.parametrize("added_again", [None, props(v=1), props(v=2)])
+@pytest.mark.parametrize("merges_with_no_winner", [1, 2])
+def test_what_waited_on_a_removed_node_comes_back_with_it(added_again, merges_with_no_winner):
+    """After a merge, the stray itself is the ancestor, so its new edge and embedding no longer look new."""
+    stray = after(("add_node", "a", props(v=1)), ("add_edge", "c", "a", props(e=1)), ("add_embedding", "a", [2.0]))
+    owner, result = merged(after(("remove_node", "a")), stray)
+    assert result.open_conflicts == ["node 'a' changed, but the owner removed it"]
+    if added_again:
+        owner.add_node("a", added_again)
+    for winner in [*[None] * (merges_with_no_winner - 1), Winner.STRAY]:
+        owner, result = merged(owner, stray, ancestor=stray.content, disputed=frozenset(result.disputed), winner=winner)
+    assert rows(owner.content) == rows(stray.content)
