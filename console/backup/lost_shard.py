@@ -10,7 +10,7 @@ import time
 from collections.abc import Mapping
 from itertools import pairwise
 
-from console.backup.history import BackupHistory, ShardContents, Version, is_a_break
+from console.backup.history import BackupHistory, ShardContents, Version, is_a_break, placement_of
 from console.backup.wanted import Candidate, Owners, candidates_in, count_nodes, has_lost
 from console.change.session import Session
 from console.graph.row_history import share_still_there
@@ -63,6 +63,20 @@ class LostShard:
             elif known.was_on_its_owner and self._owner_before_the_loss(known.graph) != self._name:
                 changed_owner.append(known)
         await self._weigh_new_owners(changed_owner)
+        self._doubt_those_that_vanished_while_it_was_drained(saved)
+
+    def _doubt_those_that_vanished_while_it_was_drained(self, saved: ShardContents) -> None:
+        """It left the list after its last backup, and has come back."""
+        history = self._history
+        without_it = [each for each in history.backups[: history.age_of(saved.backup)] if self._name not in each.shards]
+        if self._shard is None or not without_it:
+            return
+        backup = without_it[0]
+        for graph in self.taken.keys() - {COMMONS}:
+            owner = placement_of(backup).owner(graph)
+            was_looked_for = history.is_sound(backup, owner) and graph not in backup.shards[owner].failed
+            if was_looked_for and not history.copies(backup, graph):
+                self._doubt(graph, f"It was on no shard in backup {backup.id}, when {self._name} was not in the list.")
 
     def _leave_alone(self, version: Version, why: str) -> None:
         del self.taken[version.graph]
@@ -119,28 +133,45 @@ class LostShard:
     # Graphs that came to it after its last backup
 
     async def _add_those_moved_onto_it(self) -> None:
-        history, saved = self._history, self._saved
+        history = self._history
         held = self._last_held_by_others(history)
         is_the_only_one = sum(len(versions) for versions, _ in held.values()) == 1
         for other, (versions, have_vanished) in held.items():
             await self._add_those_from(other, versions, vanished_alone=have_vanished and is_the_only_one)
-        saved_at = history.latest_time(saved.backup) if saved else 0
+        if not history.is_cut:
+            await asyncio.to_thread(self._add_those_in_the_archive)
+
+    def _add_those_in_the_archive(self) -> None:
+        saved = self._saved
+        saved_at = self._history.latest_time(saved.backup) if saved else 0
+        its_clock_was_wrong = saved is not None and saved_at != saved.backup.finished_at
         for graph, move in self._moves.items():
             is_in_its_backup = saved is not None and saved.nodes_of(graph) > 0
-            came_later = move.target == self._name and move.at > saved_at and not is_in_its_backup
-            if came_later and move.archive and not history.is_cut:
-                await asyncio.to_thread(self._add_as_it_was_moved, graph, move)
+            if move.target != self._name or not move.archive or is_in_its_backup:
+                continue
+            if move.at > saved_at:
+                self._add_as_it_was_moved(graph, move)
+            elif its_clock_was_wrong and graph not in self.taken:
+                self._add_as_it_was_moved(graph, move)
+                self._doubt(graph, f"A rebalance moved it to {self._name}, perhaps before the backup that lacks it.")
 
     async def _add_those_from(self, other: str, versions: list[Version], *, vanished_alone: bool) -> None:
         gone = [each for each in versions if not await count_nodes(self._session.shards.get(other), each.graph)]
         moves = [move for move in self._moves.values() if (move.source, move.target) == (other, self._name)]
+        had_arrived = await asyncio.to_thread(self._had_arrived_by_its_last_backup, gone)
         for version in gone:
             move = self._moves.get(version.graph)
             if version.graph in self.taken and any(copy.nodes for copy in self.taken[version.graph].copies):
-                if other not in self._session.shards:  # it may have been lost too, and its graphs begun anew here
+                may_have_been_lost_too = other not in self._session.shards and not had_arrived  # and begun anew here
+                if may_have_been_lost_too or self._is_later_than_its_last_backup(version):
                     self.taken[version.graph].copies.append(version)
                 continue
             self.taken[version.graph] = Candidate(Claim.LOST, [version], remark=f"It was on {other} then.")
+            if had_arrived:
+                self._doubt(
+                    version.graph, f"The last backup of {self._name} has other graphs from {other}, but not it."
+                )
+                continue
             if move and move.target == self._name and move.archive:
                 continue
             if any(known.at > self._history.latest_time(version.backup) for known in moves):
@@ -149,6 +180,18 @@ class LostShard:
                 )
             elif vanished_alone:
                 self._doubt(version.graph, f"It vanished from {other}, and nothing shows that it went to {self._name}.")
+
+    def _is_later_than_its_last_backup(self, version: Version) -> bool:
+        saved, history = self._saved, self._history
+        return saved is not None and history.age_of(version.backup) < history.age_of(saved.backup)
+
+    def _had_arrived_by_its_last_backup(self, versions: list[Version]) -> bool:
+        """A rebalance brings another shard's graphs all at once, and with their rows."""
+        if self._saved is None or any(map(self._is_later_than_its_last_backup, versions)):
+            return False
+        own = self._saved.versions
+        carried_on = [each.is_carried_on_by(own[each.graph]) for each in versions if each.graph in own]
+        return sum(carried_on) > len(carried_on) / 2
 
     def _last_held_by_others(self, history: BackupHistory) -> dict[str, tuple[list[Version], bool]]:
         """By shard, the graphs that hashing now gives to this one, and whether a backup has since seen them gone.

@@ -89,7 +89,7 @@ class BackupStory:
         with mock.patch.object(create, "time", SimpleNamespace(time=lambda: time.time() + error)):
             async with Access(self._settings(endpoints, account)) as access:
                 try:
-                    done = await create.back_up(access, create.BackupRequest(self.folder / "backups"))
+                    done = await self._save(access, knows_the_fleet_is_whole=endpoints == self.listed and not lost)
                 except FleetError as refusal:
                     self.lines.append(f"    {refusal}")
                     return
@@ -102,7 +102,19 @@ class BackupStory:
             if owner in endpoints and owner != lost:
                 content = dict(self.graphs[graph]) if graph in self.graphs else None
                 is_trusted = not done.manifest.shards[owner].after_a_loss
-                self.saved[graph] = [content] if is_trusted else [*self.saved.get(graph, ()), content]
+                earlier = self.saved.get(graph, ())
+                both = [version | content for version in earlier if version and content and not lost]
+                self.saved[graph] = [content] if is_trusted else [*earlier, content, *both]
+
+    async def _save(self, access, *, knows_the_fleet_is_whole):
+        """A backup on an old list takes a drained shard for a lost one. The next one says how to put that right."""
+        folder = self.folder / "backups"
+        done = await create.back_up(access, create.BackupRequest(folder))
+        suspects = tuple(name for name, part in done.manifest.shards.items() if part.after_a_loss)
+        if suspects and knows_the_fleet_is_whole:
+            self.lines.append(f"    with --accept-loss for {suspects}")
+            done = await create.back_up(access, create.BackupRequest(folder, Consent(accepted_losses=suspects)))
+        return done
 
     async def _prune(self):
         self.lines.append("prunes")

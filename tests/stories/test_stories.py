@@ -36,6 +36,12 @@ async def test_a_restore_brings_back_what_was_last_saved_and_nothing_else(tmp_pa
         assert ending.faults == [], f"See it with: python -m tests.stories backup {seed}"
 
 
+@pytest.mark.slow
+async def test_a_restore_follows_graphs_that_moved_more_than_once_or_behind_the_back_of_cron(tmp_path):
+    async for seed, ending in play([539, 591, 669, 859, 933, 994, 1473, 1479], tmp_path, BackupStory):
+        assert ending.faults == [], f"See it with: python -m tests.stories backup {seed}"
+
+
 async def first_with_fault(kind, stories):
     async with aclosing(stories):
         async for _, ending in stories:
