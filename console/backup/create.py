@@ -10,17 +10,15 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from console.backup.history import BackupHistory, is_a_break
+from console.backup.history import BackupHistory, is_a_break, remains_in
 from console.change.session import Session, survey
 from console.change.shard import Shard
 from console.change.throttle import Limits
 from console.graph.content import Content, Fingerprint
 from console.graph.move import Move
 from console.graph.names import LOCK_PREFIX, PLAN_PREFIX, RESERVED
-from console.graph.row_history import share_still_there
 from console.rules import loss
 from console.rules.consent import Consent
-from console.rules.loss import Remains
 from console.settings.access import Access
 from console.store import audit, manifests, open_plans, plan_history
 from console.store.backup_folder import BackupFolder, SavedGraph
@@ -302,7 +300,7 @@ class _Backup:
         suspected = self._memory.recall(shard).has_an_open_loss
         with_content = {entry.graph: entry for entry in earlier if entry.nodes}
         compared = with_content if suspected else loss.sample_of(with_content)
-        remains = {graph: self._remains(with_content[graph], now.get(graph, ())) for graph in compared}
+        remains = {graph: remains_in(self._folder, with_content[graph], now.get(graph, ())) for graph in compared}
         gone = loss.lost_graphs(remains, is_suspected=suspected)
         if bool(gone) != suspected and earlier:
             self._memory.mark([shard], Mark.LOST if gone else Mark.SETTLED)
@@ -319,19 +317,6 @@ class _Backup:
             f"it has lost graphs since it was last saved, such as {text.some(gone)}. To bring them back, run "
             f"{restore}. If they were deleted on purpose, or the shard has its own disk back, run {accept}."
         )
-
-    def _remains(self, earlier: SavedGraph, copies: Sequence[SavedGraph]) -> Remains:
-        if any(copy.digest == earlier.digest for copy in copies):
-            return Remains(earlier.nodes, 1, is_exact=True)
-        if not copies:
-            return Remains(earlier.nodes, 0, is_exact=True, is_there=False)
-        try:
-            shares = [
-                share_still_there(self._folder.read(earlier).rows, self._folder.read(copy).rows) for copy in copies
-            ]
-        except FleetError:  # a file is damaged
-            return Remains.by_count(earlier.nodes, [copy.nodes for copy in copies])
-        return Remains(earlier.nodes, max(shares), is_exact=True)
 
     def _tell_status(self, parts: dict[str, Part]) -> None:
         for name in self._saved:

@@ -1,7 +1,7 @@
 """A backup folder as a history of each graph. Only the folder is read, and every method may block."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy as shallow_copy
 from dataclasses import dataclass, field
 from itertools import takewhile
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from console.graph.content import Content
 from console.graph.row_history import share_still_there
+from console.rules.loss import Remains
 from console.store import archive, manifests, raw_exports
 from console.store.archive import Archive, DamagedArchive
 from console.store.backup_folder import BackupFolder, SavedGraph
@@ -88,6 +89,19 @@ def is_a_break(nodes_before: int, nodes_after: int) -> bool:
     return nodes_before > 0 and nodes_after <= nodes_before / 2
 
 
+def remains_in(folder: BackupFolder, earlier: SavedGraph, copies: Sequence[SavedGraph]) -> Remains:
+    """What these later copies of a graph still have of an earlier one."""
+    if any(copy.digest == earlier.digest for copy in copies):
+        return Remains(earlier.nodes, 1, is_exact=True)
+    if not copies:
+        return Remains(earlier.nodes, 0, is_exact=True, is_there=False)
+    try:
+        shares = [share_still_there(folder.read(earlier).rows, folder.read(copy).rows) for copy in copies]
+    except FleetError:  # a file is damaged
+        return Remains.by_count(earlier.nodes, [copy.nodes for copy in copies])
+    return Remains(earlier.nodes, max(shares), is_exact=True)
+
+
 def placement_of(backup: Manifest) -> Placement:
     return _placement(backup.endpoints, backup.affinity)
 
@@ -121,10 +135,6 @@ class ShardContents:
 
     def nodes_of(self, graph: str) -> int:
         return self.versions[graph].nodes if graph in self.versions else 0
-
-    @property
-    def nodes(self) -> dict[str, int]:
-        return {graph: version.nodes for graph, version in self.versions.items()}
 
 
 class BackupHistory:
@@ -219,6 +229,27 @@ class BackupHistory:
         # Every shard has a __commons__ of its own, and only the owner's is in use.
         versions = {e.graph: self._version(backup, shard, e) for e in entries if e.nodes or e.graph != COMMONS}
         return ShardContents(shard, backup, versions, backup.shards[shard].failed)
+
+    def last_held_by_others(self, shard: str, placement: Placement | None) -> dict[str, tuple[list[Version], bool]]:
+        """By other shard, the graphs that `placement` gives to this one, and whether a backup has since seen them gone.
+
+        A rebalance takes all of them at once. So any that vanished while others stayed were deleted by clients.
+        """
+        saved = self.before_any_loss(shard)
+        backups = self.backups[: self.age_of(saved.backup) + 1] if saved else self.backups
+        others = {name for backup in backups for name in backup.shards} - {shard}
+        found = {}
+        for other in others if saved else others & self.newest.shards.keys():
+            sound = [backup for backup in backups if self.is_sound(backup, other)]
+            if not sound and (last_seen := self.before_any_loss(other)):
+                sound = [last_seen.backup]
+            for age, backup in enumerate(sound):
+                held = [each for each in self.contents(backup, other).versions.values() if each.nodes]
+                ours = [each for each in held if placement and placement.owner(each.graph) == shard]
+                if any(each.was_on_its_owner for each in ours):
+                    found[other] = [each for each in ours if each.was_on_its_owner], age > 0
+                    break
+        return found
 
     # By graph
 

@@ -5,15 +5,13 @@ have created and deleted some. A graph that is absent is not thereby lost, so wh
 """
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Mapping
 from itertools import pairwise
 
 from console.backup.history import BackupHistory, ShardContents, Version, is_a_break, placement_of
-from console.backup.wanted import Candidate, Owners, candidates_in, count_nodes, has_lost
+from console.backup.wanted import Candidate, Owners, candidates_in, count_nodes, has_lost, remains_of
 from console.change.session import Session
-from console.graph.row_history import share_still_there
 from console.rules import loss
 from console.rules.loss import Remains
 from console.rules.restore import Claim
@@ -38,7 +36,7 @@ class LostShard:
         self._saved = history.before_any_loss(name)
 
     async def looks_lost(self) -> bool:
-        return self._saved is None or await has_lost(self._shard, self._saved.nodes)
+        return self._saved is None or await has_lost(self._shard, self._saved.versions)
 
     async def work_out(self, *, looks_lost: bool) -> None:
         if self._saved:
@@ -120,12 +118,8 @@ class LostShard:
 
     async def _lives_on(self, version: Version) -> bool:
         owner = self._session.shards.get(self._owner_before_the_loss(version.graph))
-        if not (owner and version.nodes and await count_nodes(owner, version.graph)):
-            return False
-        with contextlib.suppress(FleetError):  # the restorer meets the same error, and reports it
-            there, saved = await owner.read(version.graph), await asyncio.to_thread(version.read)
-            return there is not None and share_still_there(saved.rows, there.rows) > 0.5
-        return False
+        remains = await remains_of(version, owner)
+        return version.nodes > 0 and remains.is_exact and not remains.is_mostly_gone
 
     def _doubt(self, graph: str, remark: str) -> None:
         self.taken[graph].claim, self.taken[graph].remark = Claim.DOUBTFUL, remark
@@ -134,7 +128,7 @@ class LostShard:
 
     async def _add_those_moved_onto_it(self) -> None:
         history = self._history
-        held = self._last_held_by_others(history)
+        held = history.last_held_by_others(self._name, self._owners.before_the_loss)
         is_the_only_one = sum(len(versions) for versions, _ in held.values()) == 1
         for other, (versions, have_vanished) in held.items():
             await self._add_those_from(other, versions, vanished_alone=have_vanished and is_the_only_one)
@@ -193,28 +187,6 @@ class LostShard:
         carried_on = [each.is_carried_on_by(own[each.graph]) for each in versions if each.graph in own]
         return sum(carried_on) > len(carried_on) / 2
 
-    def _last_held_by_others(self, history: BackupHistory) -> dict[str, tuple[list[Version], bool]]:
-        """By shard, the graphs that hashing now gives to this one, and whether a backup has since seen them gone.
-
-        A rebalance takes all of them at once. So any that vanished while others stayed were deleted by clients.
-        """
-        saved, placement = history.before_any_loss(self._name), self._owners.before_the_loss
-        backups = history.backups[: history.age_of(saved.backup) + 1] if saved else history.backups
-        found = {}
-        for other in {shard for backup in (backups if saved else backups[:1]) for shard in backup.shards} - {
-            self._name
-        }:
-            sound = [backup for backup in backups if history.is_sound(backup, other)]
-            if not sound and (last_seen := history.before_any_loss(other)):
-                sound = [last_seen.backup]
-            for age, backup in enumerate(sound):
-                held = [each for each in history.contents(backup, other).versions.values() if each.nodes]
-                ours = [each for each in held if placement and placement.owner(each.graph) == self._name]
-                if any(each.was_on_its_owner for each in ours):
-                    found[other] = [each for each in ours if each.was_on_its_owner], age > 0
-                    break
-        return found
-
     def _add_as_it_was_moved(self, graph: str, move: PastMove) -> None:
         """The archive has each graph as a rebalance moved it, which is later than any backup of its old shard."""
         candidate = self.taken.setdefault(graph, Candidate(Claim.LOST, seen_on=self._name))
@@ -229,7 +201,8 @@ class LostShard:
     async def _add_those_written_since_a_loss(self) -> None:
         """Clients began anew after a loss that a backup saw, and the shard may have lost that too."""
         since = self._history.since_its_loss(self._name)
-        lost_again = list(since[0].versions.values()) if since and await has_lost(self._shard, since[0].nodes) else []
+        newest = since[0].versions if since else {}
+        lost_again = list(newest.values()) if await has_lost(self._shard, newest) else []
         for newer, older in pairwise(since):
             for graph in older.versions.keys() & newer.versions.keys():
                 if not await asyncio.to_thread(older.versions[graph].is_carried_on_by, newer.versions[graph]):
@@ -265,7 +238,12 @@ class LostShard:
             was_there_before = graph in own if move is None else move.at < record.listed_at
             if not (copies and was_there_before):
                 continue
-            if had_its_data or not remains:
+            if move is None and graph not in record.gone:  # only the backup host's clock says that it came first
+                self._doubt(
+                    graph,
+                    f"{self._name} did not have it at {when}. That was after the backup, if both clocks were right.",
+                )
+            elif had_its_data or not remains:
                 why = f"It was deleted before the loss: {self._name} no longer had it at {when}."
                 self._leave_alone(copies[0], why)
             else:
@@ -311,7 +289,8 @@ class LostShard:
         if history is None:
             return []
         saved = history.before_any_loss(self._name)
-        versions = [version for held, _ in self._last_held_by_others(history).values() for version in held]
+        held_by_others = history.last_held_by_others(self._name, self._owners.before_the_loss)
+        versions = [version for held, _ in held_by_others.values() for version in held]
         versions += saved.versions.values() if saved else ()
         ours = (each for each in versions if each.nodes and self._owner_before_the_loss(each.graph) == self._name)
         return list({version.graph: version for version in ours}.values())

@@ -5,6 +5,7 @@ import contextlib
 import time
 from collections.abc import Awaitable, Callable, Collection
 from dataclasses import replace
+from pathlib import Path
 
 from console.backup import selection
 from console.backup.account import Account, GraphResult
@@ -14,7 +15,7 @@ from console.backup.restore_request import RestoreRequest
 from console.backup.restorer import GraphRestorer, RestoreRun
 from console.backup.save import shard_for
 from console.backup.selection import OneGraph, Selection
-from console.backup.wanted import WantedGraph
+from console.backup.wanted import WantedGraph, clients_found_it_elsewhere
 from console.change import remembering
 from console.change.operation import operation
 from console.change.session import ShardsDown, session
@@ -25,11 +26,12 @@ from console.graph.names import RESERVED
 from console.rules.restore import Claim
 from console.settings.access import Access
 from console.settings.resolve import require_sound
-from console.store import plan_history, raw_exports
+from console.store import manifests, plan_history, raw_exports
 from console.store.backup_folder import BackupFolder
 from console.store.shard_memory import Mark, ShardMemory
 from console.support.command import Command
 from console.support.outcome import Progress, Report
+from console.watch import where
 from probes import tasks
 from probes.errors import FleetError, InputError
 
@@ -51,8 +53,8 @@ async def restore(
         if request.source.is_dir():
             stack.enter_context(BackupFolder(request.source).in_use())
             history = await asyncio.to_thread(_open_history, request)
-            access = _placing_as_the_backup_did(access, history, account)
             account.outcome.notes += history.warnings(access.settings.context)
+        access = await asyncio.to_thread(_placing_as_the_backup_did, access, request.source, account)
         one = await asyncio.to_thread(_one_graph, access, request, history) if request.is_for_one_graph else None
         wanted = await _as_wanted(access, request, one) if one else None
         shards = [wanted.shard] if wanted else await _todays_list(access)
@@ -88,9 +90,11 @@ def _open_history(request: RestoreRequest) -> BackupHistory:
     return history
 
 
-def _placing_as_the_backup_did(access: Access, history: BackupHistory, account: Account) -> Access:
+def _placing_as_the_backup_did(access: Access, source: Path, account: Account) -> Access:
     """The host that restores often lacks the variables that the clients have."""
-    ours, saved = access.settings.affinity_groups, history.all_backups[0].affinity
+    folder = BackupFolder(source) if source.is_dir() else BackupFolder.holding(source)
+    newest = next(manifests.readable(folder.path), None) if folder else None
+    ours, saved = access.settings.affinity_groups, newest.affinity if newest else None
     if not saved or ours == saved:
         return access
     if ours:
@@ -118,8 +122,20 @@ async def _as_wanted(access: Access, request: RestoreRequest, one: OneGraph) -> 
     if graph.startswith(RESERVED):
         raise InputError(f"names that start with {RESERVED} are fleetctl's own", "Choose another.")
     last_seen_on = version.shard if graph == version.graph else None
+    if last_seen_on and not request.shard and await _goes_back_where_it_was(access, version):
+        remark = f"The backup found it on {last_seen_on}, though hashing gives another shard, so it goes back there."
+        return WantedGraph(graph, last_seen_on, one.versions, Claim.ASKED, f"{one.remark} {remark}".lstrip())
     shard = request.shard or await shard_for(access, graph, existing=False, last_seen_on=last_seen_on)
     return WantedGraph(graph, shard, one.versions, Claim.ASKED, one.remark)
+
+
+async def _goes_back_where_it_was(access: Access, version: Version) -> bool:
+    if version.backup is None or version.was_on_its_owner:
+        return False
+    found = await where.locate(access, version.graph, None)
+    hashing_applies = found.owner is not None and not plan_history.outdated_list(access.settings)
+    holders = (*found.found_on, *found.unchecked)
+    return hashing_applies and clients_found_it_elsewhere(version, await access.endpoints(), holders)
 
 
 async def _todays_list(access: Access) -> tuple[str, ...]:

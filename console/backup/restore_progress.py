@@ -9,8 +9,9 @@ import contextlib
 import hashlib
 from collections import defaultdict
 from collections.abc import Collection
+from pathlib import Path
 
-from console.backup.history import BackupHistory
+from console.backup.history import BackupHistory, Version
 from console.backup.restore_request import RestoreRequest
 from console.backup.wanted import WantedGraph, remains_on
 from console.change import own_graphs
@@ -32,15 +33,28 @@ def _hashed(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
+def _was_restored_since_the_last_backup(record: Record, history: BackupHistory) -> bool:
+    return record.verified and record.turn >= history.all_backups[0].sequence
+
+
+def _version_restored(move: Move, record: Record) -> Version:
+    """As far as the journal knows it, which is enough to read it."""
+    assert record.source and record.archive
+    saved = record.source
+    return Version(move.graph, "", Path(record.archive), saved.digest, record.nodes, saved.size, move.target, record.at)
+
+
 class RestoreProgress:
     def __init__(self, settings: Settings, request: RestoreRequest) -> None:
         self._request = request
         scope = (sorted(request.lost), request.graph, request.rename)
-        family = _hashed(settings.context, request.source.resolve(), request.is_for_one_graph)
-        self.journal = Journal(settings.state_dir / "restores" / f"{family}-{_hashed(scope)}")
-        self._siblings = [
-            path for path in self.journal.path.parent.parent.glob(f"{family}-*") if path != self.journal.path.parent
-        ]
+        restores, source = settings.state_dir / "restores", request.source.resolve()
+        of_one_graph, of_many = (_hashed(settings.context, source, is_for_one) for is_for_one in (True, False))
+        folder = restores / f"{of_one_graph if request.is_for_one_graph else of_many}-{_hashed(scope)}"
+        self.journal = Journal(folder)
+        self._siblings = [path for path in restores.glob(f"{of_many}-*") if path != folder]
+        self._single_restores = list(restores.glob(f"{of_one_graph}-*"))
+        self.restored_singly: set[str] = set()  # graphs that --graph has brought back since the last backup
         self._sign = RESTORE_PREFIX + _hashed(scope)  # the same for every account
         self._records: dict[str, Record] = {}  # by graph, those that still count
         self._borrowed: dict[str, Record] = {}  # by graph, those that another restore finished
@@ -55,6 +69,10 @@ class RestoreProgress:
     def may_be_finished_elsewhere(self, wanted: WantedGraph) -> bool:
         """By an account whose journal we do not have."""
         return wanted.shard in self._begun_elsewhere or self.record_of(wanted.graph).target_health is Health.UNWITNESSED
+
+    def was_just_found_unfinished(self, wanted: WantedGraph) -> bool:
+        """The same, and no earlier run of ours has told the operator so."""
+        return wanted.shard in self._begun_elsewhere
 
     async def recall(self, session: Session, history: BackupHistory | None) -> None:
         """Find the records of earlier runs that still count."""
@@ -83,24 +101,28 @@ class RestoreProgress:
             history.forget_those_after(max(record.turn for record in self._records.values()))
 
     async def _recall_other_restores(self, session: Session, history: BackupHistory) -> None:
-        """Those from the same backups, of other shards or of the whole site."""
+        """Those from the same backups, of other shards, of the whole site or of single graphs."""
         for folder in self._siblings:
             finished = {move: record for move, record in Journal(folder).load().records.items() if record.verified}
             kept_their_disks = await self._still_as_restored(session, history, finished)
             for move, record in finished.items():
                 if move.target in kept_their_disks and not self.record_of(move.graph).verified:
                     self._borrowed[move.graph] = record
+        for folder in self._single_restores:
+            for move, record in Journal(folder).load().records.items():
+                if _was_restored_since_the_last_backup(record, history):
+                    self.restored_singly.add(move.graph)
 
     @staticmethod
     async def _still_as_restored(session: Session, history: BackupHistory, records: dict[Move, Record]) -> set[str]:
         """For shards with no sign: those that have neither been lost again nor backed up since."""
-        nodes: dict[str, dict[str, int]] = defaultdict(dict)
+        restored: dict[str, dict[str, Version]] = defaultdict(dict)
         for move, record in records.items():
-            if record.verified and record.turn >= history.all_backups[0].sequence:
-                nodes[move.target][move.graph] = record.nodes
+            if _was_restored_since_the_last_backup(record, history):
+                restored[move.target][move.graph] = _version_restored(move, record)
         kept = set()
-        for name in nodes.keys() & session.shards.keys():
-            remains = await remains_on(session.shards[name], nodes[name])
+        for name in restored.keys() & session.shards.keys():
+            remains = await remains_on(session.shards[name], restored[name])
             most_are_gone = sum(left.is_mostly_gone for left in remains.values()) > len(remains) / 2
             if not (most_are_gone or loss.lost_graphs(remains, is_suspected=False)):
                 kept.add(name)
@@ -116,10 +138,14 @@ class RestoreProgress:
             if self._request.is_for_one_graph:
                 return EarlierRun.BEGUN if is_the_same_version else EarlierRun.NONE
             return EarlierRun.WROTE if record.target else EarlierRun.BEGUN
+        if record.phase is GraphPhase.GONE and self._is_open and is_the_same_version:
+            return EarlierRun.LEFT_ALONE
         asks_for_it_again = not self._is_open and (consent.replace or (consent.merge and is_the_same_version))
         if not record.verified or asks_for_it_again:
             return EarlierRun.NONE
-        return EarlierRun.FINISHED if is_the_same_version else EarlierRun.FINISHED_ANOTHER
+        if is_the_same_version:
+            return EarlierRun.FINISHED
+        return EarlierRun.FINISHED_ANOTHER if record.nodes else EarlierRun.FINISHED_AN_EMPTY_ONE
 
     async def begin(self, wanted: Collection[WantedGraph], turn: int, looked_lost: tuple[str, ...]) -> None:
         """With the journal open. Records that no longer count are withdrawn before any sign can vouch for them."""

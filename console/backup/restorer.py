@@ -60,6 +60,9 @@ class GraphRestorer:
     async def foresee(self) -> None:
         """From a count of its nodes, which is cheap. `write` reads the graph and decides again."""
         self._was_missing = not await count_nodes(self._shard, self._graph)
+        if self._was_missing and self._graph in self._run.progress.restored_singly:
+            self._claim = Claim.DOUBTFUL
+            self.account.why = f"It was already restored once, with --graph, and has gone again. {self.account.why}"
         action = self._judge(OnTheShard.NOTHING if self._was_missing else OnTheShard.OTHER_CONTENT).action
         self.account.result = {
             Action.MERGE: GraphResult.RESTORED if self._was_missing else GraphResult.MERGED,
@@ -69,13 +72,15 @@ class GraphRestorer:
         }.get(action, GraphResult.SET_ASIDE)
 
     def _case(self, on_the_shard: OnTheShard) -> RestoreCase:
+        # The flag may have been copied from the other account's advice, which was for its set-aside graphs alone.
+        flags_count = not self._run.progress.was_just_found_unfinished(self.wanted)
         return RestoreCase(
             shard=on_the_shard,
             claim=self._claim,
             earlier=self._earlier,
             was_missing=self._was_missing,
-            merge=self._consent.merge,
-            replace=self._consent.replace,
+            merge=self._consent.merge and flags_count,
+            replace=self._consent.replace and flags_count,
             deleted=self._consent.accepts_deleted(self._graph),
         )
 
@@ -96,7 +101,7 @@ class GraphRestorer:
             permit.note()
             raise self._refusal(action, there)
         if action is Action.KEEP:
-            permit.note()
+            permit.note(permit.record.as_left_alone() if self._earlier is EarlierRun.NONE else None)
             self.account.result, self.account.why = GraphResult.LEFT_ALONE, permit.verdict.why
             if self._earlier is not EarlierRun.NONE:
                 anyway = Command("snapshot", "restore", self._run.request.source, "--graph", "GRAPH", "--merge")
@@ -127,21 +132,21 @@ class GraphRestorer:
         return OnTheShard.MORE_THAN_AN_EMPTY_BACKUP if saved.seen.empty else OnTheShard.OTHER_CONTENT
 
     def _refusal(self, why: SetAside, there: Content | None) -> FleetError:
-        merging = replace(self._consent, merge=True).as_command()
+        restoring = replace(self._consent, merge=not self._consent.replace).as_command()
+        is_one_of_many = not self._run.request.is_for_one_graph
         if why is SetAside.NEEDS_MERGE:
             replacing = replace(self._consent, replace=True).as_command()
-            all_of_them = (
-                "" if self._run.request.is_for_one_graph else " Either applies to every graph that is set aside."
-            )
+            all_of_them = " Either applies to every graph that is set aside." if is_one_of_many else ""
             return FleetError(
                 f"It holds other content ({text.plural(len(rows_of(there).nodes), 'node')}), which was not changed",
-                f"{self.account.why} To add the rows that it lacks, run {merging}. "
+                f"{self.account.why} To add the rows that it lacks, run {restoring}. "
                 f"To overwrite it, pause its writers and run {replacing}.{all_of_them}".lstrip(),
             )
+        what = "it and every other graph that is still set aside" if is_one_of_many else "it"
         return FleetError(
             "A client may have deleted it, or the rows that it lacks, so it was not restored",
-            f"{self.account.why} To restore it, run {merging}. "
-            f"If a client did, run {self._consent.accepting_deleted(self._graph)}.".lstrip(),
+            f"{self.account.why} To restore {what}, run {restoring}. "
+            f"If a client did delete it, run {self._consent.accepting_deleted(self._graph)}.".lstrip(),
         )
 
     @property

@@ -2,14 +2,15 @@
 
 import contextlib
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from console.backup.history import is_a_break
+from console.backup.history import is_a_break, remains_in
 from console.store import manifests
-from console.store.backup_folder import LISTS, BackupFolder
+from console.store.backup_folder import LISTS, BackupFolder, SavedGraph
 from console.store.manifests import Manifest
 from console.support import files
 from console.support.command import Command
@@ -96,7 +97,7 @@ def _last_good_versions(folder: BackupFolder, backups: list[Manifest], young: se
     last_seen: dict[str, dict[str, _LastVersion]] = {}  # by shard, then graph
     missing: dict[str, _LastVersion] = {}  # by graph
     for manifest in reversed(backups):
-        backup = _GraphsInBackup(folder, manifest)
+        backup = _GraphsInBackup(folder, manifest, young)
         for shard in [shard for shard in last_seen if not backup.found_down(shard)]:
             for graph, version in last_seen.pop(shard).items():
                 if graph in backup.failed or backup.lacks_most_of(graph, version):
@@ -105,45 +106,56 @@ def _last_good_versions(folder: BackupFolder, backups: list[Manifest], young: se
             version = missing.pop(graph)
             if manifest.id in young and backup.lacks_most_of(graph, version):
                 kept.add(version.backup)
-        for shard, graphs in backup.nodes.items():
-            last_seen[shard] = {graph: _LastVersion(manifest.id, nodes) for graph, nodes in graphs.items()}
+        for shard, entries in backup.entries.items():
+            last_seen[shard] = {entry.graph: _LastVersion(manifest.id, entry) for entry in entries}
     return kept | {version.backup for version in missing.values()}
 
 
 class _LastVersion(NamedTuple):
     backup: str
-    nodes: int
+    saved: SavedGraph
 
 
 class _GraphsInBackup:
     """What one backup shows of each graph."""
 
-    def __init__(self, folder: BackupFolder, manifest: Manifest) -> None:
-        self.nodes = _nodes_by_shard(folder, manifest)
+    def __init__(self, folder: BackupFolder, manifest: Manifest, young: set[str]) -> None:
+        self._folder, self._young = folder, young
+        self._is_young = manifest.id in young
+        self.entries = _entries_by_shard(folder, manifest)
         self.failed = {graph for part in manifest.shards.values() for graph in part.failed}
-        self._unseen_shards = manifest.shards.keys() - self.nodes.keys()
-        self._most_nodes: Counter[str] = Counter()  # by graph, on any shard
-        for graphs in self.nodes.values():
-            self._most_nodes |= Counter(graphs)
+        self._unseen_shards = manifest.shards.keys() - self.entries.keys()
+        self._copies: dict[str, list[SavedGraph]] = defaultdict(list)
+        for entry in chain.from_iterable(self.entries.values()):
+            self._copies[entry.graph].append(entry)
 
     def found_down(self, shard: str) -> bool:
         return shard in self._unseen_shards
 
+    def _most_nodes(self, graph: str) -> int:
+        return max((copy.nodes for copy in self._copies[graph]), default=0)
+
     def lacks_most_of(self, graph: str, version: _LastVersion) -> bool:
-        return is_a_break(version.nodes, self._most_nodes[graph])
+        """A graph that was begun anew may have as many nodes as before, so where it matters, the files are compared."""
+        if is_a_break(version.saved.nodes, self._most_nodes(graph)):
+            return True
+        decides_what_is_kept = self._is_young and version.backup not in self._young
+        if not (decides_what_is_kept and version.saved.nodes):
+            return False
+        return remains_in(self._folder, version.saved, self._copies[graph]).is_mostly_gone
 
     def shows_what_became_of(self, graph: str) -> bool:
-        may_be_on_an_unseen_shard = bool(self._unseen_shards) and not self._most_nodes[graph]
+        may_be_on_an_unseen_shard = bool(self._unseen_shards) and not self._most_nodes(graph)
         return not (graph in self.failed or may_be_on_an_unseen_shard)
 
 
-def _nodes_by_shard(folder: BackupFolder, backup: Manifest) -> dict[str, dict[str, int]]:
-    """For each shard that the backup could see, the nodes in each graph. A damaged list is left out."""
+def _entries_by_shard(folder: BackupFolder, backup: Manifest) -> dict[str, list[SavedGraph]]:
+    """For each shard that the backup could see. A damaged list is left out."""
     held = {}
     for shard, part in backup.shards.items():
         with contextlib.suppress(files.Damaged):
             if part.contents is not None:
-                held[shard] = {entry.graph: entry.nodes for entry in folder.entries(part)}
+                held[shard] = folder.entries(part)
     return held
 
 

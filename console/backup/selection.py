@@ -18,6 +18,8 @@ from console.support import files, text
 from console.support.command import Command
 from probes.errors import FleetError, InputError
 
+_QUICK_TO_READ = 8_000_000  # bytes
+
 
 @dataclass
 class Selection:
@@ -99,7 +101,7 @@ def _before_it_shrank(history: BackupHistory, version: Version) -> Version | Non
     was_ever_missing = len(earlier) < len(history.backups) - history.age_of(version.backup) - 1
     for newer, older in pairwise([version, *earlier]):
         follows_a_gap = was_ever_missing and history.age_of(older.backup) > history.age_of(newer.backup) + 1
-        is_worth_reading = follows_a_gap or newer.digest == version.digest
+        is_worth_reading = follows_a_gap or newer.digest == version.digest or older.bytes <= _QUICK_TO_READ
         if is_a_break(older.nodes, newer.nodes) or (is_worth_reading and not older.is_carried_on_by(newer)):
             return older
     return None
@@ -121,7 +123,17 @@ class _Chooser:
             if candidate.copies and all(map(self._may_have_been_moved_and_deleted, candidate.copies)):
                 candidate.claim = Claim.DOUBTFUL
                 candidate.remark = "The list of shards has since given it to another shard, whose backup lacks it."
-        return candidates
+        return self._moved_onto_unsaved_shards() | candidates
+
+    def _moved_onto_unsaved_shards(self) -> dict[str, Candidate]:
+        """Graphs that a rebalance took to a shard which no backup has saved since."""
+        history, found = self._history, dict[str, Candidate]()
+        unsaved = [shard for shard in history.newest.endpoints if not history.is_sound(history.newest, shard)]
+        for shard in unsaved:
+            for other, (versions, _) in history.last_held_by_others(shard, placement_of(history.newest)).items():
+                remark = f"It was on {other} then. It has since belonged on {shard}, which could not be saved."
+                _gather(found, {each.graph: Candidate(Claim.ASKED, [each], remark) for each in versions})
+        return found
 
     def _may_have_been_moved_and_deleted(self, version: Version) -> bool:
         """For a version from an earlier backup, which stands in for a shard that the newest could not save."""

@@ -1,14 +1,17 @@
 """The graphs in question in a restore, as `selection` and `lost_shard` gather them."""
 
+import asyncio
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from console.backup.history import BackupHistory, ShardContents, Version, placement_of
 from console.backup.restore_request import RestoreRequest
 from console.change.session import Session
 from console.change.shard import Shard
+from console.graph.content import compute, rows_of, size_of
 from console.graph.move import Move
+from console.graph.row_history import share_still_there
 from console.rules import loss
 from console.rules.loss import Remains
 from console.rules.restore import Claim
@@ -77,11 +80,11 @@ class Owners:
 
     def shard_for(self, version: Version) -> str:
         shards = self._session.shards
-        if self._clients_found_it_elsewhere(version):
+        holders = [name for name, shard in shards.items() if version.graph in shard.graphs]
+        if clients_found_it_elsewhere(version, shards, holders):
             return version.shard
         if self.today:
             return self.today.owner(version.graph)
-        holders = [name for name, shard in shards.items() if version.graph in shard.graphs]
         for choices in (holders, [version.shard], [self._request.shard], list(shards)):
             if len(choices) == 1 and choices[0] in shards:
                 return str(choices[0])
@@ -90,14 +93,17 @@ class Owners:
             "Add --placement hrw if it hashes the list, or --shard with the shard that takes its place.",
         )
 
-    def _clients_found_it_elsewhere(self, version: Version) -> bool:
-        """Then they know something of placement that we do not. With the same list, it goes back where it was."""
-        backup, shards = version.backup, self._session.shards
-        if backup is None or set(backup.endpoints) != set(shards) or version.shard not in shards:
-            return False
-        owner_then = placement_of(backup).owner(version.graph)
-        is_on_that_owner_now = version.graph in shards[owner_then].graphs
-        return owner_then != version.shard and not is_on_that_owner_now
+
+def clients_found_it_elsewhere(version: Version, shards: Collection[str], holders: Collection[str]) -> bool:
+    """Then they know something of placement that we do not. With the same list, it goes back where it was.
+
+    `holders` are those of the `shards` that have a graph of its name now.
+    """
+    backup = version.backup
+    if backup is None or set(backup.endpoints) != set(shards) or version.shard not in shards:
+        return False
+    owner_then = placement_of(backup).owner(version.graph)
+    return owner_then != version.shard and owner_then not in holders
 
 
 async def count_nodes(shard: Shard | None, graph: str) -> int | None:
@@ -106,14 +112,24 @@ async def count_nodes(shard: Shard | None, graph: str) -> int | None:
     return count
 
 
-async def remains_on(shard: Shard | None, nodes_before: Mapping[str, int]) -> dict[str, Remains]:
+async def remains_of(version: Version, shard: Shard | None) -> Remains:
+    """What is left of a saved graph on a shard. A count is not enough, as clients may have written other rows."""
+    count = await count_nodes(shard, version.graph)
+    if shard is None or not count:
+        return Remains.by_count(version.nodes, [] if count is None else [count])
+    try:
+        there, saved = await shard.read(version.graph), await asyncio.to_thread(version.read)
+    except FleetError:  # the restorer meets the same error, and reports it
+        return Remains.by_count(version.nodes, [count])
+    share = await compute(size_of(there, saved), lambda: share_still_there(saved.rows, rows_of(there)))
+    return Remains(version.nodes, share, is_exact=True)
+
+
+async def remains_on(shard: Shard | None, held: Mapping[str, Version]) -> dict[str, Remains]:
     """What is left, in a sample, of the graphs that a shard once held."""
-    remains = {}
-    for graph in loss.sample_of(graph for graph, nodes in nodes_before.items() if nodes):
-        count = await count_nodes(shard, graph)
-        remains[graph] = Remains.by_count(nodes_before[graph], [] if count is None else [count])
-    return remains
+    sample = loss.sample_of(graph for graph, version in held.items() if version.nodes)
+    return {graph: await remains_of(held[graph], shard) for graph in sample}
 
 
-async def has_lost(shard: Shard | None, nodes_before: Mapping[str, int]) -> bool:
-    return bool(loss.lost_graphs(await remains_on(shard, nodes_before), is_suspected=False))
+async def has_lost(shard: Shard | None, held: Mapping[str, Version]) -> bool:
+    return bool(loss.lost_graphs(await remains_on(shard, held), is_suspected=False))

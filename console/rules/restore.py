@@ -28,6 +28,8 @@ class EarlierRun(enum.StrEnum):
     WROTE = "one wrote it, and ended before it was known to be on disk"
     FINISHED = "one restored it"
     FINISHED_ANOTHER = "one restored another version"
+    FINISHED_AN_EMPTY_ONE = "one restored another version, which was empty"
+    LEFT_ALONE = "one left it alone"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,9 +50,15 @@ class RestoreCase:
 
 
 def judge_restore(case: RestoreCase) -> Verdict:
-    action, why = _without_content(case) if case.shard is OnTheShard.NOTHING else _with_content(case)
+    action, why = _decide(case)
     end = End.TARGET if action in (Action.MERGE, Action.LOAD) else None
     return Verdict(action, end, why, {"target": case.shard, "claim": case.claim, "earlier restores": case.earlier})
+
+
+def _decide(case: RestoreCase) -> tuple[Action | SetAside, str]:
+    if case.earlier is EarlierRun.LEFT_ALONE:
+        return Action.KEEP, "An earlier run of this restore left it alone."
+    return _without_content(case) if case.shard is OnTheShard.NOTHING else _with_content(case)
 
 
 def _without_content(case: RestoreCase) -> tuple[Action | SetAside, str]:
@@ -69,12 +77,12 @@ def _with_content(case: RestoreCase) -> tuple[Action | SetAside, str]:
         return Action.CONFIRM, "It holds just what was saved."
     if case.earlier is EarlierRun.FINISHED:
         return Action.KEEP, "An earlier run restored it, and clients have changed it since."
+    if case.claim is Claim.DOUBTFUL and case.deleted:
+        return Action.KEEP, "A client deleted what it lacks, as --accept-deleted says."
     if case.replace:
         return Action.LOAD, "The operator gave --replace."
     if case.shard is OnTheShard.MORE_THAN_AN_EMPTY_BACKUP:
         return Action.KEEP, "It was empty when it was saved, and it has content now."
-    if case.claim is Claim.DOUBTFUL and case.deleted:
-        return Action.KEEP, "A client deleted what it lacks, as --accept-deleted says."
     is_expected_to_differ = case.claim is Claim.LOST or case.earlier is not EarlierRun.NONE
     if case.merge or is_expected_to_differ or (case.was_missing and case.claim is Claim.ASKED):
         return Action.MERGE, "What the graph lacks is added, and what clients wrote stays."

@@ -43,6 +43,12 @@ class BackupFolder:
         self.path = path
         self.store = Archive(path, "graphs")
 
+    @classmethod
+    def holding(cls, file: Path) -> "BackupFolder | None":
+        """The one that this snapshot file belongs to, if any."""
+        folder = cls(file.resolve().parent.parent)
+        return folder if folder.store.folder == file.resolve().parent else None
+
     def require_backups(self) -> None:
         if manifests.paths(self.path):
             return

@@ -24,7 +24,7 @@ class GraphPhase(enum.StrEnum):
     VERIFIED = "verified"
     DELETING = "deleting"
     DELETED = "deleted"
-    GONE = "gone"  # it left the source by itself
+    GONE = "gone"  # it left the source by itself. In a restore, it is to be left alone
 
 
 @dataclass(frozen=True, slots=True)
@@ -270,6 +270,10 @@ class Record:
 
     def as_wanted(self, file: str, turn: int) -> "Record":
         return Record(archive=file, turn=turn, at=self.at, serial=self.serial)
+
+    def as_left_alone(self) -> "Record":
+        """The restore has settled that it gets nothing."""
+        return replace(self, phase=GraphPhase.GONE)
 
     def as_restoring(self, file: str, turn: int, *, ancestor: str | None, fills: bool) -> "Record":
         """`ancestor` is the older version that an earlier run restored. `fills` is for a graph with no content."""

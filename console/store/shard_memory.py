@@ -20,6 +20,7 @@ from console.settings.resolve import Settings
 from console.support import codec, files
 
 FORMAT = 1
+_MOST_GONE = 1000
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError)
 
 
@@ -66,6 +67,12 @@ class ShardRecord:
     most_loaded: int = 0  # graphs that it has kept loaded at once, so that any cap is at least that
     most_loaded_at: float = 0
     checkpoints: CheckpointWatch | None = None
+    gone: tuple[str, ...] = ()  # the latest graphs that one listing had and the next did not
+
+    def as_listed(self, graphs: Iterable[str], at: float) -> "ShardRecord":
+        listed = set(graphs)
+        gone = [graph for graph in (*self.gone, *self.graphs) if graph not in listed]
+        return replace(self, listed_at=at, graphs=tuple(sorted(listed)), gone=tuple(gone[-_MOST_GONE:]))
 
     def marked_at(self, mark: Mark) -> float:
         """0 for never."""
@@ -116,14 +123,12 @@ class ShardMemory:
         return True
 
     def note_listing(self, shard: str, graphs: Iterable[str]) -> None:
-        self.update(shard, lambda record: replace(record, listed_at=time.time(), graphs=tuple(sorted(graphs))))
+        self.update(shard, lambda record: record.as_listed(graphs, time.time()))
 
     def note_sample(self, shard: str, graphs: Collection[str], nodes: Mapping[str, int | None], at: float) -> bool:
         """The shard looks sound, with these graphs. `nodes` are those of a few. False if it could not be noted."""
         sample = GraphSample(at, len(graphs) - 1, nodes)
-        return self.update(
-            shard, lambda record: replace(record, listed_at=at, graphs=tuple(sorted(graphs)), sample=sample)
-        )
+        return self.update(shard, lambda record: replace(record.as_listed(graphs, at), sample=sample))
 
     def mark(self, shards: Iterable[str], mark: Mark) -> None:
         now = time.time()

@@ -134,3 +134,35 @@ async def test_a_graph_that_a_client_deletes_as_it_is_restored_stays_deleted(sit
     for _ in range(2):
         assert (await site.restore(site.first)).failed == [graph]
     assert await read(site.owner(graph), graph) is None
+
+
+async def test_a_second_loss_is_restored_though_clients_have_written_as_many_new_rows(site):
+    await site.back_up()
+    await site.wipe()
+    await site.restore(site.first)
+    await site.wipe()
+    for graph in site.its:
+        for number in range(8):
+            await site.come_back(graph, f"new-{number}")
+    assert (await site.restore(site.first)).ok
+    assert await site.held() == site.expected()
+
+
+async def test_a_graph_that_was_restored_alone_and_then_deleted_is_asked_about(site):
+    graph = site.its[0]
+    await site.back_up()
+    await site.wipe()
+    await site.restore(graph=graph)
+    await site.owner(graph).delete_graph(graph)
+    assert (await site.restore(site.first)).failed == [graph]
+    assert await site.held() == site.expected() | {graph: None}
+
+
+async def test_an_older_backup_fills_a_graph_that_the_first_restore_brought_back_empty(site):
+    older = (await site.back_up()).manifest.id
+    await site.owner(site.its[0]).clear(site.its[0])
+    await site.back_up()
+    await site.wipe()
+    await site.restore(site.first)
+    assert (await site.restore(site.first, backup=older)).ok
+    assert await site.held() == site.expected()

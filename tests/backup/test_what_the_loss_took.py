@@ -137,3 +137,54 @@ async def test_what_clients_wrote_between_two_losses_comes_back_too(site):
     await site.wipe()
     assert (await site.restore(site.first)).ok
     assert await site.held() == site.expected()
+
+
+async def test_a_site_gets_the_graphs_that_were_moved_onto_a_shard_which_the_last_backup_found_down(site):
+    new, moved = await site.add_shard()
+    await site.back_up()
+    await site.move_onto(new)
+    await site.fleet.shards[new].kill()
+    await site.back_up()
+    for shard in site.clients:
+        await site.wipe(shard)
+    done = await site.restore()
+    assert {results(done)[graph] for graph in moved} == {"restored"}
+    assert await site.held() == site.expected()
+
+
+async def test_the_advice_to_replace_spares_a_graph_that_was_left_alone(site):
+    aside, spared, *_ = site.its
+    await site.owner(spared).clear(spared)
+    await site.back_up()
+    await site.wipe()
+    for graph in (aside, spared):
+        await site.come_back(graph)
+    first = await site.run("snapshot", "restore", site.folder, "--yes")
+    advised = next(words for words in commands_in(first) if "--replace" in words)
+    assert (await site.run(*advised, "--yes")).code == 0
+    assert list((await read(site.owner(spared), spared)).nodes) == ["new"]
+
+
+async def test_a_deletion_that_one_run_accepted_holds_for_the_next(site):
+    deleted, wanted, *_ = site.its
+    await site.back_up()
+    for graph in (deleted, wanted):
+        await site.owner(graph).delete_graph(graph)
+    await site.back_up()
+    assert (await site.restore(site.first, deleted=(deleted,))).failed == [wanted]
+    assert (await site.restore(site.first, merge=True)).ok
+    assert await site.held() == site.expected() | {deleted: None}
+
+
+@pytest.mark.parametrize("flag", ["merge", "replace"])
+async def test_another_account_that_copies_the_advice_is_asked_too(site, flag):
+    await site.back_up()
+    await site.wipe()
+    aside, deleted, *_ = site.its
+    await site.come_back(aside)
+    assert (await site.restore()).failed == [aside]
+    await site.owner(deleted).delete_graph(deleted)
+    site.use_another_account()
+    assert deleted in (await site.restore(**{flag: True})).failed
+    assert (await site.restore(**{flag: True}, deleted=(deleted,))).ok
+    assert await read(site.owner(deleted), deleted) is None

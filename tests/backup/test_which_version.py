@@ -14,7 +14,7 @@ from probes.placement import Affinity, Placement
 from tests.backup.site import results
 from tests.helpers import peers
 from tests.helpers.graphs import props, read, rows, sample, write
-from tests.helpers.rig import environment, fleetctl, look
+from tests.helpers.rig import environment, fleetctl, look, name_on
 from tests.helpers.scene import commands_in
 
 DAY = 86400
@@ -216,3 +216,56 @@ async def test_a_released_folder_can_grow_be_pruned_and_be_restored(engines, cre
     engine.client.close()
     await run("restore", folder, "--lost", engine.endpoint, "--yes")
     assert (await read(engine.client, "g1")).nodes.keys() == {*sample(1, nodes=3).nodes, "newer"}
+
+
+async def test_a_graph_that_was_begun_anew_with_as_many_nodes_keeps_its_last_good_version(site):
+    graph = site.its[0]
+    with clock_off_by(-31 * DAY):
+        await site.back_up()
+    await site.owner(graph).delete_graph(graph)
+    for number in range(9):
+        await site.come_back(graph, f"new-{number}")
+        if number >= 7:
+            await site.back_up()
+    site.prune(older_than=30 * DAY)
+    first = await site.run("snapshot", "restore", site.folder, "--graph", graph, "--yes")
+    assert first.code == 1
+    assert (await site.run(*commands_in(first)[0], "--yes")).code == 0
+    assert await site.held() == site.expected()
+
+
+async def test_a_slow_clock_does_not_make_a_young_graph_look_deleted(site):
+    young = name_on(site.first, site.clients, stem="young")
+    await look(site.rig.settings)
+    await write(site.clients[site.first], young, sample())
+    operators = site.rig.settings.state_dir
+    site.use_another_account()
+    with clock_off_by(-120):
+        await site.back_up()
+    site.rig.configure(state_dir=operators)
+    await site.wipe()
+    assert (await site.restore(site.first)).failed == [young]
+    assert (await site.restore(site.first, merge=True)).ok
+    assert rows(await read(site.clients[site.first], young)) == rows(sample())
+
+
+async def test_one_graph_goes_back_to_the_shard_where_clients_had_it(site):
+    graph = name_on(list(site.clients)[1], site.clients, stem="placed by a group that we never knew")
+    await write(site.clients[site.first], graph, sample())
+    await site.back_up()
+    await site.wipe()
+    assert (await site.restore(graph=graph)).graphs[graph].shard == site.first
+
+
+async def test_a_file_from_a_backup_is_placed_by_that_backups_affinity_groups(site):
+    site.rig.configure(affinity=True, affinity_groups="anchor:member*")
+    home = Placement(site.clients, Affinity("anchor:member*")).owner("anchor")
+    graph = name_on(next(shard for shard in site.clients if shard != home), site.clients, stem="member")
+    await write(site.clients[home], graph, sample())
+    await site.back_up()
+    await site.wipe(home)
+    (file,) = site.folder.glob("graphs/member*")
+    site.folder = file
+    site.rig.configure(affinity_groups="")
+    assert (await site.restore()).ok
+    assert rows(await read(site.clients[home], graph)) == rows(sample())

@@ -25,7 +25,7 @@ def main(names):
             os.environ |= {f"XDG_{kind}_HOME": f"{folder}/{kind}" for kind in ("CONFIG", "STATE", "DATA")}
             for figure, met in asyncio.run(ALL[name](Path(folder))):
                 missed += met is False
-                print(f"{name:<14}{ {True: 'met', False: 'MISSED', None: ''}[met]:<7}{figure}", flush=True)
+                print(f"{name:<16}{ {True: 'met', False: 'MISSED', None: ''}[met]:<7}{figure}", flush=True)
     sys.exit(1 if missed else 0)
 
 
