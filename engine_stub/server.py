@@ -1,6 +1,7 @@
 """The bundled engine: the classic wire protocol on real sockets, with faults to inject."""
 
 import asyncio
+import contextlib
 import hmac
 import time
 from collections.abc import Awaitable, Callable
@@ -131,7 +132,8 @@ class StubEngine:
     def _schedule_checkpoint(self) -> None:
         def due() -> None:
             if not self.frozen:
-                self.store.checkpoint()
+                with contextlib.suppress(Refusal):
+                    self.store.checkpoint()
             self._schedule_checkpoint()
 
         if self._checkpoint_interval:

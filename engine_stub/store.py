@@ -206,13 +206,18 @@ class Store:
         if disk is None:
             return "checkpoint_complete:0"
         files = set(disk.names())
-        changed = {name: graph for name, graph in self.graphs.items() if graph.dirty}
+        changed = {
+            name: graph for name, graph in self.graphs.items() if graph.dirty or f"{_stem(name)}.mp" not in files
+        }
         for name, graph in changed.items():
             saved = [_DISK_FORMAT, name, graph.type, snapshot.encode(graph.content, Format.KEYED)]
-            disk.write(f"{_stem(name)}.mp", msgpack.packb(saved))
+            graph.dirty = False  # even if the write fails, as on 0.31
+            try:
+                disk.write(f"{_stem(name)}.mp", msgpack.packb(saved))
+            except OSError as error:
+                raise Refusal(f"{error.strerror} (os error {error.errno})") from None
             if f"{_stem(name)}.wal" in files:
                 disk.write(f"{_stem(name)}.wal", msgpack.packb([name, None]))
-            graph.dirty = False
         live = {f"{_stem(name)}.mp" for name in self.graphs}
         for file in files - live:
             if file.endswith(".mp"):  # the log of a deleted graph stays, which is why such graphs come back

@@ -226,7 +226,7 @@ async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, Gra
 
     async def persist(shard: Shard) -> None:
         """The connection has been the same throughout, so what was read back is what goes to disk."""
-        await shard.persist()
+        await shard.persist([move.graph for move in moves if move.target == shard.endpoint])
         await shard.require_same_process()
 
     async with (

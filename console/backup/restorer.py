@@ -166,7 +166,7 @@ class GraphRestorer:
         await overwrite.load(permit, self._type, saved, self._file, TargetCopy(there.seen, ours=False))
         now = await overwrite.verify(self._shard, self._graph, permit.record)
         if len(self.wanted.versions) > 1:
-            await self._shard.persist()  # or 2.23 would still serve the rows that the import dropped
+            await self._shard.persist([self._graph])  # or 2.23 would still serve the rows that the import dropped
             case = replace(self._case(OnTheShard.OTHER_CONTENT), merge=True, replace=False)
             now = await self._merge(
                 replace(permit, verdict=judge_restore(case)), case, saved, await self._read_what_is_there()

@@ -375,14 +375,14 @@ class Shard:
         """Learn that a shard cannot keep anything before sending it everything."""
         await self.require_no_evictions()
         if not await self.pages_spare_a_checkpoint():
-            await self.persist()
+            await self.persist(())
 
-    async def persist(self) -> None:
-        """Return only when all that was written is on disk."""
+    async def persist(self, graphs: Collection[str]) -> None:
+        """Return only when these graphs are on disk, with all that this run or an earlier one wrote to them."""
         assert self.marker, "lock first"
         self.own_graphs_unsettled = True
         with self.asking():
-            await self.driver.persist(self.marker, self._require_checkpoint_harmless)
+            await self.driver.persist(self.marker, self._require_checkpoint_harmless, graphs)
         self.imported.clear()
 
     async def _checkpoint_if_harmless(self) -> None:

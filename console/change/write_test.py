@@ -13,4 +13,4 @@ async def prove_it_can_write(access: Access, endpoint: str) -> None:
         assert shard.marker
         await own_graphs.put_up_sign(shard, shard.marker.graph)
         if shard.traits.restart_loses_writes and not await shard.pages_spare_a_checkpoint():
-            await shard.persist()
+            await shard.persist(())

@@ -200,11 +200,12 @@ class Executor:
     async def _persist(self, shard: Shard) -> None:
         work = self._work
         added_to = [*work.loaded, *work.promoted, *work.merged]
-        if work.durable.issuperset(move for move in added_to if move.at(self._merges_into) == shard.endpoint):
+        added_here = [move for move in added_to if move.at(self._merges_into) == shard.endpoint]
+        if work.durable.issuperset(added_here):
             await shard.require_no_evictions()
             await self._book.mark_loads_durable(shard.endpoint)
         else:
-            await shard.persist()
+            await shard.persist([move.graph for move in added_here])
         await shard.list()  # for the stamps
 
     async def _verify_load(self, move: Move) -> None:

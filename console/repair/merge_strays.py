@@ -275,13 +275,16 @@ class _Repairer:
             self._cases[stray].repaired = True
             outcome.changed += 1
 
+        async def persist(owner: Shard) -> None:
+            await owner.persist([move.graph for move in self._merged if move.target == owner.endpoint])
+
         await opened.require_room(todo, outcome)
         await opened.each_shard(todo, End.TARGET, Shard.require_disk, outcome)
         await opened.each("merging", todo, merge, outcome)
         merged_moves = [move for move in todo if move in self._merged]
         for book in self._books:
             await book.seal()
-        await opened.each_shard(merged_moves, End.TARGET, Shard.persist, outcome)
+        await opened.each_shard(merged_moves, End.TARGET, persist, outcome)
         await opened.each_shard(merged_moves, End.SOURCE, Shard.require_no_evictions, outcome)
         leaving = [move for move in merged_moves if move.source not in self._shards]
         await opened.each_shard(leaving, End.SOURCE, compatibility.require_nothing_bound_to_shard, outcome)

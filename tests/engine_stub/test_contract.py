@@ -13,7 +13,7 @@ from probes.engine.auth import Credentials
 from probes.engine.client import unwrap
 from probes.engine.writer import WritingClient
 from probes.web import Web
-from tests.helpers import peers
+from tests.helpers import full_disk, peers
 from tests.helpers.graphs import props, put, read, rows, sample, types, until, write
 
 CLASSIC = ("bundled", *peers.CLASSIC)
@@ -267,6 +267,25 @@ async def test_a_restart_stops_loading_graphs_at_an_embedding_that_is_not_finite
     assert (await read(client, "a")).nodes.keys() == {*sample().nodes, "late"}
     assert rows(await read(client, "m")) == (*rows(sample())[:2], {})
     assert await read(client, "z") is None
+
+
+@like_0_31
+@pytest.mark.parametrize("is_marked_again", [False, True])
+async def test_a_graph_on_which_a_checkpoint_failed_is_left_out_of_the_next(engine, is_marked_again):
+    client = engine.client
+    await client.create_graph("g", "Team")
+    await full_disk.prepare(engine)
+    await client.checkpoint()
+    await client.add_embedding("g", "n", [1.0, 2.0])
+    full_disk.fill(engine)
+    with pytest.raises(errors.EngineError):
+        await client.checkpoint()
+    full_disk.free(engine)
+    if is_marked_again:
+        await client.batch("g", [])
+    await client.checkpoint()
+    await engine.crash()
+    assert bool((await read(client, "g")).embeddings) is is_marked_again
 
 
 @like_0_31

@@ -1,14 +1,12 @@
 """Only the engine's own "not found" means that something is missing."""
 
-import resource
-
 import pytest
 
 from probes import errors
 from probes.engine import beside as engine_calls
 from probes.engine.client import unwrap
 from probes.engine.writer import WritingClient
-from tests.helpers import beside
+from tests.helpers import beside, full_disk
 from tests.helpers.graphs import props, read, sample, write
 from tests.helpers.rig import drain
 
@@ -16,14 +14,11 @@ pytestmark = pytest.mark.slow
 
 
 async def fill_its_disk_for_a_moment(engine):
-    """By a limit on the size of its files. It must not be killed for passing that, nor have a log to write."""
-    engine.command = ("sh", "-c", 'trap "" XFSZ; exec "$0" "$@" >/dev/null 2>&1', *engine.command)
-    await engine.client.checkpoint()
-    await engine.crash()
-    resource.prlimit(engine.pid, resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
+    await full_disk.prepare(engine)
+    full_disk.fill(engine)
     with pytest.raises(errors.EngineError, match="I/O error"):
         await engine_calls.store_blob(engine.client, "a", "any", [b"more"])
-    resource.prlimit(engine.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY, resource.RLIM_INFINITY))
+    full_disk.free(engine)
 
 
 async def test_a_blob_that_cannot_be_read_sets_its_graph_aside(start, between, tmp_path):

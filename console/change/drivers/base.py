@@ -212,8 +212,8 @@ class Driver(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    async def persist(self, marker: Marker, guard: CheckpointGuard) -> None:
-        """Return only when all that was written is on disk."""
+    async def persist(self, marker: Marker, guard: CheckpointGuard, graphs: Collection[str]) -> None:
+        """Return only when all that was written to these graphs is on disk."""
 
     # Deleting
 

@@ -124,9 +124,12 @@ class Classic(Driver):
 
     async def _graphs_checkpointed(self) -> int:
         try:
-            return await self.client.checkpoint()
+            return await self._ask_for_a_checkpoint()
         except errors.EngineError as error:
             if type(error) in (errors.EngineError, errors.DiskFailure):
                 error.cause = f"its checkpoint fails ({error.cause})"
                 error.next_step = "Check its disk, and on 0.31 look for a graph with a very long name."
             raise
+
+    async def _ask_for_a_checkpoint(self) -> int:
+        return await self.client.checkpoint()

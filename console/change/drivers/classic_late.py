@@ -176,7 +176,7 @@ class LateClassic(Classic):
             await self.client.count_nodes(graph)
             return await self.client.call("BeginTxn", graph, {"graph": graph})
 
-    async def persist(self, marker: Marker, guard: CheckpointGuard) -> None:
+    async def persist(self, marker: Marker, guard: CheckpointGuard, graphs: Collection[str]) -> None:
         await guard()
         await self.checkpoint(marker)
 

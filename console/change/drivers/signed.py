@@ -157,7 +157,7 @@ class Signed(Driver):
         in_vectors = sum(len(vector) // 4 + 1 for vector in rows.embeddings.values())
         return in_nodes + in_edges + in_vectors > _IMPORT_VALUES
 
-    async def persist(self, marker: Marker, guard: CheckpointGuard) -> None:
+    async def persist(self, marker: Marker, guard: CheckpointGuard, graphs: Collection[str]) -> None:
         """An acknowledged write is on disk already."""
 
     async def settle_deletions(self, deleted: Collection[str], guard: CheckpointGuard) -> None:

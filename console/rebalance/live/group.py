@@ -83,7 +83,8 @@ class RouteGroup:
 
 async def put_on_disk(session: Session, replicators: Sequence[Replicator]) -> None:
     """The source may have checkpointed an embedding, so it must be no less safe on the target."""
-    for name in {replicator.move.target for replicator in replicators if replicator.is_fragile}:
-        await session.shards[name].persist()
+    fragile = [replicator.move for replicator in replicators if replicator.is_fragile]
+    for name in {move.target for move in fragile}:
+        await session.shards[name].persist([move.graph for move in fragile if move.target == name])
     for replicator in replicators:
         replicator.is_fragile = False

@@ -69,5 +69,5 @@ async def _save_what_a_restart_would_lose(
         shard = opened.shards[name]
         deleted = [graph for graph in emptied if graph not in shard.graphs]
         await delete.keep_deleted(shard, deleted)
-        await shard.persist()
+        await shard.persist(list(shard.graphs))
     return [graph for graph in shard.graphs if graph != COMMONS and not graph.startswith(RESERVED)], deleted

@@ -264,7 +264,7 @@ class Migration:
             if await target.pages_spare_a_checkpoint():
                 await self._book.mark_loads_durable(target.endpoint)
             else:
-                await target.persist()
+                await target.persist([move.graph for move in by_move if move.target == target.endpoint])
 
         async def settle(move: Move) -> None:
             if not await by_move[move].settle():
