@@ -269,14 +269,18 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
 
 @click.command()
 @click.option("--write-test", is_flag=True, help="Also write a little to each shard, to see that its disk works.")
+@click.option(
+    "--save-again", metavar="ENDPOINT", help="After a full disk, have this 0.31 shard write every graph to its disk."
+)
 @yes_option
 @json_option
 @fleet_options()
-def doctor(settings: Settings, write_test: bool, yes: bool, as_json: bool) -> None:
+def doctor(settings: Settings, write_test: bool, save_again: str | None, yes: bool, as_json: bool) -> None:
     """Test each source, and say where each setting came from."""
     if write_test:
         confirm(settings, "Write a small graph to each shard, and remove it? Engines before 2.23 also checkpoint.", yes)
-    results = run(checks.examine(settings)) or []
+    saved = [_save_again(settings, save_again, yes)] if save_again else []
+    results = [*(run(checks.examine(settings)) or []), *saved]
     if write_test:
         results = [check for check in results if check.name != "disks"] + with_fleet(settings, _write_test)
     origins = checks.origins(settings)
@@ -292,6 +296,14 @@ def doctor(settings: Settings, write_test: bool, yes: bool, as_json: bool) -> No
         output.say()
         output.labelled((check.result, f"{check.name}: {check.detail}") for check in results)
     sys.exit(0 if ok else 1)
+
+
+def _save_again(settings: Settings, shard: str, yes: bool) -> checks.Check:
+    from console.change.write_test import save_again
+
+    confirm(settings, f"Have {shard} write every graph to its disk? No row changes, but its calls wait meanwhile.", yes)
+    with_fleet(settings, lambda access: save_again(access, shard))
+    return checks.Check(f"save {shard} again", checks.CheckResult.OK, "every graph is now on its disk")
 
 
 async def _write_test(access: Access) -> list[checks.Check]:

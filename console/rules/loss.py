@@ -10,7 +10,7 @@ import math
 import re
 import zlib
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from console.graph.health import Health
@@ -75,18 +75,40 @@ def family_of(graph: str) -> str:
 
 
 def sample_of(graphs: Iterable[str]) -> list[str]:
-    """Mostly the same few, however the others come and go. Each family gives one before any gives a second."""
-    families = defaultdict(list)
-    for graph in graphs:
-        families[family_of(graph)].append(graph)
-    chosen = heapq.nsmallest(_SAMPLED, families, key=_shuffled)
-    members = [heapq.nsmallest(_SAMPLED, families[family], key=_shuffled) for family in chosen]
-    return [graph for turn in itertools.zip_longest(*members) for graph in turn if graph][:_SAMPLED]
+    """Mostly the same few, however the others come and go. Each family gives one before any gives a second.
+
+    A crowd of numbered tenants, such as those of test runs, must not keep the others out.
+    """
+    families = _grouped(graphs, family_of)
+    crowds = _grouped(families, lambda family: _SERIAL.sub("#", family))
+    chosen = _in_turn(crowds[crowd] for crowd in _first_few(crowds))
+    return _in_turn(families[family] for family in chosen)
 
 
 def sample_with_content(nodes: Mapping[str, int | None]) -> list[str]:
-    """Graphs that are known to be empty are left out, unless there are no others. They say little of a loss."""
-    return sample_of(graph for graph, count in nodes.items() if count != 0) or sample_of(nodes)
+    """Graphs that are known to be empty are left out, unless there are no others. They say little of a loss.
+
+    The largest is always in it, as that is the one that an engine evicts.
+    """
+    sample = sample_of(graph for graph, count in nodes.items() if count != 0) or sample_of(nodes)
+    largest = max(nodes, key=lambda graph: nodes[graph] or 0, default="")
+    return [*sample[:-1], largest] if nodes.get(largest) and largest not in sample else sample
+
+
+def _grouped(names: Iterable[str], key: Callable[[str], str]) -> dict[str, list[str]]:
+    groups = defaultdict(list)
+    for name in names:
+        groups[key(name)].append(name)
+    return groups
+
+
+def _first_few(names: Iterable[str]) -> list[str]:
+    return heapq.nsmallest(_SAMPLED, names, key=_shuffled)
+
+
+def _in_turn(groups: Iterable[list[str]]) -> list[str]:
+    turns = itertools.zip_longest(*map(_first_few, groups))
+    return [name for turn in turns for name in turn if name][:_SAMPLED]
 
 
 def _shuffled(name: str) -> int:

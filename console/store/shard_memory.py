@@ -25,11 +25,14 @@ _UNREADABLE = (OSError, ValueError, KeyError, TypeError)
 
 
 class Mark(enum.StrEnum):
-    """Something that changes what a shard's missing graphs mean."""
+    """Something that happened to a shard's data, and that no later look at the shard would show."""
 
     MOVED = "moved"  # we deleted graphs there that another shard has
     LOST = "lost"  # it was found to have lost its graphs, or a restore of it began
     CONFIRMED = "confirmed"  # a backup or a restore found that, by a surer test than counts of nodes can overturn
+    EVICTED = "evicted"  # its engine has evicted data, which a checkpoint erases
+    UNSAVED = "unsaved"  # its checkpoints had stopped, and those since may have left graphs out
+    SAVED_AGAIN = "saved-again"  # we had its engine write every graph to its disk
     SETTLED = "settled"  # they were restored, or given up
 
 
@@ -81,6 +84,16 @@ class ShardRecord:
     @property
     def has_an_open_loss(self) -> bool:
         return self.marked_at(Mark.LOST) > self.marked_at(Mark.SETTLED)
+
+    @property
+    def lost_by_eviction(self) -> bool:
+        is_the_latest_loss = self.marked_at(Mark.EVICTED) >= self.marked_at(Mark.LOST)
+        is_open = self.has_an_open_loss and self.sample is not None and self.sample.at < self.marked_at(Mark.LOST)
+        return is_the_latest_loss and is_open
+
+    @property
+    def may_have_unsaved_graphs(self) -> bool:
+        return self.marked_at(Mark.UNSAVED) > max(self.marked_at(Mark.SAVED_AGAIN), self.marked_at(Mark.SETTLED))
 
     @property
     def has_a_confirmed_loss(self) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from console.settings.resolve import Settings
-from console.store.shard_memory import CheckpointWatch, ShardMemory, ShardRecord
+from console.store.shard_memory import CheckpointWatch, Mark, ShardMemory, ShardRecord
 from console.support import text
 from console.watch.state import Checkpoints, DiskState, Durability
 from probes import errors
@@ -61,8 +61,20 @@ class CheckpointWatcher:
             if has_news or abs(now - self._noted_at.get(shard, 0)) > _NOTED_EVERY_S:
                 self._noted_at[shard] = now
                 self._memory.update(shard, functools.partial(_with, watch))
-            found[shard] = self._judge(watch, now)
+            found[shard] = self._remembering_a_stop(shard, self._judge(watch, now))
         return found
+
+    def _remembering_a_stop(self, shard: str, now: Durability) -> Durability:
+        """0.31 forgets the changes of each graph on which a checkpoint failed, so later successes prove nothing."""
+        record = self._memory.recall(shard)
+        if now.state is DiskState.NOT_SAVING:
+            if now.saved_at and not record.may_have_unsaved_graphs:
+                self._memory.mark([shard], Mark.UNSAVED)
+            return now
+        if not record.may_have_unsaved_graphs:
+            return now
+        when = text.timestamp(record.marked_at(Mark.UNSAVED))
+        return Durability(DiskState.PARTLY_SAVED, now.saved_at, f"its checkpoints had stopped at {when}")
 
     def _judge(self, watch: CheckpointWatch, now: float) -> Durability:
         usual = watch.interval_s or _DEFAULT_INTERVAL_S

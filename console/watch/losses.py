@@ -55,13 +55,13 @@ class LossCheck:
         """The shards that lack what they were last seen with. What a rebalance is `moving` is left to its witnesses."""
         losses = []
         for shard, record in self._records.items():
-            holding = self._holdings[shard]
             sample = record.sample or self._inherited_by(shard, placement)
-            has_evicted = holding.memory is not None and holding.memory.largest and holding.memory.evictions
-            gone = self._lost_graphs(record, sample, moving) if sample and not has_evicted else []
+            can_be_judged = not _has_evicted(self._holdings[shard])  # until it restarts, that is the finding
+            gone = self._lost_graphs(record, sample, moving, placement) if sample and can_be_judged else []
             if sample and gone:
-                tenants = _tenants({*record.graphs, *gone}, self._default_graph)
-                losses.append(Loss(shard, sample.at, sample.graphs, tuple(gone), self._backups_of(record), tenants))
+                tenants = _tenants(gone if record.lost_by_eviction else {*record.graphs, *gone}, self._default_graph)
+                found = Loss(shard, sample.at, sample.graphs, tuple(gone), self._backups_of(record), tenants)
+                losses.append(replace(found, was_evicted=record.lost_by_eviction))
             elif record.has_a_confirmed_loss:
                 tenants = _tenants(record.graphs, self._default_graph)
                 found_at = record.marked_at(Mark.CONFIRMED)
@@ -92,13 +92,22 @@ class LossCheck:
         for shard, record in self._records.items():
             holding = self._holdings[shard]
             holding = replace(holding, sample=_with_earlier_counts(holding.sample, record))
-            if shard not in found and not _is_up_to_date(record, holding):
+            if _has_evicted(holding):  # the sample is kept, to show after the restart whether all of it is back
+                self._note_eviction(record)
+            elif shard not in found and not _is_up_to_date(record, holding):
+                if record.lost_by_eviction:  # and all of it is back
+                    self._memory.mark([shard], Mark.SETTLED)
                 is_written &= self._memory.note_sample(
                     shard, [graph.name for graph in holding.graphs], holding.sample, holding.at
                 )
             elif shard in found and not (record.has_an_open_loss or found[shard].is_offloaded or found[shard].plan):
                 self._memory.mark([shard], Mark.LOST)
         return is_written
+
+    def _note_eviction(self, record: ShardRecord) -> None:
+        if record.sample and not record.lost_by_eviction:
+            self._memory.mark([record.shard], Mark.LOST)
+            self._memory.mark([record.shard], Mark.EVICTED)
 
     def _backups_of(self, record: ShardRecord) -> str | None:
         folder = self._memory.backup_folder_of(record)
@@ -116,16 +125,22 @@ class LossCheck:
             GraphSample(min(each.at for each in samples), len(nodes), nodes) if len(nodes) >= _LEAST_INHERITED else None
         )
 
-    def _lost_graphs(self, record: ShardRecord, sample: GraphSample, moving: Container[str]) -> list[str]:
+    def _lost_graphs(
+        self, record: ShardRecord, sample: GraphSample, moving: Container[str], placement: Placement | None
+    ) -> list[str]:
         if sample.nodes == self._holdings[record.shard].sample:
             return []
         is_suspected = record.has_an_open_loss and sample.at < record.marked_at(Mark.LOST)
         is_excused = max(record.marked_at(Mark.SETTLED), record.marked_at(Mark.MOVED)) > sample.at
         if is_excused and not is_suspected:
             return []
-        had = {
-            graph: nodes for graph, nodes in sample.nodes.items() if (nodes or graph != COMMONS) and graph not in moving
-        }
+
+        def is_judged_here(graph: str) -> bool:
+            may_be_on_a_silent_shard = placement is not None and placement.owner(graph) not in self._holdings
+            is_a_spare_commons = graph == COMMONS and not sample.nodes[graph]
+            return not (graph in moving or may_be_on_a_silent_shard or is_a_spare_commons)
+
+        had = {graph: nodes for graph, nodes in sample.nodes.items() if is_judged_here(graph)}
 
         # Clients' new rows can pass for the old ones. But with no backup folder, counts are our only news of a restore.
         enough = loss.NEARLY_ALL if self._backups_of(record) else loss.MOST
@@ -136,6 +151,11 @@ class LossCheck:
             return loss.lost_graphs(remains, is_suspected=is_suspected, enough=enough)
 
         return lost_from([record.shard]) and lost_from(self._holdings)  # the second is the costly one
+
+
+def _has_evicted(holding: Holding) -> bool:
+    """On an engine that erases what it evicts."""
+    return bool(holding.memory and holding.memory.largest and holding.memory.evictions)
 
 
 def _copies(wanted: Collection[str], holdings: Iterable[Holding]) -> dict[str, list[int | None]]:

@@ -107,15 +107,17 @@ class Stored:
         reply = await self._select([metrics.PROCESS_START], self._recent, f"instance=~{_quoted(instances)}")
         return {starts.instance: starts for starts in targets.of(reply.series, reply.clock_ahead_s)}
 
-    async def _engines_that_are_down(self, shards: Sequence[str]) -> list[Target]:
-        """Their own series soon vanish, so an engine is a target that has had some within a day, or that we were told
-        of.
-        """
+    async def _targets_that_are_down(self) -> list[Target]:
         with contextlib.suppress(SourceError):  # the other queries report a Prometheus that fails
             reply = await self._select(["up"], lambda selector: self._client.query(f"{selector} == 0"))
-            down = targets.of(reply.series, 0)
-            if not down:
-                return []
+            return targets.of(reply.series, 0)
+        return []
+
+    async def _engines_among(self, down: Sequence[Target], shards: Sequence[str]) -> list[Target]:
+        """Their series soon vanish, so an engine is a target that has had some within a day, or that we know of."""
+        if not down:
+            return []
+        with contextlib.suppress(SourceError):
             once = await self._select(
                 [metrics.ENGINE_PERMITS], lambda selector: self._client.query(f"count_over_time({selector}[1d])")
             )
@@ -136,9 +138,13 @@ class Stored:
         partial = of_gateways.partial or of_engines.partial
         if partial:
             doubts.append(Doubt(DoubtKind.PARTIAL, partial))
+        unreachable = await self._targets_that_are_down()
+        addresses = {gateway.instance for gateway in gateways}
+        if addresses and addresses <= {target.instance for target in unreachable}:
+            doubts.append(Doubt(DoubtKind.GATEWAY_DOWN, f"up == 0 for {text.some(sorted(addresses))}"))
         picture = await asyncio.to_thread(self._picture, gateways, starts, of_engines, shards, doubts)
         names = shards or list(picture.reading.calls)
-        down = await self._engines_that_are_down(names)
+        down = await self._engines_among(unreachable, names)
         matched = self._engines(down, names)
         unmatched = sorted({target.instance for target in down} - {target.instance for target in matched.values()})
         return replace(picture, down=frozenset(matched), unmatched_down=tuple(unmatched))

@@ -41,6 +41,7 @@ _CONDITIONS = {  # of a shard that answers, by its finding
     "graphs_offloaded": "offloaded",
     "disk_failing": "disk fails",
     "disk_not_saving": "not saving",
+    "disk_partly_saved": "unsaved",
     "no_persist_folder": "no disk",
     "tenant_evicted": "evicting",
     "tenant_near_eviction": "full",

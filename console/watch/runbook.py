@@ -3,8 +3,9 @@
 ENTRIES = {
     "a-shard-is-dead": ("shard_down", "shard_unresponsive"),
     "a-disk-is-lost": ("graphs_lost",),
-    "a-disk-is-full": ("disk_failing", "disk_not_saving", "no_persist_folder"),
-    "a-tenant-is-near-eviction": ("tenant_near_eviction", "tenant_evicted", "graphs_offloaded", "shard_memory"),
+    "a-disk-is-full": ("disk_failing", "disk_not_saving", "disk_partly_saved", "no_persist_folder"),
+    "a-tenant-has-been-evicted": ("tenant_evicted", "graphs_offloaded"),
+    "a-tenant-is-near-eviction": ("tenant_near_eviction", "shard_memory"),
     "a-shard-is-overloaded": ("shard_shedding", "shard_saturated", "shard_hot", "shard_slow"),
     "the-writers-are-paused": ("rebalance_unfinished",),
     "a-relay-is-dead": ("relay_stopped",),

@@ -130,6 +130,7 @@ class DiskState(enum.StrEnum):
     NO_FOLDER = "no persist folder"
     FAILING = "failing"
     NOT_SAVING = "not saving"  # its checkpoints have stopped
+    PARTLY_SAVED = "partly saved"  # they had stopped, and those since may have left graphs out
 
 
 @dataclass(frozen=True, slots=True)
@@ -312,6 +313,7 @@ class Loss:
     tenants: tuple[str, ...] = ()
     plan: str | None = None  # the open rebalance whose witness it has lost too
     is_offloaded: bool = False  # its disk still has a history of those graphs, so only its memory lacks them
+    was_evicted: bool = False  # its engine evicted them, and they were not back after its restart
     was_reported: bool = False  # by a backup or a restore, at `seen_at`, where our own sample shows nothing
 
 
@@ -380,6 +382,7 @@ class DoubtKind(enum.StrEnum):
     PARTIAL = "prometheus_partial"
     STALE = "prometheus_stale"
     SHARED = "prometheus_shared"
+    GATEWAY_DOWN = "gateway_not_scraped"
 
 
 @dataclass(frozen=True, slots=True)

@@ -62,6 +62,8 @@ STAGED = [
 READING_QUERIES = [
     cypher("MATCH (n:Note) RETURN n.name"),
     cypher("MATCH (n)-[:KNOWS]->(m) WHERE n.name = 'create a set' RETURN m.created_at"),
+    cypher("MATCH (n) WHERE n.load > 1 RETURN n.set, n.call"),
+    cypher("MATCH (n:Call {load: 1, set: 2})-[:MERGE]->(m) RETURN m.name"),
     ("Sql", {"query": "SELECT count(*) FROM nodes", "params_msgpack": b""}),
     ("Sparql", {"query": "SELECT ?s WHERE { ?s ?p ?o }"}),
     ("GraphQl", {"query": "{ Note { name } }"}),
@@ -73,6 +75,9 @@ WRITING_QUERIES = [
     cypher("MATCH (n {name: 'a'}) // it's\nSET n.x = 'y'"),
     cypher("MATCH (n {name: 'a'}) REMOVE n.name"),
     cypher("MATCH (n {name: 'a'}) DETACH DELETE n"),
+    cypher("MATCH (n:Note) WHERE n.load = 1.SET n.x = 1"),
+    cypher("MATCH (n:Note)SET n.load = 1"),
+    cypher("MATCH (n {name: 'a'}) SET n:Call"),
     cypher("MERGE (n:Note {id: 'm'})"),
     ("Sql", {"query": "delete from nodes where id = 'a'", "params_msgpack": b""}),
 ]

@@ -1,31 +1,20 @@
 """What `status` must not call OK, and what it must not raise an alarm for, on the real engines."""
 
 import asyncio
-import resource
 
 import pytest
 
 from console.settings.config import Thresholds
+from console.store.shard_memory import Mark, ShardMemory
 from console.watch import durability
 from console.watch.state import Checkpoints
 from engine_stub import net
 from probes import errors
-from tests.helpers import peers
-from tests.helpers.graphs import props, sample, until, write
-from tests.helpers.rig import codes, environment, fleetctl, look, settings_for, watching
+from tests.helpers import full_disk
+from tests.helpers.graphs import props, read, sample, until, write
+from tests.helpers.rig import codes, environment, fleetctl, look, name_on, settings_for, watching
 
 TENANTS = [f"tenant__{name}____commons__" for name in ("acme", "birch", "cedar", "delta")]
-
-
-@pytest.fixture
-def survives_a_full_disk(monkeypatch):
-    """A limit on the size of files stands in for a full disk, and by default that kills the process."""
-    command = peers.command
-    monkeypatch.setattr(peers, "command", lambda v: ["sh", "-c", "trap '' XFSZ; exec \"$@\"", "sh", *command(v)])
-
-
-def fill_its_disk(engine):
-    resource.prlimit(engine.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
 
 
 async def test_a_tenant_near_eviction_is_a_warning_and_an_evicted_one_is_critical(engines, credentials):
@@ -72,6 +61,8 @@ def test_how_often_an_engine_checkpoints_is_learned_from_its_timer_alone(credent
     ] * 3
     assert [state_at(now, now - 5, count, 8) for now, count in ((1560, 10), (1620, 11), (1680, 12))] == ["saving"] * 3
     assert [state_at(now, 1675, 12, 8) for now in (1740, 1800, 1860)] == ["saving", "saving", "not saving"]
+    assert state_at(1900, 1895, 13, 8) == "partly saved"
+    ShardMemory(settings_for(credentials)).mark(["shard"], Mark.SAVED_AGAIN)
     assert state_at(1920, None, 0) == "unknown"  # it has restarted
     assert [state_at(now, None, 0) for now in range(1980, 2600, 60)][-2:] == ["unknown", "not saving"]
 
@@ -82,13 +73,12 @@ async def test_an_engine_with_no_persist_folder_is_critical(engines, credentials
 
 
 @pytest.mark.parametrize(("version", "persist"), [("2.23.0", True), ("0.31.0", False)])
-async def test_where_no_sign_is_harmless_doctor_says_so_and_offers_a_write(
-    engines, credentials, survives_a_full_disk, version, persist
-):
+async def test_where_no_sign_is_harmless_doctor_says_so_and_offers_a_write(engines, credentials, version, persist):
     well, ill = await engines(version), await engines(version, persist=persist)
     env = environment(credentials, [well.endpoint, ill.endpoint])
     if persist:
-        fill_its_disk(ill)
+        await full_disk.prepare(ill)
+        full_disk.fill(ill)
     assert "cannot tell" in (await fleetctl("status", "--sample", 0, env=env)).out
     assert "doctor --write-test" in (await fleetctl("doctor", env=env)).out
     assert "Add --yes" in (await fleetctl("doctor", "--write-test", env=env)).err
@@ -97,12 +87,13 @@ async def test_where_no_sign_is_harmless_doctor_says_so_and_offers_a_write(
     assert (tested.code, results) == (1, ["ok", "failed"])
 
 
-async def test_a_full_disk_on_2_27_is_not_called_unauthorized(engines, credentials, survives_a_full_disk):
+async def test_a_full_disk_on_2_27_is_not_called_unauthorized(engines, credentials):
     engine = await engines("2.27.7")
+    await full_disk.prepare(engine)
     settings = settings_for(credentials, [engine.endpoint])
     await write(engine.client, TENANTS[0], sample(nodes=2))
     await look(settings)
-    fill_its_disk(engine)
+    full_disk.fill(engine)
     with pytest.raises(errors.EngineError):
         await engine.client.add_node(TENANTS[0], "more", props())
     async with asyncio.timeout(60):
@@ -159,3 +150,62 @@ async def test_a_state_folder_that_cannot_be_written_is_reported(fleet, credenti
     assert codes(await look(settings_for(credentials, fleet.endpoints, state_dir=tmp_path / "a file"))) == [
         "loss_check_off"
     ]
+
+
+async def finding_once_it_is(code, settings):
+    async with asyncio.timeout(60):
+        while code not in codes(state := await look(settings)):
+            await asyncio.sleep(0.2)
+    return state.findings[0]
+
+
+async def test_a_disk_that_was_full_on_0_31_is_critical_until_every_graph_is_saved_again(engines, credentials):
+    engine = await engines("0.31.0", flags=("--checkpoint-interval", "1"))
+    await write(engine.client, TENANTS[0], sample())
+    await full_disk.prepare(engine)
+    metrics, limits = {engine.endpoint: engine.metrics_url}, Thresholds(checkpoint_age_s=3)
+    settings = settings_for(credentials, [engine.endpoint], metrics=metrics, thresholds=limits)
+    await engine.client.checkpoint()
+    full_disk.fill(engine)
+    await engine.client.add_node(TENANTS[0], "only in memory", props())
+    await finding_once_it_is("disk_not_saving", settings)
+    full_disk.free(engine)
+    advised = (await finding_once_it_is("disk_partly_saved", settings)).command
+    await fleetctl(*advised.words, "--yes", env=environment(credentials, [engine.endpoint]))
+    assert "disk_partly_saved" not in codes(await look(settings))
+    await engine.crash()
+    assert "only in memory" in (await read(engine.client, TENANTS[0])).nodes
+
+
+@pytest.mark.parametrize("checkpoints_first", [False, True])
+async def test_after_an_eviction_and_a_restart_it_says_whether_the_tenant_is_back(
+    engines, credentials, checkpoints_first
+):
+    budget = {"EPISTEMIC_GRAPH_MEMORY_BUDGET": "400000", "EPISTEMIC_GRAPH_BUDGET_INTERVAL": "1"}
+    engine = await engines("2.23.0", env=budget)
+    settings = settings_for(credentials, [engine.endpoint])
+    for graph in TENANTS[:3]:
+        await write(engine.client, graph, sample(nodes=4))
+    await engine.client.checkpoint()
+    assert codes(await look(settings)) == []
+    await engine.client.add_node(TENANTS[0], "large", props(text="x" * 150_000))
+    await finding_once_it_is("tenant_evicted", settings)
+    if checkpoints_first:
+        await engine.client.checkpoint()
+    engine.env["EPISTEMIC_GRAPH_MEMORY_BUDGET"] = "0"
+    await engine.crash()
+    found = [(finding.code, finding.tenants) for finding in (await look(settings)).findings]
+    assert found == ([("graphs_lost", ("acme",))] if checkpoints_first else [])
+
+
+async def test_graphs_that_moved_to_a_shard_which_is_down_are_not_lost_from_the_old_one(engines, credentials):
+    old, new = await engines("0.31.0"), await engines("0.31.0")
+    both = [old.endpoint, new.endpoint]
+    moved = [name_on(new.endpoint, both, stem=f"tenant__{name}") for name in ("acme", "birch", "cedar")]
+    for graph in moved:
+        await write(old.client, graph, sample())
+    await look(settings_for(credentials, both[:1]))
+    for graph in moved:
+        await old.client.delete_graph(graph)
+    await new.kill()
+    assert codes(await look(settings_for(credentials, both))) == ["shard_down"]

@@ -99,6 +99,7 @@ CASES = {
     "dial_failed": shard_a({"state": "down", "latency_s": None}, state=ShardState.UNKNOWN, dialled="tcp://localhost:1"),
     "disk_failing": shard_a(durability=Durability(DiskState.FAILING, evidence="I/O error")),
     "disk_not_saving": shard_a(durability=Durability(DiskState.NOT_SAVING, 1, "an hour ago")),
+    "disk_partly_saved": shard_a(durability=Durability(DiskState.PARTLY_SAVED, 1, "it had stopped")),
     "no_persist_folder": shard_a(durability=Durability(DiskState.NO_FOLDER, evidence="it says so")),
     "tenant_near_eviction": shard_a(memory=Memory(10**9, 50, 100, largest=TenantShare("t", 46, 2, Budget(100, 100)))),
     "tenant_evicted": shard_a(memory=Memory(10**9, 5, 100, 3, largest=TenantShare("t", 4, 2, Budget(100, 100)))),
@@ -330,3 +331,22 @@ def test_calls_that_go_straight_to_an_engine_count():
     direct = Load(rate=235, window_s=30, graphs={"tenant__acme____commons__": 233})
     state = diagnosed(shard_a(calls=Calls(rates={"ok": 1.6}, window_s=30), load=direct))
     assert (state.shards[0].rate, state.findings[0].code) == (233, "shard_hot")
+
+
+def test_a_frozen_relay_is_named_and_no_restart_of_its_engine_is_offered():
+    relay = Relay("id", "plan.json", A, A, NAMES, pid=1, running=True)
+    (finding,) = diagnosed(replace(CASES["shard_unresponsive"], relays=(relay,), can_restart=True)).findings
+    assert "relay" in finding.summary and "restart" not in finding.command.words
+
+
+@pytest.mark.parametrize(("each", "is_raised"), [(1, False), (3, True)])
+def test_a_few_calls_to_each_shard_that_all_fail_tell_together(each, is_raised):
+    failing = Calls(rates={"error": each / 8}, window_s=8)
+    state = replace(HEALTHY, shards=tuple(replace(shard, calls=failing) for shard in HEALTHY.shards))
+    assert {finding.code for finding in diagnosed(state).findings} == ({"shard_errors"} if is_raised else set())
+
+
+def test_an_engine_that_prometheus_cannot_scrape_or_match_is_critical():
+    unprobed = tuple(replace(shard, verified=False, probe=None) for shard in HEALTHY.shards)
+    (finding,) = diagnosed(replace(HEALTHY, shards=unprobed, unmatched_down=("10.0.0.7:9101",))).findings
+    assert (finding.code, finding.severity) == ("engine_not_scraped", "critical")

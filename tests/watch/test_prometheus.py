@@ -95,6 +95,7 @@ SET_UPS = {
         + series("up", at | {"instance": "engine-0.graphs.svc:9101"}, lambda *_: 0)
         + series("up", at | {"instance": "engine-1.graphs.svc:9200", "job": "node"}, lambda *_: 0)
     ),
+    "gateway-down": lambda at: gateway(at, late=15) + series("up", GATEWAY | at, lambda *_: 0),
     "clusters": lambda at: gateway(at | {"cluster": "eu"}) + gateway(at | {"cluster": "us"}, broken=SHARDS[0]),
     "neighbours": lambda at: gateway(at) + gateway(at | {"instance": "10.9.0.1:9000"}, shards=OTHERS),
     "small-neighbour": lambda at: gateway(at) + gateway(at | {"instance": "10.9.0.1:9000"}, shards=OTHERS[:1]),
@@ -145,6 +146,7 @@ async def test_each_set_up_gives_the_truth_or_says_why_not(tmp_path, store):
             return look(Settings(prometheus=url, prometheus_labels={"case": case, **(labels or {})}, **more))
 
         assert codes(await of("restart")) == []
+        assert codes(await of("gateway-down")) == ["gateway_not_scraped"]
         state = await of("engine-down")
         assert ([shard.state for shard in state.shards], codes(state)) == (["down", "up", "up"], ["shard_down"])
 

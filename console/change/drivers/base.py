@@ -31,6 +31,7 @@ class Traits:
     series_are_shard_wide: bool = False  # so two graphs that name the same one share its points
     eviction_loses_data: bool = False  # under a memory budget or a cap on loaded graphs
     revives_deleted_graphs: bool = False  # at a restart
+    forgets_unsaved_graphs: bool = False  # those on which a checkpoint failed
     may_offload: bool = False  # an idle graph, which then exports as empty
     stamp_sees_every_write: bool = False
     ledger_has_every_node_write: bool = True  # so a client's write that we overwrote can be put back

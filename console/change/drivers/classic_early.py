@@ -16,7 +16,9 @@ _LONGEST_NAME = 251
 
 
 class EarlyClassic(Classic):
-    traits = Traits(restart_loses_writes=True, reports_memory=False, revives_deleted_graphs=True)
+    traits = Traits(
+        restart_loses_writes=True, reports_memory=False, revives_deleted_graphs=True, forgets_unsaved_graphs=True
+    )
 
     def name_obstacle(self, graph: str, existing: Collection[str]) -> str | None:
         if len(graph) > _LONGEST_NAME:

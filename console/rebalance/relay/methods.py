@@ -76,6 +76,7 @@ _WRITING = {
     method: re.compile(rf"(?<![A-Za-z_])({'|'.join(words.split())})(?![A-Za-z_])", re.IGNORECASE)
     for method, words in _WORDS_THAT_WRITE.items()
 }
+_CYPHER_NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*(\.\w+)+|[:$]\w+|(?<=[{,])\s*\w+:")  # a property, label or parameter
 _PLAIN_STRING = re.compile("|".join(f"{quote}[^{quote}]*{quote}" for quote in "'\""))
 _MAY_HIDE_A_QUOTE = re.compile(r"[`#]|//|/\*|--(?![>(\[])")  # an escape or a comment
 
@@ -85,7 +86,10 @@ def only_reads(method: str, query: object) -> bool:
     if method not in _WRITING or not isinstance(query, str):
         return False
     has_plain_strings = not _MAY_HIDE_A_QUOTE.search(_PLAIN_STRING.sub("", query)) and "\\" not in query
-    return not _WRITING[method].search(_PLAIN_STRING.sub(" ", query) if has_plain_strings else query)
+    words = _PLAIN_STRING.sub(" ", query) if has_plain_strings else query
+    if method == "CypherQuery" and has_plain_strings:
+        words = _CYPHER_NAME.sub(" ", words)
+    return not _WRITING[method].search(words)
 
 
 def effect(method: str, params: Mapping[str, object]) -> MethodEffect:

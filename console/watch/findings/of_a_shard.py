@@ -37,6 +37,12 @@ def shard_down(shard: ShardStatus, peers: Peers) -> Trouble | None:
 def shard_unresponsive(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.state is not ShardState.UNRESPONSIVE:
         return None
+    if any(relay.name == shard.endpoint for relay in peers.state.relays):
+        advice = (
+            "Check whether the relay's process or the engine's is stopped, and restart that one as it was. "
+            "Do not put the engine at the relay's address, as that can serve old data."
+        )
+        return Trouble(Severity.CRITICAL, "does not answer, and a relay stands at its address", advice)
     advice = f"Check its host for a stopped process, swapping or a full disk; then restart it. {_KEEP_IT_LISTED}"
     return Trouble(Severity.CRITICAL, "does not answer", advice, _restart(shard, peers))
 
@@ -95,9 +101,22 @@ def disk_not_saving(shard: ShardStatus, peers: Peers) -> Trouble | None:
     what = "is not saving to its disk, so a restart would lose writes that it has acknowledged"
     advice = (
         "Do not restart it. Back it up, as that reads its memory. Then check that it has a persist folder, on a disk "
-        "that has room and is writable."
+        f"that has room and is writable. Once it has, run {_save_again(shard)}."
     )
     return Trouble(Severity.CRITICAL, what, advice, _back_up(peers), (shard.durability.evidence,))
+
+
+@shard_rule()
+def disk_partly_saved(shard: ShardStatus, peers: Peers) -> Trouble | None:
+    if shard.durability.state is not DiskState.PARTLY_SAVED:
+        return None
+    what = "could not save to its disk for a while, and the writes of that time may still be only in memory"
+    restore = Command("snapshot", "restore", _backup_folder(peers), "--lost", shard.endpoint)
+    advice = (
+        "Its engine does not save those by itself, so do not restart it. Have it save every graph again. "
+        f"If it has restarted already, those writes are gone, and {restore} brings back those that were backed up."
+    )
+    return Trouble(Severity.CRITICAL, what, advice, _save_again(shard), (shard.durability.evidence,))
 
 
 @shard_rule(of_many="have no persist folder")
@@ -118,9 +137,8 @@ def tenant_evicted(shard: ShardStatus, peers: Peers) -> Trouble | None:
     what = f"has evicted data{whose} under its memory budget, and its next checkpoint erases that"
     advice = (
         "At once, kill -9 it and start it with a larger EPISTEMIC_GRAPH_MEMORY_BUDGET, or with 0 for none. A clean "
-        "stop "
-        "would checkpoint. The kill loses batches, Cypher writes and embeddings since the last checkpoint. If it has "
-        "checkpointed since the eviction, restore those graphs from a backup."
+        "stop would checkpoint. The kill loses batches, Cypher writes and embeddings since the last checkpoint. "
+        f"Then run {Command('status')} again, which says whether a graph must be restored."
     )
     evidence = (f"{text.plural(memory.evictions, 'eviction')} since it started",)
     return Trouble(Severity.CRITICAL, what, advice, _list_its_graphs(shard), evidence, memory.evicted)
@@ -140,7 +158,7 @@ def breaker_open(shard: ShardStatus, peers: Peers) -> Trouble | None:
         return None
     advice = "The gateway has stopped calling it after several failures. It tries again with the first call after 15 s."
     if version_tuple(shard.version or "0") < (0, 34):
-        advice += " If calls keep failing, restart the gateway: 0.31 clients never reconnect."
+        advice += " If calls keep failing, restart the gateway, as the client of this engine version never reconnects."
     standing = "is up, but its" if shard.verified else "may be down: its"
     severity = Severity.CRITICAL if shard.calls.failure_rate else Severity.WARNING
     return Trouble(severity, f"{standing} breaker is {shard.breaker}", advice)
@@ -276,7 +294,15 @@ def _restart(shard: ShardStatus, peers: Peers) -> Command | None:
 
 
 def _back_up(peers: Peers) -> Command:
-    return Command("snapshot", "save", "--all", "-o", peers.state.backup.folder if peers.state.backup else "BACKUP_DIR")
+    return Command("snapshot", "save", "--all", "-o", _backup_folder(peers))
+
+
+def _backup_folder(peers: Peers) -> str:
+    return peers.state.backup.folder if peers.state.backup else "BACKUP_DIR"
+
+
+def _save_again(shard: ShardStatus) -> Command:
+    return Command("doctor", "--save-again", shard.endpoint)
 
 
 def _list_its_graphs(shard: ShardStatus) -> Command:
@@ -286,8 +312,7 @@ def _list_its_graphs(shard: ShardStatus) -> Command:
 def _share_of_calls(rate: float | None, shard: ShardStatus, peers: Peers) -> float | None:
     """None when there were too few calls to tell, or when the window still counts an outage that has ended."""
     calls = shard.calls
-    if not calls.rate or not is_telling(calls.rate * calls.window_s, (rate or 0) / calls.rate):
+    if not calls.rate or shard.recovering(peers.state.at, calls.window_s):
         return None
-    if shard.recovering(peers.state.at, calls.window_s):
-        return None
-    return (rate or 0) / calls.rate
+    share = (rate or 0) / calls.rate
+    return share if is_telling(calls.rate * calls.window_s, share) or peers.every_call_fails else None

@@ -39,6 +39,13 @@ def _lost(loss: Loss) -> Finding:
         summary = f"{loss.shard} has lost its graphs, and no restore of it has finished"
         advice = f"{lost.next_step} If the shard has its own disk back, run that too."
         return replace(lost, summary=summary, next_step=advice, evidence=(found,))
+    if loss.was_evicted:
+        summary = f"{loss.shard} has erased data that it evicted, so {text.some(loss.examples)} lost nodes"
+        advice = (
+            "Restore from a backup, which keeps what clients have written since. "
+            f"If clients deleted those nodes, run {accept}."
+        )
+        lost = replace(lost, summary=summary, next_step=advice, evidence=lost.evidence[:1])
     if loss.backup is None:
         lost = replace(lost, next_step=f"{lost.next_step} Run that on this account too if another one restores it.")
     if loss.plan is None:

@@ -118,8 +118,8 @@ def relay_stopped(fleet: FleetFacts) -> Iterator[Finding]:
                 summary=f"the relay for {relay.name}{where} has stopped, so clients cannot reach its graphs",
                 next_step=(
                     f"Start the relay again{where}, and do not put the engine at its address, as that can serve old "
-                    f"data. Then restart every client older than 0.34, such as gateway 0.48: those never "
-                    f"reconnect.{may_have_left}"
+                    "data. Then restart every client whose epistemic-graph library is older than 0.34, as those "
+                    f"never reconnect. Gateway 0.48 is one.{may_have_left}"
                 ),
                 command=Command("rebalance", "relay", relay.plan, *elsewhere),
                 evidence=(f"plan {relay.id}",)

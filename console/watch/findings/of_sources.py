@@ -47,15 +47,21 @@ _DOUBTS = {  # what each means, and what to do
         "what Prometheus has is stale, so it is not used",
         "Check that it still scrapes the gateway. Scrape at least once a minute, or give fleetctl the gateway too.",
     ),
+    DoubtKind.GATEWAY_DOWN: (
+        "Prometheus cannot reach the gateway",
+        "Check that the gateway is running, as agents need it. If it is, check the network from Prometheus to it.",
+    ),
 }
 
 
 @fleet_rule
 def prometheus_in_doubt(fleet: FleetFacts) -> Iterator[Finding]:
     scraped_by_us = any(source.name == "metrics" and source.ok for source in fleet.state.sources)
+    we_ask_the_gateway = any(source.name == "gateway" for source in fleet.state.sources)
     for doubt in fleet.state.doubts:
         summary, advice = _DOUBTS[doubt.kind]
-        harmless = doubt.kind is DoubtKind.SHARED or (doubt.kind is DoubtKind.STALE and scraped_by_us)
+        we_know_better = {DoubtKind.STALE: scraped_by_us, DoubtKind.GATEWAY_DOWN: we_ask_the_gateway}
+        harmless = doubt.kind is DoubtKind.SHARED or we_know_better.get(doubt.kind, False)
         yield Finding(
             code=doubt.kind,
             severity=Severity.INFO if harmless else Severity.WARNING,

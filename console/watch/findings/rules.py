@@ -27,6 +27,10 @@ class Peers:
     limits: Thresholds
     typical_rate: float | None  # the median, in calls a second
 
+    @cached_property
+    def every_call_fails(self) -> bool:
+        return every_call_fails(self.state)
+
 
 @dataclass(frozen=True)
 class Trouble:
@@ -125,6 +129,13 @@ def is_telling(calls: float, share_failed: float) -> bool:
     return calls >= MIN_CALLS or (calls >= _MIN_CALLS_IF_ALL_FAIL and share_failed > 0.99)
 
 
+def every_call_fails(state: FleetState) -> bool:
+    """On every shard that gets any. Together they can tell, where each has too few calls."""
+    in_use = [shard.calls for shard in state.shards if shard.calls.rate]
+    beyond_the_first = sum(max(0, (calls.rate or 0) * calls.window_s - 1) for calls in in_use)
+    return beyond_the_first >= _MIN_CALLS_IF_ALL_FAIL and not any(calls.rate_of("ok") for calls in in_use)
+
+
 def too_few_to_tell(state: FleetState) -> bool:
     """Whether most calls are failing somewhere, and a longer look would show if that is more than chance."""
     traffic = state.traffic
@@ -133,7 +144,8 @@ def too_few_to_tell(state: FleetState) -> bool:
         calls = shard.calls
         if calls.rate and not shard.state.is_outage:
             counts.append((calls.rate * calls.window_s, 1 - (calls.rate_of("ok") or 0) / calls.rate))
-    return any(share > 0.5 and not is_telling(calls, share) for calls, share in counts)
+    is_unclear = any(share > 0.5 and not is_telling(calls, share) for calls, share in counts)
+    return is_unclear and not every_call_fails(state)
 
 
 def with_tenants(finding: Finding, tenants: Iterable[str]) -> Finding:
