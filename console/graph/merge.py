@@ -142,6 +142,8 @@ class _Merger:
         owner_change = self._node_change(node, self.owner, other=self.stray)
         stray_change = self._node_change(node, self.stray, other=self.owner)
         ruling = self._rule(("node", node), owner_change, stray_change)
+        if owner_change is RowFate.LOST and theirs is not None:  # even in an open conflict, only one value is left
+            ruling = _Ruling.TAKE
         take = ruling is _Ruling.TAKE
         if ruling is _Ruling.CONFLICT:
             words = _node_conflict(node, owner_change, stray_change, ours is not None, theirs is not None)

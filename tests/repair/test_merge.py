@@ -240,3 +240,11 @@ def test_what_waited_on_a_removed_node_comes_back_with_it(added_again, merges_wi
     for winner in [*[None] * (merges_with_no_winner - 1), Winner.STRAY]:
         owner, result = merged(owner, stray, ancestor=stray.content, disputed=frozenset(result.disputed), winner=winner)
     assert rows(owner.content) == rows(stray.content)
+
+
+def test_an_open_conflict_ends_when_a_lost_disk_takes_the_owners_value():
+    stray = after(("add_node", "a", props(v=1)))
+    _, result = merged(after(("add_node", "a", props(v=2))), stray)
+    emptied, disputed = Trust.of(Health.REPLACED), frozenset(result.disputed)
+    result = merge(Snapshot(), stray.content, MergeOptions(stray.content, owner=emptied, disputed=disputed))
+    assert disputed and not result.conflicts and diff.rows_to_write(result.edits).nodes == stray.content.nodes
