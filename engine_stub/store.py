@@ -93,6 +93,11 @@ class StoredGraph:
         self.content = Snapshot()
         return "ok"
 
+    def touch(self, node_ids: list[str]) -> int:
+        if node_ids:
+            raise Refusal("the bundled engine keeps no access times")
+        return 0
+
     def batch(self, operations_msgpack: bytes) -> dict[str, Any]:
         result: dict[str, Any] = dict.fromkeys(("added_edges", "added_nodes", "removed_edges", "removed_nodes"), 0)
         errors = []
@@ -154,6 +159,7 @@ _WRITES: dict[str, Callable[..., Any]] = {
     **_LOGGED,
     "AddEmbedding": StoredGraph.add_embedding,
     "FromMsgpack": StoredGraph.load,
+    "TouchNodes": StoredGraph.touch,
 }
 _READS: dict[str, Callable[..., Any]] = {
     "NodeCount": lambda graph: len(graph.shown.nodes),

@@ -84,6 +84,10 @@ class WritingClient(EngineClient):
         if failures:
             raise errors.EngineError(f"the engine refused part of a batch: {failures[0]}")
 
+    async def touch_nothing(self, graph: str) -> None:
+        """It changes no row and logs nothing, but 0.31 then counts the graph as changed."""
+        await self.call("TouchNodes", graph, {"node_ids": []})
+
     async def import_snapshot(self, graph: str, data: bytes, *, agent: str | None = None) -> None:
         """Replace the graph's content. On a classic engine this is not on disk until `checkpoint`."""
         await self.call("FromMsgpack", graph, {"msgpack": data}, agent=agent)

@@ -1,7 +1,7 @@
 """Engines before 1.0, such as 0.31: a file for each graph, cheap checkpoints, and deletions that need them.
 
 A checkpoint writes only the graphs that have changed. If it fails on one, as on a full disk, the engine forgets that
-this graph had changed, and later checkpoints succeed without it. An empty batch marks a graph as changed again.
+this graph had changed, and later checkpoints succeed without it. Touching no nodes marks a graph as changed again.
 """
 
 import contextlib
@@ -54,6 +54,6 @@ class EarlyClassic(Classic):
     async def _mark_as_changed(self, graphs: Collection[str]) -> None:
         async def mark(graph: str) -> None:
             with contextlib.suppress(errors.GraphNotFound, errors.AccessDenied):  # then we wrote nothing to it
-                await self.client.batch(graph, [])
+                await self.client.touch_nothing(graph)
 
         await tasks.each(graphs, mark, limit=WRITES_AT_ONCE)
