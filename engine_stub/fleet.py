@@ -63,16 +63,21 @@ class LocalFleet:
     def client(self, endpoint: str) -> WritingClient:
         return WritingClient(endpoint, self.credentials, timeout=60)
 
-    async def add_shard(self) -> LocalShard:
+    async def add_shard(self, port: int | None = None) -> LocalShard:
+        """Only a shard that runs in this process can be given its `port`."""
         shard: LocalShard
         if self._command:
             self._folder = self._folder or Path(tempfile.mkdtemp(prefix="fleetctl-"))
             shard = EngineProcess(self._command, self._folder / str(len(self.shards)), self.credentials)
         else:
-            tcp, scrape = (net.LOOPBACK, net.free_port()), (net.LOOPBACK, net.free_port())
+            tcp, scrape = (net.LOOPBACK, port or net.free_port()), (net.LOOPBACK, net.free_port())
             shard = StubEngine(secret=self.credentials.secret, disk=Disk(), tcp=tcp, metrics_addr=scrape)
+        try:
+            await shard.start()
+        except BaseException:
+            await shard.kill()
+            raise
         self.shards[shard.endpoint] = shard
-        await shard.start()
         return shard
 
     async def crash(self, endpoint: str) -> None:

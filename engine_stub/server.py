@@ -38,7 +38,17 @@ class _Metrics:
         self.edges = Gauge(f"{metrics.ENGINE}graph_edges", "Edges", ["graph"], registry=registry)
         self.ops = Counter(f"{metrics.ENGINE}graph_ops_total", "Operations", ["graph"], registry=registry)
         self._busy: Counter | None = None
+        self._checkpoints: tuple[Gauge, Histogram] | None = None
         self._labelled: set[str] = set()
+
+    def checkpointed(self, seconds: float) -> None:
+        # Absent until the first, as on the real engine.
+        last_at, durations = self._checkpoints = self._checkpoints or (
+            Gauge(metrics.CHECKPOINT_AT, "When the last checkpoint succeeded", registry=self.registry),
+            Histogram(metrics.CHECKPOINTS.removesuffix("_count"), "Checkpoint time", registry=self.registry),
+        )
+        last_at.set(int(time.time()))
+        durations.observe(seconds)
 
     def shed(self) -> None:
         # Absent until first used, as on the real engine.
@@ -129,11 +139,18 @@ class StubEngine:
     def thaw(self) -> None:
         self._awake.set()
 
+    def _checkpoint(self) -> str:
+        started = time.perf_counter()
+        result = self.store.checkpoint()
+        if self.disk:
+            self._metrics.checkpointed(time.perf_counter() - started)
+        return result
+
     def _schedule_checkpoint(self) -> None:
         def due() -> None:
             if not self.frozen:
                 with contextlib.suppress(Refusal):
-                    self.store.checkpoint()
+                    self._checkpoint()
             self._schedule_checkpoint()
 
         if self._checkpoint_interval:
@@ -187,7 +204,8 @@ class StubEngine:
 
     def _run(self, request: dict[str, Any]) -> Any:
         method, name, started = request["method"], request["graph"], time.perf_counter()
-        result = self.store.execute(method, name, request.get("params") or {})
+        params = request.get("params") or {}
+        result = self._checkpoint() if method == "Checkpoint" else self.store.execute(method, name, params)
         self._metrics.requests.labels(method).inc()
         self._metrics.duration.labels(method).observe(time.perf_counter() - started + self.delay)
         graph = self.store.graphs.get(name)

@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import re
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,8 +16,10 @@ from console.rebalance.plan import Plan
 from console.rebalance.writers import Writers
 from console.settings.access import Access
 from console.support import files
+from engine_stub import net
 from engine_stub.fleet import LocalFleet
 from engine_stub.server import StubEngine
+from probes.errors import FleetError
 
 SECRET = "fleetctl-demo"  # public: the demo listens on loopback and holds nothing
 MAX_SHARDS = 32
@@ -44,8 +47,16 @@ class Demo:
     def spares(self) -> list[str]:
         return [name for name in self.fleet.shards if name not in self.fleet.endpoints]
 
-    async def add(self) -> str:
-        shard = await self.fleet.add_shard()
+    async def add(self, name: str | None = None) -> str:
+        """Start a spare shard, under that name if one is given."""
+        port = re.fullmatch(rf"tcp://{re.escape(net.LOOPBACK)}:([1-9]\d{{0,4}})", name or "")
+        advice = f"Choose a free port, as in tcp://{net.LOOPBACK}:9100."
+        if name and not port:
+            raise FleetError(f"the demo cannot start a shard at {name}, as its engines run on this host", advice)
+        try:
+            shard = await self.fleet.add_shard(int(port[1]) if port else None)
+        except (OSError, OverflowError) as error:
+            raise FleetError(f"the demo cannot start a shard at {name or 'a new port'}: {error}", advice) from None
         self._metrics[shard.endpoint] = shard.metrics_url
         return shard.endpoint
 

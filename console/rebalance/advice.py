@@ -197,7 +197,8 @@ class Adviser:
 
     def _preferring(self, graph: str, end: End) -> Command:
         end = end.other if self._backwards else end
-        return self._again(replace(self._consent, merge=True, prefer={glob.escape(graph): end, **self._consent.prefer}))
+        prefer = {glob.escape(graph): end, **self._consent.prefer}
+        return self._again(replace(self._consent, merge=True, merged_graphs=(), prefer=prefer))
 
     def _accepting(self, graph: str) -> Command:
         return self._again(replace(self._consent, deleted=(*self._consent.deleted, graph)))

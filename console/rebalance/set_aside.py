@@ -19,6 +19,18 @@ def by_cause(reasons: Mapping[str, str]) -> list[list[str]]:
     return list(groups.values())
 
 
+def like(graph: str, reasons: Mapping[str, str]) -> list[str]:
+    """The graphs for which one choice can serve. Conflicts are one cause, whichever rows they are in."""
+    in_conflict = sorted(name for name, why in reasons.items() if _is_a_conflict(why))
+    return in_conflict if graph in in_conflict else next(graphs for graphs in by_cause(reasons) if graph in graphs)
+
+
+def _is_a_conflict(why: str) -> bool:
+    """Then every way on is a choice between the copies."""
+    commands = [part for part in split(why) if isinstance(part, Command)]
+    return bool(commands) and all("--prefer" in command.words for command in commands)
+
+
 def grouped(reasons: Mapping[str, str], limit: int = 5) -> list[str]:
     """One line for each cause."""
     lines = []

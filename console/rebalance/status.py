@@ -186,7 +186,10 @@ def question(
     words = {
         "copy": f"Copy {graphs} to their new shards? Writers keep running on the old list.",
         "cutover": "Are all writers paused? Whatever has changed since the copy will be copied to the new shards.",
-        "cleanup": f"Do all clients use the new list? The remaining old copies of {graphs} will be deleted.",
+        "cleanup": (
+            f"Do all clients use the new list? The remaining old copies of {graphs} will be deleted. "
+            "Any whose new shard has lost data is kept."
+        ),
         "abort": "Are all clients on the old list? The copies that fleetctl made on the new shards will be deleted.",
         "apply": f"Move {graphs}, running your pause, switch and resume commands, and then delete the old copies?",
         "live": f"Do all clients use the list with the relay's name? {graphs} will move while their writers run.",

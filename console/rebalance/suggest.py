@@ -127,8 +127,9 @@ class _Ranker:
         self._tenant = None if relieve is None or relieve in use.endpoints else self._graph_of(relieve)
         self._shard = relieve if self._tenant is None else self._movable[self._tenant].shard
         if self._shard in use.silent:
-            cause = f"{self._shard} does not answer, so its load is not known and no graph can be moved off it"
-            raise FleetError(cause, f"Bring that shard back first. To see what is wrong, run {Command('status')}.")
+            cause = f"{self._shard} does not answer, or refuses calls as BUSY, so no graph can be moved off it yet"
+            advice = "Bring it back first. If it is overloaded, set GATEWAY_RATE_LIMIT on the gateway."
+            raise FleetError(cause, f"{advice} To see which, run {Command('status')}.")
 
     def _weight(self, graph: GraphUse) -> float:
         return graph.calls if self.by is Measure.CALLS else self._use.weight(graph)

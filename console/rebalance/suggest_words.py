@@ -52,7 +52,8 @@ def choices(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
 def shards(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
     """Each shard now, and under each choice. On a large fleet, only the heaviest."""
     possible = [(row[0], each) for row, each in zip(choices(ranking)[1], shown(ranking), strict=True) if each.after]
-    heaviest = sorted(range(len(ranking.before)), key=lambda at: -_amount(ranking, ranking.before[at]))[:_MOST_SHARDS]
+    heaviest = sorted(range(len(ranking.before)), key=lambda at: -(_amount(ranking, ranking.before[at]) or 0))
+    heaviest = heaviest[:_MOST_SHARDS]
     rows = [
         [
             ranking.before[at].endpoint,
@@ -64,12 +65,14 @@ def shards(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
     return [f"{_measure(ranking)} on", "now", *(f"with {title}" for title, _ in possible)], rows
 
 
-def _amount(ranking: Ranking, load: ShardLoad) -> float:
-    return {"calls": load.calls_per_s, "memory": load.memory_bytes, "rows": load.rows}[_measure(ranking)] or 0
+def _amount(ranking: Ranking, load: ShardLoad) -> float | None:
+    return {"calls": load.calls_per_s, "memory": load.memory_bytes, "rows": load.rows}[_measure(ranking)]
 
 
 def _cell(ranking: Ranking, load: ShardLoad) -> str:
     amount = _amount(ranking, load)
+    if amount is None:
+        return "unknown"
     return {"calls": f"{text.rate(amount)}/s", "memory": text.size(amount), "rows": text.figure(amount)}[
         _measure(ranking)
     ]

@@ -83,6 +83,10 @@ def as_measured(modelled: MeasuredFleet, sizing: LiveSizing, asked: Scenario) ->
     target = int(values["shards"] or enough or today)
     loss, after_a_loss = sizing.loss(asked.lose, float(values["residents"])) or (None, [])
     growth_until = (1 + float(values["growth"] or 0)) ** asked.months_ahead
+    growth_to_full = sizing.growth_to(1)
+    growth_to_headroom = sizing.growth_to(float(1 - values["headroom"])) if asked.until else None
+    if growth_to_headroom and growth_to_full:  # one large export can pass both at once, and the search is inexact
+        growth_to_headroom = min(growth_to_headroom, growth_to_full)
     answer = LiveAnswer(
         use=sizing.use,
         shards=shards,
@@ -92,11 +96,10 @@ def as_measured(modelled: MeasuredFleet, sizing: LiveSizing, asked: Scenario) ->
         after_a_loss=after_a_loss,
         enough_until=sizing.enough_shards(growth_until) if asked.until else enough,
         asked_for_until=sizing.on(sizing.names(target), growth_until) if values["shards"] and asked.until else [],
-        growth_to_headroom=sizing.growth_to(float(1 - values["headroom"])) if asked.until else None,
+        growth_to_headroom=growth_to_headroom,
     )
     fullness = live.fullest(shards).fullness
     reason = live.recommendation(answer, float(values["headroom"]))
-    growth_to_full = sizing.growth_to(1)
     full_at = Fraction(int(values["residents"] * growth_to_full)) if growth_to_full else None
     hot = replace(
         modelled.hottest,
@@ -111,7 +114,7 @@ def as_measured(modelled: MeasuredFleet, sizing: LiveSizing, asked: Scenario) ->
         modelled,
         hottest=hot,
         recommended=Recommendation(reason, enough or today, advice.ShardLimit.FULLEST),
-        owned=Owned(today, fullness, full_at, "as measured"),
+        owned=Owned(today, fullness, full_at, "as measured" if sizing.times == 1 else "scaled from what was measured"),
         change=sizing.change(target) if target != today else None,
         loss=loss,
     )

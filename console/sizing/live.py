@@ -181,4 +181,4 @@ def recommendation(answer: LiveAnswer, headroom: float) -> str:
     if worst.ceiling is None:
         return f"{keep}. None of their limits could be measured."
     of_what = " of what could be measured" if answer.use.gaps else ""
-    return f"{keep}. The fullest is {worst.describe()}, so each has {spare}{of_what}."
+    return f"{keep}. The fullest is {worst.describe()}, so each has at least {spare}{of_what}."

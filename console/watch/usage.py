@@ -168,12 +168,23 @@ class FleetUse:
         counted = sum(self._bytes_now[endpoint] for endpoint in known)
         return min(_MOST_RSS_PER_BYTE, sum(known.values()) / counted) if counted else None
 
+    @cached_property
+    def _idle_bytes(self) -> Mapping[str, float]:
+        """What each process takes whatever it holds. A new shard is taken to be like the leanest of today's."""
+        idle = {
+            shard.endpoint: max(0, shard.peak_rss_bytes - (self._rss_per_byte or 0) * self._bytes_now[shard.endpoint])
+            for shard in self.shards
+            if shard.peak_rss_bytes
+        }
+        return idle | {self._a_new_shard.endpoint: min(idle.values(), default=0)}
+
     def _process_bytes(self, shard: ShardUse, memory: int) -> int | None:
         if self._rss_per_byte is None:
             return shard.peak_rss_bytes
+        idle = self._idle_bytes.get(shard.endpoint, 0)
         if shard.peak_rss_bytes is None:
-            return round(self._rss_per_byte * memory) if shard.counts_bytes else None
+            return round(idle + self._rss_per_byte * memory) if shard.counts_bytes else None
         today = self._bytes_now[shard.endpoint]
         if memory < today:
-            return round(shard.peak_rss_bytes * memory / today)
+            return round(idle + (shard.peak_rss_bytes - idle) * memory / today)
         return round(shard.peak_rss_bytes + self._rss_per_byte * (memory - today))

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 
 import msgpack
 import pytest
@@ -143,6 +144,18 @@ async def test_native_metrics(engine):
     assert b'epistemic_graph_graph_ops_total{graph="' in body
 
 
+@pytest.mark.parametrize("version", ["bundled", "0.31.0"])
+async def test_the_metrics_count_checkpoints_even_when_nothing_has_changed(engines, version):
+    engine = await engines(version, flags=("--checkpoint-interval", "1"))
+    samples, http = {}, Web(timeout=30)
+    async with asyncio.timeout(60):
+        while samples.get(metrics.CHECKPOINTS, 0) < 2:
+            await asyncio.sleep(0.1)
+            samples = {row.name: row.value for row in metrics.parse(await http.get(engine.metrics_url))}
+    await http.close()
+    assert abs(samples[metrics.CHECKPOINT_AT] - time.time()) < 60
+
+
 @classic
 async def test_unix_socket(engine, credentials):
     async with WritingClient(f"unix://{engine.socket_path}", credentials) as client:
@@ -282,7 +295,7 @@ async def test_a_graph_on_which_a_checkpoint_failed_is_left_out_of_the_next(engi
         await client.checkpoint()
     full_disk.free(engine)
     if is_marked_again:
-        await client.batch("g", [])
+        await client.touch_nothing("g")
     await client.checkpoint()
     await engine.crash()
     assert bool((await read(client, "g")).embeddings) is is_marked_again

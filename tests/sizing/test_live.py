@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from console.backup import create
-from console.rebalance import suggest
+from console.rebalance import suggest, suggest_words
 from console.rules.room import Budget
 from console.settings.access import Access
 from console.sizing import export, scenario, words
@@ -74,6 +74,11 @@ def test_fewer_shards_are_judged_at_the_date_that_was_asked_about():
 def test_the_memory_of_an_idle_engine_does_not_grow_with_its_graphs():
     use = fleet_of([6000] * 20, rss=55 * MB)
     assert max(load.process_bytes for load in use.loads(SHARDS, use.homes_on(SHARDS), times=50)) < 100 * MB
+
+
+def test_no_shard_is_predicted_to_take_less_memory_than_an_idle_engine():
+    use, grown = fleet_of([6000] * 20, rss=55 * MB), (*SHARDS, "tcp://new:1")
+    assert all(50 * MB < load.process_bytes < 56 * MB for load in use.loads(grown, use.homes_on(grown)))
 
 
 def test_graphs_that_are_placed_by_hand_are_counted_where_they_are():
@@ -154,6 +159,13 @@ def test_it_relieves_a_tenant_and_says_when_no_name_can_help():
     assert "No name can help" in suggest.rank(fleet_of([500 * MB] + [MB] * 30, 10**12), names).notes[0]
     with pytest.raises(FleetError, match="makes no difference"):
         suggest.rank(fleet_of([MB], is_hashed=False), names)
+
+
+def test_a_silent_shards_memory_is_shown_as_unknown_and_not_as_nothing():
+    use = fleet_of([MB] * 12)
+    use = replace(use, shards=(ShardUse(SHARDS[0]), *use.shards[1:]), silent=SHARDS[:1])
+    _, rows = suggest_words.shards(suggest.rank(use, ["tcp://engine-3:9100"]))
+    assert rows[0] == [SHARDS[0], "unknown", "unknown"]
 
 
 def test_a_shard_with_no_known_load_is_not_blamed_on_the_range_of_names():

@@ -19,6 +19,8 @@ from console.tui import help
 from console.tui.lines import fit
 from console.tui.link import Link, Live, LiveDemo, Replay
 from console.watch.recording import Player, Recorder
+from engine_stub import net
+from probes.errors import FleetError
 from tests.helpers.driver import opened
 from tests.helpers.graphs import put, sample, until
 from tests.helpers.rig import Rig, look, name_on, settings_for
@@ -148,6 +150,23 @@ async def test_a_newcomer_does_a_whole_rebalance_in_the_demo():
         for key, shown in (("F", "unresponsive"), ("U", "4 up"), ("L", "is slow"), ("B", "busy"), ("K", "1 down")):
             await ui.press("1", key)
             await ui.see(shown)
+
+
+async def test_the_demo_starts_its_new_shard_under_the_name_that_was_chosen():
+    name = f"tcp://{net.LOOPBACK}:{net.free_port()}"
+    async with demo() as running, opened(LiveDemo(running)) as ui:
+        await ui.see("49 graphs")
+        await ui.press("6", "N")
+        await until(lambda: ui.console.prompt.display)
+        await ui.press("ctrl+u", *name, "enter")
+        await ui.see(f"Plan to add {name}")
+        await ui.press("1")
+        await ui.answer("")
+        await ui.see("▶ copy")
+        assert ui.console.view.plan.new[-1] == name
+        for taken in (name, "tcp://engine-4:9100"):
+            with pytest.raises(FleetError, match="cannot start a shard"):
+                await running.add(taken)
 
 
 async def test_the_demo_leads_from_a_wiped_shard_to_its_restore():

@@ -104,7 +104,7 @@ async def test_a_rebalance_whose_target_is_wiped_half_way_is_finished_from_the_m
         await step(ui, "cleanup")
         await ui.see("Set aside: nothing of it was deleted", "Merge the two copies")
         await ui.press("d")
-        await ui.see("nodes only on the source")
+        await ui.see("nodes only on source")
         await ui.press("escape", "escape")
         await ui.see("Press enter to choose what to do")
         await idle(ui)

@@ -37,6 +37,8 @@ from console.tui.views.move_request import request_from
 from console.tui.views.move_steps import PlanSteps
 from probes.errors import FleetError
 
+_LEAST_TABLE_LINES = 3
+_COMMAND_LINES_ALWAYS_SHOWN = 3
 _LOOK_EVERY_S = 0.5
 _ASK_SHARDS_EVERY_S = 5
 _REST_FACTOR = 20  # on a large fleet, how much longer we rest than the shards took to answer
@@ -248,7 +250,10 @@ class MoveView(View):
         advice = move_panels.what_to_do(self.standing, self._notes, is_stuck=self._is_stuck, is_demo=is_demo)
         lines += paragraph(advice, width, "bold red" if self._is_stuck else "bold")
         if self._next or self._is_stuck:
-            lines += labelled([("Run", self.copied() or "")], width)
+            command = labelled([("Run", self.copied() or "")], width)
+            room = self.size.height - len(self._draw_head(width, 0)) - len(lines) - _LEAST_TABLE_LINES
+            too_long = labelled([("Run", "The command is too long to show here. Press c to copy it.")], width)
+            lines += command if len(command) <= max(room, _COMMAND_LINES_ALWAYS_SHOWN) else too_long
         return lines
 
     def _details(self) -> list[tuple[str, Message]]:
@@ -306,12 +311,15 @@ class MoveView(View):
     async def _suggest(self, relieve: str | None, by: Measure | None) -> None:
         name = await choose_a_name(self.host, self.report, relieve, by)
         self.progress = None
+        demo = self.host.link.demo
+        if name and demo and name not in demo.spares:
+            await demo.add(name)
         if name:
             await self._make_plan(f"+{name}")
 
     async def _make_plan(self, suggestion: str) -> None:
         access, demo = self.host.link.access, self.host.link.demo
-        if demo:
+        if demo and suggestion.removeprefix("+") not in demo.spares:
             spares = demo.spares or [await demo.add()]
             suggestion = ",".join(f"+{name}" for name in spares)
         removals = [f"-{name}" for name in self.state.endpoints[:200]]

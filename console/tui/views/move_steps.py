@@ -139,7 +139,7 @@ class PlanSteps:
         return await self.choose("The writers are paused", rows, ways)
 
     async def choose_for_set_aside(self, standing: Status, move: Move) -> Command | None:
-        alike = next(graphs for graphs in set_aside.by_cause(standing.set_aside) if move.graph in graphs)
+        alike = set_aside.like(move.graph, standing.set_aside)
         answering = {shard.endpoint for shard in self.host.state.shards if shard.state.answers}
         down = set(self.plan.shards) - answering
         graphs = [move.graph]
@@ -168,9 +168,7 @@ class PlanSteps:
             found = await compare.copies(engines, move.graph, move.source, move.target)
         except FleetError as error:
             return [("", describe(error))]
-        return [*compare.difference_lines(found, "on the source", "on the target")] or [
-            ("", "They hold the same rows.")
-        ]
+        return [*compare.difference_lines(found, "on source", "on target")] or [("", "They hold the same rows.")]
 
     def resume_command(self) -> Command:
         return Command("rebalance", RESUME, self.path)
