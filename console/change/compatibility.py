@@ -83,7 +83,8 @@ def obstacle(rows: Snapshot, target: Shard, size: int) -> str | None:
 
 
 def refusal(why: str) -> FleetError:
-    return FleetError(why, "Change the graph, or give it a target of its present version.")
+    advice = "Have its client rename or correct it. Or use a new shard that runs the engine version that it came from."
+    return FleetError(why, advice)
 
 
 async def require_nothing_bound_to(shard: Shard, graph: str, seen: Fingerprint) -> None:

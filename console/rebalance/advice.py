@@ -60,6 +60,10 @@ class Adviser:
         leader, other = seen.leader, seen.leader.other
         leading, trailing = seen.side(leader), seen.side(other)
         if leader is End.TARGET and seen.clients is Clients.OLD and seen.target.written:
+            advice = (
+                "Both were kept, and a client on the new list may have written it. If both are the same tenant's "
+                f"data, run {merge}, which keeps the rows of both. If not, have that graph on {move.target} deleted."
+            )
             return FleetError(f"{move.target} holds content under that name that this plan did not put there", advice)
         if leading.health in _SOUND and trailing.health in (*_SOUND, Health.EMPTIED) and trailing.written:
             return FleetError(f"a client has written to it on {move.at(other)} since it was copied", advice)
@@ -114,8 +118,10 @@ class Adviser:
         if name and (self._archive.folder / name).is_file():
             restore = Command("snapshot", "restore", name, "--shard", shard, "--merge")
             return FleetError(cause, f"Run {restore}, then this again. To go on without it, run {accept}.")
-        where = "The account that copied it has it in its archive."
-        return FleetError(cause, f"{where} Restore it there, then run this again. To go on without it, run {accept}.")
+        history = Command("audit", "--graph", move.graph)
+        where = f"The user who ran the copy step has it in a file on their host. As that user, run {history}"
+        advice = f"{where}, which names the file and the command that restores it. Then run this again."
+        return FleetError(cause, f"{advice} To go on without it, run {accept}.")
 
     def _target_is_lost(self, move: Move) -> FleetError:
         abort = Command("rebalance", "abort", self._path, "--clients", "old", "--merge")

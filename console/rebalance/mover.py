@@ -223,8 +223,9 @@ class Mover:
         if is_here or await dialling.relay_answers(self.access, self.plan.relayed_name()):
             where = "" if is_here else ", on the host and account that run the relay"
             raise FleetError(
-                "refused: this plan has a relay running",
-                f"Run {self._command(LIVE)} or {self._command(Step.ABORT)}{where}. For the paused way, stop it first.",
+                "refused: this plan has a relay running, which moves the graphs with no pause",
+                f"To go on, run {self._command(LIVE)}{where}. To go back, run {self._command(Step.ABORT)}{where}. "
+                "To move with the writers paused instead, stop the relay's process, and run this again.",
             )
 
     @property
@@ -258,7 +259,7 @@ class Mover:
         side = await gateway_side(self.access, self.plan, required=stage.cut_over and not said)
         back = self._command(Step.ABORT, "--clients", Clients.OLD, "--merge")
         onward = self._command(Step.CLEANUP if stage.phase.is_past_cutover else Step.CUTOVER)
-        go_on = "This plan is finished." if stage.phase is PlanPhase.DONE else f"To go on, run {onward}."
+        go_on = "To keep the move, do nothing." if stage.phase is PlanPhase.DONE else f"To go on, run {onward}."
         advice = (
             f"{go_on} To go back, pause the writers, put every client on the old list, and run {back}, "
             "which brings their writes back too."
@@ -269,7 +270,8 @@ class Mover:
         self._require_witnesses_or_a_word(Step.ABORT, side or said)
         cleanup_has_begun = any(record.source_deleted for record in self.journal.records.values())
         if cleanup_has_begun and not (said and self._consent.merge):
-            raise FleetError("refused: cleanup has begun, so the targets may hold the only copies", advice)
+            cause = "refused: cleanup has begun to delete the old copies, so a plain abort could delete the only ones"
+            raise FleetError(cause, advice)
         if self._a_relay_has_switched_some and not (said and self._consent.merge):
             relay = Command("rebalance", "relay", self.path)
             advice = (

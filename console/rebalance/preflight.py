@@ -249,7 +249,7 @@ class _Checker:
             await self._session.owner(move.graph, graph_type, source, target)
         elif self._graph_sizes.nodes(move.target, move.graph):
             which = "its own __commons__" if move.graph == COMMONS else "a graph of that name"
-            advice = f"Unless it is our copy, run {Command('repair')}."
+            advice = f"If an earlier run of this move copied it there, go on. Otherwise run {Command('repair')} first."
             raise FleetError(f"{move.target} has {which}, with content", advice)
 
 

@@ -476,7 +476,7 @@ async def test_abort_is_refused_once_clients_may_have_left_the_relay(relayed):
 
     await relayed.client.call("Ping")  # which keeps the relay from ending
     await handover.hand_over(Access(relayed.settings), relayed.plan, 20, restart)
-    with pytest.raises(FleetError, match="handed its name back"):
+    with pytest.raises(FleetError, match="reach the engine directly"):
         await relayed.step("abort")
     await relayed.steps("cleanup")
     with pytest.raises(FleetError, match="cleanup has begun"):

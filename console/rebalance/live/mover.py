@@ -60,7 +60,10 @@ class LiveMover(Mover):
     def _require_no_cleanup(self) -> None:
         if self.journal.stage.phase in (PlanPhase.CLEANING_UP, PlanPhase.DONE):
             back = Command("rebalance", "plan", "--to", ",".join(self.plan.old), "-o", "back.json")
-            advice = f"Finish it with {self._command(Step.CLEANUP)} and let the relay leave. Then run {back}."
+            advice = (
+                f"It is too late to abort. Finish the move with {self._command(Step.CLEANUP)}, which says how to take "
+                f"the relay away. To undo the move after that, run {back}."
+            )
             raise FleetError("refused: cleanup has begun, so clients may have left the relay", advice)
 
     def _routes(self) -> Routes:

@@ -60,8 +60,8 @@ class ControlServer:
     async def _watch(self, goal: str) -> None:
         if self._listener.has_given_way:
             raise FleetError(
-                "refused: the relay has handed its name back, so it no longer sees every write",
-                "Finish with cleanup. To go back, plan the reverse.",
+                "refused: new clients now reach the engine directly, so the relay no longer sees every write",
+                "Finish the move with its cleanup step. To undo it after that, make a new plan back to the old list.",
             )
         if not self._is_the_mover:
             await self._router.one_mover.acquire()  # an earlier one may be finishing its last order

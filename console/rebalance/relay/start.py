@@ -142,14 +142,15 @@ async def _begin(
             cutover = Command("rebalance", "cutover", path)
             raise FleetError(
                 f"refused: some graphs may be live on their targets, and no routes in {routes.path.parent} say which",
-                "Start the relay with the state folder that it had. If that is lost, or the plan was cut over the "
-                f"paused way, pause the writers and run {cutover}.",
+                "Start the relay with the state folder that it had. If that is lost, or the plan was cut over with "
+                f"the writers paused, pause them and run {cutover}.",
             )
         if stage.relayed and not stage.closed:
             abort = Command("rebalance", "abort", path)
             raise FleetError(
-                "refused: this plan has a relay under another state folder, and a second would serve old copies",
-                f"Start that one again. If it is gone for good, run {abort} and then this: no graph was switched.",
+                "refused: another user or host has started this plan's relay, and a second would serve old copies",
+                f"Run this as that user, on that host. If that host is gone for good, run {abort}, which is safe as no "
+                "graph has changed shards. Then run this again.",
             )
         routes.path.unlink(missing_ok=True)
         await opened.begin(running)

@@ -73,7 +73,10 @@ def disk_failing(shard: ShardStatus, peers: Peers) -> Trouble | None:
 def shard_unauthorized(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.probe is None or shard.state is not ShardState.UNAUTHORIZED:
         return None
-    advice = f"{shard.probe.advice} If other shards accept the same, restart this one with the fleet's settings."
+    advice = (
+        f"{shard.probe.advice} If other shards accept fleetctl's credentials, restart this one with the same secret "
+        "and settings as theirs."
+    )
     return Trouble(Severity.CRITICAL, f"refuses us: {shard.probe.error}", advice, DOCTOR)
 
 

@@ -24,8 +24,8 @@ def _lost(loss: Loss) -> Finding:
         subject=loss.shard,
         summary=f"{loss.shard} has lost its graphs (it had {loss.had:,}), as if it restarted on an empty disk",
         next_step=(
-            "If its old persist folder still exists, keep it. Restore from a backup, which keeps what clients "
-            f"have written since. If the graphs were deleted on purpose, run {accept}."
+            "Restore from a backup, which keeps what clients have written since. Do not delete its old persist "
+            f"folder, which may have newer data. If the graphs were deleted on purpose, run {accept}."
         ),
         command=Command("snapshot", "restore", loss.backup or "BACKUP_DIR", "--lost", loss.shard),
         evidence=(

@@ -39,7 +39,7 @@ def _of_move(move: OpenPlan, fleet: FleetFacts) -> Finding:
         code="rebalance_unfinished",
         severity=Severity.WARNING,
         subject=move.id,
-        summary=f"a rebalance{whose} is unfinished: {move.phase}",
+        summary=f"a rebalance{whose} is unfinished, and waits for its {move.phase.next_step} step",
         next_step=_while_it_waits(move),
         command=Command("rebalance", "status", move.plan),
         evidence=(f"plan {move.plan}", f"last change at {text.timestamp(move.at)}"),

@@ -20,7 +20,7 @@ def source_failed(fleet: FleetFacts) -> Iterator[Finding]:
             severity=Severity.WARNING,
             subject=source.name,
             summary=f"cannot read {name}: {source.error}",
-            next_step="Test each source.",
+            next_step="Its figures are missing meanwhile. Check that it is running, and its address and credentials.",
             command=DOCTOR,
             evidence=(last_heard,),
         )
@@ -32,8 +32,8 @@ _DOUBTS = {  # what each means, and what to do
         "Set prometheus_labels = {labels} in the context, with this fleet's value.",
     ),
     DoubtKind.SHARED: (
-        "Prometheus also holds another fleet, which is left out; prometheus_labels would make sure",
-        "Set prometheus_labels = {labels} in the context.",
+        "Prometheus also holds another fleet, which fleetctl has told from yours by its shards",
+        "To be sure that it reads only yours, set prometheus_labels = {labels} in the context.",
     ),
     DoubtKind.FOREIGN: (
         "Prometheus has series for none of our shards",
@@ -110,7 +110,7 @@ def panel_past_its_limit(fleet: FleetFacts) -> Iterator[Finding]:
                 severity=panel.severity,
                 subject=panel.title,
                 summary=f"{panel.title} is {value}, past its limit of {limit}",
-                next_step="See its chart.",
+                next_step="This is your team's own Prometheus query, from the config file. The console charts it.",
                 command=DOCTOR,
                 evidence=(panel.series or "the query's only series",),
             )
