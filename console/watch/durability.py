@@ -50,6 +50,7 @@ class CheckpointWatcher:
         self._memory, self._limit_s = ShardMemory(settings), settings.thresholds.checkpoint_age_s
         self._watches: dict[str, CheckpointWatch | None] = {}
         self._noted_at: dict[str, float] = {}
+        self._stopped_at: dict[str, float | None] = {}  # by shard, until it has saved every graph again
 
     def observe(self, counted: Mapping[str, Checkpoints], now: float) -> dict[str, Durability]:
         """Blocks."""
@@ -61,20 +62,26 @@ class CheckpointWatcher:
             if has_news or abs(now - self._noted_at.get(shard, 0)) > _NOTED_EVERY_S:
                 self._noted_at[shard] = now
                 self._memory.update(shard, functools.partial(_with, watch))
+                self._recall_a_stop(shard)
             found[shard] = self._remembering_a_stop(shard, self._judge(watch, now))
         return found
 
+    def _recall_a_stop(self, shard: str) -> None:
+        record = self._memory.recall(shard)
+        self._stopped_at[shard] = record.marked_at(Mark.UNSAVED) if record.may_have_unsaved_graphs else None
+
     def _remembering_a_stop(self, shard: str, now: Durability) -> Durability:
         """0.31 forgets the changes of each graph on which a checkpoint failed, so later successes prove nothing."""
-        record = self._memory.recall(shard)
+        stopped_at = self._stopped_at.get(shard)
         if now.state is DiskState.NOT_SAVING:
-            if now.saved_at and not record.may_have_unsaved_graphs:
+            if now.saved_at and stopped_at is None:
                 self._memory.mark([shard], Mark.UNSAVED)
+                self._recall_a_stop(shard)
             return now
-        if not record.may_have_unsaved_graphs:
+        if stopped_at is None:
             return now
-        when = text.timestamp(record.marked_at(Mark.UNSAVED))
-        return Durability(DiskState.PARTLY_SAVED, now.saved_at, f"its checkpoints had stopped at {when}")
+        evidence = f"its checkpoints had stopped at {text.timestamp(stopped_at)}"
+        return Durability(DiskState.PARTLY_SAVED, now.saved_at, evidence)
 
     def _judge(self, watch: CheckpointWatch, now: float) -> Durability:
         usual = watch.interval_s or _DEFAULT_INTERVAL_S

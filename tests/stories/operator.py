@@ -35,7 +35,8 @@ class Reply:
 
 
 def commands_in(message):
-    return [shlex.split(command)[1:] for command in re.findall(r"`(fleetctl [^`]*)`", message)]
+    commands = [shlex.split(command)[1:] for command in re.findall(r"`(fleetctl [^`]*)`", message)]
+    return [words for words in commands if words[0] != "audit"]  # which only shows the past
 
 
 async def run(fleet, state_dir, endpoints, words, limits=None):
