@@ -142,8 +142,8 @@ class _Merger:
         owner_change = self._node_change(node, self.owner, other=self.stray)
         stray_change = self._node_change(node, self.stray, other=self.owner)
         ruling = self._rule(("node", node), owner_change, stray_change)
-        if owner_change is RowFate.LOST and theirs is not None:  # even in an open conflict, only one value is left
-            ruling = _Ruling.TAKE
+        if RowFate.LOST in (owner_change, stray_change):  # that ends an open conflict, as only one side of it is left
+            ruling = _rule(owner_change, stray_change)
         take = ruling is _Ruling.TAKE
         if ruling is _Ruling.CONFLICT:
             words = _node_conflict(node, owner_change, stray_change, ours is not None, theirs is not None)

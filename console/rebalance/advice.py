@@ -61,8 +61,8 @@ class Adviser:
         leading, trailing = seen.side(leader), seen.side(other)
         if leader is End.TARGET and seen.clients is Clients.OLD and seen.target.written:
             advice = (
-                "Both were kept, and a client on the new list may have written it. If both are the same tenant's "
-                f"data, run {merge}, which keeps the rows of both. If not, have that graph on {move.target} deleted."
+                "A client on the new list may have written it, or it may be left from an earlier move or merge. "
+                f"Both copies were kept. To combine them, keeping the rows of both, run {merge}."
             )
             return FleetError(f"{move.target} holds content under that name that this plan did not put there", advice)
         if leading.health in _SOUND and trailing.health in (*_SOUND, Health.EMPTIED) and trailing.written:

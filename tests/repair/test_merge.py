@@ -248,3 +248,12 @@ def test_an_open_conflict_ends_when_a_lost_disk_takes_the_owners_value():
     emptied, disputed = Trust.of(Health.REPLACED), frozenset(result.disputed)
     result = merge(Snapshot(), stray.content, MergeOptions(stray.content, owner=emptied, disputed=disputed))
     assert disputed and not result.conflicts and diff.rows_to_write(result.edits).nodes == stray.content.nodes
+
+
+def test_an_open_conflict_ends_when_a_lost_disk_takes_the_strays_value():
+    owner, stray = after(("add_node", "a", props(v=2))), after(("add_node", "a", props(v=1)))
+    _, result = merged(owner, stray)
+    emptied, disputed = Trust.of(Health.REPLACED), frozenset(result.disputed)
+    options = MergeOptions(stray.content, stray=emptied, winner=Winner.STRAY, disputed=disputed)
+    result = merge(owner.content, Snapshot(), options)
+    assert disputed and not result.conflicts and not result.edits
