@@ -222,18 +222,28 @@ class LostShard:
         is_later = saved_at < record.listed_at <= time.time()
         if not (is_later and is_from_before_the_loss) or was_settled_between or self._history.is_cut:
             return
-        listed, when = set(record.graphs), text.timestamp(record.listed_at)
+        listed = set(record.graphs)
         own = self._saved.versions if self._saved else {}
         remains = _remains_when_listed(own, record)
         if (own and len(listed & own.keys()) <= len(own) / 2) or loss.lost_graphs(remains, is_suspected=False):
             return  # the loss came before that listing after all
         had_its_data = any(left.share is not None and not left.is_mostly_gone for left in remains.values())
-        for graph in listed - self.taken.keys() - self.not_taken.keys() - {COMMONS}:
+        self._add_those_that_only_the_listing_has(record)
+        self._weigh_those_that_the_listing_lacks(record, own, predates_the_loss=had_its_data or not remains)
+
+    def _add_those_that_only_the_listing_has(self, record: ShardRecord) -> None:
+        when = text.timestamp(record.listed_at)
+        for graph in set(record.graphs) - self.taken.keys() - self.not_taken.keys() - {COMMONS}:
             move = self._moves.get(graph)
             if move is None or (move.target == self._name and move.archive):
                 why = f"{self._name} had it at {when}, after its last backup."
                 self.taken[graph] = Candidate(Claim.LOST, remark=why, seen_on=self._name)
-        for graph in self.taken.keys() - listed:
+
+    def _weigh_those_that_the_listing_lacks(
+        self, record: ShardRecord, own: Mapping[str, Version], *, predates_the_loss: bool
+    ) -> None:
+        when = text.timestamp(record.listed_at)
+        for graph in self.taken.keys() - set(record.graphs):
             move, copies = self._moves.get(graph), self.taken[graph].copies
             was_there_before = graph in own if move is None else move.at < record.listed_at
             if not (copies and was_there_before):
@@ -243,7 +253,7 @@ class LostShard:
                     graph,
                     f"{self._name} did not have it at {when}. That was after the backup, if both clocks were right.",
                 )
-            elif had_its_data or not remains:
+            elif predates_the_loss:
                 why = f"It was deleted before the loss: {self._name} no longer had it at {when}."
                 self._leave_alone(copies[0], why)
             else:

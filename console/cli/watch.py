@@ -299,7 +299,7 @@ def doctor(settings: Settings, write_test: bool, save_again: str | None, yes: bo
 
 
 def _save_again(settings: Settings, shard: str, yes: bool) -> checks.Check:
-    from console.change.write_test import save_again
+    from console.change.save_again import save_again
 
     confirm(settings, f"Have {shard} write every graph to its disk? No row changes, but its calls wait meanwhile.", yes)
     with_fleet(settings, lambda access: save_again(access, shard))
