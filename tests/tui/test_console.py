@@ -40,7 +40,10 @@ async def test_from_a_page_to_the_cause(fleet, settings):
         await ui.see("● OK", "running as host", "25 graphs", "the fleet is healthy")
         frozen = fleet.endpoints[1]
         fleet.shards[frozen].freeze()
-        await ui.see("CRITICAL", f"{frozen} does not answer", "Tenants", "gateway: reachable", "Run ")
+        await ui.see("CRITICAL", f"{frozen} does not answer", "Tenants", "our probe: no reply", "Run ")
+        await ui.press("e")
+        await until(lambda: "gateway: reachable" in ui.screen())
+        await ui.press("escape")
         await ui.press("c")
         assert ui.console.clipboard == f"fleetctl shards {frozen}"
         await ui.press("enter")

@@ -202,3 +202,15 @@ async def test_a_findings_command_is_whole_when_its_advice_does_not_fit():
         await ui.pilot.pause()
         assert "press e for all of it" in ui.screen()
         assert f"--lost{name(0)}" in "".join(ui.screen().replace("\\\n", "").split())
+
+
+@pytest.mark.parametrize("length", [3, 12, 20, 30])
+async def test_long_tenant_names_take_no_line_from_the_evidence(length):
+    link = Still()
+    down, *others = link.watch.state.findings
+    tenants = tuple(letter * length for letter in "abcdefghijkl")
+    link.watch.accept(replace(link.watch.state, findings=(replace(down, tenants=tenants, tenant_count=12), *others)))
+    async with opened(link) as ui:
+        await ui.pilot.pause()
+        (line,) = (line for line in ui.screen().splitlines() if line.startswith("Tenants"))
+        assert tenants[0] in line and line.endswith("more; press a for all")

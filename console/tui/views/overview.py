@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from rich.cells import cell_len
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
@@ -31,6 +32,8 @@ _OVERLOADS = ("shard_hot", "shard_shedding", "shard_saturated")
 _ROWS_FOR_A_FINDING = 7
 _ELSEWHERE = {"graphs": "repair", "lock": "move", "backup": "backups"}
 _LEAST_CHART_ROWS = 6
+_MOST_TENANTS_NAMED = 9
+_LABEL_WIDTH = len("Evidence  ")
 
 
 class Overview(View):
@@ -283,12 +286,22 @@ def _daemon_line(state: FleetState) -> Span:
     return graded(words, Severity.OK if daemon.running else Severity.INFO)[0], ""
 
 
+def _details(finding: Finding, width: int) -> list[tuple[str, Message]]:
+    """Names only as many tenants as fit on one line. A second line of them would push out the evidence."""
+    for named in range(_MOST_TENANTS_NAMED, 0, -1):
+        rows = report.details(finding, more="press a for all", named=named)
+        tenants = str(dict(rows).get("Tenants", ""))
+        if cell_len(tenants) <= width - _LABEL_WIDTH:
+            break
+    return rows
+
+
 def _draw_finding(finding: Finding, width: int, height: int) -> list[Line]:
     """What to do matters more than the last of the evidence, so that goes first when there is no room."""
     summary: list[Line] = []
     if height > _ROWS_FOR_A_FINDING + 2 or len(finding.summary) > width - 26:  # or its row says the same
         summary = paragraph(finding.summary, width, colour(finding.severity))
-    *evidence, next_step, command = report.details(finding, more="press a for all", named=(width - 40) // 14 + 1)
+    *evidence, next_step, command = _details(finding, width)
     in_full = summary + labelled([*evidence, next_step, command], width)
     if len(in_full) < height:
         return [rule(finding.code, width), *in_full]
