@@ -5,6 +5,7 @@ import atexit
 import json
 import random
 import socket
+import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -14,39 +15,66 @@ from probes import tasks
 LOOPBACK = "127.0.0.1"
 Handler = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]]
 _BLOCKS = range(10_000, 32_000, 200)  # below the ephemeral range, where outgoing connections take ports
-_spare: list[int] = []
+
+
+class PortPool:
+    """Loopback ports that stay ours while their servers are starting, or down.
+
+    A pool claims a block of ports by holding the first, so that two local fleets never choose the same one.
+    With a seed it gives the same ports in every run, unless something else has them.
+    """
+
+    def __init__(self, seed: str | None = None) -> None:
+        self._random = random.Random(seed)
+        self._claims: list[socket.socket] = []
+        self._spare: list[int] = []
+
+    def take(self) -> int:
+        while True:
+            if not self._spare:
+                self._claim_block()
+            port = self._spare.pop()
+            if _is_free(port):
+                return port
+
+    def close(self) -> None:
+        self._spare.clear()
+        while self._claims:
+            self._claims.pop().close()
+
+    def _claim_block(self) -> None:
+        for first in self._random.sample(_BLOCKS, len(_BLOCKS)):
+            claim = socket.socket()
+            if _binds(claim, first):
+                self._claims.append(claim)
+                self._spare = list(range(first + 1, first + _BLOCKS.step))
+                self._random.shuffle(self._spare)
+                return
+            claim.close()
+        raise OSError("no free port on loopback")
+
+
+ports = PortPool()
+atexit.register(ports.close)
 
 
 def free_port() -> int:
-    """A loopback port that stays ours while its server is starting, or down.
-
-    A process claims a block of ports by holding the first, so that two local fleets never choose the same one.
-    """
-    while True:
-        if not _spare:
-            _claim_block()
-        if probe := _bind(port := _spare.pop()):
-            probe.close()
-            return port
+    return ports.take()
 
 
-def _claim_block() -> None:
-    for first in random.SystemRandom().sample(_BLOCKS, len(_BLOCKS)):
-        if claim := _bind(first):
-            atexit.register(claim.close)
-            _spare.extend(range(first + 1, first + _BLOCKS.step))
-            return
-    raise OSError("no free port on loopback")
+def _is_free(port: int) -> bool:
+    with socket.socket() as probe:
+        # Connections that ended a moment ago stop no server. Outside Linux, the option would overlook a listener too.
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, sys.platform == "linux")
+        return _binds(probe, port)
 
 
-def _bind(port: int) -> socket.socket | None:
-    held = socket.socket()
+def _binds(unbound: socket.socket, port: int) -> bool:
     try:
-        held.bind((LOOPBACK, port))
+        unbound.bind((LOOPBACK, port))
     except OSError:
-        held.close()
-        return None
-    return held
+        return False
+    return True
 
 
 class Listeners:

@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from console.support import command
+from engine_stub import net
 from engine_stub.fleet import LocalFleet
 from engine_stub.process import EngineProcess, local_credentials
 from probes.engine.writer import WritingClient
@@ -33,6 +34,15 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))  # for the commands that a test kills
     for kind in ("CONFIG", "STATE", "DATA"):
         monkeypatch.setenv(f"XDG_{kind}_HOME", str(tmp_path / kind.lower()))
+
+
+@pytest.fixture(autouse=True)
+def same_ports_in_every_run(request, monkeypatch):
+    """A shard's port is part of its name, and names decide where graphs are placed. So a failure replays."""
+    seed = request.node.nodeid + os.environ.get("PORT_SEED", "")
+    with contextlib.closing(net.PortPool(seed)) as pool:
+        monkeypatch.setattr(net, "ports", pool)
+        yield
 
 
 @pytest.fixture

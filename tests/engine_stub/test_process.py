@@ -1,5 +1,7 @@
 """What tests and drills assume of the servers that they start."""
 
+import contextlib
+import socket
 import subprocess
 import sys
 
@@ -23,3 +25,12 @@ def test_two_processes_are_never_given_the_same_port():
     script = "from engine_stub import net; print(*(net.free_port() for _ in range(2000)))"
     theirs = set(map(int, subprocess.check_output([sys.executable, "-c", script]).split()))
     assert (len(ours), len(theirs), ours & theirs) == (500, 2000, set())
+
+
+def test_a_port_on_which_something_listens_is_passed_over():
+    with contextlib.closing(net.PortPool()) as pool, contextlib.ExitStack() as listeners:
+        busy = [pool.take() for _ in range(10)]
+        for port in busy:
+            listeners.enter_context(socket.create_server((net.LOOPBACK, port)))
+        pool._spare += busy
+        assert pool.take() not in busy
