@@ -300,7 +300,7 @@ class _Backup:
         suspected = self._memory.recall(shard).has_an_open_loss
         with_content = {entry.graph: entry for entry in earlier if entry.nodes}
         compared = with_content if suspected else loss.sample_of(with_content)
-        remains = {graph: remains_in(self._folder, with_content[graph], now.get(graph, ())) for graph in compared}
+        remains = {graph: remains_in(self._folder.read, with_content[graph], now.get(graph, ())) for graph in compared}
         gone = loss.lost_graphs(remains, is_suspected=suspected)
         if bool(gone) != suspected and earlier:
             self._memory.mark([shard], Mark.LOST if gone else Mark.SETTLED)

@@ -1,11 +1,12 @@
 """A backup folder as a history of each graph. Only the folder is read, and every method may block."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy as shallow_copy
 from dataclasses import dataclass, field
 from itertools import takewhile
 from pathlib import Path
+from typing import TypeVar
 
 from console.graph.content import Content
 from console.graph.row_history import share_still_there
@@ -76,12 +77,7 @@ class Version:
 
     def is_carried_on_by(self, later: "Version") -> bool:
         """Whether the later one has most of its rows, and so is the same graph and not one begun anew."""
-        if self.digest == later.digest:
-            return True
-        try:
-            return share_still_there(self.read().rows, later.read().rows) > 0.5
-        except FleetError:  # a file is damaged
-            return not is_a_break(self.nodes, later.nodes)
+        return not remains_in(Version.read, self, [later]).is_mostly_gone
 
 
 def is_a_break(nodes_before: int, nodes_after: int) -> bool:
@@ -89,14 +85,17 @@ def is_a_break(nodes_before: int, nodes_after: int) -> bool:
     return nodes_before > 0 and nodes_after <= nodes_before / 2
 
 
-def remains_in(folder: BackupFolder, earlier: SavedGraph, copies: Sequence[SavedGraph]) -> Remains:
+_Saved = TypeVar("_Saved", Version, SavedGraph)
+
+
+def remains_in(read: Callable[[_Saved], Content], earlier: _Saved, copies: Sequence[_Saved]) -> Remains:
     """What these later copies of a graph still have of an earlier one."""
     if any(copy.digest == earlier.digest for copy in copies):
         return Remains(earlier.nodes, 1, is_exact=True)
     if not copies:
         return Remains(earlier.nodes, 0, is_exact=True, is_there=False)
     try:
-        shares = [share_still_there(folder.read(earlier).rows, folder.read(copy).rows) for copy in copies]
+        shares = [share_still_there(read(earlier).rows, read(copy).rows) for copy in copies]
     except FleetError:  # a file is damaged
         return Remains.by_count(earlier.nodes, [copy.nodes for copy in copies])
     return Remains(earlier.nodes, max(shares), is_exact=True)

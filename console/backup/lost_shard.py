@@ -15,6 +15,7 @@ from console.change.session import Session
 from console.rules import loss
 from console.rules.loss import Remains
 from console.rules.restore import Claim
+from console.store.manifests import Manifest
 from console.store.plan_history import PastMove
 from console.store.shard_memory import Mark, ShardMemory, ShardRecord
 from console.support import text
@@ -85,25 +86,30 @@ class LostShard:
         return placement.owner(graph) if placement else self._name
 
     def _why_it_was_elsewhere(self, version: Version, saved: ShardContents) -> str | None:
-        graph, history = version.graph, self._history
-        move = self._moves.get(graph)
-        was_moved_since = move is not None and move.at > history.latest_time(version.backup)
-        if (
-            move
-            and move.target != self._name
-            and (was_moved_since or self._owner_before_the_loss(graph) == move.target)
-        ):
+        if move := self._move_away(version):
             return f"It was moved to {move.target} at {text.timestamp(move.at)}, before the loss."
-        for copy in history.copies(saved.backup, graph):
-            if copy.shard != self._name and copy.nodes and copy.was_on_its_owner:
+        for copy in self._copies_elsewhere(saved.backup, version.graph):
+            if copy.was_on_its_owner:
                 return f"Clients were using the copy on {copy.shard}, which was not lost."
-        if self._owners.before_the_loss and self._owner_before_the_loss(graph) == self._name:
+        if self._owners.before_the_loss and self._owner_before_the_loss(version.graph) == self._name:
             return None  # any later copy elsewhere was begun by clients after the loss
-        for backup in history.backups[: history.age_of(saved.backup)]:
-            for copy in history.copies(backup, graph):
-                if copy.shard != self._name and copy.nodes and version.is_carried_on_by(copy):
+        for backup in self._history.backups[: self._history.age_of(saved.backup)]:
+            for copy in self._copies_elsewhere(backup, version.graph):
+                if version.is_carried_on_by(copy):
                     return f"Backup {backup.id} has it on {copy.shard}, which was not lost."
         return None
+
+    def _move_away(self, version: Version) -> PastMove | None:
+        """The move that took this graph to another shard, where it still was at the loss."""
+        move = self._moves.get(version.graph)
+        if move is None or move.target == self._name:
+            return None
+        came_after_the_backup = move.at > self._history.latest_time(version.backup)
+        went_to_its_owner = self._owner_before_the_loss(version.graph) == move.target
+        return move if came_after_the_backup or went_to_its_owner else None
+
+    def _copies_elsewhere(self, backup: Manifest, graph: str) -> list[Version]:
+        return [copy for copy in self._history.copies(backup, graph) if copy.shard != self._name and copy.nodes]
 
     async def _weigh_new_owners(self, versions: list[Version]) -> None:
         """The list has changed since the backup. A rebalance moved these, or a new shard replaces the lost one."""
@@ -150,30 +156,35 @@ class LostShard:
                 self._doubt(graph, f"A rebalance moved it to {self._name}, perhaps before the backup that lacks it.")
 
     async def _add_those_from(self, other: str, versions: list[Version], *, vanished_alone: bool) -> None:
+        """`versions` are graphs that belong on this shard, as they were last saved from the other."""
         gone = [each for each in versions if not await count_nodes(self._session.shards.get(other), each.graph)]
-        moves = [move for move in self._moves.values() if (move.source, move.target) == (other, self._name)]
         had_arrived = await asyncio.to_thread(self._had_arrived_by_its_last_backup, gone)
+        may_have_been_lost_too = other not in self._session.shards and not had_arrived  # and begun anew here
         for version in gone:
-            move = self._moves.get(version.graph)
-            if version.graph in self.taken and any(copy.nodes for copy in self.taken[version.graph].copies):
-                may_have_been_lost_too = other not in self._session.shards and not had_arrived  # and begun anew here
-                if may_have_been_lost_too or self._is_later_than_its_last_backup(version):
-                    self.taken[version.graph].copies.append(version)
-                continue
-            self.taken[version.graph] = Candidate(Claim.LOST, [version], remark=f"It was on {other} then.")
-            if had_arrived:
-                self._doubt(
-                    version.graph, f"The last backup of {self._name} has other graphs from {other}, but not it."
-                )
-                continue
-            if move and move.target == self._name and move.archive:
-                continue
-            if any(known.at > self._history.latest_time(version.backup) for known in moves):
-                self._leave_alone(
-                    version, f"It was deleted or emptied before a rebalance moved graphs to {self._name}."
-                )
-            elif vanished_alone:
-                self._doubt(version.graph, f"It vanished from {other}, and nothing shows that it went to {self._name}.")
+            candidate = self.taken.get(version.graph)
+            was_saved_here_too = candidate is not None and any(copy.nodes for copy in candidate.copies)
+            if not was_saved_here_too:
+                self._add_as_it_was_on(other, version, had_arrived=had_arrived, vanished_alone=vanished_alone)
+            elif may_have_been_lost_too or self._is_later_than_its_last_backup(version):
+                self.taken[version.graph].copies.append(version)
+
+    def _add_as_it_was_on(self, other: str, version: Version, *, had_arrived: bool, vanished_alone: bool) -> None:
+        graph = version.graph
+        self.taken[graph] = Candidate(Claim.LOST, [version], remark=f"It was on {other} then.")
+        move = self._moves.get(graph)
+        is_known_to_have_come = move is not None and move.target == self._name and bool(move.archive)
+        if had_arrived:
+            self._doubt(graph, f"The last backup of {self._name} has other graphs from {other}, but not it.")
+        elif is_known_to_have_come:
+            return
+        elif self._has_gained_graphs_from(other, since=self._history.latest_time(version.backup)):
+            self._leave_alone(version, f"It was deleted or emptied before a rebalance moved graphs to {self._name}.")
+        elif vanished_alone:
+            self._doubt(graph, f"It vanished from {other}, and nothing shows that it went to {self._name}.")
+
+    def _has_gained_graphs_from(self, other: str, *, since: float) -> bool:
+        moves = self._moves.values()
+        return any((move.source, move.target) == (other, self._name) and move.at > since for move in moves)
 
     def _is_later_than_its_last_backup(self, version: Version) -> bool:
         saved, history = self._saved, self._history

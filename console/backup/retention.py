@@ -142,7 +142,7 @@ class _GraphsInBackup:
         decides_what_is_kept = self._is_young and version.backup not in self._young
         if not (decides_what_is_kept and version.saved.nodes):
             return False
-        return remains_in(self._folder, version.saved, self._copies[graph]).is_mostly_gone
+        return remains_in(self._folder.read, version.saved, self._copies[graph]).is_mostly_gone
 
     def shows_what_became_of(self, graph: str) -> bool:
         may_be_on_an_unseen_shard = bool(self._unseen_shards) and not self._most_nodes(graph)
