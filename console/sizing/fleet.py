@@ -8,7 +8,7 @@ from console.sizing import advice, hottest, layout, live
 from console.sizing.advice import Recommendation
 from console.sizing.hottest import Hottest
 from console.sizing.layout import Layout, ListChange, ShardLoss
-from console.sizing.live import LiveAnswer, LiveSizing
+from console.sizing.live import LiveAnswer, LiveSizing, SizedShard
 from console.sizing.model import HAVE, Values
 from console.sizing.scenario import Scenario
 from console.sizing.tenants import Population, Today, population
@@ -79,43 +79,65 @@ def _owned(values: Values, tenants: Population, shards: int) -> Owned:
 def as_measured(modelled: MeasuredFleet, sizing: LiveSizing, asked: Scenario) -> tuple[MeasuredFleet, LiveAnswer]:
     """For a live fleet, what was measured takes the place of the model's guesses."""
     values, today = sizing.values, len(sizing.use.endpoints)
-    shards, enough = sizing.on(sizing.use.endpoints), sizing.enough_shards()
-    target = int(values["shards"] or enough or today)
     loss, after_a_loss = sizing.loss(asked.lose, float(values["residents"])) or (None, [])
-    growth_until = (1 + float(values["growth"] or 0)) ** asked.months_ahead
     growth_to_full = sizing.growth_to(1)
-    growth_to_headroom = sizing.growth_to(float(1 - values["headroom"])) if asked.until else None
-    if growth_to_headroom and growth_to_full:  # one large export can pass both at once, and the search is inexact
-        growth_to_headroom = min(growth_to_headroom, growth_to_full)
-    answer = LiveAnswer(
-        use=sizing.use,
-        shards=shards,
-        enough=enough,
-        with_enough=sizing.on(sizing.names(enough)) if enough and enough != today else [],
-        asked_for=sizing.on(sizing.names(target)) if values["shards"] else [],
-        after_a_loss=after_a_loss,
-        enough_until=sizing.enough_shards(growth_until) if asked.until else enough,
-        asked_for_until=sizing.on(sizing.names(target), growth_until) if values["shards"] and asked.until else [],
-        growth_to_headroom=growth_to_headroom,
-    )
-    fullness = live.fullest(shards).fullness
+    answer = _live_answer(sizing, asked, after_a_loss, growth_to_full)
+    recommended = answer.enough or today
+    target = int(values["shards"] or recommended)
     reason = live.recommendation(answer, float(values["headroom"]))
-    full_at = Fraction(int(values["residents"] * growth_to_full)) if growth_to_full else None
     hot = replace(
         modelled.hottest,
         method="what was measured on each shard",
-        shards=enough,
-        fullest=live.fullest(answer.with_enough or shards).fullness,
+        shards=answer.enough,
+        fullest=live.fullest(answer.with_enough or answer.shards).fullness,
         shards_with_move=None,
         too_big=(),
         note="",
     )
+    owned = Owned(
+        shards=today,
+        fullness=live.fullest(answer.shards).fullness,
+        full_at=Fraction(int(values["residents"] * growth_to_full)) if growth_to_full else None,
+        how_sure="as measured" if sizing.times == 1 else "scaled from what was measured",
+    )
     measured = replace(
         modelled,
         hottest=hot,
-        recommended=Recommendation(reason, enough or today, advice.ShardLimit.FULLEST),
-        owned=Owned(today, fullness, full_at, "as measured" if sizing.times == 1 else "scaled from what was measured"),
+        recommended=Recommendation(reason, recommended, advice.ShardLimit.FULLEST),
+        owned=owned,
         change=sizing.change(target) if target != today else None,
         loss=loss,
     )
     return measured, answer
+
+
+def _live_answer(
+    sizing: LiveSizing, asked: Scenario, after_a_loss: list[SizedShard], growth_to_full: float | None
+) -> LiveAnswer:
+    """For today's load, and for the grown load too if a date was asked about."""
+    values, enough = sizing.values, sizing.enough_shards()
+    needs_more = enough != len(sizing.use.endpoints)
+    asked_for = sizing.names(int(values["shards"] or 0))
+    answer = LiveAnswer(
+        use=sizing.use,
+        shards=sizing.on(sizing.use.endpoints),
+        enough=enough,
+        with_enough=sizing.on(sizing.names(enough)) if enough and needs_more else [],
+        asked_for=sizing.on(asked_for) if asked_for else [],
+        after_a_loss=after_a_loss,
+        enough_until=enough,
+        asked_for_until=[],
+        growth_to_headroom=None,
+    )
+    if not asked.until:
+        return answer
+    growth = (1 + float(values["growth"] or 0)) ** asked.months_ahead
+    growth_to_headroom = sizing.growth_to(float(1 - values["headroom"]))
+    if growth_to_headroom and growth_to_full:  # one large export can pass both at once, and the search is inexact
+        growth_to_headroom = min(growth_to_headroom, growth_to_full)
+    return replace(
+        answer,
+        enough_until=sizing.enough_shards(growth),
+        asked_for_until=sizing.on(asked_for, growth) if asked_for else [],
+        growth_to_headroom=growth_to_headroom,
+    )
