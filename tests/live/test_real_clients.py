@@ -156,7 +156,7 @@ async def test_reads_by_cypher_do_not_hide_a_worker_on_the_old_list(real):
 async def test_a_large_graph_that_is_only_read_by_cypher_moves(real):
     rig = await real(LATE)
     large = rig.graph("large")
-    await put(rig.before, large, sample(nodes=20_000))
+    await put(rig.before, large, sample(nodes=50_000))
     await rig.start()
     async with repeatedly(lambda: rig.client.call("CypherQuery", large, {"query": "MATCH (n:None) RETURN n.id"})):
         assert (await rig.step("live", hold_s=0.5)).ok

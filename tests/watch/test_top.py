@@ -1,8 +1,10 @@
 """Which tenant is busy, and every command naming its fleet."""
 
 import asyncio
+import re
 import shlex
 
+import httpx
 import pytest
 
 from console.settings import config
@@ -33,6 +35,27 @@ async def test_calls_by_tenant_leave_ours_out_and_lump_what_the_engine_does(engi
         state = await monitor.rates(0)
     counted = [(row.tenant, round(row.calls_per_s * state.shards[0].load.window_s)) for row in tenants.usage(state)]
     assert counted == [("t1", 30), ("t0", 10), ("t2" if version == "2.27.7" else None, 5)]
+
+
+@pytest.mark.parametrize("is_polling", [True, False])
+async def test_polling_leaves_the_names_in_the_metrics_for_graphs_that_clients_use(engines, credentials, is_polling):
+    engine = await engines("0.31.0")
+    graphs = [tenant_graph(f"t{index:03}") for index in range(200)]
+    for graph in graphs:
+        await engine.client.create_graph(graph, "Team")
+    await engine.client.checkpoint()
+    await engine.crash()  # so that the metrics name no graph yet
+    settings = settings_for(credentials, [engine.endpoint], metrics={engine.endpoint: engine.metrics_url})
+    async with Access(settings) as access:
+        monitor = Monitor(access)
+        monitor.census.spares_labels = is_polling
+        await monitor.once(sizes=True)
+    for graph in graphs[-64:]:
+        await engine.client.count_nodes(graph)
+    async with httpx.AsyncClient() as web:
+        scraped = (await web.get(engine.metrics_url)).text
+    named = set(re.findall(r'graph_ops_total{.*graph="([^"]+)"', scraped))
+    assert named.issuperset(graphs[-64:]) == is_polling
 
 
 async def test_top_and_tenants_on_the_command_line(fleet):
