@@ -362,6 +362,15 @@ async def test_only_a_system_identity_may_export(engines, credentials):
                 await save(access, "g", source.endpoint)
 
 
+async def test_the_first_identity_cannot_give_the_system_role_to_another(engines):
+    """Which is why the manual says to run fleetctl as that identity."""
+    engine = await engines(SIGNED)
+    with pytest.raises(FleetError):
+        await engine.register("second", "System")
+    await engine.register("second", "Agent")
+    assert (await engine.client.call("GetIdentity", params={"agent_id": "second"}))["role"] == "Agent"
+
+
 async def test_a_reused_idempotency_key_would_skip_an_import_so_each_is_fresh(engines, monkeypatch):
     client = (await engines(SIGNED)).client
     await client.create_graph("g", "Agent")
