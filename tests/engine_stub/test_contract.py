@@ -122,10 +122,10 @@ async def test_the_connection_survives_an_unknown_request(engine):
 @every
 async def test_a_frozen_engine_accepts_connections_and_times_out(engine, credentials):
     engine.freeze()
-    async with WritingClient(engine.endpoint, credentials, timeout=0.2) as client:
+    async with WritingClient(engine.endpoint, credentials, timeout=30) as client:
         await client.connect()
         with pytest.raises(errors.Timeout):
-            await client.hello()
+            await client.hello(timeout=0.5)
         engine.thaw()
         assert await client.call("Ping", timeout=30) == "pong"
 
