@@ -37,6 +37,18 @@ def _was_restored_since_the_last_backup(record: Record, history: BackupHistory) 
     return record.verified and record.turn >= history.all_backups[0].sequence
 
 
+def _written_since_the_last_backup(journal: Journal, history: BackupHistory) -> set[str]:
+    """By any of its runs. One that wrote nothing does not count, and does not cancel an earlier one that did."""
+    begun, finished = set(), set()
+    for move, record, decision in journal.steps():
+        changes_the_shard = decision is not None and decision.shard is not None
+        if changes_the_shard and record.turn >= history.all_backups[0].sequence:
+            begun.add(move)
+        if move in begun and record.verified:
+            finished.add(move.graph)
+    return finished
+
+
 def _version_restored(move: Move, record: Record) -> Version:
     """As far as the journal knows it, which is enough to read it."""
     assert record.source and record.archive
@@ -109,9 +121,7 @@ class RestoreProgress:
                 if move.target in kept_their_disks and not self.record_of(move.graph).verified:
                     self._borrowed[move.graph] = record
         for folder in self._single_restores:
-            for move, record in Journal(folder).load().records.items():
-                if _was_restored_since_the_last_backup(record, history):
-                    self.restored_singly.add(move.graph)
+            self.restored_singly |= _written_since_the_last_backup(Journal(folder).load(), history)
 
     @staticmethod
     async def _still_as_restored(session: Session, history: BackupHistory, records: dict[Move, Record]) -> set[str]:

@@ -148,14 +148,34 @@ async def test_a_second_loss_is_restored_though_clients_have_written_as_many_new
     assert await site.held() == site.expected()
 
 
-async def test_a_graph_that_was_restored_alone_and_then_deleted_is_asked_about(site):
+@pytest.mark.parametrize("asked_again", ["never", "while it is unchanged", "after a client's write"])
+async def test_a_graph_that_was_restored_alone_and_then_deleted_is_asked_about(site, asked_again):
     graph = site.its[0]
     await site.back_up()
     await site.wipe()
     await site.restore(graph=graph)
+    if asked_again == "after a client's write":
+        await site.owner(graph).add_node(graph, "later", props())
+    if asked_again != "never":
+        await site.restore(graph=graph)
     await site.owner(graph).delete_graph(graph)
     assert (await site.restore(site.first)).failed == [graph]
     assert await site.held() == site.expected() | {graph: None}
+
+
+@pytest.mark.parametrize("scope", ["site", "shard"])
+@pytest.mark.parametrize("was_needed_before_the_backup", [False, True])
+async def test_a_restore_that_wrote_nothing_casts_no_doubt_on_a_later_loss(site, scope, was_needed_before_the_backup):
+    graph = site.its[0]
+    await site.back_up()
+    if was_needed_before_the_backup:
+        await site.owner(graph).delete_graph(graph)
+        await site.restore(graph=graph)
+        await site.back_up()
+    await site.restore(graph=graph)
+    await site.wipe()
+    assert (await site.restore(*([site.first] if scope == "shard" else []))).ok
+    assert await site.held() == site.expected()
 
 
 async def test_an_older_backup_fills_a_graph_that_the_first_restore_brought_back_empty(site):
