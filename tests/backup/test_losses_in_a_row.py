@@ -178,6 +178,17 @@ async def test_a_restore_that_wrote_nothing_casts_no_doubt_on_a_later_loss(site,
     assert await site.held() == site.expected()
 
 
+async def test_a_graph_that_was_restored_alone_and_then_lost_with_its_disk_comes_back_as_advised(site):
+    graph = site.its[0]
+    await site.back_up()
+    await site.owner(graph).delete_graph(graph)
+    await site.restore(graph=graph)
+    await site.wipe()
+    assert "--merge" in (await site.restore(site.first)).graphs[graph].why
+    assert (await site.restore(site.first, merge=True)).ok
+    assert await site.held() == site.expected()
+
+
 async def test_an_older_backup_fills_a_graph_that_the_first_restore_brought_back_empty(site):
     older = (await site.back_up()).manifest.id
     await site.owner(site.its[0]).clear(site.its[0])
