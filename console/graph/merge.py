@@ -105,7 +105,15 @@ class _Merger:
         return self.result
 
     def _rule(self, row: Row, owner: RowFate, stray: RowFate) -> _Ruling:
-        return _Ruling.CONFLICT if row in self.rules.disputed else _rule(owner, stray)
+        return _Ruling.CONFLICT if self._is_still_disputed(row) else _rule(owner, stray)
+
+    def _is_still_disputed(self, row: Row) -> bool:
+        """An open conflict ends when a shard loses its side of it, as only the other side is left."""
+        if row not in self.rules.disputed:
+            return False
+        may_have_been_there = self.rules.ancestor is None or self.ancestor.has(row)
+        one_side_is_lost = may_have_been_there and (self.owner.has_lost(row) or self.stray.has_lost(row))
+        return not one_side_is_lost
 
     def _stray_wins(self, row: Row, words: str, *, owner_has_it: bool, held_back: tuple[Row, ...] = ()) -> bool:
         """List a conflict, and say whether the stray's side of it is to be taken."""
@@ -142,8 +150,6 @@ class _Merger:
         owner_change = self._node_change(node, self.owner, other=self.stray)
         stray_change = self._node_change(node, self.stray, other=self.owner)
         ruling = self._rule(("node", node), owner_change, stray_change)
-        if RowFate.LOST in (owner_change, stray_change):  # that ends an open conflict, as only one side of it is left
-            ruling = _rule(owner_change, stray_change)
         take = ruling is _Ruling.TAKE
         if ruling is _Ruling.CONFLICT:
             words = _node_conflict(node, owner_change, stray_change, ours is not None, theirs is not None)
@@ -195,7 +201,7 @@ class _Merger:
         ours, theirs = self.owner.between(pair), self.stray.between(pair)
         if ours == theirs or not self.present.issuperset(pair):
             return None
-        disputed = ("edges", *pair) in self.rules.disputed
+        disputed = self._is_still_disputed(("edges", *pair))
         wanted = None if disputed else self._merged_edges(pair)
         if wanted is None:
             words = f"edges from '{pair[0]}' to '{pair[1]}' differ"

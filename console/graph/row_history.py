@@ -8,7 +8,7 @@ from functools import cached_property
 import msgpack
 
 from console.graph import diff
-from console.graph.diff import Pair, RowChange, RowKind
+from console.graph.diff import Pair, Row, RowChange, RowKind
 from console.graph.health import Health
 from probes.engine.snapshot import Snapshot, canonical
 
@@ -73,13 +73,17 @@ def edge_removals(pair: Pair) -> tuple[str, ...]:
     return (f"REMOVE_EDGE|{pair[0]}|{pair[1]}", *map(node_removal, pair))
 
 
+def row_removals(row: Row) -> tuple[str, ...]:
+    """The ledger entries that take a node, an embedding or a pair's edges away."""
+    return edge_removals((row[1], row[2])) if row[0] == RowKind.EDGES else (node_removal(row[1]),)
+
+
 def share_still_there(before: Snapshot, now: Snapshot) -> float:
     """Of the earlier rows, those that are there still or are known to have been removed. Values may have changed."""
     removed = removals(now)
 
     def has_vanished(change: RowChange) -> bool:
-        entries = edge_removals(change.pair) if change.kind == RowKind.EDGES else [node_removal(change.name)]
-        return change.is_removal and not any(entry in removed for entry in entries)
+        return change.is_removal and not any(entry in removed for entry in row_removals(change.row))
 
     rows = len(before.nodes) + len(before.embeddings) + len(diff.edges_by_pair(before))
     changes = (change for change in diff.diff(before, now, exact=True) if change.kind in diff.IN_THE_GRAPH)
@@ -110,6 +114,12 @@ class IndexedRows:
 
     def between(self, pair: Pair) -> Counter[bytes]:
         return self.edges.get(pair) or Counter()
+
+    def has(self, row: Row) -> bool:
+        """Of a node, an embedding or a pair's edges."""
+        if row[0] == RowKind.EDGES:
+            return (row[1], row[2]) in self.edges
+        return row[1] in (self.nodes if row[0] == RowKind.NODE else self.vectors)
 
 
 class CopyHistory(IndexedRows):
@@ -153,6 +163,10 @@ class CopyHistory(IndexedRows):
         if before and self._may_have_been_unlinked_by_us(pair):
             return RowFate.UNSURE
         return self._absence(edge_removals(pair), was_there=bool(before))
+
+    def has_lost(self, row: Row) -> bool:
+        """Whether a row that it once had went with its shard's damage, and not by a client's removal."""
+        return not self.has(row) and self._absence(row_removals(row), was_there=True) is RowFate.LOST
 
     def new_edges(self, pair: Pair) -> Counter[bytes]:
         return self.between(pair) - self.ancestor.between(pair)

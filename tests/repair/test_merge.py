@@ -242,18 +242,36 @@ def test_what_waited_on_a_removed_node_comes_back_with_it(added_again, merges_wi
     assert rows(owner.content) == rows(stray.content)
 
 
-def test_an_open_conflict_ends_when_a_lost_disk_takes_the_owners_value():
-    stray = after(("add_node", "a", props(v=1)))
-    _, result = merged(after(("add_node", "a", props(v=2))), stray)
-    emptied, disputed = Trust.of(Health.REPLACED), frozenset(result.disputed)
-    result = merge(Snapshot(), stray.content, MergeOptions(stray.content, owner=emptied, disputed=disputed))
-    assert disputed and not result.conflicts and diff.rows_to_write(result.edits).nodes == stray.content.nodes
+OPEN_CONFLICTS = {
+    "node": ([("add_node", "a", props(v=2))], [("add_node", "a", props(v=1))]),
+    "embedding": ([("add_embedding", "a", [2.0])], [("add_embedding", "a", [1.0])]),
+    "edges": ([("remove_edge", "a", "b"), ("add_edge", "a", "b", props(e=2))], [CHANGES["parallel edge"]]),
+}
 
 
-def test_an_open_conflict_ends_when_a_lost_disk_takes_the_strays_value():
-    owner, stray = after(("add_node", "a", props(v=2))), after(("add_node", "a", props(v=1)))
-    _, result = merged(owner, stray)
-    emptied, disputed = Trust.of(Health.REPLACED), frozenset(result.disputed)
-    options = MergeOptions(stray.content, stray=emptied, winner=Winner.STRAY, disputed=disputed)
-    result = merge(owner.content, Snapshot(), options)
-    assert disputed and not result.conflicts and not result.edits
+@pytest.mark.parametrize("has_ancestor", [True, False])
+@pytest.mark.parametrize("loser", list(Winner))
+@pytest.mark.parametrize("kind", OPEN_CONFLICTS)
+def test_an_open_conflict_ends_when_a_lost_disk_takes_one_side_of_it(kind, loser, has_ancestor):
+    owner, stray = (after(*changes) for changes in OPEN_CONFLICTS[kind])
+    owner, first = merged(owner, stray)
+    assert len(first.open_conflicts) == 1
+    rules = {"ancestor": stray.content if has_ancestor else None, "disputed": frozenset(first.disputed)}
+    rules |= {loser.value: Trust.of(Health.REPLACED), "winner": loser}  # even if that side is preferred
+    begun_again = after(("add_node", "z", props()), start=StoredGraph("Agent"))
+    survivor = stray if loser is Winner.OWNER else owner
+    copies = (begun_again, stray) if loser is Winner.OWNER else (owner, begun_again)
+    outcome, result = merged(*copies, **rules)
+    assert not result.conflicts
+    assert rows(outcome.content) == rows(after(("add_node", "z", props()), start=survivor).content)
+
+
+@pytest.mark.parametrize("has_ancestor", [True, False])
+@pytest.mark.parametrize("remover", list(Winner))
+def test_a_conflict_with_a_removal_stays_open_while_a_damaged_shard_still_shows_the_removal(remover, has_ancestor):
+    removed, changed = after(("remove_node", "d")), after(("add_node", "d", props(v=1)))
+    owner, stray = (removed, changed) if remover is Winner.OWNER else (changed, removed)
+    owner, first = merged(owner, stray)
+    rules = {"ancestor": stray.content if has_ancestor else None, "disputed": frozenset(first.disputed)}
+    _, result = merged(owner, stray, **rules, **{remover.value: Trust.of(Health.RESTARTED)})
+    assert ("node", "d") in result.disputed

@@ -42,6 +42,11 @@ async def test_a_restore_follows_graphs_that_moved_more_than_once_or_behind_the_
         assert ending.faults == [], f"See it with: python -m tests.stories backup {seed}"
 
 
+async def test_a_conflict_ends_when_both_the_targets_disk_and_the_archive_are_lost(tmp_path):
+    async for seed, ending in play([7703], tmp_path):
+        assert ending.faults == [], f"See it with: python -m tests.stories {seed}"
+
+
 async def first_with_fault(kind, stories):
     async with aclosing(stories):
         async for _, ending in stories:
