@@ -5,11 +5,12 @@ Merging again after making any part of the edits gives the rest, so a merge that
 
 import enum
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from console.graph import diff, references
-from console.graph.diff import Pair, Row, RowChange, Value
+from console.graph.diff import Pair, Row, RowChange, RowKind, Value
 from console.graph.row_history import CopyHistory, IndexedRows, RowFate, Trust, removals
 from probes.engine.snapshot import Edge, Snapshot, canonical
 
@@ -49,7 +50,7 @@ class MergeResult:
     @property
     def disputed(self) -> tuple[Row, ...]:
         still_open = [conflict for conflict in self.conflicts if not conflict.settled]
-        return tuple(row for conflict in still_open for row in (conflict.row, *conflict.held_back))
+        return tuple(sorted({row for conflict in still_open for row in (conflict.row, *conflict.held_back)}))
 
     @property
     def open_conflicts(self) -> list[str]:
@@ -91,6 +92,7 @@ class _Merger:
         self.present = set(self.owner.nodes)  # once the edits are made
         self.reprieved = dict.fromkeys(rules.revived, self.owner)  # nodes that stay, and the copy that removed each
         self._encodings: dict[Edge, bytes] = {}
+        self._disputes_by_node = _edges_and_vectors_by_node(rules.disputed)
 
     def run(self) -> MergeResult:
         nodes = [edit for node in sorted(self.owner.nodes.keys() | self.stray.nodes) if (edit := self._node(node))]
@@ -169,15 +171,21 @@ class _Merger:
         return RowChange(("node", node), diff.value_of(ours), diff.value_of(self.stray.content.nodes.get(node)))
 
     def _waiting_on(self, node: str) -> tuple[Row, ...]:
-        vector: Row = ("vector", node)
-        has_a_new_vector = node in self.stray.vectors and self.stray.vector_change(node) is not RowFate.NONE
-        return (_edges_of(node), vector) if has_a_new_vector or vector in self.rules.disputed else (_edges_of(node),)
+        return (_edges_of(node), *self._disputes_by_node.get(node, ()), *self._strays_writes_by_node.get(node, ()))
 
-    @staticmethod
-    def _node_change(node: str, copy: CopyHistory, *, other: CopyHistory) -> RowFate:
+    @cached_property
+    def _strays_writes_by_node(self) -> dict[str, list[Row]]:
+        return _edges_and_vectors_by_node(self.stray.new_edges_and_vectors)
+
+    def _node_change(self, node: str, copy: CopyHistory, *, other: CopyHistory) -> RowFate:
         change = copy.node_change(node)
-        removal_would_undo_a_write = node in copy.nodes and node not in other.nodes and node in copy.built_upon
+        is_only_here = node in copy.nodes and node not in other.nodes
+        removal_would_undo_a_write = is_only_here and (node in copy.built_upon or self._has_a_dispute_on(node, copy))
         return RowFate.WRITTEN if change is RowFate.NONE and removal_would_undo_a_write else change
+
+    def _has_a_dispute_on(self, node: str, copy: CopyHistory) -> bool:
+        """Whether this copy has edges or a vector on the node that an open conflict has kept from the other copy."""
+        return any(map(copy.has, self._disputes_by_node.get(node, ())))
 
     # Embeddings
 
@@ -252,6 +260,15 @@ class _Merger:
 def _edges_of(node: str) -> Row:
     """Stands, among the disputed rows, for all of a node's edges."""
     return ("edges of", node)
+
+
+def _edges_and_vectors_by_node(rows: Iterable[Row]) -> dict[str, list[Row]]:
+    by_node: dict[str, list[Row]] = {}
+    for row in rows:
+        if row[0] in (RowKind.EDGES, RowKind.VECTOR):
+            for node in row[1:]:
+                by_node.setdefault(node, []).append(row)
+    return by_node
 
 
 def _known_removals(owner: Snapshot, stray: Snapshot, rules: MergeOptions) -> tuple[Counter[str], Counter[str]]:

@@ -175,10 +175,15 @@ class CopyHistory(IndexedRows):
         return bool(self.new_edges(pair)) and self._arrival(edge_removals(pair)) is RowFate.UNSURE
 
     @cached_property
+    def new_edges_and_vectors(self) -> list[Row]:
+        edges: list[Row] = [("edges", *pair) for pair in self.edges if self.new_edges(pair)]
+        embedded = (node for node, vector in self.vectors.items() if vector != self.ancestor.vectors.get(node))
+        return edges + [("vector", node) for node in embedded]
+
+    @cached_property
     def built_upon(self) -> set[str]:
         """The nodes to which this copy has given a new edge or vector."""
-        nodes = {node for pair in self.edges if self.new_edges(pair) for node in pair}
-        return nodes | {node for node, vector in self.vectors.items() if vector != self.ancestor.vectors.get(node)}
+        return {node for _, *nodes in self.new_edges_and_vectors for node in nodes}
 
     @cached_property
     def _ledger_has_parted(self) -> bool:

@@ -1,6 +1,7 @@
 """The three-way merge, on graphs that are edited as an engine would edit them."""
 
 import copy
+import itertools
 import random
 
 import pytest
@@ -187,17 +188,18 @@ def test_restoring_adds_what_was_removed_and_removes_nothing():
     assert rows(outcome.content) == rows(ancestor().content)
 
 
-def edited(seed):
-    rng, graph = random.Random(seed), ancestor()
+def edited(seed, start=None, values=None):
+    rng, graph = random.Random(seed), after(start=start)
     for _ in range(rng.randrange(7)):
         node, other = rng.choice("abcde"), rng.choice("ab")
+        value = next(values) if values else rng.randrange(3)
         method, *arguments = rng.choice(
             [
-                ("add_node", node, props(v=rng.randrange(3))),
+                ("add_node", node, props(v=value)),
                 ("remove_node", node),
-                ("add_edge", node, other, props(e=rng.randrange(3))),
+                ("add_edge", node, other, props(e=value)),
                 ("remove_edge", node, other),
-                ("add_embedding", node, [float(rng.randrange(3))]),
+                ("add_embedding", node, [float(value)]),
             ]
         )
         if method == "add_node" or {node, other} <= graph.content.nodes.keys():
@@ -275,3 +277,66 @@ def test_a_conflict_with_a_removal_stays_open_while_a_damaged_shard_still_shows_
     rules = {"ancestor": stray.content if has_ancestor else None, "disputed": frozenset(first.disputed)}
     _, result = merged(owner, stray, **rules, **{remover.value: Trust.of(Health.RESTARTED)})
     assert ("node", "d") in result.disputed
+
+
+WAYS_TO_REMOVE_A_NODE = {
+    "alone": lambda graph: after(("remove_node", "a"), start=graph),
+    "with its graph": lambda _: StoredGraph("Agent"),
+}
+
+
+@pytest.mark.parametrize("way", WAYS_TO_REMOVE_A_NODE)
+@pytest.mark.parametrize("kind", OPEN_CONFLICTS)
+def test_removing_a_node_does_not_settle_an_open_conflict_on_what_hangs_on_it(kind, way):
+    owner, stray = (after(*changes) for changes in OPEN_CONFLICTS[kind])
+    owner, result = merged(owner, stray)
+    owner = WAYS_TO_REMOVE_A_NODE[way](owner)
+
+    def merged_again(winner):
+        return merged(owner, stray, ancestor=stray.content, disputed=frozenset(result.disputed), winner=winner)
+
+    for _ in range(2):
+        owner, result = merged_again(None)
+        assert "node 'a' changed, but the owner removed it" in result.open_conflicts
+    assert rows(merged_again(Winner.OWNER)[0].content) == rows(owner.content)
+    restored = merged_again(Winner.STRAY)[0].content
+    assert restored.nodes["a"] == stray.content.nodes["a"]
+    assert restored.embeddings["a"] == stray.content.embeddings["a"]
+    if kind == "edges":
+        assert sorted(edge for edge in restored.edges if edge[0] == "a") == [("a", "b", props(e=0))] * 2
+
+
+def values_of(graph):
+    content = graph.content
+    vectors = {("vector", node, data) for node, data in content.embeddings.items()}
+    return {("node", *node) for node in content.nodes.items()} | {("edge", *edge) for edge in content.edges} | vectors
+
+
+@pytest.mark.parametrize("twist", [None, "the graph is deleted", "the merge turns around"])
+def test_whatever_clients_do_between_merges_no_write_is_dropped_with_no_question(twist):
+    """Every write has a value of its own. Only a client that had a value in its copy can have meant it to go."""
+    asked_again = 0
+    for seed in range(600):
+        rng, values = random.Random(seed), itertools.count(1)
+        owner, stray, rules = ancestor(), ancestor(), {}
+        owner_has_had, stray_has_had = values_of(owner), values_of(stray)
+        for _ in range(4):
+            happens = twist if rng.random() < 0.3 else None
+            if happens == "the graph is deleted":
+                owner = StoredGraph("Agent")
+            if happens == "the merge turns around":
+                owner, stray, owner_has_had, stray_has_had = stray, owner, stray_has_had, owner_has_had
+            owner, stray = edited(rng.random(), owner, values), edited(rng.random(), stray, values)
+            owner_has_had, stray_has_had = owner_has_had | values_of(owner), stray_has_had | values_of(stray)
+            only_the_owners, only_the_strays = values_of(owner) - stray_has_had, values_of(stray) - owner_has_had
+
+            assert only_the_owners <= values_of(merged(owner, stray, **rules, winner=Winner.OWNER)[0]), seed
+            assert only_the_strays <= values_of(merged(owner, stray, **rules, winner=Winner.STRAY)[0]), seed
+            owner, result = merged(owner, stray, **rules)
+            assert only_the_owners <= values_of(owner), seed
+            assert only_the_strays <= values_of(owner) or result.open_conflicts, seed
+
+            owner_has_had |= values_of(owner)
+            asked_again += bool(rules.get("disputed") and result.open_conflicts)
+            rules = {"ancestor": stray.content, "disputed": frozenset(result.disputed)}
+    assert asked_again > 100
