@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from probes.engine.snapshot import vector_bytes
+from probes.engine.snapshot import vector_bytes, vector_floats
 from tests.helpers import peers, released
 from tests.helpers.graphs import props, read, sample, types, write
 from tests.helpers.rig import name_on
@@ -354,3 +354,19 @@ async def test_a_released_plan_still_carries_the_deletion_of_a_graph(scene, tmp_
     await scene.old.delete_graph("a")
     await scene.steps("cutover")
     assert await read(scene.new, "a") is None
+
+
+@classic
+async def test_a_disputed_embedding_is_not_dropped_when_a_client_then_removes_its_node(scene):
+    await scene.steps("copy", "cutover")
+    scene.switch()
+    node, vector = min(original("a").embeddings.items())
+    on_the_source, on_the_target = ([value] * len(vector_floats(vector)) for value in (1.0, 2.0))
+    await scene.old.add_embedding("a", node, on_the_source)
+    await scene.new.add_embedding("a", node, on_the_target)
+    assert f"embedding of '{node}' differs" in " ".join((await scene.step("cleanup", "--merge")).out.split())
+    await scene.new.remove_node("a", node)
+    done = await scene.step("cleanup", "--merge")
+    assert "a" in await scene.held(scene.source)
+    assert (await scene.follow(done, "a=source")).code == 0
+    assert await scene.finally_held(scene.target) == expected(a=changed("a", vectors={node: on_the_source}))
