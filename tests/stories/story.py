@@ -274,8 +274,10 @@ class Story:
                 await self.world.settle()
             elif reply.ok:
                 words = goal
-            else:
-                words = self._advice(reply, never) or words
+            elif advice := self._advice(reply, never):
+                words = advice
+            elif not self._is_true(words):  # as when a client makes a deleted graph again. Advice repeats our flags
+                words = goal
 
 
 class Stuck(Exception):
