@@ -162,8 +162,15 @@ class ShardMemory:
         try:
             record = codec.decode(ShardRecord, json.loads(self._path(shard).read_bytes()))
         except _UNREADABLE:
-            return _from_separate_files(self._settings, shard)
+            return _from_separate_files(self._settings.state_dir, self._old_samples_path, shard)
         return record if record.format == FORMAT else ShardRecord(shard=shard)
+
+    @functools.cached_property
+    def _old_samples_path(self) -> Path:
+        """Releases before 0.3 kept the whole fleet's samples in one file."""
+        settings = self._settings
+        fleet = _hashed(repr((settings.context, settings.gateway, sorted(settings.endpoints))))
+        return settings.state_dir / "seen" / f"{fleet}.json"
 
 
 def _hashed(name: str) -> str:
@@ -182,16 +189,14 @@ def _marks_in(folder: Path, shard: str) -> dict[str, float]:
     return marks
 
 
-def _from_separate_files(settings: Settings, shard: str) -> ShardRecord:
+def _from_separate_files(state_dir: Path, samples_path: Path, shard: str) -> ShardRecord:
     """As releases before 0.3 kept it."""
-    state_dir = settings.state_dir
     record = ShardRecord(shard=shard, marks=_marks_in(state_dir, shard))
     with contextlib.suppress(*_UNREADABLE):
         listing = json.loads((state_dir / "holdings" / f"{_hashed(shard)}.json").read_bytes())
         record = replace(record, listed_at=float(listing["at"]), graphs=tuple(map(str, listing["graphs"])))
     with contextlib.suppress(*_UNREADABLE):
-        fleet = _hashed(repr((settings.context, settings.gateway, sorted(settings.endpoints))))
-        seen = _fleet_wide_samples(state_dir / "seen" / f"{fleet}.json")
+        seen = _fleet_wide_samples(samples_path)
         earlier = seen["shards"][shard]
         record = replace(
             record, sample=codec.decode(GraphSample, {**earlier, "nodes": earlier["sample"]}), backup=seen["backup"]

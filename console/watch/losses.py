@@ -53,9 +53,9 @@ class LossCheck:
 
     def find(self, moving: Container[str], placement: Placement | None) -> list[Loss]:
         """The shards that lack what they were last seen with. What a rebalance is `moving` is left to its witnesses."""
-        losses = []
+        losses, inherited = [], self._inherited_samples(placement)
         for shard, record in self._records.items():
-            sample = record.sample or self._inherited_by(shard, placement)
+            sample = record.sample or inherited.get(shard)
             can_be_judged = not _has_evicted(self._holdings[shard])  # until it restarts, that is the finding
             gone = self._lost_graphs(record, sample, moving, placement) if sample and can_be_judged else []
             if sample and gone:
@@ -113,17 +113,23 @@ class LossCheck:
         folder = self._memory.backup_folder_of(record)
         return str(folder) if folder else None
 
-    def _inherited_by(self, shard: str, placement: Placement | None) -> GraphSample | None:
-        """For a shard that this account has never listed: what it saw on the others, and is now this one's."""
+    def _inherited_samples(self, placement: Placement | None) -> dict[str, GraphSample]:
+        """For each shard that this account has never listed: what it saw on the others, and is now that one's."""
         samples = [record.sample for record in self._records.values() if record.sample]
-        if placement is None or not samples:
-            return None
-        nodes = {
-            graph: count for each in samples for graph, count in each.nodes.items() if placement.owner(graph) == shard
+        heirs: dict[str, dict[str, int | None]] = {
+            shard: {} for shard, record in self._records.items() if not record.sample
         }
-        return (
-            GraphSample(min(each.at for each in samples), len(nodes), nodes) if len(nodes) >= _LEAST_INHERITED else None
-        )
+        if placement is None or not (samples and heirs):
+            return {}
+        # An owner costs one hash per shard, and the inventory has already placed most of these graphs.
+        placed = {graph.name: graph.owner for holding in self._holdings.values() for graph in holding.graphs}
+        sampled = {graph: nodes for sample in samples for graph, nodes in sample.nodes.items()}
+        for graph, nodes in sampled.items():
+            owner = placed.get(graph) or placement.owner(graph)
+            if owner in heirs:
+                heirs[owner][graph] = nodes
+        at = min(sample.at for sample in samples)
+        return {shard: GraphSample(at, len(had), had) for shard, had in heirs.items() if len(had) >= _LEAST_INHERITED}
 
     def _lost_graphs(
         self, record: ShardRecord, sample: GraphSample, moving: Container[str], placement: Placement | None
