@@ -26,7 +26,8 @@ def _tenants(graphs: Iterable[str], default_graph: str) -> tuple[str, ...]:
 
 def recall_tenants(settings: Settings, shards: Iterable[str], default_graph: str) -> dict[str, Holding]:
     """A dead shard cannot say whom it served."""
-    records = {shard: ShardMemory(settings).recall(shard) for shard in shards}
+    memory = ShardMemory(settings)
+    records = {shard: memory.recall(shard) for shard in shards}
     return {
         shard: Holding(record.listed_at, tenants=_tenants(record.graphs, default_graph), listed=False)
         for shard, record in records.items()
