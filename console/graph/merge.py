@@ -230,19 +230,9 @@ class _Merger:
         if self.owner.may_have_brought_back(pair) or self.stray.may_have_brought_back(pair):
             return None
         owner_cleared, stray_cleared = owner_loss is RowFate.REMOVED, stray_loss is RowFate.REMOVED
-        if not before:  # then a removal may have been of the very edges that the other copy has
-            disputed = (owner_cleared and not theirs <= ours) or (stray_cleared and not ours <= theirs)
-            return None if disputed else ours | theirs
         if not (owner_cleared or stray_cleared):
             return ours | theirs
-        wanted = (ours if owner_cleared else ours - before) | (theirs if stray_cleared else theirs - before)
-        # To remove one edge, all its parallel ones must go too. Only those that the stray has can be put back safely.
-        if not (ours <= wanted or wanted <= theirs):
-            return None
-        # An edge just like a removed one would pass for it when the merge is run again.
-        if owner_cleared and not stray_cleared and (theirs - before) & before:
-            return None
-        return wanted
+        return _edges_after_a_removal(before, ours, theirs, owner_cleared=owner_cleared, stray_cleared=stray_cleared)
 
     def _edge_loss(self, pair: Pair, copy: CopyHistory) -> RowFate:
         loss = copy.edge_loss(pair)
@@ -255,6 +245,25 @@ class _Merger:
             for copy in (self.owner, self.stray):
                 self._encodings |= {(a, b, canonical(data)): data for a, b, data in copy.content.edges}
         return tuple(self._encodings[*pair, properties] for properties in edges.elements())
+
+
+def _edges_after_a_removal(
+    before: Counter[bytes], ours: Counter[bytes], theirs: Counter[bytes], *, owner_cleared: bool, stray_cleared: bool
+) -> Counter[bytes] | None:
+    """The edges between two nodes, once a client has cleared them in one copy or in both. None for a conflict."""
+    if not before:  # then a removal may have been of the very edges that the other copy has
+        disputed = (owner_cleared and not theirs <= ours) or (stray_cleared and not ours <= theirs)
+        return None if disputed else ours | theirs
+    ours_to_keep = ours if owner_cleared else ours - before
+    theirs_to_keep = theirs if stray_cleared else theirs - before
+    wanted = ours_to_keep | theirs_to_keep
+    # To remove one edge, all its parallel ones must go too. Only those that the stray has can be put back safely.
+    if not (ours <= wanted or wanted <= theirs):
+        return None
+    # An edge just like a removed one would pass for it when the merge is run again.
+    if owner_cleared and not stray_cleared and theirs_to_keep & before:
+        return None
+    return wanted
 
 
 def _edges_of(node: str) -> Row:
