@@ -54,7 +54,8 @@ class LossCheck:
 
     def find(self, moving: Container[str], placement: Placement | None) -> list[Loss]:
         """The shards that lack what they were last seen with. What a rebalance is `moving` is left to its witnesses."""
-        losses, inherited = [], self._inherited_samples(placement)
+        inherited = self._inherited_samples(placement)
+        losses = []
         for shard, record in self._records.items():
             sample = record.sample or inherited.get(shard)
             can_be_judged = not _has_evicted(self._holdings[shard])  # until it restarts, that is the finding
@@ -115,7 +116,7 @@ class LossCheck:
         return str(folder) if folder else None
 
     def _inherited_samples(self, placement: Placement | None) -> dict[str, GraphSample]:
-        """For each shard that this account has never listed: what it saw on the others, and is now that one's."""
+        """A sample for each shard that has none yet, made of the graphs sampled elsewhere that now belong on it."""
         samples = [record.sample for record in self._records.values() if record.sample]
         heirs: dict[str, dict[str, int | None]] = {
             shard: {} for shard, record in self._records.items() if not record.sample
@@ -130,7 +131,11 @@ class LossCheck:
             if owner in heirs:
                 heirs[owner][graph] = nodes
         at = min(sample.at for sample in samples)
-        return {shard: GraphSample(at, len(had), had) for shard, had in heirs.items() if len(had) >= _LEAST_INHERITED}
+        return {
+            shard: GraphSample(at, len(graphs), graphs)
+            for shard, graphs in heirs.items()
+            if len(graphs) >= _LEAST_INHERITED
+        }
 
     def _lost_graphs(
         self, record: ShardRecord, sample: GraphSample, moving: Container[str], placement: Placement | None

@@ -276,7 +276,9 @@ class Story:
                 words = goal
             elif advice := self._advice(reply, never):
                 words = advice
-            elif not self._is_true(words):  # as when a client makes a deleted graph again. Advice repeats our flags
+            elif not self._is_true(words):
+                # A flag no longer holds, as when a client makes a deleted graph again. The advice would repeat
+                # that flag, so start the step again without it.
                 words = goal
 
 
