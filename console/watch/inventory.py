@@ -263,6 +263,7 @@ def _memory(resources: Resources | None, *, erases_evictions: bool) -> Memory | 
     if erases_evictions and resources.budget_bytes:
         budget = Budget(resources.budget_bytes, resources.tenant_budget_bytes or resources.budget_bytes)
         largest = Room(budget, {graph: size.memory_bytes or 0 for graph, size in resources.graphs.items()}).largest()
+    evicted_nodes = resources.evictions - resources.hibernations
     return Memory(
         rss_bytes=resources.rss_bytes,
         used_bytes=resources.used_bytes,
@@ -273,4 +274,5 @@ def _memory(resources: Resources | None, *, erases_evictions: bool) -> Memory | 
         evicted=tuple(
             sorted(graph for graph, size in resources.graphs.items() if size.hibernated and erases_evictions)
         ),
+        has_erased=erases_evictions and evicted_nodes > 0 and resources.hibernations > 0,
     )

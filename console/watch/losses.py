@@ -12,7 +12,7 @@ from console.rules.loss import Remains
 from console.settings.resolve import Settings
 from console.store.open_plans import OpenPlan
 from console.store.shard_memory import GraphSample, Mark, ShardMemory, ShardRecord
-from console.watch.state import Holding, Loss
+from console.watch.state import Holding, Loss, Memory
 from probes.placement import COMMONS, Placement, tenant_of
 
 _REFRESH_S = 3600  # a record that is still about right is written again this seldom
@@ -57,13 +57,16 @@ class LossCheck:
         inherited = self._inherited_samples(placement)
         losses = []
         for shard, record in self._records.items():
+            if _has_evicted(self._holdings[shard]):  # until it restarts, that is the finding
+                continue
             sample = record.sample or inherited.get(shard)
-            can_be_judged = not _has_evicted(self._holdings[shard])  # until it restarts, that is the finding
-            gone = self._lost_graphs(record, sample, moving, placement) if sample and can_be_judged else []
+            gone = self._lost_graphs(record, sample, moving, placement) if sample else []
             if sample and gone:
                 tenants = _tenants(gone if record.lost_by_eviction else {*record.graphs, *gone}, self._default_graph)
                 found = Loss(shard, sample.at, sample.graphs, tuple(gone), self._backups_of(record), tenants)
                 losses.append(replace(found, was_evicted=record.lost_by_eviction))
+            elif sample and record.has_a_confirmed_loss and record.lost_by_eviction:
+                losses.append(Loss(shard, sample.at, sample.graphs, (), self._backups_of(record), was_evicted=True))
             elif record.has_a_confirmed_loss:
                 tenants = _tenants(record.graphs, self._default_graph)
                 found_at = record.marked_at(Mark.CONFIRMED)
@@ -95,7 +98,7 @@ class LossCheck:
             holding = self._holdings[shard]
             holding = replace(holding, sample=_with_earlier_counts(holding.sample, record))
             if _has_evicted(holding):  # the sample is kept, to show after the restart whether all of it is back
-                self._note_eviction(record)
+                self._note_eviction(record, holding.memory)
             elif shard not in found and not _is_up_to_date(record, holding):
                 if record.lost_by_eviction:  # and all of it is back
                     self._memory.mark([shard], Mark.SETTLED)
@@ -106,10 +109,14 @@ class LossCheck:
                 self._memory.mark([shard], Mark.LOST)
         return is_written
 
-    def _note_eviction(self, record: ShardRecord) -> None:
-        if record.sample and not record.lost_by_eviction:
+    def _note_eviction(self, record: ShardRecord, memory: Memory | None) -> None:
+        if not (record.sample and memory):
+            return
+        if not record.lost_by_eviction:
             self._memory.mark([record.shard], Mark.LOST)
             self._memory.mark([record.shard], Mark.EVICTED)
+        if memory.has_erased and not record.has_a_confirmed_loss:  # new nodes may hide that from the counts
+            self._memory.mark([record.shard], Mark.CONFIRMED)
 
     def _backups_of(self, record: ShardRecord) -> str | None:
         folder = self._memory.backup_folder_of(record)

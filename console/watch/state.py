@@ -169,6 +169,7 @@ class Memory:
     # The rest is for an engine that erases what it evicts.
     largest: TenantShare | None = None
     evicted: tuple[str, ...] = ()  # graphs that it has put to sleep
+    has_erased: bool = False  # it has evicted nodes, and has also checkpointed by itself to put a graph to sleep
 
 
 @dataclass(frozen=True, slots=True)

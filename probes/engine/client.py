@@ -58,6 +58,7 @@ class Resources:
     over_budget: tuple[str, ...]
     graphs: dict[str, GraphSize]  # those that are loaded
     tenant_budget_bytes: int | None = None
+    hibernations: int = 0  # of those evictions, the ones of a whole graph
 
 
 @dataclass(slots=True)
@@ -383,12 +384,14 @@ def _resources(pages: list[dict[str, Any]]) -> Resources:
 
     tenants = [tenant for page in pages for tenant in page.get("tenants", ())]
     limits = [int(tenant["budget_bytes"]) for tenant in tenants if "budget_bytes" in tenant]
+    hibernations = figure("budget_hibernations_total") or 0
     return Resources(
         rss_bytes=figure("process_rss_bytes"),
         used_bytes=figure("total_memory_bytes"),
         budget_bytes=figure("global_ceiling_bytes"),
         tenant_budget_bytes=min(limits, default=None),
-        evictions=(figure("budget_evictions_total") or 0) + (figure("budget_hibernations_total") or 0),
+        evictions=(figure("budget_evictions_total") or 0) + hibernations,
+        hibernations=hibernations,
         over_budget=tuple(sorted({str(tenant["tenant"]) for tenant in tenants if tenant.get("over_budget")})),
         graphs={
             str(row["graph"]): GraphSize(

@@ -77,3 +77,10 @@ async def until(condition, seconds=120):
         while not (result := condition()):
             await asyncio.sleep(0.01)
     return result
+
+
+async def when(check):
+    """As `until`, for a check that must be awaited."""
+    async with asyncio.timeout(60):
+        while not await check():
+            await asyncio.sleep(0.1)

@@ -118,6 +118,13 @@ def codes(state):
     return [finding.code for finding in state.findings]
 
 
+async def finding_once_it_is(code, settings):
+    async with asyncio.timeout(60):
+        while code not in codes(state := await look(settings)):
+            await asyncio.sleep(0.2)
+    return state.findings[0]
+
+
 @contextlib.asynccontextmanager
 async def watching(settings):
     """A monitor that polls briskly."""

@@ -1,6 +1,5 @@
 """Each trap, first shown on the real engine and then met by the mover."""
 
-import asyncio
 import itertools
 import random
 from dataclasses import replace
@@ -20,7 +19,7 @@ from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 from probes.placement import PlacementMode
 from tests.helpers import peers
-from tests.helpers.graphs import props, put, read, rows, sample, types, write
+from tests.helpers.graphs import props, put, read, rows, sample, types, when, write
 from tests.helpers.oracle import Oracle
 from tests.helpers.rig import Rig, drain
 
@@ -28,12 +27,6 @@ pytestmark = pytest.mark.slow
 
 classic = pytest.mark.parametrize("version", peers.CLASSIC)
 SIGNED = "2.27.7"
-
-
-async def when(check):
-    async with asyncio.timeout(60):
-        while not await check():
-            await asyncio.sleep(0.1)
 
 
 @classic

@@ -12,24 +12,9 @@ from engine_stub import net
 from probes import errors
 from tests.helpers import full_disk
 from tests.helpers.graphs import props, read, sample, until, write
-from tests.helpers.rig import codes, environment, fleetctl, look, name_on, settings_for, watching
+from tests.helpers.rig import codes, environment, finding_once_it_is, fleetctl, look, name_on, settings_for, watching
 
 TENANTS = [f"tenant__{name}____commons__" for name in ("acme", "birch", "cedar", "delta")]
-
-
-async def test_a_tenant_near_eviction_is_a_warning_and_an_evicted_one_is_critical(engines, credentials):
-    budget = {"EPISTEMIC_GRAPH_MEMORY_BUDGET": "200000", "EPISTEMIC_GRAPH_BUDGET_INTERVAL": "1"}
-    engine = await engines("2.23.0", env=budget)
-    settings = settings_for(credentials, [engine.endpoint])
-    await engine.client.create_graph(TENANTS[0], "Team")
-    await engine.client.add_node(TENANTS[0], "large", props(text="x" * 92_000))
-    (near,) = (await look(settings)).findings
-    assert (near.code, near.severity, near.tenants) == ("tenant_near_eviction", "warning", ("acme",))
-    await engine.client.add_node(TENANTS[0], "more", props(text="x" * 50_000))
-    while not (await engine.client.resources()).evictions:
-        await asyncio.sleep(0.1)
-    (evicted,) = (await look(settings)).findings
-    assert (evicted.code, evicted.severity) == ("tenant_evicted", "critical")
 
 
 async def test_stopped_checkpoints_on_0_31_are_critical(engines, credentials):
@@ -152,13 +137,6 @@ async def test_a_state_folder_that_cannot_be_written_is_reported(fleet, credenti
     ]
 
 
-async def finding_once_it_is(code, settings):
-    async with asyncio.timeout(60):
-        while code not in codes(state := await look(settings)):
-            await asyncio.sleep(0.2)
-    return state.findings[0]
-
-
 async def test_a_disk_that_was_full_on_0_31_is_critical_until_every_graph_is_saved_again(engines, credentials):
     engine = await engines("0.31.0", flags=("--checkpoint-interval", "1"))
     await write(engine.client, TENANTS[0], sample())
@@ -175,27 +153,6 @@ async def test_a_disk_that_was_full_on_0_31_is_critical_until_every_graph_is_sav
     assert "disk_partly_saved" not in codes(await look(settings))
     await engine.crash()
     assert "only in memory" in (await read(engine.client, TENANTS[0])).nodes
-
-
-@pytest.mark.parametrize("checkpoints_first", [False, True])
-async def test_after_an_eviction_and_a_restart_it_says_whether_the_tenant_is_back(
-    engines, credentials, checkpoints_first
-):
-    budget = {"EPISTEMIC_GRAPH_MEMORY_BUDGET": "400000", "EPISTEMIC_GRAPH_BUDGET_INTERVAL": "1"}
-    engine = await engines("2.23.0", env=budget)
-    settings = settings_for(credentials, [engine.endpoint])
-    for graph in TENANTS[:3]:
-        await write(engine.client, graph, sample(nodes=4))
-    await engine.client.checkpoint()
-    assert codes(await look(settings)) == []
-    await engine.client.add_node(TENANTS[0], "large", props(text="x" * 150_000))
-    await finding_once_it_is("tenant_evicted", settings)
-    if checkpoints_first:
-        await engine.client.checkpoint()
-    engine.env["EPISTEMIC_GRAPH_MEMORY_BUDGET"] = "0"
-    await engine.crash()
-    found = [(finding.code, finding.tenants) for finding in (await look(settings)).findings]
-    assert found == ([("graphs_lost", ("acme",))] if checkpoints_first else [])
 
 
 async def test_graphs_that_moved_to_a_shard_which_is_down_are_not_lost_from_the_old_one(engines, credentials):

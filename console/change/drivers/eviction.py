@@ -35,7 +35,11 @@ class Evicted(errors.FleetError):
     """The engine is known to hold more than it exports."""
 
     def __init__(self, cause: str) -> None:
-        super().__init__(cause, f"To get those nodes back, {_RESTART}. Then run this again. {_COST_OF_A_RESTART}")
+        advice = (
+            f"To get those nodes back, {_RESTART}. Any that the engine has already erased must be restored from a "
+            f"backup. Then run this again. {_COST_OF_A_RESTART}"
+        )
+        super().__init__(cause, advice)
 
 
 class MaybeOffloaded(errors.FleetError):

@@ -137,11 +137,17 @@ def tenant_evicted(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if not (memory and memory.largest and (memory.evictions or memory.evicted)):
         return None
     whose = f" of {text.some(memory.evicted)}" if memory.evicted else ""
-    what = f"has evicted data{whose} under its memory budget, and its next checkpoint erases that"
+    if memory.has_erased:
+        what = f"has evicted data{whose} under its memory budget, and has probably erased some already"
+        restore = Command("snapshot", "restore", _backup_folder(peers), "--lost", shard.endpoint)
+        afterwards = f"It keeps only what is not yet erased, so then bring back the rest with {restore}."
+    else:
+        what = f"has evicted data{whose} under its memory budget, and its next checkpoint erases that"
+        afterwards = f"Then run {Command('status')} again, which says whether a graph must be restored."
     advice = (
         "At once, kill -9 it and start it with a larger EPISTEMIC_GRAPH_MEMORY_BUDGET, or with 0 for none. A clean "
         "stop would checkpoint. The kill loses batches, Cypher writes and embeddings since the last checkpoint. "
-        f"Then run {Command('status')} again, which says whether a graph must be restored."
+        f"{afterwards}"
     )
     evidence = (f"{text.plural(memory.evictions, 'eviction')} since it started",)
     return Trouble(Severity.CRITICAL, what, advice, _list_its_graphs(shard), evidence, memory.evicted)

@@ -40,11 +40,13 @@ def _lost(loss: Loss) -> Finding:
         advice = f"{lost.next_step} If the shard has its own disk back, run that too."
         return replace(lost, summary=summary, next_step=advice, evidence=(found,))
     if loss.was_evicted:
-        summary = f"{loss.shard} has erased data that it evicted, so {text.some(loss.examples)} lost nodes"
-        advice = (
-            "Restore from a backup, which keeps what clients have written since. "
-            f"If clients deleted those nodes, run {accept}."
-        )
+        if loss.examples:
+            summary = f"{loss.shard} has erased data that it evicted, so {text.some(loss.examples)} lost nodes"
+            exception = "If clients deleted those nodes"
+        else:
+            summary = f"{loss.shard} probably erased data that it evicted, before it restarted"
+            exception = "If you have no backup"
+        advice = f"Restore from a backup, which keeps what clients have written since. {exception}, run {accept}."
         lost = replace(lost, summary=summary, next_step=advice, evidence=lost.evidence[:1])
     if loss.backup is None:
         lost = replace(lost, next_step=f"{lost.next_step} Run that on this account too if another one restores it.")
