@@ -12,7 +12,7 @@ from probes import errors
 from probes.engine.writer import WritingClient
 from tests.backup.site import results
 from tests.helpers import peers
-from tests.helpers.graphs import props, put, read, sample
+from tests.helpers.graphs import props, put, read, sample, until_dropped_from_memory
 
 SCOPES = {"a shard": lambda site: {"lost": [site.first]}, "a site": lambda _: {}, "a graph": lambda _: {"graph": "big"}}
 
@@ -114,7 +114,7 @@ async def test_an_offloaded_graph_is_not_taken_for_an_empty_one(real_site):
     engine.env["EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS"] = "1"
     await engine.crash()
     await engine.client.add_node(graph, "memory-0", props(newer=True))
-    await asyncio.sleep(3)
+    await until_dropped_from_memory(engine.client, [graph])
     for flags in ([], ["--graph", graph]):
         done = await site.run("snapshot", "restore", site.folder, *flags, "--yes")
         assert done.code == 1 and "offload" in done.out + done.err

@@ -8,7 +8,7 @@ import pytest
 from console.rules import room
 from console.rules.room import Budget, Room
 from probes.engine.snapshot import Snapshot
-from tests.helpers.graphs import props, put, read, sample, write
+from tests.helpers.graphs import props, put, read, sample, until_dropped_from_memory, write
 
 pytestmark = pytest.mark.slow
 
@@ -49,6 +49,7 @@ async def test_the_engine_evicts_a_tenant_when_others_are_added(start):
     engine = await tight(start, tenants=4, used=0.83)
     assert await is_intact(engine)
     await engine.client.create_graph("one-more", "Agent")
+    await until_dropped_from_memory(engine.client, ["large"])
     assert not await is_intact(engine)
 
 

@@ -84,3 +84,13 @@ async def when(check):
     async with asyncio.timeout(60):
         while not await check():
             await asyncio.sleep(0.1)
+
+
+async def until_dropped_from_memory(client, graphs):
+    """Wait for 2.23 to evict or offload them. They are not read, as that would count as use."""
+
+    async def are_dropped():
+        sizes = (await client.resources()).graphs
+        return not any(sizes[graph].nodes for graph in graphs)
+
+    await when(are_dropped)

@@ -13,7 +13,7 @@ from probes.engine.writer import WritingClient
 from probes.errors import FleetError
 from probes.placement import PlacementMode
 from tests.helpers import beside, peers
-from tests.helpers.graphs import props, read, rows, sample, types, write
+from tests.helpers.graphs import props, read, rows, sample, types, until_dropped_from_memory, write
 from tests.helpers.rig import Rig, codes, drain, look, name_on
 from tests.helpers.rig import restore_file as restore
 
@@ -116,11 +116,8 @@ async def test_a_control_lease_is_met_in_the_plan(two, credentials):
 
 async def idle_until_offloaded(engine, graph):
     await write(engine.client, graph, sample())
-    for _ in range(20):
-        await asyncio.sleep(2.5)  # any read would count as use
-        if (await read(engine.client, graph)).empty:
-            return
-    raise AssertionError("it was never offloaded")
+    await until_dropped_from_memory(engine.client, [graph])
+    assert (await read(engine.client, graph)).empty
 
 
 @pytest.mark.parametrize("with_metrics", [False, True])

@@ -11,7 +11,7 @@ from console.watch.state import Checkpoints
 from engine_stub import net
 from probes import errors
 from tests.helpers import full_disk
-from tests.helpers.graphs import props, read, sample, until, write
+from tests.helpers.graphs import props, read, sample, until, until_dropped_from_memory, write
 from tests.helpers.rig import codes, environment, finding_once_it_is, fleetctl, look, name_on, settings_for, watching
 
 TENANTS = [f"tenant__{name}____commons__" for name in ("acme", "birch", "cedar", "delta")]
@@ -89,12 +89,16 @@ async def test_a_full_disk_on_2_27_is_not_called_unauthorized(engines, credentia
 
 @pytest.mark.slow
 async def test_cold_offload_is_not_taken_for_an_empty_disk(engines, credentials):
-    engine = await engines("2.23.0", env={"EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS": "3"})
+    engine = await engines("2.23.0")
     settings = settings_for(credentials, [engine.endpoint])
     await asyncio.gather(*(write(engine.client, graph, sample(nodes=4)) for graph in TENANTS))
     assert codes(await look(settings)) == []
-    while any(size.nodes for size in (await engine.client.resources()).graphs.values()):
-        await asyncio.sleep(0.5)
+    await engine.client.checkpoint()
+    engine.env["EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS"] = "1"
+    await engine.crash()
+    for graph in TENANTS:  # only a graph that has been used can become idle
+        await engine.client.count_nodes(graph)
+    await until_dropped_from_memory(engine.client, TENANTS)
     assert codes(await look(settings)) == ["graphs_offloaded"]
 
 
