@@ -94,10 +94,13 @@ async def test_a_poll_costs_one_call_a_shard_and_one_probing_route(fleet, settin
 
     fleet.shards[fleet.endpoints[0]].intercept = note
     fleet.gateway.override = lambda request: routes.append(request.path)
-    async with watching(settings):
+    started = time.monotonic()
+    async with watching(settings) as monitor:
         await until(lambda: calls.count("Health") > 10 and routes.count("/api/dashboard/daemon/status") > 3)
+    intervals = (time.monotonic() - started) / monitor.settings.interval  # a slow machine fits fewer polls in them
     assert [call for call in calls if call not in ("Health", "NodeCount", "ListGraphs")] == ["EdgeCount"]
-    assert calls.count("NodeCount") <= 9 and calls.count("ListGraphs") < calls.count("Health") / 2 + 1
+    assert calls.count("NodeCount") <= 9
+    assert calls.count("ListGraphs") < intervals / 2 + 1
     assert "/api/dashboard/daemon/shards" not in routes
 
 
