@@ -66,7 +66,9 @@ class LossCheck:
                 found = Loss(shard, sample.at, sample.graphs, tuple(gone), self._backups_of(record), tenants)
                 losses.append(replace(found, was_evicted=record.lost_by_eviction))
             elif sample and record.has_a_confirmed_loss and record.lost_by_eviction:
-                losses.append(Loss(shard, sample.at, sample.graphs, (), self._backups_of(record), was_evicted=True))
+                tenants = _tenants(record.graphs, self._default_graph)
+                found = Loss(shard, sample.at, sample.graphs, (), self._backups_of(record), tenants)
+                losses.append(replace(found, was_evicted=True))
             elif record.has_a_confirmed_loss:
                 tenants = _tenants(record.graphs, self._default_graph)
                 found_at = record.marked_at(Mark.CONFIRMED)

@@ -84,7 +84,7 @@ async def test_a_tenant_with_unsaved_writes_is_erased_at_once_and_the_advice_res
     await look(settings)  # one look must not settle it
     (lost,) = (await look(settings)).findings
     assert lost.code == "graphs_lost" and "erased data that it evicted" in lost.summary
-    assert str(lost.command) in evicted.next_step
+    assert "acme" in lost.tenants and str(lost.command) in evicted.next_step
 
     restored = await fleetctl(*lost.command.words, "--yes", env=env)
     assert restored.code == 0, restored.out + restored.err

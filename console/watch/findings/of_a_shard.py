@@ -140,7 +140,7 @@ def tenant_evicted(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if memory.has_erased:
         what = f"has evicted data{whose} under its memory budget, and has probably erased some already"
         restore = Command("snapshot", "restore", _backup_folder(peers), "--lost", shard.endpoint)
-        afterwards = f"It keeps only what is not yet erased, so then bring back the rest with {restore}."
+        afterwards = f"Then run {restore}, as only a backup has what was erased."
     else:
         what = f"has evicted data{whose} under its memory budget, and its next checkpoint erases that"
         afterwards = f"Then run {Command('status')} again, which says whether a graph must be restored."

@@ -40,14 +40,7 @@ def _lost(loss: Loss) -> Finding:
         advice = f"{lost.next_step} If the shard has its own disk back, run that too."
         return replace(lost, summary=summary, next_step=advice, evidence=(found,))
     if loss.was_evicted:
-        if loss.examples:
-            summary = f"{loss.shard} has erased data that it evicted, so {text.some(loss.examples)} lost nodes"
-            exception = "If clients deleted those nodes"
-        else:
-            summary = f"{loss.shard} probably erased data that it evicted, before it restarted"
-            exception = "If you have no backup"
-        advice = f"Restore from a backup, which keeps what clients have written since. {exception}, run {accept}."
-        lost = replace(lost, summary=summary, next_step=advice, evidence=lost.evidence[:1])
+        lost = _erased(lost, loss, accept)
     if loss.backup is None:
         lost = replace(lost, next_step=f"{lost.next_step} Run that on this account too if another one restores it.")
     if loss.plan is None:
@@ -62,6 +55,26 @@ def _lost(loss: Loss) -> Finding:
         ),
         command=Command("rebalance", "cleanup", loss.plan),
         evidence=("it no longer has the record that the rebalance keeps on every shard",),
+    )
+
+
+def _erased(lost: Finding, loss: Loss, accept: Command) -> Finding:
+    restore = "Restore from a backup, which keeps what clients have written since."
+    if loss.examples:
+        return replace(
+            lost,
+            summary=f"{loss.shard} has erased data that it evicted, so {text.some(loss.examples)} lost nodes",
+            next_step=f"{restore} If clients deleted those nodes, run {accept}.",
+            evidence=lost.evidence[:1],
+        )
+    return replace(
+        lost,
+        summary=f"{loss.shard} probably erased data that it evicted, before it restarted",
+        next_step=f"{restore} If you have no backup, run {accept}.",
+        evidence=(
+            f"it evicted nodes and checkpointed by itself, some time after {text.timestamp(loss.seen_at)}",
+            "counts of nodes do not show which of its tenants lost any",
+        ),
     )
 
 
