@@ -12,11 +12,16 @@ LONGEST = 14
 def of(names: tuple[str, ...]) -> dict[str, str]:
     """A label for each name. No two are the same."""
     parts = [re.findall(r"[./:]*[^./:]+", name.partition("://")[2] or name) or [name] for name in names]
-    telling = _without_what_all_share(parts) if len(names) > 1 else [each[:1] for each in parts]
+    telling = _without_what_all_share(parts) if len(names) > 1 else [_when_alone(each) for each in parts]
     labels = ["".join(each).lstrip("./") or name for each, name in zip(telling, names, strict=True)]
     if any(len(label) > LONGEST for label in labels) and len(names) > 1:
         labels = _trimmed(labels)
     return dict(zip(names, _numbered_if_alike([_cut(label) for label in labels]), strict=True))
+
+
+def _when_alone(parts: list[str]) -> list[str]:
+    """The first word of its host's name. The first number of an IP address says nothing, so there it is the port."""
+    return parts[-1:] if parts[0].isdigit() else parts[:1]
 
 
 def _without_what_all_share(parts: list[list[str]]) -> list[list[str]]:

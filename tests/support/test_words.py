@@ -12,6 +12,8 @@ from console.support import command, labels, text
         (("tcp://127.0.0.1:9100", "tcp://127.0.0.1:9101"), [":9100", ":9101"]),
         (("tcp://graph-shard-of-europe-0.svc:1", "tcp://graph-shard-of-europe-1.svc:1"), ["0", "1"]),
         (("unix:///run/eg/a.sock", "unix:///run/eg/b.sock"), ["a", "b"]),
+        (("tcp://engine-1.prod.example.net:9100",), ["engine-1"]),
+        (("tcp://127.0.0.1:9100",), [":9100"]),
     ],
 )
 def test_labels_keep_what_tells_shards_apart(names, short):
