@@ -6,10 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from console.drills.demo import demo
-from console.tui.link import LiveDemo
 from console.watch import runbook
-from tests.helpers.driver import opened
+from tests.helpers.driver import opened_demo
 from tests.helpers.rig import environment, fleetctl
 
 ROOT = Path(__file__).parent.parent
@@ -26,7 +24,7 @@ def sections(page):
 async def test_the_tutorials_keys_show_what_it_says():
     rows = re.findall(r"^\| (`.*`) \| .* \| `(.*)` \|$", TUTORIAL, re.MULTILINE)
     assert len(rows) > 15
-    async with demo() as running, opened(LiveDemo(running)) as ui:
+    async with opened_demo() as (_, ui):
         await ui.see("49 graphs")
         for keys, shown in rows:
             for key in re.findall("`(.*?)`", keys):

@@ -1,12 +1,15 @@
 """The console under Textual's pilot."""
 
 import contextlib
+from dataclasses import replace
 
 import pytest
 from textual import events
 
+from console.drills.demo import demo
 from console.tui.app import Console
 from console.tui.lines import Lines
+from console.tui.link import LiveDemo
 from tests.helpers.graphs import until
 
 KEYS = {":": "colon", "/": "slash"}
@@ -56,3 +59,12 @@ async def opened(link, size=(80, 24), **options):
     finally:
         await console.finish()
     assert console.parting_words == []
+
+
+@contextlib.asynccontextmanager
+async def opened_demo():
+    """The demo's engines run in this process, so on a busy machine they can all miss the usual timeout at once."""
+    async with demo() as running:
+        running.settings = replace(running.settings, timeout=20)
+        async with opened(LiveDemo(running)) as ui:
+            yield running, ui

@@ -10,18 +10,17 @@ import pytest
 from rich.cells import cell_len
 from textual import events
 
-from console.drills.demo import demo
 from console.settings import config
 from console.settings.access import Access
 from console.settings.resolve import Settings, resolve
 from console.support import text
 from console.tui import help
 from console.tui.lines import fit
-from console.tui.link import Link, Live, LiveDemo, Replay
+from console.tui.link import Link, Live, Replay
 from console.watch.recording import Player, Recorder
 from engine_stub import net
 from probes.errors import FleetError
-from tests.helpers.driver import opened
+from tests.helpers.driver import opened, opened_demo
 from tests.helpers.graphs import put, sample, until
 from tests.helpers.rig import Rig, look, name_on, settings_for
 
@@ -134,7 +133,7 @@ def test_names_lose_what_they_share_before_what_tells_them_apart():
 
 
 async def test_a_newcomer_does_a_whole_rebalance_in_the_demo():
-    async with demo() as running, opened(LiveDemo(running)) as ui:
+    async with opened_demo() as (running, ui):
         await ui.see("DEMO", "3 up")
         await ui.press("6", "enter")
         await ui.answer("")
@@ -157,7 +156,7 @@ async def test_a_newcomer_does_a_whole_rebalance_in_the_demo():
 
 async def test_the_demo_starts_its_new_shard_under_the_name_that_was_chosen():
     name = f"tcp://{net.LOOPBACK}:{net.free_port()}"
-    async with demo() as running, opened(LiveDemo(running)) as ui:
+    async with opened_demo() as (running, ui):
         await ui.see("49 graphs")
         await ui.press("6", "N")
         await until(lambda: ui.console.prompt.display)
@@ -173,7 +172,7 @@ async def test_the_demo_starts_its_new_shard_under_the_name_that_was_chosen():
 
 
 async def test_the_demo_leads_from_a_wiped_shard_to_its_restore():
-    async with demo() as running, opened(LiveDemo(running)) as ui:
+    async with opened_demo() as (running, ui):
         await ui.see("49 graphs", "backup ")
         shard = running.fleet.shards[running.fleet.endpoints[0]]
         before = {name: set(graph.content.nodes) for name, graph in shard.store.graphs.items()}
@@ -233,7 +232,7 @@ async def test_repair_and_snapshots_and_that_read_only_refuses_both(fleet, setti
 
 
 async def test_the_demo_adds_a_shard_with_no_pause_and_no_failed_call():
-    async with demo() as running, opened(LiveDemo(running)) as ui:
+    async with opened_demo() as (running, ui):
         await ui.see("DEMO", "3 up")
         await ui.press("6", "v")
         await ui.see("▶ live", "every graph on its source")

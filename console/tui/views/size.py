@@ -303,7 +303,7 @@ class SizeView(View):
                 self._today = await asyncio.to_thread(Today.of, use)
             except FleetError as error:
                 self._live = False
-                self.host.flash(f"Showing a planned fleet: {error.cause}.", "bold yellow")
+                self.host.flash(f"Showing a planned fleet: {error.cause}. Press l to measure again.", "bold yellow")
             self.recompute(self.scenario)
 
         if self._measuring:
