@@ -186,6 +186,7 @@ BY_CHANCE = (".figures.", ".scale.", ".time_shares.", ".notes[]", ".warnings[]")
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1200)  # it runs its commands one after another, each in a new process
 async def test_every_exit_code_and_json_key(credentials, tmp_path, release, commit):
     then = await script(credentials, tmp_path / "then", release, commit)
     now = await script(credentials, tmp_path / "now", {}, commit)
