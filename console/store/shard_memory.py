@@ -29,7 +29,7 @@ class Mark(enum.StrEnum):
 
     MOVED = "moved"  # we deleted graphs there that another shard has
     LOST = "lost"  # it was found to have lost its graphs, or a restore of it began
-    CONFIRMED = "confirmed"  # by a backup, a restore or its engine, so counts of nodes cannot overturn that
+    CONFIRMED = "confirmed"  # a backup, a restore or its engine showed that loss. Node counts cannot overturn it
     EVICTED = "evicted"  # its engine has evicted data, which a checkpoint erases
     UNSAVED = "unsaved"  # its checkpoints had stopped, and those since may have left graphs out
     SAVED_AGAIN = "saved-again"  # we had its engine write every graph to its disk

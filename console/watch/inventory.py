@@ -62,8 +62,6 @@ class InventoryReader:
     async def _holding(self, client: EngineClient, count_all: bool) -> Holding:
         listed = await client.list_graphs()
         ours = [entry.name for entry in listed if entry.name.startswith(RESERVED)]
-        entries = [entry for entry in listed if not entry.name.startswith(RESERVED)]
-        entries.sort(key=lambda entry: entry.name)
         resources, is_denied = None, False
         try:
             resources = await client.resources()
@@ -76,7 +74,7 @@ class InventoryReader:
         else:
             self._must_not_read.discard(client.endpoint)
         await self.notices.read(client, [name for name in ours if name not in cold])
-        entries = [replace(entry, load_state="unloaded") if entry.name in cold else entry for entry in entries]
+        entries = _clients_graphs(listed, cold)
         count_all = count_all and not is_denied and not self._must_spare_labels(client.endpoint, len(entries))
         sizes = resources.graphs if resources else await _count(client, entries, count_all)
         tenants = {tenant_of(entry.name, self.default_graph) for entry in entries}
@@ -232,6 +230,13 @@ class _Placer:
         return None
 
 
+def _clients_graphs(listed: Sequence[GraphEntry], cold: Container[str]) -> list[GraphEntry]:
+    """All but fleetctl's own, in order of name. Those that are `cold` are marked as unloaded."""
+    entries = [entry for entry in listed if not entry.name.startswith(RESERVED)]
+    entries.sort(key=lambda entry: entry.name)
+    return [replace(entry, load_state="unloaded") if entry.name in cold else entry for entry in entries]
+
+
 def _not_loaded(listed: Sequence[GraphEntry], resources: Resources | None) -> set[str]:
     return {entry.name for entry in listed} - resources.graphs.keys() if resources else set()
 
@@ -274,5 +279,5 @@ def _memory(resources: Resources | None, *, erases_evictions: bool) -> Memory | 
         evicted=tuple(
             sorted(graph for graph, size in resources.graphs.items() if size.hibernated and erases_evictions)
         ),
-        has_erased=erases_evictions and evicted_nodes > 0 and resources.hibernations > 0,
+        has_probably_erased=erases_evictions and evicted_nodes > 0 and resources.hibernations > 0,
     )

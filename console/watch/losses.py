@@ -61,14 +61,12 @@ class LossCheck:
                 continue
             sample = record.sample or inherited.get(shard)
             gone = self._lost_graphs(record, sample, moving, placement) if sample else []
-            if sample and gone:
-                tenants = _tenants(gone if record.lost_by_eviction else {*record.graphs, *gone}, self._default_graph)
+            has_erased_nodes = record.has_a_confirmed_loss and record.lost_by_eviction  # whatever the counts show
+            if sample and (gone or has_erased_nodes):
+                affected = gone if gone and record.lost_by_eviction else {*record.graphs, *gone}
+                tenants = _tenants(affected, self._default_graph)
                 found = Loss(shard, sample.at, sample.graphs, tuple(gone), self._backups_of(record), tenants)
                 losses.append(replace(found, was_evicted=record.lost_by_eviction))
-            elif sample and record.has_a_confirmed_loss and record.lost_by_eviction:
-                tenants = _tenants(record.graphs, self._default_graph)
-                found = Loss(shard, sample.at, sample.graphs, (), self._backups_of(record), tenants)
-                losses.append(replace(found, was_evicted=True))
             elif record.has_a_confirmed_loss:
                 tenants = _tenants(record.graphs, self._default_graph)
                 found_at = record.marked_at(Mark.CONFIRMED)
@@ -117,7 +115,7 @@ class LossCheck:
         if not record.lost_by_eviction:
             self._memory.mark([record.shard], Mark.LOST)
             self._memory.mark([record.shard], Mark.EVICTED)
-        if memory.has_erased and not record.has_a_confirmed_loss:  # new nodes may hide that from the counts
+        if memory.has_probably_erased and not record.has_a_confirmed_loss:  # new nodes may hide that from the counts
             self._memory.mark([record.shard], Mark.CONFIRMED)
 
     def _backups_of(self, record: ShardRecord) -> str | None:

@@ -168,8 +168,8 @@ class Memory:
     over_budget: tuple[str, ...] = ()
     # The rest is for an engine that erases what it evicts.
     largest: TenantShare | None = None
-    evicted: tuple[str, ...] = ()  # graphs that it has put to sleep
-    has_erased: bool = False  # it has evicted nodes, and has also checkpointed by itself to put a graph to sleep
+    evicted: tuple[str, ...] = ()  # graphs that it has hibernated
+    has_probably_erased: bool = False  # it has evicted nodes and hibernated a graph, for which it checkpoints
 
 
 @dataclass(frozen=True, slots=True)

@@ -96,7 +96,7 @@ async def test_cold_offload_is_not_taken_for_an_empty_disk(engines, credentials)
     await engine.client.checkpoint()
     engine.env["EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS"] = "1"
     await engine.crash()
-    for graph in TENANTS:  # only a graph that has been used can become idle
+    for graph in TENANTS:  # use each once, and then leave it idle
         await engine.client.count_nodes(graph)
     await until_dropped_from_memory(engine.client, TENANTS)
     assert codes(await look(settings)) == ["graphs_offloaded"]

@@ -114,7 +114,7 @@ def disk_partly_saved(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.durability.state is not DiskState.PARTLY_SAVED:
         return None
     what = "could not save to its disk for a while, and the writes of that time may still be only in memory"
-    restore = Command("snapshot", "restore", _backup_folder(peers), "--lost", shard.endpoint)
+    restore = _restore(shard, peers)
     advice = (
         "Its engine does not save those by itself, so do not restart it. Have it save every graph again. "
         f"If it has restarted already, those writes are gone, and {restore} brings back those that were backed up."
@@ -137,9 +137,9 @@ def tenant_evicted(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if not (memory and memory.largest and (memory.evictions or memory.evicted)):
         return None
     whose = f" of {text.some(memory.evicted)}" if memory.evicted else ""
-    if memory.has_erased:
+    if memory.has_probably_erased:
         what = f"has evicted data{whose} under its memory budget, and has probably erased some already"
-        restore = Command("snapshot", "restore", _backup_folder(peers), "--lost", shard.endpoint)
+        restore = _restore(shard, peers)
         afterwards = f"Then run {restore}, as only a backup has what was erased."
     else:
         what = f"has evicted data{whose} under its memory budget, and its next checkpoint erases that"
@@ -300,6 +300,10 @@ def _overloaded(shard: ShardStatus, peers: Peers, what: str, advice: str) -> Tro
 
 def _restart(shard: ShardStatus, peers: Peers) -> Command | None:
     return Command("restart", shard.endpoint) if peers.state.can_restart else None
+
+
+def _restore(shard: ShardStatus, peers: Peers) -> Command:
+    return Command("snapshot", "restore", _backup_folder(peers), "--lost", shard.endpoint)
 
 
 def _back_up(peers: Peers) -> Command:
