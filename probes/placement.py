@@ -28,6 +28,11 @@ def version_tuple(version: str) -> tuple[int, ...]:
     return tuple(int(part) for part in re.findall(r"\d{1,9}", version)[:3])
 
 
+def effective_version(version: str, *, signed: bool) -> str:
+    """The version to decide by. Some signed engines call themselves 0.1.0, so the protocol counts before the number."""
+    return "2.27" if signed and not has_own_resolver(version) else version
+
+
 def uses_affinity(version: str) -> bool:
     """Clients from 0.34 on hash related graphs together."""
     return version_tuple(version) >= (0, 34)

@@ -82,7 +82,9 @@ async def back_up(
         ) as opened:
             run = _Backup(opened, folder, BackupHistory(folder) if earlier else None)
             parts = await run.save_all(everywhere)
-            affinity = access.settings.affinity_for([shard.client.version for shard in opened.shards.values()])
+            affinity = access.settings.affinity_for(
+                [shard.client.effective_version for shard in opened.shards.values()]
+            )
         manifest = Manifest(
             id=_unused_id(folder, started),
             sequence=max((backup.sequence for backup in earlier), default=0) + 1,

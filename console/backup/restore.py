@@ -188,7 +188,7 @@ async def _prepare(run: RestoreRun, account: Account, only: WantedGraph | None) 
 
 
 def _if_off_its_owner(run: RestoreRun, wanted: WantedGraph) -> list[str]:
-    settings, version = run.session.access.settings, run.session.shards[wanted.shard].client.version
+    settings, version = run.session.access.settings, run.session.shards[wanted.shard].client.effective_version
     placement = settings.placement_for(settings.endpoints, [version]) if settings.endpoints else None
     owner = placement.owner(wanted.graph) if placement else wanted.shard
     if owner == wanted.shard or settings.placement_is_unknown([version]):

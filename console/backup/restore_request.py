@@ -6,6 +6,7 @@ from pathlib import Path
 
 from console.rules.consent import Consent
 from console.store.archive import Archive
+from console.support import typed_path
 from console.support.command import Command
 
 
@@ -40,4 +41,4 @@ class RestoreRequest:
 def locate(state_dir: Path, name: str) -> Path:
     """A path, or the name of a file in the archive."""
     kept = Archive(state_dir).folder / name
-    return kept if not os.path.exists(name) and os.path.isfile(kept) else Path(name)
+    return kept if not os.path.exists(name) and os.path.isfile(kept) else typed_path.parse(name)

@@ -69,7 +69,7 @@ class Owners:
     def __init__(self, session: Session, request: RestoreRequest, *, were_hashed: bool) -> None:
         self._session, self._request = session, request
         settings = session.access.settings
-        versions = [shard.client.version for shard in session.shards.values()]
+        versions = [shard.client.effective_version for shard in session.shards.values()]
         self._is_unknown = settings.placement_is_unknown(versions) and not were_hashed
         self._placement_for = functools.partial(settings.placement_for, versions=versions)
         self.today = self._placement(tuple(session.shards))

@@ -47,7 +47,7 @@ async def advice_on_stopping(
         command = Command("rebalance", "plan", *commons, "--from", ",".join([*staying, endpoint]), "--remove", endpoint)
     else:
         command = Command("repair", "--also", endpoint)
-        if len(staying) > 1 and session.access.settings.placement_is_unknown([shard.client.version]):
+        if len(staying) > 1 and session.access.settings.placement_is_unknown([shard.client.effective_version]):
             return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Say how clients place graphs: {_SAY}"
     return f"Do not stop {endpoint} yet: it holds {text.some(left)}. Run {command}."
 

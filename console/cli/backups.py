@@ -1,6 +1,7 @@
 """What the snapshot commands do with a folder of backups."""
 
 import asyncio
+import time
 from dataclasses import asdict
 from pathlib import Path
 
@@ -33,11 +34,11 @@ def save(settings: Settings, request: create.BackupRequest, limits: Limits, as_j
         )
     manifest = done.manifest
     if as_json:
-        counts = {"folder": str(request.folder), "graphs": done.graphs, "stored": done.stored}
+        counts = {"folder": str(request.folder.absolute()), "graphs": done.graphs, "stored": done.stored}
         changes = {"gone": done.gone, "shrunk": done.shrunk, "warnings": done.warnings}
         output.emit_json({**counts, **changes, **_json(manifest)})
     else:
-        for line in (done.summary(), *done.changes()):
+        for line in (done.summary(), f"It is in {request.folder.absolute()}.", *done.changes()):
             output.say(line)
     for warning in done.warnings:
         output.note(warning)
@@ -137,7 +138,7 @@ def prune(settings: Settings, path: Path, *, older_than: float, keep: int, yes: 
         size = sum(each.stat().st_size for each in paths)
         what = f"{text.plural(len(found.manifests), 'backup')} and {text.plural(len(found.pieces), 'file')}"
         if paths:
-            question = f"Delete {what} that no other backup needs ({text.size(size)})?"
+            question = f"Delete {what} from {before(older_than)}, which no other backup needs ({text.size(size)})?"
             confirm(settings, question + _which_backups(path, found), yes)
             retention.delete(found)
             audit.write(settings, "snapshot prune", "done", folder=str(path), changed=len(paths))
@@ -150,6 +151,11 @@ def prune(settings: Settings, path: Path, *, older_than: float, keep: int, yes: 
             if paths
             else "Nothing was deleted, as --keep and --older-than keep every backup."
         )
+
+
+def before(older_than: float) -> str:
+    """How --older-than was understood, as a date."""
+    return f"before {text.timestamp(max(0, time.time() - older_than))}"
 
 
 def _which_backups(folder: Path, found: retention.Expired) -> str:

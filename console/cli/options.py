@@ -16,7 +16,7 @@ from console.cli import output
 from console.settings import config
 from console.settings.access import Access, NotAgreed
 from console.settings.resolve import NotConfigured, Settings, resolve
-from console.support import numbers, text
+from console.support import numbers, text, typed_path
 from console.support.command import Command, show_for
 from probes import endpoints, tasks
 from probes.errors import FleetError, InputError
@@ -25,7 +25,14 @@ T = TypeVar("T")
 Choice = TypeVar("Choice", bound=enum.StrEnum)
 Callback = Callable[..., Any]
 
-FILE = click.Path(path_type=Path, dir_okay=False, readable=False)
+
+class _TypedPath(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return super().convert(typed_path.parse(value) if isinstance(value, str) else value, param, ctx)
+
+
+PATH = _TypedPath(path_type=Path, readable=False)
+FILE = _TypedPath(path_type=Path, dir_okay=False, readable=False)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON on stdout.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask. It never overrides a safety check.")
 load_option = click.option(  # for commands that only read, and so have nothing else to ask
@@ -48,6 +55,7 @@ _FLEET: dict[str, dict[str, Any]] = {
     "timeout": {"metavar": "TIME", "help": "How long a shard has to answer a probe.  [default: 2s]"},
     "placement": {"metavar": "hrw|manual", "help": "How clients pick a graph's shard."},
     "max_snapshot": {"metavar": "SIZE", "help": "The largest graph to export.  [default: 1GB]"},
+    "memory_limit": {"metavar": "SIZE", "help": "The most memory that each engine may use.  [default: 2GiB]"},
     "read_only": {"is_flag": True, "help": "Refuse every change."},
 }
 
@@ -83,7 +91,7 @@ def fleet_options(*, lazy: bool = False) -> Callable[[Callback], Callback]:
 
 
 class NumberType(click.ParamType):  # type: ignore[type-arg]
-    """250k, 10MB, 90s. Unless `bare`, any number but 0 needs its unit."""
+    """250k, 10MB, 90s. Unless `bare`, any number but 0 needs its unit, and that may not be m."""
 
     def __init__(self, unit: str, least: float = 0, most: float = 1e18, *, bare: bool = True) -> None:
         self.name = unit if bare else "time"
@@ -93,6 +101,8 @@ class NumberType(click.ParamType):  # type: ignore[type-arg]
         try:
             if self._unit == "count":
                 return numbers.whole(value, least=int(self._least), most=int(self._most))
+            if not self._bare:
+                numbers.refuse_minutes_or_months(str(value))
             number = float(numbers.parse(value, self._unit))
         except InputError as error:
             self.fail(text.clean(error).removeprefix("the value: "), param, ctx)
@@ -104,8 +114,12 @@ class NumberType(click.ParamType):  # type: ignore[type-arg]
         return number
 
 
-def lists(values: Iterable[str]) -> tuple[str, ...]:
-    return tuple(name for value in values for name in endpoints.parse_list(value))
+def lists(values: Sequence[str]) -> tuple[str, ...]:
+    parsed = {value: endpoints.parse_list(value) for value in values}
+    for value, names in parsed.items():
+        if not names:
+            raise InputError(f"'{value}' names no shard, so nothing was done", "Give an endpoint, or a list of them.")
+    return tuple(name for value in values for name in parsed[value])
 
 
 def pairs(flag: str, values: Iterable[str]) -> dict[str, str]:

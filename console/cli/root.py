@@ -1,6 +1,7 @@
 """The command group. A command's module is imported only when it is wanted."""
 
 import importlib
+import itertools
 import signal
 import sys
 from typing import Any
@@ -27,6 +28,15 @@ _MODULES = {
 }
 
 
+def _refuse_empty_values(words: list[str]) -> None:
+    """An unset shell variable leaves an empty value, and an option that is left out often means "everything"."""
+    for before, word in itertools.pairwise(["", *words]):
+        name, value = word.split("=", 1) if word.startswith("--") and "=" in word else (before, word)
+        if not value.strip():
+            what = f"the value after {name}" if name else "the first argument"
+            raise InputError(f"{what} is empty, so nothing was done", "If it is a shell variable, see that it is set.")
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [name for names in _MODULES.values() for name in names]
@@ -39,6 +49,11 @@ class _Commands(click.Group):
         if not ctx.resilient_parsing and not cmd_name.startswith("-"):
             ctx.fail(text.clean(files.unknown(cmd_name, self.list_commands(ctx), "command")))
         return None
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if not ctx.resilient_parsing:
+            _refuse_empty_values(args)
+        return super().parse_args(ctx, args)
 
     def main(self, *args: Any, **options: Any) -> Any:
         checking = "status" in sys.argv and "--check" in sys.argv  # a monitor would read 1 and 2 as the fleet's health

@@ -11,6 +11,7 @@ from console.cli import output
 from console.cli.options import complete_context, json_option, pairs
 from console.settings import config, paths
 from console.settings.resolve import require_sound, resolve
+from console.support import typed_path
 from console.support.command import Command
 from probes import web
 from probes.errors import InputError
@@ -104,7 +105,7 @@ def _to_store(key: str, typed: Any, parsed: Any) -> Any:
     if isinstance(parsed, tuple) and key != "panels":
         return list(parsed)
     if config.is_path(key):
-        path = os.path.abspath(os.path.expanduser(typed))
+        path = os.path.abspath(typed_path.parse(typed))
         if not os.path.exists(path):
             output.note(f"{key}: {path} does not exist yet.")
         return path

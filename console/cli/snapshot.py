@@ -11,6 +11,7 @@ from console.backup import compare, create, prune, save, trim, verify
 from console.backup.restore_request import RestoreRequest, locate
 from console.cli import backups, output
 from console.cli.options import (
+    PATH,
     NumberType,
     confirm,
     fleet_options,
@@ -24,14 +25,13 @@ from console.cli.steps import consent_from, deleted_option, leave_option, limits
 from console.settings.resolve import Settings
 from console.store import audit, manifests
 from console.store.archive import Archive
-from console.support import text
+from console.support import text, typed_path
 from probes.errors import FleetError, InputError
 
 shard_option = click.option(
     "--shard", metavar="ENDPOINT", help="Use this shard, and not the one where clients look for the graph."
 )
 backup_option = click.option("--backup", "backup_id", metavar="ID", help="Go by this backup, and not the newest.")
-PATH = click.Path(path_type=Path, readable=False)
 
 
 @click.group()
@@ -75,7 +75,7 @@ def _save_one(
         raise InputError(f"{path} is a folder", "Give a file's name, or back up every graph with --all.")
     deleted = given["accept_deleted"]
     saved = with_fleet(settings, lambda access: save.save(access, graph, shard, path, deleted), needed=not shard)
-    file, header = saved.path, saved.header
+    file, header = saved.path.absolute(), saved.header
     for note in saved.notes:
         output.note(note)
     if as_json:
@@ -154,8 +154,10 @@ def verify_command(settings: Settings, file: str, backup_id: str | None, as_json
 def list_command(settings: Settings, graph: str | None, only: str | None, as_json: bool) -> None:
     """The local archive, or the backups in a folder, newest first."""
     if graph and only:
-        backups.show_versions(Path(graph), only, as_json)
+        backups.show_versions(typed_path.parse(graph), only, as_json)
         return
+    with contextlib.suppress(InputError):  # a graph's name need not make a path
+        graph = str(folder) if graph and manifests.paths(folder := typed_path.parse(graph)) else graph
     if graph and manifests.paths(Path(graph)):
         backups.show(Path(graph), as_json)
         return
@@ -247,7 +249,7 @@ def prune_command(
     if paths:
         confirm(
             settings,
-            f"Delete {text.plural(len(paths), 'snapshot')} over {text.duration(older_than)} old "
+            f"Delete {text.plural(len(paths), 'snapshot')} from {backups.before(older_than)} "
             f"({text.size(size)}) from the archive?",
             yes,
         )

@@ -26,7 +26,6 @@ class MergeOptions:
     owner: Trust = field(default_factory=Trust)
     stray: Trust = field(default_factory=Trust)
     winner: Winner | None = None  # of conflicts; with none, they stay open and the owner is left as it is
-    unrelated: bool = False  # no move ever linked the two, so where the owner has a row, it wins unless told
     only_add: bool = False  # the stray is a snapshot to restore from, so nothing that either ledger says counts
     disputed: frozenset[Row] = frozenset()  # conflicts that an earlier merge left open, and the ancestor hides
     revived: frozenset[str] = frozenset()  # nodes that an earlier round of this merge gave back to the owner
@@ -117,10 +116,9 @@ class _Merger:
         one_side_is_lost = may_have_been_there and (self.owner.has_lost(row) or self.stray.has_lost(row))
         return not one_side_is_lost
 
-    def _stray_wins(self, row: Row, words: str, *, owner_has_it: bool, held_back: tuple[Row, ...] = ()) -> bool:
+    def _stray_wins(self, row: Row, words: str, *, held_back: tuple[Row, ...] = ()) -> bool:
         """List a conflict, and say whether the stray's side of it is to be taken."""
-        settled = self.rules.winner is not None or (self.rules.unrelated and owner_has_it)
-        self.result.conflicts.append(Conflict(row, words, settled, held_back))
+        self.result.conflicts.append(Conflict(row, words, self.rules.winner is not None, held_back))
         return self.rules.winner is Winner.STRAY
 
     # Series and blobs, which are only ever added to
@@ -156,7 +154,7 @@ class _Merger:
         if ruling is _Ruling.CONFLICT:
             words = _node_conflict(node, owner_change, stray_change, ours is not None, theirs is not None)
             held_back = self._waiting_on(node) if edges_are_waiting else ()
-            take = self._stray_wins(("node", node), words, owner_has_it=ours is not None, held_back=held_back)
+            take = self._stray_wins(("node", node), words, held_back=held_back)
             if take and edges_are_waiting:
                 self.reprieved[node] = self.owner
             if not take and theirs is None:
@@ -200,7 +198,7 @@ class _Merger:
         ruling = self._rule(("vector", node), owner_change, self.stray.vector_change(node))
         take = ruling is _Ruling.TAKE
         if ruling is _Ruling.CONFLICT:
-            take = self._stray_wins(("vector", node), f"embedding of '{node}' differs", owner_has_it=ours is not None)
+            take = self._stray_wins(("vector", node), f"embedding of '{node}' differs")
         return RowChange(("vector", node), diff.value_of(ours), (theirs,)) if take else None
 
     # Edges
@@ -213,7 +211,7 @@ class _Merger:
         wanted = None if disputed else self._merged_edges(pair)
         if wanted is None:
             words = f"edges from '{pair[0]}' to '{pair[1]}' differ"
-            if not self._stray_wins(("edges", *pair), words, owner_has_it=bool(ours) and theirs <= ours):
+            if not self._stray_wins(("edges", *pair), words):
                 return None
             owner_added = self.owner.new_edges(pair) if self.ancestor.between(pair) and not disputed else Counter()
             wanted = theirs | owner_added

@@ -32,7 +32,7 @@ def _clients_will_not_follow(session: Session, plan: Plan) -> Iterator[str]:
 
 
 def _placement_is_a_guess(session: Session, plan: Plan) -> Iterator[str]:
-    versions = [session.shards[name].client.version for name in session.living(plan.old)]
+    versions = [session.shards[name].client.effective_version for name in session.living(plan.old)]
     if plan.by_hrw and session.access.settings.placement_is_unknown(versions):
         yield (
             "This plan assumes that your resolver hashes the list, and leaves any graph that is placed otherwise. "

@@ -80,7 +80,7 @@ def _blank_plan(opened: Session, request: PlanRequest, old: tuple[str, ...], new
 
 def _affinity_groups(opened: Session, shards: tuple[str, ...]) -> str | None:
     """Affinity follows the engines' version. Where every one of these shards is lost, the others stand in."""
-    versions = [opened.shards[name].client.version for name in opened.living(shards) or opened.shards]
+    versions = [opened.shards[name].client.effective_version for name in opened.living(shards) or opened.shards]
     affinity = opened.access.settings.affinity_for(versions)
     return affinity.groups if affinity else None
 

@@ -165,7 +165,7 @@ class StrayFinder:
 
     def _placement(self, shards: tuple[str, ...]) -> Placement | None:
         opened = self.session
-        versions = [opened.shards[name].client.version for name in shards if name in opened.shards]
+        versions = [opened.shards[name].client.effective_version for name in shards if name in opened.shards]
         settings = opened.access.settings
         if len(shards) > 1 and settings.placement_is_unknown(versions):
             return None

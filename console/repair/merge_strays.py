@@ -195,10 +195,9 @@ class _Repairer:
             self._consent.winner(stray.graph, last_move.owner),
             self._consent.accepts_deleted(stray.graph),
         )
-        found = await compare(
+        return await compare(
             self._session, last_move.move, last_move.record, last_move.owner, winner=winner, accepted=accepted
         )
-        return replace(found, rules=replace(found.rules, unrelated=last_move.record.source is None))
 
     async def _examine(self, stray: Move) -> None:
         comparison = await self._compare(stray)

@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 from console.settings import paths
-from console.support import files, levels, numbers, text
+from console.support import files, levels, numbers, text, typed_path
 from console.support.command import Command
 from probes import endpoints, web
 from probes.errors import InputError
@@ -19,6 +19,7 @@ FORMAT = 1
 _TRUE = ("true", "1", "yes", "y", "on", "enabled")
 _FALSE = ("false", "0", "no", "n", "off", "disabled")
 _LARGEST_FRAME = 4_000_000_000
+_LEAST_MEMORY = 50_000_000
 SECRETS = {
     "secret": "GRAPH_SERVICE_AUTH_SECRET",
     "token": "FLEETCTL_TOKEN",
@@ -151,10 +152,7 @@ def dial_address(value: object) -> str:
 
 
 def _path(value: object) -> Path:
-    try:
-        return paths.config_path().parent / Path(_text(value)).expanduser()
-    except RuntimeError:
-        raise InputError(f"cannot find the home folder in '{value}'") from None
+    return paths.config_path().parent / typed_path.parse(_text(value))
 
 
 def _seconds(value: object) -> float:
@@ -170,6 +168,13 @@ def _size(value: object) -> int:
         raise InputError(
             f"{value} is not between 1MB and {text.size(_LARGEST_FRAME)}, the most that an engine can send"
         )
+    return size
+
+
+def _memory(value: object) -> int:
+    size = int(numbers.parse(value, "bytes"))
+    if size < _LEAST_MEMORY:
+        raise InputError(f'{value} is less memory than any engine needs. Give a unit, as in "8GiB"')
     return size
 
 
@@ -256,6 +261,7 @@ KEYS: dict[str, Reader] = {
     **dict.fromkeys(("interval", "gateway_interval", "inventory_interval", "timeout", "move_timeout"), _seconds),
     "placement": _placement,
     "max_snapshot": _size,
+    "memory_limit": _memory,
     "dial": _map_of(dial_address),
     "commands": lambda table: read_table(table, dict.fromkeys(COMMANDS, _command)),
     "metrics": _map_of(_metrics_url),

@@ -11,6 +11,7 @@ from console.settings.config import Panel, Thresholds
 from console.settings.secrets import Secret
 from console.settings.tls import PREFIX as TLS_PREFIX
 from console.settings.tls import Tls
+from console.support import typed_path
 from probes import endpoints, web
 from probes.errors import FleetError, InputError
 from probes.placement import Affinity, Placement, PlacementMode, has_own_resolver, uses_affinity
@@ -42,6 +43,7 @@ _ENVIRONMENT = {
     "no_bell": "FLEETCTL_NO_BELL",
     "placement": "FLEETCTL_PLACEMENT",
     "backup_dir": "FLEETCTL_BACKUP_DIR",
+    "memory_limit": "FLEETCTL_MEMORY_LIMIT",
 }
 _ENDPOINT_VARIABLES = {  # in the platform's order of precedence
     "ENGINE_ENDPOINT": "{}",
@@ -85,6 +87,7 @@ class Settings:
     placement: PlacementMode = PlacementMode.HRW
     placement_given: bool = False
     max_snapshot: int = 1_000_000_000
+    memory_limit: int | None = None
     backup_dir: Path | None = None
     affinity: bool | None = None
     affinity_groups: str = ""
@@ -159,7 +162,10 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
     faults = []
     for key, typed, origin in _overrides(given, env):
         try:
-            value = config.KEYS[key](typed)
+            # A path in a variable is relative to the shell's folder, and not to the config file's.
+            value = typed_path.parse(str(typed)).absolute() if config.is_path(key) else config.KEYS[key](typed)
+            if not value and key in given:
+                raise InputError(f"'{typed}' names nothing. Give a value, or leave the option out")
         except InputError as error:
             faults.append(f"{origin}: {error}")
             continue
@@ -185,8 +191,7 @@ def _overrides(flags: Mapping[str, Any], env: Mapping[str, str]) -> Iterator[tup
     for key, variable in _ENVIRONMENT.items():
         typed = _from(env, variable)
         if typed:
-            is_a_path = config.is_path(key)  # and so relative to the shell's folder, not the config file's
-            yield key, os.path.abspath(os.path.expanduser(typed)) if is_a_path else typed, f"${variable}"
+            yield key, typed, f"${variable}"
     for key, typed in flags.items():
         yield key, typed, f"--{key.replace('_', '-')}"
 

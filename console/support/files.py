@@ -26,16 +26,27 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+LARGEST_TYPED = 2_000_000  # bytes, of a config, a scenario or a secret
+_LARGEST_JSON = 64_000_000  # of a plan or a calibration
+_KEY_PART = r"""(?:(?<![\w-])[\w-]++|"(?:[^"\\\n]|\\.){0,999}+"|'[^'\n]{0,999}+')"""
+_TOO_MUCH_FOR_TOML = {  # Python's parser needs gigabytes for the first, and cannot print the second
+    "a key of over 20 parts": re.compile(rf"(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{20}}"),
+    "a number of over 1,000 digits": re.compile(r"(?<![0-9a-fA-F_])[0-9a-fA-F_]{1001}"),
+}
 A_GLANCE_S = 0.3  # `is_held` takes a lock for an instant, so whoever wants it waits this long
 _discarded: set[Path] = set()
 
 
-def read_text(path: Path) -> str:
-    """A text file in UTF-8, UTF-16 or UTF-32, with any line endings."""
+def read_text(path: Path, largest: int = LARGEST_TYPED) -> str:
+    """A text file of up to `largest` bytes, in UTF-8, UTF-16 or UTF-32, with any line endings."""
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(largest + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}", "Check the path and its permissions.") from None
+    if len(data) > largest:
+        cause = f"{path} is over {largest // 10**6} MB, which is the limit for this kind of file"
+        raise InputError(cause, "Check that it is the right file.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -60,6 +71,10 @@ def _float_as_typed(typed: str) -> float:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
+    for what, pattern in _TOO_MUCH_FOR_TOML.items():
+        if found := pattern.search(text):
+            line = text.count("\n", 0, found.start()) + 1
+            raise InputError(f"{path}, line {line}: this has {what}, which is the limit", "Correct that line.")
     try:
         return tomllib.loads(text, parse_float=_float_as_typed)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -71,9 +86,9 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def read_json(path: Path, what: str) -> dict[str, Any]:
     try:
-        document = json.loads(read_text(path))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not {what}: {error}", "Check the path.") from None
+        document = json.loads(read_text(path, _LARGEST_JSON))
+    except (ValueError, RecursionError, MemoryError) as error:
+        raise InputError(f"{path} is not {what}: {describe(error)}", "Check the path.") from None
     if not isinstance(document, dict):
         raise InputError(f"{path} is not {what}", "Check the path.")
     return document

@@ -118,6 +118,12 @@ def _minutes_or_months(typed: str, name: str) -> Ambiguous:
     return Ambiguous(f"{name}: {typed} could be minutes or months", f"Write {figure}min or {figure}mo.")
 
 
+def refuse_minutes_or_months(typed: str) -> None:
+    """For a long time, in which backup tools read m as months and most other programs as minutes."""
+    if found := re.search(r"[\d.,]+\s*m(?![a-zµ])", typed, re.IGNORECASE):
+        raise _minutes_or_months(found[0], "the value")
+
+
 def point_could_mark_thousands(value: object) -> bool:
     return re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", str(value).strip()) is not None
 

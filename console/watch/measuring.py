@@ -62,7 +62,7 @@ def _use_of(access: Access, state: FleetState, rates: FleetState) -> FleetUse:
         shards=tuple(shards),
         graphs=tuple(graphs),
         is_hashed=state.placement is PlacementMode.HRW and not state.placement_unknown,
-        affinity=access.settings.affinity_for([shard.version for shard in state.shards if shard.version]),
+        affinity=access.settings.affinity_for([shard.effective_version for shard in state.shards if shard.version]),
         default_graph=state.default_graph,
         gaps=tuple(gaps),
         silent=tuple(silent),

@@ -143,7 +143,7 @@ class Monitor:
 
     async def _watch_checkpoints(self) -> None:
         seen, now = self.seen, time.time()
-        versions = {shard: probe.version for shard, probe in seen.probes.items()}
+        versions = {shard: probe.effective_version for shard, probe in seen.probes.items()}
         counted = {
             shard: load.checkpoints
             for shard, load in seen.loads(now).items()

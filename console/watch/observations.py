@@ -113,7 +113,7 @@ class Observations:
     @property
     def _versions(self) -> list[str]:
         shards = self.gateway_endpoints or self.endpoints
-        return list(filter(None, {self.probes[shard].version for shard in shards if shard in self.probes}))
+        return list(filter(None, {self.probes[shard].effective_version for shard in shards if shard in self.probes}))
 
     def state(self, now: float) -> FleetState:
         reading = self.reading(now)

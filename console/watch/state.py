@@ -12,7 +12,7 @@ from console.store.relay_status import Relay
 from console.support import labels
 from console.support.command import Command
 from probes.gateway import Breaker, Daemon
-from probes.placement import COMMONS, PlacementMode
+from probes.placement import COMMONS, PlacementMode, effective_version
 
 
 class ShardState(enum.StrEnum):
@@ -76,6 +76,11 @@ class Probe:
     reason: str | None = None  # which credential is at fault
     was: ShardState | None = None  # the state before `since`
     earlier_latency_s: float | None = None  # the previous probe's; 0 if that one got no answer
+
+    @property
+    def effective_version(self) -> str:
+        """Empty until the engine has told its version."""
+        return effective_version(self.version, signed=self.signed) if self.version else ""
 
     @property
     def dialect(self) -> str | None:
@@ -194,6 +199,10 @@ class ShardStatus:
     @property
     def version(self) -> str | None:
         return self.probe.version if self.probe else None
+
+    @property
+    def effective_version(self) -> str:
+        return self.probe.effective_version if self.probe else ""
 
     @property
     def latency_s(self) -> float | None:

@@ -65,7 +65,8 @@ async def _as_clients_see_it(access: Access) -> tuple[tuple[str, ...], str]:
 async def _ask(access: Access, shard: str, graph: str, answer: _Answer) -> None:
     async with access.client(shard) as client:
         try:
-            answer.version = await client.hello()
+            await client.hello()
+            answer.version = client.effective_version
             answer.lists_it = any(entry.name == graph for entry in await client.list_graphs())
             if graph == COMMONS and not client.signed:
                 answer.has_nodes = bool((await client.count(graph)).nodes)

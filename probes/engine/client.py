@@ -17,13 +17,12 @@ from probes.engine.connection import Connection, Wanted
 from probes.engine.export import Export
 from probes.engine.snapshot import Format
 from probes.engine.tally import Tally
-from probes.placement import COMMONS, version_tuple
+from probes.placement import COMMONS, effective_version, version_tuple
 
 MAX_REPLY_BYTES = 128 << 20
 _ANY_REPLY = Wanted(MAX_REPLY_BYTES)
 _SLOWEST_EXPORT = 5_000_000  # bytes a second
 _LAST_CLASSIC = (2, 23)
-_SIGNED_FROM = (2, 27)
 _LISTS_ALL_FROM = (2, 27, 5)
 READS = frozenset(
     {
@@ -245,9 +244,13 @@ class EngineClient:
         if not isinstance(health, dict):
             raise errors.EngineError("the reply to Health is not an engine's")
         self.version = str(health.get("version") or "")[:40]
-        if version_tuple(self.version) >= _SIGNED_FROM and not self.signed:  # it answered with no envelope
+        if "graph_lifecycle" in health and not self.signed:  # a signed engine, which answered with no envelope
             self.signed = self.anonymous = True
         return self.version
+
+    @property
+    def effective_version(self) -> str:
+        return effective_version(self.version, signed=self.signed)
 
     @property
     def format(self) -> Format:

@@ -23,7 +23,7 @@ from console.store.open_plans import OpenPlan
 from console.store.record import GraphPhase
 from console.store.relay_status import Relay
 from console.store.stage import PlanPhase
-from console.support import labels, text
+from console.support import labels, text, typed_path
 from console.support.command import Command, Message
 from console.support.outcome import Outcome
 from console.tui.host import Host
@@ -358,7 +358,7 @@ class MoveView(View):
     async def _choose_plan(self) -> None:
         typed = await self.host.prompt.ask("Plan file: ")
         if typed:
-            await self._open(Path(typed).expanduser())
+            await self._open(typed_path.parse(typed))
 
     def action_step(self, step: str) -> None:
         if self._steps:

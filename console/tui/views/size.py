@@ -3,7 +3,6 @@
 import asyncio
 import datetime
 from dataclasses import replace
-from pathlib import Path
 from typing import ClassVar, TypeVar
 
 from textual.app import ComposeResult
@@ -19,7 +18,7 @@ from console.sizing.model import Basis, Input
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
 from console.sizing.tenants import Today
-from console.support import files, text
+from console.support import files, text, typed_path
 from console.support.command import Message
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, fit, paragraph, rule
@@ -341,7 +340,7 @@ class SizeView(View):
     def action_open(self) -> None:
         async def choose() -> None:
             if typed := await self.host.prompt.ask("Scenario file: "):
-                await self._adopt(await asyncio.to_thread(scenario.load, Path(typed).expanduser()))
+                await self._adopt(await asyncio.to_thread(scenario.load, typed_path.parse(typed)))
 
         self.host.jobs.spawn(choose())
 
@@ -352,7 +351,7 @@ class SizeView(View):
         typed = await self.host.prompt.ask("Export to (.json, .csv or .md): ", "sizing.md")
         if not typed:
             return
-        path = Path(typed).expanduser()
+        path = typed_path.parse(typed)
         if path.exists():
             raise InputError(f"{path} exists", "Choose another name.")
         if path.suffix not in _SUFFIXES:

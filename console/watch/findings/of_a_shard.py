@@ -166,7 +166,7 @@ def breaker_open(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if not (shard.breaker and shard.breaker.tripped):
         return None
     advice = "The gateway has stopped calling it after several failures. It tries again with the first call after 15 s."
-    if version_tuple(shard.version or "0") < (0, 34):
+    if version_tuple(shard.effective_version) < (0, 34):
         advice += " If calls keep failing, restart the gateway, as the client of this engine version never reconnects."
     standing = "is up, but its" if shard.verified else "may be down: its"
     severity = Severity.CRITICAL if shard.calls.failure_rate else Severity.WARNING
