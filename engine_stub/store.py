@@ -173,6 +173,8 @@ _READS: dict[str, Callable[..., Any]] = {
     "GetEdgePropertiesBatch": lambda graph, edges: msgpack.packb(
         [[data for a, b, data in graph.content.edges if [a, b] == pair] for pair in edges]
     ),
+    "GetNodes": lambda graph: list(graph.shown.nodes.items()),
+    "GetEdges": lambda graph: graph.shown.edges,
     "GetLedger": lambda graph: graph.shown.ledger,
     "Metrics": StoredGraph.metrics,
     "ToMsgpack": lambda graph: snapshot.encode(graph.shown, Format.KEYED),

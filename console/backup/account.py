@@ -86,7 +86,6 @@ class Account:
     graphs: dict[str, GraphAccount] = field(default_factory=dict)
     outcome: Outcome = field(default_factory=lambda: Outcome("restore"))
     writers: str = ""  # whether they must be paused, in a sentence
-    warnings: list[str] = field(default_factory=list)  # for the preview only
 
     @property
     def ok(self) -> bool:
@@ -147,7 +146,7 @@ class Account:
         spared = self.with_result(GraphResult.LEFT_ALONE)[:_REMARKS_SHOWN]
         lines += [("Note", f"{graph.graph} will be left alone. {graph.why}") for graph in spared]
         lines += [("Note", note) for note in self.outcome.notes]
-        return lines + [("Warning", warning) for warning in self.warnings]
+        return lines
 
     @property
     def question(self) -> str:

@@ -200,11 +200,10 @@ class _Backup:
             await shard.attach()
 
     def _by_turns(self) -> list[Move]:
-        """A graph from each shard in turn, so that all of them share the load. Those that are loaded come first."""
+        """A graph from each shard in turn, so that all of them share the load."""
         each_shards = []
         for name, shard in self._session.shards.items():
-            graphs = sorted(shard.graphs, key=shard.memory.is_cold)
-            each_shards.append([Move(graph, name, name) for graph in graphs if not graph.startswith(RESERVED)])
+            each_shards.append([Move(graph, name, name) for graph in shard.graphs if not graph.startswith(RESERVED)])
         return [move for turn in itertools.zip_longest(*each_shards) for move in turn if move]
 
     async def _save(self, move: Move) -> None:
@@ -269,8 +268,10 @@ class _Backup:
             may_be_short=True,
         )
         try:
-            await shard.require_no_evictions()  # after the exports, so that it vouches for them
+            await shard.require_whole_exports()  # after the exports, so that it vouches for them
             part = replace(part, may_be_short=False)
+            if unfit := shard.unfit:
+                raise unfit
             await self._require_none_moved(shard)
             with shard.asking():
                 self._notes[name] += [f"its {thing} are not saved" for thing in await shard.driver.bound_to_shard()]

@@ -171,6 +171,8 @@ async def _prepare(run: RestoreRun, account: Account, only: WantedGraph | None) 
     run.looked_lost = chosen.looked_lost
     restorers = {wanted.graph: GraphRestorer(run, wanted) for wanted in chosen.wanted}
     moves = [wanted.move for wanted in chosen.wanted]
+    await run.session.examine()
+    run.session.set_aside_unfit(moves, account.outcome)
     await run.session.each("looking", moves, lambda move: restorers[move.graph].foresee(), account.outcome)
     account.graphs = {other.graph: other for other in chosen.others}
     account.graphs |= {graph: restorer.account for graph, restorer in restorers.items()}
@@ -183,7 +185,6 @@ async def _prepare(run: RestoreRun, account: Account, only: WantedGraph | None) 
     if only and run.request.shard:
         account.outcome.notes += _if_off_its_owner(run, only)
     account.writers = _what_writers_must_do(run, chosen.wanted)
-    account.warnings = await run.session.checkpoint_warnings(run.session.shards)
     return restorers
 
 
@@ -226,11 +227,13 @@ async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, Gra
 
     async def persist(shard: Shard) -> None:
         """The connection has been the same throughout, so what was read back is what goes to disk."""
-        await shard.persist([move.graph for move in moves if move.target == shard.endpoint])
+        await shard.persist_if_needed([move.graph for move in moves if move.target == shard.endpoint])
         await shard.require_same_process()
 
     async with (
-        operation(opened, "snapshot restore", **_for_the_audit_trail(request, wanted)) as running,
+        operation(
+            opened, "snapshot restore", beside_unfit_shards=True, **_for_the_audit_trail(request, wanted)
+        ) as running,
         progress.journal,
     ):
         running.outcome = outcome
@@ -239,6 +242,7 @@ async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, Gra
         if is_their_fleet:  # so that neither a backup nor `status` takes a half-restored shard for sound
             memory.mark(request.lost, Mark.LOST)
             memory.mark(run.looked_lost, Mark.CONFIRMED)
+        opened.set_aside_unfit(moves, outcome)
         await opened.each_shard(moves, End.TARGET, make_ready, outcome)
         await opened.each("restoring", moves, lambda move: restorers[move.graph].write(), outcome)
         opened.report(Progress("putting it on disk"))

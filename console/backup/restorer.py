@@ -10,13 +10,14 @@ from console.backup.restore_progress import RestoreProgress
 from console.backup.restore_request import RestoreRequest
 from console.backup.wanted import WantedGraph, count_nodes
 from console.change import overwrite
+from console.change.lineage import HiddenRows
 from console.change.merge_writer import MergeWriter
 from console.change.overwrite import TargetCopy
 from console.change.permit import Permit
 from console.change.session import Session
 from console.graph import diff, ledger
 from console.graph.content import Content, Fingerprint, compute, rows_of, size_of
-from console.graph.merge import MergeOptions, Winner, merge
+from console.graph.merge import MergeOptions, Winner
 from console.rules.restore import Claim, EarlierRun, OnTheShard, RestoreCase, judge_restore
 from console.rules.verdict import Action, SetAside, Verdict
 from console.support import text
@@ -55,7 +56,6 @@ class GraphRestorer:
             self._shard.imported[self._graph] = (wanted.version.digest,)  # or the rows that it dropped look evicted
         self._was_missing = False  # when the operator was asked
         self._to_confirm: tuple[Fingerprint, Fingerprint] | None = None  # what was saved, and what the shard now has
-        self._known_removals: list[str] = []
 
     async def foresee(self) -> None:
         """From a count of its nodes, which is cheap. `write` reads the graph and decides again."""
@@ -93,7 +93,7 @@ class GraphRestorer:
         """Then persist its shard, and `confirm`."""
         version = self.wanted.version
         saved = await compute(version.bytes, version.read)
-        there = await self._read_what_is_there()
+        there = await self._read_what_is_there(saved.rows)
         case = self._case(await self._compare(there, saved))
         permit = Permit(self._run.session, self._journal, self.wanted.move, judge_restore(case))
         action = permit.verdict.action
@@ -118,9 +118,13 @@ class GraphRestorer:
         if not self._shard.traits.restart_loses_writes:
             await self.confirm()
 
-    async def _read_what_is_there(self) -> Content | None:
+    async def _read_what_is_there(self, saved: Snapshot) -> Content | None:
+        """A graph that looks offloaded may only have been cleared. No saved row goes over one that it still serves."""
         there = await self._shard.read(self._graph) if self._graph in self._shard.graphs else None
-        await self._shard.require_not_offloaded(self._graph, there)
+        if there and there.may_be_offloaded and not self._consent.accepts_deleted(self._graph):
+            self._shard.withhold_checkpoints_for(self._graph)
+            if node := await self._shard.hides(self._graph, saved.nodes.keys() - there.rows.nodes.keys()):
+                raise HiddenRows(self._shard.endpoint, node)
         return there
 
     async def _compare(self, there: Content | None, saved: Content) -> OnTheShard:
@@ -169,7 +173,7 @@ class GraphRestorer:
             await self._shard.persist([self._graph])  # or 2.23 would still serve the rows that the import dropped
             case = replace(self._case(OnTheShard.OTHER_CONTENT), merge=True, replace=False)
             now = await self._merge(
-                replace(permit, verdict=judge_restore(case)), case, saved, await self._read_what_is_there()
+                replace(permit, verdict=judge_restore(case)), case, saved, await self._read_what_is_there(saved.rows)
             )
         self.account.result = GraphResult.REPLACED
         return now
@@ -254,10 +258,10 @@ class GraphRestorer:
             saved = replace(saved, extras=live.extras)
         if options.ancestor is not None:
             return saved
-        self._known_removals = ledger.shared_start(saved.ledger, live.ledger) if case.keeps_removals else live.ledger
+        known_removals = ledger.shared_start(saved.ledger, live.ledger) if case.keeps_removals else live.ledger
         if is_blank:  # it is filled, and not merged
-            saved = merge_inputs.less_the_removed(saved, live.ledger[len(self._known_removals) :])
-        return replace(saved, ledger=self._known_removals)
+            saved = merge_inputs.less_the_removed(saved, live.ledger[len(known_removals) :])
+        return replace(saved, ledger=known_removals)
 
     async def _after_writing(self, writer: MergeWriter) -> Content | None:
         """Returns what the graph now holds."""
@@ -275,23 +279,6 @@ class GraphRestorer:
         if self._to_confirm is None:
             return
         saved, now = self._to_confirm
-        if self._shard.memory.is_capped and self.account.result.was_written:
-            await self._require_it_lasted(now)
         move, self._to_confirm = self.wanted.move, None
         record = self._journal.get(move).as_restored(saved, now, self._file, self._run.turn, self.wanted.version.nodes)
         self._journal.note(move, record)
-
-    async def _require_it_lasted(self, written: Fingerprint) -> None:
-        """Under a cap on loaded graphs, another graph may have pushed this one out before the checkpoint."""
-        now = await self._shard.look(self._graph, written)
-        if isinstance(now, Fingerprint) or (now and now.seen.digest == written.digest):
-            return
-        saved = await asyncio.to_thread(self.wanted.version.read)
-        rows = replace(saved.rows, ledger=self._known_removals)
-        still_to_do = await compute(
-            size_of(now, saved), lambda: merge(rows_of(now), rows, MergeOptions(winner=Winner.OWNER))
-        )
-        if still_to_do.edits:
-            raise FleetError(
-                f"{self._shard.endpoint} unloaded it before it was on disk, and lost a part", "Run this again."
-            )

@@ -53,7 +53,7 @@ def _choose(access: Access, found: Location, *, existing: bool) -> str:
 
 async def read_whole(opened: Session, shard: str, graph: str) -> Content | None:
     content = await opened.shards[shard].read(graph)
-    await opened.shards[shard].require_no_evictions()
+    await opened.shards[shard].require_whole_exports()
     return content
 
 

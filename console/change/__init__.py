@@ -8,5 +8,6 @@ To change a tenant's graph it needs a `Permit`: a verdict from `rules`, which is
 - `delete` deletes a copy, once its content is in the archive.
 
 `witness` and `replicated_journal` keep a plan on the shards, and so show when one of them has lost data.
-`memory_guard` sees every call, and keeps it from harming other graphs. `drivers` knows each engine generation.
+`memory_guard` finds the shards that are unfit to be changed, and keeps our work from making one so.
+`drivers` knows each engine generation.
 """

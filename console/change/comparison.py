@@ -6,15 +6,12 @@ from console.change.lineage import BothCopies, Lineage, trace
 from console.change.merge_writer import MergeWriter
 from console.change.permit import Permit
 from console.change.session import Session
-from console.change.shard import Shard
 from console.graph.content import EMPTY, Content, Fingerprint, compute, rows_of, size_of
-from console.graph.diff import RowKind
 from console.graph.merge import MergeOptions, MergeResult, Winner, merge
 from console.graph.move import End, Move
 from console.rules.judge import judge_merged
 from console.rules.verdict import Verdict
 from console.store.record import Record
-from probes.errors import FleetError
 
 
 @dataclass(frozen=True)
@@ -32,12 +29,6 @@ class Merged:
 
     def disputed(self, record: Record, turn: int) -> Record:
         return record.as_disputed(self.stray, self.stray_archive, turn, rows=self.result.disputed)
-
-
-class MergeDidNotLast(FleetError):
-    def __init__(self, shard: str) -> None:
-        cause = f"{shard} pushed it out of memory just after it was merged, and lost embeddings by that"
-        super().__init__(cause, "Both copies were kept. Run this again.")
 
 
 @dataclass
@@ -69,6 +60,7 @@ class Comparison:
         if self.stray is None:
             return Merged(Fingerprint("", EMPTY), None, owner_archive, MergeResult(), self.owner)
         graph_type = await self.session.shards[self.move.at(self.owner.other)].type_of(self.move.graph)
+        await permit.shard.require_checkpoint_possible()  # the stray may go only once the owner's copy is on disk
         await permit.intend(intent, archive=owner_archive)
         result = await MergeWriter(permit, graph_type, self.stray.rows, self.rules, size_of(self.stray)).run(self.there)
         return Merged(self.stray.seen, stray_archive, owner_archive, result, self.owner)
@@ -96,17 +88,6 @@ async def compare(
     return Comparison(session, move, owner, copies, lineage, rules)
 
 
-async def judge_on_disk(session: Session, move: Move, merged: Merged) -> Verdict:
+def judge_on_disk(merged: Merged) -> Verdict:
     """Once the owner's shard has persisted the merge."""
-    result = merged.result
-    lost = await _embeddings_lost(session.shards[move.at(merged.owner)], move.graph, result)
-    return judge_merged(merged.owner, edits=len(result.edits), open_conflicts=result.open_conflicts, edits_lost=lost)
-
-
-async def _embeddings_lost(owner: Shard, graph: str, result: MergeResult) -> int:
-    """A cap on loaded graphs may have shown itself only by pushing this one out, before the checkpoint."""
-    written = [edit.name for edit in result.edits if edit.kind == RowKind.VECTOR]
-    if not (written and owner.traits.eviction_loses_data):
-        return 0
-    now = rows_of(await owner.read(graph))
-    return sum(node in now.nodes and node not in now.embeddings for node in written)
+    return judge_merged(merged.owner, edits=len(merged.result.edits), open_conflicts=merged.result.open_conflicts)

@@ -54,7 +54,7 @@ async def advice_on_stopping(
 
 async def _some_with_content(shard: Shard) -> list[str]:
     await shard.list()
-    await shard.require_no_evictions()
+    await shard.require_fit()
     found = []
     for graph in [name for name in shard.graphs if not name.startswith(RESERVED)]:
         content = await shard.read(graph)

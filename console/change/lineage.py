@@ -10,6 +10,7 @@ from console.graph.health import Health
 from console.graph.merge import MergeOptions, Winner
 from console.graph.move import End
 from console.graph.row_history import Trust, begun_anew
+from console.rules.fitness import KILL_AND_RESTART
 from console.store.archive import Archive
 from console.store.record import Record
 from probes.engine.snapshot import Snapshot
@@ -50,8 +51,9 @@ class HiddenRows(FleetError):
     def __init__(self, shard: str, node: str) -> None:
         super().__init__(
             f"{shard} serves nodes of it that its export leaves out, such as '{node}'",
-            "If it has evicted them, restart it with kill -9 and no node cap or offload, then run this again. "
-            "If a client imported the graph without them, add --accept-deleted GRAPH.",
+            "If a client imported the graph without them, add --accept-deleted GRAPH. Otherwise the engine has "
+            f"dropped them from memory. To keep them, {KILL_AND_RESTART}. Start it again without "
+            "EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS or EPISTEMIC_GRAPH_MAX_NODES_PER_GRAPH, and run this again.",
         )
 
 

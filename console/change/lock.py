@@ -66,16 +66,24 @@ def _locked(taken: dict[str, str], settings: Settings) -> FleetError:
 
 
 @contextlib.asynccontextmanager
-async def held(session: Session) -> AsyncIterator[None]:
-    """Take the lock, unless this session holds it already."""
+async def held(session: Session, *, beside_unfit_shards: bool = False) -> AsyncIterator[None]:
+    """Take the lock, unless this session holds it already.
+
+    An unfit shard is refused. With `beside_unfit_shards` it is only left out, and the caller must leave it alone.
+    """
     if session.is_locked:
         yield
         return
-    shards, settings, run = list(session.shards.values()), session.access.settings, os.urandom(6).hex()
-    await session.require_standalone()
+    await tasks.both(session.require_standalone(), session.examine())
+    if not beside_unfit_shards:
+        session.refuse_unfit()
+    shards = [shard for shard in session.shards.values() if not shard.unfit]
+    settings, run = session.access.settings, os.urandom(6).hex()
     with _proof_of_life(settings.state_dir / "runs" / run) as path:
         try:
             await _Lock(shards, settings, run).take()
+            if not beside_unfit_shards:  # a cap on loaded graphs may have shown itself only now
+                session.refuse_unfit()
             session.is_locked = True
             yield
         finally:
@@ -142,11 +150,8 @@ async def remove(shard: Shard, marker: str) -> None:
 
 async def _release(shard: Shard) -> None:
     assert shard.marker
-    shard.client.timeout = _RELEASE_TIMEOUT_S
-    with contextlib.suppress(FleetError):  # without it, the next run is only more careful
-        shard.require_answering()
-        await shard.memory.finish()
-    shard.client.on_reconnect = None
+    shard.client.timeout = min(shard.client.timeout, _RELEASE_TIMEOUT_S)
+    shard.try_again()  # a lock that stays is in everyone's way
     with contextlib.suppress(FleetError):  # the next run from this host clears it
         await own_graphs.remove(shard, shard.marker.graph)
         if shard.own_graphs_unsettled:

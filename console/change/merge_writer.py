@@ -71,6 +71,9 @@ class MergeWriter:
         if why:
             raise refusal(why)
         await owner.require_room_for(graph, wanted)
+        await owner.exporter.require_room_for(self.size)  # to read it back
+        if wanted.extras or not await rows.can_add_durably(owner, wanted):
+            await owner.require_checkpoint_possible()
         if graph != COMMONS and (shell is None or owner.graphs[graph] != self.graph_type):
             await self._create(shell)
             shell = await owner.read(graph)
@@ -81,7 +84,7 @@ class MergeWriter:
             await require_unchanged(owner, graph, shell.seen)
             without_rows = replace(wanted, nodes={}, edges=[], embeddings={}, ledger=[])
             await rows.import_over(owner, graph, snapshot.encode(without_rows, owner.client.format), "")
-        owner.sizes[graph] = self.size
+        owner.exporter.note_size(graph, self.size)
         await rows.add_attachments(owner, graph, wanted)
         await self._add_in_pages(wanted, shell)
         self.has_filled = True
@@ -115,6 +118,8 @@ class MergeWriter:
         self.rules = replace(self.rules, revived=result.revived)
         self._require_storable(rows_of(there), result)
         await self._require_room(rows_of(there), result)
+        if any(edit.kind == RowKind.VECTOR for edit in result.edits) and not await self._embeds_durably():
+            await self._owner.require_checkpoint_possible()
         if await self._must_create(there, result):
             await self._create(there)
         total.edits += await self._attach(result)
@@ -238,9 +243,6 @@ class MergeWriter:
     async def _send(self, edit: RowChange, before: Snapshot) -> bool:
         """Returns False if a client has made the edit impossible."""
         client, graph = self._owner.writer, self._graph
-        if self._owner.memory.is_capped and not self._has_rdf_values(edit):
-            await rows.patch(self._owner, graph, [edit])  # a graph that was unloaded ignores single calls
-            return True
         if edit.kind == RowKind.EDGES:
             return await self._send_edges(edit)
         if edit.kind == RowKind.VECTOR and await self._embeds_durably():
@@ -262,7 +264,7 @@ class MergeWriter:
         return True
 
     async def _embeds_durably(self) -> bool:
-        """A cap on loaded graphs may show itself only by pushing this one out. But each commit rewrites all of them."""
+        """A transaction needs no checkpoint. But each commit rewrites all of the graph's embeddings."""
         return len(self.stray.embeddings) <= _MOST_EMBEDDED_DURABLY and await self._owner.pages_spare_a_checkpoint()
 
     def _has_rdf_values(self, edit: RowChange) -> bool:

@@ -23,8 +23,10 @@ class Operation:
 
 
 @contextlib.asynccontextmanager
-async def operation(session: Session, action: str, **details: object) -> AsyncIterator[Operation]:
-    """Refuse on a read-only context, write the audit trail, hold the fleet's lock, and complete the outcome.
+async def operation(
+    session: Session, action: str, *, beside_unfit_shards: bool = False, **details: object
+) -> AsyncIterator[Operation]:
+    """Refuse on a read-only context or an unfit shard, write the audit trail, hold the lock, and complete the outcome.
 
     `action` is the command, such as "rebalance copy". An operation inside another shares its lock.
     """
@@ -32,7 +34,7 @@ async def operation(session: Session, action: str, **details: object) -> AsyncIt
     outer_action, session.action = session.action, action
     try:
         with audit.change(session.access.settings, action, **details) as entry:
-            async with lock.held(session):
+            async with lock.held(session, beside_unfit_shards=beside_unfit_shards):
                 running = Operation(session, outcome, entry)
                 yield running
             outcome = running.outcome

@@ -35,6 +35,10 @@ from probes.placement import COMMONS
 __all__ = ["LARGEST_PATCH", "EmbeddingStays"]
 
 
+class CopyDiffers(FleetError):
+    """What was read back from a target is not what was written to it."""
+
+
 class TargetChanged(FleetError):
     def __init__(self, shard: Shard) -> None:
         super().__init__(f"something wrote to it on {shard.endpoint} just now", "Stop that client and run this again.")
@@ -111,6 +115,9 @@ async def load(permit: Permit, graph_type: str, content: Content, archive: str, 
     owner = await permit.session.owner(graph, graph_type, permit.other_shard, target) if must_create else None
     upload = await _prepare(permit, content, portable, None if must_create else there)
     expected = await compute(size, lambda: _expected_digest(content, portable, upload))
+    if not upload.durable:
+        await target.require_checkpoint_possible()
+    await target.exporter.require_room_for(content.seen.size)  # to read it back
     await target.throttle.fall_into_step()
     intent = permit.record.as_loading(content.seen, archive, permit.journal.turn, expected=expected, creates=not there)
     await permit.intend(intent)
@@ -121,7 +128,7 @@ async def load(permit: Permit, graph_type: str, content: Content, archive: str, 
         await delete.delete_to_create_anew(permit, there.seen)
     if must_create:
         await _create(target, graph, graph_type, owner)
-    target.sizes[graph] = content.seen.size
+    target.exporter.note_size(graph, content.seen.size)
     await rows.add_attachments(target, graph, portable.rows)
     if upload.payload is not None:
         await rows.import_over(target, graph, upload.payload, content.seen.digest)
@@ -208,7 +215,7 @@ async def verify(target: Shard, graph: str, record: Record, expected: Fingerprin
     stamp = await target.stamp(graph)
     copy = await target.read(graph)
     if copy is None or not await _matches(copy, expected or record.source, record.decoded):
-        raise FleetError(
+        raise CopyDiffers(
             f"the copy on {target.endpoint} does not match the source",
             "The source is untouched. Run this again. If it repeats, save both copies and compare the files.",
         )

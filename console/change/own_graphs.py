@@ -15,7 +15,6 @@ async def create(shard: Shard, graph: str) -> None:
 
 
 async def remove(shard: Shard, graph: str) -> None:
-    """It is tried even on a shard that has stopped answering, as a lock that stays is in everyone's way."""
     assert graph.startswith(RESERVED), graph
     with contextlib.suppress(errors.GraphNotFound):
         await shard.writer.delete_graph(graph, agent=shard.agent)

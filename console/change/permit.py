@@ -11,6 +11,7 @@ from console.store import audit
 from console.store.decision import Decision
 from console.store.journal import Journal
 from console.store.record import Record
+from probes import tasks
 
 
 @dataclass
@@ -61,6 +62,10 @@ class Permit:
         self.journal.note_done(self.move, what, self.shard.endpoint)
 
     async def intend(self, intent: Record | None = None, *, archive: str | None = None) -> None:
-        """The same, and return once that is on disk. Call it before the action."""
+        """The same, and return once that is on disk. Call it before the action.
+
+        It refuses if either copy's shard has become unfit, as the verdict may then rest on a short export.
+        """
+        await tasks.together(shard.require_fit() for shard in (self.shard, self.other_shard) if shard)
         self.note(intent, archive=archive)
         await self.journal.secure(self.move)

@@ -19,6 +19,6 @@ async def note_what_it_holds(shard: Shard) -> None:
         await shard.list()
         graphs = [graph for graph in shard.graphs if not graph.startswith(RESERVED)]
         sample: dict[str, int | None] = dict.fromkeys(loss.sample_of(graphs))
-        counted = [graph for graph in sample if not shard.memory.is_cold(graph)][: loss.COUNTED]
+        counted = list(sample)[: loss.COUNTED]
         counts = await tasks.together(shard.ask_about("NodeCount", graph) for graph in counted)
         memory.note_sample(shard.endpoint, graphs, sample | dict(zip(counted, counts, strict=True)), time.time())

@@ -96,8 +96,7 @@ class ReplicatedJournal(Journal):
                 found = self._readings[shard].health(record, end) if record.turn else before_witnesses[shard]
                 if found is Health.REPLACED and self.stage.phase.finished:
                     found = Health.UNWITNESSED  # we removed the witness ourselves
-                only_reloaded = found is Health.RESUMED and session.shards[shard].memory.is_capped
-                if self.doubt(move, end, found) and not only_reloaded:
+                if self.doubt(move, end, found):
                     self.damage[shard] = worst(found, self.damage.get(shard, Health.INTACT))
 
     async def catch_up(self, session: Session) -> None:

@@ -1,7 +1,6 @@
 """Scratch graphs, in which a calibration may write what it likes. Nothing else can be written through this."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import Any
 
@@ -27,14 +26,14 @@ class ScratchClient(WritingClient):
         return await super().call(method, graph, params, **options)
 
 
-def connect(session: Session, shard: Shard, before_call: Callable[[str, str], Awaitable[None]]) -> ScratchClient:
+def connect(session: Session, shard: Shard) -> ScratchClient:
     assert session.is_locked
     access = session.access
     client = access.client_of(
         ScratchClient, shard.endpoint, timeout=access.settings.move_timeout, signed=shard.client.signed
     )
     client.credentials = replace(client.credentials, agent_id=shard.agent)
-    client.before_call = before_call
+    client.before_call = shard.before_call
     return client
 
 

@@ -1,6 +1,5 @@
 """What every command that reads or changes graphs shares: open shards, limits, the archive and progress."""
 
-import asyncio
 import contextlib
 import resource
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Sequence
@@ -41,20 +40,13 @@ class Session:
         self.consent = consent
         self.owners = dict(consent.owners)  # a plan adds its own
         self.throttle = Throttle(limits)
-        self.shards = {name: Shard(access, name, self.throttle, consent, self._agree) for name in shards}
+        self.shards = {name: Shard(access, name, self.throttle, consent) for name in shards}
         self.lost: tuple[str, ...] = ()  # shards that we go on without, and which are not among `shards`
         self.why_lost: dict[str, FleetError] = {}  # in a survey
         self.archive = Archive(access.settings.state_dir)
         self.report = report
         self.is_locked = False
         self.action = ""  # of the operation that is under way
-        self._answer: asyncio.Future[None] | None = None
-
-    async def _agree(self, risk: str) -> None:
-        """The operator is asked once in a command, and that answer stands."""
-        if self._answer is None:
-            self._answer = asyncio.ensure_future(self.access.agree(risk))
-        await self._answer
 
     def ends(self, move: Move) -> tuple[Shard, Shard]:
         return self.shards[move.source], self.shards[move.target]
@@ -134,15 +126,25 @@ class Session:
         more = len(notes) - _MOST_NOTES
         return notes if more <= 0 else [*notes[:_MOST_NOTES], f"{more:,} more graphs have such notes."]
 
-    async def checkpoint_warnings(self, shards: Collection[str]) -> list[str]:
-        """For the preview of a change that would put its lock on these shards."""
-        warnings: dict[str, str | None] = {name: None for name in self.shards if name in shards}
+    async def examine(self) -> None:
+        await tasks.each(self.shards.values(), Shard.examine, limit=16)
 
-        async def ask(name: str) -> None:
-            warnings[name] = await self.shards[name].checkpoint_warning()
+    def refuse_unfit(self) -> None:
+        """For a command that cannot do without any of its shards."""
+        for shard in self.shards.values():
+            if unfit := shard.unfit:
+                raise unfit
 
-        await tasks.each(list(warnings), ask, limit=16)
-        return [warning for warning in warnings.values() if warning]
+    def set_aside_unfit(self, moves: Sequence[Move], outcome: Outcome) -> None:
+        """For one that can. Both go by what has been seen so far, and ask no engine."""
+        reasons = {name: str(shard.unfit) for name, shard in self.shards.items() if shard.unfit}
+        for move in moves:
+            if why := reasons.get(move.source) or reasons.get(move.target):
+                outcome.set_aside.setdefault(move.graph, why)
+
+    async def require_fit(self, moves: Sequence[Move], outcome: Outcome) -> None:
+        """Ask both ends of these moves again, and set aside those that have an unfit one."""
+        await tasks.together(self.each_shard(moves, end, Shard.require_fit, outcome) for end in End)
 
     def arrivals(self, moves: Sequence[Move], target: Shard) -> dict[str, int]:
         """The graphs that these moves would bring to a shard, with their sizes in memory where those are known."""

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 from console.change import attachments
 from console.change.drivers import driver_for, eviction
 from console.change.drivers.base import Driver, Hidden, Marker, Traits
-from console.change.drivers.eviction import DeletedOrEvicted, Evicted, MaybeOffloaded
+from console.change.drivers.eviction import DeletedOrEvicted, Evicted, MaybeOffloaded, PerhapsEvicted
 from console.change.exports import Exporter
-from console.change.memory_guard import LossyMemoryGuard, MemoryGuard, risk_with_no_checkpoint
+from console.change.memory_guard import LossyMemoryGuard, MemoryGuard
 from console.change.throttle import Throttle
 from console.graph import pages
 from console.graph.content import Content, Fingerprint, compute
@@ -21,9 +21,9 @@ from console.graph.diff import Row, Value
 from console.graph.names import RESERVED
 from console.rules import room
 from console.rules.consent import Consent
-from console.settings.access import Access, Agree
+from console.rules.fitness import Proof, Unfit
+from console.settings.access import Access
 from console.store.archive import Archive, Header
-from console.store.shard_memory import ShardMemory
 from console.support import files, text
 from console.support.command import Command
 from probes import errors, tasks
@@ -33,18 +33,24 @@ from probes.engine.export import Export
 from probes.engine.snapshot import Snapshot
 from probes.engine.writer import WritingClient
 from probes.errors import FleetError
+from probes.placement import COMMONS
 
 T = TypeVar("T")
 _CHECKS_AT_ONCE = 8
 _AGAIN = "This command has lost nothing. Run it again once the shard answers."
 
 
+class NoCheckpoint(FleetError):
+    """No checkpoint was made, as it might have erased a part of some graph."""
+
+
 class Shard:
-    def __init__(self, access: Access, endpoint: str, throttle: Throttle, consent: Consent, agree: Agree) -> None:
+    def __init__(self, access: Access, endpoint: str, throttle: Throttle, consent: Consent) -> None:
         self.endpoint = endpoint
         self.consent = consent
         self.writer = access.client_of(WritingClient, endpoint, timeout=access.settings.move_timeout)  # for change/
         self.client: EngineClient = self.writer  # the same connection, for everyone
+        self.client.before_call = self.before_call
         self.driver: Driver  # once open
         self.exporter: Exporter  # likewise
         self.memory = MemoryGuard()
@@ -60,11 +66,12 @@ class Shard:
         self.removed_by_clients: dict[str, set[str]] = {}  # by graph, nodes that a relay saw them remove
         self.settings = access.settings
         self._access = access
-        self._agree = agree
         self.throttle = throttle
         self._patience = access.settings.timeout * 5
         self._failure: FleetError | None = None
         self._acl: bool | None = None
+        self._may_be_offloaded: set[str] = set()  # graphs that looked so at any time in this command
+        self._checkpoint_check: asyncio.Future[None] | None = None
         self.attachments = attachments.Writer(self.writer, consent)
         # Deletes overlap, as 2.23 takes milliseconds over each; the last checks before them do not.
         self.checking = asyncio.Lock()
@@ -98,6 +105,15 @@ class Shard:
         if self._failure:
             raise self._failure.with_traceback(None)
 
+    async def before_call(self, method: str, graph: str) -> None:
+        """Calls that were waiting for their turn must not each wait for a silent shard too."""
+        self.require_answering()
+        await self.memory.before_call(method, graph)
+
+    def try_again(self) -> None:
+        """Forget that the shard has stopped answering, and take whichever process answers next."""
+        self._failure = self._checkpoint_check = self.client.on_reconnect = None
+
     def give_up(self, error: FleetError) -> None:
         """Fail whatever else this step asks of the shard."""
         self._failure = self._failure or error
@@ -109,23 +125,12 @@ class Shard:
             self.exporter = Exporter(self.driver, self.throttle, self.sizes)
             await self.driver.require_full_view()
         if self.traits.eviction_loses_data:
-            self._guard_its_memory()
+            self.memory = LossyMemoryGuard(self.client)
         await tasks.both(self.list(), self.pages_spare_a_checkpoint())  # the answer is kept, and saves a round trip
-
-    def _guard_its_memory(self) -> None:
-        self.memory = LossyMemoryGuard(
-            self.writer,
-            ShardMemory(self.settings),
-            checkpoint=self._checkpoint_if_harmless,
-            agree=self._agree,
-            on_cap=self.throttle.keep_within,
-        )
-        self.client.before_call = self.memory.before_call
 
     async def attach(self) -> None:
         """List the shard, and stay with the process that answered. What we learn of one says nothing of the next."""
-        self._failure = None
-        self.client.on_reconnect = None
+        self.try_again()
         await self.list()
         self.client.on_reconnect = self._refuse_another_process
 
@@ -157,6 +162,46 @@ class Shard:
                     "Deleting a copy there would delete them all. Use the cluster's own membership changes.",
                 )
 
+    # Fitness: see rules.fitness
+
+    async def examine(self) -> None:
+        """Add to what the last listing showed any proof that the engine offloads, which is slower to find."""
+        if not self.traits.may_offload or self.memory.proofs:
+            return
+        with self.asking():
+            if await self.driver.offloads():
+                self.memory.proofs.add(Proof.OFFLOADS)
+            elif await self.driver.offloads() is None:  # then only an offloaded graph can show it
+
+                async def read_if_suspect(graph: str) -> None:
+                    with contextlib.suppress(errors.AccessDenied, PerhapsEvicted, Unfit):
+                        await self._read_if_it_may_hide_nodes(graph)
+
+                empty = [graph for graph in self.graphs if graph != COMMONS and not self.memory.size_of(graph)]
+                await tasks.each(empty, read_if_suspect, limit=_CHECKS_AT_ONCE)
+
+    @property
+    def unfit(self) -> Unfit | None:
+        """As far as this command has seen."""
+        return Unfit(self.endpoint, self.memory.proofs) if self.memory.proofs else None
+
+    async def require_fit(self) -> None:
+        """The check before each write or checkpoint. It asks the engine again, so it vouches for earlier exports."""
+        if not self.unfit:
+            with self.asking():
+                await self.memory.look()
+        if unfit := self.unfit:
+            raise unfit
+
+    async def require_whole_exports(self) -> None:
+        """The same for a command that only reads, which a cap on loaded graphs does not mislead."""
+        with self.asking():
+            await self.memory.look()
+            if await self.driver.offloads():
+                self.memory.proofs.add(Proof.OFFLOADS)
+        if any(proof.hides_nodes for proof in self.memory.proofs):
+            raise Unfit(self.endpoint, self.memory.proofs)
+
     # Owners
 
     async def has_acl(self) -> bool:
@@ -180,7 +225,7 @@ class Shard:
 
     async def export(self, graph: str) -> Export | None:
         """None when the shard has no such graph."""
-        return await self._once_loaded(lambda: self.exporter.export(graph, listed=graph in self.graphs))
+        return await self._once_loaded(lambda: self.exporter.export(graph))
 
     async def ask(self, method: str, graph: str, params: dict[str, Any] | None = None) -> Any:
         """Read from one of our own graphs. None when it is not there."""
@@ -228,10 +273,14 @@ class Shard:
         unexplained = (suspects & hidden.nodes) - self.removed_by_clients.get(graph, set())
         if not (isinstance(found, Content) and unexplained):
             return found
-        if not hidden.may_be_deleted:
-            cause = f"{self.endpoint} has evicted or offloaded nodes of '{graph}', such as '{min(hidden.nodes)}'"
-            raise Evicted(f"{cause}, so its export lacks them")
-        await self._weigh(graph, found, hidden.nodes)
+        await self.require_whole_exports()  # which may know the cause for certain
+        if hidden.may_be_deleted:
+            await self._weigh(graph, found, hidden.nodes)
+        elif self.traits.may_offload:
+            self.memory.proofs.add(Proof.OFFLOADS)
+            raise Unfit(self.endpoint, self.memory.proofs)
+        else:
+            raise Evicted(self.endpoint, graph, min(hidden.nodes))
         return found
 
     async def _weigh(self, graph: str, content: Content, nodes: set[str]) -> None:
@@ -278,10 +327,14 @@ class Shard:
         return hidden
 
     async def require_not_offloaded(self, graph: str, content: Content | None) -> None:
-        """For content with no ancestor, against which missing nodes could be checked."""
+        """Before this content is taken for all of the graph."""
         if content and content.may_be_offloaded and not self.consent.accepts_deleted(graph):
-            await self.require_no_evictions()  # which may know the cause for certain
+            await self.require_whole_exports()  # which may know the cause for certain
             raise MaybeOffloaded(self.endpoint, [graph], self.consent)
+
+    def withhold_checkpoints_for(self, graph: str) -> None:
+        """Before writing to a graph that looks offloaded, which hides the signs of that."""
+        self._may_be_offloaded.add(graph)
 
     async def read_rows(self, graph: str, rows: Collection[Row]) -> dict[Row, Value]:
         """Just these nodes and edges. No call reads an embedding."""
@@ -340,10 +393,6 @@ class Shard:
             raise files.DiskError(archive.folder / name, OSError("it does not read back as written"))
         return name
 
-    async def require_no_evictions(self) -> None:
-        with self.asking():
-            await self.driver.require_no_evictions()
-
     # Room
 
     def obstacle(self, graph: str) -> str | None:
@@ -373,75 +422,65 @@ class Shard:
 
     async def require_disk(self) -> None:
         """Learn that a shard cannot keep anything before sending it everything."""
-        await self.require_no_evictions()
         if not await self.pages_spare_a_checkpoint():
             await self.persist(())
 
     async def persist(self, graphs: Collection[str]) -> None:
         """Return only when these graphs are on disk, with all that this run or an earlier one wrote to them."""
+        if unfit := self.unfit:  # and so it was not locked
+            raise unfit
         assert self.marker, "lock first"
         self.own_graphs_unsettled = True
         with self.asking():
             await self.driver.persist(self.marker, self._require_checkpoint_harmless, graphs)
         self.imported.clear()
 
-    async def _checkpoint_if_harmless(self) -> None:
-        await self._require_checkpoint_harmless()
-        await self.writer.checkpoint()
+    async def require_checkpoint_possible(self) -> None:
+        """Before a write that only a checkpoint can save. One answer serves a whole step, and `persist` asks again."""
+        if self.traits.may_offload:
+            self._checkpoint_check = self._checkpoint_check or asyncio.ensure_future(
+                self._require_checkpoint_harmless()
+            )
+            await self._checkpoint_check
+
+    async def persist_if_needed(self, graphs: Collection[str]) -> None:
+        """As `persist`, but where no checkpoint may be made, it is enough that this run's own writes needed none."""
+        try:
+            await self.persist(graphs)
+        except NoCheckpoint:
+            if self._checkpoint_check or not await self.pages_spare_a_checkpoint():
+                raise
+            assert self.marker
+            with self.asking():  # a commit may be answered before it is on disk, and a batch is not
+                await self.writer.batch(self.marker.graph, [])
 
     async def _require_checkpoint_harmless(self) -> None:
         """On 2.23 a checkpoint erases whatever has been evicted or offloaded, in every graph that is loaded."""
+
+        async def note_if_it_looks_offloaded(graph: str) -> None:
+            content = await self._read_if_it_may_hide_nodes(graph)
+            if content and content.may_be_offloaded:
+                self.withhold_checkpoints_for(graph)
+
         try:
-            await self.driver.require_no_evictions()
-            in_doubt = await self._may_be_offloaded(self.graphs)
-            unexplained = sorted(in_doubt - set(self.consent.deleted))
-            if unexplained:
+            with self.asking():
+                await tasks.each(list(self.graphs), note_if_it_looks_offloaded, limit=_CHECKS_AT_ONCE)
+            await self.require_fit()
+            if unexplained := sorted(self._may_be_offloaded - set(self.consent.deleted)):
                 raise MaybeOffloaded(self.endpoint, unexplained, self.consent)
-        except (errors.TransportError, errors.Busy, files.DiskError):
+        except (errors.TransportError, errors.Busy, files.DiskError, Unfit):
             raise
         except FleetError as error:
             cause = f"this needs a checkpoint of {self.endpoint}, which would erase any evicted nodes. {error.cause}"
-            raise FleetError(cause, error.next_step) from None
+            raise NoCheckpoint(cause, error.next_step) from None
 
-    async def checkpoint_warning(self) -> str | None:
-        """For a preview: what the operator will be asked, if we cannot checkpoint before we create a graph here."""
-        if not self.traits.eviction_loses_data:
-            return None
-        risk = f"{risk_with_no_checkpoint(self.endpoint)}. A checkpoint would erase an offloaded graph"
-        try:
-            with self.asking():
-                in_doubt = await self._may_be_offloaded([name for name in self.graphs if not self.memory.size_of(name)])
-        except errors.TransportError:
-            raise
-        except Evicted:  # which leaves no doubt, and is refused elsewhere
-            return None
-        except FleetError as unreadable:
-            return f"{risk}, and one graph could not be checked: {unreadable}"
-        unexplained = sorted(in_doubt - set(self.consent.deleted))
-        if not unexplained:
-            return None
-        return (
-            f"{risk}, and these may be offloaded or just emptied: {text.some(unexplained)}. To settle that, give the "
-            "engine's `metrics` address in the context. Or, if a client emptied such a graph, add "
-            "--accept-deleted GRAPH to each command that makes a change."
-        )
-
-    async def _may_be_offloaded(self, graphs: Collection[str]) -> set[str]:
-        """Raises if one of them is known to hide nodes. None is loaded to find out."""
-        in_doubt: set[str] = set()
-
-        async def check(graph: str) -> None:
-            is_ours = graph.startswith(RESERVED) or graph in self.imported or graph in self.deleted
-            if is_ours or self.memory.is_cold(graph):
-                return
-            with contextlib.suppress(errors.GraphNotFound):
-                if await self.driver.may_hide_nodes(graph):
-                    content = await self.read(graph)
-                    if content and content.seen.empty and content.may_be_offloaded:
-                        in_doubt.add(graph)
-
-        await tasks.each(graphs, check, limit=_CHECKS_AT_ONCE)
-        return in_doubt
+    async def _read_if_it_may_hide_nodes(self, graph: str) -> Content | None:
+        """Raises if it is known to hide some."""
+        is_ours = graph.startswith(RESERVED) or graph in self.imported or graph in self.deleted
+        with contextlib.suppress(errors.GraphNotFound):
+            if not is_ours and await self.driver.may_hide_nodes(graph):
+                return await self.read(graph)
+        return None
 
     async def settle_deletions(self) -> str | None:
         """Call before and after deleting, or what was deleted may come back. Returns a note if that cannot be done."""

@@ -17,55 +17,65 @@ class Limits:
     bytes_per_second: float | None = None
 
 
+class Gate:
+    """Admits work while its sizes fit together, first come first served. What is too large for that runs alone."""
+
+    def __init__(self, has_a_place: Callable[[int], bool] = lambda _: True) -> None:
+        """`has_a_place` is told how many are running, and can keep the next one waiting."""
+        self.running = self._reserved = 0
+        self._has_a_place = has_a_place
+        self._waiting: deque[tuple[int, float, asyncio.Future[None]]] = deque()
+
+    @contextlib.asynccontextmanager
+    async def admit(self, size: int, *, capacity: float) -> AsyncIterator[None]:
+        turn = asyncio.get_running_loop().create_future()
+        self._waiting.append((size, capacity, turn))
+        self._admit_those_that_fit()
+        try:
+            await turn
+            yield
+        finally:
+            if not turn.cancelled():
+                self.running -= 1
+                self._reserved -= size
+            self._admit_those_that_fit()
+
+    def _admit_those_that_fit(self) -> None:
+        while self._waiting:
+            size, capacity, turn = self._waiting[0]
+            if not turn.cancelled():
+                if self.running and (self._reserved + size > capacity or not self._has_a_place(self.running)):
+                    return
+                self.running += 1
+                self._reserved += size
+                turn.set_result(None)
+            self._waiting.popleft()
+
+
 class Throttle:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.allowed: float = limits.concurrency
-        self._ceiling = limits.concurrency
         self.bytes_moved = 0
         self.tell: Callable[[str], None] = lambda _: None  # how far a large graph has got
-        self._running = self._reserved = 0
-        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+        self._graphs = Gate(lambda running: running + 1 <= self.allowed)
         self._clear_at = 0.0
         self._gathered = 0
         self._go_on = asyncio.Event()
 
     @contextlib.asynccontextmanager
     async def slot(self, size: int) -> AsyncIterator[None]:
-        """Room for one graph of up to `size` bytes, first come first served. One over the budget runs alone."""
-        turn = asyncio.get_running_loop().create_future()
-        self._waiting.append((size, turn))
-        self._admit()
+        """Room in our own memory for one graph of up to `size` bytes."""
         try:
-            await turn
-            yield
+            async with self._graphs.admit(size, capacity=BYTES_IN_FLIGHT):
+                yield
         finally:
-            if not turn.cancelled():
-                self._running -= 1
-                self._reserved -= size
-            self._admit()
             self._release_if_enough_have_gathered()
-
-    def _admit(self) -> None:
-        while self._waiting:
-            size, turn = self._waiting[0]
-            if not turn.cancelled():
-                if self._running and (self._running + 1 > self.allowed or self._reserved + size > BYTES_IN_FLIGHT):
-                    return
-                self._running += 1
-                self._reserved += size
-                turn.set_result(None)
-            self._waiting.popleft()
 
     def feedback(self, *, busy: bool) -> None:
         """Halve the concurrency when a shard says BUSY, and win it back slowly."""
         allowed = self.allowed / 2 if busy else self.allowed + 1 / self.allowed
-        self.allowed = max(1, min(self._ceiling, allowed))
-
-    def keep_within(self, graphs: int) -> None:
-        """From now on, work on no more than that many at once."""
-        self._ceiling = min(self._ceiling, graphs)
-        self.allowed = min(self.allowed, self._ceiling)
+        self.allowed = max(1, min(self.limits.concurrency, allowed))
 
     async def fall_into_step(self) -> None:
         """Before journalling an intent. Graphs that go on together share one fsync, and one write to each witness."""
@@ -80,7 +90,7 @@ class Throttle:
 
     def _release_if_enough_have_gathered(self) -> None:
         """The other half keep the shards busy meanwhile."""
-        if self._gathered and (self._running < _CROWD or 2 * self._gathered >= self._running):
+        if self._gathered and (self._graphs.running < _CROWD or 2 * self._gathered >= self._graphs.running):
             self._release()
 
     def _release(self) -> None:

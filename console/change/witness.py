@@ -12,8 +12,8 @@ No engine says any of that, but a shard does to our graphs what it does to its t
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 from console.change import own_graphs
 from console.change.drivers import batches
@@ -33,8 +33,6 @@ from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 
-T = TypeVar("T")
-U = TypeVar("U")
 _PULSE_NODES = tuple("abcdefghijkl")  # 479 million orders
 _PAGE_PREFIX = "page."
 _RECORDS_A_PAGE = 500
@@ -54,7 +52,7 @@ class Witness:
     # Reading
 
     async def read(self) -> WitnessReading:
-        head, self._order_read = await self._on_both_graphs(self.head, self._order)
+        head, self._order_read = await tasks.both(self.head(), self._order())
         if head is None or not self._has_pulse or self._order_read == head.order:
             return WitnessReading(head)
         saved, loaded = await self._turns_on_disk()
@@ -122,7 +120,7 @@ class Witness:
             await self._put(self._graph, witness_format.PLAN, witness_format.pack(plan))
         if not self._has_pulse:
             return ""
-        order = await self._order() if self.shard.memory.is_capped else self._order_read  # a reload changes it
+        order = self._order_read
         if missing := [node for node in _PULSE_NODES if node not in order]:
             await self._create(self._pulse)
             await tasks.together(self._put(self._pulse, node, b"\x80") for node in missing)
@@ -143,7 +141,7 @@ class Witness:
 
     async def stamp(self, head: Head) -> None:
         await self.send()
-        await self._on_both_graphs(lambda: self._put_head(head), lambda: self._put_turn(head.turn))
+        await tasks.both(self._put_head(head), self._put_turn(head.turn))
         self.shard.own_graphs_unsettled = True
 
     async def _put_head(self, head: Head) -> None:
@@ -152,14 +150,6 @@ class Witness:
     async def _put_turn(self, turn: int) -> None:
         if self._has_pulse:
             await self._call("AddEmbedding", self._pulse, {"node_id": _PULSE_NODES[0], "embedding": [float(turn)]})
-
-    async def _on_both_graphs(
-        self, on_plan: Callable[[], Awaitable[T]], on_pulse: Callable[[], Awaitable[U]]
-    ) -> tuple[T, U]:
-        """In one round trip, except under a cap, where loading the one may push the other out."""
-        if self.shard.memory.is_capped:
-            return await on_plan(), await on_pulse()
-        return await tasks.both(on_plan(), on_pulse())
 
     async def mark_loads_durable(self, turn: int) -> None:
         mark = Snapshot(embeddings={_PULSE_NODES[1]: snapshot.vector_bytes([turn])})
@@ -183,7 +173,7 @@ class Witness:
     async def _put(self, graph: str, node: str, properties: bytes) -> None:
         row = Snapshot({node: properties})
         await self.shard.require_room_to_add(graph, row)
-        if await self.shard.pages_spare_a_checkpoint():  # there, AddNode is lost on a graph that was once unloaded
+        if await self.shard.pages_spare_a_checkpoint():  # there, a batch is as durable as AddNode, and far quicker
             operations = batches.of(row, vectors=False, both_spellings=True)
             await self._call("BatchUpdate", graph, {"operations_msgpack": operations})
         else:

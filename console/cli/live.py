@@ -9,11 +9,9 @@ import click
 from console.cli import output
 from console.cli.options import (
     NumberType,
-    access_that_asks,
     confirm,
     fleet_options,
     json_option,
-    load_option,
     run,
     with_fleet,
     yes_option,
@@ -49,7 +47,7 @@ hold_option = click.option(
 @plan_argument
 @click.option("--listen", metavar="ADDRESS", help="[default: the name that the plan adds or removes]")
 @deleted_option
-@load_option
+@yes_option
 @json_option
 @fleet_options()
 def relay(
@@ -61,6 +59,12 @@ def relay(
     """
     plan, path = open_plan(settings, path)
     address = config.dial_address(listen) if listen else None
+    if why := start.why_none_is_needed(settings.state_dir, plan):
+        if as_json:
+            output.emit_json({"id": plan.id, "running": False, "note": why})
+        else:
+            output.say(f"{why} Take this command out of whatever starts it.")
+        return
 
     again = Command("rebalance", "relay", path, *(("--listen", listen) if listen else ()))
 
@@ -76,7 +80,7 @@ def relay(
         async with access:
             await start.serve(access, plan, path, address, ready, Consent(deleted=deleted, command=again))
 
-    run(serve(access_that_asks(settings)), interrupted="")
+    run(serve(Access(settings)), interrupted="")
     output.note("The relay has stopped, and its routes are kept.")
 
 

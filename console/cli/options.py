@@ -14,7 +14,7 @@ import click
 
 from console.cli import output
 from console.settings import config
-from console.settings.access import Access, NotAgreed
+from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings, resolve
 from console.support import numbers, text, typed_path
 from console.support.command import Command, show_for
@@ -35,9 +35,6 @@ PATH = _TypedPath(path_type=Path, readable=False)
 FILE = _TypedPath(path_type=Path, dir_okay=False, readable=False)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON on stdout.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask. It never overrides a safety check.")
-load_option = click.option(  # for commands that only read, and so have nothing else to ask
-    "--yes", "-y", is_flag=True, help="Agree to load graphs on a shard that keeps only some of them loaded."
-)
 
 
 def complete_context(_ctx: click.Context, _param: click.Parameter, typed: str) -> list[str]:
@@ -179,11 +176,10 @@ def with_fleet(
     *,
     interrupted: str = "Interrupted.",
     needed: bool = True,
-    how_to_agree: str = "Add --yes to agree.",
 ) -> T:
     if needed and not settings.configured:
         raise NotConfigured
-    access, results = access_that_asks(settings, how_to_agree), list[T]()
+    access, results = Access(settings), list[T]()
 
     async def main() -> None:
         async with access:
@@ -191,23 +187,6 @@ def with_fleet(
 
     run(main(), interrupted=interrupted)
     return results[0]
-
-
-def access_that_asks(settings: Settings, how_to_agree: str = "Add --yes to agree.") -> Access:
-    access = Access(settings)
-    access.agree = functools.partial(_agree, click.get_current_context().params.get("yes", False), how_to_agree)
-    return access
-
-
-async def _agree(yes: bool, how_to_agree: str, risk: str) -> None:
-    """For a risk that shows only once the command is under way."""
-    output.end_progress()
-    if yes:
-        output.note(f"{risk}. You agreed with --yes.")
-    elif not _has_a_terminal():
-        raise NotAgreed(f"refused: {risk}", how_to_agree)
-    elif (await asyncio.to_thread(_ask, f"{risk}. Go on? [y/N]")).lower() not in ("y", "yes"):
-        raise NotAgreed("not agreed, so no graph was loaded or created there")
 
 
 def _has_a_terminal() -> bool:

@@ -16,7 +16,6 @@ from console.cli.options import (
     fleet_options,
     json_option,
     lists,
-    load_option,
     pairs,
     with_fleet,
     yes_option,
@@ -84,7 +83,7 @@ def rebalance() -> None:
 @lost_option
 @leave_option
 @deleted_option
-@load_option
+@yes_option
 @click.option(
     "--output", "-o", "path", type=FILE, metavar="PLAN", help="Where to write it; without this, only show it."
 )
@@ -298,7 +297,7 @@ def _unfinished(settings: Settings) -> Path:
 
 @rebalance.command("status")
 @optional_plan
-@load_option
+@yes_option
 @json_option
 @fleet_options()
 def status_command(settings: Settings, path: Path | None, as_json: bool, **_: Any) -> None:

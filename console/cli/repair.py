@@ -62,7 +62,6 @@ def repair(settings: Settings, as_json: bool, **given: Any) -> None:
             settings,
             lambda access: merge_strays.repair(access, request, limits=limits, report=report),
             interrupted=INTERRUPTED,
-            how_to_agree="Adding --yes agrees to that, and also makes the repair.",
         )
     cases, outcome = result.cases, result.outcome
     if as_json:

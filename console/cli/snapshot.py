@@ -17,7 +17,6 @@ from console.cli.options import (
     fleet_options,
     json_option,
     lists,
-    load_option,
     with_fleet,
     yes_option,
 )
@@ -48,7 +47,7 @@ def snapshot() -> None:
 @click.option(
     "--accept-deleted", multiple=True, metavar="GRAPH", help="Confirm that clients deleted what this graph lacks."
 )
-@load_option
+@yes_option
 @throttle_options
 @json_option
 @fleet_options()
@@ -186,7 +185,7 @@ def list_command(settings: Settings, graph: str | None, only: str | None, as_jso
 @snapshot.command()
 @click.argument("a")
 @click.argument("b")
-@load_option
+@yes_option
 @json_option
 @fleet_options()
 def diff(settings: Settings, a: str, b: str, as_json: bool, **_: Any) -> None:

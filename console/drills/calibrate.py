@@ -18,7 +18,6 @@ from console.change import lock, scratch
 from console.change.operation import operation
 from console.change.scratch import ScratchClient
 from console.change.session import session
-from console.change.shard import Shard
 from console.graph.names import SCRATCH_PREFIX
 from console.rules import room
 from console.settings.access import Access, connection_budget
@@ -284,31 +283,18 @@ def _scratch_memory(bounds: Bounds) -> int:
     return round(1.1 * (bounds.residents * (resident + prefixes) + written + imported))
 
 
-async def _require_harmless(shard: Shard, bounds: Bounds) -> None:
-    if shard.memory.is_capped:
-        raise errors.FleetError(
-            f"refused: {shard.endpoint} keeps only some of its graphs loaded. Scratch graphs would push its tenants "
-            "out of memory, where they lose their latest writes",
-            "Measure the same engine on this host with --binary, or another shard with --shard.",
-        )
-    await shard.require_room({lock.stem(): 0, _SCRATCH_TENANT: _scratch_memory(bounds)})
-
-
 async def configured(access: Access, endpoint: str, bounds: Bounds, report: Report) -> Calibration:
     """Measure one shard of a real fleet, gently, under the fleet's lock."""
     access.settings.require_writable()
     async with session(access, [endpoint]) as opened:
         shard = opened.shards[endpoint]
-        await _require_harmless(shard, bounds)
-
-        async def before_call(method: str, graph: str) -> None:
-            if shard.memory.is_capped:  # our scratch graphs have just shown that
-                await _require_harmless(shard, bounds)
-            await shard.memory.before_call(method, graph)
-
+        if unfit := shard.unfit:
+            unfit.next_step += " Or measure the same engine on this host with --binary, or another shard with --shard."
+            raise unfit
+        await shard.require_room({lock.stem(): 0, _SCRATCH_TENANT: _scratch_memory(bounds)})
         async with operation(opened, "calibrate", shard=endpoint):
             gently = replace(bounds, in_flight=min(32, bounds.in_flight))
-            run = _Calibrator(lambda: scratch.connect(opened, shard, before_call), gently, report, None)
+            run = _Calibrator(lambda: scratch.connect(opened, shard), gently, report, None)
             try:
                 return await run.measure(endpoint)
             finally:

@@ -7,9 +7,11 @@ class Health(enum.StrEnum):
     """From the best to the worst."""
 
     INTACT = "intact"  # every change since is a client's doing
-    RESUMED = "resumed"  # restarted, but with all that we had seen on disk
+    RELOADED = "reloaded"  # restarted, with all that we had seen on disk. It may have failed to load some of that
+    RESUMED = "resumed"  # the same, on an engine whose crash can also drop a node's fields
     UNWITNESSED = "unwitnessed"  # no witness was there to tell
     RESTARTED = "restarted"  # and may have lost writes that we had seen
+    DECAYED = "decayed"  # its copy has changed as the engine's decay sweep changes one
     EMPTIED = "emptied"  # we deleted its copy, or were about to
     ROLLED_BACK = "rolled back"  # its disk is an older one
     REPLACED = "replaced"  # its disk is empty, or older than the plan
@@ -33,9 +35,11 @@ class Health(enum.StrEnum):
 _RANK = {health: rank for rank, health in enumerate(Health)}
 _WORDS = {
     Health.INTACT: "is intact",
+    Health.RELOADED: "has restarted",
     Health.RESUMED: "has restarted",
     Health.UNWITNESSED: "may have lost data before fleetctl began to watch it for this move",
     Health.RESTARTED: "has restarted, and lost what it had not yet saved to its disk",
+    Health.DECAYED: "has had its copy changed by its decay sweep",
     Health.EMPTIED: "has had its copy deleted by fleetctl",
     Health.ROLLED_BACK: "has gone back to an older disk",
     Health.REPLACED: "came back with an empty or older disk",

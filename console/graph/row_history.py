@@ -34,16 +34,19 @@ class Trust:
     absence: Absence = Absence.REMOVED
     values: Novelty = Novelty.NEWER
     went_back: bool = False  # to an older disk, which may be from the middle of an edit of ours
+    prunes: bool = False  # its engine removes rows by itself, so a removal in its ledger need not be a client's
 
     @classmethod
     def of(cls, health: Health) -> "Trust":
         match health:
-            case Health.INTACT:
+            case Health.INTACT | Health.RELOADED:
                 return cls(Absence.REMOVED, Novelty.NEWER)
             case Health.RESUMED:
                 return cls(Absence.REMOVED, Novelty.NEWER_UNLESS_THINNED)
             case Health.UNWITNESSED:
                 return cls(Absence.LOST, Novelty.NEWER)
+            case Health.DECAYED:
+                return cls(Absence.UNSURE, Novelty.UNSURE, prunes=True)
             case _:
                 return cls(Absence.LOST, Novelty.UNSURE, went_back=health is Health.ROLLED_BACK)
 
@@ -128,7 +131,7 @@ class CopyHistory(IndexedRows):
         super().__init__(content)
         self.ancestor = ancestor
         self.trust = trust
-        self._removed = self.removals - known_removals
+        self._removed = Counter[str]() if trust.prunes else self.removals - known_removals
 
     def node_change(self, node: str) -> RowFate:
         before, now = self.ancestor.nodes.get(node), self.nodes.get(node)

@@ -10,6 +10,7 @@ from console.change.lost_shards import GONE
 from console.graph import diff
 from console.graph.health import Health
 from console.graph.move import End, Move
+from console.rebalance import decay_sweep
 from console.rules.consent import Consent
 from console.rules.situation import CopyProgress, Holds, Situation, Step
 from console.rules.verdict import Action, SetAside
@@ -27,7 +28,8 @@ _MERGE_DOES = {
     Step.ABORT: "give the source what it lacks",
 }
 _MERGE_DOES_LIVE = "give the copy that clients use what it lacks"
-_SOUND = (Health.INTACT, Health.RESUMED, Health.UNWITNESSED)  # no loss is known of
+_RESTARTED = (Health.RELOADED, Health.RESUMED)
+_SOUND = (Health.INTACT, *_RESTARTED, Health.UNWITNESSED)  # no loss is known of
 
 
 class Adviser:
@@ -50,6 +52,12 @@ class Adviser:
                 return self._source_is_lost(move)
             case _:
                 return self._needs_merge(move, seen)
+
+    def decayed(self, move: Move, idle: End) -> FleetError:
+        """`idle` is the copy that no client uses."""
+        keep = self._preferring(move.graph, idle.other)
+        advice = f"Both copies were kept. {decay_sweep.TURN_IT_OFF} Then, to go on with the copy in use, run {keep}."
+        return FleetError(decay_sweep.cause(move.at(idle)), advice)
 
     def _needs_merge(self, move: Move, seen: Situation) -> FleetError:
         if self._deleted_at(seen) is not None:
@@ -101,6 +109,11 @@ class Adviser:
         accept = self._accepting(move.graph)
         restore = self._preferring(move.graph, end.other)
         cause = f"it was deleted or emptied on {move.at(end)}, so the copy on {move.at(end.other)} was kept"
+        if seen.side(end).health in _RESTARTED:
+            cause = (
+                f"it is gone or emptied on {move.at(end)}, which has restarted. A client may have deleted it, or the "
+                f"engine may have failed to load it, so the copy on {move.at(end.other)} was kept"
+            )
         return FleetError(cause, f"If a client meant that, run {accept}. To bring it back, run {restore}.")
 
     def _which_list(self, move: Move) -> FleetError:

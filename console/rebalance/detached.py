@@ -18,7 +18,7 @@ from pathlib import Path
 from console.change.session import ShardsDown
 from console.rebalance.order import StepJob
 from console.rules.consent import Unaccepted
-from console.settings.access import Access, NotAgreed
+from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
 from console.support import codec, files
@@ -41,7 +41,6 @@ class StepRun:
     error: str = ""
     shards_down: tuple[str, ...] = ()  # if they are the error's cause
     needs_leave_behind: bool = False  # the error is a refusal to give something up
-    unagreed_risk: str = ""  # it stopped short of this, as nobody was there to ask
 
     def fail(self, error: Exception) -> None:
         self.error = describe(error)
@@ -57,7 +56,7 @@ def is_running(folder: Path) -> bool:
     return files.is_held(folder / "step.lock")
 
 
-def start(access: Access, job: StepJob, folder: Path, *, risk_agreed: bool) -> None:
+def start(access: Access, job: StepJob, folder: Path) -> None:
     """Blocks until the process is under way."""
     secrets = {**access.settings.secrets, "secret": Secret("secret", access.credentials.secret)}  # it cannot prompt
     settings = replace(access.settings, secrets=secrets)
@@ -68,7 +67,7 @@ def start(access: Access, job: StepJob, folder: Path, *, risk_agreed: bool) -> N
         _write(folder, StepRun(job.order.step))
         subprocess.run(
             [sys.executable, "-P", "-m", __name__],
-            input=pickle.dumps((settings, job, folder, risk_agreed)),
+            input=pickle.dumps((settings, job, folder)),
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             pass_fds=[lock.fileno()],
@@ -107,8 +106,8 @@ def _write(folder: Path, run: StepRun) -> None:
 
 
 class _Process:
-    def __init__(self, settings: Settings, job: StepJob, folder: Path, risk_agreed: bool) -> None:
-        self._settings, self._job, self._folder, self._risk_agreed = settings, job, folder, risk_agreed
+    def __init__(self, settings: Settings, job: StepJob, folder: Path) -> None:
+        self._settings, self._job, self._folder = settings, job, folder
         self._run = StepRun(job.order.step, os.getpid())
         self._saved_at = 0.0
 
@@ -128,13 +127,7 @@ class _Process:
 
     async def _work(self) -> list[Outcome]:
         async with Access(self._settings, prompt=False) as access:
-            access.agree = self._agree
             return await self._job.run(access, self._report)
-
-    async def _agree(self, risk: str) -> None:
-        if not self._risk_agreed:
-            self._run.unagreed_risk = risk
-            raise NotAgreed("not agreed, so no graph was loaded or created there")
 
     def _report(self, progress: Progress) -> None:
         is_a_new_stage = self._run.progress is None or self._run.progress.stage != progress.stage

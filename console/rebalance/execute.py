@@ -8,14 +8,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from console.change import compatibility, delete, overwrite
-from console.change.comparison import Merged, MergeDidNotLast, compare, judge_on_disk
+from console.change.comparison import Merged, compare, judge_on_disk
 from console.change.permit import Permit
 from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.content import Content, Fingerprint
+from console.graph.health import Health
 from console.graph.move import End, Move
-from console.rebalance import advice
+from console.rebalance import advice, decay_sweep
 from console.rebalance.advice import Adviser
 from console.rebalance.observe import Observation, Observer
 from console.rules.consent import Consent
@@ -74,13 +75,13 @@ class Executor:
 
     async def _run(self, moves: Sequence[Move]) -> None:
         session, outcome = self._session, self._outcome
+        session.set_aside_unfit(moves, outcome)
         if self._step in (Step.COPY, Step.CUTOVER):
             await session.require_room([move for move in moves if not self._book.get(move).verified], outcome)
         if self._step is Step.COPY:
             await session.each_shard(moves, End.TARGET, Shard.require_disk, outcome)
         await session.each(_LOOKING[self._step], moves, self._observe_judge_act, outcome)
-        # The check for evictions comes after the exports, so that it vouches for them.
-        await tasks.both(session.each_shard(moves, End.SOURCE, Shard.require_no_evictions, outcome), self._book.seal())
+        await tasks.both(session.require_fit(moves, outcome), self._book.seal())  # which vouches for the exports
         await self._put_on_disk(moves)
         await self._delete_doomed(moves)
         settled = [move for move in moves if move.graph not in outcome.set_aside]
@@ -100,7 +101,7 @@ class Executor:
         match action:
             case SetAside():
                 permit.note()
-                self._set_aside(move, action, seen)
+                await self._set_aside(move, action, seen)
             case Action.KEEP:
                 self._keep(move, observation)
             case Action.CONFIRM:
@@ -127,10 +128,18 @@ class Executor:
 
     # The verdicts
 
-    def _set_aside(self, move: Move, reason: SetAside, seen: Situation) -> None:
+    async def _set_aside(self, move: Move, reason: SetAside, seen: Situation) -> None:
         if reason is SetAside.NEEDS_MERGE:
             self._wants_merge.add(move)
+            idle = End.SOURCE if seen.clients is Clients.NEW else End.TARGET
+            if seen.side(idle).written:
+                await self._refuse_if_decayed(move, idle)
         raise self._adviser.refusal(reason, move, seen, self._book.get(move))
+
+    async def _refuse_if_decayed(self, move: Move, idle: End) -> None:
+        if await decay_sweep.has_changed(self._session.shards[move.at(idle)], move.graph, self._book.get(move)):
+            self._book.doubt(move, idle, Health.DECAYED)  # or a merge would take the sweep's work for a client's
+            raise self._adviser.decayed(move, idle)
 
     def _keep(self, move: Move, observation: Observation) -> None:
         seen, record = observation.situation, self._book.get(move)
@@ -171,7 +180,7 @@ class Executor:
         comparison = await compare(self._session, move, permit.record, into, winner=winner, accepted=accepted)
         unasked_edits = not seen.merge and seen.gap is Gap.NONE and (await comparison.preview()).edits
         if unasked_edits and seen.target.holds is not Holds.MERGED:  # a client wrote since the gap was measured
-            self._set_aside(move, SetAside.NEEDS_MERGE, seen)
+            await self._set_aside(move, SetAside.NEEDS_MERGE, seen)
         self._work.merged[move] = await comparison.merge(permit, "rebalance"), seen
 
     def _promote(self, move: Move, seen: Situation) -> None:
@@ -202,7 +211,7 @@ class Executor:
         added_to = [*work.loaded, *work.promoted, *work.merged]
         added_here = [move for move in added_to if move.at(self._merges_into) == shard.endpoint]
         if work.durable.issuperset(added_here):
-            await shard.require_no_evictions()
+            await shard.require_fit()
             await self._book.mark_loads_durable(shard.endpoint)
         else:
             await shard.persist([move.graph for move in added_here])
@@ -212,17 +221,18 @@ class Executor:
         record = self._book.get(move)
         assert record.source
         target = self._session.shards[move.target]
-        copy = await overwrite.verify(target, move.graph, record, self._work.equal.get(move))
+        try:
+            copy = await overwrite.verify(target, move.graph, record, self._work.equal.get(move))
+        except overwrite.CopyDiffers:
+            await self._refuse_if_decayed(move, End.TARGET)
+            raise
         turn, is_ours = self._book.turn, bool(record.ours)
         self._book.note(move, record.as_verified(record.source, copy, record.archive, turn, is_ours=is_ours))
         self._changed.add(move)
 
     async def _verify_merge(self, move: Move) -> None:
         (merged, seen), book = self._work.merged[move], self._book
-        permit = self._permit(move, await judge_on_disk(self._session, move, merged))
-        if permit.verdict.action is SetAside.MERGE_DID_NOT_LAST:
-            permit.note()
-            raise MergeDidNotLast(move.at(merged.owner))
+        permit = self._permit(move, judge_on_disk(merged))
         if permit.verdict.action is SetAside.CONFLICTS:
             permit.note(merged.disputed(permit.record, book.turn))
             self._wants_merge.add(move)
@@ -256,9 +266,7 @@ class Executor:
         to_settle = list(self._doomed)
         if self._step in (Step.CLEANUP, Step.ABORT):
             to_settle = [move for move in moves if move in self._doomed or move in self._book.records]
-        if end is End.TARGET:
-            await session.each_shard(list(self._doomed), end, Shard.require_no_evictions, outcome)
-        else:
+        if end is End.SOURCE:
             await session.each_shard(list(self._doomed), end, compatibility.require_nothing_bound_to_shard, outcome)
         async with delete.lasting(session, to_settle, end, outcome):
             if self._doomed:

@@ -1,7 +1,6 @@
 """What the shards hold and how large it is, as far as a plan needs to know."""
 
 import contextlib
-import statistics
 from collections.abc import Collection, Mapping, Sequence
 
 from console.change.session import Session
@@ -73,8 +72,6 @@ class GraphSizes:
             if len(names) == 1:
                 home = names[0]
                 weights[home][graph] = self.memory(home, graph) or round(self.rows(home, graph) * per_row)
-                if self._session.shards[home].memory.is_cold(graph):
-                    weights[home][graph] = self._typical_memory(home)
         return weights
 
     def shares(self, plan: Plan) -> tuple[Share, ...]:
@@ -94,10 +91,6 @@ class GraphSizes:
         if all(shards[name].traits.reports_memory for name in self._session.living(plan.old)):
             return tuple(Share(n, graphs[n], graphs_after[n], memory[n], memory_after[n]) for n in shards)
         return tuple(Share(name, graphs[name], graphs_after[name]) for name in shards)
-
-    def _typical_memory(self, shard: str) -> int:
-        loaded = [size.memory_bytes for size in self._sizes[shard].values() if size.memory_bytes]
-        return round(statistics.mean(loaded)) if loaded else _DEFAULT_ROW_MEMORY
 
     def _movable(self, shard: str) -> list[str]:
         graphs = self._session.shards[shard].graphs

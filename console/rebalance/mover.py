@@ -305,7 +305,13 @@ class Mover:
     async def operation(self, name: str) -> AsyncIterator[Operation]:
         """With the fleet locked, and the witnesses read."""
         was_locked = self.session.is_locked
-        async with operation(self.session, f"rebalance {name}", plan=self.plan.id, file=str(self.path)) as running:
+        async with operation(
+            self.session,
+            f"rebalance {name}",
+            beside_unfit_shards=name == "resume",  # which changes no tenant's graph, and which writers are waiting for
+            plan=self.plan.id,
+            file=str(self.path),
+        ) as running:
             if not self._reviewed:
                 if was_locked:  # taking the lock lists the shards, but that was some time ago
                     await self.session.attach()
@@ -377,7 +383,7 @@ class Mover:
         self._recall_sizes()
 
     def _recall_sizes(self) -> None:
-        """Graphs that are known to be small are exported many at a time."""
+        """Graphs that are known to be small are worked on many at a time."""
         known = [(move.source, move.graph, move.bytes) for move in self.plan.moves if not move.estimated]
         for move, record in self.journal.records.items():
             known.append((move.source, move.graph, record.source.size if record.source else None))

@@ -158,6 +158,8 @@ class Observer:
         if not seen.deletion_is_known:
             shard = self._session.shards[move.at(leader)]
             await lineage.require_nothing_hidden(shard, move.graph, copies[leader])
+            if leader is End.SOURCE and seen.source.wiped and seen.source.intact and seen.had_content:
+                await shard.require_not_offloaded(move.graph, copies[leader])
         if gap_decides(seen):
             lineage = await self._trace_from_both(move, record, observation, copies)
             seen = replace(seen, gap=await compute(size_of(*copies.values()), lambda: _gap(seen, lineage, copies)))

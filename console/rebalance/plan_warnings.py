@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from console.change import lost_shards, memory_guard
+from console.change import lost_shards
 from console.change.session import Session
 from console.rebalance.live.next_steps import WHEN_THE_RELAY_LEAVES
 from console.rebalance.plan import Plan
@@ -57,15 +57,6 @@ def _crowding(session: Session, plan: Plan) -> Iterator[str]:
             yield f"{share.endpoint} would hold {share.graphs_after:,} graphs. {traits.crowding_warning}"
 
 
-def _caps_on_loaded_graphs(session: Session, plan: Plan) -> Iterator[str]:
-    capped = [name for name in session.living(plan.shards) if session.shards[name].memory.is_capped]
-    if capped and plan.moves:
-        yield f"{memory_guard.risk(capped[0])}. Each step will ask you to agree to it."
-    cold = [move.graph for move in plan.moves if session.shards[move.source].memory.is_cold(move.graph)]
-    if cold:
-        yield f"This plan loaded no graph, so it has not measured or checked {text.some(cold)}. The copy will."
-
-
 def _graphs_come_into_view(session: Session, plan: Plan) -> Iterator[str]:
     waiting = {move.graph for move in plan.arrived(session.holdings())}
     moving = {move.graph for move in plan.moves}
@@ -92,7 +83,6 @@ _WARNINGS = (
     _affinity_changes,
     _leaves_single_mode,
     _crowding,
-    _caps_on_loaded_graphs,
     _graphs_come_into_view,
     _gone_with_lost_shards,
 )

@@ -16,6 +16,7 @@ from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, RESERVED
 from console.rebalance.graph_sizes import GraphSizes
 from console.rebalance.plan import Plan, Preflight
 from console.rules import room
+from console.rules.fitness import Unfit
 from console.settings import calibration
 from console.store import archive
 from console.support import text
@@ -29,7 +30,6 @@ from probes.placement import COMMONS
 _MOST_EXPORTED = 100  # of each kind: the largest, and a spread of the rest. Others are estimated from their rows
 _NODES_ASKED_ABOUT = 10_000  # in all, for what is bound to them. Cleanup asks about every one
 _FEW_ROWS = 20  # as an offloaded graph has
-_COSTLY_EXPORT = 1_000_000_000  # of the engine's memory
 _LARGE_ROWS = 20_000  # too large to export just for a size
 _LARGE_MEMORY = 4_000_000
 _DEFAULT_ROW_BYTES = 400
@@ -71,6 +71,9 @@ class _Checker:
 
     async def run(self) -> None:
         session, moves = self._session, self._plan.moves
+        await session.examine()
+        if self._refuse_unfit_shards():
+            return
         started = time.monotonic()
         await session.each("measuring", self._to_export(), self._measure, self.trouble)
         self.measuring_s = time.monotonic() - started
@@ -79,12 +82,18 @@ class _Checker:
             self._bytes_per_row = sum(self.measured.values()) / rows
         await session.each("checking", moves, self._check, self.trouble)
         await tasks.each(session.shards.values(), self._check_room, limit=16)
-        if moves:
-            self._shard_warnings += await session.checkpoint_warnings(self._plan.shards)
         await session.each("looking at the targets' own graphs", self._neighbours(), self._read, Outcome("plan"))
-        for end in End:
-            await session.each_shard(moves, end, Shard.require_no_evictions, self.trouble)
         await session.each_shard(moves, End.SOURCE, self._look_at_shard, self.trouble)
+        self._refuse_unfit_shards()  # which reading the graphs may have shown
+
+    def _refuse_unfit_shards(self) -> bool:
+        """Every step writes to each shard of its plan, so one that is unfit stops them all."""
+        try:
+            self._session.refuse_unfit()
+        except Unfit as unfit:
+            self.refused = {move.graph: str(unfit) for move in self._plan.moves}
+            return True
+        return False
 
     def warnings(self) -> list[str]:
         warnings = [*self._shard_warnings, *self._session.notes(), *self._long_ledgers[:_MOST_WARNINGS]]
@@ -132,10 +141,6 @@ class _Checker:
         if nodes is not None and nodes <= _MOST_NEIGHBOUR_NODES:
             await shard.read(move.graph)
 
-    def _is_cold(self, move: Move) -> bool:
-        """A plan never loads such a graph. The copy measures it and checks it."""
-        return self._session.shards[move.source].memory.is_cold(move.graph)
-
     def _leave(self, subject: str, things: Sequence[str]) -> None:
         if things:
             self.left_behind[subject] = (*self.left_behind.get(subject, ()), *things)
@@ -174,8 +179,6 @@ class _Checker:
         to_check = []
         small = []
         for move in self._plan.moves:
-            if self._is_cold(move):
-                continue
             if self._may_be_refused(move):
                 to_check.append(move)
             elif not self._is_large(move):
@@ -239,10 +242,9 @@ class _Checker:
         source, target = self._session.ends(move)
         graph_type = source.graphs.get(move.graph, "Agent")
         why = target.obstacle(move.graph) or await _lack_of_room(source, move.graph)
-        if not self._is_cold(move):
-            sample = max(8, _NODES_ASKED_ABOUT // len(self._plan.moves))
-            with source.asking():
-                self._leave(move.graph, await source.driver.bound_to_graph(move.graph, sample=sample))
+        sample = max(8, _NODES_ASKED_ABOUT // len(self._plan.moves))
+        with source.asking():
+            self._leave(move.graph, await source.driver.bound_to_graph(move.graph, sample=sample))
         if why:
             self.refused[move.graph] = why
         elif target.graphs.get(move.graph) != graph_type:
@@ -255,7 +257,8 @@ class _Checker:
 
 async def _lack_of_room(source: Shard, graph: str) -> str | None:
     try:
-        await source.exporter.require_room(graph)
+        with source.asking(), contextlib.suppress(errors.GraphNotFound):
+            await source.exporter.require_room(graph)
     except errors.EngineError:
         raise
     except FleetError as error:
@@ -332,19 +335,4 @@ def _room_warnings(plan: Plan, session: Session) -> list[str]:
     limit = session.access.settings.max_snapshot
     if figures.largest_bytes > limit:
         warnings.append(f"{figures.largest_graph} may be over --max-snapshot, {text.size(limit)}.")
-    if figures.export_memory_bytes > _COSTLY_EXPORT:
-        warnings.append(
-            f"Each export of {figures.largest_graph} costs its engine about {text.size(figures.export_memory_bytes)} "
-            "of memory, on the source and on the target. See that both hosts have that to spare."
-        )
-    unweighed = [move.graph for move in plan.moves if move.estimated and _may_hide_vectors(move, session)]
-    if unweighed:
-        warnings.append(
-            f"{text.some(unweighed)} may be far larger than shown, as this engine does not count embeddings. "
-            f"An export costs it {room.EXPORT_MEMORY_FACTOR} times its size in memory."
-        )
     return warnings
-
-
-def _may_hide_vectors(move: Move, session: Session) -> bool:
-    return not session.shards[move.source].traits.reports_memory and (move.bytes or 0) > _LARGE_MEMORY

@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass, field, replace
 
 from console.change import compatibility, delete, drained, lost_shards, replicated_journal
-from console.change.comparison import Comparison, Merged, MergeDidNotLast, compare, judge_on_disk
+from console.change.comparison import Comparison, Merged, compare, judge_on_disk
 from console.change.operation import operation
 from console.change.permit import Permit
 from console.change.replicated_journal import ReplicatedJournal
@@ -29,6 +29,7 @@ from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
 from console.watch.state import StrayKind
+from probes import tasks
 from probes.errors import FleetError
 
 
@@ -108,13 +109,16 @@ async def repair(
 
 
 async def _report(opened: Session, shards: tuple[str, ...], request: RepairRequest) -> RepairResult:
-    await opened.require_standalone()
+    await tasks.both(opened.require_standalone(), opened.examine())
     async with replicated_journal.open_journals(opened, writing=False) as books:
         return await _Repairer(opened, books, shards, request, Outcome("repair")).report()
 
 
 async def _repair(opened: Session, shards: tuple[str, ...], request: RepairRequest) -> RepairResult:
-    async with operation(opened, "repair") as running, replicated_journal.open_journals(opened, writing=True) as books:
+    async with (
+        operation(opened, "repair", beside_unfit_shards=True) as running,
+        replicated_journal.open_journals(opened, writing=True) as books,
+    ):
         result = await _Repairer(opened, books, shards, request, running.outcome).repair()
         running.details["graphs"] = sorted({case.graph for case in result.cases})
         running.details["conflicts"] = {case.graph: case.conflicts[:100] for case in result.cases if case.conflicts}
@@ -165,8 +169,6 @@ class _Repairer:
     async def report(self) -> RepairResult:
         await self._session.each("comparing", await self._find(), self._examine, self._outcome)
         self._outcome.notes += [*self._finder.possible_twins(), *self._session.notes()]
-        if self._cases:
-            self._outcome.notes += await self._session.checkpoint_warnings(self._session.shards)
         return self._result()
 
     async def repair(self) -> RepairResult:
@@ -185,6 +187,7 @@ class _Repairer:
     async def _find(self) -> list[Move]:
         """Each stray whose owner answers, as a move to it."""
         self._strays = await self._finder.strays(self._consent.clients)
+        self._session.set_aside_unfit(self._strays, self._outcome)
         return [move for move in self._strays if move.target not in self._session.lost]
 
     # Looking
@@ -284,7 +287,7 @@ class _Repairer:
         for book in self._books:
             await book.seal()
         await opened.each_shard(merged_moves, End.TARGET, persist, outcome)
-        await opened.each_shard(merged_moves, End.SOURCE, Shard.require_no_evictions, outcome)
+        await opened.require_fit(merged_moves, outcome)
         leaving = [move for move in merged_moves if move.source not in self._shards]
         await opened.each_shard(leaving, End.SOURCE, compatibility.require_nothing_bound_to_shard, outcome)
         async with delete.lasting(opened, merged_moves, End.SOURCE, outcome):
@@ -294,12 +297,9 @@ class _Repairer:
             if last_move.book and last_move.owner is End.SOURCE and stray.graph not in outcome.set_aside:
                 last_move.book.note(last_move.move, last_move.book.get(last_move.move).as_withdrawn())
 
-    async def _permit_to_delete(self, stray: Move, journal: Journal, move: Move, merged: Merged) -> Permit:
+    def _permit_to_delete(self, stray: Move, journal: Journal, move: Move, merged: Merged) -> Permit:
         """`move` is the stray's, as that journal has it. Raises if the rules say that the stray must stay."""
-        permit = Permit(self._session, journal, move, await judge_on_disk(self._session, move, merged))
-        if permit.verdict.action is SetAside.MERGE_DID_NOT_LAST:
-            permit.note()
-            raise MergeDidNotLast(stray.target)
+        permit = Permit(self._session, journal, move, judge_on_disk(merged))
         if permit.verdict.action is SetAside.CONFLICTS:
             permit.note(merged.disputed(permit.record, journal.turn))
             raise self._choose(stray, merged.result.open_conflicts)
@@ -307,14 +307,14 @@ class _Repairer:
 
     async def _remove(self, stray: Move, journal: Journal) -> None:
         merged = replace(self._merged[stray], owner=End.TARGET)
-        permit = await self._permit_to_delete(stray, journal, stray, merged)
+        permit = self._permit_to_delete(stray, journal, stray, merged)
         journal.note(stray, merged.disputed(permit.record, journal.turn))  # the ancestor, should the stray have to stay
         await delete.delete_copy(permit, merged.stray, permit.record, self._outcome)
 
     async def _remove_under_a_plan(self, stray: Move, book: ReplicatedJournal, move: Move) -> None:
         """The plan then knows the graph as moved, or as never copied."""
         merged = self._merged[stray]
-        permit = await self._permit_to_delete(stray, book, move, merged)
+        permit = self._permit_to_delete(stray, book, move, merged)
         book.note(move, merged.absorbed(permit.record, book.turn).as_set_aside(None))
         if merged.owner is End.TARGET:
             await delete.delete_copy(permit, merged.stray, permit.record.as_deleting_source(), self._outcome)

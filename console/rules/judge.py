@@ -46,14 +46,12 @@ def judge_stray(owner: End, *, has_ancestor: bool) -> Verdict:
     return Verdict(Action.MERGE, owner, "Clients look for the graph on its owner, so the owner must have it all.", seen)
 
 
-def judge_merged(owner: End, *, edits: int, open_conflicts: Sequence[str], edits_lost: int) -> Verdict:
+def judge_merged(owner: End, *, edits: int, open_conflicts: Sequence[str]) -> Verdict:
     """Once a merge into the `owner` has been put on disk: may the other copy go?"""
     seen = {
         "merge": f"{text.plural(edits, 'row')} written on the {owner}",
         "open conflicts": text.some(open_conflicts) or "none",
     }
-    if edits_lost:
-        return Verdict(SetAside.MERGE_DID_NOT_LAST, None, f"The {owner} has lost rows that were merged into it.", seen)
     if open_conflicts:
         return Verdict(SetAside.CONFLICTS, None, "Both copies changed the same rows.", seen)
     why = f"The copy was merged into the {owner}'s, which has all its changes on disk."

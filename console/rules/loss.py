@@ -54,7 +54,7 @@ class WitnessReading:
         saved = max(self.saved_turn, self.loaded_turn) if end is End.TARGET and record.verified else self.saved_turn
         if saved < needed:
             return Health.RESTARTED
-        return Health.RESUMED if self.loses_fields else Health.INTACT
+        return Health.RESUMED if self.loses_fields else Health.RELOADED
 
 
 def proves_no_restart(node_counts: Iterable[int]) -> bool:

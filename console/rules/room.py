@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from console.support import text
-from console.support.command import Command
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
@@ -28,7 +27,7 @@ _ROOM_TO_GROW = 1.25  # in a budget that we advise
 
 
 class NoRoom(FleetError):
-    """Nothing was added, as it would have got a tenant evicted."""
+    """Nothing was done, as the engine has too little memory for it."""
 
 
 def memory_of(rows: Snapshot) -> int:
@@ -162,14 +161,3 @@ class Room:
 
 def export_cost(size: float) -> float:
     return EXPORT_MEMORY_FACTOR * size if size > SMALL_EXPORT else 0
-
-
-def require_room_to_export(shard: str, size: int, *, budget: int, used: int) -> None:
-    cost = export_cost(size)
-    if cost > budget - used:
-        raise NoRoom(
-            f"its export would cost {shard} about {text.size(cost)} of memory, "
-            f"and it has {text.size(max(0, budget - used))} left of its budget",
-            "Restart that engine with a larger budget, on a host that has the memory. If most of the graph is its "
-            f"ledger, {Command('snapshot', 'trim')} shrinks it; then plan again.",
-        )

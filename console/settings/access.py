@@ -3,7 +3,7 @@
 import copy
 import resource
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Self, TypeVar
 
@@ -27,17 +27,6 @@ def connection_budget() -> int:
     return 300 if soft == resource.RLIM_INFINITY else max(4, min(300, (soft - 64) // 3))
 
 
-Agree = Callable[[str], Awaitable[None]]  # given a risk in words. It raises unless the operator accepts that
-
-
-async def never_agree(risk: str) -> None:
-    raise NotAgreed(f"refused: {risk}", "To agree to that, run this from a shell with --yes.")
-
-
-class NotAgreed(FleetError):
-    """Nothing was done, as the operator has not accepted its risk."""
-
-
 class Access:
     def __init__(self, settings: Settings, *, prompt: bool = True) -> None:
         """Blocks while secrets are read."""
@@ -49,7 +38,6 @@ class Access:
             return settings.secrets[name].read(prompt=prompt) if name in settings.secrets else ""
 
         self.settings = settings
-        self.agree: Agree = never_agree  # a face that can ask puts its own way here
         self.tallies: dict[str, Tally] = defaultdict(Tally)
         timeout = settings.timeout * HTTP_TIMEOUT_FACTOR
         tls = Tls(settings.ca_file, cert=settings.client_cert, key=settings.client_key)
@@ -97,12 +85,6 @@ class Access:
     def with_affinity_groups(self, groups: str) -> Self:
         other = copy.copy(self)
         other.settings = replace(self.settings, affinity_groups=groups)
-        return other
-
-    def without_asking(self) -> Self:
-        """The same way in, for work that the operator has not started and so must not be asked about."""
-        other = copy.copy(self)
-        other.agree = never_agree
         return other
 
     def client(self, endpoint: str, *, timeout: float | None = None, signed: bool = False) -> EngineClient:

@@ -42,6 +42,7 @@ class Routes:
         self.followed: set[str] = set()  # graphs whose change feed a client has read
         self.series: dict[str, dict[str, SeriesShape]] = {}  # by graph, those that clients have appended to
         self.blobs: dict[str, deque[str]] = {}  # by graph, the digests of the latest that clients have uploaded
+        self.handed_over = False  # the engine has taken the relay's address
         self.counts: Counter[End] = Counter()
         self._log = Log(self.path)
         self._size_read = 0
@@ -89,6 +90,7 @@ class Routes:
             self.keys[key] = End(entry["to"])
             self.counts[self.keys[key]] += 1
         self.default = End(entry.get("default", self.default))
+        self.handed_over |= bool(entry.get("handed_over"))
         self.held_s |= entry.get("held_s", {})
         self.bound |= entry.get("bound", {})
         self.followed.update(entry.get("followed", ()))

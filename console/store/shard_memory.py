@@ -67,8 +67,6 @@ class ShardRecord:
     sample: GraphSample | None = None
     marks: Mapping[str, float] = field(default_factory=dict)  # when each was last made
     backup: str | None = None  # the folder that it was last backed up to
-    most_loaded: int = 0  # graphs that it has kept loaded at once, so that any cap is at least that
-    most_loaded_at: float = 0
     checkpoints: CheckpointWatch | None = None
     gone: tuple[str, ...] = ()  # the latest graphs that one listing had and the next did not
 

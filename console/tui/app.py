@@ -12,7 +12,6 @@ from textual.binding import Binding, BindingType
 from textual.containers import Container
 from textual.screen import Screen
 
-from console.settings.access import NotAgreed
 from console.support.command import Command, Message, show_for, shown
 from console.tui import chrome, help, looks
 from console.tui.alarm import Alarm
@@ -166,7 +165,6 @@ class Console(DiscreetApp):
         if self._polling:
             self._polling.cancel()
         self.link = link
-        link.agree = self._agree
         self.state = link.watch.state
         self.paused = False
         self._polling = self.jobs.spawn(link.run(self._changed))
@@ -252,10 +250,6 @@ class Console(DiscreetApp):
             return [*warning, *asked, *risks, [], *labelled([("Run", command)], width)]
 
         return bool(await self.dialogs.open("Confirm", body, production or word))
-
-    async def _agree(self, risk: str) -> None:
-        if not await self.dialogs.open("Confirm", lambda width: paragraph(f"{risk}.", width), "load"):
-            raise NotAgreed("not agreed, so no graph was loaded or created there")
 
     def expect_a_question(self) -> None:
         self._question_due = asyncio.get_running_loop().time() + _QUESTION_WAIT_S

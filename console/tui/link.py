@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from console.settings.access import Access, Agree, never_agree
+from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.watch.state import Severity
 from console.watch.timeline import Watch
@@ -39,7 +39,6 @@ class Link:
         self.mark = mark
         self.demo: Demo | None = None
         self.watch = Watch()
-        self.agree: Agree = never_agree
 
     @cached_property
     def monitor(self) -> "Monitor | None":
@@ -49,7 +48,6 @@ class Link:
     def access(self) -> Access:
         if self.monitor is None:
             raise FleetError("this needs a live fleet", "Choose one with :ctx, or try :demo.")
-        self.monitor.access.agree = self.agree
         return self.monitor.access
 
     @property

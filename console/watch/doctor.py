@@ -6,15 +6,17 @@ import stat
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
 
+from console.rules.export_room import cost_of
 from console.settings.access import Access
 from console.settings.config import Thresholds
 from console.settings.resolve import Settings, unquoted
 from console.support import text
 from console.support.command import Command
+from console.watch import large_graphs
 from console.watch.monitor import Monitor
 from console.watch.prometheus import Picture
 from console.watch.state import DiskState, DoubtKind, FleetState, Severity, ShardState
-from probes import web
+from probes import tasks, web
 from probes.errors import FleetError
 from probes.placement import version_tuple
 
@@ -130,7 +132,7 @@ async def _of_sources(settings: Settings) -> tuple[list[Check], FleetState]:
         checks += _of_state(state, settings)
         if access.prometheus and not state.failed("prometheus"):
             checks += _of_series(monitor.seen.stored, state)
-        return checks + await _identity(access, state), state
+        return [*checks, *await _identity(access, state), *await _exports(access, state)], state
 
 
 def _of_series(stored: Picture, state: FleetState) -> Iterator[Check]:
@@ -236,3 +238,28 @@ async def _identity(access: Access, state: FleetState) -> list[Check]:
     return [
         Check("identity", CheckResult.WARNING, "is not System, so it sees filtered rows; moves and backups are refused")
     ]
+
+
+async def _exports(access: Access, state: FleetState) -> list[Check]:
+    """The graphs that a backup or a move would set aside, as their exports might not fit in their engines' memory."""
+    checks = []
+
+    async def check(endpoint: str) -> None:
+        try:
+            room, sizes = await large_graphs.too_large_to_export(access, endpoint)
+        except FleetError as error:
+            checks.append(Check(f"exports of {endpoint}", CheckResult.WARNING, f"they could not be measured: {error}"))
+            return
+        if sizes:
+            largest_first = sorted(sizes, key=lambda graph: -cost_of(sizes[graph]))
+            enough = room.limit_for(sizes[largest_first[0]])
+            detail = (
+                f"a backup or a move would set aside {text.some(largest_first, _MOST_LISTED)}, as an export might not "
+                f'fit in the engine\'s memory. If it may use {enough} or more, add memory_limit = "{enough}" to the '
+                "context, with your true limit. If not, give the engine that much first."
+            )
+            checks.append(Check(f"exports of {endpoint}", CheckResult.WARNING, detail))
+
+    probed = [shard.endpoint for shard in state.shards if shard.probe and shard.state is ShardState.UP]
+    await tasks.each(probed, check, limit=16)
+    return sorted(checks, key=lambda check: check.name)

@@ -28,6 +28,7 @@ READS = frozenset(
     {
         *("Ping", "Health", "GetIdentity", "ClusterMembers", "ListGraphs", "ResourceStats", "ResourceStatsPage"),
         *("NodeCount", "EdgeCount", "NodeIds", "GetNodeProperties", "ToMsgpack", "AuditVerify", "BlobFetchBegin"),
+        *("GetNodes", "GetEdges", "GetLedger"),
     }
 )
 
@@ -95,7 +96,7 @@ class EngineClient:
         self.version = ""
         self.busy_replies = 0
         self.on_reconnect: Callable[[], Awaitable[None]] | None = None  # may refuse a new connection, by raising
-        # Given the method and the graph of each call that names one. It may refuse the call, by raising.
+        # Given the method and the graph of each call. It may refuse the call, by raising.
         self.before_call: Callable[[str, str], Awaitable[None]] | None = None
         self.tally: Tally | None = None
         self._dial = dial or endpoint
@@ -115,7 +116,9 @@ class EngineClient:
 
     def another(self) -> Self:
         """A client of the same engine, with a connection of its own."""
-        return type(self)(self.endpoint, self.credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
+        other = type(self)(self.endpoint, self.credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
+        other.before_call = self.before_call
+        return other
 
     @contextlib.asynccontextmanager
     async def for_a_doubtful_call(self) -> AsyncIterator[Self]:
@@ -163,7 +166,7 @@ class EngineClient:
         """
         assert self._may_send(method), f"{method} needs a WritingClient"
         subject = params["graph_name"] if method == "CreateGraph" and params else graph
-        if self.before_call and subject != COMMONS:
+        if self.before_call:
             await self.before_call(method, subject)
         body = {"method": method, "params": params} if params else {"method": method}
         request = _Request(graph, body, agent, wanted)
@@ -341,6 +344,13 @@ class EngineClient:
         if not isinstance(number, int):
             raise errors.EngineError(f"the reply to {method} is not a number")
         return number
+
+    async def reply_size(self, method: str, graph: str) -> int:
+        """How many bytes the engine answers a read with. A long reply is dropped as it arrives."""
+        try:
+            return len(msgpack.packb(await self.call(method, graph, wanted=Wanted(0))))
+        except errors.TooLarge as reply:
+            return reply.size
 
     async def export(
         self,

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import msgpack
 
@@ -66,3 +67,11 @@ class LargeExport:
 
 
 Export = SmallExport | LargeExport
+
+
+@dataclass(frozen=True)
+class ExportSize:
+    """What can be learned of an export before it is made."""
+
+    known: int  # bytes
+    unweighed_nodes: int = 0  # those that may have embeddings too, which the engine does not count

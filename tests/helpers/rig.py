@@ -16,13 +16,14 @@ from console.rebalance import planner, steps
 from console.rebalance.plan_request import PlanRequest
 from console.repair.merge_strays import RepairRequest, repair
 from console.rules.consent import Consent
-from console.settings.access import Access, never_agree
+from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
 from console.watch.monitor import Monitor
 from probes import tasks
 from probes.errors import FleetError
 from probes.placement import Placement
+from tests.helpers import forks
 
 
 def settings_for(credentials, endpoints=(), **more):
@@ -54,17 +55,6 @@ class Rig:
         self.settings = settings_for(credentials, endpoints, **settings)
         self.path = self.settings.state_dir.parent / "plan.json"
         self.plan = None
-        self.agree = never_agree
-
-    def agree_to_risks(self):
-        """As --yes does from now on. Returns a list that gets each risk which is stated."""
-        stated = []
-
-        async def agree(risk):
-            stated.append(risk)
-
-        self.agree = agree
-        return stated
 
     def configure(self, **changes):
         self.settings = replace(self.settings, **changes)
@@ -77,7 +67,6 @@ class Rig:
 
     async def step(self, name, *, limits=None, report=None, **consent):
         async with Access(self.settings) as access:
-            access.agree = self.agree
             return await steps.run_step(
                 access, self.plan, self.path, name, limits=limits, report=report, consent=Consent(**consent)
             )
@@ -90,7 +79,6 @@ class Rig:
 
     async def repair(self, change=True, **options):
         async with Access(self.settings) as access:
-            access.agree = self.agree
             return await repair(access, RepairRequest(change=change, **with_consent(options)))
 
 
@@ -143,24 +131,19 @@ def default_signals():
 
 
 async def fleetctl(*words, env=None, wait=True):
-    """The real command in a process of its own, with no terminal."""
-    process = await asyncio.create_subprocess_exec(
-        sys.executable,
-        "-m",
-        "console.main",
-        *map(str, words),
-        env={**os.environ, **(env or {})},
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        preexec_fn=default_signals,
-    )
+    """The real command in a process of its own, with no terminal. Without `wait`, gives that process at once."""
+    words, env = [str(word) for word in words], {**os.environ, **(env or {})}
     if not wait:
-        return process
-    out, err = (data.decode() for data in await process.communicate())
+        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        return await asyncio.create_subprocess_exec(
+            sys.executable, "-m", "console.main", *words, env=env, preexec_fn=default_signals, **pipes
+        )
+    async with forks.running(words, env) as command:
+        await command.wait()
+        out, err = command.out, command.err
     assert "Traceback" not in err, err
     data = json.loads(out) if "--json" in words and out else None
-    return SimpleNamespace(code=process.returncode, out=out, err=err, json=data)
+    return SimpleNamespace(code=command.code, out=out, err=err, json=data)
 
 
 def environment(credentials, endpoints=(), gateway=""):

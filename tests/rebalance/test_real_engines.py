@@ -10,8 +10,8 @@ import pytest
 from console.backup.save import save
 from console.change.rows import add_in_pages
 from console.change.session import session
-from console.rules.room import NoRoom
-from console.settings.access import Access, NotAgreed
+from console.rules.fitness import Unfit
+from console.settings.access import Access
 from probes import errors
 from probes.engine import auth, snapshot
 from probes.engine.snapshot import Format
@@ -157,7 +157,6 @@ async def test_evicted_nodes_block_a_move_and_removed_ones_do_not(engines, crede
     assert all([await source.client.node("evicted", node) for node in sample().nodes])
     rig = await drain(credentials, source, target)
     assert list(rig.plan.refused) == ["evicted"]
-    rig.agree_to_risks()
     outcome = await rig.step("copy")
     assert list(outcome.set_aside) == ["evicted"]
     await source.crash()  # the way forward that the message gives
@@ -175,11 +174,7 @@ async def test_our_checkpoint_never_erases_evicted_nodes_on_a_target(engines, cr
         return sum([await target.client.node("theirs", node) is not None for node in sample().nodes])
 
     rig = await drain(credentials, source, target)
-    with pytest.raises(NotAgreed, match="cannot checkpoint it first"):
-        await rig.step("copy")
-    stated = rig.agree_to_risks()
     assert "g" not in (await rig.step("copy")).set_aside  # which needs no checkpoint
-    assert any(target.endpoint in risk for risk in stated)
     await source.client.import_snapshot("g", snapshot.encode(sample(1, nodes=2), Format.FLAT))
     await source.client.checkpoint()
     assert "would erase" in (await rig.step("cutover", deleted=("g",))).set_aside["g"]
@@ -203,8 +198,7 @@ async def test_a_memory_budget_that_has_struck_blocks_the_shard(engines, credent
     assert len((await read(source.client, "g")).nodes) < 50
     rig = await drain(credentials, source, await engines("2.23.0"))
     assert "has evicted nodes" in rig.plan.refused["g"]
-    rig.agree_to_risks()
-    with pytest.raises(NoRoom):  # not even for our witness
+    with pytest.raises(Unfit, match="MEMORY_BUDGET"):
         await rig.step("cutover")
 
 
@@ -250,9 +244,6 @@ async def test_under_acls_a_graph_keeps_its_owner_or_does_not_move(engines, cred
     await source.client.import_snapshot("g", snapshot.encode(sample(), source.client.format), agent="tenant")
 
     anonymous = await drain(credentials, source, target)
-    if version == "2.23.0":
-        assert "one graph could not be checked" in str(anonymous.plan.warnings)
-    anonymous.agree_to_risks()
     assert "FLEETCTL_AGENT_ID" in (await anonymous.step("copy")).set_aside["g"]
     for owners, why in ((None, "--owner g=AGENT"), ({"*": "stranger"}, "not its owner")):
         rig = await drain(credentials, source, target, owners, agent_id="operator")

@@ -1,6 +1,7 @@
 """On the real 2.x engines: what no export holds is carried, or named before anything is deleted."""
 
 import asyncio
+import contextlib
 
 import pytest
 
@@ -128,18 +129,16 @@ async def test_an_offloaded_graph_is_neither_moved_short_nor_erased(two, credent
 
     await write(plain.client, "g", sample(1))
     inward = Rig(credentials, [cold.endpoint], **settings)
-    inward.agree_to_risks()
     assert "offload" in (await inward.repair(also=(plain.endpoint,))).outcome.set_aside["g"]
     assert all([await cold.client.node("idle", node) for node in sample().nodes])
 
     await cold.client.add_node("idle", "new", props())
     rig = await drain(credentials, cold, plain, **settings)
     assert "offload" in str((rig.plan.refused, rig.plan.warnings))
-    rig.agree_to_risks()
-    assert "kill -9" in (await rig.step("copy")).set_aside["idle"]
+    with pytest.raises(FleetError, match="kill -9") if with_metrics else contextlib.nullcontext():
+        assert "kill -9" in (await rig.step("copy")).set_aside["idle"]
     cold.env = {}
     await cold.crash()
-    assert (await rig.step("copy", merge=True)).ok  # the refused repair may have left a part of g on the cold shard
     await rig.steps()
     assert (await read(plain.client, "idle")).nodes.keys() == {*sample().nodes, "new"}
 

@@ -178,7 +178,7 @@ def test_a_node_of_a_graph_begun_anew_gets_its_namesakes_embedding_only_by_choic
 
 
 def test_with_no_ancestor_a_ledger_keeps_a_removed_node_from_coming_back():
-    outcome, result = merged(after(("remove_node", "d")), ancestor(), ancestor=None, unrelated=True)
+    outcome, result = merged(after(("remove_node", "d")), ancestor(), ancestor=None)
     assert ("d" in outcome.content.nodes, len(result.open_conflicts)) == (False, 1)
 
 

@@ -71,9 +71,6 @@ class Operator:
         self._story.log("\n".join(f"    {line}" for line in [*reply.said.splitlines()[-20:], f"exit {reply.code}"]))
         if "Traceback" in reply.said or reply.code not in (0, 1):
             raise Stuck(f"`fleetctl {shlex.join(words)}` broke, with exit code {reply.code}")
-        if self._story.is_capped and "cannot checkpoint it first" in reply.said:
-            self._story.log("the operator, who knows of the cap, heeds that warning and gives the metrics addresses")
-            self._write_config(knows_metrics=True)
         return reply
 
     async def see_through(self, *words):
@@ -97,6 +94,9 @@ class Operator:
             return words
         if self._story.offloads and "offload" in said:
             await self._story.stop_offloading()
+            return words
+        if self._story.is_capped and "without EPISTEMIC_GRAPH_MAX_RESIDENT_GRAPHS" in said:
+            await self._story.remove_the_cap()
             return words
         advised = [shlex.split(command) for command in re.findall(r"`fleetctl (?:--context twin )?([^`]*)`", said)]
         for command in filter(self._is_true, advised):

@@ -142,6 +142,11 @@ class Story:
         self.clients.makes_single_calls = not (coalesces and self.is_lossy)
         await self._on_both(Fleet.restart, MAX_RESIDENT_GRAPHS=cap, WRITE_COALESCE=None if coalesces else 0)
 
+    async def remove_the_cap(self):
+        self.log("both fleets are restarted without the cap")
+        await self._on_both(Fleet.restart, MAX_RESIDENT_GRAPHS=None)
+        self.is_capped = False
+
     async def _offload(self):
         await self._on_both(Fleet.restart, COLD_OFFLOAD_SECS=_SWEEP_S)
         self.offloads = True
@@ -302,13 +307,7 @@ class Story:
         self.log(f"clients are given {self.ours.listed}, and nothing is moved")
         await self.operator.run("status")
         repair = ("repair", "--also", ",".join(SHARDS), "--clients", "old")
-        await self._preview(repair)
         await self.operator.see_through(*repair, "--yes")
-
-    async def _preview(self, words):
-        """An operator who knows of a cap reads what a command would do before agreeing to it."""
-        if self.is_capped:
-            await self.operator.run(*words)
 
     async def _lose_a_disk(self):
         """Nothing is written between the last backup and the loss, so the restore must bring everything back."""
@@ -320,7 +319,6 @@ class Story:
         if self.rng.random() < 0.3:
             await self.operator.run("snapshot", "save", "--all", "-o", self.backups)
         words = ("snapshot", "restore", self.backups, "--lost", shard)
-        await self._preview(words)
         restore = self.operator.see_through(*words, "--yes")
         must_pause = self.ours.is_signed  # as the prompt says
         await asyncio.gather(restore, *([] if must_pause else [self._carry_on_after_a_loss(shard, pause_s=0.05)]))

@@ -54,7 +54,7 @@ class Hidden:
     """What an export lacks, though the engine holds it."""
 
     nodes: set[str] = field(default_factory=set)  # some that can still be read
-    suspected: bool = False  # no such node is known, but there are signs of some
+    suspected: bool = False  # no such node is known, but there are signs of some, as there are after a ClearGraph
     may_be_deleted: bool = False  # on this engine a client's deletion can look the same. Then `nodes` has them all
 
 
@@ -132,9 +132,9 @@ class Driver(ABC):
         """A cheap test for a graph that a checkpoint could harm. Reading the graph then settles it."""
         return False
 
-    async def require_no_evictions(self) -> None:
-        """Refuse a shard on which any export may be short."""
-        return
+    async def offloads(self) -> bool | None:
+        """Whether the engine's metrics say that it offloads idle graphs. None when there are none to say."""
+        return False
 
     async def stamp(self, graph: str) -> str:
         """A cheap sign that changes when the graph does, as of the last listing or later. Empty if there is none."""

@@ -12,7 +12,6 @@ from typing import Any
 from console.change.drivers import batches, change_feed, eviction, offload, stores
 from console.change.drivers.base import CheckpointGuard, Hidden, Marker, Traits
 from console.change.drivers.classic import WRITES_AT_ONCE, Classic
-from console.change.drivers.eviction import Evicted
 from console.graph import diff, rdf
 from console.graph.diff import RowChange
 from console.graph.names import RESERVED
@@ -52,13 +51,13 @@ class LateClassic(Classic):
 
     async def hidden(self, graph: str, rows: Snapshot) -> Hidden:
         removed = replace(await super().hidden(graph, rows), may_be_deleted=True)
-        if await self._offloading() is False:
+        resources = await self.resources()
+        if await self.offloads() is False and not (resources and resources.evictions):  # hibernating looks the same
             return removed
         offloaded = await offload.signs(self, graph, rows, explained=removed.nodes)
         return offloaded if offloaded.nodes else replace(removed, suspected=offloaded.suspected)
 
     async def look_deleted(self, rows: Snapshot, nodes: Collection[str]) -> bool:
-        await self.require_no_evictions()
         metrics, resources = await self._metrics(), await self.client.resources()
         calls = None if metrics is None else re.findall(r'requests_total\{op="(\w+)"', metrics.decode(errors="replace"))
         most_nodes = max((size.nodes for size in resources.graphs.values()), default=0) if resources else 0
@@ -68,7 +67,7 @@ class LateClassic(Classic):
         ledger = await eviction.ledger(self.client, graph)
         nodes = dict.fromkeys(await self.client.call("NodeIds", graph), b"")
         hidden = await self.hidden(graph, Snapshot(nodes, ledger=ledger))
-        return bool(hidden.nodes) or (hidden.suspected and not nodes)
+        return bool(hidden.nodes) or hidden.suspected
 
     async def _metrics(self) -> bytes | None:
         """None when the engine's metrics are not configured, or cannot be read."""
@@ -79,8 +78,7 @@ class LateClassic(Classic):
             return None
         return body if b"epistemic_graph_" in body else None
 
-    async def _offloading(self) -> bool | None:
-        """None when there are no metrics to say."""
+    async def offloads(self) -> bool | None:
         if not self.traits.may_offload:
             return False
         async with self._learning:
@@ -88,14 +86,6 @@ class LateClassic(Classic):
                 metrics = await self._metrics()
                 self._offloads = [None if metrics is None else offload.is_on(metrics)]
             return self._offloads[0]
-
-    async def require_no_evictions(self) -> None:
-        """A hibernated graph exports as empty, and after one write nothing about that graph shows it any more."""
-        if await self._offloading():
-            raise Evicted(f"{self.client.endpoint} offloads idle graphs, whose nodes are then missing from exports")
-        resources = await self.client.resources()
-        if resources and (resources.evictions or any(size.hibernated for size in resources.graphs.values())):
-            raise Evicted(f"{self.client.endpoint} has evicted nodes under its memory budget, so exports may lack them")
 
     async def stamp(self, graph: str) -> str:
         """It misses only a write that is not audited and leaves the graph's size as it was."""
@@ -161,20 +151,13 @@ class LateClassic(Classic):
         if not any(stages):
             return
         client = self.client
-        transaction = {"txn_id": await self._begin(graph)}
+        transaction = {"txn_id": await client.call("BeginTxn", graph, {"graph": graph})}
         for calls in stages:
             await tasks.each(
                 calls, lambda call: client.call(call[0], graph, transaction | call[1]), limit=WRITES_AT_ONCE
             )
         if not await client.call("Commit", graph, transaction):
             raise errors.TransactionConflict("something else wrote to it during our transaction", "Run this again.")
-
-    async def _begin(self, graph: str) -> Any:
-        try:
-            return await self.client.call("BeginTxn", graph, {"graph": graph})
-        except errors.GraphNotFound:  # which it also says of a graph that is not loaded
-            await self.client.count_nodes(graph)
-            return await self.client.call("BeginTxn", graph, {"graph": graph})
 
     async def persist(self, marker: Marker, guard: CheckpointGuard, graphs: Collection[str]) -> None:
         await guard()

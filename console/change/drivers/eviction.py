@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 from console.rules.consent import Consent
+from console.rules.fitness import COST_OF_A_KILL, KILL_AND_RESTART
 from console.support import text
 from probes import errors
 from probes.engine import snapshot
@@ -21,25 +22,17 @@ _LARGE_REPLY = Wanted(1 << 31)
 _A_HANDFUL = 3  # evictions come in bulk
 _DELETING_CALLS = ("CypherQuery", "BatchUpdate", "MultiGraphBatchUpdate")
 
-_RESTART = (
-    "restart that engine without its node cap, memory budget or cold offload, using kill -9, before its next "
-    "checkpoint erases them; a clean stop makes one"
-)
-_COST_OF_A_RESTART = (
-    "On engines up to 2.23, kill -9 loses the batches, Cypher writes and embeddings of every graph on that shard since "
-    "its last checkpoint, and undoes deletions made in those ways."
-)
+_RESTART = f"{KILL_AND_RESTART}. Start it again without its node cap, EPISTEMIC_GRAPH_MAX_NODES_PER_GRAPH"
 
 
 class Evicted(errors.FleetError):
-    """The engine is known to hold more than it exports."""
+    """The engine is known to hold more of one graph than it exports."""
 
-    def __init__(self, cause: str) -> None:
-        advice = (
-            f"To get those nodes back, {_RESTART}. Any that the engine has already erased must be restored from a "
-            f"backup. Then run this again. {_COST_OF_A_RESTART}"
+    def __init__(self, shard: str, graph: str, node: str) -> None:
+        super().__init__(
+            f"{shard} has evicted nodes of '{graph}', such as '{node}', so its export lacks them",
+            f"To get those nodes back, {_RESTART}. Then run this again. {COST_OF_A_KILL}",
         )
-        super().__init__(cause, advice)
 
 
 class MaybeOffloaded(errors.FleetError):
@@ -51,9 +44,14 @@ class MaybeOffloaded(errors.FleetError):
             f"{shard} has logged writes to {names} that it does not export. Either a client emptied such a graph, or "
             "deleted it and created it again, or the engine has offloaded it",
             "See whether that engine sets EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS. If it does not, give its `metrics` "
-            f"address in the context, which proves that{f', or run {accept}' if accept else ''}. Only if it does, "
-            f"{_RESTART}. {_COST_OF_A_RESTART}",
+            f"address in the context, which proves that{f', or run {accept}' if accept else ''}. If it does, the nodes "
+            f"are still on its disk. To keep them, {KILL_AND_RESTART}. Start it again without that setting. "
+            f"{COST_OF_A_KILL}",
         )
+
+
+class PerhapsEvicted(errors.FleetError):
+    """Nothing shows whether some nodes of a graph were deleted or evicted."""
 
 
 @dataclass(frozen=True)
@@ -76,14 +74,14 @@ class DeletedOrEvicted:
             f"same, so the archive has the graph with them too, as {self.archive}"
         )
 
-    def refusal(self, consent: Consent) -> errors.FleetError:
+    def refusal(self, consent: Consent) -> PerhapsEvicted:
         accept = consent.accepting_deleted(self.graph)
-        return errors.FleetError(
+        return PerhapsEvicted(
             f"{self._what}. Either a client deleted them, by Cypher or in a batch, or the engine evicted them, and "
             f"nothing shows which. The archive has the graph with them, as {self.archive}",
             f"If they were deleted, {f'run {accept}; or ' if accept else ''}run this again after the engine's next "
             "checkpoint, by default within five minutes. Evicted nodes would then be only in that file. "
-            f"If they were evicted, {_RESTART}. {_COST_OF_A_RESTART}",
+            f"If they were evicted, {_RESTART}. {COST_OF_A_KILL}",
         )
 
 

@@ -5,7 +5,7 @@ show that offloading is on. Without them, its audit chain shows more writes than
 change feed may name a node that can be read and is not exported.
 """
 
-from console.change.drivers import change_feed
+from console.change.drivers import change_feed, eviction
 from console.change.drivers.base import Driver, Hidden
 from probes.engine.snapshot import Snapshot
 from probes.placement import COMMONS
@@ -28,7 +28,12 @@ async def signs(driver: Driver, graph: str, rows: Snapshot, *, explained: set[st
     written = {str(event["node_id"]) for event in events}
     unseen = sorted(written - rows.nodes.keys())
     if unseen:  # if none can be read, they were removed, which explains the chain too
-        return Hidden(set(await driver.readable(graph, unseen)) - explained)
+        hidden = set(await driver.readable(graph, unseen)) - explained
+        # Offloading takes the oldest write too, and restarts the ledger. A client's import hides nodes as well.
+        is_all_new = rows.nodes.keys() <= set(eviction.last_noted_as("ADD_NODE", rows.ledger))
+        if is_all_new and str(events[0]["node_id"]) not in rows.nodes:
+            return Hidden(hidden)
+        return Hidden(suspected=bool(hidden))
     # The feed begins at the last restart or batch. Offloading leaves nothing in the export from before that.
     nothing_older = written >= rows.nodes.keys() and not rows.embeddings
     older_writes = len(events) < min(writes, _EVENTS_READ)

@@ -7,6 +7,7 @@ from console.change.session import Session
 from console.graph import diff
 from console.graph.content import Content, compute
 from console.graph.move import Move
+from console.rebalance import decay_sweep
 from console.rebalance.live.records import archived_rows
 from console.rebalance.relay.control import ControlClient
 from console.store.journal import Journal
@@ -18,7 +19,7 @@ from probes.errors import FleetError
 
 _STOP_IT = (
     "Have every client use the list with the relay's name, and close any connection straight to its engine. "
-    "If an engine changes graphs by itself, as its decay sweep does, turn that off or use the paused way."
+    "An engine's decay sweep looks the same, so see that no engine sets --decay-interval."
 )
 
 
@@ -40,17 +41,23 @@ async def written_past_the_relay(
     session: Session, journal: Journal, control: ControlClient, moves: Sequence[Move], outcome: Outcome
 ) -> list[str]:
     """Those of these graphs, just copied, that have changed on either end in a way that the relay has not seen."""
-    found = []
+    found: list[str] = []
+    swept: list[str] = []
 
     async def look(move: Move) -> None:
         record = journal.get(move)
-        if await _source_has_changed(session, control, move, record):
-            found.append(f"{move.graph} on {move.source}")
+        changed_on = [move.source] if await _source_has_changed(session, control, move, record) else []
         there, copied = await target_copy(session, move, record), record.target
         if there is None or copied is None or there.seen.digest != copied.digest:
-            found.append(f"{move.graph} on {move.target}")
+            changed_on.append(move.target)
+        for shard in changed_on:
+            found.append(f"{move.graph} on {shard}")
+            if not swept and await decay_sweep.has_changed(session.shards[shard], move.graph, record):
+                swept.append(f"refused, as {move.graph} cannot be kept level: {decay_sweep.cause(shard)}")
 
     await session.each("looking for clients on the other list", moves, look, outcome)
+    if swept:
+        raise FleetError(swept[0], f"{decay_sweep.TURN_IT_OFF} Then run this again.")
     return found
 
 

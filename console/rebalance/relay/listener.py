@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import ipaddress
 import os
 import stat
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 from console.rebalance.relay import upstream
 from console.rebalance.relay.client import Client, Engines
 from console.rebalance.relay.router import Router
+from console.support import files
 from console.support.command import Command
 from probes import endpoints, tasks
 from probes.errors import FleetError, describe
@@ -116,6 +118,30 @@ class Listener:
                 await asyncio.sleep(2 * _GLANCE_S)
             self._engines.addresses[self._router.relayed.name] = self._address
             self._router.routes.note(feeds={graph: [] for graph in self._router.routes.feeds})  # it counts afresh
+            with contextlib.suppress(files.DiskError):  # a full disk must not keep the clients waiting
+                await self._router.routes.commit(handed_over=True)
             self.successor_came = True
         finally:
             self._router.open.set()
+
+
+async def require_reachable(listen: str) -> None:
+    """Debian gives a host's own name the address 127.0.1.1, which no other host can reach."""
+    address = endpoints.address(listen)
+    if address.path or f".{address.host}".rstrip(".").lower().endswith(".localhost"):
+        return
+    with contextlib.suppress(ValueError):
+        ipaddress.ip_address(address.host)
+        return
+    try:
+        found = await asyncio.get_running_loop().getaddrinfo(address.host, address.port)
+    except OSError:  # listening will meet it again
+        return
+    numbers = sorted({str(place[0]) for *_, place in found})
+    if all(ipaddress.ip_address(number).is_loopback for number in numbers):
+        raise FleetError(
+            f"refused: on this host, {address.host} means {numbers[0]}, so clients on other hosts could not reach a "
+            "relay there",
+            f"Add --listen tcp://0.0.0.0:{address.port}, or give the address that clients reach. If every client is "
+            f"on this host, add --listen tcp://{numbers[0]}:{address.port}.",
+        )

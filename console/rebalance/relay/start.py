@@ -13,12 +13,14 @@ from console.rebalance.clients import require_this_fleet
 from console.rebalance.mover import Mover, open_mover
 from console.rebalance.plan import Plan
 from console.rebalance.relay.client import Engines
+from console.rebalance.relay.listener import require_reachable
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.rebalance.relay.router import Router
 from console.rebalance.relay.server import Server
 from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import audit, open_plans, relay_status
+from console.store.journal import Journal
 from console.store.relay_status import Relay
 from console.store.routes import Routes
 from console.store.stage import PlanPhase, RelayPlace
@@ -42,6 +44,16 @@ def require_classic(opened: Session) -> None:
         )
 
 
+def why_none_is_needed(state_dir: Path, plan: Plan) -> str | None:
+    """For a relay that a reboot has started again. It would take the address that its engine now needs."""
+    folder = open_plans.folder(state_dir, plan.id)
+    stage = Journal(folder).load().stage
+    if stage.relayed and Routes(folder).load().handed_over:
+        progress = "This plan is finished" if stage.closed else "This plan's relay has finished its work"
+        return f"{progress}, and the engine has the relay's address. No relay was started, and none is needed."
+    return None
+
+
 async def serve(
     access: Access,
     plan: Plan,
@@ -58,6 +70,7 @@ async def serve(
         require_classic(answering)
         relayed = RelayedGraphs(plan)
         engines = _engines(answering, plan, relayed.name, listen or relayed.name)
+        await require_reachable(listen or relayed.name)
         stage = (await replicated_journal.look_up(answering, plan.id)).stage
         secret = "" if await _any_token_will_do(answering) else access.credentials.secret
     with relay_status.running(folder):

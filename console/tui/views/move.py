@@ -284,7 +284,7 @@ class MoveView(View):
         async with self._reading:  # so that an older reading never replaces a newer
             journal, notes = None, list[str]()
             with contextlib.suppress(FleetError):  # this account's own journal will do
-                journal, notes = await discovery.journal_of(link.access.without_asking(), steps.plan)
+                journal, notes = await discovery.journal_of(link.access, steps.plan)
             standing = await asyncio.to_thread(status.status, link.settings.state_dir, steps.plan, steps.path, journal)
         if steps is self._steps:
             if steps.last and self.standing and not self.working() and standing.phases != self.standing.phases:

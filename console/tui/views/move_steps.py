@@ -89,13 +89,9 @@ class PlanSteps:
         word = order.step if order.clean_up else Step.CUTOVER
         return await self.host.confirm(question, word, with_commands, status.consequences(self.plan, order.step))
 
-    async def _run_detached(self, job: StepJob, *, risk_agreed: bool = False) -> None:
-        access = self.host.link.access
-        await asyncio.to_thread(detached.start, access, job, self.folder, risk_agreed=risk_agreed)
-        run = await self.follow()
-        if run.unagreed_risk:
-            await access.agree(run.unagreed_risk)
-            await self._run_detached(job, risk_agreed=True)
+    async def _run_detached(self, job: StepJob) -> None:
+        await asyncio.to_thread(detached.start, self.host.link.access, job, self.folder)
+        await self.follow()
 
     async def follow(self) -> StepRun:
         self.is_detached = True
