@@ -37,9 +37,10 @@ class Exporter:
         self._sizes[graph] = size
         self._current.add(graph)
 
-    async def export(self, graph: str) -> Export:
+    async def export(self, graph: str, *, listed: bool) -> Export:
         """Those that are under way together must fit in the engine's memory together."""
-        size, room = await self.require_room(graph), await self._room()
+        size = await self.require_room(graph) if listed else ExportSize(0)  # then it is absent, or only just created
+        room = await self._room()
         shared = min(room.spare / 2, _MOST_SHARED_BYTES)  # half, as the engine is slow to free what each one took
         async with self._under_way.admit(cost_of(size), capacity=shared):
             export = await self._ask(graph, size.known)

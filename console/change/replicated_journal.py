@@ -185,7 +185,7 @@ class ReplicatedJournal(Journal):
     async def secure(self, move: Move) -> None:
         await self.commit()
         ends = [self._witnesses[name] for name in (move.source, move.target) if name in self._orders]
-        await tasks.together(witness.send() for witness in ends)
+        await tasks.together(witness.send(until=move) for witness in ends)
 
     async def seal(self) -> None:
         """Start a turn on every shard that answers. A checkpoint that takes it has taken all that came before."""

@@ -225,7 +225,7 @@ class Shard:
 
     async def export(self, graph: str) -> Export | None:
         """None when the shard has no such graph."""
-        return await self._once_loaded(lambda: self.exporter.export(graph))
+        return await self._once_loaded(lambda: self.exporter.export(graph, listed=graph in self.graphs))
 
     async def ask(self, method: str, graph: str, params: dict[str, Any] | None = None) -> Any:
         """Read from one of our own graphs. None when it is not there."""

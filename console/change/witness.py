@@ -127,10 +127,10 @@ class Witness:
             order = self._order_read = await self._order()
         return order
 
-    async def send(self) -> None:
-        """Put the unsent records on the shard. Callers that arrive together share one write."""
+    async def send(self, until: Move | None = None) -> None:
+        """Put the unsent records on the shard, or stop once that move's is there. Callers share one write."""
         async with self._sending:
-            while self.unsent:
+            while self.unsent and (until is None or until in self.unsent):
                 page = list(self.unsent.items())[:_RECORDS_A_PAGE]
                 name = _PAGE_PREFIX + str(max(record.serial for _, record in page))
                 rows = [[[move.graph, move.source, move.target], codec.encode(record)] for move, record in page]
