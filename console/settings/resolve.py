@@ -44,6 +44,7 @@ _ENVIRONMENT = {
     "placement": "FLEETCTL_PLACEMENT",
     "backup_dir": "FLEETCTL_BACKUP_DIR",
     "memory_limit": "FLEETCTL_MEMORY_LIMIT",
+    "timeout": "FLEETCTL_TIMEOUT",
 }
 _ENDPOINT_VARIABLES = {  # in the platform's order of precedence
     "ENGINE_ENDPOINT": "{}",
@@ -118,11 +119,12 @@ class Settings:
             "gateway": web.redact(self.gateway or ""),
             "prometheus": web.redact(self.prometheus or ""),
             "placement": self.placement,
+            "memory_limit": str(self.memory_limit),
         }
         words = ["--context", self.context] if self.context else []
         for key, value in values.items():
-            if self.origins.get(key) == f"--{key}":
-                words += [f"--{key}", value]
+            if self.origins.get(key) == (flag := f"--{key.replace('_', '-')}"):
+                words += [flag, value]
         return words
 
     def metrics_url(self, shard: str) -> str | None:
