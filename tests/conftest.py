@@ -5,7 +5,6 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import hypothesis
-import psutil
 import pytest
 
 from console.support import command
@@ -13,9 +12,9 @@ from engine_stub import net
 from engine_stub.fleet import LocalFleet
 from engine_stub.process import EngineProcess, local_credentials
 from probes.engine.writer import WritingClient
-from tests.helpers import peers
+from tests.helpers import impatience, peers
 from tests.helpers.graphs import sample, until, write
-from tests.helpers.rig import Rig
+from tests.helpers.rig import PATIENCE_S, Rig
 from tests.helpers.scene import Scene
 
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
@@ -29,6 +28,7 @@ def isolated(tmp_path, monkeypatch):
     for name in [name for name in os.environ if name.startswith(PLATFORM)]:
         monkeypatch.delenv(name)
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # or each command that we run compiles the source
+    monkeypatch.setenv("FLEETCTL_TIMEOUT", str(PATIENCE_S))
     command.show_for(())
     monkeypatch.setenv("TERM", "xterm-256color")
     monkeypatch.setenv("TMPDIR", str(tmp_path))  # for the commands that a test kills
@@ -50,14 +50,16 @@ def credentials():
     return local_credentials("test-secret-4f9a")
 
 
-def is_writing_its_log(engine):
-    """0.31 acknowledges a write and then logs it, from another thread. A kill between the two would lose it."""
-    for each in psutil.Process(engine.pid).threads() if engine.running else ():
-        with contextlib.suppress(psutil.NoSuchProcess):  # other threads come and go
-            thread = psutil.Process(each.id)
-            if thread.name() == "eg-wal-writer":
-                return thread.status() in (psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP)
-    return False
+@pytest.fixture
+def freeze():
+    """Freezes a shard, and gives that one alone a short timeout in this process."""
+    with contextlib.ExitStack() as stack:
+
+        def freeze(shard):
+            stack.enter_context(impatience.with_shard(shard.endpoint))
+            shard.freeze()
+
+        yield freeze
 
 
 @pytest.fixture
@@ -71,7 +73,7 @@ async def engines(credentials):
         started.append(engine)
 
         async def crash():
-            await until(lambda: not is_writing_its_log(engine))
+            await until(lambda: not peers.is_writing_its_log(engine))
             await engine.kill()
             engine.client.close()
             await engine.start()

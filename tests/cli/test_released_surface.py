@@ -1,70 +1,55 @@
-"""Whatever a script could rely on in a released version is still there. Both versions are run, side by side."""
+"""Whatever a script could rely on in a released version is still there.
+
+`tests/data/surface/` lists that, as release 0.3.0 had it. Add to it at each release. Take something out only with an
+upgrade step in CHANGELOG.md.
+"""
 
 import json
-import os
-import subprocess
-import sys
 
+import click
 import pytest
 
+from console.cli.root import fleetctl as root
 from engine_stub import net
 from engine_stub.fleet import LocalFleet
-from tests.helpers import peers, released
+from tests.helpers import peers
 from tests.helpers.graphs import put, sample
 from tests.helpers.rig import environment, fleetctl, name_on
 
-LIST_THE_COMMANDS = """
-import json
-import click
-from console.cli.root import fleetctl
 
-def walk(command, path):
-    yield path, {
-        name: {
-            "takes a value": not getattr(param, "is_flag", False),
-            "repeats": param.multiple,
-            "required": param.required,
-            "choices": sorted(getattr(param.type, "choices", ())),
-            "default": param.default if isinstance(param.default, (str, int, float)) else None,
-        }
-        for position, param in enumerate(command.params)
-        for name in (param.opts if isinstance(param, click.Option) else ["argument " + param.name])
-    }
+def released(name):
+    return json.loads((peers.DATA / "surface" / f"{name}.json").read_text())
+
+
+def commands(command=root, path="fleetctl"):
+    """Each one, with the traits of each of its flags and arguments."""
+    yield (
+        path,
+        {
+            name: traits(param)
+            for param in command.params
+            for name in (param.opts if isinstance(param, click.Option) else [f"argument {param.name}"])
+        },
+    )
     context = click.Context(command)
     for name in command.list_commands(context) if isinstance(command, click.Group) else ():
-        yield from walk(command.get_command(context, name), f"{path} {name}")
-
-print(json.dumps(dict(walk(fleetctl, "fleetctl"))))
-"""
+        yield from commands(command.get_command(context, name), f"{path} {name}")
 
 
-@pytest.fixture(params=released.COMMITS)
-def commit(request):
-    return request.param
+def traits(param):
+    """A script may rely on each of these."""
+    found = ["is a switch" if getattr(param, "is_flag", False) else "takes a value"]
+    found += ["repeats"] * param.multiple + ["optional"] * (not param.required)
+    found += [f"may be {choice}" for choice in getattr(param.type, "choices", ())]
+    return found + [f"defaults to {param.default}"] * (type(param.default) in (str, int, float))
 
 
-@pytest.fixture
-def release(tmp_path, commit):
-    return released.unpack(tmp_path / "released", commit)
-
-
-def commands(env):
-    words = [sys.executable, "-c", LIST_THE_COMMANDS]
-    return json.loads(subprocess.run(words, env=os.environ | env, capture_output=True, check=True).stdout)
-
-
-def test_every_command_and_flag(release):
-    then, now = commands(release), commands({})
-    assert len(then) > 30
-    assert then != now, "the released code must be what ran"
-    for command, flags in then.items():
+def test_every_command_and_flag():
+    now = dict(commands())
+    for command, flags in released("commands").items():
         for flag, was in flags.items():
-            is_now = now[command][flag]
-            assert set(was.pop("choices")) <= set(is_now["choices"]), (command, flag)
-            assert was.pop("required") or not is_now["required"], (command, flag)
-            assert was.items() <= is_now.items(), (command, flag)
-        newly_required = [flag for flag, each in now[command].items() if each["required"] and flag not in flags]
-        assert newly_required == [], command
+            assert set(was.split(", ")) <= set(now[command][flag]), (command, flag)
+        assert [flag for flag, each in now[command].items() if "optional" not in each and flag not in flags] == []
 
 
 def shapes(document, path=""):
@@ -84,7 +69,7 @@ def shapes(document, path=""):
         yield f"{path}: {'text' if isinstance(document, str) else 'flag' if isinstance(document, bool) else 'number'}"
 
 
-async def since_the_first_release(run, fleet, folder, graph):
+async def watching_and_backing_up(run, fleet, folder, graph):
     backups, lost = folder / "backups", fleet.endpoints[0]
     await run("tenants", "--json")
     await run("top", "--json", "--sample", 0.1)
@@ -119,14 +104,14 @@ async def moving_live(run, fleet, folder, env):
         await relay.communicate()
 
 
-async def script(credentials, folder, code, commit):
+async def script(credentials, folder):
     """Runs every command that has --json, and some that fail. Returns each exit code and the shape of the JSON."""
     results = {}
     async with LocalFleet(2, secret=credentials.secret) as fleet:
         await fleet.populate(8, nodes=60, seed=1)
         spare, graph = (await fleet.add_shard()).endpoint, fleet.tenants[0].graph
         plan, saved = folder / "plan.json", folder / "saved.snap"
-        env = environment(credentials, (), fleet.gateway.url) | code
+        env = environment(credentials, (), fleet.gateway.url)
         env |= {f"XDG_{kind}_HOME": str(folder / kind) for kind in ("STATE", "CONFIG")}
 
         async def run(name, *words):
@@ -144,8 +129,7 @@ async def script(credentials, folder, code, commit):
         await run("snapshot restore", saved, "--as", "beside", "--yes", "--json")
         await run("snapshot list", "--json")
         await run("snapshot prune", "--older-than", 0, "--keep", 0, "--yes", "--json")
-        if commit != released.FIRST:
-            await since_the_first_release(run, fleet, folder, graph)
+        await watching_and_backing_up(run, fleet, folder, graph)
         async with fleet.client(fleet.endpoints[0]) as client:
             await put(client, name_on(fleet.endpoints[1], fleet.endpoints), sample())
         await run("status # critical", "--check", "--json", "--sample", 0)
@@ -163,10 +147,8 @@ async def script(credentials, folder, code, commit):
         await run("rebalance cleanup", plan, "--yes", "--json")
         await run("rebalance apply", plan, "--pause=true", "--switch=true", "--resume=true", "--yes", "--json")
         await run("rebalance unlock", "--yes", "--json")
-        # The released version can crash if it ends while it is still opening its HTTP client, so give it time.
-        await run("record", folder / "night.rec", "--duration", "5s", "--json")
-        if commit != released.FIRST:
-            await moving_live(run, fleet, folder, env)
+        await run("record", folder / "night.rec", "--duration", "0.5s", "--json")
+        await moving_live(run, fleet, folder, env)
         await run("replay", peers.DATA / "format-1" / "recording.sqlite", "--json")
         await run("audit", "--json")
         await run("size", "--residents", "100k..200k", "--have", "engine_shards=3", "--growth", "5%", "--json")
@@ -181,17 +163,9 @@ async def script(credentials, folder, code, commit):
     return results
 
 
-# Keys that name what one run happened to measure.
-BY_CHANCE = (".figures.", ".scale.", ".time_shares.", ".notes[]", ".warnings[]")
-
-
 @pytest.mark.slow
-@pytest.mark.timeout(1200)  # it runs its commands one after another, each in a new process
-async def test_every_exit_code_and_json_key(credentials, tmp_path, release, commit):
-    then = await script(credentials, tmp_path / "then", release, commit)
-    now = await script(credentials, tmp_path / "now", {}, commit)
-    assert {code for code, _ in then.values()} == {0, 1, 2, 3}
-    assert {name: code for name, (code, _) in now.items()} == {name: code for name, (code, _) in then.items()}
-    for name, (_, keys) in then.items():
-        missing = {key for key in keys - now[name][1] if not any(part in key for part in BY_CHANCE)}
-        assert missing == set(), name
+async def test_every_exit_code_and_documented_json_key(credentials, tmp_path):
+    then, now = released("results"), await script(credentials, tmp_path)
+    assert {name: now[name][0] for name in then} == {name: each["exit code"] for name, each in then.items()}
+    for name, each in then.items():
+        assert set(each["keys"]) - now[name][1] == set(), name

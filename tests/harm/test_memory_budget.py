@@ -1,6 +1,5 @@
 """2.23 evicts a tenant that is larger than the budget divided by the number of tenants, and then erases it."""
 
-import asyncio
 import re
 
 import pytest
@@ -8,6 +7,7 @@ import pytest
 from console.rules import room
 from console.rules.room import Budget, Room
 from probes.engine.snapshot import Snapshot
+from tests.helpers import peers
 from tests.helpers.graphs import props, put, read, sample, until_dropped_from_memory, write
 
 pytestmark = pytest.mark.slow
@@ -26,7 +26,7 @@ async def tight(start, *, tenants, used):
 
 
 async def is_intact(engine):
-    await asyncio.sleep(1.3)  # for its next sweep
+    await peers.until_it_has_swept(engine, "budget_enforcer")
     return len((await read(engine.client, "large")).nodes) == len(LARGE.nodes)
 
 

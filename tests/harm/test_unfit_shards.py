@@ -1,11 +1,11 @@
 """A 2.23 shard that evicts, offloads or unloads loses data by itself, and fleetctl must not add to that."""
 
-import httpx
 import pytest
 
 from console.rebalance import plan
 from console.rebalance.observe import Observer
 from probes.engine import snapshot
+from tests.helpers import peers
 from tests.helpers.graphs import props, read, rows, sample, until_dropped_from_memory, write
 from tests.helpers.rig import Rig, name_on
 
@@ -75,10 +75,7 @@ async def test_watching_and_planning_load_no_graph(capped, start, between):
 
 async def calls(engine, *methods):
     """How often the engine has been asked for any of these."""
-    async with httpx.AsyncClient() as web:
-        lines = (await web.get(engine.metrics_url)).text.splitlines()
-    series = [f'epistemic_graph_requests_total{{op="{method}"}}' for method in methods]
-    return sum(float(line.split()[1]) for line in lines if line.split()[0] in series)
+    return sum([await peers.counter(engine, f'requests_total{{op="{method}"}}') for method in methods])
 
 
 async def writes(engine):

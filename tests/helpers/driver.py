@@ -5,14 +5,21 @@ from dataclasses import replace
 
 import pytest
 from textual import events
+from textual.keys import _character_to_key, key_to_character
 
 from console.drills.demo import demo
 from console.tui.app import Console
 from console.tui.lines import Lines
 from console.tui.link import LiveDemo
 from tests.helpers.graphs import until
+from tests.helpers.rig import PATIENCE_S
 
-KEYS = {":": "colon", "/": "slash"}
+
+def key_event(typed):
+    """For a character, or the name of a key such as `enter`."""
+    if len(typed) == 1:
+        return events.Key(_character_to_key(typed), typed)
+    return events.Key(typed, key_to_character(typed))
 
 
 class Driver:
@@ -34,18 +41,24 @@ class Driver:
             pytest.fail(f"{words} not in:\n{self.text()}")
 
     async def press(self, *keys):
-        await self.pilot.press(*keys)
+        """Each is handled before the next. The pilot's own `press` guesses that from the process's use of the CPU."""
+        for key in keys:
+            self.burst(key)
+            await self.settle()
+
+    async def settle(self):
+        """Wait until every widget has handled its messages, and those that this has caused."""
+        for _ in range(3):
+            await self.pilot.pause(0)
 
     def burst(self, *keys):
         """All at once, as a slow link delivers them."""
         for key in keys:
-            self.console.post_message(
-                key if isinstance(key, events.Paste) else events.Key(KEYS.get(key, key), key if len(key) == 1 else None)
-            )
+            self.console.post_message(key if isinstance(key, events.Paste) else key_event(key))
 
     async def answer(self, words):
         await until(lambda: self.console.prompt.display or self.console.dialogs.is_open)
-        await self.pilot.pause()
+        await self.settle()
         await self.press(*words, "enter")
 
 
@@ -65,6 +78,6 @@ async def opened(link, size=(80, 24), **options):
 async def opened_demo():
     """The demo's engines run in this process, so on a busy machine they can all miss the usual timeout at once."""
     async with demo() as running:
-        running.settings = replace(running.settings, timeout=20)
+        running.settings = replace(running.settings, timeout=PATIENCE_S, move_timeout=60)
         async with opened(LiveDemo(running)) as ui:
             yield running, ui

@@ -1,5 +1,7 @@
 """The real engines and gateway, installed from PyPI once into a cache folder. A failed install fails the test."""
 
+import asyncio
+import contextlib
 import fcntl
 import hashlib
 import os
@@ -7,6 +9,9 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import httpx
+import psutil
 
 from engine_stub.process import BUNDLED
 
@@ -65,3 +70,28 @@ def official(version, script, *args, stdin=""):
     done = subprocess.run([sys.executable, "-c", script, *args], input=stdin, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def is_writing_its_log(engine):
+    """0.31 acknowledges a write and then logs it, from another thread. A kill between the two would lose it."""
+    for each in psutil.Process(engine.pid).threads() if engine.running else ():
+        with contextlib.suppress(psutil.NoSuchProcess):  # other threads come and go
+            thread = psutil.Process(each.id)
+            if thread.name() == "eg-wal-writer":
+                return thread.status() in (psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP)
+    return False
+
+
+async def counter(engine, series):
+    """One of the engine's metrics, less the prefix of its name. A series is absent until it is first used."""
+    lines = (await asyncio.to_thread(httpx.get, engine.metrics_url, timeout=60, verify=False)).text.splitlines()
+    return sum(float(line.split()[-1]) for line in lines if line.startswith(f"epistemic_graph_{series} "))
+
+
+async def until_it_has_swept(engine, loop):
+    """Wait until one of 2.23's background loops has made a whole pass that began after this call."""
+    series = f'background_loop_ticks_total{{loop="{loop}"}}'
+    before = await counter(engine, series)
+    async with asyncio.timeout(60):
+        while await counter(engine, series) < before + 2:
+            await asyncio.sleep(0.05)

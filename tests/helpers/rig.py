@@ -25,9 +25,15 @@ from probes.errors import FleetError
 from probes.placement import Placement
 from tests.helpers import forks
 
+PATIENCE_S = 30  # for any call. The bundled engines share the test's event loop, which a busy machine can stall
+
+
+def patient_settings(**values):
+    return Settings(**{"timeout": PATIENCE_S, **values})
+
 
 def settings_for(credentials, endpoints=(), **more):
-    return Settings(
+    return patient_settings(
         **{
             "endpoints": tuple(endpoints),
             "secrets": {"secret": Secret("secret", credentials.secret)},
@@ -130,7 +136,7 @@ def default_signals():
         signal.signal(number, signal.SIG_DFL)
 
 
-async def fleetctl(*words, env=None, wait=True):
+async def fleetctl(*words, env=None, wait=True, first=None):
     """The real command in a process of its own, with no terminal. Without `wait`, gives that process at once."""
     words, env = [str(word) for word in words], {**os.environ, **(env or {})}
     if not wait:
@@ -138,7 +144,7 @@ async def fleetctl(*words, env=None, wait=True):
         return await asyncio.create_subprocess_exec(
             sys.executable, "-m", "console.main", *words, env=env, preexec_fn=default_signals, **pipes
         )
-    async with forks.running(words, env) as command:
+    async with forks.running(words, env, first=first) as command:
         await command.wait()
         out, err = command.out, command.err
     assert "Traceback" not in err, err
@@ -153,4 +159,5 @@ def environment(credentials, endpoints=(), gateway=""):
         "EPISTEMIC_GRAPH_TENANT": credentials.tenant,
         "EPISTEMIC_GRAPH_POLICY_VERSION": credentials.policy_version,
         "FLEETCTL_GATEWAY": gateway,
+        "FLEETCTL_TIMEOUT": str(PATIENCE_S),
     }

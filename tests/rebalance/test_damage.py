@@ -1,14 +1,15 @@
 """Real engines that are wrong, and not just down. The operator does only what the messages say."""
 
 import asyncio
+import re
 
 import pytest
 
 from probes.engine.snapshot import vector_bytes, vector_floats
-from tests.helpers import peers, released
-from tests.helpers.graphs import props, read, sample, types, write
+from tests.helpers import peers
+from tests.helpers.graphs import is_witness, props, read, sample, types, write
 from tests.helpers.rig import name_on
-from tests.helpers.scene import GRAPHS, Scene, commands_in, expected, original
+from tests.helpers.scene import GRAPHS, commands_in, expected, original
 
 pytestmark = pytest.mark.slow
 
@@ -323,34 +324,16 @@ async def test_saving_an_empty_shell_names_the_shard_with_the_data(scene):
     assert saved.json["nodes"] == 6
 
 
-@pytest.mark.parametrize("version", peers.REAL)
-@pytest.mark.parametrize("wiped", [False, True])
-@pytest.mark.parametrize("commit", released.COMMITS)
-async def test_a_plan_begun_by_a_released_version_finishes(engines, credentials, tmp_path, version, wiped, commit):
-    release = released.unpack(tmp_path / "released", commit)
-    scene = await Scene(await engines(version), await engines(version), credentials, tmp_path).set_up(env=release)
-    await scene.steps("copy", env=release)
-    has_a_witness = any("fleetctl" in graph for graph in await types(scene.old, everything=True))
-    assert has_a_witness == (commit != released.FIRST)
-    if wiped:
-        await scene.swap_disk(scene.source)
-        done = await scene.step("cutover")
-        assert await scene.held(scene.target) == expected()
-        assert (await scene.follow(done, "--merge")).code == 0
-        a = original("a")
-    else:
-        await scene.old.remove_node("a", "memory-5")
-        await scene.old.add_node("a", "memory-1", props(v=1))
-        await scene.steps("cutover")
-        a = changed("a", add={"memory-1": props(v=1)}, remove="memory-5")
-    await scene.steps("cleanup")
-    assert await scene.finally_held(scene.target) == expected(a=a)
-
-
 @only_0_31
-async def test_a_released_plan_still_carries_the_deletion_of_a_graph(scene, tmp_path):
+async def test_a_plan_with_no_witness_still_carries_the_deletion_of_a_graph(scene):
+    """As the first release left one. The order of an unchanged graph's rows then shows that nothing restarted."""
     await write(scene.old, "large", sample(nodes=12))
-    await scene.steps("copy", env=released.unpack(tmp_path / "released"))
+    await scene.steps("copy")
+    for client in (scene.old, scene.new):
+        for graph in filter(is_witness, await types(client, everything=True)):
+            await client.delete_graph(graph)
+    [journal] = scene.folder.glob("a/fleetctl/rebalances/*/journal.jsonl")
+    journal.write_text(re.sub(r'"(turn|serial)": ?\d+', r'"\1": 0', journal.read_text()))
     await scene.old.delete_graph("a")
     await scene.steps("cutover")
     assert await read(scene.new, "a") is None

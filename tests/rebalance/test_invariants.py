@@ -211,9 +211,8 @@ async def test_a_copy_that_does_not_match_is_set_aside_and_the_others_go_on(pair
     assert (list(outcome.set_aside), outcome.changed) == (["b"], 3)
 
 
-async def test_a_shard_that_is_not_up_refuses_everything(pair):
-    pair.target.freeze()
-    pair.rig.configure(timeout=1.5)  # in which the other shard must answer, on a busy machine too
+async def test_a_shard_that_is_not_up_refuses_everything(pair, freeze):
+    freeze(pair.target)
     for attempt in (pair.rig.step("copy"), pair.rig.make_plan(to=(pair.target.endpoint,))):
         with pytest.raises(FleetError, match=f"must be up.*{pair.target.endpoint}: no reply"):
             await attempt

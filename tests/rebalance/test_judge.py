@@ -20,13 +20,14 @@ from console.store.stage import Clients
 
 LISTS = {Step.COPY: [Clients.OLD], Step.CUTOVER: Clients, Step.CLEANUP: [Clients.NEW], Step.ABORT: [Clients.OLD]}
 HARMLESS = (Action.KEEP, Action.CONFIRM, Action.MERGE, Action.PROMOTE, Action.WRITE_OFF, *SetAside)
+ONE_OF_EACH_KIND = (Health.INTACT, Health.RELOADED, Health.RESTARTED, Health.REPLACED)  # that the judge tells apart
 YES_OR_NO = (False, True)
 
 
-def sides(end):
+def sides(end, healths):
     """Nothing can be read from a lost shard, and only a target is ever merged into before it is in use."""
     found = [Side(Holds.ABSENT, Health.LOST)]
-    for holds, health in itertools.product(Holds, Health):
+    for holds, health in itertools.product(Holds, healths):
         only_elsewhere = holds is Holds.MERGED if end is End.SOURCE else health is Health.EMPTIED
         if health is not Health.LOST and not only_elsewhere:
             found.append(Side(holds, health))
@@ -43,10 +44,10 @@ def comparisons(source, target):
     return found
 
 
-def verdicts(step):
+def verdicts(step, healths):
     found = []
     for clients, source, target, history in itertools.product(
-        LISTS[step], sides(End.SOURCE), sides(End.TARGET), CopyProgress
+        LISTS[step], sides(End.SOURCE, healths), sides(End.TARGET, healths), CopyProgress
     ):
         for (match, gap), *flags in itertools.product(comparisons(source, target), YES_OR_NO, YES_OR_NO, YES_OR_NO):
             seen = Situation(step, clients, source, target, history, match, *flags, gap)
@@ -149,10 +150,15 @@ CHECKS = [check for name, check in list(globals().items()) if name.startswith("c
 
 
 @pytest.mark.parametrize("step", Step)
-def test_every_verdict_keeps_the_invariants_and_a_refusal_gives_a_command(step, tmp_path):
+@pytest.mark.parametrize(
+    "healths",
+    [pytest.param(ONE_OF_EACH_KIND, marks=pytest.mark.slow), pytest.param(Health, marks=pytest.mark.soak)],
+    ids=["each kind of health", "every health"],
+)
+def test_every_verdict_keeps_the_invariants_and_a_refusal_gives_a_command(step, healths, tmp_path):
     adviser, move = Adviser(Path("plan.json"), step, Consent(), Archive(tmp_path)), Move("g", "S", "T")
-    judged = verdicts(step)
-    assert len(judged) > 100_000
+    judged = verdicts(step, healths)
+    assert len(judged) > 50_000
     for seen, verdict in judged:
         for check in CHECKS:
             try:

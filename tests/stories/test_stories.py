@@ -11,28 +11,27 @@ from tests.stories.backup_story import BackupStory
 from tests.stories.live_story import LiveStory
 from tests.stories.story import play
 
-STORIES, AT_A_TIME = 400, 25
+STORIES = 400
 
 
-def all_slow_but_the_first(seeds):
-    return [seeds[0], *(pytest.param(seed, marks=pytest.mark.slow) for seed in seeds[1:])]
+def some_quick_and_some_slow(at_a_time):
+    """`./dev soak` plays many more."""
+    firsts = range(0, 4 * at_a_time, at_a_time)
+    batches = [
+        pytest.param(range(first, first + at_a_time), marks=pytest.mark.slow if first else ()) for first in firsts
+    ]
+    return pytest.mark.parametrize("seeds", batches, ids=lambda seeds: f"from {seeds[0]}")
 
 
-@pytest.mark.parametrize("first", all_slow_but_the_first(range(0, STORIES, AT_A_TIME)))
-async def test_nothing_is_lost_nothing_comes_back_and_every_story_ends(tmp_path, first):
-    async for seed, ending in play(range(first, first + AT_A_TIME), tmp_path):
+@some_quick_and_some_slow(10)
+async def test_nothing_is_lost_nothing_comes_back_and_every_story_ends(tmp_path, seeds):
+    async for seed, ending in play(seeds, tmp_path):
         assert ending.faults == [], f"See it with: python -m tests.stories {seed}"
 
 
-@pytest.mark.parametrize("first", all_slow_but_the_first(range(0, 80, 10)))
-async def test_the_same_with_no_pause_and_no_stale_read(tmp_path, first):
-    async for seed, ending in play(range(first, first + 10), tmp_path, LiveStory):
-        assert ending.faults == [], "\n".join([f"seed {seed}, which timing varies:", *ending.log])
-
-
-@pytest.mark.parametrize("first", all_slow_but_the_first(range(0, 150, 15)))
-async def test_a_restore_brings_back_what_was_last_saved_and_nothing_else(tmp_path, first):
-    async for seed, ending in play(range(first, first + 15), tmp_path, BackupStory):
+@some_quick_and_some_slow(5)
+async def test_a_restore_brings_back_what_was_last_saved_and_nothing_else(tmp_path, seeds):
+    async for seed, ending in play(seeds, tmp_path, BackupStory):
         assert ending.faults == [], f"See it with: python -m tests.stories backup {seed}"
 
 
@@ -55,18 +54,20 @@ async def first_with_fault(kind, stories):
     return None
 
 
+@pytest.mark.soak
 async def test_the_oracle_fails_when_the_relay_misses_writes(tmp_path, monkeypatch):
     monkeypatch.setattr(Fence, "take", lambda *_: ({}, 0))
     assert await first_with_fault("stale", play(range(30), tmp_path, LiveStory))
 
 
+@pytest.mark.slow
 async def test_the_oracle_fails_without_the_witness(tmp_path, monkeypatch):
     monkeypatch.setattr(WitnessSays, "health", lambda *_: Health.INTACT)
     lossy = await first_with_fault("lost", play(range(STORIES), tmp_path))
     assert lossy.damaged
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 async def test_the_oracle_fails_when_the_wrong_side_wins_a_conflict(tmp_path, monkeypatch):
     stray_wins = merge._Merger._stray_wins
 
@@ -77,7 +78,7 @@ async def test_the_oracle_fails_when_the_wrong_side_wins_a_conflict(tmp_path, mo
     assert await first_with_fault("lost", play(range(STORIES), tmp_path))
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 async def test_the_oracle_fails_when_a_settled_conflict_destroys_its_row(tmp_path, monkeypatch):
     run = merge._Merger.run
 

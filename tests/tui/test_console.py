@@ -34,11 +34,11 @@ def settings(fleet):
     )
 
 
-async def test_from_a_page_to_the_cause(fleet, settings):
-    async with opened(Live(Access(replace(settings, timeout=0.5)))) as ui:
+async def test_from_a_page_to_the_cause(fleet, settings, freeze):
+    async with opened(Live(Access(settings))) as ui:
         await ui.see("● OK", "running as host", "25 graphs", "the fleet is healthy")
         frozen = fleet.endpoints[1]
-        fleet.shards[frozen].freeze()
+        freeze(fleet.shards[frozen])
         await ui.see("CRITICAL", f"{frozen} does not answer", "Tenants", "our probe: no reply", "Run ")
         await ui.press("e")
         await until(lambda: "gateway: reachable" in ui.screen())

@@ -20,7 +20,7 @@ from tests.helpers.rig import Rig, settings_for
 
 @pytest.fixture
 def settings(fleet):
-    return settings_for(fleet.credentials, fleet.endpoints, interval=0.1, timeout=1, inventory_interval=1)
+    return settings_for(fleet.credentials, fleet.endpoints, interval=0.1, inventory_interval=1)
 
 
 def nodes(shard):
@@ -225,7 +225,9 @@ async def test_a_new_critical_finding_rings_once_and_names_itself_in_the_title(f
         await ui.see("3 up")
         await fleet.shards[fleet.endpoints[0]].kill()
         await ui.see("is down")
-        await asyncio.sleep(0.3)
+        await until(lambda: rings)
+        seen = ui.console.state.at
+        await until(lambda: ui.console.state.at > seen)  # so that a second ring would have come
         assert (len(rings), titles[-1]) == (1, f"CRITICAL fleetctl: shard down, {fleet.endpoints[0]}")
     async with opened(Live(Access(replace(settings, no_bell=True))), set_title=titles.append) as ui:
         await ui.see("is down")

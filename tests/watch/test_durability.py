@@ -119,10 +119,10 @@ async def test_the_console_sees_an_empty_disk_between_two_listings(fleet, creden
     shard = fleet.shards[fleet.endpoints[0]]
     async with watching(settings_for(credentials, fleet.endpoints)) as monitor:
         await until(lambda: len(monitor.watch.state.inventory.holdings) == 3)
-        await asyncio.sleep(0.5)
+        await until(lambda: all(ShardMemory(monitor.settings).recall(name).sample for name in fleet.endpoints))
         for graph in [graph for graph in shard.store.graphs if graph != "__commons__"]:  # so that no probe fails
             shard.store.execute("DeleteGraph", graph, {"graph_name": graph})
-        await until(lambda: "graphs_lost" in codes(monitor.watch.state), seconds=30)
+        await until(lambda: "graphs_lost" in codes(monitor.watch.state))
         assert monitor.watch.state.findings[0].tenants
 
 

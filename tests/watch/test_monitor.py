@@ -6,7 +6,6 @@ from dataclasses import replace
 import pytest
 
 from console.settings.access import Access
-from console.settings.resolve import Settings
 from console.settings.secrets import Secret
 from console.watch import report
 from console.watch.recording import Player, Recorder
@@ -17,7 +16,7 @@ from probes import web
 from probes.errors import FleetError, SourceError
 from probes.placement import PlacementMode
 from tests.helpers.graphs import props, put, sample, until
-from tests.helpers.rig import codes, look, name_on, settings_for, watching
+from tests.helpers.rig import codes, look, name_on, patient_settings, settings_for, watching
 
 
 @pytest.fixture
@@ -40,7 +39,7 @@ async def test_any_one_source_is_enough(fleet, settings):
     for alone, verified in (
         (replace(settings, gateway=None), True),
         (replace(settings, endpoints=()), True),
-        (Settings(gateway=settings.gateway), False),
+        (patient_settings(gateway=settings.gateway), False),
     ):
         state = await look(alone)
         assert [(shard.state, shard.verified) for shard in state.shards] == [

@@ -16,14 +16,13 @@ import trustme
 from console.settings import config
 from console.settings.access import Access
 from console.settings.config import Panel
-from console.settings.resolve import Settings
 from console.watch import report
 from console.watch.history import FLEET
 from console.watch.monitor import Monitor
 from engine_stub import net
 from probes import metrics
 from tests.helpers import servers
-from tests.helpers.rig import codes, fleetctl, look, settings_for
+from tests.helpers.rig import codes, fleetctl, look, patient_settings, settings_for
 
 SHARDS = tuple(f"tcp://engine-{index}.graphs.svc:9100" for index in range(3))
 GATEWAY = {"job": "gateway", "instance": "10.0.0.1:9000"}
@@ -143,7 +142,7 @@ async def test_each_set_up_gives_the_truth_or_says_why_not(tmp_path, store):
     async with store(tmp_path / "store") as url:
 
         def of(case, labels=None, **more):
-            return look(Settings(prometheus=url, prometheus_labels={"case": case, **(labels or {})}, **more))
+            return look(patient_settings(prometheus=url, prometheus_labels={"case": case, **(labels or {})}, **more))
 
         assert codes(await of("restart")) == []
         assert codes(await of("gateway-down")) == ["gateway_not_scraped"]
@@ -186,7 +185,7 @@ async def test_panels_history_doctor_and_a_prometheus_of_another_fleet(tmp_path,
     async with real_prometheus(tmp_path / "store") as url:
         queries = {"empty": "nothing_here", "infinite": "1/0", "nan": "0/0", "fine": "vector(1)", "odd": "-1/0"}
         panels = (*(Panel(name, query, critical=5) for name, query in queries.items()), Panel("no level", "nothing"))
-        async with Access(Settings(prometheus=url, prometheus_labels={"case": "ha"}, panels=panels)) as access:
+        async with Access(patient_settings(prometheus=url, prometheus_labels={"case": "ha"}, panels=panels)) as access:
             monitor = Monitor(access)
             found = {finding.subject: finding.severity for finding in (await monitor.once()).findings}
         assert found == {"infinite": "critical", "empty": "warning", "nan": "warning", "odd": "warning"}
@@ -227,7 +226,7 @@ async def test_the_order_of_a_stores_series_changes_nothing(tmp_path):
 
     async def seen(url, case):
         panels = (Panel("all alike", f'{metrics.SHARD_UP}{{case="ha"}}'),)
-        state = await look(Settings(prometheus=url, prometheus_labels={"case": case}, panels=panels))
+        state = await look(patient_settings(prometheus=url, prometheus_labels={"case": case}, panels=panels))
         return [each.next_step for each in state.findings], rates(state), state.panels[0].series
 
     async with real_prometheus(tmp_path / "store") as url, in_front_of(url, backwards) as proxy:
@@ -252,7 +251,7 @@ async def test_partial_answers_no_regex_on_names_and_logins(tmp_path):
 
     async with real_prometheus(tmp_path / "store") as url:
         async with in_front_of(url, partial) as proxy:
-            state = await look(Settings(prometheus=proxy, prometheus_labels={"case": "operator"}))
+            state = await look(patient_settings(prometheus=proxy, prometheus_labels={"case": "operator"}))
         assert ("prometheus_partial" in codes(state), rates(state)) == (True, [None] * 3)
         assert (state.shards[1].breaker, "PARTIAL" in report.source_line(state.sources[0], state.at)) == ("open", True)
 
@@ -293,7 +292,7 @@ async def test_prometheus_that_wants_a_client_certificate(tmp_path):
     context = ssl.create_default_context(cafile=folder / "ca.pem")
     context.load_cert_chain(folder / "client.pem")
     async with servers.prometheus(folder, (), "--web.config.file=web.yml", tls=context) as (url, _):
-        settings = Settings(prometheus=url, panels=(Panel("two", "1 + 1"),))
+        settings = patient_settings(prometheus=url, panels=(Panel("two", "1 + 1"),))
         for advice, more in (
             ("ca_file", {"ca_file": folder / "ca.pem"}),
             ("client_cert", {"client_cert": folder / "client.pem"}),

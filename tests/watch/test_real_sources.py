@@ -8,7 +8,6 @@ import pytest
 
 from console.settings.access import Access
 from console.settings.config import Panel
-from console.settings.resolve import Settings
 from console.tui.app import Console
 from console.tui.link import Live
 from console.watch.history import FLEET, panel_key
@@ -18,9 +17,9 @@ from engine_stub.process import local_credentials
 from probes.errors import SourceError
 from probes.placement import PlacementMode
 from probes.prometheus import Prometheus
-from tests.helpers import servers
+from tests.helpers import impatience, servers
 from tests.helpers.graphs import put, sample, until
-from tests.helpers.rig import codes, environment, fleetctl, look, name_on, settings_for
+from tests.helpers.rig import codes, environment, fleetctl, look, name_on, patient_settings, settings_for
 
 
 @pytest.mark.parametrize(("gateway", "engine"), [("0.48.0", "0.31.0"), ("1.26.4", "2.23.0")])
@@ -34,10 +33,10 @@ async def test_live_killed_frozen_and_wrong_secret_are_told_apart(engines, crede
         assert await http.get(write) == b"{}"
         await killed.kill()
         frozen.freeze()
-        env = environment(credentials, names, url)
+        env = environment(credentials, names, url) | {"FROZEN_SHARD": frozen.endpoint}
 
         async def status():
-            done = await fleetctl("status", "--json", "--check", "--sample", 0, env=env)
+            done = await fleetctl("status", "--json", "--check", "--sample", 0, env=env, first=impatience.IN_A_COMMAND)
             assert done.code == 2
             return done.json, [(s["state"], s["gateway_reachable"], s["breaker"]) for s in done.json["shards"]]
 
@@ -112,7 +111,7 @@ async def test_prometheus_alone_gives_state_rates_history_and_panels(fleet, tmp_
                     await asyncio.sleep(0.2)
 
         await stored("count_over_time(agent_utilities_engine_shard_requests_total[1m]) > 24")
-        settings = Settings(
+        settings = patient_settings(
             prometheus=url,
             prometheus_labels={"fleet": 'a"b'},
             metrics={shard.endpoint: shard.metrics_url},

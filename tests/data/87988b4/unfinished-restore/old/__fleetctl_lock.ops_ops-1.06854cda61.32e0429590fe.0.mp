@@ -1,0 +1,1 @@
+„¥nodes¥edges¦ledger®semantic_storeªembeddings€

@@ -1,0 +1,1 @@
+„¥nodes‘’¢up‘Ì€¥edges¦ledger‘®ADD_NODE|up|80®semantic_storeªembeddings€
