@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from console.graph import ledger
+from console.graph import ledger, references
 from console.store import archive
 from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
@@ -18,9 +18,13 @@ def less_the_removed(rows: Snapshot, entries: Sequence[str]) -> Snapshot:
     removed = {node for node, writes in ledger.writes_by_node(entries).items() if writes[-1].value is None}
     if not removed:
         return rows
+    nodes = snapshot.like(rows.nodes, (row for row in rows.nodes.items() if row[0] not in removed))
+    referred = references.of(Snapshot(nodes))
     return replace(
         rows,
-        nodes=snapshot.like(rows.nodes, (row for row in rows.nodes.items() if row[0] not in removed)),
+        nodes=nodes,
+        series={name: points for name, points in rows.series.items() if name in referred.series},
+        blobs=snapshot.like(rows.blobs, ((name, rows.blobs[name]) for name in rows.blobs if name in referred.blobs)),
         edges=[edge for edge in rows.edges if removed.isdisjoint(edge[:2])],
         embeddings=snapshot.like(rows.embeddings, (row for row in rows.embeddings.items() if row[0] not in removed)),
     )

@@ -74,8 +74,20 @@ class Comparison:
 
 
 async def compare(
-    session: Session, move: Move, record: Record, owner: End, *, winner: Winner | None, accepted: bool
+    session: Session,
+    move: Move,
+    record: Record,
+    owner: End,
+    *,
+    winner: Winner | None,
+    accepted: bool,
+    has_ended: bool = False,
 ) -> Comparison:
+    """With `accepted`, the operator says that clients deleted what the owner lacks.
+
+    That does not reach back to the ancestor of a move that `has_ended`. The owner's graph may have been begun anew
+    since we ourselves deleted it there, and then it never had those rows.
+    """
     # The owner is read last, so that the merge's first edits follow that look closely.
     copies = {end: await session.shards[move.at(end)].read(move.graph) for end in (owner.other, owner)}
     lineage = await trace(session.archive, record, copies)
@@ -84,7 +96,7 @@ async def compare(
     if not accepted:
         for end in End:
             await lineage.require_nothing_hidden(session.shards[move.at(end)], move.graph, copies[end])
-    rules = lineage.rules(owner, copies, winner=winner, accepted=accepted)
+    rules = lineage.rules(owner, copies, winner=winner, accepted=accepted and not has_ended)
     return Comparison(session, move, owner, copies, lineage, rules)
 
 

@@ -199,7 +199,13 @@ class _Repairer:
             self._consent.accepts_deleted(stray.graph),
         )
         return await compare(
-            self._session, last_move.move, last_move.record, last_move.owner, winner=winner, accepted=accepted
+            self._session,
+            last_move.move,
+            last_move.record,
+            last_move.owner,
+            winner=winner,
+            accepted=accepted,
+            has_ended=last_move.book is None,
         )
 
     async def _examine(self, stray: Move) -> None:

@@ -11,14 +11,14 @@ import pytest
 from probes import errors
 from probes.engine.writer import WritingClient
 from tests.backup.site import results
-from tests.helpers import peers
+from tests.helpers import beside, peers
 from tests.helpers.graphs import props, put, read, sample, until_dropped_from_memory
 
 SCOPES = {"a shard": lambda site: {"lost": [site.first]}, "a site": lambda _: {}, "a graph": lambda _: {"graph": "big"}}
 
 
 @pytest.mark.parametrize("scope", SCOPES)
-@pytest.mark.parametrize("version", [peers.CLASSIC[0], pytest.param(peers.CLASSIC[1], marks=pytest.mark.slow)])
+@pytest.mark.parametrize("version", [peers.CLASSIC[0], pytest.param(peers.CLASSIC[1], marks=pytest.mark.soak)])
 async def test_no_acknowledged_write_is_overwritten(real_site, version, scope):
     site = await real_site(version)
     size = 3000 if version == peers.CLASSIC[0] else 1200  # 2.23 syncs its disk for each write
@@ -119,3 +119,18 @@ async def test_an_offloaded_graph_is_not_taken_for_an_empty_one(real_site):
         done = await site.run("snapshot", "restore", site.folder, *flags, "--yes")
         assert done.code == 1 and "offload" in done.out + done.err
     assert await engine.client.node(graph, "memory-0") == props(newer=True)
+
+
+async def test_a_blob_and_a_series_whose_nodes_a_client_has_removed_since_the_loss_stay_away(real_site):
+    site = await real_site("2.23.0")
+    client = site.clients[site.first]
+    await beside.fill(client, "media")
+    await site.back_up()
+    await site.wipe()
+    await client.create_graph("media", "Agent")
+    for node in ("photo", "series:s"):
+        await client.add_node("media", node, props())
+        await client.remove_node("media", node)
+    assert (await site.restore(site.first)).ok
+    nodes = (await read(client, "media")).nodes
+    assert nodes and not {"photo", "series:s"} & nodes.keys()

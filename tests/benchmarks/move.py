@@ -6,6 +6,7 @@ import random
 import time
 
 import msgpack
+import psutil
 
 from console.change.rows import add_in_pages
 from console.change.session import session
@@ -68,6 +69,7 @@ async def ours(folder, version, count, content):
     async with engines(folder, version, 2) as (source, target):
         size, plan = await fill(source, count, content), folder / f"{source.port}.json"
         env = environment(CREDENTIALS, [source.endpoint]) | {"XDG_STATE_HOME": str(folder / str(source.port))}
+        env["FLEETCTL_MEMORY_LIMIT"] = str(psutil.virtual_memory().total)
 
         async def run(*words):
             before = cpu_s(source, target)

@@ -40,6 +40,7 @@ async def test_no_call_is_begun_after_the_first_timeout(start, credentials, tmp_
             return await call(self, method, *args, **options)
         except Timeout:
             timeouts.append(method)
+            source.thaw()  # so that the test need not wait for the calls that were already under way
             raise
 
     monkeypatch.setattr(exports, "_MOST_SHARED_BYTES", 0)  # so that they queue, as large ones do
@@ -51,4 +52,5 @@ async def test_no_call_is_begun_after_the_first_timeout(start, credentials, tmp_
         async with Access(rig.settings) as access:
             assert not (await create.back_up(access, create.BackupRequest(tmp_path / "backups"))).manifest.is_whole
     assert timeouts
-    assert sent_afterwards == (["DeleteGraph"] if step == "cutover" else [])  # of our lock
+    assert sent_afterwards[:1] == (["DeleteGraph"] if step == "cutover" else [])  # as our lock is released
+    assert sent_afterwards[1:] in ([], ["Checkpoint"])

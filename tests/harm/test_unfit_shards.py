@@ -194,7 +194,8 @@ async def test_so_does_one_during_which_the_tenant_is_evicted(copied, credential
     observe = Observer.observe
 
     async def evict_first(self, move):
-        await evict(copied.source, "tenant")
+        if move.graph == "tenant":
+            await evict(copied.source, "tenant")
         return await observe(self, move)
 
     rig = Rig(credentials, [copied.source.endpoint], state_dir=copied.folder / "a" / "fleetctl")

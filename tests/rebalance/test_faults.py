@@ -89,7 +89,8 @@ class Storm:
         outcome = await self.rig.step(step)
         if step == "cutover" and any("has restarted" in why for why in outcome.set_aside.values()):
             # The mover cannot know that these writers checkpoint, so that the crash took nothing.
-            outcome = await self.rig.step(step, merge=True, prefer={"*": End.SOURCE})
+            deleted = tuple(outcome.set_aside.keys() - self.oracle.graphs.keys())
+            outcome = await self.rig.step(step, merge=True, prefer={"*": End.SOURCE}, deleted=deleted)
         assert outcome.ok, outcome.set_aside
 
     async def verdict(self):
@@ -115,9 +116,10 @@ def quick_disk(monkeypatch):
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("step", ["copy", "cutover", "cleanup", "abort"])
-@pytest.mark.slow
-async def test_a_fault_at_every_request(tmp_path, step, fault):
-    for at in itertools.count():
+@pytest.mark.parametrize("every", [pytest.param(6, marks=pytest.mark.slow), pytest.param(1, marks=pytest.mark.soak)])
+async def test_a_fault_at_every_request(tmp_path, step, fault, every):
+    """At every sixth, the six faults take turns, so that each request still meets one."""
+    for at in itertools.count(FAULTS.index(fault) % every, every):
         async with storm(tmp_path, at, graphs=1) as rough:
             for name in ("copy", "abort") if step == "abort" else ("copy", "cutover", "cleanup"):
                 if name == "cutover":
@@ -170,7 +172,7 @@ async def story(tmp_path, seed):
         return await rough.verdict()
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [pytest.param(n, marks=pytest.mark.soak if n >= 6 else ()) for n in range(24)])
 async def test_live_writers_and_random_faults(tmp_path, seed):
     assert await story(tmp_path, seed) == []
 

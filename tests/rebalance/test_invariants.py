@@ -19,6 +19,7 @@ from console.store import audit, open_plans
 from console.store.archive import Archive
 from console.store.stage import Clients
 from engine_stub.store import Refusal
+from probes.engine.client import READS
 from probes.errors import FleetError, InputError
 from tests.helpers.graphs import props, put, read, rows, sample, types, until
 
@@ -36,7 +37,7 @@ async def test_planning_only_reads(pair):
 
     pair.source.intercept = pair.target.intercept = note
     made = await pair.rig.make_plan(to=(pair.target.endpoint,))
-    assert seen <= {"Health", "ListGraphs", "NodeCount", "EdgeCount", "ToMsgpack"}
+    assert seen <= READS
     sizes = {graph: (await pair.old.export(graph)).size for graph in ("__commons__", *"abc")}
     assert {move.graph: move.bytes for move in made.moves} == sizes
     assert (made.preflight.bytes, made.preflight.export_memory_bytes) == (sum(sizes.values()), 32 * max(sizes.values()))

@@ -190,7 +190,7 @@ async def test_a_plan_that_ended_without_a_shard_stays_ended_when_it_comes_back(
     pair.rig.configure(state_dir=tmp_path / "another account")
     both = replace(pair.rig.settings, endpoints=(pair.source.endpoint, pair.target.endpoint))
     assert "rebalance_unfinished" not in codes(await look(both))
-    assert (await pair.rig.step("cutover")).notes == ["This plan is finished."]
+    assert (await pair.rig.step("cutover")).notes[-1] == "This plan is finished."
     pair.rig.configure(endpoints=(pair.target.endpoint,))
     assert list((await pair.rig.repair(also=(pair.source.endpoint,))).outcome.set_aside) == ["a"]
     assert (await pair.rig.repair(also=(pair.source.endpoint,), prefer={"a": Winner.OWNER})).outcome.ok

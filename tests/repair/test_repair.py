@@ -1,5 +1,6 @@
 import pytest
 
+from console.graph.merge import Winner
 from console.store import archive, open_plans
 from console.store.archive import Archive
 from console.store.stage import Clients
@@ -27,7 +28,8 @@ async def test_the_list_changed_and_nothing_moved(engines, credentials, version)
     assert {case.graph: case.kind for case in survey.cases} == kinds
     assert await read(new.client, moved) is None
 
-    result = await rig.repair()
+    assert list((await rig.repair()).outcome.set_aside) == [split]
+    result = await rig.repair(prefer={split: Winner.OWNER})
     assert result.outcome.ok
     await new.crash()
     await old.crash()
@@ -42,8 +44,17 @@ async def test_the_list_changed_and_nothing_moved(engines, credentials, version)
     case = next(case for case in result.cases if case.graph == split)
     assert case.conflicts == ("node 'memory-0' differs",)
     folder = Archive(rig.settings.state_dir).folder
-    assert [archive.read(folder / name)[0].nodes for name in case.archives] == [4, 2]
+    assert [archive.read(folder / name)[0].nodes for name in case.archives] == [4, 5]
     assert (await rig.repair()).cases == []
+
+
+async def test_word_of_a_deletion_does_not_take_the_rows_that_a_finished_move_carried_away(pair):
+    await pair.rig.steps()
+    moved = await read(pair.new, "a")
+    await pair.old.create_graph("a", "Team")
+    await pair.old.add_node("a", "fresh", props())
+    assert (await pair.rig.repair(also=(pair.target.endpoint,), clients=Clients.OLD, deleted=("a",))).outcome.ok
+    assert (await read(pair.old, "a")).nodes == moved.nodes | {"fresh": props()}
 
 
 async def test_the_ancestor_keeps_deletions_from_being_undone(pair):

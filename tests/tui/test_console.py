@@ -149,7 +149,13 @@ async def test_a_newcomer_does_a_whole_rebalance_in_the_demo():
             await ui.answer(step)
         await ui.see("✓ cleanup", "WARNING  shards: 4 up")  # the new one has no backup
         assert len(running.fleet.shards[running.fleet.endpoints[3]].store.graphs) > 2
-        for key, shown in (("F", "unresponsive"), ("U", "4 up"), ("L", "is slow"), ("B", "busy"), ("K", "1 down")):
+
+
+@pytest.mark.soak
+async def test_each_of_the_demos_faults_shows():
+    async with opened_demo() as (_, ui):
+        await ui.see("DEMO", "3 up")
+        for key, shown in (("F", "unresponsive"), ("U", "3 up"), ("L", "is slow"), ("B", "busy"), ("K", "1 down")):
             await ui.press("1", key)
             await ui.see(shown)
 

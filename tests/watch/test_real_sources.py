@@ -24,7 +24,9 @@ from tests.helpers.rig import codes, environment, fleetctl, look, name_on, patie
 
 @pytest.mark.parametrize(("gateway", "engine"), [("0.48.0", "0.31.0"), ("1.26.4", "2.23.0")])
 @pytest.mark.slow
-async def test_live_killed_frozen_and_wrong_secret_are_told_apart(engines, credentials, tmp_path, gateway, engine):
+async def test_live_killed_frozen_and_wrong_secret_are_told_apart(
+    engines, credentials, tmp_path, freeze, gateway, engine
+):
     live, killed, frozen = [await engines(engine) for _ in range(3)]
     stranger = await engines(engine, credentials=local_credentials("another-secret"))
     names = [engine.endpoint for engine in (live, killed, frozen, stranger)]
@@ -32,7 +34,7 @@ async def test_live_killed_frozen_and_wrong_secret_are_told_apart(engines, crede
         write = f"{url}/write/{name_on(killed.endpoint, names)}"
         assert await http.get(write) == b"{}"
         await killed.kill()
-        frozen.freeze()
+        freeze(frozen)
         env = environment(credentials, names, url) | {"FROZEN_SHARD": frozen.endpoint}
 
         async def status():
