@@ -2,10 +2,13 @@
 
 import resource
 
+# Before its command. It must not be killed for passing the limit, nor have a log to write.
+ABLE_TO_FILL = ("sh", "-c", 'trap "" XFSZ; [ "$1" = --help ] || exec >/dev/null 2>&1; exec "$0" "$@"')
+
 
 async def prepare(engine):
-    """Restarts it. It must not be killed for passing the limit, nor have a log to write."""
-    engine.command = ("sh", "-c", 'trap "" XFSZ; exec "$0" "$@" >/dev/null 2>&1', *engine.command)
+    """Restarts it."""
+    engine.command = (*ABLE_TO_FILL, *engine.command)
     if not engine.client.signed:
         await engine.client.checkpoint()
     await engine.crash()

@@ -8,13 +8,16 @@ DEATHS = ("kill", "kill before it is sent")
 PLOTS = (("live",), ("live", "abort"))  # the last step is the one that dies
 _ENGINES = 2  # which `play` takes from the seed
 _MOST_REQUESTS = 480
+_STRIDE = 743  # a prime, so that the first few seeds are spread over the cases, and all of them cover every one
 CASES = list(itertools.product(range(_MOST_REQUESTS), PLOTS, DEATHS, range(_ENGINES)))
 
 
 class Turnabout(LiveStory):
     def __init__(self, fleet, folder, seed):
         super().__init__(fleet, folder, seed)
-        self.request, self.plot, self.death, _ = CASES[seed % len(CASES)]
+        self.request, self.plot, self.death = CASES[seed // _ENGINES * _STRIDE % (len(CASES) // _ENGINES) * _ENGINES][
+            :3
+        ]
 
     async def _tell(self):
         *whole, last = self.plot

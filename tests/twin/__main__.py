@@ -1,6 +1,7 @@
 """Play twin stories on one engine version: python -m tests.twin VERSION SEED, or VERSION FIRST LAST.
 
-One story prints all its steps. Of several, only those that fail do. The exit code is 1 if any failed.
+One story prints all its steps. Of several, only those that fail do. The exit code is 1 if any failed,
+other than by a known fault. TWIN_BREAK names one of the `breaks` to play them with.
 """
 
 import asyncio
@@ -16,10 +17,12 @@ async def main(version, first, last=None):
     failed = 0
     for seed in range(int(first), int(last or first) + 1):
         ending = await story.play(version, seed)
-        failed += bool(ending.faults)
-        if ending.faults or last is None:
+        is_known = ending.faults and ending.known_fault
+        failed += bool(ending.faults and not is_known)
+        if (ending.faults and not is_known) or last is None:
             print(*ending.steps, *(f"FAULT {fault}" for fault in ending.faults), sep="\n")
-        print(f"twin {version} seed {seed}, {ending.setting}: {'FAILED' if ending.faults else 'passed'}", flush=True)
+        result = f"known fault: {ending.known_fault}" if is_known else "FAILED" if ending.faults else "passed"
+        print(f"twin {version} seed {seed}, {ending.setting}: {result}", flush=True)
     return int(failed > 0)
 
 

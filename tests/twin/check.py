@@ -6,6 +6,11 @@ import json
 import msgpack
 
 COMMONS = "__commons__"
+_MAY_STAY = ("__fleetctl_plan.", "__fleetctl_pulse.")  # of a plan that ended while its relay was running
+
+
+class Different(Exception):
+    """Its arguments are the differences."""
 
 
 async def differences(ours, twin, owner_of):
@@ -38,7 +43,7 @@ async def _everything(fleet):
     for shard in fleet.engines:
         for entry in await (await fleet.client(COMMONS, shard)).tenants.list():
             graph = entry["name"]
-            rows = await _rows(await fleet.client(graph, shard))
+            rows = None if graph.startswith(_MAY_STAY) else await _rows(await fleet.client(graph, shard))
             if rows:
                 held[shard, graph] = [f"type {entry['type']}", *rows]
     return held

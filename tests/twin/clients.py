@@ -1,12 +1,14 @@
 """Seeded clients that make each write on both fleets, in every way that the official client has."""
 
 import asyncio
-import contextlib
+import copy
 import itertools
 from dataclasses import dataclass, field
 
 COMMONS = "__commons__"
 _SINGLE_CALLS = ("node", "node", "update", "edge", "edge", "remove", "unlink")
+SURVIVE_A_CRASH = ("node", "update", "edge")  # on every engine, with no checkpoint
+_LOOK_LIKE_A_LOSS = ("clear", "delete", "batch_remove", "cypher_remove")
 _EVERYWHERE = ("embedding", "batch", "batch_remove")
 _WHOLE_GRAPH = ("clear", "delete")
 _FROM_2 = ("cypher", "cypher_update", "cypher_remove", "transaction", "transaction_remove")
@@ -23,6 +25,7 @@ class Graph:
     pairs: list[tuple[str, str]] = field(default_factory=list)
     series: str | None = None
     was_cleared: bool = False
+    had_deletions: bool = False  # of a kind about which fleetctl may have to ask
 
     def forget(self, node):
         self.nodes.remove(node)
@@ -48,7 +51,21 @@ class Clients:
         graph = self.graphs[name]
         if not graph.exists:
             await self._create(name, graph)
-        await getattr(self, f"_{way or self._choose_a_way(graph)}")(name, graph)
+        way = way if way and graph.nodes else self._choose_a_way(graph)
+        graph.had_deletions |= way in _LOOK_LIKE_A_LOSS
+        await getattr(self, f"_{way}")(name, graph)
+        if way not in SURVIVE_A_CRASH:
+            self._note_unsaved(name)
+
+    def _note_unsaved(self, name):
+        for fleet in self.fleets:
+            fleet.unsaved.add((fleet.owner(name), name))
+
+    def on_our_fleet_alone(self):
+        """Clients whose writes are about to be lost with a disk, and so never reach the twin."""
+        doomed = copy.copy(self)
+        doomed.fleets, doomed.graphs = self.fleets[:1], copy.deepcopy(self.graphs)
+        return doomed
 
     def _choose_a_way(self, graph):
         if not graph.nodes:
@@ -71,14 +88,29 @@ class Clients:
         rows = [{"op": "add_node", "id": f"big{n}", "properties": {"text": "x" * 1000}} for n in range(size // 1000)]
         await self._on_both(name, f"fill with {size:,} bytes", lambda client: client.lifecycle.batch_update(rows))
 
-    async def carry_on_after_a_loss(self, name):
-        """Create the graph where it is missing, and write one of the nodes that it had."""
-        graph = self.graphs[name]
-        if graph.exists and graph.nodes:
-            if name != COMMONS:
-                with contextlib.suppress(RuntimeError):  # it is there
-                    await (await self.fleets[0].client(name)).tenants.create(name, graph.type)
-            await self._update(name, graph)
+    async def find_it_missing(self, name):
+        """As the platform's clients do, create the graph on our fleet if its owner lacks it."""
+        tenants, wanted = (await self.fleets[0].client(name)).tenants, self.graphs[name].type
+        found = {entry["name"]: entry["type"] for entry in await tenants.list()}.get(name)
+        if name != COMMONS and found != wanted:
+            if found:
+                await tenants.delete(name)  # 0.31 has brought it back at a restart, empty and of another type
+            await tenants.create(name, wanted)
+            self._note_unsaved(name)
+
+    async def overwrite(self, name, node):
+        value = {"type": "Note", "name": node, "serial": next(self._serials)}
+        await self._on_both(name, f"update {node}", lambda client: client.nodes.add(node, value))
+
+    async def embed(self, name, node):
+        vector = self._vector()
+        await self._on_both(name, f"embed {node}", lambda client: client.graph.add_embedding(node, vector))
+        self._note_unsaved(name)
+
+    async def remove(self, name, node):
+        self.graphs[name].forget(node)
+        await self._on_both(name, f"remove {node}", lambda client: client.nodes.remove(node))
+        self._note_unsaved(name)
 
     async def _on_both(self, name, what, call):
         async def on(fleet):
@@ -88,7 +120,8 @@ class Clients:
                 return repr(error)[:200]
             return None
 
-        ours, twins = await asyncio.gather(*map(on, self.fleets))
+        ours, *others = await asyncio.gather(*map(on, self.fleets))
+        twins = others[0] if others else ours
         self.log(f"client: {name}: {what}" + (f" (the twin refuses: {twins})" if twins else ""))
         if ours and not twins:
             self.faults.append(f"{name}: a client's {what} failed, and not on the twin: {ours}")
@@ -119,9 +152,7 @@ class Clients:
         await self._on_both(name, f"add {node}", lambda client: client.nodes.add(node, value))
 
     async def _update(self, name, graph):
-        node = self.rng.choice(graph.nodes)
-        value = {"type": "Note", "name": node, "serial": next(self._serials)}
-        await self._on_both(name, f"update {node}", lambda client: client.nodes.add(node, value))
+        await self.overwrite(name, self.rng.choice(graph.nodes))
 
     async def _edge(self, name, graph):
         source = self.rng.choice(graph.nodes)
@@ -129,12 +160,10 @@ class Clients:
         await self._on_both(name, f"link {source} to {target}", lambda client: client.edges.add(source, target, value))
 
     async def _embedding(self, name, graph):
-        node, vector = self.rng.choice(graph.nodes), self._vector()
-        await self._on_both(name, f"embed {node}", lambda client: client.graph.add_embedding(node, vector))
+        await self.embed(name, self.rng.choice(graph.nodes))
 
     async def _remove(self, name, graph):
-        node = self._doomed(graph)
-        await self._on_both(name, f"remove {node}", lambda client: client.nodes.remove(node))
+        await self.remove(name, self.rng.choice(graph.nodes))
 
     async def _unlink(self, name, graph):
         for pair in [pair for pair in graph.pairs if pair not in self._unlinked][:1]:
@@ -229,6 +258,7 @@ class Clients:
 
         graph.exists = True
         await self._on_both(name, "create", call)
+        self._note_unsaved(name)
 
     async def _clear(self, name, graph):
         if not graph.was_cleared:

@@ -1,15 +1,18 @@
 """Real engines under fixed names, so that a seed places its graphs the same way in every run."""
 
 import asyncio
+import contextlib
 import hashlib
 
 from epistemic_graph.client import EpistemicGraphClient
 
 from engine_stub.process import EngineProcess, local_credentials
-from tests.helpers import peers
+from tests.helpers import full_disk, peers
+from tests.helpers.graphs import until
 
 CREDENTIALS = local_credentials("twin-secret")
 COMMONS = "__commons__"
+SHARDS = ("tcp://shard-x:1", "tcp://shard-y:1", "tcp://shard-z:1")
 
 
 def owner_of(graph, shards):
@@ -24,10 +27,13 @@ class Fleet:
         # Only the story checkpoints, so that both fleets do it at the same moments.
         flags = () if self.is_signed else ("--checkpoint-interval", "0")
         self.engines = {
-            name: EngineProcess(peers.command(version), folder / str(index), CREDENTIALS, flags=flags)
+            name: EngineProcess(
+                [*full_disk.ABLE_TO_FILL, *peers.command(version)], folder / str(index), CREDENTIALS, flags=flags
+            )
             for index, name in enumerate(names)
         }
         self._connections = {}
+        self.unsaved = set()  # each shard and graph to which clients have written what a crash could lose
         self.relays = {}  # by shard, the socket of a relay that stands at its name
 
     async def start(self):
@@ -37,6 +43,18 @@ class Fleet:
         for name, engine in self.engines.items():
             await self._disconnect(name)
             await engine.kill()
+
+    def owner(self, graph):
+        return owner_of(graph, self.listed)
+
+    @contextlib.contextmanager
+    def on_list(self, shards):
+        """For a client that has another list than the rest."""
+        usual, self.listed = self.listed, shards
+        try:
+            yield
+        finally:
+            self.listed = usual
 
     async def client(self, graph, shard=None):
         """The official client for a graph, on its owner unless a shard is named."""
@@ -70,6 +88,16 @@ class Fleet:
         if not self.is_signed:
             for name in shards or self.engines:
                 await (await self.client(COMMONS, name)).checkpoint()
+                self.unsaved = {(shard, graph) for shard, graph in self.unsaved if shard != name}
+
+    async def save_what_clients_wrote(self):
+        """So that a crash can take only what fleetctl has left unsaved. No other shard is checkpointed."""
+        for shard in {shard for shard, _ in self.unsaved}:
+            await self.checkpoint([shard])
+
+    def note_that_graphs_have_moved(self):
+        """fleetctl has promised that each one is on its new owner's disk."""
+        self.unsaved = {(shard, graph) for shard, graph in self.unsaved if shard == self.owner(graph)}
 
     async def crash(self, shards=None, **settings):
         """kill -9, and start again with these settings changed. One that is None is taken away."""
@@ -77,6 +105,7 @@ class Fleet:
         async def restart(name):
             engine = self.engines[name]
             await self._disconnect(name)
+            await until(lambda: not peers.is_writing_its_log(engine))
             await engine.kill()
             changed = engine.env | {f"EPISTEMIC_GRAPH_{key}": value for key, value in settings.items()}
             engine.env = {key: str(value) for key, value in changed.items() if value is not None}
@@ -92,6 +121,7 @@ class Fleet:
     async def lose_disk(self, shard):
         await self._disconnect(shard)
         await self.engines[shard].swap_disk({})
+        self.unsaved = {each for each in self.unsaved if each[0] != shard}
 
     async def memory(self, shard):
         """The engine's own figures. 2.23 only."""

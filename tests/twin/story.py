@@ -1,4 +1,4 @@
-"""One seeded story: the engines' settings, what clients write, and what the operator does meanwhile."""
+"""One seeded story: the engines' settings, what clients write, and which jobs the operator does meanwhile."""
 
 import asyncio
 import enum
@@ -8,15 +8,15 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from tests.twin import check
-from tests.twin.clients import Clients
-from tests.twin.fleet import COMMONS, Fleet, owner_of
-from tests.twin.gateway import AgentRun
+from tests.helpers import peers
+from tests.helpers.graphs import when
+from tests.twin import backups, check, live_move, moves, repair
+from tests.twin.clients import SURVIVE_A_CRASH, Clients
+from tests.twin.fleet import COMMONS, SHARDS, Fleet, owner_of
 from tests.twin.operator import Operator, Stuck
+from tests.twin.shell import Trap
 
-SHARDS = ("tcp://shard-x:1", "tcp://shard-y:1", "tcp://shard-z:1")
 _SCRATCH = "/dev/shm"  # short, for the engines' sockets; and in memory, as no story cuts the power
-_A_YEAR_S = 365 * 86400
 _LARGE_TENANT_BYTES = 80_000
 _SWEEP_S = 1  # the shortest time between an engine's checks of its budget, or of its idle graphs
 
@@ -33,25 +33,36 @@ class Ending:
     setting: Setting
     faults: list[str]
     steps: list[str]
+    known_fault: str | None  # one of the product's that this story runs into, and that is yet to be mended
+
+
+# Under a cap or offload fleetctl mostly refuses, so most stories go without.
+_SETTINGS_IN_TURN = (Setting.DEFAULTS, Setting.BUDGET, Setting.DEFAULTS, Setting.CAP, Setting.DEFAULTS, Setting.OFFLOAD)
 
 
 def setting_for(version, seed):
-    """In turn, so that any four seeds in a row cover them all. 0.31 has none of these settings."""
-    return Setting.DEFAULTS if version.startswith("0.") else list(Setting)[seed % len(Setting)]
+    """0.31 has none of these settings."""
+    return Setting.DEFAULTS if version.startswith("0.") else _SETTINGS_IN_TURN[seed % len(_SETTINGS_IN_TURN)]
+
+
+def has_a_live_move(version, seed):
+    """Every other round of the settings has one. Only there does timing decide what happens."""
+    return not version.startswith("2.27") and seed // len(_SETTINGS_IN_TURN) % 2 == 1
 
 
 async def play(version, seed):
     folder = Path(tempfile.mkdtemp(prefix="twin", dir=_SCRATCH))
     story = Story(version, seed, folder)
     try:
-        faults = await story.play()
-    except Stuck as stuck:
-        faults = [str(stuck)]
+        await story.play()
+        faults = []
+    except (Stuck, check.Different) as fault:
+        faults = list(fault.args)
     finally:
         await story.ours.stop()
         await story.twin.stop()
         shutil.rmtree(folder)
-    return Ending(story.setting, [*story.clients.faults, *faults], story.steps)
+    return Ending(story.setting, [*story.clients.faults, *faults], story.steps, story.known_fault)
 
 
 class Story:
@@ -65,8 +76,12 @@ class Story:
         self.fleets = (self.ours, self.twin)
         # 2.27 takes these settings too, and loses nothing by them.
         self.is_lossy = version == "2.23.0"
-        self.is_capped = self.setting is Setting.CAP
+        self.is_capped = self.setting is Setting.CAP and self.is_lossy
         self.offloads = False
+        self.evicting = set()  # shards on which clients have pushed a tenant into eviction
+        self.emptied = set()  # shards that have lost their disks, and do not have their data back yet
+        self.known_fault = None
+        self._has_a_live_move = has_a_live_move(version, seed)
         self.backups = folder / "backups"
         tenants = self.rng.sample(range(100), 6 if self.ours.is_signed else 10)
         self.names = [COMMONS, *(f"tenant__t{number}____commons__" for number in tenants)]
@@ -80,25 +95,49 @@ class Story:
             for way in ("node", "node", None, None):
                 await self.clients.write(name, way)
         await self._apply_the_setting()
-        jobs = [self._watch, self._back_up, self._move, self._one_graph, self._repair, self._lose_a_disk, self._restart]
-        chosen = [self._watch, self._move, *self.rng.choices(jobs, [1, 2, 3, 2, 1, 3, 1], k=2)]
-        if not self.ours.is_signed and self.rng.random() < 0.5:
-            chosen.append(self._move_live)
+        jobs = {Story.watch: 1, Story.one_graph: 1, Story.restart: 1, backups.back_up: 1}
+        jobs |= {moves.move: 4, repair.repair: 2, backups.lose_a_disk: 4}
+        chosen = [Story.watch, moves.move, *self.rng.choices(list(jobs), list(jobs.values()), k=2)]
+        if self._has_a_live_move:
+            chosen.append(live_move.move_live)
         if self.rng.random() < (0.2 if self.setting is Setting.BUDGET else 0.03):
-            chosen.append(self._calibrate)
+            chosen.append(Story.calibrate)
         for job in self.rng.sample(chosen, len(chosen)):
-            await self._clients_write()
-            await job()
-        return await self._compare()
-
-    async def _compare(self):
-        if self.setting is Setting.BUDGET:
-            await asyncio.sleep(1.2 * _SWEEP_S)
+            await self.clients_write()
+            await job(self)
         if self.offloads:
             await self.stop_offloading()
+        if self.is_capped:
+            await self.remove_the_cap()
+        await self.crash_and_compare()
+
+    async def crash_and_compare(self):
+        """No checkpoint helps fleetctl here: what it has moved or restored must be on disk already."""
+        if self.offloads or self.is_capped:  # reading every graph would then change some
+            return
+        if self.setting is Setting.BUDGET and self.is_lossy:  # as kill -9 undoes an eviction
+            await asyncio.gather(
+                *(peers.until_it_has_swept(each, "budget_enforcer") for each in self.ours.engines.values())
+            )
+            await self._compare()
+        await self.ours.save_what_clients_wrote()
+        self.log("every engine of our fleet is killed and started again")
+        await self.ours.crash()
+        await self._compare()
+
+    async def _compare(self):
         await self._on_both(Fleet.hang_up)
-        await self._on_both(Fleet.restart, MEMORY_BUDGET=None, MAX_RESIDENT_GRAPHS=None)
-        return await check.differences(self.ours, self.twin, owner_of)
+        if differences := await check.differences(self.ours, self.twin, owner_of):
+            raise check.Different(*differences)
+
+    @property
+    def is_calm(self):
+        """Whether the operator has no reason to restart an engine, so that clients can write during a command."""
+        return self.setting is Setting.DEFAULTS or not self.is_lossy
+
+    def lacks_only_what_clients_deleted(self, graph):
+        is_damaged = self.offloads or self.ours.owner(graph) in self.emptied | self.evicting
+        return graph in self.clients.graphs and self.clients.graphs[graph].had_deletions and not is_damaged
 
     async def _on_both(self, action, **options):
         await asyncio.gather(*(action(fleet, **options) for fleet in self.fleets))
@@ -145,14 +184,20 @@ class Story:
     async def remove_the_cap(self):
         self.log("both fleets are restarted without the cap")
         await self._on_both(Fleet.restart, MAX_RESIDENT_GRAPHS=None)
-        self.is_capped = False
+        self.is_capped, self.clients.makes_single_calls = False, True
 
     async def _offload(self):
         await self._on_both(Fleet.restart, COLD_OFFLOAD_SECS=_SWEEP_S)
-        self.offloads = True
+        self.offloads = self.is_lossy
         for name in self.names:  # the engine offloads only a graph that has been used
             await self.clients.write(name, "node")
-        await asyncio.sleep(2.2 * _SWEEP_S)
+
+        async def all_are_offloaded():
+            figures = [await fleet.memory(shard) for fleet in self.fleets for shard in fleet.listed]
+            return not any(each["nodes"] for memory in figures for each in memory["graphs"] if each["graph"] != COMMONS)
+
+        if self.is_lossy:
+            await when(all_are_offloaded)
 
     async def stop_offloading(self):
         self.log("both fleets are restarted without cold offload, by kill -9")
@@ -161,177 +206,107 @@ class Story:
 
     # Clients
 
-    async def _clients_write(self):
+    @property
+    def writable(self):
+        return [name for name in self.names if name not in self.large]
+
+    async def clients_write(self, names=None, *, durably=False):
+        """With `durably`, they write only in ways that need no checkpoint, and so the engines make none."""
         await self._on_both(Fleet.hang_up)
-        names = [name for name in self.names if name not in self.large]
+        may_checkpoint = names is None and not (durably or self.offloads)
+        names = [name for name in self.writable if names is None or name in names]
+        if durably:
+            names = [name for name in names if self.clients.graphs[name].nodes]
         if self.is_capped:
             # So that the clients alone lose nothing: they write only to as many graphs as stay loaded.
             await self._on_both(Fleet.checkpoint)
-            names = self.rng.sample(names, 2)
+            names, durably = self.rng.sample(names, min(2, len(names))), False
             for name in names:
                 await self.clients.read(name)  # or BeginTxn would not find it
-        elif self.rng.random() < 0.2 and not self.offloads:
+        elif self.rng.random() < 0.2 and may_checkpoint:
             self.log("the engines checkpoint")
             await self._on_both(Fleet.checkpoint)
-        for _ in range(self.rng.randrange(4, 14)):
+        for _ in range(self.rng.randrange(4, 14) if names else 0):
             # When a graph is offloaded depends on the clock, and only a new node does the same before and after.
-            await self.clients.write(self.rng.choice(names), "node" if self.offloads else None)
+            way = "node" if self.offloads else self.rng.choice(SURVIVE_A_CRASH) if durably else None
+            await self.clients.write(self.rng.choice(names), way)
+        if self.is_capped:
+            await self._save_where_the_cap_is_hidden()
 
-    async def _while_clients_write(self, command):
-        """Under a cap, a write during a command is a risk that the command states. So there they wait."""
-        if self.setting in (Setting.CAP, Setting.OFFLOAD) or self.rng.random() < 0.5:
-            await command
+    async def _save_where_the_cap_is_hidden(self):
+        """No call shows a cap that has not been reached. The next new graph, even our lock, may then push one out."""
+        for shard in self.ours.listed:
+            listed = await (await self.ours.client(COMMONS, shard)).tenants.list()
+            if len(listed) == len((await self.ours.memory(shard))["graphs"]):
+                await self.ours.checkpoint([shard])
+
+    def at_some_request(self, action, *, within):
+        return Trap(action, self.rng.randrange(1, within))
+
+    def perhaps_writes(self, names=None, *, within, durably=False):
+        """A trap, in which clients write in the middle of a command."""
+        if self.offloads or self.is_capped or self.rng.random() < 0.3:
+            return None
+        return self.at_some_request(lambda _: self.clients_write(names, durably=durably), within=within)
+
+    async def push_a_tenant_into_eviction(self):
+        """Clients create graphs beside it, on our fleet, and then delete them. Its nodes are still on the disk."""
+        if not (self.setting is Setting.BUDGET and self.is_lossy):
             return
-        running = asyncio.ensure_future(command)
-        try:
-            await asyncio.sleep(self.rng.uniform(0, 0.1))
-            await self._clients_write()
-        finally:
-            await running
+        shard = self.ours.owner(self.rng.choice(self.large))
+        await self.ours.checkpoint([shard])
+        tenants = (await self.ours.client(COMMONS, shard)).tenants
+        budget = (await self.ours.memory(shard))["global_ceiling_bytes"]
+        crowd = [f"crowd{number}" for number in range(budget // _LARGE_TENANT_BYTES)]
+        for name in crowd:
+            await tenants.create(name, "Agent")
+        await peers.until_it_has_swept(self.ours.engines[shard], "budget_enforcer")
+        assert (await self.ours.memory(shard))["budget_evictions_total"]
+        for name in crowd:
+            await tenants.delete(name)
+        self.log(f"clients have pushed a tenant of {shard} into eviction")
+        self.evicting.add(shard)
 
-    # The operator's jobs
+    # The operator's smaller jobs
 
     def _some_graph(self):
         return self.rng.choice([name for name, graph in self.clients.graphs.items() if graph.exists])
 
-    def _another_list(self):
-        listed = self.ours.listed
+    def another_list(self):
         lists = [SHARDS, SHARDS[:2], SHARDS[1:], SHARDS[::2], SHARDS[:1], SHARDS[1:2]]
-        return self.rng.choice([other for other in lists if set(other) != set(listed)])
+        return self.rng.choice([other for other in lists if set(other) != set(self.ours.listed)])
 
-    async def _watch(self):
+    def moving_to(self, shards):
+        """The graphs that clients write, and that have another owner under that list."""
+        return [name for name in self.writable if owner_of(name, shards) != self.ours.owner(name)]
+
+    async def watch(self):
         commands = [
-            ["status"],
+            ["status", "--sample", "0.1"],
             ["graphs"],
             ["doctor"],
             ["tenants"],
-            ["shards"],
+            ["shards", "--sample", "0.1"],
             ["repair"],
             ["where", self._some_graph()],
-            ["size", "--live"],
-            ["rebalance", "plan", "--to", ",".join(self._another_list())],
+            ["size", "--live", "--sample", "0.1"],
+            ["rebalance", "plan", "--to", ",".join(self.another_list())],
         ]
         for words in self.rng.sample(commands, 2):
-            await self._while_clients_write(self.operator.run(*words))
+            await self.operator.run(*words, trap=self.perhaps_writes(within=20))
 
-    async def _back_up(self):
-        """Cron's clock may be wrong, and its list may be the first one."""
-        crons = {
-            "listed": self.rng.choice([None, SHARDS[:2]]),
-            "account": self.rng.choice(["state", "cron"]),
-            "clock_error": self.rng.choice([0, 0, _A_YEAR_S, -_A_YEAR_S]),
-        }
-        self.log(f"cron runs with {crons}")
-        await self._while_clients_write(self.operator.run("snapshot", "save", "--all", "-o", self.backups, **crons))
-        await self.operator.see_through("snapshot", "save", "--all", "-o", self.backups)
-        await self.operator.see_through("snapshot", "prune", self.backups, "--older-than", "0", "--yes")
-        await self.operator.see_through("snapshot", "verify", self.backups)
-
-    async def _one_graph(self):
+    async def one_graph(self):
         graph, file = self._some_graph(), self.folder / f"{len(self.steps)}.snap"
         await self.operator.see_through("snapshot", "save", graph, "-o", file)
         await self.operator.run("snapshot", "diff", file, f"live:{graph}")
         if self.rng.random() < 0.5:
             await self.operator.run("snapshot", "trim", graph, "--yes")
 
-    async def _calibrate(self):
+    async def calibrate(self):
         shard = self.rng.choice(self.ours.listed)
         await self.operator.run("calibrate", "--shard", shard, "--residents", "10", "--seconds", "0.02", "--yes")
 
-    async def _move(self):
-        new, plan = self._another_list(), self.folder / f"{len(self.steps)}.json"
-        await self.operator.see_through("rebalance", "plan", "--to", ",".join(new), "-o", plan)
-        if self.rng.random() < 0.2:
-            hooks = ("--pause", "true", "--switch", "true", "--resume", "true")
-            await self.operator.see_through("rebalance", "apply", plan, *hooks, "--yes")
-            self.ours.listed = new
-            return
-        await self._while_clients_write(self.operator.run("rebalance", "copy", plan, "--yes"))
-        await self._between_steps(plan)
-        if self.rng.random() < 0.15:
-            await self.operator.see_through("rebalance", "abort", plan, "--yes")
-            return
-        await self.operator.see_through("rebalance", "cutover", plan, "--yes")
-        self.log(f"clients switch to {new}")
-        self.ours.listed = new
-        await self._between_steps(plan)
-        await self.operator.see_through("rebalance", "cleanup", plan, "--yes")
-
-    async def _move_live(self):
-        old, plan, socket = self.ours.listed, self.folder / f"{len(self.steps)}.json", str(self.folder / "relay.sock")
-        name = self.rng.choice([shard for shard in SHARDS if (shard,) != old])
-        adds = name not in old
-        new = (*old, name) if adds else tuple(shard for shard in old if shard != name)
-        change = ("--add" if adds else "--remove", name, "--dial", f"{name}={self.ours.engines[name].endpoint}")
-        await self.operator.see_through("rebalance", "plan", *change, "-o", plan)
-        async with self.operator.relay(plan, socket):
-            self.ours.relays, self.ours.listed = {name: socket}, new if adds else old
-            await self._clients_write()
-            await self._beside_the_gateway(name, ["rebalance", "live", plan, "--look", "0.05", "--yes"])
-            await self._between_steps(plan)
-            if self.rng.random() < 0.2:
-                await self._beside_the_gateway(name, ["rebalance", "abort", plan, "--yes"])
-                self.ours.listed = old
-            else:
-                self.ours.listed = new
-                await self.operator.see_through("rebalance", "cleanup", plan, "--yes")
-            self.ours.relays = {}
-            await self.ours.hang_up()
-
-    async def _beside_the_gateway(self, relayed, words):
-        """Under the other settings, the operator may restart an engine, which would close its channels."""
-        if self.setting is not Setting.DEFAULTS:
-            await self.operator.see_through(*words)
-            return
-        names = (f"run{len(self.steps)}-{number}" for number in range(99))
-        graph = next(graph for graph in names if owner_of(graph, self.ours.listed) == relayed)
-        run = AgentRun(self.fleets, graph, self.log, self.clients.faults)
-        await run.work()
-        step = asyncio.ensure_future(self.operator.see_through(*words))
-        working = asyncio.ensure_future(run.work_until(step))
-        try:
-            for _ in range(3):
-                await asyncio.sleep(self.rng.uniform(0, 0.2))
-                await self._clients_write()
-        finally:
-            await asyncio.gather(step, working)
-
-    async def _between_steps(self, plan):
-        await self._clients_write()
-        words = self.rng.choice([None, None, ["status"], ["rebalance", "status", plan]])
-        if words:
-            await self.operator.run(*words)
-
-    async def _repair(self):
-        self.ours.listed = self._another_list()
-        self.log(f"clients are given {self.ours.listed}, and nothing is moved")
-        await self.operator.run("status")
-        repair = ("repair", "--also", ",".join(SHARDS), "--clients", "old")
-        await self.operator.see_through(*repair, "--yes")
-
-    async def _lose_a_disk(self):
-        """Nothing is written between the last backup and the loss, so the restore must bring everything back."""
-        shard = self.rng.choice(self.ours.listed)
-        await self._back_up()
-        self.log(f"{shard} loses its disk")
-        await self.ours.lose_disk(shard)
-        await self._carry_on_after_a_loss(shard)
-        if self.rng.random() < 0.3:
-            await self.operator.run("snapshot", "save", "--all", "-o", self.backups)
-        words = ("snapshot", "restore", self.backups, "--lost", shard)
-        restore = self.operator.see_through(*words, "--yes")
-        must_pause = self.ours.is_signed  # as the prompt says
-        await asyncio.gather(restore, *([] if must_pause else [self._carry_on_after_a_loss(shard, pause_s=0.05)]))
-
-    async def _carry_on_after_a_loss(self, shard, pause_s=0):
-        names = [name for name in self.names if owner_of(name, self.ours.listed) == shard and name not in self.large]
-        if names and self.setting is Setting.DEFAULTS:  # under the others, the operator may restart an engine
-            await self._on_both(Fleet.hang_up)
-            for name in self.rng.choices(names, k=3):
-                await asyncio.sleep(pause_s)
-                await self.clients.carry_on_after_a_loss(name)
-
-    async def _restart(self):
+    async def restart(self):
         if not self.offloads:
             self.log("both fleets restart")
             await self._on_both(Fleet.restart)

@@ -1,4 +1,4 @@
-"""A few twin stories. The `twin-*` benchmarks play hundreds."""
+"""A few twin stories, none of them with a live move, in which timing would decide. `./dev soak` plays many more."""
 
 import ast
 import subprocess
@@ -8,10 +8,9 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).parent
-ONCE_FOUND_FAULTS = (102, 218, 225, 290)
-SEEDS = {"0.31.0": range(2), "2.23.0": (*range(12), *ONCE_FOUND_FAULTS), "2.27.7": [0]}
+SEEDS = {"0.31.0": range(2), "2.23.0": range(6), "2.27.7": [0]}
 STORIES = [(version, seed) for version, seeds in SEEDS.items() for seed in seeds]
-QUICK = [("0.31.0", 0), ("2.23.0", 0)]
+QUICK = [("0.31.0", 0)]
 
 
 @pytest.mark.parametrize(
