@@ -21,6 +21,7 @@ def sections(page):
     return dict(zip(anchors, parts[2::2], strict=True))
 
 
+@pytest.mark.slow
 async def test_the_tutorials_keys_show_what_it_says():
     rows = re.findall(r"^\| (`.*`) \| .* \| `(.*)` \|$", TUTORIAL, re.MULTILINE)
     assert len(rows) > 15
@@ -32,6 +33,7 @@ async def test_the_tutorials_keys_show_what_it_says():
             await ui.see(shown)
 
 
+@pytest.mark.slow
 async def test_the_tutorials_commands_work(fleet, tmp_path):
     lines = re.findall(r"^\./dev (?!demo)(.*)$", TUTORIAL, re.MULTILINE)
     assert len(lines) == 4

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import threading
 from pathlib import Path
 
 from console.change import replicated_journal
@@ -17,6 +18,7 @@ from console.store import archive
 from console.store.journal import Journal
 from console.store.routes import Routes
 from console.watch.recording import Player
+from console.watch.timeline import Watch
 from tests.helpers import peers
 from tests.helpers.graphs import read, rows, sample
 from tests.helpers.rig import environment, fleetctl, settings_for
@@ -42,6 +44,22 @@ def test_a_recording():
     state = player.seek(player.end).state
     assert (player.seek(player.start).state.health, state.findings[0].tenants) == ("ok", ("acme",))
     player.close()
+
+
+def test_a_recording_is_not_closed_under_a_seek(monkeypatch):
+    player, accept, was_open = Player(FIRST / "recording.sqlite"), Watch.accept, []
+    closing = threading.Thread(target=player.close)
+
+    def accept_while_it_is_closed(self, state):
+        if not was_open:
+            closing.start()
+            closing.join(0.05)
+            was_open.append(closing.is_alive())
+        accept(self, state)
+
+    monkeypatch.setattr(Watch, "accept", accept_while_it_is_closed)
+    assert player.seek(player.end).state.findings and was_open == [True]
+    closing.join()
 
 
 def test_a_calibration_and_a_config():

@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import sqlite3
+import threading
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -104,9 +105,12 @@ class Player:
         self.end: float = self._frames[-1][0]
         self._watch, self._next = Watch(), 0
         self._inventory: tuple[int | None, Inventory] = (None, Inventory())
+        self._in_use = threading.Lock()
 
     def close(self) -> None:
-        self._database.close()
+        """Waits for a seek on another thread, as closing the database under that one would crash the process."""
+        with self._in_use:
+            self._database.close()
 
     def incidents(self) -> list[tuple[float, Severity]]:
         """The time of every frame with a warning or worse. Blocks, on a connection of its own."""
@@ -126,7 +130,7 @@ class Player:
         first = min(stop - 1, bisect.bisect_left(self._frames, (at - history.SPAN_S,)))
         if not first <= self._next <= stop or stop - self._next > 10:  # a new Watch, as the old one is on screen
             self._watch, self._next = Watch(), first
-        with _errors(self._path, "read"):
+        with self._in_use, _errors(self._path, "read"):
             for index in range(self._next, stop):
                 query = "SELECT inventory, data FROM frames WHERE id = ?"
                 if row := self._database.execute(query, [self._frames[index][1]]).fetchone():

@@ -219,6 +219,7 @@ async def test_a_loss_that_status_saw_outlasts_clients_writing_much_of_it_again(
     assert (await site.run("status", "--check", "--sample", 0, "--accept-loss", site.first)).code == 0
 
 
+@pytest.mark.slow
 async def test_a_restore_that_is_killed_anywhere_can_be_run_again(site):
     await site.back_up()
     shard = site.fleet.shards[site.first]

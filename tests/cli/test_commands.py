@@ -197,6 +197,7 @@ async def test_record_and_replay(fleet, env, tmp_path):
     assert len((await fleetctl("replay", tmp_path / "r.db", "--json")).json["shards"]) == 3
 
 
+@pytest.mark.slow
 async def test_size_calibrate_and_drill(env, tmp_path):
     done = await fleetctl("size", "--residents", "200k", "--scale", "5x", "--active", "2%", "--json")
     assert (done.json["model"], done.json["inputs"]["residents"], done.json["needs"]["nodes"]) == (

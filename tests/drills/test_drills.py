@@ -65,6 +65,7 @@ async def test_the_fallback_comes_after_the_whole_ladder():
     assert (result["completed"], result["retries"], result["fallbacks"]) == (40, 240, 120)
 
 
+@pytest.mark.slow
 async def test_the_pool_is_named_when_it_is_the_wall():
     result = await run("pool-ceiling", circuits=160, admitted=(160,))
     assert (result["bottleneck"], result["completed"], result["peak_active"]) == ("pool", 160, 160)
@@ -81,6 +82,7 @@ async def test_quotas_end_only_the_runaway_s_turns_and_are_conserved():
     assert (sized["cpu_per_turn"].value >= 0.002, 1e6 <= sized["bytes_per_active"].value < 1.1e6) == (True, True)
 
 
+@pytest.mark.slow
 async def test_an_outage_fails_circuits_and_loses_nothing():
     result = await run("shard-outage", tenants=200)
     assert 0 < result["completed"] < 200

@@ -241,6 +241,7 @@ async def test_an_affinity_group_switches_as_one(real):
     assert (bool(keys), len({routes[graph] for graph in (*group, "__commons__")})) == (True, 1)
 
 
+@pytest.mark.slow
 async def test_a_graph_that_cannot_be_held_stays_served_and_moves_later(relayed):
     async def slower_than_the_hold():
         await relayed.client.add_node(relayed.g, "x", props(at=time.time()))

@@ -254,6 +254,7 @@ async def test_the_demo_adds_a_shard_with_no_pause_and_no_failed_call():
         assert outcomes == {"ok"}
 
 
+@pytest.mark.slow
 async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     async with opened(Live(Access(settings))) as ui:
@@ -283,6 +284,7 @@ async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_
         await ui.see("ceil(residents / residents_per_engine_shard)")
 
 
+@pytest.mark.slow
 async def test_a_drill_starts_from_sizing_and_is_watched_in_the_ordinary_views():
     async with opened(Link(Settings())) as ui:
         await ui.see("No fleet is configured", "fleetctl demo")

@@ -87,6 +87,7 @@ async def test_a_lost_disk_is_restored_from_its_finding(fleet, settings, tmp_pat
     assert nodes(fleet.shards[wiped]).items() >= before.items()
 
 
+@pytest.mark.slow
 async def test_a_rebalance_whose_target_is_wiped_half_way_is_finished_from_the_menu(fleet, settings):
     def moving_between(ends):
         after = Placement(name for name in fleet.endpoints if name != ends[0])
@@ -234,6 +235,7 @@ async def test_a_new_critical_finding_rings_once_and_names_itself_in_the_title(f
         assert len(rings) == 1
 
 
+@pytest.mark.slow
 async def test_a_hot_tenant_leads_to_the_rate_limit_and_to_a_shard_that_relieves_it(fleet, settings):
     graph, spare = fleet.tenants[0].graph, await fleet.add_shard()
     metrics = {name: shard.metrics_url for name, shard in fleet.shards.items()}

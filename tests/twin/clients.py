@@ -51,6 +51,8 @@ class Clients:
         graph = self.graphs[name]
         if not graph.exists:
             await self._create(name, graph)
+        elif not graph.nodes:  # an empty graph need not outlive its disk
+            await self.find_it_missing(name)
         way = way if way and graph.nodes else self._choose_a_way(graph)
         graph.had_deletions |= way in _LOOK_LIKE_A_LOSS
         await getattr(self, f"_{way}")(name, graph)
