@@ -93,6 +93,10 @@ class StoredGraph:
         self.content = Snapshot()
         return "ok"
 
+    def clear_ledger(self) -> str:
+        self.content.ledger = []
+        return "ok"
+
     def touch(self, node_ids: list[str]) -> int:
         if node_ids:
             raise Refusal("the bundled engine keeps no access times")
@@ -160,6 +164,7 @@ _WRITES: dict[str, Callable[..., Any]] = {
     "AddEmbedding": StoredGraph.add_embedding,
     "FromMsgpack": StoredGraph.load,
     "TouchNodes": StoredGraph.touch,
+    "ClearLedger": StoredGraph.clear_ledger,
 }
 _READS: dict[str, Callable[..., Any]] = {
     "NodeCount": lambda graph: len(graph.shown.nodes),

@@ -2,7 +2,6 @@
 
 import pytest
 
-from console.backup.restore_progress import _hashed
 from tests.helpers import frozen
 from tests.helpers.frozen import OLD, SHARDS
 from tests.helpers.graphs import props, read, rows, sample
@@ -68,8 +67,6 @@ async def test_a_backup_folders_marks_tell_another_account_of_the_loss(thaw):
 async def test_an_unfinished_restore_goes_on_and_keeps_what_a_client_has_removed_since(thaw):
     scene = await thaw("87988b4/unfinished-restore")
     backups = scene.folder / "backups"
-    [journal] = scene.folder.glob("a/fleetctl/restores/*")  # which is named after the folder that it restores from
-    journal.rename(journal.with_name(f"{_hashed('prod', backups, False)}-{journal.name.partition('-')[2]}"))
     [begun] = [graph for graph in LOST_GRAPHS if await read(scene.old, graph)]
     await scene.old.remove_node(begun, "memory-0")
     await scene.ok("rebalance", "unlock", "--yes")  # as it died on another host

@@ -1,4 +1,4 @@
-"""Backing up every graph. The fleet is only read."""
+"""Backing up every graph. No tenant's graph changes, and the fleet's record is told of the backup."""
 
 import asyncio
 import contextlib
@@ -10,25 +10,30 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from console.backup.history import BackupHistory, is_a_break, remains_in
+from console.backup import losses, ownership
+from console.backup.history import BackupHistory, is_a_break
 from console.change.session import Session, survey
 from console.change.shard import Shard
 from console.change.throttle import Limits
 from console.graph.content import Content, Fingerprint
 from console.graph.move import Move
 from console.graph.names import LOCK_PREFIX, PLAN_PREFIX, RESERVED
-from console.rules import loss
+from console.record import lists
+from console.record.lists import Lists
 from console.rules.consent import Consent
+from console.rules.fitness import Unfit
+from console.rules.fleet_view import FleetView
 from console.settings.access import Access
-from console.store import audit, manifests, open_plans, plan_history
+from console.store import audit, manifests, witness_format
 from console.store.backup_folder import BackupFolder, SavedGraph
+from console.store.fleet_record import Cause, FleetRecord
 from console.store.manifests import Manifest, Part
-from console.store.shard_memory import Mark, ShardMemory
-from console.support import files, text
+from console.store.shard_memory import ShardMemory
+from console.support import codec, files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
-from probes import tasks
-from probes.errors import FleetError
+from probes import errors, tasks
+from probes.errors import FleetError, InputError
 
 _SYNCS_AT_ONCE = 8
 _MOST_NAMED = 50
@@ -71,34 +76,40 @@ async def back_up(
         files.make_private_dir(folder.store.folder)
     except OSError as error:
         raise files.DiskError(request.folder, error) from None
-    _require_this_fleets(folder, access.settings.context)
-    listed, everywhere = await _shards(access)
+    settings = access.settings
     consent = replace(request.consent, command=Command("snapshot", "save", "--all", "-o", request.folder))
-    patience = 5 * access.settings.timeout
     with folder.in_use():
         earlier = await asyncio.to_thread(lambda: list(manifests.readable(folder.path)))
+        ownership.require_same_context(folder.path, earlier, settings.context)
+        opinions = ownership.opinions_in(earlier)
+        found = await lists.look_up(access, opinions)
+        ownership.require_ours(folder.path, earlier, found.view.record, found.given, settings.context)
+        needed, optional = _shards(found)
         async with survey(
-            access, everywhere, patience=patience, limits=limits, report=report, consent=consent
+            access, (*needed, *optional), patience=5 * settings.timeout, limits=limits, report=report, consent=consent
         ) as opened:
-            run = _Backup(opened, folder, BackupHistory(folder) if earlier else None)
-            parts = await run.save_all(everywhere)
-            affinity = access.settings.affinity_for(
-                [shard.client.effective_version for shard in opened.shards.values()]
+            run = _Backup(opened, folder, BackupHistory(folder) if earlier else None, found.in_use)
+            parts = await run.save_all(needed, opinions)
+            record = opened.record.record
+            manifest = Manifest(
+                id=_unused_id(folder, started),
+                sequence=max((backup.sequence for backup in earlier), default=0) + 1,
+                follows=tuple(backup.id for backup in earlier if not backup.sequence),
+                started_at=started,
+                finished_at=time.time(),
+                context=settings.context,
+                operator=audit.operator(),
+                endpoints=found.in_use,
+                affinity=run.affinity_groups,
+                shards=parts,
+                fleet=record.fleet,
+                list_number=record.in_force.number,
+                record=witness_format.squeeze(codec.encode(replace(record, events=()))),
             )
-        manifest = Manifest(
-            id=_unused_id(folder, started),
-            sequence=max((backup.sequence for backup in earlier), default=0) + 1,
-            follows=tuple(backup.id for backup in earlier if not backup.sequence),
-            started_at=started,
-            finished_at=time.time(),
-            context=access.settings.context,
-            operator=audit.operator(),
-            endpoints=listed,
-            affinity=affinity.groups if affinity else None,
-            shards=parts,
-        )
-        folder.add_manifest(manifest)
-    return BackedUp(manifest, len(run.stored), *run.gone_and_shrunk(), manifests.clock_warnings([manifest, *earlier]))
+            folder.add_manifest(manifest)
+            await run.tell_the_record(parts)
+    warnings = [*found.notes(), *run.warnings(), *manifests.clock_warnings([manifest, *earlier])]
+    return BackedUp(manifest, len(run.stored), *run.gone_and_shrunk(), warnings)
 
 
 def _unused_id(folder: BackupFolder, started: float) -> str:
@@ -108,26 +119,14 @@ def _unused_id(folder: BackupFolder, started: float) -> str:
     return next(name for at in times if (name := at.strftime("%Y%m%dT%H%M%S.%fZ")) not in taken)
 
 
-def _require_this_fleets(folder: BackupFolder, context: str | None) -> None:
-    newest = next(manifests.readable(folder.path), None)
-    if newest and newest.context and context and newest.context != context:
-        raise FleetError(f"{folder.path} holds backups of the context {newest.context}", "Give each fleet a folder.")
-
-
-async def _shards(access: Access) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The list that clients use, as far as we can tell; and with it any other shard that we know of."""
-    ours, settings = await access.endpoints(), access.settings
-    theirs = None
-    with contextlib.suppress(FleetError):  # a backup matters most when things are down
-        theirs = await access.gateway_list()
-    outdated = None if theirs else plan_history.outdated_list(replace(settings, gateway=None))
-    if outdated:
-        raise FleetError(f"refused: {outdated.cause}, so a backup would miss graphs", outdated.next_step)
-    in_use = [*ours, *(theirs or ())]
-    for plan in open_plans.unfinished(settings.state_dir, ours):
-        if plan.phase.clients_may_use_targets:
-            in_use += plan.new
-    return theirs or ours, tuple(dict.fromkeys(in_use))
+def _shards(found: Lists) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the shards that a backup must have, and those that a plan is adding or draining, which it may."""
+    record = found.view.record
+    ours = () if record.has_retired(found.given) else found.given
+    recorded = record.in_force.shards if record.fleet else ()
+    still_expected = [name for name in recorded if not record.entry(name).is_released]
+    needed = tuple(dict.fromkeys((*found.in_use, *ours, *still_expected)))
+    return needed, tuple(name for name, entry in record.entries.items() if entry.disk and name not in needed)
 
 
 def _shows_a_move(shard: Shard) -> bool:
@@ -135,50 +134,68 @@ def _shows_a_move(shard: Shard) -> bool:
 
 
 class _Backup:
-    def __init__(self, opened: Session, folder: BackupFolder, history: BackupHistory | None) -> None:
-        self._history = history
+    def __init__(
+        self, opened: Session, folder: BackupFolder, history: BackupHistory | None, in_use: tuple[str, ...]
+    ) -> None:
         self.stored: set[str] = set()
-        self._session, self._folder = opened, folder
+        self._session, self._keeper = opened, opened.record
+        self._folder, self._history, self._in_use = folder, history, in_use
         self._earlier: dict[str, dict[str, SavedGraph]] = {}  # by shard, as it was last saved
         self._saved: dict[str, dict[str, SavedGraph]] = {name: {} for name in opened.shards}
-        self._failed: dict[str, dict[str, str]] = {name: {} for name in opened.shards}
+        self._failed: dict[str, dict[str, FleetError]] = {name: {} for name in opened.shards}
         self._notes: dict[str, list[str]] = {name: [] for name in opened.shards}
         self._to_sync: set[str] = set()
         self._vanished: dict[str, list[str]] = {name: [] for name in opened.shards}  # since they were listed
         self._moving = False
-        self._memory = ShardMemory(opened.access.settings, folder.path)
-        self._started = time.time()
+        self._versions = [shard.client.effective_version for shard in opened.shards.values()]
 
-    async def save_all(self, shards: tuple[str, ...]) -> dict[str, Part]:
-        opened = self._session
-        await asyncio.to_thread(self._recall, shards)
+    @property
+    def affinity_groups(self) -> str | None:
+        affinity = self._session.access.settings.affinity_for(self._versions)
+        return affinity.groups if affinity else None
+
+    async def save_all(self, needed: tuple[str, ...], opinions: Sequence[FleetRecord]) -> dict[str, Part]:
+        opened, keeper = self._session, self._keeper
         await tasks.each(opened.shards.values(), self._attach, limit=8)
+        await keeper.read(opinions)
+        await asyncio.to_thread(self._prepare, needed)
+        at_first = keeper.view
         await opened.each("saving", self._by_turns(), self._save, Outcome("backup"))
         opened.report(Progress("putting it on disk"))
         await self._sync()
-        now: dict[str, list[SavedGraph]] = {}
-        for entry in itertools.chain.from_iterable(saved.values() for saved in self._saved.values()):
-            now.setdefault(entry.graph, []).append(entry)
-        parts = {name: Part(error=str(error)) for name, error in opened.why_lost.items()}
+        await keeper.read()
+        parts = {name: Part(error=str(error)) for name, error in opened.why_lost.items() if name in needed}
         for name, shard in opened.shards.items():
-            parts[name] = await self._part(shard, now)
-        for name in self._earlier.keys() - set(shards):  # it has left the list, perhaps without its graphs
-            why_lost = await asyncio.to_thread(self._loss, name, now)
-            if why_lost:
-                parts[name] = Part(error=why_lost, after_a_loss=True)
-        await asyncio.to_thread(self._tell_status, parts)
-        return {name: parts[name] for name in (*shards, *parts)}
+            parts[name] = await self._part(shard, at_first.record)
+        keeper.begin(self._in_use)
+        keeper.note_losses()
+        parts = await asyncio.to_thread(self._with_what_has_gone, parts)
+        await keeper.raise_counters()
+        owed = [name for name, entry in keeper.record.entries.items() if entry.incident]
+        return {name: self._as_recorded(name, parts.get(name, Part()), at_first) for name in (*needed, *parts, *owed)}
 
-    def _recall(self, listed: tuple[str, ...]) -> None:
-        history = self._history
+    def _prepare(self, needed: tuple[str, ...]) -> None:
+        opened, keeper, history = self._session, self._keeper, self._history
+        for name in keeper.view.strangers:
+            del opened.shards[name]
+            opened.why_lost[name] = FleetError(
+                "it keeps the record of another fleet, so its graphs were not saved here", "Check the list of shards."
+            )
+        keeper.carry_over_losses(self._folder.path)
+        known = {*needed, *keeper.record.addresses}
+        for name in opened.consent.accepted_losses:
+            if name not in known:
+                raise InputError(f"--accept-loss: {files.unknown(name, sorted(known), 'shard')}", "Nothing was saved.")
+            keeper.settle(name, "its loss was accepted")
         if history is None:
             return
-        for name in {*listed, *history.newest.shards}:
+        for name in {*opened.shards, *history.newest.shards}:
             backup = next((backup for backup in history.backups if history.is_sound(backup, name)), None)
             if backup:
                 self._earlier[name] = dict(history.listing(backup, name) or {})
-            if backup and name in self._session.shards:
-                self._session.shards[name].sizes |= {graph: entry.bytes for graph, entry in self._earlier[name].items()}
+                keeper.graphs_of[name] = [graph for graph, entry in self._earlier[name].items() if entry.nodes]
+            if backup and name in opened.shards:
+                opened.shards[name].sizes |= {graph: entry.bytes for graph, entry in self._earlier[name].items()}
 
     def gone_and_shrunk(self) -> tuple[list[str], list[str]]:
         """Since the last backup, of the shards that this one could see."""
@@ -213,7 +230,7 @@ class _Backup:
         except files.DiskError:
             raise
         except FleetError as error:
-            self._failed[move.source][move.graph] = str(error)
+            self._failed[move.source][move.graph] = error
 
     async def _save_graph(self, shard: Shard, graph: str) -> None:
         before = self._intact_entry(shard, graph)
@@ -258,76 +275,92 @@ class _Backup:
         except OSError as error:
             raise files.DiskError(graphs, error) from None
 
-    async def _part(self, shard: Shard, now: dict[str, list[SavedGraph]]) -> Part:
+    async def _part(self, shard: Shard, at_first: FleetRecord) -> Part:
         name, saved = shard.endpoint, self._saved[shard.endpoint]
-        part = Part(
-            contents=await asyncio.to_thread(self._folder.add_list, saved.values()),
-            graphs=len(saved),
-            engine_version=shard.client.version,
-            failed=self._failed[name],
-            may_be_short=True,
-        )
+        contents = await asyncio.to_thread(self._folder.add_list, saved.values())
+        part = Part(contents=contents, graphs=len(saved), engine_version=shard.client.version, may_be_short=True)
         try:
             await shard.require_whole_exports()  # after the exports, so that it vouches for them
             part = replace(part, may_be_short=False)
             if unfit := shard.unfit:
                 raise unfit
-            await self._require_none_moved(shard)
+            await self._require_none_moved(shard, at_first)
             with shard.asking():
                 self._notes[name] += [f"its {thing} are not saved" for thing in await shard.driver.bound_to_shard()]
         except FleetError as error:
-            part = replace(part, error=str(error))
-        self._notes[name][:0] = shard.notes.values()
-        if part.error and not saved:
-            part, why_lost = replace(part, contents=None), None
-        else:
-            why_lost = await asyncio.to_thread(self._loss, name, now, may_be_short=bool(part.may_be_short))
-        return replace(
-            part, error=why_lost or part.error, after_a_loss=bool(why_lost), notes=tuple(self._notes[name][:20])
-        )
+            part = replace(part, error=str(error), contents=contents if saved else None)
+        failed = {graph: str(error) for graph, error in self._failed[name].items()}
+        return replace(part, failed=failed, notes=(*shard.notes.values(), *self._notes[name])[:20])
 
-    async def _require_none_moved(self, shard: Shard) -> None:
+    async def _require_none_moved(self, shard: Shard, at_first: FleetRecord) -> None:
+        """A whole rebalance may have begun and ended meanwhile, and then only the record shows it."""
         await shard.list()
-        vanished = self._vanished[shard.endpoint]
-        moved_by_us = self._memory.recall(shard.endpoint).marked_at(Mark.MOVED) > self._started
-        if vanished and (self._moving or moved_by_us or _shows_a_move(shard)):
-            self._failed[shard.endpoint] |= dict.fromkeys(vanished, "A rebalance moved it during the backup.")
+        now, vanished = self._keeper.record, self._vanished[shard.endpoint]
+        has_been_changed = (now.in_force, now.counters) != (at_first.in_force, at_first.counters)
+        if vanished and (self._moving or has_been_changed or _shows_a_move(shard)):
+            moved = FleetError("A rebalance moved it during the backup.")
+            self._failed[shard.endpoint] |= dict.fromkeys(vanished, moved)
             raise FleetError(f"a rebalance took {text.some(vanished)} from it during the backup", "Run this again.")
 
-    def _loss(self, shard: str, now: dict[str, list[SavedGraph]], *, may_be_short: bool = False) -> str | None:
-        if shard in self._session.consent.accepted_losses:
-            self._memory.mark([shard], Mark.SETTLED)
-            return None
-        unread = {*self._failed.get(shard, ()), *self._vanished.get(shard, ())}
-        earlier = [entry for entry in self._earlier.get(shard, {}).values() if entry.graph not in unread]
-        suspected = self._memory.recall(shard).has_an_open_loss
-        with_content = {entry.graph: entry for entry in earlier if entry.nodes}
-        compared = with_content if suspected else loss.sample_of(with_content)
-        remains = {graph: remains_in(self._folder.read, with_content[graph], now.get(graph, ())) for graph in compared}
-        gone = loss.lost_graphs(remains, is_suspected=suspected)
-        if bool(gone) != suspected and earlier:
-            self._memory.mark([shard], Mark.LOST if gone else Mark.SETTLED)
-        if not gone:
-            return None
-        # `status` sees absent graphs by itself, and may know of a shard that took them. It cannot compare rows.
-        still_there = {graph: left for graph, left in remains.items() if left.is_there}
-        if not may_be_short and loss.lost_graphs(still_there, is_suspected=False):
-            self._memory.mark([shard], Mark.CONFIRMED)
-        restore = Command("snapshot", "restore", self._folder.path, "--lost", shard)
-        consent = self._session.consent
-        accept = replace(consent, accepted_losses=(*consent.accepted_losses, shard)).as_command()
-        return (
-            f"it has lost graphs since it was last saved, such as {text.some(gone)}. To bring them back, run "
-            f"{restore}. If they were deleted on purpose, or the shard has its own disk back, run {accept}."
-        )
+    def _with_what_has_gone(self, parts: dict[str, Part]) -> dict[str, Part]:
+        settings = self._session.access.settings
+        is_known = not settings.placement_is_unknown(self._versions)
+        placement = settings.placement_for(self._in_use, self._versions) if is_known else None
+        check = losses.BackupLossCheck(self._session, self._folder, self._history, self._saved, placement)
+        for name in self._session.shards:
+            unfit_for = {graph for graph, error in self._failed[name].items() if isinstance(error, Unfit)}
+            check.check(name, unfit_for, exports_are_whole=not (parts[name].may_be_short or parts[name].error))
+        return {name: replace(part, emptied=check.emptied.get(name, ())) for name, part in parts.items()}
 
-    def _tell_status(self, parts: dict[str, Part]) -> None:
-        for name in self._saved:
-            if parts[name].is_whole:
-                self._remember(name)
+    def _as_recorded(self, name: str, part: Part, at_first: FleetView) -> Part:
+        """A loss that was open when the backup began counts too, as a restore may have been half done."""
+        record = self._keeper.record
+        entry = record.entry(name)
+        part = replace(part, disk=entry.disk, counter=record.counters.get(entry.disk, 0), settled=entry.settled)
+        earlier = at_first.loss(name)
+        incident = self._keeper.view.loss(name) or (earlier if earlier and earlier.cause is not Cause.EVICTED else None)
+        if incident is None:
+            return part
+        why = losses.why_it_is_owed(self._session, name, incident, self._folder)
+        if incident.cause is not Cause.EVICTED:
+            return replace(part, error=why, after_a_loss=True)
+        evicted = dict.fromkeys(incident.owed, "Its engine has evicted it, so this export may lack rows.")
+        return replace(part, error=f"{part.error} {why}" if part.error else why, failed={**evicted, **part.failed})
 
-    def _remember(self, shard: str) -> None:
-        saved, now, folder = self._saved[shard], time.time(), str(self._folder.path.absolute())
-        nodes = {graph: entry.nodes for graph, entry in saved.items()}
-        self._memory.note_sample(shard, saved, {graph: nodes[graph] for graph in loss.sample_with_content(nodes)}, now)
-        self._memory.update(shard, lambda old: replace(old, backup=folder))
+    async def tell_the_record(self, parts: dict[str, Part]) -> None:
+        """Once the backup exists."""
+        keeper, memory = self._keeper, ShardMemory(self._session.access.settings)
+        for name, part in parts.items():
+            if isinstance(error := self._session.why_lost.get(name), errors.TransportError):
+                keeper.note_finding("shard_down", name, f"{name} is down, so a backup could not save it: {error.cause}")
+            elif name in self._session.shards:
+                keeper.end_finding("shard_down", name, f"{name} answers again")
+            if part.is_whole or (part.is_usable and name not in keeper.record.backups):
+                keeper.note_backup(name, self._folder.path)
+            if part.is_usable:
+                nodes = {graph: entry.nodes for graph, entry in self._saved[name].items()}
+                unread = part.failed.keys() & (keeper.view.saved(name) or ())
+                keeper.note_saved(name, {*part.emptied, *unread, *(graph for graph in nodes if nodes[graph])})
+                await asyncio.to_thread(memory.note_listing, name, nodes | dict.fromkeys(part.failed), part.settled)
+        await keeper.share()
+
+    def warnings(self) -> list[str]:
+        view, adopt = self._keeper.view, Command("adopt")
+        warnings = self._keeper.notes()
+        in_force = view.record.in_force.shards if view.record.fleet else ()
+        is_known = not in_force or self._moving or view.record.has_retired(self._in_use)
+        if not is_known and (differences := lists.unrecorded(self._in_use, in_force)):
+            warnings.append(
+                f"This list of shards is not the one in the fleet's record ({'; '.join(differences)}), so the shards "
+                f"of both were backed up. If clients use this one, run {adopt}."
+            )
+        if view.copied:
+            warnings.append(
+                f"{text.some(view.copied)} has a disk that was copied from another address. See {adopt.plus('--help')}."
+            )
+        elif not view.is_on_the_shards and self._session.access.settings.record and not self._keeper.may_write:
+            warnings.append(
+                "The shards keep no record of the fleet, and a read-only context cannot begin one, so a lost disk may "
+                f"go unnoticed. Run {adopt} once, in a context that allows changes."
+            )
+        return warnings

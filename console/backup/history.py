@@ -1,25 +1,26 @@
 """A backup folder as a history of each graph. Only the folder is read, and every method may block."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import copy as shallow_copy
-from dataclasses import dataclass, field
-from itertools import takewhile
+from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
 from console.graph.content import Content
 from console.graph.row_history import share_still_there
-from console.rules.loss import Remains
 from console.store import archive, manifests, raw_exports
 from console.store.archive import Archive, DamagedArchive
 from console.store.backup_folder import BackupFolder, SavedGraph
+from console.store.fleet_record import Cause
 from console.store.manifests import Manifest, Part
-from console.support import files, text
+from console.support import files, moments, text
 from probes.errors import FleetError
 from probes.placement import COMMONS, Affinity, Placement
 
 _LISTS_KEPT = 256
+_INDEXES_KEPT = 8
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,6 @@ class Version:
         """A raw export has no header to say, so it may."""
         return raw_exports.is_native(self.file) or archive.header_of(self.file).embeddings > 0
 
-    def is_carried_on_by(self, later: "Version") -> bool:
-        """Whether the later one has most of its rows, and so is the same graph and not one begun anew."""
-        return not remains_in(Version.read, self, [later]).is_mostly_gone
-
 
 def is_a_break(nodes_before: int, nodes_after: int) -> bool:
     """Whether a graph has lost so many nodes that it may have been deleted, emptied or begun anew."""
@@ -88,21 +85,19 @@ def is_a_break(nodes_before: int, nodes_after: int) -> bool:
 _Saved = TypeVar("_Saved", Version, SavedGraph)
 
 
-def remains_in(read: Callable[[_Saved], Content], earlier: _Saved, copies: Sequence[_Saved]) -> Remains:
-    """What these later copies of a graph still have of an earlier one."""
+def lacks_most_of(read: Callable[[_Saved], Content], earlier: _Saved, copies: Sequence[_Saved]) -> bool:
+    """Return whether none of these later copies of a graph has over half the rows of an earlier one."""
     if any(copy.digest == earlier.digest for copy in copies):
-        return Remains(earlier.nodes, 1, is_exact=True)
-    if not copies:
-        return Remains(earlier.nodes, 0, is_exact=True, is_there=False)
+        return False
     try:
-        shares = [share_still_there(read(earlier).rows, read(copy).rows) for copy in copies]
+        return all(share_still_there(read(earlier).rows, read(copy).rows) <= 1 / 2 for copy in copies)
     except FleetError:  # a file is damaged
-        return Remains.by_count(earlier.nodes, [copy.nodes for copy in copies])
-    return Remains(earlier.nodes, max(shares), is_exact=True)
+        return all(is_a_break(earlier.nodes, copy.nodes) for copy in copies)
 
 
-def placement_of(backup: Manifest) -> Placement:
-    return _placement(backup.endpoints, backup.affinity)
+def placement_of(backup: Manifest, listed: Collection[str] = ()) -> Placement:
+    """Return how that backup's clients placed graphs, on its own list or on another."""
+    return _placement(tuple(listed) or backup.endpoints, backup.affinity)
 
 
 @functools.lru_cache(maxsize=8)
@@ -123,71 +118,54 @@ class VersionSummary:
     file: str | None = None
 
 
-@dataclass
-class ShardContents:
-    """What a shard held at the last backup that could see it."""
-
-    shard: str
-    backup: Manifest
-    versions: dict[str, Version] = field(default_factory=dict)
-    unsaved: Mapping[str, str] = field(default_factory=dict)  # graphs that it had and that were not saved, with why
-
-    def nodes_of(self, graph: str) -> int:
-        return self.versions[graph].nodes if graph in self.versions else 0
-
-
 class BackupHistory:
     def __init__(self, folder: BackupFolder) -> None:
         folder.require_backups()
         self.folder = folder
-        self.all_backups = list(manifests.readable(folder.path))  # newest first
-        self.backups = self.all_backups  # less any that are too new for the restore in hand
+        self.backups = list(manifests.readable(folder.path))  # newest first
         if not self.backups:
             advice = "Restore single files from its graphs folder."
             raise FleetError(f"every manifest in {folder.path} is damaged", advice)
-        readable = {backup.id for backup in self.backups}
-        self._damaged = [path.stem for path in manifests.paths(folder.path) if path.stem not in readable]
-        self._places = {backup.id: place for place, backup in enumerate(self.all_backups)}
-        self._latest_times = manifests.latest_times(self.all_backups)
-        self.known_sequence = self.newest.sequence  # of the newest backup when the restore in hand first ran
+        self.is_cut = False  # later backups have been left out
         self.damaged_lists: dict[str, Manifest] = {}  # by shard, the newest backup whose list of it is unreadable
+        self._by_id = {backup.id: backup for backup in self.backups}
         self._listing = functools.lru_cache(maxsize=_LISTS_KEPT)(self._read_list)
+        self._holders = functools.lru_cache(maxsize=_INDEXES_KEPT)(self._index)
+        self._record = functools.cache(lambda name: self._by_id[name].fleet_record())
+        self._dropped = functools.cache(self._find_dropped)
 
     @property
     def newest(self) -> Manifest:
         return self.backups[0]
 
-    @property
-    def is_cut(self) -> bool:
-        return self.newest is not self.all_backups[0]
+    def of_only(self, backups: Sequence[Manifest]) -> "BackupHistory":
+        part = shallow_copy(self)
+        part.backups = list(backups)
+        return part
 
-    def go_back_to(self, backup: Manifest) -> None:
-        """Leave out the backups that came after that one."""
-        self.backups = self.backups[self.age_of(backup) :]
+    def up_to(self, backup: Manifest) -> "BackupHistory":
+        """Return this history as it was when that backup was the newest."""
+        place = [each.id for each in self.backups].index(backup.id)
+        earlier = self.of_only(self.backups[place:])
+        earlier.is_cut = self.is_cut or place > 0
+        return earlier
 
-    def as_it_was_before(self, backup: Manifest) -> "BackupHistory | None":
-        earlier = shallow_copy(self)
-        earlier.backups = self.backups[self.age_of(backup) + 1 :]
-        return earlier if earlier.backups else None
-
-    def forget_those_after(self, sequence: int) -> None:
-        self.known_sequence = sequence
-        self.go_back_to(next((backup for backup in self.backups if backup.sequence <= sequence), self.backups[-1]))
-
-    def age_of(self, backup: Manifest | None) -> int:
-        """0 for the newest."""
-        assert backup
-        return self._places[backup.id] - self._places[self.newest.id]
-
-    def latest_time(self, backup: Manifest | None) -> float:
-        """At which it can have ended, whatever its clock said."""
-        assert backup
-        return self._latest_times[backup.id]
+    def last_at(self, moment: datetime) -> Manifest:
+        """Return the last backup that had begun by that second. One with a wrong date counts as late as it can be."""
+        times = manifests.latest_times(self.backups)
+        for backup in self.backups:
+            began = backup.started_at if times[backup.id] == backup.finished_at else times[backup.id]
+            if int(began) <= moment.timestamp():
+                return backup
+        raise FleetError(
+            f"no backup in {self.folder.path} is from {moments.describe(moment)}, or earlier. Nothing was changed",
+            f"The oldest is from {text.timestamp(self.backups[-1].started_at)}.",
+        )
 
     def warnings(self, context: str | None) -> list[str]:
-        warnings = manifests.clock_warnings(self.all_backups)
-        if self._damaged:
-            warnings.append(f"Backup {text.some(self._damaged)} is damaged and was not used. It may have been newer.")
+        warnings = manifests.clock_warnings(self.backups)
+        if damaged := [path.stem for path in manifests.paths(self.folder.path) if path.stem not in self._by_id]:
+            warnings.append(f"Backup {text.some(damaged)} is damaged and was not used. It may have been newer.")
         if self.newest.context not in (None, context):
             warnings.append(f"BEWARE: this is a backup of the context {self.newest.context}.")
         return warnings
@@ -214,74 +192,63 @@ class BackupHistory:
         """Whether it saw the shard, and from before any loss."""
         return self.listing(backup, shard) is not None and not backup.shards[shard].after_a_loss
 
-    def before_any_loss(self, shard: str) -> ShardContents | None:
-        backup = next((backup for backup in self.backups if self.is_sound(backup, shard)), None)
-        return self.contents(backup, shard) if backup else None
+    def saw_every_shard(self, backup: Manifest) -> bool:
+        return all(self.is_sound(backup, shard) for shard in backup.shards)
 
-    def since_its_loss(self, shard: str) -> list[ShardContents]:
-        """What clients have written there since it lost its graphs, if the newest backups know of such a loss."""
-        saw_it = (backup for backup in self.backups if self.listing(backup, shard) is not None)
-        return [self.contents(each, shard) for each in takewhile(lambda each: each.shards[shard].after_a_loss, saw_it)]
-
-    def contents(self, backup: Manifest, shard: str) -> ShardContents:
-        entries = (self.listing(backup, shard) or {}).values()
-        # Every shard has a __commons__ of its own, and only the owner's is in use.
-        versions = {e.graph: self._version(backup, shard, e) for e in entries if e.nodes or e.graph != COMMONS}
-        return ShardContents(shard, backup, versions, backup.shards[shard].failed)
-
-    def last_held_by_others(self, shard: str, placement: Placement | None) -> dict[str, tuple[list[Version], bool]]:
-        """By other shard, the graphs that `placement` gives to this one, and whether a backup has since seen them gone.
-
-        A rebalance takes all of them at once. So any that vanished while others stayed were deleted by clients.
-        """
-        saved = self.before_any_loss(shard)
-        backups = self.backups[: self.age_of(saved.backup) + 1] if saved else self.backups
-        others = {name for backup in backups for name in backup.shards} - {shard}
-        found = {}
-        for other in others if saved else others & self.newest.shards.keys():
-            sound = [backup for backup in backups if self.is_sound(backup, other)]
-            if not sound and (last_seen := self.before_any_loss(other)):
-                sound = [last_seen.backup]
-            for age, backup in enumerate(sound):
-                held = [each for each in self.contents(backup, other).versions.values() if each.nodes]
-                ours = [each for each in held if placement and placement.owner(each.graph) == shard]
-                if any(each.was_on_its_owner for each in ours):
-                    found[other] = [each for each in ours if each.was_on_its_owner], age > 0
-                    break
-        return found
+    def cause_of_loss(self, copy: Version) -> Cause | None:
+        assert copy.backup
+        incident = self._record(copy.backup.id).entry(copy.shard).incident
+        return incident.cause if incident else None
 
     # By graph
 
-    def copies(self, backup: Manifest, graph: str) -> list[Version]:
-        """The one that clients used comes first, as far as that can be told."""
-        found = []
-        for shard in backup.shards:
-            entry = (self.listing(backup, shard) or {}).get(graph)
-            if entry:
-                found.append(self._version(backup, shard, entry))
-        return sorted(found, key=likelihood, reverse=True)
+    def was_owed(self, backup: Manifest, graph: str) -> bool:
+        """Return whether its shard had left the list without it, so that any copy elsewhere was begun anew."""
+        return any(placement.owner(graph) == shard for shard, placement in self._dropped(backup.id).items())
 
-    def most_nodes(self, backup: Manifest, graph: str) -> int:
-        return max((copy.nodes for copy in self.copies(backup, graph)), default=0)
+    def _find_dropped(self, name: str) -> dict[str, Placement]:
+        """Return the shards that had left the list and were still owed a restore, with the last list that had each."""
+        backup, found = self._by_id[name], {}
+        for shard in (each for each, part in backup.shards.items() if not (part.is_usable or each in backup.endpoints)):
+            earlier = self.up_to(backup).backups
+            lists = (
+                *(each.shards for each in reversed(self._record(name).lists)),
+                *(each.endpoints for each in earlier),
+            )
+            if listed := next((each for each in lists if shard in each), None):
+                found[shard] = placement_of(backup, listed)
+        return found
+
+    def version(self, backup: Manifest, shard: str, graph: str) -> Version | None:
+        entry = (self.listing(backup, shard) or {}).get(graph)
+        return self._version(backup, shard, entry) if entry else None
+
+    def copies(self, backup: Manifest, graph: str) -> list[Version]:
+        """Return those with content first, and among them the one on the graph's owner."""
+        found = filter(None, (self.version(backup, shard, graph) for shard in self._holders(backup.id).get(graph, ())))
+        return sorted(found, key=lambda copy: (copy.nodes > 0, copy.was_on_its_owner, copy.nodes), reverse=True)
+
+    def _index(self, name: str) -> dict[str, list[str]]:
+        backup, holders = self._by_id[name], dict[str, list[str]]()
+        for shard in backup.shards:
+            for graph in self.listing(backup, shard) or ():
+                holders.setdefault(graph, []).append(shard)
+        return holders
+
+    def last_on(self, shard: str, graph: str) -> Version | None:
+        """Return the graph as it is in that shard's last backup from before any loss."""
+        backup = next((backup for backup in self.backups if self.is_sound(backup, shard)), None)
+        return self.version(backup, shard, graph) if backup else None
 
     def versions(self, graph: str) -> Iterator[Version]:
         """Newest first: one from each backup that has the graph."""
         for backup in self.backups:
             yield from self.copies(backup, graph)[:1]
 
-    def before(self, graph: str, backup: Manifest | None) -> Iterator[Version]:
-        """The same, from the backups before that one."""
-        for older in self.backups[self.age_of(backup) + 1 :]:
-            yield from self.copies(older, graph)[:1]
-
-    def stand_ins(self, graph: str, backup: Manifest | None) -> list[Version]:
-        """For a graph that this backup has no good copy of: its last intact version, and any from after a loss."""
-        found = []
-        for version in filter(Version.is_intact, self.before(graph, backup)):
-            found.append(version)
-            if not version.follows_a_loss:
-                break
-        return found
+    def last_good(self, graph: str) -> Version | None:
+        """Return its newest version that has content, and that no loss is known to have touched."""
+        whole = (each for each in self.versions(graph) if not (each.follows_a_loss or graph in each.part.failed))
+        return next((each for each in whole if each.nodes), None)
 
     def describe(self, graph: str) -> list[VersionSummary]:
         """Newest first, back to the first backup that saw the graph."""
@@ -323,8 +290,3 @@ def _state_of(copy: Version, *, is_the_same: bool) -> str:
     if not copy.nodes:
         return "empty"
     return "unchanged" if is_the_same else "saved"
-
-
-def likelihood(copy: Version) -> tuple[bool, bool, int]:
-    """That this is the copy which clients used, among those of one backup."""
-    return copy.nodes > 0, copy.was_on_its_owner, copy.nodes

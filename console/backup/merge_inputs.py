@@ -1,16 +1,13 @@
 """What a restore hands to the merge, so that the merge undoes nothing that a client did after the loss."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 
-from console.graph import ledger, references
-from console.store import archive
+from console.graph import diff, ledger, references
+from console.support import text
 from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
-from probes.errors import FleetError
-
-ARCHIVED_AS = "restore"  # the reason on the file of what a shard held before a restore
 
 
 def less_the_removed(rows: Snapshot, entries: Sequence[str]) -> Snapshot:
@@ -30,31 +27,27 @@ def less_the_removed(rows: Snapshot, entries: Sequence[str]) -> Snapshot:
     )
 
 
-def read_ancestor(file: str | None, saved: Snapshot) -> Snapshot | None:
-    if file is None:
-        return None
-    try:
-        header, content = archive.read(Path(file))
-    except FleetError:  # it has been pruned. Every value on the shard then counts as a client's
-        return None
-    is_from_an_older_disk = header.reason == ARCHIVED_AS
-    return _known_to_be_older(content.rows, saved) if is_from_an_older_disk else content.rows
+def hashes(embeddings: Mapping[str, bytes]) -> dict[str, int]:
+    return {node: hash(vector) for node, vector in embeddings.items()}
 
 
-def _known_to_be_older(found: Snapshot, saved: Snapshot) -> Snapshot:
-    """Of the rows that an older disk has, those that the saved ledger shows to be outdated, or that are unchanged.
+def with_embeddings_of(rows: Snapshot, nodes: Container[str]) -> Snapshot:
+    return replace(
+        rows, embeddings=snapshot.like(rows.embeddings, (row for row in rows.embeddings.items() if row[0] in nodes))
+    )
 
-    Any other may be a client's since the loss, as no ledger lists an embedding or a touch.
-    """
-    written_since = ledger.writes_by_node(saved.ledger[len(found.ledger) :])
 
-    def is_older(node: str) -> bool:
-        return node in written_since or ledger.is_same(found.nodes[node], saved.nodes.get(node))
+def embeddings_alone(saved: Snapshot, live: Snapshot) -> Snapshot:
+    """Return rows that give the live graph only the saved embeddings, less those of nodes that it no longer has."""
+    kept = {node for node in saved.embeddings if node in live.nodes or node not in saved.nodes}
+    nodes = snapshot.like(live.nodes, ((node, live.nodes[node]) for node in kept if node in live.nodes))
+    return replace(with_embeddings_of(saved, kept), nodes=nodes, edges=[], series={}, blobs={}, extras=live.extras)
 
-    def is_an_older_embedding(node: str) -> bool:
-        was_removed_since = node in written_since and node not in saved.nodes
-        return was_removed_since or found.embeddings[node] == saved.embeddings.get(node)
 
-    nodes = snapshot.like(found.nodes, ((node, found.nodes[node]) for node in found.nodes if is_older(node)))
-    vectors = ((node, found.embeddings[node]) for node in found.embeddings if is_an_older_embedding(node))
-    return replace(found, nodes=nodes, embeddings=snapshot.like(found.embeddings, vectors))
+def describe(live: Snapshot, saved: Snapshot) -> str:
+    """Return how a graph differs from what was saved, in a sentence."""
+    kinds = Counter((bool(change.before), bool(change.after)) for change in diff.diff(live, saved))
+    return (
+        f"It lacks {text.plural(kinds[False, True], 'saved row')}, has another value in {kinds[True, True]:,}, "
+        f"and has {kinds[True, False]:,} that the backup does not."
+    )

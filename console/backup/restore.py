@@ -1,41 +1,51 @@
-"""The one restore: of a file, a graph, a lost shard or a whole site. The package's comment gives its steps."""
+"""The one restore: of a file, some graphs, a lost shard or a whole fleet. The package's comment gives its steps."""
 
 import asyncio
 import contextlib
+import functools
 import time
-from collections.abc import Awaitable, Callable, Collection
-from dataclasses import replace
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from console.backup import selection
-from console.backup.account import Account, GraphResult
-from console.backup.history import BackupHistory, Version
+from console.backup import ownership, restore_hints, restore_record
+from console.backup.history import BackupHistory
+from console.backup.restore_plan import Fleet, RestorePlan, plan_restore
 from console.backup.restore_progress import RestoreProgress
+from console.backup.restore_report import GraphReport, GraphResult, RestoreReport
 from console.backup.restore_request import RestoreRequest
+from console.backup.restore_writers import WriterPause
 from console.backup.restorer import GraphRestorer, RestoreRun
-from console.backup.save import shard_for
-from console.backup.selection import OneGraph, Selection
-from console.backup.wanted import WantedGraph, clients_found_it_elsewhere
-from console.change import remembering
 from console.change.operation import operation
-from console.change.session import ShardsDown, session
+from console.change.session import Session, survey
 from console.change.shard import Shard
 from console.change.throttle import Limits
-from console.graph.move import End
+from console.graph.move import End, Move
 from console.graph.names import RESERVED
+from console.record import lists
+from console.rules import listings
 from console.rules.restore import Claim
 from console.settings.access import Access
 from console.settings.resolve import require_sound
-from console.store import manifests, plan_history, raw_exports
+from console.store import manifests
 from console.store.backup_folder import BackupFolder
-from console.store.shard_memory import Mark, ShardMemory
+from console.support import moments
 from console.support.command import Command
 from console.support.outcome import Progress, Report
-from console.watch import where
-from probes import tasks
-from probes.errors import FleetError, InputError
+from probes import errors, tasks
+from probes.errors import FleetError
+from probes.placement import COMMONS
 
-Confirm = Callable[[Account], Awaitable[None]]  # it raises unless the operator agrees
+Confirm = Callable[[RestoreReport], Awaitable[None]]  # it raises unless the operator agrees
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """For a restore that is a step of `recover`."""
+
+    command: Command  # to advise in place of the restore's own
+    listed: tuple[str, ...] | None = None  # restore under this list, and not under ours
+    is_before_the_switch: bool = False  # clients do not use that list yet, so the loss stays open
 
 
 async def restore(
@@ -45,52 +55,34 @@ async def restore(
     *,
     limits: Limits | None = None,
     report: Report | None = None,
-) -> Account:
-    access.settings.require_writable()
-    account, started = Account(), time.monotonic()
+    recovery: Recovery | None = None,
+) -> RestoreReport:
+    if not request.dry_run:
+        access.settings.require_writable()
+    result, started = RestoreReport(is_a_dry_run=request.dry_run), time.monotonic()
     async with contextlib.AsyncExitStack() as stack:
         history = None
         if request.source.is_dir():
             stack.enter_context(BackupFolder(request.source).in_use())
-            history = await asyncio.to_thread(_open_history, request)
-            account.outcome.notes += history.warnings(access.settings.context)
-        access = await asyncio.to_thread(_placing_as_the_backup_did, access, request.source, account)
-        one = await asyncio.to_thread(_one_graph, access, request, history) if request.is_for_one_graph else None
-        wanted = await _as_wanted(access, request, one) if one else None
-        shards = [wanted.shard] if wanted else await _todays_list(access)
-        consent = replace(request.consent, command=request.command())
-        try:
-            opened = await stack.enter_async_context(
-                session(access, shards, limits=limits, report=report, consent=consent)
-            )
-        except ShardsDown as error:
-            error.next_step = _WHEN_A_SHARD_IS_DOWN
-            raise
-        run = RestoreRun(opened, request, RestoreProgress(access.settings, request), history)
-        restorers = await _prepare(run, account, wanted)
-        if confirm:
-            await confirm(account)
-        await _carry_out(run, account, restorers)
-    if one and one.has_a_fuller_version and not request.backup:
-        _fail_if_nothing_came_back(account)
-    account.outcome.seconds = time.monotonic() - started
-    return account
+            history = await asyncio.to_thread(BackupHistory, BackupFolder(request.source))
+        access = await asyncio.to_thread(_placing_as_the_backup_did, access, request.source, result)
+        listed = (recovery and recovery.listed) or await _list_for(access, request, history)
+        patience = 5 * access.settings.timeout
+        opened = await stack.enter_async_context(
+            survey(access, listed, patience=patience, limits=limits, report=report, consent=replace(request.consent))
+        )
+        run = _Restore(opened, listed, request, history, result, recovery)
+        await run.make_the_plan()
+        await run.look()
+        if not request.dry_run:
+            if confirm:
+                await confirm(result)
+            await run.carry_out()
+    result.outcome.seconds = time.monotonic() - started
+    return result
 
 
-_WHEN_A_SHARD_IS_DOWN = (
-    "Nothing was changed. If the shard is restarting, wait for it, and leave it in the list. "
-    "If its disk is gone, start an engine there on an empty folder. Then run this again."
-)
-
-
-def _open_history(request: RestoreRequest) -> BackupHistory:
-    history = BackupHistory(BackupFolder(request.source))
-    if request.backup:
-        history.go_back_to(history.folder.named(request.backup))
-    return history
-
-
-def _placing_as_the_backup_did(access: Access, source: Path, account: Account) -> Access:
+def _placing_as_the_backup_did(access: Access, source: Path, result: RestoreReport) -> Access:
     """The host that restores often lacks the variables that the clients have."""
     folder = BackupFolder(source) if source.is_dir() else BackupFolder.holding(source)
     newest = next(manifests.readable(folder.path), None) if folder else None
@@ -98,179 +90,236 @@ def _placing_as_the_backup_did(access: Access, source: Path, account: Account) -
     if not saved or ours == saved:
         return access
     if ours:
-        account.outcome.notes.append(
+        result.outcome.notes.append(
             f"The backup was made with GRAPH_AFFINITY_GROUPS={saved}. Graphs are placed by this host's value, {ours}."
         )
         return access
-    account.outcome.notes.append(
+    result.outcome.notes.append(
         f"GRAPH_AFFINITY_GROUPS is not set here, so graphs are placed by the groups in the backup: {saved}."
     )
     return access.with_affinity_groups(saved)
 
 
-def _one_graph(access: Access, request: RestoreRequest, history: BackupHistory | None) -> OneGraph:
-    if history:
-        return selection.for_one_graph(history, request, access.settings.state_dir)
-    return OneGraph([Version.of_file(request.source)], raw_exports.later_writes(request.source) or "")
+async def _list_for(access: Access, request: RestoreRequest, history: BackupHistory | None) -> tuple[str, ...]:
+    if request.shard and request.is_for_named_graphs:
+        return (request.shard,)
+    found = await lists.look_up(access, ownership.opinions_in(history.backups) if history else ())
+    listed = found.for_writing("give --shard" if request.is_for_named_graphs else "")
+    require_sound(listed)
+    return listed
 
 
-async def _as_wanted(access: Access, request: RestoreRequest, one: OneGraph) -> WantedGraph:
-    version = one.versions[0]
-    graph = request.rename or version.graph
-    if not graph:
-        raise InputError(f"{request.source} is a raw export, which does not name its graph", "Add --as GRAPH.")
-    if graph.startswith(RESERVED):
-        raise InputError(f"names that start with {RESERVED} are fleetctl's own", "Choose another.")
-    last_seen_on = version.shard if graph == version.graph else None
-    if last_seen_on and not request.shard and await _goes_back_where_it_was(access, version):
-        remark = f"The backup found it on {last_seen_on}, though hashing gives another shard, so it goes back there."
-        return WantedGraph(graph, last_seen_on, one.versions, Claim.ASKED, f"{one.remark} {remark}".lstrip())
-    shard = request.shard or await shard_for(access, graph, existing=False, last_seen_on=last_seen_on)
-    return WantedGraph(graph, shard, one.versions, Claim.ASKED, one.remark)
+class _Restore:
+    def __init__(
+        self,
+        session: Session,
+        listed: tuple[str, ...],
+        request: RestoreRequest,
+        history: BackupHistory | None,
+        result: RestoreReport,
+        recovery: Recovery | None,
+    ) -> None:
+        self._session, self._keeper, self._listed = session, session.record, listed
+        self._request, self._history, self._result, self._recovery = request, history, result, recovery
+        self._is_before_a_switch = recovery is not None and recovery.is_before_the_switch
+        self._outcome, self._plan = result.outcome, RestorePlan()
+        self._restorers: dict[str, GraphRestorer] = {}
 
+    # The plan
 
-async def _goes_back_where_it_was(access: Access, version: Version) -> bool:
-    if version.backup is None or version.was_on_its_owner:
-        return False
-    found = await where.locate(access, version.graph, None)
-    hashing_applies = found.owner is not None and not plan_history.outdated_list(access.settings)
-    holders = (*found.found_on, *found.unchecked)
-    return hashing_applies and clients_found_it_elsewhere(version, await access.endpoints(), holders)
-
-
-async def _todays_list(access: Access) -> tuple[str, ...]:
-    shards = await access.endpoints()
-    require_sound(shards)
-    theirs = None
-    with contextlib.suppress(FleetError):  # it may be down with the shard
-        theirs = await access.gateway_list()
-    if theirs and set(theirs) != set(shards):
-        raise FleetError(
-            (
-                "refused: our list of shards differs from the gateway's, so it is unclear where clients look for each "
-                "graph"
-            ),
-            f"See {Command('doctor')}.",
+    async def make_the_plan(self) -> None:
+        opened, keeper, settings = self._session, self._keeper, self._session.access.settings
+        needed = self._listed if not (self._request.lost or self._request.is_for_named_graphs) else self._request.lost
+        self._require_answering(*needed, *(() if opened.shards else self._listed))
+        await opened.examine()
+        await keeper.read(ownership.opinions_in(self._history.backups) if self._history else ())
+        keeper.require_no_strangers(opened.shards)
+        if self._history:
+            await asyncio.to_thread(self._choose_the_backups, self._history)
+        opened.consent.command = self._recovery.command if self._recovery else self._request.command()
+        self._progress = RestoreProgress(opened, self._request)
+        self._progress.checklists = await self._progress.read()
+        self._go_on_with_the_first_backup()
+        versions = [shard.client.effective_version for shard in opened.shards.values()]
+        fleet = Fleet(
+            listed=self._listed,
+            view=keeper.view,
+            graphs={name: set(shard.graphs) for name, shard in opened.shards.items()},
+            nodes={name: await _count(opened.shards[name]) for name in self._request.lost if name in opened.shards},
+            placement_for=functools.partial(settings.placement_for, versions=versions),
+            placement_is_unknown=settings.placement_is_unknown(versions),
+            default_graph=settings.default_graph or COMMONS,
         )
-    doubt = None if theirs else plan_history.outdated_list(replace(access.settings, gateway=None))
-    if doubt:
-        raise doubt
-    return shards
+        self._plan = await asyncio.to_thread(plan_restore, self._history, fleet, self._request)
+        restore_record.require_the_right_folder(self._plan, keeper.record, self._request)
+        self._require_answering(*(each.shard for each in self._plan.graphs))
+        await asyncio.to_thread(restore_hints.add_hints, self._plan, self._history, fleet, self._request, settings)
+        self._outcome.notes += self._plan.notes
 
+    def _require_answering(self, *shards: str) -> None:
+        for name in shards:
+            if error := self._session.why_lost.get(name):
+                advice = (
+                    "If it is restarting, wait for it, and leave it in the list. If its disk is gone, start an engine "
+                    "there on an empty folder, and run this again. If its host is gone, "
+                    f"run {Command('recover', name, '--with', 'NEW')}."
+                )
+                cause = f"refused, as every shard involved must be up and usable. {error.cause}. Nothing was changed"
+                raise FleetError(cause, advice if isinstance(error, errors.TransportError) else error.next_step)
 
-async def _prepare(run: RestoreRun, account: Account, only: WantedGraph | None) -> dict[str, GraphRestorer]:
-    """Fill the account with what is going to happen."""
-    await run.progress.recall(run.session, run.history)
-    if only:
-        chosen = Selection([only])
-    else:
-        assert run.history
-        chosen = await selection.for_many_graphs(
-            run.session, run.history, run.request, looked_lost=run.progress.looked_lost
-        )
-    run.looked_lost = chosen.looked_lost
-    restorers = {wanted.graph: GraphRestorer(run, wanted) for wanted in chosen.wanted}
-    moves = [wanted.move for wanted in chosen.wanted]
-    await run.session.examine()
-    run.session.set_aside_unfit(moves, account.outcome)
-    await run.session.each("looking", moves, lambda move: restorers[move.graph].foresee(), account.outcome)
-    account.graphs = {other.graph: other for other in chosen.others}
-    account.graphs |= {graph: restorer.account for graph, restorer in restorers.items()}
-    account.outcome.notes += chosen.notes
-    if run.history and run.history.is_cut and not run.request.backup:
-        account.outcome.notes.append(
-            f"This goes on with an unfinished restore, so backups after {run.history.newest.id} are not used. "
-            f"To use the newest, add --backup {run.history.all_backups[0].id}."
-        )
-    if only and run.request.shard:
-        account.outcome.notes += _if_off_its_owner(run, only)
-    account.writers = _what_writers_must_do(run, chosen.wanted)
-    return restorers
+    def _choose_the_backups(self, history: BackupHistory) -> None:
+        request, keeper = self._request, self._keeper
+        history = restore_record.of_this_fleet(history, keeper.record, self._listed, request)
+        self._outcome.notes += history.warnings(self._session.access.settings.context)
+        keeper.carry_over_losses(request.source)
+        if at := request.at:
+            request = self._request = replace(request, backup=history.last_at(at).id)
+            self._result.time = f"{moments.describe(at)}. The last backup up to then is {request.backup}"
+        self._history = history.up_to(history.folder.named(request.backup)) if request.backup else history
 
+    def _go_on_with_the_first_backup(self) -> None:
+        history, first = self._history, self._progress.first_backup
+        earlier = next((each for each in history.backups[1:] if each.id == first), None) if history else None
+        if history and earlier:
+            self._history = history.up_to(earlier)
+            self._outcome.notes.append(
+                f"This goes on with an unfinished restore, so backups after {first} are not used. "
+                f"To begin again with the newest, add --backup {history.newest.id}."
+            )
 
-def _if_off_its_owner(run: RestoreRun, wanted: WantedGraph) -> list[str]:
-    settings, version = run.session.access.settings, run.session.shards[wanted.shard].client.effective_version
-    placement = settings.placement_for(settings.endpoints, [version]) if settings.endpoints else None
-    owner = placement.owner(wanted.graph) if placement else wanted.shard
-    if owner == wanted.shard or settings.placement_is_unknown([version]):
-        return []
-    return [f"Clients look for {wanted.graph} on {owner}, so they will not see this copy on {wanted.shard}."]
+    async def look(self) -> None:
+        """Fill the report with what is going to happen."""
+        opened, result = self._session, self._result
+        self._run = RestoreRun(opened, self._request, self._progress.journal(), self._is_before_a_switch)
+        result.graphs = {other.graph: other for other in self._plan.others}
+        for each in self._plan.graphs:
+            checklist = self._progress.of(each.shard)
+            if each.graph in checklist.done:
+                why, is_affected = "An earlier run of this restore has finished it.", checklist.done[each.graph]
+                result.graphs[each.graph] = GraphReport(
+                    each.graph, each.shard, GraphResult.LEFT_ALONE, why=why, is_affected=is_affected
+                )
+                continue
+            if self._is_before_a_switch and each.claim is Claim.LOST:  # whatever is there is no client's work
+                each.claim = Claim.OUTDATED
+            self._restorers[each.graph] = restorer = GraphRestorer(self._run, each, checklist)
+            result.graphs[each.graph] = restorer.report
+        opened.set_aside_unfit(self._moves, self._outcome)
+        await self._each("looking", GraphRestorer.rehearse if self._request.dry_run else GraphRestorer.foresee)
+        result.take_in_the_outcome()
+        to_write = [each.planned for each in self._restorers.values() if each.report.result.was_written]
+        self._pause = WriterPause(self._run, self._listed, to_write)
+        result.writers = await asyncio.to_thread(self._pause.describe)
 
+    @property
+    def _moves(self) -> list[Move]:
+        return [restorer.planned.move for restorer in self._restorers.values()]
 
-def _what_writers_must_do(run: RestoreRun, wanted: Collection[WantedGraph]) -> str:
-    shards = [run.session.shards[name] for name in {each.shard for each in wanted}]
-    if run.request.consent.replace:
-        return "Pause the writers first: --replace overwrites what they write."
-    if not all(shard.traits.ledger_has_every_node_write for shard in shards):
-        return "Pause the writers first: on this engine, the restore may overwrite what they write."
-    if any(each.version.has_embeddings() for each in wanted):
-        return (
-            "Pause any client that writes embeddings, or the restore may overwrite one. "
-            "Writes of nodes and edges are safe."
-        )
-    return "Clients can keep writing."
+    async def _each(
+        self, stage: str, action: Callable[[GraphRestorer], Awaitable[None]], moves: list[Move] | None = None
+    ) -> None:
+        moves = self._moves if moves is None else moves
+        await self._session.each(stage, moves, lambda move: action(self._restorers[move.graph]), self._outcome)
 
+    # Carrying it out
 
-async def _carry_out(run: RestoreRun, account: Account, restorers: dict[str, GraphRestorer]) -> None:
-    opened, request, progress, outcome = run.session, run.request, run.progress, account.outcome
-    wanted = [restorer.wanted for restorer in restorers.values()]
-    moves = [each.move for each in wanted]
-    # A trial restore onto other engines must not tell the backups' own fleet that it has been restored.
-    is_their_fleet = run.history is not None and not opened.shards.keys().isdisjoint(run.history.newest.shards)
-    memory = ShardMemory(opened.access.settings, request.source if run.history else None)
+    async def carry_out(self) -> None:
+        opened, keeper, request, outcome = self._session, self._keeper, self._request, self._outcome
+        if request.is_for_named_graphs:  # no other shard need be locked
+            for name in opened.shards.keys() - {each.shard for each in self._plan.graphs}:
+                del opened.shards[name]
+            await keeper.read()
+        planned_by = restore_record.facts(keeper), await self._progress.read()
+        async with (
+            operation(opened, "snapshot restore", beside_unfit_shards=True, **self._for_the_audit_trail()) as running,
+            self._run.journal,
+        ):
+            running.outcome = outcome
+            if planned_by != (restore_record.facts(keeper), await self._progress.read()):
+                raise FleetError(
+                    "the fleet has changed since this plan was made. Nothing was restored", "Run this again."
+                )
+            await running.announce(self._restorers)
+            if self._history and not (request.is_for_named_graphs or self._is_before_a_switch):
+                restore_record.begin(keeper, self._history, self._plan, self._listed)
+            await keeper.write()
+            await self._write()
+            self._result.take_in_the_outcome()
+            await self._end()
+            if request.is_for_one_graph:
+                running.details["previous"] = next(iter(self._result.graphs.values())).previous
 
-    async def make_ready(shard: Shard) -> None:
-        """Room for as many tenants as there will be. Each one's size is checked once its file has been read."""
-        await shard.require_room({move.graph: 0 for move in moves if move.target == shard.endpoint} | progress.signs)
-        await progress.put_up_sign(shard)
+    async def _write(self) -> None:
+        opened, moves, outcome = self._session, self._moves, self._outcome
+        opened.set_aside_unfit(moves, outcome)
+        await opened.each_shard(moves, End.TARGET, self._make_ready, outcome)
+        async with self._pause.for_rows():
+            await self._each("restoring", GraphRestorer.write)
+        waiting = [
+            move
+            for move in moves
+            if self._restorers[move.graph].lacks_embeddings and move.graph not in outcome.set_aside
+        ]
+        if waiting:
+            async with self._pause.for_embeddings():
+                await self._each("restoring embeddings", GraphRestorer.write_embeddings, waiting)
+        opened.report(Progress("putting it on disk"))
+        await opened.each_shard(moves, End.TARGET, self._persist, outcome)
+        await self._run.journal.commit()
+
+    def _on(self, shard: Shard) -> dict[str, GraphRestorer]:
+        return {graph: each for graph, each in self._restorers.items() if each.planned.shard == shard.endpoint}
+
+    async def _make_ready(self, shard: Shard) -> None:
+        """Ask for room for as many tenants as there will be. Each one's size is checked once its file has been read."""
+        await shard.require_room(dict.fromkeys((*self._on(shard), self._progress.graph), 0))
+        to_write = [graph for graph, each in self._on(shard).items() if each.report.result.was_written]
+        backup = self._history.newest.id if self._history else ""
+        await self._progress.begin(shard, to_write, backup, {each.shard for each in self._plan.graphs})
         await shard.require_disk()
 
-    async def persist(shard: Shard) -> None:
+    async def _persist(self, shard: Shard) -> None:
         """The connection has been the same throughout, so what was read back is what goes to disk."""
-        await shard.persist_if_needed([move.graph for move in moves if move.target == shard.endpoint])
+        await shard.persist_if_needed(self._on(shard))
         await shard.require_same_process()
+        done = {graph: each for graph, each in self._on(shard).items() if graph not in self._outcome.set_aside}
+        for restorer in done.values():
+            restorer.confirm()
+        await self._progress.tick_off(shard, {graph: each.report.has_lost_data for graph, each in done.items()})
 
-    async with (
-        operation(
-            opened, "snapshot restore", beside_unfit_shards=True, **_for_the_audit_trail(request, wanted)
-        ) as running,
-        progress.journal,
-    ):
-        running.outcome = outcome
-        await running.announce(restorers)
-        await progress.begin(wanted, run.turn, run.looked_lost)
-        if is_their_fleet:  # so that neither a backup nor `status` takes a half-restored shard for sound
-            memory.mark(request.lost, Mark.LOST)
-            memory.mark(run.looked_lost, Mark.CONFIRMED)
-        opened.set_aside_unfit(moves, outcome)
-        await opened.each_shard(moves, End.TARGET, make_ready, outcome)
-        await opened.each("restoring", moves, lambda move: restorers[move.graph].write(), outcome)
-        opened.report(Progress("putting it on disk"))
-        await opened.each_shard(moves, End.TARGET, persist, outcome)
-        await opened.each("confirming", moves, lambda move: restorers[move.graph].confirm(), outcome)
-        for graph, why in outcome.set_aside.items():
-            account.graphs[graph].result, account.graphs[graph].why = GraphResult.SET_ASIDE, why
-        await progress.journal.commit()
-        if not outcome.set_aside:
-            await progress.end(opened)
-        account.complete_outcome()
-        if request.is_for_one_graph:
-            running.details["previous"] = next(iter(account.graphs.values())).previous
-    if run.history and is_their_fleet and not (outcome.set_aside or request.is_for_one_graph):
-        memory.mark(request.lost or run.history.newest.shards, Mark.SETTLED)
-        await tasks.each(opened.shards.values(), remembering.note_what_it_holds, limit=16)
+    async def _end(self) -> None:
+        """To ask for named graphs again is to want them again, so their checklist stays only while one is half done."""
+        is_half_done = any(checklist.begun for checklist in self._progress.checklists.values())
+        if self._is_before_a_switch:
+            return
+        if self._outcome.ok:
+            restore_record.end(self._keeper, self._plan, self._request)
+            await self._keeper.write()
+        if self._outcome.ok or (self._request.is_for_named_graphs and not is_half_done):
+            await self._progress.end()
+
+    def _for_the_audit_trail(self) -> dict[str, object]:
+        request = self._request
+        if not (request.is_for_one_graph and self._plan.graphs):
+            named = [each.graph for each in self._plan.graphs] if request.is_for_named_graphs else []
+            return {"folder": str(request.source), "of": request.lost, "graphs": named}
+        mode = "merge" if request.consent.merge else "replace" if request.consent.replace else None
+        (only,) = self._plan.graphs
+        return {"graph": only.graph, "shard": only.shard, "file": str(only.version.file), "mode": mode}
 
 
-def _for_the_audit_trail(request: RestoreRequest, wanted: list[WantedGraph]) -> dict[str, object]:
-    if not request.is_for_one_graph:
-        return {"folder": str(request.source), "lost": request.lost}
-    mode = "merge" if request.consent.merge else "replace" if request.consent.replace else None
-    return {"graph": wanted[0].graph, "shard": wanted[0].shard, "file": str(wanted[0].version.file), "mode": mode}
+async def _count(shard: Shard) -> dict[str, int | None]:
+    """Return the nodes of each graph on a shard that the request calls lost."""
+    if unfit := shard.unfit:
+        raise unfit
+    nodes, revives = {}, shard.traits.revives_deleted_graphs
 
+    async def count(graph: str) -> None:
+        found = None
+        with contextlib.suppress(errors.AccessDenied):
+            found = await shard.ask_about("NodeCount", graph)
+        if not listings.is_a_shell(found, shard.graphs[graph], revives_deleted_graphs=revives):
+            nodes[graph] = found
 
-def _fail_if_nothing_came_back(account: Account) -> None:
-    """The operator asked for a graph that has lost its rows, and its newest version had lost them too."""
-    for graph in account.with_result(GraphResult.UNCHANGED):
-        graph.why = f"Nothing came back. {graph.words}"
-        graph.result = GraphResult.SET_ASIDE
-    account.complete_outcome()
+    await tasks.each([graph for graph in shard.graphs if not graph.startswith(RESERVED)], count, limit=16)
+    return nodes

@@ -1,191 +1,143 @@
 """What earlier runs of the same restore have done.
 
 Clients carry on between runs, so a graph that one run finished must not be restored by the next: that would bring back
-what they have deleted since. A journal records each graph. It counts only for a shard that has kept its disk, and until
-the restore ends, a small graph of ours on each shard is the sign of that.
+what they have deleted since. Until the restore ends, each shard that it writes to keeps a checklist in a small graph.
+So every account sees the same list, and a shard that loses its disk again loses its ticks too.
 """
 
 import contextlib
 import hashlib
-from collections import defaultdict
-from collections.abc import Collection
-from pathlib import Path
+import os
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
-from console.backup.history import BackupHistory, Version
 from console.backup.restore_request import RestoreRequest
-from console.backup.wanted import WantedGraph, remains_on
 from console.change import own_graphs
 from console.change.session import Session
 from console.change.shard import Shard
-from console.graph.health import Health
-from console.graph.move import End, Move
 from console.graph.names import RESTORE_PREFIX
-from console.rules import loss
-from console.rules.restore import EarlierRun
-from console.settings.resolve import Settings
+from console.record.reader import AGENT
+from console.store import witness_format
 from console.store.journal import Journal
-from console.store.record import GraphPhase, Record
+from console.store.record import GraphPhase
 from console.store.stage import PlanPhase
+from console.support import codec
+from probes import errors, tasks
 from probes.errors import FleetError
 
-
-def _hashed(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+_NODE = "checklist"
 
 
-def _was_restored_since_the_last_backup(record: Record, history: BackupHistory) -> bool:
-    return record.verified and record.turn >= history.all_backups[0].sequence
-
-
-def _written_since_the_last_backup(journal: Journal, history: BackupHistory) -> set[str]:
-    """By any of its runs. One that wrote nothing does not count, and does not cancel an earlier one that did."""
-    begun, finished = set(), set()
-    for move, record, decision in journal.steps():
-        changes_the_shard = decision is not None and decision.shard is not None
-        if changes_the_shard and record.turn >= history.all_backups[0].sequence:
-            begun.add(move)
-        if move in begun and record.verified:
-            finished.add(move.graph)
-    return finished
-
-
-def _version_restored(move: Move, record: Record) -> Version:
-    """As far as the journal knows it, which is enough to read it."""
-    assert record.source and record.archive
-    saved = record.source
-    return Version(move.graph, "", Path(record.archive), saved.digest, record.nodes, saved.size, move.target, record.at)
+@dataclass(frozen=True, kw_only=True)
+class Checklist:
+    journal: str = ""  # the folder in which each account that takes part notes its own steps
+    backup: str = ""  # the newest that the first run used
+    settled: int = 0  # the sum of those numbers in the fleet's record, which rises when a loss is ended in another way
+    shards: tuple[str, ...] = ()  # all that got a checklist
+    begun: tuple[str, ...] = ()  # the graphs on this shard that a run set out to write
+    done: Mapping[str, bool] = field(default_factory=dict)  # those that are finished, and whether they had lost data
 
 
 class RestoreProgress:
-    def __init__(self, settings: Settings, request: RestoreRequest) -> None:
-        self._request = request
-        scope = (sorted(request.lost), request.graph, request.rename)
-        restores, source = settings.state_dir / "restores", request.source.resolve()
-        of_one_graph, of_many = (_hashed(settings.context, source, is_for_one) for is_for_one in (True, False))
-        folder = restores / f"{of_one_graph if request.is_for_one_graph else of_many}-{_hashed(scope)}"
-        self.journal = Journal(folder)
-        self._siblings = [path for path in restores.glob(f"{of_many}-*") if path != folder]
-        self._single_restores = list(restores.glob(f"{of_one_graph}-*"))
-        self.restored_singly: set[str] = set()  # graphs that --graph has brought back since the last backup
-        self._sign = RESTORE_PREFIX + _hashed(scope)  # the same for every account
-        self._records: dict[str, Record] = {}  # by graph, those that still count
-        self._borrowed: dict[str, Record] = {}  # by graph, those that another restore finished
-        self._is_open = self._is_resumed = False
-        self._begun_elsewhere: set[str] = set()  # shards with an unfinished restore of which we have no journal
+    def __init__(self, session: Session, request: RestoreRequest) -> None:
+        self._session, self._request = session, request
+        named = (
+            [*sorted(request.graphs), *sorted(request.tenants)] if request.source.is_dir() else [request.source.name]
+        )
+        scope = sorted(request.lost), ",".join(named) or None, request.rename
+        self._scope = hashlib.sha256(repr(scope).encode()).hexdigest()[:16]
+        self.graph = RESTORE_PREFIX + self._scope
+        self.checklists: dict[str, Checklist] = {}  # by shard
+        self._new_journal = os.urandom(8).hex()
 
     @property
-    def looked_lost(self) -> tuple[str, ...] | None:
-        """The shards that showed a loss before any graph was put back. None if this is the first run."""
-        return self.journal.stage.lost if self._is_resumed else None
+    def _settled(self) -> int:
+        record = self._session.record.record
+        return sum(record.entry(name).settled for name in self._request.lost or record.entries) if record.fleet else 0
 
-    def may_be_finished_elsewhere(self, wanted: WantedGraph) -> bool:
-        """By an account whose journal we do not have."""
-        return wanted.shard in self._begun_elsewhere or self.record_of(wanted.graph).target_health is Health.UNWITNESSED
+    async def read(self) -> dict[str, Checklist]:
+        """Return the checklists that count for this request, by shard."""
+        found = {}
 
-    def was_just_found_unfinished(self, wanted: WantedGraph) -> bool:
-        """The same, and no earlier run of ours has told the operator so."""
-        return wanted.shard in self._begun_elsewhere
+        async def read_one(shard: Shard) -> None:
+            if self.graph in shard.graphs and not shard.unfit and (checklist := await self._read(shard)):
+                found[shard.endpoint] = checklist
 
-    async def recall(self, session: Session, history: BackupHistory | None) -> None:
-        """Find the records of earlier runs that still count."""
-        journal = self.journal.load()
-        self._is_open = journal.stage.phase is PlanPhase.COPYING
-        records = {move: record for move, record in journal.records.items() if record.archive}
-        if history is None or self._request.is_for_one_graph:
-            # To ask for one graph again is to want it again, so only a run that was cut short counts.
-            self._records = {move.graph: each for move, each in records.items() if each.phase is GraphPhase.LOADING}
-            return
-        await self._recall_this_restore(session, history, records)
-        await self._recall_other_restores(session, history)
+        await tasks.each(self._session.shards.values(), read_one, limit=16)
+        chosen = self._request.backup
+        return {
+            name: each
+            for name, each in found.items()
+            if each.settled == self._settled and chosen in (None, each.backup)
+        }
 
-    async def _recall_this_restore(self, session: Session, history: BackupHistory, records: dict[Move, Record]) -> None:
-        """An unfinished restore goes on with the backups that it began with, as later ones show it half done."""
-        signed = {name for name, shard in session.shards.items() if await own_graphs.has_sign(shard, self._sign)}
-        kept_their_disks = await self._still_as_restored(session, history, records)
-        if self._is_open:
-            kept_their_disks |= signed
-        else:
-            self._begun_elsewhere = signed
-        self._records = {move.graph: record for move, record in records.items() if move.target in kept_their_disks}
-        self._is_resumed = bool(self._records)
-        none_is_lost_again = all(move.target in kept_their_disks for move in records)
-        if self._is_open and self._is_resumed and none_is_lost_again and not self._request.backup:
-            history.forget_those_after(max(record.turn for record in self._records.values()))
+    async def _read(self, shard: Shard) -> Checklist | None:
+        with shard.asking(), contextlib.suppress(errors.GraphNotFound, errors.AccessDenied, ValueError):
+            properties = await shard.client.call("GetNodeProperties", self.graph, {"node_id": _NODE}, agent=AGENT)
+            if properties is not None:
+                return codec.decode(Checklist, witness_format.unpack(bytes(properties)))
+        return self._left_by_0_3(shard.endpoint) if await own_graphs.has_sign(shard, self.graph) else None
 
-    async def _recall_other_restores(self, session: Session, history: BackupHistory) -> None:
-        """Those from the same backups, of other shards, of the whole site or of single graphs."""
-        for folder in self._siblings:
-            finished = {move: record for move, record in Journal(folder).load().records.items() if record.verified}
-            kept_their_disks = await self._still_as_restored(session, history, finished)
-            for move, record in finished.items():
-                if move.target in kept_their_disks and not self.record_of(move.graph).verified:
-                    self._borrowed[move.graph] = record
-        for folder in self._single_restores:
-            self.restored_singly |= _written_since_the_last_backup(Journal(folder).load(), history)
+    def _left_by_0_3(self, shard: str) -> Checklist | None:
+        """fleetctl 0.3.0 only marked the shard, and kept its ticks in the journal of the account that ran it."""
+        for folder in self._session.access.settings.state_dir.glob(f"restores/*-{self._scope}"):
+            journal = Journal(folder).load()
+            records = {move.graph: record for move, record in journal.records.items() if move.target == shard}
+            if journal.stage.phase is PlanPhase.COPYING:
+                return Checklist(
+                    journal=folder.name,
+                    settled=self._settled,
+                    begun=tuple(graph for graph, each in records.items() if each.phase is GraphPhase.LOADING),
+                    done={g: True for g, each in records.items() if each.verified or each.phase is GraphPhase.GONE},
+                )
+        return None
 
-    @staticmethod
-    async def _still_as_restored(session: Session, history: BackupHistory, records: dict[Move, Record]) -> set[str]:
-        """For shards with no sign: those that have neither been lost again nor backed up since."""
-        restored: dict[str, dict[str, Version]] = defaultdict(dict)
-        for move, record in records.items():
-            if _was_restored_since_the_last_backup(record, history):
-                restored[move.target][move.graph] = _version_restored(move, record)
-        kept = set()
-        for name in restored.keys() & session.shards.keys():
-            remains = await remains_on(session.shards[name], restored[name])
-            most_are_gone = sum(left.is_mostly_gone for left in remains.values()) > len(remains) / 2
-            if not (most_are_gone or loss.lost_graphs(remains, is_suspected=False)):
-                kept.add(name)
-        return kept
-
-    def record_of(self, graph: str) -> Record:
-        return self._borrowed.get(graph) or self._records.get(graph) or Record()
-
-    def earlier_run(self, wanted: WantedGraph) -> EarlierRun:
-        record, consent = self.record_of(wanted.graph), self._request.consent
-        is_the_same_version = record.archive == wanted.file
-        if record.phase is GraphPhase.LOADING:
-            if self._request.is_for_one_graph:
-                return EarlierRun.BEGUN if is_the_same_version else EarlierRun.NONE
-            return EarlierRun.WROTE if record.target else EarlierRun.BEGUN
-        if record.phase is GraphPhase.GONE and self._is_open and is_the_same_version:
-            return EarlierRun.LEFT_ALONE
-        asks_for_it_again = not self._is_open and (consent.replace or (consent.merge and is_the_same_version))
-        if not record.verified or asks_for_it_again:
-            return EarlierRun.NONE
-        if is_the_same_version:
-            return EarlierRun.FINISHED
-        return EarlierRun.FINISHED_ANOTHER if record.nodes else EarlierRun.FINISHED_AN_EMPTY_ONE
-
-    async def begin(self, wanted: Collection[WantedGraph], turn: int, looked_lost: tuple[str, ...]) -> None:
-        """With the journal open. Records that no longer count are withdrawn before any sign can vouch for them."""
-        journal = self.journal
-        for move, record in list(journal.records.items()):
-            if record != self._records.get(move.graph):
-                journal.note(move, record.as_withdrawn())
-        for each in wanted:
-            if self.earlier_run(each) is EarlierRun.NONE:
-                record = journal.get(each.move).as_wanted(each.file, turn)
-                if self.may_be_finished_elsewhere(each):
-                    record = record.as_doubted(End.TARGET, Health.UNWITNESSED)
-                self._records.pop(each.graph, None)
-                self._borrowed.pop(each.graph, None)
-                journal.note(each.move, record)
-            elif each.graph in self._borrowed:
-                journal.note(each.move, self._borrowed[each.graph])
-        await journal.advance(phase=PlanPhase.COPYING, lost=looked_lost)
+    def of(self, shard: str) -> Checklist:
+        return self.checklists.get(shard, Checklist())
 
     @property
-    def signs(self) -> dict[str, int]:
-        """The graphs that this adds to each shard, with their sizes."""
-        return {} if self._request.is_for_one_graph else {self._sign: 0}
+    def first_backup(self) -> str | None:
+        """Return the backup to go on with, as later ones may show the restore half done.
 
-    async def put_up_sign(self, shard: Shard) -> None:
-        for sign in self.signs:
-            await own_graphs.put_up_sign(shard, sign)
+        If a shard has lost its checklist, there has been another loss, and the newest backup is wanted.
+        """
+        whole = (each for each in self.checklists.values() if self.checklists.keys() >= set(each.shards))
+        return None if self._request.is_for_named_graphs else next((each.backup for each in whole), None)
 
-    async def end(self, session: Session) -> None:
-        await self.journal.advance(phase=PlanPhase.DONE)
-        for shard in session.shards.values():
-            with contextlib.suppress(FleetError):  # a sign that stays only makes the next run more careful
-                await own_graphs.take_down_sign(shard, self._sign)
+    def journal(self) -> Journal:
+        name = min((each.journal for each in self.checklists.values()), default=self._new_journal)
+        name = name if name.replace("-", "").isalnum() else self._new_journal
+        return Journal(self._session.access.settings.state_dir / "restores" / name)
+
+    async def begin(self, shard: Shard, to_write: Iterable[str], backup: str, shards: Collection[str]) -> None:
+        before = self.of(shard.endpoint)
+        await self._write(
+            shard,
+            replace(
+                before,
+                journal=self.journal().path.parent.name,
+                backup=backup,
+                settled=self._settled,
+                shards=tuple(sorted(shards)),
+                begun=tuple(sorted({*before.begun, *to_write})),
+            ),
+        )
+
+    async def tick_off(self, shard: Shard, done: Mapping[str, bool]) -> None:
+        """Call this once those graphs are on disk."""
+        if before := self.checklists.get(shard.endpoint):
+            begun = tuple(graph for graph in before.begun if graph not in done)
+            await self._write(shard, replace(before, begun=begun, done={**before.done, **done}))
+
+    async def _write(self, shard: Shard, checklist: Checklist) -> None:
+        if self.graph not in shard.graphs:
+            await own_graphs.create(shard, self.graph, AGENT)
+        await own_graphs.put(shard, self.graph, _NODE, witness_format.pack(codec.encode(checklist)), AGENT)
+        self.checklists[shard.endpoint] = checklist
+
+    async def end(self) -> None:
+        async def remove(shard: Shard) -> None:
+            with contextlib.suppress(FleetError):  # the next run of the same restore removes it
+                await own_graphs.take_down_sign(shard, self.graph, AGENT)
+
+        await tasks.each([each for each in self._session.shards.values() if not each.unfit], remove, limit=16)

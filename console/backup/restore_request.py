@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 from console.rules.consent import Consent
@@ -12,30 +13,38 @@ from console.support.command import Command
 
 @dataclass(frozen=True)
 class RestoreRequest:
-    """With a folder and neither `lost` nor `graph`, it is for every graph."""
+    """With a folder, and no `lost`, `graphs` or `tenants`, it is for every graph."""
 
     source: Path  # a folder of backups, or the file of one graph
     lost: tuple[str, ...] = ()  # shards
-    graph: str | None = None
+    graphs: tuple[str, ...] = ()
+    tenants: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()  # graphs
     rename: str | None = None
-    backup: str | None = None  # restore things as they were at this one
+    backup: str | None = None  # restore things as they were at this backup, or at the last one up to `at`
+    at: datetime | None = None
     shard: str | None = None  # for one graph, or for those to which no placement gives an owner
+    other_fleet: bool = False  # the backups may be another fleet's
+    pause: bool = True  # the context's commands may pause the writers
+    dry_run: bool = False
     consent: Consent = field(default_factory=Consent)
 
     @property
+    def is_for_named_graphs(self) -> bool:
+        return bool(self.graphs or self.tenants) or not self.source.is_dir()
+
+    @property
     def is_for_one_graph(self) -> bool:
-        return self.graph is not None or not self.source.is_dir()
+        return (len(self.graphs) == 1 and not self.tenants) or not self.source.is_dir()
 
     def command(self) -> Command:
-        """Less the flags of its `consent`."""
-        command = Command("snapshot", "restore", self.source)
-        for shard in self.lost:
-            command = command.plus("--lost", shard)
-        options = {"--graph": self.graph, "--as": self.rename, "--backup": self.backup, "--shard": self.shard}
-        for flag, value in options.items():
-            if value:
-                command = command.plus(flag, value)
-        return command
+        """Return the command that carries it out, less the flags of its `consent`."""
+        repeated = {"--lost": self.lost, "--graph": self.graphs, "--tenant": self.tenants, "--exclude": self.exclude}
+        single = {"--as": self.rename, "--backup": self.backup, "--shard": self.shard}
+        switches = {"--other-fleet": self.other_fleet, "--no-pause": not self.pause}
+        words = [word for flag, values in repeated.items() for value in values for word in (flag, value)]
+        words += [word for flag, value in single.items() if value for word in (flag, value)]
+        return Command("snapshot", "restore", self.source, *words, *(flag for flag, is_on in switches.items() if is_on))
 
 
 def locate(state_dir: Path, name: str) -> Path:

@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from console.backup.history import is_a_break, remains_in
+from console.backup.history import is_a_break, lacks_most_of
 from console.store import manifests
 from console.store.backup_folder import LISTS, BackupFolder, SavedGraph
 from console.store.manifests import Manifest
@@ -142,7 +142,7 @@ class _GraphsInBackup:
         decides_what_is_kept = self._is_young and version.backup not in self._young
         if not (decides_what_is_kept and version.saved.nodes):
             return False
-        return remains_in(self._folder.read, version.saved, self._copies[graph]).is_mostly_gone
+        return lacks_most_of(self._folder.read, version.saved, self._copies[graph])
 
     def shows_what_became_of(self, graph: str) -> bool:
         may_be_on_an_unseen_shard = bool(self._unseen_shards) and not self._most_nodes(graph)

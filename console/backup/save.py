@@ -8,9 +8,10 @@ from pathlib import Path
 
 from console.change.session import Session, session, survey
 from console.graph.content import Content
+from console.record import lists
 from console.rules.consent import Consent
 from console.settings.access import Access
-from console.store import archive, plan_history
+from console.store import archive
 from console.store.archive import Archive, Header
 from console.support import text
 from console.support.command import Command
@@ -32,13 +33,13 @@ async def shard_for(access: Access, graph: str, *, existing: bool, last_seen_on:
     has_no_place = not (found.owner or found.found_on or found.unchecked)
     if has_no_place and last_seen_on in await access.endpoints():
         found = replace(found, owner=last_seen_on)
-    return _choose(access, found, existing=existing)
+    return _choose(found, existing=existing)
 
 
-def _choose(access: Access, found: Location, *, existing: bool) -> str:
+def _choose(found: Location, *, existing: bool) -> str:
     graph = found.graph
-    if not (existing and found.found_on) and (doubt := plan_history.outdated_list(access.settings, "give --shard")):
-        raise doubt
+    if found.newer_list and not existing:
+        raise FleetError(f"refused: {lists.OUT_OF_DATE}", lists.how_to_update(found.newer_list, "give --shard"))
     if found.owner and (not existing or found.owner in (*found.found_on, *found.unchecked)):
         return found.owner
     if len(found.found_on) == 1:
@@ -77,12 +78,12 @@ async def save(
     if path and os.path.lexists(path):
         raise FleetError(f"{path} exists, and may be the only copy of something", "Choose another name, or remove it.")
     found = None if shard else await where.locate(access, graph, None)
-    holder = _choose(access, found, existing=True) if found else shard
+    holder = _choose(found, existing=True) if found else shard
     header, content, notes = await fetch(
         access, graph, holder, Consent(deleted=tuple(deleted), command=_saving(graph, shard, path))
     )
     notes += await _on_other_copies(access, found, header.shard, content, path) if found else []
-    notes += doubts(content)
+    notes += [*doubts(content), *([lists.following(found.newer_list)] if found and found.newer_list else [])]
     if path:
         await asyncio.to_thread(archive.write, path, header, content)
         return Saved(path, header, notes)

@@ -46,7 +46,8 @@ class ClientWrites:
         self._ledger = await self._read_ledger()
         removed = removals(Snapshot(ledger=self._ledger)) - removals(seen)
         self.removed_since_our_look = set(ledger.writes_by_node(removed))
-        self._claimed = self.removed_since_our_look | set(eviction.last_noted_as("ADD_NODE", self._ledger))
+        added = (node for node in eviction.last_noted_as("ADD_NODE", self._ledger) if node not in seen.nodes)
+        self._claimed = self.removed_since_our_look | set(added)
         try:
             yield
         finally:  # even when interrupted, as a client's write may be waiting to be put back

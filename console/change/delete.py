@@ -21,7 +21,6 @@ from console.change.shard import Shard
 from console.graph.content import Fingerprint
 from console.graph.move import End, Move
 from console.store.record import Record
-from console.store.shard_memory import Mark, ShardMemory
 from console.support.outcome import Outcome
 from probes import errors, tasks
 from probes.errors import FleetError
@@ -138,7 +137,6 @@ async def lasting(session: Session, moves: Sequence[Move], end: End, outcome: Ou
         if note and note not in outcome.notes:
             outcome.notes.append(note)
         if shard.deleted:
-            ShardMemory(session.access.settings).mark([shard.endpoint], Mark.MOVED)
             await shard.list()
             why = f"it is back on {shard.endpoint}, which restarted or has a client that made it. Run this again."
             outcome.set_aside |= dict.fromkeys((shard.deleted - {COMMONS}) & shard.graphs.keys(), why)

@@ -67,7 +67,7 @@ def _locked(taken: dict[str, str], settings: Settings) -> FleetError:
 
 @contextlib.asynccontextmanager
 async def held(session: Session, *, beside_unfit_shards: bool = False) -> AsyncIterator[None]:
-    """Take the lock, unless this session holds it already.
+    """Take the lock and read the fleet's record, unless this session holds the lock already.
 
     An unfit shard is refused. With `beside_unfit_shards` it is only left out, and the caller must leave it alone.
     """
@@ -81,7 +81,7 @@ async def held(session: Session, *, beside_unfit_shards: bool = False) -> AsyncI
     settings, run = session.access.settings, os.urandom(6).hex()
     with _proof_of_life(settings.state_dir / "runs" / run) as path:
         try:
-            await _Lock(shards, settings, run).take()
+            await tasks.both(_Lock(shards, settings, run).take(), session.record.read())
             if not beside_unfit_shards:  # a cap on loaded graphs may have shown itself only now
                 session.refuse_unfit()
             session.is_locked = True

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from console.change.session import Session
 from console.store.shard_memory import ShardMemory
 from console.support import text
+from console.support.command import Command
 from probes.placement import COMMONS
 
 GONE = "gone: no shard that is left holds it"
@@ -22,8 +23,18 @@ def gone_with_lost_shards(session: Session, accounted_for: Collection[str]) -> t
             )
         else:
             notes.append(f"This account never listed {name}, so it cannot name all that was lost with it.")
+        notes.append(how_to_restore(session, name))
         for graph in record.graphs:
             if graph not in accounted_for and graph != COMMONS:
                 elsewhere = [shard.endpoint for shard in session.shards.values() if graph in shard.graphs]
                 gone[graph] = f"gone from {name}, but {elsewhere[0]} has a copy" if elsewhere else GONE
     return gone, notes
+
+
+def how_to_restore(session: Session, shard: str) -> str:
+    folder = session.record.record.backup_folder(shard) or session.access.settings.backup_dir or "BACKUP_DIR"
+    restore, accept = Command("snapshot", "restore", folder, "--lost", shard), Command("status", "--accept-loss", shard)
+    return (
+        f"Only a backup can bring back what {shard} alone held. Once it is out of the list, or has an empty engine in "
+        f"its place, run {restore}. If nothing of it is wanted, run {accept}."
+    )

@@ -26,6 +26,7 @@ class MemoryGuard:
 
     def __init__(self) -> None:
         self.proofs: set[Proof] = set()
+        self.hibernated: set[str] = set()  # graphs that the engine has evicted whole
 
     async def note_listing(self, graphs: Collection[str], figures: AskForResources) -> None:
         """These are the shard's graphs now. `figures` gives those that came with the listing."""
@@ -88,7 +89,8 @@ class LossyMemoryGuard(MemoryGuard):
         self._looked_at = time.monotonic()
         if resources is None:  # this version has neither a cap nor a budget
             return
-        if resources.evictions or any(size.hibernated for size in resources.graphs.values()):
+        self.hibernated |= {graph for graph, size in resources.graphs.items() if size.hibernated}
+        if resources.evictions or self.hibernated:
             self.proofs.add(Proof.EVICTS)
         if missing := self._listed - resources.graphs.keys():
             await self._see_whether_unloaded(missing)

@@ -50,6 +50,7 @@ class MergeWriter:
     stray: Snapshot
     rules: MergeOptions
     size: int  # of the stray's snapshot
+    adds_in_pages: bool = False  # the rows that the graph simply lacks, before the first round
     _done: set[Row] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -126,6 +127,14 @@ class MergeWriter:
         self._unfolds_rdf = self._owner.traits.keeps_rdf_apart and all(
             map(rdf.can_be_read_back, (self.stray, rows_of(there)))
         )
+        if there and (additions := self._additions(result, there)):
+            await self._add_in_pages(diff.rows_to_write(additions, like=self.stray), there)
+            look_began, there = clock(), await self._owner.read(self._graph)
+            if there is None:
+                raise FleetError("a client deleted it just as its rows were being added", "Run this again.")
+            result = await self._merge(there)
+            not_made = {edit.row for edit in result.edits}
+            total.edits += [edit for edit in additions if edit.row not in not_made]
         while True:
             # What differs in a row after we have written it is a client's later write.
             known = self._done | {conflict.row for conflict in total.conflicts}
@@ -148,6 +157,13 @@ class MergeWriter:
             there = await self._owner.read(self._graph)
             self._require_applied(made, before, there)
             result = await self._merge(there)
+
+    def _additions(self, result: MergeResult, there: Content) -> list[RowChange]:
+        """Return the edits that can go in pages. RDF values that are kept apart need a call for each node."""
+        has_rdf = self._owner.traits.keeps_rdf_apart and any(map(rdf.is_rdf, (self.stray, there.rows)))
+        if has_rdf or not self.adds_in_pages:
+            return []
+        return [edit for edit in result.edits if edit.kind in diff.IN_THE_GRAPH and not edit.dropped]
 
     async def _merge(self, there: Content | None) -> MergeResult:
         return await compute(self.size + size_of(there), lambda: merge(rows_of(there), self.stray, self.rules))

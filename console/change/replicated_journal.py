@@ -21,13 +21,12 @@ from console.change.witness import Witness
 from console.graph.content import Fingerprint
 from console.graph.health import Health, worst
 from console.graph.move import End, Move
-from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, RESERVED, witnessed_plan
+from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, witnessed_plan
 from console.rules.loss import WitnessReading
 from console.store import audit, open_plans
 from console.store.decision import Decision
 from console.store.journal import Journal
 from console.store.record import Record
-from console.store.shard_memory import ShardMemory
 from console.store.stage import Head, StageChanges
 from console.support import files
 from probes import tasks
@@ -161,8 +160,6 @@ class ReplicatedJournal(Journal):
         async def post(witness: Witness) -> None:
             name = witness.shard.endpoint
             self._orders[name] = await witness.post(self.plan, afresh=self._readings[name].head is None)
-            tenants = [graph for graph in witness.shard.graphs if not graph.startswith(RESERVED)]
-            ShardMemory(witness.shard.settings).note_listing(name, tenants)
 
         await tasks.each(witnesses, post, limit=_SHARDS_AT_ONCE)
         for move, record in self.records.items():

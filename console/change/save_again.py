@@ -1,9 +1,11 @@
 """Having a 0.31 engine write every graph to its disk, after a failed checkpoint has made it forget some."""
 
+from dataclasses import replace
+
 from console.change.operation import operation
 from console.change.session import session
 from console.settings.access import Access
-from console.store.shard_memory import Mark, ShardMemory
+from console.store.shard_memory import ShardMemory
 from probes.errors import FleetError
 
 
@@ -15,4 +17,5 @@ async def save_again(access: Access, endpoint: str) -> None:
             raise FleetError(f"{endpoint} runs engine {shard.client.version}, and only those before 1.0 need this")
         async with operation(opened, "doctor save-again", shard=endpoint):
             await shard.persist(list(shard.graphs))
-    ShardMemory(access.settings).mark([endpoint], Mark.SAVED_AGAIN)
+            opened.record.note_write(endpoint)
+    ShardMemory(access.settings).update(endpoint, lambda seen: replace(seen, unsaved_at=0), durable=True)

@@ -5,6 +5,7 @@ import resource
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 
+from console.change.record_keeper import RecordKeeper
 from console.change.shard import Shard
 from console.change.throttle import Limits, Throttle
 from console.graph.move import End, Move, matching
@@ -43,6 +44,7 @@ class Session:
         self.shards = {name: Shard(access, name, self.throttle, consent) for name in shards}
         self.lost: tuple[str, ...] = ()  # shards that we go on without, and which are not among `shards`
         self.why_lost: dict[str, FleetError] = {}  # in a survey
+        self.record = RecordKeeper(access, self.shards)
         self.archive = Archive(access.settings.state_dir)
         self.report = report
         self.is_locked = False

@@ -61,6 +61,7 @@ class Shard:
         self.marker: Marker | None = None  # once locked
         self.process = endpoint  # the same for two names of one engine, once locked
         self.own_graphs_unsettled = False
+        self.went_silent = False  # at some time in this command
         self.imported: dict[str, Collection[str]] = {}  # since our last checkpoint, with what each may digest to
         self.deleted: set[str] = set()
         self.removed_by_clients: dict[str, set[str]] = {}  # by graph, nodes that a relay saw them remove
@@ -95,7 +96,7 @@ class Shard:
                 error.cause = f"{self.endpoint}: {error.cause}"
             if isinstance(error, errors.TransportError | errors.Busy):
                 error.next_step = error.next_step or _AGAIN
-                self._failure = error
+                self._failure, self.went_silent = error, True
             raise
         finally:
             self.throttle.feedback(busy=self.client.busy_replies > busy_before)

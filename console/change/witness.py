@@ -16,7 +16,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from console.change import own_graphs
-from console.change.drivers import batches
 from console.change.shard import Shard
 from console.graph.content import Fingerprint
 from console.graph.health import Health
@@ -117,13 +116,13 @@ class Witness:
         """Make whatever is missing, except the head. Returns the order of the pulse."""
         if afresh:
             await self._create(self._graph)
-            await self._put(self._graph, witness_format.PLAN, witness_format.pack(plan))
+            await own_graphs.put(self.shard, self._graph, witness_format.PLAN, witness_format.pack(plan))
         if not self._has_pulse:
             return ""
         order = self._order_read
         if missing := [node for node in _PULSE_NODES if node not in order]:
             await self._create(self._pulse)
-            await tasks.together(self._put(self._pulse, node, b"\x80") for node in missing)
+            await tasks.together(own_graphs.put(self.shard, self._pulse, node, b"\x80") for node in missing)
             order = self._order_read = await self._order()
         return order
 
@@ -134,7 +133,7 @@ class Witness:
                 page = list(self.unsent.items())[:_RECORDS_A_PAGE]
                 name = _PAGE_PREFIX + str(max(record.serial for _, record in page))
                 rows = [[[move.graph, move.source, move.target], codec.encode(record)] for move, record in page]
-                await self._put(self._graph, name, witness_format.pack(rows))
+                await own_graphs.put(self.shard, self._graph, name, witness_format.pack(rows))
                 for move, record in page:
                     if self.unsent[move] is record:
                         del self.unsent[move]
@@ -145,7 +144,7 @@ class Witness:
         self.shard.own_graphs_unsettled = True
 
     async def _put_head(self, head: Head) -> None:
-        await self._put(self._graph, witness_format.HEAD, witness_format.pack(codec.encode(head)))
+        await own_graphs.put(self.shard, self._graph, witness_format.HEAD, witness_format.pack(codec.encode(head)))
 
     async def _put_turn(self, turn: int) -> None:
         if self._has_pulse:
@@ -169,15 +168,6 @@ class Witness:
         with contextlib.suppress(errors.GraphExists):
             await own_graphs.create(self.shard, graph)
         self.shard.graphs[graph] = "Agent"
-
-    async def _put(self, graph: str, node: str, properties: bytes) -> None:
-        row = Snapshot({node: properties})
-        await self.shard.require_room_to_add(graph, row)
-        if await self.shard.pages_spare_a_checkpoint():  # there, a batch is as durable as AddNode, and far quicker
-            operations = batches.of(row, vectors=False, both_spellings=True)
-            await self._call("BatchUpdate", graph, {"operations_msgpack": operations})
-        else:
-            await self._call("AddNode", graph, {"node_id": node, "properties_msgpack": properties})
 
     async def _call(self, method: str, graph: str, params: dict[str, Any]) -> None:
         with self.shard.asking():

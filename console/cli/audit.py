@@ -30,6 +30,7 @@ def audit(last: int, graph: str | None, as_json: bool) -> None:
         output.table(trail.COLUMNS, map(trail.row, entries))
     else:
         output.note("Nothing has been changed from this account.")
+    output.note(f"For what every account has done and found, run {Command('events')}.")
 
 
 def _of_a_graph(graph: str, last: int, as_json: bool) -> None:

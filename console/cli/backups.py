@@ -2,20 +2,24 @@
 
 import asyncio
 import time
-from dataclasses import asdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+
+import click
 
 from console.backup import create, retention
 from console.backup import restore as restoring
-from console.backup.account import Account
 from console.backup.history import BackupHistory
+from console.backup.restore_report import RestoreReport
 from console.backup.restore_request import RestoreRequest
 from console.change.throttle import Limits
 from console.cli import output
-from console.cli.options import confirm, with_fleet
+from console.cli.options import Callback, confirm, with_fleet
 from console.cli.steps import INTERRUPTED
 from console.graph import names
 from console.rebalance.set_aside import grouped
+from console.rules.consent import Consent
 from console.settings.resolve import Settings
 from console.store import audit, manifests
 from console.store.backup_folder import BackupFolder
@@ -68,65 +72,118 @@ def _json(manifest: Manifest) -> dict[str, object]:
     return {"ok": manifest.is_whole, "id": manifest.id, "sequence": manifest.sequence, "at": at, "shards": shards}
 
 
-def show(path: Path, as_json: bool) -> None:
-    BackupFolder(path).require_backups()
-    found = list(manifests.readable(path))
-    for warning in manifests.clock_warnings(found):
-        output.note(warning)
-    if as_json:
-        output.emit_json({"backups": [_json(manifest) for manifest in found]})
-        return
-    rows = []
-    for manifest in found:
-        graphs = sum(part.graphs for part in manifest.shards.values())
-        lacking = [shard for shard, part in manifest.shards.items() if not part.is_whole]
-        rows.append((manifest.id, text.count(len(manifest.shards)), text.count(graphs), text.some(lacking) or "-"))
-    output.table(("backup", "shards", "graphs", "incomplete"), rows, right=[1, 2])
+@dataclass(frozen=True)
+class Listing:
+    """A folder's backups, or the versions of one graph in them."""
+
+    headers: Sequence[str]
+    right: Sequence[int]
+    rows: Sequence[Sequence[str]]
+    as_json: Mapping[str, object]
+    footnote: str
+
+    def show(self) -> None:
+        output.table(self.headers, self.rows, right=self.right)
+        output.note(self.footnote)
 
 
-def show_versions(path: Path, graph: str, as_json: bool) -> None:
+def listing(path: Path, graph: str | None) -> Listing:
     history = BackupHistory(BackupFolder(path))
-    versions = history.describe(graph)
-    if not versions:
-        raise FleetError(f"no backup in {path} has '{graph}'", names.how_to_check(graph))
     for warning in manifests.clock_warnings(history.backups):
         output.note(warning)
+    if graph is None:
+        rows = []
+        for manifest in history.backups:
+            graphs = sum(part.graphs for part in manifest.shards.values())
+            lacking = [shard for shard, part in manifest.shards.items() if not part.is_whole]
+            rows.append((manifest.id, text.count(len(manifest.shards)), text.count(graphs), text.some(lacking) or "-"))
+        as_json = {"backups": [_json(manifest) for manifest in history.backups]}
+        footnote = f"{text.plural(len(rows), 'backup')} in {path}"
+        return Listing(("backup", "shards", "graphs", "incomplete"), [1, 2], rows, as_json, footnote)
+    versions = history.describe(graph)
+    return Listing(
+        ("backup", "saved", "shard", "nodes", "size", "state"),
+        [3, 4],
+        [
+            (each.backup, each.at, each.shard or "-", text.count(each.nodes), text.size(each.bytes), each.state)
+            for each in versions
+        ],
+        {"graph": graph, "versions": [asdict(version) for version in versions]},
+        f"To restore one, run {Command('snapshot', 'restore', path, '--graph', graph, '--backup', 'BACKUP')}.",
+    )
+
+
+def show(path: Path, graph: str | None, as_json: bool) -> None:
+    found = listing(path, graph)
+    if graph and not found.rows:
+        raise FleetError(f"no backup in {path} has '{graph}'", names.how_to_check(graph))
     if as_json:
-        output.emit_json({"graph": graph, "versions": [asdict(version) for version in versions]})
-        return
-    rows = [
-        (each.backup, each.at, each.shard or "-", text.count(each.nodes), text.size(each.bytes), each.state)
-        for each in versions
+        output.emit_json(found.as_json)
+    else:
+        found.show()
+
+
+def plan_options(command: Callback) -> Callback:
+    options = [
+        click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing."),
+        click.option("--exclude", multiple=True, metavar="GRAPH", help="Do not restore this graph."),
+        click.option("--merge", is_flag=True, help="If a graph has content, add what it lacks."),
+        click.option("--replace", is_flag=True, help="If a graph has content, archive and overwrite it."),
     ]
-    output.table(("backup", "saved", "shard", "nodes", "size", "state"), rows, right=[3, 4])
-    output.note(f"To restore one, run {Command('snapshot', 'restore', path, '--graph', graph, '--backup', 'BACKUP')}.")
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def consent_to_restore(consent: Consent) -> Consent:
+    if consent.merge and consent.replace:
+        raise click.UsageError("give --merge or --replace, not both")
+    return replace(consent, lost=())  # in a restore, --lost says what to bring back
+
+
+def folder_of(settings: Settings) -> Path:
+    """For a command that was given no folder."""
+    if settings.backup_dir is None:
+        raise click.UsageError("give the folder of backups, or set backup_dir in the context")
+    BackupFolder(settings.backup_dir).require_backups()
+    return settings.backup_dir
+
+
+def show_preview(lines: Iterable[tuple[str, str]]) -> None:
+    for label, words in lines:
+        output.note(f"{label:<9}{words}")
+
+
+def show_report(done: RestoreReport, more_of_the_plan: Iterable[tuple[str, str]] = ()) -> None:
+    if done.is_a_dry_run:
+        output.labelled([*done.preview(), *more_of_the_plan])
+    output.say(done.summary())
+    output.labelled(done.lines(), indent=2)
 
 
 def restore(settings: Settings, request: RestoreRequest, limits: Limits, *, yes: bool, as_json: bool) -> None:
-    async def ask(planned: Account) -> None:
+    async def ask(planned: RestoreReport) -> None:
         output.end_progress()
-        for label, words in planned.preview():
-            output.note(f"{label:<9}{words}")
-        if yes:
-            output.note(f"{'Writers':<9}{planned.writers}")
+        show_preview([*planned.preview(), *([("Writers", planned.writers)] if yes else [])])
         await asyncio.to_thread(confirm, settings, planned.question, yes)
 
     with output.progress() as report:
-        account = with_fleet(
+        done = with_fleet(
             settings,
             lambda access: restoring.restore(access, request, ask, limits=limits, report=report),
             interrupted=INTERRUPTED,
-            needed=not (request.is_for_one_graph and request.shard),
+            needed=not (request.is_for_named_graphs and request.shard),
         )
-    only = next(iter(account.graphs.values())) if request.is_for_one_graph else None
+    only = next(iter(done.graphs.values())) if request.is_for_one_graph else None
     if as_json:
-        output.emit_json(account.as_json() | (only.as_json() if only else {}))
-    elif only is None or account.ok:
-        output.say(account.summary())
-        output.labelled(account.lines(), indent=2)
-    if only and not account.ok:
+        output.emit_json(done.as_json() | (only.as_json() if only else {}))
+    elif only is None or done.ok or request.dry_run:
+        show_report(done)
+    if request.dry_run:
+        return
+    if only and not done.ok:
         raise FleetError(f"{only.graph} was not restored on {only.shard}", only.why)
-    account.require_ok()
+    done.require_ok()
 
 
 def prune(settings: Settings, path: Path, *, older_than: float, keep: int, yes: bool, as_json: bool) -> None:

@@ -35,6 +35,7 @@ from console.cli.steps import (
     plan_argument,
     run_step,
     step_options,
+    writer_options,
 )
 from console.graph.move import End, Move
 from console.rebalance import apply as applying
@@ -215,16 +216,7 @@ def abort(forget: bool, **given: Any) -> None:
 
 @rebalance.command()
 @plan_argument
-@click.option("--pause", metavar="COMMAND", help="Stops the writers, and returns once they have.")
-@click.option("--switch", metavar="COMMAND", help="Gives every client the new list, from $FLEETCTL_NEW_ENDPOINTS.")
-@click.option("--resume", metavar="COMMAND", help="Starts the writers again.")
-@click.option(
-    "--command-timeout",
-    type=NumberType("seconds", 0.1),
-    default="5min",
-    show_default=True,
-    help="How long each may take.",
-)
+@writer_options
 @click.option("--no-cleanup", is_flag=True, help="Stop once the writers are resumed, and keep the old copies.")
 @lost_option
 @leave_option

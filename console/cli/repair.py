@@ -111,7 +111,7 @@ def restart(settings: Settings, endpoint: str, yes: bool, as_json: bool) -> None
         raise refusal
     command = restarting.command_for(settings, endpoint)
     confirm(settings, restarting.question(state, endpoint), yes)
-    with_fleet(settings, lambda access: restarting.restart(settings, endpoint, command, access.credentials.secret))
+    with_fleet(settings, lambda access: restarting.restart(access, endpoint, command))
     if as_json:
         output.emit_json({"restarted": endpoint})
     else:

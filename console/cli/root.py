@@ -23,6 +23,8 @@ _MODULES = {
     "size": ("size",),
     "drills": ("calibrate", "drill"),
     "sessions": ("demo", "record", "replay"),
+    "record": ("events", "adopt"),
+    "recover": ("recover",),
     "audit": ("audit",),
     "setup": ("context", "completion"),
 }

@@ -24,13 +24,14 @@ from console.cli.steps import consent_from, deleted_option, leave_option, limits
 from console.settings.resolve import Settings
 from console.store import audit, manifests
 from console.store.archive import Archive
-from console.support import text, typed_path
+from console.support import moments, text, typed_path
 from probes.errors import FleetError, InputError
 
 shard_option = click.option(
     "--shard", metavar="ENDPOINT", help="Use this shard, and not the one where clients look for the graph."
 )
 backup_option = click.option("--backup", "backup_id", metavar="ID", help="Go by this backup, and not the newest.")
+backups_option = click.option("--backups", "of_backups", is_flag=True, help="Use the context's backup_dir as DIR.")
 
 
 @click.group()
@@ -84,14 +85,18 @@ def _save_one(
 
 
 @snapshot.command("restore")
-@click.argument("file", metavar="FILE|DIR")
-@click.option("--lost", multiple=True, metavar="ENDPOINT", help="Restore what this shard held before it lost its disk.")
-@click.option("--graph", "only", metavar="GRAPH", help="From DIR, this graph alone.")
+@click.argument("file", metavar="[FILE|DIR]", required=False)
+@click.option("--lost", multiple=True, metavar="ENDPOINT", help="Restore what this shard has lost.")
+@click.option("--graph", "graphs", multiple=True, metavar="GRAPH", help="Restore this graph.")
+@click.option("--tenant", "tenants", multiple=True, metavar="TENANT", help="Restore this tenant's graphs.")
+@click.option("--all", "everything", is_flag=True, help="Restore every graph. With DIR, that is the default.")
+@click.option("--at", metavar="TIME", help='Go by the last backup up to then, such as "yesterday 14:00".')
 @backup_option
-@click.option("--as", "graph", metavar="GRAPH", help="Restore under another name.")
+@backups.plan_options
+@click.option("--as", "rename", metavar="GRAPH", help="Restore one graph under another name.")
 @shard_option
-@click.option("--merge", is_flag=True, help="If the graph has content, add what it lacks.")
-@click.option("--replace", is_flag=True, help="If the graph has content, archive and overwrite it. Pause its writers.")
+@click.option("--other-fleet", is_flag=True, help="Confirm that these are another fleet's backups.")
+@click.option("--no-pause", is_flag=True, help="Do not run the context's pause and resume commands.")
 @owner_option
 @leave_option
 @deleted_option
@@ -99,31 +104,48 @@ def _save_one(
 @yes_option
 @json_option
 @fleet_options()
-def restore_command(settings: Settings, file: str, only: str | None, backup_id: str | None, **flags: Any) -> None:
-    """Restore from a folder of backups: a lost shard, one graph, or else every graph. Or restore one file.
+def restore_command(settings: Settings, file: str | None, **flags: Any) -> None:
+    """Restore from a folder of backups: a lost shard, some graphs or tenants, or every graph. Or restore one file.
 
-    A file is a snapshot, its name in the archive, a raw export of a graph, or a GRAPH.mp of engine 0.31.
+    DIR is the context's backup_dir by default. A file is a snapshot, its name in the archive, a raw export of a graph,
+    or a GRAPH.mp of engine 0.31. The plan is shown before anything is changed.
     """
-    if flags["merge"] and flags["replace"]:
-        raise click.UsageError("give --merge or --replace, not both")
-    consent = consent_from({**flags, "lost": ()})  # here, --lost says what to restore
-    path, lost = locate(settings.state_dir, file), lists(flags["lost"])
-    if not path.is_dir() and (lost or only or backup_id):
-        raise InputError(f"{path} is not a folder of backups", "Give the one that `snapshot save --all` wrote to.")
-    if (lost and only) or (flags["graph"] and path.is_dir() and not only):
-        raise click.UsageError("--graph is for one graph, and takes no --lost; with a folder, --as needs it")
-    request = RestoreRequest(path, lost, only, flags["graph"], backup_id, flags["shard"], consent)
+    scopes = [bool(flags["lost"]), bool(flags["graphs"] or flags["tenants"]), flags["everything"]]
+    if sum(scopes) > 1 or not (file or any(scopes)):
+        raise click.UsageError("say what to restore with one of --lost, --graph or --tenant, and --all; or give a file")
+    if flags["at"] is not None and flags["backup_id"] is not None:
+        raise click.UsageError("give --at or --backup, not both")
+    request = RestoreRequest(
+        backups.folder_of(settings) if file is None else locate(settings.state_dir, file),
+        lists(flags["lost"]),
+        graphs=flags["graphs"],
+        tenants=flags["tenants"],
+        exclude=flags["exclude"],
+        rename=flags["rename"],
+        backup=flags["backup_id"],
+        at=None if flags["at"] is None else moments.parse(flags["at"], name="--at"),
+        shard=flags["shard"],
+        other_fleet=flags["other_fleet"],
+        pause=not flags["no_pause"],
+        dry_run=flags["dry_run"],
+        consent=backups.consent_to_restore(consent_from(flags)),
+    )
+    if not request.source.is_dir() and (any(scopes) or request.backup or request.at):
+        advice = "Give the one that `snapshot save --all` wrote to."
+        raise InputError(f"{request.source} is not a folder of backups", advice)
+    if request.rename and not request.is_for_one_graph:
+        raise click.UsageError("with a folder, --as needs one --graph")
     backups.restore(settings, request, limits_from(flags), yes=flags["yes"], as_json=flags["as_json"])
 
 
 @snapshot.command("verify")
-@click.argument("file", metavar="FILE|DIR")
+@click.argument("file", metavar="[FILE|DIR]", required=False)
 @backup_option
 @json_option
 @fleet_options()
-def verify_command(settings: Settings, file: str, backup_id: str | None, as_json: bool) -> None:
-    """Check every backup in a folder, or one file, with no fleet."""
-    path = locate(settings.state_dir, file)
+def verify_command(settings: Settings, file: str | None, backup_id: str | None, as_json: bool) -> None:
+    """Check every backup in a folder, or one file, with no fleet. By default, check the context's backup_dir."""
+    path = backups.folder_of(settings) if file is None else locate(settings.state_dir, file)
     if not path.exists():
         raise FleetError(f"there is no file or folder {path}", "Check the name, and that its disk is mounted.")
     with output.progress() as report:
@@ -148,27 +170,34 @@ def verify_command(settings: Settings, file: str, backup_id: str | None, as_json
 @snapshot.command("list")
 @click.argument("graph", metavar="[GRAPH|DIR]", required=False)
 @click.option("--graph", "only", metavar="GRAPH", help="List the versions of this graph.")
+@backups_option
 @json_option
 @fleet_options()
-def list_command(settings: Settings, graph: str | None, only: str | None, as_json: bool) -> None:
-    """The local archive, or the backups in a folder, newest first."""
+def list_command(settings: Settings, graph: str | None, only: str | None, of_backups: bool, as_json: bool) -> None:
+    """List the backups in a folder, or the local archive, newest first. With no DIR, backup_dir is listed too."""
+    graph = graph or (str(backups.folder_of(settings)) if of_backups else None)
     if graph and only:
-        backups.show_versions(typed_path.parse(graph), only, as_json)
+        backups.show(typed_path.parse(graph), only, as_json)
         return
     with contextlib.suppress(InputError):  # a graph's name need not make a path
-        graph = str(folder) if graph and manifests.paths(folder := typed_path.parse(graph)) else graph
+        graph = str(typed) if graph and manifests.paths(typed := typed_path.parse(graph)) else graph
     if graph and manifests.paths(Path(graph)):
-        backups.show(Path(graph), as_json)
+        backups.show(Path(graph), None, as_json)
         return
     graph = graph or only
     store = Archive(settings.state_dir)
     entries = store.entries()
     rows = [(path, header) for path, header in entries if header and graph in (None, header.graph)]
     unreadable = [str(path) for path, header in entries if header is None]
+    folder = settings.backup_dir
+    also = backups.listing(folder, graph) if folder and manifests.paths(folder) else None
     if as_json:
         listed = [{"file": str(path), **asdict(header)} for path, header in rows]
-        output.emit_json({"snapshots": listed, "unreadable": unreadable})
+        output.emit_json({"snapshots": listed, "unreadable": unreadable, **(also.as_json if also else {})})
         return
+    if also and also.rows:
+        also.show()
+        output.say()
     if rows:
         cells = (
             (text.timestamp(h.saved_at), h.graph, text.count(h.nodes), text.size(h.bytes), h.reason, p.name)
@@ -176,7 +205,7 @@ def list_command(settings: Settings, graph: str | None, only: str | None, as_jso
         )
         output.table(("saved", "graph", "nodes", "unpacked", "why", "file"), cells, right=[2, 3])
     output.note(f"{text.plural(len(rows), 'snapshot')} in {store.folder}")
-    if graph and not rows:
+    if graph and not (rows or (also and also.rows)):
         output.note(f"'{graph}' is neither a folder of backups nor a graph in that archive. Check its name.")
     for path in unreadable:
         output.note(f"Cannot read {path}")
@@ -229,19 +258,22 @@ def trim_command(settings: Settings, graph: str, shard: str | None, yes: bool, a
     show_default=True,
     help="How many of the newest to keep, of each shard or graph.",
 )
+@backups_option
 @yes_option
 @json_option
 @fleet_options()
 def prune_command(
-    settings: Settings, folder: Path | None, older_than: float, keep: int, yes: bool, as_json: bool
+    settings: Settings, folder: Path | None, of_backups: bool, older_than: float, keep: int, yes: bool, as_json: bool
 ) -> None:
-    """Delete old backups from DIR. With no DIR, delete this fleet's old snapshots from the local archive.
+    """Delete old backups from DIR. With neither DIR nor --backups, delete old snapshots from the local archive.
 
     It keeps your newest --keep backups, and every backup younger than --older-than. It also keeps that many complete
     backups of each shard, and any that holds the only good copy of a graph.
     """
-    if folder:
-        backups.prune(settings, folder, older_than=older_than, keep=keep, yes=yes, as_json=as_json)
+    if folder or of_backups:
+        backups.prune(
+            settings, folder or backups.folder_of(settings), older_than=older_than, keep=keep, yes=yes, as_json=as_json
+        )
         return
     paths = prune.prunable(settings, older_than=older_than, keep=keep)
     size = sum(path.stat().st_size for path in paths)
@@ -261,3 +293,5 @@ def prune_command(
         output.emit_json({"deleted": [str(path) for path in paths], "bytes": size})
     else:
         output.say(f"Deleted {text.plural(len(paths), 'snapshot')}, {text.size(size)}.")
+        if settings.backup_dir:
+            output.note(f"That was the archive. To prune the backups in {settings.backup_dir}, add --backups.")

@@ -28,13 +28,13 @@ from console.rebalance import discovery, set_aside, status, steps
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.live.migration import Pace
-from console.rebalance.writers import STILL_PAUSED
 from console.rules.consent import Consent
 from console.settings.resolve import Settings
 from console.store import open_plans, relay_status
 from console.store.stage import Clients, PlanPhase
 from console.support import text
 from console.support.outcome import Outcome
+from console.support.shell import STILL_PAUSED
 from probes.errors import FleetError
 
 INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
@@ -79,6 +79,26 @@ def throttle_options(command: Callback) -> Callback:
 
 def limits_from(given: Mapping[str, Any]) -> Limits:
     return Limits(given["concurrency"], given["bytes_per_second"])
+
+
+def writer_options(command: Callback) -> Callback:
+    options = [
+        click.option("--pause", metavar="COMMAND", help="Stops the writers, and returns once they have."),
+        click.option(
+            "--switch", metavar="COMMAND", help="Gives every client the new list, from $FLEETCTL_NEW_ENDPOINTS."
+        ),
+        click.option("--resume", metavar="COMMAND", help="Starts the writers again."),
+        click.option(
+            "--command-timeout",
+            type=NumberType("seconds", 0.1),
+            default="5min",
+            show_default=True,
+            help="How long each may take.",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 def change_options(command: Callback) -> Callback:

@@ -6,7 +6,7 @@ import click
 
 from console.cli import output
 from console.cli.options import NumberType, fleet_options, json_option, with_fleet
-from console.cli.watch import require_shard
+from console.cli.watch import look, require_shard, say_which_list
 from console.settings.resolve import Settings
 from console.support import text
 from console.watch import report
@@ -29,6 +29,7 @@ shard_option = click.option("--shard", metavar="ENDPOINT", help="Only those on t
 def top(settings: Settings, shard: str | None, sample: float, limit: int, as_json: bool) -> None:
     """Calls a second by tenant and graph, busiest first."""
     state = with_fleet(settings, lambda access: Monitor(access).rates(sample))
+    say_which_list(state)
     require_shard(state, shard)
     shards = [each for each in state.shards if shard in (None, each.endpoint)]
     rows, unmeasured = tenancy.usage(state, shard), tenancy.unmeasured(state, shard)
@@ -78,7 +79,7 @@ def _show(rows: list[tenancy.Usage], limit: int, window: float) -> None:
 @fleet_options()
 def tenants(settings: Settings, name: str | None, shard: str | None, affected: bool, as_json: bool) -> None:
     """The tenants, or those whose name holds NAME, with each one's shard. A dead shard's are remembered."""
-    state = with_fleet(settings, lambda access: Monitor(access).once())
+    state, _ = look(settings)
     require_shard(state, shard)
     findings = {row: finding.code for finding in reversed(state.findings) for row in tenancy.affected(state, finding)}
     rows = list(findings) if affected else tenancy.everyone(state)

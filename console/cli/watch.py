@@ -11,17 +11,17 @@ import click
 from console.cli import output
 from console.cli.options import NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
 from console.graph import names
+from console.record import lists
 from console.settings import paths
 from console.settings.access import Access
 from console.settings.resolve import Settings
-from console.store import relay_status
-from console.store.shard_memory import Mark, ShardMemory
+from console.store import manifests, relay_status
+from console.store.fleet_record import FleetRecord
 from console.support import files, text
 from console.support.command import Command
 from console.watch import doctor as checks
-from console.watch import incident, report
+from console.watch import events, incident, report
 from console.watch.monitor import Monitor
-from console.watch.saved_timeline import SavedTimeline
 from console.watch.state import Finding, FleetState, Graph, ShardState, ShardStatus
 from console.watch.where import locate
 from probes.errors import FleetError, InputError
@@ -97,15 +97,33 @@ def _findings(found: Sequence[Finding]) -> None:
         output.labelled(report.details(finding, more=f"{Command('tenants', '--affected')} lists them"), indent=2)
 
 
-def _warn_if_outdated(settings: Settings) -> None:
-    from console.store import plan_history
+def look(settings: Settings, **options: Any) -> tuple[FleetState, FleetRecord]:
+    """Ask every source once. Return the state, and the fleet's record."""
 
-    doubt = plan_history.outdated_list(settings)
-    if doubt:
-        output.note(f"Beware: {doubt}")
+    async def once(access: Access) -> tuple[FleetState, FleetRecord]:
+        monitor = Monitor(access)
+        return await monitor.once(**options), monitor.seen.view.record
+
+    state, record = with_fleet(settings, once)
+    say_which_list(state)
+    return state, record
 
 
-def _require_an_answer(state: FleetState) -> None:
+def say_which_list(state: FleetState) -> None:
+    if state.newer_list and set(state.newer_list) == set(state.endpoints):
+        output.note(lists.following(state.newer_list))
+
+
+def _accept_losses(settings: Settings, shards: Sequence[str]) -> None:
+    from console.backup import ownership
+    from console.change import record_commands
+
+    opinions = ownership.opinions_in(list(manifests.readable(settings.backup_dir))) if settings.backup_dir else []
+    for words in with_fleet(settings, lambda access: record_commands.accept_losses(access, shards, opinions)):
+        output.note(words)
+
+
+def require_an_answer(state: FleetState) -> None:
     no_shard_known = all(shard.state is ShardState.UNKNOWN for shard in state.shards)
     if no_shard_known and not any(source.ok for source in state.sources):
         raise FleetError("no source answered", f"Run {Command('doctor')}.")
@@ -122,12 +140,13 @@ def status(
     settings: Settings, check: bool, markdown: bool, accept_loss: tuple[str, ...], sample: float, as_json: bool
 ) -> None:
     """Health, shards, and what is wrong."""
-    ShardMemory(settings).mark(accept_loss, Mark.SETTLED)
-    state = with_fleet(settings, lambda access: Monitor(access).once(sample=sample))
+    if accept_loss:
+        _accept_losses(settings, accept_loss)
+    state, record = look(settings, sample=sample)
     if as_json:
         output.emit_json(report.status_json(state))
     elif markdown:
-        output.write(incident.summary(state, SavedTimeline(settings).read()).rstrip())
+        output.write(incident.summary(state, events.timeline(settings, record, state)).rstrip())
     else:
         _show_status(state, check=check)
     if state.inventory.unplaced:
@@ -135,7 +154,7 @@ def status(
         output.note(f"{unplaced:,} graphs were not checked for placement; {Command('graphs')} checks all.")
     if check:
         sys.exit(_PLUGIN_CODES[state.health])
-    _require_an_answer(state)
+    require_an_answer(state)
 
 
 def _headline(state: FleetState, *, check: bool) -> str:
@@ -181,8 +200,8 @@ def _show_status(state: FleetState, *, check: bool) -> None:
 @fleet_options()
 def shards(settings: Settings, endpoint: str | None, faults: bool, sample: float, as_json: bool) -> None:
     """The shards, or one with its findings."""
-    state = with_fleet(settings, lambda access: Monitor(access).once(sample=sample, placing_s=0))
-    _require_an_answer(state)
+    state, _ = look(settings, sample=sample, placing_s=0)
+    require_an_answer(state)
     require_shard(state, endpoint)
     shown = [shard for shard in state.shards if endpoint in (None, shard.endpoint)]
     if faults:
@@ -212,7 +231,7 @@ def graphs(
     settings: Settings, shard: str | None, tenant: str | None, misplaced: bool, sort: str, as_json: bool
 ) -> None:
     """The graphs, with their tenant, size and owner."""
-    state = with_fleet(settings, lambda access: Monitor(access).once(sizes=True, placing_s=math.inf))
+    state, _ = look(settings, sizes=True, placing_s=math.inf)
     require_shard(state, shard)
     unlisted = [each.endpoint for each in state.shards if each.graphs is None and shard in (None, each.endpoint)]
     found = _chosen_graphs(state, shard, tenant, misplaced=misplaced)
@@ -252,7 +271,8 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
     if (graph is None) == (tenant is None):
         raise click.UsageError("give a GRAPH or --tenant")
     found = with_fleet(settings, lambda access: locate(access, graph, tenant))
-    _warn_if_outdated(settings)
+    if found.newer_list:
+        output.note(lists.following(found.newer_list))
     if as_json:
         output.emit_json(asdict(found))
         return
@@ -307,13 +327,11 @@ def _save_again(settings: Settings, shard: str, yes: bool) -> checks.Check:
 
 
 async def _write_test(access: Access) -> list[checks.Check]:
-    from console.change.write_test import prove_it_can_write
+    from console.change.write_test import try_every_shard
 
-    results = []
-    for shard in await access.endpoints():
-        try:
-            await prove_it_can_write(access, shard)
-            results.append(checks.Check(f"write to {shard}", checks.CheckResult.OK, "it reached the disk"))
-        except FleetError as error:
-            results.append(checks.Check(f"write to {shard}", checks.CheckResult.FAILED, str(error)))
-    return results
+    return [
+        checks.Check(f"write to {shard}", checks.CheckResult.FAILED, str(error))
+        if error
+        else checks.Check(f"write to {shard}", checks.CheckResult.OK, "it reached the disk")
+        for shard, error in (await try_every_shard(access)).items()
+    ]

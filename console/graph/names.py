@@ -1,5 +1,9 @@
 """The names of fleetctl's own graphs on a shard, and advice on a name that is not found."""
 
+import hashlib
+import re
+from typing import NamedTuple
+
 from console.support.command import Command
 
 RESERVED = "__fleetctl_"  # our own graphs: never moved, counted or called misplaced
@@ -30,3 +34,32 @@ def how_to_check(graph: str) -> str:
     if graph.startswith(("tenant__", "__")):
         return listing
     return f"{listing} If it is a tenant, {Command('where', '--tenant', graph)} gives the name of its graph."
+
+
+def is_a_tenants(graph: str) -> bool:
+    """Return whether it is neither fleetctl's own nor one that the platform shares, such as __commons__."""
+    return not graph.startswith("__")
+
+
+RECORD_PREFIX = f"{RESERVED}record."
+
+
+class RecordName(NamedTuple):
+    """The name of a shard's record says which fleet, address and disk it is for, so a listing shows all three."""
+
+    fleet: str
+    place: str  # a hash of the shard's address
+    disk: str
+
+    @classmethod
+    def of(cls, graph: str) -> "RecordName | None":
+        found = re.fullmatch(r"([0-9a-f]+)\.([0-9a-f]+)\.([0-9a-f]+)", graph.removeprefix(RECORD_PREFIX))
+        return cls(*found.groups()) if found and graph.startswith(RECORD_PREFIX) else None
+
+    @property
+    def graph(self) -> str:
+        return RECORD_PREFIX + ".".join(self)
+
+
+def place_of(address: str) -> str:
+    return hashlib.sha256(address.encode(errors="replace")).hexdigest()[:8]

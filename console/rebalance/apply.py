@@ -12,7 +12,7 @@ from console.change.throttle import Limits
 from console.rebalance.clients import gateway_side
 from console.rebalance.mover import Mover, open_mover
 from console.rebalance.plan import Plan
-from console.rebalance.writers import STILL_PAUSED, Writers
+from console.rebalance.writers import Writers
 from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import audit, open_plans
@@ -21,7 +21,7 @@ from console.store.stage import Clients, PlanPhase, Switch
 from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
-from console.support.shell import Hook, without
+from console.support.shell import STILL_PAUSED, Hook, without
 from probes.errors import FleetError, describe
 from probes.tasks import to_the_end
 

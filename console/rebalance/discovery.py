@@ -12,6 +12,7 @@ from console.change.session import Session, survey
 from console.rebalance import dialling
 from console.rebalance import plan as plans
 from console.rebalance.plan import Plan
+from console.record import lists
 from console.settings.access import Access
 from console.store import open_plans, relay_status
 from console.store.open_plans import OpenPlan
@@ -82,7 +83,8 @@ async def journal_of(access: Access, plan: Plan) -> tuple[ReplicatedJournal, lis
 async def _fleet(access: Access) -> AsyncIterator[Session]:
     shards: Sequence[str] = ()
     with contextlib.suppress(FleetError):  # with no fleet configured, this account's own plans can still be found
-        shards = await access.endpoints()
+        found = await lists.look_up(access)
+        shards = (*found.in_use, *found.given)
     async with survey(access, shards) as opened:
         yield opened
 

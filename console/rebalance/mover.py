@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar, Unpack
 
-from console.change import drained, lost_shards, remembering, replicated_journal, target_use
+from console.change import drained, lost_shards, replicated_journal, target_use
 from console.change.operation import Operation, operation
 from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session, session
@@ -19,7 +19,8 @@ from console.rebalance.advice import Adviser
 from console.rebalance.clients import gateway_side, require_this_fleet
 from console.rebalance.execute import Executor
 from console.rebalance.plan import Plan
-from console.rebalance.writers import HOW_TO_RESUME, STILL_PAUSED
+from console.rebalance.recorded_list import RecordedList
+from console.rebalance.writers import HOW_TO_RESUME
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
 from console.settings.access import Access
@@ -31,8 +32,7 @@ from console.store.stage import Clients, PlanPhase, StageChanges, Switch
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
-from console.support.shell import Hook
-from probes import tasks
+from console.support.shell import STILL_PAUSED, Hook
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -50,6 +50,7 @@ class Mover:
     def __init__(self, plan: Plan, path: Path, session: Session, journal: ReplicatedJournal) -> None:
         self.plan, self.path, self.session, self.journal = plan, path, session, journal
         self.access, self._consent = session.access, session.consent
+        self._recorded_list = RecordedList(plan, session)
         self._reviewed = False
         self._news: list[str] = []
         self._todo: list[Move] | None = None  # once the step has passed its checks
@@ -63,9 +64,14 @@ class Mover:
         self._news += book.news()
 
     async def advance(self, **changes: Unpack[StageChanges]) -> None:
-        """Move the journal on, and tell `status` and the console."""
+        """Move the journal on, and tell `status`, the console and the fleet's record."""
         await self.journal.advance(**changes)
         self._publish()
+        await self._record_the_list()
+
+    async def _record_the_list(self) -> None:
+        if self._recorded_list.follow(self.journal.stage):
+            await self.session.record.share()
 
     def _publish(self) -> None:
         stage, plan, state_dir = self.journal.stage, self.plan, self.access.settings.state_dir
@@ -328,7 +334,7 @@ class Mover:
             if self._todo is not None and self.session.lost:
                 self._list_losses(self._todo, step.outcome)
             if self._todo is not None and self.journal.stage.phase.finished:
-                await tasks.each(self.session.shards.values(), remembering.note_what_it_holds, limit=16)
+                self._recorded_list.note_what_has_moved()
             if self._todo is not None and self.journal.stage.closed and not await self._clients_need_the_relay():
                 if self.journal.stage.relay:
                     await self.journal.advance(relay=None)
@@ -371,10 +377,12 @@ class Mover:
             await self.session.attach()
             await self.review()
         book, self._reviewed = self.journal, False
+        await self._recorded_list.begin(book.stage)
         await running.announce({move.graph for move in self._moves()}, own_plan=book.id)
         await book.begin(self.session.shards, **changes)
         if changes:
             self._publish()
+            await self._record_the_list()
         if book.stage.lost != self.session.lost:
             await book.advance(lost=self.session.lost)
         for move, record in book.records.items():

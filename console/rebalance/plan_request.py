@@ -4,13 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from console.record import lists
 from console.rules.consent import Consent
 from console.settings.access import Access
 from console.settings.resolve import require_sound
 from console.support import files
 from console.support.command import Command
-from probes.errors import FleetError, InputError
+from probes.errors import InputError
 from probes.placement import PlacementMode
+
+_NAME_IT = "name it with --from"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,14 +50,12 @@ async def lists_for(access: Access, request: PlanRequest) -> tuple[tuple[str, ..
     """The old list and the new. Refuses a request that makes no sense for this fleet."""
     if access.settings.placement is PlacementMode.HRW:
         _require_possible_under_hrw(request)
-    old = tuple(dict.fromkeys(request.start or await access.endpoints()))
+    old = tuple(dict.fromkeys(request.start or (await lists.look_up(access)).for_writing(_NAME_IT)))
     new = _new_list(old, request)
     require_sound(old)
     require_sound(new)
     if set(old) == set(new) and not (request.moves or request.balance):
         raise InputError("the new list has the same shards as the present one", "Order does not affect placement.")
-    if not request.start:
-        await _require_the_gateways_list(access, old)
     for name in request.moves.values():
         if name not in new:
             raise InputError(files.unknown(name, new, "shard"), "Spell it as the list does, or --add it.")
@@ -85,16 +86,3 @@ def _new_list(old: tuple[str, ...], request: PlanRequest) -> tuple[str, ...]:
     if not new:
         raise InputError("the new list would be empty", "Keep or add at least one shard.")
     return new
-
-
-async def _require_the_gateways_list(access: Access, old: tuple[str, ...]) -> None:
-    if not (access.gateway and access.settings.endpoints):
-        return
-    try:
-        theirs = await access.gateway_list() or old
-    except FleetError:
-        return  # cleanup will insist on hearing from it
-    if set(theirs) != set(old):
-        raise FleetError(
-            "our list differs from the gateway's", f"See {Command('doctor')}, or name the list with --from."
-        )

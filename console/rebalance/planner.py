@@ -19,6 +19,7 @@ from console.store import audit
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Report
+from probes import tasks
 from probes.errors import FleetError
 from probes.placement import PlacementMode
 
@@ -45,7 +46,8 @@ async def make_plan(
 
 
 async def _plan_on(opened: Session, request: PlanRequest, old: tuple[str, ...], new: tuple[str, ...]) -> Plan:
-    await opened.require_standalone()
+    await tasks.both(opened.require_standalone(), opened.record.read())
+    opened.record.require_no_strangers(opened.shards)
     graph_sizes = GraphSizes(opened)
     plan = _blank_plan(opened, request, old, new)
     if plan.by_hrw:

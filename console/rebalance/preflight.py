@@ -12,7 +12,7 @@ from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.content import Content, compute
 from console.graph.move import End, Move
-from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, RESERVED
+from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, RECORD_PREFIX, RESERVED
 from console.rebalance.graph_sizes import GraphSizes
 from console.rebalance.plan import Plan, Preflight
 from console.rules import room
@@ -111,7 +111,9 @@ class _Checker:
             return
         arriving = [move for move in plan.moves if move.target == shard.endpoint]
         sizes = {move.graph: self._memory_of(move) for move in arriving}
-        own_graphs = (lock.stem(), PLAN_PREFIX + plan.id, PULSE_PREFIX + plan.id)
+        own_graphs = [lock.stem(), PLAN_PREFIX + plan.id, PULSE_PREFIX + plan.id]
+        if self._session.access.settings.record and not self._session.record.view.is_intact(shard.endpoint):
+            own_graphs.append(RECORD_PREFIX)
         with shard.asking():
             share = await shard.memory.tightest(sizes | dict.fromkeys(own_graphs, 0))
         if share and share.is_over:

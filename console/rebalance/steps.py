@@ -83,4 +83,5 @@ async def forget(access: Access, plan: Plan) -> list[str]:
             operation(opened, "rebalance abort --forget", plan=plan.id),
         ):
             await replicated_journal.remove_witnesses(opened, plan.id)
+            opened.record.release(plan.shards)
     return list(opened.lost)

@@ -7,7 +7,6 @@ from console.rebalance.plan import Plan
 from console.support.shell import Hook, hook
 from probes.errors import InputError
 
-STILL_PAUSED = "THE WRITERS ARE STILL PAUSED"
 HOW_TO_RESUME = "If the context has no resume command, add --resume COMMAND, or resume them yourself and add --done."
 NAMES = ("pause", "switch", "resume")
 

@@ -16,13 +16,15 @@ from console.change.throttle import Limits
 from console.graph import diff
 from console.graph.merge import MergeResult, Winner
 from console.graph.move import End, Move
+from console.record import lists
 from console.repair.find_strays import PlanHandling, StrayFinder
 from console.rules.consent import Consent
 from console.rules.judge import judge_stray
 from console.rules.verdict import SetAside
 from console.settings.access import Access
 from console.settings.resolve import require_sound
-from console.store import open_plans, plan_history, relay_status
+from console.store import open_plans, relay_status
+from console.store.fleet_record import Cause
 from console.store.journal import Journal
 from console.store.stage import Clients, PlanPhase
 from console.support import files, text
@@ -82,17 +84,12 @@ async def repair(
     settings, started = access.settings, time.monotonic()
     if request.change:
         settings.require_writable()
-    shards = await access.endpoints()
+    found = await lists.look_up(access)
+    shards, consent = found.given, replace(request.consent, command=request.command())
     require_sound((*dict.fromkeys(shards), *(name for name in request.also if name not in shards)))
-    if set(await access.gateway_list() or shards) != set(shards):
-        cause = (
-            "refused: our list of shards differs from the gateway's, so it is unclear where clients look for each graph"
-        )
-        raise FleetError(cause, f"See {Command('doctor')}.")
-    consent = replace(request.consent, command=request.command())
-    doubt = None if consent.clients is Clients.OLD else plan_history.outdated_list(settings, "add --clients old")
-    if doubt and request.change:
-        raise doubt
+    is_outdated = found.is_outdated and not found.gateway and consent.clients is not Clients.OLD
+    if found.gateway or (is_outdated and request.change):
+        found.for_writing("add --clients old")
     involved = dict.fromkeys((*shards, *request.also, *consent.lost))
     try:
         async with session(
@@ -102,14 +99,16 @@ async def repair(
     except ShardsDown as error:
         error.offer_to_go_on(consent)
         raise
-    if doubt:
-        result.outcome.notes.append(f"Beware: {doubt}")
+    if is_outdated:
+        result.outcome.notes.append(
+            f"Beware: {lists.OUT_OF_DATE}. {lists.how_to_update(found.in_use, 'add --clients old')}"
+        )
     result.outcome.seconds = time.monotonic() - started
     return result
 
 
 async def _report(opened: Session, shards: tuple[str, ...], request: RepairRequest) -> RepairResult:
-    await tasks.both(opened.require_standalone(), opened.examine())
+    await tasks.together([opened.require_standalone(), opened.examine(), opened.record.read()])
     async with replicated_journal.open_journals(opened, writing=False) as books:
         return await _Repairer(opened, books, shards, request, Outcome("repair")).report()
 
@@ -122,8 +121,6 @@ async def _repair(opened: Session, shards: tuple[str, ...], request: RepairReque
         result = await _Repairer(opened, books, shards, request, running.outcome).repair()
         running.details["graphs"] = sorted({case.graph for case in result.cases})
         running.details["conflicts"] = {case.graph: case.conflicts[:100] for case in result.cases if case.conflicts}
-    if request.consent.clients is Clients.OLD:
-        plan_history.note_clients_went_back(opened.access.settings)
     return result
 
 
@@ -173,12 +170,38 @@ class _Repairer:
 
     async def repair(self) -> RepairResult:
         opened, outcome, todo = self._session, self._outcome, await self._find()
+        await self._record_the_list()
         if todo:
             await self._repair_all(todo)
-        for name in opened.living(self._request.also):
-            if name not in self._shards:
-                outcome.notes.append(await drained.advice_on_stopping(opened, name, self._shards, todo, outcome))
+        drained_shards = [name for name in opened.living(self._request.also) if name not in self._shards]
+        for name in drained_shards:
+            outcome.notes.append(await drained.advice_on_stopping(opened, name, self._shards, todo, outcome))
+        if outcome.ok and not self._leaves_a_plan_open:
+            self._release(drained_shards)
+        opened.record.note_listings()
         return self._result()
+
+    @property
+    def _leaves_a_plan_open(self) -> bool:
+        return PlanHandling.LEAVE in self._finder.handling.values()
+
+    async def _record_the_list(self) -> None:
+        """To repair by a list is to say that clients use it. It is recorded once each shard that it drops is seen."""
+        opened, keeper = self._session, self._session.record
+        keeper.require_no_strangers(opened.shards)
+        keeper.begin(self._shards, gone=opened.lost)
+        leaving = set(keeper.record.in_force.shards) - set(self._shards)
+        if leaving <= {*opened.shards, *opened.lost} and not self._leaves_a_plan_open:
+            keeper.put_in_force(self._shards, dropped=sorted(leaving.intersection(opened.lost)))
+        await keeper.write()
+
+    def _release(self, drained_shards: list[str]) -> None:
+        keeper = self._session.record
+        for name in drained_shards:
+            incident = keeper.record.entry(name).incident
+            if incident and incident.cause is Cause.DROPPED and keeper.view.is_intact(name):
+                keeper.settle(name, "a repair has moved its graphs")
+        keeper.release(drained_shards)
 
     def _result(self) -> RepairResult:
         self._report_on_lost_shards(self._strays)
@@ -224,13 +247,6 @@ class _Repairer:
         gone, notes = lost_shards.gone_with_lost_shards(self._session, accounted_for=())
         self._outcome.lost |= gone
         self._outcome.notes += notes
-        if gone:
-            restore = Command("snapshot", "restore", self._session.access.settings.backup_dir or "BACKUP_DIR")
-            for name in self._session.lost:
-                restore = restore.plus("--lost", name)
-            self._outcome.notes.append(
-                f"Repair cannot bring lost graphs back. Start an empty engine in that shard's place, and run {restore}."
-            )
 
     # Repairing
 

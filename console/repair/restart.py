@@ -1,7 +1,10 @@
 """Restarting a dead shard's engine, with the operator's own command."""
 
+from console.change import record_commands
+from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.store import audit
+from console.store.fleet_record import RecordedEvent
 from console.support import files, shell
 from console.support.command import Command
 from console.watch.state import FleetState, ShardState
@@ -46,11 +49,15 @@ def command_for(settings: Settings, endpoint: str) -> shell.Hook:
     return shell.hook("restart", settings.commands["restart"], variables, timeout=shell.TIMEOUT_S)
 
 
-async def restart(settings: Settings, endpoint: str, command: shell.Hook, secret: str) -> None:
-    with audit.change(settings, "restart", shard=endpoint):
-        try:
-            await command()
-        except FleetError as error:
-            raise FleetError(
-                shell.without([secret], error.cause), "Check that command, and the shard's host."
-            ) from None
+async def restart(access: Access, endpoint: str, command: shell.Hook) -> None:
+    events: list[RecordedEvent] = []
+    try:
+        with audit.change(access.settings, "restart", events.append, shard=endpoint):
+            try:
+                await command()
+            except FleetError as error:
+                cause = shell.without([access.credentials.secret], error.cause)
+                raise FleetError(cause, "Check that command, and the shard's host.") from None
+    finally:
+        if events:
+            await record_commands.add_events(access, events)

@@ -17,7 +17,7 @@ from probes.placement import COMMONS
 EXPORT_MEMORY_FACTOR = 32  # what an export costs its engine for a moment, over its size
 EXPORT_PER_MEMORY = 3  # an export's size over the graph's: properties appear as integers, and again in the ledger
 SMALL_EXPORT = 4_000_000  # up to this, an export needs no room
-OWN_GRAPHS = 3  # on each shard of a plan: a lock and two witnesses
+OWN_GRAPHS = 4  # on each shard of a plan: the fleet's record, a lock and two witnesses
 
 # What 2.23 counts for a row, beside its ids and properties.
 _NODE_BYTES = 64

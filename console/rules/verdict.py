@@ -28,7 +28,6 @@ class SetAside(enum.StrEnum):
 
     NEEDS_MERGE = "needs a merge"
     CONFLICTS = "has conflicts"
-    MAY_BE_DELETED = "a client may have deleted it"
     WHICH_LIST = "which list?"
     BOTH_COPIES_GONE = "both copies are gone"
     TARGET_IS_LOST = "the target is lost"

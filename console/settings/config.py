@@ -257,7 +257,7 @@ KEYS: dict[str, Reader] = {
     **dict.fromkeys(
         ("ca_file", "client_cert", "client_key", "backup_dir", *(f"{name}_file" for name in SECRETS)), _path
     ),
-    **dict.fromkeys(("affinity", "production", "read_only", "no_bell"), boolean),
+    **dict.fromkeys(("affinity", "production", "read_only", "no_bell", "record"), boolean),
     **dict.fromkeys(("interval", "gateway_interval", "inventory_interval", "timeout", "move_timeout"), _seconds),
     "placement": _placement,
     "max_snapshot": _size,

@@ -96,6 +96,7 @@ class Settings:
     production: bool = False
     read_only: bool = False
     no_bell: bool = False
+    record: bool = True  # whether commands keep the fleet's record on its shards
     interval: float = 2.0
     gateway_interval: float = 5.0
     inventory_interval: float = 120.0

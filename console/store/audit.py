@@ -2,14 +2,17 @@
 
 import contextlib
 import getpass
+import json
 import os
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from console.settings.resolve import Settings
+from console.store.fleet_record import LONGEST_EVENT, RecordedEvent
 from console.store.log import Log, LogInUse
 from console.support import files, text
 from probes.errors import describe
@@ -35,8 +38,15 @@ def _log(settings: Settings) -> Log:
     return Log(path(settings))
 
 
-def write(settings: Settings, action: str, outcome: str, **details: object) -> None:
-    entry = {"format": FORMAT, "at": text.timestamp(time.time()), "who": operator(), "context": settings.context}
+def write(settings: Settings, action: str, outcome: str, **details: object) -> dict[str, Any]:
+    now = time.time()
+    entry: dict[str, Any] = {
+        "format": FORMAT,
+        "at": text.timestamp(now),
+        "at_ms": int(now % 1 * 1000),  # the part of a second, which keeps events in order
+        "who": operator(),
+        "context": settings.context,
+    }
     with contextlib.closing(_log(settings)) as log:
         try:
             log.open(wait_s=_PATIENCE_S)
@@ -44,18 +54,22 @@ def write(settings: Settings, action: str, outcome: str, **details: object) -> N
             raise files.DiskError(
                 log.path, OSError("another fleetctl, perhaps a stopped one, keeps it locked")
             ) from None
-        log.append({**entry, "action": action, "outcome": outcome, **details})
+        entry |= {"action": action, "outcome": outcome, **details}
+        log.append(entry)
         log.sync()
+    return entry
 
 
 @contextlib.contextmanager
-def change(settings: Settings, action: str, **details: object) -> Iterator[dict[str, object]]:
+def change(
+    settings: Settings, action: str, tell: Callable[[RecordedEvent], None] = lambda _: None, /, **details: object
+) -> Iterator[dict[str, object]]:
     """The gate that every change to a fleet passes: refused when read-only, and logged before and after.
 
-    What the caller puts in the yielded dict joins the closing entry.
+    What the caller puts in the yielded dict joins the closing entry. `tell` is given both entries, as events.
     """
     settings.require_writable()
-    write(settings, action, "started", **details)
+    tell(as_event(write(settings, action, "started", **details)))
     result: dict[str, object] = {}
     outcome = "done"
     try:
@@ -65,7 +79,8 @@ def change(settings: Settings, action: str, **details: object) -> Iterator[dict[
         raise
     finally:
         with contextlib.suppress(files.DiskError):  # the opening entry stands, and the real error matters more
-            write(settings, action, "incomplete" if result.get("set_aside") else outcome, **{**details, **result})
+            outcome = "incomplete" if result.get("set_aside") else outcome
+            tell(as_event(write(settings, action, outcome, **{**details, **result})))
 
 
 def read(settings: Settings) -> list[dict[str, Any]]:
@@ -80,7 +95,16 @@ def row(entry: dict[str, Any]) -> list[str]:
     details = [
         f"{key} {text.some(list(value)) if isinstance(value, list | dict) else value}"
         for key, value in entry.items()
-        if value and key not in ("format", *COLUMNS)
+        if value and key not in ("format", "at_ms", *COLUMNS)
     ]
     *cells, outcome = (str(entry.get(key) or text.UNKNOWN) for key in COLUMNS)
     return [*cells, "; ".join([outcome, *details])]
+
+
+def as_event(entry: dict[str, Any]) -> RecordedEvent:
+    """Raises ValueError if the entry has no valid time."""
+    at, who, _, action, outcome = row(json.loads(json.dumps(entry)))  # the same, whether or not it was read back
+    severity = "info" if entry.get("outcome") in ("started", "done") else "warning"
+    subject, words = str(entry.get("shard") or "operator"), f"{who} ran {action}: {outcome}"
+    part = entry["at_ms"] / 1000 if isinstance(entry.get("at_ms"), int) else 0
+    return RecordedEvent(datetime.fromisoformat(at).timestamp() + part, who, subject, words[:LONGEST_EVENT], severity)

@@ -17,7 +17,8 @@ from console.graph.content import Content
 from console.store import manifests
 from console.store.archive import Archive, DamagedArchive
 from console.store.manifests import Manifest, Part
-from console.support import codec, files
+from console.support import codec, files, moments, text
+from console.support.command import Command
 from probes.errors import FleetError, InputError
 
 LISTS = "shards"
@@ -59,7 +60,13 @@ class BackupFolder:
     def named(self, backup: str) -> Manifest:
         paths = {path.stem: path for path in manifests.paths(self.path)}
         if backup not in paths:
-            raise InputError(files.unknown(backup, list(paths)[:5], "backup"), "`snapshot list DIR` shows them.")
+            listing = Command("snapshot", "list", self.path)
+            by_time = (
+                f" To restore from the last backup up to a time, give --at {text.quote(backup)}."
+                if moments.is_one(backup)
+                else ""
+            )
+            raise InputError(f"no backup has the id '{backup}'", f"{listing} shows the ids.{by_time}")
         return manifests.load(paths[backup])
 
     @contextlib.contextmanager
@@ -86,6 +93,15 @@ class BackupFolder:
             return codec.decode(list[SavedGraph], files.read_sealed(path, manifests.FORMAT).get("graphs"))
         except ValueError as error:
             raise files.Damaged(path, str(error)) from None
+
+    def last_saved(self, backups: Iterable[Manifest], shard: str) -> tuple[Part, set[str]] | None:
+        """Return a shard's newest part from before any loss, and the graphs that backups have had content of."""
+        for backup in backups:
+            part = backup.shards.get(shard)
+            if part and part.is_usable:
+                with contextlib.suppress(files.Damaged):
+                    return part, {*part.emptied, *(entry.graph for entry in self.entries(part) if entry.nodes)}
+        return None
 
     def file(self, entry: SavedGraph) -> Path:
         return self.store.folder / Path(entry.file).name

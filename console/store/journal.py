@@ -1,7 +1,6 @@
 """What a rebalance meant to do and has seen: JSON lines, appended, each replacing the last for its subject."""
 
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Self, Unpack
@@ -48,13 +47,6 @@ class Journal:
             advice = "Move it aside and run the step again: the shards keep a copy of it."
             raise FleetError(f"the journal {self.path} is damaged at line {number}", advice) from None
         return self
-
-    def steps(self) -> Iterator[tuple[Move, Record, Decision | None]]:
-        """Every record that it has held, oldest first, with any decision that came with it. `load` it first."""
-        for entry in self._log.read():
-            if "move" in entry:
-                decision = codec.decode(Decision, entry["decision"]) if "decision" in entry else None
-                yield Move(*entry["move"]), codec.decode(Record, entry["record"]), decision
 
     async def __aenter__(self) -> Self:
         """Open for writing, which one process may do at a time."""

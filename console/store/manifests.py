@@ -3,14 +3,15 @@
 import contextlib
 import math
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 
+from console.store import witness_format
+from console.store.fleet_record import FleetRecord
 from console.support import codec, files, text
 from console.support.numbers import DAY_S
-from probes.errors import FleetError
 
 FORMAT = 1
 FOLDER = "backups"
@@ -21,7 +22,6 @@ CLOCK_SLACK_S = 300
 class BackupAge:
     folder: str
     whole_at: Mapping[str, float | None] = field(default_factory=dict)  # when each shard was last saved whole
-    error: str | None = None
 
     @property
     def lacking(self) -> list[str]:
@@ -47,6 +47,10 @@ class Part:
     after_a_loss: bool = False  # it had lost what the backup before has of it
     may_be_short: bool | None = None  # the engine may have left evicted nodes out of its exports. None if not recorded
     notes: tuple[str, ...] = ()
+    disk: str = ""  # this and the next two are from the fleet's record
+    counter: int = 0
+    settled: int = 0
+    emptied: tuple[str, ...] = ()  # graphs that are empty, and that an earlier backup had content of
 
     @property
     def is_usable(self) -> bool:
@@ -70,6 +74,26 @@ class Manifest:
     endpoints: tuple[str, ...]  # the list that clients used
     affinity: str | None = None  # the groups, or None without affinity
     shards: Mapping[str, Part]
+    fleet: tuple[str, ...] = ()  # its id, if its shards kept a record
+    list_number: int = 0  # of the list in force in that record
+    record: str = ""  # a copy of the record, less its events, squeezed
+
+    def fleet_record(self) -> FleetRecord:
+        """Return the copy that it keeps. It is blank if there is none."""
+        with contextlib.suppress(ValueError):
+            return codec.decode(FleetRecord, witness_format.expand(self.record))
+        return FleetRecord()
+
+    @property
+    def origin(self) -> tuple[str, ...]:
+        """Its fleet's id, or failing that, a name for its list."""
+        return self.fleet or (files.name_for(repr(sorted(self.endpoints))),)
+
+    def is_of(self, fleet: Collection[str], addresses: Collection[str]) -> bool:
+        """Return whether it is of the fleet with that id. Where either has no id, their addresses decide."""
+        if self.fleet and fleet:
+            return not set(self.fleet).isdisjoint(fleet)
+        return not self.shards.keys().isdisjoint(addresses)
 
     @property
     def is_whole(self) -> bool:
@@ -89,10 +113,11 @@ def load(path: Path) -> Manifest:
         raise files.Damaged(path, str(error)) from None
 
 
-def readable(folder: Path) -> Iterator[Manifest]:
+def readable(folder: Path, before_each: Callable[[], None] = lambda: None) -> Iterator[Manifest]:
     """Newest first, less any that are damaged."""
     found = []
     for path in paths(folder):
+        before_each()
         with contextlib.suppress(files.Damaged):
             found.append(load(path))
     return iter(newest_first(found))
@@ -151,23 +176,14 @@ def latest_times(backups: Sequence[Manifest]) -> dict[str, float]:
     return times
 
 
-def newest_whole(folder: Path, shards: Collection[str]) -> dict[str, Manifest]:
-    """For each of these shards, the newest backup that has all of it, if there is one."""
-    found: dict[str, Manifest] = {}
-    for manifest in readable(folder):
-        for shard, part in manifest.shards.items():
-            if part.is_whole and shard in shards:
-                found.setdefault(shard, manifest)
-        if len(found) == len(shards):
-            break
-    return found
+def of_its_owner(backups: Sequence[Manifest]) -> Manifest | None:
+    """Return the backup that says whose folder this is: the newest that has a fleet's id, or else the newest."""
+    return next((backup for backup in backups if backup.fleet), backups[0] if backups else None)
 
 
-def age(folder: Path, shards: Collection[str]) -> BackupAge:
-    """A fleet's backup is as old as that of its least lucky shard."""
-    try:
-        whole = newest_whole(folder, shards)
-    except FleetError as error:
-        return BackupAge(str(folder), error=error.cause)
-    times = {shard: whole[shard].started_at if shard in whole else None for shard in shards}
+def age(folder: Path, backups: Sequence[Manifest], shards: Collection[str]) -> BackupAge:
+    """A fleet's backup is as old as that of its least lucky shard. `backups` are newest first."""
+    times: dict[str, float | None] = dict.fromkeys(shards)
+    for backup in reversed(backups):
+        times |= {shard: backup.started_at for shard, part in backup.shards.items() if part.is_whole and shard in times}
     return BackupAge(str(folder), times)

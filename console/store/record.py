@@ -52,7 +52,6 @@ class Record:
     source_health: Health = Health.INTACT  # both since `turn`
     target_health: Health = Health.INTACT
     turn: int = 0  # the witnesses' count when this content was seen; 0 with no witness
-    nodes: int = 0  # that a restore brought back
     serial: int = 0  # of two versions of a record, the higher is the later
 
     # Questions
@@ -266,25 +265,18 @@ class Record:
             turn=came.turn,
         )
 
-    # A restore. The source is a saved version, and `turn` the sequence of the newest backup that the run knew of.
+    # A restore. The source is a saved version.
 
-    def as_wanted(self, file: str, turn: int) -> "Record":
-        return Record(archive=file, turn=turn, at=self.at, serial=self.serial)
-
-    def as_left_alone(self) -> "Record":
-        """The restore has settled that it gets nothing."""
-        return replace(self, phase=GraphPhase.GONE)
-
-    def as_restoring(self, file: str, turn: int, *, ancestor: str | None, fills: bool) -> "Record":
-        """`ancestor` is the older version that an earlier run restored. `fills` is for a graph with no content."""
-        return replace(self.as_wanted(file, turn), phase=GraphPhase.LOADING, previous=ancestor, created=fills)
+    def as_restoring(self, file: str, *, fills: bool) -> "Record":
+        """`fills` is for a graph with no content."""
+        return Record(GraphPhase.LOADING, archive=file, created=fills, at=self.at, serial=self.serial)
 
     def as_written(self, target: Fingerprint) -> "Record":
         """The shard has it all, though perhaps not on disk."""
         return replace(self, target=target)
 
-    def as_restored(self, saved: Fingerprint, target: Fingerprint, file: str, turn: int, nodes: int) -> "Record":
-        return replace(self.as_wanted(file, turn), phase=GraphPhase.VERIFIED, source=saved, target=target, nodes=nodes)
+    def as_restored(self, saved: Fingerprint, target: Fingerprint, file: str) -> "Record":
+        return Record(GraphPhase.VERIFIED, saved, target, file, at=self.at, serial=self.serial)
 
     # What leaves the move where it is
 

@@ -1,48 +1,25 @@
-"""What this account remembers of each shard between runs: one record, in one file.
+"""What this account last saw of each shard, in one file for each.
 
-A shard that is down cannot say what it held, and one that comes back on an empty disk does not say so.
-All of it is only an aid, so a record that cannot be read or written stops no command.
+A shard that is down cannot say what it held. All of this is only an aid to watching: it may raise a finding, and never
+decides what is written. So a file that cannot be read or written stops no command.
 """
 
 import contextlib
-import enum
-import functools
-import hashlib
 import json
-import os
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from console.settings.resolve import Settings
+from console.store.fleet_record import Incident
 from console.support import codec, files
 
-FORMAT = 1
+FORMAT = 2
+RECENT_S = 3600  # for which a graph that has gone is named
 _MOST_GONE = 1000
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError)
-
-
-class Mark(enum.StrEnum):
-    """Something that happened to a shard's data, and that no later look at the shard would show."""
-
-    MOVED = "moved"  # we deleted graphs there that another shard has
-    LOST = "lost"  # it was found to have lost its graphs, or a restore of it began
-    CONFIRMED = "confirmed"  # a backup, a restore or its engine showed that loss. Node counts cannot overturn it
-    EVICTED = "evicted"  # its engine has evicted data, which a checkpoint erases
-    UNSAVED = "unsaved"  # its checkpoints had stopped, and those since may have left graphs out
-    SAVED_AGAIN = "saved-again"  # we had its engine write every graph to its disk
-    SETTLED = "settled"  # they were restored, or given up
-
-
-@dataclass(frozen=True)
-class GraphSample:
-    """A few of a shard's graphs, from when it last looked sound."""
-
-    at: float
-    graphs: int  # that it had in all
-    nodes: Mapping[str, int | None]  # by graph. None where they were not counted
 
 
 @dataclass(frozen=True)
@@ -59,154 +36,113 @@ class CheckpointWatch:
 
 
 @dataclass(frozen=True)
-class ShardRecord:
+class LastSeen:
     format: int = FORMAT
-    shard: str = ""
     listed_at: float = 0
+    settled: int = 0  # in the shard's entry in the fleet's record, when it was listed
     graphs: tuple[str, ...] = ()  # as of then, less fleetctl's own
-    sample: GraphSample | None = None
-    marks: Mapping[str, float] = field(default_factory=dict)  # when each was last made
-    backup: str | None = None  # the folder that it was last backed up to
+    filled: tuple[str, ...] = ()  # those that were counted, and had nodes
+    empty: tuple[str, ...] = ()  # those that were counted, and had none
+    gone: tuple[str, ...] = ()  # those that clients have deleted lately
+    gone_at: float = 0
+    suspected: Incident | None = None  # a loss that only watching has seen
+    is_erased: bool = False  # that loss is an eviction, after which the engine made a checkpoint by itself
     checkpoints: CheckpointWatch | None = None
-    gone: tuple[str, ...] = ()  # the latest graphs that one listing had and the next did not
-
-    def as_listed(self, graphs: Iterable[str], at: float) -> "ShardRecord":
-        listed = set(graphs)
-        gone = [graph for graph in (*self.gone, *self.graphs) if graph not in listed]
-        return replace(self, listed_at=at, graphs=tuple(sorted(listed)), gone=tuple(gone[-_MOST_GONE:]))
-
-    def marked_at(self, mark: Mark) -> float:
-        """0 for never."""
-        return self.marks.get(mark, 0)
+    unsaved_at: float = 0  # when its checkpoints had stopped, until every graph has been saved again
+    lost_at: float = 0  # of a loss that fleetctl 0.3.0 left open
+    backup: str | None = None  # the folder that fleetctl 0.3.0 last backed it up to
 
     @property
-    def has_an_open_loss(self) -> bool:
-        return self.marked_at(Mark.LOST) > self.marked_at(Mark.SETTLED)
+    def nodes(self) -> dict[str, int | None]:
+        """By graph: 1 if it had any, 0 if it had none, and None if it was not counted."""
+        return {**dict.fromkeys(self.graphs), **dict.fromkeys(self.filled, 1), **dict.fromkeys(self.empty, 0)}
 
-    @property
-    def lost_by_eviction(self) -> bool:
-        is_the_latest_loss = self.marked_at(Mark.EVICTED) >= self.marked_at(Mark.LOST)
-        is_open = self.has_an_open_loss and self.sample is not None and self.sample.at < self.marked_at(Mark.LOST)
-        return is_the_latest_loss and is_open
+    def recently_gone(self, now: float) -> tuple[str, ...]:
+        return self.gone if now - self.gone_at < RECENT_S else ()
 
-    @property
-    def may_have_unsaved_graphs(self) -> bool:
-        return self.marked_at(Mark.UNSAVED) > max(self.marked_at(Mark.SAVED_AGAIN), self.marked_at(Mark.SETTLED))
+    def as_listed(self, nodes: Mapping[str, int | None], at: float, gone: Iterable[str] = ()) -> "LastSeen":
+        """A graph that was not counted this time is taken to have whatever it had."""
+        filled, newly_gone = set(self.filled), tuple(gone)
+        still_gone = [graph for graph in dict.fromkeys((*self.recently_gone(at), *newly_gone)) if graph not in nodes]
+        return replace(
+            self,
+            listed_at=at,
+            graphs=tuple(sorted(nodes)),
+            filled=tuple(sorted(graph for graph, n in nodes.items() if n or (n is None and graph in filled))),
+            empty=tuple(sorted(graph for graph, count in nodes.items() if count == 0)),
+            gone=tuple(still_gone[-_MOST_GONE:]),
+            gone_at=at if newly_gone else self.gone_at,
+        )
 
-    @property
-    def has_a_confirmed_loss(self) -> bool:
-        return self.marked_at(Mark.CONFIRMED) > self.marked_at(Mark.SETTLED)
+    def as_restored(self, graphs: Collection[str]) -> "LastSeen":
+        if self.suspected is None or set(self.suspected.owed).isdisjoint(graphs):
+            return self
+        owed = tuple(graph for graph in self.suspected.owed if graph not in graphs)
+        return replace(self, suspected=replace(self.suspected, owed=owed) if owed else None)
+
+    def as_settled(self, settled: int) -> "LastSeen":
+        """After a restore, or an accepted loss, nothing that was seen before is a reason for alarm."""
+        return LastSeen(settled=settled, checkpoints=self.checkpoints)
 
 
 class ShardMemory:
-    """Its methods block. Marks are kept in the backup folder too, where other accounts see them."""
+    """Its methods block."""
 
-    def __init__(self, settings: Settings, backup_folder: Path | None = None) -> None:
-        self._settings = settings
-        self._folder = settings.state_dir / "shards"
-        self._backup_folder = backup_folder or settings.backup_dir
+    def __init__(self, settings: Settings) -> None:
+        self._context, self._folder = settings.context, settings.state_dir / "shards"
 
-    def recall(self, shard: str) -> ShardRecord:
-        record = self._read(shard)
-        folder = self.backup_folder_of(record)
-        shared = _marks_in(folder, shard) if folder else {}
-        later = {mark: at for mark, at in shared.items() if at > record.marks.get(mark, 0)}
-        return replace(record, marks={**record.marks, **later}) if later else record
+    def recall(self, shard: str) -> LastSeen:
+        with contextlib.suppress(*_UNREADABLE):
+            document = json.loads(self._path(shard).read_bytes())
+            if document["format"] in (1, FORMAT):
+                return codec.decode(LastSeen, _from_format_1(document) if document["format"] == 1 else document)
+        return LastSeen()
 
-    def backup_folder_of(self, record: ShardRecord) -> Path | None:
-        return self._backup_folder or (Path(record.backup) if record.backup else None)
-
-    def update(self, shard: str, change: Callable[[ShardRecord], ShardRecord], *, durable: bool = False) -> bool:
-        """Returns False if the record could not be written."""
+    def update(self, shard: str, change: Callable[[LastSeen], LastSeen], *, durable: bool = False) -> bool:
+        """Return False if the file could not be written."""
         try:
-            files.make_private_dir(self._folder)
-            folder = os.open(self._folder, os.O_RDONLY)
-        except OSError:
+            with files.alone_in(self._folder):  # the console, a monitor and a move may all be at it
+                changed = codec.encode(change(self.recall(shard)))
+                files.write_private(self._path(shard), json.dumps(changed).encode(), durable=durable)
+        except (OSError, files.DiskError):
             return False
-        try:
-            files.hold(folder)  # the console, a monitor and a move may all be at it
-            changed = codec.encode(change(self._read(shard)))
-            files.write_private(self._path(shard), json.dumps(changed).encode(), durable=durable)
-        except files.DiskError:
-            return False
-        finally:
-            os.close(folder)
         return True
 
-    def note_listing(self, shard: str, graphs: Iterable[str]) -> None:
-        self.update(shard, lambda record: record.as_listed(graphs, time.time()))
+    def note_listing(self, shard: str, nodes: Mapping[str, int | None], settled: int) -> None:
+        """For a command that has just changed or read the shard. It leaves what was seen before a suspected loss."""
 
-    def note_sample(self, shard: str, graphs: Collection[str], nodes: Mapping[str, int | None], at: float) -> bool:
-        """The shard looks sound, with these graphs. `nodes` are those of a few. False if it could not be noted."""
-        sample = GraphSample(at, len(graphs) - 1, nodes)
-        return self.update(shard, lambda record: replace(record.as_listed(graphs, at), sample=sample))
+        def listed(seen: LastSeen) -> LastSeen:
+            seen = seen.as_settled(settled) if settled > seen.settled else seen
+            return seen if seen.suspected else seen.as_listed(nodes, time.time())
 
-    def mark(self, shards: Iterable[str], mark: Mark) -> None:
-        now = time.time()
-        for shard in shards:
-            self.update(
-                shard, lambda record: replace(record, marks={**record.marks, mark: now}), durable=mark is not Mark.MOVED
-            )
-            folder = self.backup_folder_of(self._read(shard))
-            if folder and folder.is_dir() and mark is not Mark.MOVED:
-                with contextlib.suppress(files.DiskError):  # it may be read-only
-                    files.write_private(_mark_path(folder, shard, mark), repr(now).encode())
+        self.update(shard, listed)
 
     def _path(self, shard: str) -> Path:
         """Two fleets may name their shards alike."""
-        return self._folder / f"{_hashed(repr((self._settings.context, shard)))}.json"
-
-    def _read(self, shard: str) -> ShardRecord:
-        try:
-            record = codec.decode(ShardRecord, json.loads(self._path(shard).read_bytes()))
-        except _UNREADABLE:
-            return _from_separate_files(self._settings.state_dir, self._old_samples_path, shard)
-        return record if record.format == FORMAT else ShardRecord(shard=shard)
-
-    @functools.cached_property
-    def _old_samples_path(self) -> Path:
-        """Releases before 0.3 kept the whole fleet's samples in one file."""
-        settings = self._settings
-        fleet = _hashed(repr((settings.context, settings.gateway, sorted(settings.endpoints))))
-        return settings.state_dir / "seen" / f"{fleet}.json"
+        return self._folder / f"{files.name_for(repr((self._context, shard)))}.json"
 
 
-def _hashed(name: str) -> str:
-    return hashlib.sha256(name.encode(errors="replace")).hexdigest()[:16]
+def _from_format_1(document: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had a time for each kind of event, and the sizes of a few graphs."""
+    marks, sample = document["marks"], document["sample"] or {"at": 0, "nodes": {}}
+    lost, settled, unsaved = (marks.get(mark, 0) for mark in ("lost", "settled", "unsaved"))
+    is_open = lost > settled and (marks.get("confirmed", 0) > settled or sample["at"] < lost)
+    return document | {
+        "format": FORMAT,
+        "gone": [],
+        "filled": [graph for graph, nodes in sample["nodes"].items() if nodes and graph in document["graphs"]],
+        "lost_at": lost if is_open else 0,
+        "unsaved_at": unsaved if unsaved > max(settled, marks.get("saved-again", 0)) else 0,
+    }
 
 
-def _mark_path(folder: Path, shard: str, mark: Mark) -> Path:
-    return folder / "marks" / f"{_hashed(shard)}.{mark}"
+def open_loss_in(folder: Path, shard: str, lost_at: float) -> float:
+    """Return when fleetctl 0.3.0 found a loss that it left open, or 0. `lost_at` is this account's own word on that."""
 
-
-def _marks_in(folder: Path, shard: str) -> dict[str, float]:
-    marks: dict[str, float] = {}
-    for mark in Mark:
+    def marked_at(mark: str) -> float:
         with contextlib.suppress(*_UNREADABLE):
-            marks[mark] = float(_mark_path(folder, shard, mark).read_text())
-    return marks
+            return float((folder / "marks" / f"{files.name_for(shard)}.{mark}").read_text())
+        return 0
 
-
-def _from_separate_files(state_dir: Path, samples_path: Path, shard: str) -> ShardRecord:
-    """As releases before 0.3 kept it."""
-    record = ShardRecord(shard=shard, marks=_marks_in(state_dir, shard))
-    with contextlib.suppress(*_UNREADABLE):
-        listing = json.loads((state_dir / "holdings" / f"{_hashed(shard)}.json").read_bytes())
-        record = replace(record, listed_at=float(listing["at"]), graphs=tuple(map(str, listing["graphs"])))
-    with contextlib.suppress(*_UNREADABLE):
-        seen = _fleet_wide_samples(samples_path)
-        earlier = seen["shards"][shard]
-        record = replace(
-            record, sample=codec.decode(GraphSample, {**earlier, "nodes": earlier["sample"]}), backup=seen["backup"]
-        )
-    return record
-
-
-def _fleet_wide_samples(path: Path) -> Any:
-    return _parsed(path, path.stat().st_mtime_ns)
-
-
-@functools.lru_cache(maxsize=1)
-def _parsed(path: Path, _changed_at: int) -> Any:
-    """Once, and not once for each shard."""
-    return json.loads(path.read_bytes())
+    lost_at = max(lost_at, marked_at("lost"))
+    return lost_at if lost_at > marked_at("settled") else 0

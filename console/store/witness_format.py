@@ -1,4 +1,4 @@
-"""How a plan is stored in the nodes of its witness graph, where every account and host can read it."""
+"""How a document is stored in a node of one of our own graphs, where every account and host can read it."""
 
 import base64
 import json
@@ -14,10 +14,21 @@ HEAD, PLAN = "head", "plan"
 _LARGEST_DOCUMENT = 256 << 20
 
 
+def squeeze(document: object) -> str:
+    return base64.b64encode(zlib.compress(json.dumps(document, separators=(",", ":")).encode())).decode()
+
+
+def expand(data: str) -> Any:
+    """Return None if it is unreadable."""
+    try:
+        return json.loads(zlib.decompressobj().decompress(base64.b64decode(data), _LARGEST_DOCUMENT))
+    except (ValueError, TypeError, RecursionError, zlib.error):
+        return None
+
+
 def pack(document: object) -> bytes:
     """A node's properties. They are plain text, as signed engines store only JSON values."""
-    squeezed = zlib.compress(json.dumps(document, separators=(",", ":")).encode())
-    properties: bytes = msgpack.packb({"format": FORMAT, "data": base64.b64encode(squeezed).decode()})
+    properties: bytes = msgpack.packb({"format": FORMAT, "data": squeeze(document)})
     return properties
 
 
@@ -26,7 +37,7 @@ def unpack(properties: bytes | None) -> Any:
     try:
         node = msgpack.unpackb(properties or b"")
         if node["format"] != FORMAT:
-            files.check_format(int(node["format"]), FORMAT, "a plan on the shards")
-        return json.loads(zlib.decompressobj().decompress(base64.b64decode(node["data"]), _LARGEST_DOCUMENT))
-    except (ValueError, TypeError, KeyError, zlib.error, msgpack.UnpackException):
+            files.check_format(int(node["format"]), FORMAT, "what another fleetctl keeps on the shards")
+        return expand(node["data"])
+    except (ValueError, TypeError, KeyError, msgpack.UnpackException):
         return None

@@ -227,3 +227,20 @@ def hold(file: int, wait_s: float = A_GLANCE_S) -> bool:
         if time.monotonic() > deadline:
             return False
         time.sleep(0.01)
+
+
+@contextlib.contextmanager
+def alone_in(folder: Path) -> Iterator[None]:
+    """Create a folder, and keep other processes that do the same out of it. One that is stuck is not waited for."""
+    make_private_dir(folder)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        hold(descriptor)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def name_for(words: str) -> str:
+    """Return a short file name that stands for any text."""
+    return hashlib.sha256(words.encode(errors="replace")).hexdigest()[:16]

@@ -11,6 +11,7 @@ from probes.errors import FleetError
 
 Hook = Callable[[], Awaitable[None]]
 TIMEOUT_S = 300
+STILL_PAUSED = "THE WRITERS ARE STILL PAUSED"
 _SECRET_WORDS = ("SECRET", "TOKEN", "KEY", "PASSWORD")
 _SHORTEST_SECRET = 4
 _OUTPUT_SHOWN = 300

@@ -69,7 +69,6 @@ class Commands:
         host, link = self._host, self._host.link
         if endpoint is None:
             raise FleetError("no shard is selected", "Select its finding or its row, and press R.")
-        secret = link.access.credentials.secret
         if refusal := restart.why_not(link.watch.state, endpoint):
             raise refusal
         demo = link.demo
@@ -81,7 +80,7 @@ class Commands:
         if refusal := restart.why_not(link.watch.state, endpoint):  # it came back while the question was open
             raise refusal
         host.flash("Running your restart command.")
-        await restart.restart(link.settings, endpoint, command, secret)
+        await restart.restart(link.access, endpoint, command)
         host.flash("Your restart command has ended. The finding clears once the shard answers.")
         link.poll_now()
 

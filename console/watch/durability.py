@@ -5,11 +5,12 @@ refuses every call once its disk has failed. A full disk on 2.23 gives no sign u
 """
 
 import functools
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 
 from console.settings.resolve import Settings
-from console.store.shard_memory import CheckpointWatch, Mark, ShardMemory, ShardRecord
+from console.store.shard_memory import CheckpointWatch, LastSeen, ShardMemory
 from console.support import text
 from console.watch.state import Checkpoints, DiskState, Durability
 from probes import errors
@@ -67,15 +68,14 @@ class CheckpointWatcher:
         return found
 
     def _recall_a_stop(self, shard: str) -> None:
-        record = self._memory.recall(shard)
-        self._stopped_at[shard] = record.marked_at(Mark.UNSAVED) if record.may_have_unsaved_graphs else None
+        self._stopped_at[shard] = self._memory.recall(shard).unsaved_at or None
 
     def _remembering_a_stop(self, shard: str, now: Durability) -> Durability:
         """0.31 forgets the changes of each graph on which a checkpoint failed, so later successes prove nothing."""
         stopped_at = self._stopped_at.get(shard)
         if now.state is DiskState.NOT_SAVING:
             if now.saved_at and stopped_at is None:
-                self._memory.mark([shard], Mark.UNSAVED)
+                self._memory.update(shard, lambda seen: replace(seen, unsaved_at=time.time()), durable=True)
                 self._recall_a_stop(shard)
             return now
         if stopped_at is None:
@@ -97,8 +97,8 @@ class CheckpointWatcher:
         return Durability(DiskState.NOT_SAVING, watch.last_at, evidence)
 
 
-def _with(watch: CheckpointWatch, record: ShardRecord) -> ShardRecord:
-    return replace(record, checkpoints=watch)
+def _with(watch: CheckpointWatch, seen: LastSeen) -> LastSeen:
+    return replace(seen, checkpoints=watch)
 
 
 def _following(before: CheckpointWatch | None, now_counted: Checkpoints, now: float) -> CheckpointWatch:

@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Collection, Container, Sequence
 from dataclasses import replace
 
-from console.graph.names import LOCK_PREFIX, RESERVED, witnessed_plan
-from console.rules import loss
+from console.graph.names import LOCK_PREFIX, RESERVED, is_a_tenants, witnessed_plan
+from console.record.reader import RecordReader
 from console.rules.room import Budget, Room
 from console.settings.access import Access
 from console.watch import durability, plans_on_shards
@@ -21,6 +21,8 @@ from probes.placement import COMMONS, Placement, tenant_of
 _SLICE_S = 0.002
 _GRAPHS_A_SLICE = 2000
 _SMALL_FLEET = 200
+_MOST_COUNTED = 4000  # graphs on the whole fleet, in one round
+_FEW_COUNTED = 16  # on one shard, in the search for a graph with nodes
 _LABELS_SPARED = 64  # of the 128 graphs that an engine names in its metrics. Counting a graph uses one up
 
 
@@ -33,9 +35,11 @@ class InventoryReader:
         self.default_graph = access.settings.default_graph or COMMONS
         self.inventory = Inventory()
         self.notices = plans_on_shards.PlansOnShards()
+        self.records = RecordReader(access)
+        self.has_backups = bool(access.settings.backup_dir)
         self.spares_labels = False  # for polling, as against a single command
         self._access = access
-        self._signs: dict[str, frozenset[str]] = {}  # by shard, the graphs whose coming or going is news
+        self._own_graphs: dict[str, frozenset[str]] = {}  # by shard. Their coming or going is news
         self._placement: Placement | None = None
         self._owners: dict[str, str] = {}  # under that placement
         self._probes: dict[str, Probe] = {}
@@ -58,6 +62,7 @@ class InventoryReader:
                 self.errors.pop(endpoint, None)
             except errors.FleetError as error:
                 self.errors[endpoint] = error
+                self.records.shown.pop(endpoint, None)
 
     async def _holding(self, client: EngineClient, count_all: bool) -> Holding:
         listed = await client.list_graphs()
@@ -74,12 +79,12 @@ class InventoryReader:
         else:
             self._must_not_read.discard(client.endpoint)
         await self.notices.read(client, [name for name in ours if name not in cold])
+        await self.records.read(client, ours, names_only=client.endpoint in self._must_not_read)
         entries = _clients_graphs(listed, cold)
         count_all = count_all and not is_denied and not self._must_spare_labels(client.endpoint, len(entries))
         sizes = resources.graphs if resources else await _count(client, entries, count_all)
         tenants = {tenant_of(entry.name, self.default_graph) for entry in entries}
-        sample = await self._sample(client, entries, sizes)
-        self._signs[client.endpoint] = frozenset((*ours, *sample))
+        self._own_graphs[client.endpoint] = frozenset(ours)
         return Holding(
             at=time.time(),
             graphs=await self._graphs(client.endpoint, entries, sizes),
@@ -87,10 +92,9 @@ class InventoryReader:
             locks=tuple(name for name in ours if name.startswith(LOCK_PREFIX)),
             memory=_memory(resources, erases_evictions=not client.signed),
             cold=sum(entry.load_state != "complete" for entry in entries) if client.signed else len(cold) or None,
-            sample=sample,
+            counted={} if resources or is_denied else await self._count_some(client, entries, sizes),
             replica=await client.is_replica(),
             unread_plans=tuple(sorted(filter(None, map(witnessed_plan, cold)))),
-            plans=tuple(filter(None, map(witnessed_plan, ours))),
             disk=None if COMMONS in cold else await durability.trouble_with_its_disk(client),
         )
 
@@ -99,40 +103,48 @@ class InventoryReader:
         return self.spares_labels and has_metrics and graphs > _LABELS_SPARED
 
     async def has_news(self, endpoint: str) -> bool:
-        """From its graphs' names alone: whether any of its sample is gone, or one of ours has come or gone."""
+        """From its graphs' names alone: whether one of ours has come or gone, or every tenant's has gone."""
+        had = {graph.name for graph in self.holdings[endpoint].graphs if is_a_tenants(graph.name)}
         async with self._client(endpoint) as client:
             with contextlib.suppress(errors.FleetError):  # its probe will say why
-                names, signs = {entry.name for entry in await client.list_graphs()}, self._signs[endpoint]
-                return {name for name in names if name in signs or name.startswith(RESERVED)} != signs
+                names = {entry.name for entry in await client.list_graphs()}
+                ours = {name for name in names if name.startswith(RESERVED)}
+                return ours != self._own_graphs[endpoint] or (bool(had) and had.isdisjoint(names))
         return False
 
     async def has_a_history_of(self, endpoint: str, graphs: Sequence[str]) -> bool:
-        """Whether the disk of a 2.23 shard has logged writes to most of these graphs, which are now empty."""
-        held = {graph.name: graph for graph in self.holdings[endpoint].graphs if graph.nodes is not None}
-        if self._probes[endpoint].signed or self.holdings[endpoint].memory is None:
+        """Whether a 2.23 shard still lists all these empty graphs, and its disk has logged writes to each."""
+        empty = {graph.name for graph in self.holdings[endpoint].graphs if graph.empty}
+        if self._probes[endpoint].signed or self.holdings[endpoint].memory is None or not empty.issuperset(graphs):
             return False
-        logged = 0
         async with self._client(endpoint) as client:
-            for graph in (held[name] for name in graphs if name in held and held[name].load_state != "unloaded"):
-                with contextlib.suppress(errors.FleetError):
-                    writes = unwrap(await client.call("AuditVerify", graph.name))["entries"]
-                    logged += writes > 0 and not graph.nodes
-        return logged > len(graphs) / 2
+            with contextlib.suppress(errors.FleetError):
+                return all([unwrap(await client.call("AuditVerify", graph))["entries"] for graph in graphs])
+        return False
 
-    async def _sample(
-        self, client: EngineClient, entries: Sequence[GraphEntry], sizes: dict[str, GraphSize]
-    ) -> dict[str, int | None]:
-        """On a small fleet, a few graphs that the engine gives no size for are counted."""
-        known = {entry.name: sizes[entry.name].nodes if entry.name in sizes else None for entry in entries}
-        sample = {name: known[name] for name in loss.sample_with_content(known)}
-        if client.signed or client.endpoint in self._must_not_read or len(self._probes) > _SMALL_FLEET:
-            return sample
-        for name in sample:
-            has_enough = sum(map(bool, sample.values())) >= loss.COUNTED
-            if sample[name] is None and not has_enough:
+    async def _count_some(
+        self, client: EngineClient, entries: Sequence[GraphEntry], sizes: Container[str]
+    ) -> dict[str, int]:
+        """For an engine that gives no sizes. One graph with nodes shows that a shard has not lost them all.
+
+        Where there are backups, the others are counted too, as one of them may have been emptied.
+        """
+        endpoint, counted = client.endpoint, dict[str, int]()
+        if client.signed or len(self._probes) > _SMALL_FLEET:
+            return counted
+        shown = self.records.shown.get(endpoint)
+        is_backed_up = self.has_backups or bool(shown and any(graph.saved for graph in shown.own))
+        graphs = [entry.name for entry in entries if is_a_tenants(entry.name) and entry.name not in sizes]
+        counts_all = is_backed_up and not self._must_spare_labels(endpoint, len(graphs))
+
+        async def count(graph: str) -> None:
+            if counts_all or not any(counted.values()):
                 with contextlib.suppress(errors.GraphNotFound, errors.AccessDenied):
-                    sample[name] = await client.count_nodes(name)
-        return sample
+                    counted[graph] = await client.count_nodes(graph)
+
+        most = _MOST_COUNTED // len(self._probes) if counts_all else _FEW_COUNTED
+        await tasks.each(graphs[:most], count, limit=8)
+        return counted
 
     async def _graphs(
         self, shard: str, entries: Sequence[GraphEntry], sizes: dict[str, GraphSize]

@@ -1,23 +1,26 @@
-"""Remembering what each shard holds, and noticing one that comes back without it. `rules/loss.py` has the rule.
+"""Finding the shards that have lost data, from the fleet's record and by comparing listings. Everything here blocks.
 
-Everything here blocks.
+Watching never writes the record. What only it has seen is kept in this account's memory of each shard.
 """
 
 import time
-from collections.abc import Collection, Container, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Collection, Container, Iterable, Mapping
+from dataclasses import dataclass, replace
 
-from console.rules import loss
-from console.rules.loss import Remains
+from console.graph.names import is_a_tenants
+from console.rules import listings
+from console.rules.fleet_view import FleetView
+from console.rules.listings import FleetListing
 from console.settings.resolve import Settings
+from console.store.fleet_record import Cause, Incident
 from console.store.open_plans import OpenPlan
-from console.store.shard_memory import GraphSample, Mark, ShardMemory, ShardRecord
-from console.watch.state import Holding, Loss, Memory
-from probes.placement import COMMONS, Placement, tenant_of
+from console.store.shard_memory import LastSeen, ShardMemory
+from console.watch.backup_folder import InTheFolder
+from console.watch.state import Changed, Holding, Loss
+from probes.placement import Placement, tenant_of
 
-_REFRESH_S = 3600  # a record that is still about right is written again this seldom
-_ABOUT_THE_SAME = 0.1
-_LEAST_INHERITED = 2  # one graph that is gone may just have been deleted
+_REFRESH_S = 3600  # a listing that has not changed is written again this seldom
+_MOST_NAMED = 200
 
 
 def _tenants(graphs: Iterable[str], default_graph: str) -> tuple[str, ...]:
@@ -27,188 +30,164 @@ def _tenants(graphs: Iterable[str], default_graph: str) -> tuple[str, ...]:
 def recall_tenants(settings: Settings, shards: Iterable[str], default_graph: str) -> dict[str, Holding]:
     """A dead shard cannot say whom it served."""
     memory = ShardMemory(settings)
-    records = {shard: memory.recall(shard) for shard in shards}
+    last_seen = {shard: memory.recall(shard) for shard in shards}
     return {
-        shard: Holding(record.listed_at, tenants=_tenants(record.graphs, default_graph), listed=False)
-        for shard, record in records.items()
-        if record.listed_at
+        shard: Holding(seen.listed_at, tenants=_tenants(seen.graphs, default_graph), listed=False)
+        for shard, seen in last_seen.items()
+        if seen.listed_at
     }
 
 
+@dataclass(frozen=True)
+class Round:
+    """What one round of listings has shown."""
+
+    view: FleetView
+    holdings: Mapping[str, Holding]  # of the shards that answered
+    shards: Collection[str]  # all of them
+    placement: Placement | None
+    moving: Container[str]
+    plans: Collection[OpenPlan]
+    default_graph: str
+
+
 class LossCheck:
-    """Of one round of listings."""
+    def __init__(self, settings: Settings, seen: Round) -> None:
+        self.losses: list[Loss] = []
+        self.changed: list[Changed] = []
+        self._settings, self._round, self._view = settings, seen, seen.view
+        self._memory = ShardMemory(settings)
+        self._stored = {shard: self._memory.recall(shard) for shard in seen.holdings}
+        self._next: dict[str, LastSeen] = {}
+        nodes = {shard: _nodes(holding) for shard, holding in seen.holdings.items()}
+        self._listing = FleetListing(nodes, seen.placement, nodes.keys() >= set(seen.shards), seen.moving)
 
-    def __init__(self, settings: Settings, holdings: Mapping[str, Holding], default_graph: str) -> None:
-        self._memory, self._holdings, self._default_graph = ShardMemory(settings), holdings, default_graph
-        records = {shard: self._memory.recall(shard) for shard, holding in holdings.items() if holding.listed}
-        # Another command may have seen a shard since we did.
-        now = time.time()
-        self._records = {
-            shard: record
-            for shard, record in records.items()
-            if not (record.sample and holdings[shard].at < record.sample.at <= now)
-        }
+    def questions_for_the_folder(self) -> dict[str, float]:
+        """Return the shards that the record says too little of, as `FolderReader.about` takes them."""
+        owed = [shard for shard, entry in self._view.record.entries.items() if entry.incident]
+        unknown = [shard for shard in self._stored if self._view.saved(shard) is None or self._stored[shard].lost_at]
+        return {shard: self._stored.get(shard, LastSeen()).lost_at for shard in (*unknown, *owed)}
 
-    def is_known_to_be_lost(self, shard: str) -> bool:
-        return self._records[shard].has_an_open_loss
+    def run(self, folder: InTheFolder) -> None:
+        for shard in dict.fromkeys((*self._stored, *self._view.record.entries)):
+            incident = self._view.loss(shard)
+            if shard in self._stored:
+                incident = self._look_at(shard, incident, folder)
+            if incident:
+                self.losses.append(self._loss(shard, incident, folder))
 
-    def find(self, moving: Container[str], placement: Placement | None) -> list[Loss]:
-        """The shards that lack what they were last seen with. What a rebalance is `moving` is left to its witnesses."""
-        inherited = self._inherited_samples(placement)
-        losses = []
-        for shard, record in self._records.items():
-            if _has_evicted(self._holdings[shard]):  # until it restarts, that is the finding
-                continue
-            sample = record.sample or inherited.get(shard)
-            gone = self._lost_graphs(record, sample, moving, placement) if sample else []
-            has_erased_nodes = record.has_a_confirmed_loss and record.lost_by_eviction  # whatever the counts show
-            if sample and (gone or has_erased_nodes):
-                affected = gone if gone and record.lost_by_eviction else {*record.graphs, *gone}
-                tenants = _tenants(affected, self._default_graph)
-                found = Loss(shard, sample.at, sample.graphs, tuple(gone), self._backups_of(record), tenants)
-                losses.append(replace(found, was_evicted=record.lost_by_eviction))
-            elif record.has_a_confirmed_loss:
-                tenants = _tenants(record.graphs, self._default_graph)
-                found_at = record.marked_at(Mark.CONFIRMED)
-                losses.append(Loss(shard, found_at, 0, (), self._backups_of(record), tenants, was_reported=True))
-        return losses
+    def _look_at(self, shard: str, incident: Incident | None, folder: InTheFolder) -> Incident | None:
+        holding, settled, seen = (
+            self._round.holdings[shard],
+            self._view.record.entry(shard).settled,
+            self._stored[shard],
+        )
+        if seen.listed_at > holding.at and seen.listed_at <= time.time():  # another command has listed it since we did
+            return incident or seen.suspected
+        seen = self._next[shard] = seen.as_settled(settled) if settled > seen.settled else seen
+        if _is_evicting(holding):  # until it restarts, that is the finding
+            self._next[shard] = self._as_evicting(shard, seen, folder)
+            return None if incident and incident.cause is Cause.EVICTED else incident
+        lost_at = 0 if settled else folder.lost_at.get(shard, seen.lost_at)
+        if incident or lost_at:
+            return incident or Incident(cause=Cause.UNEXPLAINED, at=lost_at)
+        if suspected := self._still_suspected(shard, seen):
+            return suspected
+        saved = dict.fromkeys(self._saved(shard, folder), 1)
+        is_intact = self._view.is_intact(shard)
+        since_saved = self._listing.changes(shard, saved, is_intact=is_intact)
+        since_listed = self._listing.changes(shard, seen.nodes, is_intact=is_intact)
+        if since_saved.has_lost_all or since_listed.has_lost_all:
+            lacking = {*since_saved.gone, *since_saved.emptied, *since_listed.gone, *since_listed.emptied}
+            suspected = Incident(cause=Cause.EMPTIED, at=time.time(), owed=tuple(sorted(lacking)))
+            self._next[shard] = replace(seen, suspected=suspected)
+            return suspected
+        seen = replace(seen, suspected=None, is_erased=False, lost_at=0)
+        seen = self._next[shard] = seen.as_listed(self._listing.shards[shard], holding.at, since_listed.gone)
+        deleted = tuple(sorted({*since_saved.gone, *seen.gone}))
+        if since_saved.emptied or deleted:
+            self.changed.append(Changed(shard, since_saved.emptied, deleted[:_MOST_NAMED], self._folder_of(shard)))
+        return None
 
-    def find_by_witness(self, plans: Mapping[OpenPlan, frozenset[str]], placement: Placement | None) -> list[Loss]:
-        """The shards that have lost an open plan's witness, since clients may have begun to use the new copies."""
-        if any(holding.locks for holding in self._holdings.values()):  # a step is running, and may be removing them
-            return []
-        losses = []
-        for plan, graphs in plans.items():
-            if not (plan.phase.clients_may_use_targets and not plan.phase.finished):
-                continue
-            owners = Placement(plan.new, placement.affinity if placement else None)
-            for shard in {end for source, target, _ in plan.flows for end in (source, target)} & self._records.keys():
-                holding, record = self._holdings[shard], self._records[shard]
-                if plan.id not in holding.plans and holding.at > plan.at and shard in plan.new:
-                    had = {graph for graph in {*graphs, *record.graphs} if owners.owner(graph) == shard}
-                    tenants, backups = _tenants(had, self._default_graph), self._backups_of(record)
-                    losses.append(Loss(shard, plan.at, len(had), tuple(sorted(had)), backups, tenants, plan.plan))
-        return losses
+    def _saved(self, shard: str, folder: InTheFolder) -> Collection[str]:
+        if (saved := self._view.saved(shard)) is not None:
+            return saved
+        part, graphs = folder.saved.get(shard, (None, ()))
+        return graphs if part and part.settled == self._view.record.entry(shard).settled else ()
 
-    def note(self, losses: Collection[Loss]) -> bool:
-        """Mark these, and remember what the other shards hold now. Returns False if that could not be written."""
-        found = {each.shard: each for each in losses}
+    def _as_evicting(self, shard: str, seen: LastSeen, folder: InTheFolder) -> LastSeen:
+        memory, now = self._round.holdings[shard].memory, self._listing.shards[shard]
+        assert memory
+        emptied = {graph for graph in (*seen.filled, *self._saved(shard, folder)) if now.get(graph) == 0}
+        before = seen.suspected or Incident(cause=Cause.EVICTED, at=time.time())
+        owed = tuple(sorted(filter(is_a_tenants, {*before.owed, *memory.evicted, *emptied})))
+        return replace(
+            seen, suspected=replace(before, owed=owed), is_erased=seen.is_erased or memory.has_probably_erased
+        )
+
+    def _still_suspected(self, shard: str, seen: LastSeen) -> Incident | None:
+        """New rows can pass for the old ones. So only an eviction that erased nothing ends when the nodes are back."""
+        if seen.suspected is None or seen.suspected.cause is not Cause.EVICTED or seen.is_erased:
+            return seen.suspected
+        still_empty = tuple(graph for graph in seen.suspected.owed if self._listing.shards[shard].get(graph) == 0)
+        return replace(seen.suspected, owed=still_empty) if still_empty else None
+
+    def _folder_of(self, shard: str) -> str | None:
+        record, ours = self._view.record, self._settings.backup_dir
+        if shard in record.backups:
+            return record.backups[shard].folder
+        return str(ours) if ours else self._stored.get(shard, LastSeen()).backup or record.backup_folder(shard)
+
+    def _loss(self, shard: str, incident: Incident, folder: InTheFolder) -> Loss:
+        seen, owed = self._stored.get(shard) or self._memory.recall(shard), set(incident.owed)
+        if not (owed and incident.cause in (Cause.EVICTED, Cause.EMPTIED)):
+            owed |= {*seen.graphs, *folder.saved.get(shard, (None, ()))[1]}
+        plans = (plan for plan in self._round.plans if plan.phase.clients_may_use_targets and not plan.phase.finished)
+        targets_of = {target: plan.plan for plan in plans for _, target, _ in plan.flows}
+        return Loss(
+            shard=shard,
+            seen_at=incident.at,
+            examples=tuple(sorted(filter(is_a_tenants, owed)))[:_MOST_NAMED],
+            backup=self._folder_of(shard),
+            tenants=_tenants(owed, self._round.default_graph),
+            plan=targets_of.get(shard) if shard in self._round.holdings else None,
+            cause=incident.cause,
+            is_recorded=self._view.loss(shard) is not None,
+        )
+
+    def remember(self, *, but: Collection[str]) -> bool:
+        """Keep what each shard holds now, `but` for those. Return False if that could not be written."""
         is_written = True
-        for shard, record in self._records.items():
-            holding = self._holdings[shard]
-            holding = replace(holding, sample=_with_earlier_counts(holding.sample, record))
-            if _has_evicted(holding):  # the sample is kept, to show after the restart whether all of it is back
-                self._note_eviction(record, holding.memory)
-            elif shard not in found and not _is_up_to_date(record, holding):
-                if record.lost_by_eviction:  # and all of it is back
-                    self._memory.mark([shard], Mark.SETTLED)
-                is_written &= self._memory.note_sample(
-                    shard, [graph.name for graph in holding.graphs], holding.sample, holding.at
-                )
-            elif shard in found and not (record.has_an_open_loss or found[shard].is_offloaded or found[shard].plan):
-                self._memory.mark([shard], Mark.LOST)
+        for shard, seen in self._next.items():
+            before = self._stored[shard]
+            is_fresh = 0 <= seen.listed_at - before.listed_at < _REFRESH_S
+            if shard not in but and not (is_fresh and replace(seen, listed_at=before.listed_at) == before):
+                is_written &= self._memory.update(shard, _keeping_checkpoints(seen), durable=bool(seen.suspected))
         return is_written
 
-    def _note_eviction(self, record: ShardRecord, memory: Memory | None) -> None:
-        if not (record.sample and memory):
-            return
-        if not record.lost_by_eviction:
-            self._memory.mark([record.shard], Mark.LOST)
-            self._memory.mark([record.shard], Mark.EVICTED)
-        if memory.has_probably_erased and not record.has_a_confirmed_loss:  # new nodes may hide that from the counts
-            self._memory.mark([record.shard], Mark.CONFIRMED)
 
-    def _backups_of(self, record: ShardRecord) -> str | None:
-        folder = self._memory.backup_folder_of(record)
-        return str(folder) if folder else None
+def _keeping_checkpoints(seen: LastSeen) -> Callable[[LastSeen], LastSeen]:
+    """Another loop watches those, and may have written since this one read."""
 
-    def _inherited_samples(self, placement: Placement | None) -> dict[str, GraphSample]:
-        """A sample for each shard that has none yet, made of the graphs sampled elsewhere that now belong on it."""
-        samples = [record.sample for record in self._records.values() if record.sample]
-        heirs: dict[str, dict[str, int | None]] = {
-            shard: {} for shard, record in self._records.items() if not record.sample
-        }
-        if placement is None or not (samples and heirs):
-            return {}
-        # An owner costs one hash per shard, and the inventory has already placed most of these graphs.
-        placed = {graph.name: graph.owner for holding in self._holdings.values() for graph in holding.graphs}
-        sampled = {graph: nodes for sample in samples for graph, nodes in sample.nodes.items()}
-        for graph, nodes in sampled.items():
-            owner = placed.get(graph) or placement.owner(graph)
-            if owner in heirs:
-                heirs[owner][graph] = nodes
-        at = min(sample.at for sample in samples)
-        return {
-            shard: GraphSample(at, len(graphs), graphs)
-            for shard, graphs in heirs.items()
-            if len(graphs) >= _LEAST_INHERITED
-        }
+    def change(stored: LastSeen) -> LastSeen:
+        if stored.settled > seen.settled:
+            return stored
+        unsaved_at = stored.unsaved_at if stored.settled == seen.settled else 0
+        return replace(seen, checkpoints=stored.checkpoints, unsaved_at=unsaved_at)
 
-    def _lost_graphs(
-        self, record: ShardRecord, sample: GraphSample, moving: Container[str], placement: Placement | None
-    ) -> list[str]:
-        if sample.nodes == self._holdings[record.shard].sample:
-            return []
-        is_suspected = record.has_an_open_loss and sample.at < record.marked_at(Mark.LOST)
-        is_excused = max(record.marked_at(Mark.SETTLED), record.marked_at(Mark.MOVED)) > sample.at
-        if is_excused and not is_suspected:
-            return []
-
-        def is_judged_here(graph: str) -> bool:
-            may_be_on_a_silent_shard = placement is not None and placement.owner(graph) not in self._holdings
-            is_a_spare_commons = graph == COMMONS and not sample.nodes[graph]
-            return not (graph in moving or may_be_on_a_silent_shard or is_a_spare_commons)
-
-        had = {graph: nodes for graph, nodes in sample.nodes.items() if is_judged_here(graph)}
-
-        # Clients' new rows can pass for the old ones. But with no backup folder, counts are our only news of a restore.
-        enough = loss.NEARLY_ALL if self._backups_of(record) else loss.MOST
-
-        def lost_from(shards: Collection[str]) -> list[str]:
-            copies = _copies(had, [self._holdings[name] for name in shards])
-            remains = {graph: Remains.by_count(nodes, copies[graph]) for graph, nodes in had.items()}
-            return loss.lost_graphs(remains, is_suspected=is_suspected, enough=enough)
-
-        return lost_from([record.shard]) and lost_from(self._holdings)  # the second is the costly one
+    return change
 
 
-def _has_evicted(holding: Holding) -> bool:
+def _nodes(holding: Holding) -> dict[str, int | None]:
+    revives = holding.memory is None  # as only engines before 2.0 give no figures
+    nodes = ((graph, holding.counted.get(graph.name, graph.nodes)) for graph in holding.graphs)
+    return {
+        graph.name: count
+        for graph, count in nodes
+        if not listings.is_a_shell(count, graph.type, revives_deleted_graphs=revives)
+    }
+
+
+def _is_evicting(holding: Holding) -> bool:
     """On an engine that erases what it evicts."""
     return bool(holding.memory and holding.memory.largest and holding.memory.evictions)
-
-
-def _copies(wanted: Collection[str], holdings: Iterable[Holding]) -> dict[str, list[int | None]]:
-    """The number of nodes in each copy of these graphs."""
-    copies: dict[str, list[int | None]] = {graph: [] for graph in wanted}
-    for holding in holdings:
-        for graph in holding.graphs:
-            if graph.name in copies:
-                copies[graph.name].append(holding.sample.get(graph.name, graph.nodes))
-    return copies
-
-
-def _with_earlier_counts(sample: Mapping[str, int | None], record: ShardRecord) -> dict[str, int | None]:
-    """A graph that is not loaded, as after a restart of 2.27, cannot be counted. Nor can it have changed."""
-    earlier = record.sample.nodes if record.sample else {}
-    return {graph: earlier.get(graph) if nodes is None else nodes for graph, nodes in sample.items()}
-
-
-def _is_up_to_date(record: ShardRecord, holding: Holding) -> bool:
-    """A sample from before a mark is not, or that mark would excuse the next loss too."""
-    sample = record.sample
-    if (
-        sample is None
-        or not 0 <= holding.at - sample.at < _REFRESH_S
-        or any(at >= sample.at for at in record.marks.values())
-    ):
-        return False
-    has_the_same_graphs = record.graphs == tuple(graph.name for graph in holding.graphs)
-    return has_the_same_graphs and all(
-        _is_about(nodes, sample.nodes.get(name)) for name, nodes in holding.sample.items()
-    )
-
-
-def _is_about(now: int | None, before: int | None) -> bool:
-    if now is None or before is None:
-        return now is before
-    return abs(now - before) <= _ABOUT_THE_SAME * before

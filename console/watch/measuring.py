@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from console.record import lists
 from console.rules import room
 from console.rules.room import Budget
 from console.settings.access import Access
@@ -114,6 +115,8 @@ def _with_calls(graphs: Sequence[Graph], busy: ShardStatus | None) -> Iterator[G
 
 
 def _gaps(state: FleetState, shards: Sequence[ShardUse]) -> Iterator[str]:
+    if state.newer_list and set(state.newer_list) == set(state.endpoints):
+        yield lists.following(state.newer_list)
     if uncounted := [shard.endpoint for shard in shards if not shard.counts_bytes]:
         yield f"Memory is unknown on {text.some(uncounted)}, as the engine does not report it. Check on the hosts."
     if unmetered := [shard.endpoint for shard in shards if not shard.counts_calls]:

@@ -9,8 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from console.settings.access import Access
-from console.store import manifests, open_plans, plan_history, relay_status
-from console.store.open_plans import OpenPlan
+from console.store import open_plans, relay_status, remembered
 from console.store.stage import PlanPhase
 from console.support import text
 from console.watch import durability, findings, losses, panels, probing
@@ -20,6 +19,7 @@ from console.watch.inventory import InventoryReader
 from console.watch.meter import Feed, GatewayMeter
 from console.watch.observations import Observations
 from console.watch.prometheus import Stored
+from console.watch.record_watch import RecordWatch
 from console.watch.state import FleetState, Holding, PanelValue, ShardState, Source
 from console.watch.timeline import Watch
 from probes import metrics, tasks
@@ -51,6 +51,7 @@ class Monitor:
         self.seen = Observations(settings)
         self.watch = watch or Watch()
         self.census = InventoryReader(access)
+        self._record = RecordWatch(settings, self.seen, self.census)
         self.want_sizes = False
         self._live = False
         self._changed = asyncio.Event()
@@ -68,7 +69,6 @@ class Monitor:
         self._asked_memory_of: set[str] = set()  # shards
         self._phases: dict[str, PlanPhase] = {}  # of this account's open plans
         self._moving: frozenset[str] = frozenset()
-        self._plans: dict[OpenPlan, frozenset[str]] = {}
         self._checkpoints = CheckpointWatcher(settings)
         self._glanced_at = time.monotonic()
         self._with_news: set[str] = set()  # shards to list again without waiting for their turn
@@ -115,7 +115,10 @@ class Monitor:
             name: replace(answer, fresh_for=math.inf) if answer.fresh_for else answer
             for name, answer in answers.items()
         }
-        return self.state()
+        state = self.state()
+        if "inventory" in self._duties:
+            await self._record.note_findings(state)
+        return state
 
     async def rates(self, sample: float) -> FleetState:
         """The same with no inventory, whose reads would be counted among the clients'."""
@@ -153,17 +156,30 @@ class Monitor:
 
     async def _ask_the_shards(self, prometheus: asyncio.Future[None], sample: float) -> None:
         """First we must know which they are: from our own list, the gateway, or else Prometheus."""
+        backups = asyncio.ensure_future(self._ask("backups"))  # whose manifests have a copy of the fleet's record
         if self.settings.endpoints:
-            await tasks.together([self._ask("gateway"), self._ask("engines")])
+            await tasks.together([self._ask("gateway"), self._ask("engines"), backups])
         elif self.access.gateway:
+            await backups
             await self._ask("gateway")
         else:
+            await asyncio.wait([prometheus, backups])
+        await self._probe_the_newly_known()
+        if "engines" in self._duties:
+            await self._record.find_the_list(self._answering())
+        if await self._probe_the_newly_known():
             await asyncio.wait([prometheus])
-        if self.seen.probes.keys() != set(self.seen.shards):  # those that we have only just learned of
-            await self._ask("engines")
+            await self._ask("prometheus")
+        self._record.date_the_backups()
         self.seen.topology_asked_at = math.inf  # asked together, so neither word is the older one
         await self._read_moves()
-        await tasks.together([self._ask("inventory"), self._ask("backups"), self._ask_twice("engine metrics", sample)])
+        await tasks.together([self._ask("inventory"), self._ask_twice("engine metrics", sample)])
+
+    async def _probe_the_newly_known(self) -> bool:
+        are_any = self.seen.probes.keys() != set(self._shards_in_our_reach())
+        if are_any:
+            await self._ask("engines")
+        return are_any and "engines" in self._duties
 
     async def run(self, publish: Callable[[FleetState], None]) -> None:
         """Poll until cancelled."""
@@ -184,7 +200,10 @@ class Monitor:
         while True:
             self._changed.clear()
             self.watch.accept(self.state())
+            self.watch.include_recorded(self.seen.view.record.events)
             publish(self.watch.state)
+            if self.seen.fresh("inventory", time.time()) or self.seen.sources.get("engines", Source("")).ok is False:
+                await self._record.note_findings(self.watch.state)
             await asyncio.sleep(min(2, len(self.watch.state.shards) / 500))
             await _wait(self._changed, 2 * self.settings.interval)
             await asyncio.sleep(0.15)  # let the rest of a sweep arrive
@@ -228,9 +247,16 @@ class Monitor:
         if self._live and name in ("engine metrics", "prometheus"):
             await self._watch_checkpoints()
         if name == "gateway":
+            await self._do_without_the_gateway()
             self._list_is_known.set()
         self._changed.set()
         return hold
+
+    async def _do_without_the_gateway(self) -> None:
+        seen = self.seen
+        if seen.sources["gateway"].ok is False and not seen.given:
+            await self._record.recall_the_list()
+            self.refresh("engines", "inventory", "engine metrics", "backups")
 
     @property
     def _pace(self) -> float:
@@ -246,7 +272,6 @@ class Monitor:
             self.refresh("inventory", "gateway")
         self._phases = phases
         found = open_plans.together(ours, board.open_plans(self._answering()))
-        self._plans = found
         self.seen.moves, self._moving = tuple(found), frozenset().union(*found.values())
         here = await asyncio.to_thread(relay_status.known, self.settings.state_dir, seen.shards)
         elsewhere = [relay for relay in board.relays(self._answering()) if all(relay.id != each.id for each in here)]
@@ -295,7 +320,11 @@ class Monitor:
 
     def _shards_in_our_reach(self) -> list[str]:
         """A socket path that the gateway told us is on the gateway's host, not on ours."""
-        ours = {*self.settings.endpoints, *self.settings.dial}
+        ours = {
+            *self.settings.endpoints,
+            *self.settings.dial,
+            *(self.seen.newer_list if self.settings.endpoints else ()),
+        }
         return [name for name in self.seen.shards if name in ours or name.startswith(("tcp://", "tls://"))]
 
     async def _probe_one(self, shard: str) -> None:
@@ -315,7 +344,10 @@ class Monitor:
         counting_while_watched = self.want_sizes and self._live
         await probing.sweep(due, self._list_one, per_second=self._pace / 10 if counting_while_watched else self._pace)
         await self._read_moves()
-        seen.newer_list = await asyncio.to_thread(plan_history.newer_list, self.settings)
+        before = seen.shards
+        await self._record.take_in_listings(answering)
+        if seen.shards != before:  # the record has another list in force
+            self.refresh("engines", "engine metrics", "backups")
         await census.settle(
             seen.shards,
             seen.placement(),
@@ -325,7 +357,8 @@ class Monitor:
             progress=self._show_inventory if due else lambda: None,
         )
         self._show_inventory()
-        await self._look_for_losses()
+        await self._record.look_for_losses(answering, self._moving)
+        self._changed.set()
         failed = [name for name in answering if name in census.errors]
         if failed:
             raise FleetError(f"cannot list {text.some(failed, 1)}: {census.errors[failed[0]]}")
@@ -342,24 +375,9 @@ class Monitor:
                 losses.recall_tenants, self.settings, silent, self.seen.default_graph
             )
 
-    async def _look_for_losses(self) -> None:
-        seen = self.seen
-        check = await asyncio.to_thread(losses.LossCheck, self.settings, dict(self.census.holdings), seen.default_graph)
-        found = {each.shard: each for each in await asyncio.to_thread(check.find, self._moving, seen.placement())}
-        for shard, each in found.items():
-            if not check.is_known_to_be_lost(shard) and await self.census.has_a_history_of(shard, each.examples):
-                found[shard] = replace(each, is_offloaded=True)
-        found |= {each.shard: each for each in check.find_by_witness(self._plans, seen.placement())}
-        is_written = await asyncio.to_thread(check.note, found.values())
-        seen.losses = tuple(replace(each, examples=each.examples[:5]) for each in found.values())
-        seen.cannot_remember = None if is_written else str(self.settings.state_dir)
-        self._changed.set()
-
     async def _read_backups(self) -> None:
-        """Not a source: its age and its faults are findings of their own."""
-        folder, shards = self.settings.backup_dir, self.seen.shards
-        if folder and shards:
-            self.seen.backup = await asyncio.to_thread(manifests.age, folder, shards)
+        """It is a source only while it fails. The age of its backups is a finding of its own."""
+        await self._record.read_backups()
         raise _NothingToAsk
 
     def _due_for_listing(self, answering: list[str]) -> list[str]:
@@ -392,6 +410,8 @@ class Monitor:
         topology = topology or await gateway.shards()  # a stopped daemon's status has probed nothing
         before = seen.gateway_endpoints
         seen.topology, seen.topology_asked_at = topology, asked_at
+        if seen.gateway_endpoints and seen.gateway_endpoints != before:
+            await asyncio.to_thread(remembered.keep_gateway_list, self.settings, seen.gateway_endpoints)
         if seen.gateway_endpoints != before and (before or not self.settings.endpoints):
             self.refresh("engines", "inventory", "engine metrics", "backups")
         if time.monotonic() - self._extras_at > 60:
@@ -448,7 +468,10 @@ class Monitor:
         seen, stored, client = self.seen, self._stored, self.access.prometheus
         assert stored and client
         await self._list_is_known.wait()
-        before, ours = seen.shards, seen.shards if self.settings.endpoints or seen.gateway_endpoints else ()
+        before, ours = (
+            seen.shards,
+            seen.shards if self.settings.endpoints or seen.gateway_endpoints or seen.remembered_list else (),
+        )
         try:
             seen.stored = await stored.poll(ours)
         except SourceError:

@@ -3,16 +3,19 @@
 import math
 from dataclasses import dataclass, field, replace
 
+from console.rules.fleet_view import FleetView
 from console.settings.resolve import Settings
 from console.store.manifests import BackupAge
 from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
+from console.support import text
 from console.watch import meter
 from console.watch.history import Trends
 from console.watch.meter import Reading
 from console.watch.prometheus import Picture
 from console.watch.state import (
     Calls,
+    Changed,
     DiskState,
     Durability,
     FleetState,
@@ -60,10 +63,12 @@ class Observations:
     panels: tuple[PanelValue, ...] = ()
     inventory: Inventory = field(default_factory=Inventory)
     inventory_errors: dict[str, FleetError] = field(default_factory=dict)
-    newer_list: tuple[str, ...] = ()
+    view: FleetView = field(default_factory=FleetView)
+    remembered_list: tuple[str, ...] = ()  # the gateway's, from before it stopped answering
     moves: tuple[OpenPlan, ...] = ()
     relays: tuple[Relay, ...] = ()
     losses: tuple[Loss, ...] = ()
+    changed: tuple[Changed, ...] = ()
     backup: BackupAge | None = None
     checkpointing: dict[str, Durability] = field(default_factory=dict)
     cannot_remember: str | None = None
@@ -92,13 +97,33 @@ class Observations:
         return tuple(shard.endpoint for shard in self.topology.shards) or None if self.topology else None
 
     @property
+    def given(self) -> tuple[str, ...]:
+        """The list that we were given, by the operator or else by a source."""
+        from_a_source = self.gateway_endpoints or self.remembered_list or tuple(self.stored.reading.calls)
+        return self.settings.endpoints or from_a_source
+
+    @property
+    def newer_list(self) -> tuple[str, ...]:
+        """The list in force, if the fleet's record has retired the one that we were given."""
+        record = self.view.record
+        return record.in_force.shards if len(record.lists) > 1 and record.has_retired(self.given) else ()
+
+    @property
     def endpoints(self) -> tuple[str, ...]:
-        return self.settings.endpoints or self.gateway_endpoints or tuple(self.stored.reading.calls)
+        """A retired list is still the one to go by if the gateway uses it."""
+        newer = self.newer_list
+        return newer if newer and set(self.gateway_endpoints or ()) != set(self.given) else self.given
 
     @property
     def shards(self) -> tuple[str, ...]:
-        """Our list, then any that only the gateway has."""
-        return tuple(dict.fromkeys((*self.endpoints, *(self.gateway_endpoints or ()))))
+        """Our list, then any that only the gateway or the list in force has."""
+        return tuple(dict.fromkeys((*self.endpoints, *(self.gateway_endpoints or ()), *self.newer_list)))
+
+    @property
+    def _recorded_list(self) -> tuple[str, ...]:
+        record = self.view.record
+        is_unknown = record.fleet and not self.newer_list and set(self.given) != set(record.in_force.shards)
+        return record.in_force.shards if is_unknown else ()
 
     @property
     def default_graph(self) -> str:
@@ -142,9 +167,13 @@ class Observations:
             panels=self.panels,
             inventory=self.inventory,
             newer_list=self.newer_list,
+            recorded_list=self._recorded_list,
+            copied_disks=tuple(self.view.copied),
+            strangers=tuple(self.view.strangers),
             moves=self.moves,
             relays=self.relays,
             losses=self.losses,
+            changed=self.changed,
             doubts=self.stored.doubts,
             backup=self.backup,
             cannot_remember=self.cannot_remember,
@@ -228,6 +257,12 @@ class Observations:
         return is_telling and all(probe.state.is_outage and not probe.connected for probe in dialled)
 
     def _durability(self, endpoint: str, probe: Probe | None, held: Holding | None) -> Durability:
+        seen, failure = self._signs_of_its_disk(endpoint, probe, held), self.view.record.write_failures.get(endpoint)
+        if failure and failure.why and seen.state in (DiskState.SAVING, DiskState.UNKNOWN):
+            return Durability(DiskState.WRITE_FAILED, evidence=f"at {text.timestamp(failure.at)}: {failure.why}")
+        return seen
+
+    def _signs_of_its_disk(self, endpoint: str, probe: Probe | None, held: Holding | None) -> Durability:
         if probe is None or not probe.signed:
             return (held.disk if held else None) or self.checkpointing.get(endpoint, _NOT_KNOWN)
         if probe.state is ShardState.UP:  # it acknowledges only what is on disk, and soon refuses all if that fails

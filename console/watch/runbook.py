@@ -2,7 +2,7 @@
 
 ENTRIES = {
     "a-shard-is-dead": ("shard_down", "shard_unresponsive"),
-    "a-disk-is-lost": ("graphs_lost",),
+    "a-disk-is-lost": ("graphs_lost", "graphs_emptied"),
     "a-disk-is-full": ("disk_failing", "disk_not_saving", "disk_partly_saved", "no_persist_folder"),
     "a-tenant-has-been-evicted": ("tenant_evicted", "graphs_offloaded"),
     "a-tenant-is-near-eviction": ("tenant_near_eviction", "shard_memory"),
@@ -15,6 +15,7 @@ ENTRIES = {
         "list_mismatch",
         "list_misread",
         "list_outdated",
+        "list_unrecorded",
     ),
     "the-gateways-calls-to-a-shard-fail": ("gateway_cannot_reach", "breaker_open", "shard_failures", "shard_errors"),
     "the-gateway-is-failing": ("gateway_errors", "gateway_latency", "daemon_broken", "queue_backlog", "panel"),

@@ -3,13 +3,11 @@
 import contextlib
 import hashlib
 from collections.abc import Iterator, Sequence
-from datetime import datetime
 
 from console.settings.resolve import Settings
 from console.store import audit
 from console.store.log import Entry, Log, LogInUse
 from console.support import codec, files
-from console.watch.state import Severity
 from console.watch.timeline import MAX_EVENTS, Event
 
 FORMAT = 1
@@ -68,12 +66,5 @@ class SavedTimeline:
 
 def _actions(entries: Sequence[Entry]) -> Iterator[Event]:
     for entry in entries[-MAX_EVENTS:]:
-        at, who, _, action, outcome = audit.row(entry)
-        went_well = entry.get("outcome") in ("started", "done")
         with contextlib.suppress(ValueError):
-            yield Event(
-                datetime.fromisoformat(at).timestamp(),
-                Severity.INFO if went_well else Severity.WARNING,
-                str(entry.get("shard") or "operator"),
-                f"{who} ran {action}: {outcome}",
-            )
+            yield Event.of(audit.as_event(entry))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from console.rules.room import TenantShare
+from console.store.fleet_record import Cause
 from console.store.manifests import BackupAge
 from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
@@ -133,6 +134,7 @@ class DiskState(enum.StrEnum):
     SAVING = "saving"
     UNKNOWN = "unknown"  # the engine gives no sign that is harmless to look for
     NO_FOLDER = "no persist folder"
+    WRITE_FAILED = "write failed"  # a write of ours did, and none has succeeded since
     FAILING = "failing"
     NOT_SAVING = "not saving"  # its checkpoints have stopped
     PARTLY_SAVED = "partly saved"  # they had stopped, and those since may have left graphs out
@@ -293,10 +295,11 @@ class Holding:
     memory: Memory | None = None
     listed: bool = True  # False when only the tenants are known, from an earlier run
     cold: int | None = None
-    sample: Mapping[str, int | None] = field(default_factory=dict)  # a few of its graphs, with any count of nodes
+    counted: Mapping[str, int] = field(
+        default_factory=dict
+    )  # the nodes of some graphs that the engine gives no size for
     replica: bool = False  # a member of a Raft cluster, which holds the same graphs as the others on purpose
     unread_plans: tuple[str, ...] = ()  # those whose witness is there, but is not loaded
-    plans: tuple[str, ...] = ()  # those whose witness is there
     disk: Durability | None = None  # if the listing showed something wrong with it
 
 
@@ -313,18 +316,32 @@ class Stray:
 
 @dataclass(frozen=True, slots=True)
 class Loss:
-    """A shard that lacks most of what it was last seen with."""
+    """A shard that has lost data, and has been neither restored nor given up."""
 
     shard: str
-    seen_at: float  # when it last had it
-    had: int  # graphs
-    examples: tuple[str, ...]  # of those that are gone or nearly empty
+    seen_at: float  # when the loss was found. 0 if that is only now
+    examples: tuple[str, ...]  # of the graphs that it took
     backup: str | None = None  # the folder to restore from, if one is known
     tenants: tuple[str, ...] = ()
-    plan: str | None = None  # the open rebalance whose witness it has lost too
-    is_offloaded: bool = False  # its disk still has a history of those graphs, so only its memory lacks them
-    was_evicted: bool = False  # its engine evicted them, and they were not back after its restart
-    was_reported: bool = False  # by a backup or a restore, at `seen_at`, where our own sample shows nothing
+    plan: str | None = None  # an open rebalance that has other copies of some of its graphs
+    is_offloaded: bool = False  # its disk still has a history of those graphs, so only its memory may lack them
+    cause: Cause = Cause.EMPTIED
+    is_recorded: bool = True  # every account sees it. If not, only this one's watching has
+
+    @property
+    def to_merge(self) -> tuple[str, ...]:
+        """The graphs to restore by name, as a restore of the shard cannot know of an eviction that is not recorded."""
+        return self.examples if self.cause is Cause.EVICTED and not self.is_recorded else ()
+
+
+@dataclass(frozen=True, slots=True)
+class Changed:
+    """The graphs that a shard with no loss has had content of, and now has not."""
+
+    shard: str
+    emptied: tuple[str, ...] = ()  # since they were backed up
+    deleted: tuple[str, ...] = ()
+    backup: str | None = None  # the folder
 
 
 @dataclass(frozen=True)
@@ -431,7 +448,10 @@ class FleetState:
     endpoints: tuple[str, ...] = ()
     own_list: bool = False  # the operator gave that list, and it was not learned from a source
     gateway_endpoints: tuple[str, ...] | None = None
-    newer_list: tuple[str, ...] = ()  # the one that this account's last rebalance moved to, if ours is the one it left
+    newer_list: tuple[str, ...] = ()  # the one in force, if the one that we were given has been retired
+    recorded_list: tuple[str, ...] = ()  # the one in force, if the record has never had the one that we were given
+    copied_disks: tuple[str, ...] = ()  # shards whose record names another address
+    strangers: tuple[str, ...] = ()  # shards whose record is another fleet's
     default_graph: str = COMMONS
     placement: PlacementMode = PlacementMode.HRW
     placement_unknown: bool = False  # the engines are signed, and the settings do not say
@@ -447,6 +467,7 @@ class FleetState:
     moves: tuple[OpenPlan, ...] = ()
     relays: tuple[Relay, ...] = ()
     losses: tuple[Loss, ...] = ()
+    changed: tuple[Changed, ...] = ()
     doubts: tuple[Doubt, ...] = ()
     backup: BackupAge | None = None
     cannot_remember: str | None = None  # the folder in which what shards hold could not be noted

@@ -1,15 +1,17 @@
 """What a console has seen: the latest state, its history and a timeline. Live polling and replay both feed one."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from console.store.fleet_record import RecordedEvent
 from console.support import text
 from console.watch.history import History
 from console.watch.state import Finding, FleetState, Severity, ShardState, ShardStatus, Source
 from probes.gateway import Breaker
 
 MAX_EVENTS = 2000
+_THE_SAME_TIME_S = 10
 _SEVERITY_OF = {ShardState.UP: Severity.OK, ShardState.BUSY: Severity.WARNING, ShardState.UNKNOWN: Severity.WARNING}
 
 _SYMPTOMS = ("gateway_errors", "gateway_latency", "queue_backlog")  # which a shard's finding silences
@@ -23,6 +25,23 @@ class Event:
     severity: Severity
     subject: str
     text: str
+    who: str = ""  # who did or saw it. Empty for what this account's consoles have seen
+
+    @classmethod
+    def of(cls, recorded: RecordedEvent) -> "Event":
+        severity = Severity(recorded.severity) if recorded.severity in list(Severity) else Severity.INFO
+        return cls(recorded.at, severity, recorded.subject, recorded.text, recorded.who)
+
+
+def from_the_record(recorded: Iterable[RecordedEvent], ours: Iterable[Event]) -> list[Event]:
+    """Return those events, less the findings that one of our own consoles saw at about the same time."""
+    seen = [event for event in ours if not event.who]
+
+    def is_seen(event: RecordedEvent) -> bool:
+        same = (each for each in seen if each.subject == event.subject and each.severity == event.severity)
+        return bool(event.code) and any(abs(each.at - event.at) < _THE_SAME_TIME_S for each in same)
+
+    return [Event.of(event) for event in recorded if not is_seen(event)]
 
 
 class Watch:
@@ -31,6 +50,7 @@ class Watch:
         self.history = History()
         self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
         self.unsaved: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self._recorded: tuple[RecordedEvent, ...] = ()
         self._breakers: dict[str, Breaker] = {}  # as last known, so that a gap in the polls hides no change
 
     def accept(self, state: FleetState) -> None:
@@ -44,6 +64,12 @@ class Watch:
 
     def take_unsaved(self) -> list[Event]:
         return [self.unsaved.popleft() for _ in range(len(self.unsaved))]
+
+    def include_recorded(self, recorded: tuple[RecordedEvent, ...]) -> None:
+        """Add what the fleet's record has from every account."""
+        if recorded != self._recorded:
+            self._recorded = recorded
+            self.include(from_the_record(recorded, self.events))
 
     def include(self, events: Sequence[Event]) -> None:
         """Those from before the console opened, and operators' actions."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from console.record import lists
+from console.record.lists import Lists
 from console.settings.access import Access
 from console.watch import probing
 from console.watch.monitor import ONCE_PACE
@@ -16,6 +18,7 @@ class Location:
     owner: str | None  # None under manual placement
     found_on: list[str]
     unchecked: dict[str, str]  # shards that could not be asked, and why
+    newer_list: tuple[str, ...] = ()  # the list in force, which was used because ours is out of date
 
 
 @dataclass
@@ -27,10 +30,11 @@ class _Answer:
 
 
 async def locate(access: Access, graph: str | None, tenant: str | None) -> Location:
-    shards, default_graph = await _as_clients_see_it(access)
+    shards, default_graph, found = await _as_clients_see_it(access)
+    newer_list = found.in_use if found and found.is_outdated else ()
     if graph is None:  # tenants have graphs of their own in sharded mode only
         graph = tenant_graph(tenant or "", default_graph) if len(shards) > 1 else default_graph
-    answers = {name: _Answer() for name in (*shards, *access.settings.endpoints)}
+    answers = {name: _Answer() for name in (*shards, *(() if newer_list else access.settings.endpoints))}
     await probing.sweep(list(answers), lambda name: _ask(access, name, graph, answers[name]), per_second=ONCE_PACE)
     versions = [answer.version for answer in answers.values() if answer.version is not None]
     placement = access.settings.placement_for(shards, versions)
@@ -42,24 +46,19 @@ async def locate(access: Access, graph: str | None, tenant: str | None) -> Locat
     if only_elsewhere and access.settings.placement_is_unknown(versions):
         owner = None  # hashing was only a guess
     unchecked = {name: answer.failure for name, answer in answers.items() if answer.failure}
-    return Location(graph, owner, found_on, unchecked)
+    return Location(graph, owner, found_on, unchecked, newer_list)
 
 
-async def _as_clients_see_it(access: Access) -> tuple[tuple[str, ...], str]:
-    """The list and the default graph. The gateway's list comes first: ours may be left from before a rebalance."""
-    settings = access.settings
-    shards, default_graph = settings.endpoints, settings.default_graph
-    if access.gateway:
-        try:
-            topology = await access.gateway.shards()
-            shards = tuple(shard.endpoint for shard in topology.shards) or shards
-            default_graph = default_graph or topology.default_graph
-        except FleetError:
-            if not shards:
-                raise
-    if not shards and access.prometheus:
+async def _as_clients_see_it(access: Access) -> tuple[tuple[str, ...], str, Lists | None]:
+    """Return the list, the default graph, and how that list was chosen unless it is from Prometheus."""
+    settings, default_graph = access.settings, access.settings.default_graph
+    if access.prometheus and not (settings.endpoints or access.gateway):
         shards = tuple((await Stored(access).poll(())).reading.calls)
-    return shards or await access.endpoints(), default_graph or COMMONS
+        return shards or await access.endpoints(), default_graph or COMMONS, None
+    found = await lists.look_up(access)
+    if access.gateway and found.gateway and not default_graph:
+        default_graph = (await access.gateway.shards()).default_graph
+    return found.in_use, default_graph or COMMONS, found
 
 
 async def _ask(access: Access, shard: str, graph: str, answer: _Answer) -> None:

@@ -62,6 +62,10 @@ class WritingClient(EngineClient):
             await self._remove_by_batch(graph, nodes[start : start + _REMOVALS_A_BATCH])
         await self.import_snapshot(graph, snapshot.encode(snapshot.Snapshot(), self.format))
 
+    async def clear_ledger(self, graph: str) -> bool:
+        """Return False if the engine did not. Engine 2.23 does it only once for each graph, until it restarts."""
+        return await self._runs("ClearLedger", graph, None)
+
     async def _remove_by_batch(self, graph: str, nodes: list[str]) -> None:
         await self.batch(graph, [{"op": "remove_node", "id": node, "node_id": node} for node in nodes])
 

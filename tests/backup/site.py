@@ -2,6 +2,9 @@
 
 import contextlib
 import itertools
+import os
+import shlex
+from pathlib import Path
 
 from console.backup import create, retention
 from console.backup.restore import restore
@@ -41,7 +44,8 @@ class Site:
         async with Access(self.rig.settings) as access:
             return await create.back_up(access, create.BackupRequest(self.folder, **with_consent(wish)))
 
-    async def restore(self, *lost, report=None, confirm=None, **request):
+    async def restore(self, *lost, report=None, confirm=None, graph=None, **request):
+        request["graphs"] = (graph,) if graph else request.get("graphs", ())
         async with Access(self.rig.settings) as access:
             asked = RestoreRequest(self.folder, lost, **with_consent(request))
             return await restore(access, asked, confirm, report=report)
@@ -74,8 +78,29 @@ class Site:
     def use_another_account(self):
         self.rig.configure(state_dir=self.rig.settings.state_dir.with_name("another account"))
 
-    async def run(self, *words):
-        return await fleetctl(*words, env=environment(self.credentials, self.rig.settings.endpoints))
+    async def run(self, *words, account=None, listed=None, env=None):
+        """With an `account`, as another user, whose state folder has that name."""
+        variables = environment(self.credentials, self.rig.settings.endpoints if listed is None else listed)
+        variables |= {"XDG_STATE_HOME": str(self.folder.with_name(account))} if account else {}
+        return await fleetctl(*words, env=variables | (env or {}))
+
+    async def ok(self, *words, **options):
+        done = await self.run(*words, **options)
+        assert done.code == 0, done.out + done.err
+        return done
+
+    async def findings(self, **options):
+        """By code."""
+        done = await self.run("status", "--json", "--sample", 0, **options)
+        return {finding["code"]: finding for finding in done.json["findings"]}
+
+    async def follow(self, finding, **options):
+        return await self.ok(*shlex.split(finding["command"])[1:], "--yes", **options)
+
+    def write_config(self, *lines):
+        path = Path(os.environ["XDG_CONFIG_HOME"], "fleetctl", "config.toml")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("\n".join(["format = 1", 'current = "prod"', "[contexts.prod]", *lines]))
 
     async def come_back(self, graph, node="new"):
         """As a tenant's client does on finding its graph missing."""

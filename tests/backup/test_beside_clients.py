@@ -84,6 +84,7 @@ async def test_a_write_or_a_removal_just_before_our_page_is_put_back(real_site, 
 async def test_the_prompt_asks_for_the_pause_that_the_engine_needs(real_site, version, words):
     site = await real_site(version)
     await site.back_up()
+    await site.wipe()
     refused = await site.run("snapshot", "restore", site.folder)
     assert refused.code == 1 and words in refused.err and "keep writing" not in refused.err
 

@@ -6,9 +6,8 @@ from console.backup.history import BackupHistory
 from console.change.merge_writer import MergeWriter
 from console.store.backup_folder import BackupFolder
 from probes.errors import FleetError
-from tests.backup.site import results
 from tests.helpers.graphs import props, read
-from tests.helpers.rig import look
+from tests.helpers.scene import commands_in
 
 
 def damage_newest_file_of(site, graph):
@@ -91,12 +90,13 @@ async def test_a_forgotten_restore_does_not_hold_the_next_one_to_its_backup(site
     assert await site.held() == site.expected()
 
 
-async def test_a_graph_that_vanished_just_before_the_last_backup_is_asked_about(site):
+async def test_a_graph_that_vanished_just_before_the_last_backup_is_named_with_the_way_to_get_it(site):
     await site.back_up()
     await site.owner(site.its[0]).delete_graph(site.its[0])
     await site.back_up()
-    done = await site.restore(site.first)
-    assert done.failed == site.its[:1] and "--backup" in done.outcome.notes[0]
+    done = await site.ok("snapshot", "restore", site.folder, "--lost", site.first, "--yes")
+    await site.ok(*next(words for words in commands_in(done) if "--backup" in words), "--yes")
+    assert site.its[0] in done.out and await site.held() == site.expected()
 
 
 async def test_naming_one_more_shard_does_not_undo_the_first_restore(site):
@@ -108,16 +108,6 @@ async def test_naming_one_more_shard_does_not_undo_the_first_restore(site):
     await site.wipe(second)
     assert (await site.restore(site.first, second)).ok
     assert await site.held() == site.expected() | {site.its[0]: None}
-
-
-async def test_a_tenant_that_status_saw_gone_from_its_new_shard_stays_gone(site):
-    new, (deleted, *_) = await site.add_shard()
-    await site.back_up()
-    await site.move_onto(new)
-    await site.owner(deleted).delete_graph(deleted)
-    await look(site.rig.settings)
-    await site.wipe(new)
-    assert results(await site.restore(new))[deleted] == "left alone"
 
 
 async def test_a_graph_that_a_client_deletes_as_it_is_restored_stays_deleted(site, monkeypatch):
@@ -148,21 +138,6 @@ async def test_a_second_loss_is_restored_though_clients_have_written_as_many_new
     assert await site.held() == site.expected()
 
 
-@pytest.mark.parametrize("asked_again", ["never", "while it is unchanged", "after a client's write"])
-async def test_a_graph_that_was_restored_alone_and_then_deleted_is_asked_about(site, asked_again):
-    graph = site.its[0]
-    await site.back_up()
-    await site.wipe()
-    await site.restore(graph=graph)
-    if asked_again == "after a client's write":
-        await site.owner(graph).add_node(graph, "later", props())
-    if asked_again != "never":
-        await site.restore(graph=graph)
-    await site.owner(graph).delete_graph(graph)
-    assert (await site.restore(site.first)).failed == [graph]
-    assert await site.held() == site.expected() | {graph: None}
-
-
 @pytest.mark.parametrize("scope", ["site", "shard"])
 @pytest.mark.parametrize("was_needed_before_the_backup", [False, True])
 async def test_a_restore_that_wrote_nothing_casts_no_doubt_on_a_later_loss(site, scope, was_needed_before_the_backup):
@@ -178,14 +153,13 @@ async def test_a_restore_that_wrote_nothing_casts_no_doubt_on_a_later_loss(site,
     assert await site.held() == site.expected()
 
 
-async def test_a_graph_that_was_restored_alone_and_then_lost_with_its_disk_comes_back_as_advised(site):
+async def test_a_graph_that_was_restored_alone_and_then_lost_with_its_disk_comes_back(site):
     graph = site.its[0]
     await site.back_up()
     await site.owner(graph).delete_graph(graph)
     await site.restore(graph=graph)
     await site.wipe()
-    assert "--merge" in (await site.restore(site.first)).graphs[graph].why
-    assert (await site.restore(site.first, merge=True)).ok
+    assert (await site.restore(site.first)).ok
     assert await site.held() == site.expected()
 
 

@@ -36,7 +36,7 @@ async def test_empty_graphs_that_clients_create_again_do_not_outvote_lost_ones(r
     await site.wipe()
     for graph in idle:
         await client.create_graph(graph, "Agent")
-    assert await findings(site) == (["graphs_lost"] if is_watched else [])
+    assert await findings(site) == ["graphs_lost"]
     assert (await site.restore(site.first)).ok
     assert await site.held() == site.expected()
 
@@ -107,6 +107,7 @@ async def test_on_an_older_disk_what_no_ledger_lists_stays_the_clients(real_site
     site = await real_site("0.31.0", shards=2)
     engine, client, graph = site.engines[site.first], site.clients[site.first], site.its[0]
     embedded, touched, outdated, *_ = [*site.contents[graph].embeddings][:1] + [*site.contents[graph].nodes][-2:]
+    await site.back_up()
     await client.checkpoint()
     older = engine.disk_image()
     await client.add_node(graph, outdated, props(newer=True))
@@ -119,10 +120,11 @@ async def test_on_an_older_disk_what_no_ledger_lists_stays_the_clients(real_site
     await client.add_embedding(graph, embedded, [0.5] * 8)
     await client.call("TouchNodes", graph, {"node_ids": [touched]})
     as_touched = (await read(client, graph)).nodes[touched]
-    assert (await site.restore(site.first, other)).ok
+    assert (await site.restore(site.first, other)).failed == [graph]
+    assert len((await site.restore(site.first, other, merge=True)).graphs[graph].conflicts) == 3
     now = await read(client, graph)
     assert snapshot.vector_floats(now.embeddings[embedded]) == [0.5] * 8
-    assert (now.nodes[touched], now.nodes[outdated]) == (as_touched, props(newer=True))
+    assert (now.nodes[touched], now.nodes[outdated]) == (as_touched, site.contents[graph].nodes[outdated])
 
 
 @pytest.mark.parametrize("version", ["0.31.0", "2.23.0"])

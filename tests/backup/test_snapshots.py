@@ -92,12 +92,13 @@ def test_evening_out_takes_few_moves_and_empties_a_leaving_shard():
     assert even_out({"x": {"huge": 99}, "y": {"small": 1}}, ("x", "y"), [], balance=True) == []
 
 
-async def test_a_shell_left_on_the_old_list_follows_the_gateway(pair, saved):
+async def test_a_shell_left_on_the_old_list_restores_and_repairs_nothing(pair, saved):
     await pair.rig.steps()
     pair.fleet.gateway.switch([pair.target.endpoint])
     pair.rig.configure(gateway=pair.fleet.gateway.url)
     async with Access(pair.rig.settings) as access:
-        done = await restore(access, saved)
-    assert (done.shard, done.result, await read(pair.old, "a")) == (pair.target.endpoint, "unchanged", None)
-    with pytest.raises(FleetError, match="differs from the gateway's"):
+        with pytest.raises(FleetError, match=f"Set it to {pair.target.endpoint}"):
+            await restore(access, saved)
+    assert await read(pair.old, "a") is None
+    with pytest.raises(FleetError, match="out of date"):
         await pair.rig.repair(change=False)

@@ -77,33 +77,6 @@ async def test_a_graph_that_fails_every_night_holds_no_other_back(site):
     assert await site.held() == site.expected()
 
 
-async def test_a_newer_backup_after_an_older_one_brings_its_values_and_keeps_the_clients(site):
-    graph = site.its[0]
-    older = (await site.back_up()).manifest
-    for node in ("memory-1", "memory-2"):
-        await site.come_back(graph, node)
-    newer = (await site.back_up()).manifest
-    await site.wipe()
-    await site.restore(site.first, backup=older.id)
-    await site.owner(graph).add_node(graph, "memory-2", props(by="a client"))
-    site.contents[graph].nodes["memory-2"] = props(by="a client")
-    assert results(await site.restore(site.first, backup=newer.id))[graph] == "merged"
-    assert await site.held() == site.expected()
-
-
-async def test_a_shard_on_an_older_disk_gets_its_newer_values_back(site):
-    await site.back_up()
-    await site.clients[site.first].checkpoint()
-    shard = site.fleet.shards[site.first]
-    image = shard.disk_image()
-    await site.come_back(site.its[0], "memory-1")
-    await site.back_up()
-    await shard.swap_disk(image)
-    site.clients[site.first].close()
-    assert (await site.restore(site.first)).ok
-    assert await site.held() == site.expected()
-
-
 async def test_a_shard_that_was_down_in_the_chosen_backup_comes_from_the_one_before(site):
     await site.back_up()
     await site.fleet.shards[site.first].kill()
@@ -140,7 +113,7 @@ async def test_a_tenant_that_was_deleted_and_created_anew_gets_its_rows_back(sit
 
     done = await site.run("snapshot", "restore", site.folder, "--graph", graph, "--yes")
     if writes_again:
-        assert done.code == 1 and "has 8 nodes" in done.err
+        assert done.code == 0 and "has 8 nodes" in done.out
         done = await site.run(*commands_in(done)[0], "--yes")
     assert done.code == 0 and f"saved at {listed[1]['at']}" in done.out
     assert await site.held() == site.expected()
@@ -177,7 +150,7 @@ async def test_graphs_go_where_the_affinity_groups_of_the_backup_put_them(site):
     assert [rows(await read(site.clients[home], graph)) for graph in members] == [rows(sample())] * 8
 
 
-async def test_a_graph_that_is_younger_than_the_backup_is_reported_and_a_deleted_one_stays_deleted(site):
+async def test_a_graph_that_is_younger_than_the_backup_is_named_and_so_is_a_deleted_one_that_comes_back(site):
     await site.back_up()
     deleted, young = site.its[0], "tenant__young____commons__"
     await write(site.clients[site.first], young, sample())
@@ -185,16 +158,17 @@ async def test_a_graph_that_is_younger_than_the_backup_is_reported_and_a_deleted
     await look(site.rig.settings)
     await site.wipe()
     done = await site.restore(site.first)
-    assert (results(done)[young], results(done)[deleted], done.ok) == ("missing", "left alone", False)
-    assert "young" in done.tenants and await read(site.owner(deleted), deleted) is None
+    assert results(done)[deleted] == "restored"
+    hints = " ".join(done.outcome.notes)
+    assert f"had deleted {deleted}" in hints and f"{young}, which these backups cannot bring back" in hints
 
 
 async def test_a_loss_that_was_accepted_by_mistake_can_still_be_restored(site):
     await site.back_up()
     await site.wipe()
     await site.back_up(accepted_losses=(site.first,))
-    assert (await site.restore(site.first)).failed == sorted(site.its)
-    assert (await site.restore(site.first, merge=True)).ok
+    first = await site.ok("snapshot", "restore", site.folder, "--lost", site.first, "--yes")
+    await site.ok(*next(words for words in commands_in(first) if "--backup" in words), "--yes")
     assert await site.held() == site.expected()
 
 
@@ -228,25 +202,9 @@ async def test_a_graph_that_was_begun_anew_with_as_many_nodes_keeps_its_last_goo
         if number >= 7:
             await site.back_up()
     site.prune(older_than=30 * DAY)
-    first = await site.run("snapshot", "restore", site.folder, "--graph", graph, "--yes")
-    assert first.code == 1
-    assert (await site.run(*commands_in(first)[0], "--yes")).code == 0
+    oldest = list(manifests.readable(site.folder))[-1]
+    assert (await site.restore(graph=graph, backup=oldest.id, merge=True)).ok
     assert await site.held() == site.expected()
-
-
-async def test_a_slow_clock_does_not_make_a_young_graph_look_deleted(site):
-    young = name_on(site.first, site.clients, stem="young")
-    await look(site.rig.settings)
-    await write(site.clients[site.first], young, sample())
-    operators = site.rig.settings.state_dir
-    site.use_another_account()
-    with clock_off_by(-120):
-        await site.back_up()
-    site.rig.configure(state_dir=operators)
-    await site.wipe()
-    assert (await site.restore(site.first)).failed == [young]
-    assert (await site.restore(site.first, merge=True)).ok
-    assert rows(await read(site.clients[site.first], young)) == rows(sample())
 
 
 async def test_one_graph_goes_back_to_the_shard_where_clients_had_it(site):

@@ -46,7 +46,7 @@ async def test_status_keys_and_check_codes(fleet, env):
     assert (done.code, done.json["health"], done.json["shards"][0]["graphs"]) == (0, "critical", None)
     assert {"code", "severity", "subject", "summary", "next_step"} <= done.json["findings"][0].keys()
     await fleet.gateway.stop()
-    assert (await fleetctl("status", "--check", "--gateway", fleet.gateway.url)).code == 3
+    assert (await fleetctl("status", "--check", "--gateway", fleet.gateway.url)).code == 2  # its list is remembered
     assert (await fleetctl("--gateway", fleet.gateway.url, "status")).code == 1
     assert (await fleetctl("status", "--check")).code == 3
 
@@ -80,7 +80,7 @@ async def test_a_rebalance_step_by_step(fleet, env, planned):
     assert (await fleetctl("rebalance", "cleanup", path, "--yes", env=env)).code == 1
     fleet.gateway.switch([spare.endpoint])
     done = await fleetctl("rebalance", "cleanup", path, "--yes", env=env)
-    assert (done.code, done.out.count("is safe to stop"), len(spare.store.graphs)) == (0, 3, 25)
+    assert (done.code, done.out.count("is safe to stop"), len(spare.store.graphs)) == (0, 3, 26)
     assert (await fleetctl("rebalance", "status", path, "--json", env=env)).json["graphs"] == {"deleted": 25}
     assert (await fleetctl("audit", "--json")).json["entries"][-1]["action"] == "rebalance cleanup"
 
@@ -129,7 +129,7 @@ async def test_apply_survives_a_signal_while_the_writers_are_paused(fleet, env, 
     assert ("writers paused" in status.out) == killed
     assert (await fleetctl(*words, env=env)).code == 0
     assert log.read_text().split()[-3:] == ["pause", "switch", "resume"]
-    assert len(spare.store.graphs) == 25
+    assert len(spare.store.graphs) == 26  # with __commons__ and the record
 
 
 async def test_another_host_s_dead_lock_is_named_and_can_be_removed(fleet, env, planned):

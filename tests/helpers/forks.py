@@ -17,6 +17,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 import traceback
 from pathlib import Path
 
@@ -112,6 +113,7 @@ def _become_fleetctl(words, env, cwd, outputs, first):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     os.environ.clear()
     os.environ.update(env)
+    time.tzset()
     os.chdir(cwd)
     tempfile.tempdir = None
     for number, path in enumerate(outputs, start=1):

@@ -64,11 +64,15 @@ def in_key_order(properties):
 
 
 def is_witness(graph):
-    return graph.startswith(("__fleetctl_plan.", "__fleetctl_pulse."))
+    return graph.startswith(("__fleetctl_record.", "__fleetctl_plan.", "__fleetctl_pulse."))
 
 
 async def types(client, *, everything=False):
     return {entry.name: entry.type for entry in await client.list_graphs() if everything or not is_witness(entry.name)}
+
+
+async def types_but_for_the_record(client):
+    return {name: kind for name, kind in (await types(client, everything=True)).items() if "_record." not in name}
 
 
 async def until(condition, seconds=120):

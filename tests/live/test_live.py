@@ -20,11 +20,7 @@ from console.rebalance.live.replicator import Replicator
 from console.rebalance.observe import Observer
 from console.rebalance.relay.control import ControlClient
 from console.settings.access import Access
-from console.store import open_plans, plan_history
-from console.store.journal import Journal
 from console.store.routes import Routes
-from console.store.stage import PlanPhase
-from console.support import files
 from engine_stub import net
 from probes import errors, tasks
 from probes.engine import beside
@@ -406,17 +402,6 @@ async def test_a_deletion_is_written_down_before_its_client_is_answered(relayed)
     await relayed.steps("live")
     await relayed.client.delete_graph(relayed.g)
     assert relayed.g in Routes(relayed.folder).load().emptied
-
-
-async def test_a_list_that_a_live_plan_returns_to_is_not_called_outdated(relayed):
-    removal = open_plans.folder(relayed.settings.state_dir, "earlier")
-    files.write_json(removal / "plan.json", {"from": relayed.plan.new, "to": relayed.plan.old})
-    async with Journal(removal) as journal:
-        await journal.advance(phase=PlanPhase.DONE)
-    settings = replace(relayed.settings, endpoints=relayed.plan.new)
-    assert plan_history.outdated_list(settings)
-    os.utime(journal.path, (0, 0))
-    assert plan_history.outdated_list(settings) is None
 
 
 # Going back, and the paused way

@@ -17,7 +17,7 @@ from console.settings.access import Access
 from probes import endpoints, errors, tasks
 from probes.engine import beside
 from probes.engine.client import unwrap
-from tests.helpers.graphs import props, put, read, rows, sample, types
+from tests.helpers.graphs import props, put, read, rows, sample, types_but_for_the_record
 from tests.helpers.relayed import just_before_each_hold, once
 from tests.helpers.rig import look
 
@@ -226,8 +226,8 @@ async def test_a_graph_that_a_client_deleted_stays_deleted_after_the_handover(re
 
     async with Access(rig.settings) as access:
         await hand_over(access, rig.plan, 20, restart)
-    assert await types(rig.connect(), everything=True) == {"__commons__": "Commons"}
-    assert list(await types(rig.before, everything=True)) == ["__commons__"]
+    assert await types_but_for_the_record(rig.connect()) == {"__commons__": "Commons"}
+    assert list(await types_but_for_the_record(rig.before)) == ["__commons__"]
 
 
 async def test_a_handover_to_an_engine_on_another_folder_fails_and_says_so(real):

@@ -12,7 +12,7 @@ from console.graph.move import End
 from console.store.stage import Clients
 from probes.errors import FleetError
 from probes.placement import PlacementMode
-from tests.helpers.graphs import props, put, read, rows, sample, types
+from tests.helpers.graphs import props, put, read, rows, sample, types, types_but_for_the_record
 from tests.helpers.rig import codes, look
 
 
@@ -195,7 +195,7 @@ async def test_a_plan_that_ended_without_a_shard_stays_ended_when_it_comes_back(
     assert list((await pair.rig.repair(also=(pair.source.endpoint,))).outcome.set_aside) == ["a"]
     assert (await pair.rig.repair(also=(pair.source.endpoint,), prefer={"a": Winner.OWNER})).outcome.ok
     assert (await read(pair.new, "a"), await pair.new.node("b", "last")) == (None, props())
-    assert sorted(await types(pair.new, everything=True)) == ["__commons__", "b", "c"]
+    assert sorted(await types_but_for_the_record(pair.new)) == ["__commons__", "b", "c"]
 
 
 @pytest.mark.parametrize("end", ["source", "target"])

@@ -15,7 +15,7 @@ from probes.errors import FleetError
 from probes.placement import PlacementMode
 from tests.helpers import beside, peers
 from tests.helpers.graphs import props, read, rows, sample, types, until_dropped_from_memory, write
-from tests.helpers.rig import Rig, codes, drain, look, name_on
+from tests.helpers.rig import Rig, codes, drain, environment, fleetctl, look, name_on
 from tests.helpers.rig import restore_file as restore
 
 pytestmark = pytest.mark.slow
@@ -307,3 +307,11 @@ async def test_an_export_over_the_engines_budget_is_refused_before_it_is_made(tw
     for index in range(5):
         await source.client.add_node("g", f"n{index}", props(text="x" * 1_000_000))
     assert "left of its budget" in (await drain(credentials, source, target)).plan.refused["g"]
+
+
+async def test_a_second_trim_that_2_23_would_skip_is_refused(engines, credentials):
+    engine = await engines("2.23.0")
+    await write(engine.client, "a", sample())
+    trim = ("snapshot", "trim", "a", "--yes")
+    first, second = [await fleetctl(*trim, env=environment(credentials, [engine.endpoint])) for _ in range(2)]
+    assert (first.code, second.code) == (0, 1) and "only once" in second.err

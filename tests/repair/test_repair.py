@@ -82,7 +82,7 @@ async def test_an_owner_that_lost_its_data_has_deleted_nothing(pair):
 async def test_a_list_that_flips_back_after_a_finished_move_loses_nothing(pair):
     await pair.rig.steps()
     await write(pair.old, "a", Snapshot(dict(list(sample(0).nodes.items())[:8])))  # clients write their state again
-    with pytest.raises(FleetError, match="moved away from"):  # more likely, it is only our shell that is behind
+    with pytest.raises(FleetError, match="out of date"):  # more likely, it is only our shell that is behind
         await pair.rig.repair(also=(pair.target.endpoint,))
     assert (await pair.rig.repair(also=(pair.target.endpoint,), clients=Clients.OLD)).outcome.ok
     assert rows(await read(pair.old, "a")) == rows(sample(0))

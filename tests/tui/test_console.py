@@ -181,7 +181,7 @@ async def test_the_demo_leads_from_a_wiped_shard_to_its_restore():
     async with opened_demo() as (running, ui):
         await ui.see("49 graphs", "backup ")
         shard = running.fleet.shards[running.fleet.endpoints[0]]
-        before = {name: set(graph.content.nodes) for name, graph in shard.store.graphs.items()}
+        before = {name: set(graph.content.nodes) for name, graph in shard.store.graphs.items() if "__f" not in name}
         await ui.press("W")
         await ui.see("has lost its graphs")
         await ui.press("enter")

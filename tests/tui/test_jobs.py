@@ -24,7 +24,8 @@ def settings(fleet):
 
 
 def nodes(shard):
-    return {name: set(graph.content.nodes) for name, graph in shard.store.graphs.items() if graph.content.nodes}
+    held = {name: set(graph.content.nodes) for name, graph in shard.store.graphs.items() if graph.content.nodes}
+    return {name: ids for name, ids in held.items() if not name.startswith("__fleetctl")}
 
 
 async def idle(ui):

@@ -196,7 +196,9 @@ async def test_a_long_production_name_is_shown_whole_and_can_be_typed_ahead():
 
 async def test_a_findings_command_is_whole_when_its_advice_does_not_fit():
     link = Still(seconds=100)
-    state = replace(link.watch.state, losses=(Loss(name(0), START, 9, ("g",), "/very/long" * 9),))
+    state = replace(
+        link.watch.state, losses=(Loss(shard=name(0), seen_at=START, examples=("g",), backup="/very/long" * 9),)
+    )
     link.watch.accept(replace(state, findings=findings.diagnose(state, Thresholds())))
     async with opened(link, (70, 22)) as ui:
         await ui.pilot.pause()

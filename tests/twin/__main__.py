@@ -17,11 +17,10 @@ async def main(version, first, last=None):
     failed = 0
     for seed in range(int(first), int(last or first) + 1):
         ending = await story.play(version, seed)
-        is_known = ending.faults and ending.known_fault
-        failed += bool(ending.faults and not is_known)
-        if (ending.faults and not is_known) or last is None:
+        failed += bool(ending.faults)
+        if ending.faults or last is None:
             print(*ending.steps, *(f"FAULT {fault}" for fault in ending.faults), sep="\n")
-        result = f"known fault: {ending.known_fault}" if is_known else "FAILED" if ending.faults else "passed"
+        result = "FAILED" if ending.faults else "passed"
         print(f"twin {version} seed {seed}, {ending.setting}: {result}", flush=True)
     return int(failed > 0)
 

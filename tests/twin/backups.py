@@ -5,10 +5,6 @@ from tests.twin.fleet import SHARDS
 _A_YEAR_S = 365 * 86400
 _REQUESTS = 120  # about as many as a backup or a restore makes
 
-# Faults that the product still has. A story that meets one is reported, and does not fail the soak.
-OUTDATED_CRON = "a backup with an outdated list exits 0, and misses the graphs that have moved"
-DELETED_SINCE = "a restore guesses from `status` whether a graph was deleted before the loss"
-
 
 async def back_up(story):
     """Cron's clock may be wrong, and its list may be the first one."""
@@ -56,10 +52,7 @@ async def _only_an_outdated_cron_backs_up(story):
         return False
     story.log("cron has kept the first list, and nobody else backs up")
     words = ("snapshot", "save", "--all", "-o", story.backups)
-    if (await story.operator.run(*words, listed=SHARDS[:2], account="cron")).code:
-        return False
-    story.known_fault = OUTDATED_CRON
-    return True
+    return not (await story.operator.run(*words, listed=SHARDS[:2], account="cron")).code
 
 
 async def _write_what_will_be_lost(story, names):
@@ -70,8 +63,6 @@ async def _write_what_will_be_lost(story, names):
         await doomed.write(name, story.rng.choice([None, None, None, "remove", "delete"]))
     if story.rng.random() < 0.5:
         await story.operator.run("status", "--sample", "0")
-        if any(story.clients.graphs[name].nodes and not doomed.graphs[name].nodes for name in names):
-            story.known_fault = DELETED_SINCE
 
 
 async def _carry_on(story, names, *, removing=False):

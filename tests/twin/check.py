@@ -6,7 +6,8 @@ import json
 import msgpack
 
 COMMONS = "__commons__"
-_MAY_STAY = ("__fleetctl_plan.", "__fleetctl_pulse.")  # of a plan that ended while its relay was running
+# The fleet's record, and the witness of a plan that ended while its relay was running
+_MAY_STAY = ("__fleetctl_record.", "__fleetctl_plan.", "__fleetctl_pulse.")
 
 
 class Different(Exception):

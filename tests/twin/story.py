@@ -33,7 +33,6 @@ class Ending:
     setting: Setting
     faults: list[str]
     steps: list[str]
-    known_fault: str | None  # one of the product's that this story runs into, and that is yet to be mended
 
 
 # Under a cap or offload fleetctl mostly refuses, so most stories go without.
@@ -62,7 +61,7 @@ async def play(version, seed):
         await story.ours.stop()
         await story.twin.stop()
         shutil.rmtree(folder)
-    return Ending(story.setting, [*story.clients.faults, *faults], story.steps, story.known_fault)
+    return Ending(story.setting, [*story.clients.faults, *faults], story.steps)
 
 
 class Story:
@@ -80,7 +79,6 @@ class Story:
         self.offloads = False
         self.evicting = set()  # shards on which clients have pushed a tenant into eviction
         self.emptied = set()  # shards that have lost their disks, and do not have their data back yet
-        self.known_fault = None
         self._has_a_live_move = has_a_live_move(version, seed)
         self.backups = folder / "backups"
         tenants = self.rng.sample(range(100), 6 if self.ours.is_signed else 10)

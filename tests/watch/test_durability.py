@@ -1,11 +1,12 @@
 """What `status` must not call OK, and what it must not raise an alarm for, on the real engines."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
 from console.settings.config import Thresholds
-from console.store.shard_memory import Mark, ShardMemory
+from console.store.shard_memory import ShardMemory
 from console.watch import durability
 from console.watch.state import Checkpoints
 from engine_stub import net
@@ -47,7 +48,7 @@ def test_how_often_an_engine_checkpoints_is_learned_from_its_timer_alone(credent
     assert [state_at(now, now - 5, count, 8) for now, count in ((1560, 10), (1620, 11), (1680, 12))] == ["saving"] * 3
     assert [state_at(now, 1675, 12, 8) for now in (1740, 1800, 1860)] == ["saving", "saving", "not saving"]
     assert state_at(1900, 1895, 13, 8) == "partly saved"
-    ShardMemory(settings_for(credentials)).mark(["shard"], Mark.SAVED_AGAIN)
+    ShardMemory(settings_for(credentials)).update("shard", lambda seen: replace(seen, unsaved_at=0))
     assert state_at(1920, None, 0) == "unknown"  # it has restarted
     assert [state_at(now, None, 0) for now in range(1980, 2600, 60)][-2:] == ["unknown", "not saving"]
 
@@ -119,7 +120,7 @@ async def test_the_console_sees_an_empty_disk_between_two_listings(fleet, creden
     shard = fleet.shards[fleet.endpoints[0]]
     async with watching(settings_for(credentials, fleet.endpoints)) as monitor:
         await until(lambda: len(monitor.watch.state.inventory.holdings) == 3)
-        await until(lambda: all(ShardMemory(monitor.settings).recall(name).sample for name in fleet.endpoints))
+        await until(lambda: all(ShardMemory(monitor.settings).recall(name).nodes for name in fleet.endpoints))
         for graph in [graph for graph in shard.store.graphs if graph != "__commons__"]:  # so that no probe fails
             shard.store.execute("DeleteGraph", graph, {"graph_name": graph})
         await until(lambda: "graphs_lost" in codes(monitor.watch.state))

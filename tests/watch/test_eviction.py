@@ -34,10 +34,10 @@ async def restart_with_no_budget(engine):
     await engine.crash()
 
 
-async def test_a_tenant_near_eviction_is_a_warning_and_an_evicted_one_is_critical(engine, settings):
+async def test_a_tenant_near_eviction_is_critical_and_so_is_an_evicted_one(engine, settings):
     await engine.client.add_node(ACME, "large", props(text="x" * int(0.92 * SHARE)))
     (near,) = (await look(settings)).findings
-    assert (near.code, near.severity, near.tenants) == ("tenant_near_eviction", "warning", ("acme",))
+    assert (near.code, near.severity, near.tenants) == ("tenant_near_eviction", "critical", ("acme",))
     await evict_by_lowering_the_share(engine)
     evicted = await finding_once_it_is("tenant_evicted", settings)
     assert (evicted.code, evicted.severity) == ("tenant_evicted", "critical")

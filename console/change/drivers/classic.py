@@ -110,7 +110,7 @@ class Classic(Driver):
             await self._touch(marker)
             if await self._graphs_checkpointed():
                 return
-        raise FleetError(
+        raise errors.DiskFailure(
             f"{self.client.endpoint} has no persist folder, so a restart would lose all that is moved to it",
             "Restart it with --persist-dir.",
         )

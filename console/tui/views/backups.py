@@ -1,6 +1,7 @@
 """The backups in the context's folder, and the way back for a shard that has lost its graphs."""
 
 import asyncio
+from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
@@ -9,6 +10,7 @@ from textual.binding import Binding, BindingType
 
 from console.backup import create, verify
 from console.backup.restore_request import RestoreRequest
+from console.rules.consent import Consent
 from console.store import manifests
 from console.store.manifests import Manifest
 from console.support import text
@@ -110,7 +112,16 @@ class Backups(View):
         shard = shard or await self.host.prompt.ask("Lost shard: ", choices=self.state.endpoints[:200])
         if not shard:
             return
-        await restore_in_dialogs(self.host, RestoreRequest(folder, (shard,)), "restore", self.report)
+        request, loss = (
+            RestoreRequest(folder, (shard,)),
+            next((each for each in self.state.losses if each.shard == shard), None),
+        )
+        recorded = Path(loss.backup) if loss and loss.backup else folder
+        if await asyncio.to_thread(recorded.is_dir):
+            request = replace(request, source=recorded)
+        if loss and loss.to_merge:
+            request = replace(request, lost=(), graphs=loss.to_merge, consent=Consent(merge=True))
+        await restore_in_dialogs(self.host, request, "restore", self.report)
 
 
 VIEW = Backups

@@ -17,7 +17,6 @@ from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan import Plan
 from console.rebalance.suggest import Measure
-from console.rebalance.writers import STILL_PAUSED
 from console.rules.situation import Step
 from console.store.open_plans import OpenPlan
 from console.store.record import GraphPhase
@@ -26,6 +25,7 @@ from console.store.stage import PlanPhase
 from console.support import labels, text, typed_path
 from console.support.command import Command, Message
 from console.support.outcome import Outcome
+from console.support.shell import STILL_PAUSED
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
 from console.tui.link import Link

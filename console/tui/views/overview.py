@@ -183,7 +183,7 @@ class Overview(View):
             top.only(finding.subject)
         elif finding.command.words[0] == "rebalance" and finding.code in ("graphs_lost", "rebalance_unfinished"):
             await self.host.go("move", deeper=True)
-        elif finding.code == "graphs_lost":
+        elif finding.code in ("graphs_lost", "graphs_emptied"):
             backups = await self.host.go("backups", deeper=True)
             backups.action_restore(finding.subject)
         elif finding.code == "shard_lopsided":

@@ -29,7 +29,10 @@ def shard_down(shard: ShardStatus, peers: Peers) -> Trouble | None:
             f"If a tunnel should be listening there, open it again. Otherwise restart its engine. {_KEEP_IT_LISTED}"
         )
         return Trouble(Severity.CRITICAL, f"cannot be reached at {shard.dialled}, which we dial for it", advice)
-    advice = f"Restart its engine on the same persist folder, which holds its data. {_KEEP_IT_LISTED}"
+    advice = (
+        f"Restart its engine on the same persist folder, which holds its data. {_KEEP_IT_LISTED} "
+        f"If its host is gone for good, run {Command('recover', shard.endpoint, '--with', 'NEW')}."
+    )
     return Trouble(Severity.CRITICAL, "is down", advice, _restart(shard, peers))
 
 
@@ -62,6 +65,14 @@ def dial_failed(shard: ShardStatus, peers: Peers) -> Trouble | None:
 
 @shard_rule(effect=Effect.STALLS)
 def disk_failing(shard: ShardStatus, peers: Peers) -> Trouble | None:
+    if shard.durability.state is DiskState.WRITE_FAILED:
+        test = Command("doctor", "--write-test")
+        advice = (
+            "Free or mend its disk, and run the write test again. If that still fails on 2.23 or later, restart the "
+            "engine, which refuses writes until then. Do not restart an earlier one: its writes may be only in memory."
+        )
+        what = "could not write to its disk when fleetctl last tried, so it is losing or refusing writes"
+        return Trouble(Severity.CRITICAL, what, advice, test, (shard.durability.evidence,))
     if shard.durability.state is not DiskState.FAILING:
         return None
     advice = f"Free or mend its disk. Then restart the engine, which refuses until then. {_KEEP_IT_LISTED}"
@@ -114,7 +125,7 @@ def disk_partly_saved(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if shard.durability.state is not DiskState.PARTLY_SAVED:
         return None
     what = "could not save to its disk for a while, and the writes of that time may still be only in memory"
-    restore = _restore(shard, peers)
+    restore = _restore(shard, peers).plus("--merge")
     advice = (
         "Its engine does not save those by itself, so do not restart it. Have it save every graph again. "
         f"If it has restarted already, those writes are gone, and {restore} brings back those that were backed up."
@@ -139,7 +150,8 @@ def tenant_evicted(shard: ShardStatus, peers: Peers) -> Trouble | None:
     whose = f" of {text.some(memory.evicted)}" if memory.evicted else ""
     if memory.has_probably_erased:
         what = f"has evicted data{whose} under its memory budget, and has probably erased some already"
-        restore = _restore(shard, peers)
+        graphs = [word for graph in memory.evicted for word in ("--graph", graph)]
+        restore = Command("snapshot", "restore", _backup_folder(peers), *(graphs or ("--graph", "GRAPH")), "--merge")
         afterwards = f"Then run {restore}, as only a backup has what was erased."
     else:
         what = f"has evicted data{whose} under its memory budget, and its next checkpoint erases that"
@@ -230,8 +242,7 @@ def tenant_near_eviction(shard: ShardStatus, peers: Peers) -> Trouble | None:
         f"{text.size(largest.bytes)} of {text.size(largest.share)}, with {text.plural(largest.tenants, 'tenant')} on "
         "the shard"
     )
-    severity = Severity.CRITICAL if largest.is_over else Severity.WARNING
-    return Trouble(severity, what, advice, _list_its_graphs(shard), (evidence,), (largest.tenant,))
+    return Trouble(Severity.CRITICAL, what, advice, _list_its_graphs(shard), (evidence,), (largest.tenant,))
 
 
 @shard_rule(effect=Effect.SLOWS)

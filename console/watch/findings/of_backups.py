@@ -3,11 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from console.store.fleet_record import Cause
 from console.store.manifests import CLOCK_SLACK_S, BackupAge
 from console.support import text
 from console.support.command import Command
 from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule, with_tenants
 from console.watch.state import Finding, Loss, Severity
+from probes.placement import tenant_of
+
+_RESTORE = "Restore from a backup, which keeps what clients have written since."
+_ADVICE = {
+    Cause.NEW_DISK: f"If its own disk is still there, start its engine on that. Otherwise: {_RESTORE}",
+    Cause.OLDER_DISK: f"If its newer disk is still there, start its engine on that. Otherwise: {_RESTORE}",
+    Cause.EVICTED: f"{_RESTORE} If its engine was killed in time, the next backup finds the rows, and ends this.",
+    Cause.DROPPED: f"Its tenants now find empty graphs on the other shards. {_RESTORE}",
+}
 
 
 @fleet_rule
@@ -18,81 +28,95 @@ def graphs_lost(fleet: FleetFacts) -> Iterator[Finding]:
 
 def _lost(loss: Loss) -> Finding:
     accept = Command("status", "--accept-loss", loss.shard)
+    advice = _ADVICE.get(loss.cause, _RESTORE) if loss.is_recorded else _RESTORE
+    if loss.is_recorded and loss.cause is not Cause.EVICTED:
+        recover = Command("recover", loss.shard, *(("--backups", loss.backup) if loss.backup else ()))
+        advice += f" {recover} does the same."
+    restore = Command("snapshot", "restore", loss.backup or "BACKUP_DIR")
+    scope = [word for graph in loss.to_merge for word in ("--graph", graph)]
+    what = loss.cause.words
+    if loss.cause is Cause.EVICTED and not loss.is_recorded:
+        what = "has probably erased data that it evicted before its restart"
+    evidence = [f"found at {text.timestamp(loss.seen_at)}"] if loss.seen_at else []
+    evidence += [f"it had {text.some(loss.examples)}"] if loss.examples else []
     lost = Finding(
         code="graphs_lost",
         severity=Severity.CRITICAL,
         subject=loss.shard,
-        summary=f"{loss.shard} has lost its graphs (it had {loss.had:,}), as if it restarted on an empty disk",
-        next_step=(
-            "Restore from a backup, which keeps what clients have written since. Do not delete its old persist "
-            f"folder, which may have newer data. If the graphs were deleted on purpose, run {accept}."
-        ),
-        command=Command("snapshot", "restore", loss.backup or "BACKUP_DIR", "--lost", loss.shard),
-        evidence=(
-            f"seen with them at {text.timestamp(loss.seen_at)}",
-            f"gone or nearly empty, in a sample: {text.some(loss.examples)}",
-        ),
+        summary=f"{loss.shard} {what}",
+        next_step=f"{advice} Keep any old persist folder. If nothing that it lacks is wanted, run {accept}.",
+        command=restore.plus(*scope, "--merge") if scope else restore.plus("--lost", loss.shard),
+        evidence=tuple(evidence) or ("its disk is not the one in the fleet's record",),
         shards=(loss.shard,),
     )
-    if loss.was_reported:
-        found = f"a backup or a restore found that at {text.timestamp(loss.seen_at)}"
-        summary = f"{loss.shard} has lost its graphs, and no restore of it has finished"
-        advice = f"{lost.next_step} If the shard has its own disk back, run that too."
-        return replace(lost, summary=summary, next_step=advice, evidence=(found,))
-    if loss.was_evicted:
-        lost = _erased(lost, loss, accept)
-    if loss.backup is None:
-        lost = replace(lost, next_step=f"{lost.next_step} Run that on this account too if another one restores it.")
     if loss.plan is None:
         return lost
     return replace(
         lost,
-        summary=f"{loss.shard} came back with an empty or older disk, in the middle of a rebalance",
+        summary=f"{lost.summary}, in the middle of a rebalance",
         next_step=(
             "The graphs that were moved there are still on their old shards, or in the archive. Run the rebalance's "
             "cleanup, which deletes nothing that this shard lacks, and says how to bring each back. "
-            f"For any other graphs that it had, run {lost.command}."
+            f"Then, for any other graphs that it had, run {lost.command}. If it had none, run {accept}."
         ),
         command=Command("rebalance", "cleanup", loss.plan),
-        evidence=("it no longer has the record that the rebalance keeps on every shard",),
-    )
-
-
-def _erased(lost: Finding, loss: Loss, accept: Command) -> Finding:
-    restore = "Restore from a backup, which keeps what clients have written since."
-    if loss.examples:
-        return replace(
-            lost,
-            summary=f"{loss.shard} has erased data that it evicted, so {text.some(loss.examples)} lost nodes",
-            next_step=f"{restore} If clients deleted those nodes, run {accept}.",
-            evidence=lost.evidence[:1],
-        )
-    return replace(
-        lost,
-        summary=f"{loss.shard} probably erased data that it evicted, before it restarted",
-        next_step=f"{restore} If you have no backup, run {accept}.",
-        evidence=(
-            f"it evicted nodes and checkpointed by itself, some time after {text.timestamp(loss.seen_at)}",
-            "counts of nodes do not show which of its tenants lost any",
-        ),
     )
 
 
 def _offloaded(loss: Loss) -> Finding:
     accept = Command("status", "--accept-loss", loss.shard)
+    restore = Command("snapshot", "restore", loss.backup or "BACKUP_DIR", "--lost", loss.shard)
     return Finding(
         code="graphs_offloaded",
-        severity=Severity.WARNING,
+        severity=Severity.CRITICAL,
         subject=loss.shard,
-        summary=f"{loss.shard} seems to have offloaded its idle graphs, and a checkpoint erases those",
+        summary=f"every tenant's graph on {loss.shard} is empty, though its disk has logged writes to them",
         next_step=(
-            "Its disk was not replaced. If the engine sets EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS, kill -9 it and start it "
-            f"without that. If it does not, clients have emptied those graphs: run {accept}."
+            "If the engine sets EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS, it has offloaded them, and a checkpoint erases "
+            f"them. Then kill -9 it, and start it without that setting. If it does not, run {restore}. "
+            f"If clients emptied them on purpose, run {accept}."
         ),
         command=Command("graphs", "--shard", loss.shard),
         evidence=(f"empty in memory, with writes logged on its disk: {text.some(loss.examples)}",),
         shards=(loss.shard,),
     )
+
+
+@fleet_rule
+def graphs_emptied(fleet: FleetFacts) -> Iterator[Finding]:
+    for changed in (each for each in fleet.state.changed if each.emptied):
+        accept, verb = Command("status", "--accept-loss", changed.shard), "are" if changed.emptied[1:] else "is"
+        finding = Finding(
+            code="graphs_emptied",
+            severity=Severity.WARNING,
+            subject=changed.shard,
+            summary=f"{text.some(changed.emptied)} had content when backed up, and {verb} empty now",
+            next_step=(
+                "A client may have cleared such a graph. Or the engine has dropped it, as 2.23 does under its memory "
+                "budget or with cold offload. If it sets EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS, kill -9 it, and start it "
+                f"without that. Otherwise restore the graph from a backup. If it should be empty, run {accept}."
+            ),
+            command=Command("snapshot", "restore", changed.backup or "BACKUP_DIR", "--lost", changed.shard),
+            evidence=(f"on {changed.shard}",),
+            shards=(changed.shard,),
+        )
+        tenants = (tenant_of(graph, fleet.state.default_graph) for graph in changed.emptied)
+        yield with_tenants(finding, filter(None, tenants))
+
+
+@fleet_rule
+def graphs_deleted(fleet: FleetFacts) -> Iterator[Finding]:
+    changed = [each for each in fleet.state.changed if each.deleted]
+    if deleted := sorted({graph for each in changed for graph in each.deleted}):
+        yield Finding(
+            code="graphs_deleted",
+            severity=Severity.INFO,
+            subject="deleted graphs",
+            summary=f"{text.some(deleted)} {'has' if len(deleted) == 1 else 'have'} been deleted lately",
+            next_step="Nothing shows that a disk was lost. If a client deleted one by mistake, a backup may have it.",
+            command=Command("snapshot", "list", changed[0].backup or "BACKUP_DIR", "--graph", changed[0].deleted[0]),
+            evidence=tuple(f"from {each.shard}: {text.some(each.deleted)}" for each in changed[:5]),
+        )
 
 
 @fleet_rule
@@ -102,8 +126,8 @@ def loss_check_off(fleet: FleetFacts) -> Iterator[Finding]:
             code="loss_check_off",
             severity=Severity.WARNING,
             subject="state",
-            summary="fleetctl would not notice a lost disk, as it cannot write to its state folder",
-            next_step="Make that folder writable, or set XDG_STATE_HOME to one that is.",
+            summary="a lost disk would go unnoticed, as the shards keep no record and our state folder is unwritable",
+            next_step=f"Run {Command('adopt')}, which begins the record. Or make that folder writable.",
             command=DOCTOR,
             evidence=(f"it notes what each shard holds in {fleet.state.cannot_remember}",),
         )
@@ -129,7 +153,7 @@ def backup_stale(fleet: FleetFacts) -> Iterator[Finding]:
         summary=_summary(backup, now),
         next_step=f"Back the fleet up. {why}",
         command=Command("snapshot", "save", "--all", "-o", backup.folder),
-        evidence=(backup.error or f"no complete backup within {text.duration(limit)} of {text.some(stale)}",),
+        evidence=(f"no complete backup within {text.duration(limit)} of {text.some(stale)}",),
     )
 
 
@@ -138,6 +162,4 @@ def _summary(backup: BackupAge, now: float) -> str:
         return "the newest backup is dated in the future, so a clock is wrong and its age is unknown"
     if backup.at:
         return f"the last complete backup is {text.age(now - backup.at)} old"
-    if backup.error:
-        return f"the backups in {backup.folder} cannot be read"
     return f"there is no complete backup of {text.some(backup.lacking, 2)}"

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from console.store import plan_history
+from console.record import lists
 from console.support import text
 from console.support.command import Command
 from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule
@@ -52,24 +52,74 @@ def list_mismatch(fleet: FleetFacts) -> Iterator[Finding]:
 
 @fleet_rule
 def list_outdated(fleet: FleetFacts) -> Iterator[Finding]:
-    state = fleet.state
-    clients_use_it = set(state.gateway_endpoints or ()) == set(state.endpoints)
-    if not state.newer_list or (state.gateway_endpoints and not clients_use_it):  # which `list_mismatch` reports
+    state, newer = fleet.state, fleet.state.newer_list
+    is_mid_plan = any(set(newer) in (set(move.old), set(move.new)) for move in state.moves)
+    if not newer or is_mid_plan:  # which that plan's own finding covers
         return
+    clients_use_it = set(state.endpoints) != set(newer)
     effect = (
         "The gateway uses it too, so its clients cannot reach the graphs that were moved."
         if clients_use_it
-        else "A client on that list cannot reach the graphs that were moved, and fleetctl may be missing a shard."
+        else "fleetctl goes by the list in force, but a client on the old one cannot reach the graphs that were moved."
     )
     yield Finding(
         code="list_outdated",
         severity=Severity.CRITICAL if clients_use_it else Severity.WARNING,
         subject="endpoints",
-        summary=plan_history.OUT_OF_DATE,
-        next_step=f"{effect} {plan_history.how_to_update(state.newer_list)}",
+        summary=lists.OUT_OF_DATE,
+        next_step=f"{effect} {lists.how_to_update(newer)}",
         command=DOCTOR,
-        evidence=(f"the new list: {text.some(state.newer_list, 5)}",),
+        evidence=(f"the list in force: {text.some(newer, 5)}",),
     )
+
+
+@fleet_rule
+def list_unrecorded(fleet: FleetFacts) -> Iterator[Finding]:
+    state, recorded = fleet.state, fleet.state.recorded_list
+    is_a_plans = any(set(state.endpoints) in (set(move.old), set(move.new)) for move in state.moves)
+    if not recorded or is_a_plans or fleet.list_is_garbled:
+        return
+    yield Finding(
+        code="list_unrecorded",
+        severity=Severity.WARNING,
+        subject="record",
+        summary="our list of shards is not the one in the fleet's record, and no rebalance has led to it",
+        next_step=f"If clients use this list, record it. If they do not, set ours to {','.join(recorded)}.",
+        command=Command("adopt"),
+        evidence=tuple(lists.unrecorded(state.endpoints, recorded)),
+    )
+
+
+@fleet_rule
+def record_copied(fleet: FleetFacts) -> Iterator[Finding]:
+    if copied := fleet.state.copied_disks:
+        yield Finding(
+            code="record_copied",
+            severity=Severity.WARNING,
+            subject="copied disks",
+            summary=f"the fleet's record on {text.some(copied)} was written for another address, so it is not used",
+            next_step=(
+                "If these disks are copies, as for a staging fleet, make them a fleet of their own. If it is the same "
+                f"fleet on new addresses, run {Command('adopt', '--same-fleet')}. If you only reach it by other names, "
+                "give its own names as the list, and yours under `dial`."
+            ),
+            command=Command("adopt"),
+            evidence=("until then, a lost disk there may go unnoticed",),
+        )
+
+
+@fleet_rule
+def list_mixes_fleets(fleet: FleetFacts) -> Iterator[Finding]:
+    if strangers := fleet.state.strangers:
+        yield Finding(
+            code="list_mixes_fleets",
+            severity=Severity.WARNING,
+            subject="other fleet",
+            summary=f"{text.some(strangers)} keeps the record of another fleet than the other shards do",
+            next_step="Check the list of shards. Such a shard is neither changed nor backed up with this fleet.",
+            command=DOCTOR,
+            evidence=(f"to take it from that fleet, run {Command('adopt', '--forget', '--endpoints', strangers[0])}",),
+        )
 
 
 @fleet_rule

@@ -184,8 +184,8 @@ def fleet_locked(fleet: FleetFacts) -> Iterator[Finding]:
         code="fleet_locked",
         severity=Severity.INFO,
         subject="lock",
-        summary=f"{text.some(holders)} holds the fleet's lock: a rebalance is running there, or died",
-        next_step="Ask before changing anything. If that run is dead, remove its lock.",
+        summary=f"{text.some(holders)} holds the fleet's lock: a command of theirs is changing the fleet, or has died",
+        next_step=f"Ask before changing anything. {Command('events')} shows the command. If it is dead, unlock it.",
         command=Command("rebalance", "unlock"),
         evidence=tuple(locks[:3]),
     )

@@ -15,12 +15,18 @@ def source_failed(fleet: FleetFacts) -> Iterator[Finding]:
             continue
         name = source.name if source.name == "prometheus" else f"the {source.name}"
         last_heard = f"last answered at {text.clock(source.at)}" if source.at else "it has not answered"
+        gives_the_list = source.name == "gateway" and not fleet.state.own_list and bool(fleet.state.endpoints)
+        advice = "Its figures are missing meanwhile. Check that it is running, and its address and credentials."
+        if gives_the_list:
+            advice = f"Agents need it, and fleetctl goes by the list of shards that it last gave. {advice}"
+        elif source.name == "backups":
+            advice = "Backups cannot be made or restored there meanwhile. Check that its disk or share is mounted."
         yield Finding(
             code="source_failed",
-            severity=Severity.WARNING,
+            severity=Severity.CRITICAL if gives_the_list else Severity.WARNING,
             subject=source.name,
             summary=f"cannot read {name}: {source.error}",
-            next_step="Its figures are missing meanwhile. Check that it is running, and its address and credentials.",
+            next_step=advice,
             command=DOCTOR,
             evidence=(last_heard,),
         )

@@ -3,17 +3,20 @@
 import enum
 import time
 from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, field
 
 from console.backup.history import Version
 from console.support import text
 from console.support.command import Command
-from console.support.outcome import Outcome
+from console.support.outcome import Outcome, by_reason
 from probes.errors import FleetError
 from probes.placement import tenant_of
 
 _CONFLICTS_SHOWN = 20
 _REMARKS_SHOWN = 5
+_NAMES_SHOWN = 20
+_SECONDS_A_GRAPH, _BYTES_A_SECOND = 0.02, 2e6  # as `./dev bench restore-2.23` measures them
 
 
 class GraphResult(enum.StrEnum):
@@ -34,7 +37,6 @@ class GraphResult(enum.StrEnum):
         return self in (GraphResult.SET_ASIDE, GraphResult.MISSING)
 
 
-_LOSSES = (GraphResult.RESTORED, GraphResult.MERGED, GraphResult.REPLACED, GraphResult.MISSING)
 _INTENTIONS = {
     GraphResult.RESTORED: "missing or empty, to be restored",
     GraphResult.MERGED: "with content, to be merged: what clients wrote stays",
@@ -47,7 +49,7 @@ _INTENTIONS = {
 
 
 @dataclass
-class GraphAccount:
+class GraphReport:
     graph: str
     shard: str
     result: GraphResult
@@ -55,9 +57,17 @@ class GraphAccount:
     why: str = ""  # whole sentences
     previous: str | None = None  # the archive of what the shard held before
     conflicts: tuple[str, ...] = ()  # rows in which the shard kept its own value
+    is_affected: bool = False  # it has lost data, whatever this run finds left to do
+    change: str = ""  # in a dry run, how it differs from what was saved
+
+    @property
+    def has_lost_data(self) -> bool:
+        return self.is_affected or self.result.was_written
 
     @property
     def words(self) -> str:
+        if self.change:
+            return f"{self.change} {self.why}".strip()
         if self.version and self.version.follows_a_loss and self.result.was_written:
             return f"It has what clients wrote after the loss, up to {self.version.when}. {self.why}".strip()
         if self.version and self.result.was_written:
@@ -82,10 +92,12 @@ class GraphAccount:
 
 
 @dataclass
-class Account:
-    graphs: dict[str, GraphAccount] = field(default_factory=dict)
+class RestoreReport:
+    graphs: dict[str, GraphReport] = field(default_factory=dict)
     outcome: Outcome = field(default_factory=lambda: Outcome("restore"))
     writers: str = ""  # whether they must be paused, in a sentence
+    time: str = ""  # how --at was understood
+    is_a_dry_run: bool = False
 
     @property
     def ok(self) -> bool:
@@ -98,19 +110,22 @@ class Account:
     @property
     def tenants(self) -> list[str]:
         """Those who have lost what they wrote after the backup, or more."""
-        return self._tenants_of(*_LOSSES, GraphResult.SET_ASIDE)
+        return _tenants_of(each for each in self.graphs.values() if each.has_lost_data or each.result.is_a_failure)
 
-    def _tenants_of(self, *results: GraphResult) -> list[str]:
-        return sorted(set(filter(None, (tenant_of(each.graph) for each in self.with_result(*results)))))
+    @property
+    def estimate_s(self) -> float:
+        return estimate_s([each.version.bytes for each in self.graphs.values() if each.version])
 
-    def with_result(self, *results: GraphResult) -> list[GraphAccount]:
+    def with_result(self, *results: GraphResult) -> list[GraphReport]:
         return [graph for _, graph in sorted(self.graphs.items()) if graph.result in results]
 
-    def complete_outcome(self) -> None:
+    def take_in_the_outcome(self) -> None:
+        """Mark the graphs that a step has set aside, and count the others."""
         outcome = self.outcome
+        for graph, why in outcome.set_aside.items():
+            self.graphs[graph].result, self.graphs[graph].why = GraphResult.SET_ASIDE, why
         outcome.changed = sum(graph.result.was_written for graph in self.graphs.values())
         outcome.unchanged = len(self.with_result(GraphResult.UNCHANGED))
-        outcome.set_aside = {graph.graph: graph.why for graph in self.with_result(GraphResult.SET_ASIDE)}
         outcome.lost = {graph.graph: graph.why for graph in self.with_result(GraphResult.MISSING)}
 
     def require_ok(self) -> None:
@@ -125,8 +140,8 @@ class Account:
 
     # Before
 
-    def preview(self) -> list[tuple[str, str]]:
-        lines, sources = [], defaultdict(list)
+    def preview(self, most_graphs: int = _NAMES_SHOWN) -> list[tuple[str, str]]:
+        lines, sources = [("At", self.time)] if self.time else [], defaultdict(list)
         for shard, version in self._newest_by_shard().items():
             sources[version.saved_at, version.when].append(shard or str(version.file))
         for (saved_at, when), shards in sources.items():
@@ -136,15 +151,28 @@ class Account:
         if len(dates) > 1:
             oldest = dates[min(dates)]
             lines.append(("Oldest", f"Not all were saved then. The oldest is {oldest.graph}, from {oldest.when}"))
-        for result, count in Counter(graph.result for graph in self.graphs.values()).items():
-            lines.append(("Graphs", f"{count:,} {_INTENTIONS[result]}"))
+        for result in GraphResult:
+            if names := [graph.graph for graph in self.with_result(result)]:
+                intention = (
+                    "the same as in the backup"
+                    if self.is_a_dry_run and result is GraphResult.UNCHANGED
+                    else _INTENTIONS[result]
+                )
+                lines.append(("Graphs", f"{len(names):,} {intention}: {text.some(names, most_graphs)}"))
+        if affected := _tenants_of(each for each in self.graphs.values() if each.has_lost_data):
+            lines.append(("Tenants", f"{len(affected):,} affected: {text.some(affected, _NAMES_SHOWN)}"))
         onto = Counter(graph.shard for graph in self.graphs.values() if graph.result.was_written)
         if onto:
             lines.append(("Onto", text.some([f"{shard} ({count:,})" for shard, count in onto.most_common()], 6)))
+            lines.append(("Time", f"roughly {text.age(self.estimate_s)} on a fast link, and longer on a slow one"))
+        if self.is_a_dry_run:
+            return [*lines, *(("Note", note) for note in self.outcome.notes), ("Writers", self.writers)]
         remarks = {graph.graph: graph.why for graph in self.graphs.values() if graph.why and graph.result.was_written}
         lines += [("Note", f"{name}: {why}") for name, why in sorted(remarks.items())[:_REMARKS_SHOWN]]
-        spared = self.with_result(GraphResult.LEFT_ALONE)[:_REMARKS_SHOWN]
-        lines += [("Note", f"{graph.graph} will be left alone. {graph.why}") for graph in spared]
+        spared = by_reason({graph.graph: graph.why for graph in self.with_result(GraphResult.LEFT_ALONE)})
+        lines += [("Note", f"{text.some(names)} will be left alone. {why}") for why, names in spared.items()][
+            :_REMARKS_SHOWN
+        ]
         lines += [("Note", note) for note in self.outcome.notes]
         return lines
 
@@ -162,6 +190,8 @@ class Account:
         counts = Counter(graph.result for graph in self.graphs.values())
         if not counts:
             return "There was no graph to restore."
+        if self.is_a_dry_run:
+            return "This was a dry run, so nothing was changed. Without --dry-run, each graph would be:"
         words = f"Graphs: {', '.join(f'{counts[result]:,} {result}' for result in GraphResult if counts[result])}."
         if any(result.was_written for result in counts):
             words += " What was written is verified and on disk."
@@ -180,11 +210,13 @@ class Account:
             if graph.conflicts:
                 rows = text.some(graph.conflicts, _CONFLICTS_SHOWN)
                 lines.append(("kept", f"{name} kept the shard's value, and not the saved one, where {rows}."))
+        if self.is_a_dry_run:
+            return lines
         lines += [("archived", words) for words in self._archived()]
         lines += [("note", note) for note in self.outcome.notes]
-        if affected := self._tenants_of(*_LOSSES):
+        if affected := _tenants_of(each for each in self.graphs.values() if each.has_lost_data):
             lines.append(("tell", f"These tenants may have lost data, and should be told: {', '.join(affected)}."))
-        if waiting := self._tenants_of(GraphResult.SET_ASIDE):
+        if waiting := _tenants_of(self.with_result(GraphResult.SET_ASIDE)):
             lines.append(("waiting", f"These tenants have a graph that is not restored yet: {', '.join(waiting)}."))
         return lines
 
@@ -204,6 +236,8 @@ class Account:
         }
         return {
             "ok": self.ok,
+            "dry_run": self.is_a_dry_run,
+            "estimate_s": round(self.estimate_s, 1),
             "backups": backups,
             "graphs": [graph.as_json() for _, graph in sorted(self.graphs.items())],
             "conflicts": {name: graph.conflicts for name, graph in self.graphs.items() if graph.conflicts},
@@ -215,3 +249,12 @@ class Account:
         versions = [graph.version for graph in self.graphs.values() if graph.version]
         versions.sort(key=lambda version: (version.backup.sequence if version.backup else 0, version.saved_at))
         return {version.shard: version for version in versions}
+
+
+def estimate_s(sizes: Collection[int]) -> float:
+    """Return roughly how long it takes to restore graphs of these sizes."""
+    return 1 + len(sizes) * _SECONDS_A_GRAPH + sum(sizes) / _BYTES_A_SECOND
+
+
+def _tenants_of(graphs: Iterable[GraphReport]) -> list[str]:
+    return sorted(set(filter(None, (tenant_of(each.graph) for each in graphs))))

@@ -1,0 +1,1 @@
+from tests.backup.conftest import real_site, site  # noqa: F401
