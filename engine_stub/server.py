@@ -82,6 +82,7 @@ class StubEngine:
         self.disk = disk
         self.max_inflight = max_inflight
         self.delay = 0.0
+        self.budget: int | None = None  # with one it reports its memory, as 2.23 does. It never evicts
         self.intercept: Intercept | None = None
         self.running = False
         self.endpoint = f"tcp://{tcp[0]}:{tcp[1]}" if tcp else f"unix://{socket_path}"
@@ -205,7 +206,11 @@ class StubEngine:
     def _run(self, request: dict[str, Any]) -> Any:
         method, name, started = request["method"], request["graph"], time.perf_counter()
         params = request.get("params") or {}
+        if method == "ResourceStats" and self.budget:
+            return self.store.resources(self.budget)
         result = self._checkpoint() if method == "Checkpoint" else self.store.execute(method, name, params)
+        if method == "Health" and self.budget and isinstance(result, dict):
+            result["ops"] = ["ResourceStats"]
         self._metrics.requests.labels(method).inc()
         self._metrics.duration.labels(method).observe(time.perf_counter() - started + self.delay)
         graph = self.store.graphs.get(name)

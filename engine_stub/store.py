@@ -214,6 +214,15 @@ class Store:
             self._log(self._disk, name, [method, params])
         return result
 
+    def resources(self, budget: int) -> dict[str, Any]:
+        graphs = [
+            {"graph": name, "nodes": len(rows.nodes), "edges": len(rows.edges), "memory_bytes": rows.memory_bytes}
+            for name, graph in self.graphs.items()
+            for rows in [graph.shown]
+        ]
+        used = sum(graph.shown.memory_bytes for graph in self.graphs.values())
+        return {"total_memory_bytes": used, "global_ceiling_bytes": budget, "graphs": graphs}
+
     def checkpoint(self) -> str:
         disk = self._disk
         if disk is None:

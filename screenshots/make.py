@@ -53,7 +53,7 @@ async def main():
             await pilot.press("enter")
             await until(lambda: console.dialogs.is_open)
             await shoot("move", *"copy", "enter", settle=2)
-            await shoot("size", "7", "l", "enter", *"120k", "enter", "b", "enter", *"600k", "enter", settle=5)
+            await shoot("size", "7", "enter", *"+100%", "enter", "j", "enter", *"+50%", "enter", settle=5)
         await console.finish()
 
 

@@ -19,7 +19,6 @@ from console.graph import pages
 from console.graph.content import Content, Fingerprint, compute
 from console.graph.diff import Row, Value
 from console.graph.names import RESERVED
-from console.rules import room
 from console.rules.consent import Consent
 from console.rules.fitness import Proof, Unfit
 from console.settings.access import Access
@@ -408,12 +407,12 @@ class Shard:
     async def require_room_for(self, graph: str, rows: Snapshot) -> None:
         """Before the graph comes to hold just these rows."""
         if self.traits.eviction_loses_data:
-            await self.require_room({graph: await compute(100 * pages.count(rows), lambda: room.memory_of(rows))})
+            await self.require_room({graph: await compute(100 * pages.count(rows), lambda: rows.memory_bytes)})
 
     async def require_room_to_add(self, graph: str, rows: Snapshot) -> None:
         """Before these rows are added to what the graph holds."""
         if self.traits.eviction_loses_data:
-            await self.require_room({graph: self.memory.size_of(graph) + room.memory_of(rows)})
+            await self.require_room({graph: self.memory.size_of(graph) + rows.memory_bytes})
 
     # The disk
 

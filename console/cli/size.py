@@ -18,7 +18,6 @@ from console.settings.resolve import Settings
 from console.sizing import export, layout, live_words, scenario, words
 from console.sizing.answer import Answer, answer, complete
 from console.sizing.layout import MAX_TENANTS
-from console.sizing.live import LiveAnswer
 from console.sizing.model import HAVE, Basis
 from console.sizing.models import MODELS
 from console.sizing.scenario import Scenario
@@ -49,10 +48,10 @@ def _shorthand(command: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
-def _today(settings: Settings, lose: str | None, sample: float) -> Today:
+def _today(settings: Settings, lose: str | None, sample: float | None) -> Today:
     from console.watch import measuring
 
-    use = with_fleet(settings, lambda access: measuring.measure(access, sample=sample))
+    use = with_fleet(settings, lambda access: measuring.measure(access, sample=sample or measuring.SAMPLE_S))
     lost = use.endpoints[layout.index_of(lose, use.endpoints)] if lose else None
     if unlisted := [name for name in use.silent if name != lost]:
         cause = f"--live needs every shard's graphs, and cannot list {text.some(unlisted)}"
@@ -67,11 +66,11 @@ def _today(settings: Settings, lose: str | None, sample: float) -> Today:
 @click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Any input; a range is LOW..HIGH.")
 @click.option("--have", multiple=True, metavar="NAME=COUNT", help="What you have, such as engine_shards=20.")
 @click.option(
-    "--scale", "times", metavar="FACTOR", help="Multiply the residents, agents or arrivals, such as 5x or +50%."
+    "--scale", metavar="FACTOR", help="Multiply the load, such as 5x or +50%. With --live, each tenant's size."
 )
 @click.option("--live", is_flag=True, help="Size the configured fleet, from what is measured on each shard.")
 @click.option(
-    "--sample", type=NumberType("seconds", 0.1, 600), default="3s", help="With --live, how long to count calls."
+    "--sample", type=NumberType("seconds", 0.1, 600), help="With --live, how long to count calls.  [default: 3s]"
 )
 @click.option("--until", metavar="DATE", help="Will it last until then? Such as June, 2027-06-15 or 6mo.")
 @click.option("--calibration", metavar="NAME", help="Use figures saved by calibrate or drill.")
@@ -92,11 +91,11 @@ def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: An
     asked = _scenario_from(given)
     if (given["live"] or asked.lose) and asked.model != "residents":
         raise click.UsageError("--live and --lose go with the residents model")
+    if given["sample"] and not given["live"]:
+        raise click.UsageError("--sample goes with --live")
     today = _today(settings(), asked.lose, given["sample"]) if given["live"] else None
     if asked.model == "runtime" and "agents" in asked.inputs:
         asked = _in_circuits(asked)
-    if given["times"]:
-        asked = scenario.scaled(asked, _quick(asked, today).settings, given["times"])
     first = _quick(asked, today)
     if given["list_inputs"]:
         _list_inputs(first, as_json)
@@ -109,7 +108,7 @@ def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: An
     if as_json:
         kind = "json"
     if kind == "text":
-        if not (asked.inputs or today or given["times"]):
+        if not (asked.inputs or today or asked.scale):
             output.paragraph("This is an example, from the default inputs. To size your own fleet, add --live.")
         _show(answers, explain=given["explain"])
     else:
@@ -124,7 +123,9 @@ def _scenario_from(given: dict[str, Any]) -> Scenario:
     inputs |= {name: given[name] for name in _SHORTHAND if given[name] is not None}
     inputs |= {name.strip(): value for name, value in pairs("--set", given["assignments"]).items()}
     inputs |= {HAVE + name.strip(): value for name, value in pairs("--have", given["have"]).items()}
-    overrides = {name: given[name] for name in ("model", "calibration", "seed", "lose") if given[name] is not None}
+    overrides = {
+        name: given[name] for name in ("model", "calibration", "seed", "lose", "scale") if given[name] is not None
+    }
     if given["until"]:
         overrides["until"] = scenario.date_from(given["until"], datetime.date.today())
     return replace(from_file, inputs=inputs, **overrides)
@@ -163,15 +164,21 @@ def _show(answers: list[Answer], *, explain: bool) -> None:
     for title, each in zip(titles, answers, strict=True):
         output.paragraph(title + words.headline(each))
     output.say()
-    if live := answers[0].live:
-        _show_shards(live)
-    headers, rows = export.bill(answers)
-    output.table(headers, rows, right=range(1, len(headers)))
+    for live in filter(None, (each.live for each in answers)):
+        headers, rows = live_words.table(live)
+        output.table(headers, rows, right=range(1, 5))
+    with_the_bill = explain or any(map(words.shows_the_bill, answers))
+    if with_the_bill:
+        if answers[0].live:
+            output.say()
+        headers, rows = export.bill(answers)
+        output.table(headers, rows, right=range(1, len(headers)))
     for title, each in zip(titles, answers, strict=True):
-        output.say()
-        if title:
-            output.say(title.strip())
-        output.labelled([("Inputs", words.chosen_inputs(each)), *words.conclusions(each)])
+        if lines := [*([("Inputs", words.chosen_inputs(each))] if with_the_bill else []), *words.conclusions(each)]:
+            output.say()
+            if title:
+                output.say(title.strip())
+            output.labelled(lines)
     if answers[0].scenario.lose:
         _show_loss(answers[0])
     output.say()
@@ -179,16 +186,6 @@ def _show(answers: list[Answer], *, explain: bool) -> None:
         _show_working(answers)
     else:
         output.say("Add --explain for the working.")
-
-
-def _show_shards(live: LiveAnswer) -> None:
-    other = live.asked_for or live.with_enough
-    for title, shards in (("On today's shards:", live.shards), (f"On {text.plural(len(other), 'shard')}:", other)):
-        if shards:
-            output.say(title)
-            output.table(live_words.HEADERS, live_words.rows(shards), right=range(1, len(live_words.HEADERS)))
-    output.paragraph(live_words.LEGEND)
-    output.say()
 
 
 def _show_loss(of: Answer) -> None:

@@ -50,6 +50,7 @@ _SHARD_FIGURES: dict[str, Callable[[ShardStatus], str]] = {
     "graphs": lambda shard: text.count(shard.graphs),
     "cold": lambda shard: text.count(shard.cold_graphs),
     "peak rss": lambda shard: text.size(shard.rss_bytes),
+    "full": lambda shard: f"{full.percent} {full.ceiling.short}" if (full := shard.fullness) else text.UNKNOWN,
 }
 _GRAPH_COLUMNS = ("graph", "tenant", "type", "nodes", "edges", "memory_bytes", "load_state", "shard", "standing")
 _GRAPH_FIGURES = {"nodes": text.count, "edges": text.count, "memory_bytes": text.size}

@@ -19,7 +19,6 @@ from console.change.operation import operation
 from console.change.scratch import ScratchClient
 from console.change.session import session
 from console.graph.names import SCRATCH_PREFIX
-from console.rules import room
 from console.settings.access import Access, connection_budget
 from console.settings.calibration import Calibration, Figure
 from console.support import text
@@ -59,6 +58,11 @@ def figure(samples: Sequence[float], unit: str) -> Figure:
 def has_levelled_off(rates: Sequence[float]) -> bool:
     """Whether the last two doublings of the connections gained next to nothing."""
     return len(rates) > 2 and max(rates[-2:]) < _CLIMBING * max(rates[:-2])
+
+
+def is_still_climbing(rates: Sequence[float]) -> bool:
+    """Return whether the last doubling of the connections gained much on every count before it."""
+    return len(rates) < 2 or rates[-1] >= _CLIMBING * max(rates[:-1])
 
 
 def memory_figures(marks: Sequence[float], step: int) -> tuple[dict[str, Figure], str]:
@@ -209,7 +213,7 @@ class _Calibrator:
         self.figures["writes_per_shard"] = figure(sustained, "per second")
         if our_share > _WE_ARE_THE_LIMIT:
             self.notes.append("writes_per_shard is a lower bound: fleetctl could not send any faster.")
-        elif not has_levelled_off(list(rates.values())):
+        elif is_still_climbing(list(rates.values())):
             self.notes.append(f"writes_per_shard is a lower bound: it was still climbing at {max(rates)} connections.")
         else:
             self._levelled_off = True
@@ -276,10 +280,10 @@ async def local(binary: Path | None, bounds: Bounds, report: Report) -> Calibrat
 
 def _scratch_memory(bounds: Bounds) -> int:
     """About the most that the scratch graphs come to, with a tenth to spare."""
-    resident = room.memory_of(workload.memories(bounds.resident_nodes, random.Random(0)))
+    resident = workload.memories(bounds.resident_nodes, random.Random(0)).memory_bytes
     prefixes = 3 * bounds.resident_nodes * len(f"{bounds.residents}/")
-    written = _WRITE_GRAPHS * _NODES_WRITTEN * room.memory_of(snapshot.Snapshot({"n999": _PROPERTIES}))
-    imported = room.memory_of(workload.memories(_SNAPSHOT_NODES, random.Random(0)))
+    written = _WRITE_GRAPHS * _NODES_WRITTEN * snapshot.Snapshot({"n999": _PROPERTIES}).memory_bytes
+    imported = workload.memories(_SNAPSHOT_NODES, random.Random(0)).memory_bytes
     return round(1.1 * (bounds.residents * (resident + prefixes) + written + imported))
 
 

@@ -23,6 +23,7 @@ from probes.errors import FleetError
 
 SECRET = "fleetctl-demo"  # public: the demo listens on loopback and holds nothing
 MAX_SHARDS = 32
+_BUDGET = 4_000_000  # bytes, of which the fullest shard uses about half
 
 
 class Fault(enum.StrEnum):
@@ -57,7 +58,8 @@ class Demo:
             shard = await self.fleet.add_shard(int(port[1]) if port else None)
         except (OSError, OverflowError) as error:
             raise FleetError(f"the demo cannot start a shard at {name or 'a new port'}: {error}", advice) from None
-        self._metrics[shard.endpoint] = shard.metrics_url
+        assert isinstance(shard, StubEngine)
+        self._metrics[shard.endpoint], shard.budget = shard.metrics_url, _BUDGET
         return shard.endpoint
 
     async def add_behind_a_relay(self) -> DemoRelay:
@@ -122,6 +124,9 @@ async def demo(*, shards: int = 3, seed: int = 1) -> AsyncIterator[Demo]:
     with files.temporary_folder("fleetctl-demo-") as folder:
         async with LocalFleet(shards, secret=SECRET) as fleet:
             await fleet.populate(16 * shards, nodes=600 * shards, seed=seed)
+            for shard in fleet.shards.values():
+                assert isinstance(shard, StubEngine)
+                shard.budget = _BUDGET
             fleet.gateway.call_timeout = 10
             fleet.start_traffic(seed)
             running = Demo(fleet, folder)

@@ -213,7 +213,7 @@ class _Checker:
         carried = compatibility.for_target(content.rows, target)
         self._leave(move.graph, carried.left)
         if target.traits.eviction_loses_data:
-            self._memory[move] = room.memory_of(carried.rows)
+            self._memory[move] = carried.rows.memory_bytes
         if carried.loose_vectors:
             self._loose_vectors.append(move.graph)
         why = compatibility.obstacle(carried.rows, target, size)

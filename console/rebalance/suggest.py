@@ -4,10 +4,13 @@ import enum
 import itertools
 import math
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from console.rebalance.plan_request import PlanRequest
+from console.rules import room
+from console.rules.fullness import MemoryUse
+from console.rules.room import TenantShare
 from console.settings.resolve import require_sound
 from console.support import files, text
 from console.support.command import Command
@@ -16,7 +19,7 @@ from console.watch import tenants
 from console.watch.usage import FleetUse, GraphUse, ShardLoad
 from probes import endpoints
 from probes.errors import FleetError, InputError
-from probes.placement import Contest, Placement
+from probes.placement import COMMONS, Contest, Placement
 
 MOST_NAMES = 20_000
 _RANGE = re.compile(r"\{(\d{1,9})\.\.(\d{1,9})\}")
@@ -26,6 +29,7 @@ _NO_BETTER = 0.98  # of the load before
 class Measure(enum.StrEnum):
     MEMORY = "memory"
     CALLS = "calls"
+    FULLNESS = "fullness"
 
 
 @dataclass(frozen=True)
@@ -113,6 +117,8 @@ def _require_a_choice(use: FleetUse, names: Sequence[str], by: Measure | None) -
         raise InputError("every one of those names is in the list already", "Give names that no shard has yet.")
     if by is Measure.CALLS and not any(graph.calls for graph in use.graphs):
         raise FleetError("no calls were counted, so names cannot be ranked by them", tenants.NO_METRICS)
+    if by is Measure.FULLNESS and not all(shard.budget for shard in use.shards if shard.endpoint not in use.silent):
+        raise FleetError("some engine reports no memory budget, so its fullness is unknown", "Give --by memory.")
 
 
 class _Ranker:
@@ -124,6 +130,12 @@ class _Ranker:
         self._before = dict.fromkeys(use.endpoints, 0.0)
         for graph in use.graphs:
             self._before[graph.shard] += self._weight(graph)
+        self._bytes, self._largest_first = self._before, dict[str, list[GraphUse]]()
+        if by is Measure.FULLNESS:
+            for graph in sorted(use.graphs, key=lambda graph: -graph.bytes):
+                if graph.name != COMMONS:
+                    self._largest_first.setdefault(graph.shard, []).append(graph)
+            self._before = {shard: self._fullness_without(shard, ()) for shard in use.endpoints}
         self._tenant = None if relieve is None or relieve in use.endpoints else self._graph_of(relieve)
         self._shard = relieve if self._tenant is None else self._movable[self._tenant].shard
         if self._shard in use.silent:
@@ -152,10 +164,7 @@ class _Ranker:
     def score(self, name: str) -> tuple[float, float, float]:
         """Less is better: the load that is to be cut, then the fullest shard's, then what moves."""
         won = self._contest.won_by(name)
-        after, taken = dict(self._before), 0.0
-        for index in won:
-            after[self._movable[index].shard] -= self._weights[index]
-            taken += self._weights[index]
+        after, taken = self._loads_after(name, won)
         fullest = max(taken, *after.values())
         if self._shard is None:
             return fullest, fullest, taken
@@ -163,12 +172,40 @@ class _Ranker:
             return max(after[self._shard], taken), fullest, taken  # moving the trouble along is no relief
         return taken if self._tenant in won else after[self._shard], fullest, taken
 
+    def _loads_after(self, name: str, won: Collection[int]) -> tuple[dict[str, float], float]:
+        """Return the load of each of today's shards, and of the new one, once it has those graphs."""
+        after, moving = dict(self._before), dict[str, list[GraphUse]]()
+        if self.by is not Measure.FULLNESS:
+            for index in won:
+                after[self._movable[index].shard] -= self._weights[index]
+            return after, sum(self._weights[index] for index in won)
+        for index in won:
+            moving.setdefault(self._movable[index].shard, []).append(self._movable[index])
+        after |= {shard: self._fullness_without(shard, graphs) for shard, graphs in moving.items()}
+        sizes = [self._weights[index] for index in won]
+        return after, self._fullness(name, sum(sizes), max(sizes, default=0), len(sizes))
+
+    def _fullness_without(self, shard: str, leaving: Collection[GraphUse]) -> float:
+        held, names = self._largest_first.get(shard, []), {graph.name for graph in leaving}
+        largest = next((graph.bytes for graph in held if graph.name not in names), 0)
+        used = self._bytes[shard] - sum(graph.bytes for graph in leaving)
+        return self._fullness(shard, used, largest, len(held) - len(names))
+
+    def _fullness(self, endpoint: str, used: float, largest: float, graphs: int) -> float:
+        """It takes each graph for a tenant, which is quick enough for thousands of names."""
+        shard = self._use.shard(endpoint)
+        tenants = graphs + 1 + shard.own_graphs  # with __commons__
+        share = TenantShare("", round(largest), tenants, shard.budget) if shard.budget and shard.evicts else None
+        fullness = MemoryUse(round(used), shard.budget, share, None, None).fullness
+        return fullness.used if fullness else 0
+
     def candidate(self, name: str) -> RankedName:
         use = self._use
         moving = sorted((self._movable[index] for index in self._contest.won_by(name)), key=self._weight, reverse=True)
         load, fullest, _ = self.score(name)
         before = self._before[self._shard] if self._shard else max(self._before.values())
         share = use.load_of(name, moving).largest_tenant
+        share = replace(share, tenants=share.tenants + room.OWN_GRAPHS - 1) if share else None  # it has the record
         refused = None
         if share and share.is_over:
             refused = (
@@ -206,7 +243,7 @@ class _Ranker:
             together[key] = together.get(key, 0) + self._weight(graph)
         heaviest = max(together, key=together.__getitem__, default="")
         share = together[heaviest] / self._before[shard] if heaviest else 0
-        if share > 0.5:
+        if share > 0.5 and self.by is not Measure.FULLNESS:
             verdict = "No name can help much" if share > 0.8 else f"No name can cut it by more than {1 - share:.0%}"
             return [
                 f"{verdict}: {heaviest} alone makes {share:.0%} of the {self.by} of {shard}, and one graph cannot be "

@@ -1,6 +1,8 @@
 """A ranking of names in words and tables, for both faces."""
 
 from console.rebalance.suggest import Measure, RankedName, Ranking
+from console.rules.fullness import MemoryUse
+from console.rules.room import Budget
 from console.support import text
 from console.watch.usage import ShardLoad
 
@@ -13,6 +15,8 @@ def _measure(ranking: Ranking) -> str:
 
 
 def _effect(ranking: Ranking, candidate: RankedName) -> str:
+    if ranking.by is Measure.FULLNESS:
+        return f"{ranking.goal} would be {max(0, candidate.relief):.0%} less full"
     what = {"memory": "less data", "rows": "fewer nodes and edges", "calls": "fewer calls"}[_measure(ranking)]
     amount = f"{candidate.relief:.0%}" if candidate.relief >= 0.005 else "no"
     return f"{ranking.goal} would have {amount} {what}"
@@ -66,6 +70,10 @@ def shards(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
 
 
 def _amount(ranking: Ranking, load: ShardLoad) -> float | None:
+    if ranking.by is Measure.FULLNESS:
+        budget = Budget(load.budget_bytes, load.budget_bytes) if load.budget_bytes else None
+        fullness = MemoryUse(load.memory_bytes, budget, load.largest_tenant, None, None).fullness
+        return fullness.used if fullness else None
     return {"calls": load.calls_per_s, "memory": load.memory_bytes, "rows": load.rows}[_measure(ranking)]
 
 
@@ -73,6 +81,8 @@ def _cell(ranking: Ranking, load: ShardLoad) -> str:
     amount = _amount(ranking, load)
     if amount is None:
         return "unknown"
+    if ranking.by is Measure.FULLNESS:
+        return f"{amount:,.0%}"
     return {"calls": f"{text.rate(amount)}/s", "memory": text.size(amount), "rows": text.figure(amount)}[
         _measure(ranking)
     ]

@@ -5,12 +5,12 @@ its share, however empty the shard is. The next checkpoint erases what was evict
 included, lowers every other tenant's share.
 """
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from console.support import text
-from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -18,23 +18,15 @@ EXPORT_MEMORY_FACTOR = 32  # what an export costs its engine for a moment, over 
 EXPORT_PER_MEMORY = 3  # an export's size over the graph's: properties appear as integers, and again in the ledger
 SMALL_EXPORT = 4_000_000  # up to this, an export needs no room
 OWN_GRAPHS = 4  # on each shard of a plan: the fleet's record, a lock and two witnesses
+FEWEST_TENANTS = 3  # on a shard that serves one: it, __commons__ and the fleet's record
+STOP_IT_CLEANLY = "Stop it cleanly, and not by kill -9, so that it saves first."
 
-# What 2.23 counts for a row, beside its ids and properties.
-_NODE_BYTES = 64
-_EDGE_BYTES = 48
 _CLOSE = 0.85  # of a share
-_ROOM_TO_GROW = 1.25  # in a budget that we advise
+ADVISED_LEVEL = 0.8  # how full a shard is under a budget that we advise
 
 
 class NoRoom(FleetError):
     """Nothing was done, as the engine has too little memory for it."""
-
-
-def memory_of(rows: Snapshot) -> int:
-    """What the engine counts for these rows."""
-    nodes = sum(_NODE_BYTES + len(node.encode()) + len(data) for node, data in rows.nodes.items())
-    edges = sum(_EDGE_BYTES + len(f"{source}{target}".encode()) + len(data) for source, target, data in rows.edges)
-    return nodes + edges + sum(map(len, rows.embeddings.values()))
 
 
 def tenant_of(graph: str) -> str:
@@ -49,6 +41,20 @@ class Budget:
 
     def share(self, tenants: int) -> int:
         return min(self.per_tenant, self.total // max(1, tenants))
+
+    def at_least(self, total: float, per_tenant: float = 0) -> "Budget":
+        """Return this budget, raised to round figures wherever it is less than those."""
+        raised = self.total if total <= self.total else rounded_up(total)
+        if self.per_tenant >= self.total:  # it is not set, and so follows the total
+            return Budget(raised, raised)
+        return Budget(raised, self.per_tenant if per_tenant <= self.per_tenant else rounded_up(per_tenant))
+
+    def settings(self, before: "Budget") -> str:
+        """Return the engine's variables that change `before` into this."""
+        words = f"EPISTEMIC_GRAPH_MEMORY_BUDGET={self.total}"
+        if before.per_tenant < min(self.per_tenant, before.total):
+            words += f" and EPISTEMIC_GRAPH_TENANT_BUDGET={self.per_tenant}"
+        return words
 
 
 @dataclass(frozen=True)
@@ -81,12 +87,12 @@ class TenantShare:
         )
 
     def advice(self, shard: str) -> str:
-        enough = _rounded_up(self.bytes * _ROOM_TO_GROW)
-        total = max(self.budget.total, _rounded_up(enough * (self.tenants + OWN_GRAPHS)))
-        settings = f"EPISTEMIC_GRAPH_MEMORY_BUDGET={total}"
-        if self.budget.per_tenant < min(enough, self.budget.total):
-            settings += f" and EPISTEMIC_GRAPH_TENANT_BUDGET={enough}"
-        return f"Restart {shard} with {settings} or more. Stop it cleanly, and not by kill -9, so that it saves first."
+        settings = self.budget_for(ADVISED_LEVEL).settings(self.budget)
+        return f"Restart {shard} with {settings} or more. {STOP_IT_CLEANLY}"
+
+    def budget_for(self, level: float) -> Budget:
+        """Return the budget under which this tenant uses that much of its share, beside a plan's own graphs."""
+        return self.budget.at_least(self.bytes / level * (self.tenants + OWN_GRAPHS), self.bytes / level)
 
     def refusal(self, shard: str) -> NoRoom:
         also = f". The same would happen to '{self.also_over}'" if self.also_over else ""
@@ -98,10 +104,16 @@ class TenantShare:
         )
 
 
-def _rounded_up(size: float) -> int:
+def rounded_up(size: float) -> int:
     """To two significant digits."""
     unit: int = 10 ** max(0, len(str(int(size))) - 2)
-    return -(-int(size) // unit) * unit
+    return math.ceil(size / unit) * unit
+
+
+def rounded_down(size: int) -> int:
+    """To two significant digits."""
+    unit: int = 10 ** max(0, len(str(size)) - 2)
+    return size // unit * unit
 
 
 class Room:

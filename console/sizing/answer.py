@@ -8,14 +8,14 @@ from fractions import Fraction
 from typing import Any
 
 from console.settings.calibration import Calibration
-from console.sizing import fleet
+from console.sizing import fleet, idle_inputs
 from console.sizing.advice import Recommendation
 from console.sizing.fleet import MeasuredFleet, Owned
-from console.sizing.live import LiveAnswer, LiveSizing
 from console.sizing.model import HAVE, Basis, Model, Resource, Rule, Values
 from console.sizing.models import MODELS, residents
 from console.sizing.scenario import Scenario, Setting, doubts, settings
 from console.sizing.tenants import Today
+from console.sizing.verdict import LiveAnswer, LiveQuestion, answer_live
 
 SAMPLES = 400
 _BOUNDLESS = 10**15
@@ -53,6 +53,15 @@ class Answer:
     percentiles: Mapping[str, tuple[Any, Any, Any]] | None = None
     fleet: MeasuredFleet | None = None
     live: LiveAnswer | None = None
+    then: "Answer | None" = None  # a planned fleet's answer for the load on the date that was asked about
+
+    @property
+    def is_live(self) -> bool:
+        return bool(self.today and self.today.use)
+
+    @property
+    def at_the_date(self) -> "Answer":
+        return self.then or self
 
     @property
     def needs_placing(self) -> bool:
@@ -61,7 +70,9 @@ class Answer:
     @property
     def recommended(self) -> Recommendation | None:
         """None until the tenants are placed. Until then, the limits too take the load to fall evenly."""
-        if self.needs_placing:
+        if self.then:
+            return self.then.recommended
+        if self.needs_placing or self.is_live:
             return self.fleet.recommended if self.fleet else None
         shards = 0 if self.model is residents.MODEL else None
         return Recommendation(self.model.advice(self.values), shards)
@@ -76,6 +87,8 @@ class Answer:
 
     @property
     def months_left(self) -> float | None:
+        if self.live:
+            return self.live.months_to_full
         most, scale, growth = self.fits, self.values[self.model.scale], self.values["growth"]
         if most is None or not growth or not scale:
             return None
@@ -86,15 +99,11 @@ class Answer:
     @property
     def lasts(self) -> bool | None:
         """Until the date that was asked about. None if that cannot be told."""
+        if self.live:
+            return self.live.lasts
         if self.scenario.until is None or self.fits is None:
             return None
-        if self.fits < self.values[self.model.scale]:
-            return False
-        if self.values["growth"] is None:
-            return None
-        if self.months_left is not None and self.months_left < self.scenario.months_ahead:
-            return False
-        return None if self.live and not self.live.use.counts_bytes else True
+        return bool(self.fits >= self.at_the_date.values[self.model.scale])
 
     @property
     def fits(self) -> Fraction | None:
@@ -128,15 +137,11 @@ def fits(model: Model, values: Values, need: str, have: Fraction) -> Fraction | 
 
 
 def _limits(model: Model, values: Values) -> tuple[Limit, ...]:
-    """Of what the operator has. Failing that, of the model's fixed ceilings, or else of what this sizing would buy."""
+    """Of what the operator has, and then of the model's fixed ceilings. With neither, of what this sizing would buy."""
     owned = [resource for resource in model.resources if values[HAVE + resource.owned] is not None]
-    if owned:
-        limits = [_resource_limit(model, values, resource, owned=True) for resource in owned]
-    elif model.ceilings:
-        limits = [_ceiling_limit(model, values, ceiling) for ceiling in model.ceilings]
-    else:
-        limits = [_resource_limit(model, values, resource, owned=False) for resource in model.resources]
-    return _fullest_first(limits)
+    ceilings = _fullest_first([_ceiling_limit(model, values, ceiling) for ceiling in model.ceilings])
+    resources = owned or ([] if ceilings else model.resources)
+    return *_fullest_first([_resource_limit(model, values, each, owned=bool(owned)) for each in resources]), *ceilings
 
 
 def _fullest_first(limits: list[Limit]) -> tuple[Limit, ...]:
@@ -172,11 +177,46 @@ def _ceiling_limit(model: Model, values: Values, ceiling: Rule) -> Limit:
 def answer(scenario: Scenario, calibration: Calibration | None = None, today: Today | None = None) -> Answer:
     """The quick part."""
     model = MODELS[scenario.model]
+    today = today if model is residents.MODEL else None
+    chosen = _settings(model, scenario, calibration, today)
+    idle_inputs.refuse(model, scenario, chosen, calibration, is_live=bool(today and today.use))
+    quick = _worked_out(model, scenario, chosen, calibration, today)
+    if quick.is_live or not (scenario.until and quick.values["growth"] is not None):
+        return quick
+    times = (
+        scenario.times if scenario.scales_by_the_date else (1 + float(quick.values["growth"])) ** scenario.months_ahead
+    )
+    grown = {
+        name: chosen[name].times(min(Fraction(times), Fraction(10**9)))
+        for name in {model.scale, "tenants"} & chosen.keys()
+    }
+    return replace(quick, then=_worked_out(model, replace(scenario, until=None), chosen | grown, calibration, today))
+
+
+def _settings(
+    model: Model, asked: Scenario, calibration: Calibration | None, today: Today | None
+) -> dict[str, Setting]:
+    """Return the inputs for today's load. That includes the scale, unless it is to be reached by a date."""
     seen = {}
-    if today and model is residents.MODEL:
-        but_for_the_count = {name: typed for name, typed in scenario.inputs.items() if name != "shards"}
-        seen = _seen(today, settings(model, replace(scenario, inputs=but_for_the_count), calibration))
-    chosen = settings(model, scenario, calibration, seen)
+    if today:
+        but_for_counts = {name: typed for name, typed in asked.inputs.items() if name not in ("shards", "tenants")}
+        seen = _seen(today, settings(model, replace(asked, inputs=but_for_counts), calibration))
+    chosen = settings(model, asked, calibration, seen)
+    if today and today.use and "residents" not in asked.inputs and "residents" in chosen:
+        more = chosen["tenants"].value / seen["tenants"].value if "tenants" in asked.inputs else 1
+        chosen["residents"] = chosen["residents"].times(more)
+    if asked.scales_by_the_date:
+        growth = Fraction(float(asked.times) ** min(30, 1 / asked.months_ahead) - 1)
+        chosen["growth"] = Setting(growth, growth, Basis.ESTIMATED)
+    elif asked.scale:
+        grown = {model.scale} if today and today.use else {model.scale, "tenants"}
+        chosen |= {name: chosen[name].times(asked.times) for name in grown & chosen.keys()}
+    return chosen
+
+
+def _worked_out(
+    model: Model, scenario: Scenario, chosen: dict[str, Setting], calibration: Calibration | None, today: Today | None
+) -> Answer:
     inputs = dict.fromkeys(model.fields) | {name: setting.value for name, setting in chosen.items()}
     values = model.evaluate(inputs)
 
@@ -208,6 +248,10 @@ def _seen(today: Today, chosen: Mapping[str, Setting]) -> dict[str, Setting]:
     if use and use.counts_calls and active:
         each = Fraction(round(sum(graph.calls for graph in use.graphs)), active)
         seen["events_per_agent"] = Setting(each, each, Basis.MEASURED)
+    if use:
+        seen["tenants"] = Setting.of(use.tenants, Basis.MEASURED)
+    if use and use.memory_limit:
+        seen["host_memory"] = Setting.of(use.memory_limit, Basis.GIVEN)
     if use and use.growth:
         growth = Fraction(round(1000 * use.growth.a_month), 1000)
         seen["growth"] = Setting(growth, growth, Basis.MEASURED)
@@ -225,21 +269,42 @@ def _extrapolation(model: Model, values: Values, used: Set[str], calibration: Ca
 
 def complete(quick: Answer, wanted: Callable[[], bool] = lambda: True) -> Answer:
     """Add the slow part: percentiles, and placement. It can take seconds, and stops once no longer `wanted`."""
-    whole = replace(quick, percentiles=_percentiles(quick))
-    if not quick.needs_placing:
+    whole = replace(quick, percentiles=_percentiles(quick), then=complete(quick.then, wanted) if quick.then else None)
+    if not (quick.needs_placing or quick.is_live):
         return whole
-    levelled_off = quick.writes_levelled_off
-    is_measured = bool(quick.today and quick.today.use)
-    asked = replace(quick.scenario, lose=None) if is_measured else quick.scenario
-    placed = fleet.work_out(quick.values, asked, quick.today, wanted, writes_levelled_off=levelled_off)
+    asked = replace(quick.scenario, lose=None) if quick.is_live else quick.scenario
+    values = quick.values | {"residents": max(Fraction(1), quick.values["residents"])}
+    placed = fleet.work_out(values, asked, quick.today, wanted, writes_levelled_off=quick.writes_levelled_off)
     if placed and quick.today and quick.today.use:
-        times = quick.values["residents"] / max(1, quick.today.residents(quick.values["bytes_per_resident"]))
-        sizing = LiveSizing(quick.today.use, quick.values, float(times) if quick.today.graphs else 1)
-        placed, live = fleet.as_measured(placed, sizing, quick.scenario)
-        whole = replace(whole, live=live)
+        residents_today = max(1, quick.today.residents(values["bytes_per_resident"]))
+        limit = quick.settings["host_memory"]
+        use = replace(quick.today.use, memory_limit=int(limit.value) if limit.basis is Basis.GIVEN else None)
+        live = answer_live(use, _live_question(quick, use.tenants, residents_today))
+        whole, placed = replace(whole, live=live), fleet.as_measured(placed, live, values, residents_today)
     if placed and placed.owned:
         whole = replace(whole, limits=_by_the_fullest_shard(quick.limits, placed.owned))
     return replace(whole, fleet=placed)
+
+
+def _live_question(quick: Answer, tenants_today: int, residents_today: int) -> LiveQuestion:
+    asked, values = quick.scenario, quick.values
+    tenants = int(values["tenants"]) if "tenants" in asked.inputs else None
+    scale = asked.times
+    if "residents" in asked.inputs:  # which has the scale in it, unless that is for the date
+        scale = values["residents"] / residents_today * (scale if asked.scales_by_the_date else 1)
+        scale *= Fraction(tenants_today, tenants) if tenants else 1
+    has_its_own_pace = "growth" not in asked.inputs and (scale != 1 or tenants is not None)
+    return LiveQuestion(
+        tenants=tenants,
+        scale=float(scale),
+        growth=None if has_its_own_pace or values["growth"] is None else float(values["growth"]),
+        until=asked.until,
+        shards=int(values["shards"]) if values["shards"] else None,
+        lose=asked.lose,
+        headroom=float(values["headroom"]),
+        confidence=float(values["confidence"]),
+        most_calls=float(values["writes_per_shard"]),
+    )
 
 
 def _percentiles(quick: Answer) -> dict[str, tuple[Any, Any, Any]] | None:

@@ -12,8 +12,10 @@ from console.sizing import live_words, words
 from console.sizing.answer import Answer, Result
 from console.sizing.fleet import MeasuredFleet
 from console.sizing.layout import ShardLoss
-from console.sizing.live import LiveAnswer, SizedShard
+from console.sizing.live import SizedShard
 from console.sizing.model import HAVE
+from console.sizing.models.residents import ENGINE_HOSTS
+from console.sizing.verdict import LiveAnswer
 from console.support import text
 from console.support.command import Message, shown, shown_in_json
 
@@ -29,17 +31,19 @@ def number(value: Any) -> int | float | None:
 
 
 def to_json(answer: Answer) -> dict[str, Any]:
-    settings, results = answer.settings, answer.results
+    settings, results, then, fleet = answer.settings, answer.results, answer.then, answer.at_the_date.fleet
     fullest_first = iter(limit.resource for limit in answer.limits)
     return {
         "format": FORMAT,
         "model": answer.model.name,
         "name": answer.scenario.name or None,
         "recommended": asdict(answer.recommended) if answer.recommended else None,
+        "headline": words.headline(answer),
         "inputs": {name: number(setting.value) for name, setting in settings.items()},
         "input_basis": {name: setting.basis for name, setting in settings.items()},
         "ranges": {name: [number(each.low), number(each.high)] for name, each in settings.items() if each.is_range},
         "needs": {result.rule.key: number(result.value) for result in results if result.rule.need},
+        "needs_until": {each.rule.key: number(each.value) for each in then.results if each.rule.need} if then else None,
         "results": {result.rule.key: _result_json(result) for result in results},
         "unstable": any(result.value is None for result in results),
         "percentiles": _percentiles_json(answer),
@@ -50,31 +54,39 @@ def to_json(answer: Answer) -> dict[str, Any]:
         "fits": number(answer.fits),
         "months_left": answer.months_left,
         "runs_out": words.runs_out(answer),
-        "hottest": _hottest_json(answer.fleet) if answer.fleet else None,
+        "hottest": _hottest_json(fleet) if fleet else None,
         "loss": _loss_json(answer.fleet.loss) if answer.fleet and answer.fleet.loss else None,
-        "engine_hosts": words.engine_hosts(answer) if "shards_per_host" in answer.values else None,
+        "engine_hosts": words.as_recommended(answer, ENGINE_HOSTS) if "shards_per_host" in answer.values else None,
         "until": str(answer.scenario.until) if answer.scenario.until else None,
         "lasts": answer.lasts,
-        "live": _live_json(answer.live) if answer.live else None,
+        "live": _live_json(answer.live, fleet.after_a_loss) if answer.live and fleet else None,
         "calibration": answer.calibration.subject if answer.calibration else None,
         "notes": (*answer.doubts, *answer.remarks),
     }
 
 
-def _live_json(live: LiveAnswer) -> dict[str, Any]:
+def _live_json(live: LiveAnswer, after_a_loss: Sequence[SizedShard]) -> dict[str, Any]:
     def shards(sized: Sequence[SizedShard]) -> list[dict[str, Any]]:
         return [
             asdict(shard.load)
-            | {"export_peak_bytes": shard.export_peak_bytes, "fullness": shard.fullness, "limit": shard.ceiling}
+            | {
+                "export_peak_bytes": shard.export_peak_bytes,
+                "fullness": shard.fullness.used if shard.fullness else None,
+                "limit": shard.fullness.ceiling if shard.fullness else None,
+                "limits": {each.ceiling: each.used for each in shard.limits},
+            }
             for shard in sized
         ]
 
     return {
+        "verdict": live.judgement,
+        "tenants": live.use.tenants,
+        "fixes": [asdict(fix) | {"words": fix.sentence()} for fix in live.fixes],
         "shards": shards(live.shards),
-        "recommended": shards(live.with_enough),
-        "asked_for": shards(live.asked_for),
-        "after_a_loss": shards(live.after_a_loss),
-        "shards_needed_until": live.enough_until,
+        "recommended": shards(live.fixed),
+        "asked_for": shards(live.asked_for if live_words.is_a_change(live) else ()),
+        "after_a_loss": shards(after_a_loss),
+        "shards_needed_until": live.shards_needed,
         "unmeasured": live.use.gaps,
         "growth": asdict(live.use.growth) if live.use.growth else None,
     }
@@ -126,7 +138,8 @@ def bill(answers: Sequence[Answer]) -> TextTable:
     first = answers[0]
     has_some = any(first.values.get(HAVE + result.rule.key) for result in first.results)
     rows = []
-    for results in zip(*map(words.bill, answers), strict=True):
+    keys = {result.rule.key for answer in answers for result in words.bill(answer)}
+    for results in zip(*([r for r in each.at_the_date.results if r.rule.key in keys] for each in answers), strict=True):
         row = [results[0].rule.label]
         for answer, result in zip(answers, results, strict=True):
             row.append(words.billed(answer, result))
@@ -136,14 +149,14 @@ def bill(answers: Sequence[Answer]) -> TextTable:
             have = first.values.get(HAVE + results[0].rule.key)
             row.append(text.count(float(have)) if have else "")
         rows.append(row)
-    headers = ["need", *_value_headers(answers)]
+    headers = [f"need by {first.scenario.until}" if first.then else "need", *_value_headers(answers)]
     return [*headers, "you have"] if has_some else headers, rows
 
 
 def sums(answers: Sequence[Answer]) -> TextTable:
     """Every rule with its evidence. These take the load to fall evenly, and keep no headroom."""
     rows = []
-    for results in zip(*(answer.results for answer in answers), strict=True):
+    for results in zip(*(answer.at_the_date.results for answer in answers), strict=True):
         row = [results[0].rule.label]
         for answer, result in zip(answers, results, strict=True):
             row.append(words.show(result.value, result.rule.unit))
@@ -202,7 +215,7 @@ def _markdown(answers: Sequence[Answer]) -> str:
 
     blocks = [[f"## Sizing: {answers[0].model.about}"]]
     blocks += [[named(index) + text.markdown(words.headline(answer))] for index, answer in enumerate(answers)]
-    blocks += [table([*live_words.HEADERS], live_words.rows(each.live.shards)) for each in answers if each.live]
+    blocks += [table(*live_words.table(each.live)) for each in answers if each.live]
     blocks.append(table(*bill(answers)))
     for index, answer in enumerate(answers):
         blocks.append([f"### {text.markdown(title(answer, index))}" if len(answers) > 1 else "### Reading"])

@@ -1,17 +1,18 @@
 """The residents model's slower half: everything that depends on where tenants fall."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from console.sizing import advice, hottest, layout, live
+from console.sizing import advice, hottest, layout, live_words, verdict
 from console.sizing.advice import Recommendation
 from console.sizing.hottest import Hottest
 from console.sizing.layout import Layout, ListChange, ShardLoss
-from console.sizing.live import LiveAnswer, LiveSizing, SizedShard
+from console.sizing.live import SizedShard, tightest
 from console.sizing.model import HAVE, Values
 from console.sizing.scenario import Scenario
-from console.sizing.tenants import Population, Today, population
+from console.sizing.tenants import NODES_A_RESIDENT, Population, Today, population
+from console.sizing.verdict import LiveAnswer
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,14 @@ class MeasuredFleet:
     hottest: Hottest
     recommended: Recommendation
     owned: Owned | None
+    asked_fullness: float | None  # of the fullest shard, on the count that was asked about
     planned_full_at: Fraction | None  # residents; worked out only where no count is owned
     before: Layout | None  # on the count owned
     after: Layout | None  # on the count asked about, or recommended
     change: ListChange | None
     loss: ShardLoss | None
+    after_a_loss: Sequence[SizedShard] = ()  # this and the next are for a live fleet
+    full_as_published: Fraction | None = None  # the residents that today's shards would hold by the model's figure
 
 
 def work_out(
@@ -59,6 +63,7 @@ def work_out(
         hottest=hot,
         recommended=recommended,
         owned=_owned(values, tenants, have) if have else None,
+        asked_fullness=hottest.fullness(values, tenants, target) if values["shards"] else None,
         planned_full_at=hottest.fits(values, today, target) if target and not have else None,
         before=layouts.get(have),
         after=layouts.get(target),
@@ -76,68 +81,38 @@ def _owned(values: Values, tenants: Population, shards: int) -> Owned:
     )
 
 
-def as_measured(modelled: MeasuredFleet, sizing: LiveSizing, asked: Scenario) -> tuple[MeasuredFleet, LiveAnswer]:
+def as_measured(modelled: MeasuredFleet, live: LiveAnswer, values: Values, residents_today: int) -> MeasuredFleet:
     """For a live fleet, what was measured takes the place of the model's guesses."""
-    values, today = sizing.values, len(sizing.use.endpoints)
-    loss, after_a_loss = sizing.loss(asked.lose, float(values["residents"])) or (None, [])
-    growth_to_full = sizing.growth_to(1)
-    answer = _live_answer(sizing, asked, after_a_loss, growth_to_full)
-    recommended = answer.enough or today
-    target = int(values["shards"] or recommended)
-    reason = live.recommendation(answer, float(values["headroom"]))
+    sizing, today = verdict.sizing_for(live.use, live.question), len(live.use.endpoints)
+    loss, after_a_loss = sizing.loss(live.question.lose, live.demand, float(values["residents"])) or (None, [])
+    needed = live.shards_needed
+    target = live.question.shards or max(today, needed)
     hot = replace(
         modelled.hottest,
         method="what was measured on each shard",
-        shards=answer.enough,
-        fullest=live.fullest(answer.with_enough or answer.shards).fullness,
+        shards=needed,
+        fullest=tightest(live.fixed or live.asked_for).strain,
         shards_with_move=None,
         too_big=(),
         note="",
     )
     owned = Owned(
         shards=today,
-        fullness=live.fullest(answer.shards).fullness,
-        full_at=Fraction(int(values["residents"] * growth_to_full)) if growth_to_full else None,
-        how_sure="as measured" if sizing.times == 1 else "scaled from what was measured",
+        fullness=tightest(sizing.on(live.use.endpoints, live.demand)).strain,
+        full_at=Fraction(int(residents_today * live.growth_to_full)) if live.growth_to_full else None,
+        how_sure="scaled from what was measured" if live_words.is_a_change(live) else "as measured",
     )
-    measured = replace(
+    bytes_a_node = float(values["bytes_per_resident"]) / NODES_A_RESIDENT
+    is_unsafe_to_shrink = live.judgement is not verdict.Judgement.YES and needed < today
+    return replace(
         modelled,
         hottest=hot,
-        recommended=Recommendation(reason, recommended, advice.ShardLimit.FULLEST),
+        recommended=Recommendation(
+            live_words.headline(live), today if is_unsafe_to_shrink else needed, advice.ShardLimit.FULLEST
+        ),
         owned=owned,
-        change=sizing.change(target) if target != today else None,
+        change=sizing.change(target, bytes_a_node) if target != today else None,
         loss=loss,
-    )
-    return measured, answer
-
-
-def _live_answer(
-    sizing: LiveSizing, asked: Scenario, after_a_loss: list[SizedShard], growth_to_full: float | None
-) -> LiveAnswer:
-    """For today's load, and for the grown load too if a date was asked about."""
-    values, enough = sizing.values, sizing.enough_shards()
-    needs_more = enough != len(sizing.use.endpoints)
-    asked_for = sizing.names(int(values["shards"] or 0))
-    answer = LiveAnswer(
-        use=sizing.use,
-        shards=sizing.on(sizing.use.endpoints),
-        enough=enough,
-        with_enough=sizing.on(sizing.names(enough)) if enough and needs_more else [],
-        asked_for=sizing.on(asked_for) if asked_for else [],
         after_a_loss=after_a_loss,
-        enough_until=enough,
-        asked_for_until=[],
-        growth_to_headroom=None,
-    )
-    if not asked.until:
-        return answer
-    growth = (1 + float(values["growth"] or 0)) ** asked.months_ahead
-    growth_to_headroom = sizing.growth_to(float(1 - values["headroom"]))
-    if growth_to_headroom and growth_to_full:  # one large export can pass both at once, and the search is inexact
-        growth_to_headroom = min(growth_to_headroom, growth_to_full)
-    return replace(
-        answer,
-        enough_until=sizing.enough_shards(growth),
-        asked_for_until=sizing.on(asked_for, growth) if asked_for else [],
-        growth_to_headroom=growth_to_headroom,
+        full_as_published=modelled.owned.full_at if modelled.owned else None,
     )

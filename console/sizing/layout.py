@@ -111,7 +111,11 @@ def index_of(which: str, shards: Sequence[str]) -> int:
 
 
 def name_of(index: int, endpoints: Sequence[str]) -> str:
-    return endpoints[index] if index < len(endpoints) else f"tcp://new-{index + 1}:9100"
+    return endpoints[index] if index < len(endpoints) else made_up(index)
+
+
+def made_up(index: int) -> str:
+    return f"tcp://new-{index + 1}:9100"
 
 
 def is_made_up(name: str) -> bool:

@@ -32,6 +32,15 @@ class Scenario:
     seed: int = 0
     lose: str | None = None  # a shard, by name or number
     until: datetime.date | None = None  # to ask whether the fleet lasts that long
+    scale: str | None = None  # a factor for the load. With a date and no growth, it is reached on that date
+
+    @property
+    def times(self) -> Fraction:
+        return numbers.factor(self.scale, name="--scale") if self.scale else Fraction(1)
+
+    @property
+    def scales_by_the_date(self) -> bool:
+        return bool(self.scale and self.months_ahead and "growth" not in self.inputs)
 
     @property
     def months_ahead(self) -> float:
@@ -47,6 +56,8 @@ class Scenario:
             words += ["--calibration", self.calibration]
         if self.seed:
             words += ["--seed", self.seed]
+        if self.scale:
+            words += [f"--scale={self.scale}"]
         if self.until:
             words += ["--until", self.until]
         return Command(*words)
@@ -72,6 +83,10 @@ class Setting:
     @property
     def value(self) -> Fraction:
         return self.at(Fraction(1, 2))
+
+    def times(self, factor: Fraction | int) -> "Setting":
+        low, high = (Fraction(math.ceil(end * factor)) if self.whole else end * factor for end in (self.low, self.high))
+        return replace(self, low=low, high=high)
 
     def at(self, share: Fraction) -> Fraction:
         value = self.low + (self.high - self.low) * share
@@ -140,7 +155,9 @@ def settings(
         try:
             if name == "shards" and scenario.inputs.get(name, "").strip().startswith(("+", "-")):
                 continue  # until the count that the operator has is known
-            if name in scenario.inputs:
+            if name == "tenants" and name in scenario.inputs and seen and name in seen:
+                found[name] = Setting.of(tenants_from(scenario.inputs[name], int(seen[name].value)), Basis.GIVEN)
+            elif name in scenario.inputs:
                 found[name] = setting(spec, scenario.inputs[name], Basis.GIVEN)
             elif seen and name in seen:
                 found[name] = seen[name]
@@ -170,6 +187,26 @@ def _changed_by(typed: str, have: Setting | None) -> Setting:
     return Setting.of(count, Basis.GIVEN)
 
 
+def tenants_from(typed: str, today: int) -> int:
+    """Return how many tenants a live fleet is to have in all, from a count, or a change such as +10 or +50%."""
+    words = typed.strip()
+    if words.endswith("%") and not words.startswith(("+", "-")):
+        raise InputError(f"tenants: {words} could be a change or a part", f"For that many more, write +{words}.")
+    if words.startswith("-") or words.endswith(("%", "x", "×")):
+        count = math.ceil(today * numbers.factor(words, name="tenants")) if words[0] != "-" else 0
+    else:
+        count = int(replace(MODELS["residents"].fields["tenants"], zero=True).parse_typed(words.removeprefix("+")))
+        count += today if words.startswith("+") else 0
+    if count < today:
+        raise InputError(
+            f"tenants: {words} is fewer than the {today:,} that the fleet has, and which would leave is not known",
+            "Give the count in all, or how many more, such as +10 or +50%.",
+        )
+    if not today:
+        raise InputError("tenants: the fleet has none yet, so their size is not known", "Size a planned fleet.")
+    return count
+
+
 def date_from(typed: str, today: datetime.date) -> datetime.date:
     """A date, a length of time, or a month, which stands for its last day."""
     words = typed.strip().lower()
@@ -193,18 +230,6 @@ def date_from(typed: str, today: datetime.date) -> datetime.date:
 
 def _end_of(year: int, month: int) -> datetime.date:
     return datetime.date(year, month, calendar.monthrange(year, month)[1])
-
-
-def scaled(scenario: Scenario, present: Mapping[str, Setting], factor: str) -> Scenario:
-    """The scenario at `factor` times its present scale, and as many times the tenants."""
-    times = numbers.factor(factor, name="--scale")
-    inputs = dict(scenario.inputs)
-    for name in {MODELS[scenario.model].scale, "tenants"} & present.keys():
-        now = present[name]
-        rounded = math.ceil if now.whole else float
-        low, high = rounded(now.low * times), rounded(now.high * times)
-        inputs[name] = str(low) if low == high else f"{low}..{high}"
-    return replace(scenario, inputs=inputs)
 
 
 def _typed(value: object) -> str:

@@ -1,18 +1,18 @@
 """An answer in plain words: the recommendation, the bill, and what follows from them."""
 
-import math
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
-from console.sizing import live_words
+from console.sizing import idle_inputs, live_words
 from console.sizing.advice import ShardLimit
 from console.sizing.answer import Answer, Limit, Result
 from console.sizing.fleet import MeasuredFleet
 from console.sizing.layout import ShardLoss, is_made_up
-from console.sizing.live import LiveAnswer
-from console.sizing.model import Basis, Model
-from console.sizing.models.residents import ENGINE_HOSTS, ENGINE_SHARDS
+from console.sizing.live import tightest
+from console.sizing.model import Basis, Model, Rule
+from console.sizing.models.residents import ENGINE_HOSTS, ENGINE_SHARDS, SHARDS_PER_HOST
+from console.sizing.verdict import Judgement, LiveAnswer
 from console.support import text
 from console.support.command import Message
 from console.support.numbers import date_in
@@ -25,7 +25,8 @@ _LIMITS = {
     ShardLimit.WRITES: "their writes need",
     ShardLimit.FULLEST: "the uneven spread of tenants needs",
 }
-_FOR_A_PLANNED_FLEET = ("shard_memory_bytes", "shards_per_host", "engine_hosts")
+_FOR_A_PLANNED_FLEET = ("shard_memory_bytes", "most_shards_per_host", "shards_per_host", "engine_hosts")
+_FOR_THE_RECOMMENDED = (ENGINE_SHARDS, ENGINE_HOSTS, SHARDS_PER_HOST)
 
 
 def show(value: Any, unit: str) -> str:
@@ -71,40 +72,82 @@ def chosen_inputs(answer: Answer) -> str:
 def headline(answer: Answer) -> str:
     if answer.recommended is None:
         return "Working out where the tenants fall…"
+    if answer.then:
+        return _for_the_date(answer, answer.then)
+    scale = (
+        "" if answer.is_live or not answer.scenario.scale else f"At {float(answer.scenario.times):g} times the load: "
+    )
+    return scale + answer.recommended.reason
+
+
+def _for_the_date(answer: Answer, then: Answer) -> str:
+    """Say what is needed on that date, and when today's fleet runs out."""
+    assert then.recommended
+    date, needed, owned = (
+        answer.scenario.until,
+        then.recommended.engine_shards,
+        then.fleet.owned if then.fleet else None,
+    )
+    load = _at_scale(answer.model, then.values[answer.model.scale])
+    full_on = f"on {runs_out(answer)}" if answer.months_left else "already"
+    first = min((limit for limit in answer.limits if limit.owned and limit.fits is not None), key=_fits, default=None)
+    if needed and owned and first and first.resource == ENGINE_SHARDS.label:
+        if needed <= owned.shards:
+            return f"The {text.plural(owned.shards, 'engine shard')} that you have will do for {load} on {date}."
+        yours = f"will be full {full_on}" if answer.months_left else "are full already"
+        yours = f"would be {owned.fullness:.0%} full by then" if answer.lasts else yours
+        words = f"You need {text.plural(needed, 'engine shard')} by {date}, for {load}."
+        note = then.fleet.hottest.note if then.fleet else ""
+        return f"{words} The {owned.shards:,} that you have {yours}. {note}".strip()
+    words = f"By {date}: {then.recommended.reason}"
+    if answer.lasts is None or first is None:
+        return words
     return (
-        f"{live_words.until(answer)} {answer.recommended.reason}"
-        if answer.scenario.until
-        else answer.recommended.reason
+        f"{words} {'What you have lasts until then' if answer.lasts else f'You run out of {first.resource} {full_on}'}."
     )
 
 
+def _fits(limit: Limit) -> Fraction:
+    return limit.fits or Fraction(0)
+
+
+def shows_the_bill(answer: Answer) -> bool:
+    """A live fleet's verdict stands alone, unless the operator gave an input that only the bill uses."""
+    return not answer.is_live or not idle_inputs.OF_THE_VERDICT.issuperset(answer.scenario.inputs)
+
+
 def bill(answer: Answer) -> list[Result]:
-    is_measured = bool(answer.today and answer.today.use)
-    needs = [result for result in answer.results if result.rule.is_billed]
-    return [result for result in needs if not (is_measured and result.rule.key in _FOR_A_PLANNED_FLEET)]
+    """Return what to run, and any other result that alone shows the effect of an input which was given."""
+    answer = answer.at_the_date
+    shown = [result for result in answer.results if not (answer.is_live and result.rule.key in _FOR_A_PLANNED_FLEET)]
+    billed = [result.rule for result in shown if result.rule.is_billed]
+    unseen = set(answer.scenario.inputs).difference(*(answer.model.uses(rule.key) for rule in billed))
+    return [result for result in shown if result.rule.is_billed or unseen & answer.model.uses(result.rule.key)]
 
 
 def billed(answer: Answer, result: Result) -> str:
     """The count of engine shards is the recommended one, and the hosts are for that many."""
-    if result.rule not in (ENGINE_SHARDS, ENGINE_HOSTS):
+    if result.rule not in _FOR_THE_RECOMMENDED:
         return show(result.value, result.rule.unit)
-    if answer.recommended is None:
-        return PENDING
-    return text.count(answer.recommended.engine_shards if result.rule is ENGINE_SHARDS else engine_hosts(answer))
+    return PENDING if answer.recommended is None else text.count(as_recommended(answer, result.rule))
 
 
-def engine_hosts(answer: Answer) -> int | None:
+def as_recommended(answer: Answer, rule: Rule) -> int | None:
     shards = answer.recommended.engine_shards if answer.recommended else None
-    return None if shards is None else math.ceil(shards / answer.values["shards_per_host"])
+    if shards is None or rule is ENGINE_SHARDS:
+        return shards
+    values = answer.at_the_date.values | {ENGINE_SHARDS.key: Fraction(shards)}
+    values[ENGINE_HOSTS.key] = ENGINE_HOSTS.evaluate(values)
+    return int(rule.evaluate(values))
 
 
 def spread(answer: Answer, result: Result) -> str:
-    cuts = answer.percentiles[result.rule.key] if answer.percentiles else ()
+    cuts = percentiles[result.rule.key] if (percentiles := answer.at_the_date.percentiles) else ()
     return " / ".join(show(cut, result.rule.unit) for cut in cuts)
 
 
 def billed_spread(answer: Answer, result: Result) -> str:
-    return "" if result.rule in (ENGINE_SHARDS, ENGINE_HOSTS) else spread(answer, result)
+    return "" if result.rule in _FOR_THE_RECOMMENDED else spread(answer, result)
 
 
 def reach(result: Result) -> str:
@@ -133,28 +176,51 @@ def runs_out(answer: Answer) -> str | None:
 
 
 def conclusions(answer: Answer) -> list[tuple[str, Message]]:
-    """What else an operator asked."""
+    """Return what else an operator asked. For a live fleet, most of that is left to `working`."""
     lines: list[tuple[str, Message]] = [("Doubt", doubt) for doubt in answer.doubts]
-    memory_is_unknown = answer.live and not answer.live.use.counts_bytes  # and so is the first limit
-    if answer.recommended and not memory_is_unknown:
+    if answer.live:
+        lines += live_words.beside_the_verdict(answer.live)
+        lines += _limit_lines(answer) if shows_the_bill(answer) and answer.live.use.counts_bytes else ()
+    elif answer.recommended:
         lines += [*_limit_lines(answer), *_growth_lines(answer)]
-    if answer.fleet:
-        lines += live_words.conclusions(answer, answer.live) if answer.live else ()
-        lines += _fleet_lines(answer, answer.fleet)
+    if answer.fleet and (answer.scenario.lose or not answer.live):
+        lines += _loss_lines(answer, answer.fleet)
+    if fleet := answer.at_the_date.fleet:
+        lines += _change_lines(answer, fleet)
         if any(setting.is_range for setting in answer.settings.values()):
             lines.append(("Note", "The recommendation is for the middle of each range."))
     if answer.calibration:
         lines.append(("Measured", f"on {answer.calibration.subject}, {answer.calibration.measured_at[:10]}"))
     lines += [("Note", remark) for remark in answer.remarks]
-    caution = None if answer.live else reach_sentence(answer)
+    caution = None if answer.live else reach_sentence(answer.at_the_date)
     return [*lines, ("Caution", caution)] if caution else lines
+
+
+def _measured_against_published(answer: Answer, fleet: MeasuredFleet) -> Sentences:
+    if not (answer.live and fleet.owned and fleet.owned.full_at and fleet.full_as_published):
+        return
+    if not (nearest := tightest(answer.live.shards).nearest) or not answer.live.use.counts_bytes:
+        return
+    each = text.count(float(answer.values["residents_per_engine_shard"]))
+    yield (
+        "Residents",
+        f"As measured, these shards are full at about {text.figure(float(fleet.owned.full_at))} residents, which is "
+        f"when today's tenants have grown to fill a shard's {nearest.ceiling}. A planned fleet of as many shards is "
+        f"full at {text.figure(float(fleet.full_as_published))}, because it goes by the published {each} residents a "
+        "shard, whatever memory the engines have. No engine counts residents, so go by the verdict.",
+    )
 
 
 def working(answer: Answer) -> Sentences:
     """How the recommendation was reached."""
-    if not (answer.fleet and answer.fleet.recommended.asks):
+    fleet = answer.at_the_date.fleet
+    if fleet and answer.live:
+        yield from () if answer.scenario.lose else _loss_lines(answer, fleet)
+        yield from live_words.working(answer.live)
+        yield from _measured_against_published(answer, fleet)
+    if not (fleet and fleet.recommended.asks):
         return
-    hot, asks = answer.fleet.hottest, answer.fleet.recommended.asks
+    hot, asks = fleet.hottest, fleet.recommended.asks
     for limit, shards in asks.items():
         yield "Limit", f"To keep the headroom, {_LIMITS[limit]} {text.plural(shards, 'shard')}."
     plain = f"An even spread would need only {text.plural(hot.published_shards, 'shard')}"
@@ -179,7 +245,11 @@ def used(limit: Limit) -> str:
 
 def _limit_lines(answer: Answer) -> Sentences:
     owned = answer.fleet.owned if answer.fleet else None
-    for label, limit in zip(("Limit", "Next"), real_limits(answer), strict=False):
+    given = {rule.label for rule in answer.model.ceilings if answer.scenario.inputs.keys() & rule.code.co_names}
+    for rank, limit in enumerate(real_limits(answer)):
+        if rank > 1 and not (limit.owned or limit.resource in given):
+            continue
+        label = "Next" if rank else "Limit"
         if owned and limit.resource == ENGINE_SHARDS.label:
             words = (
                 f"the fullest of your {owned.shards:,} is {'' if answer.live else 'up to '}{used(limit)} full, "
@@ -201,17 +271,26 @@ def _growth_lines(answer: Answer) -> Sentences:
         yield "Runs out", "now: the load is past that already"
     elif answer.months_left is not None:
         yield "Runs out", f"in {answer.months_left:,.1f} months, around {runs_out(answer) or 'never'}"
-    elif answer.values["growth"] and answer.fits is None:
-        yield "Runs out", "To get a date, say what you have, such as --have engine_shards=20."
+    elif answer.values["growth"] and not answer.then:
+        in_a_year = answer.values[answer.model.scale] * Fraction((1 + float(answer.values["growth"])) ** 12)
+        have = "To get the date on which it runs out, add --have NAME=COUNT."
+        yield "Growth", f"In a year that is {_at_scale(answer.model, in_a_year)}. {have}"
 
 
-def _fleet_lines(answer: Answer, fleet: MeasuredFleet) -> Sentences:
-    live = answer.live
+def _loss_lines(answer: Answer, fleet: MeasuredFleet) -> Sentences:
     if fleet.loss:
-        yield "Lose one", _loss_sentence(fleet.loss, live)
-    if change := fleet.change:
-        if live and change.to_shards < change.from_shards and not live_words.may_shrink(answer, live):
-            return
+        about_calls = live_words.after_a_loss(answer.live, fleet.after_a_loss) if answer.live else ""
+        yield "Lose one", f"{_loss_sentence(fleet.loss, answer.live)} {about_calls}".strip()
+
+
+def _change_lines(answer: Answer, fleet: MeasuredFleet) -> Sentences:
+    live, change = answer.live, fleet.change
+    if fleet.asked_fullness is not None and not live:
+        count = text.plural(int(answer.values["shards"]), "shard")
+        yield "Asked for", f"On {count}, the fullest would be up to {fleet.asked_fullness:.0%} full."
+    if live and not (live.question.shards and live.judgement is Judgement.YES):
+        return
+    if change:
         moved = f"{text.plural(change.graphs, 'graph')}, about {text.size(change.bytes)}"
         yield "Move", f"{change.from_shards:,} to {change.to_shards:,} shards moves {moved}, held twice until cleanup."
         yield "Run", change.command
@@ -237,4 +316,4 @@ def _loss_sentence(loss: ShardLoss, live: LiveAnswer | None) -> str:
         outcome = "Whether they have the memory for that is unknown."
     else:
         outcome = f"None would overflow; the fullest is {fullest} at {rise}."
-    return f"{going} would go to {heirs}. {outcome} {live_words.after_a_loss(live) if live else ''}".strip()
+    return f"{going} would go to {heirs}. {outcome}"

@@ -392,6 +392,7 @@ class Console(DiscreetApp):
         self.redraw()
 
     def action_poll(self) -> None:
+        self.view.refresh_data()
         if self.link.monitor:
             self.link.poll_now()
             self.flash("Polling.")

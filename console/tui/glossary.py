@@ -3,7 +3,7 @@
 _COLUMNS = {
     "overview map": "a tile or a cell for each shard: ● well, ▲ warning, ✖ critical. Arrows walk it, and enter opens",
     "overview share": "on a tile, the shard's part of all the fleet's calls or graphs. It is not a limit",
-    "overview full": "on a tile, the memory that its graphs use, of the engine's memory budget",
+    "full": "by its nearest limit: the memory budget, its largest tenant's share of that, or the memory_limit",
     "severity": "critical: tenants are hurt now. warning: they may be soon. info: worth knowing",
     "for": "how long ago this console first saw it",
     "tenants": "how many it affects. Press a to list them",
@@ -46,6 +46,7 @@ _COLUMNS = {
     "move state": "how far this graph has got",
     "route": "the end that the relay sends it to now",
     "held": "how long its writes waited as it was switched",
+    "then": "how much of its nearest limit it would use, which can also be the room for an export, or its calls",
     "input": "what you can change",
     "value": "as it was understood, or worked out",
     "basis": "whether it was typed, measured, estimated, published or assumed",

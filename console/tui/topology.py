@@ -181,11 +181,9 @@ def _state_line(shard: ShardStatus, word: str, severity: Severity, width: int) -
 
 
 def _fullness(shard: ShardStatus, all_graphs: int, width: int) -> Line:
-    """Against its memory budget. Where it has none, there is only its share of the fleet's graphs."""
-    memory = shard.memory
-    if memory and memory.budget_bytes and memory.used_bytes is not None:
-        words = f"{memory.used_bytes / memory.budget_bytes:.0%} memory"
-        return _meter("full", memory.used_bytes, memory.budget_bytes, words, width)
+    """Where the engine does not report its memory, there is only its part of the fleet's graphs."""
+    if full := shard.fullness:
+        return _meter("full", full.used, 1, f"{full.percent} {full.ceiling.short}", width)
     known = shard.graphs if shard.state.answers else None
     words = "1 graph" if known == 1 else f"{text.figure(known)} graphs"
     return _meter("share", known, all_graphs, words, width)

@@ -48,7 +48,7 @@ class InventoryReader:
     def _client(self, endpoint: str) -> EngineClient:
         probe = self._probes[endpoint]
         client = self._access.client(endpoint, timeout=2 * self._access.settings.timeout, signed=probe.signed)
-        client.version = probe.version or ""
+        client.version, client.offers_resources = probe.version or "", probe.offers_resources
         return client
 
     # Listing a shard
@@ -90,7 +90,7 @@ class InventoryReader:
             graphs=await self._graphs(client.endpoint, entries, sizes),
             tenants=tuple(sorted(filter(None, tenants))),
             locks=tuple(name for name in ours if name.startswith(LOCK_PREFIX)),
-            memory=_memory(resources, erases_evictions=not client.signed),
+            memory=_memory(resources, self._access.settings.memory_limit, erases_evictions=not client.signed),
             cold=sum(entry.load_state != "complete" for entry in entries) if client.signed else len(cold) or None,
             counted={} if resources or is_denied else await self._count_some(client, entries, sizes),
             replica=await client.is_replica(),
@@ -273,7 +273,7 @@ def _graph(entry: GraphEntry, shard: str, owner: str | None, size: GraphSize | N
     return Graph(entry.name, shard, entry.type, owner, size.nodes, size.edges, size.memory_bytes, load_state)
 
 
-def _memory(resources: Resources | None, *, erases_evictions: bool) -> Memory | None:
+def _memory(resources: Resources | None, limit: int | None, *, erases_evictions: bool) -> Memory | None:
     if resources is None:
         return None
     largest = None
@@ -292,4 +292,5 @@ def _memory(resources: Resources | None, *, erases_evictions: bool) -> Memory | 
             sorted(graph for graph, size in resources.graphs.items() if size.hibernated and erases_evictions)
         ),
         has_probably_erased=erases_evictions and evicted_nodes > 0 and resources.hibernations > 0,
+        limit_bytes=limit,
     )

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from console.record import lists
 from console.rules import room
-from console.rules.room import Budget
 from console.settings.access import Access
 from console.support import text
 from console.support.command import Command
@@ -16,7 +15,7 @@ from console.watch.monitor import Monitor
 from console.watch.state import FleetState, Graph, ShardStatus
 from console.watch.usage import FleetUse, GraphUse, ShardUse
 from probes.errors import FleetError
-from probes.placement import PlacementMode, tenant_graph
+from probes.placement import COMMONS, PlacementMode, tenant_graph
 
 SAMPLE_S = 3
 _FEW_CALLS_A_SECOND = 10
@@ -43,7 +42,7 @@ def _use_of(access: Access, state: FleetState, rates: FleetState) -> FleetUse:
         if shard.endpoint in silent:
             shards.append(ShardUse(shard.endpoint))
         else:
-            shards.append(_limits_of(shard, busy))
+            shards.append(_limits_of(shard, busy, listed[shard.endpoint]))
             graphs += _with_calls(listed[shard.endpoint], busy)
             if _has_unattributed_calls(listed[shard.endpoint], busy):
                 unattributed.append(shard.endpoint)
@@ -67,16 +66,20 @@ def _use_of(access: Access, state: FleetState, rates: FleetState) -> FleetUse:
         default_graph=state.default_graph,
         gaps=tuple(gaps),
         silent=tuple(silent),
+        memory_limit=access.settings.memory_limit,
+        at=state.at,
     )
 
 
-def _limits_of(shard: ShardStatus, busy: ShardStatus | None) -> ShardUse:
-    memory, budget = shard.memory, None
-    if memory and memory.budget_bytes:
-        budget = memory.largest.budget if memory.largest else Budget(memory.budget_bytes, memory.budget_bytes)
+def _limits_of(shard: ShardStatus, busy: ShardStatus | None, graphs: Sequence[Graph]) -> ShardUse:
+    memory, theirs = shard.memory, {COMMONS, *(room.tenant_of(graph.name) for graph in graphs)}
+    largest = memory.largest if memory else None
     return ShardUse(
         endpoint=shard.endpoint,
-        budget=budget,
+        budget=memory.use.budget if memory else None,
+        own_graphs=max(0, largest.tenants - len(theirs)) if largest else 0,
+        own_bytes=max(0, (shard.used_bytes or 0) - sum(graph.memory_bytes or 0 for graph in graphs)),
+        has_evicted=bool(memory and largest and memory.evictions),
         peak_rss_bytes=shard.rss_bytes,
         evicts=not (shard.probe and shard.probe.signed),
         counts_bytes=shard.used_bytes is not None,

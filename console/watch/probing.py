@@ -35,6 +35,7 @@ async def probe(access: Access, endpoint: str, before: Probe | None = None) -> P
             await _connect(client)
             connected = True
             found = Probe(ShardState.UP, 0, started, latency_s=await _timed_hello(client))
+            found = replace(found, offers_resources=client.offers_resources)
         except errors.FleetError as error:
             found = _failed(error, started)
     found = replace(found, at=time.time(), connected=connected, version=client.version or None, signed=client.signed)

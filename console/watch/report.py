@@ -98,6 +98,8 @@ def shard_json(shard: ShardStatus) -> dict[str, Any]:
         "rss_bytes": shard.rss_bytes,
         "memory_bytes": shard.used_bytes,
         "budget_bytes": memory.budget_bytes if memory else None,
+        "fullness": shard.fullness.used if shard.fullness else None,
+        "limit": shard.fullness.ceiling if shard.fullness else None,
         "disk": shard.durability.state,
         "saved_at": text.timestamp(shard.durability.saved_at) if shard.durability.saved_at else None,
         "largest_tenant": {"name": largest.tenant, "bytes": largest.bytes, "share_bytes": largest.share}

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from console.rules.room import TenantShare
+from console.rules.fullness import Fullness, MemoryUse
+from console.rules.room import Budget, TenantShare
 from console.store.fleet_record import Cause
 from console.store.manifests import BackupAge
 from console.store.open_plans import OpenPlan
@@ -77,6 +78,7 @@ class Probe:
     reason: str | None = None  # which credential is at fault
     was: ShardState | None = None  # the state before `since`
     earlier_latency_s: float | None = None  # the previous probe's; 0 if that one got no answer
+    offers_resources: bool = False
 
     @property
     def effective_version(self) -> str:
@@ -177,6 +179,13 @@ class Memory:
     largest: TenantShare | None = None
     evicted: tuple[str, ...] = ()  # graphs that it has hibernated
     has_probably_erased: bool = False  # it has evicted nodes and hibernated a graph, for which it checkpoints
+    limit_bytes: int | None = None  # the context's memory_limit
+
+    @property
+    def use(self) -> MemoryUse:
+        budget = Budget(self.budget_bytes, self.budget_bytes) if self.budget_bytes else None
+        budget = self.largest.budget if self.largest else budget
+        return MemoryUse(self.used_bytes, budget, self.largest, self.rss_bytes, self.limit_bytes)
 
 
 @dataclass(frozen=True, slots=True)
@@ -225,6 +234,10 @@ class ShardStatus:
     def gateway_view(self) -> str:
         words = {True: "reachable", False: "unreachable", None: "no word"}[self.reachable]
         return f"{words}, breaker {self.breaker}" if self.breaker else words
+
+    @property
+    def fullness(self) -> Fullness | None:
+        return self.memory.use.fullness if self.memory else None
 
     @property
     def used_bytes(self) -> int | None:

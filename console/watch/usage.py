@@ -1,16 +1,17 @@
 """What each graph of a live fleet uses, and what each shard would carry if the graphs lay elsewhere. Pure."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from console.graph.names import RESERVED
 from console.rules import room
+from console.rules.fullness import MemoryUse
 from console.rules.room import Budget, Room, TenantShare
 from probes.placement import COMMONS, Affinity, Placement, tenant_of
 
+NEWCOMER = "a new tenant"
 _MOST_RSS_PER_BYTE = 10  # 2.23 grew by 4 to 5 for each byte that it counted. Any more is what it takes when idle
-_OWN_GRAPHS = {f"{RESERVED}{number}": 0 for number in range(room.OWN_GRAPHS)}
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +33,9 @@ class ShardUse:
     evicts: bool = False  # and erases a tenant that outgrows its share
     counts_bytes: bool = False
     counts_calls: bool = False
+    own_graphs: int = 0  # of fleetctl's, which the engine counts as tenants
+    own_bytes: int = 0
+    has_evicted: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class ShardLoad:
     budget_bytes: int | None
     process_bytes: int | None
     largest_graph_bytes: int
-    largest_tenant: TenantShare | None  # with room kept for a plan's own graphs
+    largest_tenant: TenantShare | None
     calls_per_s: float | None
 
 
@@ -65,6 +69,8 @@ class FleetUse:
     gaps: tuple[str, ...] = ()  # sentences on what could not be measured
     growth: Growth | None = None
     silent: tuple[str, ...] = ()  # shards that could not be listed
+    memory_limit: int | None = None  # the context's
+    at: float = 0  # when it was measured
 
     @cached_property
     def endpoints(self) -> tuple[str, ...]:
@@ -88,6 +94,37 @@ class FleetUse:
 
     def tenant(self, graph: GraphUse) -> str:
         return tenant_of(graph.name, self.default_graph) or graph.name
+
+    @cached_property
+    def tenants(self) -> int:
+        return len({self.tenant(graph) for graph in self.graphs if graph.name != COMMONS})
+
+    @cached_property
+    def newcomer(self) -> GraphUse:
+        """What one more tenant brings, as far as can be told: the mean of today's."""
+        theirs, count = [graph for graph in self.graphs if graph.name != COMMONS], max(1, self.tenants)
+        figures = (
+            sum(getattr(graph, name) for graph in theirs) / count for name in ("nodes", "rows", "bytes", "calls")
+        )
+        return GraphUse(NEWCOMER, "", *figures)
+
+    @cached_property
+    def _shares_a_tenant(self) -> float:
+        """The engine gives a share to each of a tenant's graphs, unless their names are the same up to a colon."""
+        return max(1, len({room.tenant_of(graph.name) for graph in self.graphs} - {COMMONS}) / max(1, self.tenants))
+
+    def with_budget(self, endpoints: Container[str], budget: Budget) -> "FleetUse":
+        """Return the fleet with at least that budget on those shards."""
+        shards = (
+            replace(shard, budget=shard.budget.at_least(budget.total, budget.per_tenant))
+            if shard.budget and shard.endpoint in endpoints
+            else shard
+            for shard in self.shards
+        )
+        return replace(self, shards=tuple(shards))
+
+    def shard(self, endpoint: str) -> ShardUse:
+        return self._by_name.get(endpoint) or self._a_new_shard
 
     def homes_on(self, endpoints: Sequence[str]) -> list[str]:
         """Each graph's shard, after a rebalance onto that list."""
@@ -118,29 +155,40 @@ class FleetUse:
             weights[homes[index]] += self.weight(self.graphs[index]) or 1
         return homes
 
-    def loads(self, endpoints: Sequence[str], homes: Iterable[str], times: float = 1) -> list[ShardLoad]:
-        """With every graph `times` as large and as busy."""
+    def loads(
+        self, endpoints: Sequence[str], homes: Iterable[str], times: float = 1, newcomers: int = 0
+    ) -> list[ShardLoad]:
+        """With every graph `times` as large and as busy, and with that many more tenants on each shard."""
         held: dict[str, list[GraphUse]] = {endpoint: [] for endpoint in endpoints}
         for graph, home in zip(self.graphs, homes, strict=True):
             held[home].append(graph)
-        return [self.load_of(endpoint, graphs, times) for endpoint, graphs in held.items()]
+        return [self.load_of(endpoint, graphs, times, newcomers) for endpoint, graphs in held.items()]
 
-    def load_of(self, endpoint: str, graphs: Sequence[GraphUse], times: float = 1) -> ShardLoad:
-        shard = self._by_name.get(endpoint) or self._a_new_shard
+    def load_of(self, endpoint: str, graphs: Sequence[GraphUse], times: float = 1, newcomers: int = 0) -> ShardLoad:
+        shard, new = self.shard(endpoint), self.newcomer
         sizes = {graph.name: round(times * graph.bytes) for graph in graphs}
-        memory = sum(sizes.values())
-        room_left = Room(shard.budget, {COMMONS: 0} | sizes | _OWN_GRAPHS) if shard.budget and shard.evicts else None
+        memory = sum(sizes.values()) + shard.own_bytes + round(times * newcomers * new.bytes)
+        new_shares = math.ceil(newcomers * self._shares_a_tenant)
+        if newcomers:
+            sizes[new.name] = round(times * new.bytes / self._shares_a_tenant)
+        largest = Room(shard.budget, {COMMONS: 0} | sizes).largest() if shard.budget and shard.evicts else None
+        others = shard.own_graphs + max(0, new_shares - 1)
+        calls = sum(graph.calls for graph in graphs) + newcomers * new.calls
         return ShardLoad(
             endpoint=endpoint,
-            graphs=len(graphs),
-            rows=round(times * sum(graph.rows for graph in graphs)),
+            graphs=len(graphs) + new_shares,
+            rows=round(times * (sum(graph.rows for graph in graphs) + newcomers * new.rows)),
             memory_bytes=memory if shard.counts_bytes else None,
             budget_bytes=shard.budget.total if shard.budget else None,
             process_bytes=self._process_bytes(shard, memory),
             largest_graph_bytes=max(sizes.values(), default=0),
-            largest_tenant=room_left.largest() if room_left and memory else None,
-            calls_per_s=times * sum(graph.calls for graph in graphs) if shard.counts_calls else None,
+            largest_tenant=replace(largest, tenants=largest.tenants + others) if largest else None,
+            calls_per_s=times * calls if shard.counts_calls else None,
         )
+
+    def memory_of(self, load: ShardLoad) -> MemoryUse:
+        budget = self.shard(load.endpoint).budget
+        return MemoryUse(load.memory_bytes, budget, load.largest_tenant, load.process_bytes, self.memory_limit)
 
     @cached_property
     def _by_name(self) -> Mapping[str, ShardUse]:
@@ -150,13 +198,11 @@ class FleetUse:
     def _a_new_shard(self) -> ShardUse:
         """Taken to be like the smallest of today's."""
         smallest = min(self._answering, key=lambda shard: shard.budget.total if shard.budget else float("inf"))
-        return replace(
-            smallest, endpoint="", peak_rss_bytes=None, counts_bytes=self.counts_bytes, counts_calls=self.counts_calls
-        )
+        return ShardUse("", smallest.budget, None, smallest.evicts, self.counts_bytes, self.counts_calls, own_graphs=1)
 
     @cached_property
     def _bytes_now(self) -> Mapping[str, float]:
-        held = dict.fromkeys(self.endpoints, 0.0)
+        held = {shard.endpoint: float(shard.own_bytes) for shard in self.shards}
         for graph in self.graphs:
             held[graph.shard] += graph.bytes
         return held

@@ -93,6 +93,7 @@ class EngineClient:
         self.timeout = timeout
         self.signed = signed  # a first guess: the engine's reply corrects it
         self.anonymous = False  # a signed engine with --auth-mode none, which refuses any token or identity
+        self.offers_resources = False  # its Health lists that call, though its version has none
         self.version = ""
         self.busy_replies = 0
         self.on_reconnect: Callable[[], Awaitable[None]] | None = None  # may refuse a new connection, by raising
@@ -247,6 +248,7 @@ class EngineClient:
         if not isinstance(health, dict):
             raise errors.EngineError("the reply to Health is not an engine's")
         self.version = str(health.get("version") or "")[:40]
+        self.offers_resources = isinstance(health.get("ops"), list) and "ResourceStats" in health["ops"]
         if "graph_lifecycle" in health and not self.signed:  # a signed engine, which answered with no envelope
             self.signed = self.anonymous = True
         return self.version
@@ -367,7 +369,7 @@ class EngineClient:
 
     async def resources(self) -> Resources | None:
         """Memory use and the sizes of loaded graphs, loading none. None where the version has no such call."""
-        if self.format is Format.KEYED:
+        if self.format is Format.KEYED and not self.offers_resources:
             return None
         async with self.for_a_doubtful_call() as alone:
             try:

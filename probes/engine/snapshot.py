@@ -51,6 +51,13 @@ class Snapshot:
     def empty(self) -> bool:
         return not (self.nodes or self.edges or self.embeddings or self.extras)
 
+    @property
+    def memory_bytes(self) -> int:
+        """What engine 2.23 counts for these rows: their ids and properties, and a fixed amount for each."""
+        nodes = sum(64 + len(node.encode()) + len(data) for node, data in self.nodes.items())
+        edges = sum(48 + len(f"{source}{target}".encode()) + len(data) for source, target, data in self.edges)
+        return nodes + edges + sum(map(len, self.embeddings.values()))
+
     def digest(self) -> str:
         """A hash of the content alone: the same for a faithful copy, whatever its row order or format."""
         digest = _Digest()

@@ -37,7 +37,7 @@ async def recompute(_):
         quick.append(f"{model} {(time.perf_counter() - started) * 1000:.0f} ms")
     with Terminal(*FLEETCTL, size=(160, 50)) as terminal:
         terminal.expect("overview")
-        terminal.type("7")
+        terminal.type("7m")
         terminal.expect("Postgres")
         terminal.type("\r")
         terminal.expect("residents =")

@@ -4,7 +4,6 @@ import re
 
 import pytest
 
-from console.rules import room
 from console.rules.room import Budget, Room
 from probes.engine.snapshot import Snapshot
 from tests.helpers import peers
@@ -17,7 +16,7 @@ LARGE = Snapshot({f"n{number}": props(text="x" * 1000) for number in range(100)}
 
 async def tight(start, *, tenants, used):
     """An engine with that many tenants, of which `large` uses that much of its share."""
-    engine = await start(MEMORY_BUDGET=int(room.memory_of(LARGE) * tenants / used), BUDGET_INTERVAL=1)
+    engine = await start(MEMORY_BUDGET=int(LARGE.memory_bytes * tenants / used), BUDGET_INTERVAL=1)
     await put(engine.client, "large", LARGE)
     for number in range(tenants - 2):
         await engine.client.create_graph(f"small{number}", "Agent")
@@ -42,7 +41,7 @@ async def follow_the_advice(engine, done):
 async def test_we_count_memory_as_the_engine_does(start):
     client = (await start()).client
     await write(client, "g", sample(nodes=40))
-    assert (await client.resources()).graphs["g"].memory_bytes == room.memory_of(sample(nodes=40))
+    assert (await client.resources()).graphs["g"].memory_bytes == sample(nodes=40).memory_bytes
 
 
 async def test_the_engine_evicts_a_tenant_when_others_are_added(start):

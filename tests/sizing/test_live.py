@@ -13,6 +13,7 @@ from console.rules.room import Budget
 from console.settings.access import Access
 from console.sizing import export, scenario, words
 from console.sizing.answer import answer, complete
+from console.sizing.models.residents import ENGINE_HOSTS, SHARDS_PER_HOST
 from console.sizing.scenario import Scenario
 from console.sizing.tenants import Today
 from console.store import manifests
@@ -39,14 +40,14 @@ def fleet_of(sizes, budget=100 * MB, home=None, rss=None, **more):
     return FleetUse(tuple(shards), tuple(graphs), **more)
 
 
-def sized(use, until=None, **inputs):
-    return complete(answer(Scenario(inputs=inputs, until=until), today=Today.of(use)))
+def sized(use, until=None, scale=None, lose=None, **inputs):
+    return complete(answer(Scenario(inputs=inputs, until=until, scale=scale, lose=lose), today=Today.of(use)))
 
 
 def test_shards_at_two_thirds_of_their_budget_are_never_told_to_shrink():
     use = fleet_of([MB] * 180)
     assert sized(use).recommended.engine_shards >= 3
-    assert "too few" in dict(words.conclusions(sized(use, shards="-1")))["Asked for"]
+    assert words.headline(sized(use, shards="-1")).startswith(("No. On 2 shards", "Only just. On 2 shards"))
 
 
 def test_the_hosts_memory_is_judged_by_the_process_and_not_by_what_the_engine_counts():
@@ -66,9 +67,9 @@ def test_it_does_not_last_past_the_size_at_which_an_export_no_longer_fits():
 
 def test_fewer_shards_are_judged_at_the_date_that_was_asked_about():
     use = fleet_of([MB // 2] * 120)
-    assert "That is enough" in dict(words.conclusions(sized(use, shards="-1")))["Asked for"]
+    assert words.headline(sized(use, shards="-1")).startswith("Yes. On 2 shards")
     later = sized(use, in_months(6), shards="-1", growth="25%")
-    assert "too few for" in dict(words.conclusions(later))["Asked for"]
+    assert words.headline(later).startswith("No.")
 
 
 def test_the_memory_of_an_idle_engine_does_not_grow_with_its_graphs():
@@ -92,7 +93,7 @@ def test_without_memory_figures_it_says_so_and_does_not_shrink():
     result = sized(use, shards="1")
     assert (result.values["residents"], result.values["events_per_sec"]) == (1600, 40)
     assert "may be full" in words.headline(result)
-    assert "Do not remove" in dict(words.conclusions(result))["Asked for"]
+    assert result.recommended.engine_shards == 3 and "Run" not in dict(words.conclusions(result))
 
 
 @pytest.mark.parametrize(("growth", "lasts"), [(0.01, True), (0.3, False)])
@@ -101,7 +102,7 @@ def test_it_says_whether_the_fleet_lasts_and_what_to_add(growth, lasts):
     result = sized(use, datetime.date.today() + datetime.timedelta(days=183))
     assert export.to_json(result)["lasts"] is lasts
     assert words.headline(result).startswith("Yes" if lasts else "No")
-    assert ("add" in words.headline(result)) is not lasts
+    assert (", restart tcp://engine" in words.headline(result)) is not lasts
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -120,14 +121,14 @@ def test_the_write_limit_is_kept_on_the_fullest_shard_and_the_bill_has_hosts_for
     result = complete(answer(Scenario(inputs={"writes_per_shard": "500/s"})))
     shards = result.recommended.engine_shards
     assert shards > result.recommended.asks["writes"] == 100
-    assert words.engine_hosts(result) * result.values["shards_per_host"] >= shards
-    assert result.values["shards_per_host"] * result.values["shard_memory_bytes"] <= result.values["host_memory"]
+    hosts, each = (words.as_recommended(result, rule) for rule in (ENGINE_HOSTS, SHARDS_PER_HOST))
+    assert hosts * each >= shards and each * result.values["shard_memory_bytes"] <= 0.8 * result.values["host_memory"]
     assert result.values["turn_partitions"] == result.values["active_agents"]
 
 
 @pytest.mark.parametrize(("typed", "residents"), [("+50%", 1.5e6), ("-20%", 8e5), ("5×", 5e6), ("50%", 5e5)])
 def test_a_scale_is_read_as_it_was_meant(typed, residents):
-    assert answer(scenario.scaled(Scenario(), answer(Scenario()).settings, typed)).values["residents"] == residents
+    assert answer(Scenario(scale=typed)).values["residents"] == residents
 
 
 def test_changes_and_rates_are_read_as_they_were_meant():

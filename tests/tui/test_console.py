@@ -90,7 +90,7 @@ async def test_keys_that_arrive_together_act_in_order(fleet, settings):
         assert (ui.console.clipboard, ui.console.shard) == (fleet.endpoints[2], fleet.endpoints[1])
         ui.burst(*":gra", "enter", *"/!tenant", "enter")
         await ui.see("Graphs  /!tenant", "1 of 25")
-        ui.burst("7", "enter", "9", "ctrl+u", *"5M", "enter", "j", "enter", events.Paste("3%"), "enter", "c")
+        ui.burst("7", "m", "enter", "9", "ctrl+u", *"5M", "enter", "j", "enter", events.Paste("3%"), "enter", "c")
         await ui.see("Or select it", "fleetctl size --set residents=5M --set active=3%")
 
 
@@ -260,8 +260,8 @@ async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_
     async with opened(Live(Access(settings))) as ui:
         await ui.see("3 up")
         await ui.press("7")
-        await ui.see("Keep the 3 engine shards", "BUDGET")
-        await ui.press("l", "b", "enter", *"250k")
+        await ui.see("do not report their memory")
+        await ui.press("m", "b", "enter", *"250k")
         view = ui.console.view
         assert (view.answer.values["engine_shards"], view.pinned.values["engine_shards"]) == (5, 20)
         await ui.see("engine shards for 250,000 residents", "fullest shard", "Used, of what you have")
@@ -288,7 +288,7 @@ async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_
 async def test_a_drill_starts_from_sizing_and_is_watched_in_the_ordinary_views():
     async with opened(Link(Settings())) as ui:
         await ui.see("No fleet is configured", "fleetctl demo")
-        await ui.press("7", "m", "m", "D")
+        await ui.press("7", "m", "m", "m", "D")
         await ui.see("this sizing")
         await ui.press("enter")
         await ui.answer("600")
@@ -355,3 +355,21 @@ async def test_the_move_view_opens_an_unfinished_plan_whose_file_is_lost(fleet, 
         await ui.see("a rebalance is unfinished")
         await ui.press("6")
         await ui.see("▶ cutover")
+
+
+async def test_the_demo_answers_a_question_of_size_and_leads_to_the_plan():
+    async with opened_demo() as (_, ui):
+        await ui.see("49 graphs")
+        await ui.press("7")
+        await ui.see("The fleet has room", "FULL NOW", "tenant share", "measured")
+        await ui.press("enter", *"+300%", "enter", "j", "right", "right", "j", "enter", *"6mo", "enter")
+        await ui.see("No. With 192 tenants in place of 48 and each tenant 20% larger by", "MEMORY_BUDGET=", "AFTER THE")
+        await ui.press("enter", *"nonsense")
+        await ui.see("is not a date")
+        await ui.press("escape", "c")
+        assert ui.console.clipboard.endswith("size --live --tenants=+300% --scale=+20% --until=6mo")
+        measured_at = ui.console.view.answer.use.at
+        await ui.press("r")
+        await until(lambda: ui.console.view.answer.use.at > measured_at)
+        await ui.press("n")
+        await ui.see("Names for the new shard")

@@ -98,7 +98,7 @@ def test_ctrl_l_repaints_and_ctrl_z_suspends():
         terminal.type("q")
 
 
-@pytest.mark.parametrize(("keys", "shown"), [("7", "residents"), (":audit\r", "[audit]")])
+@pytest.mark.parametrize(("keys", "shown"), [("7m", "residents"), (":audit\r", "[audit]")])
 def test_escape_and_the_next_key_arrive_together_and_stay_two_keys(keys, shown):
     with Terminal(*FLEETCTL) as terminal:
         terminal.expect("No fleet is configured")

@@ -1,6 +1,7 @@
 """Concurrent agents on Postgres, NATS and Kafka."""
 
 import math
+from collections.abc import Iterator
 
 from console.sizing.model import Basis, Input, Model, Resource, Rule, Values
 from console.support import text
@@ -25,16 +26,35 @@ def _remarks(values: Values) -> list[str]:
         "Kafka storage follows from event_size. The published 300 GB for 7 days of 500,000 events a second would be "
         "one byte an event. LLM spend, put at $0.5M to $5M a month for a million agents, is not in the cost."
     )
-    if values["connections_per_shard"] > values["max_connections"]:
-        remarks.append("connections_per_shard is over max_connections, the most that one server takes.")
     return remarks
 
 
 def _advice(values: Values) -> str:
     workers = text.plural(int(values["workers"]), "worker")
     shards = text.plural(int(values["pg_shards"]), "Postgres shard")
-    cost = f"${float(values['monthly_cost_usd']):,.0f} a month before LLM spend"
-    return f"Run {workers} and {shards} for {text.plural(int(values['agents']), 'concurrent agent')}, at {cost}."
+    cost, storage = (f"${float(values[name]):,.0f}" for name in ("monthly_cost_usd", "storage_cost_usd"))
+    load = text.plural(int(values["agents"]), "concurrent agent")
+    words = f"Run {workers} and {shards} for {load}, at {cost} a month and {storage} for storage, before LLMs."
+    return " ".join([words, *_past_one_machine(values)])
+
+
+def _past_one_machine(values: Values) -> Iterator[str]:
+    each, most = values["pg_bytes_per_shard"], values["max_pg_storage"]
+    if each > most:
+        shards, retention = math.ceil(values["pg_storage_bytes"] / most), float(values["pg_retention"] * most / each)
+        yield (
+            f"But each Postgres shard would hold {text.size(float(each))}, and one machine holds "
+            f"{text.size(float(most))}: run {shards:,} of them, or keep events for only {text.age(retention)}."
+        )
+    inserts = values["durable_events_per_sec"] / max(1, values["pg_shards"])
+    if inserts > values["max_batched_inserts"]:
+        shards = math.ceil(values["durable_events_per_sec"] / values["max_batched_inserts"])
+        yield (
+            f"Each Postgres shard would get {text.figure(float(inserts))} inserts a second, which is more than one "
+            f"machine takes even in batches: run {shards:,} of them."
+        )
+    if values["connections_per_shard"] > values["max_connections"]:
+        yield f"One server takes only {int(values['max_connections']):,} connections: lower connections_per_shard."
 
 
 MODEL = Model(
@@ -69,6 +89,8 @@ MODEL = Model(
         Input("shard_cost", "2000", "$ a month for a Postgres shard", "number", zero=True),
         Input("control_plane_cost", "500", "$ a month for a control plane", "number", zero=True),
         Input("nats_cost", "1000", "$ a month for three NATS nodes", "number", zero=True),
+        Input("storage_cost", "80", "$ a month for a terabyte of disk", "number", Basis.ASSUMED, zero=True),
+        Input("max_pg_storage", "64TB", "disk that one Postgres server can have", "bytes", Basis.ASSUMED, most=10**18),
         Input("max_inserts", "100k", "inserts a second a server takes"),
         Input("max_batched_inserts", "2M", "the same, batched"),
         Input("max_notify", "50k", "NOTIFY a second a server takes"),
@@ -116,11 +138,19 @@ MODEL = Model(
         Rule(
             "pg_storage_bytes", "ceil(durable_events_per_sec * event_size * pg_retention)", "Postgres storage", "bytes"
         ),
+        Rule("pg_bytes_per_shard", "pg_storage_bytes / max(1, pg_shards)", "on each shard", "bytes", False, True),
         Rule(
             "monthly_cost_usd",
             "ceil(workers * worker_cost + pg_shards * shard_cost + control_planes * control_plane_cost"
             " + nats_nodes * nats_cost / 3)",
-            "$ a month, less LLMs",
+            "$ a month, machines",
+        ),
+        Rule(
+            "storage_cost_usd",
+            "ceil((kafka_storage_bytes + pg_storage_bytes) * storage_cost / 10**12)",
+            "$ a month, storage",
+            need=False,
+            billed=True,
         ),
         Rule(
             "peak_llm_keys", "ceil(agents * peak_turns_per_minute / requests_per_key)", "LLM keys at peak", need=False
@@ -146,6 +176,8 @@ MODEL = Model(
         Rule("notify", "ephemeral_events_per_sec / max(1, pg_shards) / max_notify", "NOTIFY, if used for events"),
         Rule("valkey", "ephemeral_events_per_sec / max_valkey", "Valkey pub/sub, if used for events"),
         Rule("sse", "sse_connections / max(1, control_planes) / max_untuned_sse", "SSE on an untuned instance"),
+        Rule("disk", "pg_bytes_per_shard / max_pg_storage", "disk of a Postgres shard"),
+        Rule("connections", "connections_per_shard / max_connections", "connections to a shard"),
         Rule("claiming", "agents * pending_share / max(1, pg_shards) / max_pending", "task claiming"),
     ),
     advice=_advice,

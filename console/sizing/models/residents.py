@@ -5,7 +5,16 @@ from fractions import Fraction
 from console.sizing.model import Basis, Input, Model, Resource, Rule
 
 ENGINE_SHARDS = Rule("engine_shards", "ceil(residents / residents_per_engine_shard)", "engine shards")
-ENGINE_HOSTS = Rule("engine_hosts", "ceil(engine_shards / shards_per_host)", "hosts for them", need=False, billed=True)
+ENGINE_HOSTS = Rule(
+    "engine_hosts",
+    "max(min(engine_shards, min_hosts), ceil(engine_shards / most_shards_per_host))",
+    "hosts for them",
+    need=False,
+    billed=True,
+)
+SHARDS_PER_HOST = Rule(
+    "shards_per_host", "ceil(engine_shards / max(1, engine_hosts))", "shards to a host", need=False, billed=True
+)
 _CONFIDENCE = Input(
     "confidence",
     "95%",
@@ -35,10 +44,13 @@ MODEL = Model(
         Input("min_turn_partitions", "6", "fewest partitions of that queue (AGENT_TURNS_PARTITIONS)", zero=True),
         Input("bytes_per_resident", "52KiB", "engine memory a resident takes", "bytes"),
         Input("host_memory", "64GiB", "memory of a host", "bytes"),
+        Input("min_hosts", "3", "fewest hosts, so that one host's loss does not take every shard", basis=Basis.ASSUMED),
         Input("writes_per_shard", "5k", "writes a second an engine shard takes", "number"),
-        Input("headroom", "20%", "room to keep on the fullest shard", "share", Basis.ASSUMED, zero=True),
+        Input(
+            "headroom", "20%", "room to keep on the fullest shard and on each host", "share", Basis.ASSUMED, zero=True
+        ),
         _CONFIDENCE,
-        Input("tenants", None, "tenants; left out, one per 500 residents"),
+        Input("tenants", None, "tenants in all, or with --live a change such as +50%"),
         Input("tenant_spread", "0.8", "sigma of log-normal tenant sizes", "number", Basis.ASSUMED, zero=True, most=5),
         Input("shards", None, "a shard count to price the move to", most=100_000),
     ),
@@ -54,8 +66,14 @@ MODEL = Model(
             need=False,
             billed=True,
         ),
-        Rule("shards_per_host", "floor(host_memory / shard_memory_bytes)", "shards to a host", need=False, billed=True),
+        Rule(
+            "most_shards_per_host",
+            "max(1, floor(host_memory * (1 - headroom) / shard_memory_bytes))",
+            "most that a host holds",
+            need=False,
+        ),
         ENGINE_HOSTS,
+        SHARDS_PER_HOST,
         Rule("workers", "ceil(active_agents / agents_per_worker)", "workers"),
         Rule("nodes", "ceil(workers / workers_per_node)", "worker nodes"),
         Rule("events_per_sec", "ceil(active_agents * events_per_agent)", "events a second"),

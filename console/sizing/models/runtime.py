@@ -24,10 +24,14 @@ def _remarks(values: Values) -> list[str]:
 
 def _advice(values: Values) -> str:
     rate, queueing = text.figure(float(values["arrival_rate"])), text.percent(values["wait_target"])
-    return (
+    words = (
         f"Admit {int(values['admission_needed']):,} circuits on a pool of {int(values['pool_needed']):,} for {rate} "
         f"arrivals a second: with fewer of either, over {queueing} would have to queue there."
     )
+    heap, host = (float(values[name]) for name in ("memory_bytes", "host_memory"))
+    if heap > host:
+        words += f" But the heap would be {text.size(heap)}, and the host has {text.size(host)}: spread the circuits."
+    return words
 
 
 MODEL = Model(
@@ -85,6 +89,7 @@ MODEL = Model(
         Rule("pool_needed", "servers_for(pool_load, wait_target)", "pool needed"),
         Rule("admission_needed", "servers_for(arrival_rate * (think_time + store_s), wait_target)", "admission needed"),
         Rule("db_connections", "pool * replicas", "database connections"),
+        Rule("connection_use", "db_connections / max_connections", "of the database's limit", "share", need=False),
         Rule("containers_memory_bytes", "resident_agents * container_bytes", "isolated in containers", "bytes"),
         Rule("workers_memory_bytes", "workers * worker_bytes", "isolated in workers", "bytes"),
     ),

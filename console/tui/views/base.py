@@ -59,6 +59,9 @@ class View(Vertical):
         """The titles that help is to define."""
         return [column.title for table in self.query(Table) for column in table.columns]
 
+    def refresh_data(self) -> None:
+        """For `r`: read again whatever this view shows that polling does not."""
+
     def leave(self) -> None:
         pass
 

@@ -99,6 +99,8 @@ def _facts(shard: ShardStatus, state: FleetState) -> Iterator[tuple[str, str]]:
         yield "Load", f"{load.in_flight:,.0f} of {text.count(load.limit)} in flight, {text.rate(load.busy_rate)} BUSY/s"
     if memory:
         used = f"{text.size(memory.used_bytes)} in graphs, of a budget of {text.size(memory.budget_bytes)}"
+        if shard.fullness:
+            yield "Full", shard.fullness.describe()
         yield "Memory", f"peak RSS {text.size(memory.rss_bytes)}; {used}; {memory.evictions:,} evictions"
     held = state.inventory.holdings.get(shard.endpoint)
     if held:

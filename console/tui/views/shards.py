@@ -22,6 +22,17 @@ from probes.gateway import Breaker
 _WORST_FIRST = list(ShardState)
 
 
+def _fullness(shard: ShardStatus) -> float | None:
+    return shard.fullness.used if shard.fullness else None
+
+
+def _percent(share: float | None) -> str:
+    return text.UNKNOWN if share is None else f"{share:,.0%}"
+
+
+_OF_MEMORY = ("shard_memory", "tenant_near_eviction", "tenant_evicted")
+
+
 def _latency(seconds: float | None) -> str:
     """Coarse, so that jitter does not redraw every row on every poll."""
     if seconds is None or seconds >= 1:
@@ -73,6 +84,7 @@ class Shards(View):
             figure("busy/s", 6, lambda shard: shard.load.busy_rate, text.rate, needs=150, style=_busy_style),
             figure("in flight", 9, lambda shard: shard.load.in_flight, needs=90, style=self._in_flight_style),
             figure("graphs", 6, lambda shard: shard.graphs, needs=70, style=self._graphs_style),
+            figure("full", 5, _fullness, _percent, needs=100, style=self._by_finding(*_OF_MEMORY)),
             figure(
                 "peak rss",
                 9,

@@ -1,45 +1,52 @@
-"""What-if sizing, recomputed as you type."""
+"""Can this fleet take more tenants, or bigger ones, by a date? It measures the fleet, and answers as you type."""
 
 import asyncio
 import datetime
-from dataclasses import replace
-from typing import ClassVar, TypeVar
+from dataclasses import dataclass
+from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
-from textual.containers import Horizontal
 
-from console.settings import calibration
-from console.settings.calibration import Calibration
-from console.sizing import answer as answers
-from console.sizing import export, nudge, scenario, words
-from console.sizing.answer import Answer
-from console.sizing.model import Basis, Input
-from console.sizing.models import MODELS
-from console.sizing.scenario import Scenario
-from console.sizing.tenants import Today
-from console.support import files, text, typed_path
-from console.support.command import Message
+from console.sizing import live_words, scenario, verdict
+from console.sizing.live import SizedShard
+from console.sizing.verdict import Judgement, LiveAnswer, LiveQuestion
+from console.support import labels, numbers, text
+from console.support.command import Command, Message
 from console.tui.host import Host
-from console.tui.lines import Line, Lines, Span, fit, paragraph, rule
+from console.tui.lines import Line, Lines, Span, colour, fit, gauge, labelled, paragraph, rule
 from console.tui.link import Link
 from console.tui.table import Column, Table
-from console.tui.views import size_charts, size_panels
 from console.tui.views.base import Keys, View
+from console.watch.usage import FleetUse
 from probes.errors import FleetError, InputError
 
-_SUFFIXES = {".json": "json", ".csv": "csv", ".md": "markdown"}
-_LEAST_CHART_ROWS = 7
-_MOST_CHART_ROWS = 18
-_WIDE = 120
-_CHARTS: list[size_charts.Chart | None] = [None, size_charts.growth, size_charts.shards]
-T = TypeVar("T")
+_SEVERITIES = {Judgement.YES: "ok", Judgement.TIGHT: "warning", Judgement.NO: "critical", Judgement.UNKNOWN: "unknown"}
+_FIGURE = 19  # cells for "1,234% tenant share"
+_STEP = 10  # per cent, for an arrow key
 
 
-def _after(present: T, choices: list[T]) -> T:
-    """The next, going round. The first, if the present one is not among them."""
-    following = choices.index(present) + 1 if present in choices else 0
-    return choices[following % len(choices)]
+@dataclass(frozen=True)
+class _Field:
+    label: str
+    flag: str
+    example: str
+
+
+_TENANTS = _Field("More tenants", "--tenants", "+50%, +10, or how many in all")
+_SCALE = _Field("Bigger tenants", "--scale", "+50% or 2x")
+_UNTIL = _Field("By", "--until", "June, 2027-06-15 or 6mo")
+_FIELDS = (_TENANTS, _SCALE, _UNTIL)
+
+
+def _question(typed: dict[_Field, str], use: FleetUse) -> LiveQuestion:
+    tenants, scale, until = (typed.get(field) for field in _FIELDS)
+    return LiveQuestion(
+        tenants=scenario.tenants_from(tenants, use.tenants) if tenants else None,
+        scale=float(numbers.factor(scale, name="bigger tenants")) if scale else 1,
+        growth=use.growth.a_month if use.growth and not (tenants or scale) else None,
+        until=scenario.date_from(until, datetime.date.today()) if until else None,
+    )
 
 
 class SizeView(View):
@@ -47,341 +54,192 @@ class SizeView(View):
         Binding("enter", "edit"),
         Binding("left", "nudge(-1)"),
         Binding("right", "nudge(1)"),
-        Binding("m", "model"),
-        Binding("b", "compare"),
-        Binding("l", "live"),
-        Binding("u", "until"),
-        Binding("a", "calibration"),
-        Binding("v", "chart"),
-        Binding("d", "details"),
-        Binding("o", "open"),
-        Binding("x", "export"),
-        Binding("D", "drill"),
-        Binding("M", "move"),
+        Binding("e", "explain"),
+        Binding("n", "plan"),
+        Binding("m", "models"),
     ]
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self.scenario = Scenario()
-        self.answer = answers.answer(self.scenario)
-        self.pinned: Answer | None = None
-        self.error = ""
-        self._calibration: Calibration | None = None
-        self._today: Today | None = None
+        self.answer: LiveAnswer | None = None
+        self._use: FleetUse | None = None
+        self._typed: dict[_Field, str] = {}
+        self._trouble = ""  # why there are no measurements, or why what was typed is not understood
         self._link: Link | None = None
-        self._live = False  # it sizes the fleet that is watched, and not a planned one
         self._measuring: asyncio.Task[None] | None = None
-        self._chart: size_charts.Chart | None = None
-        self._slow: asyncio.Task[None] | None = None
-        inputs: list[Column[Input]] = [
-            Column("input", 16, lambda field: field.name, grow=2),
-            Column("value", 13, self._value, right=True),
-            Column("basis", 9, self._basis, needs=48),
+        self._answering: asyncio.Task[None] | None = None
+        columns: list[Column[_Field]] = [
+            Column("what if", 16, lambda field: field.label),
+            Column("value", 14, self._value),
+            Column("such as", 20, lambda field: (field.example, "dim"), grow=1),
         ]
-        self.table = self._inputs = Table(
-            "", inputs, key=lambda f: f.name, words=lambda f: f"{f.name} {f.about}", classes="column"
-        )
-        self._needs: Table[int] = Table(
-            "The bill", [], key=lambda index: index, words=lambda index: "", classes="column"
-        )
-        self._needs.secondary = True
-        self._headline = Lines(self._draw_headline)
-        self._notes = Lines(self._draw_notes)
+        self.table = self._inputs = Table("This fleet", columns, key=lambda field: field.flag, words=lambda f: f.label)
+        self._verdict = Lines(self._draw)
 
     def compose(self) -> ComposeResult:
-        self._inputs.styles.max_width = 60
-        self._inputs.styles.margin = (0, 1, 0, 0)
-        self._needs.styles.width = "1.3fr"
-        yield self._headline
-        with Horizontal() as self._tables:
-            yield self._inputs
-            yield self._needs
-        yield self._notes
+        self._inputs.set_height(2 + len(_FIELDS))
+        yield self._inputs
+        yield self._verdict
 
     def keys(self) -> Keys:
         return (
             ("enter", "edit"),
             ("←→", "nudge"),
-            ("v", "charts"),
-            ("d", "details"),
-            ("m", "model"),
-            ("b", "uncompare" if self.pinned else "compare"),
-            ("l", "a planned fleet" if self._live else "this fleet"),
-            ("u", "lasts until?"),
-            ("x", "export"),
-            ("D", "drill"),
-            ("M", "plan the move"),
-            ("tab", "formulas"),
-            ("a", "calibration"),
-            ("o", "open scenario"),
+            ("n", "new shard"),
+            ("r", "measure"),
+            ("m", "models"),
+            ("e", "explain"),
             ("c", "copy command"),
         )
+
+    def columns(self) -> list[str]:
+        return ["full", "then"]
 
     def enter(self) -> None:
         super().enter()
         if self.host.link is not self._link:
-            self._link, self._today = self.host.link, None
-            self._live = self.host.link.monitor is not None
-        if self._live:
-            self._measure()
-        self.recompute(self.scenario)
-
-    def on_resize(self) -> None:
-        self._headline.set_height(2)
-        self._tables.styles.height = min(16, max(5, self.size.height - 11))
-
-    def on_descendant_focus(self) -> None:
-        self._notes.redraw()
-
-    def copied(self) -> Message | None:
-        command = self.scenario.command()
-        return command.plus("--live") if self._live else command
-
-    def _basis(self, field: Input) -> str:
-        setting = self.answer.settings.get(field.name)
-        return setting.basis if setting else ""
-
-    def _value(self, field: Input) -> Span:
-        setting = self.answer.settings.get(field.name)
-        if setting is None:
-            return text.UNKNOWN, ""
-        styles = {Basis.GIVEN: "bold", Basis.MEASURED: "green"}
-        return words.understood(self.answer, field.name), styles.get(setting.basis, "")
-
-    @property
-    def _awaits_figures(self) -> bool:
-        return self._live and self._today is None and self.scenario.model == "residents"
-
-    def _fleet(self) -> Today | None:
-        """Today's shard count always; and what was measured, unless a planned fleet is being sized."""
-        if self._live:
-            return self._today
-        if not self.state.endpoints:
-            return None
-        return Today(tuple(dict.fromkeys(self.state.endpoints)), ())
-
-    def recompute(self, asked: Scenario) -> None:
-        """The quick part now, and the slow part when typing rests. Bad input keeps the last good answer."""
-        try:
-            self.answer = answers.answer(asked, self._calibration, self._fleet())
-            self.scenario = asked
-            self.error = ""
-        except FleetError as error:
-            self.error = str(error)
-        else:
-            if self._slow:
-                self._slow.cancel()
-            self._slow = self.host.jobs.spawn(self._complete(self.answer))
+            self._link, self._use, self.answer = self.host.link, None, None
+        self.refresh_data()
         self.update()
 
-    async def _complete(self, quick: Answer) -> None:
-        await asyncio.sleep(0.2)
-        self.answer = await asyncio.to_thread(answers.complete, quick, lambda: self.answer is quick)
-        if self.display:
+    def refresh_data(self) -> None:
+        if self._measuring:
+            self._measuring.cancel()
+        self._trouble = "" if self.host.link.monitor else "There is no live fleet to measure."
+        self._measuring = self.host.jobs.spawn(self._measure()) if self.host.link.monitor else None
+
+    async def _measure(self) -> None:
+        from console.watch import measuring
+
+        has_rates = any(shard.rate is not None for shard in self.state.shards)
+        try:
+            self._use = await measuring.measure(self.host.link.access, watched=self.state if has_rates else None)
+        except FleetError as error:
+            self._trouble = f"The fleet could not be measured: {error.cause}. Press r to try again."
+        self._measuring = None
+        self._ask(self._typed)
+
+    def _ask(self, typed: dict[_Field, str]) -> bool:
+        """Return whether it was understood. If not, the last answer stays."""
+
+        async def work_out(use: FleetUse, question: LiveQuestion) -> None:
+            self.answer = await asyncio.to_thread(verdict.answer_live, use, question)
             self.update()
 
+        is_understood = True
+        if self._use:
+            try:
+                question, self._trouble = _question(typed, self._use), ""
+            except InputError as error:
+                self._trouble, is_understood = str(error), False
+            else:
+                if self._answering:
+                    self._answering.cancel()
+                self._answering = self.host.jobs.spawn(work_out(self._use, question))
+        self._typed = typed if is_understood else self._typed
+        self.update()
+        return is_understood
+
     def update(self) -> None:
-        model = self.answer.model
-        self._inputs.title = f"Model {model.name}"
-        if self._calibration:
-            self._inputs.title += f", calibration {self.scenario.calibration}"
-        self._inputs.show(list(model.fields.values()))
-        is_comparable = self.pinned and len(words.bill(self.pinned)) == len(words.bill(self.answer))
-        self._needs.columns = size_panels.need_columns(self.answer, self.pinned if is_comparable else None)
-        self._needs.show(range(0 if self._awaits_figures else len(words.bill(self.answer))))
-        self._headline.redraw()
-        self._notes.redraw()
+        age = f"measured {text.age(max(0, self.host.link.now() - self._use.at))} ago" if self._use else ""
+        self._inputs.note = "measuring…" if self._measuring else age
+        self._inputs.show(_FIELDS)
+        self._verdict.redraw()
 
-    def _draw_headline(self, width: int, height: int) -> list[Line]:
-        if self._awaits_figures:
-            return paragraph("Measuring this fleet… Press l to size a planned one instead.", width, "dim")
-        lines = paragraph(words.headline(self.answer), width, "bold" if self.answer.recommended else "dim")
-        if len(lines) > height:
-            more = " … d shows the rest"
-            lines[height - 1] = [(fit(lines[height - 1][0][0], width - len(more)), "bold"), (more, "yellow")]
-        return lines
+    def copied(self) -> Message:
+        return Command("size", "--live", *(f"{field.flag}={typed}" for field, typed in self._typed.items()))
 
-    def _draw_notes(self, width: int, height: int) -> list[Line]:
-        if self.error:
-            return [rule("Not understood", width), *paragraph(self.error, width, "bold red")]
-        if self._awaits_figures:
-            return []
-        if self._chart and self.answer.live and self._chart is size_charts.shards:
-            return size_panels.shards(self.answer.live, width, height)
-        if self._chart:
-            return self._chart(self.answer, (width, min(height, _MOST_CHART_ROWS)))
-        if self._needs.has_focus and self._needs.selected is not None:
-            lines = size_panels.working(self.answer, words.bill(self.answer)[self._needs.selected], width)
-        else:
-            live = self.answer.live
-            lines = size_panels.shards(live, width, height // 2) if live else size_charts.limits(self.answer, width)
-            lines += size_panels.conclusions(self.answer, self._inputs.selected, width)
-        room = height - len(lines)
-        if room >= _LEAST_CHART_ROWS and not self.answer.live:
-            chart = size_charts.both if width >= _WIDE else size_charts.growth
-            return lines + chart(self.answer, (width, min(room, _MOST_CHART_ROWS)))
-        if room < 0:
-            return [*lines[: height - 1], [("… d shows the rest", "dim")]]
-        return lines
+    def _value(self, field: _Field) -> Span:
+        return (self._typed[field], "bold") if field in self._typed else ("today" if field is _UNTIL else "none", "dim")
 
-    def action_nudge(self, direction: int) -> None:
-        field = self._inputs.selected
-        if field is None:
-            return
-        present = self.answer.values[field.name]
-        if not present and direction < 0:
-            return
-        typed = nudge.nudged(field, present, direction)
-        try:
-            field.parse(typed)
-        except InputError as error:
-            self.host.flash(error.cause)
-        else:
-            self.recompute(replace(self.scenario, inputs={**self.scenario.inputs, field.name: typed}))
+    def _draw(self, width: int, height: int) -> list[Line]:
+        trouble = paragraph(self._trouble, width, "bold red") if self._trouble else []
+        if self.answer is None:
+            waiting = trouble or paragraph("Measuring this fleet…", width, "dim")
+            return [[], *waiting, *paragraph("To size a planned fleet instead, press m.", width, "dim")]
+        live = self.answer
+        top = [rule("Verdict", width), *trouble]
+        top += paragraph(live_words.headline(live), width, f"bold {colour(_SEVERITIES[live.judgement])}")
+        notes = labelled(live_words.beside_the_verdict(live), width)
+        lines = [*top, *_bars(live, width, max(4, height - len(top) - min(len(notes) + 1, 4))), [], *notes]
+        return lines if len(lines) <= height else [*lines[: height - 1], [("… e shows the rest", "dim")]]
 
     def action_edit(self) -> None:
-        field = self._inputs.selected
+        field, before = self._inputs.selected, self._typed
         if field is None:
             return
-        before = self.scenario
 
         def typed(value: str) -> bool:
-            inputs = dict(before.inputs)
-            inputs.pop(field.name, None)
-            if value.strip():
-                inputs[field.name] = value.strip()
-            self.recompute(replace(before, inputs=inputs))
-            return not self.error
+            return self._ask({name: words for name, words in (before | {field: value.strip()}).items() if words})
 
         def done(answer: asyncio.Future[str | None]) -> None:
             if not answer.cancelled() and self.is_attached and answer.result() is None:
-                self.recompute(before)
+                self._ask(before)
 
-        initial = before.inputs.get(field.name, field.default or "")
-        self.host.prompt.ask(f"{field.name} = ", initial, on_change=typed, replace=True).add_done_callback(done)
+        prompt = self.host.prompt.ask(f"{field.label}: ", before.get(field, ""), on_change=typed, replace=True)
+        prompt.add_done_callback(done)
 
-    def action_model(self) -> None:
-        self.pinned = None
-        self._inputs.cursor = 0
-        self.recompute(replace(self.scenario, model=_after(self.scenario.model, list(MODELS)), inputs={}))
-
-    def action_compare(self) -> None:
-        self.pinned = None if self.pinned else replace(self.answer, scenario=replace(self.scenario, name="A"))
-        self.host.flash("This is now A. Edit any input to make B." if self.pinned else "Showing one scenario.")
-        if self.pinned and not self.pinned.recommended:
-            self.host.jobs.spawn(self._complete_pinned(self.pinned))
-        self.update()
-
-    async def _complete_pinned(self, quick: Answer) -> None:
-        whole = await asyncio.to_thread(answers.complete, quick)
-        if self.pinned is quick:
-            self.pinned = whole
-            self.update()
-
-    def action_chart(self) -> None:
-        self._chart = _after(self._chart, _CHARTS)
-        self._notes.redraw()
-
-    def action_live(self) -> None:
-        if self.host.link.monitor is None:
-            self.host.flash("There is no live fleet to measure. Choose one with :ctx, or try :demo.")
+    def action_nudge(self, direction: int) -> None:
+        field = self._inputs.selected
+        if field is None or self._use is None:
             return
-        self._live = not self._live
-        self.pinned = None
-        if self._live:
-            self._measure()
-        self.recompute(self.scenario)
-
-    def _measure(self) -> None:
-        async def measure() -> None:
-            from console.watch import measuring
-
-            has_rates = any(shard.rate is not None for shard in self.state.shards)
-            try:
-                use = await measuring.measure(self.host.link.access, watched=self.state if has_rates else None)
-                self._today = await asyncio.to_thread(Today.of, use)
-            except FleetError as error:
-                self._live = False
-                self.host.flash(f"Showing a planned fleet: {error.cause}. Press l to measure again.", "bold yellow")
-            self.recompute(self.scenario)
-
-        if self._measuring:
-            self._measuring.cancel()
-        self._measuring = self.host.jobs.spawn(measure())
-
-    def action_until(self) -> None:
-        async def ask() -> None:
-            typed = await self.host.prompt.ask("Will it last until (June, 2027-06-15, 6mo): ")
-            if typed is not None:
-                until = scenario.date_from(typed, datetime.date.today()) if typed else None
-                self.recompute(replace(self.scenario, until=until))
-
-        self.host.jobs.spawn(ask())
-
-    def action_calibration(self) -> None:
-        state_dir = self.host.link.settings.state_dir
-        names = [None, *calibration.names(state_dir)]
-        name = _after(self.scenario.calibration, names)
-        self.host.jobs.spawn(self._adopt(replace(self.scenario, calibration=name)))
-        if len(names) == 1:
-            self.host.flash("There is no calibration yet. Make one with: fleetctl calibrate")
-
-    async def _adopt(self, asked: Scenario) -> None:
-        state_dir, name = self.host.link.settings.state_dir, asked.calibration
-        self._calibration = await asyncio.to_thread(calibration.load, state_dir, name) if name else None
-        if asked.model != self.scenario.model:
-            self.pinned = None
-        self.recompute(asked)
-
-    def action_details(self) -> None:
-        rows = [("Advice", words.headline(self.answer)), *words.conclusions(self.answer), *words.working(self.answer)]
-        self.host.tell("This sizing", [*rows, ("Run", self.copied() or "")])
-
-    def action_open(self) -> None:
-        async def choose() -> None:
-            if typed := await self.host.prompt.ask("Scenario file: "):
-                await self._adopt(await asyncio.to_thread(scenario.load, typed_path.parse(typed)))
-
-        self.host.jobs.spawn(choose())
-
-    def action_export(self) -> None:
-        self.host.jobs.spawn(self._export())
-
-    async def _export(self) -> None:
-        typed = await self.host.prompt.ask("Export to (.json, .csv or .md): ", "sizing.md")
-        if not typed:
-            return
-        path = typed_path.parse(typed)
-        if path.exists():
-            raise InputError(f"{path} exists", "Choose another name.")
-        if path.suffix not in _SUFFIXES:
-            raise InputError(f"{path} does not end in .json, .csv or .md", "Choose another name.")
-        shown = [self.answer]
-        if self.pinned:
-            shown = [self.pinned, replace(self.answer, scenario=replace(self.scenario, name="B"))]
-
-        def write() -> None:
-            document = export.render([answers.complete(each) for each in shown], _SUFFIXES[path.suffix])
-            files.write_private(path, document.encode())
-
-        await asyncio.to_thread(write)
-        self.host.flash(f"Wrote {path}")
-
-    async def action_drill(self) -> None:
-        drills = await self.host.go("drill", deeper=True)
-        drills.offer(self.answer)
-
-    async def action_move(self) -> None:
-        change = self.answer.fleet.change if self.answer.fleet else None
-        if change is None or not self.host.link.monitor:
-            self.host.flash("Set shards to a count other than today's, on a live fleet.")
-            return
-        removals = ",".join(f"-{name}" for name in self.state.endpoints[change.to_shards :])
-        move = await self.host.go("move", deeper=True)
-        if removals:
-            move.action_new(removals)
+        asked = _question(self._typed, self._use)
+        times = (asked.tenants or 0) / max(1, self._use.tenants) if field is _TENANTS else asked.scale
+        typed = self._typed.get(field, "")
+        if field is _UNTIL:
+            steps, unit = round(asked.months) + direction, "{}mo"
         else:
-            move.action_suggest()
+            percent = int(typed[1:-1]) if typed[1:-1].isdecimal() and typed[-1] == "%" else 100 * (times - 1)
+            steps, unit = _STEP * (round(max(0, percent) / _STEP) + direction), "+{}%"
+        others = {name: words for name, words in self._typed.items() if name is not field}
+        self._ask(others | {field: unit.format(steps)} if steps > 0 else others)
+
+    def action_explain(self) -> None:
+        if live := self.answer:
+            rows = [("Verdict", live_words.headline(live)), *live_words.beside_the_verdict(live)]
+            self.host.tell("This sizing", [*rows, *live_words.working(live), ("Run", self.copied())])
+
+    async def action_models(self) -> None:
+        await self.host.go("models", deeper=True)
+
+    async def action_plan(self) -> None:
+        if self._use is None:
+            self.host.flash("A plan needs a live fleet that has been measured.")
+            return
+        move = await self.host.go("move", deeper=True)
+        if self._use.is_hashed:
+            move.action_suggest(None, "fullness" if all(shard.budget for shard in self._use.shards) else None)
+        else:
+            move.action_new()
+
+
+def _bars(live: LiveAnswer, width: int, height: int) -> list[Line]:
+    """Draw each shard as it is, under the load that was asked about, and after the fix. The fullest come first."""
+    sides = {"full now": live.shards}
+    sides |= {"then": live.asked_for} if live_words.is_a_change(live) else {}
+    sides |= {"after the fix": live.fixed} if live.fixed else {}
+    by_name = [{shard.load.endpoint: shard for shard in shards} for shards in sides.values()]
+    names, strain = live_words.labels_of(live), {shard.load.endpoint: shard.strain for shard in live.asked_for}
+    margin = min(labels.LONGEST, max(map(len, names.values()))) + 2
+    each = min(60, (width - margin) // len(sides))
+    lines: list[Line] = [[], [(fit("SHARD", margin), "cyan"), *((fit(title.upper(), each), "cyan") for title in sides)]]
+    for name in sorted(names, key=lambda name: -strain.get(name, 0))[: height - 2]:
+        bars = (
+            _bar(shards.get(name), each, live, is_today=shards is by_name[0], is_down=name in live.use.silent)
+            for shards in by_name
+        )
+        lines.append([(fit(names[name], margin), "bold"), *(span for bar in bars for span in bar)])
+    return lines
+
+
+def _bar(shard: SizedShard | None, width: int, live: LiveAnswer, *, is_today: bool, is_down: bool) -> Line:
+    full = None if shard is None or shard.fullness is None else shard.fullness if is_today else shard.nearest
+    if full is None:
+        return [(fit("" if shard is None else "down" if is_down else "unknown", width), "dim")]
+    words = f" {full.percent} {full.ceiling.short}" if width > _FIGURE + 6 else f" {full.percent}"
+    cells = width - (_FIGURE if width > _FIGURE + 6 else 7)
+    style = colour("critical" if full.used > 1 else "warning" if full.used > live.question.level else "ok")
+    return [(gauge(min(cells, round(cells * full.used)), cells), style), (fit(words, width - cells), "")]
 
 
 VIEW = SizeView

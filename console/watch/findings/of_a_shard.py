@@ -1,12 +1,14 @@
 """What can be wrong with one shard. It gets only the first finding that applies, so causes come before symptoms."""
 
+from console.rules import more_room
+from console.rules.fullness import Ceiling, Fullness
 from console.support import text
 from console.support.command import Command, suggesting
 from console.watch import tenants
 from console.watch.findings.rules import DOCTOR, Effect, Peers, Trouble, is_telling, shard_rule
 from console.watch.history import FLAP_WINDOW_S
 from console.watch.state import DiskState, Severity, ShardState, ShardStatus
-from probes.placement import PlacementMode, version_tuple
+from probes.placement import PlacementMode, tenant_of, version_tuple
 
 _KEEP_IT_LISTED = "Keep it in the list of shards, or its tenants will be sent to empty graphs."
 _RATE_LIMIT = "To slow a tenant, set GATEWAY_RATE_LIMIT and GATEWAY_RATE_BURST on the gateway."
@@ -232,11 +234,10 @@ def tenant_near_eviction(shard: ShardStatus, peers: Peers) -> Trouble | None:
     largest = shard.memory.largest if shard.memory else None
     if largest is None or largest.bytes < peers.limits.memory_ratio * largest.share:
         return None
-    used = text.percent(largest.bytes / max(1, largest.share))
+    used = Fullness(largest.bytes / max(1, largest.share), Ceiling.SHARE).percent
     what = f"is about to evict '{largest.tenant}', which uses {used} of its share of the memory budget"
     advice = (
-        "The engine erases a tenant that outgrows its share, and each new tenant lowers that. "
-        f"{largest.advice(shard.endpoint)}"
+        f"The engine erases a tenant that outgrows its share, which each new tenant lowers. {_more_room(shard, peers)}"
     )
     evidence = (
         f"{text.size(largest.bytes)} of {text.size(largest.share)}, with {text.plural(largest.tenants, 'tenant')} on "
@@ -268,8 +269,18 @@ def shard_memory(shard: ShardStatus, peers: Peers) -> Trouble | None:
     what = f"is short of memory: {text.size(memory.used_bytes)} of {text.size(memory.budget_bytes)}"
     if memory.over_budget:
         what += f", {text.some(memory.over_budget)} over budget"
-    advice = "Raise its budget or add a shard. It will evict nodes, and an evicted graph cannot be moved."
+    advice = f"It will evict nodes, and an evicted graph cannot be moved. {_more_room(shard, peers)}"
     return Trouble(Severity.WARNING, what, advice, _list_its_graphs(shard))
+
+
+def _more_room(shard: ShardStatus, peers: Peers) -> str:
+    assert shard.memory
+    state, largest = peers.state, shard.memory.largest
+    tenant = (tenant_of(largest.tenant, state.default_graph) or largest.tenant) if largest else "its largest tenant"
+    is_hashed = state.placement is PlacementMode.HRW and not state.placement_unknown
+    return more_room.in_sentences(
+        more_room.for_one_shard(shard.endpoint, shard.memory.use, tenant, is_hashed=is_hashed)
+    )
 
 
 @shard_rule()

@@ -1,12 +1,11 @@
-"""The size view's bill, and the notes below it."""
+"""The models view's bill, and the notes below it."""
 
-from console.sizing import live_words, words
+from console.sizing import words
 from console.sizing.answer import Answer, Result
-from console.sizing.live import LiveAnswer
 from console.sizing.model import HAVE, Input
 from console.sizing.models.residents import ENGINE_SHARDS
 from console.support.command import Message
-from console.tui.lines import Line, Span, fit, labelled, rule
+from console.tui.lines import Line, Span, labelled, rule
 from console.tui.table import Column
 
 
@@ -66,14 +65,3 @@ def conclusions(answer: Answer, selected: Input | None, width: int) -> list[Line
         rows.insert(0, ("p10/50/90", f"{headline.rule.label}: {words.spread(answer, headline)}"))
     title = f"{selected.name}: {selected.about}" if selected else ""
     return [rule(title, width), *labelled(rows, width)]
-
-
-def shards(live: LiveAnswer, width: int, height: int) -> list[Line]:
-    """The fullest few."""
-    fullest_first = sorted(live.shards, key=lambda shard: (-shard.fullness, -shard.load.rows))
-    rows = [[*map(str.upper, live_words.HEADERS)], *live_words.rows(fullest_first)[: max(1, height - 1)]]
-    each = min(11, (width - 16) // (len(live_words.HEADERS) - 1))
-    return [
-        [(fit(name, 16) + "".join(fit(cell, each, right=True) for cell in cells), "" if index else "cyan")]
-        for index, (name, *cells) in enumerate(rows)
-    ]
