@@ -68,8 +68,15 @@ class Recovered:
 
 
 async def recover(
-    access: Access, request: RecoveryRequest, confirm: Confirm, *, limits: Limits, report: Report
+    access: Access,
+    request: RecoveryRequest,
+    confirm: Confirm,
+    *,
+    limits: Limits,
+    report: Report,
+    writers_for: Callable[[Plan], Writers] | None = None,
 ) -> Recovered:
+    """`writers_for` is for the demo, which has no shell commands."""
     found, shard = await lists.look_up(access), request.shard
     record = found.view.record
     if shard not in (known := dict.fromkeys((*found.in_use, *found.given, *sorted(record.addresses)))):
@@ -93,7 +100,8 @@ async def recover(
     if plan is None or path is None:
         has_left = shard not in found.in_use
         return Recovered(await run_the_restore(found.in_use if has_left else None), found.in_use)
-    writers = Writers.in_shell({**access.settings.commands, **request.commands}, plan, timeout=request.command_timeout)
+    commands = {**access.settings.commands, **request.commands}
+    writers = writers_for(plan) if writers_for else Writers.in_shell(commands, plan, timeout=request.command_timeout)
     done = Recovered(await run_the_restore(plan.new, early=shard in found.in_use), plan.new, plan, path)
     if request.dry_run or not done.restore.outcome.ok:
         return done

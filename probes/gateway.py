@@ -49,7 +49,14 @@ class Daemon:
 
 
 class Gateway:
-    def __init__(self, url: str, http: web.Web, *, token: Callable[[], str] | None = None, api_key: str = "") -> None:
+    def __init__(
+        self,
+        url: str,
+        http: web.Web,
+        *,
+        token: Callable[[], str] | None = None,
+        api_key: Callable[[], str] | None = None,
+    ) -> None:
         self.url = url.rstrip("/")
         self._http = http
         self._token = token
@@ -57,7 +64,7 @@ class Gateway:
         self._prefixes = ["/api/dashboard", ""]  # the host application chooses
 
     async def _get(self, path: str, timeout: float | None = None) -> bytes:
-        headers = {"X-API-Key": self._api_key} if self._api_key else {}
+        headers = {"X-API-Key": self._api_key()} if self._api_key else {}
         if self._token and (token := self._token()):
             headers["Authorization"] = f"Bearer {token}"
         return await self._http.get(self.url + path, headers, timeout=timeout)

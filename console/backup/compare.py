@@ -1,21 +1,28 @@
 """Comparing two snapshots, or a snapshot and a live graph."""
 
 import asyncio
+import itertools
 import os
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 from console.backup.restore_request import locate
 from console.backup.save import fetch
 from console.change.session import session
 from console.graph import diff
-from console.graph.diff import RowKind
+from console.graph.diff import Row, RowKind
 from console.settings.access import Access
 from console.store import raw_exports
 from console.support import text
 from console.support.command import Command
+from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 
 LIVE = "live:"
+_MOST_ROWS = 200
+_LONGEST_VALUE = 300  # characters
+_ABSENT = "(not there)"
 _SECTIONS: dict[str, str] = {
     RowKind.NODE: "nodes",
     RowKind.EDGES: "edges",
@@ -40,11 +47,58 @@ async def compare(access: Access, a: str, b: str) -> dict[str, dict[str, list[st
     return await asyncio.to_thread(difference, await side(a), await side(b))
 
 
-async def copies(access: Access, graph: str, a: str, b: str) -> dict[str, dict[str, list[str]]]:
-    """One graph on two shards. A shard that lacks it has none of its rows."""
+class RowValues(NamedTuple):
+    """One thing in which two copies differ, in words."""
+
+    row: str
+    in_a: str
+    in_b: str
+
+
+async def values_side_by_side(
+    access: Access, graph: str, a: str, b: str, rows: Collection[Row] = ()
+) -> list[RowValues]:
+    """Return how a graph differs on two shards, in those `rows` or in any. Of a node, only the fields that differ."""
     async with session(access, [a, b]) as opened:
         contents = [await opened.shards[shard].read(graph) for shard in (a, b)]
-    return await asyncio.to_thread(difference, *(content.rows if content else Snapshot() for content in contents))
+    wanted, sides = set(rows), [content.rows if content else Snapshot() for content in contents]
+
+    def describe() -> list[RowValues]:
+        changes = (change for change in diff.diff(*sides) if not wanted or change.row in wanted)
+        return [line for change in itertools.islice(changes, _MOST_ROWS) for line in _values_of(change)]
+
+    return await asyncio.to_thread(describe)
+
+
+def _values_of(change: diff.RowChange) -> Iterator[RowValues]:
+    name = " -> ".join(change.row[1:])
+    if change.kind == RowKind.NODE and change.before and change.after:
+        one, other = snapshot.fields(change.before[0]), snapshot.fields(change.after[0])
+        for key in dict.fromkeys((*one, *other)):
+            if one.get(key, _ABSENT) != other.get(key, _ABSENT):
+                yield RowValues(
+                    f"{name}.{key}", *(_short(side[key]) if key in side else _ABSENT for side in (one, other))
+                )
+    else:
+        name = name if change.kind in (RowKind.NODE, RowKind.EDGES) else f"{name} ({_SECTIONS[change.kind]})"
+        yield RowValues(name, *(_whole(change.kind, value) for value in (change.before, change.after)))
+
+
+def _whole(kind: str, value: diff.Value) -> str:
+    if not value:
+        return _ABSENT
+    if kind in (RowKind.NODE, RowKind.EDGES):
+        return "; ".join(_short(snapshot.fields(each)) for each in value)
+    return (
+        _short([round(each, 3) for each in snapshot.vector_floats(value[0])])
+        if kind == RowKind.VECTOR
+        else text.size(len(value[0]))
+    )
+
+
+def _short(value: object) -> str:
+    words = repr(value)
+    return words if len(words) <= _LONGEST_VALUE else f"{words[:_LONGEST_VALUE]}…"
 
 
 def difference_lines(

@@ -97,7 +97,7 @@ def _placing_as_the_backup_did(access: Access, source: Path, result: RestoreRepo
     result.outcome.notes.append(
         f"GRAPH_AFFINITY_GROUPS is not set here, so graphs are placed by the groups in the backup: {saved}."
     )
-    return access.with_affinity_groups(saved)
+    return access.changing(affinity_groups=saved)
 
 
 async def _list_for(access: Access, request: RestoreRequest, history: BackupHistory | None) -> tuple[str, ...]:

@@ -22,6 +22,7 @@ from console.rules.verdict import Action, SetAside
 from console.store.journal import Journal
 from console.store.record import GraphPhase
 from console.support import text
+from console.support.reason import AdvisedError, ReasonCode, Remedy, RemedyKind
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 
@@ -138,10 +139,13 @@ class GraphRestorer:
                 "client has written it since. The graph was not changed"
             )
         all_of_them = "" if self._run.request.is_for_one_graph else " Either applies to every graph that is set aside."
-        return FleetError(
+        return AdvisedError(
             cause,
             f"{self.report.why} To keep its values, and add the rows that it lacks, run {merging}. "
             f"To overwrite it, pause its writers and run {replacing}.{all_of_them}".lstrip(),
+            ReasonCode.CONFLICTS if why is SetAside.CONFLICTS else ReasonCode.NEEDS_MERGE,
+            Remedy(RemedyKind.MERGE),
+            Remedy(RemedyKind.REPLACE),
         )
 
     # Writing

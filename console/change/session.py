@@ -14,6 +14,7 @@ from console.settings.access import Access
 from console.store.archive import Archive
 from console.support import files, text
 from console.support.outcome import Outcome, Progress, Report
+from console.support.reason import AdvisedError, ReasonCode, Remedy, RemedyKind
 from probes import errors, tasks
 from probes.errors import FleetError, InputError
 
@@ -22,11 +23,13 @@ _RESERVED_IF_UNKNOWN = 2_000_000
 _MOST_NOTES = 10
 
 
-class ShardsDown(FleetError):
+class ShardsDown(AdvisedError):
     """Shards that a command needs do not answer."""
 
     def __init__(self, cause: str, next_step: str, shards: Sequence[str]) -> None:
-        super().__init__(cause, next_step)
+        super().__init__(
+            cause, next_step, ReasonCode.SHARDS_DOWN, Remedy(RemedyKind.DECLARE_LOST, shards=tuple(shards))
+        )
         self.shards = tuple(shards)
 
     def offer_to_go_on(self, consent: Consent) -> None:
@@ -88,7 +91,7 @@ class Session:
             except files.DiskError:
                 raise  # no graph's fault, and no other would fare better
             except FleetError as error:
-                outcome.set_aside[move.graph] = str(error)
+                outcome.put_aside(move.graph, error)
             done += 1
             tell()
 
@@ -116,7 +119,8 @@ class Session:
             try:
                 await action(self.shards[name])
             except FleetError as error:
-                outcome.set_aside |= {move.graph: str(error) for move in by_shard[name]}
+                for move in by_shard[name]:
+                    outcome.put_aside(move.graph, error)
 
         await tasks.each(by_shard, one, limit=16)
 

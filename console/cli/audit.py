@@ -4,6 +4,7 @@ import click
 
 from console.cli import output
 from console.cli.options import NumberType, json_option
+from console.cli.sections import SectionedCommand
 from console.graph import names
 from console.settings.resolve import Settings
 from console.store import audit as trail
@@ -12,7 +13,7 @@ from console.support import codec, text
 from console.support.command import Command
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.option("--last", type=NumberType("count", 1), default=50, show_default=True, help="How many entries.")
 @click.option(
     "--graph", metavar="GRAPH", help="What was seen, decided and done to that graph, on which shard, and why."

@@ -10,6 +10,7 @@ import click
 
 from console.cli import output
 from console.cli.options import FILE, NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
+from console.cli.sections import SectionedCommand
 from console.drills import calibrate as measuring
 from console.drills import report, runner
 from console.drills import scenario as drills
@@ -31,7 +32,7 @@ def _binary(path: Path | None) -> Path | None:
     return Path(shutil.which(path) or path)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @binary_option
 @click.option("--bundled", is_flag=True, help="Measure the bundled engine, even if a fleet is configured.")
 @click.option("--shard", metavar="ENDPOINT", help="Which shard of the fleet.  [default: the first]")
@@ -100,7 +101,7 @@ def _complete_drill(_ctx: click.Context, _param: click.Parameter, typed: str) ->
     return [name for name in drills.shipped() if name.startswith(typed)]
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("name", metavar="[SCENARIO]", default="baseline", shell_complete=_complete_drill)
 @click.option("--circuits", type=NumberType("count", 1, 100_000), help="Override the scenario's.")
 @click.option("--seed", type=NumberType("count"), help="Override the scenario's.")

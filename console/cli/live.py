@@ -16,6 +16,7 @@ from console.cli.options import (
     with_fleet,
     yes_option,
 )
+from console.cli.sections import SectionedCommand
 from console.cli.steps import deleted_option, open_plan, plan_argument, run_step, step_options
 from console.rebalance import status
 from console.rebalance.live.handover import hand_over
@@ -43,7 +44,7 @@ hold_option = click.option(
 )
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @plan_argument
 @click.option("--listen", metavar="ADDRESS", help="[default: the name that the plan adds or removes]")
 @deleted_option
@@ -84,7 +85,7 @@ def relay(
     output.note("The relay has stopped, and its routes are kept.")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @hold_option
 @click.option(
     "--look",
@@ -99,7 +100,7 @@ def live(**given: Any) -> None:
     run_step(LIVE, **given)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @plan_argument
 @click.option("--restart", metavar="COMMAND", help="Restarts the engine at the relay's address. Or do it by hand.")
 @click.option("--wait", type=NumberType("seconds", 0.1, 600), default="25s", show_default=True, help="For the engine.")

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import click
 
 from console.cli import output
+from console.cli.sections import FleetOption
 from console.settings import config
 from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings, resolve
@@ -81,7 +82,7 @@ def fleet_options(*, lazy: bool = False) -> Callable[[Callback], Callback]:
             return command(settings=settings if lazy else settings(), **values)
 
         for name, attributes in reversed(_FLEET.items()):
-            click.option(f"--{name.replace('_', '-')}", **attributes)(wrapper)
+            click.option(f"--{name.replace('_', '-')}", cls=FleetOption, **attributes)(wrapper)
         return wrapper
 
     return decorate

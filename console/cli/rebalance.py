@@ -20,6 +20,7 @@ from console.cli.options import (
     with_fleet,
     yes_option,
 )
+from console.cli.sections import SectionedGroup
 from console.cli.steps import (
     change_options,
     conclude,
@@ -56,7 +57,22 @@ from probes.errors import FleetError, InputError
 _SHOWN = 20
 
 
-@click.group()
+_JOBS = {
+    "Plan": ("plan", "suggest"),
+    "Move, with a short pause": ("apply", "copy", "cutover", "cleanup"),
+    "Move with no pause": ("relay", "live", "handover"),
+    "See where it stands, or go back": ("status", "abort", "resume", "unlock"),
+}
+_FLAGS = {
+    "What to move": ("--add", "--remove", "--to", "--from", "--move", "--balance", "--dial", "--owner"),
+    "Your commands": ("--pause", "--switch", "--resume", "--command-timeout", "--restart"),
+    "When a graph is set aside": ("--merge", "--merge-graph", "--prefer", "--accept-deleted", "--clients"),
+    "When something is lost": ("--lost", "--leave-behind", "--forget"),
+    "Speed": ("--concurrency", "--bytes-per-second", "--hold", "--wait"),
+}
+
+
+@click.group(cls=SectionedGroup, jobs=_JOBS, flags=_FLAGS)
 def rebalance() -> None:
     """Move graphs between shards.
 

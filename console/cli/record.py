@@ -8,6 +8,7 @@ import click
 from console.change import record_commands
 from console.cli import output
 from console.cli.options import PATH, NumberType, confirm, fleet_options, json_option, with_fleet, yes_option
+from console.cli.sections import SectionedCommand
 from console.cli.watch import look, require_an_answer
 from console.settings.resolve import Settings
 from console.store import manifests
@@ -18,7 +19,7 @@ from console.watch.events import timeline
 from probes.errors import InputError
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.option(
     "--since", type=NumberType("seconds", bare=False), help="Only those of this long ago or less, such as 2h."
 )
@@ -46,7 +47,7 @@ def events(settings: Settings, since: float | None, note: str | None, as_json: b
     require_an_answer(state)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.option(
     "--same-fleet", is_flag=True, help="These disks are the same fleet on new addresses, and not a copy of it."
 )

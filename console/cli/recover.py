@@ -11,6 +11,7 @@ from console import recovery
 from console.backup.restore_report import RestoreReport
 from console.cli import backups, output
 from console.cli.options import PATH, confirm, fleet_options, json_option, lists, with_fleet, yes_option
+from console.cli.sections import SectionedCommand
 from console.cli.steps import (
     consent_from,
     leave_option,
@@ -27,7 +28,7 @@ from console.support.command import Command
 from probes.errors import FleetError
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("endpoint")
 @click.option("--with", "replacement", metavar="NEW", help="The address of an empty engine that takes its place.")
 @click.option("--drop", is_flag=True, help="Give its graphs to the shards that are left.")

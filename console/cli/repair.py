@@ -10,6 +10,7 @@ import click
 from console.change.throttle import Limits
 from console.cli import output
 from console.cli.options import confirm, fleet_options, json_option, lists, with_fleet, yes_option
+from console.cli.sections import SectionedCommand
 from console.cli.steps import (
     INTERRUPTED,
     change_options,
@@ -37,7 +38,7 @@ def request_from(given: Mapping[str, Any]) -> merge_strays.RepairRequest:
     )
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.option("--also", multiple=True, metavar="ENDPOINT", help="Also look on this shard, which has left the list.")
 @click.option(
     "--prefer",
@@ -99,7 +100,7 @@ def _show_survey(result: merge_strays.RepairResult) -> None:
         output.say(f"No graph is on the wrong shard. To see whether any has been lost, run {Command('status')}.")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("endpoint")
 @yes_option
 @json_option

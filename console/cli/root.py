@@ -10,6 +10,7 @@ import click
 
 from console.cli import output
 from console.cli.options import console_options, fleet_options, open_console
+from console.cli.sections import SectionedGroup
 from console.settings.resolve import HOW_TO_CONNECT, Settings
 from console.support import files, text
 from probes.errors import FleetError, InputError, describe
@@ -28,6 +29,21 @@ _MODULES = {
     "audit": ("audit",),
     "setup": ("context", "completion"),
 }
+_JOBS = {
+    "See what is wrong": ("status", "shards", "graphs", "tenants", "top", "where", "events", "doctor"),
+    "Back up and recover": ("snapshot", "recover", "restart"),
+    "Move graphs": ("rebalance", "repair", "adopt"),
+    "Plan capacity": ("size", "calibrate", "drill"),
+    "Look back": ("audit", "record", "replay"),
+    "Set up": ("demo", "context", "completion"),
+}
+_ELSEWHERE = {  # words that people try, and where that job is
+    "backup": "To back up the fleet, run `fleetctl snapshot save --all -o DIR`.",
+    "restore": "To restore a tenant, run `fleetctl snapshot restore`. For a dead shard, run `fleetctl recover`.",
+    "verify": "To check the backups, run `fleetctl snapshot verify`.",
+    "prune": "To delete old backups, run `fleetctl snapshot prune`.",
+    "move": "To move graphs between shards, begin with `fleetctl rebalance plan`.",
+}
 
 
 def _refuse_empty_values(words: list[str]) -> None:
@@ -39,7 +55,7 @@ def _refuse_empty_values(words: list[str]) -> None:
             raise InputError(f"{what} is empty, so nothing was done", "If it is a shell variable, see that it is set.")
 
 
-class _Commands(click.Group):
+class _Commands(SectionedGroup):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [name for names in _MODULES.values() for name in names]
 
@@ -48,6 +64,8 @@ class _Commands(click.Group):
             if cmd_name in names:
                 command: click.Command = getattr(importlib.import_module(f"console.cli.{module}"), cmd_name)
                 return command
+        if not ctx.resilient_parsing and (hint := _ELSEWHERE.get(cmd_name.lower().removesuffix("s"))):
+            ctx.fail(f"there is no command '{cmd_name}'. {hint}")
         if not ctx.resilient_parsing and not cmd_name.startswith("-"):
             ctx.fail(text.clean(files.unknown(cmd_name, self.list_commands(ctx), "command")))
         return None
@@ -73,7 +91,9 @@ class _Commands(click.Group):
         sys.exit(3 if checking else code)
 
 
-@click.group(cls=_Commands, invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands, jobs=_JOBS, invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="fleetctl")
 @console_options
 @fleet_options(lazy=True)

@@ -10,6 +10,7 @@ import click
 
 from console.cli import output
 from console.cli.options import FILE, NumberType, console_options, fleet_options, json_option, open_console, run
+from console.cli.sections import SectionedCommand
 from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings
 from console.support import text
@@ -17,7 +18,7 @@ from console.support.command import Command, show_for
 from console.watch.state import FleetState
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.option("--serve", is_flag=True, help="Run the fleet alone, and print how to connect.")
 @click.option("--shards", type=NumberType("count", 1, 16), default=3, show_default=True)
 @click.option("--seed", type=NumberType("count"), default=1, show_default=True)
@@ -59,7 +60,7 @@ async def _serve(shards: int, seed: int, as_json: bool) -> None:
         await asyncio.Event().wait()
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("file", type=FILE, required=False)
 @click.option("--output", "-o", "named", type=FILE, help="The same as FILE.")
 @click.option(
@@ -109,7 +110,7 @@ def _headlines(state: FleetState) -> list[str]:
     return [state.health, *(finding.summary for finding in state.findings)]
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("file", type=FILE)
 @click.option("--markdown", is_flag=True, help="Print an incident summary of its end, and open no console.")
 @json_option

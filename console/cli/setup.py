@@ -9,6 +9,7 @@ from click.shell_completion import get_completion_class
 
 from console.cli import output
 from console.cli.options import complete_context, json_option, pairs
+from console.cli.sections import SectionedCommand, SectionedGroup
 from console.settings import config, paths
 from console.settings.resolve import require_sound, resolve
 from console.support import typed_path
@@ -17,7 +18,7 @@ from probes import web
 from probes.errors import InputError
 
 
-@click.group(invoke_without_command=True)
+@click.group(cls=SectionedGroup, invoke_without_command=True)
 @json_option
 @click.pass_context
 def context(ctx: click.Context, as_json: bool) -> None:
@@ -136,7 +137,7 @@ def remove(name: str) -> None:
     output.say(f"Removed {name}. No context is current now." if name == book.current else f"Removed {name}.")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
 @click.pass_context
 def completion(ctx: click.Context, shell: str) -> None:

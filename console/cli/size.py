@@ -9,9 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from console.cli import output
 from console.cli.options import FILE, NumberType, fleet_options, json_option, pairs, with_fleet
+from console.cli.sections import with_flags_in
 from console.settings import calibration as calibrations
 from console.settings import paths
 from console.settings.resolve import Settings
@@ -48,10 +50,10 @@ def _shorthand(command: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
-def _today(settings: Settings, lose: str | None, sample: float | None) -> Today:
+def _today(settings: Settings, lose: str | None, sample: float) -> Today:
     from console.watch import measuring
 
-    use = with_fleet(settings, lambda access: measuring.measure(access, sample=sample or measuring.SAMPLE_S))
+    use = with_fleet(settings, lambda access: measuring.measure(access, sample=sample))
     lost = use.endpoints[layout.index_of(lose, use.endpoints)] if lose else None
     if unlisted := [name for name in use.silent if name != lost]:
         cause = f"--live needs every shard's graphs, and cannot list {text.some(unlisted)}"
@@ -59,7 +61,24 @@ def _today(settings: Settings, lose: str | None, sample: float | None) -> Today:
     return Today.of(use)
 
 
-@click.command()
+_FLAGS = {
+    "Your fleet": ("--live", "--tenants", "--scale", "--until", "--growth", "--shards", "--lose", "--sample"),
+    "A planned fleet": (
+        "--model",
+        "--residents",
+        "--active",
+        "--agents",
+        "--circuits",
+        "--admitted",
+        "--pool",
+        "--have",
+    ),
+    "Assumptions": ("--headroom", "--confidence", "--calibration", "--set", "--inputs", "--seed"),
+    "Files and output": ("--scenario", "--compare", "--explain", "--format", "--json"),
+}
+
+
+@click.command(cls=with_flags_in(_FLAGS))
 @click.argument("file", metavar="[SCENARIO]", type=FILE, required=False)
 @click.option("--model", type=click.Choice(list(MODELS), case_sensitive=False), help="[default: residents]")
 @_shorthand
@@ -70,7 +89,7 @@ def _today(settings: Settings, lose: str | None, sample: float | None) -> Today:
 )
 @click.option("--live", is_flag=True, help="Size the configured fleet, from what is measured on each shard.")
 @click.option(
-    "--sample", type=NumberType("seconds", 0.1, 600), help="With --live, how long to count calls.  [default: 3s]"
+    "--sample", type=NumberType("seconds", 0.1, 600), default="3s", help="With --live, how long to count calls."
 )
 @click.option("--until", metavar="DATE", help="Will it last until then? Such as June, 2027-06-15 or 6mo.")
 @click.option("--calibration", metavar="NAME", help="Use figures saved by calibrate or drill.")
@@ -84,14 +103,14 @@ def _today(settings: Settings, lose: str | None, sample: float | None) -> Today:
 @json_option
 @fleet_options(lazy=True)
 def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: Any) -> None:
-    """What to run for a load and why, what runs out first, and how sure that is.
+    """Say whether the fleet can take more load, or what a planned one needs.
 
     Numbers are read as people write them: 1M, 250k, 1,000,000, 2%, 64Gi, 150ms, 7 days.
     """
     asked = _scenario_from(given)
     if (given["live"] or asked.lose) and asked.model != "residents":
         raise click.UsageError("--live and --lose go with the residents model")
-    if given["sample"] and not given["live"]:
+    if not given["live"] and click.get_current_context().get_parameter_source("sample") is not ParameterSource.DEFAULT:
         raise click.UsageError("--sample goes with --live")
     today = _today(settings(), asked.lose, given["sample"]) if given["live"] else None
     if asked.model == "runtime" and "agents" in asked.inputs:

@@ -20,6 +20,7 @@ from console.cli.options import (
     with_fleet,
     yes_option,
 )
+from console.cli.sections import SectionedGroup
 from console.cli.steps import consent_from, deleted_option, leave_option, limits_from, owner_option, throttle_options
 from console.settings.resolve import Settings
 from console.store import audit, manifests
@@ -34,7 +35,7 @@ backup_option = click.option("--backup", "backup_id", metavar="ID", help="Go by 
 backups_option = click.option("--backups", "of_backups", is_flag=True, help="Use the context's backup_dir as DIR.")
 
 
-@click.group()
+@click.group(cls=SectionedGroup)
 def snapshot() -> None:
     """Back up the fleet, bring a lost shard back, or save, restore and compare single graphs."""
 

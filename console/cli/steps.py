@@ -28,6 +28,7 @@ from console.rebalance import discovery, set_aside, status, steps
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.live.migration import Pace
+from console.rebalance.plan import Plan
 from console.rules.consent import Consent
 from console.settings.resolve import Settings
 from console.store import open_plans, relay_status
@@ -211,7 +212,12 @@ def run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool
     plan, path = open_plan(settings, path)
     require_this_fleet(settings, plan)
     has_a_relay = relay_status.is_running(open_plans.folder(settings.state_dir, plan.id))
-    confirm(settings, status.question(plan, step, consent, live=has_a_relay), yes, status.consequences(plan, step))
+    confirm(
+        settings,
+        status.question(plan, step, consent, live=has_a_relay, count=_remaining(settings, plan, step)),
+        yes,
+        status.consequences(plan, step),
+    )
     pace = Pace(hold_s=given.get("hold", Pace.hold_s), look_s=given.get("look", Pace.look_s))
     with output.progress() as report:
         outcome = with_fleet(
@@ -223,3 +229,7 @@ def run_step(step: str, settings: Settings, path: Path, yes: bool, as_json: bool
             needed=False,
         )
     conclude(settings, plan, path, [outcome], as_json)
+
+
+def _remaining(settings: Settings, plan: Plan, step: str) -> int:
+    return status.status(settings.state_dir, plan, Path()).remaining(step)

@@ -6,13 +6,14 @@ import click
 
 from console.cli import output
 from console.cli.options import NumberType, fleet_options, json_option, with_fleet
+from console.cli.sections import SectionedCommand
 from console.rebalance import suggest as ranking
 from console.rebalance import suggest_words as words
 from console.rebalance.suggest import Measure
 from console.settings.resolve import Settings
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("patterns", metavar="NAME...", nargs=-1, required=True)
 @click.option(
     "--by", type=click.Choice([*map(str, Measure)]), help="What to even out.  [default: memory; calls with --relieve]"

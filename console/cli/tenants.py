@@ -6,6 +6,7 @@ import click
 
 from console.cli import output
 from console.cli.options import NumberType, fleet_options, json_option, with_fleet
+from console.cli.sections import SectionedCommand
 from console.cli.watch import look, require_shard, say_which_list
 from console.settings.resolve import Settings
 from console.support import text
@@ -18,7 +19,7 @@ from probes.errors import FleetError
 shard_option = click.option("--shard", metavar="ENDPOINT", help="Only those on this shard.")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @shard_option
 @click.option(
     "--sample", type=NumberType("seconds", 0.1, 600), default="3s", show_default=True, help="How long to count."
@@ -71,7 +72,7 @@ def _show(rows: list[tenancy.Usage], limit: int, window: float) -> None:
         output.say("An engine names only the first 128 graphs that it serves. Calls to the others are unattributed.")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("name", required=False)
 @shard_option
 @click.option("--affected", is_flag=True, help="Only those that a finding affects.")

@@ -10,6 +10,7 @@ import click
 
 from console.cli import output
 from console.cli.options import NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
+from console.cli.sections import SectionedCommand
 from console.graph import names
 from console.record import lists
 from console.settings import paths
@@ -130,7 +131,7 @@ def require_an_answer(state: FleetState) -> None:
         raise FleetError("no source answered", f"Run {Command('doctor')}.")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.option("--check", is_flag=True, help="Exit 0 ok, 1 warning, 2 critical, 3 unknown, like a monitoring plugin.")
 @click.option("--markdown", is_flag=True, help="Print an incident summary to paste into a ticket.")
 @click.option("--accept-loss", multiple=True, metavar="ENDPOINT", help="Stop reporting what this shard has lost.")
@@ -193,7 +194,7 @@ def _show_status(state: FleetState, *, check: bool) -> None:
     _findings(state.findings)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("endpoint", required=False)
 @click.option("--faults", is_flag=True, help="Only shards with a finding.")
 @sample_option
@@ -221,7 +222,7 @@ def require_shard(state: FleetState, endpoint: str | None) -> None:
         raise InputError(files.unknown(endpoint, [shard.endpoint for shard in state.shards], "shard"))
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.option("--shard", metavar="ENDPOINT", help="Only those on this shard.")
 @click.option("--tenant", help="Only this tenant's.")
 @click.option("--misplaced", is_flag=True, help="Only copies that are not on their owner.")
@@ -262,7 +263,7 @@ def _chosen_graphs(state: FleetState, shard: str | None, tenant: str | None, *, 
     return found
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("graph", required=False)
 @click.option("--tenant", help="A tenant, in place of a graph.")
 @json_option
@@ -288,7 +289,7 @@ def where(settings: Settings, graph: str | None, tenant: str | None, as_json: bo
     output.labelled(lines)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.option("--write-test", is_flag=True, help="Also write a little to each shard, to see that its disk works.")
 @click.option(
     "--save-again", metavar="ENDPOINT", help="After a full disk, have this 0.31 shard write every graph to its disk."

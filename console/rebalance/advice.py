@@ -1,6 +1,5 @@
 """Why a graph was set aside, in words, and the command that is the way out."""
 
-import glob
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +18,7 @@ from console.store.record import Record
 from console.store.stage import Clients
 from console.support import text
 from console.support.command import Command
+from console.support.reason import AdvisedError, ReasonCode, Remedy, RemedyKind
 from probes.errors import FleetError
 
 _MERGE_DOES = {
@@ -55,39 +55,41 @@ class Adviser:
 
     def decayed(self, move: Move, idle: End) -> FleetError:
         """`idle` is the copy that no client uses."""
-        keep = self._preferring(move.graph, idle.other)
-        advice = f"Both copies were kept. {decay_sweep.TURN_IT_OFF} Then, to go on with the copy in use, run {keep}."
-        return FleetError(decay_sweep.cause(move.at(idle)), advice)
+        keep, note = self._keeping(idle.other), f"Both copies were kept. {decay_sweep.TURN_IT_OFF}"
+        advice = f"{note} Then, to go on with the copy in use, run {self._command(keep, move)}."
+        return AdvisedError(decay_sweep.cause(move.at(idle)), advice, ReasonCode.DECAYED, keep, note=note)
 
     def _needs_merge(self, move: Move, seen: Situation) -> FleetError:
         if self._deleted_at(seen) is not None:
             return self._deleted(move, seen)
-        merge = self._again(replace(self._consent, merge=True, merged_graphs=()))
+        merge, leader, other = self._remedy(RemedyKind.MERGE), seen.leader, seen.leader.other
+        leading, trailing, remedies = seen.side(leader), seen.side(other), [merge]
         does = _MERGE_DOES[self._step] if self._typed == self._step and not self._backwards else _MERGE_DOES_LIVE
-        advice = f"Both copies were kept. To {does}, run {merge}."
-        leader, other = seen.leader, seen.leader.other
-        leading, trailing = seen.side(leader), seen.side(other)
+        note, more = "Both copies were kept.", ""
         if leader is End.TARGET and seen.clients is Clients.OLD and seen.target.written:
-            advice = (
-                "A client on the new list may have written it, or it may be left from an earlier move or merge. "
-                f"Both copies were kept. To combine them, keeping the rows of both, run {merge}."
+            cause = f"{move.target} holds content under that name that this plan did not put there"
+            note = (
+                f"A client on the new list may have written it, or it may be left from an earlier move or merge. {note}"
             )
-            return FleetError(f"{move.target} holds content under that name that this plan did not put there", advice)
-        if leading.health in _SOUND and trailing.health in (*_SOUND, Health.EMPTIED) and trailing.written:
-            return FleetError(f"a client has written to it on {move.at(other)} since it was copied", advice)
-        if leading.intact and trailing.holds is Holds.MERGED:
-            return FleetError(f"the copy on {move.target} has rows that {move.source} lost earlier", advice)
-        if leading.intact and not trailing.intact:
-            return FleetError(f"{move.at(other)} {trailing.health.words}, and its copy differs", advice)
-        if leading.intact:
-            return FleetError(f"{move.at(leader)} lacks rows, and nothing shows that a client removed them", advice)
-        if not leading.health.lost_its_disk:
-            advice += " If you know that clients made every change there, add --accept-deleted GRAPH instead."
-        cause = (
-            f"{move.at(leader)} {leading.health.words}. Data is missing or different there, and {move.at(other)} still "
-            "has its copy"
-        )
-        return FleetError(cause, advice)
+            does = "combine them, keeping the rows of both"
+        elif leading.health in _SOUND and trailing.health in (*_SOUND, Health.EMPTIED) and trailing.written:
+            cause = f"a client has written to it on {move.at(other)} since it was copied"
+        elif leading.intact and trailing.holds is Holds.MERGED:
+            cause = f"the copy on {move.target} has rows that {move.source} lost earlier"
+        elif leading.intact and not trailing.intact:
+            cause = f"{move.at(other)} {trailing.health.words}, and its copy differs"
+        elif leading.intact:
+            cause = f"{move.at(leader)} lacks rows, and nothing shows that a client removed them"
+        else:
+            cause = (
+                f"{move.at(leader)} {leading.health.words}. Data is missing or different there, and {move.at(other)} "
+                "still has its copy"
+            )
+            if not leading.health.lost_its_disk:
+                more = " If you know that clients made every change there, add --accept-deleted GRAPH instead."
+                remedies.append(self._remedy(RemedyKind.ACCEPT_DELETED))
+        advice = f"{note} To {does}, run {self._command(merge, move)}.{more}"
+        return AdvisedError(cause, advice, ReasonCode.NEEDS_MERGE, *remedies, note=note)
 
     @staticmethod
     def _deleted_at(seen: Situation) -> End | None:
@@ -106,63 +108,81 @@ class Adviser:
     def _deleted(self, move: Move, seen: Situation) -> FleetError:
         end = self._deleted_at(seen)
         assert end
-        accept = self._accepting(move.graph)
-        restore = self._preferring(move.graph, end.other)
+        accept, restore = self._remedy(RemedyKind.ACCEPT_DELETED), self._keeping(end.other)
         cause = f"it was deleted or emptied on {move.at(end)}, so the copy on {move.at(end.other)} was kept"
         if seen.side(end).health in _RESTARTED:
             cause = (
                 f"it is gone or emptied on {move.at(end)}, which has restarted. A client may have deleted it, or the "
                 f"engine may have failed to load it, so the copy on {move.at(end.other)} was kept"
             )
-        return FleetError(cause, f"If a client meant that, run {accept}. To bring it back, run {restore}.")
+        advice = (
+            f"If a client meant that, run {self._command(accept, move)}. "
+            f"To bring it back, run {self._command(restore, move)}."
+        )
+        return AdvisedError(cause, advice, ReasonCode.MAY_BE_DELETED, accept, restore)
 
     def _which_list(self, move: Move) -> FleetError:
-        old, new = (self._again(replace(self._consent, clients=clients)) for clients in (Clients.OLD, Clients.NEW))
-        return FleetError(
+        old, new = (Remedy(RemedyKind.RUN, clients=clients) for clients in (Clients.OLD, Clients.NEW))
+        return AdvisedError(
             f"{move.source} lacks rows that the copy on {move.target} has, and either may be the live one",
-            f"If clients use the old list, run {old}. If they use the new, run {new}.",
+            f"If clients use the old list, run {self._command(old, move)}. "
+            f"If they use the new, run {self._command(new, move)}.",
+            ReasonCode.WHICH_LIST,
+            old,
+            new,
         )
 
     def _both_gone(self, move: Move, seen: Situation, record: Record) -> FleetError:
         shard = move.source if seen.clients is Clients.OLD else move.target
-        accept = self._accepting(move.graph)
-        cause = "neither shard holds it any more, as a disk was lost"
         name = record.previous if record.merged else record.archive
         if name and (self._archive.folder / name).is_file():
-            restore = Command("snapshot", "restore", name, "--shard", shard, "--merge")
-            return FleetError(cause, f"Run {restore}, then this again. To go on without it, run {accept}.")
-        history = Command("audit", "--graph", move.graph)
-        where = f"The user who ran the copy step has it in a file on their host. As that user, run {history}"
-        advice = f"{where}, which names the file and the command that restores it. Then run this again."
-        return FleetError(cause, f"{advice} To go on without it, run {accept}.")
+            note = f"Run {Command('snapshot', 'restore', name, '--shard', shard, '--merge')}, then this again."
+        else:
+            note = (
+                "The user who ran the copy step has it in a file on their host. As that user, run "
+                f"{Command('audit', '--graph', move.graph)}, which names the file and the command that restores it. "
+                "Then run this again."
+            )
+        accept, cause = self._remedy(RemedyKind.ACCEPT_DELETED), "neither shard holds it any more, as a disk was lost"
+        advice = f"{note} To go on without it, run {self._command(accept, move)}."
+        return AdvisedError(cause, advice, ReasonCode.BOTH_COPIES_GONE, accept, note=note)
 
     def _target_is_lost(self, move: Move) -> FleetError:
-        abort = Command("rebalance", "abort", self._path, "--clients", "old", "--merge")
-        return FleetError(
+        abort, note = (
+            Remedy(RemedyKind.MERGE, Step.ABORT, Clients.OLD),
+            "Or start an empty engine there, and run this again.",
+        )
+        return AdvisedError(
             f"its target {move.target} is gone for good, so it stays on {move.source}",
-            f"With clients on the old list, run {abort}. Or start an empty engine there, and run this again.",
+            f"With clients on the old list, run {self._command(abort, move)}. {note}",
+            ReasonCode.SHARD_IS_LOST,
+            abort,
+            note=note,
         )
 
     def _source_is_lost(self, move: Move) -> FleetError:
-        cutover = Command("rebalance", "cutover", self._path)
-        return FleetError(
+        cutover = Remedy(RemedyKind.RUN, Step.CUTOVER)
+        return AdvisedError(
             f"its source {move.source} is gone for good, so the copy on {move.target} was kept",
-            f"To put it to use, pause the writers and run {cutover}. "
+            f"To put it to use, pause the writers and run {self._command(cutover, move)}. "
             "Or start an empty engine in the source's place, and run this again with --merge.",
+            ReasonCode.SHARD_IS_LOST,
+            cutover,
+            self._remedy(RemedyKind.MERGE),
+            note="To merge instead, first start an empty engine in the source's place.",
         )
 
     def conflicts(self, move: Move, conflicts: Sequence[str], seen: Situation) -> FleetError:
         is_live = self._typed != self._step
         first = End.SOURCE if seen.clients is Clients.OLD and (is_live or self._step is not Step.ABORT) else End.TARGET
-        choices = (
-            f"for those of {move.at(end)}, run {self._preferring(move.graph, end)}" for end in (first, first.other)
-        )
-        return FleetError(
-            (
-                "its copies were merged, except where both had changed, which left "
-                f"{text.plural(len(conflicts), 'conflict')}: {text.some(conflicts)}"
-            ),
+        remedies = {end: self._keeping(end) for end in (first, first.other)}
+        choices = (f"for those of {move.at(end)}, run {self._command(each, move)}" for end, each in remedies.items())
+        return AdvisedError(
+            "its copies were merged, except where both had changed, which left "
+            f"{text.plural(len(conflicts), 'conflict')}: {text.some(conflicts)}",
             f"Both copies were kept. Choose which values stay: {'; '.join(choices)}.",
+            ReasonCode.CONFLICTS,
+            *remedies.values(),
         )
 
     def merged(self, move: Move, merged: Merged, seen: Situation) -> str | None:
@@ -214,17 +234,21 @@ class Adviser:
         )
         return record.archive if source_lost_it and target_lost_it and seen.had_content and not one_is_whole else None
 
-    def _preferring(self, graph: str, end: End) -> Command:
-        end = end.other if self._backwards else end
-        prefer = {glob.escape(graph): end, **self._consent.prefer}
-        return self._again(replace(self._consent, merge=True, merged_graphs=(), prefer=prefer))
+    def _remedy(self, kind: RemedyKind) -> Remedy:
+        """Return it for this step, with the list that the operator has said clients use."""
+        return Remedy(kind, clients=self._consent.clients or "")
 
-    def _accepting(self, graph: str) -> Command:
-        return self._again(replace(self._consent, deleted=(*self._consent.deleted, graph)))
+    def _keeping(self, end: End) -> Remedy:
+        is_the_source = (end is End.SOURCE) != self._backwards
+        return self._remedy(RemedyKind.KEEP_SOURCE if is_the_source else RemedyKind.KEEP_TARGET)
 
-    def _again(self, consent: Consent) -> Command:
-        """This step's command, with what the operator has already said and a little more."""
-        return consent.as_command(Command("rebalance", self._typed, self._path))
+    def _command(self, remedy: Remedy, move: Move) -> Command:
+        """For this step it repeats what the operator has said. In a shell, any merge is for every graph."""
+        said = Consent() if remedy.step else self._consent
+        if remedy.kind in (RemedyKind.MERGE, RemedyKind.KEEP_SOURCE, RemedyKind.KEEP_TARGET):
+            said = replace(said, merge=True, merged_graphs=())
+        said = said.with_remedy(remedy, () if remedy.kind is RemedyKind.MERGE else [move.graph])
+        return said.as_command(Command("rebalance", remedy.step or self._typed, self._path))
 
 
 def lost_graph(record: Record, archive: Archive) -> str:

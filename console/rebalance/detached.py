@@ -15,14 +15,13 @@ import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from console.change.session import ShardsDown
 from console.rebalance.order import StepJob
-from console.rules.consent import Unaccepted
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
 from console.support import codec, files
 from console.support.outcome import Outcome, Progress, Report
+from console.support.reason import Reason, reason_for
 from probes import tasks
 from probes.errors import FleetError, describe
 
@@ -39,13 +38,11 @@ class StepRun:
     progress: Progress | None = None
     outcomes: list[Outcome] = field(default_factory=list)
     error: str = ""
-    shards_down: tuple[str, ...] = ()  # if they are the error's cause
-    needs_leave_behind: bool = False  # the error is a refusal to give something up
+    reason: Reason | None = None  # the error as a value
 
     def fail(self, error: Exception) -> None:
         self.error = describe(error)
-        self.shards_down = error.shards if isinstance(error, ShardsDown) else ()
-        self.needs_leave_behind = isinstance(error, Unaccepted)
+        self.reason = reason_for(error) if isinstance(error, FleetError) else None
 
     @property
     def ok(self) -> bool:

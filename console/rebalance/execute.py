@@ -68,9 +68,8 @@ class Executor:
         for move in moves:
             if move in self._book.records or move.graph in set_aside:
                 record = self._book.get(move)
-                self._book.note(
-                    move, record.as_set_aside(set_aside.get(move.graph), wants_merge=move in self._wants_merge)
-                )
+                why = set_aside.get(move.graph), self._outcome.reasons.get(move.graph)
+                self._book.note(move, record.as_set_aside(*why, wants_merge=move in self._wants_merge))
         await self._book.flush()
 
     async def _run(self, moves: Sequence[Move]) -> None:

@@ -32,6 +32,7 @@ from console.store.stage import Clients, PlanPhase, StageChanges, Switch
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
+from console.support.reason import AdvisedError, ReasonCode, Remedy, RemedyKind
 from console.support.shell import STILL_PAUSED, Hook
 from probes.errors import FleetError
 from probes.placement import COMMONS
@@ -186,24 +187,23 @@ class Mover:
             )
             raise FleetError(cause, f"To merge the old copies into them, run {Command('repair')}.")
         if self._consent.clients is Clients.NEW:
-            advice = f"Pause the writers and run {self._command(Step.CUTOVER, '--clients', Clients.NEW)}."
-            raise FleetError("refused: clients use the new list, so the targets are live", advice)
+            cutover = Remedy(RemedyKind.RUN, Step.CUTOVER, Clients.NEW)
+            advice = f"Pause the writers and run {self._command_for(cutover)}."
+            raise wrong_step("refused: clients use the new list, so the targets are live", advice, cutover)
         self._require_witnesses_or_a_word(Step.COPY, side or self._consent.clients)
 
     def _require_a_cutover(self) -> None:
         if self.journal.stage.phase is PlanPhase.ABORTED:
-            advice = f"To move the graphs after all, start again with {self._command(Step.COPY)}."
-            raise FleetError("refused: this plan was aborted, so it has no complete cutover to clean up after", advice)
+            copy = Remedy(RemedyKind.RUN, Step.COPY)
+            cause = "refused: this plan was aborted, so it has no complete cutover to clean up after"
+            raise wrong_step(cause, f"To move the graphs after all, start again with {self._command_for(copy)}.", copy)
         if not self.journal.stage.phase.is_past_cutover:
-            advice = f"Pause the writers and run {self._command(Step.CUTOVER)}."
-            if self.journal.stage.relayed:
-                advice = f"Run {self._command(LIVE)}."
-            raise FleetError(
-                (
-                    "refused: this plan has no complete cutover, so the new shards may lack recent writes. Nothing "
-                    "was deleted"
-                ),
-                advice,
+            first = Remedy(RemedyKind.RUN, LIVE if self.journal.stage.relayed else Step.CUTOVER)
+            raise wrong_step(
+                "refused: this plan has no complete cutover, so the new shards may lack recent writes. Nothing was "
+                "deleted",
+                f"{'Run' if first.step == LIVE else 'Pause the writers and run'} {self._command_for(first)}.",
+                first,
             )
 
     async def _require_clients_on_the_new_list(self) -> None:
@@ -250,21 +250,25 @@ class Mover:
 
     def _require_witnesses_or_a_word(self, step: Step, clients: Clients | None) -> None:
         if self.journal.vanished and clients is None:
-            forget = self._command(Step.ABORT, "--forget")
-            go_on = " or ".join(str(self._command(step, "--clients", side)) for side in _LISTS_AT[step])
-            raise FleetError(
-                (
-                    "refused: no shard has a record of this plan any more. Another account has ended it, or every "
-                    "disk was changed"
-                ),
-                f"If it was ended, run {forget}. To go on with it, say which list clients use: {go_on}.",
+            forget = Remedy(RemedyKind.FORGET, Step.ABORT)
+            go_on = [Remedy(RemedyKind.RUN, step, side) for side in _LISTS_AT[step]]
+            raise wrong_step(
+                "refused: no shard has a record of this plan any more. Another account has ended it, or every disk was "
+                "changed",
+                f"If it was ended, run {self._command_for(forget)}. To go on with it, say which list clients use: "
+                f"{' or '.join(str(self._command_for(each)) for each in go_on)}.",
+                forget,
+                *go_on,
             )
 
     async def _require_no_switch(self) -> None:
         stage, said = self.journal.stage, self._consent.clients
         side = await gateway_side(self.access, self.plan, required=stage.cut_over and not said)
-        back = self._command(Step.ABORT, "--clients", Clients.OLD, "--merge")
-        onward = self._command(Step.CLEANUP if stage.phase.is_past_cutover else Step.CUTOVER)
+        ways = (
+            Remedy(RemedyKind.MERGE, Step.ABORT, Clients.OLD),
+            Remedy(RemedyKind.RUN, Step.CLEANUP if stage.phase.is_past_cutover else Step.CUTOVER),
+        )
+        back, onward = map(self._command_for, ways)
         go_on = "To keep the move, do nothing." if stage.phase is PlanPhase.DONE else f"To go on, run {onward}."
         advice = (
             f"{go_on} To go back, pause the writers, put every client on the old list, and run {back}, "
@@ -272,20 +276,20 @@ class Mover:
         )
         if Clients.NEW in (side, said):
             who = "the gateway uses" if side is Clients.NEW else "clients use"
-            raise FleetError(f"refused: {who} the new list, so the copies are live", advice)
+            raise wrong_step(f"refused: {who} the new list, so the copies are live", advice, *ways)
         self._require_witnesses_or_a_word(Step.ABORT, side or said)
         cleanup_has_begun = any(record.source_deleted for record in self.journal.records.values())
         if cleanup_has_begun and not (said and self._consent.merge):
             cause = "refused: cleanup has begun to delete the old copies, so a plain abort could delete the only ones"
-            raise FleetError(cause, advice)
+            raise wrong_step(cause, advice, *ways)
         if self._a_relay_has_switched_some and not (said and self._consent.merge):
             relay = Command("rebalance", "relay", self.path)
             advice = (
                 f"To go back with no pause, start {relay} and run this again. Or pause the writers, and run {back}."
             )
-            raise FleetError("refused: a relay has switched graphs, so the copies may be live", advice)
+            raise wrong_step("refused: a relay has switched graphs, so the copies may be live", advice, ways[0])
         if said is None and (sign := await self._sign_of_a_switch(side)):
-            raise FleetError(f"refused: {sign}, so the copies may be live", advice)
+            raise wrong_step(f"refused: {sign}, so the copies may be live", advice, *ways)
 
     async def _sign_of_a_switch(self, gateway: Clients | None) -> str | None:
         settings, plan = self.access.settings, self.plan
@@ -299,9 +303,11 @@ class Mover:
         )
         if not (used or looked.ok):
             graph, why = next(iter(looked.set_aside.items()))
-            raise FleetError(
+            abort = Remedy(RemedyKind.RUN, Step.ABORT, Clients.OLD)
+            raise wrong_step(
                 f"refused: cannot tell whether clients have used the copy of '{graph}': {why}",
-                f"If every client is on the old list, run {self._command(Step.ABORT, '--clients', Clients.OLD)}.",
+                f"If every client is on the old list, run {self._command_for(abort)}.",
+                abort,
             )
         return f"clients have changed {text.some(used)} on the new shards" if used else None
 
@@ -454,11 +460,20 @@ class Mover:
             await self.session.each("checking the shards that leave", unplanned, check, outcome)
 
     def _command(self, step: str, *flags: str) -> Command:
-        command = Command("rebalance", step, self.path, *flags)
-        return command if "--forget" in flags else Consent(lost=self._consent.lost).as_command(command)
+        return Consent(lost=self._consent.lost).as_command(Command("rebalance", step, self.path, *flags))
+
+    def _command_for(self, remedy: Remedy) -> Command:
+        if remedy.kind is RemedyKind.FORGET:
+            return Command("rebalance", Step.ABORT, self.path, "--forget")
+        said = Consent(lost=self._consent.lost).with_remedy(remedy)
+        return said.as_command(Command("rebalance", remedy.step, self.path))
 
 
 AnyMover = TypeVar("AnyMover", bound=Mover)
+
+
+def wrong_step(cause: str, advice: str, *remedies: Remedy) -> AdvisedError:
+    return AdvisedError(cause, advice, ReasonCode.WRONG_STEP, *remedies)
 
 
 @contextlib.asynccontextmanager

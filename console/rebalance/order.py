@@ -1,7 +1,7 @@
-"""A step that the console is to run, read from the same command that it shows."""
+"""A step that the console is to run, as a value. The command that it shows is made from that."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from console.change.throttle import Limits
@@ -9,33 +9,39 @@ from console.rebalance import apply, steps, writers
 from console.rebalance.plan import Plan
 from console.rebalance.writers import Writers
 from console.rules.consent import Consent
-from console.rules.situation import LIVE, Step
+from console.rules.situation import Step
 from console.settings.access import Access
 from console.support import shell
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
+from console.support.reason import Remedy, RemedyKind
 
 APPLY, RESUME = "apply", "resume"
-_OWN_FLAGS = ("--no-cleanup", "--done", "--forget")
 
 
 @dataclass(frozen=True)
 class StepOrder:
     step: str
-    consent: Consent
+    consent: Consent = field(default_factory=Consent)
     clean_up: bool = True  # at the end of an apply
     resumed_by_hand: bool = False
     forget: bool = False  # an abort that changes no graph
 
-    @classmethod
-    def of(cls, command: Command) -> "StepOrder | None":
-        """None unless that is a step of a plan."""
-        match command.words:
-            case ("rebalance", step, _, *flags) if step in (*Step, LIVE, APPLY, RESUME):
-                consent = Consent.of_a_step([flag for flag in flags if flag not in _OWN_FLAGS])
-                if consent:
-                    return cls(step, consent, "--no-cleanup" not in flags, "--done" in flags, "--forget" in flags)
-        return None
+    def command(self, path: Path) -> Command:
+        flags = {"--no-cleanup": not self.clean_up, "--done": self.resumed_by_hand, "--forget": self.forget}
+        return self.consent.as_command(Command("rebalance", self.step, path, *filter(flags.get, flags)))
+
+    def with_remedy(self, remedy: Remedy, graphs: Sequence[str] = ()) -> "StepOrder":
+        if remedy.kind is RemedyKind.FORGET:
+            return StepOrder(Step.ABORT, forget=True)
+        order = StepOrder(remedy.step, Consent(lost=self.consent.lost)) if remedy.step else self
+        return replace(order, consent=order.consent.with_remedy(remedy, graphs))
+
+    def through_the_writers(self) -> "StepOrder":
+        """Return a cutover as the apply that pauses, switches and resumes around it, and any other step as it is."""
+        if self.step != Step.CUTOVER or self.consent.clients or self.consent.owners:
+            return self
+        return StepOrder(APPLY, self.consent, clean_up=False)
 
     @property
     def commands_needed(self) -> tuple[str, ...]:

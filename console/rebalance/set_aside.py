@@ -1,4 +1,4 @@
-"""Graphs that a step left undone, gathered by cause, so that each cause is said once."""
+"""Graphs that a step left undone, gathered by cause, so that each cause is said once. This only prints."""
 
 import glob
 from collections.abc import Mapping, Sequence
@@ -19,18 +19,6 @@ def by_cause(reasons: Mapping[str, str]) -> list[list[str]]:
     return list(groups.values())
 
 
-def like(graph: str, reasons: Mapping[str, str]) -> list[str]:
-    """The graphs for which one choice can serve. Conflicts are one cause, whichever rows they are in."""
-    in_conflict = sorted(name for name, why in reasons.items() if _is_a_conflict(why))
-    return in_conflict if graph in in_conflict else next(graphs for graphs in by_cause(reasons) if graph in graphs)
-
-
-def _is_a_conflict(why: str) -> bool:
-    """Then every way on is a choice between the copies."""
-    commands = [part for part in split(why) if isinstance(part, Command)]
-    return bool(commands) and all("--prefer" in command.words for command in commands)
-
-
 def grouped(reasons: Mapping[str, str], limit: int = 5) -> list[str]:
     """One line for each cause."""
     lines = []
@@ -40,7 +28,7 @@ def grouped(reasons: Mapping[str, str], limit: int = 5) -> list[str]:
     return lines
 
 
-def for_graphs(command: Command, graph: str, graphs: Sequence[str]) -> Command:
+def _for_graphs(command: Command, graph: str, graphs: Sequence[str]) -> Command:
     """A command that was advised for one graph, as it would be for these."""
     words: list[str] = []
     for word in command.words:
@@ -56,4 +44,4 @@ def for_graphs(command: Command, graph: str, graphs: Sequence[str]) -> Command:
 
 
 def _said_of(why: str, graph: str, graphs: Sequence[str]) -> str:
-    return "".join(part if isinstance(part, str) else str(for_graphs(part, graph, graphs)) for part in split(why))
+    return "".join(part if isinstance(part, str) else str(_for_graphs(part, graph, graphs)) for part in split(why))

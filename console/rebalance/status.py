@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from console.graph.diff import Row
 from console.graph.move import End
 from console.rebalance import set_aside
 from console.rebalance.live import next_steps
@@ -24,6 +25,7 @@ from console.store.stage import PlanPhase, Stage, Switch
 from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, by_reason
+from console.support.reason import Reason, ReasonCode
 
 FORGET_QUESTION = "Stop reporting this plan as unfinished, to every account, and leave every copy where it is?"
 _AS_PLANNED = "The above is what the plan found when it was made. It is repeated even if you have mended it since."
@@ -74,6 +76,13 @@ class Status:
     switch: Switch | None = None  # how far apply's switch command got
     relay: Relay | None = None  # if this account has started one
     routes: dict[str, Route] = field(default_factory=dict)  # by graph, for such a plan
+    reasons: dict[str, Reason] = field(default_factory=dict)  # for each graph that is set aside
+    disputed: dict[str, tuple[Row, ...]] = field(default_factory=dict)  # by graph, the rows that are in conflict
+
+    def remaining(self, step: str) -> int:
+        """Return how many graphs that step still has to deal with."""
+        done = {GraphPhase.DELETED, GraphPhase.GONE} | ({GraphPhase.VERIFIED} if step == Step.COPY else set())
+        return sum(phase not in done or graph in self.set_aside for graph, phase in self.phases.items())
 
     @property
     def graphs_in_words(self) -> str:
@@ -100,6 +109,12 @@ def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = No
         phases={move.graph: record.phase for move, record in records.items()},
         lost_shards=stage.lost,
         switch=stage.switch,
+        reasons={
+            move.graph: record.reason or Reason(ReasonCode.OTHER, record.error)
+            for move, record in journal.records.items()
+            if record.error
+        },
+        disputed={move.graph: record.disputed for move, record in journal.records.items() if record.disputed},
     )
     if not stage.relayed:
         return paused_way
@@ -179,10 +194,16 @@ def _reverse_plan(plan: Plan) -> str:
 
 
 def question(
-    plan: Plan, step: str, consent: Consent | None = None, *, live: bool = False, clean_up: bool = True
+    plan: Plan,
+    step: str,
+    consent: Consent | None = None,
+    *,
+    live: bool = False,
+    clean_up: bool = True,
+    count: int | None = None,
 ) -> str:
-    """What the operator vouches for by agreeing to a step."""
-    graphs = text.plural(len(plan.moves), "graph")
+    """Return what the operator vouches for by agreeing to a step. `count` is of the graphs that remain for it."""
+    graphs = text.plural(len(plan.moves) if count is None else count, "graph")
     words = {
         "copy": f"Copy {graphs} to their new shards? Writers keep running on the old list.",
         "cutover": "Are all writers paused? Whatever has changed since the copy will be copied to the new shards.",
@@ -202,6 +223,9 @@ def question(
     if consent and (consent.merge or consent.merged_graphs or consent.prefer):
         into = {"abort": "the sources", "live": "the ones in use"}.get(step, "the targets")
         words += f" Copies that differ will be merged into {into}."
+    for pattern, side in consent.prefer.items() if consent else ():
+        where = "" if pattern == "*" else f" in {pattern}"
+        words += f" Where both changed a row{where}, the {End(side).other}'s value will be lost, except in the archive."
     if consent and consent.deleted:
         words += f" Whatever the live copy of {text.some(consent.deleted)} lacks is taken as deleted on purpose."
     if consent and consent.leave_behind:

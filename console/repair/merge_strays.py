@@ -14,6 +14,7 @@ from console.change.session import Session, ShardsDown, session
 from console.change.shard import Shard
 from console.change.throttle import Limits
 from console.graph import diff
+from console.graph.diff import Row
 from console.graph.merge import MergeResult, Winner
 from console.graph.move import End, Move
 from console.record import lists
@@ -60,6 +61,7 @@ class StrayCopy:
     repaired: bool = False
     stay_deleted: int = 0  # nodes of the stray copy that the owner has removed since the ancestor
     winner: Winner | None = None  # of the conflicts; None while any waits for the operator's choice
+    disputed: tuple[Row, ...] = ()  # the rows that are in conflict
 
     @property
     def ruling(self) -> str:
@@ -397,4 +399,5 @@ def _case(stray: Move, comparison: Comparison, result: MergeResult) -> StrayCopy
         ancestor=comparison.rules.ancestor is not None,
         stay_deleted=result.stay_deleted,
         winner=winner,
+        disputed=tuple(conflict.row for conflict in result.conflicts),
     )

@@ -1,5 +1,6 @@
 """What the operator has stated or allowed, where fleetctl cannot find out or must not decide alone."""
 
+import glob
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -7,11 +8,14 @@ from console.graph.merge import Winner
 from console.graph.move import End, matching
 from console.store.stage import Clients
 from console.support.command import Command
-from probes.errors import FleetError
+from console.support.reason import AdvisedError, ReasonCode, Remedy, RemedyKind
 
 
-class Unaccepted(FleetError):
+class Unaccepted(AdvisedError):
     """Nothing was done, as it would have given something up."""
+
+    def __init__(self, cause: str, next_step: str) -> None:
+        super().__init__(cause, next_step, ReasonCode.WOULD_LEAVE_BEHIND, Remedy(RemedyKind.LEAVE_BEHIND))
 
 
 @dataclass(kw_only=True)
@@ -32,33 +36,25 @@ class Consent:
     channels_are_relayed: bool = False  # so those that stay on a source keep working
     command: Command | None = None  # the one that is running, less these flags. None if it does not take them
 
-    @classmethod
-    def of_a_step(cls, flags: Sequence[str]) -> "Consent | None":
-        """The reverse of `as_command`, for a rebalance's steps. None if there is a flag that is no consent."""
-        consent, words = cls(), iter(flags)
-        for flag in words:
-            match flag:
-                case "--merge":
-                    consent.merge = True
-                case "--leave-behind":
-                    consent.leave_behind = True
-                case "--clients":
-                    consent.clients = Clients(next(words))
-                case "--accept-deleted":
-                    consent.deleted += (next(words),)
-                case "--merge-graph":
-                    consent.merged_graphs += (next(words),)
-                case "--lost":
-                    consent.lost += (next(words),)
-                case "--owner":
-                    graph, _, agent = next(words).rpartition("=")
-                    consent.owners = {**consent.owners, graph: agent}
-                case "--prefer":
-                    graph, _, side = next(words).rpartition("=")
-                    consent.prefer = {**consent.prefer, graph or "*": End(side)}
-                case _:
-                    return None
-        return consent
+    def with_remedy(self, remedy: Remedy, graphs: Sequence[str] = ()) -> "Consent":
+        """Return what the operator has said, once they choose that remedy. With no `graphs`, a merge is for all."""
+        said = replace(self, clients=Clients(remedy.clients)) if remedy.clients else self
+        match remedy.kind:
+            case RemedyKind.MERGE:
+                return replace(said, merge=not graphs, merged_graphs=tuple(graphs))
+            case RemedyKind.KEEP_SOURCE | RemedyKind.KEEP_TARGET:
+                end = End.SOURCE if remedy.kind is RemedyKind.KEEP_SOURCE else End.TARGET
+                return replace(said, prefer={**{glob.escape(graph): end for graph in graphs}, **said.prefer})
+            case RemedyKind.REPLACE:
+                return replace(said, replace=True)
+            case RemedyKind.ACCEPT_DELETED:
+                return replace(said, deleted=(*said.deleted, *graphs))
+            case RemedyKind.DECLARE_LOST:
+                return replace(said, lost=(*said.lost, *remedy.shards))
+            case RemedyKind.LEAVE_BEHIND:
+                return replace(said, leave_behind=True)
+            case _:
+                return said
 
     def accepts_deleted(self, graph: str) -> bool:
         return graph in self.deleted

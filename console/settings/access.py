@@ -1,11 +1,13 @@
 """The way in to one fleet: its settings with their secrets read, and the probes built from them."""
 
+import contextlib
 import copy
 import resource
+import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from console.settings.resolve import Settings
 from console.settings.tls import Tls
@@ -19,6 +21,7 @@ from probes.web import Web
 
 AnyClient = TypeVar("AnyClient", bound=EngineClient)
 HTTP_TIMEOUT_FACTOR = 2.5  # the gateway and Prometheus do more per reply than an engine does for Health
+_SECRET_COMMAND_EVERY_S = 15
 
 
 def connection_budget() -> int:
@@ -38,6 +41,7 @@ class Access:
             return settings.secrets[name].read(prompt=prompt) if name in settings.secrets else ""
 
         self.settings = settings
+        self._secret_read_at = time.monotonic()
         self.tallies: dict[str, Tally] = defaultdict(Tally)
         timeout = settings.timeout * HTTP_TIMEOUT_FACTOR
         tls = Tls(settings.ca_file, cert=settings.client_cert, key=settings.client_key)
@@ -57,7 +61,7 @@ class Access:
         self.web = Web(timeout=timeout, tls=tls.context())
         self.gateway = self.prometheus = None
         if settings.gateway:
-            self.gateway = Gateway(settings.gateway, self.web, token=token("token"), api_key=secret("api_key"))
+            self.gateway = Gateway(settings.gateway, self.web, token=token("token"), api_key=token("api_key"))
         if settings.prometheus:
             login = Login(
                 headers=settings.prometheus_headers,
@@ -76,16 +80,23 @@ class Access:
     async def __aexit__(self, *_: object) -> None:
         await self.web.close()
 
-    def dialling(self, addresses: Mapping[str, str]) -> Self:
-        """The same way in, with these shards at other addresses."""
+    def read_the_secret_again(self) -> None:
+        """For when a shard has refused it, as after a rotation. It blocks, and a command is run only now and then."""
+        source = self.settings.secrets.get("secret")
+        if source and (source.file or time.monotonic() - self._secret_read_at > _SECRET_COMMAND_EVERY_S):
+            self._secret_read_at = time.monotonic()
+            with contextlib.suppress(FleetError):  # the shard's refusal is what gets reported
+                self.credentials = replace(self.credentials, secret=source.read(prompt=False))
+
+    def changing(self, **settings: Any) -> Self:
+        """Return the same way in, with these settings changed."""
         other = copy.copy(self)
-        other.settings = replace(self.settings, dial={**self.settings.dial, **addresses})
+        other.settings = replace(self.settings, **settings)
         return other
 
-    def with_affinity_groups(self, groups: str) -> Self:
-        other = copy.copy(self)
-        other.settings = replace(self.settings, affinity_groups=groups)
-        return other
+    def dialling(self, addresses: Mapping[str, str]) -> Self:
+        """Return the same way in, with these shards at other addresses."""
+        return self.changing(dial={**self.settings.dial, **addresses})
 
     def client(self, endpoint: str, *, timeout: float | None = None, signed: bool = False) -> EngineClient:
         """One that can only read."""

@@ -344,6 +344,16 @@ def save(*, current: str | None = None, add: tuple[str, Mapping[str, Any]] | Non
     files.write_private(path, tomlkit.dumps(document).encode())
 
 
+def set_in_context(context: str, key: str, value: str) -> None:
+    """Change one setting, keeping the file's comments and layout."""
+    import tomlkit
+
+    path = paths.config_path()
+    document: Any = tomlkit.parse(files.read_text(path))
+    document["contexts"][context][key] = value
+    files.write_private(path, tomlkit.dumps(document).encode())
+
+
 def describe(values: Mapping[str, Any]) -> tuple[str, str]:
     """A context's marks and sources, for a list."""
     labels = {"production": "PRODUCTION", "read_only": "read-only"}

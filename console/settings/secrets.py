@@ -1,6 +1,7 @@
 """Secrets from the environment, a file or a command. They are never printed, and never come from a flag."""
 
 import contextlib
+import os
 import subprocess
 import threading
 import time
@@ -34,21 +35,17 @@ class Secret:
 
     def _run(self, prompt: bool) -> str:
         advice = "Run it by hand to see why; its output is not shown here, as it may hold the secret."
-        try:
-            done = subprocess.run(
-                self.command,
-                shell=True,
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                timeout=60,
-                start_new_session=not prompt,
-                check=False,
-            )
-        except subprocess.TimeoutExpired:
-            raise FleetError(f"{self.name}_command did not end within 60 s", advice) from None
-        if done.returncode:
-            raise FleetError(f"{self.name}_command exited with {done.returncode}", advice)
-        return done.stdout.decode(errors="replace")
+        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        with subprocess.Popen(self.command, shell=True, start_new_session=not prompt, **pipes) as process:  # type: ignore[call-overload]
+            try:
+                process.wait(60)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                raise FleetError(f"{self.name}_command did not end within 60 s", advice) from None
+            if process.returncode:
+                raise FleetError(f"{self.name}_command exited with {process.returncode}", advice)
+            os.set_blocking(process.stdout.fileno(), False)  # an agent that it has left running may hold the pipe open
+            return bytes(process.stdout.read() or b"").decode(errors="replace")
 
     def refreshing(self, *, prompt: bool = True) -> Callable[[], str]:
         """For tokens that expire: read now, and again in the background once the value is a minute old."""

@@ -14,6 +14,7 @@ from console.graph.content import EMPTY, Fingerprint
 from console.graph.diff import Row
 from console.graph.health import Health, worst
 from console.graph.move import End
+from console.support.reason import Reason
 
 _EARLIER_KEPT = 8
 
@@ -40,6 +41,7 @@ class Record:
     decoded: str | None = None  # the digest to expect after the target re-encodes properties
     created: bool = False  # we made the graph on the target
     error: str | None = None
+    reason: Reason | None = None  # the same as a value. fleetctl 0.3.0 stored only the words
     at: float = 0
     previous: str | None = None  # while loading, the archive of the content that was verified before
     earlier: tuple[str, ...] = ()  # digests of content that was verified before the present one
@@ -289,9 +291,9 @@ class Record:
     def as_witnessed(self, turn: int) -> "Record":
         return replace(self, turn=turn)
 
-    def as_set_aside(self, error: str | None, *, wants_merge: bool = False) -> "Record":
+    def as_set_aside(self, error: str | None, reason: Reason | None = None, *, wants_merge: bool = False) -> "Record":
         """With None, it no longer is."""
-        return replace(self, error=error, wants_merge=wants_merge)
+        return replace(self, error=error, reason=reason if error else None, wants_merge=wants_merge)
 
 
 def _distinct(*parts: Iterable[str]) -> tuple[str, ...]:

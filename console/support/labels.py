@@ -5,6 +5,11 @@ import itertools
 import re
 from collections import Counter
 
+from console.support.command import split
+from probes.placement import tenant_graph, tenant_of
+
+_MAIN_GRAPH = re.compile(r"(?<![\w/-])tenant__([\w-]+?)____commons__(?![\w.-]*\w)")
+
 LONGEST = 14
 
 
@@ -52,3 +57,14 @@ def _numbered_if_alike(labels: list[str]) -> list[str]:
         label if counts[label] == 1 else f"{label[: LONGEST - len(str(number)) - 1]}#{number}"
         for number, label in enumerate(labels, start=1)
     ]
+
+
+def of_graph(graph: str, default_graph: str) -> str:
+    """Return the tenant's name for its main graph, and any other graph's own name."""
+    tenant = tenant_of(graph, default_graph)
+    return tenant if tenant and tenant_graph(tenant, default_graph) == graph else graph
+
+
+def with_tenants(words: str) -> str:
+    """Return a message with each tenant's main graph under the tenant's name. Its commands stay as they are."""
+    return "".join(_MAIN_GRAPH.sub(r"\1", part) if isinstance(part, str) else str(part) for part in split(words))

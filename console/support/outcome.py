@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from console.support import text
+from console.support.reason import Reason, reason_for
+from probes.errors import FleetError
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +41,14 @@ class Outcome:
     window_s: float | None = None  # the longest time from a last check to its delete
     lost: dict[str, str] = field(default_factory=dict)  # graph to what of it went with a lost shard
     held_s: dict[str, float] | None = None  # in a live move, how long writes waited: median, p99 and most
+    reasons: dict[str, Reason] = field(default_factory=dict)  # for the graphs that an error has set aside
+
+    def put_aside(self, graph: str, error: FleetError) -> None:
+        self.set_aside[graph], self.reasons[graph] = str(error), reason_for(error)
+
+    def within(self, step: str) -> "Outcome":
+        """Return an outcome with counts of its own, for a part of this step."""
+        return Outcome(step, set_aside=self.set_aside, notes=self.notes, reasons=self.reasons)
 
     @property
     def ok(self) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 from textual import events
 from textual.app import ComposeResult, SystemCommand
 from textual.binding import Binding, BindingType
+from textual.command import CommandPalette
 from textual.containers import Container
 from textual.screen import Screen
 
@@ -17,10 +18,11 @@ from console.tui import chrome, help, looks
 from console.tui.alarm import Alarm
 from console.tui.commands import Commands
 from console.tui.crash import DiscreetApp
-from console.tui.dialogs import Choices, Dialogs, Prompt
+from console.tui.dialogs import Body, Choices, Dialogs
 from console.tui.jobs import Jobs
 from console.tui.lines import Line, Lines, labelled, paragraph
 from console.tui.link import Link, Replay
+from console.tui.prompt import Prompt
 from console.tui.views.base import Keys, View
 from console.watch.state import FleetState, ShardState
 from probes.errors import FleetError, describe
@@ -58,6 +60,7 @@ class Console(DiscreetApp):
         Binding("f", "faults"),
         Binding("t", "command('tenant')"),
         Binding("R", "command('restart')"),
+        Binding("E", "command('recover')"),
         Binding("ctrl+z", "suspend_process", priority=True),
         Binding("ctrl+l", "repaint", priority=True),
         Binding("c", "copy"),
@@ -81,7 +84,7 @@ class Console(DiscreetApp):
         self.state = FleetState()
         self.paused = False
         self.prompt = Prompt()
-        self.dialogs = Dialogs()
+        self.dialogs = Dialogs(self, self._dialog_changed)
         self.commands = Commands(self)
         self.jobs = Jobs(on_error=self._job_failed, on_end=self.redraw)
         self._views: dict[str, View] = {}
@@ -102,12 +105,13 @@ class Console(DiscreetApp):
         self._fit_bars()
         self._views["overview"] = overview = self._make("overview")
         self._trail.append("overview")
+        self._tabs = chrome.ViewTabs(help.TABS, self.size.width)
         yield self._top
+        yield self._tabs
         with self._body:
             yield overview
         yield self._bottom
         yield self.prompt
-        yield self.dialogs
         yield self._cover
 
     def on_mount(self) -> None:
@@ -126,7 +130,6 @@ class Console(DiscreetApp):
 
     def on_resize(self, event: events.Resize) -> None:
         self._cover.display = any(have < least for have, least in zip(event.size, _SMALLEST, strict=True))
-        self.call_after_refresh(self.dialogs.place)
         self.call_after_refresh(self.redraw)
 
     # What is on screen
@@ -186,9 +189,16 @@ class Console(DiscreetApp):
             self.view.update()
             self._top.redraw()
             self._bottom.redraw()
+            self._tabs.point_at(next(name for name in reversed(self._trail) if name in help.TABS), self.size.width)
+
+    def _dialog_changed(self) -> None:
+        if not self._leaving and self._tabs.has_class("behind") != self.dialogs.is_open:
+            self._tabs.set_class(self.dialogs.is_open, "behind")
+            for panel in self.screen_stack[0].query(Lines):
+                panel.forget()
 
     def _fit_bars(self) -> None:
-        self._top.set_height(3 if isinstance(self.link, Replay) else 2)
+        self._top.set_height(2 if isinstance(self.link, Replay) else 1)
         self._bottom.set_height(len(chrome.copied(self._copied, self.size.width)) if self._copied else 2)
 
     def _extra_keys(self) -> tuple[str, Keys]:
@@ -201,21 +211,23 @@ class Console(DiscreetApp):
     def _draw_top(self, width: int, _: int) -> list[Line]:
         header = chrome.header(self.link, self.state, width, paused=self.paused)
         timeline = [chrome.replay_bar(self.link, width)] if isinstance(self.link, Replay) else []
-        return [header, *timeline, chrome.tabs(help.TABS, self._trail[-1], width)]
+        return [header, *timeline]
 
     def _draw_bottom(self, width: int, _: int) -> list[Line]:
         if self._copied:
             return chrome.copied(self._copied, width)
-        sources = chrome.sources(self.state, self.link.now())
+        status = chrome.sources(self.state, self.link.now())
         if asyncio.get_running_loop().time() < self._flash.until:
-            return [sources, [(self._flash.words, self._flash.style)]]
+            status = [(self._flash.words, self._flash.style)]
+        if self.dialogs.is_open:  # which shows its own keys
+            return [status]
         keys = list(self.view.keys())
         if self.view.WATCHES and self._can_restart(self.shard):
-            keys.insert(0, ("R", "restart"))
+            keys[:0] = [("R", "restart"), ("E", "recover")]
         if self.view.WATCHES:
             _title, extra = self._extra_keys()
-            keys[1:1] = extra[:3]  # after the view's first key
-        return [sources, chrome.hints([*keys, (":", "views"), ("/", "filter")], width)]
+            keys[3:3] = extra[:3]  # after the view's first keys
+        return [status, chrome.footer([*keys, (":", "views"), ("/", "filter")], width)]
 
     def _can_restart(self, endpoint: str | None) -> bool:
         shard = self.state.shard(endpoint or "")
@@ -230,10 +242,17 @@ class Console(DiscreetApp):
             self._bottom.redraw()
 
     def tell(self, title: str, rows: Iterable[tuple[str, Message]]) -> None:
-        self.dialogs.open(title, functools.partial(labelled, list(rows)))
+        rows = list(rows)
+        command = next((words for _, words in rows if isinstance(words, Command)), None)
+        self.dialogs.open(title, functools.partial(labelled, rows), command=command)
 
-    async def choose(self, title: str, rows: Iterable[tuple[str, Message]], choices: Choices) -> str:
-        return await self.dialogs.open(title, functools.partial(labelled, list(rows)), choices=choices)
+    async def choose(
+        self, title: str, rows: Iterable[tuple[str, Message]], choices: Choices, below: Body | None = None
+    ) -> str:
+        rows = list(rows)
+        return await self.dialogs.open(
+            title, lambda width: [*labelled(rows, width), *([[], *below(width)] if below else [])], choices=choices
+        )
 
     async def confirm(
         self, question: str | list[str], word: str, command: Command, warnings: Sequence[str] = ()
@@ -249,7 +268,10 @@ class Console(DiscreetApp):
             risks = [line for each in warnings for line in paragraph(f"▲ {each}", width, "bold yellow")]
             return [*warning, *asked, *risks, [], *labelled([("Run", command)], width)]
 
-        return bool(await self.dialogs.open("Confirm", body, production or word))
+        agreed = bool(await self.dialogs.open("Confirm", body, production or word))
+        if agreed:
+            self.jobs.note_a_change()
+        return agreed
 
     def expect_a_question(self) -> None:
         self._question_due = asyncio.get_running_loop().time() + _QUESTION_WAIT_S
@@ -284,7 +306,7 @@ class Console(DiscreetApp):
         overtake each other, and act on the wrong row.
         """
         is_typed = isinstance(event, events.Key | events.Paste) and not event.is_forwarded
-        if not is_typed or self._palette_is_open:
+        if not is_typed or (self._palette_is_open and not self.dialogs.is_open):
             await super().on_event(event)
             return
         self.app_focus = True
@@ -314,7 +336,7 @@ class Console(DiscreetApp):
             self.prompt.type(words)
 
     async def _press(self, key: events.Key) -> None:
-        bound = self.screen.active_bindings.get(key.key)
+        bound = self.screen_stack[0].active_bindings.get(key.key)
         works_anywhere = key.key in ("ctrl+c", "ctrl+z", "ctrl+l")
         if self.dialogs.is_open and not works_anywhere:
             self.dialogs.press(key.key, key.character if key.is_printable else None)
@@ -325,7 +347,7 @@ class Console(DiscreetApp):
 
     @property
     def _palette_is_open(self) -> bool:
-        return len(self.screen_stack) > 1
+        return any(isinstance(screen, CommandPalette) for screen in self.screen_stack)
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
         if action == "command_palette":  # Textual draws it, and not in ASCII
@@ -411,7 +433,9 @@ class Console(DiscreetApp):
             self.jobs.spawn(self.commands.in_demo(self.link.demo, fault))
 
     def action_help(self) -> None:
-        body = functools.partial(help.page, self._trail[-1], self.view.keys(), self.view.columns(), self._extra_keys())
+        body = functools.partial(
+            help.page, self._trail[-1], self.view.explained_keys(), self.view.columns(), self._extra_keys()
+        )
         self.dialogs.open("Help", body)
 
     async def action_quit(self) -> None:

@@ -1,4 +1,4 @@
-"""Charts in block characters."""
+"""Charts: thin lines for history, and solid bars for how full something is."""
 
 import bisect
 import itertools
@@ -55,18 +55,30 @@ def round_up(value: float) -> float:
     return next(step * power for step in (1, 2, 4, 6, 8, 10) if step * power >= value * 0.999999)
 
 
-def bars(
+def line(
     values: Sequence[float | None],
     height: int,
     show: Callable[[float], str],
     style: str,
     marks: Mapping[int, Span] | None = None,
 ) -> list[Line]:
-    """A plot with its axes. A zero is a faint line, and an unknown is blank. `marks` go on the axis, by column."""
+    """Return a plot with its axes, of a value a column. An unknown is a gap. `marks` go on the axis, by column."""
     known = [value for value in values if value is not None]
     top, low = round_up(max([0, *known])), -round_up(-min([0, *known])) or 0
-    styles = ["dim" if value == low == 0 else style for value in values]
-    return _with_axes(_rows(values, styles, low, top, height), low, top, show, marks or {})
+    levels = [None if value is None else round((value - low) / ((top - low) or 1) * (height - 1)) for value in values]
+    cells = [[" "] * len(values) for _ in range(height)]
+    for column, (before, level) in enumerate(itertools.pairwise([None, *levels])):
+        if level is None:
+            continue
+        start = level if before is None else before
+        for row in range(min(start, level), max(start, level)):
+            cells[row][column] = "│"
+        cells[start][column], cells[level][column] = (
+            "─╯╮"[(level > start) - (level < start)],
+            "─╭╰"[(level > start) - (level < start)],
+        )
+    rows = [[("".join(row), style if top != low else "dim")] for row in reversed(cells)]
+    return _with_axes(rows, len(values), low, top, show, marks or {})
 
 
 def against_a_level(
@@ -77,7 +89,7 @@ def against_a_level(
     rows = _rows(values, styles, 0, top, height)
     at = height - max(1, math.ceil(height * min(1, level / top)))
     rows[at] = [("┄", "") if cell == " " else (cell, style) for cell, style in rows[at]]
-    return _with_axes(rows, 0, top, show, {})
+    return _with_axes(rows, len(values), 0, top, show, {})
 
 
 def _rows(values: Sequence[float | None], styles: Sequence[str], low: float, top: float, height: int) -> list[Line]:
@@ -91,7 +103,7 @@ def _rows(values: Sequence[float | None], styles: Sequence[str], low: float, top
 
 
 def _with_axes(
-    rows: list[Line], low: float, top: float, show: Callable[[float], str], marks: Mapping[int, Span]
+    rows: list[Line], width: int, low: float, top: float, show: Callable[[float], str], marks: Mapping[int, Span]
 ) -> list[Line]:
     labels = _axis_labels(low, top, len(rows), show)
     lines: list[Line] = []
@@ -99,7 +111,7 @@ def _with_axes(
         label = labels.get(index, "")
         tick = "┤" if label else "│"
         lines.append([(fit(label, AXIS - 1, right=True) + tick, "dim"), *joined(row)])
-    base = joined(marks.get(column, ("─", "dim")) for column in range(len(rows[0])))
+    base = joined(marks.get(column, ("─", "dim")) for column in range(width))
     return [*lines, [(fit(show(low), AXIS - 1, right=True) + "└", "dim"), *base]]
 
 
@@ -146,7 +158,7 @@ def over_time(
     if all(value is None for value in values):
         return [rule(title, width), [(fit(f" {note or 'no data'}", width), "dim")], *([] for _ in range(height - 2))]
     latest = show(values[-1]) if values[-1] is not None else "no data now"
-    plot = bars(values, max(1, height - 3), show, style, _event_marks(events, now - seconds, now, len(values)))
+    plot = line(values, max(1, height - 3), show, style, _event_marks(events, now - seconds, now, len(values)))
     return [rule(title, width, f"{note} {latest}".strip()), *plot, time_axis(seconds, width - AXIS)]
 
 
@@ -184,7 +196,7 @@ def against_scale(
             under[start : start + len(label)] = label
     return [
         rule(title, width),
-        *bars(values, max(1, height - 4), show, "blue"),
+        *line(values, max(1, height - 4), show, "blue"),
         axis(("0", text.figure(top / 2), text.figure(top)), plot),
         [(" " * AXIS + "".join(under), "bold")],
     ]

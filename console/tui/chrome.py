@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 
+from rich.text import Text
+from textual.widgets import Tab, Tabs
+
 from console.support import text
 from console.support.command import Command, Message
-from console.tui.lines import Line, Span, badge, colour, fit, graded, length, paragraph, wrap
+from console.tui.lines import Line, Span, badge, colour, fit, graded, hints, length, paragraph, wrap
 from console.tui.link import Link, Replay
 from console.watch import report
 from console.watch.state import FleetState, Severity
@@ -75,16 +78,21 @@ def too_small(least: tuple[int, int], width: int) -> list[Line]:
     return paragraph(words, width, "bold")
 
 
-def tabs(names: Sequence[str], current: str, width: int) -> Line:
-    gap = "  " if width > 100 else ""
-    shortened = width < sum(len(name) + 3 for name in {*names, current}) + 1
-    line: Line = []
-    for number, name in enumerate(names, start=1):
-        label = (f"[{name}] ", "bold") if name == current else (f" {name[:2] if shortened else name} ", "")
-        line += [(str(number), "cyan"), label, (gap, "")]
-    if current not in names:
-        line.append((f"[{current}]", "bold"))
-    return line
+class ViewTabs(Tabs, can_focus=False):
+    """A tab for each numbered view. None is active while another view is shown."""
+
+    def __init__(self, names: Sequence[str], width: int) -> None:
+        super().__init__(*(Tab(_tab_label(number, name, width), id=name) for number, name in enumerate(names, start=1)))
+
+    def point_at(self, view: str, width: int) -> None:
+        for number, tab in enumerate(self.query(Tab), start=1):
+            if tab.label_text != (label := _tab_label(number, tab.id or "", width)).plain:
+                tab.label = label
+            tab.set_class(tab.id == view, "-active")
+
+
+def _tab_label(number: int, name: str, width: int) -> Text:
+    return Text.assemble((str(number), "bold"), " " if width >= 86 else "", name if width >= 77 else name[:2])
 
 
 def sources(state: FleetState, now: float) -> Line:
@@ -102,18 +110,9 @@ def sources(state: FleetState, now: float) -> Line:
     return troubled + others
 
 
-def hints(keys: Sequence[tuple[str, str]], width: int) -> Line:
-    """As many as fit, and always the way to the rest."""
-    always = [*_hint("?", "help"), *_hint("q", "quit")]
+def footer(keys: Sequence[tuple[str, str]], width: int) -> Line:
+    """Return as many keys as fit, and always the way to the rest."""
+    always = hints([("?", "help"), ("q", "quit")])
     room = width - length(always) + 2  # the last gap may fall off the edge
-    line: Line = []
-    for key, what in keys:
-        longer = line + _hint(key, what)
-        if length(longer) > room:
-            break
-        line = longer
-    return line + always
-
-
-def _hint(key: str, what: str) -> Line:
-    return [(key, "bold cyan"), (f" {what}  ", "")]
+    fitting = max(count for count in range(len(keys) + 1) if count == 0 or length(hints(keys[:count])) <= room)
+    return hints(keys[:fitting]) + always

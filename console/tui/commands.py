@@ -46,6 +46,9 @@ class Commands:
                 await self._find_tenant(rest)
             case "restart":
                 await self._restart(rest or self._host.shard)
+            case "recover":
+                shard = rest or self._host.shard
+                (await self._host.go("backups", deeper=True)).recover(shard)
             case "seek":
                 self._seek(rest)
             case "demo":

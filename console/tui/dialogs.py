@@ -1,163 +1,103 @@
-"""The prompt line, and the dialog that shows text or asks for a typed confirmation."""
+"""Dialogs: a box over the dimmed console, which shows text, offers choices, or asks for a typed confirmation."""
 
 import asyncio
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any
 
 from rich.cells import cell_len
-from textual.app import ComposeResult
-from textual.binding import Binding, BindingType
-from textual.containers import Horizontal
-from textual.suggester import SuggestFromList
-from textual.widget import Widget
-from textual.widgets import Input
+from rich.text import Text
+from textual.app import App, ComposeResult
+from textual.containers import Vertical, VerticalScroll
+from textual.screen import ModalScreen
 
 from console.support import text
-from console.tui.lines import Line, Lines, fit, labelled, paragraph
-
-_REMEMBERED = 50
-
-
-class Prompt(Horizontal):
-    """One line of input, in place of the key hints."""
-
-    BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("enter", "submit", priority=True),
-        Binding("escape", "cancel"),
-        Binding("tab", "complete"),
-        Binding("up", "recall(-1)", priority=True),
-        Binding("down", "recall(1)", priority=True),
-    ]
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._label = ""
-        self._caption = Lines(lambda *_: [[(self._label, "bold")]])
-        self.field = Input(compact=True, select_on_focus=False)
-        self._answer: asyncio.Future[str | None] | None = None
-        self._on_change: Callable[[str], bool] | None = None
-        self._histories: dict[str, list[str]] = defaultdict(list)  # by label, oldest first
-        self._recalled = 0
-        self.before: Widget | None = None  # what gets the focus back
-
-    def compose(self) -> ComposeResult:
-        yield self._caption
-        yield self.field
-
-    def ask(
-        self,
-        label: str,
-        initial: str = "",
-        *,
-        on_change: Callable[[str], bool] | None = None,
-        choices: Sequence[str] = (),
-        replace: bool = False,
-    ) -> asyncio.Future[str | None]:
-        """Open at once. The answer is None after esc. Enter is refused while `on_change` says False."""
-        self._finish(None)
-        self._answer = asyncio.get_running_loop().create_future()
-        self._on_change = on_change
-        self._label = label
-        self._recalled = len(self._histories[label])
-        self.before = self.screen.focused
-        self._caption.styles.width = len(label)
-        self._caption.redraw()
-        self.field.suggester = SuggestFromList(choices) if choices else None
-        with self.field.prevent(Input.Changed):
-            self.field.value = text.clean(initial)
-        self.field.action_end()
-        if replace:
-            self.field.select_all()
-        self.display = self.field.can_focus = True
-        self.screen.set_focus(self.field)
-        return self._answer
-
-    def _finish(self, value: str | None) -> None:
-        if self._answer is None:
-            return
-        answer = self._answer
-        self._answer = self._on_change = None
-        self.display = self.field.can_focus = False
-        self.screen.set_focus(self.before)
-        if not answer.done():
-            answer.set_result(value)
-
-    def on_input_changed(self, event: Input.Changed) -> None:
-        event.stop()
-        if self._on_change:
-            self._on_change(self.field.value)  # the event's may be from an earlier question
-
-    def type(self, words: str) -> None:
-        if self.display:
-            self.field.replace(text.clean(" ".join(words.splitlines())), *self.field.selection)
-
-    def action_submit(self) -> None:
-        value = self.field.value.strip()
-        if self._on_change is None or self._on_change(value):
-            history = self._histories[self._label]
-            if value:
-                history[:] = [*(past for past in history[-_REMEMBERED:] if past != value), value]
-            self._finish(value)
-
-    def action_recall(self, by: int) -> None:
-        answers = [*self._histories[self._label], ""]
-        self._recalled = max(0, min(self._recalled + by, len(answers) - 1))
-        self.field.value = answers[self._recalled]
-        self.field.action_end()
-
-    def on_descendant_blur(self) -> None:
-        if self.screen.focused not in (None, self.field):
-            self._finish(None)
-
-    def action_cancel(self) -> None:
-        self._finish(None)
-
-    def action_complete(self) -> None:
-        self.field.action_cursor_right()
-
+from console.support.command import Command, shown
+from console.tui import looks
+from console.tui.lines import Line, Lines, hints, labelled, paragraph
 
 _SCROLL_KEYS = {"up": -1, "down": 1, "pageup": -10, "pagedown": 10}
 _READING_KEYS = {"k": -1, "j": 1, "space": 10}
-
+_WIDEST = 110
+_FRAME = 4  # columns, for the border and the padding
 
 Choices = Sequence[tuple[str, str]]  # a key, and what it does
+Body = Callable[[int], list[Line]]  # for a width
 
 
 @dataclass(eq=False)
 class _Dialog:
     title: str
-    body: Callable[[int], list[Line]]
+    body: Body
     word: str  # with one, it is a question that only typing that word agrees to
     choices: Choices  # with some, it is a menu
+    command: Command | None  # for `c` to copy
     answer: asyncio.Future[str]  # the word or the key; empty after esc
-    top: int = 0
     typed: str = ""
     wrong: bool = False
+    is_copied: bool = False
 
 
-class Dialogs(Lines):
-    """Scrollable text over the view. It is not a screen, so it takes keys from the moment that it is asked for.
+class DialogScreen(ModalScreen[None]):
+    AUTO_FOCUS = ""
 
-    It is as wide as the terminal and has no sides, so that a command on several rows can be selected and pasted.
-    """
-
-    def __init__(self) -> None:
+    def __init__(self, top: Callable[[], _Dialog | None]) -> None:
         super().__init__()
+        self._top = top
+        self._body = Lines(lambda width, _: dialog.body(width) if (dialog := top()) else [])
+        self._foot = Lines(lambda width, _: _foot(dialog, width) if (dialog := top()) else [])
+        self.scroller = VerticalScroll(self._body, can_focus=False)
+        self._box = Vertical(self.scroller, self._foot, id="box", classes="ascii" if looks.is_ascii() else "")
+
+    def compose(self) -> ComposeResult:
+        yield self._box
+
+    def on_mount(self) -> None:
+        self.fit()
+
+    def on_screen_resume(self) -> None:
+        self.fit()
+
+    def on_resize(self) -> None:
+        self.fit()
+
+    def fit(self) -> None:
+        """Size the box to what it says. The console's header stays in view."""
+        if not (self.is_attached and (dialog := self._top())):
+            return
+        columns, rows = self.app.size
+        width = min(_WIDEST, columns - 2)
+        body, foot = len(dialog.body(width - _FRAME)), len(_foot(dialog, width - _FRAME))
+        room = max(1, min(body, rows - 4 - foot))
+        self._box.styles.width, self.scroller.styles.height = width, room
+        self._box.border_title = Text(looks.as_sent(dialog.title))
+        self._box.border_subtitle = Text(looks.as_sent("↑ ↓ for more")) if body > room else ""
+        self._body.set_height(body)
+        self._foot.set_height(foot)
+        self._body.forget()
+        self._foot.forget()
+
+
+class Dialogs:
+    """The open dialogs, of which the last is shown. It takes keys from the moment that one is asked for, and not only
+    once that is drawn, so an answer that was typed ahead on a slow link is not lost."""
+
+    def __init__(self, app: App[Any], changed: Callable[[], None]) -> None:
+        self._app, self._changed = app, changed
         self._stack: list[_Dialog] = []
+        self._screen: DialogScreen | None = None
 
     @property
     def is_open(self) -> bool:
         return bool(self._stack)
 
     def open(
-        self, title: str, body: Callable[[int], list[Line]], word: str = "", choices: Choices = ()
+        self, title: str, body: Body, word: str = "", choices: Choices = (), command: Command | None = None
     ) -> asyncio.Future[str]:
-        dialog = _Dialog(title, body, word, choices, asyncio.get_running_loop().create_future())
+        dialog = _Dialog(title, body, word, choices, command, asyncio.get_running_loop().create_future())
         dialog.answer.add_done_callback(lambda _: self._close(dialog))  # as when its job is stopped
         self._stack.append(dialog)
-        self.place()
+        self._show()
         return dialog.answer
 
     def _close(self, dialog: _Dialog, answer: str = "") -> None:
@@ -165,25 +105,34 @@ class Dialogs(Lines):
             dialog.answer.set_result(answer)
         if dialog in self._stack:
             self._stack.remove(dialog)
-            self.place()
+            self._show()
 
-    def place(self) -> None:
-        self.display = self.is_open
-        if not (self.is_open and self.is_attached):
+    def _show(self) -> None:
+        app = self._app
+        if not (app.is_running and app.screen_stack):
             return
-        dialog, (width, room) = self._stack[-1], self.app.size
-        height = min(len(dialog.body(width)) + len(_foot(dialog, width)) + 2, room - 1)  # the header stays in view
-        self.styles.width = width
-        self.styles.height = height
-        self.styles.offset = (0, max(1, (room - height) // 2))
-        self.forget()
+        if self._screen is None:
+            self._screen = DialogScreen(lambda: self._stack[-1] if self._stack else None)
+            app.install_screen(self._screen, "dialog")
+        if self.is_open and self._screen not in app.screen_stack:
+            app.push_screen(self._screen)
+        while not self.is_open and self._screen in app.screen_stack:
+            app.pop_screen()
+        if self._screen.scroller.is_attached:
+            self._screen.scroller.scroll_home(animate=False, immediate=True)
+        self._screen.fit()
+        self._changed()
 
     def press(self, key: str, character: str | None) -> None:
+        assert self._screen
         dialog = self._stack[-1]
         if character in dict(dialog.choices):
             self._close(dialog, character or "")
         elif key in _SCROLL_KEYS or (key in _READING_KEYS and not dialog.word):
-            dialog.top += (_SCROLL_KEYS | _READING_KEYS)[key]
+            if self._screen.scroller.is_attached:
+                self._screen.scroller.scroll_relative(
+                    y=(_SCROLL_KEYS | _READING_KEYS)[key], animate=False, immediate=True
+                )
         elif key == "escape" or (key in ("q", "enter", "question_mark") and not dialog.word):
             self._close(dialog)
         elif key == "enter" and dialog.typed.strip() == dialog.word:
@@ -193,32 +142,28 @@ class Dialogs(Lines):
             dialog.typed = ""
         elif key == "backspace":
             dialog.typed = dialog.typed[:-1]
-        elif character:
+        elif character and dialog.word:
             dialog.typed += character
-        self.place()
-
-    def draw(self, width: int, height: int) -> list[Line]:
-        if not self.is_open:
-            return []
-        dialog = self._stack[-1]
-        body, foot = dialog.body(width), _foot(dialog, width)
-        room = max(1, height - 2 - len(foot))
-        dialog.top = max(0, min(dialog.top, len(body) - room))
-        hidden = len(body) - dialog.top - room
-        more = f" (↓ {text.plural(hidden, 'more line')})" if hidden > 0 else ""
-        title = f" {fit(dialog.title + more, width - 6).rstrip()} "
-        top = [("══", "cyan"), (title, "bold"), ("═" * (width - 2 - cell_len(title)), "cyan")]
-        return [top, *body[dialog.top : dialog.top + room], *foot, [("═" * width, "cyan")]]
+        elif key == "c" and dialog.command:
+            self._app.copy_to_clipboard(shown(dialog.command))
+            dialog.is_copied = True
+        self._screen.fit()
 
 
 def _foot(dialog: _Dialog, width: int) -> list[Line]:
     if not dialog.word:
-        return [[], *labelled(dialog.choices, width), [("esc closes", "dim")]]
-    ask = "type this and enter, or press esc:"
+        copy = [("c", "copied" if dialog.is_copied else "copy the command")] if dialog.command else []
+        return [[], *labelled(dialog.choices, width), hints([*copy, ("esc", "close")])]
+    ask = f"To go on, type {dialog.word} and press enter."
     typed = text.clean(dialog.typed)[-(width - 4) :]
     return [
         [],
-        *paragraph(f"That is not it. To go on, {ask}" if dialog.wrong else f"To go on, {ask}", width),
-        *paragraph(dialog.word, width, "bold"),
-        [("> ", "bold"), (typed, "underline"), ("█", ""), ("_" * (width - 3 - cell_len(typed)), "dim")],
+        *paragraph(f"That is not it. {ask}" if dialog.wrong else ask, width, "bold"),
+        [
+            ("> ", "bold"),
+            (typed, ""),
+            ("█", ""),
+            (" " * max(1, width - 13 - cell_len(typed)), ""),
+            *hints([("esc", "cancel")]),
+        ],
     ]

@@ -1,12 +1,42 @@
-"""What each column means, for help. A key is a title, or a view and a title where it has a meaning of its own there."""
+"""What each key and each column means, for help."""
 
+# A key means the same in every view that has it.
+KEY_MEANINGS = {
+    "a": "Run all the steps that are left, with your commands to pause, switch and resume the writers.",
+    "b": "Back the fleet up now. It asks first, and changes no tenant's graph.",
+    "C": "Cut over again, to copy what clients have written to the old shards since.",
+    "d": "Open the demo fleet, if no fleet is configured.",
+    "D": "Rehearse this sizing on a local fleet.",
+    "e": "Explain what is selected, in full.",
+    "h": "Select the shard to the left. The arrow keys do the same.",
+    "I": "Use the next calibration's measured figures in place of the published ones.",
+    "l": "Select the shard to the right.",
+    "m": "Go to the next model of a planned fleet.",
+    "n": "Make a new plan. That only reads the fleet.",
+    "N": "Rank names for a new shard. Its name decides which tenants it takes.",
+    "o": "Open a file or a folder, whose path you type.",
+    "M": "Mark this sizing, to compare it with the next.",
+    "t": "Show tenants: those whom the selected finding affects, or one whose name you type.",
+    "T": "Show the busiest tenants of the selected shard.",
+    "u": "Ask whether it lasts until a date.",
+    "v": "Verify the files of the backups. The fleet is not contacted.",
+    "V": "Show the next chart.",
+    "w": "Write what is selected to a file.",
+    "x": "Abort the plan. That deletes the new copies, and keeps the old ones.",
+    "z": "Count each graph's nodes and edges, where the engine does not report them.",
+    "Z": "Move with no pause, through a relay.",
+    "left": "Lower the selected value, or select the shard to the left.",
+    "right": "Raise the selected value, or select the shard to the right.",
+}
+
+# A key here is a title, or a view and a title where it has a meaning of its own there.
 _COLUMNS = {
     "overview map": "a tile or a cell for each shard: ● well, ▲ warning, ✖ critical. Arrows walk it, and enter opens",
-    "overview share": "on a tile, the shard's part of all the fleet's calls or graphs. It is not a limit",
+    "overview calls": "on a tile, the shard's part of all the fleet's calls. It is not a limit",
     "full": "by its nearest limit: the memory budget, its largest tenant's share of that, or the memory_limit",
     "severity": "critical: tenants are hurt now. warning: they may be soon. info: worth knowing",
-    "for": "how long ago this console first saw it",
-    "tenants": "how many it affects. Press a to list them",
+    "overview age": "how long ago this console first saw it",
+    "tenants": "how many it affects. Press t to list them",
     "finding": "what is wrong",
     "shard": "its endpoint, or where that does not fit, the part that tells it from the others",
     "state": "what our own call to the shard found, or its trouble in a word. * is on the gateway's word alone",

@@ -16,31 +16,33 @@ VIEWS = {
     "move": "plan and run a rebalance",
     "size": "can this fleet take more tenants, or bigger ones?",
     "top": "calls a second by tenant and graph",
+    "backups": "back the fleet up, restore a tenant, and recover a shard",
     "tenants": "every tenant, with its shard",
     "models": "size a planned fleet",
     "drill": "rehearse on a local fleet",
     "repair": "misplaced and split graphs",
-    "backups": "back the fleet up, and restore a lost shard",
     "snapshots": "the local archive",
     "audit": "who changed what",
     "contexts": "switch fleet; or :ctx NAME",
 }
-TABS = tuple(VIEWS)[:8]
+TABS = tuple(VIEWS)[:9]
 ALIASES = {"rebalance": "move", "ctx": "contexts", "context": "contexts", "timeline": "events", "q": "quit"}
 COMMANDS = {
     "tenant": "find one by name",
     "restart": "restart the selected shard, if it is dead, with your own command",
+    "recover": "bring back the selected shard's graphs from the backups",
     "demo": "open the demo fleet",
     "summary": "copy and save an incident summary",
     "quit": "leave",
 }
 
 KEYS = (
-    ("1-8  :", "go to a view; : takes its name, or the start of it"),
+    ("1-9  :", "go to a view; : takes its name, or the start of it"),
     ("ctrl+p", "command palette"),
     ("/", "filter the list; a|b matches either, and a leading ! inverts"),
     ("↑ ↓", "after : or /, what you typed before"),
     ("R", "restart the selected shard, if it is dead"),
+    ("E", "recover the selected shard from the backups, if its disk or its host is gone"),
     ("t", "find a tenant by name"),
     ("f", "faults only"),
     ("s  S", "sort by the next column; reverse"),
@@ -48,7 +50,7 @@ KEYS = (
     ("enter  esc", "open; clear the filter, or go back"),
     ("c", "copy the selected name or command, and leave it on screen to select"),
     ("i", "copy an incident summary in Markdown, and save it"),
-    ("p  r", "pause the screen; poll now"),
+    ("p  r", "pause the screen; read everything again now"),
     ("ctrl+l  ctrl+z", "repaint; suspend"),
     ("q", "quit"),
 )

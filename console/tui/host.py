@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 from console.support.command import Command, Message
-from console.tui.dialogs import Choices, Prompt
+from console.tui.dialogs import Body, Choices
 from console.tui.jobs import Jobs
 from console.tui.link import Link
+from console.tui.prompt import Prompt
 from console.watch.state import FleetState
 
 
@@ -32,12 +33,14 @@ class Host(Protocol):
         """As if typed after `:`."""
 
     def flash(self, words: str, style: str = "bold") -> None:
-        """Say something briefly in place of the hints, or in a dialog if it does not fit there."""
+        """Say something briefly above the keys, or in a dialog if it does not fit there."""
 
     def tell(self, title: str, rows: Iterable[tuple[str, Message]]) -> None:
         """Show labelled lines in a dialog."""
 
-    async def choose(self, title: str, rows: Iterable[tuple[str, Message]], choices: Choices) -> str:
+    async def choose(
+        self, title: str, rows: Iterable[tuple[str, Message]], choices: Choices, below: Body | None = None
+    ) -> str:
         """The same above a menu. Returns the key that was pressed, or nothing after esc."""
 
     async def confirm(

@@ -16,6 +16,7 @@ class Jobs:
         self._tasks: set[asyncio.Task[None]] = set()
         self._job: asyncio.Task[None] | None = None
         self._owner: object = None
+        self.is_changing = False  # the operator has agreed that the running job may change the fleet
 
     def spawn(self, work: Work) -> asyncio.Task[None]:
         """Run in the background, beside anything else."""
@@ -35,7 +36,7 @@ class Jobs:
     def start(self, work: Work, owner: object) -> None:
         """Begin the one job that may run at a time."""
         assert not self.busy
-        self._owner = owner
+        self._owner, self.is_changing = owner, False
         self._job = self.spawn(work)
         self._job.add_done_callback(lambda _: self._on_end())
 
@@ -45,6 +46,15 @@ class Jobs:
 
     def running_for(self, owner: object) -> bool:
         return self.busy and self._owner is owner
+
+    def note_a_change(self) -> None:
+        self.is_changing = self.is_changing or asyncio.current_task() is self._job
+
+    def until_it_ends(self, work: Work) -> None:
+        """Run that beside the job, and cancel it when the job ends."""
+        if self._job:
+            task = self.spawn(work)
+            self._job.add_done_callback(lambda _: task.cancel())
 
     def stop(self) -> None:
         if self._job:

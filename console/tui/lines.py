@@ -11,7 +11,7 @@ from textual.geometry import Region, Size
 from textual.strip import Strip
 from textual.widget import Widget
 
-from console.support import text
+from console.support import labels, text
 from console.support.command import Command, Message, shown, split
 from console.tui import looks
 
@@ -65,7 +65,7 @@ def fit(words: str, width: int, *, right: bool = False, middle: bool = False) ->
     """Exactly `width` cells. A name loses its `middle`, as names differ at their ends."""
     words = text.clean(words[:2000])
     if middle and cell_len(words) > width:  # what every name has goes first
-        words = re.sub(r"(?<=.)____commons__$", "…", words).removeprefix("tcp://")
+        words = re.sub(r"^tenant__(.+)____commons__$", r"\1", words).removeprefix("tcp://")
     spare = width - cell_len(words)
     if spare >= 0:
         return " " * spare + words if right else words + " " * spare
@@ -83,7 +83,7 @@ def wrap(words: Message, width: int) -> list[str]:
         return words.rows(width)
     rows: list[str] = []
     prose = ""
-    for part in split(words[:4000]):
+    for part in split(labels.with_tenants(words[:4000])):
         if isinstance(part, str):
             prose += text.clean(part) if prose or not rows else text.clean(part).lstrip(".,; ")
         elif len(shown(part)) + 3 <= width:
@@ -114,6 +114,24 @@ def labelled(pairs: Iterable[tuple[str, Message]], width: int) -> list[Line]:
             lines.append([(fit(label, 0 if continues_a_word else margin), "cyan"), (part, style)])
             continues_a_word = part.endswith("\\") and not part.endswith(" \\")
             label = ""
+    return lines
+
+
+def hints(keys: Iterable[tuple[str, str]]) -> Line:
+    return [span for key, what in keys for span in ((key, "bold cyan"), (f" {what}  ", ""))]
+
+
+def columns(headings: Sequence[str], rows: Iterable[Sequence[str]], width: int) -> list[Line]:
+    """Return a table whose cells wrap, for values that must be read whole. Its first column is the narrowest."""
+    each = (width - width // 4) // (len(headings) - 1)
+    widths = [width // 4, *[each] * (len(headings) - 1)]
+    lines: list[Line] = []
+    for index, row in enumerate((headings, *rows)):
+        cells = [chop_cells(text.clean(cell), cells - 2) for cell, cells in zip(row, widths, strict=True)]
+        for parts in itertools.zip_longest(*cells, fillvalue=""):
+            lines.append(
+                [(fit(part, cells), "" if index else "cyan") for part, cells in zip(parts, widths, strict=True)]
+            )
     return lines
 
 
@@ -191,17 +209,15 @@ class Lines(Widget):
         if self._drawn_for != self.size:
             self._catch_up()
         base = self.rich_style
+        if not self.screen.is_active:  # it is behind a dialog
+            base += looks.style("dim")
         spans = self.lines[y] if y < len(self.lines) else []
-        strip = Strip([Segment(_as_sent(words), base + looks.style(style)) for words, style in spans])
+        strip = Strip([Segment(looks.as_sent(words), base + looks.style(style)) for words, style in spans])
         return strip.adjust_cell_length(self.size.width, base).simplify()
 
     @property
     def plain(self) -> str:
         return "\n".join("".join(text.clean(words) for words, _ in line).rstrip() for line in self.lines)
-
-
-def _as_sent(words: str) -> str:
-    return looks.in_ascii(text.clean(words)) if looks.is_ascii() else text.clean(words)
 
 
 def _changed(before: Line, after: Line, width: int) -> int:

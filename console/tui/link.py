@@ -5,7 +5,9 @@ import contextlib
 import enum
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from console.settings.access import Access
@@ -46,9 +48,11 @@ class Link:
 
     @property
     def access(self) -> Access:
+        """The way in for an action. It has the list that the console shows, even if ours has been retired."""
         if self.monitor is None:
             raise FleetError("this needs a live fleet", "Choose one with :ctx, or try :demo.")
-        return self.monitor.access
+        access, in_force = self.monitor.access, self.watch.state.newer_list
+        return access.changing(endpoints=in_force) if in_force and access.settings.endpoints else access
 
     @property
     def flags(self) -> list[str]:
@@ -61,6 +65,12 @@ class Link:
     def poll_now(self) -> None:
         if self.monitor:
             self.monitor.refresh()
+
+    def with_backup_dir(self, folder: Path) -> "Link":
+        """Return a link to the same fleet, which keeps what this one has seen."""
+        other = Live(Access(replace(self.access.settings, backup_dir=folder), prompt=False), self.mark)
+        other.demo, other.watch = self.demo, self.watch
+        return other
 
     async def run(self, changed: Changed) -> None:
         """Keep `watch` up to date until cancelled."""

@@ -7,6 +7,8 @@ import os
 from rich.cells import cell_len
 from rich.style import Style
 
+from console.support import text
+
 # The terminal's own yellow and cyan vanish on white. These have a contrast of at least 3.7 on white and on black.
 _OF_256 = {"red": 160, "green": 28, "yellow": 166, "blue": 32, "magenta": 133, "cyan": 31}
 _OF_16 = {"yellow": "magenta", "cyan": "default", "blue": "default"}
@@ -24,6 +26,11 @@ def is_ascii() -> bool:
 def in_ascii(words: str) -> str:
     """Each character keeps its width."""
     return "".join(each if each.isascii() else "?" * cell_len(each) for each in words.translate(_ASCII))
+
+
+def as_sent(words: str) -> str:
+    """Return outside text as it may go to this terminal."""
+    return in_ascii(text.clean(words)) if is_ascii() else text.clean(words)
 
 
 @functools.lru_cache(maxsize=256)

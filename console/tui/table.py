@@ -16,6 +16,7 @@ from console.tui.lines import Line, Lines, Span, fit, paragraph, rule
 
 R = TypeVar("R")
 _INLINE_ROWS = 3000  # more are filtered and sorted on a thread
+_GAP = 2  # between columns
 
 
 @dataclass(frozen=True)
@@ -221,9 +222,9 @@ class Table(Lines, Generic[R], can_focus=True):
 
     def _layout_for(self, width: int) -> list[tuple[Column[R], int]]:
         shown = [column for column in self.columns if column.needs <= width]
-        while len(shown) > 2 and sum(column.width + 1 for column in shown) > width + 1:  # the last are the least
+        while len(shown) > 2 and sum(column.width + _GAP for column in shown) > width + _GAP:  # the last are the least
             shown.remove(max(reversed(shown), key=lambda column: (column.needs, column.right)))
-        spare = width - 1 - sum(column.width + 1 for column in shown)
+        spare = width - 1 + _GAP - sum(column.width + _GAP for column in shown)
         shares = sum(column.grow for column in shown) or 1
         return [(column, max(1, column.width + spare * column.grow // shares)) for column in shown]
 
@@ -235,8 +236,10 @@ class Table(Lines, Generic[R], can_focus=True):
             why = "Nothing matches; esc clears the filter." if self._all else self.empty
             return lines + paragraph(why, width)
         layout = self._layout_for(width)
-        headings = [(fit(column.title.upper(), cells, right=column.right) + " ", "cyan") for column, cells in layout]
-        lines.append([(" ", ""), *headings])
+        headings = [
+            (fit(column.title.upper(), cells, right=column.right), "cyan underline") for column, cells in layout
+        ]
+        lines.append([(" ", ""), *(span for heading in headings for span in (heading, (" " * _GAP, "")))])
         self._scroll_to_cursor(room)
         bottom = min(len(self.rows), self._top + room)
         return lines + [self._draw_row(index, layout) for index in range(self._top, bottom)]
@@ -281,7 +284,7 @@ class Table(Lines, Generic[R], can_focus=True):
                 style = f"reverse {style}".replace("dim", "")
             elif self.dimmed:
                 style = "dim"
-            line.append((fit(words, cells, right=column.right, middle=column.name) + " ", style))
+            line.append((fit(words, cells, right=column.right, middle=column.name) + " " * _GAP, style))
         return line
 
 
@@ -321,6 +324,11 @@ def endpoint(
         return labelled().get(name(row), name(row))
 
     return Column(title, labels.LONGEST, name, lambda row: text.pieces(name(row)), grow, needs, name=True, short=label)
+
+
+def graph(value: Callable[[R], str], default_graph: Callable[[], str], *, width: int = 20, grow: int = 2) -> Column[R]:
+    """A tenant's main graph goes by the tenant's name."""
+    return Column("graph", width, lambda row: labels.of_graph(value(row), default_graph()), value, grow, name=True)
 
 
 def word(

@@ -12,16 +12,19 @@ from textual.message import Message
 from console.store.open_plans import OpenPlan
 from console.support import labels, text
 from console.tui.lines import Line, Lines, Span, beside, boxed, colour, fit, gauge, graded, joined, rule
-from console.watch import report
+from console.watch import report, tenants
 from console.watch.state import FleetState, Severity, ShardStatus
 
 _MOST_FLOWS = 4
-_WIDEST_TILE = 39
+_WIDEST_TILE = 54
+_LARGE_FROM = 100  # columns
+_TENANTS_ON_A_TILE = 3
 
 
 class Scale(enum.Enum):
     """The columns and rows that one shard takes, at the least."""
 
+    LARGE_TILE = (40, 10)
     TILE = (26, 5)
     CHIP = (26, 1)
     CELL = (1, 1)
@@ -40,7 +43,7 @@ class _Layout:
             columns, rows = scale.value
             across = max(1, width // columns)
             needed = rows * math.ceil(shards / across)
-            if needed <= height:
+            if needed <= height and (scale is not Scale.LARGE_TILE or width >= _LARGE_FROM):
                 return cls(scale, across, needed)
         to_a_cell = math.ceil(shards / (width * max(1, height)))
         return cls(Scale.CELL, width, math.ceil(shards / to_a_cell / width), to_a_cell)
@@ -103,7 +106,7 @@ class FleetMap(Lines, can_focus=True):
 
     def draw(self, width: int, height: int) -> list[Line]:
         self._lay_out(width)
-        shards = {Scale.TILE: self._tiles, Scale.CHIP: self._chips, Scale.CELL: self._cells}[self._plan.scale](width)
+        shards = {Scale.CHIP: self._chips, Scale.CELL: self._cells}.get(self._plan.scale, self._tiles)(width)
         return [rule("Shards", width, self._caption()), *shards, *self._flows()]
 
     def _caption(self) -> str:
@@ -133,12 +136,28 @@ class FleetMap(Lines, can_focus=True):
         for index, shard in enumerate(self._shards):
             word, severity = self._looks[index]
             inside = each - 4
-            load = _meter("share", shard.rate, all_calls, f"{text.rate(shard.rate)} calls/s", inside)
+            load = _meter("calls", shard.rate, all_calls, f"{text.rate(shard.rate)}/s", inside)
             lines = [_state_line(shard, word, severity, inside), load, _fullness(shard, all_graphs, inside)]
+            if self._plan.scale is Scale.LARGE_TILE:
+                lines += self._more_of(shard, all_graphs, inside)
             border = "dim" if severity is Severity.OK else colour(severity)
             padded = [[(" ", ""), *line] for line in lines]
             tiles.append(boxed(padded, each, [self._title(index, labels.LONGEST)], border))
         return self._in_rows(tiles, each)
+
+    def _more_of(self, shard: ShardStatus, all_graphs: int, width: int) -> list[Line]:
+        """Return five lines: its graphs and latency, and its busiest tenants."""
+        latency: Line = [("probe  ", "cyan"), (text.duration(shard.latency_s), "")]
+        graphs = [_graphs(shard, all_graphs, width)] if shard.fullness else []
+        busiest: list[Line] = [
+            [
+                ("busy   " if rank == 0 else " " * 7, "cyan"),
+                (fit(row.name, width - 15, middle=True), ""),
+                (fit(f"{text.rate(row.calls_per_s)}/s", 8, right=True), "dim"),
+            ]
+            for rank, row in enumerate(tenants.usage(self._state, shard.endpoint)[:_TENANTS_ON_A_TILE])
+        ]
+        return [*graphs, latency, *busiest, [], [], [], []][:5]
 
     def _chips(self, width: int) -> list[Line]:
         each, chips = width // self._plan.across, []
@@ -184,18 +203,23 @@ def _fullness(shard: ShardStatus, all_graphs: int, width: int) -> Line:
     """Where the engine does not report its memory, there is only its part of the fleet's graphs."""
     if full := shard.fullness:
         return _meter("full", full.used, 1, f"{full.percent} {full.ceiling.short}", width)
+    return _graphs(shard, all_graphs, width)
+
+
+def _graphs(shard: ShardStatus, all_graphs: int, width: int) -> Line:
     known = shard.graphs if shard.state.answers else None
-    words = "1 graph" if known == 1 else f"{text.figure(known)} graphs"
-    return _meter("share", known, all_graphs, words, width)
+    return _meter("graphs", known, all_graphs, text.figure(known), width)
 
 
 def _meter(name: str, value: float | None, most: float, words: str, width: int) -> Line:
     if value is None:
-        return [(f"{words.rpartition(' ')[2]} unknown", "dim")]
-    cells = max(0, width - 6 - max(12, len(words) + 1))
+        return [(f"{name:<7}", "cyan"), ("unknown", "dim")]
+    margin = 7 if width > 26 or name != "full" else 5
+    cells = max(0, width - margin - max(8, len(words) + 1))
+    cells = cells if cells > 2 else 0
     share = value / most if most else 0
     bar = gauge(cells if share >= 1 else max(0, min(cells - 1, round(cells * share))), cells)
-    return [(f"{name:<6}", "cyan"), (bar, "blue"), (fit(words, width - 6 - cells, right=True), "")]
+    return [(name.ljust(margin), "cyan"), (bar, "blue"), (fit(words, width - margin - cells, right=True), "")]
 
 
 def _flow(move: OpenPlan, flow: tuple[str, str, int], state: FleetState) -> Line:

@@ -63,7 +63,9 @@ def _counters(values: dict[Key, float]) -> dict[Key, float]:
 class Feed:
     """The series of one process."""
 
-    def __init__(self, at: float | None = None) -> None:
+    def __init__(self, at: float | None = None, *, is_an_engines: bool = False) -> None:
+        """An engine is always one process. A gateway may be several behind one address."""
+        self._is_one_process = is_an_engines
         self.at = at
         self.gap = 0.0
         self.values: dict[Key, float] = {}
@@ -89,7 +91,8 @@ class Feed:
     def _add_step(self, at: float, since: float, values: dict[Key, float]) -> None:
         counters = _counters(values)
         fell = any(value < self.values.get(key, 0) for key, value in counters.items())
-        self._watch_for_mixing(at, since, sum(counters.values()), fell=fell)
+        if not self._is_one_process:
+            self._watch_for_mixing(at, since, sum(counters.values()), fell=fell)
         if not fell:
             rises = {key: value - self.values.get(key, 0) for key, value in counters.items()}
             self._steps.append(_Step(since, at, {key: rise for key, rise in rises.items() if rise}))

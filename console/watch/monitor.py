@@ -293,6 +293,8 @@ class Monitor:
         due = [name for name in shards if self._live or name not in seen.probes]
         await probing.sweep(due, self._probe_one, per_second=self._pace)
         if self._live:
+            if any(probe.state is ShardState.UNAUTHORIZED for probe in seen.probes.values()):
+                await asyncio.to_thread(self.access.read_the_secret_again)
             await self._read_moves()
             await self._glance()
         up = {name for name, probe in seen.probes.items() if probe.state is ShardState.UP}
@@ -452,7 +454,7 @@ class Monitor:
         async def visit(shard: str) -> None:
             try:
                 body = await self.access.web.get(urls[shard] or "", timeout=self.settings.timeout)
-                feed = self._feeds.setdefault(shard, Feed())
+                feed = self._feeds.setdefault(shard, Feed(is_an_engines=True))
                 feed.add(time.time(), await metrics.parse_off_loop(body))
                 seen.scraped_loads[shard] = feed.load(self.access.tallies[shard])
             except SourceError as error:

@@ -1,9 +1,11 @@
 """The console under Textual's pilot."""
 
 import contextlib
+import os
 from dataclasses import replace
 
 import pytest
+from rich.text import Text
 from textual import events
 from textual.keys import _character_to_key, key_to_character
 
@@ -13,6 +15,8 @@ from console.tui.lines import Lines
 from console.tui.link import LiveDemo
 from tests.helpers.graphs import until
 from tests.helpers.rig import PATIENCE_S
+
+SEE_WITHIN_S = float(os.environ.get("SEE_WITHIN", 120))
 
 
 def key_event(typed):
@@ -27,8 +31,14 @@ class Driver:
         self.console, self.pilot = console, pilot
 
     def text(self):
-        panels = self.console.screen.query(Lines)
-        return "\n".join(panel.plain for panel in panels if panel.region.area)
+        """Of every panel and any dialog, with the lines that a dialog has scrolled out of view."""
+        screens = self.console.screen_stack
+        panels = [panel.plain for screen in screens for panel in screen.query(Lines) if panel.region.area]
+        titles = [Text.from_markup(box.border_title or "").plain for box in screens[-1].query("#box")]
+        return "\n".join([*panels, *titles])
+
+    def tab(self):
+        return self.console.screen_stack[0].query_one("Tab.-active").id
 
     def screen(self):
         """As it is drawn, with whatever lies on top."""
@@ -36,7 +46,7 @@ class Driver:
 
     async def see(self, *words):
         try:
-            await until(lambda: all(word in self.text() for word in words))
+            await until(lambda: all(word in self.text() for word in words), SEE_WITHIN_S)
         except TimeoutError:
             pytest.fail(f"{words} not in:\n{self.text()}")
 

@@ -5,12 +5,8 @@ import subprocess
 
 import pytest
 
-from console.graph.move import End
 from console.rebalance import set_aside
-from console.rebalance.order import StepOrder
-from console.rules.consent import Consent
 from console.settings.resolve import Settings
-from console.store.stage import Clients
 from console.support.command import Command
 from console.tui.lines import labelled
 from console.watch import saved_timeline
@@ -34,21 +30,6 @@ def test_a_command_in_a_sentence_stays_on_one_row():
     for length in range(30, 70):
         rows = ["".join(part for part, _ in line) for line in labelled([("", f"{'a' * length} run {command}.")], 80)]
         assert any(str(command) in row for row in rows)
-
-
-def test_a_step_is_read_back_from_its_command():
-    consent = Consent(
-        clients=Clients.OLD,
-        deleted=("a=b",),
-        lost=("tcp://x:1",),
-        merge=True,
-        merged_graphs=("c",),
-        leave_behind=True,
-        prefer={"d=e": End.SOURCE, "*": End.TARGET},
-        owners={"f*": "agent"},
-    )
-    assert StepOrder.of(consent.as_command(Command("rebalance", "abort", "p"))) == StepOrder("abort", consent)
-    assert StepOrder.of(Command("rebalance", "status", "p")) is None
 
 
 def test_one_cause_is_said_once_with_a_command_for_all_its_graphs():

@@ -21,7 +21,7 @@ from console.watch.recording import Player, Recorder
 from engine_stub import net
 from probes.errors import FleetError
 from tests.helpers.driver import opened, opened_demo
-from tests.helpers.graphs import put, sample, until
+from tests.helpers.graphs import props, put, sample, until
 from tests.helpers.rig import Rig, look, name_on, settings_for
 
 HOSTILE = "[/b][red \x1b[2J\n図図\u202e" + "long" * 40
@@ -51,7 +51,7 @@ async def test_from_a_page_to_the_cause(fleet, settings, freeze):
         await ui.see(f"Graphs on {ui.console.state.labels[frozen]}")
         await until(lambda: {graph.shard for graph in ui.console.view.table.rows} == {frozen})
         await ui.press("escape", "escape")
-        await ui.see("1[overview]")
+        await until(lambda: ui.tab() == "overview")
         await ui.press("5")
         await ui.see("up → unresponsive")
         await ui.press("i")
@@ -127,7 +127,7 @@ async def test_every_view_shows_hostile_text_harmlessly(fleet, settings, size):
 
 
 def test_names_lose_what_they_share_before_what_tells_them_apart():
-    assert fit("tenant__acme-corp____commons__", 20, middle=True) == "tenant__acme-corp…  "
+    assert fit("tenant__acme-corp____commons__", 20, middle=True) == "acme-corp           "
     assert fit("tcp://engine-17.prod.example.net:9100", 21, middle=True) == "engine-17.…e.net:9100"
     assert [cell_len(fit("図" * 9, width, middle=True)) for width in range(8)] == list(range(8))
 
@@ -192,6 +192,7 @@ async def test_the_demo_leads_from_a_wiped_shard_to_its_restore():
             assert {node for node in nodes if "memory" in node} <= shard.store.graphs[name].content.nodes.keys()
         await ui.press("escape", "1")
         await until(lambda: "graphs_lost" not in [finding.code for finding in ui.console.state.findings])
+        await until(lambda: ui.console.state.shards[0].load.graphs)
 
 
 async def test_apply_runs_the_operator_s_commands_and_production_asks_for_its_name(fleet, settings, tmp_path):
@@ -230,6 +231,10 @@ async def test_repair_and_snapshots_and_that_read_only_refuses_both(fleet, setti
             await ui.see("read-only" if read_only else "mended")
             await ui.press("escape", ":", *"snap", "enter")
             await ui.see("astray")
+            async with fleet.client(fleet.endpoints[0 if read_only else 1]) as client:
+                await client.add_node(name, "later", props(read_only=read_only))
+            await ui.press("enter")
+            await ui.see("Add the rows that are lacking")
             await ui.press("m")
             if not read_only:
                 await ui.answer("merge")
@@ -240,7 +245,7 @@ async def test_repair_and_snapshots_and_that_read_only_refuses_both(fleet, setti
 async def test_the_demo_adds_a_shard_with_no_pause_and_no_failed_call():
     async with opened_demo() as (running, ui):
         await ui.see("DEMO", "3 up")
-        await ui.press("6", "v")
+        await ui.press("6", "Z")
         await ui.see("▶ live", "every graph on its source")
         for step in ("live", "cleanup"):
             await ui.see(f"Press enter for {step}")
@@ -261,18 +266,18 @@ async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_
         await ui.see("3 up")
         await ui.press("7")
         await ui.see("do not report their memory")
-        await ui.press("m", "b", "enter", *"250k")
+        await ui.press("m", "M", "enter", *"250k")
         view = ui.console.view
         assert (view.answer.values["engine_shards"], view.pinned.values["engine_shards"]) == (5, 20)
         await ui.see("engine shards for 250,000 residents", "fullest shard", "Used, of what you have")
         await until(lambda: view.pinned.recommended)
         await ui.press("z", "enter")  # refused, and the prompt stays open
         await ui.see("'250kz' is not a number")
-        await ui.press("backspace", "enter", "v")
+        await ui.press("backspace", "enter", "V")
         await ui.see("today's fleet is full at", "past that now")
-        await ui.press("v")
+        await ui.press("V")
         await ui.see("3 shards now", "shards after")
-        await ui.press("x", "ctrl+u")
+        await ui.press("w", "ctrl+u")
         await ui.answer("a.json")
         await until(lambda: (tmp_path / "a.json").exists())
         assert json.loads((tmp_path / "a.json").read_text())["compared"]["inputs"]["residents"] == 250_000
@@ -280,7 +285,7 @@ async def test_sizing_recomputes_as_you_type_beside_today_s_fleet(settings, tmp_
         assert ui.console.clipboard == "fleetctl size --set residents=250k"
         await ui.press("right", "right", "left")
         assert view.answer.values["residents"] == 300_000
-        await ui.press("v", "tab", "j", "j")
+        await ui.press("V", "tab", "j", "j")
         await ui.see("ceil(residents / residents_per_engine_shard)")
 
 

@@ -8,13 +8,15 @@ import pytest
 
 from console.backup import create
 from console.rebalance import detached
+from console.settings import config
 from console.settings.access import Access
-from console.store import audit, open_plans
+from console.settings.secrets import Secret
+from console.store import audit, manifests, open_plans
 from console.tui.app import Console, Start
 from console.tui.link import Live
-from probes.placement import Placement
+from probes.placement import Placement, tenant_of
 from tests.helpers.driver import opened
-from tests.helpers.graphs import until
+from tests.helpers.graphs import props, until
 from tests.helpers.rig import Rig, settings_for
 
 
@@ -56,7 +58,7 @@ async def test_a_dead_shard_is_restarted_from_its_finding(fleet, settings, tmp_p
         await ui.see("is not known to be down")
         await ui.press("escape")
         await fleet.shards[dead].kill()
-        await ui.see("is down", "R restart", f"fleetctl restart {dead}")
+        await ui.see("is down", "R restart", "R to restart it")
         await ui.press("R")
         await ui.answer("restart")
         await until(lambda: asked.exists() and asked.read_text() == dead)
@@ -105,13 +107,13 @@ async def test_a_rebalance_whose_target_is_wiped_half_way_is_finished_from_the_m
         await fleet.wipe(wiped)
         await step(ui, "cleanup")
         await ui.see("Set aside: nothing of it was deleted", "Merge the two copies")
-        await ui.press("d")
-        await ui.see("nodes only on source")
+        await ui.press("e")
+        await ui.see("How the copies differ", "(not there)")
         await ui.press("escape", "escape")
         await ui.see("Press enter to choose what to do")
         await idle(ui)
         await ui.press("c")
-        assert ui.console.clipboard.endswith("--merge")
+        assert "--merge-graph" in ui.console.clipboard
         await ui.press("enter")
         await ui.see(f"Choose for all {len(moving)} graphs")
         await ui.press("m")
@@ -178,6 +180,8 @@ async def test_escape_stops_a_step_and_its_writers_are_resumed(fleet, settings, 
         await ui.answer("apply")
         await ui.see("running the pause command")
         await ui.press("escape")
+        await ui.see("Stop it?")
+        await ui.press("y")
         await ui.see("The step was stopped")
     assert resumed.exists()
 
@@ -217,7 +221,7 @@ async def test_the_prompts_remember_and_the_filter_takes_alternatives(fleet, set
     async with opened(Live(Access(settings)), start=Start("shards", f":{first}|:{last}")) as ui:
         await until(lambda: ui.console.view.table and len(ui.console.view.table.rows) == 2)
         await ui.press(":", *"graphs", "enter", ":", *"top", "enter", ":", "up", "up", "enter")
-        await ui.see("3[graphs]")
+        await until(lambda: ui.tab() == "graphs")
 
 
 async def test_a_new_critical_finding_rings_once_and_names_itself_in_the_title(fleet, settings, monkeypatch):
@@ -248,7 +252,7 @@ async def test_a_hot_tenant_leads_to_the_rate_limit_and_to_a_shard_that_relieves
         while not ui.console.view.table.rows:
             await client.count_nodes(graph)
             await asyncio.sleep(0.01)
-        await ui.press("l")
+        await ui.press("e")
         await ui.see("GATEWAY_RATE_LIMIT", "GATEWAY_RATE_BURST")
         await ui.press("escape", "N")
         await until(lambda: ui.console.prompt.display)
@@ -271,3 +275,122 @@ async def test_a_source_that_dies_can_be_declared_lost_from_the_menu(fleet, sett
         await ui.press("l")
         await ui.answer("cutover")
         await ui.see("Press enter for cleanup")
+
+
+TRUE = dict.fromkeys(("pause", "switch", "resume"), "true")
+
+
+@pytest.mark.parametrize("mover", ["the console", "a shell"])
+async def test_it_follows_the_list_after_a_move(fleet, settings, mover):
+    spare = (await fleet.add_shard()).endpoint
+    async with opened(Live(Access(replace(settings, commands=TRUE)))) as ui:
+        await ui.see("3 up")
+        if mover == "a shell":
+            rig = Rig(fleet.credentials, fleet.endpoints)
+            await rig.make_plan(add=(spare,))
+            await rig.steps()
+        else:
+            await ui.press("6", "n")
+            await ui.answer(f"+{spare}")
+            await ui.see("▶ copy")
+            await idle(ui)
+            await ui.press("a")
+            await ui.answer("apply")
+            await ui.see("This plan is finished")
+            await idle(ui)
+            await ui.press("escape")
+        await ui.see("4 up")
+        await ui.press("6", "n")  # and a second move goes from the list in force
+        await ui.answer(f"-{spare}")
+        await ui.see("▶ copy")
+
+
+async def test_a_conflict_shows_both_values_and_says_which_will_be_lost(fleet, settings):
+    leaving = fleet.endpoints[0]
+    graph = next(name for name in nodes(fleet.shards[leaving]) if name.startswith("tenant"))
+    target = Placement(fleet.endpoints[1:]).owner(graph)
+    async with opened(Live(Access(replace(settings, commands=TRUE)))) as ui:
+        await plan_to_remove(ui, leaving)
+        await step(ui, "copy")
+        await step(ui, "cutover")
+        await ui.see("Press enter for cleanup")
+        for shard, plan in ((leaving, "silver"), (target, "gold")):
+            async with fleet.client(shard) as client:
+                await client.add_node(graph, "memory-0", props(plan=plan, same=1))
+        await step(ui, "cleanup")
+        await ui.see("Merge the two copies")
+        await ui.press("m")
+        await ui.see("old copies of 1 graph will")
+        await ui.answer("cleanup")
+        await ui.see("Keep the values of the target")
+        assert any(
+            "memory-0.plan" in line and "'silver'" in line and "'gold'" in line for line in ui.text().splitlines()
+        )
+        assert "--" not in ui.text() and "same" not in ui.text()
+        await ui.press("t")
+        await ui.see("will be lost", "'silver'")
+        await ui.answer("cleanup")
+        await ui.see("This plan is finished")
+    assert fleet.shards[target].store.graphs[graph].content.nodes["memory-0"] == props(plan="gold", same=1)
+
+
+async def test_with_no_backups_it_offers_a_folder_and_then_recovers_a_dead_host(fleet, settings, tmp_path):
+    config.save(add=("prod", {"endpoints": list(fleet.endpoints)}))
+    dead, spare = fleet.endpoints[0], await fleet.add_shard()
+    had = nodes(fleet.shards[dead])
+    async with opened(Live(Access(replace(settings, commands=TRUE, context="prod")))) as ui:
+        await ui.see("nothing is backed up", "the fleet is healthy")
+        await ui.press("down", "enter")
+        await ui.answer(str(tmp_path / "backups"))
+        await ui.see("Back up the fleet?")
+        await ui.press("y")
+        await ui.see("● complete")
+        await idle(ui)
+        await ui.press(*"backup", "escape", "1")
+        assert len(manifests.paths(tmp_path / "backups")) == 1
+        await fleet.shards[dead].kill()
+        await ui.see("E to recover")
+        await ui.press("E")
+        await ui.see("at a new address")
+        await ui.press("n")
+        await ui.answer(spare.endpoint)
+        await ui.see("New list", "Tenants")
+        await ui.answer("recover")
+        await ui.see("Recovered", "3 up")
+    assert config.load().contexts["prod"]["backup_dir"] == tmp_path / "backups"
+    after = Placement([*fleet.endpoints[1:], spare.endpoint])
+    assert all(nodes(fleet.shards[after.owner(graph)])[graph] >= rows for graph, rows in had.items())
+
+
+async def test_a_tenant_is_put_back_from_its_history(fleet, settings, tmp_path):
+    settings, tenant = replace(settings, backup_dir=tmp_path / "backups"), fleet.tenants[0]
+    async with Access(settings) as access:
+        await create.back_up(access, create.BackupRequest(settings.backup_dir))
+    shard = fleet.shards[Placement(fleet.endpoints).owner(tenant.graph)]
+    before = nodes(shard)[tenant.graph]
+    async with fleet.client(shard.endpoint) as client:
+        await client.add_node(tenant.graph, "junk", props())
+    async with opened(Live(Access(settings))) as ui:
+        await ui.see("25 graphs")
+        await ui.press("9", "t")
+        await ui.answer(tenant_of(tenant.graph))
+        await ui.see("History of", "saved")
+        await idle(ui)
+        await ui.press("enter")
+        await ui.see("What a restore would change", "It lacks 0 saved rows")
+        await ui.press("r")
+        await ui.see("REPLACED")
+        await ui.answer("restore")
+        await ui.see("1 replaced")
+    assert nodes(shard)[tenant.graph] == before
+
+
+async def test_a_rotated_secret_is_read_again(fleet, settings, tmp_path):
+    (file := tmp_path / "secret").write_text(fleet.credentials.secret)
+    async with opened(Live(Access(replace(settings, secrets={"secret": Secret("secret", file=file)})))) as ui:
+        await ui.see("3 up")
+        for shard in fleet.shards.values():
+            shard.secret = "rotated"
+        await ui.see("CRITICAL")
+        file.write_text("rotated\n")
+        await ui.see("3 up", "OK")

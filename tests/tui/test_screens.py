@@ -117,7 +117,8 @@ SCREENS = {
     "charts": (Still, ["4"]),
     "events": (Still, ["5"]),
     "top": (Still, ["j", "enter"]),
-    "tenants": (Still, ["a"]),
+    "tenants": (Still, ["t"]),
+    "dialog": (Still, ["e"]),
 }
 
 
@@ -215,4 +216,28 @@ async def test_long_tenant_names_take_no_line_from_the_evidence(length):
     async with opened(link) as ui:
         await ui.pilot.pause()
         (line,) = (line for line in ui.screen().splitlines() if line.startswith("Tenants"))
-        assert tenants[0] in line and line.endswith("more; press a for all")
+        assert tenants[0] in line and line.endswith("more; press t for all")
+
+
+async def test_a_key_means_the_same_in_every_view_and_help_explains_it():
+    actions = {}
+    async with opened(Still()) as ui:
+        for name in (*help.VIEWS, "shard"):
+            view = await ui.console.go(name)
+            for binding in view.BINDINGS:
+                if len(binding.key) == 1:
+                    actions.setdefault(binding.key, set()).add(binding.action)
+        everywhere = {key for binding in ui.console.BINDINGS for key in binding.key.split(",")}
+    assert {key: names for key, names in actions.items() if len(names) > 1} == {}
+    assert actions.keys() <= glossary.KEY_MEANINGS.keys() and actions.keys() & everywhere == {"t"}
+
+
+async def test_a_dialog_dims_the_screen_and_a_notice_leaves_the_keys():
+    async with opened(Still()) as ui:
+        ui.console.flash("A notice.")
+        await ui.see("A notice.", "q quit")
+        await ui.press("e")
+        await ui.see("esc close")
+        assert "q quit" not in ui.screen() and all(
+            each.style.dim for each in ui.console._top.render_line(0) if each.text.strip()
+        )

@@ -52,7 +52,7 @@ async def test_with_every_backend_hung_keys_and_quit_still_answer(fleet):
                 ("c", "clipboard"),
                 (":repair\r", "wrong shard"),
                 ("7", "Measuring"),
-                ("l", "Postgres"),
+                ("m", "Postgres"),
             ):
                 terminal.type(keys)
                 terminal.expect(words)
@@ -77,7 +77,7 @@ def test_sixteen_colours_or_none(no_color):
 
 def test_a_plain_locale_gets_ascii_and_a_dumb_terminal_gets_status():
     with Terminal(*FLEETCTL, "demo", env={"LC_ALL": "C"}) as terminal:
-        for keys, words in (("", "3 up"), ("K", "X down"), ("4", "Breakers"), ("?", "esc closes")):
+        for keys, words in (("", "3 up"), ("K", "X down"), ("4", "Breakers"), ("?", "Help")):
             terminal.type(keys)
             terminal.expect(words)
     assert terminal.output.isascii()
@@ -98,7 +98,7 @@ def test_ctrl_l_repaints_and_ctrl_z_suspends():
         terminal.type("q")
 
 
-@pytest.mark.parametrize(("keys", "shown"), [("7m", "residents"), (":audit\r", "[audit]")])
+@pytest.mark.parametrize(("keys", "shown"), [("7m", "residents"), (":audit\r", "Audit")])
 def test_escape_and_the_next_key_arrive_together_and_stay_two_keys(keys, shown):
     with Terminal(*FLEETCTL) as terminal:
         terminal.expect("No fleet is configured")

@@ -11,6 +11,7 @@ from itertools import chain
 from console.rules.consent import Consent
 from console.rules.fitness import COST_OF_A_KILL, KILL_AND_RESTART
 from console.support import text
+from console.support.reason import AdvisedError, ReasonCode, Remedy, RemedyKind
 from probes import errors
 from probes.engine import snapshot
 from probes.engine.client import unwrap
@@ -35,7 +36,7 @@ class Evicted(errors.FleetError):
         )
 
 
-class MaybeOffloaded(errors.FleetError):
+class MaybeOffloaded(AdvisedError):
     """Only the engine's metrics, or its operator, can tell an emptied graph from an offloaded one."""
 
     def __init__(self, shard: str, graphs: Sequence[str], consent: Consent) -> None:
@@ -47,10 +48,14 @@ class MaybeOffloaded(errors.FleetError):
             f"address in the context, which proves that{f', or run {accept}' if accept else ''}. If it does, the nodes "
             f"are still on its disk. To keep them, {KILL_AND_RESTART}. Start it again without that setting. "
             f"{COST_OF_A_KILL}",
+            ReasonCode.MAY_BE_DELETED,
+            Remedy(RemedyKind.ACCEPT_DELETED),
+            note="If that engine sets EPISTEMIC_GRAPH_COLD_OFFLOAD_SECS, the nodes are still on its disk. To keep "
+            f"them, {KILL_AND_RESTART}. Start it again without that setting. {COST_OF_A_KILL}",
         )
 
 
-class PerhapsEvicted(errors.FleetError):
+class PerhapsEvicted(AdvisedError):
     """Nothing shows whether some nodes of a graph were deleted or evicted."""
 
 
@@ -82,6 +87,9 @@ class DeletedOrEvicted:
             f"If they were deleted, {f'run {accept}; or ' if accept else ''}run this again after the engine's next "
             "checkpoint, by default within five minutes. Evicted nodes would then be only in that file. "
             f"If they were evicted, {_RESTART}. {COST_OF_A_KILL}",
+            ReasonCode.MAY_BE_DELETED,
+            Remedy(RemedyKind.ACCEPT_DELETED),
+            note=f"If they were evicted, {_RESTART}. {COST_OF_A_KILL}",
         )
 
 

@@ -62,7 +62,7 @@ class LiveCopies:
             consent = replace(consent, merge=False, prefer={})
         archive = self._session.archive
         adviser = Adviser(self._path, step, self._consent, archive, typed=outcome.step, backwards=backwards)
-        own = Outcome(step, set_aside=outcome.set_aside, notes=outcome.notes)
+        own = outcome.within(step)
         clients = Clients.NEW if step is Step.CLEANUP else Clients.OLD  # as the relay routes them
         await Executor(self._session, self._book, clients, consent, adviser, own).run_and_note(moves)
         if step in (Step.ABORT, Step.CLEANUP):

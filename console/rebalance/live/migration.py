@@ -22,10 +22,12 @@ from console.rebalance.live.replicator import CopyAgain, Replicator
 from console.rebalance.relay.control import ControlClient, RelayGone
 from console.rebalance.relay.fence import NoHold
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
+from console.rules.situation import Step
 from console.store.routes import Routes
 from console.support import files
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress
+from console.support.reason import Reason, ReasonCode, Remedy, RemedyKind
 from probes import tasks
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
@@ -81,6 +83,9 @@ class Migration:
             if not attempt.ok:
                 await asyncio.sleep(self._pace.rest_s * fruitless)
         outcome.set_aside |= attempt.set_aside | self._slipped
+        merge = Remedy(RemedyKind.MERGE, Step.CLEANUP if self._goal is End.TARGET else Step.ABORT)
+        slipped = Reason(ReasonCode.NEEDS_MERGE, "a client wrote to it without going through the relay", (merge,))
+        outcome.reasons |= attempt.reasons | dict.fromkeys(self._slipped, slipped)
         outcome.notes[:] = dict.fromkeys(outcome.notes)
         if outcome.ok and not arrived:
             raise FleetError("writes under way kept the relay from changing its route for new graphs", _STILL_SERVED)

@@ -5,7 +5,7 @@ from console.rebalance import dialling
 from console.rebalance.clients import gateway_side
 from console.rebalance.live.copies import LiveCopies
 from console.rebalance.live.migration import Migration, MigrationParts, Pace
-from console.rebalance.mover import Mover
+from console.rebalance.mover import Mover, wrong_step
 from console.rebalance.relay import control, start
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.rules.situation import LIVE, Step
@@ -15,6 +15,7 @@ from console.store.stage import Clients, PlanPhase
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome
+from console.support.reason import Remedy, RemedyKind
 from probes.errors import FleetError
 
 
@@ -32,7 +33,7 @@ class LiveMover(Mover):
             await self.advance(phase=PlanPhase.MOVING)
             outcome.changed = await self._bring(End.TARGET, relayed, pace, outcome)
             if outcome.ok:  # what an earlier abort had begun to copy back
-                await self._copies().drop(self._going_back(), Outcome(LIVE, 0, 0, outcome.set_aside, outcome.notes))
+                await self._copies().drop(self._going_back(), outcome.within(LIVE))
             if outcome.ok:
                 await self.advance(phase=PlanPhase.CUT_OVER, cut_over=True)
         return outcome
@@ -93,9 +94,8 @@ class LiveMover(Mover):
             await relay.publish()
             _, strangers, stalled = await relay.observations()
         for move, record in list(self.journal.records.items()):
-            self.journal.note(
-                move, record.as_set_aside(outcome.set_aside.get(move.graph), wants_merge=record.wants_merge)
-            )
+            why = outcome.set_aside.get(move.graph), outcome.reasons.get(move.graph)
+            self.journal.note(move, record.as_set_aside(*why, wants_merge=record.wants_merge))
         await self.journal.advance()
         if migration.holds_s:
             holds = sorted(migration.holds_s)
@@ -145,16 +145,16 @@ class LiveMover(Mover):
         if self._consent.clients or not self.journal.stage.phase.is_past_cutover:
             return
         settings, side = self.access.settings, Clients.OLD if relayed.is_removal else Clients.NEW
-        again = self._command(Step.ABORT, "--clients", side)
-        advice = f"Once every client goes through the relay again, run {again}."
+        again = Remedy(RemedyKind.RUN, Step.ABORT, side)
+        advice = f"Once every client goes through the relay again, run {self._command_for(again)}."
         gateway_vouches = await gateway_side(self.access, self.plan, required=False) is side
         if relayed.is_removal and set(settings.endpoints) == set(self.plan.new) and not gateway_vouches:
             origin = settings.origins.get("endpoints", "the settings")
-            raise FleetError(
-                f"refused: the list in {origin} is the new one, so clients may have left the relay", advice
+            raise wrong_step(
+                f"refused: the list in {origin} is the new one, so clients may have left the relay", advice, again
             )
         if relayed.name in self.plan.dial and await dialling.engine_answers(self.access, relayed.name):
-            raise FleetError(f"refused: {relayed.name} leads to an engine, and no longer to the relay", advice)
+            raise wrong_step(f"refused: {relayed.name} leads to an engine, and no longer to the relay", advice, again)
 
     async def _require_clients_at_the_relay(self, relayed: RelayedGraphs) -> None:
         wanted, shards = (Clients.OLD, self.plan.old) if relayed.is_removal else (Clients.NEW, self.plan.new)

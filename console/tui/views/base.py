@@ -4,10 +4,12 @@ import time
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from textual.binding import Binding
 from textual.containers import Vertical
 from textual.widget import Widget
 
 from console.support.command import Message
+from console.tui.glossary import KEY_MEANINGS
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, gauge
 from console.tui.table import Table
@@ -21,6 +23,7 @@ Keys = Sequence[tuple[str, str]]
 
 class View(Vertical):
     WATCHES = False  # whether it shows the fleet, so that demo and replay keys are worth a hint
+    ENTER = "Open the selected row."  # what that key does here, for help
 
     def __init__(self, host: Host) -> None:
         super().__init__()
@@ -43,6 +46,15 @@ class View(Vertical):
 
     def keys(self) -> Keys:
         return ()
+
+    def explained_keys(self) -> Keys:
+        """Return every key of this view's own, for help."""
+        keys = [binding.key.split(",")[0] for binding in self.BINDINGS if isinstance(binding, Binding)]
+        return [
+            (key, self.ENTER if key == "enter" else KEY_MEANINGS[key])
+            for key in keys
+            if key in ("enter", *KEY_MEANINGS)
+        ]
 
     def enter(self) -> None:
         """On coming into view, and when the console turns to another fleet."""
@@ -81,9 +93,23 @@ class View(Vertical):
         """Handle esc, and say so."""
         if not self.working():
             return False
-        self.host.jobs.stop()
-        self.host.flash("Stopping. Nothing is lost; the step can be run again.")
+        self.host.jobs.until_it_ends(self._stop_if_wanted())
         return True
+
+    @property
+    def is_changing_the_fleet(self) -> bool:
+        return self.host.jobs.is_changing
+
+    async def _stop_if_wanted(self) -> None:
+        rows = [
+            ("", "It is still running. Stopping it loses nothing, but leaves it unfinished until you run it again.")
+        ]
+        if not self.is_changing_the_fleet or await self.host.choose("Stop it?", rows, [("y", "Stop it")]):
+            self.host.flash("Stopping. Nothing is lost, and it can be run again.")
+            await self.stop()
+
+    async def stop(self) -> None:
+        self.host.jobs.stop()
 
     def warning_on_leaving(self) -> str:
         return "A job is running. Press q again to stop it safely and quit." if self.progress_line() else ""

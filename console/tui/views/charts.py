@@ -40,13 +40,15 @@ def common_span(plots: list[Plot], now: float) -> float:
     return max(charts.span(plot.points, now) for plot in plots)
 
 
-def grid(plots: list[Plot], events: Sequence[Event], now: float, seconds: float, width: int, height: int) -> list[Line]:
+def grid(
+    plots: list[Plot], events: Sequence[Event], now: float, seconds: float, width: int, height: int, most_rows: int = 12
+) -> list[Line]:
     """Two across, and as many rows as fit."""
     rows = min(math.ceil(len(plots) / 2), height // _LEAST_HEIGHT)
     half = (width - 1) // 2
     lines: list[Line] = []
     for row in range(rows):
-        size = (half - 1, height // rows)
+        size = (half - 1, min(most_rows, height // rows))
         pair = [
             charts.over_time(plot.title, plot.points, now, seconds, size, plot.show, plot.style, plot.note, events)
             for plot in plots[2 * row : 2 * row + 2]
@@ -80,7 +82,7 @@ class Charts(View, can_focus=True):
         self._page %= math.ceil(len(plots) / on_a_page)
         first = self._page * on_a_page
         events = list(self.host.link.watch.events)
-        return grid(plots[first : first + on_a_page], events, self.state.at, seconds, width, room) + breakers
+        return grid(plots[first : first + on_a_page], events, self.state.at, seconds, width, room, room) + breakers
 
     def _draw_breakers(self, seconds: float, width: int, most: int) -> list[Line]:
         past = self.host.link.watch.history

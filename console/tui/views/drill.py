@@ -21,7 +21,7 @@ _CIRCUITS = "1000"  # long enough to watch
 
 
 class Drills(View):
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "run"), Binding("d", "details")]
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "run"), Binding("e", "explain")]
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
@@ -76,7 +76,7 @@ class Drills(View):
         title = rule(f"Report: {self.result['scenario']}", width, hint)
         return [title, *self._report(width), *labelled(_notes(self.result), width)]
 
-    def action_details(self) -> None:
+    def action_explain(self) -> None:
         if self.result:
             rows = [(name, " | ".join(cells)) for name, *cells in report.table(self.result)]
             self.host.tell(f"Report: {self.result['scenario']}", rows + _notes(self.result))

@@ -8,6 +8,7 @@ from textual.binding import Binding, BindingType
 
 from console.support import text
 from console.support.command import Command, Message
+from console.tui import table
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, badge
 from console.tui.table import Column, Table, endpoint, figure, word
@@ -24,7 +25,7 @@ def _rows(state: FleetState, shard: str | None) -> list[Graph]:
 
 
 class Graphs(View):
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("w", "save"), Binding("z", "sizes")]
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("w", "write"), Binding("z", "sizes")]
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
@@ -34,7 +35,7 @@ class Graphs(View):
         self._link = host.link
         self._silent: set[str] = set()
         columns: list[Column[Graph]] = [
-            word("graph", 22, lambda graph: graph.name, grow=3, name=True),
+            table.graph(lambda graph: graph.name, lambda: self.state.default_graph, grow=3),
             word("tenant", 12, lambda graph: tenant_of(graph.name, self.state.default_graph), grow=1, needs=100),
             word("type", 7, lambda graph: graph.type, needs=110),
             figure("nodes", 6, lambda graph: graph.nodes),
@@ -172,7 +173,7 @@ class Graphs(View):
             ]
             self.host.tell("Graph", [*facts, ("Run", Command("where", graph.name))])
 
-    def action_save(self) -> None:
+    def action_write(self) -> None:
         from console.backup import save as saving
 
         async def save(graph: Graph) -> None:

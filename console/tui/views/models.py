@@ -42,18 +42,19 @@ def _after(present: T, choices: list[T]) -> T:
 
 
 class ModelsView(View):
+    ENTER = "Type a value for the selected input. The answer follows as you type."
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "edit"),
         Binding("left", "nudge(-1)"),
         Binding("right", "nudge(1)"),
-        Binding("m", "model"),
-        Binding("b", "compare"),
+        Binding("m", "models"),
+        Binding("M", "pin"),
         Binding("u", "until"),
-        Binding("C", "calibration"),
-        Binding("v", "chart"),
-        Binding("e", "details"),
+        Binding("I", "calibration"),
+        Binding("V", "chart"),
+        Binding("e", "explain"),
         Binding("o", "open"),
-        Binding("x", "export"),
+        Binding("w", "write"),
         Binding("D", "drill"),
     ]
 
@@ -95,15 +96,15 @@ class ModelsView(View):
         return (
             ("enter", "edit"),
             ("←→", "nudge"),
-            ("v", "charts"),
+            ("V", "charts"),
             ("e", "explain"),
             ("m", "model"),
-            ("b", "uncompare" if self.pinned else "compare"),
+            ("M", "unmark" if self.pinned else "mark to compare"),
             ("u", "lasts until?"),
-            ("x", "export"),
+            ("w", "export"),
             ("D", "drill"),
             ("tab", "formulas"),
-            ("C", "calibration"),
+            ("I", "calibration"),
             ("o", "open scenario"),
             ("c", "copy command"),
         )
@@ -232,12 +233,12 @@ class ModelsView(View):
         initial = before.inputs.get(field.name, field.default or "")
         self.host.prompt.ask(f"{field.name} = ", initial, on_change=typed, replace=True).add_done_callback(done)
 
-    def action_model(self) -> None:
+    def action_models(self) -> None:
         self.pinned = None
         self._inputs.cursor = 0
         self.recompute(replace(self.scenario, model=_after(self.scenario.model, list(MODELS)), inputs={}))
 
-    def action_compare(self) -> None:
+    def action_pin(self) -> None:
         self.pinned = None if self.pinned else replace(self.answer, scenario=replace(self.scenario, name="A"))
         self.host.flash("This is now A. Edit any input to make B." if self.pinned else "Showing one scenario.")
         if self.pinned and not self.pinned.recommended:
@@ -281,7 +282,7 @@ class ModelsView(View):
             self.pinned = None
         self.recompute(asked)
 
-    def action_details(self) -> None:
+    def action_explain(self) -> None:
         rows = [("Advice", words.headline(self.answer)), *words.conclusions(self.answer), *words.working(self.answer)]
         self.host.tell("This sizing", [*rows, ("Run", self.copied() or "")])
 
@@ -292,7 +293,7 @@ class ModelsView(View):
 
         self.host.jobs.spawn(choose())
 
-    def action_export(self) -> None:
+    def action_write(self) -> None:
         self.host.jobs.spawn(self._export())
 
     async def _export(self) -> None:

@@ -15,6 +15,7 @@ from console.graph.move import End, Move
 from console.rebalance import detached, discovery, planner, status, ways_on
 from console.rebalance import plan as plans
 from console.rebalance.clients import require_this_fleet
+from console.rebalance.order import RESUME, StepOrder
 from console.rebalance.plan import Plan
 from console.rebalance.suggest import Measure
 from console.rules.situation import Step
@@ -29,7 +30,7 @@ from console.support.shell import STILL_PAUSED
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
 from console.tui.link import Link
-from console.tui.table import Column, Table, endpoint, figure, word
+from console.tui.table import Column, Table, endpoint, figure, graph
 from console.tui.views import move_panels
 from console.tui.views.base import Keys, View
 from console.tui.views.move_names import choose_a_name
@@ -45,16 +46,17 @@ _REST_FACTOR = 20  # on a large fleet, how much longer we rest than the shards t
 
 
 class MoveView(View):
+    ENTER = "Make a plan, run its next step, or choose what to do about a graph that is set aside. It asks first."
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "next"),
         Binding("n", "new"),
         Binding("N", "suggest"),
         Binding("o", "open"),
         Binding("a", "step('apply')"),
-        Binding("v", "live"),
-        Binding("u", "step('cutover')"),
+        Binding("Z", "live"),
+        Binding("C", "step('cutover')"),
         Binding("x", "step('abort')"),
-        Binding("d", "details"),
+        Binding("e", "explain"),
     ]
 
     def __init__(self, host: Host) -> None:
@@ -64,11 +66,12 @@ class MoveView(View):
         self.standing: status.Status | None = None
         self._planned_by: Command | None = None
         self._notes: list[str] = []  # on where its standing may fall short
+        self._has_vanished = False  # every shard answers, and none has a record of the plan
         self._rows: tuple[Move, ...] = ()
         self._following: asyncio.Task[None] | None = None
         self._reading = asyncio.Lock()
         self._columns: list[Column[Move]] = [
-            word("graph", 20, lambda move: move.graph, grow=2, name=True),
+            graph(lambda move: move.graph, lambda: self.state.default_graph, width=16),
             figure("size", 7, lambda move: move.bytes, text.size),
             endpoint("from", lambda move: move.source, self.labels),
             endpoint("to", lambda move: move.target, self.labels),
@@ -151,16 +154,16 @@ class MoveView(View):
         if self.working():
             return (("esc", "stop"),)
         if self._is_stuck:
-            return (("enter", "choose what to do"), ("c", "copy command"), ("x", "abort"), ("d", "details"))
+            return (("enter", "choose what to do"), ("c", "copy command"), ("x", "abort"), ("e", "explain"))
         if self._next is None:
-            keys = [("enter", "plan"), ("N", "name a new shard"), ("v", "with no pause"), ("o", "open a plan")]
-            return [*keys, ("d", "details")] if self.plan else keys
+            keys = [("enter", "plan"), ("N", "name a new shard"), ("Z", "with no pause"), ("o", "open a plan")]
+            return [*keys, ("e", "explain")] if self.plan else keys
         keys = [("enter", self._next)]
         if self._relay:
-            return [*keys, ("x", "abort"), ("d", "details")]
+            return [*keys, ("x", "abort"), ("e", "explain")]
         if self._next == Step.CLEANUP:
-            keys.append(("u", "cutover again"))
-        return [*keys, ("a", "apply all"), ("x", "abort"), ("d", "details"), ("n", "new plan")]
+            keys.append(("C", "cutover again"))
+        return [*keys, ("a", "apply all"), ("x", "abort"), ("e", "explain"), ("n", "new plan")]
 
     def enter(self) -> None:
         super().enter()
@@ -209,8 +212,8 @@ class MoveView(View):
             await self._open(await asyncio.to_thread(discovery.plan_file, state_dir, unfinished))
 
     def update(self) -> None:
-        graph, size, *ends_and_state = self._columns
-        live_columns = [graph, replace(size, needs=90), *ends_and_state, *self._route_columns]
+        name, size, *ends_and_state = self._columns
+        live_columns = [name, replace(size, needs=90), *ends_and_state, *self._route_columns]
         self._moves.columns = live_columns if self._relay else self._columns
         self._head.set_height(len(self._draw_head(self.size.width or 80, 0)))
         self._moves.empty = "No graph needs to move." if self.plan else "There is no plan yet."
@@ -227,11 +230,12 @@ class MoveView(View):
         if not (steps and standing):
             return None
         if standing.writers_paused:
-            return next(ways_on.for_paused_writers(standing, steps.path)).command
-        move = self._stuck_move
-        advised = ways_on.advised(standing.set_aside[move.graph]) if move else []
-        if advised or self._next:
-            return steps.as_run(advised[0] if advised else Command("rebalance", self._next, steps.path), standing)
+            return next(ways_on.for_paused_writers(standing)).order.command(steps.path)
+        if move := self._stuck_move:
+            first, *_ = ways_on.for_set_aside(standing, move, [move.graph], ())
+            return steps.as_run(first.order, standing).command(steps.path)
+        if self._next:
+            return steps.as_run(StepOrder(self._next), standing).command(steps.path)
         return ",".join(steps.plan.new)
 
     def _draw_head(self, width: int, _: int) -> list[Line]:
@@ -247,9 +251,11 @@ class MoveView(View):
             last = self._outcomes[-1]
             lines += paragraph(status.summary(last), width, "green" if last.ok else "bold red")
         is_demo = self.host.link.demo is not None
-        advice = move_panels.what_to_do(self.standing, self._notes, is_stuck=self._is_stuck, is_demo=is_demo)
+        advice = move_panels.what_to_do(
+            self.standing, has_vanished=self._has_vanished, is_stuck=self._is_stuck, is_demo=is_demo
+        )
         lines += paragraph(advice, width, "bold red" if self._is_stuck else "bold")
-        if self._next or self._is_stuck:
+        if self._next and not self._is_stuck:
             command = labelled([("Run", self.copied() or "")], width)
             room = self.size.height - len(self._draw_head(width, 0)) - len(lines) - _LEAST_TABLE_LINES
             too_long = labelled([("Run", "The command is too long to show here. Press c to copy it.")], width)
@@ -261,18 +267,18 @@ class MoveView(View):
         rows = move_panels.details(self.plan, self.standing, self._outcomes, self._notes)
         return [*rows, ("Planned by", self._planned_by)] if self._planned_by else rows
 
-    def action_details(self) -> None:
+    def action_explain(self) -> None:
         if not (self._steps and self.standing):
             return
         rows = self._details()
-        if ways := ways_on.as_ways(ways_on.advised(" ".join(self._notes))):
-            self.start(self._carry_out, self._steps, self._steps.choose("This rebalance", rows, ways))
+        if self._has_vanished:
+            self.start(self._carry_out, self._steps, self._steps.choose("This rebalance", rows, ways_on.forgetting()))
         else:
             self.host.tell("This rebalance", rows)
 
     async def _open(self, path: Path, planned_by: Command | None = None) -> None:
         plan = await asyncio.to_thread(plans.load, path)
-        require_this_fleet(self.host.link.settings, plan)
+        require_this_fleet(self.host.link.access.settings, plan)
         self._steps = PlanSteps(self.host, plan, path, self.report)
         self._planned_by = planned_by
         self.standing = None
@@ -290,6 +296,8 @@ class MoveView(View):
             if steps.last and self.standing and not self.working() and standing.phases != self.standing.phases:
                 steps.last = None  # someone else has gone further
             self.standing, self._notes = standing, notes
+            answering = {shard.endpoint for shard in self.state.shards if shard.state.answers}
+            self._has_vanished = bool(journal and journal.vanished and answering >= set(steps.plan.old))
             self._rows = (*steps.plan.moves, *_born_since(steps.plan, standing))
         self.host.redraw()
 
@@ -362,7 +370,7 @@ class MoveView(View):
 
     def action_step(self, step: str) -> None:
         if self._steps:
-            self.start(self._run, self._steps, Command("rebalance", step, self._steps.path))
+            self.start(self._run, self._steps, StepOrder(step))
 
     async def _get_unstuck(self, steps: PlanSteps) -> None:
         standing, move = self.standing, self._stuck_move
@@ -372,14 +380,14 @@ class MoveView(View):
         elif move:
             await self._carry_out(steps, steps.choose_for_set_aside(standing, move))
 
-    async def _carry_out(self, steps: PlanSteps, choice: Awaitable[Command | None]) -> None:
-        if command := await choice:
-            await self._run(steps, command)
+    async def _carry_out(self, steps: PlanSteps, choice: Awaitable[StepOrder | None]) -> None:
+        if order := await choice:
+            await self._run(steps, order)
 
-    async def _run(self, steps: PlanSteps, command: Command) -> None:
+    async def _run(self, steps: PlanSteps, order: StepOrder) -> None:
         assert self.standing
         try:
-            has_run = await steps.run(command, self.standing)
+            has_run = await steps.run(order, self.standing)
         finally:
             self.progress = None
             await self._reload()
@@ -398,7 +406,7 @@ class MoveView(View):
         self.host.link.poll_now()
         cleanup_has_notes = any(outcome.notes for outcome in run.outcomes if outcome.step == Step.CLEANUP)
         if standing.writers_paused and run.ok and run.step == Step.ABORT:
-            await self._run(steps, steps.resume_command())
+            await self._run(steps, StepOrder(RESUME))
         elif standing.writers_paused:
             await self._get_unstuck(steps)
         elif run.error:
@@ -408,12 +416,15 @@ class MoveView(View):
         elif cleanup_has_notes or not run.ok or any(outcome.lost for outcome in run.outcomes):
             self.host.tell("This rebalance", self._details())
 
-    def back(self) -> bool:
-        if not (self._steps and self._steps.is_detached):
-            return super().back()
-        self.host.jobs.spawn(asyncio.to_thread(detached.stop, self._steps.folder))
-        self.host.flash("Stopping. Nothing is lost; the step can be run again.")
-        return True
+    @property
+    def is_changing_the_fleet(self) -> bool:
+        return super().is_changing_the_fleet or bool(self._steps and self._steps.is_detached)
+
+    async def stop(self) -> None:
+        if self._steps and self._steps.is_detached:
+            await asyncio.to_thread(detached.stop, self._steps.folder)
+        else:
+            await super().stop()
 
     def warning_on_leaving(self) -> str:
         if self._steps and self._steps.is_detached:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from console.rebalance import set_aside, status, ways_on
+from console.rebalance import set_aside, status
 from console.rebalance.plan import Plan, Share
 from console.rules.situation import Step
 from console.store import relay_status
@@ -74,7 +74,7 @@ def _steps(names: Sequence[str], next_step: str | None) -> Line:
 
 def _warnings(plan: Plan) -> Line:
     count = len(status.warnings(plan)) + len(plan.refused) + len(plan.left_behind)
-    return [(f"▲ {text.plural(count, 'warning')}: press d", "bold yellow")] if count else []
+    return [(f"▲ {text.plural(count, 'warning')}: press e", "bold yellow")] if count else []
 
 
 def _balance(shares: Sequence[Share], short: Mapping[str, str], width: int) -> list[Line]:
@@ -95,7 +95,7 @@ def _balance(shares: Sequence[Share], short: Mapping[str, str], width: int) -> l
     ]
 
 
-def what_to_do(standing: status.Status, notes: Sequence[str], *, is_stuck: bool, is_demo: bool) -> str:
+def what_to_do(standing: status.Status, *, has_vanished: bool, is_stuck: bool, is_demo: bool) -> str:
     if standing.running:
         return f"Another fleetctl is running a step of this plan ({standing.phase}). This view follows it."
     if standing.writers_paused:
@@ -103,13 +103,13 @@ def what_to_do(standing: status.Status, notes: Sequence[str], *, is_stuck: bool,
     if is_stuck:
         graphs = text.plural(len(standing.set_aside), "graph is", "graphs are")
         return f"{graphs} set aside, with nothing deleted. Press enter to choose what to do."
-    if ways_on.advised(" ".join(notes)):
-        return "Another account may have ended this plan. Press d to see more."
+    if has_vanished:
+        return "Another account may have ended this plan. Press e to see more."
     if standing.next is None or (standing.relay and not is_demo):
         return standing.next_step
     switches_by_hand = not (is_demo or standing.switch)
     if standing.next == Step.CLEANUP and switches_by_hand:
-        return "Switch every client to the new list (d shows it) and resume them. Then press enter."
+        return "Switch every client to the new list (e shows it) and resume them. Then press enter."
     return f"Press enter for {standing.next}."
 
 
@@ -117,7 +117,10 @@ def details(
     plan: Plan, standing: status.Status, outcomes: Sequence[Outcome], notes: Sequence[str]
 ) -> list[tuple[str, Message]]:
     rows: list[tuple[str, Message]] = []
-    rows += [("Set aside", line) for line in set_aside.grouped({**plan.refused, **standing.set_aside})]
+    causes = {
+        graph: why.cause if why.remedies else standing.set_aside[graph] for graph, why in standing.reasons.items()
+    }
+    rows += [("Set aside", line) for line in set_aside.grouped({**plan.refused, **causes})]
     rows += [("Lost", line) for outcome in outcomes for line in set_aside.grouped(outcome.lost)]
     rows += [("Note", note) for outcome in outcomes for note in outcome.notes]
     rows += [("Note", note) for note in notes]

@@ -1,23 +1,29 @@
 """Running a plan's steps from the console: the question, the process, and the menus for when one is stuck."""
 
 import asyncio
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from console.backup import compare
+from console.graph.diff import Row
 from console.graph.move import Move
-from console.rebalance import detached, dialling, set_aside, status, ways_on, writers
+from console.rebalance import detached, dialling, status, ways_on, writers
 from console.rebalance.detached import StepRun
-from console.rebalance.order import RESUME, StepJob, StepOrder
+from console.rebalance.order import StepJob, StepOrder
 from console.rebalance.plan import Plan
 from console.rebalance.status import Status
 from console.rules.situation import LIVE, Step
 from console.store import open_plans
 from console.support import text
-from console.support.command import Command, Message
+from console.support.command import Message
 from console.support.outcome import Report
+from console.support.reason import Reason, ReasonCode, RemedyKind
 from console.tui.host import Host
-from probes.errors import FleetError, describe
+from console.tui.views import conflicts
+from probes.errors import FleetError
+
+_KEEPING = (RemedyKind.KEEP_SOURCE, RemedyKind.KEEP_TARGET)
 
 
 @dataclass
@@ -27,8 +33,9 @@ class PlanSteps:
     path: Path
     report: Report
     last: StepRun | None = None
-    _last_command: Command | None = None
+    _last_order: StepOrder | None = None
     is_detached: bool = False  # a step's process is being followed
+    _losses: list[str] = field(default_factory=list)  # what the choice that was just made gives up
     _typed_commands: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -43,22 +50,20 @@ class PlanSteps:
     def knows_the_writers(self) -> bool:
         return bool(self.host.link.demo) or self._commands.keys() >= set(writers.NAMES)
 
-    def as_run(self, command: Command, standing: Status) -> Command:
+    def as_run(self, order: StepOrder, standing: Status) -> StepOrder:
         """A cutover that comes before the switch pauses and resumes the writers too, if we know how."""
         is_before_the_switch = not (standing.relay or standing.phase.is_past_cutover)
-        return ways_on.through_the_writers(command) if self.knows_the_writers and is_before_the_switch else command
+        return order.through_the_writers() if self.knows_the_writers and is_before_the_switch else order
 
-    async def run(self, command: Command, standing: Status) -> bool:
-        """False if the operator thought better of it."""
-        command = self.as_run(command, standing)
-        order = StepOrder.of(command)
-        assert order, command
+    async def run(self, order: StepOrder, standing: Status) -> bool:
+        """Return False if the operator thought better of it."""
+        order, losses, self._losses = self.as_run(order, standing), self._losses, []
         self.host.link.settings.require_writable()
         asked = await self._ask_for_commands(order)
-        if asked is None or not await self._confirm(order, command, asked, standing):
+        if asked is None or not await self._confirm(order, asked, standing, losses):
             return False
         self._typed_commands |= asked
-        self._last_command = command
+        self._last_order = order
         job = StepJob(self.plan, self.path, order, self._commands)
         if self.host.link.demo:
             await self._run_in_the_demo(job, has_a_relay=standing.relay is not None)
@@ -78,16 +83,27 @@ class PlanSteps:
                 asked[name] = typed
         return asked
 
-    async def _confirm(self, order: StepOrder, command: Command, asked: dict[str, str], standing: Status) -> bool:
+    async def _confirm(self, order: StepOrder, asked: dict[str, str], standing: Status, losses: list[str]) -> bool:
         is_live = bool(standing.relay and standing.relay.running)
-        question = status.question(self.plan, order.step, order.consent, live=is_live, clean_up=order.clean_up)
+        question = status.question(
+            self.plan,
+            order.step,
+            order.consent,
+            live=is_live,
+            clean_up=order.clean_up,
+            count=standing.remaining(order.step),
+        )
         if order.forget:
             question = status.FORGET_QUESTION
         elif order.resumed_by_hand:
             question = "Record that you have resumed the writers?"
-        with_commands = command.plus(*(word for name, typed in asked.items() for word in (f"--{name}", typed)))
+        with_commands = order.command(self.path).plus(
+            *(word for name, typed in asked.items() for word in (f"--{name}", typed))
+        )
         word = order.step if order.clean_up else Step.CUTOVER
-        return await self.host.confirm(question, word, with_commands, status.consequences(self.plan, order.step))
+        return await self.host.confirm(
+            question, word, with_commands, [*losses, *status.consequences(self.plan, order.step)]
+        )
 
     async def _run_detached(self, job: StepJob) -> None:
         await asyncio.to_thread(detached.start, self.host.link.access, job, self.folder)
@@ -114,57 +130,65 @@ class PlanSteps:
             await demo.relay.leave(access, self.plan, moved=step == Step.CLEANUP)
             demo.relay = None
 
-    # Menus. Each returns the command that was chosen.
+    # Menus. Each returns the step that was chosen.
 
-    async def choose(self, title: str, rows: list[tuple[str, Message]], ways: list[ways_on.Way]) -> Command | None:
+    async def choose(self, title: str, rows: list[tuple[str, Message]], ways: list[ways_on.Way]) -> StepOrder | None:
         key = await self.host.choose(title, rows, [(way.key, way.label) for way in ways])
-        return next((way.command for way in ways if way.key == key), None)
+        return next((way.order for way in ways if way.key == key), None)
 
-    async def choose_after_an_error(self, run: StepRun) -> Command | None:
-        ways = ways_on.after_an_error(self._last_command, run)
-        return await self.choose("That did not work", [("", run.error)], ways)
+    async def choose_after_an_error(self, run: StepRun) -> StepOrder | None:
+        ways = ways_on.after_an_error(self._last_order, run.reason) if run.reason else []
+        words = _in_words(run.reason) if run.reason and ways else run.error
+        return await self.choose("That did not work", [("", words)], ways)
 
-    async def choose_for_paused_writers(self, standing: Status) -> Command | None:
+    async def choose_for_paused_writers(self, standing: Status) -> StepOrder | None:
         rows: list[tuple[str, Message]] = [("", "Clients cannot write until the writers are resumed. No data is lost.")]
+        reason, ways = self.last.reason if self.last else None, list(ways_on.for_paused_writers(standing))
         if self.last and self.last.error:
-            rows.append(("Cause", self.last.error))
+            rows.append(("Cause", reason.cause if reason else self.last.error))
         rows += [("Old list", ",".join(self.plan.old)), ("New list", ",".join(self.plan.new))]
-        ways = list(ways_on.for_paused_writers(standing, self.path))
-        if self._last_command and self.last and self.last.shards_down:
-            ways.append(ways_on.without_shards(self._last_command, self.last.shards_down))
+        if reason and reason.code is ReasonCode.SHARDS_DOWN:
+            ways += [way for way in ways_on.after_an_error(self._last_order, reason) if way.remedy]
         return await self.choose("The writers are paused", rows, ways)
 
-    async def choose_for_set_aside(self, standing: Status, move: Move) -> Command | None:
-        alike = set_aside.like(move.graph, standing.set_aside)
-        answering = {shard.endpoint for shard in self.host.state.shards if shard.state.answers}
-        down = set(self.plan.shards) - answering
-        graphs = [move.graph]
+    async def choose_for_set_aside(self, standing: Status, move: Move) -> StepOrder | None:
+        reason, alike, graphs = standing.reasons[move.graph], ways_on.graphs_like(move.graph, standing), [move.graph]
+        down = set(self.plan.shards) - {shard.endpoint for shard in self.host.state.shards if shard.state.answers}
+        is_a_conflict = reason.code is ReasonCode.CONFLICTS
+        values = await self._values(move, standing.disputed.get(move.graph, ())) if is_a_conflict else None
         while True:
-            ways = ways_on.for_set_aside(standing, self.path, move, graphs, down)
-            choices = [("d", f"See how the two copies of {move.graph} differ"), *((way.key, way.label) for way in ways)]
+            ways = ways_on.for_set_aside(standing, move, graphs, down)
+            choices = [(way.key, way.label) for way in ways]
+            choices += [] if is_a_conflict else [("e", "See how the two copies differ")]
             if len(alike) > 1:
                 others = f"all {len(alike):,} graphs with this cause" if len(graphs) == 1 else "this graph alone"
                 choices.append(("a", f"Choose for {others}"))
-            rows: list[tuple[str, Message]] = [
-                ("For", text.some(graphs, 2)),
-                ("Move", f"from the source {move.source} to the target {move.target}"),
-                ("Why", standing.set_aside[move.graph]),
-            ]
-            key = await self.host.choose("Set aside: nothing of it was deleted", rows, choices)
+            why = "Both copies changed these rows. All else is merged." if values else _in_words(reason)
+            rows: list[tuple[str, Message]] = [("For", text.some(graphs, 2)), ("Why", why)]
+            table = conflicts.table(values, f"source {move.source}", f"target {move.target}") if values else None
+            key = await self.host.choose("Set aside: nothing of it was deleted", rows, choices, table)
             if key == "a":
                 graphs = alike if len(graphs) == 1 else [move.graph]
-            elif key == "d":
-                await self.host.choose(f"The copies of {move.graph}", await self._differences(move), ())
+            elif key == "e":
+                found = conflicts.table(await self._values(move), f"source {move.source}", f"target {move.target}")
+                await self.host.choose("How the copies differ", [("Graph", move.graph)], (), found)
             else:
-                return next((way.command for way in ways if way.key == key), None)
+                way = next((way for way in ways if way.key == key), None)
+                if way and way.remedy and way.remedy.kind in _KEEPING and values:
+                    keeps_the_source = way.remedy.kind is RemedyKind.KEEP_SOURCE
+                    loser = move.target if keeps_the_source else move.source
+                    self._losses = conflicts.losses(values, loser, keeps_a=keeps_the_source, others=len(graphs) - 1)
+                return way.order if way else None
 
-    async def _differences(self, move: Move) -> list[tuple[str, Message]]:
+    async def _values(self, move: Move, rows: Collection[Row] = ()) -> list[compare.RowValues]:
+        engines = await dialling.engines_of(self.host.link.access, self.plan.dial)
         try:
-            engines = await dialling.engines_of(self.host.link.access, self.plan.dial)
-            found = await compare.copies(engines, move.graph, move.source, move.target)
+            return await compare.values_side_by_side(engines, move.graph, move.source, move.target, rows)
         except FleetError as error:
-            return [("", describe(error))]
-        return [*compare.difference_lines(found, "on source", "on target")] or [("", "They hold the same rows.")]
+            self.host.flash(f"The copies cannot be read: {error.cause}", "bold yellow")
+            return []
 
-    def resume_command(self) -> Command:
-        return Command("rebalance", RESUME, self.path)
+
+def _in_words(reason: Reason) -> str:
+    cause = reason.cause.rstrip(". ")
+    return f"{cause[:1].upper()}{cause[1:]}. {reason.note}".strip()

@@ -7,8 +7,8 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from console.settings.resolve import HOW_TO_CONNECT
-from console.support import text
-from console.support.command import Message
+from console.support import labels, text
+from console.support.command import Command, Message
 from console.tui import charts
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, badge, colour, fit, graded, labelled, paragraph, rule
@@ -26,21 +26,45 @@ from probes.placement import PlacementMode
 _TOUR = (
     ("← →", "walk the shards. K kills one, F freezes, B overloads, and U heals it"),
     ("W", "wipes its disk; enter on the finding then restores it"),
-    ("6 7 8", "move graphs to a new shard; what-if sizing; the busiest tenants"),
+    ("6 to 9", "add a shard; size for growth; the busiest tenants; backups"),
 )
 _OVERLOADS = ("shard_hot", "shard_shedding", "shard_saturated")
 _ROWS_FOR_A_FINDING = 7
 _ELSEWHERE = {"graphs": "repair", "lock": "move", "backup": "backups"}
+_OF_MEMORY = ("tenant_near_eviction", "shard_memory")
+_RESTORE = "enter, to see what a restore would bring back. Nothing changes until you agree."
+_IN_THE_CONSOLE = {  # for a finding that the console can deal with: advice in place of the shell's, and the keys
+    "shard_down": (
+        "Restart its engine on the same persist folder, which holds its data. Keep it in the list of shards, or its "
+        "tenants will be sent to empty graphs.",
+        "R to restart it. If its disk or its host is gone, E to recover it.",
+    ),
+    "graphs_lost": ("Restore it from a backup, and keep any old persist folder.", _RESTORE),
+    "graphs_emptied": ("A client may have cleared such a graph, or the engine dropped it. Press e for more.", _RESTORE),
+    "no_backups": ("", "enter, to choose a folder and take the first backup."),
+    **dict.fromkeys(_OF_MEMORY, ("", "enter, to size the fleet and plan a new shard.")),
+}
+_NO_BACKUPS = Finding(
+    code="no_backups",
+    severity=Severity.INFO,
+    subject="backup",
+    summary="nothing is backed up, as far as fleetctl knows",
+    next_step="Shards have no replicas, so a backup is the only way back from a lost disk.",
+    command=Command("snapshot", "save", "--all", "-o", "BACKUP_DIR"),
+    evidence=("the context has no backup_dir, and the fleet's record names no backup",),
+)
 _LEAST_CHART_ROWS = 6
+_MOST_DETAIL_ROWS = 23  # of the selected shard, so that its charts stay small
 _MOST_TENANTS_NAMED = 9
 _LABEL_WIDTH = len("Evidence  ")
 
 
 class Overview(View):
     WATCHES = True
+    ENTER = "Open the selected shard, or go to where the selected finding is dealt with."
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "open"),
-        Binding("a", "affected"),
+        Binding("t", "tenants"),
         Binding("e", "explain"),
         Binding("d", "demo"),
         Binding("left", "arrow(-1)"),
@@ -53,9 +77,11 @@ class Overview(View):
         super().__init__(host)
         columns: list[Column[Finding]] = [
             Column("severity", 10, lambda finding: badge(finding.severity)),
-            figure("for", 4, self._lasted, _age),
+            figure("age", 4, self._lasted, _age),
             figure("tenants", 7, lambda finding: finding.tenant_count, text.count, needs=70),
-            Column("finding", 20, lambda finding: finding.summary, grow=1, short=self._with_a_label),
+            Column(
+                "finding", 20, lambda finding: labels.with_tenants(finding.summary), grow=1, short=self._with_a_label
+            ),
         ]
         self.table = self._findings = Table(
             "Findings",
@@ -71,14 +97,16 @@ class Overview(View):
         self._summary, self._detail = Lines(self._draw_summary), Lines(self._draw_detail)
 
     def compose(self) -> ComposeResult:
-        self._summary.styles.height = 3
+        self._summary.set_height(0)
         yield self._summary
         yield self._map
         yield self._findings
         yield self._detail
 
     def _with_a_label(self, finding: Finding) -> str:
-        return finding.summary.replace(finding.subject, self.state.labels.get(finding.subject, finding.subject), 1)
+        return labels.with_tenants(finding.summary).replace(
+            finding.subject, self.state.labels.get(finding.subject, finding.subject), 1
+        )
 
     def _lasted(self, finding: Finding) -> float | None:
         return self.state.at - finding.since if finding.since else None
@@ -93,24 +121,35 @@ class Overview(View):
         if self._finding:
             return (
                 ("enter", "open"),
-                ("e", "evidence"),
+                ("t", "tenants"),
+                ("e", "explain"),
                 ("c", "copy command"),
-                ("a", "affected"),
                 ("↑", "map"),
                 ("i", "summary"),
             )
         return (("enter", "open"), ("← →", "shards"), ("t", "find a tenant"))
 
     def columns(self) -> list[str]:
-        return ["map", "share", "full", *super().columns()]
+        return ["map", "calls", "full", *super().columns()]
 
     @property
     def _finding(self) -> Finding | None:
         """None while the operator is on the map."""
         return None if self.screen.focused is self._map else self._findings.selected
 
+    @property
+    def _all_findings(self) -> tuple[Finding, ...]:
+        state, link = self.state, self.host.link
+        is_known = link.monitor is not None and bool(state.inventory.holdings)
+        has_backups = link.settings.backup_dir or state.backup or any(loss.backup for loss in state.losses)
+        return (*state.findings, _NO_BACKUPS) if is_known and not has_backups else state.findings
+
+    @property
+    def _needs_attention(self) -> bool:
+        return any(finding.severity is not Severity.INFO for finding in self.state.findings)
+
     def _turn_to(self, panel: Lines) -> None:
-        if panel is self._findings and not self.state.findings:
+        if panel is self._findings and not self._all_findings:
             return
         if self.host.prompt.display:
             self.host.prompt.before = panel
@@ -120,18 +159,21 @@ class Overview(View):
 
     def enter(self) -> None:
         super().enter()
-        self._had_findings = bool(self.state.findings)
+        self._had_findings = self._needs_attention
         self._turn_to(self._findings if self._had_findings else self._map)
 
     def update(self) -> None:
-        findings, room = self.state.findings, self.room - 3
-        if bool(findings) != self._had_findings:
+        summary_rows = len(self._draw_summary(80, 0))
+        findings, room = self._all_findings, self.room - summary_rows
+        if self._needs_attention != self._had_findings or (self._findings.has_focus and not findings):
             self.enter()
-        list_rows = 2 + min(len(findings), max(2, room // 5))
+        self._summary.set_height(summary_rows)
+        self._findings.note = "the fleet is healthy" if findings and self.state.health is FleetHealth.OK else ""
+        list_rows = 2 + min(len(findings), max(2, room // 4))
         self._findings.empty = _why_no_findings(self.state)
         self._findings.set_height(list_rows)
         self._findings.show(findings)
-        kept_for_detail = max(_ROWS_FOR_A_FINDING, room // 3) if findings else room // 4
+        kept_for_detail = max(_ROWS_FOR_A_FINDING, room // 3) if self._had_findings else room // 4
         self._map.show(self.state, self.app.size.width, max(2, room - list_rows - kept_for_detail + 1))
         self._summary.redraw()
         self._detail.redraw()
@@ -159,11 +201,13 @@ class Overview(View):
         self._turn_to(self._map)
         self._map.step(by)
 
-    async def action_affected(self) -> None:
+    async def action_tenants(self) -> None:
         finding = self._finding
-        if finding:
+        if finding and (finding.shards or finding.tenants):
             view = await self.host.go("tenants", deeper=True)
             view.affected_by(finding)
+        else:
+            self.host.run_command("tenant")
 
     def action_explain(self) -> None:
         if finding := self._finding:
@@ -185,7 +229,11 @@ class Overview(View):
             await self.host.go("move", deeper=True)
         elif finding.code in ("graphs_lost", "graphs_emptied"):
             backups = await self.host.go("backups", deeper=True)
-            backups.action_restore(finding.subject)
+            backups.restore_shard(finding.subject)
+        elif finding is _NO_BACKUPS:
+            (await self.host.go("backups", deeper=True)).action_open()
+        elif finding.code in _OF_MEMORY:
+            await self.host.go("size", deeper=True)
         elif finding.code == "shard_lopsided":
             move = await self.host.go("move", deeper=True)
             move.action_suggest(finding.subject, "memory")
@@ -203,7 +251,10 @@ class Overview(View):
         state = self.state
         if not state.sources:
             return []
-        rows = {"Gateway": _gateway_line(state), "Daemon": _daemon_line(state), "Fleet": (_fleet_line(state), "")}
+        has_a_gateway = any(source.name == "gateway" for source in state.sources)
+        rows = {"Gateway": _gateway_line(state)} if has_a_gateway or state.traffic.rate is not None else {}
+        rows |= {"Daemon": _daemon_line(state)} if has_a_gateway or state.daemon else {}
+        rows["Fleet"] = _fleet_line(state), ""
         return [[(f"{label:<9}", "cyan"), (fit(words, width - 9), style)] for label, (words, style) in rows.items()]
 
     def _draw_detail(self, width: int, height: int) -> list[Line]:
@@ -211,13 +262,15 @@ class Overview(View):
             return [[(line, "")] for line in (*HOW_TO_CONNECT.split("\n"), "", "Press d to open it here.")]
         lines: list[Line] = []
         if self._finding:
-            lines = _draw_finding(self._finding, width, height)
+            lines = _draw_finding(self._finding, width, height, is_live=self.host.link.monitor is not None)
         elif self.host.link.demo and not self.state.findings:
             lines = [rule("This is a local demo. Try", width), *labelled(_TOUR, width)]
         shard, watch, room = self.state.shard(self.shard() or ""), self.host.link.watch, height - len(lines)
         about_the_fleet = self._finding is not None and not self._finding.shards
         if shard and not about_the_fleet and room >= (_LEAST_CHART_ROWS + 2 if self._finding else 4):
-            return lines + shard_panels.detail(shard, self.state, watch, (width, room), brief=True)
+            return lines + shard_panels.detail(
+                shard, self.state, watch, (width, min(room, _MOST_DETAIL_ROWS)), brief=True
+            )
         if room < _LEAST_CHART_ROWS:
             return lines
         calls, failures, *_ = standard(watch.history, FLEET, "")
@@ -240,7 +293,7 @@ def _why_no_findings(state: FleetState) -> str:
 
 
 def _fleet_line(state: FleetState) -> str:
-    parts = [state.mode or "mode unknown", text.plural(len(state.shards), "shard")]
+    parts = [*filter(None, [state.mode]), text.plural(len(state.shards), "shard")]
     counts = [shard.graphs for shard in state.shards if shard.graphs is not None]
     if counts:
         graphs = text.plural(sum(counts) - len(counts) + 1, "graph")  # each shard lists a __commons__ of its own
@@ -269,7 +322,7 @@ def _gateway_line(state: FleetState) -> Span:
         parts.append(f"{text.rate(traffic.rate)} requests/s and {text.rate(traffic.error_rate)} 5xx/s")
         parts.append(f"p99 {text.duration(traffic.p99_s)}, over {report.window(traffic.window_s)}")
     if not parts and state.daemon is None:
-        return "unknown" if any(source.name == "gateway" for source in state.sources) else "none configured", "dim"
+        return "unknown", "dim"
     worst = next((finding.severity for finding in state.findings if finding.subject == "gateway"), Severity.OK)
     words, style = graded(", ".join(parts) or "answers", worst)
     return words, "" if worst is Severity.OK else style
@@ -289,19 +342,22 @@ def _daemon_line(state: FleetState) -> Span:
 def _details(finding: Finding, width: int) -> list[tuple[str, Message]]:
     """Names only as many tenants as fit on one line. A second line of them would push out the evidence."""
     for named in range(_MOST_TENANTS_NAMED, 0, -1):
-        rows = report.details(finding, more="press a for all", named=named)
+        rows = report.details(finding, more="press t for all", named=named)
         tenants = str(dict(rows).get("Tenants", ""))
         if cell_len(tenants) <= width - _LABEL_WIDTH:
             break
     return rows
 
 
-def _draw_finding(finding: Finding, width: int, height: int) -> list[Line]:
+def _draw_finding(finding: Finding, width: int, height: int, *, is_live: bool) -> list[Line]:
     """What to do matters more than the last of the evidence, so that goes first when there is no room."""
     summary: list[Line] = []
     if height > _ROWS_FOR_A_FINDING + 2 or len(finding.summary) > width - 26:  # or its row says the same
         summary = paragraph(finding.summary, width, colour(finding.severity))
     *evidence, next_step, command = _details(finding, width)
+    if is_live and finding.code in _IN_THE_CONSOLE and finding.command.words[0] != "rebalance":
+        words, keys = _IN_THE_CONSOLE[finding.code]
+        next_step, command = ("Next", words or finding.next_step), ("Press", keys)
     in_full = summary + labelled([*evidence, next_step, command], width)
     if len(in_full) < height:
         return [rule(finding.code, width), *in_full]

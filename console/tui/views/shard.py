@@ -13,16 +13,20 @@ from console.tui.views.base import Keys, View
 
 class ShardDetail(View, can_focus=True):
     WATCHES = True
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open('graphs')"), Binding("b", "open('top')")]
+    ENTER = "List this shard's graphs."
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open('graphs')"), Binding("T", "busiest")]
 
     def compose(self) -> ComposeResult:
         yield Lines(self._draw)
 
     def keys(self) -> Keys:
-        return (("enter", "its graphs"), ("b", "busiest tenants"), ("esc", "back"), ("c", "copy"))
+        return (("enter", "its graphs"), ("T", "busiest tenants"), ("esc", "back"), ("c", "copy"))
 
     def copied(self) -> Message | None:
         return self.host.shard
+
+    async def action_busiest(self) -> None:
+        await self.action_open("top")
 
     async def action_open(self, name: str) -> None:
         view = await self.host.go(name, deeper=True)

@@ -114,7 +114,10 @@ def _probe_line(probe: Probe | None, now: float) -> str:
     parts = [probe.error or f"answers in {text.duration(probe.latency_s)}"]
     if probe.version:
         parts.append(f"{probe.version}, {probe.dialect}")
-    parts.append(f"{probe.state} for {text.age(now - probe.since)}")
+    age = text.age(now - probe.since)  # no engine tells its uptime
+    parts.append(
+        f"{probe.state} for {age}" if probe.was else f"{probe.state} in the {age} that this console has watched"
+    )
     return "; ".join(parts)
 
 

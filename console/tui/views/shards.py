@@ -62,7 +62,7 @@ def _warn_if(past_its_threshold: bool) -> str:
 
 class Shards(View):
     WATCHES = True
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("b", "busiest")]
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("T", "busiest")]
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
@@ -156,7 +156,7 @@ class Shards(View):
         yield self._detail
 
     def keys(self) -> Keys:
-        return (("enter", "detail"), ("b", "busiest tenants"), ("f", "faults"), ("s", "sort"), ("c", "copy"))
+        return (("enter", "detail"), ("T", "busiest tenants"), ("f", "faults"), ("s", "sort"), ("c", "copy"))
 
     def update(self) -> None:
         state, now = self.state, self.host.link.now()

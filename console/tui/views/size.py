@@ -50,12 +50,13 @@ def _question(typed: dict[_Field, str], use: FleetUse) -> LiveQuestion:
 
 
 class SizeView(View):
+    ENTER = "Type a value for the selected question. The verdict follows as you type."
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("enter", "edit"),
         Binding("left", "nudge(-1)"),
         Binding("right", "nudge(1)"),
         Binding("e", "explain"),
-        Binding("n", "plan"),
+        Binding("n", "new"),
         Binding("m", "models"),
     ]
 
@@ -202,7 +203,7 @@ class SizeView(View):
     async def action_models(self) -> None:
         await self.host.go("models", deeper=True)
 
-    async def action_plan(self) -> None:
+    async def action_new(self) -> None:
         if self._use is None:
             self.host.flash("A plan needs a live fleet that has been measured.")
             return

@@ -9,13 +9,12 @@ from textual.binding import Binding, BindingType
 
 from console.backup import compare
 from console.backup.restore_request import RestoreRequest
-from console.rules.consent import Consent
 from console.store.archive import Archive, Header
 from console.support import text
 from console.support.command import Command, Message
+from console.tui import restoring
 from console.tui.host import Host
-from console.tui.restoring import restore_in_dialogs
-from console.tui.table import Column, Table, figure, word
+from console.tui.table import Column, Table, figure, graph, word
 from console.tui.views.base import Keys, View
 
 
@@ -25,17 +24,14 @@ class ArchiveEntry(NamedTuple):
 
 
 class Snapshots(View):
-    BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("enter,d", "diff"),
-        Binding("m", "restore('merge')"),
-        Binding("R", "restore('replace')"),
-    ]
+    ENTER = "Compare the selected snapshot with the live graph, and offer to restore it."
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "diff")]
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         columns: list[Column[ArchiveEntry]] = [
             word("saved", 20, lambda entry: text.timestamp(entry.header.saved_at)),
-            word("graph", 24, lambda entry: entry.header.graph, grow=2, name=True),
+            graph(lambda entry: entry.header.graph, lambda: self.state.default_graph),
             word("from", 20, lambda entry: entry.header.shard, grow=1, needs=110, name=True),
             figure("nodes", 6, lambda entry: entry.header.nodes),
             figure("size", 7, lambda entry: entry.header.bytes, text.size),
@@ -53,7 +49,7 @@ class Snapshots(View):
         yield self._entries
 
     def keys(self) -> Keys:
-        return (("enter", "diff with live"), ("m", "restore what is missing"), ("R", "replace"), ("c", "copy path"))
+        return (("enter", "compare and restore"), ("c", "copy path"))
 
     def enter(self) -> None:
         super().enter()
@@ -75,17 +71,13 @@ class Snapshots(View):
         lines = compare.difference_lines(await compare.compare(self.host.link.access, *sides))
         rows = lines or [("Equal", "The live graph holds exactly this.")]
         command = Command("snapshot", "diff", *sides)
-        self.host.tell("A is the snapshot, B is live", [*rows, ("Run", command)])
-
-    def action_restore(self, mode: str) -> None:
-        if self._entries.selected:
-            self.start(self._restore, self._entries.selected.path, mode)
-            self.host.expect_a_question()
-
-    async def _restore(self, path: Path, mode: str) -> None:
-        consent = Consent(merge=mode == "merge", replace=mode == "replace")
-        await restore_in_dialogs(self.host, RestoreRequest(path, consent=consent), mode, self.report)
-        await self._list()
+        key = await self.host.choose(
+            "A is the snapshot, B is live", [*rows, ("Run", command)], restoring.HOW if lines else ()
+        )
+        if key:
+            request = RestoreRequest(entry.path, consent=restoring.consent_for(key))
+            await restoring.restore_in_dialogs(self.host, request, "replace" if key == "r" else "merge", self.report)
+            await self._list()
 
 
 VIEW = Snapshots

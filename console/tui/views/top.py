@@ -17,7 +17,8 @@ from console.watch.tenants import Usage
 
 class Top(View):
     WATCHES = True
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("N", "relieve"), Binding("l", "limit")]
+    ENTER = "Open the selected tenant's shard."
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "open"), Binding("N", "suggest"), Binding("e", "explain")]
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
@@ -50,7 +51,7 @@ class Top(View):
     def keys(self) -> Keys:
         return (
             ("enter", "its shard"),
-            ("l", "limit it"),
+            ("e", "how to limit it"),
             ("N", "relieve it"),
             ("c", "copy"),
             ("s", "sort"),
@@ -95,12 +96,12 @@ class Top(View):
     def copied(self) -> Message | None:
         return self._rows.selected.name if self._rows.selected else None
 
-    async def action_relieve(self) -> None:
+    async def action_suggest(self) -> None:
         if row := self._rows.selected:
             move = await self.host.go("move", deeper=True)
             move.action_suggest(row.graph or row.shard)
 
-    def action_limit(self) -> None:
+    def action_explain(self) -> None:
         if row := self._rows.selected:
             self.host.tell("Slowing a tenant", tenants.how_to_limit(row))
 
