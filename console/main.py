@@ -3,10 +3,11 @@
 import atexit
 import contextlib
 import gc
+import io
 import os
 import sys
 import threading
-from typing import Any
+from typing import Any, TextIO
 
 from console.cli.root import fleetctl
 
@@ -29,8 +30,26 @@ def _leave_before_teardown(code: int) -> None:
         os._exit(code)
 
 
+class _UntilClosed(io.FileIO):
+    """When the reader of a pipe has gone, as `head` does, the command still ends as it would have."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:
+            return len(data)
+
+
+def _outlasting_its_reader(stream: TextIO) -> TextIO:
+    if stream is None or stream.isatty():
+        return stream
+    raw = io.BufferedWriter(_UntilClosed(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(raw, stream.encoding, stream.errors, line_buffering=True)
+
+
 def main() -> None:
     code = 1
+    sys.stdout, sys.stderr = _outlasting_its_reader(sys.stdout), _outlasting_its_reader(sys.stderr)
     atexit.register(lambda: _leave_before_teardown(code))  # registered first, so the other handlers run before it
     try:
         fleetctl(obj=_console, prog_name="fleetctl")

@@ -3,12 +3,14 @@
 import asyncio
 import math
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from probes.errors import SourceError
 
 GATEWAY = "agent_utilities_"
 ENGINE = "epistemic_graph_"
+RENAMED_ENGINE = "medulla_"  # from 3.0 on. Its series are read under their old names
 
 SHARD_UP = f"{GATEWAY}engine_shard_up"
 SHARD_REQUESTS = f"{GATEWAY}engine_shard_requests_total"
@@ -66,7 +68,17 @@ OWN_LABELS = {
     GRAPH_OPS: ("graph",),
 }
 
-_WANTED = re.compile(rf"^(?:{'|'.join((*GATEWAY_SERIES, *ENGINE_SERIES, PROCESS_START))})[{{ ].*", re.MULTILINE)
+
+def under_both_names(names: Sequence[str]) -> list[str]:
+    return [*names, *(RENAMED_ENGINE + name.removeprefix(ENGINE) for name in names if name.startswith(ENGINE))]
+
+
+def old_name(name: str) -> str:
+    return ENGINE + name.removeprefix(RENAMED_ENGINE) if name.startswith(RENAMED_ENGINE) else name
+
+
+_READ = under_both_names((*GATEWAY_SERIES, *ENGINE_SERIES, PROCESS_START))
+_WANTED = re.compile(rf"^(?:{'|'.join(_READ)})[{{ ].*", re.MULTILINE)
 
 
 class Sample(NamedTuple):
@@ -85,7 +97,9 @@ def parse(body: bytes) -> list[Sample]:
         raise SourceError(f"the metrics reply is {what}", "Check the address, and any proxy in between.")
     try:
         families = text_string_to_metric_families("\n".join(_WANTED.findall(text)))
-        samples = [Sample(row.name, row.labels, float(row.value)) for family in families for row in family.samples]
+        samples = [
+            Sample(old_name(row.name), row.labels, float(row.value)) for family in families for row in family.samples
+        ]
     except (ValueError, IndexError, OverflowError):
         raise SourceError("the metrics reply is malformed Prometheus text", "Check the source's log.") from None
     return [sample for sample in samples if math.isfinite(sample.value)]
@@ -93,3 +107,14 @@ def parse(body: bytes) -> list[Sample]:
 
 async def parse_off_loop(body: bytes) -> list[Sample]:
     return parse(body) if len(body) < 1 << 16 else await asyncio.to_thread(parse, body)
+
+
+async def of_an_engine(body: bytes) -> list[Sample]:
+    """A page with none of an engine's series says nothing of its load. That must not read as no load."""
+    samples = await parse_off_loop(body)
+    if not any(sample.name.startswith(ENGINE) for sample in samples):
+        raise SourceError(
+            f"the metrics page has no series that begins {ENGINE} or {RENAMED_ENGINE}",
+            "Check that the `metrics` address is the engine's own.",
+        )
+    return samples

@@ -19,7 +19,18 @@ from tests.helpers.scene import Scene
 
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
-PLATFORM = ("GRAPH_", "FLEETCTL_", "EPISTEMIC_", "ENGINE_", "KG_", "A2A_", "APP_PROFILE", "NO_COLOR")
+PLATFORM = (
+    "GRAPH_",
+    "FLEETCTL_",
+    "EPISTEMIC_",
+    "MEDULLA_",
+    "AWS_",
+    "ENGINE_",
+    "KG_",
+    "A2A_",
+    "APP_PROFILE",
+    "NO_COLOR",
+)
 
 
 @pytest.fixture(autouse=True)

@@ -296,7 +296,8 @@ class _Backup:
         """A whole rebalance may have begun and ended meanwhile, and then only the record shows it."""
         await shard.list()
         now, vanished = self._keeper.record, self._vanished[shard.endpoint]
-        has_been_changed = (now.in_force, now.counters) != (at_first.in_force, at_first.counters)
+        actions = [event for event in set(now.events) - set(at_first.events) if not event.code]
+        has_been_changed = now.in_force != at_first.in_force or any(event.subject != "note" for event in actions)
         if vanished and (self._moving or has_been_changed or _shows_a_move(shard)):
             moved = FleetError("A rebalance moved it during the backup.")
             self._failed[shard.endpoint] |= dict.fromkeys(vanished, moved)

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Collection, Mapping, Sequence
 from dataclasses import replace
 
 from console.change import record_graphs
@@ -16,6 +16,7 @@ from console.settings.resolve import require_sound
 from console.store import audit, manifests, remembered
 from console.store.fleet_record import Cause, FleetRecord, RecordedEvent
 from console.store.manifests import Manifest
+from console.store.shard_memory import ShardMemory
 from console.support import files, text
 from console.support.command import Command
 from probes.errors import FleetError, InputError
@@ -65,6 +66,17 @@ async def add_events(access: Access, events: Sequence[RecordedEvent]) -> None:
         async with _writing(access) as keeper:
             for event in events:
                 keeper.add_event(event)
+
+
+async def keep_up(access: Access, lost: Collection[str]) -> tuple[FleetRecord, list[str]]:
+    """Write the record, with what watching has seen of these `lost` shards. Return it, and any notes on that write."""
+    async with _writing(access) as keeper:
+        for shard in lost:
+            seen = ShardMemory(access.settings).recall(shard)
+            if seen.suspected and seen.settled == keeper.record.entry(shard).settled and not keeper.view.loss(shard):
+                incident = keeper.view.new_incident(shard, seen.suspected.cause)
+                keeper.open(shard, replace(incident, at=seen.suspected.at, owed=seen.suspected.owed))
+    return keeper.record, keeper.notes()
 
 
 async def note_write_tests(access: Access, failures: Mapping[str, str]) -> None:

@@ -26,11 +26,12 @@ _MODULES = {
     "sessions": ("demo", "record", "replay"),
     "record": ("events", "adopt"),
     "recover": ("recover",),
+    "serve": ("serve",),
     "audit": ("audit",),
     "setup": ("context", "completion"),
 }
 _JOBS = {
-    "See what is wrong": ("status", "shards", "graphs", "tenants", "top", "where", "events", "doctor"),
+    "See what is wrong": ("status", "shards", "graphs", "tenants", "top", "where", "events", "doctor", "serve"),
     "Back up and recover": ("snapshot", "recover", "restart"),
     "Move graphs": ("rebalance", "repair", "adopt"),
     "Plan capacity": ("size", "calibrate", "drill"),
@@ -81,13 +82,15 @@ class _Commands(SectionedGroup):
             sys.exit(super().main(*args, **options, standalone_mode=False))  # type: ignore[call-overload]
         except click.ClickException as error:
             error.show()
-            code = error.exit_code
+            cause, code = error.format_message(), error.exit_code
         except click.Abort:
             output.complain("Interrupted.")
-            code = 128 + signal.SIGINT
+            cause, code = "interrupted", 128 + signal.SIGINT
         except (FleetError, OSError, UnicodeError) as error:
             output.complain(describe(error))
-            code = 2 if isinstance(error, InputError | UnicodeError) else 1
+            cause, code = describe(error), 2 if isinstance(error, InputError | UnicodeError) else 1
+        if checking:  # a monitor shows only stdout
+            output.write(f"UNKNOWN: {text.clean(' '.join(cause.split()))}".replace("|", "/"))
         sys.exit(3 if checking else code)
 
 

@@ -1,5 +1,7 @@
 """status, shards, graphs, where and doctor."""
 
+import contextlib
+import io
 import math
 import sys
 from collections.abc import Callable, Collection, Sequence
@@ -149,8 +151,10 @@ def status(
         output.emit_json(report.status_json(state))
     elif markdown:
         output.write(incident.summary(state, events.timeline(settings, record, state)).rstrip())
+    elif check:
+        _show_as_a_plugin(state)
     else:
-        _show_status(state, check=check)
+        _show_status(state, check=False)
     if state.inventory.unplaced:
         unplaced = state.inventory.unplaced
         output.note(f"{unplaced:,} graphs were not checked for placement; {Command('graphs')} checks all.")
@@ -167,8 +171,15 @@ def _headline(state: FleetState, *, check: bool) -> str:
     shards_explain_it = any(not shard.state.answers for shard in state.shards) or state.health == "ok"
     if state.findings and (check or not shards_explain_it):
         words += f"; {state.findings[0].summary}"
-    # To a monitoring system, a bar begins the performance data.
-    return output.paint(state.health.upper()) + text.clean(words).replace("|", "/")
+    return output.paint(state.health.upper()) + text.clean(words)
+
+
+def _show_as_a_plugin(state: FleetState) -> None:
+    """To a monitoring system, a bar on any line begins the performance data."""
+    with contextlib.redirect_stdout(io.StringIO()) as shown:
+        _show_status(state, check=True)
+    first, _, rest = shown.getvalue().replace("|", "/").rstrip("\n").partition("\n")
+    output.write(f"{first} | {report.performance_data(state)}\n{rest}")
 
 
 def _show_status(state: FleetState, *, check: bool) -> None:

@@ -162,6 +162,13 @@ def _seconds(value: object) -> float:
     return seconds
 
 
+def _period(value: object) -> float:
+    seconds = float(numbers.parse(value, "seconds"))
+    if seconds < 1 or not str(value).strip()[-1].isalpha():
+        raise InputError(f'{value} is not a time of a second or more, with its unit, such as "5min"')
+    return seconds
+
+
 def _size(value: object) -> int:
     size = int(numbers.parse(value, "bytes"))
     if not 1e6 <= size <= _LARGEST_FRAME:
@@ -259,6 +266,7 @@ KEYS: dict[str, Reader] = {
     ),
     **dict.fromkeys(("affinity", "production", "read_only", "no_bell", "record"), boolean),
     **dict.fromkeys(("interval", "gateway_interval", "inventory_interval", "timeout", "move_timeout"), _seconds),
+    "backup_every": _period,
     "placement": _placement,
     "max_snapshot": _size,
     "memory_limit": _memory,

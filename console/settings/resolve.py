@@ -46,6 +46,7 @@ _ENVIRONMENT = {
     "memory_limit": "FLEETCTL_MEMORY_LIMIT",
     "timeout": "FLEETCTL_TIMEOUT",
 }
+_RENAMED = {key: f"MEDULLA_{key.upper()}" for key in ("tenant", "audience", "policy_version")}  # from engine 3.0 on
 _ENDPOINT_VARIABLES = {  # in the platform's order of precedence
     "ENGINE_ENDPOINT": "{}",
     "GRAPH_SERVICE_ENDPOINTS": "{}",
@@ -90,6 +91,7 @@ class Settings:
     max_snapshot: int = 1_000_000_000
     memory_limit: int | None = None
     backup_dir: Path | None = None
+    backup_every: float | None = None
     affinity: bool | None = None
     affinity_groups: str = ""
     default_graph: str | None = None
@@ -191,7 +193,7 @@ def _overrides(flags: Mapping[str, Any], env: Mapping[str, str]) -> Iterator[tup
     for variable, form in reversed(_ENDPOINT_VARIABLES.items()):
         if env.get(variable, "").strip():
             yield "endpoints", form.format(env[variable].strip()), f"${variable}"
-    for key, variable in _ENVIRONMENT.items():
+    for key, variable in (*_ENVIRONMENT.items(), *_RENAMED.items()):
         typed = _from(env, variable)
         if typed:
             yield key, typed, f"${variable}"

@@ -65,7 +65,8 @@ async def _in_prometheus(access: Access) -> Points:
     if access.prometheus is None:
         return []
     labels = ",".join(f"{name}={json.dumps(value)}" for name, value in access.settings.prometheus_labels.items())
-    query = f"sum(max by (graph) (max_over_time({metrics.GRAPH_NODES}{{{labels}}}[6h])))"
+    either = (f"max_over_time({name}{{{labels}}}[6h])" for name in metrics.under_both_names([metrics.GRAPH_NODES]))
+    query = f"sum(max by (graph) ({' or '.join(either)}))"
     reply = await access.prometheus.query_range(query, seconds=_LOOK_BACK_S, step=DAY_S / 4)
     return reply.series[0].points if reply.series else []
 

@@ -134,7 +134,7 @@ class Feed:
         values: dict[str, float] = {}
         rates: dict[str, float] = defaultdict(float)
         by_graph: dict[str, float] = {}
-        requested = 0.0
+        requested, is_exporting = 0.0, False
         for row in self.rows():
             values[row.name] = row.value
             rates[row.name] += row.rate
@@ -142,6 +142,8 @@ class Feed:
                 by_graph[row.label("graph")] = row.rate
             elif row.name == metrics.ENGINE_REQUESTS and row.label("op") == "Checkpoint":
                 requested = row.value
+            elif row.name == metrics.ENGINE_REQUESTS and row.label("op") == "ToMsgpack":
+                is_exporting = row.rate > 0
         checkpoints = Checkpoints(
             values.get(metrics.CHECKPOINT_AT), int(values.get(metrics.CHECKPOINTS, 0)), int(requested)
         )
@@ -157,6 +159,7 @@ class Feed:
             gauges,
             rate=rates[metrics.ENGINE_REQUESTS],
             busy_rate=rates[metrics.ENGINE_BUSY],
+            is_exporting=is_exporting,
             window_s=self.window,
             unattributed=max(0, by_graph.pop(metrics.OVERFLOW, 0)),
             graphs={graph: rate for graph, rate in by_graph.items() if rate > 1e-6 and not graph.startswith(RESERVED)},

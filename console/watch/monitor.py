@@ -455,7 +455,7 @@ class Monitor:
             try:
                 body = await self.access.web.get(urls[shard] or "", timeout=self.settings.timeout)
                 feed = self._feeds.setdefault(shard, Feed(is_an_engines=True))
-                feed.add(time.time(), await metrics.parse_off_loop(body))
+                feed.add(time.time(), await metrics.of_an_engine(body))
                 seen.scraped_loads[shard] = feed.load(self.access.tallies[shard])
             except SourceError as error:
                 seen.scraped_loads.pop(shard, None)

@@ -70,6 +70,8 @@ class Observations:
     losses: tuple[Loss, ...] = ()
     changed: tuple[Changed, ...] = ()
     backup: BackupAge | None = None
+    backup_fault: str = ""
+    backing_up_until: float = 0
     checkpointing: dict[str, Durability] = field(default_factory=dict)
     cannot_remember: str | None = None
     trends: Trends = field(default_factory=Trends)
@@ -176,6 +178,8 @@ class Observations:
             changed=self.changed,
             doubts=self.stored.doubts,
             backup=self.backup,
+            backup_fault=self.backup_fault,
+            is_backing_up=now < self.backing_up_until,
             cannot_remember=self.cannot_remember,
             unmatched_down=self.stored.unmatched_down if self.fresh("prometheus", now) else (),
             list_faults=facts.faults,

@@ -61,12 +61,18 @@ class Stored:
     # Asking
 
     async def _select(self, names: Sequence[str], ask: Ask, *more: str) -> Reply:
-        matchers = [*self._matchers, *more]
-        if len(names) > 1 and not self._name_by_name:
-            return await ask("{" + ",".join([f'__name__=~"{"|".join(names)}"', *matchers]) + "}")
+        matchers, is_one, names = [*self._matchers, *more], len(names) == 1, metrics.under_both_names(names)
+        if not (is_one or self._name_by_name):
+            reply = await ask("{" + ",".join([f'__name__=~"{"|".join(names)}"', *matchers]) + "}")
+            renamed = [each._replace(name=metrics.old_name(each.name)) for each in reply.series]
+            return Reply(renamed, reply.partial, reply.clock_ahead_s)
         braces = "{" + ",".join(matchers) + "}" if matchers else ""
         replies = await tasks.together(ask(name + braces) for name in names)
-        series = [each._replace(name=name) for name, reply in zip(names, replies, strict=True) for each in reply.series]
+        series = [
+            each._replace(name=metrics.old_name(name))
+            for name, reply in zip(names, replies, strict=True)
+            for each in reply.series
+        ]
         return Reply(
             series, next((reply.partial for reply in replies if reply.partial), None), replies[0].clock_ahead_s
         )

@@ -141,6 +141,18 @@ def status_json(state: FleetState) -> dict[str, Any]:
     }
 
 
+def performance_data(state: FleetState) -> str:
+    """Return figures as monitoring plugins give them: label=value;warning;critical;least;most."""
+    up, severities = sum(shard.state.answers for shard in state.shards), [each.severity for each in state.findings]
+    figures = [f"shards_up={up};;;0;{len(state.shards)}"]
+    figures += [f"{name}={severities.count(name)};;;0" for name in (Severity.CRITICAL, Severity.WARNING)]
+    if fullness := [shard.fullness.used for shard in state.shards if shard.fullness and shard.state.answers]:
+        figures.append(f"fullest={100 * max(fullness):.1f}%;;;0")
+    if state.backup and state.backup.at:
+        figures.append(f"backup_age={max(0, state.at - state.backup.at):.0f}s;;;0")
+    return " ".join(figures)
+
+
 def _backup_json(state: FleetState) -> dict[str, Any] | None:
     if state.backup is None:
         return None

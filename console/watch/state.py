@@ -161,6 +161,7 @@ class Load:
     graphs: Mapping[str, float] | None = None  # clients' calls a second, for each graph that has any
     unattributed: float = 0  # those to graphs beyond the 128 that an engine names
     checkpoints: Checkpoints | None = None
+    is_exporting: bool = False  # whole graphs, as a backup or a move does from any host
 
     @property
     def clients_rate(self) -> float | None:
@@ -483,6 +484,8 @@ class FleetState:
     changed: tuple[Changed, ...] = ()
     doubts: tuple[Doubt, ...] = ()
     backup: BackupAge | None = None
+    backup_fault: str = ""  # why the last scheduled backup was not complete
+    is_backing_up: bool = False  # this process is, or has just been
     cannot_remember: str | None = None  # the folder in which what shards hold could not be noted
     unmatched_down: tuple[str, ...] = ()  # engines that Prometheus cannot reach, and whose shards we cannot tell
     list_faults: tuple[str, ...] = ()
@@ -530,6 +533,12 @@ class FleetState:
     @cached_property
     def _by_endpoint(self) -> Mapping[str, ShardStatus]:
         return {shard.endpoint: shard for shard in self.shards}
+
+    def is_in_our_use(self, shard: ShardStatus) -> bool:
+        """Return whether a backup, a move or a restore is at work on it, and so adds to its calls and its latency."""
+        holding = self.inventory.holdings.get(shard.endpoint)
+        is_locked = bool(holding and holding.locks) and any(move.running for move in self.moves)
+        return self.is_backing_up or is_locked or shard.load.is_exporting
 
     def failed(self, source: str) -> bool:
         return any(entry.name == source and entry.ok is False for entry in self.sources)

@@ -7,9 +7,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import backup, distance, forecast, live, move, size, watch
+from tests.benchmarks import backup, distance, forecast, live, move, serve, size, watch
 
-ALL = {**move.ALL, **distance.ALL, **live.ALL, **backup.ALL, **watch.ALL, **size.ALL, **forecast.ALL}
+ALL = {**move.ALL, **distance.ALL, **live.ALL, **backup.ALL, **watch.ALL, **serve.ALL, **size.ALL, **forecast.ALL}
 
 
 def main(names):

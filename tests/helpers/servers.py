@@ -53,28 +53,30 @@ def gateway(folder, endpoints, secret, version="0.48.0"):
     return _serving(command, f"http://127.0.0.1:{port}", "/metrics", folder, env)
 
 
-def _require(program):
+def require(program):
     if not shutil.which(program):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs Debian's {program} package")
 
 
-def prometheus(folder, jobs=(), *flags, tls=None):
+def prometheus(folder, jobs=(), *flags, tls=None, more=None):
     """Each job is its targets and their labels."""
-    _require("prometheus")
+    require("prometheus")
     folder.mkdir(exist_ok=True)
     address = f"127.0.0.1:{net.free_port()}"
     scrapes = [
         {"job_name": f"job{index}", "static_configs": [{"targets": targets, "labels": {"job": "fleet", **labels}}]}
         for index, (targets, labels) in enumerate(jobs)
     ]
-    (folder / "config.yml").write_text(json.dumps({"global": {"scrape_interval": "500ms"}, "scrape_configs": scrapes}))
+    (folder / "config.yml").write_text(
+        json.dumps({"global": {"scrape_interval": "500ms"}, "scrape_configs": scrapes, **(more or {})})
+    )
     command = ["prometheus", "--config.file=config.yml", "--storage.tsdb.path=data", f"--web.listen-address={address}"]
     return _serving([*command, *flags], f"{'https' if tls else 'http'}://{address}", "/-/ready", folder, tls=tls)
 
 
 def prometheus_holding(folder, text):
     """One that has these samples, in OpenMetrics text, as if it had scraped them."""
-    _require("promtool")
+    require("promtool")
     folder.mkdir()
     (folder / "samples").write_text(f"{text}# EOF\n")
     backfill = ["promtool", "tsdb", "create-blocks-from", "openmetrics", "samples", "data"]
@@ -83,8 +85,19 @@ def prometheus_holding(folder, text):
 
 
 def victoria_metrics(folder):
-    _require("victoria-metrics")
+    require("victoria-metrics")
     folder.mkdir()
     address = f"127.0.0.1:{net.free_port()}"
     command = ["victoria-metrics", "-storageDataPath=data", f"-httpListenAddr={address}"]
     return _serving(command, f"http://{address}", "/health", folder)
+
+
+def alertmanager(folder, webhook):
+    require("prometheus-alertmanager")
+    folder.mkdir()
+    address, route = f"127.0.0.1:{net.free_port()}", {"receiver": "hook", "group_wait": "1s", "group_interval": "1s"}
+    config = {"route": route, "receivers": [{"name": "hook", "webhook_configs": [{"url": webhook}]}]}
+    (folder / "config.yml").write_text(json.dumps(config))
+    flags = ["--config.file=config.yml", "--storage.path=data", "--cluster.listen-address="]
+    command = ["prometheus-alertmanager", *flags, f"--web.listen-address={address}"]
+    return _serving(command, f"http://{address}", "/-/ready", folder)

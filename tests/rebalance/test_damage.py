@@ -7,7 +7,7 @@ import pytest
 
 from probes.engine.snapshot import vector_bytes, vector_floats
 from tests.helpers import peers
-from tests.helpers.graphs import is_witness, props, read, sample, types, write
+from tests.helpers.graphs import is_witness, props, read, sample, types, types_but_for_the_record, write
 from tests.helpers.rig import name_on
 from tests.helpers.scene import GRAPHS, commands_in, expected, original
 
@@ -225,7 +225,7 @@ async def test_another_account_sees_the_plan_leaves_it_alone_and_can_finish_it(s
     assert not [
         graph
         for client in (scene.old, scene.new)
-        for graph in await types(client, everything=True)
+        for graph in await types_but_for_the_record(client)
         if "fleetctl" in graph
     ]
     assert await scene.finally_held(scene.target) == expected(a=changed("a", remove="memory-5"))

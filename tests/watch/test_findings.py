@@ -131,6 +131,7 @@ CASES = {
     "record_copied": replace(HEALTHY, copied_disks=(A,)),
     "list_mixes_fleets": replace(HEALTHY, strangers=(A,)),
     "backup_stale": replace(HEALTHY, backup=BackupAge("/backups", {A: 990, B: -100_000})),
+    "backup_failed": replace(HEALTHY, backup_fault="the disk is full"),
     "rates_unknown": replace(HEALTHY, traffic=Traffic(mixed=True)),
     **{kind.value: replace(HEALTHY, doubts=(Doubt(kind, "why"),)) for kind in DoubtKind},
     "source_failed": replace(HEALTHY, sources=(Source("gateway", False, None, "401"), Source("metrics", False))),

@@ -252,7 +252,7 @@ def shard_slow(shard: ShardStatus, peers: Peers) -> Trouble | None:
     if probe is None or not probe.latency_s or probe.latency_s < limit:
         return None
     quick_last_time = probe.earlier_latency_s is not None and probe.earlier_latency_s < limit
-    if quick_last_time:
+    if quick_last_time or peers.state.is_in_our_use(shard):
         return None
     what = f"is slow: {text.duration(probe.latency_s)} for a health check"
     return Trouble(Severity.WARNING, what, "Check its host's CPU and disk, and the link to it.")
@@ -288,9 +288,12 @@ def shard_hot(shard: ShardStatus, peers: Peers) -> Trouble | None:
     sustained = max(shard.calls.window_s, shard.load.window_s) >= _HOT_FOR_S
     if not sustained or not shard.rate or peers.typical_rate is None:
         return None
-    if shard.rate < max(peers.limits.hot_min_rate, peers.limits.hot_factor * peers.typical_rate):
+    rate = (
+        (shard.calls.rate or 0) if peers.state.is_in_our_use(shard) else shard.rate
+    )  # the gateway counts only clients
+    if rate < max(peers.limits.hot_min_rate, peers.limits.hot_factor * peers.typical_rate):
         return None
-    what = f"is hot: {text.rate(shard.rate)} calls/s against a median of {text.rate(peers.typical_rate)}"
+    what = f"is hot: {text.rate(rate)} calls/s against a median of {text.rate(peers.typical_rate)}"
     return _overloaded(shard, peers, what, _RATE_LIMIT)
 
 

@@ -134,6 +134,20 @@ def loss_check_off(fleet: FleetFacts) -> Iterator[Finding]:
 
 
 @fleet_rule
+def backup_failed(fleet: FleetFacts) -> Iterator[Finding]:
+    if fleet.state.backup_fault:
+        yield Finding(
+            code="backup_failed",
+            severity=Severity.WARNING,
+            subject="backup",
+            summary="the last scheduled backup was not complete",
+            next_step="Mend the cause. The next backup runs by itself, or this command takes one now.",
+            command=Command("snapshot", "save", "--all"),
+            evidence=(fleet.state.backup_fault,),
+        )
+
+
+@fleet_rule
 def backup_stale(fleet: FleetFacts) -> Iterator[Finding]:
     backup, now, limit = fleet.state.backup, fleet.state.at, fleet.limits.backup_age_s
     if backup is None:
