@@ -22,9 +22,10 @@ from console.record import lists
 from console.rules.consent import Consent
 from console.settings.access import Access
 from console.store import open_plans
-from console.support import files, shell, text
+from console.support import files, places, shell, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
+from console.support.places import Place
 from probes.errors import FleetError, InputError
 
 Confirm = Callable[[RestoreReport, Plan | None], Awaitable[None]]  # it raises unless the operator agrees
@@ -37,7 +38,7 @@ class RecoveryRequest:
     shard: str
     replacement: str | None = None
     drop: bool = False
-    folder: Path | None = None  # by default, where the shard was last backed up
+    folder: Place | None = None  # by default, where the shard was last backed up
     exclude: tuple[str, ...] = ()
     commands: Mapping[str, str] = field(default_factory=dict)  # to pause, switch and resume, in place of the context's
     command_timeout: float = shell.TIMEOUT_S
@@ -116,13 +117,15 @@ async def recover(
     return done
 
 
-def _folder(access: Access, request: RecoveryRequest, recorded: str | None) -> Path:
+def _folder(access: Access, request: RecoveryRequest, recorded: str | None) -> Place:
     """The record's folder may be on another host, or mounted elsewhere on this one."""
-    candidates = (
-        [request.folder] if request.folder else [Path(recorded) if recorded else None, access.settings.backup_dir]
+    candidates: list[Place | None] = (
+        [request.folder]
+        if request.folder
+        else [places.recorded(recorded) if recorded else None, access.settings.backup_dir]
     )
-    for folder in filter(None, candidates):
-        if folder.is_dir():
+    for folder in candidates:
+        if folder and folder.is_dir():
             return folder
     tried = next(filter(None, candidates), None)
     cause = f"there is no folder {tried} on this host" if tried else "no folder of backups is known"

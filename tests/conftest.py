@@ -19,6 +19,8 @@ from tests.helpers.scene import Scene
 
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+# Without these, an s3:// path in a test would reach Amazon, and ask the host's metadata service for credentials.
+NO_BUCKET = {"AWS_ENDPOINT_URL": "http://127.0.0.1:1", "AWS_ACCESS_KEY_ID": "none", "AWS_SECRET_ACCESS_KEY": "none"}
 PLATFORM = (
     "GRAPH_",
     "FLEETCTL_",
@@ -39,6 +41,8 @@ def isolated(tmp_path, monkeypatch):
     for name in [name for name in os.environ if name.startswith(PLATFORM)]:
         monkeypatch.delenv(name)
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # or each command that we run compiles the source
+    for name, value in NO_BUCKET.items():
+        monkeypatch.setenv(name, value)
     monkeypatch.setenv("FLEETCTL_TIMEOUT", str(PATIENCE_S))
     command.show_for(())
     monkeypatch.setenv("TERM", "xterm-256color")

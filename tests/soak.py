@@ -49,11 +49,8 @@ async def twins(count, version, times):
     share = -(-count // (2 * _CORES))  # a story often waits for an engine
     jobs = (_python("tests.twin", version, first, min(first + share, count) - 1) for first in range(0, count, share))
     said = "".join(said for _, said in await asyncio.gather(*jobs))
-    known = re.findall(r"seed (\d+), .*: known fault: (.*)", said)
-    failed = count - said.count(": passed\n") - len(known)
-    lines = [f"{count:,} stories: {failed} failed, and {len(known)} met a known fault"]
-    lines += [f"  seed {seed}: {fault}" for seed, fault in known]
-    return "\n".join([*lines, said] if failed else lines), not failed
+    failed = count - said.count(": passed\n")
+    return f"{count:,} stories: {failed} failed" + f"\n{said}" * bool(failed), not failed
 
 
 async def broken_on_purpose(_):

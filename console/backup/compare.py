@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import os
 from collections.abc import Collection, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from console.backup.restore_request import locate
@@ -39,7 +40,8 @@ async def compare(access: Access, a: str, b: str) -> dict[str, dict[str, list[st
     async def side(name: str) -> Snapshot:
         if name.startswith(LIVE):
             return (await fetch(access, name.removeprefix(LIVE)))[1].rows
-        if not os.path.exists(path := locate(access.settings.state_dir, name)):
+        path = locate(access.settings.state_dir, name)
+        if not (isinstance(path, Path) and os.path.exists(path)):
             advice = f"See {Command('snapshot', 'list')}; for a graph as it is now, write {text.quote(LIVE + name)}."
             raise FleetError(f"there is no file {path}", advice)
         return (await asyncio.to_thread(raw_exports.read, path))[1].rows

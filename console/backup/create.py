@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 from console.backup import losses, ownership
 from console.backup.history import BackupHistory, is_a_break
+from console.change import sql_tables
 from console.change.session import Session, survey
 from console.change.shard import Shard
 from console.change.throttle import Limits
@@ -25,23 +25,26 @@ from console.rules.fitness import Unfit
 from console.rules.fleet_view import FleetView
 from console.settings.access import Access
 from console.store import audit, manifests, witness_format
-from console.store.backup_folder import BackupFolder, SavedGraph
+from console.store.backup_folder import BackupFolder
 from console.store.fleet_record import Cause, FleetRecord
+from console.store.folder_lock import FolderLock, Waiting
+from console.store.graph_lists import SavedGraph
 from console.store.manifests import Manifest, Part
 from console.store.shard_memory import ShardMemory
 from console.support import codec, files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
+from console.support.places import Place
 from probes import errors, tasks
 from probes.errors import FleetError, InputError
 
-_SYNCS_AT_ONCE = 8
+_SMALL = 1 << 16  # bytes, which are read sooner than a thread is started
 _MOST_NAMED = 50
 
 
 @dataclass(frozen=True)
 class BackupRequest:
-    folder: Path
+    folder: Place
     consent: Consent = field(default_factory=Consent)
 
 
@@ -58,6 +61,14 @@ class BackedUp:
         lines = [f"{kind}: {text.some(graphs, _MOST_NAMED)}." for kind, graphs in kinds.items() if graphs]
         return [*lines, "Earlier backups still have them."] if lines else []
 
+    def table_faults(self) -> list[str]:
+        return [
+            f"{shard}: the SQL table {name}: {why}"
+            for shard, part in self.manifest.shards.items()
+            if not part.error
+            for name, why in part.failed_tables.items()
+        ]
+
     @property
     def graphs(self) -> int:
         return sum(part.graphs for part in self.manifest.shards.values())
@@ -69,17 +80,19 @@ class BackedUp:
 
 
 async def back_up(
-    access: Access, request: BackupRequest, *, limits: Limits | None = None, report: Report | None = None
+    access: Access,
+    request: BackupRequest,
+    *,
+    limits: Limits | None = None,
+    report: Report | None = None,
+    waiting: Waiting = lambda _: None,
 ) -> BackedUp:
-    folder, started = BackupFolder(request.folder), time.time()
-    try:
-        files.make_private_dir(folder.store.folder)
-    except OSError as error:
-        raise files.DiskError(request.folder, error) from None
     settings = access.settings
+    folder = BackupFolder(request.folder, settings, prompt=access.may_prompt)
+    await asyncio.to_thread(folder.prepare_for_a_backup)
     consent = replace(request.consent, command=Command("snapshot", "save", "--all", "-o", request.folder))
-    with folder.in_use():
-        earlier = await asyncio.to_thread(lambda: list(manifests.readable(folder.path)))
+    async with folder.lock("backup").held_async(waiting) as lock:
+        started, earlier = time.time(), await asyncio.to_thread(folder.backups)
         ownership.require_same_context(folder.path, earlier, settings.context)
         opinions = ownership.opinions_in(earlier)
         found = await lists.look_up(access, opinions)
@@ -88,11 +101,11 @@ async def back_up(
         async with survey(
             access, (*needed, *optional), patience=5 * settings.timeout, limits=limits, report=report, consent=consent
         ) as opened:
-            run = _Backup(opened, folder, BackupHistory(folder) if earlier else None, found.in_use)
+            run = _Backup(opened, folder, BackupHistory(folder, earlier) if earlier else None, found.in_use)
             parts = await run.save_all(needed, opinions)
             record = opened.record.record
             manifest = Manifest(
-                id=_unused_id(folder, started),
+                id=_unused_id({*folder.damaged, *(backup.id for backup in earlier)}, started),
                 sequence=max((backup.sequence for backup in earlier), default=0) + 1,
                 follows=tuple(backup.id for backup in earlier if not backup.sequence),
                 started_at=started,
@@ -106,15 +119,25 @@ async def back_up(
                 list_number=record.in_force.number,
                 record=witness_format.squeeze(codec.encode(replace(record, events=()))),
             )
-            folder.add_manifest(manifest)
+            await asyncio.to_thread(_publish, folder, manifest, lock)
             await run.tell_the_record(parts)
     warnings = [*found.notes(), *run.warnings(), *manifests.clock_warnings([manifest, *earlier])]
     return BackedUp(manifest, len(run.stored), *run.gone_and_shrunk(), warnings)
 
 
-def _unused_id(folder: BackupFolder, started: float) -> str:
+def _publish(folder: BackupFolder, manifest: Manifest, lock: FolderLock) -> None:
+    """If the lock has lapsed at any time, a prune may have deleted files that the manifest names."""
+    lock.require_held()
+    folder.add_manifest(manifest)
+    try:
+        lock.require_held()
+    except FleetError:
+        folder.storage.delete([folder.manifest_name(manifest.id)], durable=True)
+        raise
+
+
+def _unused_id(taken: set[str], started: float) -> str:
     """A clock that has stopped, or been set back, must not make one backup replace another."""
-    taken = {path.stem for path in manifests.paths(folder.path)}
     times = (datetime.fromtimestamp(started, UTC) + timedelta(microseconds=later) for later in itertools.count())
     return next(name for at in times if (name := at.strftime("%Y%m%dT%H%M%S.%fZ")) not in taken)
 
@@ -162,7 +185,7 @@ class _Backup:
         at_first = keeper.view
         await opened.each("saving", self._by_turns(), self._save, Outcome("backup"))
         opened.report(Progress("putting it on disk"))
-        await self._sync()
+        await asyncio.to_thread(self._folder.sync, self._to_sync)
         await keeper.read()
         parts = {name: Part(error=str(error)) for name, error in opened.why_lost.items() if name in needed}
         for name, shard in opened.shards.items():
@@ -233,7 +256,7 @@ class _Backup:
             self._failed[move.source][move.graph] = error
 
     async def _save_graph(self, shard: Shard, graph: str) -> None:
-        before = self._intact_entry(shard, graph)
+        before = await self._intact_entry(shard, graph)
         found = await shard.look(graph, Fingerprint(before.raw, before.digest) if before else None)
         if isinstance(found, Content):
             await shard.require_not_offloaded(graph, found)
@@ -243,42 +266,49 @@ class _Backup:
         else:
             self._vanished[shard.endpoint].append(graph)
 
-    def _intact_entry(self, shard: Shard, graph: str) -> SavedGraph | None:
+    async def _intact_entry(self, shard: Shard, graph: str) -> SavedGraph | None:
         entry = self._earlier.get(shard.endpoint, {}).get(graph)
-        same_type = entry is not None and entry.type == shard.graphs[graph]
-        return entry if entry and same_type and self._folder.store.holds(entry.file, entry.digest) else None
+        if entry is None or entry.type != shard.graphs[graph]:
+            return None
+        is_quick = not entry.etag and entry.bytes < _SMALL
+        return self._folder.if_intact(entry) if is_quick else await asyncio.to_thread(self._folder.if_intact, entry)
 
     async def _store(self, shard: Shard, graph: str, content: Content) -> SavedGraph:
         await shard.fetch_blobs(graph, content.rows)
         header, seen = shard.header(graph, content, "backup"), content.seen
-        name = await asyncio.to_thread(self._folder.store.add, header, content)  # compressing needs no GIL
+        entry = await asyncio.to_thread(self._folder.add_graph, header, content)  # compressing needs no GIL
         before = self._earlier.get(shard.endpoint, {}).get(graph)
         self._notes[shard.endpoint] += [f"{graph} lacks its {thing}" for thing in seen.unread]
-        self._to_sync.add(name)
+        self._to_sync.add(entry.file)
         raw = "" if graph in shard.notes else seen.raw  # so that the next backup reads it again, and repeats the note
-        if before and before.file == name:  # only the order of its rows has changed, or its file was mended
-            return before if raw else replace(before, raw="")
-        self.stored.add(name)
-        return SavedGraph(graph, header.type, name, seen.digest, header.nodes, seen.size, raw)
+        if before and before.file == entry.file:  # only the order of its rows has changed, or its file was mended
+            return replace(before, raw=raw and before.raw, etag=entry.etag)
+        self.stored.add(entry.file)
+        return replace(entry, raw=raw)
 
-    async def _sync(self) -> None:
-        graphs = self._folder.store.folder
-        names = list(self._to_sync)
-
-        def sync_share(first: int) -> None:
-            for name in names[first::_SYNCS_AT_ONCE]:
-                files.sync(graphs / name)
-
+    async def _with_tables(self, shard: Shard, part: Part) -> Part:
+        saved, failed = {}, {}
         try:
-            await tasks.together(asyncio.to_thread(sync_share, first) for first in range(_SYNCS_AT_ONCE))
-            files.sync(graphs)
-        except OSError as error:
-            raise files.DiskError(graphs, error) from None
+            names = await sql_tables.names(shard)
+        except FleetError as error:
+            return replace(part, failed_tables={sql_tables.ALL: f"the tables could not be listed: {error}"})
+        for name, is_view in names.items():
+            try:
+                if sum(other.lower() == name.lower() for other in names) > 1:
+                    raise FleetError("another table's name differs only in case, and a query cannot tell them apart")
+                found = await sql_tables.read(shard, name, is_view=is_view)
+            except FleetError as error:
+                failed[name] = str(error)
+                continue
+            table, failed[name] = sql_tables.with_keys(found, self._session.access.settings.table_keys.get(name))
+            saved[name] = await asyncio.to_thread(self._folder.add_table, table)
+        return replace(part, tables=saved, failed_tables={name: why for name, why in failed.items() if why})
 
     async def _part(self, shard: Shard, at_first: FleetRecord) -> Part:
         name, saved = shard.endpoint, self._saved[shard.endpoint]
         contents = await asyncio.to_thread(self._folder.add_list, saved.values())
         part = Part(contents=contents, graphs=len(saved), engine_version=shard.client.version, may_be_short=True)
+        part = await self._with_tables(shard, part)
         try:
             await shard.require_whole_exports()  # after the exports, so that it vouches for them
             part = replace(part, may_be_short=False)
@@ -286,7 +316,8 @@ class _Backup:
                 raise unfit
             await self._require_none_moved(shard, at_first)
             with shard.asking():
-                self._notes[name] += [f"its {thing} are not saved" for thing in await shard.driver.bound_to_shard()]
+                unsaved = await shard.driver.bound_to_shard(tables=False)
+            self._notes[name] += [f"its {thing} are not saved" for thing in unsaved]
         except FleetError as error:
             part = replace(part, error=str(error), contents=contents if saved else None)
         failed = {graph: str(error) for graph, error in self._failed[name].items()}

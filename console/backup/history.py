@@ -1,9 +1,11 @@
 """A backup folder as a history of each graph. Only the folder is read, and every method may block."""
 
+import contextlib
 import functools
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import copy as shallow_copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
@@ -11,15 +13,17 @@ from typing import TypeVar
 from console.graph.content import Content
 from console.graph.row_history import share_still_there
 from console.store import archive, manifests, raw_exports
-from console.store.archive import Archive, DamagedArchive
-from console.store.backup_folder import BackupFolder, SavedGraph
+from console.store.archive import DamagedArchive
+from console.store.backup_folder import BackupFolder
 from console.store.fleet_record import Cause
+from console.store.graph_lists import SavedGraph
 from console.store.manifests import Manifest, Part
 from console.support import files, moments, text
+from console.support.places import Place
 from probes.errors import FleetError
 from probes.placement import COMMONS, Affinity, Placement
 
-_LISTS_KEPT = 256
+_SEARCHES_WORTH_AN_INDEX = 20
 _INDEXES_KEPT = 8
 
 
@@ -29,13 +33,14 @@ class Version:
 
     graph: str
     type: str
-    file: Path
+    file: Place
     digest: str
     nodes: int
     bytes: int
     shard: str
     saved_at: float
     backup: Manifest | None = None  # None for a single file
+    kept_in: tuple[BackupFolder, SavedGraph] | None = field(default=None, compare=False)
 
     @classmethod
     def of_file(cls, path: Path) -> "Version":
@@ -64,17 +69,21 @@ class Version:
         return placement_of(self.backup).owner(self.graph) == self.shard
 
     def read(self) -> Content:
-        _, content = raw_exports.read(self.file) if self.backup is None else archive.read(self.file)
+        if self.kept_in:
+            return self.kept_in[0].read(self.kept_in[1])
+        _, content = raw_exports.read(Path(str(self.file)))
         if content.seen.digest != self.digest:
             raise DamagedArchive(f"{self.file} is not the content that was saved", "Use another copy of it.")
         return content
 
     def is_intact(self) -> bool:
-        return Archive(self.file.parent.parent, self.file.parent.name).holds(self.file.name, self.digest)
+        return self.kept_in is None or self.kept_in[0].if_intact(self.kept_in[1]) is not None
 
     def has_embeddings(self) -> bool:
         """A raw export has no header to say, so it may."""
-        return raw_exports.is_native(self.file) or archive.header_of(self.file).embeddings > 0
+        if self.kept_in:
+            return self.kept_in[0].header(self.kept_in[1]).embeddings > 0
+        return raw_exports.is_native(Path(str(self.file))) or archive.header_of(self.file).embeddings > 0
 
 
 def is_a_break(nodes_before: int, nodes_after: int) -> bool:
@@ -91,7 +100,7 @@ def lacks_most_of(read: Callable[[_Saved], Content], earlier: _Saved, copies: Se
         return False
     try:
         return all(share_still_there(read(earlier).rows, read(copy).rows) <= 1 / 2 for copy in copies)
-    except FleetError:  # a file is damaged
+    except DamagedArchive:
         return all(is_a_break(earlier.nodes, copy.nodes) for copy in copies)
 
 
@@ -119,17 +128,20 @@ class VersionSummary:
 
 
 class BackupHistory:
-    def __init__(self, folder: BackupFolder) -> None:
-        folder.require_backups()
+    def __init__(self, folder: BackupFolder, backups: Sequence[Manifest] = ()) -> None:
+        """`backups` are the folder's, if they have been read already."""
         self.folder = folder
-        self.backups = list(manifests.readable(folder.path))  # newest first
+        self.backups = list(backups or folder.backups())  # newest first
         if not self.backups:
+            folder.require_backups()
             advice = "Restore single files from its graphs folder."
             raise FleetError(f"every manifest in {folder.path} is damaged", advice)
         self.is_cut = False  # later backups have been left out
         self.damaged_lists: dict[str, Manifest] = {}  # by shard, the newest backup whose list of it is unreadable
         self._by_id = {backup.id: backup for backup in self.backups}
-        self._listing = functools.lru_cache(maxsize=_LISTS_KEPT)(self._read_list)
+        folder.lists.most_kept += 2 * sum(part.graphs for part in self.newest.shards.values())
+        self._searches: Counter[str] = Counter()  # by backup, how many graphs were looked for on all its shards
+        self._is_readable = functools.cache(self._can_read)
         self._holders = functools.lru_cache(maxsize=_INDEXES_KEPT)(self._index)
         self._record = functools.cache(lambda name: self._by_id[name].fleet_record())
         self._dropped = functools.cache(self._find_dropped)
@@ -152,10 +164,9 @@ class BackupHistory:
 
     def last_at(self, moment: datetime) -> Manifest:
         """Return the last backup that had begun by that second. One with a wrong date counts as late as it can be."""
-        times = manifests.latest_times(self.backups)
+        times = manifests.start_times(self.backups)
         for backup in self.backups:
-            began = backup.started_at if times[backup.id] == backup.finished_at else times[backup.id]
-            if int(began) <= moment.timestamp():
+            if int(times[backup.id]) <= moment.timestamp():
                 return backup
         raise FleetError(
             f"no backup in {self.folder.path} is from {moments.describe(moment)}, or earlier. Nothing was changed",
@@ -164,7 +175,7 @@ class BackupHistory:
 
     def warnings(self, context: str | None) -> list[str]:
         warnings = manifests.clock_warnings(self.backups)
-        if damaged := [path.stem for path in manifests.paths(self.folder.path) if path.stem not in self._by_id]:
+        if damaged := list(self.folder.damaged):
             warnings.append(f"Backup {text.some(damaged)} is damaged and was not used. It may have been newer.")
         if self.newest.context not in (None, context):
             warnings.append(f"BEWARE: this is a backup of the context {self.newest.context}.")
@@ -173,24 +184,37 @@ class BackupHistory:
     # By shard
 
     def listing(self, backup: Manifest, shard: str) -> Mapping[str, SavedGraph] | None:
-        """None if that backup could not see the shard."""
+        """Return None if that backup could not see the shard."""
+        if not self._has_a_list(backup, shard):
+            return None
+        return {entry.graph: entry for entry in self.folder.entries(backup.shards[shard])}
+
+    def graphs_on(self, backup: Manifest, shard: str) -> Iterator[str]:
+        """Yield the graphs that it saved of a shard, as far as its list can be read."""
+        contents, lists = backup.shards[shard].contents, self.folder.lists
+        with contextlib.suppress(files.Damaged):
+            for page in lists.pages_of(contents) if contents else ():
+                with contextlib.suppress(files.Damaged):
+                    yield from lists.page(page)
+
+    def _has_a_list(self, backup: Manifest, shard: str) -> bool:
         part = backup.shards.get(shard)
         if part is None or part.contents is None:
-            return None
-        found = self._listing(part.contents)
-        if found is None:
+            return False
+        if not (is_readable := self._is_readable(part.contents)):
             self.damaged_lists.setdefault(shard, backup)
-        return found
+        return is_readable
 
-    def _read_list(self, name: str) -> Mapping[str, SavedGraph] | None:
+    def _can_read(self, name: str) -> bool:
         try:
-            return {entry.graph: entry for entry in self.folder.entries(Part(contents=name))}
+            self.folder.lists.require_intact(name)
         except files.Damaged:
-            return None
+            return False
+        return True
 
     def is_sound(self, backup: Manifest, shard: str) -> bool:
-        """Whether it saw the shard, and from before any loss."""
-        return self.listing(backup, shard) is not None and not backup.shards[shard].after_a_loss
+        """Return whether it saw the shard, and from before any loss."""
+        return self._has_a_list(backup, shard) and not backup.shards[shard].after_a_loss
 
     def saw_every_shard(self, backup: Manifest) -> bool:
         return all(self.is_sound(backup, shard) for shard in backup.shards)
@@ -220,18 +244,26 @@ class BackupHistory:
         return found
 
     def version(self, backup: Manifest, shard: str, graph: str) -> Version | None:
-        entry = (self.listing(backup, shard) or {}).get(graph)
+        part = backup.shards.get(shard)
+        try:
+            entry = self.folder.lists.entry(part.contents, graph) if part and part.contents else None
+        except files.Damaged:
+            self.damaged_lists.setdefault(shard, backup)
+            return None
         return self._version(backup, shard, entry) if entry else None
 
     def copies(self, backup: Manifest, graph: str) -> list[Version]:
         """Return those with content first, and among them the one on the graph's owner."""
-        found = filter(None, (self.version(backup, shard, graph) for shard in self._holders(backup.id).get(graph, ())))
+        self._searches[backup.id] += 1
+        is_indexed = self._searches[backup.id] > _SEARCHES_WORTH_AN_INDEX < len(backup.shards)
+        shards = self._holders(backup.id).get(graph, []) if is_indexed else backup.shards
+        found = filter(None, (self.version(backup, shard, graph) for shard in shards))
         return sorted(found, key=lambda copy: (copy.nodes > 0, copy.was_on_its_owner, copy.nodes), reverse=True)
 
     def _index(self, name: str) -> dict[str, list[str]]:
         backup, holders = self._by_id[name], dict[str, list[str]]()
         for shard in backup.shards:
-            for graph in self.listing(backup, shard) or ():
+            for graph in self.graphs_on(backup, shard):
                 holders.setdefault(graph, []).append(shard)
         return holders
 
@@ -253,11 +285,14 @@ class BackupHistory:
     def describe(self, graph: str) -> list[VersionSummary]:
         """Newest first, back to the first backup that saw the graph."""
         summaries: list[VersionSummary] = []
+        intact: dict[Place, bool] = {}
         for backup in reversed(self.backups):
             at, copies = text.timestamp(backup.started_at), self.copies(backup, graph)
             for copy in reversed([copy for copy in copies if copy.nodes or copy is copies[0]]):
                 is_the_same = any(earlier.file == str(copy.file) for earlier in summaries[-len(copies) :])
-                state = _state_of(copy, is_the_same=is_the_same)
+                if copy.file not in intact:
+                    intact[copy.file] = copy.is_intact()
+                state = _state_of(copy, is_the_same=is_the_same) if intact[copy.file] else "its file is damaged"
                 summaries.append(
                     VersionSummary(backup.id, at, state, copy.shard, copy.nodes, copy.bytes, str(copy.file))
                 )
@@ -265,7 +300,7 @@ class BackupHistory:
             if failed_on:
                 summaries.append(VersionSummary(backup.id, at, "could not be saved", failed_on[0]))
             elif summaries and not copies:
-                could_see_all = all(self.listing(backup, shard) is not None for shard in backup.shards)
+                could_see_all = all(self._has_a_list(backup, shard) for shard in backup.shards)
                 summaries.append(VersionSummary(backup.id, at, "not there" if could_see_all else "a shard was down"))
         return summaries[::-1]
 
@@ -279,12 +314,21 @@ class BackupHistory:
 
     def _version(self, backup: Manifest, shard: str, entry: SavedGraph) -> Version:
         file, at = self.folder.file(entry), backup.started_at
-        return Version(entry.graph, entry.type, file, entry.digest, entry.nodes, entry.bytes, shard, at, backup)
+        return Version(
+            entry.graph,
+            entry.type,
+            file,
+            entry.digest,
+            entry.nodes,
+            entry.bytes,
+            shard,
+            at,
+            backup,
+            (self.folder, entry),
+        )
 
 
 def _state_of(copy: Version, *, is_the_same: bool) -> str:
-    if not copy.is_intact():
-        return "its file is damaged"
     if copy.part.after_a_loss:
         return "after a loss of its shard"
     if not copy.nodes:

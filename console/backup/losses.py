@@ -9,11 +9,12 @@ from console.graph.row_history import share_still_there
 from console.rules import listings
 from console.rules.fitness import Proof
 from console.rules.listings import FleetListing
-from console.store.backup_folder import BackupFolder, SavedGraph
+from console.store.archive import DamagedArchive
+from console.store.backup_folder import BackupFolder
 from console.store.fleet_record import Cause, Incident
+from console.store.graph_lists import SavedGraph
 from console.support import text
 from console.support.command import Command
-from probes.errors import FleetError
 from probes.placement import Placement
 
 Exports = Mapping[str, SavedGraph]  # by graph, what this backup has of one shard
@@ -83,7 +84,7 @@ class BackupLossCheck:
             return 1
         try:
             return share_still_there(earlier.read().rows, self._folder.read(now).rows)
-        except FleetError:  # a file is damaged
+        except DamagedArchive:
             return None
 
 

@@ -1,13 +1,13 @@
 """A folder of backups belongs to one fleet."""
 
 from collections.abc import Collection, Sequence
-from pathlib import Path
 
 from console.store import manifests
 from console.store.fleet_record import FleetRecord
 from console.store.manifests import Manifest
 from console.support import text
 from console.support.command import Command
+from console.support.places import Place
 from probes.errors import FleetError
 
 
@@ -21,13 +21,13 @@ def is_ours(backup: Manifest, record: FleetRecord, listed: Collection[str]) -> b
     return backup.is_of(record.fleet, {*record.addresses, *listed})
 
 
-def require_same_context(folder: Path, backups: Sequence[Manifest], context: str | None) -> None:
+def require_same_context(folder: Place, backups: Sequence[Manifest], context: str | None) -> None:
     if backups and backups[0].context and context and backups[0].context != context:
         raise FleetError(f"{folder} holds backups of the context {backups[0].context}", "Give each fleet a folder.")
 
 
 def require_ours(
-    folder: Path, backups: Sequence[Manifest], record: FleetRecord, listed: Collection[str], context: str | None
+    folder: Place, backups: Sequence[Manifest], record: FleetRecord, listed: Collection[str], context: str | None
 ) -> None:
     """Before a backup into it. A folder with no fleet's id may also be taken over by a fleet restored from it."""
     owners = manifests.of_its_owner(backups)

@@ -1,13 +1,14 @@
-"""Choosing what to delete from the archive, which may hold the snapshots of several fleets."""
+"""Choosing what to delete from the state folder, which may hold the snapshots and journals of several fleets."""
 
 import time
 from collections import Counter
 from pathlib import Path
 
 from console.settings.resolve import Settings
-from console.store import plan_history
+from console.store import open_plans, plan_history, relay_status
 from console.store.archive import Archive, Header
 from console.store.journal import Journal
+from console.support import files
 
 
 def prunable(settings: Settings, *, older_than: float, keep: int) -> list[Path]:
@@ -27,6 +28,26 @@ def prunable(settings: Settings, *, older_than: float, keep: int) -> list[Path]:
         old = time.time() - path.stat().st_mtime >= older_than
         if old and newer[graph] > keep and path.name not in needed:
             found.append(path)
+    return found
+
+
+def finished_journals(settings: Settings, *, older_than: float) -> list[Path]:
+    """Return the folders of this fleet's old journals.
+
+    A journal stays while its plan is open, its relay may be needed, or an open plan is older, which it may supersede.
+    """
+    state, fleets = settings.state_dir, _Fleets(settings)
+    opened_at = [
+        path.stat().st_mtime for path in state.glob("rebalances/*/plan.json") if open_plans.is_open(path.parent)
+    ]
+    before, found = min([time.time() - older_than, *opened_at]), []
+    for kind in ("rebalances", "repairs", "restores"):
+        for journal in plan_history.journals(state, of=kind):
+            folder = journal.path.parent
+            shards = {*plan_history.lists_of(folder)[0], *(move.target for move in journal.records)}
+            is_in_use = open_plans.is_open(folder) or relay_status.of_plan(folder) or files.is_held(journal.path)
+            if not is_in_use and journal.path.stat().st_mtime <= before and fleets.has_any_of(shards):
+                found.append(folder)
     return found
 
 
@@ -63,3 +84,7 @@ class _Fleets:
         if endpoints:
             return header.shard in self._members[endpoints[0]]
         return header.context == context if self._settings.configured else True
+
+    def has_any_of(self, shards: set[str]) -> bool:
+        endpoints = self._settings.endpoints
+        return not shards.isdisjoint(self._members[endpoints[0]]) if endpoints else not self._settings.configured

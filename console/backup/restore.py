@@ -14,8 +14,10 @@ from console.backup.restore_plan import Fleet, RestorePlan, plan_restore
 from console.backup.restore_progress import RestoreProgress
 from console.backup.restore_report import GraphReport, GraphResult, RestoreReport
 from console.backup.restore_request import RestoreRequest
+from console.backup.restore_tables import PlannedTable, plan_tables, restore_tables
 from console.backup.restore_writers import WriterPause
 from console.backup.restorer import GraphRestorer, RestoreRun
+from console.change import compatibility
 from console.change.operation import operation
 from console.change.session import Session, survey
 from console.change.shard import Shard
@@ -27,8 +29,8 @@ from console.rules import listings
 from console.rules.restore import Claim
 from console.settings.access import Access
 from console.settings.resolve import require_sound
-from console.store import manifests
 from console.store.backup_folder import BackupFolder
+from console.store.manifests import Manifest
 from console.support import moments
 from console.support.command import Command
 from console.support.outcome import Progress, Report
@@ -61,11 +63,19 @@ async def restore(
         access.settings.require_writable()
     result, started = RestoreReport(is_a_dry_run=request.dry_run), time.monotonic()
     async with contextlib.AsyncExitStack() as stack:
-        history = None
-        if request.source.is_dir():
-            stack.enter_context(BackupFolder(request.source).in_use())
-            history = await asyncio.to_thread(BackupHistory, BackupFolder(request.source))
-        access = await asyncio.to_thread(_placing_as_the_backup_did, access, request.source, result)
+        history, newest = None, None
+        if isinstance(request.source, Path) and not request.source.is_dir():
+            holder = BackupFolder.holding(request.source)
+            with contextlib.suppress(FleetError):
+                newest = next(iter(await asyncio.to_thread(holder.recent_backups)), None) if holder else None
+        else:
+            folder = BackupFolder(request.source, access.settings, prompt=access.may_prompt)
+            await asyncio.to_thread(folder.require_backups)
+            lock = folder.lock("restore").held_async(lambda words: report(Progress(words)) if report else None)
+            await stack.enter_async_context(lock)
+            history = await asyncio.to_thread(BackupHistory, folder)
+            newest = history.newest
+        access = _placing_as_the_backup_did(access, newest, result)
         listed = (recovery and recovery.listed) or await _list_for(access, request, history)
         patience = 5 * access.settings.timeout
         opened = await stack.enter_async_context(
@@ -82,10 +92,8 @@ async def restore(
     return result
 
 
-def _placing_as_the_backup_did(access: Access, source: Path, result: RestoreReport) -> Access:
+def _placing_as_the_backup_did(access: Access, newest: Manifest | None, result: RestoreReport) -> Access:
     """The host that restores often lacks the variables that the clients have."""
-    folder = BackupFolder(source) if source.is_dir() else BackupFolder.holding(source)
-    newest = next(manifests.readable(folder.path), None) if folder else None
     ours, saved = access.settings.affinity_groups, newest.affinity if newest else None
     if not saved or ours == saved:
         return access
@@ -124,6 +132,7 @@ class _Restore:
         self._is_before_a_switch = recovery is not None and recovery.is_before_the_switch
         self._outcome, self._plan = result.outcome, RestorePlan()
         self._restorers: dict[str, GraphRestorer] = {}
+        self._tables: list[PlannedTable] = []
 
     # The plan
 
@@ -155,6 +164,10 @@ class _Restore:
         self._require_answering(*(each.shard for each in self._plan.graphs))
         await asyncio.to_thread(restore_hints.add_hints, self._plan, self._history, fleet, self._request, settings)
         self._outcome.notes += self._plan.notes
+        if self._history:
+            self._tables = list(plan_tables(self._history, self._plan, self._listed, self._request))
+        if any(shard.traits.stores_beside for shard in opened.shards.values()):
+            self._outcome.notes.append(compatibility.unlisted_data("no backup has them, and they are not restored"))
 
     def _require_answering(self, *shards: str) -> None:
         for name in shards:
@@ -206,10 +219,19 @@ class _Restore:
             result.graphs[each.graph] = restorer.report
         opened.set_aside_unfit(self._moves, self._outcome)
         await self._each("looking", GraphRestorer.rehearse if self._request.dry_run else GraphRestorer.foresee)
+        await self._restore_tables(write=False)
         result.take_in_the_outcome()
         to_write = [each.planned for each in self._restorers.values() if each.report.result.was_written]
         self._pause = WriterPause(self._run, self._listed, to_write)
         result.writers = await asyncio.to_thread(self._pause.describe)
+
+    async def _restore_tables(self, *, write: bool) -> None:
+        if self._history:
+            await restore_tables(self._session, self._history, self._tables, write=write)
+        self._result.tables = [each.report for each in self._tables]
+        for report in self._result.tables:
+            if write and report.result is GraphResult.SET_ASIDE:
+                self._outcome.set_aside[report.graph] = report.why
 
     @property
     def _moves(self) -> list[Move]:
@@ -263,6 +285,7 @@ class _Restore:
         if waiting:
             async with self._pause.for_embeddings():
                 await self._each("restoring embeddings", GraphRestorer.write_embeddings, waiting)
+        await self._restore_tables(write=True)
         opened.report(Progress("putting it on disk"))
         await opened.each_shard(moves, End.TARGET, self._persist, outcome)
         await self._run.journal.commit()

@@ -23,7 +23,7 @@ def add_hints(
     plan: RestorePlan, history: BackupHistory | None, fleet: Fleet, request: RestoreRequest, settings: Settings
 ) -> None:
     for each in plan.graphs:
-        hints = _on_other_versions(each, history, request) if history else [raw_exports.later_writes(request.source)]
+        hints = _on_other_versions(each, history, request) if history else [raw_exports.later_writes(request.file)]
         each.remark = " ".join(filter(None, (each.remark, *hints)))
     if history:
         for shard in request.lost:

@@ -19,7 +19,6 @@ from console.rules.listings import Nodes
 from console.rules.restore import Claim
 from console.store.fleet_record import Cause
 from console.support import files, text
-from console.support.command import Command
 from probes.errors import FleetError, InputError
 from probes.placement import COMMONS, Placement, tenant_graph, tenant_of
 
@@ -67,7 +66,7 @@ def plan_restore(history: BackupHistory | None, fleet: Fleet, request: RestoreRe
     """With no `history`, the request is for a file."""
     planner = _Planner(history, fleet, request)
     if history is None:
-        planner.add(VersionChoice([Version.of_file(request.source)]), Claim.ASKED)
+        planner.add(VersionChoice([Version.of_file(request.file)]), Claim.ASKED)
     elif request.is_for_named_graphs:
         planner.add_named(history)
     elif request.lost:
@@ -83,6 +82,12 @@ class _Planner:
         self._fleet, self._request, self._plan = fleet, request, RestorePlan()
         self._graphs: dict[str, PlannedGraph] = {}
         self._others: dict[str, GraphReport] = {}
+        parts = [
+            part
+            for backup in (history.backups if history and request.exclude else ())
+            for part in backup.shards.values()
+        ]
+        self._tables = {name for part in parts for name in (*part.tables, *part.failed_tables)}
         self._placement = fleet.placement_for(fleet.listed)
         is_known = not fleet.placement_is_unknown or (history is not None and history.placed_by_hashing())
         self._rules = Rules(
@@ -92,7 +97,8 @@ class _Planner:
         )
 
     def plan(self) -> RestorePlan:
-        if unknown := [name for name in self._request.exclude if name not in (*self._graphs, *self._others)]:
+        known = {*self._graphs, *self._others, *self._tables}
+        if unknown := [name for name in self._request.exclude if name not in known]:
             raise InputError(
                 f"--exclude: {files.unknown(unknown[0], sorted(self._graphs), 'graph')}",
                 "Nothing was changed. --dry-run lists the graphs of this restore.",
@@ -250,8 +256,9 @@ class _Planner:
             self._others[graph] = GraphReport(graph, choice.unsaved_on, GraphResult.MISSING, why=why, is_affected=True)
 
     def _leave_alone(self, version: Version, why: str) -> None:
-        if version.nodes:
-            why += f" To restore it anyway, run {Command('snapshot', 'restore', version.file, '--merge')}."
+        if version.nodes and version.backup:
+            one = RestoreRequest(self._request.source, graphs=(version.graph,), backup=version.backup.id)
+            why += f" To restore it anyway, run {one.command().plus('--merge')}."
             self._others[version.graph] = GraphReport(version.graph, version.shard, GraphResult.LEFT_ALONE, why=why)
 
     def _shard_for(self, graph: str, version: Version) -> str:

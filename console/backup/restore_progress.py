@@ -41,9 +41,7 @@ class Checklist:
 class RestoreProgress:
     def __init__(self, session: Session, request: RestoreRequest) -> None:
         self._session, self._request = session, request
-        named = (
-            [*sorted(request.graphs), *sorted(request.tenants)] if request.source.is_dir() else [request.source.name]
-        )
+        named = [*sorted(request.graphs), *sorted(request.tenants)] if request.source.is_dir() else [request.file.name]
         scope = sorted(request.lost), ",".join(named) or None, request.rename
         self._scope = hashlib.sha256(repr(scope).encode()).hexdigest()[:16]
         self.graph = RESTORE_PREFIX + self._scope

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from pathlib import Path
 
 from console.backup import ownership
 from console.backup.history import BackupHistory
@@ -11,7 +10,7 @@ from console.backup.restore_request import RestoreRequest
 from console.change.record_keeper import RecordKeeper
 from console.store import manifests
 from console.store.fleet_record import Cause, FleetRecord
-from console.support import text
+from console.support import places, text
 from probes.errors import FleetError
 
 _RESTORED = "it was restored"
@@ -43,7 +42,7 @@ def require_the_right_folder(plan: RestorePlan, record: FleetRecord, request: Re
     for shard in set(plan.unsaved).intersection(request.lost):
         last = record.backups.get(shard)
         if last and last.folder != str(request.source.absolute()):
-            command = request.consent.as_command(replace(request, source=Path(last.folder)).command())
+            command = request.consent.as_command(replace(request, source=places.recorded(last.folder)).command())
             raise FleetError(
                 f"refused: {request.source} has no backup of {shard} from before its loss. Nothing was changed",
                 f"{last.who} last backed it up into another folder. Run {command}.",

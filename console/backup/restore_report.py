@@ -19,6 +19,9 @@ _NAMES_SHOWN = 20
 _SECONDS_A_GRAPH, _BYTES_A_SECOND = 0.02, 2e6  # as `./dev bench restore-2.23` measures them
 
 
+TABLE = "the SQL table "  # before a table's name, where a report would have a graph's
+
+
 class GraphResult(enum.StrEnum):
     RESTORED = "restored"
     MERGED = "merged"
@@ -94,6 +97,7 @@ class GraphReport:
 @dataclass
 class RestoreReport:
     graphs: dict[str, GraphReport] = field(default_factory=dict)
+    tables: list[GraphReport] = field(default_factory=list)  # SQL tables, whose results are those of a graph
     outcome: Outcome = field(default_factory=lambda: Outcome("restore"))
     writers: str = ""  # whether they must be paused, in a sentence
     time: str = ""  # how --at was understood
@@ -105,7 +109,7 @@ class RestoreReport:
 
     @property
     def failed(self) -> list[str]:
-        return sorted(name for name, graph in self.graphs.items() if graph.result.is_a_failure)
+        return sorted(each.graph for each in (*self.graphs.values(), *self.tables) if each.result.is_a_failure)
 
     @property
     def tenants(self) -> list[str]:
@@ -123,7 +127,8 @@ class RestoreReport:
         """Mark the graphs that a step has set aside, and count the others."""
         outcome = self.outcome
         for graph, why in outcome.set_aside.items():
-            self.graphs[graph].result, self.graphs[graph].why = GraphResult.SET_ASIDE, why
+            if graph in self.graphs:
+                self.graphs[graph].result, self.graphs[graph].why = GraphResult.SET_ASIDE, why
         outcome.changed = sum(graph.result.was_written for graph in self.graphs.values())
         outcome.unchanged = len(self.with_result(GraphResult.UNCHANGED))
         outcome.lost = {graph.graph: graph.why for graph in self.with_result(GraphResult.MISSING)}
@@ -132,7 +137,7 @@ class RestoreReport:
         if self.ok:
             return
         cause = f"the restore is incomplete: {text.some(self.failed)} could not be restored"
-        if self.with_result(GraphResult.SET_ASIDE):
+        if any(each.result is GraphResult.SET_ASIDE for each in (*self.graphs.values(), *self.tables)):
             raise FleetError(
                 cause, "The reason for each graph says what to do. Another run leaves the finished graphs alone."
             )
@@ -159,6 +164,7 @@ class RestoreReport:
                     else _INTENTIONS[result]
                 )
                 lines.append(("Graphs", f"{len(names):,} {intention}: {text.some(names, most_graphs)}"))
+        lines += [("Table", f"{each.graph}, on {each.shard}: {_INTENTIONS[each.result]}") for each in self.tables]
         if affected := _tenants_of(each for each in self.graphs.values() if each.has_lost_data):
             lines.append(("Tenants", f"{len(affected):,} affected: {text.some(affected, _NAMES_SHOWN)}"))
         onto = Counter(graph.shard for graph in self.graphs.values() if graph.result.was_written)
@@ -201,7 +207,7 @@ class RestoreReport:
         """Every graph is named. Those with the same story share a line."""
         stories = defaultdict(list)
         for result in GraphResult:
-            for graph in self.with_result(result):
+            for graph in (*self.with_result(result), *(each for each in self.tables if each.result is result)):
                 stories[str(result), graph.shard, graph.words].append(graph.graph)
         lines = [
             (result, f"{', '.join(names)} on {shard}: {words}") for (result, shard, words), names in stories.items()
@@ -240,6 +246,10 @@ class RestoreReport:
             "estimate_s": round(self.estimate_s, 1),
             "backups": backups,
             "graphs": [graph.as_json() for _, graph in sorted(self.graphs.items())],
+            "tables": [
+                {"table": each.graph.removeprefix(TABLE), "shard": each.shard, "result": each.result, "why": each.why}
+                for each in self.tables
+            ],
             "conflicts": {name: graph.conflicts for name, graph in self.graphs.items() if graph.conflicts},
             "tenants": self.tenants,
             **asdict(self.outcome),

@@ -7,15 +7,16 @@ from pathlib import Path
 
 from console.rules.consent import Consent
 from console.store.archive import Archive
-from console.support import typed_path
+from console.support import places
 from console.support.command import Command
+from console.support.places import Place
 
 
 @dataclass(frozen=True)
 class RestoreRequest:
     """With a folder, and no `lost`, `graphs` or `tenants`, it is for every graph."""
 
-    source: Path  # a folder of backups, or the file of one graph
+    source: Place  # a folder of backups, or the file of one graph
     lost: tuple[str, ...] = ()  # shards
     graphs: tuple[str, ...] = ()
     tenants: tuple[str, ...] = ()
@@ -28,6 +29,11 @@ class RestoreRequest:
     pause: bool = True  # the context's commands may pause the writers
     dry_run: bool = False
     consent: Consent = field(default_factory=Consent)
+
+    @property
+    def file(self) -> Path:
+        assert isinstance(self.source, Path)
+        return self.source
 
     @property
     def is_for_named_graphs(self) -> bool:
@@ -47,7 +53,7 @@ class RestoreRequest:
         return Command("snapshot", "restore", self.source, *words, *(flag for flag, is_on in switches.items() if is_on))
 
 
-def locate(state_dir: Path, name: str) -> Path:
+def locate(state_dir: Path, name: str) -> Place:
     """A path, or the name of a file in the archive."""
     kept = Archive(state_dir).folder / name
-    return kept if not os.path.exists(name) and os.path.isfile(kept) else typed_path.parse(name)
+    return kept if not os.path.exists(name) and os.path.isfile(kept) else places.parse(name)

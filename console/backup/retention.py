@@ -1,169 +1,177 @@
-"""Choosing what to delete from a folder of backups."""
+"""Choosing which backups to keep, and deleting the others."""
 
 import contextlib
 import time
 from collections import Counter, defaultdict
-from dataclasses import dataclass
-from itertools import chain
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
-from console.backup.history import is_a_break, lacks_most_of
-from console.store import manifests
-from console.store.backup_folder import LISTS, BackupFolder, SavedGraph
+from console.backup.last_versions import last_good_versions
+from console.settings.resolve import Settings
+from console.store import audit, manifests
+from console.store.backup_folder import GRAPHS, LISTS, MANIFESTS, TABLES, BackupFolder
+from console.store.folder_lock import Waiting
 from console.store.manifests import Manifest
-from console.support import files
+from console.support import files, text
 from console.support.command import Command
 from probes.errors import FleetError
 
+PERIODS = {"hourly": "%Y%m%d%H", "daily": "%Y%m%d", "weekly": "%G%V", "monthly": "%Y%m"}
+_DELETED_AT_ONCE = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class RetentionPolicy:
+    last: int = 1
+    within_s: float = 0
+    periods: Mapping[str, int] = field(default_factory=dict)  # by a name in PERIODS, how many of them
+
+    @classmethod
+    def of(cls, settings: Settings) -> "RetentionPolicy | None":
+        """Return the context's policy, if it has one."""
+        periods = {name: count for name in PERIODS if (count := getattr(settings, f"keep_{name}"))}
+        return cls(within_s=settings.keep_within or 0, periods=periods) if periods or settings.keep_within else None
+
 
 @dataclass(frozen=True)
-class Expired:
-    manifests: list[Path]
-    pieces: list[Path]  # that no backup which is kept needs
+class PrunePlan:
+    kept: Mapping[str, Sequence[str]]  # by id, newest first, the reasons for keeping each backup
+    backups: Sequence[str]  # the ids of the others
+    sizes: Mapping[str, int]  # of every file to delete, by its name under the folder. Manifests come first
+
+    def __str__(self) -> str:
+        return (
+            f"{text.plural(len(self.backups), 'backup')} and {text.plural(len(self.sizes) - len(self.backups), 'file')}"
+        )
+
+    @property
+    def bytes(self) -> int:
+        return sum(self.sizes.values())
 
 
-def expired(folder: BackupFolder, *, older_than: float, keep: int) -> Expired:
-    """Hold the folder alone. A backup is kept for any of these reasons:
-
-    - It is one of the newest `keep`, or it is younger than `older_than`.
-    - It is one of the newest `keep` that have some shard whole.
-    - It has the last version of a graph that later backups could not save.
-    - It has the last version of a graph that vanished or lost most of its nodes, less than `older_than` ago.
-    """
+def plan(folder: BackupFolder, policy: RetentionPolicy, *, at_most: Collection[str] | None = None) -> PrunePlan:
+    """Say what a prune would delete now. With `at_most`, every other backup is kept."""
     folder.require_backups()
     try:
-        return _expired(folder, older_than, keep)
+        backups = folder.backups()
+        for error in folder.damaged.values():
+            raise error
+        folder.lists.most_kept += 3 * sum(part.graphs for part in backups[0].shards.values())
+        reasons = defaultdict(list)
+        for backup, reason in _reasons(folder, backups, policy):
+            reasons[backup].append(reason)
+        for each in backups:
+            if at_most is not None and each.id not in at_most and each.id not in reasons:
+                reasons[each.id].append("not confirmed")
+        needed = _needed(folder, [backup for backup in backups if backup.id in reasons])
+        if doomed := [backup.id for backup in backups if backup.id not in reasons]:
+            _require_newest_intact(folder, backups)
     except files.Damaged as error:
         advice = (
             "What it needs is unknown, so nothing was pruned. Mend it, or delete the manifests that `verify` names."
         )
         raise FleetError(error.cause, advice) from None
+    listed = folder.storage.list(MANIFESTS, details=True) if doomed else {}
+    sizes = {folder.manifest_name(name): listed[f"{name}.json"].size for name in doomed if f"{name}.json" in listed}
+    sizes |= {name: size for name, size in folder.pieces().items() if name not in needed}
+    return PrunePlan(
+        {each.id: list(dict.fromkeys(reasons[each.id])) for each in backups if each.id in reasons}, doomed, sizes
+    )
 
 
-def _expired(folder: BackupFolder, older_than: float, keep: int) -> Expired:
-    backups = manifests.newest_first([manifests.load(path) for path in manifests.paths(folder.path)])
-    now = time.time()
-    young = {name for name, at in manifests.latest_times(backups).items() if now - at < older_than}
-    kept = young | _newest(backups, keep) | _last_good_versions(folder, backups, young)
-    doomed, needed = [], set()
-    for backup in backups:
-        if backup.id not in kept:
-            doomed.append(folder.manifest_path(backup))
-            continue
-        for part in backup.shards.values():
-            if folder.list_path(part) not in needed:
-                needed |= {folder.list_path(part), *map(folder.file, folder.entries(part))}
-    if doomed:
-        _require_newest_intact(folder, backups)
-    ours = (f"{LISTS}/*.json", "graphs/*.snap", f"{LISTS}/.*.tmp", "graphs/.*.tmp")
-    present = [path for pattern in ours for path in folder.path.glob(pattern)]
-    return Expired(doomed, [path for path in present if path not in needed])
+def prune(
+    settings: Settings,
+    folder: BackupFolder,
+    policy: RetentionPolicy,
+    *,
+    at_most: Collection[str] | None = None,
+    waiting: Waiting = lambda _: None,
+) -> PrunePlan:
+    """Plan and delete under one lock. Manifests go first, and for good, so that none outlives a file that it needs."""
+    folder.require_backups()
+    with folder.lock("prune").held(waiting) as lock:
+        found = plan(folder, policy, at_most=at_most)
+        if found.sizes:
+            settings.require_writable()
+        for are_manifests in (True, False):
+            names = [name for name in found.sizes if name.startswith(MANIFESTS) == are_manifests]
+            for start in range(0, len(names), _DELETED_AT_ONCE):
+                lock.require_held()
+                folder.storage.delete(names[start : start + _DELETED_AT_ONCE], durable=are_manifests)
+        folder.delete_scratch_files()
+    if found.sizes:
+        with contextlib.suppress(files.DiskError):  # a full disk is a usual reason to prune
+            audit.write(settings, "snapshot prune", "done", folder=str(folder.path), changed=len(found.sizes))
+    return found
+
+
+def _reasons(folder: BackupFolder, backups: list[Manifest], policy: RetentionPolicy) -> Iterator[tuple[str, str]]:
+    """Yield each backup that is to be kept, once for each reason. `backups` are newest first."""
+    now, began = time.time(), manifests.start_times(backups)
+    young = {name for name, at in manifests.latest_times(backups).items() if now - at < policy.within_s}
+    yield from ((backup.id, "newest") for backup in backups[: policy.last])
+    yield from ((name, f"within {text.age(policy.within_s)}") for name in young)
+    for among in (backups, [backup for backup in backups if backup.is_whole]):
+        for period, count in policy.periods.items():
+            yield from _by_period([backup.id for backup in among], began, period, count)
+    yield from _newest_of_each_shard(backups, policy.last)
+    for shard, entry in backups[0].fleet_record().entries.items():
+        if incident := entry.incident:
+            usable = (backup for backup in backups if shard in backup.shards and backup.shards[shard].is_usable)
+            if last := next((backup for backup in usable if backup.finished_at <= incident.at), None):
+                yield last.id, f"last before the open loss of {shard}"
+    if len(young) < len(backups):
+        for name, graphs in last_good_versions(folder, backups, young).items():
+            yield name, f"last good version of {text.some(sorted(graphs))}"
+
+
+def _by_period(ids: list[str], began: Mapping[str, float], period: str, count: int) -> Iterator[tuple[str, str]]:
+    """As in restic: the last backup of each of `count` periods that have one. If too few do, the oldest too."""
+    last = None
+    for name in ids:
+        now = time.strftime(PERIODS[period], time.gmtime(began[name]))
+        if count and (now != last or name == ids[-1]):
+            yield name, period if now != last else f"oldest {period}"
+            last, count = now, count - 1
+
+
+def _newest_of_each_shard(backups: list[Manifest], keep: int) -> Iterator[tuple[str, str]]:
+    """Those that have it whole, and any newer ones that have a part of it. A retired shard is in no new backup."""
+    so_far: Counter[tuple[str, bool]] = Counter()
+    for place, backup in enumerate(backups):
+        usable = [(shard, part.is_whole) for shard, part in backup.shards.items() if part.is_usable]
+        wanted = [
+            shard
+            for shard, is_whole in usable
+            if shard in backups[0].shards and so_far[shard, is_whole] < keep and so_far[shard, True] < keep
+        ]
+        if wanted and place >= keep:
+            yield backup.id, f"newest of {text.some(wanted)}"
+        so_far.update(usable)
+
+
+def _needed(folder: BackupFolder, kept: list[Manifest]) -> set[str]:
+    parts = [part for backup in kept for part in backup.shards.values()]
+    lists = {part.contents for part in parts if part.contents}
+    pages = {page for name in lists for page in folder.lists.pages_of(name)}
+    return {
+        *(f"{LISTS}/{name}" for name in lists | pages),
+        *(f"{TABLES}/{file}" for part in parts for file in part.tables.values()),
+        *{f"{GRAPHS}/{entry.file}" for page in pages for entry in folder.lists.page(page).values()},
+    }
 
 
 def _require_newest_intact(folder: BackupFolder, backups: list[Manifest]) -> None:
-    """Or an older backup has the only good copy of some graph."""
-    for shard in backups[0].shards:
+    """Otherwise an older backup has the only good copy of some graph."""
+    for shard, latest in backups[0].shards.items():
         parts = (backup.shards[shard] for backup in backups if shard in backup.shards)
-        newest = next((part for part in parts if part.is_usable), backups[0].shards[shard])
-        for entry in {*folder.entries(newest), *folder.entries(backups[0].shards[shard])}:
-            if not folder.store.holds(entry.file, entry.digest):
+        newest = next((part for part in parts if part.is_usable), latest)
+        for file in newest.tables.values():
+            folder.read_table(file)
+        for entry in {*folder.entries(newest), *folder.entries(latest)}:
+            if not folder.if_intact(entry):
                 save = Command("snapshot", "save", "--all", "-o", folder.path)
                 raise FleetError(
                     f"the newest backup's file of '{entry.graph}' is damaged or missing, so nothing was pruned",
                     f"Once {shard} is up and has its data, back up again, which writes that file anew: {save}.",
                 )
-
-
-def _newest(backups: list[Manifest], keep: int) -> set[str]:
-    """Of all, and of each shard: those that have it whole, and any newer ones that have a part of it."""
-    kept = {backup.id for backup in backups[:keep]}
-    so_far: Counter[tuple[str, bool]] = Counter()
-    for backup in backups:
-        usable = [(shard, part.is_whole) for shard, part in backup.shards.items() if part.is_usable]
-        if any(so_far[shard, is_whole] < keep and so_far[shard, True] < keep for shard, is_whole in usable):
-            kept.add(backup.id)
-        so_far.update(usable)
-    return kept
-
-
-def _last_good_versions(folder: BackupFolder, backups: list[Manifest], young: set[str]) -> set[str]:
-    """A graph vanished at some time up to the first backup that lacks it, so its age counts from that backup.
-
-    This walks from the oldest backup to the newest. A graph that one of them lacks is missing until a backup shows
-    what became of it. If it is still missing at the end, its last version is kept, however old that is.
-    """
-    kept: set[str] = set()
-    last_seen: dict[str, dict[str, _LastVersion]] = {}  # by shard, then graph
-    missing: dict[str, _LastVersion] = {}  # by graph
-    for manifest in reversed(backups):
-        backup = _GraphsInBackup(folder, manifest, young)
-        for shard in [shard for shard in last_seen if not backup.found_down(shard)]:
-            for graph, version in last_seen.pop(shard).items():
-                if graph in backup.failed or backup.lacks_most_of(graph, version):
-                    missing.setdefault(graph, version)
-        for graph in [graph for graph in missing if backup.shows_what_became_of(graph)]:
-            version = missing.pop(graph)
-            if manifest.id in young and backup.lacks_most_of(graph, version):
-                kept.add(version.backup)
-        for shard, entries in backup.entries.items():
-            last_seen[shard] = {entry.graph: _LastVersion(manifest.id, entry) for entry in entries}
-    return kept | {version.backup for version in missing.values()}
-
-
-class _LastVersion(NamedTuple):
-    backup: str
-    saved: SavedGraph
-
-
-class _GraphsInBackup:
-    """What one backup shows of each graph."""
-
-    def __init__(self, folder: BackupFolder, manifest: Manifest, young: set[str]) -> None:
-        self._folder, self._young = folder, young
-        self._is_young = manifest.id in young
-        self.entries = _entries_by_shard(folder, manifest)
-        self.failed = {graph for part in manifest.shards.values() for graph in part.failed}
-        self._unseen_shards = manifest.shards.keys() - self.entries.keys()
-        self._copies: dict[str, list[SavedGraph]] = defaultdict(list)
-        for entry in chain.from_iterable(self.entries.values()):
-            self._copies[entry.graph].append(entry)
-
-    def found_down(self, shard: str) -> bool:
-        return shard in self._unseen_shards
-
-    def _most_nodes(self, graph: str) -> int:
-        return max((copy.nodes for copy in self._copies[graph]), default=0)
-
-    def lacks_most_of(self, graph: str, version: _LastVersion) -> bool:
-        """A graph that was begun anew may have as many nodes as before, so where it matters, the files are compared."""
-        if is_a_break(version.saved.nodes, self._most_nodes(graph)):
-            return True
-        decides_what_is_kept = self._is_young and version.backup not in self._young
-        if not (decides_what_is_kept and version.saved.nodes):
-            return False
-        return lacks_most_of(self._folder.read, version.saved, self._copies[graph])
-
-    def shows_what_became_of(self, graph: str) -> bool:
-        may_be_on_an_unseen_shard = bool(self._unseen_shards) and not self._most_nodes(graph)
-        return not (graph in self.failed or may_be_on_an_unseen_shard)
-
-
-def _entries_by_shard(folder: BackupFolder, backup: Manifest) -> dict[str, list[SavedGraph]]:
-    """For each shard that the backup could see. A damaged list is left out."""
-    held = {}
-    for shard, part in backup.shards.items():
-        with contextlib.suppress(files.Damaged):
-            if part.contents is not None:
-                held[shard] = folder.entries(part)
-    return held
-
-
-def delete(found: Expired) -> None:
-    """Manifests go first, and for good, so that none outlives a piece of it."""
-    for path in found.manifests:
-        path.unlink(missing_ok=True)
-    if found.manifests:
-        files.sync(found.manifests[0].parent)
-    for path in found.pieces:
-        path.unlink(missing_ok=True)

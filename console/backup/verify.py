@@ -1,13 +1,17 @@
 """Checking a backup folder or a snapshot file, with no fleet."""
 
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from console.store import manifests, raw_exports
-from console.store.backup_folder import BackupFolder, SavedGraph
+from console.store.archive import DamagedArchive, MissingArchive
+from console.store.backup_folder import GRAPHS, LISTS, MANIFESTS, TABLES, BackupFolder
 from console.store.manifests import Manifest
-from console.support import text
+from console.support import files, text
 from console.support.outcome import Progress, Report
+from console.support.places import Place
 from probes.errors import FleetError
 
 
@@ -59,73 +63,81 @@ class Verified:
         return f"{now} An older backup that needs such a file keeps failing this check until it is pruned."
 
 
-def verify(path: Path, *, backup: str | None = None, report: Report = lambda _: None) -> Verified:
-    """Every snapshot is unpacked and held to its checksum and its digest. Blocks."""
-    if not path.is_dir():
-        return Verified(files=1, faults=_of_a_file(path))
-    folder = BackupFolder(path)
-    folder.require_backups()
-    with folder.in_use():
-        return _FolderChecker(folder, report).run([folder.manifest_path(folder.named(backup))] if backup else None)
-
-
-def _of_a_file(path: Path) -> list[BadFile]:
+def verify_file(path: Path) -> Verified:
     try:
         header, content = raw_exports.read(path)
-    except FleetError as error:
-        return [_fault(path, error)]
-    if header.digest != content.seen.digest:
-        return [BadFile(str(path), "damaged", f"{path} is not the content that was saved", header.graph)]
-    return []
+    except DamagedArchive as error:
+        return Verified(files=1, faults=[_fault(path, error)])
+    changed = BadFile(str(path), "damaged", f"{path} is not the content that was saved", header.graph)
+    return Verified(files=1, faults=[] if header.digest == content.seen.digest else [changed])
 
 
-def _fault(path: Path, error: FleetError, graph: str | None = None, shard: str | None = None) -> BadFile:
-    return BadFile(str(path), "damaged" if path.exists() else "missing", error.cause, graph, shard)
+def verify(folder: BackupFolder, *, backup: str | None = None, report: Report = lambda _: None) -> Verified:
+    """Unpack every snapshot, and hold it to its checksum and its digest. This blocks."""
+    folder.require_backups()
+    with folder.lock("verify").held(lambda words: report(Progress(words))):
+        return _FolderChecker(folder, report).run(backup)
+
+
+def _fault(path: Place, error: FleetError, graph: str | None = None, shard: str | None = None) -> BadFile:
+    problem = "missing" if isinstance(error, files.Missing | MissingArchive) else "damaged"
+    return BadFile(str(path), problem, error.cause, graph, shard)
 
 
 class _FolderChecker:
     def __init__(self, folder: BackupFolder, report: Report) -> None:
         self._folder, self._report = folder, report
-        self._checked: dict[Path, BadFile | None] = {}  # backups share most of their files
+        self._checked: dict[tuple[str, str], BadFile | None] = {}  # by subfolder and file, as backups share most
+        self._faults_under = functools.cache(self._check_page)
 
-    def run(self, paths: list[Path] | None) -> Verified:
-        result = Verified()
-        readable = []
-        for path in paths or manifests.paths(self._folder.path):
+    def run(self, only: str | None) -> Verified:
+        result, backups = Verified(), []
+        for name in [only] if only else self._folder.ids():
             try:
-                readable.append(manifests.load(path))
-            except FleetError as error:
-                self._checked[path] = _fault(path, error)
-        readable = manifests.newest_first(readable)
-        result.warnings = manifests.clock_warnings(readable)
-        for manifest in readable:
-            if not result.backups:
-                result.newest = manifest.id
-                result.incomplete = [shard for shard, part in manifest.shards.items() if not part.is_whole]
-            result.backups += 1
+                backups.append(self._folder.named(name) if only else self._folder.manifest(name))
+            except files.Damaged as error:
+                self._checked[MANIFESTS, name] = _fault(self._folder.locate(MANIFESTS, f"{name}.json"), error)
+        backups = manifests.newest_first(backups)
+        result.backups, result.warnings = len(backups), manifests.clock_warnings(backups)
+        for manifest in backups[:1]:
+            result.newest = manifest.id
+            result.incomplete = [shard for shard, part in manifest.shards.items() if not part.is_whole]
+        for manifest in backups:
             for shard in manifest.shards:
-                self._check_shard(manifest, shard)
+                for fault in filter(None, self._check_shard(manifest, shard)):
+                    fault.backups.append(manifest.id)
         result.files = len(self._checked)
         result.faults = [fault for fault in self._checked.values() if fault]
         return result
 
-    def _check_shard(self, manifest: Manifest, shard: str) -> None:
-        part = manifest.shards[shard]
+    def _check_shard(self, manifest: Manifest, shard: str) -> Iterator[BadFile | None]:
+        part, folder = manifest.shards[shard], self._folder
+        for table, file in part.tables.items():
+            yield self._check(TABLES, file, functools.partial(folder.read_table, file), f"the SQL table {table}", shard)
         try:
-            faults = [self._check_graph(entry, shard) for entry in self._folder.entries(part)]
-        except FleetError as error:
-            path = self._folder.list_path(part)
-            faults = [self._checked.setdefault(path, _fault(path, error, shard=shard))]
-        for fault in filter(None, faults):
-            fault.backups.append(manifest.id)
+            for page in folder.lists.pages_of(part.contents) if part.contents else ():
+                yield from self._faults_under(page, shard)
+        except files.Damaged as error:
+            yield self._damaged_list(str(part.contents), error, shard)
 
-    def _check_graph(self, entry: SavedGraph, shard: str) -> BadFile | None:
-        path = self._folder.file(entry)
-        if path not in self._checked:
-            self._checked[path] = None
+    def _check_page(self, page: str, shard: str) -> list[BadFile]:
+        try:
+            entries = self._folder.lists.page(page).values()
+        except files.Damaged as error:
+            return list(filter(None, [self._damaged_list(page, error, shard)]))
+        read = self._folder.read
+        found = (self._check(GRAPHS, each.file, functools.partial(read, each), each.graph, shard) for each in entries)
+        return list(filter(None, found))
+
+    def _damaged_list(self, name: str, error: FleetError, shard: str) -> BadFile | None:
+        return self._checked.setdefault((LISTS, name), _fault(self._folder.locate(LISTS, name), error, shard=shard))
+
+    def _check(self, kind: str, file: str, read: Callable[[], object], subject: str, shard: str) -> BadFile | None:
+        if (kind, file) not in self._checked:
+            self._checked[kind, file] = None
             try:
-                self._folder.read(entry)
-            except FleetError as error:
-                self._checked[path] = _fault(path, error, entry.graph, shard)
+                read()
+            except (DamagedArchive, files.Damaged) as error:
+                self._checked[kind, file] = _fault(self._folder.locate(kind, file), error, subject, shard)
             self._report(Progress("checking", detail=text.plural(len(self._checked), "file")))
-        return self._checked[path]
+        return self._checked[kind, file]

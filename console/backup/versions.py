@@ -32,7 +32,7 @@ def graphs_in(history: BackupHistory, listed: Collection[str]) -> dict[str, set[
     found: dict[str, set[str]] = {}
     for backup in history.backups:
         for shard, part in backup.shards.items():
-            for graph in (*(history.listing(backup, shard) or ()), *part.failed):
+            for graph in (*history.graphs_on(backup, shard), *part.failed):
                 found.setdefault(graph, set()).add(shard)
         if history.saw_every_shard(backup) and (backup.fleet or set(backup.endpoints) == set(listed)):
             break

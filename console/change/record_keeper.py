@@ -9,7 +9,6 @@ import contextlib
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from console.change import record_graphs
@@ -35,6 +34,7 @@ from console.store.shard_memory import ShardMemory, open_loss_in
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import by_reason
+from console.support.places import Place
 from probes import errors, tasks
 from probes.errors import FleetError
 
@@ -87,7 +87,7 @@ class RecordKeeper:
         )
         self.is_read = True
 
-    def carry_over_losses(self, folder: Path | None) -> None:
+    def carry_over_losses(self, folder: Place | None) -> None:
         """Put in the record the losses that fleetctl 0.3.0 left open, in this account's state or in that folder."""
         for address in self._shards:
             entry, seen = self.record.entry(address), self._memory.recall(address)
@@ -209,7 +209,7 @@ class RecordKeeper:
             self.record.entry(address).settled, tuple(sorted(filter(is_a_tenants, graphs)))
         )
 
-    def note_backup(self, address: str, folder: Path) -> None:
+    def note_backup(self, address: str, folder: Place) -> None:
         number = self.record.backups.get(address, LastBackup()).number + 1
         last = LastBackup(
             number=number, id=self._id, folder=str(folder.absolute()), at=time.time(), who=audit.operator()

@@ -1,14 +1,12 @@
 """What the snapshot commands do with a folder of backups."""
 
 import asyncio
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 
 import click
 
-from console.backup import create, retention
+from console.backup import create
 from console.backup import restore as restoring
 from console.backup.history import BackupHistory
 from console.backup.restore_report import RestoreReport
@@ -21,11 +19,12 @@ from console.graph import names
 from console.rebalance.set_aside import grouped
 from console.rules.consent import Consent
 from console.settings.resolve import Settings
-from console.store import audit, manifests
+from console.store import manifests
 from console.store.backup_folder import BackupFolder
 from console.store.manifests import Manifest
 from console.support import codec, text
 from console.support.command import Command
+from console.support.places import Place
 from probes.errors import FleetError
 
 
@@ -33,7 +32,7 @@ def save(settings: Settings, request: create.BackupRequest, limits: Limits, as_j
     with output.progress() as report:
         done = with_fleet(
             settings,
-            lambda access: create.back_up(access, request, limits=limits, report=report),
+            lambda access: create.back_up(access, request, limits=limits, report=report, waiting=output.note),
             interrupted="Interrupted, so this backup does not count. The next run keeps what it had saved.",
         )
     manifest = done.manifest
@@ -46,7 +45,7 @@ def save(settings: Settings, request: create.BackupRequest, limits: Limits, as_j
             output.say(line)
     for warning in done.warnings:
         output.note(warning)
-    faults = []
+    faults = done.table_faults()
     for shard, part in manifest.shards.items():
         for note in part.notes:
             output.note(f"{shard}: {note}.")
@@ -87,8 +86,10 @@ class Listing:
         output.note(self.footnote)
 
 
-def listing(path: Path, graph: str | None) -> Listing:
-    history = BackupHistory(BackupFolder(path))
+def listing(folder: BackupFolder, graph: str | None) -> Listing:
+    history, path = BackupHistory(folder), folder.path
+    for name, error in folder.damaged.items():
+        output.note(f"Backup {name} is DAMAGED: {error.cause}.")
     for warning in manifests.clock_warnings(history.backups):
         output.note(warning)
     if graph is None:
@@ -97,8 +98,14 @@ def listing(path: Path, graph: str | None) -> Listing:
             graphs = sum(part.graphs for part in manifest.shards.values())
             lacking = [shard for shard, part in manifest.shards.items() if not part.is_whole]
             rows.append((manifest.id, text.count(len(manifest.shards)), text.count(graphs), text.some(lacking) or "-"))
-        as_json = {"backups": [_json(manifest) for manifest in history.backups]}
-        footnote = f"{text.plural(len(rows), 'backup')} in {path}"
+        rows += [(name, "-", "-", "its manifest is damaged") for name in folder.damaged]
+        proof = folder.proof()
+        as_json = {
+            "backups": [_json(manifest) for manifest in history.backups],
+            "damaged": list(folder.damaged),
+            "proof": proof.as_json() if proof else None,
+        }
+        footnote = f"{text.plural(len(rows), 'backup')} in {path}" + (f". {proof}" if proof else "")
         return Listing(("backup", "shards", "graphs", "incomplete"), [1, 2], rows, as_json, footnote)
     versions = history.describe(graph)
     return Listing(
@@ -113,10 +120,10 @@ def listing(path: Path, graph: str | None) -> Listing:
     )
 
 
-def show(path: Path, graph: str | None, as_json: bool) -> None:
-    found = listing(path, graph)
+def show(folder: BackupFolder, graph: str | None, as_json: bool) -> None:
+    found = listing(folder, graph)
     if graph and not found.rows:
-        raise FleetError(f"no backup in {path} has '{graph}'", names.how_to_check(graph))
+        raise FleetError(f"no backup in {folder.path} has '{graph}'", names.how_to_check(graph))
     if as_json:
         output.emit_json(found.as_json)
     else:
@@ -141,11 +148,11 @@ def consent_to_restore(consent: Consent) -> Consent:
     return replace(consent, lost=())  # in a restore, --lost says what to bring back
 
 
-def folder_of(settings: Settings) -> Path:
+def folder_of(settings: Settings) -> Place:
     """For a command that was given no folder."""
     if settings.backup_dir is None:
         raise click.UsageError("give the folder of backups, or set backup_dir in the context")
-    BackupFolder(settings.backup_dir).require_backups()
+    BackupFolder(settings.backup_dir, settings).require_backups()
     return settings.backup_dir
 
 
@@ -184,40 +191,3 @@ def restore(settings: Settings, request: RestoreRequest, limits: Limits, *, yes:
     if only and not done.ok:
         raise FleetError(f"{only.graph} was not restored on {only.shard}", only.why)
     done.require_ok()
-
-
-def prune(settings: Settings, path: Path, *, older_than: float, keep: int, yes: bool, as_json: bool) -> None:
-    folder = BackupFolder(path)
-    folder.require_backups()
-    with folder.in_use(alone=True):
-        found = retention.expired(folder, older_than=older_than, keep=keep)
-        paths = [*found.manifests, *found.pieces]
-        size = sum(each.stat().st_size for each in paths)
-        what = f"{text.plural(len(found.manifests), 'backup')} and {text.plural(len(found.pieces), 'file')}"
-        if paths:
-            question = f"Delete {what} from {before(older_than)}, which no other backup needs ({text.size(size)})?"
-            confirm(settings, question + _which_backups(path, found), yes)
-            retention.delete(found)
-            audit.write(settings, "snapshot prune", "done", folder=str(path), changed=len(paths))
-    if as_json:
-        backups = [each.stem for each in found.manifests]
-        output.emit_json({"deleted": [str(each) for each in paths], "bytes": size, "backups": backups})
-    else:
-        output.say(
-            f"Deleted {what}, {text.size(size)}."
-            if paths
-            else "Nothing was deleted, as --keep and --older-than keep every backup."
-        )
-
-
-def before(older_than: float) -> str:
-    """How --older-than was understood, as a date."""
-    return f"before {text.timestamp(max(0, time.time() - older_than))}"
-
-
-def _which_backups(folder: Path, found: retention.Expired) -> str:
-    if not found.manifests:
-        return ""
-    staying = len(manifests.paths(folder)) - len(found.manifests)
-    going = text.some(sorted(each.stem for each in found.manifests), 5)
-    return f" That deletes {going}, and leaves {text.plural(staying, 'backup')}."

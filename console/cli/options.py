@@ -17,7 +17,7 @@ from console.cli.sections import FleetOption
 from console.settings import config
 from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings, resolve
-from console.support import numbers, text, typed_path
+from console.support import numbers, places, text, typed_path
 from console.support.command import Command, show_for
 from probes import endpoints, tasks
 from probes.errors import FleetError, InputError
@@ -32,6 +32,13 @@ class _TypedPath(click.Path):
         return super().convert(typed_path.parse(value) if isinstance(value, str) else value, param, ctx)
 
 
+class _TypedPlace(_TypedPath):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        place = places.parse(value) if isinstance(value, str) else value
+        return place if isinstance(place, places.BucketUrl) else super().convert(place, param, ctx)
+
+
+PLACE = _TypedPlace(path_type=Path, readable=False)
 PATH = _TypedPath(path_type=Path, readable=False)
 FILE = _TypedPath(path_type=Path, dir_okay=False, readable=False)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON on stdout.")

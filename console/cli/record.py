@@ -1,20 +1,19 @@
 """events and adopt: the commands of the fleet's record."""
 
 import time
-from pathlib import Path
 
 import click
 
 from console.change import record_commands
 from console.cli import output
-from console.cli.options import PATH, NumberType, confirm, fleet_options, json_option, with_fleet, yes_option
+from console.cli.options import PLACE, NumberType, confirm, fleet_options, json_option, with_fleet, yes_option
 from console.cli.sections import SectionedCommand
 from console.cli.watch import look, require_an_answer
 from console.settings.resolve import Settings
-from console.store import manifests
 from console.store.backup_folder import BackupFolder
 from console.store.fleet_record import LONGEST_EVENT
 from console.support import text
+from console.support.places import Place
 from console.watch.events import timeline
 from probes.errors import InputError
 
@@ -52,7 +51,7 @@ def events(settings: Settings, since: float | None, note: str | None, as_json: b
     "--same-fleet", is_flag=True, help="These disks are the same fleet on new addresses, and not a copy of it."
 )
 @click.option(
-    "--backups", type=PATH, metavar="DIR", help="With --same-fleet: this is the fleet that made those backups."
+    "--backups", type=PLACE, metavar="DIR", help="With --same-fleet: this is the fleet that made those backups."
 )
 @click.option(
     "--new-fleet", is_flag=True, help="These shards have nothing more to do with the fleet that they were in."
@@ -61,7 +60,7 @@ def events(settings: Settings, since: float | None, note: str | None, as_json: b
 @yes_option
 @json_option
 @fleet_options()
-def adopt(settings: Settings, backups: Path | None, yes: bool, as_json: bool, **flags: bool) -> None:
+def adopt(settings: Settings, backups: Place | None, yes: bool, as_json: bool, **flags: bool) -> None:
     """Record your list of shards as the one that clients use. No tenant's graph changes.
 
     Disks that were copied from other addresses, as for a staging fleet, become a fleet of their own.
@@ -76,9 +75,9 @@ def adopt(settings: Settings, backups: Path | None, yes: bool, as_json: bool, **
         done = with_fleet(settings, record_commands.forget)
     else:
         if backups:
-            BackupFolder(backups).require_backups()
+            BackupFolder(backups, settings).require_backups()
         folder = (backups or settings.backup_dir) if same_fleet else None
-        made = list(manifests.readable(folder)) if folder else []
+        made = BackupFolder(folder, settings).backups() if folder else []
         done = with_fleet(
             settings,
             lambda access: record_commands.adopt(access, same_fleet=same_fleet, new_fleet=new_fleet, backups=made),

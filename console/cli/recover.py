@@ -10,7 +10,7 @@ import click
 from console import recovery
 from console.backup.restore_report import RestoreReport
 from console.cli import backups, output
-from console.cli.options import PATH, confirm, fleet_options, json_option, lists, with_fleet, yes_option
+from console.cli.options import PLACE, confirm, fleet_options, json_option, lists, with_fleet, yes_option
 from console.cli.sections import SectionedCommand
 from console.cli.steps import (
     consent_from,
@@ -32,7 +32,7 @@ from probes.errors import FleetError
 @click.argument("endpoint")
 @click.option("--with", "replacement", metavar="NEW", help="The address of an empty engine that takes its place.")
 @click.option("--drop", is_flag=True, help="Give its graphs to the shards that are left.")
-@click.option("--backups", "folder", type=PATH, metavar="DIR", help="By default, where it was last backed up.")
+@click.option("--backups", "folder", type=PLACE, metavar="DIR", help="By default, where it was last backed up.")
 @backups.plan_options
 @writer_options
 @owner_option

@@ -73,7 +73,7 @@ def _serve(settings: Settings, host: str, port: int, backup_every: float | None)
 
     if not settings.configured:
         raise NotConfigured
-    if backup_every and settings.backup_dir is None:
+    if (backup_every or settings.prove_every) and settings.backup_dir is None:
         raise InputError("there is no folder to back up into", "Set backup_dir in the context, or FLEETCTL_BACKUP_DIR.")
 
     def log(severity: str, words: str) -> None:

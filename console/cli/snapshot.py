@@ -1,31 +1,36 @@
 """snapshot and its commands. `backups` has what they do with a folder of backups."""
 
 import contextlib
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
 
-from console.backup import compare, create, prune, save, trim, verify
+from console.backup import compare, create, save, trim, verify
 from console.backup.restore_request import RestoreRequest, locate
 from console.cli import backups, output
 from console.cli.options import (
     PATH,
-    NumberType,
+    PLACE,
     confirm,
     fleet_options,
     json_option,
     lists,
+    run,
     with_fleet,
     yes_option,
 )
+from console.cli.prune import prune_command
 from console.cli.sections import SectionedGroup
 from console.cli.steps import consent_from, deleted_option, leave_option, limits_from, owner_option, throttle_options
 from console.settings.resolve import Settings
-from console.store import audit, manifests
+from console.store import encryption
 from console.store.archive import Archive
-from console.support import moments, text, typed_path
+from console.store.backup_folder import BackupFolder
+from console.support import moments, places, text
+from console.support.places import BucketUrl, Place
 from probes.errors import FleetError, InputError
 
 shard_option = click.option(
@@ -43,7 +48,7 @@ def snapshot() -> None:
 @snapshot.command("save")
 @click.argument("graph", required=False)
 @click.option("--all", "everything", is_flag=True, help="Back up every graph into a folder, storing only what changed.")
-@click.option("--output", "-o", "path", type=PATH, metavar="FILE|DIR", help="By default, the archive or backup_dir.")
+@click.option("--output", "-o", "path", type=PLACE, metavar="FILE|DIR", help="By default, the archive or backup_dir.")
 @shard_option
 @click.option("--accept-loss", multiple=True, metavar="ENDPOINT", help="This shard's graphs were deleted on purpose.")
 @click.option(
@@ -53,7 +58,7 @@ def snapshot() -> None:
 @throttle_options
 @json_option
 @fleet_options()
-def save_command(settings: Settings, graph: str | None, path: Path | None, as_json: bool, **given: Any) -> None:
+def save_command(settings: Settings, graph: str | None, path: Place | None, as_json: bool, **given: Any) -> None:
     """Save a graph to a file, or with --all, back up the fleet while writers run."""
     folder = path or settings.backup_dir
     if given["everything"] == (graph is not None):
@@ -70,9 +75,9 @@ def save_command(settings: Settings, graph: str | None, path: Path | None, as_js
 
 
 def _save_one(
-    settings: Settings, graph: str, path: Path | None, as_json: bool, shard: str | None, **given: Any
+    settings: Settings, graph: str, path: Place | None, as_json: bool, shard: str | None, **given: Any
 ) -> None:
-    if path and path.is_dir():
+    if isinstance(path, BucketUrl) or (path and path.is_dir()):
         raise InputError(f"{path} is a folder", "Give a file's name, or back up every graph with --all.")
     deleted = given["accept_deleted"]
     saved = with_fleet(settings, lambda access: save.save(access, graph, shard, path, deleted), needed=not shard)
@@ -142,15 +147,27 @@ def restore_command(settings: Settings, file: str | None, **flags: Any) -> None:
 @snapshot.command("verify")
 @click.argument("file", metavar="[FILE|DIR]", required=False)
 @backup_option
+@click.option("--restore", "prove", is_flag=True, help="Restore the newest backup into a scratch engine, and compare.")
+@click.option("--binary", type=PATH, metavar="ENGINE", help="With --restore, the epistemic-graph-server to run.")
 @json_option
 @fleet_options()
-def verify_command(settings: Settings, file: str | None, backup_id: str | None, as_json: bool) -> None:
+def verify_command(
+    settings: Settings, file: str | None, backup_id: str | None, prove: bool, binary: Path | None, as_json: bool
+) -> None:
     """Check every backup in a folder, or one file, with no fleet. By default, check the context's backup_dir."""
     path = backups.folder_of(settings) if file is None else locate(settings.state_dir, file)
     if not path.exists():
         raise FleetError(f"there is no file or folder {path}", "Check the name, and that its disk is mounted.")
+    if prove:
+        _prove(settings, BackupFolder(path, settings), binary, backup_id, as_json)
+        return
+    if binary:
+        raise click.UsageError("--binary needs --restore")
     with output.progress() as report:
-        found = verify.verify(path, backup=backup_id, report=report)
+        if isinstance(path, Path) and not path.is_dir():
+            found = verify.verify_file(path)
+        else:
+            found = verify.verify(BackupFolder(path, settings), backup=backup_id, report=report)
     if as_json:
         output.emit_json({"ok": found.ok, **asdict(found)})
     else:
@@ -163,9 +180,37 @@ def verify_command(settings: Settings, file: str | None, backup_id: str | None, 
         raise FleetError(cause, found.advice())
     if found.incomplete:
         raise FleetError(
-            f"the newest backup lacks some graphs of {text.some(found.incomplete)}",
-            "Older backups may have them. Once those shards answer, back the fleet up again.",
+            f"the newest backup lacks some graphs or tables of {text.some(found.incomplete)}",
+            "Older backups may have them. Back the fleet up again, which says what fails.",
         )
+
+
+def _prove(settings: Settings, folder: BackupFolder, binary: Path | None, backup: str | None, as_json: bool) -> None:
+    from console.drills.proof import prove
+
+    with output.progress() as report:
+        done = run(prove(settings, folder, binary=binary, backup=backup, report=report))
+    assert done
+    proof, notes = done
+    if as_json:
+        output.emit_json(proof.as_json())
+    elif not proof.fault:
+        output.say(str(proof))
+    for note in notes:
+        output.note(note)
+    if proof.fault:
+        raise FleetError(str(proof).removesuffix("."), "Mend the cause, take a backup, and test it again.")
+
+
+@snapshot.command()
+@click.option("--output", "-o", "path", type=PATH, metavar="FILE", required=True, help="Where to write the key.")
+def keygen(path: Path) -> None:
+    """Make a key with which backups are encrypted."""
+    encryption.write_new_key(path)
+    output.note(
+        f"The key is in {path.absolute()}. Set backup_key_file to that in the context. Keep a copy away from this "
+        "host, because nobody can restore these backups without it."
+    )
 
 
 @snapshot.command("list")
@@ -177,21 +222,16 @@ def verify_command(settings: Settings, file: str | None, backup_id: str | None, 
 def list_command(settings: Settings, graph: str | None, only: str | None, of_backups: bool, as_json: bool) -> None:
     """List the backups in a folder, or the local archive, newest first. With no DIR, backup_dir is listed too."""
     graph = graph or (str(backups.folder_of(settings)) if of_backups else None)
-    if graph and only:
-        backups.show(typed_path.parse(graph), only, as_json)
-        return
-    with contextlib.suppress(InputError):  # a graph's name need not make a path
-        graph = str(typed) if graph and manifests.paths(typed := typed_path.parse(graph)) else graph
-    if graph and manifests.paths(Path(graph)):
-        backups.show(Path(graph), None, as_json)
+    if graph and (only or _names_a_folder(graph)):
+        backups.show(BackupFolder(places.parse(graph), settings), only, as_json)
         return
     graph = graph or only
     store = Archive(settings.state_dir)
     entries = store.entries()
     rows = [(path, header) for path, header in entries if header and graph in (None, header.graph)]
     unreadable = [str(path) for path, header in entries if header is None]
-    folder = settings.backup_dir
-    also = backups.listing(folder, graph) if folder and manifests.paths(folder) else None
+    folder = BackupFolder(settings.backup_dir, settings) if settings.backup_dir else None
+    also = backups.listing(folder, graph) if folder and folder.ids() else None
     if as_json:
         listed = [{"file": str(path), **asdict(header)} for path, header in rows]
         output.emit_json({"snapshots": listed, "unreadable": unreadable, **(also.as_json if also else {})})
@@ -210,6 +250,15 @@ def list_command(settings: Settings, graph: str | None, only: str | None, of_bac
         output.note(f"'{graph}' is neither a folder of backups nor a graph in that archive. Check its name.")
     for path in unreadable:
         output.note(f"Cannot read {path}")
+
+
+def _names_a_folder(word: str) -> bool:
+    with contextlib.suppress(InputError):  # a graph's name need not make a path
+        place = places.parse(word)
+        return isinstance(place, BucketUrl) or (
+            os.path.isdir(place) and ("/" in word or os.path.isdir(place / "backups"))
+        )
+    return False
 
 
 @snapshot.command()
@@ -249,50 +298,4 @@ def trim_command(settings: Settings, graph: str, shard: str | None, yes: bool, a
         output.say(f"Trimmed {text.size(done.ledger_bytes)} from {graph}. Its ledger is kept in {done.archive}")
 
 
-@snapshot.command("prune")
-@click.argument("folder", metavar="[DIR]", type=PATH, required=False)
-@click.option("--older-than", type=NumberType("seconds", bare=False), default="30d", show_default=True)
-@click.option(
-    "--keep",
-    type=NumberType("count"),
-    default=1,
-    show_default=True,
-    help="How many of the newest to keep, of each shard or graph.",
-)
-@backups_option
-@yes_option
-@json_option
-@fleet_options()
-def prune_command(
-    settings: Settings, folder: Path | None, of_backups: bool, older_than: float, keep: int, yes: bool, as_json: bool
-) -> None:
-    """Delete old backups from DIR. With neither DIR nor --backups, delete old snapshots from the local archive.
-
-    It keeps your newest --keep backups, and every backup younger than --older-than. It also keeps that many complete
-    backups of each shard, and any that holds the only good copy of a graph.
-    """
-    if folder or of_backups:
-        backups.prune(
-            settings, folder or backups.folder_of(settings), older_than=older_than, keep=keep, yes=yes, as_json=as_json
-        )
-        return
-    paths = prune.prunable(settings, older_than=older_than, keep=keep)
-    size = sum(path.stat().st_size for path in paths)
-    if paths:
-        confirm(
-            settings,
-            f"Delete {text.plural(len(paths), 'snapshot')} from {backups.before(older_than)} "
-            f"({text.size(size)}) from the archive?",
-            yes,
-        )
-        # A full disk is the usual reason to prune, so the entry is written afterwards.
-        for path in paths:
-            with contextlib.suppress(FileNotFoundError):
-                path.unlink()
-        audit.write(settings, "snapshot prune", "done", changed=len(paths))
-    if as_json:
-        output.emit_json({"deleted": [str(path) for path in paths], "bytes": size})
-    else:
-        output.say(f"Deleted {text.plural(len(paths), 'snapshot')}, {text.size(size)}.")
-        if settings.backup_dir:
-            output.note(f"That was the archive. To prune the backups in {settings.backup_dir}, add --backups.")
+snapshot.add_command(prune_command)

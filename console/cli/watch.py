@@ -18,7 +18,7 @@ from console.record import lists
 from console.settings import paths
 from console.settings.access import Access
 from console.settings.resolve import Settings
-from console.store import manifests, relay_status
+from console.store import relay_status
 from console.store.fleet_record import FleetRecord
 from console.support import files, text
 from console.support.command import Command
@@ -121,8 +121,11 @@ def say_which_list(state: FleetState) -> None:
 def _accept_losses(settings: Settings, shards: Sequence[str]) -> None:
     from console.backup import ownership
     from console.change import record_commands
+    from console.store.backup_folder import BackupFolder
 
-    opinions = ownership.opinions_in(list(manifests.readable(settings.backup_dir))) if settings.backup_dir else []
+    opinions = (
+        ownership.opinions_in(BackupFolder(settings.backup_dir, settings).backups()) if settings.backup_dir else []
+    )
     for words in with_fleet(settings, lambda access: record_commands.accept_losses(access, shards, opinions)):
         output.note(words)
 

@@ -102,6 +102,9 @@ class _Checker:
                 f"{text.some(self._loose_vectors)}: embeddings of removed nodes stay behind, as the target keeps none. "
                 "The archive will have them."
             )
+        sources = {move.source for move in self._plan.moves}
+        if any(shard.traits.stores_beside for name, shard in self._session.shards.items() if name in sources):
+            warnings.append(compatibility.unlisted_data("they stay on the old shard"))
         return warnings
 
     async def _check_room(self, shard: Shard) -> None:

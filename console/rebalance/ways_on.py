@@ -87,7 +87,7 @@ def _label(remedy: Remedy, step: str, move: Move | None, code: ReasonCode) -> st
         case RemedyKind.MERGE if step == Step.ABORT and remedy.step:
             return "Go back: with every client on the old list, abort and bring their writes back"
         case RemedyKind.MERGE:
-            return "Merge the two copies, keeping the changes of both"
+            return "Merge the two copies. If both changed a row, you then choose"
         case RemedyKind.ACCEPT_DELETED:
             return "Accept the deletion: clients meant to remove what is gone"
         case RemedyKind.DECLARE_LOST:

@@ -21,12 +21,12 @@ OUT_OF_DATE = "our list of shards is out of date: the fleet has moved to another
 def how_to_update(in_force: Sequence[str], otherwise: str = "") -> str:
     listed = ",".join(in_force)
     otherwise = otherwise or f"run {Command('repair', '--yes', '--clients', 'old', '--also', listed)}"
-    return f"Set it to {listed}. If clients really are back on the old list, {otherwise}."
+    return f"Set your endpoints to {listed}. If clients really are back on the old list, {otherwise}."
 
 
 def following(in_force: Sequence[str]) -> str:
     """For a command that only reads."""
-    return f"Our list of shards is out of date, so this goes by the one in force. Set it to {','.join(in_force)}."
+    return f"Our list of shards is out of date, so this goes by the one in force. Set your endpoints to {','.join(in_force)}."
 
 
 def unrecorded(given: Sequence[str], in_force: Sequence[str]) -> list[str]:

@@ -33,6 +33,8 @@ def question(state: FleetState, endpoint: str) -> str:
     words = f"Restart the engine of {endpoint} with your restart command? It must come back on the same persist folder."
     if shard and shard.state is ShardState.UNRESPONSIVE:
         words += " It may still be running, and then it can lose the writes since its last checkpoint."
+    elif not (shard and shard.probe and shard.probe.signed):
+        words += " If it crashed, an engine before 2.27 may lack writes from its last few minutes, so tell its tenants."
     return words
 
 

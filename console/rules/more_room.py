@@ -33,7 +33,7 @@ class Fix:
 def raise_budget(shards: Sequence[str], budget: Budget, memory: MemoryUse) -> Fix:
     """`memory` is of the fullest of those shards."""
     assert memory.budget
-    words = f"restart {text.some(shards)} with {budget.settings(memory.budget)}"
+    words = f"restart {text.some(shards, 12)} with {budget.settings(memory.budget)}"
     if memory.limit_bytes is None:
         words += f", if {'each' if shards[1:] else 'its'} host has that much memory"
     return Fix(kind=FixKind.BUDGET, words=words, shards=tuple(shards), budget=budget)

@@ -1,4 +1,4 @@
-"""A scheduled backup runs in a process of its own, so that its memory or a hung folder cannot stop the watching."""
+"""A backup, a prune or a proof runs in a process of its own, so that it can never stop the watching."""
 
 import asyncio
 import contextlib
@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
-from console.support import codec
+from console.support import codec, text
+from console.support.places import Place
 from probes import tasks
 from probes.errors import FleetError, describe
 
@@ -25,11 +26,13 @@ class JobResult:
     fault: str = ""
 
 
-async def run(access: Access) -> JobResult:
+async def run(access: Access, job: str) -> JobResult:
+    """`job` is backup, prune or proof."""
     settings = access.settings
-    secrets = {**settings.secrets, "secret": Secret("secret", access.credentials.secret)}
+    secrets = {name: secret for name, secret in settings.secrets.items() if job == "backup" or name == "backup_key"}
+    secrets |= {"secret": Secret("secret", access.credentials.secret)} if job == "backup" else {}
     process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", __name__),
+        *(sys.executable, "-P", "-m", __name__, job),
         stdin=asyncio.subprocess.PIPE,
         stdout=asyncio.subprocess.PIPE,
         stderr=asyncio.subprocess.DEVNULL,
@@ -42,7 +45,7 @@ async def run(access: Access) -> JobResult:
     try:
         return codec.decode(JobResult, json.loads(said))
     except ValueError:
-        return _failed(f"its process ended with the code {process.returncode}, as when it is killed")
+        return _failed(job, f"its process ended with the code {process.returncode}, as when it is killed")
 
 
 async def _stop(process: asyncio.subprocess.Process) -> None:
@@ -52,27 +55,50 @@ async def _stop(process: asyncio.subprocess.Process) -> None:
             await asyncio.wait_for(process.wait(), _STOP_WITHIN_S if number == signal.SIGTERM else 1)
 
 
-def _failed(why: str) -> JobResult:
-    return JobResult("failed", f"The backup failed: {why}", why)
+def _failed(job: str, why: str) -> JobResult:
+    return JobResult("failed", f"The {job} failed: {why}", why)
 
 
-async def _back_up(settings: Settings) -> JobResult:
+async def _back_up(settings: Settings, place: Place) -> JobResult:
     from console.backup import create
 
+    waits: list[str] = []
+    async with Access(settings, prompt=False) as access:
+        done = await create.back_up(access, create.BackupRequest(place), waiting=waits.append)
+    faults = [
+        f"{shard}: {part.error or next(iter(part.failed.values()))}"
+        for shard, part in done.manifest.shards.items()
+        if part.error or part.failed
+    ] + done.table_faults()
+    summary = " ".join([*waits, done.summary(), *done.changes(), *done.warnings, *faults[:3]])
+    return JobResult("complete" if done.manifest.is_whole else "incomplete", summary, " ".join(faults[:3]))
+
+
+async def _prune(settings: Settings, place: Place) -> JobResult:
+    from console.backup import retention
+    from console.store.backup_folder import BackupFolder
+
+    policy = retention.RetentionPolicy.of(settings)
+    assert policy
+    done = retention.prune(settings, BackupFolder(place, settings, prompt=False), policy)
+    return JobResult("complete", f"Pruned {done}, {text.size(done.bytes)}." if done.sizes else "")
+
+
+async def _prove(settings: Settings, place: Place) -> JobResult:
+    from console.drills.proof import prove
+    from console.store.backup_folder import BackupFolder
+
+    proof, notes = await prove(settings, BackupFolder(place, settings, prompt=False))
+    return JobResult("complete", " ".join([str(proof), *notes]))
+
+
+async def _work(job: str, settings: Settings) -> JobResult:
     assert settings.backup_dir
     try:
-        async with Access(settings, prompt=False) as access:
-            done = await create.back_up(access, create.BackupRequest(settings.backup_dir))
+        return await {"backup": _back_up, "prune": _prune, "proof": _prove}[job](settings, settings.backup_dir)
     except (FleetError, OSError) as error:
-        return _failed(describe(error))
-    faults = [
-        f"{shard}: {part.error or next(iter(part.failed.values()), '')}"
-        for shard, part in done.manifest.shards.items()
-        if not part.is_whole
-    ]
-    summary = " ".join([done.summary(), *done.changes(), *done.warnings, *faults[:3]])
-    return JobResult("incomplete" if faults else "complete", summary, " ".join(faults[:3]))
+        return _failed(job, describe(error))
 
 
 if __name__ == "__main__":
-    print(json.dumps(codec.encode(tasks.run(_back_up(pickle.load(sys.stdin.buffer))))))
+    print(json.dumps(codec.encode(tasks.run(_work(sys.argv[1], pickle.load(sys.stdin.buffer))))))

@@ -30,6 +30,8 @@ SERIES = {
     "writers_paused": ((), "1 while a rebalance has the writers paused."),
     "write_test_enabled": ((), "1 if serve writes the fleet's record, and so notices a full disk."),
     "backup_last_success_timestamp_seconds": (("endpoint",), "When the shard's last complete backup began, or 0."),
+    "backup_proof_timestamp_seconds": ((), "When a backup was last restored into a scratch engine, as a test."),
+    "backup_proof_success": ((), "1 if that test passed, and 0 if not."),
     "backup_running": ((), "1 while serve is taking a backup."),
     "backup_last_duration_seconds": ((), "How long serve's last backup took."),
     "backup_runs_total": (("result",), "The backups that serve has taken: complete, incomplete or failed."),
@@ -83,6 +85,9 @@ class Served:
         yield "write_test_enabled", (), self.writes_the_record
         for endpoint, at in (state.backup.whole_at if state.backup else self.backed_up_at).items():
             yield "backup_last_success_timestamp_seconds", (endpoint,), at or 0
+        if proof := state.backup and state.backup.proof:
+            yield "backup_proof_timestamp_seconds", (), proof.at
+            yield "backup_proof_success", (), not proof.fault
         if self.takes_backups:
             yield "backup_running", (), self.is_backing_up
             yield "backup_last_duration_seconds", (), self.backup_took_s

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from console.backup.retention import RetentionPolicy
 from console.change import record_commands
 from console.serve import backup_job
 from console.serve.series import Served
@@ -19,6 +20,7 @@ from probes.errors import FleetError, describe
 
 WRITE_EVERY_S = 30
 _LIST_EVERY_S = 30  # as 2.23 erases a tenant within minutes of evicting it
+_RETRY_A_PROOF_S = 3600
 _SLOW_AFTER_A_BACKUP_S = 10
 
 Log = Callable[[str, str], None]  # is given a severity and a sentence
@@ -40,6 +42,8 @@ class Service:
             takes_backups=backup_every is not None,
         )
         self._critical: set[tuple[str, str]] = set()
+        self._faults: dict[str, str] = {}  # by job, why its last run failed
+        self._next_prune, self._is_proving = 0.0, False
         self._has_news, self._has_polled = asyncio.Event(), asyncio.Event()
 
     async def run(self) -> None:
@@ -55,6 +59,8 @@ class Service:
             )
         if self._backup_every:
             loops.append(self._back_up_regularly(self._backup_every))
+        if self._access.settings.backup_dir and (every := self._access.settings.prove_every):
+            loops.append(self._prove_regularly(every))
         await tasks.together(loops)
 
     def take_in(self, state: FleetState) -> None:
@@ -113,19 +119,46 @@ class Service:
                 await asyncio.sleep(every - age)
                 continue
             await self._back_up()
+            await self._prune_if_due()
             await asyncio.sleep(max(every - (time.monotonic() - started), min(every, 5)))
 
     async def _back_up(self) -> None:
         served, seen, started = self.served, self.monitor.seen, time.monotonic()
         served.is_backing_up, seen.backing_up_until = True, float("inf")
         try:
-            done = await backup_job.run(self._access_in_force)
+            done = await backup_job.run(self._access_in_force, "backup")
         finally:
             served.is_backing_up, seen.backing_up_until = False, time.time() + _SLOW_AFTER_A_BACKUP_S
         served.backup_took_s = time.monotonic() - started
         served.backup_runs[done.result] += 1
-        seen.backup_fault = done.fault
-        self._log(Severity.WARNING if done.fault else Severity.INFO, done.summary)
+        self._take_in_result("backup", done)
+
+    async def _prune_if_due(self) -> None:
+        """A prune holds backups up, so it gets at most a tenth of the time. It waits for no proof."""
+        started = time.monotonic()
+        if RetentionPolicy.of(self._access.settings) and started >= self._next_prune and not self._is_proving:
+            self._take_in_result("prune", await backup_job.run(self._access, "prune"))
+            self._next_prune = started + 10 * (time.monotonic() - started)
+
+    async def _prove_regularly(self, every: float) -> None:
+        """The folder records the last proof, so a restart does not repeat it. One that failed is tried again sooner."""
+        sooner = min(every, _RETRY_A_PROOF_S)
+        while True:
+            await asyncio.sleep(min(every, 5))
+            backup = self.served.state.backup
+            if not (backup and any(backup.whole_at.values())):
+                continue
+            if backup.proof is None or abs(time.time() - backup.proof.at) >= (sooner if backup.proof.fault else every):
+                self._is_proving = True
+                self._take_in_result("proof", await backup_job.run(self._access, "proof"))
+                self._is_proving = False
+                await asyncio.sleep(sooner)
+
+    def _take_in_result(self, job: str, done: backup_job.JobResult) -> None:
+        self._faults[job] = done.fault and (done.fault if job == "backup" else done.summary)
+        self.monitor.seen.backup_fault = " ".join(filter(None, self._faults.values()))
+        if done.summary:
+            self._log(Severity.WARNING if done.fault else Severity.INFO, done.summary)
         self.monitor.refresh("backups")
 
 

@@ -40,7 +40,7 @@ class Access:
         def secret(name: str) -> str:
             return settings.secrets[name].read(prompt=prompt) if name in settings.secrets else ""
 
-        self.settings = settings
+        self.settings, self.may_prompt = settings, prompt
         self._secret_read_at = time.monotonic()
         self.tallies: dict[str, Tally] = defaultdict(Tally)
         timeout = settings.timeout * HTTP_TIMEOUT_FACTOR

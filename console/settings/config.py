@@ -9,8 +9,9 @@ from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 from console.settings import paths
-from console.support import files, levels, numbers, text, typed_path
+from console.support import files, levels, numbers, places, text, typed_path
 from console.support.command import Command
+from console.support.places import Place
 from probes import endpoints, web
 from probes.errors import InputError
 from probes.placement import PlacementMode
@@ -27,6 +28,7 @@ SECRETS = {
     "prometheus_token": "FLEETCTL_PROMETHEUS_TOKEN",
     "prometheus_password": "FLEETCTL_PROMETHEUS_PASSWORD",
     "oidc_token": "FLEETCTL_OIDC_TOKEN",
+    "backup_key": "FLEETCTL_BACKUP_KEY",
 }
 
 
@@ -155,6 +157,11 @@ def _path(value: object) -> Path:
     return paths.config_path().parent / typed_path.parse(_text(value))
 
 
+def _place(value: object) -> Place:
+    place = places.parse(_text(value))
+    return paths.config_path().parent / place if isinstance(place, Path) else place
+
+
 def _seconds(value: object) -> float:
     seconds = float(numbers.parse(str(value).lower(), "seconds"))  # under a day, M cannot be months
     if not 0.05 <= seconds <= 86400:
@@ -167,6 +174,11 @@ def _period(value: object) -> float:
     if seconds < 1 or not str(value).strip()[-1].isalpha():
         raise InputError(f'{value} is not a time of a second or more, with its unit, such as "5min"')
     return seconds
+
+
+def _long_period(value: object) -> float:
+    numbers.refuse_minutes_or_months(str(value))
+    return _period(value)
 
 
 def _size(value: object) -> int:
@@ -262,11 +274,15 @@ KEYS: dict[str, Reader] = {
     **dict.fromkeys(("agent_id", "principal", "tenant", "audience", "policy_version"), _text),
     **dict.fromkeys(("affinity_groups", "default_graph", *(f"{name}_command" for name in SECRETS)), _text),
     **dict.fromkeys(
-        ("ca_file", "client_cert", "client_key", "backup_dir", *(f"{name}_file" for name in SECRETS)), _path
+        ("ca_file", "client_cert", "client_key", "engine_binary", *(f"{name}_file" for name in SECRETS)), _path
     ),
-    **dict.fromkeys(("affinity", "production", "read_only", "no_bell", "record"), boolean),
+    **dict.fromkeys(("affinity", "production", "read_only", "no_bell", "record", "backup_unencrypted"), boolean),
     **dict.fromkeys(("interval", "gateway_interval", "inventory_interval", "timeout", "move_timeout"), _seconds),
-    "backup_every": _period,
+    "backup_dir": _place,
+    **dict.fromkeys(("backup_every", "prove_every"), _period),
+    "keep_within": _long_period,
+    **dict.fromkeys(("keep_hourly", "keep_daily", "keep_weekly", "keep_monthly"), numbers.whole),
+    "table_keys": _map_of(_texts),
     "placement": _placement,
     "max_snapshot": _size,
     "memory_limit": _memory,
@@ -284,7 +300,7 @@ KEYS: dict[str, Reader] = {
 
 
 def is_path(key: str) -> bool:
-    return KEYS[key] is _path
+    return KEYS[key] in (_path, _place)
 
 
 def read_table(table: object, readers: Mapping[str, Reader]) -> dict[str, Any]:
@@ -352,7 +368,7 @@ def save(*, current: str | None = None, add: tuple[str, Mapping[str, Any]] | Non
     files.write_private(path, tomlkit.dumps(document).encode())
 
 
-def set_in_context(context: str, key: str, value: str) -> None:
+def set_in_context(context: str, key: str, value: str | list[str]) -> None:
     """Change one setting, keeping the file's comments and layout."""
     import tomlkit
 

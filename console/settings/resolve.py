@@ -11,7 +11,8 @@ from console.settings.config import Panel, Thresholds
 from console.settings.secrets import Secret
 from console.settings.tls import PREFIX as TLS_PREFIX
 from console.settings.tls import Tls
-from console.support import typed_path
+from console.support import places
+from console.support.places import Place
 from probes import endpoints, web
 from probes.errors import FleetError, InputError
 from probes.placement import Affinity, Placement, PlacementMode, has_own_resolver, uses_affinity
@@ -90,8 +91,17 @@ class Settings:
     placement_given: bool = False
     max_snapshot: int = 1_000_000_000
     memory_limit: int | None = None
-    backup_dir: Path | None = None
+    backup_dir: Place | None = None
     backup_every: float | None = None
+    backup_unencrypted: bool = False
+    prove_every: float | None = None
+    engine_binary: Path | None = None
+    keep_within: float | None = None
+    keep_hourly: int = 0
+    keep_daily: int = 0
+    keep_weekly: int = 0
+    keep_monthly: int = 0
+    table_keys: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     affinity: bool | None = None
     affinity_groups: str = ""
     default_graph: str | None = None
@@ -168,7 +178,7 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
     for key, typed, origin in _overrides(given, env):
         try:
             # A path in a variable is relative to the shell's folder, and not to the config file's.
-            value = typed_path.parse(str(typed)).absolute() if config.is_path(key) else config.KEYS[key](typed)
+            value = places.parse(str(typed)).absolute() if config.is_path(key) else config.KEYS[key](typed)
             if not value and key in given:
                 raise InputError(f"'{typed}' names nothing. Give a value, or leave the option out")
         except InputError as error:

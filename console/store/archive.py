@@ -12,16 +12,17 @@ import os
 import re
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO
 
 import msgpack
 
 from console.graph.content import Content
 from console.support import codec, files
 from console.support.command import Command
+from console.support.places import Place
 from probes.engine import spool
 from probes.engine.spool import Data, Shelf, Spool
 from probes.errors import FleetError, SnapshotError
@@ -32,7 +33,14 @@ _CHECKSUM_BYTES = 32
 _PIECE = 1 << 20
 
 
+Opener = Callable[[], IO[bytes]]
+
+
 class DamagedArchive(FleetError):
+    pass
+
+
+class MissingArchive(DamagedArchive):
     pass
 
 
@@ -94,7 +102,11 @@ def compress(data: bytes) -> bytes:
 
 
 def write(path: Path, header: Header, content: Content, *, durable: bool = True) -> None:
-    files.write_private(path, _with_checksum(_parts(header, content)), durable=durable)
+    files.write_private(path, encoded(header, content), durable=durable)
+
+
+def encoded(header: Header, content: Content) -> Iterator[bytes]:
+    return _with_checksum(_parts(header, content))
 
 
 def _parts(header: Header, content: Content) -> Iterator[bytes]:
@@ -117,30 +129,35 @@ def _with_checksum(parts: Iterator[bytes]) -> Iterator[bytes]:
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[tuple[Header, BinaryIO]]:
-    """The header, and the file just after it."""
+def _opened(path: Place, opener: Opener | None) -> Iterator[tuple[Header, IO[bytes]]]:
+    """Yield the header, and the file just after it."""
     try:
-        with path.open("rb") as file:
+        with opener() if opener else open(str(path), "rb") as file:
             if file.read(len(SIGNATURE)) != SIGNATURE:
                 raise DamagedArchive(f"{path} is not a fleetctl snapshot", f"See {Command('snapshot', 'list')}.")
             document = json.loads(file.readline(1 << 20))
             files.check_format(document["format"], FORMAT, path)
             yield codec.decode(Header, document), file
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+        raise MissingArchive(f"cannot read {path}: {error.strerror}", f"See {Command('snapshot', 'list')}.") from None
     except OSError as error:
-        raise DamagedArchive(f"cannot read {path}: {error.strerror}", f"See {Command('snapshot', 'list')}.") from None
+        raise files.DiskError(path, error, "read") from None
+    except files.Damaged as error:
+        raise DamagedArchive(error.cause, "Use another copy of it.") from None
     except (ValueError, KeyError, TypeError, zlib.error, msgpack.UnpackException, SnapshotError) as error:
         cause = f"{path} is damaged, and cannot be read as a snapshot ({error})"
         raise DamagedArchive(cause, "Use another copy of it.") from None
 
 
-def _up_to_the_checksum(file: BinaryIO) -> Iterator[bytes]:
-    remaining = os.fstat(file.fileno()).st_size - _CHECKSUM_BYTES - file.tell()
+def _up_to_the_checksum(file: IO[bytes]) -> Iterator[bytes]:
+    start = file.tell()
+    remaining = file.seek(0, os.SEEK_END) - _CHECKSUM_BYTES - file.seek(start)
     while remaining > 0 and (piece := file.read(min(remaining, _PIECE))):
         remaining -= len(piece)
         yield piece
 
 
-def _require_checksum(file: BinaryIO) -> None:
+def _require_checksum(file: IO[bytes]) -> None:
     body = file.tell()
     file.seek(0)
     checksum = hashlib.sha256()
@@ -151,16 +168,16 @@ def _require_checksum(file: BinaryIO) -> None:
     file.seek(body)
 
 
-def header_of(path: Path, *, checked: bool = False) -> Header:
+def header_of(path: Place, opener: Opener | None = None, *, checked: bool = False) -> Header:
     """When `checked`, the whole file is held to its checksum."""
-    with _opened(path) as (header, file):
+    with _opened(path, opener) as (header, file):
         if checked:
             _require_checksum(file)
         return header
 
 
-def read(path: Path) -> tuple[Header, Content]:
-    with _opened(path) as (header, file):
+def read(path: Place, opener: Opener | None = None) -> tuple[Header, Content]:
+    with _opened(path, opener) as (header, file):
         _require_checksum(file)
         body = _Inflated(file)
         content = Content.of(body.take(header.bytes))
@@ -180,7 +197,7 @@ def _read_attachments(body: "_Inflated", content: Content) -> None:
 class _Inflated:
     """Reads a file's compressed body, never holding more of it than was asked for."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: IO[bytes]) -> None:
         self._pieces = _up_to_the_checksum(file)
         self._inflate = zlib.decompressobj()
 
@@ -204,19 +221,23 @@ class _Inflated:
         return b"".join(small) if kept is None else kept
 
 
+def file_name(header: Header, content: Content) -> str:
+    slug = re.sub(r"[^A-Za-z0-9_-]+", "_", header.graph)[:60].lstrip("-")
+    identity = repr((header.graph, header.type, header.digest, header.shard, header.context))
+    if header.reason == "trim":  # it is kept for its ledger, which the digest leaves out
+        identity += content.seen.raw
+    return f"{slug}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}.snap"
+
+
 class Archive:
     """The local store. Files are named for their graph, shard and content, so one never replaces another."""
 
-    def __init__(self, parent: Path, name: str = "archive") -> None:
-        self.folder = parent / name
+    def __init__(self, state_dir: Path) -> None:
+        self.folder = state_dir / "archive"
 
     def add(self, header: Header, content: Content) -> str:
         """Keep a snapshot and return its file name. It is not sure to be on disk until `secure`."""
-        slug = re.sub(r"[^A-Za-z0-9_-]+", "_", header.graph)[:60].lstrip("-")
-        identity = repr((header.graph, header.type, header.digest, header.shard, header.context))
-        if header.reason == "trim":  # it is kept for its ledger, which the digest leaves out
-            identity += content.seen.raw
-        name = f"{slug}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}.snap"
+        name = file_name(header, content)
         if self.holds(name, header.digest):
             os.utime(self.folder / name)  # its age, for pruning, starts again
         else:

@@ -38,6 +38,13 @@ def _log(settings: Settings) -> Log:
     return Log(path(settings))
 
 
+def _open(log: Log) -> None:
+    try:
+        log.open(wait_s=_PATIENCE_S)
+    except LogInUse:
+        raise files.DiskError(log.path, OSError("another fleetctl, perhaps a stopped one, keeps it locked")) from None
+
+
 def write(settings: Settings, action: str, outcome: str, **details: object) -> dict[str, Any]:
     now = time.time()
     entry: dict[str, Any] = {
@@ -48,12 +55,7 @@ def write(settings: Settings, action: str, outcome: str, **details: object) -> d
         "context": settings.context,
     }
     with contextlib.closing(_log(settings)) as log:
-        try:
-            log.open(wait_s=_PATIENCE_S)
-        except LogInUse:
-            raise files.DiskError(
-                log.path, OSError("another fleetctl, perhaps a stopped one, keeps it locked")
-            ) from None
+        _open(log)
         entry |= {"action": action, "outcome": outcome, **details}
         log.append(entry)
         log.sync()
@@ -85,6 +87,22 @@ def change(
 
 def read(settings: Settings) -> list[dict[str, Any]]:
     return _log(settings).read(skip_damaged=True)  # a full disk has torn some
+
+
+def old_entries(settings: Settings, before: float, *, delete: bool = False) -> int:
+    """Count this context's entries from before that time, and with `delete`, remove them."""
+
+    def is_old(entry: dict[str, Any]) -> bool:
+        return entry.get("context") == settings.context and str(entry.get("at") or "~") < text.timestamp(max(0, before))
+
+    with contextlib.closing(_log(settings)) as log:
+        if delete:
+            _open(log)
+        entries = log.read(skip_damaged=True)
+        kept = [entry for entry in entries if not is_old(entry)]
+        if delete and len(kept) < len(entries):
+            log.rewrite(kept)
+    return len(entries) - len(kept)
 
 
 COLUMNS = ("at", "who", "context", "action", "outcome")

@@ -57,6 +57,10 @@ class Log:
             self._file = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
             if not files.hold(self._file, wait_s):
                 raise LogInUse
+            if os.fstat(self._file).st_nlink == 0:  # it was rewritten while we waited
+                self.close()
+                self.open(header=header, wait_s=wait_s)
+                return
             self.size = self._synced = _cut_off_torn_line(self._file)
             if self.size == 0:
                 files.sync(self.path.parent)
@@ -80,7 +84,7 @@ class Log:
     def append(self, entry: Entry) -> None:
         """The entry outlives this process at once, and a power cut once it is synced."""
         assert self._file is not None, "open it first"
-        line = rest = json.dumps(entry, separators=(",", ":")).encode() + b"\n"
+        line = rest = _line(entry)
         try:
             while rest:
                 rest = rest[os.write(self._file, rest) :]
@@ -89,6 +93,12 @@ class Log:
                 self.take_back_to(self.size)
             raise files.DiskError(self.path, error) from None
         self.size += len(line)
+
+    def rewrite(self, entries: list[Entry]) -> None:
+        """Replace every entry at once, and close the log."""
+        assert self._file is not None, "open it first"
+        files.write_private(self.path, map(_line, entries))
+        self.close()
 
     def take_back_to(self, size: int) -> None:
         """Remove the entries that were appended since the log had that size."""
@@ -115,6 +125,10 @@ class Log:
                 size = self.size
                 await asyncio.to_thread(self.sync)
                 self._synced = size
+
+
+def _line(entry: Entry) -> bytes:
+    return json.dumps(entry, separators=(",", ":")).encode() + b"\n"
 
 
 def _cut_off_torn_line(file: int) -> int:

@@ -3,25 +3,46 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from pathlib import Path
 
 from console.store import witness_format
 from console.store.fleet_record import FleetRecord
 from console.support import codec, files, text
 from console.support.numbers import DAY_S
+from console.support.places import Place
 
 FORMAT = 1
-FOLDER = "backups"
 CLOCK_SLACK_S = 300
+
+
+@dataclass(frozen=True, kw_only=True)
+class RestoreProof:
+    """The result of restoring a backup into a scratch engine."""
+
+    format: int = 1
+    backup: str
+    at: float
+    engine: str
+    graphs: int = 0
+    fault: str = ""  # why it failed, if it did
+    who: str = ""
+
+    def as_json(self) -> dict[str, object]:
+        about = {"backup": self.backup, "at": text.timestamp(self.at), "engine": self.engine, "graphs": self.graphs}
+        return {"ok": not self.fault, **about, "fault": self.fault or None}
+
+    def __str__(self) -> str:
+        result = f"FAILED: {self.fault}" if self.fault else f"passed, with {text.plural(self.graphs, 'graph')}."
+        return f"At {text.timestamp(self.at)}, a test restore of backup {self.backup} into {self.engine} {result}"
 
 
 @dataclass(frozen=True)
 class BackupAge:
     folder: str
     whole_at: Mapping[str, float | None] = field(default_factory=dict)  # when each shard was last saved whole
+    proof: RestoreProof | None = None  # the latest
 
     @property
     def lacking(self) -> list[str]:
@@ -51,6 +72,8 @@ class Part:
     counter: int = 0
     settled: int = 0
     emptied: tuple[str, ...] = ()  # graphs that are empty, and that an earlier backup had content of
+    tables: Mapping[str, str] = field(default_factory=dict)  # SQL table to its file
+    failed_tables: Mapping[str, str] = field(default_factory=dict)  # SQL table to why it was not saved faithfully
 
     @property
     def is_usable(self) -> bool:
@@ -58,7 +81,7 @@ class Part:
 
     @property
     def is_whole(self) -> bool:
-        return self.is_usable and not (self.error or self.failed)
+        return self.is_usable and not (self.error or self.failed or self.failed_tables)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,27 +123,11 @@ class Manifest:
         return all(part.is_whole for part in self.shards.values())
 
 
-def paths(folder: Path) -> list[Path]:
-    """By name, which is not always their order."""
-    return sorted((folder / FOLDER).glob("*.json"), reverse=True)
-
-
-def load(path: Path) -> Manifest:
-    document = files.read_sealed(path, FORMAT)
+def decode(data: bytes, path: object) -> Manifest:
     try:
-        return codec.decode(Manifest, document)
+        return codec.decode(Manifest, files.unsealed(data, FORMAT, path))
     except ValueError as error:
         raise files.Damaged(path, str(error)) from None
-
-
-def readable(folder: Path, before_each: Callable[[], None] = lambda: None) -> Iterator[Manifest]:
-    """Newest first, less any that are damaged."""
-    found = []
-    for path in paths(folder):
-        before_each()
-        with contextlib.suppress(files.Damaged):
-            found.append(load(path))
-    return iter(newest_first(found))
 
 
 def newest_first(backups: Collection[Manifest]) -> list[Manifest]:
@@ -176,14 +183,20 @@ def latest_times(backups: Sequence[Manifest]) -> dict[str, float]:
     return times
 
 
+def start_times(backups: Sequence[Manifest]) -> dict[str, float]:
+    """Return when each backup began, by id. One with a wrong date counts as late as it can be."""
+    times = latest_times(backups)
+    return {each.id: each.started_at if times[each.id] == each.finished_at else times[each.id] for each in backups}
+
+
 def of_its_owner(backups: Sequence[Manifest]) -> Manifest | None:
     """Return the backup that says whose folder this is: the newest that has a fleet's id, or else the newest."""
     return next((backup for backup in backups if backup.fleet), backups[0] if backups else None)
 
 
-def age(folder: Path, backups: Sequence[Manifest], shards: Collection[str]) -> BackupAge:
+def age(folder: Place, backups: Sequence[Manifest], shards: Collection[str], proof: RestoreProof | None) -> BackupAge:
     """A fleet's backup is as old as that of its least lucky shard. `backups` are newest first."""
     times: dict[str, float | None] = dict.fromkeys(shards)
     for backup in reversed(backups):
         times |= {shard: backup.started_at for shard, part in backup.shards.items() if part.is_whole and shard in times}
-    return BackupAge(str(folder), times)
+    return BackupAge(str(folder), times, proof)

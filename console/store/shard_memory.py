@@ -15,6 +15,7 @@ from typing import Any
 from console.settings.resolve import Settings
 from console.store.fleet_record import Incident
 from console.support import codec, files
+from console.support.places import Place
 
 FORMAT = 2
 RECENT_S = 3600  # for which a graph that has gone is named
@@ -136,12 +137,13 @@ def _from_format_1(document: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def open_loss_in(folder: Path, shard: str, lost_at: float) -> float:
+def open_loss_in(folder: Place, shard: str, lost_at: float) -> float:
     """Return when fleetctl 0.3.0 found a loss that it left open, or 0. `lost_at` is this account's own word on that."""
 
     def marked_at(mark: str) -> float:
         with contextlib.suppress(*_UNREADABLE):
-            return float((folder / "marks" / f"{files.name_for(shard)}.{mark}").read_text())
+            if isinstance(folder, Path):
+                return float((folder / "marks" / f"{files.name_for(shard)}.{mark}").read_text())
         return 0
 
     lost_at = max(lost_at, marked_at("lost"))

@@ -13,7 +13,7 @@ import shutil
 import tempfile
 import time
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ _TOO_MUCH_FOR_TOML = {  # Python's parser needs gigabytes for the first, and can
     "a key of over 20 parts": re.compile(rf"(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{20}}"),
     "a number of over 1,000 digits": re.compile(r"(?<![0-9a-fA-F_])[0-9a-fA-F_]{1001}"),
 }
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM)
 A_GLANCE_S = 0.3  # `is_held` takes a lock for an instant, so whoever wants it waits this long
 _discarded: set[Path] = set()
 
@@ -136,11 +137,20 @@ def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if not (error.errno in _CANNOT_SYNC and path.is_dir()):  # some network shares can sync only files
+            raise
     finally:
         os.close(descriptor)
 
 
-def write_private(path: Path, data: bytes | Iterable[bytes], *, durable: bool = True) -> None:
+def write_private(
+    path: Path,
+    data: bytes | Iterable[bytes],
+    *,
+    durable: bool = True,
+    before_naming: Callable[[Path], None] | None = None,
+) -> None:
     """Replace a file whole or not at all, readable by this user alone."""
     parts = [data] if isinstance(data, bytes) else data
     try:
@@ -157,6 +167,8 @@ def write_private(path: Path, data: bytes | Iterable[bytes], *, durable: bool = 
                 file.flush()
                 if durable:
                     os.fsync(file.fileno())
+            if before_naming:
+                before_naming(scratch)
             scratch.replace(real)
         except BaseException:
             with contextlib.suppress(OSError):
@@ -177,11 +189,10 @@ def sealed(document: Mapping[str, Any]) -> bytes:
     return json.dumps({**document, "sha256": _checksum(document)}, separators=(",", ":")).encode() + b"\n"
 
 
-def read_sealed(path: Path, newest: int) -> dict[str, Any]:
+def unsealed(data: bytes, newest: int, path: object) -> dict[str, Any]:
+    """Return the document that `sealed` wrote. `path` is for messages."""
     try:
-        document = dict(json.loads(path.read_bytes()))
-    except OSError as error:
-        raise Damaged(path, error.strerror or describe(error)) from None
+        document = dict(json.loads(data))
     except (ValueError, TypeError, RecursionError):
         raise Damaged(path, "it is not JSON") from None
     if document.pop("sha256", None) != _checksum(document):
@@ -195,14 +206,25 @@ def _checksum(document: Mapping[str, Any]) -> str:
 
 
 class Damaged(FleetError):
-    def __init__(self, path: Path, why: str) -> None:
+    def __init__(self, path: object, why: str) -> None:
         super().__init__(f"cannot use {path}: {why}", "Use another copy of it, or an earlier backup.")
 
 
+class Missing(Damaged):
+    pass
+
+
 class DiskError(FleetError):
-    def __init__(self, path: Path, error: OSError) -> None:
-        advice = "Free some space or correct the path, then run the same command again."
-        super().__init__(f"cannot write {path}: {error.strerror or describe(error)}", advice)
+    """A file could not be reached. That says nothing about what is in it."""
+
+    def __init__(self, path: object, error: OSError, verb: str = "write", advice: str = "") -> None:
+        if error.errno in (errno.EACCES, errno.EPERM):
+            advice = advice or "Correct its owner or its permissions, then run the same command again."
+        elif error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            advice = "Free some space, then run the same command again."
+        advice = advice or "Check the path and its disk, then run the same command again."
+        super().__init__(f"cannot {verb} {path}: {error.strerror or describe(error)}", advice)
+        self.is_refusal = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
 
 
 def is_held(path: Path) -> bool:

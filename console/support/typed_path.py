@@ -20,15 +20,19 @@ def parse(typed: str) -> Path:
         raise InputError(f"{typed} looks like an option, so the path before it may be missing", as_typed)
     if _ANOTHER_HOST.match(typed):
         raise InputError(
-            f"{typed} looks like a place on another host, and fleetctl uses only local files and folders",
-            f"Mount it, and give the folder on which it is mounted. {as_typed}",
+            f"{typed} looks like a place on another host, and this must be a local file or folder",
+            f"Mount it, and give that folder. Only a folder of backups can be s3://BUCKET/PREFIX. {as_typed}",
         )
     if os.path.isabs(typed) and os.path.lexists(typed):
         return Path(typed)
-    for name in _VARIABLE.findall(typed):
-        if not os.environ.get(name):
-            raise InputError(f"{typed} uses ${name}, which is not set", "Set it, or write the path in full.")
-    expanded = os.path.expanduser(os.path.expandvars(typed))
+    expanded = os.path.expanduser(expand_variables(typed))
     if expanded.startswith("~"):
         raise InputError(f"cannot find the home folder in '{typed}'", "Write the path in full.")
     return Path(expanded)
+
+
+def expand_variables(typed: str) -> str:
+    for name in _VARIABLE.findall(typed):
+        if not os.environ.get(name):
+            raise InputError(f"{typed} uses ${name}, which is not set", "Set it, or write the path in full.")
+    return os.path.expandvars(typed)

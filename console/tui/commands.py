@@ -84,7 +84,7 @@ class Commands:
             raise refusal
         host.flash("Running your restart command.")
         await restart.restart(link.access, endpoint, command)
-        host.flash("Your restart command has ended. The finding clears once the shard answers.")
+        host.flash("Your restart command has ended. View 5 names who was affected.")
         link.poll_now()
 
     def _require_idle(self) -> None:

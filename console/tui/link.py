@@ -7,8 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from console.settings.access import Access
 from console.settings.resolve import Settings
@@ -66,9 +65,12 @@ class Link:
         if self.monitor:
             self.monitor.refresh()
 
-    def with_backup_dir(self, folder: Path) -> "Link":
+    def with_settings(self, **changes: Any) -> "Link":
         """Return a link to the same fleet, which keeps what this one has seen."""
-        other = Live(Access(replace(self.access.settings, backup_dir=folder), prompt=False), self.mark)
+        other = Live(
+            Access(replace(self.access.settings, **{"endpoints": self.settings.endpoints, **changes}), prompt=False),
+            self.mark,
+        )
         other.demo, other.watch = self.demo, self.watch
         return other
 

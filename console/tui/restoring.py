@@ -117,7 +117,7 @@ async def _ask_how_to_recover(host: Host, request: recovery.RecoveryRequest) -> 
         [("", "Its graphs come back from the backups. You will see the plan before anything changes.")],
         (
             ("s", "An empty engine runs at the same address"),
-            ("n", "An empty engine at a new address takes its place"),
+            ("n", "An empty engine at a new address replaces it in the list"),
             ("d", "Drop it, and give its graphs to the other shards"),
         ),
     )

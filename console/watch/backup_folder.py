@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from console.store import manifests
+from console.settings.resolve import Settings
 from console.store.backup_folder import BackupFolder
-from console.store.manifests import Manifest, Part
+from console.store.manifests import Manifest, Part, RestoreProof
 from console.store.shard_memory import open_loss_in
+from console.support.places import Place
 from probes.errors import FleetError, describe
 
 T = TypeVar("T")
@@ -27,15 +28,19 @@ class InTheFolder:
 class FolderReader:
     """A large folder may take long, so it fails only when one step of the reading takes over `timeout` seconds."""
 
-    def __init__(self, path: Path, timeout: float) -> None:
-        self.path, self._timeout = path, timeout
+    def __init__(self, path: Place, settings: Settings) -> None:
+        self.path, self._settings = path, settings
+        self._timeout = settings.timeout * (1 if isinstance(path, Path) else 5)
+        self.proof: RestoreProof | None = None
         self.backups: list[Manifest] = []  # newest first, as last read
+        self._folder = BackupFolder(path, settings, prompt=False)
         self._job: asyncio.Future[Any] | None = None
         self._stepped_at = 0.0
         self._turn = asyncio.Lock()
 
     async def read(self) -> None:
-        self.backups = await self._in_time(lambda: list(manifests.readable(self.path, self._step)))
+        self._folder = folder = BackupFolder(self.path, self._settings, prompt=False)
+        self.backups, self.proof = await self._in_time(lambda: (folder.recent_backups(self._step), folder.proof()))
 
     async def about(self, lost_at: Mapping[str, float], backups: Collection[Manifest]) -> InTheFolder:
         """`lost_at` has the shards to look up, each with this account's word on a loss from fleetctl 0.3.0."""
@@ -45,7 +50,7 @@ class FolderReader:
             for shard, at in lost_at.items():
                 self._step()
                 still_open[shard] = open_loss_in(self.path, shard, at)
-                if found := BackupFolder(self.path).last_saved(backups, shard):
+                if found := self._folder.last_saved(backups, shard):
                     saved[shard] = found
             return InTheFolder(saved, still_open)
 

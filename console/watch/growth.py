@@ -6,11 +6,11 @@ import json
 import math
 import statistics
 from collections.abc import Sequence
-from pathlib import Path
 
 from console.settings.access import Access
-from console.store import manifests
-from console.store.backup_folder import BackupFolder, SavedGraph
+from console.settings.resolve import Settings
+from console.store.backup_folder import BackupFolder
+from console.store.graph_lists import SavedGraph
 from console.support import text
 from console.support.numbers import DAY_S, DAYS_A_MONTH
 from console.watch.usage import FleetUse, Growth
@@ -27,11 +27,12 @@ Points = Sequence[tuple[float, float]]  # a time, and the fleet's nodes
 
 async def of(access: Access, use: FleetUse) -> Growth | None:
     """Backups come first, as they count every graph, and an engine's metrics only its first 128."""
-    folder = access.settings.backup_dir
+    path = access.settings.backup_dir
+    folder = BackupFolder(path, access.settings, prompt=access.may_prompt) if path else None
     nodes = sum(graph.nodes for graph in use.graphs)
     with contextlib.suppress(FleetError, OSError):
         points = await asyncio.to_thread(_in_backups, folder, use.endpoints) if folder else []
-        if growth := _fitted(points, f"the backups in {folder}"):
+        if growth := _fitted(points, f"the backups in {path}"):
             return growth
     with contextlib.suppress(FleetError):
         points = await _in_prometheus(access)
@@ -41,20 +42,20 @@ async def of(access: Access, use: FleetUse) -> Growth | None:
     return None
 
 
-def last_saved(folder: Path | None, endpoint: str) -> list[SavedGraph]:
+def last_saved(settings: Settings, endpoint: str) -> list[SavedGraph]:
     with contextlib.suppress(FleetError, OSError):
-        for backup in manifests.readable(folder) if folder else ():
+        folder = BackupFolder(settings.backup_dir, settings) if settings.backup_dir else None
+        for backup in folder.recent_backups() if folder else ():
             part = backup.shards.get(endpoint)
             if folder and part and part.is_usable:
-                return BackupFolder(folder).entries(part)
+                return folder.entries(part)
     return []
 
 
-def _in_backups(path: Path, endpoints: Sequence[str]) -> Points:
-    ours = [each for each in manifests.readable(path) if each.is_whole and not set(endpoints).isdisjoint(each.shards)]
+def _in_backups(folder: BackupFolder, endpoints: Sequence[str]) -> Points:
+    ours = [each for each in folder.backups() if each.is_whole and not set(endpoints).isdisjoint(each.shards)]
     newest = ours[0].started_at if ours else 0
     recent = [backup for backup in ours if 0 <= newest - backup.started_at <= _LOOK_BACK_S]
-    folder = BackupFolder(path)
     return [
         (backup.started_at, sum(entry.nodes for part in backup.shards.values() for entry in folder.entries(part)))
         for backup in reversed(recent[:: 1 + len(recent) // _MOST_BACKUPS])

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Iterator
 
 from console.support import text
 from console.support.command import shown
+from console.support.numbers import DAY_S
 from console.support.text import markdown
 from console.watch import report
-from console.watch.state import Finding, FleetState, ShardStatus
+from console.watch.state import Finding, FleetState, Severity, ShardStatus
 from console.watch.timeline import Event
 
 _SMALL_FLEET = 12  # whose shards are all shown
@@ -71,7 +72,9 @@ def _shard_row(shard: ShardStatus) -> tuple[str, ...]:
 
 def _timeline(events: list[Event]) -> Iterator[str]:
     if events:
-        rows = [(text.timestamp(event.at), event.subject, event.text) for event in events[-_MOST_ROWS:]]
+        outages = [each for each in events[:-_MOST_ROWS] if each.severity in (Severity.CRITICAL, Severity.OK)]
+        recent = [each for each in outages if events[-1].at - each.at < DAY_S][-_MOST_ROWS:]
+        rows = [(text.timestamp(event.at), event.subject, event.text) for event in (*recent, *events[-_MOST_ROWS:])]
         yield from _section("Timeline, with what was done")
         yield from text.markdown_table(("Time", "Subject", "Change"), rows)
 

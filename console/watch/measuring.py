@@ -135,7 +135,7 @@ def _of_a_silent_shard(
 ) -> tuple[list[GraphUse], str]:
     """Its graphs as well as they can be guessed, and how they were."""
     nodes = sum(graph.nodes for graph in others)
-    if saved := growth.last_saved(access.settings.backup_dir, endpoint):
+    if saved := growth.last_saved(access.settings, endpoint):
         rows_a_node = sum(graph.rows for graph in others) / nodes if nodes else 1
         graphs = [
             GraphUse(each.graph, endpoint, each.nodes, each.nodes * rows_a_node, each.bytes / room.EXPORT_PER_MEMORY)

@@ -197,6 +197,8 @@ class Monitor:
                 self._wake[name].set()
 
     async def _publish(self, publish: Callable[[FleetState], None]) -> None:
+        while self.watch.state.sources and any(source.ok is None for source in self.seen.sources.values()):
+            await asyncio.sleep(0.05)  # we take over from another monitor, and what we have not yet seen is no event
         while True:
             self._changed.clear()
             self.watch.accept(self.state())

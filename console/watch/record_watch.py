@@ -5,13 +5,13 @@ import contextlib
 import time
 from collections.abc import Collection, Container, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from console.record import lists
 from console.settings.resolve import Settings
 from console.store import audit, manifests, remembered
 from console.store.fleet_record import LONGEST_EVENT, Cause, FleetRecord, RecordedEvent
 from console.store.manifests import Manifest
+from console.support import places
 from console.watch.backup_folder import FolderReader, InTheFolder
 from console.watch.inventory import InventoryReader
 from console.watch.losses import LossCheck, Round
@@ -25,7 +25,7 @@ _ASKED_ABOUT = 5  # graphs of a shard that may have been offloaded
 class RecordWatch:
     def __init__(self, settings: Settings, seen: Observations, census: InventoryReader) -> None:
         self._settings, self._seen, self._census = settings, seen, census
-        self._folder = FolderReader(settings.backup_dir, settings.timeout) if settings.backup_dir else None
+        self._folder = FolderReader(settings.backup_dir, settings) if settings.backup_dir else None
         self._is_read = False
         self._folders_named: dict[str, FolderReader] = {}  # by the record, where the context has none
 
@@ -39,7 +39,9 @@ class RecordWatch:
 
     def date_the_backups(self) -> None:
         if self._folder and self._is_read and self._seen.shards:
-            self._seen.backup = manifests.age(self._folder.path, self._ours(self._folder), self._seen.endpoints)
+            self._seen.backup = manifests.age(
+                self._folder.path, self._ours(self._folder), self._seen.endpoints, self._folder.proof
+            )
 
     def _ours(self, folder: FolderReader) -> list[Manifest]:
         record = self._seen.view.record
@@ -94,7 +96,7 @@ class RecordWatch:
                 lost_at = {shard: at for shard, at in lost_at.items() if view.loss(shard)}
                 path = next(filter(None, map(view.record.backup_folder, lost_at)), None)
                 if path:
-                    folder = self._folders_named.setdefault(path, FolderReader(Path(path), self._settings.timeout))
+                    folder = self._folders_named.setdefault(path, FolderReader(places.recorded(path), self._settings))
                     await folder.read()
             if folder and lost_at:
                 return await folder.about(lost_at, self._ours(folder))

@@ -157,7 +157,12 @@ def _backup_json(state: FleetState) -> dict[str, Any] | None:
     if state.backup is None:
         return None
     at = state.backup.at
-    return {"folder": state.backup.folder, "age_s": None if at is None else round(state.at - at, 1)}
+    proof = state.backup.proof
+    return {
+        "folder": state.backup.folder,
+        "age_s": None if at is None else round(state.at - at, 1),
+        "proof": proof.as_json() if proof else None,
+    }
 
 
 def disks_line(state: FleetState) -> str:

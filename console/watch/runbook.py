@@ -7,7 +7,7 @@ ENTRIES = {
     "a-tenant-has-been-evicted": ("tenant_evicted", "graphs_offloaded"),
     "a-tenant-is-near-eviction": ("tenant_near_eviction", "shard_memory"),
     "a-shard-is-overloaded": ("shard_shedding", "shard_saturated", "shard_hot", "shard_slow"),
-    "a-backup-has-failed": ("backup_failed", "backup_stale"),
+    "a-backup-has-failed": ("backup_failed", "backup_stale", "proof_failed"),
     "the-writers-are-paused": ("rebalance_unfinished",),
     "a-relay-is-dead": ("relay_stopped",),
     "the-list-changed-and-nothing-was-moved": (

@@ -11,6 +11,7 @@ from console.watch.state import Finding, FleetState, Severity, ShardState, Shard
 from probes.gateway import Breaker
 
 MAX_EVENTS = 2000
+_MOST_TENANTS = 50
 _THE_SAME_TIME_S = 10
 _SEVERITY_OF = {ShardState.UP: Severity.OK, ShardState.BUSY: Severity.WARNING, ShardState.UNKNOWN: Severity.WARNING}
 
@@ -161,4 +162,8 @@ def _ending(gone: Finding, old: FleetState, new: FleetState) -> tuple[Severity, 
     if silent:
         return Severity.INFO, gone, f"no longer seen, as {silent[0]} cannot be read: {gone.summary}"
     lasted = f" after {text.age(new.at - gone.since)}" if gone.since else ""
-    return Severity.OK, gone, f"cleared{lasted}: {gone.summary}"
+    count = gone.tenant_count if gone.severity is Severity.CRITICAL and gone.tenants else 0
+    who = (
+        f"; it affected {text.plural(count, 'tenant')}: {text.some(gone.tenants or (), _MOST_TENANTS)}" if count else ""
+    )
+    return Severity.OK, gone, f"cleared{lasted}: {gone.summary}{who}"

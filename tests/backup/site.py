@@ -73,7 +73,9 @@ class Site:
         self.rig.configure(endpoints=(*self.rig.settings.endpoints, new))
 
     def prune(self, older_than=0, keep=1):
-        retention.delete(retention.expired(BackupFolder(self.folder), older_than=older_than, keep=keep))
+        retention.prune(
+            self.rig.settings, BackupFolder(self.folder), retention.RetentionPolicy(last=keep, within_s=older_than)
+        )
 
     def use_another_account(self):
         self.rig.configure(state_dir=self.rig.settings.state_dir.with_name("another account"))

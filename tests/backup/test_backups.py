@@ -10,7 +10,6 @@ import pytest
 from console.backup import verify
 from console.change import merge_writer
 from console.change import rows as row_calls
-from console.store import manifests
 from console.store.backup_folder import BackupFolder
 from probes import errors
 from probes.errors import FleetError
@@ -257,7 +256,7 @@ async def test_a_second_backup_stores_only_what_changed_and_a_killed_one_does_no
     site.fleet.shards[site.first].intercept = die
     await asyncio.wait([task])
     site.fleet.shards[site.first].intercept = None
-    assert len(manifests.paths(site.folder)) == 1
+    assert len(BackupFolder(site.folder).ids()) == 1
     assert [(await site.back_up()).stored for _ in range(2)] == [1, 0]
     assert len(list(site.folder.glob("shards/*"))) == 4
 
@@ -281,13 +280,15 @@ async def test_verify_names_each_damaged_or_missing_piece(site):
     await site.back_up()
     await site.come_back(site.its[0])
     newest = (await site.back_up()).manifest
-    assert verify.verify(site.folder).ok
+    assert verify.verify(BackupFolder(site.folder)).ok
     rng = random.Random(1)
     for path in [path for path in site.folder.rglob("*") if path.is_file() and "marks" not in path.parts]:
         data = bytearray(intact := path.read_bytes())
         data[rng.randrange(len(data) - 1)] ^= 1
         path.write_bytes(data)
-        assert [(fault.file, fault.problem) for fault in verify.verify(site.folder).faults] == [(str(path), "damaged")]
+        assert [(fault.file, fault.problem) for fault in verify.verify(BackupFolder(site.folder)).faults] == [
+            (str(path), "damaged")
+        ]
         path.write_bytes(intact)
 
     folder = BackupFolder(site.folder)
@@ -308,11 +309,9 @@ async def test_pruning_keeps_each_shards_last_whole_backup_intact(site):
     await site.wipe()
     for _ in range(2):
         newest = (await site.back_up()).manifest
-    with BackupFolder(site.folder).in_use():
-        assert (await site.run("snapshot", "prune", site.folder, "--older-than", 0, "--yes")).code == 1
     site.prune()
-    assert list(manifests.readable(site.folder)) == [newest, last_whole]
-    checked = verify.verify(site.folder)
+    assert BackupFolder(site.folder).backups() == [newest, last_whole]
+    checked = verify.verify(BackupFolder(site.folder))
     assert (checked.faults, checked.files) == ([], len(list(site.folder.glob("graphs/*"))))
     await site.restore(site.first)
     assert await site.held() == site.expected()

@@ -8,7 +8,7 @@ from unittest import mock
 import pytest
 
 from console.backup import create
-from console.store import manifests
+from console.store.backup_folder import BackupFolder
 from probes.errors import FleetError
 from probes.placement import Affinity, Placement
 from tests.backup.site import results
@@ -46,7 +46,7 @@ async def test_backups_are_in_the_order_in_which_they_were_made_whatever_the_clo
     newest = await site.back_up()
     assert "a clock is or was wrong" in newest.warnings[0]
     site.prune()
-    assert list(manifests.readable(site.folder)) == [newest.manifest]
+    assert BackupFolder(site.folder).backups() == [newest.manifest]
     await site.wipe()
     assert (await site.restore(site.first)).ok
     assert await site.held() == site.expected()
@@ -58,7 +58,7 @@ async def test_a_backup_with_a_slow_clock_is_not_pruned_for_its_age(site):
         await site.back_up()
     await site.back_up()
     site.prune(older_than=DAY)
-    assert len(manifests.paths(site.folder)) == 3
+    assert len(BackupFolder(site.folder).ids()) == 3
 
 
 async def test_a_graph_that_fails_every_night_holds_no_other_back(site):
@@ -130,9 +130,9 @@ async def test_a_vanished_graph_is_named_and_its_last_version_gets_the_full_rete
         assert (await site.back_up()).gone == [graph]
     await site.back_up()
     site.prune(older_than=30 * DAY)
-    assert list(manifests.readable(site.folder))[2:] == [last_with_it]
+    assert BackupFolder(site.folder).backups()[2:] == [last_with_it]
     site.prune(older_than=10 * DAY)
-    assert len(manifests.paths(site.folder)) == 1
+    assert len(BackupFolder(site.folder).ids()) == 1
 
 
 async def test_graphs_go_where_the_affinity_groups_of_the_backup_put_them(site):
@@ -183,7 +183,7 @@ async def test_a_released_folder_can_grow_be_pruned_and_be_restored(engines, cre
     await run("restore", folder, "--yes")
     await engine.client.add_node("g1", "newer", props())
     await run("save", "--all", "-o", folder)
-    assert [backup.sequence for backup in manifests.readable(folder)] == [1, 0, 0]
+    assert [backup.sequence for backup in BackupFolder(folder).backups()] == [1, 0, 0]
     await run("prune", folder, "--older-than", "0", "--yes")
     await run("verify", folder)
     await engine.swap_disk({})
@@ -202,7 +202,7 @@ async def test_a_graph_that_was_begun_anew_with_as_many_nodes_keeps_its_last_goo
         if number >= 7:
             await site.back_up()
     site.prune(older_than=30 * DAY)
-    oldest = list(manifests.readable(site.folder))[-1]
+    oldest = BackupFolder(site.folder).backups()[-1]
     assert (await site.restore(graph=graph, backup=oldest.id, merge=True)).ok
     assert await site.held() == site.expected()
 

@@ -7,9 +7,19 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import backup, distance, forecast, live, move, serve, size, watch
+from tests.benchmarks import backup, distance, forecast, growth, live, move, serve, size, watch
 
-ALL = {**move.ALL, **distance.ALL, **live.ALL, **backup.ALL, **watch.ALL, **serve.ALL, **size.ALL, **forecast.ALL}
+ALL = {
+    **move.ALL,
+    **distance.ALL,
+    **live.ALL,
+    **backup.ALL,
+    **growth.ALL,
+    **watch.ALL,
+    **serve.ALL,
+    **size.ALL,
+    **forecast.ALL,
+}
 
 
 def main(names):

@@ -40,7 +40,10 @@ async def test_status_keys_and_check_codes(fleet, env):
     assert done.json["sources"][0].keys() == {"name", "ok", "age_s", "error", "stale", "partial"}
     fleet.gateway.queue_depth = 20_000
     done = await fleetctl("status", "--check", "--sample", 0, env=env)
-    assert (done.code, done.out.splitlines()[0]) == (1, "WARNING: shards 3 up; the ingest queue sqlite is long: 20,000")
+    assert (done.code, done.out.partition(" | ")[0]) == (
+        1,
+        "WARNING: shards 3 up; the ingest queue sqlite is long: 20,000",
+    )
     await fleet.shards[fleet.endpoints[0]].kill()
     done = await fleetctl("status", "--json", "--sample", 0, env=env)
     assert (done.code, done.json["health"], done.json["shards"][0]["graphs"]) == (0, "critical", None)
@@ -90,17 +93,17 @@ async def test_a_shell_left_on_the_old_list_is_told_and_cannot_restore_to_a_form
     env["FLEETCTL_GATEWAY"] = ""
     assert (await fleetctl("snapshot", "save", graph, "-o", file, env=env)).code == 0
     done = await fleetctl("rebalance", "apply", path, "-y", "--pause=true", "--switch=true", "--resume=true", env=env)
-    assert f"$GRAPH_SERVICE_ENDPOINTS is still the old one. Set it to {spare.endpoint}" in done.err
+    assert f"$GRAPH_SERVICE_ENDPOINTS is still the old one. Set your endpoints to {spare.endpoint}" in done.err
     assert "copying 25/25" in done.err
     checked = await fleetctl("status", "--check", "--json", "--sample", 0, env=env)
     (finding,) = checked.json["findings"]
     assert (checked.code, finding["code"]) == (1, "list_outdated")
-    assert f"Set it to {spare.endpoint}" in finding["next_step"]
+    assert f"Set your endpoints to {spare.endpoint}" in finding["next_step"]
     through_the_gateway = env | {"FLEETCTL_GATEWAY": fleet.gateway.url}  # which was never switched
     assert (await fleetctl("status", "--check", "--sample", 0, env=through_the_gateway)).code == 2
     for words, code in ((["where", graph], 0), (["snapshot", "restore", file, "-y"], 1)):
         done = await fleetctl(*words, env=env)
-        assert (done.code, f"Set it to {spare.endpoint}" in done.err) == (code, True)
+        assert (done.code, f"Set your endpoints to {spare.endpoint}" in done.err) == (code, True)
     env["GRAPH_SERVICE_ENDPOINTS"] = spare.endpoint
     assert "unchanged" in (await fleetctl("snapshot", "restore", file, "-y", env=env)).out
     assert (await fleetctl("status", "--check", "--sample", 0, env=env)).code == 0
@@ -247,7 +250,8 @@ async def test_size_calibrate_and_drill(env, tmp_path):
 )
 async def test_bad_input_names_its_cause(words, code, said):
     done = await fleetctl(*words.split())
-    assert (done.code, said in done.err, done.out) == (code, True, ""), done.err
+    assert (done.code, said in done.err) == (code, True), done.err
+    assert done.out.startswith("UNKNOWN") if code == 3 else not done.out
 
 
 @pytest.mark.parametrize("words", [["size", "--residents", "1M"], ["--help"]])

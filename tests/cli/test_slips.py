@@ -59,9 +59,17 @@ async def test_m_is_neither_minutes_nor_months_and_the_question_gives_the_date(r
 
 
 async def test_a_backup_goes_where_it_was_meant_to_or_nowhere(run, tmp_path):
-    for place in ("s3://bucket/prod", "nas:/srv/prod", "me@nas:prod", "$NOT_SET/bk", "~nobody-at-all/bk", "--json"):
+    for place in (
+        "ftp://nas/prod",
+        "s3://me:secret@bucket",
+        "nas:/srv/prod",
+        "me@nas:prod",
+        "$NOT_SET/bk",
+        "~nobody-at-all/bk",
+        "--json",
+    ):
         assert (await run("snapshot", "save", "--all", "-o", place)).code == 2, place
-    assert (await run("snapshot", "save", "--all", FLEETCTL_BACKUP_DIR="s3://bucket")).code == 2
+    assert (await run("snapshot", "save", "--all", FLEETCTL_BACKUP_DIR="s3://")).code == 2
     assert not list(tmp_path.iterdir())
 
     assert f"{tmp_path}/home/bk" in (await run("snapshot", "save", "--all", "--output=~/bk")).out

@@ -2,7 +2,7 @@
 
 import pytest
 
-from console.store import manifests
+from console.store.backup_folder import BackupFolder
 from tests.helpers.graphs import props
 
 
@@ -86,6 +86,6 @@ async def test_a_dead_gateway_is_critical_and_stops_neither_backups_nor_probes(s
     await site.findings(**through_it)
     await site.fleet.gateway.stop()
     await site.ok("snapshot", "save", "--all", "-o", site.folder, **through_it)
-    assert next(manifests.readable(site.folder)).shards.keys() == site.clients.keys()
+    assert BackupFolder(site.folder).backups()[0].shards.keys() == site.clients.keys()
     done = await site.run("status", "--check", "--json", "--sample", 0, **through_it)
     assert done.code == 2 and [shard["state"] for shard in done.json["shards"]] == ["up"] * 3

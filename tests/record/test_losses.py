@@ -164,7 +164,7 @@ async def test_a_colleague_reads_the_outage_the_restore_and_a_note(site):
 async def test_a_backup_folder_that_hangs_is_a_failed_source(site):
     await site.back_up()
     await site.fleet.shards[site.first].kill()
-    os.mkfifo(site.folder / "backups" / "hangs.json")
+    os.mkfifo(site.folder / "backups" / "20990101T000000.000000Z.json")
     env = {"FLEETCTL_BACKUP_DIR": str(site.folder), "FLEETCTL_TIMEOUT": "2"}
     done = await site.run("status", "--check", "--json", "--sample", 0, env=env)
     assert done.code == 2 and {"shard_down", "source_failed"} <= {each["code"] for each in done.json["findings"]}

@@ -16,7 +16,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 
 from console.serve import alerts, series
 from console.settings.secrets import Secret
-from console.store import manifests
+from console.store.backup_folder import BackupFolder
 from engine_stub import net
 from tests.helpers import full_disk, servers
 from tests.helpers.graphs import types, until, when
@@ -80,7 +80,7 @@ async def test_it_serves_findings_takes_backups_and_tells_the_record(site):
     subprocess.run(["promtool", "check", "metrics"], input=page.encode(), check=True)
     assert sum(f"critical {site.first} is down" in line for line in log) == 1 and log[-1].endswith("Stopped.")
     assert all(re.match(r"\S+Z (ok|info|warning|critical) ", line) for line in log)
-    backups = sorted(manifests.readable(site.folder), key=lambda backup: backup.started_at)
+    backups = sorted(BackupFolder(site.folder).backups(), key=lambda backup: backup.started_at)
     assert all(one.finished_at <= other.started_at for one, other in itertools.pairwise(backups))
 
 
@@ -90,7 +90,7 @@ async def test_two_at_once_raise_no_alarm_and_a_read_only_one_writes_nothing(sit
         assert any("a full disk" in line for line in await serve.stop())
     assert not [name for name in await types(site.clients[site.first], everything=True) if "fleetctl" in name]
     async with serving(site, "--backup-every", "1s") as one, serving(site, "--backup-every", "1s") as other:
-        await until(lambda: len(manifests.paths(site.folder)) >= 3)
+        await until(lambda: len(BackupFolder(site.folder).ids()) >= 3)
         logs = [line for serve in (one, other) for line in await serve.stop()]
     assert not [line for line in logs if " critical " in line or "failed" in line] and await site.findings() == {}
 
@@ -178,3 +178,16 @@ async def test_a_backup_makes_no_shard_hot_or_slow(site):
         return [each.code for each in findings.diagnose(replace(state, shards=(busy, *others)), Thresholds())]
 
     assert codes() == ["shard_hot"] and codes(is_slow=True) and codes(is_exporting=True, is_slow=True) == []
+
+
+@pytest.mark.slow
+async def test_a_policy_in_the_context_is_applied(site, tmp_path):
+    await site.ok("snapshot", "keygen", "-o", tmp_path / "key")
+    policy = ('backup_every = "1s"', 'prove_every = "1h"', 'keep_within = "1s"', f'backup_key_file = "{tmp_path}/key"')
+    site.write_config(*policy)
+    async with serving(site) as serve:
+        await serve.shows("fleetctl_backup_proof_success 1.0")
+        while b"Pruned" not in (line := await serve.process.stderr.readline()):
+            assert line and b"failed" not in line
+        await serve.stop()
+    assert not [path for path in site.folder.glob("*/*.*[!p]") if path.suffix != ".age"]

@@ -16,7 +16,6 @@ from console.sizing.answer import answer, complete
 from console.sizing.models.residents import ENGINE_HOSTS, SHARDS_PER_HOST
 from console.sizing.scenario import Scenario
 from console.sizing.tenants import Today
-from console.store import manifests
 from console.store.backup_folder import BackupFolder
 from console.watch import measuring
 from console.watch.usage import FleetUse, GraphUse, Growth, ShardUse
@@ -198,7 +197,7 @@ async def test_growth_is_taken_from_the_backups(fleet, tmp_path):
     settings = settings_for(fleet.credentials, fleet.endpoints, backup_dir=tmp_path / "backups")
     async with Access(settings) as access, fleet.client(fleet.endpoints[0]) as client:
         await create.back_up(access, create.BackupRequest(settings.backup_dir))
-        (first,) = manifests.readable(settings.backup_dir)
+        (first,) = BackupFolder(settings.backup_dir).backups()
         BackupFolder(settings.backup_dir).add_manifest(replace(first, started_at=time.time() - 30.44 * 86400))
         before = sum(graph.nodes for graph in (await measuring.measure(access, sample=0)).graphs)
         await put(client, "more", sample(nodes=before // 4))

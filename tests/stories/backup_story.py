@@ -18,6 +18,7 @@ from console.backup.restore import restore
 from console.backup.restore_request import RestoreRequest
 from console.rules.consent import Consent
 from console.settings.access import Access
+from console.settings.resolve import Settings
 from console.store.backup_folder import BackupFolder
 from probes.errors import FleetError
 from probes.placement import Placement
@@ -118,7 +119,7 @@ class BackupStory:
 
     async def _prune(self):
         self.lines.append("prunes")
-        retention.delete(retention.expired(BackupFolder(self.folder / "backups"), older_than=DAY, keep=1))
+        retention.prune(Settings(), BackupFolder(self.folder / "backups"), retention.RetentionPolicy(within_s=DAY))
 
     async def _watch(self):
         self.lines.append("mover: status")

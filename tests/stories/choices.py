@@ -26,7 +26,7 @@ class Choices:
         self.weigh()
 
     def end_command(self, words):
-        self.may_lack_ancestors |= words[0] == "repair" or words[1] == "abort"  # either can end a plan
+        self.may_lack_ancestors |= words[0] == "repair" or "abort" in words[1:2]  # either can end a plan
         self._preferred, self._owners = {}, None
 
     def weigh(self, gone=frozenset()):

@@ -11,7 +11,8 @@ from console.rebalance import detached
 from console.settings import config
 from console.settings.access import Access
 from console.settings.secrets import Secret
-from console.store import audit, manifests, open_plans
+from console.store import audit, open_plans
+from console.store.backup_folder import BackupFolder
 from console.tui.app import Console, Start
 from console.tui.link import Live
 from probes.placement import Placement, tenant_of
@@ -347,7 +348,7 @@ async def test_with_no_backups_it_offers_a_folder_and_then_recovers_a_dead_host(
         await ui.see("● complete")
         await idle(ui)
         await ui.press(*"backup", "escape", "1")
-        assert len(manifests.paths(tmp_path / "backups")) == 1
+        assert len(BackupFolder(tmp_path / "backups").ids()) == 1
         await fleet.shards[dead].kill()
         await ui.see("E to recover")
         await ui.press("E")
@@ -360,6 +361,22 @@ async def test_with_no_backups_it_offers_a_folder_and_then_recovers_a_dead_host(
     assert config.load().contexts["prod"]["backup_dir"] == tmp_path / "backups"
     after = Placement([*fleet.endpoints[1:], spare.endpoint])
     assert all(nodes(fleet.shards[after.owner(graph)])[graph] >= rows for graph, rows in had.items())
+
+
+async def test_an_outdated_list_is_mended_from_its_finding(fleet, settings):
+    old, spare = list(fleet.endpoints), (await fleet.add_shard()).endpoint
+    config.save(add=("prod", {"endpoints": old}))
+    rig = Rig(fleet.credentials, old)
+    await rig.make_plan(add=(spare,))
+    await rig.steps()
+    async with opened(Live(Access(replace(settings, context="prod", origins={"endpoints": "context prod"})))) as ui:
+        await ui.see("to put it in your context")
+        await ui.press("enter")
+        await ui.see("Save this list")
+        await ui.press("y")
+        await ui.see("the fleet is healthy")
+        assert not [event for event in ui.console.link.watch.events if "unknown" in event.text]
+    assert config.load().contexts["prod"]["endpoints"] == (*old, spare)
 
 
 async def test_a_tenant_is_put_back_from_its_history(fleet, settings, tmp_path):

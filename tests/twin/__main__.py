@@ -1,7 +1,7 @@
 """Play twin stories on one engine version: python -m tests.twin VERSION SEED, or VERSION FIRST LAST.
 
-One story prints all its steps. Of several, only those that fail do. The exit code is 1 if any failed,
-other than by a known fault. TWIN_BREAK names one of the `breaks` to play them with.
+One story prints all its steps. Of several, only those that fail do. The exit code is 1 if any failed.
+TWIN_BREAK names one of the `breaks` to play them with.
 """
 
 import asyncio

@@ -10,7 +10,7 @@ import pytest
 from console.rules.room import Budget, TenantShare
 from console.settings.config import Thresholds
 from console.settings.resolve import Settings
-from console.store.manifests import BackupAge
+from console.store.manifests import BackupAge, RestoreProof
 from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
 from console.support import codec
@@ -132,6 +132,9 @@ CASES = {
     "list_mixes_fleets": replace(HEALTHY, strangers=(A,)),
     "backup_stale": replace(HEALTHY, backup=BackupAge("/backups", {A: 990, B: -100_000})),
     "backup_failed": replace(HEALTHY, backup_fault="the disk is full"),
+    "proof_failed": replace(
+        HEALTHY, backup=BackupAge("/b", {A: 990}, RestoreProof(backup="1", at=900, engine="e", fault="a is damaged"))
+    ),
     "rates_unknown": replace(HEALTHY, traffic=Traffic(mixed=True)),
     **{kind.value: replace(HEALTHY, doubts=(Doubt(kind, "why"),)) for kind in DoubtKind},
     "source_failed": replace(HEALTHY, sources=(Source("gateway", False, None, "401"), Source("metrics", False))),

@@ -156,8 +156,12 @@ class Driver(ABC):
         """What deleting the graph would destroy or strand. With `sample`, only that many nodes are asked about."""
         return []
 
-    async def bound_to_shard(self, *, channels: bool = True) -> list[str]:
+    async def bound_to_shard(self, *, channels: bool = True, tables: bool = True) -> list[str]:
         return []
+
+    async def tables(self) -> dict[str, bool]:
+        """Return the name of each SQL table that clients have made, and whether it is a view."""
+        return {}
 
     async def removed_among(self, graph: str, nodes: Sequence[str]) -> set[str]:
         """Of nodes that a client asked to remove, those that are gone though `read_rows` still gives them."""

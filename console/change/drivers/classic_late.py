@@ -98,8 +98,11 @@ class LateClassic(Classic):
     async def bound_to_graph(self, graph: str, *, sample: int | None = None) -> list[str]:
         return await stores.triggers(self, graph)
 
-    async def bound_to_shard(self, *, channels: bool = True) -> list[str]:
-        return await stores.tables(self, built_in=()) + (await stores.channels(self) if channels else [])
+    async def bound_to_shard(self, *, channels: bool = True, tables: bool = True) -> list[str]:
+        return await stores.bound_to_shard(self, with_channels=channels, with_tables=tables)
+
+    async def tables(self) -> dict[str, bool]:
+        return await stores.tables(self, built_in=())
 
     async def removed_among(self, graph: str, nodes: Sequence[str]) -> set[str]:
         """Until its next checkpoint, 2.x still serves the properties of a node that a batch has removed."""

@@ -116,8 +116,11 @@ class Signed(Driver):
         registered = references.of(Snapshot({node: await self.client.node(graph, node) or b"" for node in registrars}))
         return stores.named("time series that no node registers", series - registered.series.keys())
 
-    async def bound_to_shard(self, *, channels: bool = True) -> list[str]:
-        return await stores.tables(self, _BUILT_IN_TABLES) + (await stores.channels(self) if channels else [])
+    async def bound_to_shard(self, *, channels: bool = True, tables: bool = True) -> list[str]:
+        return await stores.bound_to_shard(self, with_channels=channels, with_tables=tables)
+
+    async def tables(self) -> dict[str, bool]:
+        return await stores.tables(self, _BUILT_IN_TABLES)
 
     async def kept_everything(self, marker: Marker | None) -> bool:
         """It hangs up on an idle client, and a restart loses nothing. Only another disk would lack our lock."""

@@ -2,7 +2,6 @@
 
 import asyncio
 from dataclasses import replace
-from pathlib import Path
 from typing import ClassVar
 
 from textual.app import ComposeResult
@@ -13,11 +12,11 @@ from console.backup.history import BackupHistory, VersionSummary
 from console.backup.restore_request import RestoreRequest
 from console.rules.consent import Consent
 from console.settings import config
-from console.store import manifests
 from console.store.backup_folder import BackupFolder
 from console.store.manifests import Manifest
-from console.support import text, typed_path
+from console.support import places, text
 from console.support.command import Command
+from console.support.places import Place
 from console.tui import restoring
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
@@ -90,18 +89,23 @@ class Backups(View):
         )
 
     @property
-    def _known_folder(self) -> Path | None:
+    def _known_folder(self) -> Place | None:
         recorded = (
             *(loss.backup for loss in self.state.losses),
             self.state.backup.folder if self.state.backup else None,
         )
-        return self.host.link.settings.backup_dir or next((Path(folder) for folder in recorded if folder), None)
+        return self.host.link.settings.backup_dir or next(
+            (places.recorded(folder) for folder in recorded if folder), None
+        )
 
     @property
-    def _folder(self) -> Path:
+    def _folder(self) -> Place:
         if self._known_folder is None:
             raise FleetError("no folder of backups is known", "Press o to choose one.")
         return self._known_folder
+
+    def _opened(self, folder: Place) -> BackupFolder:
+        return BackupFolder(folder, self.host.link.settings, prompt=False)
 
     def enter(self) -> None:
         self._show_history_of("")
@@ -131,7 +135,7 @@ class Backups(View):
             if folder
             else "Nothing is backed up, as far as fleetctl knows. Press o to choose a folder."
         )
-        self._backups.show(await asyncio.to_thread(lambda: list(manifests.readable(folder))) if folder else ())
+        self._backups.show(await asyncio.to_thread(self._opened(folder).backups) if folder else ())
 
     def _draw(self, width: int, _: int) -> list[Line]:
         if self.progress_line():
@@ -141,7 +145,8 @@ class Backups(View):
             lines += paragraph(f"{loss.shard} has lost its graphs. Press enter to restore them.", width, "bold red")
         chosen = None if self._tenant else self._backups.selected
         faults = [(shard, part.error) for shard, part in chosen.shards.items() if part.error] if chosen else []
-        return lines + labelled([("Folder", str(self._known_folder or "none")), *faults], width)
+        tested = [("Tested", str(self.state.backup.proof))] if self.state.backup and self.state.backup.proof else []
+        return lines + labelled([("Folder", str(self._known_folder or "none")), *tested, *faults], width)
 
     # Taking backups
 
@@ -153,14 +158,14 @@ class Backups(View):
         typed = await self.host.prompt.ask("Folder for backups: ", str(self._known_folder or ""), replace=True)
         if not typed:
             return
-        folder, context = typed_path.parse(typed).absolute(), link.settings.context
+        folder, context = places.parse(typed).absolute(), link.settings.context
         if context and not link.mark and context in (await asyncio.to_thread(config.load)).contexts:
             await asyncio.to_thread(config.set_in_context, context, "backup_dir", str(folder))
             self.host.flash(f"That is now the backup_dir of the context {context}.")
         else:
             self.host.flash("To keep it after you quit, set FLEETCTL_BACKUP_DIR.")
-        self.host.attach(link.with_backup_dir(folder))
-        if not await asyncio.to_thread(manifests.paths, folder):
+        self.host.attach(link.with_settings(backup_dir=folder))
+        if not await asyncio.to_thread(self._opened(folder).ids):
             await self._back_up()
 
     def action_back_up(self) -> None:
@@ -178,7 +183,7 @@ class Backups(View):
 
     def action_verify(self) -> None:
         async def check() -> None:
-            found = await asyncio.to_thread(verify.verify, self._folder)
+            found = await asyncio.to_thread(verify.verify, self._opened(self._folder))
             faults = [(fault.problem, fault.words) for fault in found.faults[:50]]
             command = Command("snapshot", "verify", self._folder)
             self.host.tell("Verified", [("", found.summary()), *faults, ("Run", command)])
@@ -199,7 +204,7 @@ class Backups(View):
         if tenant := await self._ask_for_a_tenant():
             graph = tenant_graph(tenant, self.state.default_graph)
             self._versions.empty = "No backup has this tenant's main graph. Check the name."
-            self._versions.show(await asyncio.to_thread(lambda: BackupHistory(BackupFolder(folder)).describe(graph)))
+            self._versions.show(await asyncio.to_thread(lambda: BackupHistory(self._opened(folder)).describe(graph)))
             self._show_history_of(tenant)
 
     def action_restore(self) -> None:
@@ -228,7 +233,7 @@ class Backups(View):
 
     async def _restore_shard(self, shard: str) -> None:
         loss = next((each for each in self.state.losses if each.shard == shard), None)
-        recorded = Path(loss.backup) if loss and loss.backup else self._folder
+        recorded = places.recorded(loss.backup) if loss and loss.backup else self._folder
         is_here = await asyncio.to_thread(recorded.is_dir)
         request = RestoreRequest(recorded if is_here else self._folder, (shard,))
         if loss and loss.to_merge:

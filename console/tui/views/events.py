@@ -50,6 +50,11 @@ class Events(View):
     def compose(self) -> ComposeResult:
         yield self._events
 
+    def enter(self) -> None:
+        super().enter()
+        self.update()
+        self._events.action_move(-len(self.host.link.watch.events))
+
     def keys(self) -> Keys:
         return (("i", "incident summary"), ("enter", "read"), ("f", "faults"))
 

@@ -165,12 +165,13 @@ class PlanSteps:
                 choices.append(("a", f"Choose for {others}"))
             why = "Both copies changed these rows. All else is merged." if values else _in_words(reason)
             rows: list[tuple[str, Message]] = [("For", text.some(graphs, 2)), ("Why", why)]
-            table = conflicts.table(values, f"source {move.source}", f"target {move.target}") if values else None
+            rows += [("Source", f"{move.source}, which it leaves"), ("Target", move.target)] if values else []
+            table = conflicts.table(values, "on the source", "on the target") if values else None
             key = await self.host.choose("Set aside: nothing of it was deleted", rows, choices, table)
             if key == "a":
                 graphs = alike if len(graphs) == 1 else [move.graph]
             elif key == "e":
-                found = conflicts.table(await self._values(move), f"source {move.source}", f"target {move.target}")
+                found = conflicts.table(await self._values(move), "on the source", "on the target")
                 await self.host.choose("How the copies differ", [("Graph", move.graph)], (), found)
             else:
                 way = next((way for way in ways if way.key == key), None)

@@ -1,11 +1,13 @@
 """Health and findings: the first thing seen after a page."""
 
+import asyncio
 from typing import ClassVar
 
 from rich.cells import cell_len
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
+from console.settings import config
 from console.settings.resolve import HOW_TO_CONNECT
 from console.support import labels, text
 from console.support.command import Command, Message
@@ -35,12 +37,18 @@ _OF_MEMORY = ("tenant_near_eviction", "shard_memory")
 _RESTORE = "enter, to see what a restore would bring back. Nothing changes until you agree."
 _IN_THE_CONSOLE = {  # for a finding that the console can deal with: advice in place of the shell's, and the keys
     "shard_down": (
-        "Restart its engine on the same persist folder, which holds its data. Keep it in the list of shards, or its "
-        "tenants will be sent to empty graphs.",
+        "Restart its engine on the same persist folder, which has all that it had saved. Keep it in the list of "
+        "shards, or its tenants will be sent to empty graphs.",
         "R to restart it. If its disk or its host is gone, E to recover it.",
     ),
     "graphs_lost": ("Restore it from a backup, and keep any old persist folder.", _RESTORE),
     "graphs_emptied": ("A client may have cleared such a graph, or the engine dropped it. Press e for more.", _RESTORE),
+    "list_outdated": (
+        "Give every client the list in force, if any still has the old one.",
+        "enter, to put it in your context.",
+    ),
+    "backup_stale": ("", "enter, and then b, to take a backup."),
+    "backup_failed": ("", "enter, and then b, to take a backup."),
     "no_backups": ("", "enter, to choose a folder and take the first backup."),
     **dict.fromkeys(_OF_MEMORY, ("", "enter, to size the fleet and plan a new shard.")),
 }
@@ -230,6 +238,8 @@ class Overview(View):
         elif finding.code in ("graphs_lost", "graphs_emptied"):
             backups = await self.host.go("backups", deeper=True)
             backups.restore_shard(finding.subject)
+        elif finding.code == "list_outdated":
+            self.host.jobs.spawn(self._take_up_the_list())
         elif finding is _NO_BACKUPS:
             (await self.host.go("backups", deeper=True)).action_open()
         elif finding.code in _OF_MEMORY:
@@ -246,6 +256,20 @@ class Overview(View):
             shards.table.toggle_faults()
         else:
             self.action_explain()
+
+    async def _take_up_the_list(self) -> None:
+        link, in_force = self.host.link, self.state.newer_list
+        context, origin = link.settings.context, link.settings.origins.get("endpoints", "the gateway")
+        if not (context and origin == f"context {context}"):
+            self.host.tell(
+                "The list in force",
+                [("", f"Ours comes from {origin}. Set it there to:"), *(("", each) for each in in_force)],
+            )
+        elif await self.host.choose(
+            f"Save this list in the context {context}?", [("", each) for each in in_force], [("y", "Save it")]
+        ):
+            await asyncio.to_thread(config.set_in_context, context, "endpoints", list(in_force))
+            self.host.attach(link.with_settings(endpoints=in_force))
 
     def _draw_summary(self, width: int, _: int) -> list[Line]:
         state = self.state

@@ -32,7 +32,7 @@ def shard_down(shard: ShardStatus, peers: Peers) -> Trouble | None:
         )
         return Trouble(Severity.CRITICAL, f"cannot be reached at {shard.dialled}, which we dial for it", advice)
     advice = (
-        f"Restart its engine on the same persist folder, which holds its data. {_KEEP_IT_LISTED} "
+        f"Restart its engine on the same persist folder, which has all that it had saved. {_KEEP_IT_LISTED} "
         f"If its host is gone for good, run {Command('recover', shard.endpoint, '--with', 'NEW')}."
     )
     return Trouble(Severity.CRITICAL, "is down", advice, _restart(shard, peers))

@@ -140,10 +140,25 @@ def backup_failed(fleet: FleetFacts) -> Iterator[Finding]:
             code="backup_failed",
             severity=Severity.WARNING,
             subject="backup",
-            summary="the last scheduled backup was not complete",
+            summary="the last scheduled backup, prune or test restore did not complete",
             next_step="Mend the cause. The next backup runs by itself, or this command takes one now.",
             command=Command("snapshot", "save", "--all"),
             evidence=(fleet.state.backup_fault,),
+        )
+
+
+@fleet_rule
+def proof_failed(fleet: FleetFacts) -> Iterator[Finding]:
+    backup = fleet.state.backup
+    if backup and backup.proof and backup.proof.fault:
+        yield Finding(
+            code="proof_failed",
+            severity=Severity.WARNING,
+            subject="backup",
+            summary="the last test restore failed, so the backups may not restore",
+            next_step="Mend the cause, take a backup, and test it again.",
+            command=Command("snapshot", "verify", backup.folder, "--restore"),
+            evidence=(str(backup.proof),),
         )
 
 

@@ -1,0 +1,121 @@
+"""The SQL tables in a restore. A table belongs to a shard, so it is restored with a shard, and never with one graph."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from console.backup.history import BackupHistory
+from console.backup.restore_plan import RestorePlan
+from console.backup.restore_report import TABLE, GraphReport, GraphResult
+from console.backup.restore_request import RestoreRequest
+from console.change import sql_tables
+from console.change.session import Session
+from console.change.shard import Shard
+from console.graph.sql_table import SqlTable
+from console.store.manifests import Manifest
+from console.support import text
+from probes.errors import FleetError
+
+_SIMPLER = "It has its rows, its types and the keys in table_keys, and no defaults, checks or other constraints."
+
+
+@dataclass
+class PlannedTable:
+    name: str
+    backup: Manifest
+    source: str  # the shard that it was saved from
+    is_lost: bool
+    report: GraphReport
+
+
+def plan_tables(
+    history: BackupHistory, plan: RestorePlan, listed: Sequence[str], request: RestoreRequest
+) -> Iterator[PlannedTable]:
+    """A table whose shard has left the list goes where most of that shard's graphs go."""
+    if request.is_for_named_graphs:
+        return
+    for source in request.lost or history.newest.shards:
+        is_lost = source in plan.lost_whole
+        if request.lost and not (is_lost or request.consent.merge or request.consent.replace):
+            continue
+        heirs = Counter(each.shard for each in plan.graphs if each.version.shard == source)
+        shard = source if source in listed else request.shard or max(sorted(listed), key=heirs.__getitem__)
+        for name, backup in _newest_versions(history, source).items():
+            report = GraphReport(TABLE + name, shard, GraphResult.RESTORED)
+            if name in request.exclude:
+                report.result, report.why = GraphResult.LEFT_ALONE, "--exclude names it."
+            elif name not in backup.shards[source].tables:
+                report.result, report.why = GraphResult.MISSING, backup.shards[source].failed_tables[name]
+            yield PlannedTable(name, backup, source, is_lost, report)
+
+
+def _newest_versions(history: BackupHistory, shard: str) -> dict[str, Manifest]:
+    """Return the tables that the shard last had, each with the newest backup that has its rows."""
+    usable = [backup for backup in history.backups if shard in backup.shards and backup.shards[shard].is_usable]
+    listed = next((backup for backup in usable if sql_tables.ALL not in backup.shards[shard].failed_tables), None)
+    if listed is None:
+        return {}
+    return {
+        name: next((backup for backup in usable if name in backup.shards[shard].tables), listed)
+        for name in (*listed.shards[shard].tables, *listed.shards[shard].failed_tables)
+    }
+
+
+async def restore_tables(
+    session: Session, history: BackupHistory, tables: Collection[PlannedTable], *, write: bool
+) -> None:
+    """Fill in each table's report. Without `write`, it says what would be done."""
+    loaded = []
+    for each in tables:
+        if each.report.result not in (GraphResult.LEFT_ALONE, GraphResult.MISSING):
+            try:
+                file = each.backup.shards[each.source].tables[each.name]
+                loaded.append((each, await asyncio.to_thread(history.folder.read_table, file)))
+            except FleetError as error:
+                each.report.result, each.report.why = GraphResult.SET_ASIDE, str(error)
+    for each, saved in sorted(loaded, key=lambda pair: bool(pair[1].view)):  # a view needs its tables
+        try:
+            if each.report.shard not in session.shards:
+                raise FleetError("its shard does not answer")
+            shard = session.shards[each.report.shard]
+            each.report.result, each.report.why = await _restore(shard, each, saved, write=write)
+        except (FleetError, ValueError) as error:
+            advice = f"To leave this table out, add --exclude {text.quote(each.name)}."
+            each.report.result, each.report.why = GraphResult.SET_ASIDE, f"{str(error).rstrip('.')}. {advice}"
+
+
+async def _restore(shard: Shard, planned: PlannedTable, saved: SqlTable, *, write: bool) -> tuple[GraphResult, str]:
+    consent, when = shard.consent, f"It has what was saved at {text.timestamp(planned.backup.started_at)}."
+    if not shard.traits.stores_beside:
+        raise FleetError(f"engine {shard.client.version} has no SQL tables")
+    if unfit := shard.unfit:
+        raise unfit
+    names = await sql_tables.names(shard)
+    if saved.name not in names:
+        if write:
+            await sql_tables.create(shard, saved)
+        doubt = " Its key was not known, so it has none." * (
+            saved.name in planned.backup.shards[planned.source].failed_tables
+        )
+        return GraphResult.RESTORED, when if saved.view else f"{when} {_SIMPLER}{doubt}"
+    there = await sql_tables.read(shard, saved.name, is_view=names[saved.name])
+    if saved.equals(there):
+        return GraphResult.UNCHANGED, when
+    if consent.replace and not (saved.view or there.view):
+        old = f"{saved.name}_before_{time.strftime('%Y%m%d_%H%M%S', time.gmtime())}"
+        if write:
+            await sql_tables.create(shard, saved, keep_the_old_as=old)
+        return GraphResult.REPLACED, f"{when} {_SIMPLER} What it held before is in the table {old}."
+    if not saved.has_the_shape_of(there):
+        raise FleetError(
+            "the shard has another table of that name, with other columns", "Add --replace to set it aside."
+        )
+    if not (planned.is_lost or consent.merge):
+        raise FleetError("it has other rows on the shard", "Add --merge or --replace.")
+    if not (rows := saved.rows_to_merge_into(there)):
+        return GraphResult.UNCHANGED, "It has every saved row, or a later row with the same key."
+    if write:
+        await sql_tables.add_rows(shard, saved, rows)
+    return GraphResult.MERGED, f"It gets the {text.plural(len(rows), 'saved row')} that it lacked, and keeps its own."

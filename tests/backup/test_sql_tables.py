@@ -1,0 +1,64 @@
+"""SQL tables in backups, on the engines that have them."""
+
+import pytest
+
+from console.backup.restore_report import GraphResult
+from console.drills.proof import prove
+from console.store.backup_folder import BackupFolder
+from probes import errors
+from probes.engine.client import unwrap
+from tests.helpers import peers
+
+pytestmark = pytest.mark.slow
+ORDERS = "CREATE TABLE orders (id BIGINT PRIMARY KEY, s TEXT, f DOUBLE, b BOOLEAN, j JSON, y BYTEA, v VECTOR(2))"
+
+
+async def sql(site, query):
+    reply = unwrap(await site.clients[site.first].call("Sql", params={"query": query, "params_msgpack": b""}))
+    return [unwrap(bytes(row)) for row in reply["rows"]]
+
+
+@pytest.mark.parametrize("version", ["2.23.0", "2.27.7"])
+async def test_a_table_comes_back_with_its_rows_and_its_key(real_site, version):
+    site = await real_site(version)
+    await sql(site, ORDERS)
+    await sql(site, """INSERT INTO orders (id, s, f, b, j, v) VALUES (1, 'a''); --\\', -1e-9, true, '{}', '[0.1,2]')""")
+    await sql(site, """INSERT INTO orders (id, s, y) SELECT -2, 'é\n', decode('00ff', 'hex')""")
+    rows = await sql(site, "SELECT * FROM orders")
+    unknown = await site.run("snapshot", "save", "--all", "-o", site.folder)
+    assert unknown.code == 1 and '"orders" = ["id"]' in unknown.err
+    site.rig.configure(table_keys={"orders": ("id",)})
+    assert (await site.back_up()).manifest.is_whole
+    proof, _ = await prove(site.rig.settings, BackupFolder(site.folder), binary=peers.command(version)[0])
+    assert (proof.fault, proof.engine) == ("", f"engine {version}")
+
+    await sql(site, "DROP TABLE orders")
+    await site.wipe()
+    done = await site.restore(site.first)
+    assert done.ok and any("key-value" in note for note in done.outcome.notes)
+    assert sorted(await sql(site, "SELECT * FROM orders"), key=repr) == sorted(rows, key=repr)
+    with pytest.raises(errors.EngineError):
+        await sql(site, "INSERT INTO orders (id) VALUES (1)")
+
+    await sql(site, """UPDATE orders SET s = 'later' WHERE id = -2""")
+    await sql(site, "DELETE FROM orders WHERE id = 1")
+    for wish, result in (({}, "set aside"), ({"merge": True}, "merged"), ({"replace": True}, "replaced")):
+        assert [each.result for each in (await site.restore(**wish)).tables] == [GraphResult(result)]
+        assert (await sql(site, """SELECT count(*) FROM orders WHERE s = 'later' """) == [[1]]) == (
+            result != "replaced"
+        )
+
+
+async def test_a_long_table_is_not_cut_off(real_site):
+    site = await real_site("2.23.0")
+    await sql(site, "CREATE TABLE Long (n INT)")
+    await sql(site, "CREATE VIEW few AS SELECT n FROM long WHERE n < 3")
+    await sql(site, f"INSERT INTO Long (n) VALUES {', '.join(f'({n})' for n in range(50_010))}")
+    assert (await site.back_up()).manifest.is_whole
+    await sql(site, "DROP VIEW few")
+    await sql(site, "DROP TABLE Long")
+    assert (await site.restore()).ok
+    assert (
+        await sql(site, "SELECT count(DISTINCT n) FROM long") == [[50_010]]
+        and len(await sql(site, "SELECT * FROM few")) == 3
+    )
