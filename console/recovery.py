@@ -20,9 +20,10 @@ from console.rebalance.plan_request import PlanRequest
 from console.rebalance.writers import Writers
 from console.record import lists
 from console.rules.consent import Consent
+from console.settings import shell
 from console.settings.access import Access
 from console.store import open_plans
-from console.support import files, places, shell, text
+from console.support import files, places, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
 from console.support.places import Place

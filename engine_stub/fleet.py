@@ -57,7 +57,7 @@ class LocalFleet:
 
     @property
     def endpoints(self) -> tuple[str, ...]:
-        """The list that the fleet's clients use. A shard that was added is not in it until they switch."""
+        """Return the list that the fleet's clients use. A shard that was added is not in it until they switch."""
         return self.gateway.placement.endpoints
 
     def client(self, endpoint: str) -> WritingClient:
@@ -81,12 +81,12 @@ class LocalFleet:
         return shard
 
     async def crash(self, endpoint: str) -> None:
-        """kill -9 and restart."""
+        """Kill it with kill -9, and restart it."""
         await self.shards[endpoint].kill()
         await self.shards[endpoint].start()
 
     async def wipe(self, endpoint: str) -> None:
-        """kill -9, and restart on an empty disk."""
+        """Kill it with kill -9, and restart it on an empty disk."""
         await self.shards[endpoint].swap_disk({})
 
     async def populate(self, tenants: int, *, nodes: int, seed: int) -> None:

@@ -104,7 +104,7 @@ class StubGateway:
         self._unpaused.set()
 
     async def reconnect(self, endpoint: str) -> None:
-        """As a rolling restart of the clients would, with no call failing."""
+        """Reconnect as a rolling restart of the clients would, with no call failing."""
         await self.pause()
         if endpoint in self._clients:
             self._clients.pop(endpoint).close()
@@ -114,7 +114,7 @@ class StubGateway:
         self.placement = Placement(shards, affinity or self.placement.affinity)
 
     async def call(self, method: str, graph: str, params: dict[str, Any] | None = None) -> Any:
-        """One engine call as the platform makes it: routed by HRW, through the breaker, creating a missing graph."""
+        """Make one call as the platform does: routed by HRW, through the breaker, and creating a missing graph."""
         while self.paused:
             await self._unpaused.wait()
         endpoint = self.placement.owner(graph)
@@ -199,7 +199,7 @@ class StubGateway:
         return 404, {"detail": "Not Found"}
 
     async def _control(self, action: str, body: str) -> tuple[int, object]:
-        """Routes the real gateway lacks, so that `rebalance apply` can be rehearsed from a shell."""
+        """Serve routes that the real gateway lacks, so that `rebalance apply` can be rehearsed from a shell."""
         if action == "pause":
             await self.pause()
         elif action == "resume":

@@ -128,7 +128,7 @@ class HttpRequest:
 
 
 def http(route: Callable[[HttpRequest], Awaitable[tuple[int, object]]]) -> Handler:
-    """A connection handler for `route`, which returns a status and either bytes or something to send as JSON."""
+    """Return a connection handler for `route`, which returns a status and either bytes or something to send as JSON."""
 
     async def handle(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         while True:

@@ -41,7 +41,7 @@ def die_with_parent() -> None:
 
 
 def local_credentials(secret: str | None = None) -> Credentials:
-    """Credentials that every engine started here accepts."""
+    """Return credentials that every engine started here accepts."""
     return Credentials(secret=secret or secrets.token_hex(16), tenant="tenant:local", policy_version="policy:1")
 
 
@@ -88,7 +88,12 @@ class EngineProcess:
         try:
             if first and self.command != BUNDLED:
                 usage = subprocess.run(
-                    [*self.command, "--help"], stdin=subprocess.DEVNULL, capture_output=True, timeout=10, check=False
+                    [*self.command, "--help"],
+                    env={"PATH": os.environ.get("PATH", "")},
+                    stdin=subprocess.DEVNULL,
+                    capture_output=True,
+                    timeout=10,
+                    check=False,
                 )
                 self.signed = b"--checkpoint-interval" not in usage.stdout and b"--tcp-tls-cert" in usage.stdout
                 self._tcp_only = b"--tcp-only" in usage.stdout
@@ -160,7 +165,7 @@ class EngineProcess:
             self._process.wait()
 
     def disk_image(self) -> Image:
-        """What a backup of the disk would hold now."""
+        """Return what a backup of the disk would hold now."""
         data = self.folder / "data"
         self.freeze()
         try:
@@ -169,7 +174,7 @@ class EngineProcess:
             self.thaw()
 
     async def swap_disk(self, image: Image) -> None:
-        """kill -9, and come back on that disk: an older one, or with no files, an empty one."""
+        """Kill it, and start it on that disk. An image with no files gives an empty one."""
         await self.kill()
         data = self.folder / "data"
         # Files that stay are written in place, as a signed engine refuses a store whose inode has changed.
@@ -186,7 +191,7 @@ class EngineProcess:
         await self.start()
 
     def freeze(self) -> None:
-        """Returns once every thread has stopped. Until then, one that is running can still answer a request."""
+        """Return once every thread has stopped. Until then, one that is running can still answer a request."""
         os.kill(self.pid, signal.SIGSTOP)
         if hasattr(os, "waitid"):
             os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)

@@ -116,14 +116,14 @@ class StubEngine:
         await self._listeners.listen(self._serve, where)
 
     async def kill(self) -> None:
-        """As kill -9: connections drop, and what was not on disk is gone."""
+        """Drop the connections and whatever was not on disk, as kill -9 does."""
         self.running = False
         if self._timer:
             self._timer.cancel()
         await self._listeners.close()
 
     def disk_image(self) -> Image:
-        """What a backup of the disk would hold now."""
+        """Return what a backup of the disk would hold now."""
         return self.disk.image() if self.disk else {}
 
     async def swap_disk(self, image: Image) -> None:
@@ -134,7 +134,7 @@ class StubEngine:
         await self.start()
 
     def freeze(self) -> None:
-        """As SIGSTOP: connections are still accepted, and requests wait to be run at `thaw`."""
+        """Accept connections and run no request until `thaw`, as after SIGSTOP."""
         self._awake.clear()
 
     def thaw(self) -> None:

@@ -202,7 +202,7 @@ class Store:
             self._recover(disk)
 
     def execute(self, method: str, name: str, params: dict[str, Any]) -> Any:
-        """Run one request. Raises Refusal for an error reply, and KeyError, TypeError or ValueError on nonsense."""
+        """Run one request. Raise Refusal for an error reply, and KeyError, TypeError or ValueError on nonsense."""
         if method in self._service:
             return self._service[method](**params)
         if method not in _WRITES:
@@ -271,7 +271,10 @@ class Store:
         disk.append(f"{_stem(name)}.wal", msgpack.packb([name, entry]))
 
     def _load_checkpoint(self, disk: Disk) -> bool:
-        """In order of name. Like 0.31, it gives up at an embedding that is not finite, and returns False."""
+        """Load the graphs in order of name.
+
+        Like 0.31, it gives up at an embedding that is not finite, and returns False.
+        """
         saved = [msgpack.unpackb(disk.read(file)) for file in disk.names() if file.endswith(".mp")]
         for _, name, graph_type, data in sorted(saved):
             content = snapshot.parse(data)

@@ -36,7 +36,7 @@ class Tenant:
 
 
 def tenants(count: int, seed: int, *, skew: float = 1.0) -> list[Tenant]:
-    """Tenants, largest first, whose weights sum to 1 and fall off as rank ** -skew."""
+    """Return tenants, largest first, whose weights sum to 1 and fall off as rank ** -skew."""
     names = [f"{first}-{second}" for first in _FIRST for second in _SECOND]
     random.Random(seed).shuffle(names)
     names += [f"tenant-{seed}-{rank}" for rank in range(len(names), count)]
@@ -46,7 +46,7 @@ def tenants(count: int, seed: int, *, skew: float = 1.0) -> list[Tenant]:
 
 
 def memories(nodes: int, rng: random.Random, *, text_bytes: int = 120) -> Snapshot:
-    """A graph with everything a move must keep: nodes, parallel edges and embeddings."""
+    """Return a graph with everything a move must keep: nodes, parallel edges and embeddings."""
     content = Snapshot()
     for index in range(nodes):
         node = f"memory-{index}"
@@ -60,7 +60,7 @@ def memories(nodes: int, rng: random.Random, *, text_bytes: int = 120) -> Snapsh
 
 
 def handoff(previous: str, agent: str) -> str:
-    """What an agent makes of the result before it. A chain of hashes, so a lost link shows at the end."""
+    """Return what an agent makes of the result before it. A chain of hashes, so a lost link shows at the end."""
     return hashlib.sha256(f"{previous}>{agent}".encode()).hexdigest()[:24]
 
 
@@ -97,7 +97,10 @@ class Circuit:
 
 
 async def traffic(gateway: StubGateway, population: list[Tenant], seed: int, *, per_second: float = 4) -> None:
-    """Light, endless load. Circuits are run again and again, so graphs stay bounded, and at most 64 run at once."""
+    """Make a light load for ever.
+
+    Circuits are run again and again, so graphs stay bounded, and at most 64 run at once.
+    """
     rng, weights = random.Random(seed), [tenant.weight for tenant in population]
     running: set[asyncio.Task[None]] = set()
 

@@ -23,7 +23,7 @@ class Address:
 
 
 def parse_list(text: str) -> tuple[str, ...]:
-    """A JSON array or a comma list. Items are trimmed and blanks dropped; duplicates stay."""
+    """Read a JSON array, or a list with commas. Items are trimmed and blanks dropped; duplicates stay."""
     try:
         items = json.loads(text)
     except (ValueError, RecursionError):
@@ -34,7 +34,7 @@ def parse_list(text: str) -> tuple[str, ...]:
 
 
 def address(endpoint: str) -> Address:
-    """The address behind an endpoint. As for the platform's clients, no scheme means a socket path."""
+    """Return the address behind an endpoint. As for the platform's clients, no scheme means a socket path."""
     scheme, separator, rest = endpoint.partition("://")
     if not separator:
         return Address(path=endpoint)
@@ -47,7 +47,7 @@ def address(endpoint: str) -> Address:
 
 
 def host(endpoint: str) -> str:
-    """Empty for a socket, or for what is no endpoint."""
+    """Return nothing for a socket, or for what is no endpoint."""
     try:
         return address(endpoint).host
     except InputError:
@@ -55,7 +55,7 @@ def host(endpoint: str) -> str:
 
 
 def misreadings(endpoints: Sequence[str]) -> list[str]:
-    """Why the platform's clients would not read this list as its author meant it."""
+    """Return why the platform's clients would not read this list as its author meant it."""
     repeated = [name for name, count in Counter(endpoints).items() if count > 1]
     found = [f"'{name}' is listed twice: clients keep both, but it is one shard" for name in repeated]
     return found + [why for name in dict.fromkeys(endpoints) if (why := misreading(name))]

@@ -120,7 +120,7 @@ class SnapshotError(FleetError):
 
 
 def describe(error: BaseException) -> str:
-    """One line for any exception, with the operating system's words for its own errors."""
+    """Return one line for any exception, with the operating system's words for its own errors."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
     return str(error) or type(error).__name__

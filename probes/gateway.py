@@ -89,19 +89,22 @@ class Gateway:
         return document
 
     async def status(self, timeout: float | None = None) -> tuple[Daemon, Topology | None]:
-        """The daemon and, only while it runs, the shards. The gateway then probes each shard in turn."""
+        """Return the daemon and, only while it runs, the shards. The gateway then probes each shard in turn."""
         document = await self._daemon_route("status", timeout)
         return parse_daemon(document), parse_topology(document["shards"]) if document.get("shards") else None
 
     async def shards(self, timeout: float | None = None) -> Topology:
-        """The shards. This, too, makes the gateway probe each in turn."""
+        """Return the shards. This, too, makes the gateway probe each in turn."""
         return parse_topology(await self._daemon_route("shards", timeout))
 
     async def version(self) -> str | None:
         return _text((await self._json("/health")).get("version"))
 
     async def dispatch_workers(self) -> int | None:
-        """From the fleet route: the metric of that name reads 0 on a gateway. None where the route is absent."""
+        """Read it from the fleet route, as the metric of that name reads 0 on a gateway.
+
+        None where the route is absent.
+        """
         try:
             workers = (await self._json("/api/fleet/topology")).get("dispatch_workers")
         except SourceError as error:

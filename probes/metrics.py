@@ -88,7 +88,7 @@ class Sample(NamedTuple):
 
 
 def parse(body: bytes) -> list[Sample]:
-    """The series that fleetctl uses. The others are skipped unparsed, as they are most of a scrape."""
+    """Return the series that fleetctl uses. The others are skipped unparsed, as they are most of a scrape."""
     from prometheus_client.parser import text_string_to_metric_families
 
     text = body.decode(errors="replace").lstrip()

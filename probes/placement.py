@@ -24,12 +24,15 @@ class PlacementMode(enum.StrEnum):
 
 
 def version_tuple(version: str) -> tuple[int, ...]:
-    """`2.23.0` as `(2, 23, 0)`; empty when it holds no number."""
+    """Return `2.23.0` as `(2, 23, 0)`, or nothing when it holds no number."""
     return tuple(int(part) for part in re.findall(r"\d{1,9}", version)[:3])
 
 
 def effective_version(version: str, *, signed: bool) -> str:
-    """The version to decide by. Some signed engines call themselves 0.1.0, so the protocol counts before the number."""
+    """Return the version to decide by.
+
+    Some signed engines call themselves 0.1.0, so the protocol counts before the number.
+    """
     return "2.27" if signed and not has_own_resolver(version) else version
 
 
@@ -60,7 +63,7 @@ class Affinity:
         return anchors, sorted(prefixes, key=lambda rule: -len(rule[0]))
 
     def anchor(self, graph: str) -> str:
-        """The name that is hashed in the graph's place: an exact rule, else the longest prefix, else its own."""
+        """Return the name that is hashed in the graph's place: an exact rule, else the longest prefix, else its own."""
         exact, prefixes = self._rules
         return exact.get(graph) or next((anchor for prefix, anchor in prefixes if graph.startswith(prefix)), graph)
 
@@ -74,12 +77,12 @@ class Placement:
         self._prefixes = [f"{endpoint}-".encode(errors="surrogateescape") for endpoint in self.endpoints]
 
     def scores(self, graph: str) -> list[bytes]:
-        """One for each endpoint. Digests compare as the big-endian numbers they spell."""
+        """Return a score for each endpoint. Digests compare as the big-endian numbers they spell."""
         key = (self.affinity.anchor(graph) if self.affinity else graph).encode(errors="surrogateescape")
         return [md5(prefix + key).digest() for prefix in self._prefixes]
 
     def best(self, graph: str) -> tuple[bytes, str]:
-        """The winning score and its endpoint."""
+        """Return the winning score and its endpoint."""
         scores = self.scores(graph)
         top = max(scores)
         return top, self.endpoints[scores.index(top)]
@@ -96,19 +99,19 @@ class Contest:
         self._to_beat = [(anchor(graph).encode(errors="surrogateescape"), placement.best(graph)[0]) for graph in graphs]
 
     def won_by(self, endpoint: str) -> list[int]:
-        """Indexes of graphs."""
+        """Return indexes of graphs."""
         prefix = f"{endpoint}-".encode(errors="surrogateescape")
         return [index for index, (key, best) in enumerate(self._to_beat) if md5(prefix + key).digest() > best]
 
 
 def tenant_graph(tenant: str, default_graph: str = COMMONS) -> str:
-    """A tenant's graph in sharded mode. A tenant with an empty slug shares the default graph."""
+    """Return a tenant's graph in sharded mode. A tenant with an empty slug shares the default graph."""
     slug = re.sub(r"[^A-Za-z0-9_.-]+", "_", tenant.strip()).strip("_").lower()
     return f"tenant__{slug}__{default_graph}" if slug else default_graph
 
 
 def tenant_of(graph: str, default_graph: str = COMMONS) -> str | None:
-    """The slug in a tenant's graph name, or None for any other graph."""
+    """Return the slug in a tenant's graph name, or None for any other graph."""
     if not graph.startswith("tenant__"):
         return None
     rest = graph.removeprefix("tenant__")

@@ -4,6 +4,7 @@ import asyncio
 import base64
 import contextlib
 import functools
+import io
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -60,7 +61,7 @@ class Prometheus:
         self._login = login or Login()
 
     async def query(self, query: str) -> Reply:
-        """An instant query. A range selector such as `up[5m]` gives each series' stored points."""
+        """Run an instant query. A range selector such as `up[5m]` gives each series' stored points."""
         return await self._ask(lambda client: client.custom_query(query))
 
     async def query_range(self, query: str, *, seconds: float, step: float) -> Reply:
@@ -102,7 +103,7 @@ class Prometheus:
     def _vet(self, response: "requests.Response", *, deadline: float, reply: Reply, **_: object) -> None:
         """Bound the reply's size and time, name a failure, and note what the library would drop."""
         body = bytearray()
-        for chunk in response.iter_content(1 << 14):
+        for chunk in response.raw.stream(1 << 14, decode_content=True):
             body += chunk
             if len(body) > web.MAX_BODY_BYTES:
                 raise web.too_large(self.url)
@@ -117,7 +118,7 @@ class Prometheus:
 
             ahead = parsedate_to_datetime(response.headers["date"]).timestamp() + 0.5 - time.time()
             reply.clock_ahead_s = ahead if abs(ahead) > _CLOCKS_AGREE_S else 0
-        response._content = bytes(body)  # the library reads the body next, and we have drained the stream
+        response.raw = io.BytesIO(body)  # the library reads the body next, and we have drained the stream
 
     def _refusal(self, response: "requests.Response", body: bytes) -> SourceError:
         status, where = response.status_code, web.redact(self.url)
@@ -138,12 +139,13 @@ class Prometheus:
         return web.status_error(self.url, status, response.headers.get("retry-after", ""))
 
     def _explain(self, error: Exception) -> Exception:
-        """In our own words, as the libraries' errors quote headers."""
+        """Explain it in our own words, as the libraries' errors quote headers."""
         from requests import exceptions
+        from urllib3.exceptions import ProtocolError, ReadTimeoutError
 
         where = web.redact(self.url)
-        no_connection = isinstance(error, exceptions.ConnectionError | exceptions.RetryError)
-        if isinstance(error, exceptions.Timeout) or (no_connection and "timed out" in str(error)):
+        no_connection = isinstance(error, exceptions.ConnectionError | exceptions.RetryError | ProtocolError)
+        if isinstance(error, exceptions.Timeout | ReadTimeoutError) or (no_connection and "timed out" in str(error)):
             return TimeoutError()
         if isinstance(error, exceptions.SSLError):
             if "CERTIFICATE_VERIFY_FAILED" in str(error):
@@ -159,7 +161,10 @@ class Prometheus:
 
 
 def _series(result: Any) -> list[Series]:
-    """In the order of their labels. A store promises none, and VictoriaMetrics's changes from one reply to the next."""
+    """Return the series in the order of their labels.
+
+    A store promises none, and VictoriaMetrics's changes from one reply to the next.
+    """
     if result and not isinstance(result[0], dict):  # a scalar comes back as [time, "value"]
         result = [{"metric": {}, "value": result}]
     found = []

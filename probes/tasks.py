@@ -29,7 +29,7 @@ class DaemonExecutor(ThreadPoolExecutor):
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
-    """`asyncio.run`, with `asyncio.to_thread` and name lookups on daemon threads."""
+    """Run as `asyncio.run` does, with `asyncio.to_thread` and name lookups on daemon threads."""
     with asyncio.Runner() as runner:
         runner.get_loop().set_default_executor(DaemonExecutor())
         return runner.run(main)
@@ -45,7 +45,7 @@ async def together(jobs: Iterable[Awaitable[T]]) -> list[T]:
 
 
 async def both(first: Awaitable[T], second: Awaitable[U]) -> tuple[T, U]:
-    """`together`, for two jobs whose results differ in type."""
+    """Run two jobs `together`, whose results differ in type."""
     jobs: list[Awaitable[Any]] = [first, second]
     one, other = await together(jobs)
     return one, other

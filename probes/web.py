@@ -22,7 +22,7 @@ _ADVICE = {
 
 
 def redact(url: str) -> str:
-    """A URL without the password or query that it may carry."""
+    """Return a URL without the password or query that it may carry."""
     without_password = re.sub(r"(?s)^(\W*https?://)?.*@", r"\1", url, flags=re.IGNORECASE)
     return re.split("[?#]", without_password)[0]
 

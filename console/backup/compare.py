@@ -116,7 +116,7 @@ def difference_lines(
 
 
 def difference(a: Snapshot, b: Snapshot) -> dict[str, dict[str, list[str]]]:
-    """For nodes, edges and embeddings: what only A has, what only B has, and what both have with another value."""
+    """Return what only A has, what only B has, and what both have with another value, for each kind of row."""
     found: dict[str, dict[str, list[str]]] = {
         section: {"only_a": [], "only_b": [], "changed": []} for section in _SECTIONS.values()
     }

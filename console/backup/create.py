@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
+import msgspec
+
 from console.backup import losses, ownership
 from console.backup.history import BackupHistory, is_a_break
 from console.change import sql_tables
@@ -31,7 +33,7 @@ from console.store.folder_lock import FolderLock, Waiting
 from console.store.graph_lists import SavedGraph
 from console.store.manifests import Manifest, Part
 from console.store.shard_memory import ShardMemory
-from console.support import codec, files, text
+from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
 from console.support.places import Place
@@ -46,6 +48,12 @@ _MOST_NAMED = 50
 class BackupRequest:
     folder: Place
     consent: Consent = field(default_factory=Consent)
+    accepted_losses: tuple[str, ...] = ()  # shards whose missing graphs were deleted on purpose
+
+    def command(self) -> Command:
+        """Return the command that carries it out, less the flags of its `consent`."""
+        accepting = (word for shard in self.accepted_losses for word in ("--accept-loss", shard))
+        return Command("snapshot", "save", "--all", "-o", self.folder, *accepting)
 
 
 @dataclass(frozen=True)
@@ -90,7 +98,7 @@ async def back_up(
     settings = access.settings
     folder = BackupFolder(request.folder, settings, prompt=access.may_prompt)
     await asyncio.to_thread(folder.prepare_for_a_backup)
-    consent = replace(request.consent, command=Command("snapshot", "save", "--all", "-o", request.folder))
+    consent = replace(request.consent, command=request.command())
     async with folder.lock("backup").held_async(waiting) as lock:
         started, earlier = time.time(), await asyncio.to_thread(folder.backups)
         ownership.require_same_context(folder.path, earlier, settings.context)
@@ -102,7 +110,7 @@ async def back_up(
             access, (*needed, *optional), patience=5 * settings.timeout, limits=limits, report=report, consent=consent
         ) as opened:
             run = _Backup(opened, folder, BackupHistory(folder, earlier) if earlier else None, found.in_use)
-            parts = await run.save_all(needed, opinions)
+            parts = await run.save_all(needed, opinions, request.accepted_losses)
             record = opened.record.record
             manifest = Manifest(
                 id=_unused_id({*folder.damaged, *(backup.id for backup in earlier)}, started),
@@ -117,7 +125,7 @@ async def back_up(
                 shards=parts,
                 fleet=record.fleet,
                 list_number=record.in_force.number,
-                record=witness_format.squeeze(codec.encode(replace(record, events=()))),
+                record=witness_format.squeeze(msgspec.to_builtins(replace(record, events=()))),
             )
             await asyncio.to_thread(_publish, folder, manifest, lock)
             await run.tell_the_record(parts)
@@ -177,36 +185,38 @@ class _Backup:
         affinity = self._session.access.settings.affinity_for(self._versions)
         return affinity.groups if affinity else None
 
-    async def save_all(self, needed: tuple[str, ...], opinions: Sequence[FleetRecord]) -> dict[str, Part]:
+    async def save_all(
+        self, needed: tuple[str, ...], opinions: Sequence[FleetRecord], accepted_losses: Sequence[str]
+    ) -> dict[str, Part]:
         opened, keeper = self._session, self._keeper
         await tasks.each(opened.shards.values(), self._attach, limit=8)
         await keeper.read(opinions)
-        await asyncio.to_thread(self._prepare, needed)
+        await asyncio.to_thread(self._prepare, needed, accepted_losses)
         at_first = keeper.view
-        await opened.each("saving", self._by_turns(), self._save, Outcome("backup"))
+        await opened.each("saving", self._interleaved_moves(), self._save, Outcome("backup"))
         opened.report(Progress("putting it on disk"))
         await asyncio.to_thread(self._folder.sync, self._to_sync)
         await keeper.read()
-        parts = {name: Part(error=str(error)) for name, error in opened.why_lost.items() if name in needed}
+        parts = {name: Part(error=str(error)) for name, error in opened.why_unusable.items() if name in needed}
         for name, shard in opened.shards.items():
             parts[name] = await self._part(shard, at_first.record)
         keeper.begin(self._in_use)
         keeper.note_losses()
-        parts = await asyncio.to_thread(self._with_what_has_gone, parts)
+        parts = await asyncio.to_thread(self._with_losses_checked, parts)
         await keeper.raise_counters()
         owed = [name for name, entry in keeper.record.entries.items() if entry.incident]
         return {name: self._as_recorded(name, parts.get(name, Part()), at_first) for name in (*needed, *parts, *owed)}
 
-    def _prepare(self, needed: tuple[str, ...]) -> None:
+    def _prepare(self, needed: tuple[str, ...], accepted_losses: Sequence[str]) -> None:
         opened, keeper, history = self._session, self._keeper, self._history
         for name in keeper.view.strangers:
             del opened.shards[name]
-            opened.why_lost[name] = FleetError(
+            opened.why_unusable[name] = FleetError(
                 "it keeps the record of another fleet, so its graphs were not saved here", "Check the list of shards."
             )
         keeper.carry_over_losses(self._folder.path)
         known = {*needed, *keeper.record.addresses}
-        for name in opened.consent.accepted_losses:
+        for name in accepted_losses:
             if name not in known:
                 raise InputError(f"--accept-loss: {files.unknown(name, sorted(known), 'shard')}", "Nothing was saved.")
             keeper.settle(name, "its loss was accepted")
@@ -221,12 +231,14 @@ class _Backup:
                 opened.shards[name].sizes |= {graph: entry.bytes for graph, entry in self._earlier[name].items()}
 
     def gone_and_shrunk(self) -> tuple[list[str], list[str]]:
-        """Since the last backup, of the shards that this one could see."""
+        """Return the graphs that have gone and those that have shrunk since the last backup, on the shards that
+        this one saw.
+        """
         nodes_now: Counter[str] = Counter()
         for saved in self._saved.values():
             nodes_now.update({graph: entry.nodes for graph, entry in saved.items()})
         unsaved = {graph for failed in self._failed.values() for graph in failed}
-        seen = [held for name, held in self._earlier.items() if name not in self._session.why_lost]
+        seen = [held for name, held in self._earlier.items() if name not in self._session.why_unusable]
         before = [entry for held in seen for entry in held.values() if entry.graph not in unsaved]
         gone = {entry.graph for entry in before if entry.graph not in nodes_now}
         shrunk = {entry.graph for entry in before if is_a_break(entry.nodes, nodes_now[entry.graph])}
@@ -239,8 +251,8 @@ class _Backup:
         with contextlib.suppress(FleetError):  # every later call fails with it
             await shard.attach()
 
-    def _by_turns(self) -> list[Move]:
-        """A graph from each shard in turn, so that all of them share the load."""
+    def _interleaved_moves(self) -> list[Move]:
+        """Return a graph from each shard in turn, so that all of them share the load."""
         each_shards = []
         for name, shard in self._session.shards.items():
             each_shards.append([Move(graph, name, name) for graph in shard.graphs if not graph.startswith(RESERVED)])
@@ -334,7 +346,7 @@ class _Backup:
             self._failed[shard.endpoint] |= dict.fromkeys(vanished, moved)
             raise FleetError(f"a rebalance took {text.some(vanished)} from it during the backup", "Run this again.")
 
-    def _with_what_has_gone(self, parts: dict[str, Part]) -> dict[str, Part]:
+    def _with_losses_checked(self, parts: dict[str, Part]) -> dict[str, Part]:
         settings = self._session.access.settings
         is_known = not settings.placement_is_unknown(self._versions)
         placement = settings.placement_for(self._in_use, self._versions) if is_known else None
@@ -353,17 +365,17 @@ class _Backup:
         incident = self._keeper.view.loss(name) or (earlier if earlier and earlier.cause is not Cause.EVICTED else None)
         if incident is None:
             return part
-        why = losses.why_it_is_owed(self._session, name, incident, self._folder)
+        why = losses.describe_open_loss(self._session, name, incident, self._folder)
         if incident.cause is not Cause.EVICTED:
             return replace(part, error=why, after_a_loss=True)
         evicted = dict.fromkeys(incident.owed, "Its engine has evicted it, so this export may lack rows.")
         return replace(part, error=f"{part.error} {why}" if part.error else why, failed={**evicted, **part.failed})
 
     async def tell_the_record(self, parts: dict[str, Part]) -> None:
-        """Once the backup exists."""
+        """Call this once the backup exists."""
         keeper, memory = self._keeper, ShardMemory(self._session.access.settings)
         for name, part in parts.items():
-            if isinstance(error := self._session.why_lost.get(name), errors.TransportError):
+            if isinstance(error := self._session.why_unusable.get(name), errors.TransportError):
                 keeper.note_finding("shard_down", name, f"{name} is down, so a backup could not save it: {error.cause}")
             elif name in self._session.shards:
                 keeper.end_finding("shard_down", name, f"{name} answers again")

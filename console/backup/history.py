@@ -59,12 +59,12 @@ class Version:
 
     @property
     def follows_a_loss(self) -> bool:
-        """Then it has only what clients wrote after its shard lost its graphs."""
+        """Return whether it has only what clients wrote after its shard lost its graphs."""
         return self.backup is not None and self.part.after_a_loss
 
     @property
     def was_on_its_owner(self) -> bool:
-        """By hashing the list that clients used then."""
+        """Return whether the list that clients used then gave the graph to this shard."""
         assert self.backup
         return placement_of(self.backup).owner(self.graph) == self.shard
 
@@ -87,7 +87,7 @@ class Version:
 
 
 def is_a_break(nodes_before: int, nodes_after: int) -> bool:
-    """Whether a graph has lost so many nodes that it may have been deleted, emptied or begun anew."""
+    """Return whether a graph has lost so many nodes that it may have been deleted, emptied or begun anew."""
     return nodes_before > 0 and nodes_after <= nodes_before / 2
 
 
@@ -273,7 +273,7 @@ class BackupHistory:
         return self.version(backup, shard, graph) if backup else None
 
     def versions(self, graph: str) -> Iterator[Version]:
-        """Newest first: one from each backup that has the graph."""
+        """Yield one version from each backup that has the graph, newest first."""
         for backup in self.backups:
             yield from self.copies(backup, graph)[:1]
 
@@ -283,7 +283,7 @@ class BackupHistory:
         return next((each for each in whole if each.nodes), None)
 
     def describe(self, graph: str) -> list[VersionSummary]:
-        """Newest first, back to the first backup that saw the graph."""
+        """Return what each backup has of the graph, newest first, back to the first that saw it."""
         summaries: list[VersionSummary] = []
         intact: dict[Place, bool] = {}
         for backup in reversed(self.backups):
@@ -305,7 +305,7 @@ class BackupHistory:
         return summaries[::-1]
 
     def placed_by_hashing(self) -> bool:
-        """Whether the newest backup itself shows that clients hash the list."""
+        """Return whether the newest backup itself shows that clients hash the list."""
         backup = self.newest
         graphs = [(shard, graph) for shard in backup.shards for graph in self.listing(backup, shard) or ()]
         graphs = [(shard, graph) for shard, graph in graphs if graph != COMMONS]

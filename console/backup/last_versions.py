@@ -35,7 +35,7 @@ def last_good_versions(folder: BackupFolder, backups: list[Manifest], young: set
                     version = _LastVersion(earlier, entry)
                     if graph in backup.failed or backup.lacks_most_of(shard, version):
                         missing.setdefault(graph, version)
-        for graph in [graph for graph in missing if backup.shows_what_became_of(graph)]:
+        for graph in [graph for graph in missing if backup.shows_the_fate_of(graph)]:
             version = missing.pop(graph)
             if manifest.id in young and backup.lacks_most_of("", version):
                 kept[version.backup].add(graph)
@@ -82,6 +82,6 @@ class _GraphsInBackup:
         decides_what_is_kept = self._is_young and version.backup not in self._young
         return decides_what_is_kept and saved.nodes > 0 and lacks_most_of(self._folder.read, saved, copies)
 
-    def shows_what_became_of(self, graph: str) -> bool:
+    def shows_the_fate_of(self, graph: str) -> bool:
         may_be_on_an_unseen_shard = bool(self.unseen_shards) and not any(copy.nodes for copy in self._copies(graph))
         return not (graph in self.failed or may_be_on_an_unseen_shard)

@@ -32,7 +32,7 @@ class BackupLossCheck:
         self._session, self._keeper = session, session.record
         self._folder, self._history, self._saved = folder, history, saved
         nodes = {name: self._nodes_on(name) for name in session.shards}
-        self._listing = FleetListing(nodes, placement, is_whole=not session.lost)
+        self._listing = FleetListing(nodes, placement, is_whole=not session.gone_for_good)
         self.emptied: dict[str, tuple[str, ...]] = {}  # by shard, graphs that are empty and once had content
 
     def _nodes_on(self, name: str) -> dict[str, int | None]:
@@ -68,14 +68,17 @@ class BackupLossCheck:
             keeper.open(name, replace(keeper.view.new_incident(name, Cause.EMPTIED), owed=lacking))
 
     def _had_content(self, name: str) -> set[str]:
-        """As the shard's own record has it, or failing that, this folder."""
+        """Return the graphs that had content, by the shard's own record or else by this folder."""
         if (saved := self._keeper.view.saved(name)) is not None:
             return set(saved)
         found = self._folder.last_saved(self._history.backups, name) if self._history else None
         return found[1] if found and found[0].settled == self._keeper.record.entry(name).settled else set()
 
     def _share_left(self, name: str, graph: str) -> float | None:
-        """Return how much of its last good version a graph still has. None if it has been deleted or was not read."""
+        """Return how much of its last good version a graph still has.
+
+        Return None if it has been deleted or was not read.
+        """
         now = self._saved[name].get(graph)
         if now is None or not now.nodes:
             return None if now is None else 0
@@ -88,11 +91,11 @@ class BackupLossCheck:
             return None
 
 
-def why_it_is_owed(session: Session, name: str, incident: Incident, folder: BackupFolder) -> str:
+def describe_open_loss(session: Session, name: str, incident: Incident, folder: BackupFolder) -> str:
     """Return the error of a shard that has an open loss."""
     has_the_data = session.record.record.backups.get(name)
     restore = Command("snapshot", "restore", has_the_data.folder if has_the_data else folder.path, "--lost", name)
-    accept = replace(session.consent, accepted_losses=(*session.consent.accepted_losses, name)).as_command()
+    accept = session.consent.as_command().plus("--accept-loss", name)
     which = f" That affects {text.some(incident.owed)}." if incident.owed else ""
     return (
         f"{name} {incident.cause.words}.{which} To bring its data back, run {restore}. If nothing that it lacks is "

@@ -11,7 +11,7 @@ from probes.engine.snapshot import Snapshot
 
 
 def less_the_removed(rows: Snapshot, entries: Sequence[str]) -> Snapshot:
-    """Without the nodes that these ledger entries remove, and what hangs on them."""
+    """Return the rows less the nodes that these ledger entries remove, and their edges and embeddings."""
     removed = {node for node, writes in ledger.writes_by_node(entries).items() if writes[-1].value is None}
     if not removed:
         return rows

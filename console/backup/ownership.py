@@ -29,7 +29,10 @@ def require_same_context(folder: Place, backups: Sequence[Manifest], context: st
 def require_ours(
     folder: Place, backups: Sequence[Manifest], record: FleetRecord, listed: Collection[str], context: str | None
 ) -> None:
-    """Before a backup into it. A folder with no fleet's id may also be taken over by a fleet restored from it."""
+    """Call this before a backup into it.
+
+    A folder with no fleet's id may also be taken over by a fleet restored from it.
+    """
     owners = manifests.of_its_owner(backups)
     if owners is None or is_ours(owners, record, listed):
         return

@@ -12,7 +12,7 @@ from console.support import files
 
 
 def prunable(settings: Settings, *, older_than: float, keep: int) -> list[Path]:
-    """Old files of this fleet, or with none configured, of every fleet.
+    """Return old files of this fleet, or with none configured, of every fleet.
 
     Spared are the newest `keep` of each graph in each fleet, what an unfinished rebalance relies on, and files that
     cannot be read.

@@ -138,7 +138,11 @@ class _Restore:
 
     async def make_the_plan(self) -> None:
         opened, keeper, settings = self._session, self._keeper, self._session.access.settings
-        needed = self._listed if not (self._request.lost or self._request.is_for_named_graphs) else self._request.lost
+        needed = (
+            self._listed
+            if not (self._request.lost_shards or self._request.is_for_named_graphs)
+            else self._request.lost_shards
+        )
         self._require_answering(*needed, *(() if opened.shards else self._listed))
         await opened.examine()
         await keeper.read(ownership.opinions_in(self._history.backups) if self._history else ())
@@ -154,7 +158,9 @@ class _Restore:
             listed=self._listed,
             view=keeper.view,
             graphs={name: set(shard.graphs) for name, shard in opened.shards.items()},
-            nodes={name: await _count(opened.shards[name]) for name in self._request.lost if name in opened.shards},
+            nodes={
+                name: await _count(opened.shards[name]) for name in self._request.lost_shards if name in opened.shards
+            },
             placement_for=functools.partial(settings.placement_for, versions=versions),
             placement_is_unknown=settings.placement_is_unknown(versions),
             default_graph=settings.default_graph or COMMONS,
@@ -171,7 +177,7 @@ class _Restore:
 
     def _require_answering(self, *shards: str) -> None:
         for name in shards:
-            if error := self._session.why_lost.get(name):
+            if error := self._session.why_unusable.get(name):
                 advice = (
                     "If it is restarting, wait for it, and leave it in the list. If its disk is gone, start an engine "
                     "there on an empty folder, and run this again. If its host is gone, "
@@ -325,7 +331,7 @@ class _Restore:
         request = self._request
         if not (request.is_for_one_graph and self._plan.graphs):
             named = [each.graph for each in self._plan.graphs] if request.is_for_named_graphs else []
-            return {"folder": str(request.source), "of": request.lost, "graphs": named}
+            return {"folder": str(request.source), "of": request.lost_shards, "graphs": named}
         mode = "merge" if request.consent.merge else "replace" if request.consent.replace else None
         (only,) = self._plan.graphs
         return {"graph": only.graph, "shard": only.shard, "file": str(only.version.file), "mode": mode}

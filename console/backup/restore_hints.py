@@ -26,7 +26,7 @@ def add_hints(
         hints = _on_other_versions(each, history, request) if history else [raw_exports.later_writes(request.file)]
         each.remark = " ".join(filter(None, (each.remark, *hints)))
     if history:
-        for shard in request.lost:
+        for shard in request.lost_shards:
             plan.notes += _on_a_lost_shard(shard, plan, history, fleet, request, settings)
     if request.shard and request.is_for_named_graphs and not fleet.placement_is_unknown:
         placement = fleet.placement_for(settings.endpoints)

@@ -69,8 +69,8 @@ def plan_restore(history: BackupHistory | None, fleet: Fleet, request: RestoreRe
         planner.add(VersionChoice([Version.of_file(request.file)]), Claim.ASKED)
     elif request.is_for_named_graphs:
         planner.add_named(history)
-    elif request.lost:
-        for shard in request.lost:
+    elif request.lost_shards:
+        for shard in request.lost_shards:
             planner.add_lost(history, shard)
     else:
         planner.add_every_graph(history)
@@ -163,11 +163,11 @@ class _Planner:
                 owned[graph] = choice
             elif last := history.last_on(shard, graph):
                 self._leave_alone(last, f"Clients looked for it on another shard when {shard} was lost.")
-        self._add_what_it_lost(shard, owned)
+        self._add_lost_graphs(shard, owned)
         self._note_gaps(history, shard)
 
     def _stayed_on(self, shard: str, graph: str, version: Version | None) -> bool:
-        """For a graph that hashing does not give to the shard on which it was saved."""
+        """Use this for a graph that hashing does not give to the shard on which it was saved."""
         if self._rules.is_hashed:
             return version is None or not version.was_on_its_owner
         is_elsewhere = any(graph in graphs for name, graphs in self._fleet.graphs.items() if name != shard)
@@ -185,7 +185,7 @@ class _Planner:
         known = dict.fromkeys((*self._fleet.listed, *(name for each in earlier for name in each)))
         raise InputError(files.unknown(shard, known, "shard"), "Spell it as the list did when it was backed up.")
 
-    def _add_what_it_lost(self, shard: str, owned: Mapping[str, VersionChoice]) -> None:
+    def _add_lost_graphs(self, shard: str, owned: Mapping[str, VersionChoice]) -> None:
         incident, nodes = self._fleet.view.loss(shard), self._fleet.nodes.get(shard, {})
         claim = self._claim_on_every_graph(shard, owned)
         if claim and claim is not Claim.ASKED:
@@ -266,7 +266,7 @@ class _Planner:
         holders = [name for name, graphs in self._fleet.graphs.items() if graph in graphs]
         if request.shard and request.is_for_named_graphs:
             return request.shard
-        if graph == version.graph and _clients_found_it_elsewhere(version, listed, holders):
+        if graph == version.graph and _was_saved_off_its_owner(version, listed, holders):
             return version.shard
         if self._placement and (self._rules.is_hashed or (request.is_for_named_graphs and not holders)):
             return self._placement.owner(graph)
@@ -297,8 +297,8 @@ class _Planner:
             plan.notes.append(f"In backup {newest.id}, {shard} {state}. Its graphs come from the backup of {when}.")
 
 
-def _clients_found_it_elsewhere(version: Version, listed: Collection[str], holders: Collection[str]) -> bool:
-    """Then they know something of placement that we do not. With the same list, it goes back where it was."""
+def _was_saved_off_its_owner(version: Version, listed: Collection[str], holders: Collection[str]) -> bool:
+    """Return whether clients placed it in a way that we do not know. With the same list, it goes back where it was."""
     backup = version.backup
     if backup is None or set(backup.endpoints) != set(listed) or version.shard not in listed:
         return False

@@ -11,6 +11,8 @@ import os
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
+import msgspec
+
 from console.backup.restore_request import RestoreRequest
 from console.change import own_graphs
 from console.change.session import Session
@@ -19,9 +21,8 @@ from console.graph.names import RESTORE_PREFIX
 from console.record.reader import AGENT
 from console.store import witness_format
 from console.store.journal import Journal
-from console.store.record import GraphPhase
+from console.store.move_record import GraphPhase
 from console.store.stage import PlanPhase
-from console.support import codec
 from probes import errors, tasks
 from probes.errors import FleetError
 
@@ -42,7 +43,7 @@ class RestoreProgress:
     def __init__(self, session: Session, request: RestoreRequest) -> None:
         self._session, self._request = session, request
         named = [*sorted(request.graphs), *sorted(request.tenants)] if request.source.is_dir() else [request.file.name]
-        scope = sorted(request.lost), ",".join(named) or None, request.rename
+        scope = sorted(request.lost_shards), ",".join(named) or None, request.rename
         self._scope = hashlib.sha256(repr(scope).encode()).hexdigest()[:16]
         self.graph = RESTORE_PREFIX + self._scope
         self.checklists: dict[str, Checklist] = {}  # by shard
@@ -51,7 +52,11 @@ class RestoreProgress:
     @property
     def _settled(self) -> int:
         record = self._session.record.record
-        return sum(record.entry(name).settled for name in self._request.lost or record.entries) if record.fleet else 0
+        return (
+            sum(record.entry(name).settled for name in self._request.lost_shards or record.entries)
+            if record.fleet
+            else 0
+        )
 
     async def read(self) -> dict[str, Checklist]:
         """Return the checklists that count for this request, by shard."""
@@ -73,7 +78,7 @@ class RestoreProgress:
         with shard.asking(), contextlib.suppress(errors.GraphNotFound, errors.AccessDenied, ValueError):
             properties = await shard.client.call("GetNodeProperties", self.graph, {"node_id": _NODE}, agent=AGENT)
             if properties is not None:
-                return codec.decode(Checklist, witness_format.unpack(bytes(properties)))
+                return msgspec.convert(witness_format.unpack(bytes(properties)), Checklist)
         return self._left_by_0_3(shard.endpoint) if await own_graphs.has_sign(shard, self.graph) else None
 
     def _left_by_0_3(self, shard: str) -> Checklist | None:
@@ -130,7 +135,7 @@ class RestoreProgress:
     async def _write(self, shard: Shard, checklist: Checklist) -> None:
         if self.graph not in shard.graphs:
             await own_graphs.create(shard, self.graph, AGENT)
-        await own_graphs.put(shard, self.graph, _NODE, witness_format.pack(codec.encode(checklist)), AGENT)
+        await own_graphs.put(shard, self.graph, _NODE, witness_format.pack(msgspec.to_builtins(checklist)), AGENT)
         self.checklists[shard.endpoint] = checklist
 
     async def end(self) -> None:

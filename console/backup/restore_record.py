@@ -39,7 +39,7 @@ def of_this_fleet(
 
 
 def require_the_right_folder(plan: RestorePlan, record: FleetRecord, request: RestoreRequest) -> None:
-    for shard in set(plan.unsaved).intersection(request.lost):
+    for shard in set(plan.unsaved).intersection(request.lost_shards):
         last = record.backups.get(shard)
         if last and last.folder != str(request.source.absolute()):
             command = request.consent.as_command(replace(request, source=places.recorded(last.folder)).command())
@@ -69,13 +69,13 @@ def begin(keeper: RecordKeeper, history: BackupHistory, plan: RestorePlan, liste
 
 
 def end(keeper: RecordKeeper, plan: RestorePlan, request: RestoreRequest) -> None:
-    """For a restore that has set no graph aside."""
+    """Call this for a restore that has set no graph aside."""
     if request.is_for_named_graphs:
         for shard in {each.shard for each in plan.graphs}:
             keeper.tick_off(shard, {each.graph for each in plan.graphs if each.shard == shard and not request.rename})
         return
     written_to = {each.shard for each in plan.graphs}
-    for shard in request.lost or {*keeper.record.entries, *written_to}:
+    for shard in request.lost_shards or {*keeper.record.entries, *written_to}:
         if shard not in plan.unsaved and (keeper.view.loss(shard) or shard in written_to):
             keeper.settle(shard, _RESTORED)
     keeper.note_listings()

@@ -84,7 +84,6 @@ class GraphReport:
         return {
             "graph": self.graph,
             "shard": self.shard,
-            "action": self.result if self.result.was_written or self.result is GraphResult.UNCHANGED else None,
             "result": self.result,
             "why": self.words,
             "saved_at": text.timestamp(version.saved_at) if version else None,
@@ -113,7 +112,7 @@ class RestoreReport:
 
     @property
     def tenants(self) -> list[str]:
-        """Those who have lost what they wrote after the backup, or more."""
+        """Return those who have lost what they wrote after the backup, or more."""
         return _tenants_of(each for each in self.graphs.values() if each.has_lost_data or each.result.is_a_failure)
 
     @property

@@ -14,10 +14,10 @@ from console.support.places import Place
 
 @dataclass(frozen=True)
 class RestoreRequest:
-    """With a folder, and no `lost`, `graphs` or `tenants`, it is for every graph."""
+    """With a folder, and no `lost_shards`, `graphs` or `tenants`, it is for every graph."""
 
     source: Place  # a folder of backups, or the file of one graph
-    lost: tuple[str, ...] = ()  # shards
+    lost_shards: tuple[str, ...] = ()  # whose data is wanted back
     graphs: tuple[str, ...] = ()
     tenants: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()  # graphs
@@ -45,7 +45,12 @@ class RestoreRequest:
 
     def command(self) -> Command:
         """Return the command that carries it out, less the flags of its `consent`."""
-        repeated = {"--lost": self.lost, "--graph": self.graphs, "--tenant": self.tenants, "--exclude": self.exclude}
+        repeated = {
+            "--lost": self.lost_shards,
+            "--graph": self.graphs,
+            "--tenant": self.tenants,
+            "--exclude": self.exclude,
+        }
         single = {"--as": self.rename, "--backup": self.backup, "--shard": self.shard}
         switches = {"--other-fleet": self.other_fleet, "--no-pause": not self.pause}
         words = [word for flag, values in repeated.items() for value in values for word in (flag, value)]
@@ -54,6 +59,6 @@ class RestoreRequest:
 
 
 def locate(state_dir: Path, name: str) -> Place:
-    """A path, or the name of a file in the archive."""
+    """Return a path, or the name of a file in the archive."""
     kept = Archive(state_dir).folder / name
     return kept if not os.path.exists(name) and os.path.isfile(kept) else places.parse(name)

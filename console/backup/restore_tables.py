@@ -36,9 +36,9 @@ def plan_tables(
     """A table whose shard has left the list goes where most of that shard's graphs go."""
     if request.is_for_named_graphs:
         return
-    for source in request.lost or history.newest.shards:
+    for source in request.lost_shards or history.newest.shards:
         is_lost = source in plan.lost_whole
-        if request.lost and not (is_lost or request.consent.merge or request.consent.replace):
+        if request.lost_shards and not (is_lost or request.consent.merge or request.consent.replace):
             continue
         heirs = Counter(each.shard for each in plan.graphs if each.version.shard == source)
         shard = source if source in listed else request.shard or max(sorted(listed), key=heirs.__getitem__)

@@ -6,8 +6,9 @@ from collections.abc import AsyncIterator, Sequence
 
 from console.backup.restore_plan import PlannedGraph
 from console.backup.restorer import RestoreRun
+from console.settings import shell
 from console.store import audit
-from console.support import files, shell
+from console.support import files
 from console.support.outcome import Progress
 from probes import tasks
 from probes.errors import FleetError

@@ -20,7 +20,7 @@ from console.graph.merge import MergeOptions, MergeResult, Winner, merge
 from console.rules.restore import Claim, OnTheShard, RestoreCase, judge_restore
 from console.rules.verdict import Action, SetAside
 from console.store.journal import Journal
-from console.store.record import GraphPhase
+from console.store.move_record import GraphPhase, MoveRecord
 from console.support import text
 from console.support.reason import AdvisedError, ReasonCode, Remedy, RemedyKind
 from probes.engine.snapshot import Snapshot
@@ -77,7 +77,7 @@ class GraphRestorer:
         self.report.result = results.get(action, GraphResult.UNCHANGED)
 
     async def rehearse(self) -> None:
-        """For a dry run: compare the graph with what was saved, and say what would change."""
+        """Compare the graph with what was saved, and say what would change. This is for a dry run."""
         await self.foresee()
         if self._was_missing:
             self.report.change = f"It would get {text.plural(self.planned.version.nodes, 'node')}."
@@ -97,10 +97,10 @@ class GraphRestorer:
 
     async def _look(self) -> tuple[Content, Content | None, RestoreCase]:
         saved = await compute(self.planned.version.bytes, self.planned.version.read)
-        there = await self._read_what_is_there(saved.rows)
+        there = await self._read_current_content(saved.rows)
         return saved, there, self._case(await self._compare(there, saved))
 
-    async def _read_what_is_there(self, saved: Snapshot) -> Content | None:
+    async def _read_current_content(self, saved: Snapshot) -> Content | None:
         """A graph that looks offloaded may only have been cleared. No saved row goes over one that it still serves."""
         there = await self._shard.read(self._graph) if self._graph in self._shard.graphs else None
         if there and there.may_be_offloaded and not self._consent.accepts_deleted(self._graph):
@@ -151,7 +151,7 @@ class GraphRestorer:
     # Writing
 
     async def write(self) -> None:
-        """Then `write_embeddings`, persist its shard, and `confirm`."""
+        """Write the rows. Afterwards call `write_embeddings`, persist the shard, and call `confirm`."""
         saved, there, case = await self._look()
         permit = Permit(self._run.session, self._journal, self.planned.move, judge_restore(case))
         action = permit.verdict.action
@@ -169,7 +169,7 @@ class GraphRestorer:
         else:
             now = await self._merge(permit, case, saved, there)
         self._to_confirm = saved.seen, now
-        self._journal.note(permit.move, permit.record.as_written(now))
+        self._journal.note(permit.move, replace(permit.record, target=now))
 
     @property
     def _type(self) -> str:
@@ -191,7 +191,7 @@ class GraphRestorer:
             await self._shard.persist([self._graph])  # or 2.23 would still serve the rows that the import dropped
             case = replace(self._case(OnTheShard.OTHER_CONTENT), merge=True, replace=False)
             permit = replace(permit, verdict=judge_restore(case))
-            now = await self._merge(permit, case, saved, await self._read_what_is_there(saved.rows))
+            now = await self._merge(permit, case, saved, await self._read_current_content(saved.rows))
         self.report.result = GraphResult.REPLACED
         return now
 
@@ -200,7 +200,8 @@ class GraphRestorer:
         is_blank, earlier = case.shard is OnTheShard.NOTHING, permit.record
         was_killed_while_filling = earlier.phase is GraphPhase.LOADING and earlier.created and not earlier.target
         kept = await self._archive(there) if there and not is_blank and self.report.previous is None else None
-        await permit.intend(earlier.as_restoring(self._file, fills=is_blank or was_killed_while_filling), archive=kept)
+        fills = is_blank or was_killed_while_filling
+        await permit.intend(MoveRecord(GraphPhase.LOADING, archive=self._file, created=fills), archive=kept)
         embedded, has_edited = merge_inputs.hashes(rows_of(there).embeddings), False
         for version in self.planned.versions:
             content = saved if version is self.planned.version else await compute(version.bytes, version.read)
@@ -294,10 +295,10 @@ class GraphRestorer:
             )
 
     def confirm(self) -> None:
-        """Once the shard has persisted."""
+        """Call this once the shard has persisted."""
         if self._to_confirm:
             move = self.planned.move
-            self._journal.note(move, self._journal.get(move).as_restored(*self._to_confirm, self._file))
+            self._journal.note(move, MoveRecord(GraphPhase.VERIFIED, *self._to_confirm, self._file))
 
 
 def _known_removals(saved: Snapshot, live: Snapshot, case: RestoreCase) -> list[str]:

@@ -126,7 +126,7 @@ def _reasons(folder: BackupFolder, backups: list[Manifest], policy: RetentionPol
 
 
 def _by_period(ids: list[str], began: Mapping[str, float], period: str, count: int) -> Iterator[tuple[str, str]]:
-    """As in restic: the last backup of each of `count` periods that have one. If too few do, the oldest too."""
+    """Yield the last backup of each of `count` periods that have one, as restic does. If too few do, the oldest too."""
     last = None
     for name in ids:
         now = time.strftime(PERIODS[period], time.gmtime(began[name]))
@@ -136,7 +136,10 @@ def _by_period(ids: list[str], began: Mapping[str, float], period: str, count: i
 
 
 def _newest_of_each_shard(backups: list[Manifest], keep: int) -> Iterator[tuple[str, str]]:
-    """Those that have it whole, and any newer ones that have a part of it. A retired shard is in no new backup."""
+    """Yield those that have it whole, and any newer ones that have a part of it.
+
+    A retired shard is in no new backup.
+    """
     so_far: Counter[tuple[str, bool]] = Counter()
     for place, backup in enumerate(backups):
         usable = [(shard, part.is_whole) for shard, part in backup.shards.items() if part.is_usable]
@@ -162,7 +165,7 @@ def _needed(folder: BackupFolder, kept: list[Manifest]) -> set[str]:
 
 
 def _require_newest_intact(folder: BackupFolder, backups: list[Manifest]) -> None:
-    """Otherwise an older backup has the only good copy of some graph."""
+    """Refuse if the newest backup is damaged, as an older one then has the only good copy of some graph."""
     for shard, latest in backups[0].shards.items():
         parts = (backup.shards[shard] for backup in backups if shard in backup.shards)
         newest = next((part for part in parts if part.is_usable), latest)

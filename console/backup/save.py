@@ -28,7 +28,7 @@ class Saved:
 
 
 async def shard_for(access: Access, graph: str, *, existing: bool, last_seen_on: str | None = None) -> str:
-    """The graph's owner; failing that, the one shard that holds it, or that held it."""
+    """Return the graph's owner; failing that, the one shard that holds it, or that held it."""
     found = await where.locate(access, graph, None)
     has_no_place = not (found.owner or found.found_on or found.unchecked)
     if has_no_place and last_seen_on in await access.endpoints():
@@ -61,7 +61,7 @@ async def read_whole(opened: Session, shard: str, graph: str) -> Content | None:
 async def fetch(
     access: Access, graph: str, shard: str | None = None, consent: Consent | None = None
 ) -> tuple[Header, Content, list[str]]:
-    """With any notes on what reading it showed."""
+    """Return the graph, with any notes on what reading it showed."""
     shard = shard or await shard_for(access, graph, existing=True)
     async with session(access, [shard], consent=consent) as opened:
         content = await read_whole(opened, shard, graph)
@@ -74,7 +74,7 @@ async def fetch(
 async def save(
     access: Access, graph: str, shard: str | None = None, path: Path | None = None, deleted: Collection[str] = ()
 ) -> Saved:
-    """To `path`, or into the local archive. `deleted` is as given to --accept-deleted."""
+    """Save the graph to `path`, or into the local archive. `deleted` is as given to --accept-deleted."""
     if path and os.path.lexists(path):
         raise FleetError(f"{path} exists, and may be the only copy of something", "Choose another name, or remove it.")
     found = None if shard else await where.locate(access, graph, None)
@@ -98,7 +98,7 @@ def _saving(graph: str, shard: str | None, path: Path | None) -> Command:
 
 
 def doubts(content: Content) -> list[str]:
-    """Why a snapshot of this may lack something."""
+    """Return why a snapshot of this may lack something."""
     notes = [f"It lacks its {thing}." for thing in content.seen.unread]
     if content.may_be_offloaded:
         notes.append("Its engine has logged writes that it does not show. Unless it was emptied, it is offloaded.")
@@ -134,7 +134,7 @@ async def _on_other_copies(
 async def _with_other_content(access: Access, graph: str, shards: list[str], saved: Content) -> list[str]:
     holders: list[str] = []
     async with survey(access, shards) as opened:
-        holders += opened.lost  # they listed it a moment ago
+        holders += opened.gone_for_good  # they listed it a moment ago
         for name, shard in opened.shards.items():
             try:
                 other = await shard.read(graph)

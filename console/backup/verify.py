@@ -51,7 +51,7 @@ class Verified:
         return f"Checked {checked}: {self.files - len(self.faults):,} intact."
 
     def advice(self) -> str:
-        """For when there are faults."""
+        """Call this for when there are faults."""
         if self.newest is None:
             return "Use another copy, or save again whatever the fleet still has."
         harms_the_newest = any(self.newest in fault.backups or not fault.backups for fault in self.faults)

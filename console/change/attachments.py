@@ -27,7 +27,7 @@ _DROP_TIMEOUT_S = 10
 
 
 def may_have_any(driver: Driver, export: Export) -> bool:
-    """Then an unchanged export does not prove the graph unchanged."""
+    """Return whether it may have series or blobs, whose changes an export does not show."""
     traits = driver.traits
     if traits.keeps_rdf_apart and export.mentions(rdf.WORD):
         return True
@@ -170,7 +170,7 @@ class UnstorableBlob(FleetError):
 
 
 async def rdf_left_over(client: WritingClient, graph: str, nodes: Mapping[str, bytes]) -> Mapping[str, bytes]:
-    """The values that an empty graph still has from an earlier one of its name, folded into nodes of their own.
+    """Return the values that an empty graph still has from an earlier one of its name, folded into nodes of their own.
 
     If these nodes should not have them all, they are dropped. 2.23 answers that call only once for each name.
     """

@@ -42,7 +42,7 @@ class ClientWrites:
 
     @contextlib.asynccontextmanager
     async def watched(self, seen: Snapshot) -> AsyncIterator[None]:
-        """Around our writes. `seen` is what the graph held at our last look."""
+        """Use this around our writes. `seen` is what the graph held at our last look."""
         self._ledger = await self._read_ledger()
         removed = removals(Snapshot(ledger=self._ledger)) - removals(seen)
         self.removed_since_our_look = set(ledger.writes_by_node(removed))
@@ -73,7 +73,7 @@ class ClientWrites:
 
     @contextlib.asynccontextmanager
     async def around_a_page(self, page: Snapshot) -> AsyncIterator[Snapshot]:
-        """For rows that the graph lacked. Gives those that no client has written since."""
+        """Use this for rows that the graph lacked. Gives those that no client has written since."""
         if page.embeddings:
             await self._put_back()
         nodes = {node: properties for node, properties in page.nodes.items() if node not in self._claimed}
@@ -115,7 +115,7 @@ class ClientWrites:
         )
 
     async def _find_replaced(self) -> dict[str, tuple[NodeValue, NodeValue]]:
-        """By node, the value that it has now and the one that it should have."""
+        """Return, by node, the value that it has now and the one that it should have."""
         earlier, self._ledger = self._ledger, await self._read_ledger()
         ours, self._unchecked, self._rows_unchecked = self._unchecked, {}, 0
         replaced = {}

@@ -11,7 +11,7 @@ from console.graph.merge import MergeOptions, MergeResult, Winner, merge
 from console.graph.move import End, Move
 from console.rules.judge import judge_merged
 from console.rules.verdict import Verdict
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,10 @@ class Merged:
     result: MergeResult
     owner: End
 
-    def absorbed(self, record: Record, turn: int) -> Record:
+    def absorbed(self, record: MoveRecord, turn: int) -> MoveRecord:
         return record.as_absorbed(self.stray, self.stray_archive, turn, owner=self.owner)
 
-    def disputed(self, record: Record, turn: int) -> Record:
+    def disputed(self, record: MoveRecord, turn: int) -> MoveRecord:
         return record.as_disputed(self.stray, self.stray_archive, turn, rows=self.result.disputed)
 
 
@@ -53,7 +53,7 @@ class Comparison:
             size_of(self.there, self.stray), lambda: merge(rows_of(self.there), rows_of(self.stray), self.rules)
         )
 
-    async def merge(self, permit: Permit, reason: str, intent: Record | None = None) -> Merged:
+    async def merge(self, permit: Permit, reason: str, intent: MoveRecord | None = None) -> Merged:
         """Archive both copies, then give the owner the stray's changes."""
         stray_archive = await self._archive(self.owner.other, reason)
         owner_archive = await self._archive(self.owner, reason)
@@ -76,7 +76,7 @@ class Comparison:
 async def compare(
     session: Session,
     move: Move,
-    record: Record,
+    record: MoveRecord,
     owner: End,
     *,
     winner: Winner | None,
@@ -101,5 +101,5 @@ async def compare(
 
 
 def judge_on_disk(merged: Merged) -> Verdict:
-    """Once the owner's shard has persisted the merge."""
+    """Call this once the owner's shard has persisted the merge."""
     return judge_merged(merged.owner, edits=len(merged.result.edits), open_conflicts=merged.result.open_conflicts)

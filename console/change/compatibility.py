@@ -50,7 +50,7 @@ def for_target(rows: Snapshot, target: Shard) -> Portable:
 
 
 def accepted(rows: Snapshot, target: Shard, graph: str) -> Portable:
-    """The same, refusing unless the operator has accepted what would be left."""
+    """Return the rows that can travel, and refuse unless the operator has accepted what would be left."""
     portable = for_target(rows, target)
     if portable.left:
         target.consent.require_leave_behind(graph, portable.cause(target))
@@ -75,7 +75,7 @@ def _drop_loose_vectors(portable: Portable) -> None:
 
 
 def obstacle(rows: Snapshot, target: Shard, size: int) -> str | None:
-    """Why the target would refuse these rows, or silently drop some."""
+    """Return why the target would refuse these rows, or silently drop some."""
     why = snapshot.obstacle(rows, target.client.format)
     if why is None and target.traits.refuses_some_rows and target.driver.needs_pages(rows, size):
         return snapshot.non_json_row(rows)
@@ -112,7 +112,7 @@ async def require_nothing_bound_to_shard(shard: Shard) -> None:
         return
     try:
         with shard.asking():
-            found = await shard.driver.bound_to_shard(channels=not shard.consent.channels_are_relayed)
+            found = await shard.driver.bound_to_shard(channels=not shard.has_relayed_channels)
     except (errors.TransportError, errors.Busy):
         raise
     except errors.EngineError as error:

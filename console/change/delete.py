@@ -20,7 +20,7 @@ from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.content import Fingerprint
 from console.graph.move import End, Move
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from console.support.outcome import Outcome
 from probes import errors, tasks
 from probes.errors import FleetError
@@ -34,8 +34,10 @@ class StillWritten(FleetError):
         super().__init__(f"a client wrote to it on {shard.endpoint} just now", "It was kept. Run this again.")
 
 
-async def delete_copy(permit: Permit, seen: Fingerprint, intent: Record, outcome: Outcome | None = None) -> str | None:
-    """Delete the copy that the verdict names, if its content is still `seen`. Returns the archive file that has it.
+async def delete_copy(
+    permit: Permit, seen: Fingerprint, intent: MoveRecord, outcome: Outcome | None = None
+) -> str | None:
+    """Delete the copy that the verdict names, if its content is still `seen`. Return the archive file that has it.
 
     `intent` is what the graph's record says meanwhile. Call this inside `lasting`.
     """
@@ -67,7 +69,10 @@ async def delete_to_create_anew(permit: Permit, seen: Fingerprint) -> None:
 
 
 async def _archived(permit: Permit, seen: Fingerprint) -> str:
-    """The name of an intact archive of that content, on disk. If the record has none, it is made from the shard."""
+    """Return the name of an intact archive of that content, on disk.
+
+    If the record has none, it is made from the shard.
+    """
     name = permit.record.archive
     if name and await permit.session.archive.secure(name, seen.digest):
         return name
@@ -78,9 +83,9 @@ async def _archived(permit: Permit, seen: Fingerprint) -> str:
 
 
 async def _delete_if_still(shard: Shard, graph: str, seen: Fingerprint) -> float:
-    """Returns an upper bound on the window in which a write could have been missed, in seconds."""
+    """Return an upper bound on the window in which a write could have been missed, in seconds."""
     for _ in range(_MOST_LAST_LOOKS):
-        window = await _delete_if_it_exports_as(shard, graph, seen.raw)
+        window = await _delete_if_export_matches(shard, graph, seen.raw)
         if window is not None:
             return window
         now = await shard.read(graph)  # the bytes of an export can change while its content does not
@@ -92,7 +97,7 @@ async def _delete_if_still(shard: Shard, graph: str, seen: Fingerprint) -> float
     raise StillWritten(shard)
 
 
-async def _delete_if_it_exports_as(shard: Shard, graph: str, raw: str) -> float | None:
+async def _delete_if_export_matches(shard: Shard, graph: str, raw: str) -> float | None:
     clock = asyncio.get_running_loop().time
     async with shard.deleting:
         async with shard.checking:  # so that no other export is queued between this one and its delete
@@ -109,7 +114,7 @@ async def _delete_if_it_exports_as(shard: Shard, graph: str, raw: str) -> float 
 
 
 async def _started(request: Awaitable[None]) -> asyncio.Future[None]:
-    """Returns once the request has been sent, with its reply still to be awaited."""
+    """Return once the request has been sent, with its reply still to be awaited."""
     reply = asyncio.ensure_future(request)
     try:
         await asyncio.sleep(0)
@@ -130,7 +135,7 @@ async def _delete(shard: Shard, graph: str) -> None:
 
 @contextlib.asynccontextmanager
 async def lasting(session: Session, moves: Sequence[Move], end: End, outcome: Outcome) -> AsyncIterator[None]:
-    """Around deletions on the moves' sources or targets, so that no restart undoes them."""
+    """Use this around deletions on the moves' sources or targets, so that no restart undoes them."""
 
     async def settle(shard: Shard) -> None:
         note = await shard.settle_deletions()
@@ -148,7 +153,9 @@ async def lasting(session: Session, moves: Sequence[Move], end: End, outcome: Ou
 
 
 async def keep_deleted(shard: Shard, graphs: Collection[str]) -> None:
-    """Before a restart, for graphs that clients have deleted. 0.31 keeps their logs, and would bring their rows back.
+    """Call this before a restart, for graphs that clients have deleted.
+
+    0.31 keeps their logs, and would bring their rows back.
 
     A checkpoint empties the log of a graph that exists, so each is created for a moment. No client may be writing.
     """
@@ -163,9 +170,12 @@ async def keep_deleted(shard: Shard, graphs: Collection[str]) -> None:
 
 
 async def remove_empty_shells(shard: Shard, graphs: Collection[str]) -> None:
-    """Of graphs that clients have deleted. One that has any content is a client's again, and stays."""
+    """Remove the empty shells of graphs that clients have deleted.
+
+    One that has any content is a client's again, and stays.
+    """
     for graph in graphs if shard.traits.revives_deleted_graphs else ():
         content = await shard.read(graph)
         if content and content.seen.empty and not content.rows.ledger:
-            await _delete_if_it_exports_as(shard, graph, content.seen.raw)
+            await _delete_if_export_matches(shard, graph, content.seen.raw)
     await shard.settle_deletions()

@@ -24,7 +24,7 @@ _SAY = "with --placement hrw, `repair --also` moves them; with --placement manua
 async def advice_on_stopping(
     session: Session, endpoint: str, staying: Sequence[str], moves: Sequence[Move], outcome: Outcome
 ) -> str:
-    """Whether a shard that has left the list can be turned off, now that these moves have had that outcome."""
+    """Return whether a shard that has left the list can be turned off, now that these moves have had that outcome."""
     if any(move.source == endpoint and move.graph in outcome.set_aside for move in moves):
         return f"Do not stop {endpoint} yet: it holds graphs that were set aside."
     shard = session.shards[endpoint]

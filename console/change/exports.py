@@ -73,7 +73,7 @@ class Exporter:
         return ExportRoom(driver.client.endpoint, driver.access.settings.memory_limit, await driver.resources())
 
     async def require_room_for(self, size: int) -> None:
-        """Before writing a graph of that size, which must then be read back."""
+        """Call this before writing a graph of that size, which must then be read back."""
         (await self._room()).require(ExportSize(size))
 
     async def require_room(self, graph: str) -> ExportSize:

@@ -12,7 +12,7 @@ from console.graph.move import End
 from console.graph.row_history import Trust, begun_anew
 from console.rules.fitness import KILL_AND_RESTART
 from console.store.archive import Archive
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 
@@ -21,15 +21,18 @@ BothCopies = dict[End, Content | None]
 
 @dataclass(frozen=True)
 class Lineage:
-    record: Record
+    record: MoveRecord
     ancestor: Snapshot | None
 
     def was_wiped(self, copy: Content | None) -> bool:
-        """Whether the graph was deleted or emptied on that side, whatever has been written to it since."""
+        """Return whether the graph was deleted or emptied on that side, whatever has been written to it since."""
         return self.ancestor is not None and begun_anew(rows_of(copy), self.ancestor)
 
     def rules(self, owner: End, copies: BothCopies, *, winner: Winner | None, accepted: bool) -> MergeOptions:
-        """For a merge into one end. With `accepted`, the operator says that all that differs there is clients' work."""
+        """Return the rules for a merge into one end.
+
+        With `accepted`, the operator says that all that differs there is clients' work.
+        """
         stray = copies[owner.other]
         if (stray is None or stray.seen.empty) and self.was_wiped(stray):  # as by hand, or by us: it has nothing to say
             return MergeOptions(winner=winner, only_add=True)
@@ -57,11 +60,11 @@ class HiddenRows(FleetError):
         )
 
 
-async def trace(archive: Archive, record: Record, copies: BothCopies) -> Lineage:
+async def trace(archive: Archive, record: MoveRecord, copies: BothCopies) -> Lineage:
     return Lineage(record, await _ancestor(archive, record, copies))
 
 
-async def _ancestor(archive: Archive, record: Record, copies: BothCopies) -> Snapshot | None:
+async def _ancestor(archive: Archive, record: MoveRecord, copies: BothCopies) -> Snapshot | None:
     for end, copy in copies.items():
         if copy and not copy.seen.empty and record.is_outdated_copy(end, copy.seen):
             return copy.rows

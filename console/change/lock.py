@@ -34,7 +34,7 @@ def markers(shard: Shard) -> list[str]:
 
 
 def stem() -> str:
-    """How the name of each of this operator's markers begins."""
+    """Return how the name of each of this operator's markers begins."""
     who = re.sub(r"[^A-Za-z0-9_:-]", "-", audit.operator().replace("@", ":"))[:60]
     return f"{LOCK_PREFIX}{who}."
 
@@ -48,7 +48,7 @@ def place(state_dir: Path) -> str:
 
 
 def alive(marker: str, state_dir: Path) -> bool | None:
-    """Whether the marker's run is still going. None for another host's, where we cannot know."""
+    """Return whether the marker's run is still going. Return None for another host's, where we cannot know."""
     match = re.fullmatch(r"[^.]*\.(\w+)\.(\w+)\.\d+", marker.removeprefix(LOCK_PREFIX))
     if match is None or match[1] != place(state_dir):
         return None
@@ -94,7 +94,7 @@ async def held(session: Session, *, beside_unfit_shards: bool = False) -> AsyncI
 
 @contextlib.contextmanager
 def _proof_of_life(path: Path) -> Iterator[Path]:
-    """A file that stays locked for as long as this process lives."""
+    """Keep a file locked for as long as this process lives."""
     try:
         files.make_private_dir(path.parent)
         file = path.open("wb")
@@ -142,7 +142,7 @@ class _Lock:
 
 
 async def remove(shard: Shard, marker: str) -> None:
-    """The lock of a run that has died."""
+    """Remove the lock of a run that has died."""
     with shard.asking():
         await own_graphs.remove(shard, marker)
     shard.own_graphs_unsettled = True

@@ -12,9 +12,11 @@ GONE = "gone: no shard that is left holds it"
 
 
 def gone_with_lost_shards(session: Session, accounted_for: Collection[str]) -> tuple[dict[str, str], list[str]]:
-    """The other graphs that the lost shards were last seen with, and a note for each shard on how sure that is."""
+    """Return the other graphs that the lost shards were last seen with, and a note for each shard on how sure
+    that is.
+    """
     gone, notes = {}, []
-    for name in session.lost:
+    for name in session.gone_for_good:
         record = ShardMemory(session.access.settings).recall(name)
         if record.listed_at:
             notes.append(

@@ -35,15 +35,15 @@ class MemoryGuard:
         """Return once the engine's figures have been read again."""
 
     def is_cold(self, graph: str) -> bool:
-        """Whether reading it would load it, and so push another graph out."""
+        """Return whether reading it would load it, and so push another graph out."""
         return False
 
     def size_of(self, graph: str) -> int:
-        """0 where it is not known."""
+        """Return 0 where it is not known."""
         return 0
 
     async def tightest(self, sizes: Mapping[str, int]) -> TenantShare | None:
-        """The tenant that would be nearest to eviction, if these graphs came to these sizes."""
+        """Return the tenant that would be nearest to eviction, if these graphs came to these sizes."""
         return None
 
     async def require_room(self, sizes: Mapping[str, int]) -> None:

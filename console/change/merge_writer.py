@@ -110,7 +110,7 @@ class MergeWriter:
             raise refusal(f"{owner.endpoint} altered the properties of {text.some(sorted(self.clients.altered))}")
 
     async def run(self, there: Content | None) -> MergeResult:
-        """`there` is what the owner has just been seen to hold. Returns all that was done, and every conflict."""
+        """`there` is what the owner has just been seen to hold. Return all that was done, and every conflict."""
         clock = asyncio.get_running_loop().time
         total, idle_rounds, look_began = MergeResult(), 0, clock()
         self.stray = compatibility.accepted(self.stray, self._owner, self._graph).rows
@@ -169,7 +169,7 @@ class MergeWriter:
         return await compute(self.size + size_of(there), lambda: merge(rows_of(there), self.stray, self.rules))
 
     async def _attach(self, result: MergeResult) -> list[RowChange]:
-        """Before the nodes that refer to them."""
+        """Call this before the nodes that refer to them."""
         wanted = [edit for edit in result.edits if edit.kind not in diff.IN_THE_GRAPH]
         named = {edit.row for edit in wanted}
         series, blobs = self.stray.series, self.stray.blobs
@@ -218,7 +218,7 @@ class MergeWriter:
             await rows.create(owner, graph, self.graph_type, agent)
 
     async def _edit(self, todo: Sequence[RowChange], before: Snapshot, deadline: float) -> list[RowChange]:
-        """Make edits until the deadline. Returns those made."""
+        """Make edits until the deadline. Return those made."""
         made: list[RowChange] = []
 
         async def make(edit: RowChange) -> None:
@@ -257,7 +257,7 @@ class MergeWriter:
         return snapshot.canonical(rdf.unfolded(now)) == snapshot.canonical(rdf.unfolded(seen))
 
     async def _send(self, edit: RowChange, before: Snapshot) -> bool:
-        """Returns False if a client has made the edit impossible."""
+        """Return False if a client has made the edit impossible."""
         client, graph = self._owner.writer, self._graph
         if edit.kind == RowKind.EDGES:
             return await self._send_edges(edit)
@@ -309,19 +309,19 @@ class MergeWriter:
 
 
 def _an_end_is_gone(error: errors.EngineError) -> bool:
-    """Of an edge that we were adding."""
+    """Return whether an end of an edge that we were adding is gone."""
     return type(error) is errors.EngineError and "not found" in error.cause
 
 
 def _batches(edits: Sequence[RowChange]) -> Iterator[list[RowChange]]:
-    """A few edits at a time, and never two kinds together, as an edge needs its nodes."""
+    """Yield a few edits at a time, and never two kinds together, as an edge needs its nodes."""
     for _, group in itertools.groupby(edits, key=lambda edit: edit.kind):
         while batch := list(itertools.islice(group, _EDITS_AT_ONCE)):
             yield batch
 
 
 def _after(have: Snapshot, edits: Sequence[RowChange]) -> Snapshot:
-    """The rows that are written, and enough of the others to judge them: every node's name, and one vector."""
+    """Return the rows that are written, and enough of the others to judge them: every node's name, and one vector."""
     result = diff.rows_to_write(edits)
     result.nodes = dict.fromkeys(have.nodes, b"\x80") | dict(result.nodes)
     for node in itertools.islice((node for node in have.embeddings if node not in result.embeddings), 1):

@@ -21,7 +21,10 @@ class Operation:
     details: dict[str, object]  # these join the closing entry of the audit trail
 
     async def announce(self, graphs: Collection[str], *, own_plan: str = "") -> None:
-        """Before changing these graphs. An open plan that moves one must not take our change for a client's."""
+        """Call this before changing these graphs.
+
+        An open plan that moves one must not take our change for a client's.
+        """
         await replicated_journal.tell_other_plans(self.session, graphs, but=own_plan)
 
 

@@ -14,8 +14,8 @@ import msgpack
 
 from console.change import compatibility, delete, rows
 from console.change.compatibility import Portable
+from console.change.patch_limits import LARGEST_PATCH
 from console.change.permit import Permit
-from console.change.rows import LARGEST_PATCH, EmbeddingStays
 from console.change.session import Session
 from console.change.shard import Shard
 from console.graph import diff, rdf
@@ -25,14 +25,12 @@ from console.graph.move import Move
 from console.graph.references import SeriesReference
 from console.rules.verdict import Action
 from console.store.archive import DamagedArchive
-from console.store.record import GraphPhase, Record
+from console.store.move_record import GraphPhase, MoveRecord
 from probes import errors
 from probes.engine import beside, snapshot
 from probes.engine.snapshot import Snapshot
 from probes.errors import FleetError
 from probes.placement import COMMONS
-
-__all__ = ["LARGEST_PATCH", "EmbeddingStays"]
 
 
 class CopyDiffers(FleetError):
@@ -67,7 +65,7 @@ class _Upload:
 # Looking
 
 
-async def target_copy(session: Session, move: Move, record: Record) -> TargetCopy | None:
+async def target_copy(session: Session, move: Move, record: MoveRecord) -> TargetCopy | None:
     found = await session.shards[move.target].look(move.graph, record.target)
     if found is None:
         return None
@@ -80,7 +78,7 @@ async def target_copy(session: Session, move: Move, record: Record) -> TargetCop
     return TargetCopy(found.seen, ours=False, content=found)
 
 
-async def _is_part_of_a_load(session: Session, part: Snapshot, record: Record) -> bool:
+async def _is_part_of_a_load(session: Session, part: Snapshot, record: MoveRecord) -> bool:
     for name in record.partial:
         with contextlib.suppress(DamagedArchive):  # then nothing proves it ours
             whole = await asyncio.to_thread(session.archive.read, name)
@@ -90,7 +88,7 @@ async def _is_part_of_a_load(session: Session, part: Snapshot, record: Record) -
 
 
 async def require_unchanged(shard: Shard, graph: str, seen: Fingerprint) -> None:
-    """One more look, as late as we can."""
+    """Look at the copy once more, as late as we can."""
     export = await shard.export(graph)
     if export is not None and export.fingerprint() == seen.raw:
         return
@@ -179,7 +177,7 @@ async def _prepare(permit: Permit, content: Content, portable: Portable, there: 
 
 
 async def _prepare_durably(permit: Permit, wanted: Snapshot, size: int, there: TargetCopy | None) -> _Upload | None:
-    """Only onto nothing, or onto a copy that is known to be on disk."""
+    """Prepare a durable write, which goes only onto nothing or onto a copy that is known to be on disk."""
     target, record = permit.shard, permit.record
     if wanted.extras or not await target.pages_spare_a_checkpoint():
         return None
@@ -195,7 +193,7 @@ async def _prepare_durably(permit: Permit, wanted: Snapshot, size: int, there: T
 
 
 def _as_patch(have: Snapshot, wanted: Snapshot) -> list[RowChange] | None:
-    """None when no calls turn the one into the other. The list is cut once it is too long for a patch."""
+    """Return None when no calls turn the one into the other. The list is cut once it is too long for a patch."""
     dimensions = {len(next(iter(each.embeddings.values()))) for each in (have, wanted) if each.embeddings}
     if have.extras != wanted.extras or len(dimensions) > 1 or not have.embeddings.keys() <= wanted.embeddings.keys():
         return None
@@ -203,14 +201,17 @@ def _as_patch(have: Snapshot, wanted: Snapshot) -> list[RowChange] | None:
 
 
 def _expected_digest(content: Content, portable: Portable, upload: _Upload) -> str | None:
-    """What the target's rows must digest to, however encoded. None when it is to hold the very same bytes."""
+    """Return what the target's rows must digest to, however encoded.
+
+    Return None when it is to hold the very same bytes.
+    """
     one_import = upload.pages is None and upload.patch is None
     if one_import and portable.is_whole and not (content.rows.series or content.rows.blobs):
         return None
     return portable.rows.rows_only().decoded().digest()
 
 
-async def verify(target: Shard, graph: str, record: Record, expected: Fingerprint | None = None) -> Fingerprint:
+async def verify(target: Shard, graph: str, record: MoveRecord, expected: Fingerprint | None = None) -> Fingerprint:
     """Read the target back, after its checkpoint, and compare it with the source or what is `expected`."""
     stamp = await target.stamp(graph)
     copy = await target.read(graph)
@@ -243,7 +244,7 @@ def can_patch(target: Shard, changes: Sequence[RowChange]) -> bool:
 
 
 async def patch(permit: Permit, changes: Sequence[RowChange]) -> bool:
-    """Returns whether a crash would keep all of it."""
+    """Return whether a crash would keep all of it."""
     target = _target_of(permit)
     await target.require_room_to_add(permit.graph, diff.rows_to_write(changes))
     return await rows.patch(target, permit.graph, changes)
@@ -262,7 +263,7 @@ async def add_attachments(permit: Permit, content: Snapshot) -> None:
 
 
 async def copy_blob(source: Shard, target: Shard, graph: str, digest: str) -> bool:
-    """One that no node names yet. It overwrites nothing. False if the target gives it another digest."""
+    """Copy a blob that no node names yet. It overwrites nothing. Return False if the target gives it another digest."""
     with source.asking():
         if not await beside.has_blob(source.writer, graph, digest):  # the client has given it up since
             return True
@@ -275,7 +276,7 @@ async def copy_blob(source: Shard, target: Shard, graph: str, digest: str) -> bo
 
 
 async def copy_series(source: Shard, target: Shard, graph: str, name: str, shape: SeriesReference) -> bytes | None:
-    """Add the points that the target lacks, whether or not a node names the series. Returns all the source's."""
+    """Add the points that the target lacks, whether or not a node names the series. Return all the source's."""
     with source.asking():
         points = await beside.points(source.writer, graph, name)
     if not points:

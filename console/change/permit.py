@@ -1,5 +1,6 @@
 """A verdict on its way to being carried out. Nothing overwrites, deletes or merges a tenant's graph without one."""
 
+import logging
 import time
 from dataclasses import dataclass
 
@@ -10,8 +11,10 @@ from console.rules.verdict import Verdict
 from console.store import audit
 from console.store.decision import Decision
 from console.store.journal import Journal
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from probes import tasks
+
+_log = logging.getLogger("fleetctl.decision")
 
 
 @dataclass
@@ -27,22 +30,22 @@ class Permit:
         return self.move.graph
 
     @property
-    def record(self) -> Record:
+    def record(self) -> MoveRecord:
         return self.journal.get(self.move)
 
     @property
     def shard(self) -> Shard:
-        """The one that may be changed. It comes from the verdict, so no caller can name another."""
+        """Return the one that may be changed. It comes from the verdict, so no caller can name another."""
         assert self.verdict.end, f"the verdict '{self.verdict.action}' allows no change"
         return self.session.shards[self.move.at(self.verdict.end)]
 
     @property
     def other_shard(self) -> Shard | None:
-        """The one with the other copy. A restore has none."""
+        """Return the one with the other copy. A restore has none."""
         assert self.verdict.end
         return self.session.shards.get(self.move.at(self.verdict.end.other))
 
-    def note(self, intent: Record | None = None, *, archive: str | None = None) -> None:
+    def note(self, intent: MoveRecord | None = None, *, archive: str | None = None) -> None:
         """Journal the verdict, with the record as it is about to become."""
         verdict = self.verdict
         decision = Decision(
@@ -55,14 +58,15 @@ class Permit:
             seen=verdict.seen,
             archive=archive,
         )
+        _log.info("%s: %s %r on %s: %s", decision.command, verdict.action, self.graph, decision.shard, verdict.why)
         self.journal.note(self.move, intent or self.record, decision)
         self.is_journalled = True
 
     def note_done(self, what: str) -> None:
         self.journal.note_done(self.move, what, self.shard.endpoint)
 
-    async def intend(self, intent: Record | None = None, *, archive: str | None = None) -> None:
-        """The same, and return once that is on disk. Call it before the action.
+    async def intend(self, intent: MoveRecord | None = None, *, archive: str | None = None) -> None:
+        """Journal the verdict, and return once that is on disk. Call it before the action.
 
         It refuses if either copy's shard has become unfit, as the verdict may then rest on a short export.
         """

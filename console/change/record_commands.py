@@ -24,7 +24,7 @@ from probes.errors import FleetError, InputError
 
 @contextlib.asynccontextmanager
 async def _writing(access: Access, opinions: Sequence[FleetRecord] = ()) -> AsyncIterator[RecordKeeper]:
-    """On whichever shards of the list in use answer."""
+    """Write the record on whichever shards of the list in use answer."""
     found = await lists.look_up(access, opinions)
     async with survey(access, found.in_use) as opened:
         await opened.record.read(opinions)
@@ -61,7 +61,7 @@ async def add_note(access: Access, words: str) -> list[str]:
 
 
 async def add_events(access: Access, events: Sequence[RecordedEvent]) -> None:
-    """For an action that is over, and so must not fail now."""
+    """Use this for an action that is over, and so must not fail now."""
     with contextlib.suppress(FleetError):
         async with _writing(access) as keeper:
             for event in events:
@@ -186,7 +186,7 @@ async def _dropped(access: Access, opened: Session, moved_here: set[str]) -> lis
                     "To move them to their new owners, and record this list, "
                     f"run {Command('repair', '--yes', '--also', name)}.",
                 )
-        return [name for name in leaving if name in others.lost or not _has_its_disk(record, name, others)]
+        return [name for name in leaving if name in others.gone_for_good or not _has_its_disk(record, name, others)]
 
 
 def _has_its_disk(record: FleetRecord, name: str, opened: Session) -> bool:

@@ -5,6 +5,8 @@ import time
 from collections.abc import Collection
 from dataclasses import replace
 
+import msgspec
+
 from console.change import own_graphs
 from console.change.shard import Shard
 from console.graph.names import RecordName, place_of
@@ -12,7 +14,7 @@ from console.record.reader import AGENT, COPY, COUNT, SAVED, RecordReader
 from console.rules.fleet_view import RecordGraph
 from console.store import witness_format
 from console.store.fleet_record import BackedUpGraphs, FleetRecord
-from console.support import codec, text
+from console.support import text
 from probes import tasks
 from probes.errors import FleetError
 
@@ -65,7 +67,7 @@ class Copy:
         while True:
             record = replace(self._record, events=events)
             if len(events) not in self._packed:
-                self._packed[len(events)] = witness_format.pack(codec.encode(record))
+                self._packed[len(events)] = witness_format.pack(msgspec.to_builtins(record))
             if len(self._packed[len(events)]) <= room or not events:
                 return f"{COPY}{self._id}.{len(events)}", record, self._packed[len(events)]
             events = events[(len(events) + 1) // 2 :]
@@ -86,7 +88,7 @@ async def share(shard: Shard, graph: RecordGraph, copy: Copy, saved: BackedUpGra
     await own_graphs.put(shard, name, node, properties, AGENT)
     written = replace(graph, copies={node: record}, counter_nodes=_highest(graph.counter_nodes))
     if saved is not None and list(graph.saved.values()) != [saved]:
-        node, properties = SAVED + new_id(), witness_format.pack(codec.encode(saved))
+        node, properties = SAVED + new_id(), witness_format.pack(msgspec.to_builtins(saved))
         written = replace(written, saved={node: saved} if len(properties) <= room else {})
         if written.saved:
             await own_graphs.put(shard, name, node, properties, AGENT)

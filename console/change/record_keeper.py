@@ -67,7 +67,10 @@ class RecordKeeper:
     # Reading
 
     async def read(self, opinions: Sequence[FleetRecord] = ()) -> None:
-        """Of the shards as they were last listed. `opinions` are copies from elsewhere. Our own changes are kept."""
+        """Read the record from the shards as they were last listed.
+
+        `opinions` are copies from elsewhere. Our own changes are kept.
+        """
 
         async def read_one(address: str, *, relist: bool = False) -> None:
             shard = self._shards[address]
@@ -251,7 +254,7 @@ class RecordKeeper:
 
     @property
     def lacks_a_disk(self) -> bool:
-        """Whether the record does not know the disk of some shard of the fleet that has answered."""
+        """Return whether the record does not know the disk of some shard of the fleet that has answered."""
         return any(self._is_a_member(address) and not self.view.is_intact(address) for address in self.view.shown)
 
     async def raise_counters(self) -> None:

@@ -26,7 +26,7 @@ from console.rules.loss import WitnessReading
 from console.store import audit, open_plans
 from console.store.decision import Decision
 from console.store.journal import Journal
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from console.store.stage import Head, StageChanges
 from console.support import files
 from probes import tasks
@@ -73,7 +73,7 @@ class ReplicatedJournal(Journal):
         return any(record.turn for record in self.records.values())
 
     def news(self) -> list[str]:
-        """The damage that the last review found, in words."""
+        """Return the damage that the last review found, in words."""
         known = {name: health for name, health in self.damage.items() if health is not Health.UNWITNESSED}
         return [] if self.vanished else [f"{name} {health.words}." for name, health in known.items()]
 
@@ -139,14 +139,14 @@ class ReplicatedJournal(Journal):
 
     # Writing
 
-    def store(self, move: Move, record: Record, decision: Decision | None = None) -> None:
+    def store(self, move: Move, record: MoveRecord, decision: Decision | None = None) -> None:
         super().store(move, record, decision)
         for shard in (move.source, move.target):
             if shard in self._orders:
                 self._witnesses[shard].unsent[move] = record
 
     def doubt(self, move: Move, end: End, health: Health) -> bool:
-        """Write down that one copy is less to be believed than its record says. Returns whether that is news."""
+        """Write down that one copy is less to be believed than its record says. Return whether that is news."""
         record = self.get(move)
         doubted = record.as_doubted(end, health)
         self.amend(move, doubted)
@@ -192,7 +192,7 @@ class ReplicatedJournal(Journal):
         await self._where_possible(self._stamp)
 
     async def mark_loads_durable(self, shard: str) -> None:
-        """In place of a checkpoint, when all that we wrote there in this step is on disk without one."""
+        """Call this in place of a checkpoint, when all that we wrote there in this step is on disk without one."""
         await self._witnesses[shard].mark_loads_durable(self.turn)
 
     async def advance(self, **changes: Unpack[StageChanges]) -> None:
@@ -240,7 +240,7 @@ def witnessed_plans(session: Session) -> set[str]:
 
 @contextlib.asynccontextmanager
 async def open_journals(session: Session, *, writing: bool, but: str = "") -> AsyncIterator[list[ReplicatedJournal]]:
-    """The reviewed journals of the unfinished plans on these shards, whichever account began them.
+    """Yield the reviewed journals of the unfinished plans on these shards, whichever account began them.
 
     A plan that ended without a lost shard is among them if that shard is back, as its copies are still astray.
     With `writing`, the books can be written to, and witnesses left over from ended plans are removed on the way.
@@ -264,7 +264,7 @@ async def open_journals(session: Session, *, writing: bool, but: str = "") -> As
 
 
 async def look_up(session: Session, plan_id: str) -> ReplicatedJournal:
-    """What this host and the shards know of a plan, in memory only."""
+    """Return what this host and the shards know of a plan, in memory only."""
     book = await asyncio.to_thread(ReplicatedJournal(session.access.settings.state_dir, plan_id).load)
     with contextlib.suppress(FleetError):  # only an account that ran one of its steps has the file
         book.plan = files.read_json(book.path.with_name("plan.json"), "a plan")
@@ -273,7 +273,7 @@ async def look_up(session: Session, plan_id: str) -> ReplicatedJournal:
 
 
 async def tell_other_plans(session: Session, graphs: Collection[str], *, but: str) -> None:
-    """Before changing graphs that another open plan moves too."""
+    """Call this before changing graphs that another open plan moves too."""
     async with open_journals(session, writing=True, but=but) as books:
         for book in books:
             if not book.graphs.isdisjoint(graphs):
@@ -288,7 +288,7 @@ def _for_writing(book: ReplicatedJournal, state_dir: Path) -> ReplicatedJournal:
 
 
 async def remove_witnesses(session: Session, plan_id: str) -> None:
-    """For a plan that is over. 0.31 brings deleted graphs back as empty ones, so this may be needed again."""
+    """Call this for a plan that is over. 0.31 brings deleted graphs back as empty ones, so this may be needed again."""
     for shard in session.shards.values():
         if {PLAN_PREFIX + plan_id, PULSE_PREFIX + plan_id} & shard.graphs.keys():
             await Witness(shard, plan_id).remove()

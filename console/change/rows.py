@@ -6,19 +6,14 @@ from dataclasses import replace
 
 from console.change import attachments
 from console.change.client_writes import ClientWrites
+from console.change.patch_limits import LARGEST_PATCH, EmbeddingStays
 from console.change.shard import Shard
 from console.graph import diff, pages, rdf
 from console.graph.diff import RowChange, RowKind
 from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
-from probes.errors import FleetError
 
-LARGEST_PATCH = 5000  # rows
 _MOST_VECTOR_BYTES = 4_000_000
-
-
-class EmbeddingStays(FleetError):
-    """The graph has been patched in part, and only making it anew will remove that embedding."""
 
 
 async def create(shard: Shard, graph: str, graph_type: str, owner: str | None) -> None:
@@ -70,7 +65,7 @@ async def _with_rdf_unfolded(shard: Shard, graph: str, rows: Snapshot) -> Snapsh
 
 
 async def add_attachments(shard: Shard, graph: str, rows: Snapshot) -> None:
-    """Series and blobs, which are only ever added to. Write them before the nodes that refer to them."""
+    """Add the series and blobs, which are never overwritten. Write them before the nodes that refer to them."""
     sharing = shard.graphs if shard.traits.series_are_shard_wide else ()
     with shard.asking():
         await shard.attachments.write(graph, rows, sharing_series=sharing)
@@ -85,7 +80,7 @@ def can_patch(shard: Shard, changes: Sequence[RowChange]) -> bool:
 
 
 async def patch(shard: Shard, graph: str, changes: Sequence[RowChange]) -> bool:
-    """Returns whether a crash would keep all of it."""
+    """Return whether a crash would keep all of it."""
     with shard.asking():
         for node in _vectors_to_remove(changes):  # only with its node, which the changes then write again
             if not await shard.writer.remove_node(graph, node):

@@ -38,7 +38,7 @@ def connect(session: Session, shard: Shard) -> ScratchClient:
 
 
 async def sweep(shard: Shard) -> None:
-    """Ours, and any that a killed run left: we hold the lock, so none is in use."""
+    """Remove our scratch graphs, and any that a killed run left. We hold the lock, so none is in use."""
     for _ in range(2):  # a create that was in flight when we stopped may land late
         await shard.attach()
         scratch = [name for name in shard.graphs if name.startswith(SCRATCH_PREFIX)]

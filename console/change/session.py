@@ -33,7 +33,7 @@ class ShardsDown(AdvisedError):
         self.shards = tuple(shards)
 
     def offer_to_go_on(self, consent: Consent) -> None:
-        """For a command that can do without a shard which is gone for good."""
+        """Call this for a command that can do without a shard which is gone for good."""
         command = replace(consent, lost=(*consent.lost, *self.shards)).as_command()
         self.next_step = f"Run this again once it answers. If it is gone for good, run {command}."
 
@@ -45,8 +45,8 @@ class Session:
         self.owners = dict(consent.owners)  # a plan adds its own
         self.throttle = Throttle(limits)
         self.shards = {name: Shard(access, name, self.throttle, consent) for name in shards}
-        self.lost: tuple[str, ...] = ()  # shards that we go on without, and which are not among `shards`
-        self.why_lost: dict[str, FleetError] = {}  # in a survey
+        self.gone_for_good: tuple[str, ...] = ()  # shards that we go on without, and which are not among `shards`
+        self.why_unusable: dict[str, FleetError] = {}  # in a survey
         self.record = RecordKeeper(access, self.shards)
         self.archive = Archive(access.settings.state_dir)
         self.report = report
@@ -57,15 +57,15 @@ class Session:
         return self.shards[move.source], self.shards[move.target]
 
     def same_process(self, move: Move) -> bool:
-        if move.source in self.lost or move.target in self.lost:
+        if move.source in self.gone_for_good or move.target in self.gone_for_good:
             return False
         return self.shards[move.source].process == self.shards[move.target].process
 
     def living(self, shards: Iterable[str]) -> tuple[str, ...]:
-        return tuple(name for name in shards if name not in self.lost)
+        return tuple(name for name in shards if name not in self.gone_for_good)
 
     def holdings(self) -> dict[str, dict[str, str]]:
-        return {name: shard.graphs for name, shard in self.shards.items()} | {name: {} for name in self.lost}
+        return {name: shard.graphs for name, shard in self.shards.items()} | {name: {} for name in self.gone_for_good}
 
     async def require_standalone(self) -> None:
         await tasks.each(self.shards.values(), Shard.require_standalone, limit=16)
@@ -125,7 +125,7 @@ class Session:
         await tasks.each(by_shard, one, limit=16)
 
     def notes(self) -> list[str]:
-        """What reading the graphs has shown that the operator should know. Each is given once."""
+        """Return what reading the graphs has shown that the operator should know. Each is given once."""
         notes = [f"{note}." for shard in self.shards.values() for note in shard.notes.values()]
         for shard in self.shards.values():
             shard.notes.clear()
@@ -136,13 +136,16 @@ class Session:
         await tasks.each(self.shards.values(), Shard.examine, limit=16)
 
     def refuse_unfit(self) -> None:
-        """For a command that cannot do without any of its shards."""
+        """Call this for a command that cannot do without any of its shards."""
         for shard in self.shards.values():
             if unfit := shard.unfit:
                 raise unfit
 
     def set_aside_unfit(self, moves: Sequence[Move], outcome: Outcome) -> None:
-        """For one that can. Both go by what has been seen so far, and ask no engine."""
+        """Set aside the moves on unfit shards, for a command that can go on without them.
+
+        Both go by what has been seen so far, and ask no engine.
+        """
         reasons = {name: str(shard.unfit) for name, shard in self.shards.items() if shard.unfit}
         for move in moves:
             if why := reasons.get(move.source) or reasons.get(move.target):
@@ -153,7 +156,9 @@ class Session:
         await tasks.together(self.each_shard(moves, end, Shard.require_fit, outcome) for end in End)
 
     def arrivals(self, moves: Sequence[Move], target: Shard) -> dict[str, int]:
-        """The graphs that these moves would bring to a shard, with their sizes in memory where those are known."""
+        """Return the graphs that these moves would bring to a shard, with their sizes in memory where those are
+        known.
+        """
         sizes = {}
         for move in moves:
             source = self.shards.get(move.source)
@@ -162,11 +167,14 @@ class Session:
         return sizes
 
     async def require_room(self, moves: Sequence[Move], outcome: Outcome) -> None:
-        """Before any is begun, set aside the moves to a shard that has no room for them all."""
+        """Call this before any is begun, set aside the moves to a shard that has no room for them all."""
         await self.each_shard(moves, End.TARGET, lambda shard: shard.require_room(self.arrivals(moves, shard)), outcome)
 
     async def owner(self, graph: str, graph_type: str, source: Shard | None, target: Shard) -> str | None:
-        """The identity to create a graph as. Under ACLs its creator owns it, and no snapshot says who that was."""
+        """Return the identity to create a graph as.
+
+        Under ACLs its creator owns it, and no snapshot says who that was.
+        """
         agent = matching(graph, self.owners)
         if not target.traits.creator_owns_graph or graph_type != "Agent":
             return None
@@ -220,7 +228,7 @@ async def survey(
     report: Report | None = None,
     consent: Consent | None = None,
 ) -> AsyncIterator[Session]:
-    """A session of whichever shards answer promptly. The others are `lost` to it."""
+    """Open a session of whichever shards answer promptly. The others are `lost` to it."""
     everyone = Session(access, shards, limits or Limits(), report or (lambda _: None), consent or Consent())
     _allow_open_files(2 * len(everyone.shards) + 256)
 
@@ -228,13 +236,13 @@ async def survey(
         try:
             await shard.open(patience=patience or access.settings.timeout)
         except FleetError as error:
-            everyone.why_lost[shard.endpoint] = error
-            everyone.lost += (shard.endpoint,)
+            everyone.why_unusable[shard.endpoint] = error
+            everyone.gone_for_good += (shard.endpoint,)
 
     clients = [shard.client for shard in everyone.shards.values()]
     try:
         await tasks.each(everyone.shards.values(), try_to_open, limit=64)
-        for name in everyone.lost:
+        for name in everyone.gone_for_good:
             del everyone.shards[name]
         yield everyone
     finally:
@@ -263,8 +271,8 @@ async def _open_shards(opened: Session, lost: Collection[str], optional: Collect
         if name not in silent:
             advice = "Run this without --lost. If it came back on an empty disk, fleetctl sees that for itself."
             raise FleetError(f"refused: {name} answers, so it is not lost", advice)
-    opened.lost = tuple(name for name in silent if name in lost or name in optional)
-    for name in opened.lost:
+    opened.gone_for_good = tuple(name for name in silent if name in lost or name in optional)
+    for name in opened.gone_for_good:
         del opened.shards[name], failures[name]
     if not failures:
         return

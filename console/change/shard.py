@@ -47,6 +47,7 @@ class Shard:
     def __init__(self, access: Access, endpoint: str, throttle: Throttle, consent: Consent) -> None:
         self.endpoint = endpoint
         self.consent = consent
+        self.has_relayed_channels = False  # so those that stay here keep working
         self.writer = access.client_of(WritingClient, endpoint, timeout=access.settings.move_timeout)  # for change/
         self.client: EngineClient = self.writer  # the same connection, for everyone
         self.client.before_call = self.before_call
@@ -101,7 +102,7 @@ class Shard:
             self.throttle.feedback(busy=self.client.busy_replies > busy_before)
 
     def require_answering(self) -> None:
-        """As far as this step has found. If not, its witness may lack the present turn."""
+        """Refuse if this step has found the shard silent. If not, its witness may lack the present turn."""
         if self._failure:
             raise self._failure.with_traceback(None)
 
@@ -149,7 +150,7 @@ class Shard:
         self.graphs = {name: entry.type for name, entry in entries.items()}
 
     async def type_of(self, graph: str) -> str:
-        """Of a graph that has just been read, which a client may have created since the listing."""
+        """Return the type of a graph that has just been read, which a client may have created since the listing."""
         if graph not in self.graphs:
             await self.list()
         return self.graphs.get(graph, "Agent")
@@ -175,18 +176,21 @@ class Shard:
 
                 async def read_if_suspect(graph: str) -> None:
                     with contextlib.suppress(errors.AccessDenied, PerhapsEvicted, Unfit):
-                        await self._read_if_it_may_hide_nodes(graph)
+                        await self._read_for_hidden_nodes(graph)
 
                 empty = [graph for graph in self.graphs if graph != COMMONS and not self.memory.size_of(graph)]
                 await tasks.each(empty, read_if_suspect, limit=_CHECKS_AT_ONCE)
 
     @property
     def unfit(self) -> Unfit | None:
-        """As far as this command has seen."""
+        """Return why the shard is unfit, as far as this command has seen."""
         return Unfit(self.endpoint, self.memory.proofs) if self.memory.proofs else None
 
     async def require_fit(self) -> None:
-        """The check before each write or checkpoint. It asks the engine again, so it vouches for earlier exports."""
+        """Refuse if the shard is unfit.
+
+        Call this before each write or checkpoint. It asks the engine again, so it vouches for earlier exports.
+        """
         if not self.unfit:
             with self.asking():
                 await self.memory.look()
@@ -194,7 +198,10 @@ class Shard:
             raise unfit
 
     async def require_whole_exports(self) -> None:
-        """The same for a command that only reads, which a cap on loaded graphs does not mislead."""
+        """Refuse if exports may be short.
+
+        This is for a command that only reads, which a cap on loaded graphs does not mislead.
+        """
         with self.asking():
             await self.memory.look()
             if await self.driver.offloads():
@@ -205,7 +212,7 @@ class Shard:
     # Owners
 
     async def has_acl(self) -> bool:
-        """Whether a classic engine has identities registered, as far as its graphs let us tell."""
+        """Return whether a classic engine has identities registered, as far as its graphs let us tell."""
         if self._acl is None and self.traits.creator_owns_graph:
             owned = (name for name, kind in self.graphs.items() if kind == "Agent" and not self.memory.is_cold(name))
             graph = self.marker.graph if self.marker else next(owned, None)
@@ -224,15 +231,15 @@ class Shard:
     # Reading
 
     async def export(self, graph: str) -> Export | None:
-        """None when the shard has no such graph."""
+        """Return None when the shard has no such graph."""
         return await self._once_loaded(lambda: self.exporter.export(graph, listed=graph in self.graphs))
 
     async def ask(self, method: str, graph: str, params: dict[str, Any] | None = None) -> Any:
-        """Read from one of our own graphs. None when it is not there."""
+        """Read from one of our own graphs. Return None when it is not there."""
         return await self._once_loaded(lambda: self.client.call(method, graph, params, agent=self.agent))
 
     async def ask_about(self, method: str, graph: str) -> Any:
-        """The same, of a tenant's graph."""
+        """Ask about a tenant's graph, and return None if the shard has no such graph."""
         return await self._once_loaded(lambda: self.client.call(method, graph))
 
     async def _once_loaded(self, read: Callable[[], Awaitable[T]]) -> T | None:
@@ -255,7 +262,7 @@ class Shard:
         return found
 
     async def look(self, graph: str, known: Fingerprint | None = None) -> Content | Fingerprint | None:
-        """The graph's whole content. When its export is byte for byte the `known` one, just that, undecoded."""
+        """Return the graph's whole content. When its export is byte for byte the `known` one, just that, undecoded."""
         try:
             return await self._look_once(graph, known)
         except errors.GraphNotFound:  # it was deleted after its export, as we asked for more of it
@@ -284,7 +291,10 @@ class Shard:
         return found
 
     async def _weigh(self, graph: str, content: Content, nodes: set[str]) -> None:
-        """For nodes that were either deleted or evicted. Keep the graph with them, and refuse if it is in doubt."""
+        """Use this for nodes that were either deleted or evicted.
+
+        Keep the graph with them, and refuse if it is in doubt.
+        """
         with self.asking():
             looks_deleted = await self.driver.look_deleted(content.rows, nodes)
             rows = eviction.as_if_evicted(content.rows, await self.driver.readable(graph, sorted(nodes)))
@@ -327,17 +337,17 @@ class Shard:
         return hidden
 
     async def require_not_offloaded(self, graph: str, content: Content | None) -> None:
-        """Before this content is taken for all of the graph."""
+        """Call this before this content is taken for all of the graph."""
         if content and content.may_be_offloaded and not self.consent.accepts_deleted(graph):
             await self.require_whole_exports()  # which may know the cause for certain
             raise MaybeOffloaded(self.endpoint, [graph], self.consent)
 
     def withhold_checkpoints_for(self, graph: str) -> None:
-        """Before writing to a graph that looks offloaded, which hides the signs of that."""
+        """Call this before writing to a graph that looks offloaded, which hides the signs of that."""
         self._may_be_offloaded.add(graph)
 
     async def read_rows(self, graph: str, rows: Collection[Row]) -> dict[Row, Value]:
-        """Just these nodes and edges. No call reads an embedding."""
+        """Return just these nodes and edges. No call reads an embedding."""
         with self.asking():
             return await self.driver.read_rows(graph, rows)
 
@@ -359,7 +369,7 @@ class Shard:
             await attachments.fetch_blobs(self.writer, graph, rows)
 
     async def hides(self, graph: str, unseen: Collection[str]) -> str | None:
-        """One of these nodes that can be read though no export shows it, if there is any."""
+        """Return one of these nodes that can be read though no export shows it, if there is any."""
         if not unseen or graph in self.imported or graph not in self.graphs:
             return None
         readable: dict[str, bytes] = {}
@@ -396,21 +406,21 @@ class Shard:
     # Room
 
     def obstacle(self, graph: str) -> str | None:
-        """Why this shard cannot keep a graph of that name. Otherwise the name is now spoken for."""
+        """Return why this shard cannot keep a graph of that name. Otherwise the name is now spoken for."""
         return self.driver.name_obstacle(graph, self.graphs)
 
     async def require_room(self, sizes: Mapping[str, int]) -> None:
-        """Before these graphs are created here, or grow to these sizes in memory."""
+        """Call this before these graphs are created here, or grow to these sizes in memory."""
         with self.asking():
             await self.memory.require_room(sizes)
 
     async def require_room_for(self, graph: str, rows: Snapshot) -> None:
-        """Before the graph comes to hold just these rows."""
+        """Call this before the graph comes to hold just these rows."""
         if self.traits.eviction_loses_data:
             await self.require_room({graph: await compute(100 * pages.count(rows), lambda: rows.memory_bytes)})
 
     async def require_room_to_add(self, graph: str, rows: Snapshot) -> None:
-        """Before these rows are added to what the graph holds."""
+        """Call this before these rows are added to what the graph holds."""
         if self.traits.eviction_loses_data:
             await self.require_room({graph: self.memory.size_of(graph) + rows.memory_bytes})
 
@@ -436,7 +446,10 @@ class Shard:
         self.imported.clear()
 
     async def require_checkpoint_possible(self) -> None:
-        """Before a write that only a checkpoint can save. One answer serves a whole step, and `persist` asks again."""
+        """Call this before a write that only a checkpoint can save.
+
+        One answer serves a whole step, and `persist` asks again.
+        """
         if self.traits.may_offload:
             self._checkpoint_check = self._checkpoint_check or asyncio.ensure_future(
                 self._require_checkpoint_harmless()
@@ -457,14 +470,14 @@ class Shard:
     async def _require_checkpoint_harmless(self) -> None:
         """On 2.23 a checkpoint erases whatever has been evicted or offloaded, in every graph that is loaded."""
 
-        async def note_if_it_looks_offloaded(graph: str) -> None:
-            content = await self._read_if_it_may_hide_nodes(graph)
+        async def check_for_offload(graph: str) -> None:
+            content = await self._read_for_hidden_nodes(graph)
             if content and content.may_be_offloaded:
                 self.withhold_checkpoints_for(graph)
 
         try:
             with self.asking():
-                await tasks.each(list(self.graphs), note_if_it_looks_offloaded, limit=_CHECKS_AT_ONCE)
+                await tasks.each(list(self.graphs), check_for_offload, limit=_CHECKS_AT_ONCE)
             await self.require_fit()
             if unexplained := sorted(self._may_be_offloaded - set(self.consent.deleted)):
                 raise MaybeOffloaded(self.endpoint, unexplained, self.consent)
@@ -474,8 +487,8 @@ class Shard:
             cause = f"this needs a checkpoint of {self.endpoint}, which would erase any evicted nodes. {error.cause}"
             raise NoCheckpoint(cause, error.next_step) from None
 
-    async def _read_if_it_may_hide_nodes(self, graph: str) -> Content | None:
-        """Raises if it is known to hide some."""
+    async def _read_for_hidden_nodes(self, graph: str) -> Content | None:
+        """Raise if it is known to hide some."""
         is_ours = graph.startswith(RESERVED) or graph in self.imported or graph in self.deleted
         with contextlib.suppress(errors.GraphNotFound):
             if not is_ours and await self.driver.may_hide_nodes(graph):
@@ -483,7 +496,7 @@ class Shard:
         return None
 
     async def settle_deletions(self) -> str | None:
-        """Call before and after deleting, or what was deleted may come back. Returns a note if that cannot be done."""
+        """Call before and after deleting, or what was deleted may come back. Return a note if that cannot be done."""
         self.own_graphs_unsettled = True
         try:
             with self.asking():

@@ -6,12 +6,12 @@ from console.change.overwrite import target_copy
 from console.change.session import Session
 from console.graph.move import End, Move
 from console.store.journal import Journal
-from console.store.record import GraphPhase
+from console.store.move_record import GraphPhase
 from console.support.outcome import Outcome
 
 
 async def targets_in_use(session: Session, journal: Journal, moves: Sequence[Move], outcome: Outcome) -> list[str]:
-    """The graphs that someone else has written, deleted or created on their target.
+    """Return the graphs that someone else has written, deleted or created on their target.
 
     Those that cannot be read are set aside in `outcome`.
     """

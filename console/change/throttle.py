@@ -28,27 +28,27 @@ class Gate:
 
     @contextlib.asynccontextmanager
     async def admit(self, size: int, *, capacity: float) -> AsyncIterator[None]:
-        turn = asyncio.get_running_loop().create_future()
-        self._waiting.append((size, capacity, turn))
-        self._admit_those_that_fit()
+        admitted = asyncio.get_running_loop().create_future()
+        self._waiting.append((size, capacity, admitted))
+        self._admit_waiters()
         try:
-            await turn
+            await admitted
             yield
         finally:
-            if not turn.cancelled():
+            if not admitted.cancelled():
                 self.running -= 1
                 self._reserved -= size
-            self._admit_those_that_fit()
+            self._admit_waiters()
 
-    def _admit_those_that_fit(self) -> None:
+    def _admit_waiters(self) -> None:
         while self._waiting:
-            size, capacity, turn = self._waiting[0]
-            if not turn.cancelled():
+            size, capacity, admitted = self._waiting[0]
+            if not admitted.cancelled():
                 if self.running and (self._reserved + size > capacity or not self._has_a_place(self.running)):
                     return
                 self.running += 1
                 self._reserved += size
-                turn.set_result(None)
+                admitted.set_result(None)
             self._waiting.popleft()
 
 
@@ -65,7 +65,7 @@ class Throttle:
 
     @contextlib.asynccontextmanager
     async def slot(self, size: int) -> AsyncIterator[None]:
-        """Room in our own memory for one graph of up to `size` bytes."""
+        """Reserve room in our own memory for one graph of up to `size` bytes."""
         try:
             async with self._graphs.admit(size, capacity=BYTES_IN_FLIGHT):
                 yield
@@ -78,7 +78,10 @@ class Throttle:
         self.allowed = max(1, min(self.limits.concurrency, allowed))
 
     async def fall_into_step(self) -> None:
-        """Before journalling an intent. Graphs that go on together share one fsync, and one write to each witness."""
+        """Call this before journalling an intent.
+
+        Graphs that go on together share one fsync, and one write to each witness.
+        """
         go_on = self._go_on
         self._gathered += 1
         self._release_if_enough_have_gathered()

@@ -11,10 +11,10 @@ from probes.errors import FleetError
 
 
 async def find(access: Access, shards: Sequence[str]) -> tuple[dict[str, list[str]], tuple[str, ...]]:
-    """The markers on each locked shard, and the shards that could not be asked."""
+    """Return the markers on each locked shard, and the shards that could not be asked."""
     async with survey(access, shards) as opened:
         found = {name: markers for name, shard in opened.shards.items() if (markers := lock.markers(shard))}
-        return found, opened.lost
+        return found, opened.gone_for_good
 
 
 def holders(found: dict[str, list[str]]) -> list[str]:

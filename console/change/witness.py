@@ -15,6 +15,8 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any
 
+import msgspec
+
 from console.change import own_graphs
 from console.change.shard import Shard
 from console.graph.content import Fingerprint
@@ -24,9 +26,8 @@ from console.graph.names import PLAN_PREFIX, PULSE_PREFIX
 from console.rules import loss
 from console.rules.loss import WitnessReading
 from console.store import witness_format
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from console.store.stage import Head
-from console.support import codec
 from probes import errors, tasks
 from probes.engine import snapshot
 from probes.engine.snapshot import Snapshot
@@ -41,7 +42,7 @@ _MOST_STAND_INS = 50
 class Witness:
     def __init__(self, shard: Shard, plan_id: str) -> None:
         self.shard = shard
-        self.unsent: dict[Move, Record] = {}
+        self.unsent: dict[Move, MoveRecord] = {}
         self._graph = PLAN_PREFIX + plan_id
         self._pulse = PULSE_PREFIX + plan_id
         self._has_pulse = shard.traits.restart_loses_writes
@@ -59,7 +60,10 @@ class Witness:
         return WitnessReading(head, restarted=True, saved_turn=saved, loaded_turn=loaded, loses_fields=loses_fields)
 
     async def health_from_exports(self, recorded: Mapping[str, Fingerprint]) -> Health:
-        """For a plan that the first release began, with no witness. `recorded` is what each graph last exported as."""
+        """Use this for a plan that the first release began, with no witness.
+
+        `recorded` is what each graph last exported as.
+        """
         unchanged: list[int] = []
         for graph, seen in list(recorded.items())[:_MOST_STAND_INS] if self._has_pulse else ():
             with contextlib.suppress(FleetError):  # then it proves nothing
@@ -72,7 +76,7 @@ class Witness:
 
     async def head(self) -> Head | None:
         try:
-            return codec.decode(Head, await self._get(witness_format.HEAD))
+            return msgspec.convert(await self._get(witness_format.HEAD), Head)
         except ValueError:
             return None
 
@@ -80,15 +84,17 @@ class Witness:
         document = await self._get(witness_format.PLAN)
         return document if isinstance(document, dict) else None
 
-    async def records(self) -> list[tuple[Move, Record]]:
-        """Every version of every record in the pages, in no order."""
-        found: list[tuple[Move, Record]] = []
+    async def records(self) -> list[tuple[Move, MoveRecord]]:
+        """Return every version of every record in the pages, in no order."""
+        found: list[tuple[Move, MoveRecord]] = []
 
         async def read(page: str) -> None:
             with contextlib.suppress(
                 ValueError, TypeError
             ):  # without a record, its graph is only treated with more care
-                found.extend((Move(*move), codec.decode(Record, record)) for move, record in await self._get(page))
+                found.extend(
+                    (Move(*move), msgspec.convert(record, MoveRecord)) for move, record in await self._get(page)
+                )
 
         nodes = await self.shard.ask("NodeIds", self._graph) or ()
         await tasks.each([node for node in nodes if node.startswith(_PAGE_PREFIX)], read, limit=8)
@@ -113,7 +119,7 @@ class Witness:
     # Writing
 
     async def post(self, plan: dict[str, Any], *, afresh: bool) -> str:
-        """Make whatever is missing, except the head. Returns the order of the pulse."""
+        """Make whatever is missing, except the head. Return the order of the pulse."""
         if afresh:
             await self._create(self._graph)
             await own_graphs.put(self.shard, self._graph, witness_format.PLAN, witness_format.pack(plan))
@@ -132,7 +138,7 @@ class Witness:
             while self.unsent and (until is None or until in self.unsent):
                 page = list(self.unsent.items())[:_RECORDS_A_PAGE]
                 name = _PAGE_PREFIX + str(max(record.serial for _, record in page))
-                rows = [[[move.graph, move.source, move.target], codec.encode(record)] for move, record in page]
+                rows = [[[move.graph, move.source, move.target], msgspec.to_builtins(record)] for move, record in page]
                 await own_graphs.put(self.shard, self._graph, name, witness_format.pack(rows))
                 for move, record in page:
                     if self.unsent[move] is record:
@@ -144,7 +150,9 @@ class Witness:
         self.shard.own_graphs_unsettled = True
 
     async def _put_head(self, head: Head) -> None:
-        await own_graphs.put(self.shard, self._graph, witness_format.HEAD, witness_format.pack(codec.encode(head)))
+        await own_graphs.put(
+            self.shard, self._graph, witness_format.HEAD, witness_format.pack(msgspec.to_builtins(head))
+        )
 
     async def _put_turn(self, turn: int) -> None:
         if self._has_pulse:

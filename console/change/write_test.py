@@ -16,7 +16,7 @@ async def try_every_shard(access: Access) -> dict[str, FleetError | None]:
     results: dict[str, FleetError | None] = {}
     for shard in (await lists.look_up(access)).in_use:
         try:
-            await _prove_it_can_write(access, shard)
+            await _require_writable_disk(access, shard)
             results[shard] = None
         except FleetError as error:
             results[shard] = error
@@ -25,8 +25,8 @@ async def try_every_shard(access: Access) -> dict[str, FleetError | None]:
     return results
 
 
-async def _prove_it_can_write(access: Access, endpoint: str) -> None:
-    """Raises if it cannot. What is written goes away with our lock."""
+async def _require_writable_disk(access: Access, endpoint: str) -> None:
+    """Raise if it cannot. What is written goes away with our lock."""
     async with session(access, [endpoint]) as opened, operation(opened, "doctor write-test", shard=endpoint):
         shard = opened.shards[endpoint]
         assert shard.marker

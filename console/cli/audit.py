@@ -1,6 +1,7 @@
 """audit: who changed what, and what became of one graph."""
 
 import click
+import msgspec
 
 from console.cli import output
 from console.cli.options import NumberType, json_option
@@ -9,7 +10,7 @@ from console.graph import names
 from console.settings.resolve import Settings
 from console.store import audit as trail
 from console.store import graph_history
-from console.support import codec, text
+from console.support import text
 from console.support.command import Command
 
 
@@ -39,7 +40,7 @@ def _of_a_graph(graph: str, last: int, as_json: bool) -> None:
     every_event = graph_history.of(settings, graph)
     events, entries = every_event[-last:], graph_history.commands_on(settings, graph, every_event)[-last:]
     if as_json:
-        shown = [{**codec.encode(event), "at": text.timestamp(event.at)} for event in events]
+        shown = [{**msgspec.to_builtins(event), "at": text.timestamp(event.at)} for event in events]
         output.emit_json({"graph": graph, "events": shown, "entries": entries})
         return
     output.labelled(row for event in events for row in graph_history.lines(event))

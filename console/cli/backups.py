@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 
 import click
+import msgspec
 
 from console.backup import create
 from console.backup import restore as restoring
@@ -22,7 +23,7 @@ from console.settings.resolve import Settings
 from console.store import manifests
 from console.store.backup_folder import BackupFolder
 from console.store.manifests import Manifest
-from console.support import codec, text
+from console.support import text
 from console.support.command import Command
 from console.support.places import Place
 from probes.errors import FleetError
@@ -66,7 +67,7 @@ def save(settings: Settings, request: create.BackupRequest, limits: Limits, as_j
 
 
 def _json(manifest: Manifest) -> dict[str, object]:
-    shards = {name: {"whole": part.is_whole, **codec.encode(part)} for name, part in manifest.shards.items()}
+    shards = {name: {"whole": part.is_whole, **msgspec.to_builtins(part)} for name, part in manifest.shards.items()}
     at = text.timestamp(manifest.started_at)
     return {"ok": manifest.is_whole, "id": manifest.id, "sequence": manifest.sequence, "at": at, "shards": shards}
 
@@ -149,7 +150,7 @@ def consent_to_restore(consent: Consent) -> Consent:
 
 
 def folder_of(settings: Settings) -> Place:
-    """For a command that was given no folder."""
+    """Use this for a command that was given no folder."""
     if settings.backup_dir is None:
         raise click.UsageError("give the folder of backups, or set backup_dir in the context")
     BackupFolder(settings.backup_dir, settings).require_backups()
@@ -183,7 +184,7 @@ def restore(settings: Settings, request: RestoreRequest, limits: Limits, *, yes:
         )
     only = next(iter(done.graphs.values())) if request.is_for_one_graph else None
     if as_json:
-        output.emit_json(done.as_json() | (only.as_json() if only else {}))
+        output.emit_json(done.as_json())
     elif only is None or done.ok or request.dry_run:
         show_report(done)
     if request.dry_run:

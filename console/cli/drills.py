@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import msgspec
 
 from console.cli import output
 from console.cli.options import FILE, NumberType, confirm, fleet_options, json_option, run, with_fleet, yes_option
@@ -19,7 +20,7 @@ from console.settings import paths
 from console.settings.calibration import Calibration
 from console.settings.resolve import Settings
 from console.sizing import words
-from console.support import codec, text
+from console.support import text
 from console.support.command import Command
 from probes.errors import FleetError, InputError
 
@@ -63,7 +64,7 @@ def calibrate(settings: Settings, binary: Path | None, bundled: bool, shard: str
     name = given["name"] or calibrations.plain_name(default_name)
     path = calibrations.save(settings.state_dir, name, made)
     if given["as_json"]:
-        output.emit_json({**codec.encode(made), "file": str(path)})
+        output.emit_json({**msgspec.to_builtins(made), "file": str(path)})
         return
     _show_figures(made)
     output.labelled([*(("Note", note) for note in made.notes), ("Saved", str(path))])

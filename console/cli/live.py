@@ -26,7 +26,7 @@ from console.rebalance.relay.control_server import LONGEST_HOLD_S
 from console.rebalance.writers import shell
 from console.rules.consent import Consent
 from console.rules.situation import LIVE
-from console.settings import config
+from console.settings import readers
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.store import audit, open_plans, relay_status
@@ -59,7 +59,7 @@ def relay(
     It listens at the address of the shard that is added or removed, and sends each call to the right engine.
     """
     plan, path = open_plan(settings, path)
-    address = config.dial_address(listen) if listen else None
+    address = readers.dial_address(listen) if listen else None
     if why := start.why_none_is_needed(settings.state_dir, plan):
         if as_json:
             output.emit_json({"id": plan.id, "running": False, "note": why})
@@ -116,14 +116,14 @@ def handover(settings: Settings, path: Path, restart: str | None, wait: float, y
     within = text.duration(wait)
     confirm(settings, f"Hold all requests to {about.name}, and refuse new connections, for up to {within}?", yes)
 
-    async def restart_it() -> None:
+    async def run_restart_command() -> None:
         if restart:
             await shell("restart", restart, plan, timeout=wait)()
         else:
             output.note(f"Restart the engine at {about.listen} now, on the same persist folder. You have {within}.")
 
     with audit.change(settings, "rebalance handover", plan=plan.id):
-        with_fleet(settings, lambda access: hand_over(access, plan, wait, restart_it), needed=False)
+        with_fleet(settings, lambda access: hand_over(access, plan, wait, run_restart_command), needed=False)
     if as_json:
         output.emit_json({"ok": True, "name": about.name})
     else:

@@ -17,7 +17,7 @@ from console.cli.sections import FleetOption
 from console.settings import config
 from console.settings.access import Access
 from console.settings.resolve import NotConfigured, Settings, resolve
-from console.support import numbers, places, text, typed_path
+from console.support import debug_log, numbers, places, text, typed_path
 from console.support.command import Command, show_for
 from probes import endpoints, tasks
 from probes.errors import FleetError, InputError
@@ -62,6 +62,7 @@ _FLEET: dict[str, dict[str, Any]] = {
     "max_snapshot": {"metavar": "SIZE", "help": "The largest graph to export.  [default: 1GB]"},
     "memory_limit": {"metavar": "SIZE", "help": "The most memory that each engine may use.  [default: 2GiB]"},
     "read_only": {"is_flag": True, "help": "Refuse every change."},
+    "verbose": {"is_flag": True, "help": "Log each call and decision on stderr, or in the console's log file."},
 }
 
 
@@ -74,8 +75,11 @@ def _resolve(flags: dict[str, Any]) -> Settings:
 
 
 def fleet_options(*, lazy: bool = False) -> Callable[[Callback], Callback]:
-    """Flags that name a fleet, good before or after the command's name. The command gets `settings`; if `lazy`, a
-    function that resolves them, so that a broken config stops only the commands that need it."""
+    """Add the flags that name a fleet, which are good before or after the command's name.
+
+    The command gets `settings`; if `lazy`, a function that resolves them, so that a broken config stops only the
+    commands that need it.
+    """
 
     def decorate(command: Callback) -> Callback:
         @functools.wraps(command)
@@ -83,7 +87,9 @@ def fleet_options(*, lazy: bool = False) -> Callable[[Callback], Callback]:
             flags = click.get_current_context().meta.setdefault("flags", {})
             for name in _FLEET:
                 value = values.pop(name)
-                if value:
+                if value and name == "verbose":
+                    debug_log.to_stderr()
+                elif value:
                     flags[name] = value
             settings = functools.partial(_resolve, flags)
             return command(settings=settings if lazy else settings(), **values)
@@ -138,7 +144,7 @@ def pairs(flag: str, values: Iterable[str]) -> dict[str, str]:
 
 
 def preferences(values: Iterable[str], sides: type[Choice]) -> dict[str, Choice]:
-    """Values of --prefer, by graph or pattern. A side alone is for every other graph."""
+    """Return values of --prefer, by graph or pattern. A side alone is for every other graph."""
     found = {}
     for value in sorted(values, key=lambda value: "=" not in value):
         graph, _, side = value.rpartition("=")

@@ -62,7 +62,7 @@ def emit_json(document: object) -> None:
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, right: Sequence[int] = ()) -> None:
-    """Aligned columns. Nothing is cut or wrapped, so that names can be copied and grepped."""
+    """Print aligned columns. Nothing is cut or wrapped, so that names can be copied and grepped."""
     from rich.cells import cell_len
 
     lines = [[text.clean(cell) for cell in row] for row in rows]
@@ -78,7 +78,7 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, right: Se
 
 
 def labelled(pairs: Iterable[tuple[str, Message]], *, indent: int = 0) -> None:
-    """Label and text, wrapped on a terminal. Commands stay on one line, to be pasted."""
+    """Print labels and their text, wrapped on a terminal. Commands stay on one line, to be pasted."""
     rows = list(pairs)
     margin = indent + max((len(label) for label, _ in rows), default=0) + 2
     for label, words in rows:
@@ -103,7 +103,7 @@ def _wrap(words: str, margin: int) -> list[str]:
 
 @contextlib.contextmanager
 def progress() -> Iterator["Report"]:
-    """One line rewritten on a terminal; otherwise a line as each stage starts and ends, and every few seconds."""
+    """Show progress on one line of a terminal, or else as a line for each stage and every few seconds."""
     meter = _Meter(live=sys.stderr.isatty())
     try:
         yield meter.report
@@ -112,7 +112,7 @@ def progress() -> Iterator["Report"]:
 
 
 def end_progress() -> None:
-    """Before printing while a meter is showing."""
+    """Call this before printing while a meter is showing."""
     _Meter(live=sys.stderr.isatty()).clear()
 
 

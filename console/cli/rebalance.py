@@ -46,7 +46,7 @@ from console.rebalance import writers as hooks
 from console.rebalance.clients import require_this_fleet
 from console.rebalance.plan_request import PlanRequest
 from console.rebalance.writers import Writers
-from console.settings import config
+from console.settings import readers
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.store import relay_status
@@ -145,7 +145,7 @@ def _request_from(given: Mapping[str, Any]) -> PlanRequest:
         to=lists(given["to"]),
         start=lists(given["start"]),
         moves=pairs("--move", given["move"]),
-        dial={name: config.dial_address(address) for name, address in pairs("--dial", given["dial"]).items()},
+        dial={name: readers.dial_address(address) for name, address in pairs("--dial", given["dial"]).items()},
         balance=given["balance"],
         consent=consent_from(given),
     )

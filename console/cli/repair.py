@@ -26,6 +26,7 @@ from console.graph.merge import Winner
 from console.rebalance import set_aside
 from console.repair import merge_strays
 from console.repair import restart as restarting
+from console.repair.stray_copy import StrayCopy
 from console.settings.resolve import Settings
 from console.support import text
 from console.support.command import Command
@@ -77,7 +78,7 @@ def repair(settings: Settings, as_json: bool, **given: Any) -> None:
     sys.exit(0 if outcome.ok else 1)
 
 
-def _show_cases(cases: list[merge_strays.StrayCopy], *, applied: bool) -> None:
+def _show_cases(cases: list[StrayCopy], *, applied: bool) -> None:
     if cases:
         rows = ((case.graph, case.kind, case.shard, case.owner, case.adds) for case in cases)
         output.table(("graph", "kind", "on", "owner", "owner lacked" if applied else "owner lacks"), rows)

@@ -10,7 +10,7 @@ from click.shell_completion import get_completion_class
 from console.cli import output
 from console.cli.options import complete_context, json_option, pairs
 from console.cli.sections import SectionedCommand, SectionedGroup
-from console.settings import config, paths
+from console.settings import config, paths, readers
 from console.settings.resolve import require_sound, resolve
 from console.support import typed_path
 from console.support.command import Command
@@ -84,7 +84,7 @@ def add(name: str, dial: tuple[str, ...], more: tuple[str, ...], **given: Any) -
         values[key] = value
     if dial:
         values["dial"] = pairs("--dial", dial)
-    parsed = config.read_table(values, config.KEYS)
+    parsed = readers.read_table(values, config.KEYS)
     _require_usable(parsed)
     stored = {key: _to_store(key, typed, parsed.get(key)) for key, typed in values.items()}
     config.save(current=None if book.current else name, add=(name, stored))
@@ -100,7 +100,7 @@ def _require_usable(parsed: dict[str, Any]) -> None:
 
 
 def _to_store(key: str, typed: Any, parsed: Any) -> Any:
-    """As it was typed, except that lists and switches become TOML's own, and paths absolute."""
+    """Return a value as it was typed, except that lists and switches become TOML's own, and paths absolute."""
     if isinstance(parsed, bool):
         return parsed
     if isinstance(parsed, tuple) and key != "panels":

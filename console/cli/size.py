@@ -135,7 +135,7 @@ def size(settings: Callable[[], Settings], kind: str, as_json: bool, **given: An
 
 
 def _scenario_from(given: dict[str, Any]) -> Scenario:
-    """The file, if there is one, under the flags."""
+    """Return the file, if there is one, under the flags."""
     path = given["file"] or given["named"]
     from_file = scenario.load(path) if path else Scenario()
     inputs = dict(from_file.inputs)

@@ -68,7 +68,7 @@ def save_command(settings: Settings, graph: str | None, path: Place | None, as_j
     elif given["shard"]:
         raise click.UsageError("--all takes no --shard")
     elif folder:
-        request = create.BackupRequest(folder, consent_from(given))
+        request = create.BackupRequest(folder, consent_from(given), lists(given["accept_loss"]))
         backups.save(settings, request, limits_from(given), as_json)
     else:
         raise click.UsageError("--all needs -o DIR, or backup_dir in the context")

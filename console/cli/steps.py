@@ -31,11 +31,11 @@ from console.rebalance.live.migration import Pace
 from console.rebalance.plan import Plan
 from console.rules.consent import Consent
 from console.settings.resolve import Settings
+from console.settings.shell import STILL_PAUSED
 from console.store import open_plans, relay_status
 from console.store.stage import Clients, PlanPhase
 from console.support import text
 from console.support.outcome import Outcome
-from console.support.shell import STILL_PAUSED
 from probes.errors import FleetError
 
 INTERRUPTED = "Interrupted. Nothing is lost: run the same command again."
@@ -192,12 +192,14 @@ def step_options(command: Callback) -> Callback:
 
 
 def consent_from(given: Mapping[str, Any], sides: type[End] | type[Winner] = End) -> Consent:
-    """From whichever of these options the command has. `sides` are the values of --prefer."""
+    """Return the consent that is given by whichever of these options the command has.
+
+    `sides` are the values of --prefer.
+    """
     return Consent(
         clients=Clients(given["clients"]) if given.get("clients") else None,
         deleted=given.get("deleted", given.get("accept_deleted", ())),
         lost=lists(given.get("lost", ())),
-        accepted_losses=lists(given.get("accept_loss", ())),
         merge=given.get("merge", False),
         merged_graphs=given.get("merge_graph", ()),
         replace=given.get("replace", False),

@@ -60,7 +60,7 @@ _GRAPH_FIGURES = {"nodes": text.count, "edges": text.count, "memory_bytes": text
 
 
 def _known_columns(columns: dict[str, list[str]], figures: Collection[str]) -> None:
-    """A table, without the columns of which nothing is known."""
+    """Print a table, without the columns of which nothing is known."""
     known = {name: cells for name, cells in columns.items() if set(cells) != {text.UNKNOWN}}
     right = [at for at, name in enumerate(known) if name in figures]
     headers = [name.partition("_")[0] for name in known]

@@ -50,13 +50,13 @@ class Bounds:
 
 
 def figure(samples: Sequence[float], unit: str) -> Figure:
-    """The median, between the 10th and 90th percentiles."""
+    """Return the median, between the 10th and 90th percentiles."""
     ordered, tenth = sorted(samples), len(samples) // 10
     return Figure(statistics.median(ordered), unit, ordered[tenth], ordered[-1 - tenth], len(ordered))
 
 
 def has_levelled_off(rates: Sequence[float]) -> bool:
-    """Whether the last two doublings of the connections gained next to nothing."""
+    """Return whether the last two doublings of the connections gained next to nothing."""
     return len(rates) > 2 and max(rates[-2:]) < _CLIMBING * max(rates[:-2])
 
 
@@ -66,7 +66,7 @@ def is_still_climbing(rates: Sequence[float]) -> bool:
 
 
 def memory_figures(marks: Sequence[float], step: int) -> tuple[dict[str, Figure], str]:
-    """From the engine's RSS after each `step` residents; with any doubt about them.
+    """Return memory figures from the engine's RSS after each `step` residents, with any doubt about them.
 
     The first step pays for buffers and caches that do not grow with the fleet, so the slope starts after it.
     """
@@ -81,7 +81,7 @@ def memory_figures(marks: Sequence[float], step: int) -> tuple[dict[str, Figure]
 
 
 async def add_residents(client: ScratchClient, stem: str, numbers: range, nodes: int) -> None:
-    """Agents' state, written as a client would so that the engine keeps its ledger too.
+    """Write agents' state as a client would, so that the engine keeps its ledger too.
 
     They share graphs, as a tenant's agents do. A graph each could bring down a 2.23 shard, at seven threads a graph.
     """
@@ -279,7 +279,7 @@ async def local(binary: Path | None, bounds: Bounds, report: Report) -> Calibrat
 
 
 def _scratch_memory(bounds: Bounds) -> int:
-    """About the most that the scratch graphs come to, with a tenth to spare."""
+    """Return about the most that the scratch graphs come to, with a tenth to spare."""
     resident = workload.memories(bounds.resident_nodes, random.Random(0)).memory_bytes
     prefixes = 3 * bounds.resident_nodes * len(f"{bounds.residents}/")
     written = _WRITE_GRAPHS * _NODES_WRITTEN * snapshot.Snapshot({"n999": _PROPERTIES}).memory_bytes

@@ -76,7 +76,10 @@ class Demo:
             await create.back_up(access, create.BackupRequest(self.settings.backup_dir))
 
     def write_config(self) -> Path:
-        """For its engines' metrics, which no variable can give. Returns the folder to use as XDG_CONFIG_HOME."""
+        """Write a config with the engines' metrics, which no variable can give.
+
+        Return the folder to use as XDG_CONFIG_HOME.
+        """
         home = self.settings.state_dir / "config"
         document = {"current": "demo", "contexts": {"demo": {"metrics": self._metrics}}}
         files.write_private(home / "fleetctl" / "config.toml", tomlkit.dumps(document).encode())

@@ -29,7 +29,7 @@ def settings_for(fleet: LocalFleet, name: str, state_dir: Path) -> Settings:
 
 
 def writers(fleet: LocalFleet, plan: Plan) -> Writers:
-    """What a rebalance does to the bundled workload, in place of the operator's commands."""
+    """Return what a rebalance does to the bundled workload, in place of the operator's commands."""
     gateway = fleet.gateway
 
     async def switch() -> None:

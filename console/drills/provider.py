@@ -42,7 +42,7 @@ class ModelProvider:
                 await asyncio.sleep(left)
 
     async def complete(self, turn: str) -> None:
-        """One model call: the retry ladder, then the fallback. Each call starts at the ladder's foot."""
+        """Make one model call, with its retries and then the fallback. Each call starts at the ladder's foot."""
         policy, tally = self._drill.policy, self._tally
         for attempt, wait in enumerate((*policy.retries, None)):
             cooling = time.monotonic() < self._cool_at
@@ -83,7 +83,7 @@ class ModelProvider:
 
 
 def expected_seconds(drill: Drill) -> float:
-    """The mean time of a call by the policy's arithmetic, cooldowns aside."""
+    """Return the mean time of a call by the policy's arithmetic, cooldowns aside."""
     failing = drill.provider.rate_limited + drill.provider.server_errors
     waits = sum(wait * failing**attempt for attempt, wait in enumerate(drill.policy.retries, start=1))
     return (drill.provider.latency + waits) * drill.time_scale

@@ -143,7 +143,7 @@ def calibration(report: dict[str, Any]) -> Calibration:
 
 
 def table(report: dict[str, Any]) -> list[list[str]]:
-    """A row for each figure, with a column for each run."""
+    """Return a row for each figure, with a column for each run."""
 
     def against(run: dict[str, Any], key: str, shown: str) -> str:
         error = run["prediction_error"][key]

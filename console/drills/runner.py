@@ -36,7 +36,10 @@ Watcher = Callable[[LocalFleet, Settings], None]
 async def run(
     drill: Drill, *, binary: Path | None = None, progress: Report = lambda _: None, watcher: Watcher | None = None
 ) -> dict[str, Any]:
-    """The report of the last admission level, with every level's under `runs`. `watcher` is told of the fleet."""
+    """Return the report of the last admission level, with every level's under `runs`.
+
+    `watcher` is told of the fleet.
+    """
     runs = []
     with files.temporary_folder("fleetctl-") as folder:
         async with LocalFleet(drill.shards, command=[str(binary.absolute())] if binary else None) as fleet:
@@ -98,7 +101,7 @@ class _DrillRun:
         await circuit.park(self._pool.place)
 
     async def _unloaded_call_time(self) -> float:
-        """What the prediction may know beforehand: one call's time with nothing else going on."""
+        """Return what the prediction may know beforehand: one call's time with nothing else going on."""
         pool = Pool(self._fleet, self._drill.store, ProviderCounts())
         circuit = Circuit("probe", "probe")
         await circuit.run(pool.call, _no_thought)  # this one creates the graph
@@ -179,7 +182,7 @@ class _DrillRun:
         return f"{moved}. {notes}" if self._seen.rebalanced else f"a rebalance stopped: {text.some(list(aside), 1)}"
 
     async def _watch(self) -> None:
-        """As the console would."""
+        """Watch the fleet as the console would."""
 
         def note(state: FleetState) -> None:
             for finding in state.findings:

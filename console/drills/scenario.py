@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from console.settings import config
+from console.settings.readers import Reader, boolean, read_table
 from console.support import files, numbers
 from console.support.command import Command
 from engine_stub.workload import AGENTS, CALLS_PER_CIRCUIT
@@ -85,11 +86,11 @@ class Drill:
     events: tuple[DrillEvent, ...] = ()
 
 
-def _whole(least: int, most: int) -> config.Reader:
+def _whole(least: int, most: int) -> Reader:
     return lambda value: numbers.whole(value, least=least, most=most)
 
 
-def _amount(unit: str, most: float, kind: type = float) -> config.Reader:
+def _amount(unit: str, most: float, kind: type = float) -> Reader:
     def read(value: object) -> Any:
         number = numbers.parse(str(value).lower(), unit)  # in a drill, M cannot be months
         if number > most:
@@ -100,18 +101,18 @@ def _amount(unit: str, most: float, kind: type = float) -> config.Reader:
     return read
 
 
-def _list(read: config.Reader) -> config.Reader:
+def _list(read: Reader) -> Reader:
     return lambda value: tuple(map(read, value if isinstance(value, list) else [value]))
 
 
-def _table(kind: type, **readers: config.Reader) -> config.Reader:
-    return lambda table: kind(**config.read_table(table, readers))
+def _table(kind: type, **readers: Reader) -> Reader:
+    return lambda table: kind(**read_table(table, readers))
 
 
 def _event(table: object) -> DrillEvent:
     rank = _whole(1, 10_000)
     readers = {"after": _SHARE, "shard": rank, "lasts": _SECONDS, "giver": rank, "taker": rank, "cpu": _QUOTA}
-    values = config.read_table(table, {"do": lambda word: str(word).strip().lower(), **readers})
+    values = read_table(table, {"do": lambda word: str(word).strip().lower(), **readers})
     action = values.pop("do", "")
     if action not in list(EventKind):
         raise InputError("do: " + files.unknown(action, EventKind, "action"))
@@ -122,7 +123,7 @@ _SHARE = _amount("count", 1)
 _SECONDS = _amount("seconds", 3600)
 _BYTES = _amount("bytes", 1e9)
 _QUOTA = _amount("seconds", 10, Fraction)
-_READERS: dict[str, config.Reader] = {
+_READERS: dict[str, Reader] = {
     "about": str,
     "circuits": _whole(1, MAX_CIRCUITS),
     "seed": numbers.whole,
@@ -134,7 +135,7 @@ _READERS: dict[str, config.Reader] = {
     "provider": _table(
         Provider, latency=_SECONDS, jitter=_SHARE, rate_limited=_SHARE, server_errors=_SHARE, permanent_errors=_SHARE
     ),
-    "policy": _table(Policy, retries=_list(_SECONDS), cooldown=_SECONDS, fallback=config.boolean),
+    "policy": _table(Policy, retries=_list(_SECONDS), cooldown=_SECONDS, fallback=boolean),
     "turns": _table(
         Turns,
         workers=_whole(0, 64),
@@ -153,7 +154,7 @@ def shipped() -> list[str]:
 
 
 def load(name: str) -> Drill:
-    """A shipped scenario by name, or a file."""
+    """Return a shipped scenario by name, or a file."""
     path = SHIPPED / f"{name}.toml" if name in shipped() else Path(name)
     if not path.exists() and not path.suffix:
         raise InputError(files.unknown(name, shipped(), "scenario"), f"See {Command('drill', '--list')}.")
@@ -165,7 +166,7 @@ def load(name: str) -> Drill:
 
 
 def _faults(drill: Drill) -> Iterator[str]:
-    """What is wrong between keys that are each right."""
+    """Yield what is wrong between keys that are each right."""
     provider = drill.provider
     if not drill.admitted:
         yield "admitted: give at least one number"
@@ -195,7 +196,7 @@ def with_circuits(drill: Drill, circuits: object) -> Drill:
 
 
 def of_sizing(values: Mapping[str, Any]) -> Drill:
-    """A runtime sizing as a drill: its admission and pool, with its times shrunk tenfold."""
+    """Return a drill with a runtime sizing's admission and pool, and its times shrunk tenfold."""
     hold = values["call_time"] * values["calls_per_circuit"] / CALLS_PER_CIRCUIT / 10
     return Drill(
         name="this sizing",

@@ -24,7 +24,7 @@ class Pool:
         self._lost: set[tuple[str, str, bytes | None]] = set()
 
     async def call(self, method: str, graph: str, params: dict[str, Any]) -> Any:
-        """Tried three times, but only while it provably did not run."""
+        """Make the call up to three times, but only while it provably did not run."""
         for wait in _RETRY_WAITS:
             try:
                 result = await self._once(method, graph, params)
@@ -45,7 +45,7 @@ class Pool:
         raise TurnFailed("store unreachable")
 
     async def place(self, method: str, graph: str, params: dict[str, Any]) -> None:
-        """A write made while setting up: on the account, but not through the pool."""
+        """Make a write while setting up. It is counted, and does not go through the pool."""
         self._note(method, graph, params, await self._fleet.gateway.call(method, graph, params))
 
     async def _once(self, method: str, graph: str, params: dict[str, Any]) -> Any:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import json
-import os
 import random
 import sys
 from asyncio.subprocess import DEVNULL, PIPE, Process
@@ -13,6 +12,7 @@ from typing import Any, Self
 
 from console.drills.provider import ProviderCounts, TurnFailed
 from console.drills.scenario import Drill
+from console.settings.secrets import environment_for_a_child
 from probes.errors import FleetError
 
 
@@ -29,7 +29,7 @@ class Workers:
         command = (sys.executable, "-P", str(Path(__file__).with_name("worker.py")))
         for _ in range(self._drill.turns.workers):
             process = await asyncio.create_subprocess_exec(
-                *command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL, env=os.environ, start_new_session=True
+                *command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL, env=environment_for_a_child(), start_new_session=True
             )
             self._all.append(process)
             self._idle.put_nowait(process)

@@ -51,7 +51,7 @@ class Content:
 
     @classmethod
     def from_rows(cls, rows: Snapshot) -> "Content":
-        """Content that no shard has exported as it is."""
+        """Return content that no shard has exported as it is."""
         data = snapshot.encode(rows, rows.format)
         return cls(Fingerprint("", rows.digest(), len(data)), data, rows)
 

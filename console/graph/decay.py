@@ -12,7 +12,7 @@ _SET_BY_A_SWEEP = ("confidence", "last_access")
 
 
 def explains(before: Snapshot, now: Snapshot) -> bool:
-    """Whether the graph has changed, and only as a sweep changes one: dated rows have faded, or been pruned."""
+    """Return whether the graph has changed, and only as a sweep changes one: dated rows have faded, or been pruned."""
     changes = list(diff.diff(before.rows_only(), now.rows_only(), exact=True))
     pruned = {change.name for change in changes if change.kind == RowKind.NODE and change.is_removal}
     own_changes = [change for change in changes if change.kind == RowKind.NODE or pruned.isdisjoint(change.row[1:])]

@@ -55,7 +55,7 @@ class RowChange:
 
     @property
     def dropped(self) -> Value:
-        """The values that it had before, and has no longer."""
+        """Return the values that it had before, and has no longer."""
         return _beyond(self.kind, self.before, self.after)
 
     @property
@@ -98,7 +98,7 @@ def is_same(kind: str, one: Value, other: Value, *, exact: bool = False) -> bool
 
 
 def diff(before: Snapshot, after: Snapshot, *, exact: bool = False) -> Iterator[RowChange]:
-    """What turns one content into the other. Unless `exact`, the encoding of properties makes no difference.
+    """Yield what turns one content into the other. Unless `exact`, the encoding of properties makes no difference.
 
     It is lazy, as the rows of a large graph are on disk.
     """
@@ -161,7 +161,7 @@ def nodes_to_remove(changes: Iterable[RowChange]) -> list[str]:
 
 
 def rows_to_write(changes: Iterable[RowChange], *, like: Snapshot | None = None) -> Snapshot:
-    """Nodes, edges and embeddings. They are kept on disk if those of `like` are."""
+    """Return how many nodes, edges and embeddings there are to write. They are kept on disk if those of `like` are."""
     like = like or Snapshot()
     rows = Snapshot(nodes=snapshot.like(like.nodes, ()), embeddings=snapshot.like(like.embeddings, ()))
     for change in changes:

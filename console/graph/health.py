@@ -23,12 +23,12 @@ class Health(enum.StrEnum):
 
     @property
     def is_damage(self) -> bool:
-        """And not our own doing."""
+        """Return whether this is damage, and not our own doing."""
         return self not in (Health.INTACT, Health.EMPTIED)
 
     @property
     def words(self) -> str:
-        """To follow the shard's name."""
+        """Return the words that follow the shard's name."""
         return _WORDS[self]
 
 

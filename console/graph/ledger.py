@@ -27,7 +27,7 @@ class NodeWrite:
 
 
 def writes_by_node(entries: Iterable[str]) -> dict[str, list[NodeWrite]]:
-    """Oldest first."""
+    """Return each node's writes, oldest first."""
     writes = defaultdict(list)
     for entry in entries:
         operation, _, rest = entry.partition("|")
@@ -49,7 +49,7 @@ def added_since(earlier: Sequence[str], now: Sequence[str]) -> Sequence[str]:
 
 
 def shared_start(one: Sequence[str], other: Sequence[str]) -> list[str]:
-    """The history that two copies of a graph have in common."""
+    """Return the history that two copies of a graph have in common."""
     return [ours for ours, _ in itertools.takewhile(lambda pair: pair[0] == pair[1], zip(one, other, strict=False))]
 
 
@@ -60,7 +60,7 @@ def is_same(one: NodeValue, other: NodeValue) -> bool:
 
 
 def value_without(ours: NodeValue, writes: Sequence[NodeWrite]) -> NodeValue:
-    """What a node would hold if our write had come first, and not among these. `writes` include ours."""
+    """Return what a node would hold if our write had come first, and not among these. `writes` include ours."""
     places = [
         at for at, write in enumerate(writes) if write.kind is not WriteKind.UPDATE and is_same(write.value, ours)
     ]

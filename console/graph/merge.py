@@ -63,7 +63,7 @@ class _Ruling(enum.Enum):
 
 
 def _rule(owner: RowFate, stray: RowFate) -> _Ruling:
-    """For a row on which the two copies differ."""
+    """Use this for a row on which the two copies differ."""
     if stray is RowFate.LOST:
         return _Ruling.KEEP
     if owner is RowFate.LOST:
@@ -182,7 +182,9 @@ class _Merger:
         return RowFate.WRITTEN if change is RowFate.NONE and removal_would_undo_a_write else change
 
     def _has_a_dispute_on(self, node: str, copy: CopyHistory) -> bool:
-        """Whether this copy has edges or a vector on the node that an open conflict has kept from the other copy."""
+        """Return whether this copy has edges or a vector on the node that an open conflict has kept from the
+        other copy.
+        """
         return any(map(copy.has, self._disputes_by_node.get(node, ())))
 
     # Embeddings
@@ -220,7 +222,7 @@ class _Merger:
         return RowChange(("edges", *pair), self._as_written(pair, ours), self._as_written(pair, wanted))
 
     def _merged_edges(self, pair: Pair) -> Counter[bytes] | None:
-        """None for a conflict."""
+        """Return None for a conflict."""
         before, ours, theirs = (rows.between(pair) for rows in (self.ancestor, self.owner, self.stray))
         owner_loss, stray_loss = self._edge_loss(pair, self.owner), self._edge_loss(pair, self.stray)
         if RowFate.UNSURE in (owner_loss, stray_loss):
@@ -238,7 +240,7 @@ class _Merger:
         return RowFate.LOST if went_with_a_node_that_stays else loss
 
     def _as_written(self, pair: Pair, edges: Counter[bytes]) -> Value:
-        """Their properties as their clients encoded them."""
+        """Return their properties as their clients encoded them."""
         if not self._encodings:
             for copy in (self.owner, self.stray):
                 self._encodings |= {(a, b, canonical(data)): data for a, b, data in copy.content.edges}
@@ -248,7 +250,10 @@ class _Merger:
 def _edges_after_a_removal(
     before: Counter[bytes], ours: Counter[bytes], theirs: Counter[bytes], *, owner_cleared: bool, stray_cleared: bool
 ) -> Counter[bytes] | None:
-    """The edges between two nodes, once a client has cleared them in one copy or in both. None for a conflict."""
+    """Return the edges between two nodes, once a client has cleared them in one copy or in both.
+
+    Return None for a conflict.
+    """
     if not before:  # then a removal may have been of the very edges that the other copy has
         disputed = (owner_cleared and not theirs <= ours) or (stray_cleared and not ours <= theirs)
         return None if disputed else ours | theirs
@@ -265,7 +270,7 @@ def _edges_after_a_removal(
 
 
 def _edges_of(node: str) -> Row:
-    """Stands, among the disputed rows, for all of a node's edges."""
+    """Return the row that stands for all of a node's edges among the disputed rows."""
     return ("edges of", node)
 
 
@@ -279,7 +284,7 @@ def _edges_and_vectors_by_node(rows: Iterable[Row]) -> dict[str, list[Row]]:
 
 
 def _known_removals(owner: Snapshot, stray: Snapshot, rules: MergeOptions) -> tuple[Counter[str], Counter[str]]:
-    """For each copy, the removals in its ledger that are no news."""
+    """Return, for each copy, the removals in its ledger that are no news."""
     if rules.only_add:
         return removals(owner), removals(stray)
     if rules.ancestor is None:

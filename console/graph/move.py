@@ -34,7 +34,7 @@ class Move:
 
 
 def matching(graph: str, choices: Mapping[str, T]) -> T | None:
-    """What the operator chose for a graph: by its exact name, or else by the first pattern that fits."""
+    """Return what the operator chose for a graph: by its exact name, or else by the first pattern that fits."""
     if graph in choices:
         return choices[graph]
     for pattern, choice in choices.items():

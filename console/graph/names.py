@@ -22,14 +22,14 @@ PLAN_PREFIX = f"{RESERVED}plan."
 
 
 def witnessed_plan(graph: str) -> str | None:
-    """The plan whose graph this is. The id names a folder too, so nothing but hex digits will do."""
+    """Return the plan whose graph this is. The id names a folder too, so nothing but hex digits will do."""
     suffix = graph.removeprefix(PLAN_PREFIX)
     is_hex = 0 < len(suffix) <= 32 and set(suffix) <= set("0123456789abcdef")
     return suffix if graph.startswith(PLAN_PREFIX) and is_hex else None
 
 
 def how_to_check(graph: str) -> str:
-    """Advice for a name that no graph has. It is often a tenant's."""
+    """Return advice for a name that no graph has. It is often a tenant's."""
     listing = f"Check its name with {Command('graphs')}."
     if graph.startswith(("tenant__", "__")):
         return listing

@@ -25,7 +25,7 @@ _ESCAPES = {"t": "\t", "b": "\b", "n": "\n", "r": "\r", "f": "\f"}
 
 
 def fold(rows: Snapshot, ntriples: str) -> tuple[bool, list[str]]:
-    """Add to the nodes the values that they lack. Returns whether there were any, and the subjects with no node."""
+    """Add to the nodes the values that they lack. Return whether there were any, and the subjects with no node."""
     folded = False
     without_a_node = []
     for subject, predicates in _literals(ntriples).items():
@@ -74,12 +74,12 @@ def _unescape(text: str) -> str:
 
 
 def as_nodes(ntriples: str) -> dict[str, bytes]:
-    """Each subject as a node that holds only these values, all folded."""
+    """Return each subject as a node that holds only these values, all folded."""
     return {subject: msgpack.packb({VALUES: values}) for subject, values in _literals(ntriples).items()}
 
 
 def has_values_of(whole: bytes, part: bytes) -> bool:
-    """Whether one node has all the folded values of another."""
+    """Return whether one node has all the folded values of another."""
     held = snapshot.fields(whole).get(VALUES, {})
     return not any(_without(cells, held.get(name, ())) for name, cells in snapshot.fields(part)[VALUES].items())
 
@@ -119,7 +119,7 @@ def unfolded(properties: bytes) -> bytes:
 
 
 def to_add(subject: str, properties: bytes, present: bytes = b"") -> Iterator[str]:
-    """Triples that put a node's folded values in 2.23's store, less those that its `present` properties have.
+    """Yield triples that put a node's folded values in 2.23's store, less those that its `present` properties have.
 
     The engine puts each predicate's first value in the node, which must be written again afterwards. So that one is
     only a placeholder.

@@ -58,7 +58,7 @@ def _add(found: References, node: str, fields: dict[str, object]) -> None:
 
 
 def points_beyond(wanted: bytes, have: bytes | None) -> list[Point]:
-    """The points of one packed series that another lacks. A series may hold the same point several times."""
+    """Return the points of one packed series that another lacks. A series may hold the same point several times."""
     if wanted == have:
         return []
     held = Counter(map(msgpack.packb, msgpack.unpackb(have))) if have else Counter()

@@ -51,7 +51,7 @@ class Trust:
                 return cls(Absence.LOST, Novelty.UNSURE, went_back=health is Health.ROLLED_BACK)
 
     def wary(self) -> "Trust":
-        """The same, except that only the ledger proves a removal."""
+        """Return the same trust, except that only the ledger proves a removal."""
         return replace(self, absence=Absence.UNSURE) if self.absence is Absence.REMOVED else self
 
 
@@ -72,17 +72,20 @@ def node_removal(node: str) -> str:
 
 
 def edge_removals(pair: Pair) -> tuple[str, ...]:
-    """The ledger entries that take these edges away."""
+    """Return the ledger entries that take these edges away."""
     return (f"REMOVE_EDGE|{pair[0]}|{pair[1]}", *map(node_removal, pair))
 
 
 def row_removals(row: Row) -> tuple[str, ...]:
-    """The ledger entries that take a node, an embedding or a pair's edges away."""
+    """Return the ledger entries that take a node, an embedding or a pair's edges away."""
     return edge_removals((row[1], row[2])) if row[0] == RowKind.EDGES else (node_removal(row[1]),)
 
 
 def share_still_there(before: Snapshot, now: Snapshot) -> float:
-    """Of the earlier rows, those that are there still or are known to have been removed. Values may have changed."""
+    """Return the share of the earlier rows that are still there, or are known to have been removed.
+
+    Values may have changed.
+    """
     removed = removals(now)
 
     def has_vanished(change: RowChange) -> bool:
@@ -94,7 +97,9 @@ def share_still_there(before: Snapshot, now: Snapshot) -> float:
 
 
 def begun_anew(rows: Snapshot, ancestor: Snapshot) -> bool:
-    """Whether the graph was deleted or emptied: no node is left as it was, and some went with no word in the ledger."""
+    """Return whether the graph was deleted or emptied: no node is left as it was, and some went with no word in
+    the ledger.
+    """
     for node, properties in ancestor.nodes.items():
         if node in rows.nodes and canonical(rows.nodes[node]) == canonical(properties):
             return False
@@ -119,7 +124,7 @@ class IndexedRows:
         return self.edges.get(pair) or Counter()
 
     def has(self, row: Row) -> bool:
-        """Of a node, an embedding or a pair's edges."""
+        """Return whether it has that node, that embedding or any edge of that pair."""
         if row[0] == RowKind.EDGES:
             return (row[1], row[2]) in self.edges
         return row[1] in (self.nodes if row[0] == RowKind.NODE else self.vectors)
@@ -159,7 +164,7 @@ class CopyHistory(IndexedRows):
         return RowFate.WRITTEN if before is None else self._update()
 
     def edge_loss(self, pair: Pair) -> RowFate:
-        """What became of the ancestor's edges between two nodes. An engine removes them all or none."""
+        """Return what became of the ancestor's edges between two nodes. An engine removes them all or none."""
         before = self.ancestor.between(pair)
         if before and before <= self.between(pair):
             return RowFate.NONE
@@ -168,7 +173,7 @@ class CopyHistory(IndexedRows):
         return self._absence(edge_removals(pair), was_there=bool(before))
 
     def has_lost(self, row: Row) -> bool:
-        """Whether a row that it once had went with its shard's damage, and not by a client's removal."""
+        """Return whether a row that it once had went with its shard's damage, and not by a client's removal."""
         return not self.has(row) and self._absence(row_removals(row), was_there=True) is RowFate.LOST
 
     def new_edges(self, pair: Pair) -> Counter[bytes]:
@@ -185,12 +190,15 @@ class CopyHistory(IndexedRows):
 
     @cached_property
     def built_upon(self) -> set[str]:
-        """The nodes to which this copy has given a new edge or vector."""
+        """Return the nodes to which this copy has given a new edge or vector."""
         return {node for _, *nodes in self.new_edges_and_vectors for node in nodes}
 
     @cached_property
     def _ledger_has_parted(self) -> bool:
-        """From the ancestor's, as when it was copied in pages, patched or trimmed. Then their counts do not compare."""
+        """Return whether its ledger has parted from the ancestor's, as when it was copied in pages, patched or trimmed.
+
+        Then their counts do not compare.
+        """
         in_step = zip(self.content.ledger, self.ancestor.content.ledger, strict=False)
         return any(ours != theirs for ours, theirs in in_step)
 
@@ -219,7 +227,7 @@ class CopyHistory(IndexedRows):
 
 
 def _thinned(before: bytes, now: bytes) -> bool:
-    """Whether a node has lost any of its fields."""
+    """Return whether a node has lost any of its fields."""
     try:
         old_fields, new_fields = msgpack.unpackb(before), msgpack.unpackb(now)
     except (ValueError, TypeError, msgpack.UnpackException):

@@ -14,7 +14,7 @@ from console.rules.consent import Consent
 from console.rules.situation import CopyProgress, Holds, Situation, Step
 from console.rules.verdict import Action, SetAside
 from console.store.archive import Archive
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from console.store.stage import Clients
 from console.support import text
 from console.support.command import Command
@@ -40,7 +40,7 @@ class Adviser:
         self._path, self._step, self._consent, self._archive = path, step, consent, archive
         self._typed, self._backwards = typed or step, backwards
 
-    def refusal(self, reason: SetAside, move: Move, seen: Situation, record: Record) -> FleetError:
+    def refusal(self, reason: SetAside, move: Move, seen: Situation, record: MoveRecord) -> FleetError:
         match reason:
             case SetAside.WHICH_LIST:
                 return self._which_list(move)
@@ -93,7 +93,9 @@ class Adviser:
 
     @staticmethod
     def _deleted_at(seen: Situation) -> End | None:
-        """The end at which the whole graph was deleted or emptied, though its shard is not known to have lost it."""
+        """Return the end at which the whole graph was deleted or emptied, though its shard is not known to have
+        lost it.
+        """
         if not seen.had_content:
             return None
         if seen.target.holds is Holds.MERGED and seen.source.blank and seen.history is CopyProgress.VERIFIED:
@@ -132,7 +134,7 @@ class Adviser:
             new,
         )
 
-    def _both_gone(self, move: Move, seen: Situation, record: Record) -> FleetError:
+    def _both_gone(self, move: Move, seen: Situation, record: MoveRecord) -> FleetError:
         shard = move.source if seen.clients is Clients.OLD else move.target
         name = record.previous if record.merged else record.archive
         if name and (self._archive.folder / name).is_file():
@@ -186,7 +188,7 @@ class Adviser:
         )
 
     def merged(self, move: Move, merged: Merged, seen: Situation) -> str | None:
-        """A note on a merge, unless it did nothing worth telling."""
+        """Return a note on a merge, unless it did nothing worth telling."""
         into = move.source if self._step is Step.ABORT else move.target
         if conflicts := [conflict.words for conflict in merged.result.conflicts]:
             archives = " and ".join(filter(None, (merged.stray_archive, merged.owner_archive)))
@@ -197,8 +199,8 @@ class Adviser:
             return f"{move.graph}: the copy on {move.target} keeps what {move.source} no longer has."
         return None
 
-    def warning(self, verdict: Action | SetAside, move: Move, seen: Situation, record: Record) -> str | None:
-        """A note on a graph that is not set aside, but is not as the operator would expect either."""
+    def warning(self, verdict: Action | SetAside, move: Move, seen: Situation, record: MoveRecord) -> str | None:
+        """Return a note on a graph that is not set aside, but is not as the operator would expect either."""
         if isinstance(verdict, SetAside) or seen.source.lost or seen.target.lost:
             return None
         if (archive := self._fuller_archive(seen, record)) and not seen.accepted:
@@ -221,18 +223,22 @@ class Adviser:
         return None
 
     @staticmethod
-    def _fuller_archive(seen: Situation, record: Record) -> str | None:
-        """An archive with rows that both shards may have lost."""
+    def _fuller_archive(seen: Situation, record: MoveRecord) -> str | None:
+        """Return an archive with rows that both shards may have lost."""
         if record.merged:  # then the source never had them
             merge_is_gone = seen.target.health.lost_its_disk and seen.target.holds is not Holds.MERGED
             return record.previous if merge_is_gone else None
-        source_lost_it = seen.source.health.lost_its_disk or seen.source.health is Health.EMPTIED
-        target_lost_it = seen.target.health.lost_its_disk or seen.history is CopyProgress.LOADING
+        source_lost_the_graph = seen.source.health.lost_its_disk or seen.source.health is Health.EMPTIED
+        target_lost_the_graph = seen.target.health.lost_its_disk or seen.history is CopyProgress.LOADING
         one_is_whole = seen.history is CopyProgress.VERIFIED and Holds.AS_COPIED in (
             seen.source.holds,
             seen.target.holds,
         )
-        return record.archive if source_lost_it and target_lost_it and seen.had_content and not one_is_whole else None
+        return (
+            record.archive
+            if source_lost_the_graph and target_lost_the_graph and seen.had_content and not one_is_whole
+            else None
+        )
 
     def _remedy(self, kind: RemedyKind) -> Remedy:
         """Return it for this step, with the list that the operator has said clients use."""
@@ -251,8 +257,8 @@ class Adviser:
         return said.as_command(Command("rebalance", remedy.step or self._typed, self._path))
 
 
-def lost_graph(record: Record, archive: Archive) -> str:
-    """What went with a shard that is gone for good, of a graph that no other shard has."""
+def lost_graph(record: MoveRecord, archive: Archive) -> str:
+    """Return what went with a shard that is gone for good, of a graph that no other shard has."""
     if record.source and record.source.empty and not record.merged:
         return "gone, but it was empty when it was copied"
     if record.archive and (archive.folder / record.archive).is_file():
@@ -260,8 +266,8 @@ def lost_graph(record: Record, archive: Archive) -> str:
     return GONE
 
 
-def lost_writes(record: Record) -> str:
-    """The same, of a graph that has a copy."""
+def lost_writes(record: MoveRecord) -> str:
+    """Return what went with a shard that is gone for good, of a graph that has a copy."""
     if record.partial:
         restore = Command("snapshot", "restore", record.partial[-1], "--merge")
         return f"only a part was copied. {restore} adds the rest"

@@ -15,13 +15,13 @@ from console.rebalance.plan import Plan
 from console.rebalance.writers import Writers
 from console.rules.consent import Consent
 from console.settings.access import Access
+from console.settings.shell import STILL_PAUSED, Hook, without
 from console.store import audit, open_plans
 from console.store.journal import Journal
 from console.store.stage import Clients, PlanPhase, Switch
 from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
-from console.support.shell import STILL_PAUSED, Hook, without
 from probes.errors import FleetError, describe
 from probes.tasks import to_the_end
 
@@ -59,7 +59,7 @@ async def apply(
 
 
 def _left_paused(access: Access, plan: Plan) -> bool:
-    """Whether an earlier run died with the writers paused."""
+    """Return whether an earlier run died with the writers paused."""
     journal = Journal(open_plans.folder(access.settings.state_dir, plan.id)).load()
     return journal.stage.paused and not files.is_held(journal.path)
 

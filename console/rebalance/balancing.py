@@ -46,7 +46,7 @@ class _Scales:
             movable.sort()
 
     def house_the_homeless(self) -> None:
-        """The largest first, each on the shard that is then the emptiest."""
+        """Place the largest first, each on the shard that is then the emptiest."""
         for graph in sorted(self._homeless, reverse=True):
             self._send(graph, self._emptiest())
 

@@ -23,7 +23,7 @@ def require_this_fleet(settings: Settings, plan: Plan) -> None:
 
 
 async def gateway_side(access: Access, plan: Plan, *, required: bool) -> Clients | None:
-    """Which of the plan's lists the gateway is on. None when there is no telling."""
+    """Return which of the plan's lists the gateway is on. Return None when there is no telling."""
     try:
         async with asyncio.timeout(None if required else access.settings.timeout):
             shards = await access.gateway_list()

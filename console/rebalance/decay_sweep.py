@@ -6,7 +6,7 @@ import contextlib
 from console.change.shard import Shard
 from console.graph import decay
 from console.store.archive import Archive
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from probes.errors import FleetError
 
 TURN_IT_OFF = (
@@ -15,8 +15,8 @@ TURN_IT_OFF = (
 )
 
 
-async def has_changed(shard: Shard, graph: str, record: Record) -> bool:
-    """Whether this shard's copy differs from what was copied, and only as a sweep would make it."""
+async def has_changed(shard: Shard, graph: str, record: MoveRecord) -> bool:
+    """Return whether this shard's copy differs from what was copied, and only as a sweep would make it."""
     with contextlib.suppress(FleetError):  # another account has the archive, or the shard cannot be read
         if record.archive and (now := await shard.read(graph)):
             copied = await asyncio.to_thread(Archive(shard.settings.state_dir).read, record.archive)

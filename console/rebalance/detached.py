@@ -15,17 +15,21 @@ import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import msgspec
+
 from console.rebalance.order import StepJob
 from console.settings.access import Access
 from console.settings.resolve import Settings
-from console.settings.secrets import Secret
-from console.support import codec, files
+from console.settings.secrets import Secret, environment_for_a_child
+from console.support import debug_log, files
+from console.support.command import Command
 from console.support.outcome import Outcome, Progress, Report
 from console.support.reason import Reason, reason_for
 from probes import tasks
 from probes.errors import FleetError, describe
 
 FORMAT = 1
+_SECRETS_OF_A_STEP = ("token", "api_key", "oidc_token")
 _EVERY_S = 0.1
 _STOPPED = "The step was stopped. Nothing is lost, and it can be run again."
 _DIED = "The step's process ended without a word, as when it is killed. Nothing is lost: run the step again."
@@ -54,17 +58,19 @@ def is_running(folder: Path) -> bool:
 
 
 def start(access: Access, job: StepJob, folder: Path) -> None:
-    """Blocks until the process is under way."""
-    secrets = {**access.settings.secrets, "secret": Secret("secret", access.credentials.secret)}  # it cannot prompt
-    settings = replace(access.settings, secrets=secrets)
+    """This blocks until the process is under way."""
+    needed = {name: secret for name, secret in access.settings.secrets.items() if name in _SECRETS_OF_A_STEP}
+    secrets = {**needed, "secret": Secret("secret", access.credentials.secret)}  # it cannot prompt
+    settings = replace(access.settings, secrets=secrets, prometheus=None)
     files.make_private_dir(folder)
     with (folder / "step.lock").open("ab") as lock:
         if not files.hold(lock.fileno()):
             raise FleetError("a step of this plan is already running", "Wait for it. The move view shows its progress.")
         _write(folder, StepRun(job.order.step))
         subprocess.run(
-            [sys.executable, "-P", "-m", __name__],
+            [sys.executable, "-P", "-m", __name__, *["--verbose"] * debug_log.is_verbose()],
             input=pickle.dumps((settings, job, folder)),
+            env=environment_for_a_child(keep=["secret"]),  # for the operator's commands
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             pass_fds=[lock.fileno()],
@@ -74,7 +80,7 @@ def start(access: Access, job: StepJob, folder: Path) -> None:
 
 
 async def follow(folder: Path, report: Report) -> StepRun:
-    """Until the process has ended. Cancelling this leaves it running."""
+    """Report the step's progress until its process has ended. Cancelling this leaves it running."""
     while True:
         was_running = await asyncio.to_thread(is_running, folder)
         run = await asyncio.to_thread(_read, folder)
@@ -85,7 +91,7 @@ async def follow(folder: Path, report: Report) -> StepRun:
 
 
 def stop(folder: Path) -> None:
-    """As Ctrl-C would in a shell: it resumes any writers that it paused, and releases its lock."""
+    """Stop the step as Ctrl-C would, so that it resumes any writers that it paused and releases its lock."""
     pid = _read(folder).pid
     if pid and is_running(folder):
         with contextlib.suppress(ProcessLookupError):
@@ -95,11 +101,13 @@ def stop(folder: Path) -> None:
 def _read(folder: Path) -> StepRun:
     document = files.read_json(folder / "step.json", "a step's progress")
     files.check_format(document.get("format"), FORMAT, folder / "step.json")
-    return codec.decode(StepRun, document)
+    return msgspec.convert(document, StepRun, dec_hook=Command.from_stored)
 
 
 def _write(folder: Path, run: StepRun) -> None:
-    files.write_json(folder / "step.json", {"format": FORMAT, **codec.encode(run)}, durable=False)
+    files.write_json(
+        folder / "step.json", {"format": FORMAT, **msgspec.to_builtins(run, enc_hook=Command.line)}, durable=False
+    )
 
 
 class _Process:
@@ -140,5 +148,6 @@ class _Process:
 
 if __name__ == "__main__":
     _given = pickle.load(sys.stdin.buffer)
+    debug_log.to_file(_given[2] / "step.log", verbose="--verbose" in sys.argv)
     if os.fork() == 0:  # so that it is no child of the console's
         tasks.run(_Process(*_given).run())

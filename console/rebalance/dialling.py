@@ -10,7 +10,7 @@ from probes.errors import FleetError
 
 
 async def _pinged(access: Access, address: str) -> object:
-    """What answers at that very address, or None."""
+    """Return what answers at that very address, or None."""
     async with EngineClient(address, access.credentials, timeout=access.settings.timeout) as client:
         with contextlib.suppress(FleetError):
             return await client.call("Ping", RELAY_PROBE)
@@ -30,7 +30,7 @@ async def anything_answers(access: Access, name: str) -> bool:
 
 
 async def engines_of(access: Access, addresses: Mapping[str, str]) -> Access:
-    """By a plan's addresses; except for an engine that is not there, and has its own name."""
+    """Return a way in by the plan's addresses, except for an engine that has left its own and taken its name."""
     dial = dict(addresses)
     for name, address in addresses.items():
         if await _pinged(access, address) is None and await engine_answers(access, name):

@@ -22,7 +22,7 @@ from probes.errors import FleetError, InputError
 
 
 def plan_file(state_dir: Path, move: OpenPlan) -> Path:
-    """The operator's file if it still holds that plan, else the copy beside its journal."""
+    """Return the operator's file if it still holds that plan, else the copy beside its journal."""
     with contextlib.suppress(InputError):
         if plans.load(Path(move.plan)).id == move.id:
             return Path(move.plan)
@@ -30,12 +30,12 @@ def plan_file(state_dir: Path, move: OpenPlan) -> Path:
 
 
 def is_id(path: Path) -> bool:
-    """Whether what was typed for a plan is its id, and not a file."""
+    """Return whether what was typed for a plan is its id, and not a file."""
     return bool(re.fullmatch("[0-9a-f]{8,32}", str(path))) and not path.exists()
 
 
 async def unfinished(access: Access) -> list[Path]:
-    """A file for each open plan. That of another account is fetched from the shards."""
+    """Return a file for each open plan. That of another account is fetched from the shards."""
     settings = access.settings
     known = {move.id: move for move in open_plans.unfinished(settings.state_dir, settings.endpoints or None)}
     paths = [plan_file(settings.state_dir, move) for move in known.values()]
@@ -51,7 +51,7 @@ async def unfinished(access: Access) -> list[Path]:
 
 
 async def by_id(access: Access, plan_id: str) -> Path:
-    """A file with that plan, fetched from the shards if need be."""
+    """Return a file with that plan, fetched from the shards if need be."""
     async with _fleet(access) as opened:
         book = await replicated_journal.look_up(opened, plan_id)
     if not book.plan:
@@ -61,11 +61,13 @@ async def by_id(access: Access, plan_id: str) -> Path:
 
 
 async def journal_of(access: Access, plan: Plan) -> tuple[ReplicatedJournal, list[str]]:
-    """The plan's journal as this host and the shards have it together, and notes on where that may fall short."""
+    """Return the plan's journal as this host and the shards have it together, and notes on where that may fall
+    short.
+    """
     async with survey(await dialling.engines_of(access, plan.dial), plan.shards) as opened:
         book = await replicated_journal.look_up(opened, plan.id)
     notes = [f"Its last step was run by {book.operator}."] if book.operator else []
-    if silent := [name for name in opened.lost if name not in (*plan.lost, *book.stage.lost)]:
+    if silent := [name for name in opened.gone_for_good if name not in (*plan.lost, *book.stage.lost)]:
         notes.append(f"{text.some(silent)} could not be asked, so what another account has done may be missing.")
     elif book.vanished:
         forget = Command("rebalance", "abort", plan.id, "--forget")

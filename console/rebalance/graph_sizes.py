@@ -49,11 +49,11 @@ class GraphSizes:
         return self._sizes[shard].get(graph, _UNKNOWN).nodes
 
     def memory(self, shard: str, graph: str) -> int:
-        """0 where the engine cannot say."""
+        """Return the graph's memory, or 0 where the engine cannot say."""
         return self._sizes[shard].get(graph, _UNKNOWN).memory_bytes or 0
 
     def homes(self, shards: Sequence[str]) -> dict[str, list[str]]:
-        """Which of these shards hold each graph. A copy known to be empty does not count beside another."""
+        """Return which of these shards hold each graph. A copy known to be empty does not count beside another."""
         holders: dict[str, list[str]] = {}
         for name in self._session.living(shards):
             for graph in self._movable(name):
@@ -65,7 +65,7 @@ class GraphSizes:
         return homes
 
     def weights(self, shards: Sequence[str]) -> dict[str, dict[str, int]]:
-        """Bytes of memory for each graph that could move. Where an engine cannot say, they are estimated."""
+        """Return bytes of memory for each graph that could move. Where an engine cannot say, they are estimated."""
         per_row = self._memory_per_row()
         weights: dict[str, dict[str, int]] = {name: {} for name in self._session.living(shards)}
         for graph, names in self.homes(shards).items():
@@ -110,7 +110,10 @@ class GraphSizes:
 
 
 async def _sizes(shard: Shard, graphs: Collection[str]) -> dict[str, GraphSize]:
-    """Sizes in the cheapest way the engine offers. Cold graphs are loaded only on a signed one, where that is safe."""
+    """Return the graphs' sizes, found in the cheapest way that the engine offers.
+
+    Cold graphs are loaded only on a signed one, where that is safe.
+    """
 
     async def count(graph: str) -> None:
         with contextlib.suppress(errors.EngineError):  # exporting it will say what is wrong

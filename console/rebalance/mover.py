@@ -17,23 +17,24 @@ from console.graph.names import RESERVED
 from console.rebalance import dialling
 from console.rebalance.advice import Adviser
 from console.rebalance.clients import gateway_side, require_this_fleet
-from console.rebalance.execute import Executor
+from console.rebalance.execute import StepExecutor
 from console.rebalance.plan import Plan
 from console.rebalance.recorded_list import RecordedList
 from console.rebalance.writers import HOW_TO_RESUME
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
+from console.rules.transitions import TRANSITIONS, may_run
 from console.settings.access import Access
+from console.settings.shell import STILL_PAUSED, Hook
 from console.store import open_plans, plan_history, relay_status
+from console.store.move_record import GraphPhase
 from console.store.open_plans import OpenPlan
-from console.store.record import GraphPhase
 from console.store.routes import Routes
 from console.store.stage import Clients, PlanPhase, StageChanges, Switch
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
 from console.support.reason import AdvisedError, ReasonCode, Remedy, RemedyKind
-from console.support.shell import STILL_PAUSED, Hook
 from probes.errors import FleetError
 from probes.placement import COMMONS
 
@@ -89,19 +90,20 @@ class Mover:
     async def copy(self) -> Outcome:
         async with self._step(Step.COPY) as step:
             await self.require_no_relay()
-            if self.journal.stage.cut_over or self.journal.stage.switch:
+            stage, phases = self.journal.stage, TRANSITIONS[Step.COPY]
+            if stage.cut_over or stage.switch or not may_run(Step.COPY, stage.phase):
                 return await self._nothing_to_do(step, "This plan is already cut over. To sync again, run cutover.")
             await self._require_clients_on_the_old_list()
-            todo = await self._begin_step(step, phase=PlanPhase.COPYING)
+            todo = await self._begin_step(step, phase=phases.during)
             await self._execute(todo, Clients.OLD, step.outcome)
-            await self.advance(phase=PlanPhase.COPIED if step.outcome.ok else PlanPhase.COPYING)
+            await self.advance(phase=phases.after if step.outcome.ok else phases.during)
         return step.outcome
 
     async def cutover(self) -> Outcome:
         """The writers must be paused."""
         async with self._step(Step.CUTOVER) as step:
-            stage, outcome = self.journal.stage, step.outcome
-            if stage.phase is PlanPhase.DONE:
+            stage, outcome, phases = self.journal.stage, step.outcome, TRANSITIONS[Step.CUTOVER]
+            if not may_run(Step.CUTOVER, stage.phase):
                 return await self._nothing_to_do(step, "This plan is finished.")
             await self.require_no_relay()
             cleaning = stage.phase is PlanPhase.CLEANING_UP
@@ -110,11 +112,11 @@ class Mover:
             if cleanup_stays_open:
                 todo = await self._begin_step(step)
             else:  # once clients are known to be on the new list, no later step may assume the old
-                todo = await self._begin_step(step, phase=PlanPhase.CUTTING_OVER, cut_over=clients is not Clients.OLD)
+                todo = await self._begin_step(step, phase=phases.during, cut_over=clients is not Clients.OLD)
             await self._execute(todo, clients, outcome)
             await self._require_none_left_out(todo, outcome)
             if outcome.ok and not cleaning:
-                await self.advance(phase=PlanPhase.CUT_OVER, cut_over=True)
+                await self.advance(phase=phases.after, cut_over=True)
             if self.plan.left_behind:
                 subjects = text.some(sorted(self.plan.left_behind))
                 outcome.notes.append(
@@ -127,12 +129,12 @@ class Mover:
         async with self._step(Step.CLEANUP) as step:
             self._require_a_cutover()
             await self._require_clients_on_the_new_list()
-            todo, outcome = await self._begin_step(step, phase=PlanPhase.CLEANING_UP), step.outcome
+            todo, outcome = await self._begin_step(step, phase=TRANSITIONS[Step.CLEANUP].during), step.outcome
             await self._execute(todo, Clients.NEW, outcome)
             for name in self.session.living(self.plan.removed):
                 outcome.notes.append(await drained.advice_on_stopping(self.session, name, self.plan.new, todo, outcome))
             if outcome.ok:
-                await self.advance(phase=PlanPhase.DONE)
+                await self.advance(phase=TRANSITIONS[Step.CLEANUP].after)
         return outcome
 
     async def abort(self) -> Outcome:
@@ -141,21 +143,25 @@ class Mover:
             before, outcome = self.journal.stage, step.outcome
             await self.require_no_relay()
             await self._require_no_switch()
-            todo = await self._begin_step(step, phase=PlanPhase.ABORTING, cut_over=False, switch=None)
+            todo = await self._begin_step(step, phase=TRANSITIONS[Step.ABORT].during, cut_over=False, switch=None)
             await self._execute(todo, Clients.OLD, outcome)
             if before.cut_over:
                 outcome.notes += [
-                    f"Whatever clients wrote to {name} after the cutover is gone." for name in self.session.lost
+                    f"Whatever clients wrote to {name} after the cutover is gone."
+                    for name in self.session.gone_for_good
                 ]
             if before.paused:
                 resume = Command("rebalance", "resume", self.path)
                 outcome.notes.append(f"{STILL_PAUSED}. Put them on the old list, then run {resume}. {HOW_TO_RESUME}")
             if outcome.ok:
-                await self.advance(phase=PlanPhase.ABORTED)
+                await self.advance(phase=TRANSITIONS[Step.ABORT].after)
         return outcome
 
     async def resume(self, command: Hook | None) -> Outcome:
-        """After an apply that left the writers paused. With no `command`, the operator has resumed them by hand."""
+        """Call this after an apply that left the writers paused.
+
+        With no `command`, the operator has resumed them by hand.
+        """
         async with self._step("resume") as step:
             stage = self.journal.stage
             if not stage.paused:
@@ -197,7 +203,7 @@ class Mover:
             copy = Remedy(RemedyKind.RUN, Step.COPY)
             cause = "refused: this plan was aborted, so it has no complete cutover to clean up after"
             raise wrong_step(cause, f"To move the graphs after all, start again with {self._command_for(copy)}.", copy)
-        if not self.journal.stage.phase.is_past_cutover:
+        if not may_run(Step.CLEANUP, self.journal.stage.phase):
             first = Remedy(RemedyKind.RUN, LIVE if self.journal.stage.relayed else Step.CUTOVER)
             raise wrong_step(
                 "refused: this plan has no complete cutover, so the new shards may lack recent writes. Nothing was "
@@ -222,7 +228,7 @@ class Mover:
         self._require_witnesses_or_a_word(Step.CLEANUP, side or self._consent.clients)
 
     async def require_no_relay(self) -> None:
-        """For the paused way's steps, which would change copies that a relay's routes count on."""
+        """Use this for the paused way's steps, which would change copies that a relay's routes count on."""
         if not self.journal.stage.relayed:
             return
         is_here = relay_status.is_running(self.journal.path.parent)
@@ -235,12 +241,14 @@ class Mover:
             )
 
     @property
-    def _a_relay_has_switched_some(self) -> bool:
-        """Then the list that clients are on says nothing of which copy they have used."""
+    def _a_relay_has_rerouted_some(self) -> bool:
+        """Return whether a relay has rerouted graphs, so that the clients' list does not say which copy they have
+        used.
+        """
         return self.journal.stage.relayed and self.journal.stage.cut_over
 
     async def _list_at_cutover(self) -> Clients:
-        if self._a_relay_has_switched_some:
+        if self._a_relay_has_rerouted_some:
             return Clients.UNKNOWN
         reported = await gateway_side(self.access, self.plan, required=False) or self._consent.clients
         self._require_witnesses_or_a_word(Step.CUTOVER, reported)
@@ -266,7 +274,7 @@ class Mover:
         side = await gateway_side(self.access, self.plan, required=stage.cut_over and not said)
         ways = (
             Remedy(RemedyKind.MERGE, Step.ABORT, Clients.OLD),
-            Remedy(RemedyKind.RUN, Step.CLEANUP if stage.phase.is_past_cutover else Step.CUTOVER),
+            Remedy(RemedyKind.RUN, Step.CLEANUP if may_run(Step.CLEANUP, stage.phase) else Step.CUTOVER),
         )
         back, onward = map(self._command_for, ways)
         go_on = "To keep the move, do nothing." if stage.phase is PlanPhase.DONE else f"To go on, run {onward}."
@@ -282,7 +290,7 @@ class Mover:
         if cleanup_has_begun and not (said and self._consent.merge):
             cause = "refused: cleanup has begun to delete the old copies, so a plain abort could delete the only ones"
             raise wrong_step(cause, advice, *ways)
-        if self._a_relay_has_switched_some and not (said and self._consent.merge):
+        if self._a_relay_has_rerouted_some and not (said and self._consent.merge):
             relay = Command("rebalance", "relay", self.path)
             advice = (
                 f"To go back with no pause, start {relay} and run this again. Or pause the writers, and run {back}."
@@ -315,7 +323,7 @@ class Mover:
 
     @contextlib.asynccontextmanager
     async def operation(self, name: str) -> AsyncIterator[Operation]:
-        """With the fleet locked, and the witnesses read."""
+        """Run an operation with the fleet locked, and the witnesses read."""
         was_locked = self.session.is_locked
         async with operation(
             self.session,
@@ -337,17 +345,20 @@ class Mover:
             step.outcome.notes += self._news
             self._news = []
             yield step
-            if self._todo is not None and self.session.lost:
+            if self._todo is not None and self.session.gone_for_good:
                 self._list_losses(self._todo, step.outcome)
             if self._todo is not None and self.journal.stage.phase.finished:
-                self._recorded_list.note_what_has_moved()
+                self._recorded_list.record_moved_graphs()
             if self._todo is not None and self.journal.stage.closed and not await self._clients_need_the_relay():
                 if self.journal.stage.relay:
                     await self.journal.advance(relay=None)
                 await self.journal.retire()
 
     async def _clients_need_the_relay(self) -> bool:
-        """After the plan's end. Its witnesses then stay, so that anyone can tell a dead relay from a dead engine."""
+        """Return whether clients need the relay after the plan's end.
+
+        Its witnesses then stay, so that anyone can tell a dead relay from a dead engine.
+        """
         stage = self.journal.stage
         staying = self.plan.new if stage.phase is PlanPhase.DONE else self.plan.old
         if stage.relay is None or stage.relay.name not in staying:
@@ -366,7 +377,7 @@ class Mover:
         return step.outcome
 
     async def _begin_step(self, step: Operation, **changes: Unpack[StageChanges]) -> list[Move]:
-        """Once its checks have passed. Returns the moves."""
+        """Begin the step, once its checks have passed. Return the moves."""
         self._todo = self._without_twins(self._moves(), step.outcome)
         takes_over_from_a_relay = self.journal.stage.relayed and step.outcome.step != Step.CLEANUP and not self.IS_LIVE
         if takes_over_from_a_relay:
@@ -389,8 +400,8 @@ class Mover:
         if changes:
             self._publish()
             await self._record_the_list()
-        if book.stage.lost != self.session.lost:
-            await book.advance(lost=self.session.lost)
+        if book.stage.lost != self.session.gone_for_good:
+            await book.advance(lost=self.session.gone_for_good)
         for move, record in book.records.items():
             if record.phase is GraphPhase.LOADING and move.target in self.session.shards:
                 self.session.shards[move.target].imported[move.graph] = record.ours
@@ -408,13 +419,13 @@ class Mover:
 
     async def _execute(self, todo: Sequence[Move], clients: Clients, outcome: Outcome) -> None:
         adviser = Adviser(self.path, Step(outcome.step), self._consent, self.session.archive)
-        await Executor(self.session, self.journal, clients, self._consent, adviser, outcome).run_and_note(todo)
+        await StepExecutor(self.session, self.journal, clients, self._consent, adviser, outcome).run_and_note(todo)
 
     def _moves(self) -> list[Move]:
-        """The plan's moves, and those of graphs that were born since, on either list."""
+        """Return the plan's moves, and those of graphs that were born since, on either list."""
         held = self.session.holdings()
         journalled = [move for move in self.journal.records if {move.source, move.target} <= held.keys()]
-        journalled = list(filter(self.plan.goes_its_way, journalled))
+        journalled = list(filter(self.plan.is_forward, journalled))
         return list(
             dict.fromkeys((*self.plan.moves, *self.plan.displaced(held), *self.plan.arrived(held), *journalled))
         )
@@ -433,7 +444,7 @@ class Mover:
         outcome.lost |= gone
         outcome.notes += notes
         listed = self.plan.old if outcome.step == Step.ABORT else self.plan.new
-        for name in self.session.lost:
+        for name in self.session.gone_for_good:
             if name in listed and self.journal.stage.phase.finished:
                 remove = Command("rebalance", "plan", "--remove", name, "--lost", name, "-o", "remove.json")
                 outcome.notes.append(f"{name} is still in the list. Start an empty engine there, or run {remove}.")
@@ -493,7 +504,6 @@ async def open_mover(
     require_this_fleet(settings, plan)
     consent = replace(consent or Consent(), left_behind_by_plan=plan.left_behind if plan.leave_behind else ())
     async with ReplicatedJournal(settings.state_dir, plan.id) as book:
-        consent.channels_are_relayed = book.stage.relayed
         book.plan = plan.to_json()
         plan.save(book.path.with_name("plan.json"))  # so that it can be finished or aborted if its file is lost
         engines, given_up = await dialling.engines_of(access, plan.dial), (*plan.lost, *book.stage.lost)
@@ -501,4 +511,6 @@ async def open_mover(
             engines, plan.shards, optional=given_up, limits=limits, report=report, consent=consent
         ) as opened:
             opened.owners |= plan.owners
+            for shard in opened.shards.values():
+                shard.has_relayed_channels = book.stage.relayed
             yield kind(plan, path.absolute(), opened, book)

@@ -16,7 +16,7 @@ from console.rules.consent import Consent
 from console.rules.judge import gap_decides
 from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
 from console.store.journal import Journal
-from console.store.record import GraphPhase, Record
+from console.store.move_record import GraphPhase, MoveRecord
 from console.store.routes import Routes
 from console.store.stage import Clients
 from probes import tasks
@@ -64,8 +64,8 @@ class Observer:
         await self._look_closer(move, record, observation)
         return observation
 
-    async def _as_verified(self, move: Move, record: Record) -> tuple[TargetCopy, Fingerprint] | None:
-        """A cutover's short cut for the many graphs that have not changed. Cleanup always compares content."""
+    async def _as_verified(self, move: Move, record: MoveRecord) -> tuple[TargetCopy, Fingerprint] | None:
+        """Take a cutover's short cut for the many graphs that have not changed. Cleanup always compares content."""
         undamaged = all(self._health(move, record, end) is Health.INTACT for end in End)
         plainly_verified = record.phase is GraphPhase.VERIFIED and not (record.merged or record.disputed)
         if not (self._step is Step.CUTOVER and undamaged and plainly_verified and record.source and record.target):
@@ -80,21 +80,23 @@ class Observer:
             return None
         return TargetCopy(record.target, ours=record.target.digest in record.ours), record.source
 
-    async def _look_at_both(self, move: Move, record: Record) -> tuple[TargetCopy | None, Content | Fingerprint | None]:
+    async def _look_at_both(
+        self, move: Move, record: MoveRecord
+    ) -> tuple[TargetCopy | None, Content | Fingerprint | None]:
         if self._step is Step.CUTOVER:  # the writers are waiting
             return await tasks.both(self._look_at_target(move, record), self._look_at_source(move, record))
         return await self._look_at_target(move, record), await self._look_at_source(move, record)
 
-    async def _look_at_target(self, move: Move, record: Record) -> TargetCopy | None:
-        if move.target in self._session.lost:
+    async def _look_at_target(self, move: Move, record: MoveRecord) -> TargetCopy | None:
+        if move.target in self._session.gone_for_good:
             return None
         there = await target_copy(self._session, move, record)
         if there and record.is_outdated_copy(End.TARGET, there.seen):
             return replace(there, ours=True)
         return there
 
-    async def _look_at_source(self, move: Move, record: Record) -> Content | Fingerprint | None:
-        if move.source in self._session.lost:
+    async def _look_at_source(self, move: Move, record: MoveRecord) -> Content | Fingerprint | None:
+        if move.source in self._session.gone_for_good:
             return None
         known = None if record.disputed else record.source
         source = self._session.shards[move.source]
@@ -114,11 +116,11 @@ class Observer:
             return "Agent"
         return await self._session.shards[move.source].type_of(move.graph)
 
-    def _health(self, move: Move, record: Record, end: End) -> Health:
-        return Health.LOST if move.at(end) in self._session.lost else record.health(end)
+    def _health(self, move: Move, record: MoveRecord, end: End) -> Health:
+        return Health.LOST if move.at(end) in self._session.gone_for_good else record.health(end)
 
     def _match(
-        self, move: Move, record: Record, here: Fingerprint | None, there: TargetCopy | None, graph_type: str
+        self, move: Move, record: MoveRecord, here: Fingerprint | None, there: TargetCopy | None, graph_type: str
     ) -> Match:
         if here is None or there is None:
             return Match.DIFFERENT
@@ -133,7 +135,7 @@ class Observer:
             return Match.EQUAL
         return Match.DIFFERENT
 
-    async def _look_closer(self, move: Move, record: Record, observation: Observation) -> None:
+    async def _look_closer(self, move: Move, record: MoveRecord, observation: Observation) -> None:
         """Add what takes the rows themselves to tell: a graph begun anew, hidden nodes, and the gap."""
         seen = observation.situation
         if seen.match is not Match.DIFFERENT:
@@ -166,13 +168,13 @@ class Observer:
         observation.situation = seen
 
     def _relay_saw_deletion(self, graph: str) -> bool:
-        """Asked after the copies are read, as clients go on deleting meanwhile."""
+        """Ask this after the copies are read, as clients go on deleting meanwhile."""
         return self._journal.stage.relayed and graph in self._routes.refresh().emptied
 
     async def _trace_from_both(
-        self, move: Move, record: Record, observation: Observation, copies: BothCopies
+        self, move: Move, record: MoveRecord, observation: Observation, copies: BothCopies
     ) -> Lineage:
-        """First fills in the `copies` that were recognised without being decoded."""
+        """This first fills in the `copies` that were recognised without being decoded."""
         known = {End.SOURCE: observation.source, End.TARGET: observation.target.seen if observation.target else None}
         for end, seen in known.items():
             if seen and copies[end] is None:
@@ -198,13 +200,13 @@ def _is(seen: Fingerprint, recorded: Fingerprint | None) -> bool:
     return recorded is not None and seen.digest == recorded.digest
 
 
-def _emptied_node_by_node(record: Record, content: Content | None) -> bool:
+def _emptied_node_by_node(record: MoveRecord, content: Content | None) -> bool:
     """Such a graph has changed like any other. One that a client deleted or cleared has no ledger."""
     had_rows = record.had_content or bool(record.disputed)
     return had_rows and content is not None and bool(removals(content.rows))
 
 
-def _on_source(record: Record, here: Fingerprint | None, content: Content | None) -> Holds:
+def _on_source(record: MoveRecord, here: Fingerprint | None, content: Content | None) -> Holds:
     if here is None:
         return Holds.ABSENT
     if here.empty and not _emptied_node_by_node(record, content):
@@ -214,7 +216,7 @@ def _on_source(record: Record, here: Fingerprint | None, content: Content | None
     return Holds.CHANGED
 
 
-def _on_target(record: Record, there: TargetCopy | None) -> Holds:
+def _on_target(record: MoveRecord, there: TargetCopy | None) -> Holds:
     if there is None:
         return Holds.ABSENT
     if there.seen.empty and not _emptied_node_by_node(record, there.content):
@@ -224,7 +226,7 @@ def _on_target(record: Record, there: TargetCopy | None) -> Holds:
     return Holds.AS_COPIED if there.ours else Holds.CHANGED
 
 
-def _history(record: Record) -> CopyProgress:
+def _history(record: MoveRecord) -> CopyProgress:
     if record.had_content:
         return CopyProgress.VERIFIED if record.verified else CopyProgress.LOADING
     if record.phase is GraphPhase.GONE and record.previous:
@@ -232,7 +234,7 @@ def _history(record: Record) -> CopyProgress:
     return CopyProgress.PROMOTED if record.merged else CopyProgress.NONE
 
 
-def _ours(record: Record, there: TargetCopy | None) -> bool:
+def _ours(record: MoveRecord, there: TargetCopy | None) -> bool:
     if there and there.seen.empty:
         return record.created
     return bool(record.ours) or record.merged

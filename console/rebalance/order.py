@@ -10,8 +10,8 @@ from console.rebalance.plan import Plan
 from console.rebalance.writers import Writers
 from console.rules.consent import Consent
 from console.rules.situation import Step
+from console.settings import shell
 from console.settings.access import Access
-from console.support import shell
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
 from console.support.reason import Remedy, RemedyKind
@@ -45,7 +45,7 @@ class StepOrder:
 
     @property
     def commands_needed(self) -> tuple[str, ...]:
-        """Those of the operator's."""
+        """Return which of the operator's commands it needs."""
         if self.step == APPLY:
             return writers.NAMES
         return (RESUME,) if self.step == RESUME and not self.resumed_by_hand else ()

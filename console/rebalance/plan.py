@@ -7,10 +7,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from console.graph.move import Move
 from console.graph.names import RESERVED
 from console.rules.consent import Consent, Unaccepted
-from console.support import codec, files, text
+from console.support import files, text
 from console.support.command import Command
 from probes.errors import InputError
 from probes.placement import Affinity, Placement, PlacementMode
@@ -69,7 +71,7 @@ class Plan:
 
     @property
     def shards(self) -> tuple[str, ...]:
-        """The shards involved."""
+        """Return the shards involved."""
         if self.by_hrw:
             return tuple(dict.fromkeys((*self.old, *self.new)))
         named = [name for move in self.moves for name in (move.source, move.target)]
@@ -113,17 +115,17 @@ class Plan:
         return (set(self.old) ^ set(self.new)).pop()
 
     def require_nothing_left_behind(self, consent: Consent) -> None:
-        """For the ways to move that switch clients with no further question."""
+        """Use this for the ways to move that switch clients with no further question."""
         if self.left_behind and not (self.leave_behind or consent.leave_behind):
             cause = f"refused: not all of {text.some(sorted(self.left_behind))} can travel, as the plan shows"
             raise Unaccepted(cause, "If that can be given up, add --leave-behind.")
 
-    def goes_its_way(self, move: Move) -> bool:
-        """And not back, as in a live abort."""
+    def is_forward(self, move: Move) -> bool:
+        """Return whether the move goes from the old list to the new, and not back as in a live abort."""
         return move.source in self.old and move.target in self.new
 
     def displaced(self, holdings: Mapping[str, Mapping[str, str]]) -> Iterator[Move]:
-        """The graphs that are on their owner now and have another under the new list."""
+        """Yield the graphs that are on their owner now and have another under the new list."""
         if not self.by_hrw:
             return
         old, new = self.placement_before, self.placement_after
@@ -143,7 +145,10 @@ class Plan:
         return self.placement_after
 
     def arrived(self, holdings: Mapping[str, Mapping[str, str]]) -> Iterator[Move]:
-        """The graphs that are on their owner under the new list, and had another. Clients may have made them there."""
+        """Yield the graphs that are on their owner under the new list, and had another.
+
+        Clients may have made them there.
+        """
         back = replace(self, old=self.new, new=self.old, old_affinity=self.new_affinity, new_affinity=self.old_affinity)
         return (move.reversed() for move in back.displaced(holdings))
 
@@ -152,7 +157,7 @@ class Plan:
 
     def to_json(self) -> dict[str, Any]:
         names = {"old": "from", "new": "to"}
-        return {names.get(key, key): value for key, value in codec.encode(self).items()}
+        return {names.get(key, key): value for key, value in msgspec.to_builtins(self).items()}
 
     def save(self, path: Path) -> None:
         files.write_json(path, self.to_json())
@@ -169,7 +174,7 @@ def load(path: Path) -> Plan:
 def from_json(document: Mapping[str, Any], path: object) -> Plan:
     files.check_format(document.get("format"), FORMAT, path)
     try:
-        plan = codec.decode(Plan, {**document, "old": document.get("from"), "new": document.get("to")})
+        plan = msgspec.convert({**document, "old": document.get("from"), "new": document.get("to")}, Plan)
         _validate(plan)
     except ValueError as error:
         why = re.sub("^old:", "from:", re.sub("^new:", "to:", str(error)))

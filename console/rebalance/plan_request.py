@@ -32,7 +32,7 @@ class PlanRequest:
         return bool(self.add or self.remove or self.to)
 
     def command(self, path: Path | str | None) -> Command:
-        """Less the flags of its `consent`."""
+        """Return the command, less the flags of its `consent`."""
         command = Command("rebalance", "plan")
         for flag, names in {"--from": self.start, "--add": self.add, "--remove": self.remove, "--to": self.to}.items():
             if names:
@@ -47,7 +47,7 @@ class PlanRequest:
 
 
 async def lists_for(access: Access, request: PlanRequest) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The old list and the new. Refuses a request that makes no sense for this fleet."""
+    """Return the old list and the new. Refuses a request that makes no sense for this fleet."""
     if access.settings.placement is PlacementMode.HRW:
         _require_possible_under_hrw(request)
     old = tuple(dict.fromkeys(request.start or (await lists.look_up(access)).for_writing(_NAME_IT)))

@@ -12,7 +12,7 @@ from console.support.outcome import by_reason
 from probes.placement import COMMONS, PlacementMode
 
 
-def _what_does_not_travel(session: Session, plan: Plan) -> Iterator[str]:
+def _warn_of_unmoved_data(session: Session, plan: Plan) -> Iterator[str]:
     ends = {shard for move in plan.moves for shard in session.ends(move)}
     yield from {shard.traits.move_warning for shard in ends if shard.traits.move_warning}
 
@@ -77,7 +77,7 @@ def _gone_with_lost_shards(session: Session, _: Plan) -> Iterator[str]:
 
 _WARNINGS = (
     _clients_will_not_follow,
-    _what_does_not_travel,
+    _warn_of_unmoved_data,
     _when_the_relay_leaves,
     _placement_is_a_guess,
     _affinity_changes,

@@ -73,7 +73,7 @@ def _blank_plan(opened: Session, request: PlanRequest, old: tuple[str, ...], new
         old_affinity=_affinity_groups(opened, old),
         new_affinity=_affinity_groups(opened, new),
         owners=request.consent.owners,
-        lost=opened.lost,
+        lost=opened.gone_for_good,
         leave_behind=request.consent.leave_behind,
         dial=request.dial,
         moves=(),
@@ -125,7 +125,7 @@ async def _named_move(opened: Session, old: tuple[str, ...], graph: str, target:
 
 def _require_living_targets(opened: Session, moves: list[Move]) -> None:
     for move in moves:
-        if move.target in opened.lost:
+        if move.target in opened.gone_for_good:
             cause = f"'{move.graph}' would move to {move.target}, which is gone for good"
             raise FleetError(cause, "Leave that shard out of the new list.")
 

@@ -108,7 +108,9 @@ class _Checker:
         return warnings
 
     async def _check_room(self, shard: Shard) -> None:
-        """For all that is to arrive there, and for our own graphs, which go on every shard of the plan."""
+        """Check for room for all that is to arrive there, and for our own graphs, which go on every shard of the
+        plan.
+        """
         plan = self._plan
         if shard.endpoint not in plan.shards or not plan.moves:
             return
@@ -131,7 +133,10 @@ class _Checker:
         return known or (self.sized(move).bytes or 0) // room.EXPORT_PER_MEMORY
 
     def _neighbours(self) -> list[Move]:
-        """The graphs on each target that could keep it from loading those that move there. Only an export tells."""
+        """Return the graphs on each target that could keep it from loading those that move there.
+
+        Only an export tells.
+        """
         found = []
         for name in dict.fromkeys(move.target for move in self._plan.moves):
             shard = self._session.shards[name]
@@ -180,7 +185,7 @@ class _Checker:
         return source.client.format is not target.client.format or target.traits.refuses_some_rows or may_be_offloaded
 
     def _to_export(self) -> list[Move]:
-        """Those whose content must be checked, and some of the others."""
+        """Return those whose content must be checked, and some of the others."""
         to_check = []
         small = []
         for move in self._plan.moves:

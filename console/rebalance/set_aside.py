@@ -20,7 +20,7 @@ def by_cause(reasons: Mapping[str, str]) -> list[list[str]]:
 
 
 def grouped(reasons: Mapping[str, str], limit: int = 5) -> list[str]:
-    """One line for each cause."""
+    """Return one line for each cause."""
     lines = []
     for graphs in by_cause(reasons):
         in_commands = graphs if len(graphs) <= _MOST_IN_A_COMMAND else [_ANY]
@@ -29,7 +29,7 @@ def grouped(reasons: Mapping[str, str], limit: int = 5) -> list[str]:
 
 
 def _for_graphs(command: Command, graph: str, graphs: Sequence[str]) -> Command:
-    """A command that was advised for one graph, as it would be for these."""
+    """Return a command that was advised for one graph, as it would be for these."""
     words: list[str] = []
     for word in command.words:
         flag = words[-1] if words else ""

@@ -13,12 +13,13 @@ from console.rebalance.plan import Plan
 from console.rebalance.plan_request import PlanRequest
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.rebalance.writers import HOW_TO_RESUME
+from console.rules import transitions
 from console.rules.consent import Consent
 from console.rules.situation import Step
 from console.store import open_plans, relay_status
 from console.store.archive import Archive
 from console.store.journal import Journal
-from console.store.record import GraphPhase
+from console.store.move_record import GraphPhase
 from console.store.relay_status import Relay
 from console.store.routes import Routes
 from console.store.stage import PlanPhase, Stage, Switch
@@ -90,10 +91,10 @@ class Status:
 
 
 def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = None) -> Status:
-    """From this host's journal, unless another is given."""
+    """Return where the plan stands, by this host's journal unless another is given."""
     journal = journal or Journal(open_plans.folder(state_dir, plan.id)).load()
     stage = journal.stage
-    records = {move: journal.get(move) for move in (*plan.moves, *journal.records) if plan.goes_its_way(move)}
+    records = {move: journal.get(move) for move in (*plan.moves, *journal.records) if plan.is_forward(move)}
     cleanup_has_begun = any(record.source_deleted for record in records.values())
     paused_way = Status(
         id=plan.id,
@@ -102,7 +103,7 @@ def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = No
         writers_paused=stage.paused,
         graphs=dict(Counter(record.phase for record in records.values())),
         set_aside={move.graph: record.error for move, record in journal.records.items() if record.error},
-        next=stage.phase.next_step,
+        next=transitions.next_step(stage.phase),
         next_step=_next_step(plan, path, stage),
         way_back=_reverse_plan(plan) if cleanup_has_begun else _way_back(path, stage),
         archive=str(Archive(state_dir).folder),
@@ -123,7 +124,7 @@ def status(state_dir: Path, plan: Plan, path: Path, journal: Journal | None = No
         paused_way,
         relay=relay,
         routes=_routes(plan, journal.path.parent, paused_way.phases) if relay else {},
-        next=None if stage.phase.finished else stage.phase.next_step,
+        next=None if stage.phase.finished else transitions.next_step(stage.phase),
         next_step=next_steps.next_step(plan, path, stage.phase, relay),
         way_back=next_steps.way_back(plan, path, stage, relay) or paused_way.way_back,
     )
@@ -149,7 +150,7 @@ def _next_step(plan: Plan, path: Path, stage: Stage) -> str:
         return "THE WRITERS ARE PAUSED, as the switch did not finish. Fix its command, and run the same apply again."
     if stage.paused:
         return "THE WRITERS ARE PAUSED. Run the same apply again: it finishes the move or resumes them."
-    step = stage.phase.next_step
+    step = transitions.next_step(stage.phase)
     if step is None:
         return "This plan is finished."
     command = _command(step, path)
@@ -248,7 +249,7 @@ def warnings(plan: Plan) -> list[str]:
 
 
 def consequences(plan: Plan, step: str) -> list[str]:
-    """What belongs in the confirmation of a step that takes the plan forward."""
+    """Return what belongs in the confirmation of a step that takes the plan forward."""
     if step in (Step.ABORT, "resume"):
         return []
     cannot_move = [f"This cannot move: {line}" for line in set_aside.grouped(plan.refused)]

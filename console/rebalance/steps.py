@@ -16,10 +16,10 @@ from console.rebalance.plan import Plan
 from console.rules.consent import Consent
 from console.rules.situation import LIVE, Step
 from console.settings.access import Access
+from console.settings.shell import Hook
 from console.store import open_plans, relay_status
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
-from console.support.shell import Hook
 from probes.errors import FleetError
 
 
@@ -84,4 +84,4 @@ async def forget(access: Access, plan: Plan) -> list[str]:
         ):
             await replicated_journal.remove_witnesses(opened, plan.id)
             opened.record.release(plan.shards)
-    return list(opened.lost)
+    return list(opened.gone_for_good)

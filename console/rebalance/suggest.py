@@ -147,7 +147,7 @@ class _Ranker:
         return graph.calls if self.by is Measure.CALLS else self._use.weight(graph)
 
     def _graph_of(self, typed: str) -> int:
-        """The index of the tenant's heaviest graph."""
+        """Return the index of the tenant's heaviest graph."""
         use, wanted = self._use, (typed, tenants.slug(typed))
         found = [at for at, graph in enumerate(self._movable) if graph.name == typed or use.tenant(graph) in wanted]
         if not found:
@@ -162,7 +162,9 @@ class _Ranker:
         return self._shard or "the fullest shard"
 
     def score(self, name: str) -> tuple[float, float, float]:
-        """Less is better: the load that is to be cut, then the fullest shard's, then what moves."""
+        """Return a score in which less is better: the load that is to be cut, then the fullest shard's, then what
+        moves.
+        """
         won = self._contest.won_by(name)
         after, taken = self._loads_after(name, won)
         fullest = max(taken, *after.values())
@@ -230,7 +232,7 @@ class _Ranker:
         )
 
     def limits(self, best: RankedName, names: int) -> list[str]:
-        """Why the best is no better."""
+        """Return why the best is no better."""
         if best.refused:
             return [f"No name here can help, as {best.refused}. Start the new engine with a larger memory budget."]
         shard = self._shard or max(self._before, key=self._before.__getitem__)

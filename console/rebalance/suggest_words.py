@@ -35,7 +35,7 @@ def headline(ranking: Ranking) -> str:
 
 
 def shown(ranking: Ranking) -> list[RankedName]:
-    """The best few, and the obvious one."""
+    """Return the best few, and the obvious one."""
     return [*ranking.candidates, *([] if ranking.obvious in ranking.candidates else [ranking.obvious])]
 
 
@@ -54,7 +54,7 @@ def choices(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
 
 
 def shards(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
-    """Each shard now, and under each choice. On a large fleet, only the heaviest."""
+    """Return each shard as it is now, and under each choice. On a large fleet, only the heaviest."""
     possible = [(row[0], each) for row, each in zip(choices(ranking)[1], shown(ranking), strict=True) if each.after]
     heaviest = sorted(range(len(ranking.before)), key=lambda at: -(_amount(ranking, ranking.before[at]) or 0))
     heaviest = heaviest[:_MOST_SHARDS]

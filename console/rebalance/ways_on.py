@@ -8,6 +8,7 @@ from console.rebalance.order import APPLY, RESUME, StepOrder
 from console.rebalance.status import Status
 from console.rules.consent import Consent
 from console.rules.situation import Step
+from console.rules.transitions import may_run
 from console.store.stage import Clients, PlanPhase, Switch
 from console.support import text
 from console.support.reason import Reason, ReasonCode, Remedy, RemedyKind
@@ -101,7 +102,7 @@ def _label(remedy: Remedy, step: str, move: Move | None, code: ReasonCode) -> st
 
 
 def for_paused_writers(standing: Status) -> Iterator[Way]:
-    if not standing.phase.finished:
+    if not standing.phase.finished and may_run(Step.CUTOVER, standing.phase):
         go_on = StepOrder(APPLY, clean_up=False)
         yield Way("g", "Go on: sync, switch clients to the new list, and resume the writers", go_on)
     if standing.switch is Switch.BEGUN:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from console.rebalance.plan import Plan
-from console.support.shell import Hook, hook
+from console.settings.shell import Hook, hook
 from probes.errors import InputError
 
 HOW_TO_RESUME = "If the context has no resume command, add --resume COMMAND, or resume them yourself and add --done."

@@ -25,8 +25,9 @@ def how_to_update(in_force: Sequence[str], otherwise: str = "") -> str:
 
 
 def following(in_force: Sequence[str]) -> str:
-    """For a command that only reads."""
-    return f"Our list of shards is out of date, so this goes by the one in force. Set your endpoints to {','.join(in_force)}."
+    """Use this for a command that only reads."""
+    listed = ",".join(in_force)
+    return f"Our list of shards is out of date, so this goes by the one in force. Set your endpoints to {listed}."
 
 
 def unrecorded(given: Sequence[str], in_force: Sequence[str]) -> list[str]:
@@ -44,7 +45,7 @@ class Lists:
 
     @property
     def in_use(self) -> tuple[str, ...]:
-        """The list that clients use."""
+        """Return the list that clients use."""
         return self.gateway or self.view.record.follow(self.given)
 
     @property

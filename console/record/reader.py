@@ -11,12 +11,13 @@ import re
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from typing import Any
 
+import msgspec
+
 from console.graph.names import RecordName, place_of
 from console.rules.fleet_view import FleetView, RecordGraph, Shown, combine
 from console.settings.access import Access, connection_budget
 from console.store import remembered, witness_format
 from console.store.fleet_record import BackedUpGraphs, FleetRecord
-from console.support import codec
 from probes import errors, tasks
 from probes.engine.auth import DEFAULT_AGENT
 from probes.engine.client import EngineClient
@@ -76,7 +77,7 @@ class RecordReader:
             if properties is not None and node not in self._documents:
                 with contextlib.suppress(ValueError):
                     kind: Any = FleetRecord if node.startswith(COPY) else BackedUpGraphs
-                    self._documents[node] = codec.decode(kind, witness_format.unpack(bytes(properties)))
+                    self._documents[node] = msgspec.convert(witness_format.unpack(bytes(properties)), kind)
         return self._documents.get(node)
 
     async def visit(self, address: str) -> None:

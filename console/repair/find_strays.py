@@ -14,7 +14,7 @@ from console.graph.move import End, Move
 from console.graph.names import RESERVED
 from console.settings.resolve import SET_PLACEMENT
 from console.store import plan_history
-from console.store.record import GraphPhase, Record
+from console.store.move_record import GraphPhase, MoveRecord
 from console.store.stage import Clients, PlanPhase
 from console.support import text
 from console.support.command import Command
@@ -36,7 +36,7 @@ class LastMove:
 
     move: Move
     owner: End
-    record: Record
+    record: MoveRecord
     book: ReplicatedJournal | None = None  # when that rebalance is open
 
 
@@ -50,7 +50,7 @@ class StrayFinder:
         self._closed = self._closed_records()
 
     async def strays(self, clients: Clients | None) -> list[Move]:
-        """Each as a move to its owner. `clients` is what the operator says of the list in use."""
+        """Return each stray as a move to its owner. `clients` is what the operator says of the list in use."""
         for book in self.books:
             self.handling[book.id] = await self._handling_of(book, clients)
             self._outcome.notes += book.news()
@@ -74,7 +74,7 @@ class StrayFinder:
             for owner, move in ((End.TARGET, stray), (End.SOURCE, stray.reversed()))
             if move in self._closed
         ]
-        return max(ended, key=lambda last_move: last_move.record.at, default=LastMove(stray, End.TARGET, Record()))
+        return max(ended, key=lambda last_move: last_move.record.at, default=LastMove(stray, End.TARGET, MoveRecord()))
 
     def possible_twins(self) -> list[str]:
         listed: dict[frozenset[str], list[str]] = {}
@@ -88,8 +88,8 @@ class StrayFinder:
 
     # Rebalances
 
-    def _closed_records(self) -> dict[Move, Record]:
-        """From this account's ended plans and earlier repairs. No witness has watched their shards since."""
+    def _closed_records(self) -> dict[Move, MoveRecord]:
+        """Return from this account's ended plans and earlier repairs. No witness has watched their shards since."""
         open_paths = {book.path for book in self.books}
         state_dir = self.session.access.settings.state_dir
         ended = [journal for journal in plan_history.journals(state_dir) if journal.path not in open_paths]
@@ -138,7 +138,7 @@ class StrayFinder:
         return note
 
     def _known_from(self, book: ReplicatedJournal, clients: Clients | None) -> list[Move]:
-        """The strays that a plan proves, with no need to hash."""
+        """Return the strays that a plan proves, with no need to hash."""
         handling = self.handling[book.id]
         if handling is PlanHandling.LEAVE:
             return self._asked_for(book, clients)
@@ -147,8 +147,8 @@ class StrayFinder:
         return [move for move in found if move.graph in held.get(move.source, ())]
 
     def _asked_for(self, book: ReplicatedJournal, clients: Clients | None) -> list[Move]:
-        """The graphs that a plan has set aside until they are merged, each as a move to the shard in use."""
-        asked = [move for move, record in book.records.items() if _wants_merge(record)]
+        """Return the graphs that a plan has set aside until they are merged, each as a move to the shard in use."""
+        asked = [move for move, record in book.records.items() if record.wants_merge]
         on_the_targets = clients is Clients.NEW if clients else book.stage.cut_over
         return asked if on_the_targets else [move.reversed() for move in asked]
 
@@ -156,7 +156,9 @@ class StrayFinder:
         return any(graph in graphs or (after and after.owner(graph) == shard) for graphs, after in claims.values())
 
     def _claim(self, book: ReplicatedJournal) -> tuple[set[str], Placement | None]:
-        """The graphs to leave alone; and once clients may use it, the placement whose new graphs to leave alone too."""
+        """Return the graphs to leave alone; and once clients may use it, the placement whose new graphs to leave
+        alone too.
+        """
         if book.stage.cut_over:
             return book.graphs, self._placement(book.new) if set(book.old) != set(book.new) else None
         return book.graphs - {move.graph for move in self._asked_for(book, None)}, None
@@ -185,9 +187,9 @@ class StrayFinder:
         return found
 
     def _reachable(self, found: list[Move]) -> list[Move]:
-        """Without moves between two names of one process, and with one move for a copy that has two names."""
+        """Return the moves, less those between two names of one process, and with one for a copy that has two names."""
         opened = self.session
-        known = {*opened.shards, *opened.lost}
+        known = {*opened.shards, *opened.gone_for_good}
         found = [move for move in found if move.source in opened.shards and move.target in known]
         if twins := [move for move in found if opened.same_process(move)]:
             note = f"{twins[0].source} and {twins[0].target} are one process, so no graph needs to move between them."
@@ -196,7 +198,7 @@ class StrayFinder:
         return list(distinct.values())
 
     async def _holding_something(self, todo: list[Move]) -> list[Move]:
-        """Without the empty __commons__ of each shard, so that a healthy fleet is not checkpointed for nothing."""
+        """Leave out the empty __commons__ of each shard, so that a healthy fleet is not checkpointed for nothing."""
         spare = set()
 
         async def look(move: Move) -> None:
@@ -208,19 +210,16 @@ class StrayFinder:
         return [move for move in todo if move not in spare]
 
 
-def _latest(records: list[tuple[Move, Record]]) -> dict[Move, Record]:
+def _latest(records: list[tuple[Move, MoveRecord]]) -> dict[Move, MoveRecord]:
     return dict(sorted(records, key=lambda item: item[1].at))
 
 
-def _unfinished_merges(state_dir: Path) -> dict[Move, Record]:
-    """Strays that a repair has merged and not deleted: for a conflict, or as a client was still writing to them."""
+def _unfinished_merges(state_dir: Path) -> dict[Move, MoveRecord]:
+    """Return strays that a repair has merged and not deleted: for a conflict, or as a client was still writing to
+    them.
+    """
     records = [item for journal in plan_history.journals(state_dir, of="repairs") for item in journal.records.items()]
     latest = _latest(
         [(move, record) for move, record in records if record.previous or record.phase is GraphPhase.DELETED]
     )
     return {move: record for move, record in latest.items() if record.phase is GraphPhase.LOADING}
-
-
-def _wants_merge(record: Record) -> bool:
-    said_by_the_first_release = not record.serial and "fleetctl repair" in (record.error or "")
-    return record.wants_merge or said_by_the_first_release

@@ -1,27 +1,20 @@
 """Repair: each stray copy is merged into its owner's, and only then removed."""
 
-import glob
 import os
 import time
 from dataclasses import dataclass, field, replace
 
-from console.change import compatibility, delete, drained, lost_shards, replicated_journal
-from console.change.comparison import Comparison, Merged, compare, judge_on_disk
+from console.change import drained, lost_shards, replicated_journal
 from console.change.operation import operation
-from console.change.permit import Permit
 from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session, ShardsDown, session
-from console.change.shard import Shard
 from console.change.throttle import Limits
-from console.graph import diff
-from console.graph.diff import Row
-from console.graph.merge import MergeResult, Winner
-from console.graph.move import End, Move
+from console.graph.move import Move
 from console.record import lists
+from console.repair.execute import RepairExecutor, compare_with_owner
 from console.repair.find_strays import PlanHandling, StrayFinder
+from console.repair.stray_copy import StrayCopy, describe_stray
 from console.rules.consent import Consent
-from console.rules.judge import judge_stray
-from console.rules.verdict import SetAside
 from console.settings.access import Access
 from console.settings.resolve import require_sound
 from console.store import open_plans, relay_status
@@ -31,7 +24,6 @@ from console.store.stage import Clients, PlanPhase
 from console.support import files, text
 from console.support.command import Command
 from console.support.outcome import Outcome, Report
-from console.watch.state import StrayKind
 from probes import tasks
 from probes.errors import FleetError
 
@@ -43,34 +35,9 @@ class RepairRequest:
     consent: Consent = field(default_factory=Consent)
 
     def command(self) -> Command:
-        """Less the flags of its `consent`."""
+        """Return the command, less the flags of its `consent`."""
         also = (word for shard in self.also for word in ("--also", shard))
         return Command("repair", *(["--yes"] if self.change else []), *also)
-
-
-@dataclass
-class StrayCopy:
-    graph: str
-    shard: str
-    owner: str
-    kind: StrayKind
-    adds: str
-    conflicts: tuple[str, ...]
-    ancestor: bool
-    archives: list[str] = field(default_factory=list)
-    repaired: bool = False
-    stay_deleted: int = 0  # nodes of the stray copy that the owner has removed since the ancestor
-    winner: Winner | None = None  # of the conflicts; None while any waits for the operator's choice
-    disputed: tuple[Row, ...] = ()  # the rows that are in conflict
-
-    @property
-    def ruling(self) -> str:
-        """What becomes of the conflicts."""
-        if self.winner is None:
-            return "Both copies stay until you choose, with --prefer owner or --prefer stray."
-        if not self.repaired:
-            return f"The {self.winner}'s value will stay; --prefer chooses."
-        return f"The {self.winner}'s value stays. The other is in the archive: {', '.join(self.archives)}."
 
 
 @dataclass
@@ -163,7 +130,6 @@ class _Repairer:
         self._finder = StrayFinder(opened, books, shards, outcome)
         self._strays: list[Move] = []
         self._cases: dict[Move, StrayCopy] = {}
-        self._merged: dict[Move, Merged] = {}
 
     async def report(self) -> RepairResult:
         await self._session.each("comparing", await self._find(), self._examine, self._outcome)
@@ -191,10 +157,10 @@ class _Repairer:
         """To repair by a list is to say that clients use it. It is recorded once each shard that it drops is seen."""
         opened, keeper = self._session, self._session.record
         keeper.require_no_strangers(opened.shards)
-        keeper.begin(self._shards, gone=opened.lost)
+        keeper.begin(self._shards, gone=opened.gone_for_good)
         leaving = set(keeper.record.in_force.shards) - set(self._shards)
-        if leaving <= {*opened.shards, *opened.lost} and not self._leaves_a_plan_open:
-            keeper.put_in_force(self._shards, dropped=sorted(leaving.intersection(opened.lost)))
+        if leaving <= {*opened.shards, *opened.gone_for_good} and not self._leaves_a_plan_open:
+            keeper.put_in_force(self._shards, dropped=sorted(leaving.intersection(opened.gone_for_good)))
         await keeper.write()
 
     def _release(self, drained_shards: list[str]) -> None:
@@ -210,37 +176,21 @@ class _Repairer:
         return RepairResult(sorted(self._cases.values(), key=lambda case: (case.graph, case.shard)), self._outcome)
 
     async def _find(self) -> list[Move]:
-        """Each stray whose owner answers, as a move to it."""
+        """Return each stray whose owner answers, as a move to it."""
         self._strays = await self._finder.strays(self._consent.clients)
         self._session.set_aside_unfit(self._strays, self._outcome)
-        return [move for move in self._strays if move.target not in self._session.lost]
+        return [move for move in self._strays if move.target not in self._session.gone_for_good]
 
     # Looking
 
-    async def _compare(self, stray: Move) -> Comparison:
-        last_move = self._finder.last_move(stray)
-        winner, accepted = (
-            self._consent.winner(stray.graph, last_move.owner),
-            self._consent.accepts_deleted(stray.graph),
-        )
-        return await compare(
-            self._session,
-            last_move.move,
-            last_move.record,
-            last_move.owner,
-            winner=winner,
-            accepted=accepted,
-            has_ended=last_move.book is None,
-        )
-
     async def _examine(self, stray: Move) -> None:
-        comparison = await self._compare(stray)
+        comparison = await compare_with_owner(self._session, self._finder, stray)
         if comparison.stray:
-            self._cases[stray] = _case(stray, comparison, await comparison.preview())
+            self._cases[stray] = describe_stray(stray, comparison, await comparison.preview())
 
     def _report_on_lost_shards(self, strays: list[Move]) -> None:
         for move in strays:
-            if move.target in self._session.lost:
+            if move.target in self._session.gone_for_good:
                 remove = Command("rebalance", "plan", "--remove", move.target, "--lost", move.target)
                 self._outcome.set_aside[move.graph] = (
                     f"its owner {move.target} is gone for good, so it stays on {move.source}. Start an empty engine "
@@ -258,9 +208,13 @@ class _Repairer:
             for book in self._books:
                 await self._tell(book, todo)
             while todo:  # a graph with several stray copies takes them one at a time
-                turn = {move.graph: move for move in todo}
-                await self._repair(list(turn.values()), journal)
-                todo = [move for move in todo if turn[move.graph] != move]
+                batch = {move.graph: move for move in todo}
+                executor = RepairExecutor(
+                    self._session, self._books, journal, self._finder, self._shards, self._outcome
+                )
+                await executor.run(list(batch.values()))
+                self._cases |= executor.cases
+                todo = [move for move in todo if batch[move.graph] != move]
             for book in self._books:
                 await self._conclude(book)
 
@@ -277,92 +231,10 @@ class _Repairer:
         elif self._finder.handling[book.id] is PlanHandling.UNDO:
             await book.advance(phase=PlanPhase.ABORTING, cut_over=False, switch=None)
 
-    async def _repair(self, todo: list[Move], journal: Journal) -> None:
-        opened, outcome = self._session, self._outcome
-
-        async def merge(stray: Move) -> None:
-            comparison = await self._compare(stray)
-            if comparison.stray is None:
-                return
-            verdict = judge_stray(End.TARGET, has_ancestor=comparison.rules.ancestor is not None)
-            permit = Permit(opened, journal, stray, verdict)
-            merged = await comparison.merge(permit, "repair", permit.record.as_merging(comparison.stray.seen))
-            self._merged[stray] = merged
-            case = self._cases[stray] = _case(stray, comparison, merged.result)
-            case.archives = [name for name in (merged.stray_archive, merged.owner_archive) if name]
-
-        async def remove(stray: Move) -> None:
-            last_move = self._finder.last_move(stray)
-            if last_move.book:
-                await self._remove_under_a_plan(stray, last_move.book, last_move.move)
-            else:
-                await self._remove(stray, journal)
-            journal.note(stray, journal.get(stray).as_stray_deleted())
-            self._cases[stray].repaired = True
-            outcome.changed += 1
-
-        async def persist(owner: Shard) -> None:
-            await owner.persist([move.graph for move in self._merged if move.target == owner.endpoint])
-
-        await opened.require_room(todo, outcome)
-        await opened.each_shard(todo, End.TARGET, Shard.require_disk, outcome)
-        await opened.each("merging", todo, merge, outcome)
-        merged_moves = [move for move in todo if move in self._merged]
-        for book in self._books:
-            await book.seal()
-        await opened.each_shard(merged_moves, End.TARGET, persist, outcome)
-        await opened.require_fit(merged_moves, outcome)
-        leaving = [move for move in merged_moves if move.source not in self._shards]
-        await opened.each_shard(leaving, End.SOURCE, compatibility.require_nothing_bound_to_shard, outcome)
-        async with delete.lasting(opened, merged_moves, End.SOURCE, outcome):
-            await opened.each("removing strays", merged_moves, remove, outcome)
-        for stray in merged_moves:
-            last_move = self._finder.last_move(stray)
-            if last_move.book and last_move.owner is End.SOURCE and stray.graph not in outcome.set_aside:
-                last_move.book.note(last_move.move, last_move.book.get(last_move.move).as_withdrawn())
-
-    def _permit_to_delete(self, stray: Move, journal: Journal, move: Move, merged: Merged) -> Permit:
-        """`move` is the stray's, as that journal has it. Raises if the rules say that the stray must stay."""
-        permit = Permit(self._session, journal, move, judge_on_disk(merged))
-        if permit.verdict.action is SetAside.CONFLICTS:
-            permit.note(merged.disputed(permit.record, journal.turn))
-            raise self._choose(stray, merged.result.open_conflicts)
-        return permit
-
-    async def _remove(self, stray: Move, journal: Journal) -> None:
-        merged = replace(self._merged[stray], owner=End.TARGET)
-        permit = self._permit_to_delete(stray, journal, stray, merged)
-        journal.note(stray, merged.disputed(permit.record, journal.turn))  # the ancestor, should the stray have to stay
-        await delete.delete_copy(permit, merged.stray, permit.record, self._outcome)
-
-    async def _remove_under_a_plan(self, stray: Move, book: ReplicatedJournal, move: Move) -> None:
-        """The plan then knows the graph as moved, or as never copied."""
-        merged = self._merged[stray]
-        permit = self._permit_to_delete(stray, book, move, merged)
-        book.note(move, merged.absorbed(permit.record, book.turn).as_set_aside(None))
-        if merged.owner is End.TARGET:
-            await delete.delete_copy(permit, merged.stray, permit.record.as_deleting_source(), self._outcome)
-            book.note(move, permit.record.as_source_deleted())
-        else:
-            intent = permit.record.as_dropping_target(merged.stray, book.turn)
-            await delete.delete_copy(permit, merged.stray, intent, self._outcome)
-
-    def _choose(self, stray: Move, conflicts: list[str]) -> FleetError:
-        def preferring(winner: Winner) -> Command:
-            return replace(
-                self._consent, prefer={glob.escape(stray.graph): winner, **self._consent.prefer}
-            ).as_command()
-
-        return FleetError(
-            f"its copies were merged but for {text.plural(len(conflicts), 'conflict')}: {text.some(conflicts)}",
-            f"Both copies were kept. Choose which values stay: for those of {stray.target}, run "
-            f"{preferring(Winner.OWNER)}; for those of {stray.source}, run {preferring(Winner.STRAY)}.",
-        )
-
     async def _conclude(self, book: ReplicatedJournal) -> None:
         """End a plan whose work this repair has done."""
         handling, notes = self._finder.handling[book.id], self._outcome.notes
-        known = {*self._session.shards, *self._session.lost, *book.stage.lost}
+        known = {*self._session.shards, *self._session.gone_for_good, *book.stage.lost}
         unseen = [name for name in (*book.old, *book.new) if name not in known]
         others_in_the_way = PlanHandling.LEAVE in self._finder.handling.values()
         if handling is not PlanHandling.LEAVE and unseen:
@@ -376,28 +248,3 @@ class _Repairer:
         open_plans.withdraw(self._session.access.settings.state_dir, book.id)
         await book.retire()
         notes.append(f"That {'finishes' if handling is PlanHandling.FINISH else 'undoes'} the rebalance {book.id}.")
-
-
-def _case(stray: Move, comparison: Comparison, result: MergeResult) -> StrayCopy:
-    there, copy = comparison.there, comparison.stray
-    if there is None or (there.seen.empty and copy and not copy.seen.empty):
-        kind = StrayKind.MISPLACED
-    elif result.edits or result.conflicts:
-        kind = StrayKind.SPLIT
-    else:
-        kind = StrayKind.LEFTOVER
-    winner = None
-    if result.conflicts and not result.open_conflicts:
-        winner = comparison.rules.winner or Winner.OWNER
-    return StrayCopy(
-        graph=stray.graph,
-        shard=stray.source,
-        owner=stray.target,
-        kind=kind,
-        adds=diff.describe(result.edits),
-        conflicts=tuple(conflict.words for conflict in result.conflicts),
-        ancestor=comparison.rules.ancestor is not None,
-        stay_deleted=result.stay_deleted,
-        winner=winner,
-        disputed=tuple(conflict.row for conflict in result.conflicts),
-    )

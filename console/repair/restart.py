@@ -1,11 +1,12 @@
 """Restarting a dead shard's engine, with the operator's own command."""
 
 from console.change import record_commands
+from console.settings import shell
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.store import audit
 from console.store.fleet_record import RecordedEvent
-from console.support import files, shell
+from console.support import files
 from console.support.command import Command
 from console.watch.state import FleetState, ShardState
 from probes import endpoints

@@ -25,7 +25,6 @@ class Consent:
     clients: Clients | None = None  # the list that clients use
     deleted: tuple[str, ...] = ()  # graphs in which all that is missing was deleted by clients
     lost: tuple[str, ...] = ()  # shards that are gone for good
-    accepted_losses: tuple[str, ...] = ()  # shards whose missing graphs were deleted on purpose
     merge: bool = False  # copies that differ may be merged
     merged_graphs: tuple[str, ...] = ()  # the same, for these graphs alone
     replace: bool = False  # a restore may overwrite a graph that has content
@@ -33,7 +32,6 @@ class Consent:
     prefer: Mapping[str, End | Winner] = field(default_factory=dict)  # by graph or pattern, who wins conflicts
     owners: Mapping[str, str] = field(default_factory=dict)  # by graph or pattern, the agent that owns it
     left_behind_by_plan: Collection[str] = ()  # graphs and shards for which a plan was made with --leave-behind
-    channels_are_relayed: bool = False  # so those that stay on a source keep working
     command: Command | None = None  # the one that is running, less these flags. None if it does not take them
 
     def with_remedy(self, remedy: Remedy, graphs: Sequence[str] = ()) -> "Consent":
@@ -63,7 +61,7 @@ class Consent:
         return self.merge or graph in self.merged_graphs or matching(graph, self.prefer) is not None
 
     def winner(self, graph: str, owner: End) -> Winner | None:
-        """In a merge into that end."""
+        """Return which copy wins the graph's conflicts, in a merge into that end."""
         preferred = matching(graph, self.prefer)
         if isinstance(preferred, End):
             return Winner.OWNER if preferred is owner else Winner.STRAY
@@ -78,11 +76,14 @@ class Consent:
             raise Unaccepted(cause, f"If that can be given up, run {again}.")
 
     def accepting_deleted(self, *graphs: str) -> Command | None:
-        """The running command, with word that clients deleted what these graphs lack. None if it cannot be told."""
+        """Return the running command, with word that clients deleted what these graphs lack.
+
+        Return None if it cannot be told.
+        """
         return replace(self, deleted=(*self.deleted, *graphs)).as_command() if self.command else None
 
     def as_command(self, command: Command | None = None) -> Command:
-        """The running command, or another, with all that the operator has said."""
+        """Return the running command, or another, with all that the operator has said."""
         return (command or self.command or Command()).plus(*self._flags())
 
     def _flags(self) -> list[str]:
@@ -91,7 +92,6 @@ class Consent:
             "--accept-deleted": self.deleted,
             "--merge-graph": self.merged_graphs,
             "--lost": self.lost,
-            "--accept-loss": self.accepted_losses,
             "--owner": [f"{graph}={agent}" for graph, agent in self.owners.items()],
         }
         switches = {"--merge": self.merge, "--replace": self.replace, "--leave-behind": self.leave_behind}

@@ -82,7 +82,7 @@ class ExportRoom:
         return min(self._peak or math.inf, max(_LEAST_SHARE_IN_USE * limit, _PROCESS_PER_COUNTED_BYTE * self._counted))
 
     def limit_for(self, size: ExportSize) -> str:
-        """A memory_limit under which that export would be made."""
+        """Return a memory_limit under which that export would be made."""
         needed = max(
             cost_of(size) / (1 - _LEAST_SHARE_IN_USE), cost_of(size) + _PROCESS_PER_COUNTED_BYTE * self._counted
         )

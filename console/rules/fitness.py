@@ -32,7 +32,7 @@ class Proof(enum.Enum):
 
     @property
     def hides_nodes(self) -> bool:
-        """Whether the export of a loaded graph may lack some."""
+        """Return whether the export of a loaded graph may lack some."""
         return self is not Proof.UNLOADS
 
 

@@ -58,12 +58,12 @@ class FleetView:
 
     @property
     def copied(self) -> list[str]:
-        """The shards whose only record names another address."""
+        """Return the shards whose only record names another address."""
         return [address for address, shown in self.shown.items() if shown.copied and not shown.own]
 
     @property
     def strangers(self) -> list[str]:
-        """The shards whose own record is another fleet's."""
+        """Return the shards whose own record is another fleet's."""
         return [name for name, shown in self.shown.items() if shown.own and shown.fleet.isdisjoint(self.record.fleet)]
 
     def mismatch(self, address: str) -> Cause | None:
@@ -106,7 +106,7 @@ class FleetView:
         return Incident(cause=cause, list_number=self.record.in_force.number, disk=disk, counter=counter)
 
     def saved(self, address: str) -> frozenset[str] | None:
-        """Return the graphs of a shard that have been backed up with content. None if it does not say."""
+        """Return the graphs of a shard that have been backed up with content. Return None if it does not say."""
         entry, shown = self.record.entry(address), self.shown.get(address)
         graph = shown.graph_of(entry.disk) if shown else None
         if graph is None or not graph.saved:

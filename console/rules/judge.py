@@ -35,19 +35,19 @@ def judge(seen: Situation) -> Verdict:
     ruling = decide(seen)
     doomed = ruling.destroys if isinstance(ruling, Action) else None
     if doomed:
-        return Verdict(ruling, doomed, _why_it_may_go(seen, doomed), seen.describe())
+        return Verdict(ruling, doomed, _reason_for_deletion(seen, doomed), seen.describe())
     merges_into = End.SOURCE if seen.step is Step.ABORT else End.TARGET
     return Verdict(ruling, merges_into if ruling is Action.MERGE else None, _WHY[ruling], seen.describe())
 
 
 def judge_stray(owner: End, *, has_ancestor: bool) -> Verdict:
-    """For a repair. A copy that is not on its owner is always merged first, however the two compare."""
+    """Use this for a repair. A copy that is not on its owner is always merged first, however the two compare."""
     seen = {"owner": f"the {owner}", "common ancestor": "known" if has_ancestor else "none"}
     return Verdict(Action.MERGE, owner, "Clients look for the graph on its owner, so the owner must have it all.", seen)
 
 
 def judge_merged(owner: End, *, edits: int, open_conflicts: Sequence[str]) -> Verdict:
-    """Once a merge into the `owner` has been put on disk: may the other copy go?"""
+    """Decide whether the other copy may go, once a merge into the `owner` has been put on disk."""
     seen = {
         "merge": f"{text.plural(edits, 'row')} written on the {owner}",
         "open conflicts": text.some(open_conflicts) or "none",
@@ -71,7 +71,7 @@ def decide(seen: Situation) -> Ruling:
 
 
 def gap_decides(seen: Situation) -> bool:
-    """Whether the gap must be measured. That costs a merge, and is rarely needed."""
+    """Return whether the gap must be measured. That costs a merge, and is rarely needed."""
     return len({decide(replace(seen, gap=gap)) for gap in Gap}) > 1
 
 
@@ -191,7 +191,7 @@ def _merge_if_asked(seen: Situation) -> Ruling:
 
 
 def _removals_are_trusted(leader: Side, seen: Situation) -> bool:
-    """Whether all that the leading copy lacks of what we copied was removed by clients."""
+    """Return whether all that the leading copy lacks of what we copied was removed by clients."""
     return seen.deletion_is_known or (leader.intact and not leader.wiped)
 
 
@@ -206,7 +206,7 @@ def _both_copies_went_with_a_disk(seen: Situation) -> bool:
     return both_blank and seen.had_content and in_use.health.lost_its_disk
 
 
-def _why_it_may_go(seen: Situation, doomed: End) -> str:
+def _reason_for_deletion(seen: Situation, doomed: End) -> str:
     keeper = doomed.other
     if seen.side(doomed).blank:
         return f"The {doomed} holds no content under that name."

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from console.graph.health import Health
 from console.graph.move import End
-from console.store.record import GraphPhase, Record
+from console.store.move_record import GraphPhase, MoveRecord
 from console.store.stage import Head
 
 _ORDERS_ENOUGH = 100_000  # a restart repeats them all by chance once in so many times
@@ -23,7 +23,7 @@ class WitnessReading:
     loaded_turn: int = 0  # and the last by which all that we had loaded there was on disk without one
     loses_fields: bool = False  # a crash of this engine can cut a node down to the fields last updated
 
-    def health(self, record: Record, end: End) -> Health:
+    def health(self, record: MoveRecord, end: End) -> Health:
         """What has happened to the shard since the record's content was seen there."""
         if self.head is None:
             return Health.REPLACED
@@ -40,7 +40,7 @@ class WitnessReading:
 
 
 def proves_no_restart(node_counts: Iterable[int]) -> bool:
-    """For a plan that was begun with no witness, its graphs stand in for one.
+    """Use this for a plan that was begun with no witness, its graphs stand in for one.
 
     A classic engine orders rows anew in every process. These are the sizes of graphs whose order is unchanged.
     """

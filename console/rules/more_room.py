@@ -67,7 +67,7 @@ def faster_host(tenant: str) -> Fix:
 
 
 def budget_for_a_move(memory: MemoryUse) -> Budget | None:
-    """Return the budget that a shard needs before a plan can add its own graphs there. None if it has that."""
+    """Return the budget that a shard needs before a plan can add its own graphs there. Return None if it has that."""
     if not (memory.largest and memory.budget):
         return None
     needed = memory.largest.budget_for(1)

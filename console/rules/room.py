@@ -29,8 +29,8 @@ class NoRoom(FleetError):
     """Nothing was done, as the engine has too little memory for it."""
 
 
-def tenant_of(graph: str) -> str:
-    """As the engine counts tenants, which is not as the gateway does."""
+def budget_tenant_of(graph: str) -> str:
+    """Return the tenant as the engine counts them, which is not as the gateway does."""
     return graph.partition(":")[0]
 
 
@@ -105,13 +105,13 @@ class TenantShare:
 
 
 def rounded_up(size: float) -> int:
-    """To two significant digits."""
+    """Round up to two significant digits."""
     unit: int = 10 ** max(0, len(str(int(size))) - 2)
     return math.ceil(size / unit) * unit
 
 
 def rounded_down(size: int) -> int:
-    """To two significant digits."""
+    """Round down to two significant digits."""
     unit: int = 10 ** max(0, len(str(size)) - 2)
     return size // unit * unit
 
@@ -133,7 +133,7 @@ class Room:
     def reserve(self, sizes: Mapping[str, int]) -> None:
         """`sizes` are what these graphs will come to."""
         for graph, size in sizes.items():
-            tenant = tenant_of(graph)
+            tenant = budget_tenant_of(graph)
             self._tenants[tenant] += self._growth(graph, size)
             self._sizes[graph] = max(size, self.size_of(graph))
             if graph != COMMONS:
@@ -148,12 +148,12 @@ class Room:
         return TenantShare(self._largest, self._tenants[self._largest], len(self._tenants), self._budget)
 
     def tightest(self, sizes: Mapping[str, int]) -> TenantShare | None:
-        """Of the tenants that these sizes would affect, the one that comes closest to its share, or furthest over."""
+        """Return the tenant that these sizes would bring closest to its share, or furthest over."""
         growth: Counter[str] = Counter()
         for graph, size in sizes.items():
-            growth[tenant_of(graph)] += self._growth(graph, size)
+            growth[budget_tenant_of(graph)] += self._growth(graph, size)
         newcomers = [tenant for tenant in growth if tenant not in self._tenants]
-        evictable = {tenant_of(graph) for graph in sizes if graph != COMMONS}
+        evictable = {budget_tenant_of(graph) for graph in sizes if graph != COMMONS}
         growing = [tenant for tenant, more in growth.items() if more]
         affected = [tenant for tenant in growing if tenant in evictable or tenant in self._evictable]
         if newcomers and self._largest is not None:

@@ -108,7 +108,9 @@ class Situation:
 
     @property
     def deletion_is_known(self) -> bool:
-        """Whether clients are known to have deleted all that the leading copy lacks, even if that is everything."""
+        """Return whether clients are known to have deleted all that the leading copy lacks, even if that is
+        everything.
+        """
         return self.accepted or (self.relay_saw_deletion and self.side(self.leader).intact)
 
     def describe(self) -> dict[str, str]:
@@ -132,7 +134,7 @@ class Situation:
 
     @property
     def leader(self) -> End:
-        """The copy that is to stay, and so must have everything before the other is overwritten or deleted."""
+        """Return the copy that is to stay, and so must have everything before the other is overwritten or deleted."""
         if self.step is Step.ABORT:
             return End.SOURCE
         if self.step is Step.CLEANUP:
@@ -153,6 +155,6 @@ class Situation:
         return self.history not in (CopyProgress.NONE, CopyProgress.DELETED)
 
     def back_from_an_old_disk(self, end: End) -> bool:
-        """Whether that shard has a graph that was deleted, perhaps only because it went back in time."""
+        """Return whether that shard has a graph that was deleted, perhaps only because it went back in time."""
         side = self.side(end)
         return self.history is CopyProgress.DELETED and side.health.lost_its_disk and not side.blank

@@ -19,7 +19,7 @@ class Action(enum.StrEnum):
 
     @property
     def destroys(self) -> End | None:
-        """The copy that it overwrites or deletes."""
+        """Return the copy that it overwrites or deletes."""
         return {Action.LOAD: End.TARGET, Action.DROP: End.TARGET, Action.DELETE: End.SOURCE}.get(self)
 
 

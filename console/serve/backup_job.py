@@ -8,10 +8,12 @@ import signal
 import sys
 from dataclasses import dataclass, replace
 
+import msgspec
+
 from console.settings.access import Access
 from console.settings.resolve import Settings
-from console.settings.secrets import Secret
-from console.support import codec, text
+from console.settings.secrets import Secret, environment_for_a_child
+from console.support import text
 from console.support.places import Place
 from probes import tasks
 from probes.errors import FleetError, describe
@@ -29,21 +31,23 @@ class JobResult:
 async def run(access: Access, job: str) -> JobResult:
     """`job` is backup, prune or proof."""
     settings = access.settings
-    secrets = {name: secret for name, secret in settings.secrets.items() if job == "backup" or name == "backup_key"}
+    needed = ("backup_key", "token", "api_key", "oidc_token") if job == "backup" else ("backup_key",)
+    secrets = {name: secret for name, secret in settings.secrets.items() if name in needed}
     secrets |= {"secret": Secret("secret", access.credentials.secret)} if job == "backup" else {}
     process = await asyncio.create_subprocess_exec(
         *(sys.executable, "-P", "-m", __name__, job),
+        env=environment_for_a_child(),
         stdin=asyncio.subprocess.PIPE,
         stdout=asyncio.subprocess.PIPE,
         stderr=asyncio.subprocess.DEVNULL,
     )
     try:
-        said, _ = await process.communicate(pickle.dumps(replace(settings, secrets=secrets)))
+        said, _ = await process.communicate(pickle.dumps(replace(settings, secrets=secrets, prometheus=None)))
     except asyncio.CancelledError:
         await _stop(process)
         raise
     try:
-        return codec.decode(JobResult, json.loads(said))
+        return msgspec.convert(json.loads(said), JobResult)
     except ValueError:
         return _failed(job, f"its process ended with the code {process.returncode}, as when it is killed")
 
@@ -101,4 +105,4 @@ async def _work(job: str, settings: Settings) -> JobResult:
 
 
 if __name__ == "__main__":
-    print(json.dumps(codec.encode(tasks.run(_work(sys.argv[1], pickle.load(sys.stdin.buffer))))))
+    print(json.dumps(msgspec.to_builtins(tasks.run(_work(sys.argv[1], pickle.load(sys.stdin.buffer))))))

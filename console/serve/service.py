@@ -80,7 +80,7 @@ class Service:
 
     @property
     def _access_in_force(self) -> Access:
-        """With the list that the monitor follows. Our own may have been retired since we started."""
+        """Return our way in, with the list that the monitor follows. Our own may have been retired since we started."""
         in_force = self.served.state.newer_list
         return (
             self._access.changing(endpoints=in_force) if in_force and self._access.settings.endpoints else self._access
@@ -110,7 +110,7 @@ class Service:
                 await asyncio.sleep(1)
 
     async def _back_up_regularly(self, every: float) -> None:
-        """One at a time. One that takes longer than `every` delays the next."""
+        """Take backups one at a time. One that takes longer than `every` delays the next."""
         await self._has_polled.wait()
         while True:
             started, backup = time.monotonic(), self.served.state.backup

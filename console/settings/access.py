@@ -25,14 +25,14 @@ _SECRET_COMMAND_EVERY_S = 15
 
 
 def connection_budget() -> int:
-    """How many sockets one sweep may hold. Three sweeps can run at once, beside our own files."""
+    """Return how many sockets one sweep may hold. Three sweeps can run at once, beside our own files."""
     soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     return 300 if soft == resource.RLIM_INFINITY else max(4, min(300, (soft - 64) // 3))
 
 
 class Access:
     def __init__(self, settings: Settings, *, prompt: bool = True) -> None:
-        """Blocks while secrets are read."""
+        """This blocks while secrets are read."""
 
         def token(name: str) -> Callable[[], str] | None:
             return settings.secrets[name].refreshing(prompt=prompt) if name in settings.secrets else None
@@ -81,7 +81,10 @@ class Access:
         await self.web.close()
 
     def read_the_secret_again(self) -> None:
-        """For when a shard has refused it, as after a rotation. It blocks, and a command is run only now and then."""
+        """Call this for when a shard has refused it, as after a rotation.
+
+        It blocks, and a command is run only now and then.
+        """
         source = self.settings.secrets.get("secret")
         if source and (source.file or time.monotonic() - self._secret_read_at > _SECRET_COMMAND_EVERY_S):
             self._secret_read_at = time.monotonic()
@@ -99,7 +102,7 @@ class Access:
         return self.changing(dial={**self.settings.dial, **addresses})
 
     def client(self, endpoint: str, *, timeout: float | None = None, signed: bool = False) -> EngineClient:
-        """One that can only read."""
+        """Return a client that can only read."""
         return self.client_of(EngineClient, endpoint, timeout=timeout, signed=signed)
 
     def client_of(
@@ -116,14 +119,14 @@ class Access:
         return client
 
     async def gateway_list(self) -> tuple[str, ...] | None:
-        """The list that the gateway's clients use now; None with no gateway, or one that does not say."""
+        """Return the list that the gateway's clients use now; None with no gateway, or one that does not say."""
         if self.gateway is None:
             return None
         topology = await self.gateway.shards(self.settings.move_timeout)
         return tuple(shard.endpoint for shard in topology.shards) or None
 
     async def endpoints(self) -> tuple[str, ...]:
-        """Our list, else the gateway's, for commands that need the shards themselves."""
+        """Return our list, else the gateway's, for commands that need the shards themselves."""
         if shards := self.settings.endpoints or await self.gateway_list():
             return shards
         if self.gateway:

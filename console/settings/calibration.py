@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from console.support import codec, files
+import msgspec
+
+from console.support import files
 from console.support.command import Command
 from probes.errors import InputError
 
@@ -46,12 +48,12 @@ def plain_name(words: str) -> str:
 
 def save(state_dir: Path, name: str, calibration: Calibration) -> Path:
     path = path_for(state_dir, name)
-    files.write_json(path, codec.encode(calibration))
+    files.write_json(path, msgspec.to_builtins(calibration))
     return path
 
 
 def names(state_dir: Path) -> list[str]:
-    """Newest first."""
+    """Return the names, newest first."""
     return [path.stem for path in sorted(state_dir.glob("calibrations/*.json"), key=lambda p: -p.stat().st_mtime)]
 
 
@@ -62,6 +64,6 @@ def load(state_dir: Path, name: str) -> Calibration:
     document = files.read_json(path, "a calibration")
     files.check_format(document.get("format"), FORMAT, path)
     try:
-        return codec.decode(Calibration, document)
+        return msgspec.convert(document, Calibration)
     except ValueError as error:
         raise InputError(f"{path} is not a calibration: {error}", f"Make one with {Command('calibrate')}.") from None

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from console.settings import config, paths
-from console.settings.config import Panel, Thresholds
-from console.settings.secrets import Secret
+from console.settings.context import Context, keys_of
+from console.settings.secrets import SECRETS, Secret
 from console.settings.tls import PREFIX as TLS_PREFIX
 from console.settings.tls import Tls
 from console.support import places
-from console.support.places import Place
 from probes import endpoints, web
 from probes.errors import FleetError, InputError
 from probes.placement import Affinity, Placement, PlacementMode, has_own_resolver, uses_affinity
@@ -31,22 +30,7 @@ SET_PLACEMENT = (
     'If it hashes the list, add --placement hrw, or set placement = "hrw" in the context.'
 )
 
-_ENVIRONMENT = {
-    "gateway": "FLEETCTL_GATEWAY",
-    "prometheus": "FLEETCTL_PROMETHEUS",
-    "agent_id": "FLEETCTL_AGENT_ID",
-    "tenant": "EPISTEMIC_GRAPH_TENANT",
-    "audience": "EPISTEMIC_GRAPH_AUDIENCE",
-    "policy_version": "EPISTEMIC_GRAPH_POLICY_VERSION",
-    "default_graph": "KG_DEFAULT_GRAPH",
-    "affinity_groups": "GRAPH_AFFINITY_GROUPS",
-    "read_only": "FLEETCTL_READ_ONLY",
-    "no_bell": "FLEETCTL_NO_BELL",
-    "placement": "FLEETCTL_PLACEMENT",
-    "backup_dir": "FLEETCTL_BACKUP_DIR",
-    "memory_limit": "FLEETCTL_MEMORY_LIMIT",
-    "timeout": "FLEETCTL_TIMEOUT",
-}
+_ENVIRONMENT = {name: key.variable for name, key in keys_of(Context).items() if key.variable and name != "endpoints"}
 _RENAMED = {key: f"MEDULLA_{key.upper()}" for key in ("tenant", "audience", "policy_version")}  # from engine 3.0 on
 _ENDPOINT_VARIABLES = {  # in the platform's order of precedence
     "ENGINE_ENDPOINT": "{}",
@@ -62,60 +46,13 @@ class NotConfigured(FleetError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(Context):
+    """A context's keys, once flags and variables have been applied, and what follows from them."""
+
     context: str | None = None
-    endpoints: tuple[str, ...] = ()
-    gateway: str | None = None
-    prometheus: str | None = None
-    prometheus_labels: Mapping[str, str] = field(default_factory=dict)
-    prometheus_headers: Mapping[str, str] = field(default_factory=dict, repr=False)
-    prometheus_user: str = ""
-    metrics_port: int | None = None
-    nodes: Mapping[str, str] = field(default_factory=dict)
-    engine_tls: Tls = field(default_factory=Tls)
-    dial: Mapping[str, str] = field(default_factory=dict)
-    metrics: Mapping[str, str] = field(default_factory=dict)
-    commands: Mapping[str, str] = field(default_factory=dict, repr=False)
     secrets: Mapping[str, Secret] = field(default_factory=dict)
-    agent_id: str | None = None
-    principal: str | None = None
-    tenant: str = ""
-    audience: str = "epistemic-graph"
-    policy_version: str = ""
-    roles: tuple[str, ...] = ()
-    scopes: tuple[str, ...] = ("kg:admin",)
-    ca_file: Path | None = None
-    client_cert: Path | None = None
-    client_key: Path | None = None
-    placement: PlacementMode = PlacementMode.HRW
+    engine_tls: Tls = field(default_factory=Tls)
     placement_given: bool = False
-    max_snapshot: int = 1_000_000_000
-    memory_limit: int | None = None
-    backup_dir: Place | None = None
-    backup_every: float | None = None
-    backup_unencrypted: bool = False
-    prove_every: float | None = None
-    engine_binary: Path | None = None
-    keep_within: float | None = None
-    keep_hourly: int = 0
-    keep_daily: int = 0
-    keep_weekly: int = 0
-    keep_monthly: int = 0
-    table_keys: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    affinity: bool | None = None
-    affinity_groups: str = ""
-    default_graph: str | None = None
-    production: bool = False
-    read_only: bool = False
-    no_bell: bool = False
-    record: bool = True  # whether commands keep the fleet's record on its shards
-    interval: float = 2.0
-    gateway_interval: float = 5.0
-    inventory_interval: float = 120.0
-    timeout: float = 2.0
-    move_timeout: float = 60.0
-    thresholds: Thresholds = field(default_factory=Thresholds)
-    panels: tuple[Panel, ...] = ()
     state_dir: Path = field(default_factory=paths.state_dir)
     origins: Mapping[str, str] = field(default_factory=dict)
     overridden: str = ""  # a warning, when a context was asked for by name and the environment points elsewhere
@@ -126,7 +63,7 @@ class Settings:
 
     @property
     def flags(self) -> list[str]:
-        """What a command needs, in the same shell, to act on this fleet as we do."""
+        """Return what a command needs, in the same shell, to act on this fleet as we do."""
         values = {
             "endpoints": ",".join(self.endpoints),
             "gateway": web.redact(self.gateway or ""),
@@ -167,7 +104,10 @@ class Settings:
 
 
 def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.environ) -> Settings:
-    """Flag, then environment, then context. Reports every fault at once, each with its origin."""
+    """Take each setting from its flag, or else the environment, or else the context.
+
+    Reports every fault at once, each with its origin.
+    """
     given = {key: value for key, value in (flags or {}).items() if value not in (None, False)}
     book = config.load()
     asked = given.pop("context", None)
@@ -199,7 +139,7 @@ def resolve(flags: Mapping[str, Any] | None = None, env: Mapping[str, str] = os.
 
 
 def _overrides(flags: Mapping[str, Any], env: Mapping[str, str]) -> Iterator[tuple[str, object, str]]:
-    """Each key, what was typed for it, and where. The weakest comes first."""
+    """Yield each key, what was typed for it, and where. The weakest comes first."""
     for variable, form in reversed(_ENDPOINT_VARIABLES.items()):
         if env.get(variable, "").strip():
             yield "endpoints", form.format(env[variable].strip()), f"${variable}"
@@ -234,7 +174,7 @@ def _overridden(name: str, own: Mapping[str, Any], values: Mapping[str, Any], or
 
 def _secrets(values: dict[str, Any], origins: dict[str, str], env: Mapping[str, str]) -> dict[str, Secret]:
     found = {}
-    for name, variable in config.SECRETS.items():
+    for name, variable in SECRETS.items():
         file = values.pop(f"{name}_file", None)
         command = values.pop(f"{name}_command", "")
         origin = origins.pop(f"{name}_file", "") or origins.pop(f"{name}_command", "")

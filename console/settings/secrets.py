@@ -5,14 +5,29 @@ import os
 import subprocess
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from console.support import files
 from probes.errors import FleetError
 
+SECRETS = {  # by name, the variable that can give each
+    "secret": "GRAPH_SERVICE_AUTH_SECRET",
+    "token": "FLEETCTL_TOKEN",
+    "api_key": "FLEETCTL_API_KEY",
+    "prometheus_token": "FLEETCTL_PROMETHEUS_TOKEN",
+    "prometheus_password": "FLEETCTL_PROMETHEUS_PASSWORD",
+    "oidc_token": "FLEETCTL_OIDC_TOKEN",
+    "backup_key": "FLEETCTL_BACKUP_KEY",
+}
 _REFRESH_S = 60
+
+
+def environment_for_a_child(*, keep: Collection[str] = ()) -> dict[str, str]:
+    """Return our environment less fleetctl's secrets, except for those that are named."""
+    hidden = {variable for name, variable in SECRETS.items() if name not in keep}
+    return {name: value for name, value in os.environ.items() if name not in hidden}
 
 
 @dataclass(frozen=True)
@@ -25,7 +40,7 @@ class Secret:
     command: str = field(default="", repr=False)
 
     def read(self, *, prompt: bool = True) -> str:
-        """Blocks. With `prompt`, a command may ask for a passphrase on the terminal."""
+        """This blocks. With `prompt`, a command may ask for a passphrase on the terminal."""
         if self.file is None and not self.command:
             return self.value
         text = files.read_text(self.file) if self.file else self._run(prompt)
@@ -36,7 +51,9 @@ class Secret:
     def _run(self, prompt: bool) -> str:
         advice = "Run it by hand to see why; its output is not shown here, as it may hold the secret."
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        with subprocess.Popen(self.command, shell=True, start_new_session=not prompt, **pipes) as process:  # type: ignore[call-overload]
+        with subprocess.Popen(
+            self.command, shell=True, env=environment_for_a_child(), start_new_session=not prompt, **pipes
+        ) as process:  # type: ignore[call-overload]
             try:
                 process.wait(60)
             except subprocess.TimeoutExpired:
@@ -48,7 +65,7 @@ class Secret:
             return bytes(process.stdout.read() or b"").decode(errors="replace")
 
     def refreshing(self, *, prompt: bool = True) -> Callable[[], str]:
-        """For tokens that expire: read now, and again in the background once the value is a minute old."""
+        """Read a token that expires now, and again in the background once the value is a minute old."""
         value, read_at = self.read(prompt=prompt), time.monotonic()
 
         def refresh() -> None:

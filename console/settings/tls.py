@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from console.settings import config
+from console.settings import readers
 from probes.errors import FleetError, InputError, describe
 
 PREFIX = "GRAPH_SERVICE_TLS"
@@ -32,7 +32,7 @@ class Tls:
         paths = [path(suffix) for suffix in ("_CA", "_CA_DIRECTORY", "_CLIENT_CERT", "_CLIENT_KEY")]
         switch = env.get(PREFIX, "").strip()
         try:
-            on = config.boolean(switch) if switch else any(paths)
+            on = readers.boolean(switch) if switch else any(paths)
         except InputError as error:
             raise InputError(f"${PREFIX}: {error}") from None
         ca_file, ca_folder, cert, key = paths
@@ -40,7 +40,7 @@ class Tls:
         return cls(ca_file, ca_folder, cert, key, password, name, on)
 
     def before(self, other: "Tls") -> "Tls":
-        """With whatever this leaves out taken from the other."""
+        """Return these settings, with whatever they leave out taken from the other."""
         trust = self if self.ca_file or self.ca_folder else other
         identity = self if self.cert else other
         own = (self.server_name, self.over_tcp)

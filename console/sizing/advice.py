@@ -30,7 +30,7 @@ class Recommendation:
 
 
 def even_asks(values: Values) -> dict[ShardLimit, int]:
-    """With headroom, if the load fell evenly."""
+    """Return the shards that each limit asks for, with headroom, if the load fell evenly."""
     usable = 1 - values["headroom"]
     if not usable:
         return {}

@@ -69,7 +69,7 @@ class Answer:
 
     @property
     def recommended(self) -> Recommendation | None:
-        """None until the tenants are placed. Until then, the limits too take the load to fall evenly."""
+        """Return None until the tenants are placed. Until then, the limits too take the load to fall evenly."""
         if self.then:
             return self.then.recommended
         if self.needs_placing or self.is_live:
@@ -79,7 +79,7 @@ class Answer:
 
     @property
     def writes_levelled_off(self) -> bool:
-        """False for a write rate that was still climbing when it was measured."""
+        """Return False for a write rate that was still climbing when it was measured."""
         setting = self.settings.get("writes_per_shard")
         if setting and setting.basis is Basis.MEASURED and self.calibration:
             return self.calibration.writes_levelled_off
@@ -98,7 +98,7 @@ class Answer:
 
     @property
     def lasts(self) -> bool | None:
-        """Until the date that was asked about. None if that cannot be told."""
+        """Return whether it lasts until the date that was asked about. Return None if that cannot be told."""
         if self.live:
             return self.live.lasts
         if self.scenario.until is None or self.fits is None:
@@ -107,13 +107,13 @@ class Answer:
 
     @property
     def fits(self) -> Fraction | None:
-        """How far the scale can go on what the operator has."""
+        """Return how far the scale can go on what the operator has."""
         mine = [limit for limit in self.limits if limit.owned or not self.model.resources]
         return min((limit.fits for limit in mine if limit.fits is not None), default=None)
 
 
 def fits(model: Model, values: Values, need: str, have: Fraction) -> Fraction | None:
-    """The largest scale whose need is at most `have`: the forward rule, bisected, so the two cannot disagree."""
+    """Return the largest scale whose need is at most `have`: the forward rule, bisected, so the two cannot disagree."""
 
     def enough(scale: int) -> bool:
         return bool(model.evaluate({**values, model.scale: Fraction(scale)}, need)[need] <= have)
@@ -137,7 +137,10 @@ def fits(model: Model, values: Values, need: str, have: Fraction) -> Fraction | 
 
 
 def _limits(model: Model, values: Values) -> tuple[Limit, ...]:
-    """Of what the operator has, and then of the model's fixed ceilings. With neither, of what this sizing would buy."""
+    """Return the limits of what the operator has, and then the model's fixed ceilings.
+
+    With neither, of what this sizing would buy.
+    """
     owned = [resource for resource in model.resources if values[HAVE + resource.owned] is not None]
     ceilings = _fullest_first([_ceiling_limit(model, values, ceiling) for ceiling in model.ceilings])
     resources = owned or ([] if ceilings else model.resources)
@@ -175,7 +178,7 @@ def _ceiling_limit(model: Model, values: Values, ceiling: Rule) -> Limit:
 
 
 def answer(scenario: Scenario, calibration: Calibration | None = None, today: Today | None = None) -> Answer:
-    """The quick part."""
+    """Work out the quick part of the answer."""
     model = MODELS[scenario.model]
     today = today if model is residents.MODEL else None
     chosen = _settings(model, scenario, calibration, today)
@@ -324,7 +327,7 @@ def _percentiles(quick: Answer) -> dict[str, tuple[Any, Any, Any]] | None:
 
 
 def _draws(setting: Setting, seed: str) -> list[Fraction]:
-    """The middle of each of SAMPLES equal slices of the range, in a seeded order."""
+    """Return the middle of each of SAMPLES equal slices of the range, in a seeded order."""
     draws = [setting.at(Fraction(2 * index + 1, 2 * SAMPLES)) for index in range(SAMPLES)]
     random.Random(seed).shuffle(draws)
     return draws
@@ -335,7 +338,7 @@ def _unstable_last(value: Any) -> Any:
 
 
 def curve(quick: Answer, points: int = 40) -> list[tuple[float, float]]:
-    """The model's headline need against scale, up to twice the scale asked about."""
+    """Return the model's headline need against scale, up to twice the scale asked about."""
     model = quick.model
     top = 2 * max(quick.values[model.scale], 1)
     if model.name == "runtime":  # its rules cost time in proportion to the load

@@ -134,7 +134,7 @@ def _value_headers(answers: Sequence[Answer]) -> list[str]:
 
 
 def bill(answers: Sequence[Answer]) -> TextTable:
-    """What to run, for one answer or for several of one model side by side."""
+    """Return what to run, for one answer or for several of one model side by side."""
     first = answers[0]
     has_some = any(first.values.get(HAVE + result.rule.key) for result in first.results)
     rows = []
@@ -154,7 +154,7 @@ def bill(answers: Sequence[Answer]) -> TextTable:
 
 
 def sums(answers: Sequence[Answer]) -> TextTable:
-    """Every rule with its evidence. These take the load to fall evenly, and keep no headroom."""
+    """Return every rule with its evidence. These take the load to fall evenly, and keep no headroom."""
     rows = []
     for results in zip(*(answer.at_the_date.results for answer in answers), strict=True):
         row = [results[0].rule.label]

@@ -44,7 +44,7 @@ class MeasuredFleet:
 def work_out(
     values: Values, asked: Scenario, today: Today | None, wanted: Callable[[], bool], *, writes_levelled_off: bool
 ) -> MeasuredFleet | None:
-    """None once the answer is no longer `wanted`."""
+    """Return None once the answer is no longer `wanted`."""
     tenants = population(values, today, asked.seed)
     hot = hottest.estimate(values, tenants)
     recommended = advice.recommend(values, tenants, hot, writes_levelled_off=writes_levelled_off)

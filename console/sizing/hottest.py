@@ -34,7 +34,7 @@ class Hottest:
 
 
 def capacity(values: Values) -> float:
-    """The residents that fill a shard, or its host's memory, or make all the writes that it takes."""
+    """Return the residents that fill a shard, or its host's memory, or make all the writes that it takes."""
     by_memory = values["host_memory"] / values["bytes_per_resident"]
     return float(min(values["residents_per_engine_shard"], by_memory, capacity_for_writes(values)))
 
@@ -74,7 +74,9 @@ def estimate(values: Values, tenants: Population) -> Hottest:
         fullest=fullness(values, tenants, shards) if shards else None,
         shards_with_move=shards + 1 if shards else None,
         too_big=too_big,
-        note=_what_shards_cannot_mend(tenants, room, too_big, searched=most if shards and not is_enough(shards) else 0),
+        note=_describe_oversized_tenants(
+            tenants, room, too_big, searched=most if shards and not is_enough(shards) else 0
+        ),
     )
 
 
@@ -88,7 +90,9 @@ def _fewest(is_enough: Callable[[int], bool], too_few: int, enough: int) -> int:
     return enough
 
 
-def _what_shards_cannot_mend(tenants: Population, room: float, too_big: tuple[TenantLoad, ...], searched: int) -> str:
+def _describe_oversized_tenants(
+    tenants: Population, room: float, too_big: tuple[TenantLoad, ...], searched: int
+) -> str:
     sentences = []
     if too_big and room:
         oversize = sum(band.tenants for band in tenants.bands if band.size * tenants.residents_in_set > room)
@@ -111,7 +115,7 @@ def _what_shards_cannot_mend(tenants: Population, room: float, too_big: tuple[Te
 
 
 def fits(values: Values, today: Today | None, shards: int) -> Fraction:
-    """The residents at which the fullest of so many shards is full, as tenants are added."""
+    """Return the residents at which the fullest of so many shards is full, as tenants are added."""
 
     def fullness_at(residents: float) -> float:
         scaled = {**values, "residents": Fraction(residents)}

@@ -74,7 +74,10 @@ class Layout:
         return loads
 
     def loss(self, which: str | None) -> ShardLoss | None:
-        """Of that shard, or else of the one whose loss fills another the most. None if it would leave no shard."""
+        """Work out the loss of that shard, or else of the one whose loss fills another the most.
+
+        Return None if it would leave no shard.
+        """
         if len(self.shards) < 2:
             return None
         gains: dict[Choice, float] = defaultdict(float)
@@ -123,7 +126,10 @@ def is_made_up(name: str) -> bool:
 
 
 def place(crowd: Population, endpoints: Sequence[str], count: int, capacity: float) -> Layout | None:
-    """On today's shards, and as many made-up ones as it takes. None when there are too many to list."""
+    """Place the tenants on today's shards, and on as many made-up ones as it takes.
+
+    Return None when there are too many to list.
+    """
     is_known = crowd.is_known_on(count)
     if not is_known and (crowd.count > MAX_TENANTS or count > MAX_SHARDS):
         return None
@@ -156,7 +162,7 @@ def _drawn(tenants: int, shards: int, seed: int) -> list[Choice]:
 
 
 def change(values: Values, crowd: Population, endpoints: Sequence[str], have: int, target: int) -> ListChange:
-    """What would move now, before any growth."""
+    """Return what would move now, before any growth."""
     live, each = crowd.live, values["bytes_per_resident"]
     now = Population(crowd.bands, 1, live=live, seed=crowd.seed)
     larger = place(now, endpoints, max(have, target), capacity=1)

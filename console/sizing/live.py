@@ -35,7 +35,7 @@ class SizedShard:
 
     @property
     def strain(self) -> float:
-        """How much of its nearest limit it uses."""
+        """Return how much of its nearest limit it uses."""
         return self.nearest.used if self.nearest else 0
 
 

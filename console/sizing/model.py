@@ -45,7 +45,7 @@ class Input:
         return self.unit if self.unit in ("bytes", "seconds") else "count"
 
     def parse_typed(self, typed: str) -> Fraction:
-        """As `parse`, and refusing what a person has probably not meant."""
+        """Read it as `parse` does, and refuse what a person has probably not meant."""
         if typed.strip().startswith("+"):
             cause = f"{self.name}: {typed} could be a change or the whole figure"
             raise InputError(cause, "Give the whole figure. To change the load, use --scale +50%.")
@@ -61,7 +61,7 @@ class Input:
         return number
 
     def _per(self, figure: str, period_s: Fraction, typed: str) -> Fraction:
-        """A rate, such as 500/s or 10%/month, in this input's own period."""
+        """Read a rate, such as 500/s or 10%/month, in this input's own period."""
         own_s = next((seconds for words, seconds in _PERIODS.items() if words in self.about), None)
         if own_s is None:
             raise InputError(f"{self.name}: {typed} is a rate, and this is not one", f"Give the {self.about}.")
@@ -150,7 +150,7 @@ class Model:
         return uses
 
     def uses(self, key: str) -> frozenset[str]:
-        """Every input and rule that a rule rests on."""
+        """Return every input and rule that a rule rests on."""
         return self._uses[key]
 
     def evaluate(self, inputs: Mapping[str, Any], only: str | None = None) -> Values:

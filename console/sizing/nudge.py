@@ -17,7 +17,7 @@ _UNITS: dict[str, dict[str, int | Fraction]] = {
 
 
 def nudged(field: Input, present: Fraction | None, direction: int) -> str:
-    """As it would be typed."""
+    """Return the changed value as it would be typed."""
     units = _UNITS[field.unit]
     smallest = list(units)[-1]
     if not present:

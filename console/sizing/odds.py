@@ -44,7 +44,7 @@ class _Load:
         return max(0, 1 - math.fsum(self.odds))
 
     def exceeds(self, level: float) -> float:
-        """The chance of it."""
+        """Return the chance that the load exceeds it."""
         spare = level - self.rest_mean
         width = self.rest_spread * math.sqrt(2) or 1e-9
         over = (odds * math.erfc((spare - cells * self.cell) / width) / 2 for cells, odds in enumerate(self.odds))
@@ -52,7 +52,7 @@ class _Load:
 
 
 def fullest(fleet: Sequence[ShardOdds], confidence: float) -> float:
-    """The load that no shard exceeds, with that confidence."""
+    """Return the load that no shard exceeds, with that confidence."""
     risk = 1 - confidence
     top = max(_generous_load(shards.bands) for shards in fleet) or 1
     while True:
@@ -71,7 +71,7 @@ def fullest(fleet: Sequence[ShardOdds], confidence: float) -> float:
 
 
 def _risk_of_exceeding(loads: list[tuple[int, _Load]], level: float) -> float:
-    """The shards' risks added up, which is never less than the risk that any of them exceeds it."""
+    """Return the shards' risks added up, which is never less than the risk that any of them exceeds it."""
     return sum(number * load.exceeds(level) for number, load in loads)
 
 
@@ -109,7 +109,7 @@ def _with_tenants(odds: list[float], cells: int, chances_of_so_many: Iterator[fl
 
 
 def _binomial(tries: int, chance: float) -> Iterator[float]:
-    """The chances of 0, 1, 2... successes. In logarithms, as the first may be too small for a float."""
+    """Yield the chances of 0, 1, 2... successes. In logarithms, as the first may be too small for a float."""
     logarithm = tries * math.log1p(-chance)
     for successes in range(tries):
         yield math.exp(logarithm)

@@ -12,7 +12,7 @@ _MAX_SERVERS = 2_000_000
 
 
 def _waiting_chances(load: float) -> Iterator[float | None]:
-    """Erlang C for 1, 2, 3... servers, by way of Erlang B's recurrence, which cannot overflow."""
+    """Yield Erlang C for 1, 2, 3... servers, by way of Erlang B's recurrence, which cannot overflow."""
     blocking = 1.0
     for servers in count(1):
         blocking = load * blocking / (servers + load * blocking)
@@ -20,14 +20,14 @@ def _waiting_chances(load: float) -> Iterator[float | None]:
 
 
 def erlang_c(servers: Number, load: Number) -> float | None:
-    """The chance that an arrival must wait, with `load` erlangs offered."""
+    """Return the chance that an arrival must wait, with `load` erlangs offered."""
     if load >= servers:
         return None
     return next(islice(_waiting_chances(float(load)), int(servers) - 1, None))
 
 
 def servers_for(load: Number, chance: Number) -> int:
-    """The fewest servers at which at most `chance` of arrivals wait."""
+    """Return the fewest servers at which at most `chance` of arrivals wait."""
     if load > _MAX_SERVERS:
         raise InputError(f"a load of {float(load):,.0f} erlangs is far beyond one host", "Lower arrival_rate.")
     limit = float(chance)
@@ -36,7 +36,7 @@ def servers_for(load: Number, chance: Number) -> int:
 
 
 def closed_rate(customers: Number, servers: Number, service: Number, think: Number) -> float:
-    """Jobs a second when each customer thinks, queues for `service` at one of the servers, and starts over.
+    """Return the jobs a second when each customer thinks, queues for `service` at one of the servers, and starts over.
 
     This is the finite-source queue M/M/c//N, solved exactly from its birth-death balance.
     """
@@ -58,7 +58,7 @@ def _weights(logs: list[float]) -> list[float]:
 def gated_latency(
     rate: Number, admitted: Number, think: Number, pool: Number, parallel: Number, calls: Number, call_time: Number
 ) -> float | None:
-    """From a circuit's arrival to its end: the wait at the gate, its thinking, and its calls, `parallel` at a time.
+    """Return the time from a circuit's arrival to its end: its wait at the gate, its thinking and its calls.
 
     Inside the gate, the numbers thinking and calling have a product form. Once it is full, the queue before it is
     geometric, and shorter by Allen and Cunneen's factor as a circuit's time varies less than an exponential one.
@@ -86,7 +86,7 @@ def gated_latency(
 
 
 def _variability(think: Number, rounds: Number, call_time: Number) -> float:
-    """The squared coefficient of variation of a circuit's time, each of its steps being exponential."""
+    """Return the squared coefficient of variation of a circuit's time, each of its steps being exponential."""
     store = rounds * call_time
     return float((think**2 + store**2 / max(1, rounds)) / (think + store) ** 2)
 

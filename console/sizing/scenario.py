@@ -12,6 +12,7 @@ from pathlib import Path
 
 from console.settings import config
 from console.settings.calibration import Calibration
+from console.settings.readers import Reader
 from console.sizing.model import HAVE, Basis, Input, Model
 from console.sizing.models import MODELS
 from console.support import files, numbers
@@ -99,7 +100,7 @@ def _ends(typed: str) -> list[str]:
 
 
 def doubts(model: Model, scenario: Scenario) -> Iterator[str]:
-    """Readings that are probably right, and worth a look."""
+    """Yield readings that are probably right, and worth a look."""
     for name, typed in scenario.inputs.items():
         for end in dict.fromkeys(_ends(typed)):
             if model.fields[name].unit == "number" and numbers.point_could_mark_thousands(end):
@@ -147,7 +148,10 @@ def _unknown(name: str, model: Model) -> str:
 def settings(
     model: Model, scenario: Scenario, calibration: Calibration | None = None, seen: Mapping[str, Setting] | None = None
 ) -> dict[str, Setting]:
-    """Given, then `seen` on the live fleet, then calibrated, then default. All faults are raised together."""
+    """Take each input as given, or else as `seen` on the live fleet, or else as calibrated, or else by default.
+
+    All faults are raised together.
+    """
     faults = [_unknown(name, model) for name in scenario.inputs if name not in model.fields]
     found = {}
     for name, spec in model.fields.items():
@@ -208,7 +212,7 @@ def tenants_from(typed: str, today: int) -> int:
 
 
 def date_from(typed: str, today: datetime.date) -> datetime.date:
-    """A date, a length of time, or a month, which stands for its last day."""
+    """Read a date, a length of time, or a month, which stands for its last day."""
     words = typed.strip().lower()
     named = re.fullmatch(r"([a-z]{3,})\.?,?\s*(\d{4})?", words)
     months = [number for number in range(1, 13) if named and calendar.month_name[number].lower().startswith(named[1])]
@@ -238,7 +242,7 @@ def _typed(value: object) -> str:
     return str(value)
 
 
-def _table(prefix: str) -> config.Reader:
+def _table(prefix: str) -> Reader:
     def read(table: object) -> dict[str, str]:
         if not isinstance(table, dict):
             raise InputError("expected a table")
@@ -257,7 +261,12 @@ def model_name(name: object) -> str:
 def load(path: Path) -> Scenario:
     """Inputs go under [inputs] or at the top, and what you have under [have]."""
     loose = {name: _typed for model in MODELS.values() for name in model.fields}
-    readers: dict[str, config.Reader] = {"model": model_name, "name": str, "calibration": str, "seed": numbers.whole}
+    readers: dict[str, Reader] = {
+        "model": model_name,
+        "name": str,
+        "calibration": str,
+        "seed": numbers.whole,
+    }
     values = config.read_file(path, {**loose, **readers, "inputs": _table(""), "have": _table(HAVE)}, FORMAT)
     inputs = {name: values.pop(name) for name in list(values) if name in loose}
     inputs |= values.pop("inputs", {}) | values.pop("have", {})

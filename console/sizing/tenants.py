@@ -32,7 +32,7 @@ class TenantLoad(NamedTuple):
 
 
 def _slices(count: int, growth: int = 10) -> Iterator[range]:
-    """Ranks 0 to `count` in ever wider slices, so that the first few stand alone and a billion make few."""
+    """Yield ranks 0 to `count` in ever wider slices, so that the first few stand alone and a billion make few."""
     start = 0
     while start < count:
         end = min(count, start + 1 + start // growth)
@@ -75,7 +75,7 @@ class Today:
 
     @cached_property
     def shares(self) -> dict[str, float]:
-        """Of the fleet, largest first. Graphs that are hashed together count as one."""
+        """Return the tenants' shares of the fleet, largest first. Graphs that are hashed together count as one."""
         weights: dict[str, int] = {}
         for graph in self.graphs:
             weights[graph.key] = weights.get(graph.key, 0) + (graph.weight or 1)
@@ -88,7 +88,7 @@ class Today:
 
     @cached_property
     def shards(self) -> list[ShardOdds]:
-        """What each holds now. Past the fullest few, one stands for several that hold less."""
+        """Return what each holds now. Past the fullest few, one stands for several that hold less."""
         placement = Placement(self.endpoints)
         held: dict[str, list[float]] = {endpoint: [] for endpoint in self.endpoints}
         for key, share in self.shares.items():
@@ -119,11 +119,11 @@ class Population:
         return f"{graphs}, repeated to {self.count:,}" if self.copies else graphs
 
     def is_known_on(self, shards: int) -> bool:
-        """Whether every name is real, which leaves nothing to chance."""
+        """Return whether every name is real, which leaves nothing to chance."""
         return self.live is not None and not self.copies and shards == len(self.live.endpoints)
 
     def on(self, shards: int, *, up_to: float = math.inf) -> list[ShardOdds]:
-        """Each shard's odds on a fleet of that many. No tenant counts for more than `up_to` residents."""
+        """Return each shard's odds on a fleet of that many. No tenant counts for more than `up_to` residents."""
 
         def landing(bands: Sequence[Band], chance: float, times: int = 1) -> list[Band]:
             sizes = ((min(up_to, band.size * self.residents_in_set), band.tenants * times) for band in bands)
@@ -140,7 +140,7 @@ class Population:
         return old if shards == today else [*old, ShardOdds(shards - today, anyone)]
 
     def tenants(self) -> Iterator[TenantLoad]:
-        """The set, largest first, and then its copies."""
+        """Yield the set, largest first, and then its copies."""
         for copy in range(1 + math.ceil(self.copies)):
             taken = min(1, 1 + self.copies - copy)
             for rank, tenant in enumerate(self._the_set()):
@@ -170,7 +170,7 @@ def population(values: Values, today: Today | None, seed: int = 0) -> Population
 
 
 def _log_normal(count: int, sigma: float) -> list[Band]:
-    """The shares that so many tenants are expected to have, so that no lucky draw decides a purchase."""
+    """Return the shares that so many tenants are expected to have, so that no lucky draw decides a purchase."""
 
     def share_of_the_largest(tenants: int) -> float:
         if tenants in (0, count):

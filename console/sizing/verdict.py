@@ -45,7 +45,7 @@ class LiveQuestion:
 
     @property
     def has_a_pace(self) -> bool:
-        """Whether it says how fast the load grows."""
+        """Return whether it says how fast the load grows."""
         return self.growth is not None or bool(self.until and (self.scale != 1 or self.tenants))
 
     def demand_in(self, months: float, tenants_today: int) -> Demand:
@@ -81,12 +81,12 @@ class LiveAnswer:
 
     @property
     def shards_needed(self) -> int:
-        """With the cheapest fix."""
+        """Return how many shards are needed with the cheapest fix."""
         return len(self.fixed or self.asked_for)
 
     @property
     def lasts(self) -> bool | None:
-        """Whether no shard is full by the date. None if there is no date, or that cannot be told."""
+        """Return whether no shard is full by the date. Return None if there is no date, or that cannot be told."""
         if self.question.until is None or self.judgement is Judgement.UNKNOWN:
             return None
         return self.judgement is not Judgement.NO

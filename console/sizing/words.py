@@ -42,7 +42,7 @@ def show(value: Any, unit: str) -> str:
 
 
 def _bytes(value: Fraction) -> str:
-    """In binary units where it is a round number of them, as it was probably typed so."""
+    """Write it in binary units where it is a round number of them, as it was probably typed so."""
     for length, unit in ((2**40, "TiB"), (2**30, "GiB"), (2**20, "MiB"), (2**10, "KiB")):
         if 0 < value < 1024 * length and value % length == 0 and value % 1000:
             return f"{value // length} {unit}"
@@ -50,7 +50,7 @@ def _bytes(value: Fraction) -> str:
 
 
 def understood(answer: Answer, name: str) -> str:
-    """An input as it was read."""
+    """Return an input as it was read."""
     setting, unit = answer.settings[name], answer.model.fields[name].unit
     if setting.is_range:
         return f"{show(setting.low, unit)} to {show(setting.high, unit)}"
@@ -59,7 +59,7 @@ def understood(answer: Answer, name: str) -> str:
 
 
 def chosen_inputs(answer: Answer) -> str:
-    """Every input that is not a default."""
+    """Return every input that is not a default."""
     said = []
     for name, setting in answer.settings.items():
         if setting.basis is Basis.GIVEN:
@@ -212,7 +212,7 @@ def _measured_against_published(answer: Answer, fleet: MeasuredFleet) -> Sentenc
 
 
 def working(answer: Answer) -> Sentences:
-    """How the recommendation was reached."""
+    """Return how the recommendation was reached."""
     fleet = answer.at_the_date.fleet
     if fleet and answer.live:
         yield from () if answer.scenario.lose else _loss_lines(answer, fleet)
@@ -235,7 +235,7 @@ def _at_scale(model: Model, scale: Fraction) -> str:
 
 
 def real_limits(answer: Answer) -> list[Limit]:
-    """Not those of what the sizing would buy, which are full by construction."""
+    """Return the limits, less those of what the sizing would buy, which are full by construction."""
     return [limit for limit in answer.limits if limit.owned or answer.model.ceilings]
 
 

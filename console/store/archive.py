@@ -1,7 +1,7 @@
 """Snapshot files: a signature line, a JSON header line, the zlib-compressed snapshot, and a SHA-256 of all that.
 
 In format 2, the snapshot is followed inside the compression by its series and blobs, each as [kind, name, data] in
-MessagePack. A file with neither is written as format 1.
+MessagePack. Format 1 has neither.
 """
 
 import asyncio
@@ -18,9 +18,10 @@ from pathlib import Path
 from typing import IO
 
 import msgpack
+import msgspec
 
 from console.graph.content import Content
-from console.support import codec, files
+from console.support import files
 from console.support.command import Command
 from console.support.places import Place
 from probes.engine import spool
@@ -46,7 +47,7 @@ class MissingArchive(DamagedArchive):
 
 @dataclass(frozen=True, kw_only=True)
 class Header:
-    format: int = 1
+    format: int = FORMAT
     graph: str
     type: str
     shard: str
@@ -78,7 +79,6 @@ class Header:
         rows = content.rows
         attached = (rows.series, rows.blobs)
         return cls(
-            format=FORMAT if any(attached) else 1,
             series=len(rows.series),
             blobs=len(rows.blobs),
             attached_bytes=sum(len(data) for table in attached for data in table.values()),
@@ -110,7 +110,7 @@ def encoded(header: Header, content: Content) -> Iterator[bytes]:
 
 
 def _parts(header: Header, content: Content) -> Iterator[bytes]:
-    yield SIGNATURE + json.dumps(codec.encode(header)).encode() + b"\n"
+    yield SIGNATURE + json.dumps(msgspec.to_builtins(header)).encode() + b"\n"
     deflate = zlib.compressobj(1)
     yield from map(deflate.compress, spool.pieces(content.data))
     for kind, table in (("series", content.rows.series), ("blob", content.rows.blobs)):
@@ -137,7 +137,7 @@ def _opened(path: Place, opener: Opener | None) -> Iterator[tuple[Header, IO[byt
                 raise DamagedArchive(f"{path} is not a fleetctl snapshot", f"See {Command('snapshot', 'list')}.")
             document = json.loads(file.readline(1 << 20))
             files.check_format(document["format"], FORMAT, path)
-            yield codec.decode(Header, document), file
+            yield msgspec.convert(document, Header), file
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
         raise MissingArchive(f"cannot read {path}: {error.strerror}", f"See {Command('snapshot', 'list')}.") from None
     except OSError as error:
@@ -251,7 +251,7 @@ class Archive:
             return False
 
     async def secure(self, name: str, digest: str) -> bool:
-        """Whether that content is in the archive, intact and now on disk."""
+        """Return whether that content is in the archive, intact and now on disk."""
         return await asyncio.to_thread(self._secure, name, digest)
 
     def _secure(self, name: str, digest: str) -> bool:
@@ -268,7 +268,7 @@ class Archive:
         return read(self.folder / Path(name).name)[1]
 
     def entries(self) -> list[tuple[Path, Header | None]]:
-        """Newest first. A file whose header cannot be read has None."""
+        """Return the files, newest first. A file whose header cannot be read has None."""
         found: list[tuple[Path, Header | None]] = []
         for path in sorted(self.folder.glob("*.snap"), key=lambda path: -path.stat().st_mtime):
             try:

@@ -22,7 +22,7 @@ _PATIENCE_S = 5
 
 
 def operator() -> str:
-    """The person, even under sudo."""
+    """Return the person, even under sudo."""
     try:
         user = os.environ.get("SUDO_USER") or getpass.getuser()
     except (KeyError, OSError):
@@ -66,7 +66,7 @@ def write(settings: Settings, action: str, outcome: str, **details: object) -> d
 def change(
     settings: Settings, action: str, tell: Callable[[RecordedEvent], None] = lambda _: None, /, **details: object
 ) -> Iterator[dict[str, object]]:
-    """The gate that every change to a fleet passes: refused when read-only, and logged before and after.
+    """Refuse a change if the context is read-only, and log it before and after. Every change to a fleet passes here.
 
     What the caller puts in the yielded dict joins the closing entry. `tell` is given both entries, as events.
     """
@@ -109,7 +109,7 @@ COLUMNS = ("at", "who", "context", "action", "outcome")
 
 
 def row(entry: dict[str, Any]) -> list[str]:
-    """An entry under COLUMNS, with the details after its outcome."""
+    """Return an entry under COLUMNS, with the details after its outcome."""
     details = [
         f"{key} {text.some(list(value)) if isinstance(value, list | dict) else value}"
         for key, value in entry.items()
@@ -120,7 +120,7 @@ def row(entry: dict[str, Any]) -> list[str]:
 
 
 def as_event(entry: dict[str, Any]) -> RecordedEvent:
-    """Raises ValueError if the entry has no valid time."""
+    """Raise ValueError if the entry has no valid time."""
     at, who, _, action, outcome = row(json.loads(json.dumps(entry)))  # the same, whether or not it was read back
     severity = "info" if entry.get("outcome") in ("started", "done") else "warning"
     subject, words = str(entry.get("shard") or "operator"), f"{who} ran {action}: {outcome}"

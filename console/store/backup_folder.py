@@ -17,6 +17,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
+import msgspec
+
 from console.graph.content import Content
 from console.graph.sql_table import SqlTable
 from console.settings.resolve import Settings
@@ -27,7 +29,7 @@ from console.store.folder_lock import FolderLock
 from console.store.graph_lists import ListReader, SavedGraph
 from console.store.manifests import Manifest, Part, RestoreProof
 from console.store.storage import Storage
-from console.support import codec, files, moments, text
+from console.support import files, moments, text
 from console.support.command import Command
 from console.support.places import BucketUrl, Place
 from probes.errors import FleetError, InputError
@@ -68,7 +70,10 @@ class BackupFolder:
 
     @functools.cached_property
     def _key(self) -> BackupKey | None:
-        """The key of this folder. An empty file in it names that key, so that a wrong one never passes for damage."""
+        """Return the key of this folder.
+
+        An empty file in it names that key, so that a wrong one never passes for damage.
+        """
         marks = list(filter(_KEY_MARK.fullmatch, self._plain.list()))
         if not marks and not any(name.endswith(encryption.SUFFIX) for name in self._plain.list(MANIFESTS)):
             return None
@@ -238,15 +243,15 @@ class BackupFolder:
             copies.delete([name for name in copies.list() if name not in wanted])
 
     def add_manifest(self, manifest: Manifest) -> None:
-        self.storage.put(self.manifest_name(manifest.id), [files.sealed(codec.encode(manifest))])
+        self.storage.put(self.manifest_name(manifest.id), [files.sealed(msgspec.to_builtins(manifest))])
 
     def proof(self) -> RestoreProof | None:
         with contextlib.suppress(files.Damaged, ValueError):
-            return codec.decode(RestoreProof, files.unsealed(self._read(_PROOF), 1, self._locate(_PROOF)))
+            return msgspec.convert(files.unsealed(self._read(_PROOF), 1, self._locate(_PROOF)), RestoreProof)
         return None
 
     def record_proof(self, proof: RestoreProof) -> None:
-        self.storage.put(_PROOF, [files.sealed(codec.encode(proof))])
+        self.storage.put(_PROOF, [files.sealed(msgspec.to_builtins(proof))])
 
     # Lists, graphs and tables
 

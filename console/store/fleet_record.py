@@ -23,7 +23,7 @@ class Cause(enum.StrEnum):
 
     @property
     def words(self) -> str:
-        """To follow the shard's name."""
+        """Return the words that follow the shard's name."""
         return _WORDS[self]
 
 
@@ -133,7 +133,7 @@ class FleetRecord:
 
     @property
     def addresses(self) -> set[str]:
-        """Every one that the fleet has had."""
+        """Return every one that the fleet has had."""
         return {shard for each in self.lists for shard in each.shards} | self.entries.keys()
 
     def has_retired(self, shards: Collection[str]) -> bool:

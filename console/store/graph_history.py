@@ -6,13 +6,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import msgspec
+
 from console.graph.move import End, Move
 from console.settings.resolve import Settings
 from console.store import audit
 from console.store.decision import Decision
 from console.store.log import Entry, Log
-from console.store.record import GraphPhase, Record
-from console.support import codec, text
+from console.store.move_record import GraphPhase, MoveRecord
+from console.support import text
 
 _JOURNALS = ("rebalances", "repairs", "restores")
 
@@ -38,34 +40,37 @@ class GraphEvent:
 
 
 def of(settings: Settings, graph: str) -> list[GraphEvent]:
-    """Oldest first. A damaged line is passed over, as this is most wanted when things have gone wrong."""
+    """Return the graph's events, oldest first.
+
+    A damaged line is passed over, as this is most wanted when things have gone wrong.
+    """
     paths = [path for kind in _JOURNALS for path in settings.state_dir.glob(f"{kind}/*/journal.jsonl")]
     events = [event for path in paths for event in _in_journal(path, graph)]
     return sorted(events, key=lambda event: event.at)
 
 
 def commands_on(settings: Settings, graph: str, events: list[GraphEvent]) -> list[Entry]:
-    """The entries of the audit trail that name the graph, or a plan that handled it."""
+    """Return the entries of the audit trail that name the graph, or a plan that handled it."""
     plans = {Path(event.journal).name for event in events if event.journal}
 
-    def concerns_it(entry: Entry) -> bool:
+    def is_about_the_graph(entry: Entry) -> bool:
         named = [entry.get("graph"), *entry.get("graphs", ()), *entry.get("set_aside", ())]
         return graph in named or entry.get("plan") in plans
 
-    return list(filter(concerns_it, audit.read(settings)))
+    return list(filter(is_about_the_graph, audit.read(settings)))
 
 
 def _in_journal(path: Path, graph: str) -> Iterator[GraphEvent]:
-    journal, records = f"{path.parent.parent.name}/{path.parent.name}", dict[Move, Record]()
+    journal, records = f"{path.parent.parent.name}/{path.parent.name}", dict[Move, MoveRecord]()
     for entry in Log(path).read(skip_damaged=True):
         with contextlib.suppress(ValueError, KeyError, TypeError, IndexError):
             if entry["move"][0] == graph:
-                move, record = Move(*entry["move"]), codec.decode(Record, entry["record"])
-                yield from _in_entry(entry, journal, move, records.get(move, Record()), record)
+                move, record = Move(*entry["move"]), msgspec.convert(entry["record"], MoveRecord)
+                yield from _in_entry(entry, journal, move, records.get(move, MoveRecord()), record)
                 records[move] = record
 
 
-def _in_entry(entry: Entry, journal: str, move: Move, before: Record, now: Record) -> Iterator[GraphEvent]:
+def _in_entry(entry: Entry, journal: str, move: Move, before: MoveRecord, now: MoveRecord) -> Iterator[GraphEvent]:
     at = float(entry.get("at", now.at))
     for end, was, health in (
         (End.SOURCE, before.source_health, now.source_health),
@@ -74,7 +79,7 @@ def _in_entry(entry: Entry, journal: str, move: Move, before: Record, now: Recor
         if health is not was and health.is_damage:
             yield GraphEvent(at, EventType.SEEN, f"The {end} {health.words}.", move.at(end), journal)
     if "decision" in entry:
-        made = codec.decode(Decision, entry["decision"])
+        made = msgspec.convert(entry["decision"], Decision)
         seen = {f"{key} {move.at(End(key))}" if key in tuple(End) else key: value for key, value in made.seen.items()}
         yield GraphEvent(
             made.at,
@@ -98,7 +103,7 @@ def _in_entry(entry: Entry, journal: str, move: Move, before: Record, now: Recor
         yield GraphEvent(at, EventType.DONE, "Deleted the copy.", move.source, journal, why=why, archive=now.archive)
 
 
-def _digest(record: Record) -> str | None:
+def _digest(record: MoveRecord) -> str | None:
     return record.source.digest if record.source else None
 
 
@@ -114,7 +119,7 @@ _DECISIONS = {
 
 
 def lines(event: GraphEvent) -> list[tuple[str, str]]:
-    """Labelled lines for a face."""
+    """Return labelled lines for a face."""
     where = f" on {event.shard}" if event.shard else ""
     rows = [(event.type.capitalize(), f"{text.timestamp(event.at)}{where}: {event.what}")]
     if event.who:

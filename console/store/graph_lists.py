@@ -10,7 +10,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from console.support import codec, files
+import msgspec
+
+from console.support import files
 
 _PAGE_FORMAT, _INDEX_FORMAT = 1, 2
 _GRAPHS_A_PAGE = 64
@@ -43,7 +45,7 @@ def write(entries: Iterable[SavedGraph], add: Callable[[bytes], str]) -> str:
     pages: list[list[SavedGraph]] = [[] for _ in range(1 << (max(0, len(ordered) - 1) // _GRAPHS_A_PAGE).bit_length())]
     for entry in ordered:
         pages[_place(entry.graph, len(pages))].append(entry)
-    names = [add(files.sealed({"format": _PAGE_FORMAT, "graphs": codec.encode(page)})) for page in pages]
+    names = [add(files.sealed({"format": _PAGE_FORMAT, "graphs": msgspec.to_builtins(page)})) for page in pages]
     return names[0] if len(names) == 1 else add(files.sealed({"format": _INDEX_FORMAT, "pages": names}))
 
 
@@ -85,9 +87,9 @@ class ListReader:
         document = files.unsealed(self._read(name), _INDEX_FORMAT, self._locate(name))
         try:
             if document["format"] == _INDEX_FORMAT:
-                self._indexes[name] = codec.decode(tuple[str, ...], document.get("pages"))
+                self._indexes[name] = msgspec.convert(document.get("pages"), tuple[str, ...])
                 return {}
-            page = {entry.graph: entry for entry in codec.decode(list[SavedGraph], document.get("graphs"))}
+            page = {entry.graph: entry for entry in msgspec.convert(document.get("graphs"), list[SavedGraph])}
         except ValueError as error:
             raise files.Damaged(self._locate(name), str(error)) from None
         with self._changing:

@@ -5,12 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self, Unpack
 
+import msgspec
+
 from console.graph.move import Move
 from console.store.decision import Decision
 from console.store.log import DamagedLine, Entry, Log, LogInUse
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from console.store.stage import Stage, StageChanges
-from console.support import codec, files
+from console.support import files
 from console.support.command import Command
 from probes.errors import FleetError
 
@@ -23,7 +25,7 @@ class Journal:
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / "journal.jsonl"
-        self.records: dict[Move, Record] = {}
+        self.records: dict[Move, MoveRecord] = {}
         self.stage = Stage()
         self.turn = 0  # the count that the witnesses keep
         self.serial = 0
@@ -36,11 +38,11 @@ class Journal:
                 if number == 1:
                     files.check_format(entry["format"], FORMAT, self.path)
                 elif "stage" in entry:
-                    self.stage = codec.decode(Stage, entry["stage"])
+                    self.stage = msgspec.convert(entry["stage"], Stage)
                     self.turn = max(self.turn, int(entry.get("turn", 0)))
                 else:
                     latest[Move(*entry["move"])] = entry["record"]
-            self.records = {move: codec.decode(Record, record) for move, record in latest.items()}
+            self.records = {move: msgspec.convert(record, MoveRecord) for move, record in latest.items()}
             self.serial = max([self.stage.serial, *(record.serial for record in self.records.values())])
         except (ValueError, KeyError, TypeError) as error:
             number = error.number if isinstance(error, DamagedLine) else number
@@ -63,30 +65,30 @@ class Journal:
     async def __aexit__(self, *_: object) -> None:
         self._log.close()
 
-    def get(self, move: Move) -> Record:
-        return self.records.get(move) or Record()
+    def get(self, move: Move) -> MoveRecord:
+        return self.records.get(move) or MoveRecord()
 
-    def note(self, move: Move, record: Record, decision: Decision | None = None) -> None:
+    def note(self, move: Move, record: MoveRecord, decision: Decision | None = None) -> None:
         """The graph's move has gone a step further."""
         if decision or record != self.records.get(move):
             self.store(move, replace(record, at=time.time(), serial=self.serial + 1), decision)
 
-    def amend(self, move: Move, record: Record) -> None:
+    def amend(self, move: Move, record: MoveRecord) -> None:
         """We have learned something of it. The record keeps its time, which says which plan handled a graph last."""
         if record != self.get(move):
             self.store(move, replace(record, serial=self.serial + 1))
 
     def note_done(self, move: Move, what: str, shard: str) -> None:
-        """For `audit`, where a record's phase does not tell it."""
+        """Call this for `audit`, where a record's phase does not tell it."""
         self._append(_line(move, self.get(move)) | {"done": {"what": what, "shard": shard}})
 
-    def store(self, move: Move, record: Record, decision: Decision | None = None) -> None:
-        self._append(_line(move, record) | ({"decision": codec.encode(decision)} if decision else {}))
+    def store(self, move: Move, record: MoveRecord, decision: Decision | None = None) -> None:
+        self._append(_line(move, record) | ({"decision": msgspec.to_builtins(decision)} if decision else {}))
         self.records[move] = record
         self.serial = max(self.serial, record.serial)
 
     def store_stage(self, stage: Stage) -> None:
-        self._append({"stage": codec.encode(stage), "turn": self.turn})
+        self._append({"stage": msgspec.to_builtins(stage), "turn": self.turn})
         self.stage = stage
         self.serial = max(self.serial, stage.serial)
 
@@ -112,5 +114,5 @@ class Journal:
             self._log.append(entry)
 
 
-def _line(move: Move, record: Record) -> Entry:
-    return {"at": time.time(), "move": [move.graph, move.source, move.target], "record": codec.encode(record)}
+def _line(move: Move, record: MoveRecord) -> Entry:
+    return {"at": time.time(), "move": [move.graph, move.source, move.target], "record": msgspec.to_builtins(record)}

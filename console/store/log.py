@@ -36,7 +36,7 @@ class Log:
         self._syncing = asyncio.Lock()
 
     def read(self, *, skip_damaged: bool = False) -> list[Entry]:
-        """Every entry. There are none if there is no such file."""
+        """Return every entry. There are none if there is no such file."""
         try:
             *lines, _torn = self.path.read_bytes().split(b"\n")
         except FileNotFoundError:
@@ -51,7 +51,7 @@ class Log:
         return entries
 
     def open(self, *, header: Entry | None = None, wait_s: float = files.A_GLANCE_S) -> None:
-        """For writing. A new log begins with the `header`."""
+        """Open it for writing. A new log begins with the `header`."""
         try:
             files.make_private_dir(self.path.parent)
             self._file = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
@@ -110,7 +110,7 @@ class Log:
         self.size, self._synced = size, min(size, self._synced)
 
     def sync(self) -> None:
-        """Blocks until every entry is on disk."""
+        """This blocks until every entry is on disk."""
         assert self._file is not None, "open it first"
         try:
             os.fsync(self._file)
@@ -118,7 +118,7 @@ class Log:
             raise files.DiskError(self.path, error) from None
 
     async def commit(self) -> None:
-        """The same, on a thread. Callers that arrive together share one sync."""
+        """Sync on a thread. Callers that arrive together share one sync."""
         wanted = self.size
         async with self._syncing:
             if self._synced < wanted:
@@ -132,7 +132,7 @@ def _line(entry: Entry) -> bytes:
 
 
 def _cut_off_torn_line(file: int) -> int:
-    """Returns the size that is left."""
+    """Return the size that is left."""
     size = os.fstat(file).st_size
     if size and os.pread(file, 1, size - 1) != b"\n":
         start = max(0, size - _LONGEST_LINE)

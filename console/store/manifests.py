@@ -7,9 +7,11 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+import msgspec
+
 from console.store import witness_format
 from console.store.fleet_record import FleetRecord
-from console.support import codec, files, text
+from console.support import files, text
 from console.support.numbers import DAY_S
 from console.support.places import Place
 
@@ -46,12 +48,12 @@ class BackupAge:
 
     @property
     def lacking(self) -> list[str]:
-        """The shards that have no complete backup."""
+        """Return the shards that have no complete backup."""
         return [shard for shard, at in self.whole_at.items() if at is None]
 
     @property
     def at(self) -> float | None:
-        """None if any shard has no complete backup."""
+        """Return None if any shard has no complete backup."""
         times = [at for at in self.whole_at.values() if at is not None]
         return min(times) if times and len(times) == len(self.whole_at) else None
 
@@ -104,12 +106,12 @@ class Manifest:
     def fleet_record(self) -> FleetRecord:
         """Return the copy that it keeps. It is blank if there is none."""
         with contextlib.suppress(ValueError):
-            return codec.decode(FleetRecord, witness_format.expand(self.record))
+            return msgspec.convert(witness_format.expand(self.record), FleetRecord)
         return FleetRecord()
 
     @property
     def origin(self) -> tuple[str, ...]:
-        """Its fleet's id, or failing that, a name for its list."""
+        """Return its fleet's id, or failing that, a name for its list."""
         return self.fleet or (files.name_for(repr(sorted(self.endpoints))),)
 
     def is_of(self, fleet: Collection[str], addresses: Collection[str]) -> bool:
@@ -125,13 +127,13 @@ class Manifest:
 
 def decode(data: bytes, path: object) -> Manifest:
     try:
-        return codec.decode(Manifest, files.unsealed(data, FORMAT, path))
+        return msgspec.convert(files.unsealed(data, FORMAT, path), Manifest)
     except ValueError as error:
         raise files.Damaged(path, str(error)) from None
 
 
 def newest_first(backups: Collection[Manifest]) -> list[Manifest]:
-    """By sequence. A backup that has none comes just before the first that saw it.
+    """Sort the backups by sequence. A backup that has none comes just before the first that saw it.
 
     Among those, only the clock can tell. One that is dated in the future is then taken for the oldest.
     """
@@ -166,7 +168,7 @@ def clock_warnings(backups: Sequence[Manifest]) -> list[str]:
 
 
 def latest_times(backups: Sequence[Manifest]) -> dict[str, float]:
-    """By id, the latest time at which each backup can have ended. They are newest first.
+    """Return the latest time at which each backup can have ended, by id. They are newest first.
 
     One that is dated in the future, or before a backup that it follows, takes the time of the next that is not.
     """

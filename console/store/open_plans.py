@@ -7,8 +7,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import msgspec
+
 from console.store.stage import PlanPhase
-from console.support import codec, files
+from console.support import files
 from console.support.files import is_held
 
 FORMAT = 1
@@ -42,7 +44,7 @@ def folder(state_dir: Path, plan_id: str) -> Path:
 
 
 def publish(state_dir: Path, move: OpenPlan, graphs: list[str]) -> None:
-    document = {"format": FORMAT, **codec.encode(move), "graphs": graphs}
+    document = {"format": FORMAT, **msgspec.to_builtins(move), "graphs": graphs}
     files.write_json(folder(state_dir, move.id) / "open.json", document)
 
 
@@ -55,12 +57,12 @@ def is_open(plan_folder: Path) -> bool:
 
 
 def unfinished(state_dir: Path, shards: tuple[str, ...] | None) -> dict[OpenPlan, frozenset[str]]:
-    """The unfinished rebalances that touch these shards, or for None any, each with the graphs it moves."""
+    """Return the unfinished rebalances that touch these shards, or for None any, each with the graphs it moves."""
     found = {}
     for path in sorted(state_dir.glob("rebalances/*/open.json")):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # it ended as we looked
             document = json.loads(path.read_bytes())
-            move = codec.decode(OpenPlan, document)
+            move = msgspec.convert(document, OpenPlan)
             if shards is None or not set(shards).isdisjoint((*move.old, *move.new)):
                 found[replace(move, running=is_held(path.with_name("journal.jsonl")))] = frozenset(document["graphs"])
     return found
@@ -69,7 +71,7 @@ def unfinished(state_dir: Path, shards: tuple[str, ...] | None) -> dict[OpenPlan
 def together(
     ours: dict[OpenPlan, frozenset[str]], on_the_shards: dict[OpenPlan, frozenset[str]]
 ) -> dict[OpenPlan, frozenset[str]]:
-    """One entry for each plan. The shards' word wins where another account has taken the plan further."""
+    """Return one entry for each plan. The shards' word wins where another account has taken the plan further."""
     found = {move.id: (move, graphs) for move, graphs in on_the_shards.items()}
     for move, graphs in ours.items():
         reported = found[move.id][0] if move.id in found else move

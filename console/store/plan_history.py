@@ -39,7 +39,7 @@ def require_not_superseded(state_dir: Path, ours: Journal) -> None:
 
 
 def lists_of(folder: Path) -> tuple[list[str], list[str]]:
-    """The old and the new list of the plan kept there. Both are empty if it cannot be read."""
+    """Return the old and the new list of the plan kept there. Both are empty if it cannot be read."""
     with contextlib.suppress(FleetError, KeyError, TypeError):
         plan = files.read_json(folder / "plan.json", "a plan")
         return list(map(str, plan["from"])), list(map(str, plan["to"]))
@@ -55,7 +55,7 @@ class PastMove:
 
 
 def past_moves(state_dir: Path) -> dict[str, PastMove]:
-    """By graph, the last move after which clients were to use its new copy."""
+    """Return, by graph, the last move after which clients were to use its new copy."""
     moves: dict[str, PastMove] = {}
     done = [journal for journal in journals(state_dir) if journal.stage.cut_over]
     for journal in (*done, *journals(state_dir, of="repairs")):

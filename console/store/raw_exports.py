@@ -29,7 +29,7 @@ def read(path: Path) -> tuple[Header, Content]:
 
 
 def is_native(path: Path) -> bool:
-    """Whether it starts as a MessagePack map or array does."""
+    """Return whether it starts as a MessagePack map or array does."""
     with contextlib.suppress(OSError, IndexError), path.open("rb") as file:
         start = file.read(8)
         return 0x81 <= start[0] <= 0x8F or wire.array_header(start) is not None
@@ -37,7 +37,7 @@ def is_native(path: Path) -> bool:
 
 
 def later_writes(path: Path) -> str | None:
-    """A warning, if 0.31 logged writes to the graph after this checkpoint."""
+    """Return a warning, if 0.31 logged writes to the graph after this checkpoint."""
     log = path.with_suffix(".wal")
     if path.suffix == ".mp" and log.is_file() and log.stat().st_size:
         return f"{log} holds later writes, which only an engine can read. Start one on that folder to export them too."

@@ -6,8 +6,10 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import msgspec
+
 from console.store import open_plans
-from console.support import codec, files, text
+from console.support import files, text
 from console.support.command import Command
 from probes.errors import FleetError
 from probes.placement import Placement
@@ -42,7 +44,7 @@ class Relay:
 
 
 def publish(folder: Path, relay: Relay) -> None:
-    files.write_json(folder / _SUMMARY, {"format": FORMAT, **codec.encode(relay)}, durable=False)
+    files.write_json(folder / _SUMMARY, {"format": FORMAT, **msgspec.to_builtins(relay)}, durable=False)
 
 
 def is_running(folder: Path) -> bool:
@@ -51,7 +53,7 @@ def is_running(folder: Path) -> bool:
 
 @contextlib.contextmanager
 def running(folder: Path) -> Iterator[None]:
-    """For the life of a plan's one relay. The kernel lets go for one that is killed."""
+    """Hold the lock for the life of a plan's one relay. The kernel lets go for one that is killed."""
     try:
         files.make_private_dir(folder)
         lock = (folder / _LOCK).open("ab")
@@ -64,9 +66,9 @@ def running(folder: Path) -> Iterator[None]:
 
 
 def of_plan(folder: Path) -> Relay | None:
-    """None if it never had one."""
+    """Return None if it never had one."""
     with contextlib.suppress(OSError, ValueError):
-        relay = codec.decode(Relay, json.loads((folder / _SUMMARY).read_bytes()))
+        relay = msgspec.convert(json.loads((folder / _SUMMARY).read_bytes()), Relay)
         return replace(relay, running=True) if is_running(folder) else replace(relay, connections=0, holding=None)
     return None
 

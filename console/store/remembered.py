@@ -8,9 +8,11 @@ import contextlib
 import json
 from pathlib import Path
 
+import msgspec
+
 from console.settings.resolve import Settings
 from console.store.fleet_record import FleetRecord
-from console.support import codec, files
+from console.support import files
 
 FORMAT = 1
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError)
@@ -27,7 +29,7 @@ def _copies(settings: Settings) -> dict[Path, FleetRecord]:
         with contextlib.suppress(*_UNREADABLE):
             document = json.loads(path.read_bytes())
             if document["format"] == FORMAT:
-                found[path.stat().st_mtime, path] = codec.decode(FleetRecord, document)
+                found[path.stat().st_mtime, path] = msgspec.convert(document, FleetRecord)
     return {path: found[at, path] for at, path in sorted(found, reverse=True)}
 
 
@@ -52,7 +54,7 @@ def keep(settings: Settings, record: FleetRecord) -> None:
             record = record.merged(copy)
         path = folder / f"{files.name_for(repr(record.fleet[:1] or record.lists[0].shards))}.json"
         if same != {path: record}:
-            files.write_private(path, json.dumps({"format": FORMAT, **codec.encode(record)}).encode())
+            files.write_private(path, json.dumps({"format": FORMAT, **msgspec.to_builtins(record)}).encode())
         for other in same.keys() - {path}:
             other.unlink()
 
@@ -71,7 +73,7 @@ def _gateway_path(settings: Settings) -> Path:
 def gateway_list(settings: Settings) -> tuple[str, ...]:
     """Return no shards if this gateway has never told this account its list."""
     with contextlib.suppress(*_UNREADABLE):
-        return codec.decode(tuple[str, ...], json.loads(_gateway_path(settings).read_bytes())["shards"])
+        return msgspec.convert(json.loads(_gateway_path(settings).read_bytes())["shards"], tuple[str, ...])
     return ()
 
 

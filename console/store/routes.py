@@ -58,7 +58,7 @@ class Routes:
         stretches = self.feeds.get(graph)
         return stretches if stretches and stretches[-1].end is end else [FeedStretch(0, end, 0)]
 
-    def feed_after_a_switch(self, graph: str, to: End, old_head: int, new_head: int) -> list[FeedStretch]:
+    def feed_after_a_reroute(self, graph: str, to: End, old_head: int, new_head: int) -> list[FeedStretch]:
         *earlier, last = self.feed_of(graph, to.other)
         return [*earlier, last, FeedStretch(last.start + max(0, old_head - last.engines_start), to, new_head)]
 
@@ -118,13 +118,13 @@ class Routes:
         self._log.close()
 
     def note(self, **entry: Any) -> None:
-        """Something that changes no route. It takes effect even if the disk will not have it."""
+        """Note something that changes no route. It takes effect even if the disk will not have it."""
         self._apply(entry)
         with contextlib.suppress(files.DiskError):
             self._log.append(entry)
 
     async def commit(self, **entry: Any) -> None:
-        """A change of route. It takes effect only once it is on disk."""
+        """Record a change of route. It takes effect only once it is on disk."""
         size = self._log.size
         try:
             self._log.append(entry)

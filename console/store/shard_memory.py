@@ -12,9 +12,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from console.settings.resolve import Settings
 from console.store.fleet_record import Incident
-from console.support import codec, files
+from console.support import files
 from console.support.places import Place
 
 FORMAT = 2
@@ -55,7 +57,7 @@ class LastSeen:
 
     @property
     def nodes(self) -> dict[str, int | None]:
-        """By graph: 1 if it had any, 0 if it had none, and None if it was not counted."""
+        """Return, by graph, 1 if it had any nodes, 0 if it had none, and None if it was not counted."""
         return {**dict.fromkeys(self.graphs), **dict.fromkeys(self.filled, 1), **dict.fromkeys(self.empty, 0)}
 
     def recently_gone(self, now: float) -> tuple[str, ...]:
@@ -96,21 +98,24 @@ class ShardMemory:
         with contextlib.suppress(*_UNREADABLE):
             document = json.loads(self._path(shard).read_bytes())
             if document["format"] in (1, FORMAT):
-                return codec.decode(LastSeen, _from_format_1(document) if document["format"] == 1 else document)
+                return msgspec.convert(_from_format_1(document) if document["format"] == 1 else document, LastSeen)
         return LastSeen()
 
     def update(self, shard: str, change: Callable[[LastSeen], LastSeen], *, durable: bool = False) -> bool:
         """Return False if the file could not be written."""
         try:
             with files.alone_in(self._folder):  # the console, a monitor and a move may all be at it
-                changed = codec.encode(change(self.recall(shard)))
+                changed = msgspec.to_builtins(change(self.recall(shard)))
                 files.write_private(self._path(shard), json.dumps(changed).encode(), durable=durable)
         except (OSError, files.DiskError):
             return False
         return True
 
     def note_listing(self, shard: str, nodes: Mapping[str, int | None], settled: int) -> None:
-        """For a command that has just changed or read the shard. It leaves what was seen before a suspected loss."""
+        """Call this for a command that has just changed or read the shard.
+
+        It leaves what was seen before a suspected loss.
+        """
 
         def listed(seen: LastSeen) -> LastSeen:
             seen = seen.as_settled(settled) if settled > seen.settled else seen

@@ -30,24 +30,6 @@ class PlanPhase(enum.StrEnum):
     def clients_may_use_targets(self) -> bool:
         return self.is_past_cutover or self is PlanPhase.MOVING
 
-    @property
-    def next_step(self) -> str | None:
-        return _STEP_AFTER.get(self)
-
-
-_STEP_AFTER = {
-    PlanPhase.PLANNED: "copy",
-    PlanPhase.COPYING: "copy",
-    PlanPhase.COPIED: "cutover",
-    PlanPhase.RELAYING: "live",
-    PlanPhase.MOVING: "live",
-    PlanPhase.CUTTING_OVER: "cutover",
-    PlanPhase.CUT_OVER: "cleanup",
-    PlanPhase.CLEANING_UP: "cleanup",
-    PlanPhase.ABORTING: "abort",
-    PlanPhase.ABORTED: "copy",
-}
-
 
 class Switch(enum.StrEnum):
     """How far apply's switch command got."""

@@ -27,13 +27,13 @@ def expand(data: str) -> Any:
 
 
 def pack(document: object) -> bytes:
-    """A node's properties. They are plain text, as signed engines store only JSON values."""
+    """Return a node's properties. They are plain text, as signed engines store only JSON values."""
     properties: bytes = msgpack.packb({"format": FORMAT, "data": squeeze(document)})
     return properties
 
 
 def unpack(properties: bytes | None) -> Any:
-    """None for a node that is missing or unreadable."""
+    """Return None for a node that is missing or unreadable."""
     try:
         node = msgpack.unpackb(properties or b"")
         if node["format"] != FORMAT:

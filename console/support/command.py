@@ -28,19 +28,29 @@ class Command:
 
     @classmethod
     def parse(cls, line: str) -> "Command":
-        """The reverse of `line`."""
+        """Read a command back from its `line`."""
         return cls(*map(_unquoted, _WORD.findall(line)[1:]))
+
+    @classmethod
+    def from_stored(cls, kind: type, line: object) -> "Command":
+        """Decode a stored `line`. This is a hook for msgspec."""
+        if not isinstance(line, str):
+            raise TypeError(f"expected a {kind.__name__}")
+        return cls.parse(line)
 
     def plus(self, *words: object) -> "Command":
         return Command(*self.words, *words)
 
     def line(self, fleet_flags: Sequence[str] = ()) -> str:
-        """For a shell."""
+        """Return it as a line for a shell."""
         flags = fleet_flags if self._needs_a_fleet else ()
         return " ".join([_PROGRAM, *map(text.quote, (*flags, *self.words))])
 
     def rows(self, width: int) -> list[str]:
-        """As a face shows it, on rows that a shell joins again. A row that continues a word must not be indented."""
+        """Return it as a face shows it, on rows that a shell joins again.
+
+        A row that continues a word must not be indented.
+        """
         rows = [""]
         for word in _WORD.findall(shown(self)):
             pieces = [word] if len(word) <= width - 2 else _in_pieces(_unquoted(word), width - 2)
@@ -77,7 +87,7 @@ Message = str | Command
 
 
 def suggesting(*flags: str) -> Command:
-    """The command that ranks names for a new shard, whose host is for the operator to fill in."""
+    """Return the command that ranks names for a new shard, whose host is for the operator to fill in."""
     return Command("rebalance", "suggest", "tcp://NEW-HOST:{9100..9999}", *flags)
 
 
@@ -102,7 +112,7 @@ def _in_pieces(word: str, width: int) -> list[str]:
 
 
 def split(message: str) -> Iterator[Message]:
-    """A message as its sentences and the commands among them."""
+    """Yield a message as its sentences and the commands among them."""
     for index, part in enumerate(_IN_A_MESSAGE.split(message)):
         if index % 2 == 0:
             yield part
@@ -123,7 +133,7 @@ def show_for(fleet_flags: Sequence[str]) -> None:
 
 
 def shown(message: object) -> str:
-    """As a face prints it: with each command complete, and outside text made harmless."""
+    """Return it as a face prints it, with each command complete and outside text made harmless."""
     return text.clean(_completed(message))
 
 

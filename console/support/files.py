@@ -1,12 +1,12 @@
 """Files that people type, and files that we keep."""
 
-import codecs
 import contextlib
 import difflib
 import errno
 import fcntl
 import hashlib
 import json
+import math
 import os
 import re
 import shutil
@@ -20,12 +20,8 @@ from typing import Any
 from console.support import numbers
 from probes.errors import FleetError, InputError, describe
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# UTF-16 and UTF-32 count only with a byte order mark. Without that rule, one random ASCII secret in 16 read as UTF-16.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32"]
 LARGEST_TYPED = 2_000_000  # bytes, of a config, a scenario or a secret
 _LARGEST_JSON = 64_000_000  # of a plan or a calibration
 _KEY_PART = r"""(?:(?<![\w-])[\w-]++|"(?:[^"\\\n]|\\.){0,999}+"|'[^'\n]{0,999}+')"""
@@ -39,7 +35,7 @@ _discarded: set[Path] = set()
 
 
 def read_text(path: Path, largest: int = LARGEST_TYPED) -> str:
-    """A text file of up to `largest` bytes, in UTF-8, UTF-16 or UTF-32, with any line endings."""
+    """Return a text file of up to `largest` bytes, in UTF-8, UTF-16 or UTF-32, with any line endings."""
     try:
         with path.open("rb") as file:
             data = file.read(largest + 1)
@@ -48,14 +44,11 @@ def read_text(path: Path, largest: int = LARGEST_TYPED) -> str:
     if len(data) > largest:
         cause = f"{path} is over {largest // 10**6} MB, which is the limit for this kind of file"
         raise InputError(cause, "Check that it is the right file.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text", "Save the file as UTF-8.") from None
+    from charset_normalizer import from_bytes
+
+    found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
+    if found is None or "\0" in (text := str(found)):
+        raise InputError(f"{path} is not UTF-8 text", "Save the file as UTF-8.")
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
@@ -104,7 +97,7 @@ def check_format(found: object, newest: int, path: object) -> None:
 
 
 def unknown(name: str, known: Iterable[str], what: str = "key") -> str:
-    """The words for a misspelt name, with the likeliest right one."""
+    """Return the words for a misspelt name, with the likeliest right one."""
     names = list(known)
     close = difflib.get_close_matches(name.lower(), names, n=1)
     hint = f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(names) or 'nothing yet'}"
@@ -123,7 +116,7 @@ def make_private_dir(path: Path) -> None:
 
 @contextlib.contextmanager
 def temporary_folder(prefix: str) -> Iterator[Path]:
-    """One that stays gone, though a write on a thread may outlive the task that began it."""
+    """Yield a folder that stays gone, though a write on a thread may outlive the task that began it."""
     folder = Path(tempfile.mkdtemp(prefix=prefix))
     try:
         yield folder
@@ -185,7 +178,7 @@ def write_json(path: Path, document: object, *, durable: bool = True) -> None:
 
 
 def sealed(document: Mapping[str, Any]) -> bytes:
-    """JSON that carries a checksum of itself."""
+    """Return JSON that carries a checksum of itself."""
     return json.dumps({**document, "sha256": _checksum(document)}, separators=(",", ":")).encode() + b"\n"
 
 
@@ -228,7 +221,7 @@ class DiskError(FleetError):
 
 
 def is_held(path: Path) -> bool:
-    """Whether a live process holds this lock file. The kernel lets go for one that died."""
+    """Return whether a live process holds this lock file. The kernel lets go for one that died."""
     try:
         with path.open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -240,7 +233,7 @@ def is_held(path: Path) -> bool:
 
 
 def hold(file: int, wait_s: float = A_GLANCE_S) -> bool:
-    """Take a lock file for this process. False if another still has it after that long."""
+    """Take a lock file for this process. Return False if another still has it after that long."""
     deadline = time.monotonic() + wait_s
     while True:
         with contextlib.suppress(BlockingIOError):

@@ -15,9 +15,9 @@ LONGEST = 14
 
 @functools.lru_cache(maxsize=8)
 def of(names: tuple[str, ...]) -> dict[str, str]:
-    """A label for each name. No two are the same."""
+    """Return a label for each name. No two are the same."""
     parts = [re.findall(r"[./:]*[^./:]+", name.partition("://")[2] or name) or [name] for name in names]
-    telling = _without_what_all_share(parts) if len(names) > 1 else [_when_alone(each) for each in parts]
+    telling = _strip_shared_parts(parts) if len(names) > 1 else [_when_alone(each) for each in parts]
     labels = ["".join(each).lstrip("./") or name for each, name in zip(telling, names, strict=True)]
     if any(len(label) > LONGEST for label in labels) and len(names) > 1:
         labels = _trimmed(labels)
@@ -25,17 +25,20 @@ def of(names: tuple[str, ...]) -> dict[str, str]:
 
 
 def _when_alone(parts: list[str]) -> list[str]:
-    """The first word of its host's name. The first number of an IP address says nothing, so there it is the port."""
+    """Return the first word of its host's name.
+
+    The first number of an IP address says nothing, so there it is the port.
+    """
     return parts[-1:] if parts[0].isdigit() else parts[:1]
 
 
-def _without_what_all_share(parts: list[list[str]]) -> list[list[str]]:
+def _strip_shared_parts(parts: list[list[str]]) -> list[list[str]]:
     shared = set(parts[0]).intersection(*parts)
     return [[part for part in each if part not in shared] or each[:1] for each in parts]
 
 
 def _trimmed(labels: list[str]) -> list[str]:
-    """Less the words that they all begin or end with."""
+    """Return the names, less the words that they all begin or end with."""
     start = re.sub(r"[^-_]*$", "", _shared_start(labels))
     end = re.sub(r"[^-_]*$", "", _shared_start([label[::-1] for label in labels]))
     return [label[len(start) : len(label) - len(end)] or label for label in labels]

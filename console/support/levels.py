@@ -37,7 +37,7 @@ def _is_a_count(suffix: str, unit: str) -> bool:
 
 
 def _converted(typed: str, suffix: str, unit: str, *, name: str) -> float:
-    """A time or a size, in the panel's unit. Anything else is read as it stands."""
+    """Return a time or a size, in the panel's unit. Anything else is read as it stands."""
     for kind in ("seconds", "bytes"):
         if _reads_as(kind, suffix) and _reads_as(kind, unit.removesuffix("/s")):
             return float(numbers.parse(typed, kind, name=name) / numbers.parse(f"1{unit}", kind))

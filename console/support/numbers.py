@@ -48,7 +48,10 @@ class Ambiguous(InputError):
 
 
 def parse(value: object, unit: str = "count", *, name: str = "the value") -> Fraction:
-    """A non-negative number of `unit`: count, bytes or seconds. Floats are read as they print, so 0.07 is 7/100."""
+    """Return a non-negative number of `unit`: count, bytes or seconds.
+
+    Floats are read as they print, so 0.07 is 7/100.
+    """
     scale, examples = _UNITS[unit]
     if unit == "seconds" and re.fullmatch(r"[\d., ]+M", str(value).strip()):
         raise _minutes_or_months(str(value), name)
@@ -68,7 +71,7 @@ def parse(value: object, unit: str = "count", *, name: str = "the value") -> Fra
 
 
 def split_period(typed: str) -> tuple[str, Fraction | None]:
-    """500/s or 10% a month, as its figure and the period's seconds."""
+    """Split 500/s or 10% a month into its figure and the period's seconds."""
     match = re.fullmatch(r"(.+?)\s*(?:/|\s(?:per|an?)\s)\s*([a-z]+)", typed.strip().lower())
     if match is None or match[2] not in _SECONDS:
         return typed, None
@@ -105,7 +108,7 @@ def _quantity(text: str, scale: _Scale) -> Fraction | None:
 
 
 def _duration(text: str) -> Fraction | None:
-    """One part, or several that each have a unit."""
+    """Read a time of one part, or of several that each have a unit."""
     parts = _BETWEEN_PARTS.split(text)
     if len(parts) > 1 and (text.startswith("-") or not text[-1].isalpha()):
         return None
@@ -119,7 +122,7 @@ def _minutes_or_months(typed: str, name: str) -> Ambiguous:
 
 
 def refuse_minutes_or_months(typed: str) -> None:
-    """For a long time, in which backup tools read m as months and most other programs as minutes."""
+    """Use this for a long time, in which backup tools read m as months and most other programs as minutes."""
     if found := re.search(r"[\d.,]+\s*m(?![a-zµ])", typed, re.IGNORECASE):
         raise _minutes_or_months(found[0], "the value")
 
@@ -129,7 +132,7 @@ def point_could_mark_thousands(value: object) -> bool:
 
 
 def refuse_a_point_for_thousands(value: object, *, name: str) -> None:
-    """For what is counted in whole things, where 250.000 is more likely thousands than decimals."""
+    """Use this for what is counted in whole things, where 250.000 is more likely thousands than decimals."""
     if point_could_mark_thousands(value):
         typed = str(value).strip()
         large = typed.replace(".", "")

@@ -16,12 +16,12 @@ UNKNOWN = "-"
 
 
 def clean(text: object) -> str:
-    """Text with everything a terminal would act on spelled out. All outside text goes through here."""
+    """Return text with everything a terminal would act on spelled out. All outside text goes through here."""
     return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def quote(word: object) -> str:
-    """One shell word that survives `clean` and a paste. It holds no backtick, as those enclose a command."""
+    """Return one shell word that survives `clean` and a paste. It holds no backtick, as those enclose a command."""
     text = str(word)
     if not (_UNSAFE.search(text) or "`" in text):
         return shlex.quote(text)
@@ -48,7 +48,7 @@ def count(value: float | None) -> str:
 
 
 def figure(value: float | None) -> str:
-    """Three or so significant digits, in at most six characters."""
+    """Return three or so significant digits, in at most six characters."""
     if value is None:
         return UNKNOWN
     for bound, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
@@ -63,7 +63,7 @@ def percent(share: SupportsFloat) -> str:
 
 
 def rate(value: float | None) -> str:
-    """Of something a second, no finer than a few seconds' counting can show."""
+    """Write a rate a second, no finer than a few seconds' counting can show."""
     if value is None or value >= 999.5:
         return figure(value)
     if 0 < value < 0.05:
@@ -99,7 +99,7 @@ def age(seconds: float) -> str:
 
 
 def clock(at: float) -> str:
-    """In UTC, as is every time that fleetctl shows."""
+    """Write the time in UTC, as fleetctl does every time that it shows."""
     return time.strftime("%H:%M:%SZ", time.gmtime(at))
 
 
@@ -114,12 +114,12 @@ def plural(number: int, noun: str, nouns: str = "") -> str:
 
 
 def some(names: Sequence[str], limit: int = 3, total: int | None = None) -> str:
-    """The first few of a list, and how many more there are."""
+    """Return the first few of a list, and how many more there are."""
     more = (total or len(names)) - min(limit, len(names))
     first = ", ".join(names[:limit])
     return f"{first} and {more:,} more" if more else first
 
 
 def pieces(text: str) -> list[str | int]:
-    """A sort key that puts shard-2 before shard-10."""
+    """Return a sort key that puts shard-2 before shard-10."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]{1,18})", text))]

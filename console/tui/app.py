@@ -89,7 +89,7 @@ class Console(DiscreetApp):
         self.jobs = Jobs(on_error=self._job_failed, on_end=self.redraw)
         self._views: dict[str, View] = {}
         self._trail: list[str] = []
-        self._turning = asyncio.Lock()  # held from one view to the next
+        self._changing_view = asyncio.Lock()  # held from one view to the next
         self._shard: str | None = None
         self._body = Container(id="views")
         self._top = Lines(self._draw_top, classes="bar")
@@ -148,7 +148,7 @@ class Console(DiscreetApp):
         return view
 
     async def go(self, name: str, *, deeper: bool = False) -> Any:
-        async with self._turning:
+        async with self._changing_view:
             self._shard = self.shard
             self.view.display = False
             self.view.leave()
@@ -290,7 +290,7 @@ class Console(DiscreetApp):
             self.tell("That did not work", [("", line) for line in describe(error).split("\n")])
 
     async def finish(self) -> None:
-        """After the screen has closed: let a running job release its lock and resume any writers."""
+        """Let a running job release its lock and resume any writers, after the screen has closed."""
         self._leaving = True
         await self.jobs.finish()
 
@@ -319,11 +319,11 @@ class Console(DiscreetApp):
         elif isinstance(event, events.Key):
             await self._press(event)
         await asyncio.sleep(0)  # what the key began gets as far as its prompt, or its change of view
-        async with self._turning:
+        async with self._changing_view:
             self._bottom.redraw()  # the keys that it offers may have changed
 
     async def _wait_for_any_question(self) -> None:
-        """Or the answer that was typed ahead would be taken for keys of the view."""
+        """Wait for a question that is coming, or an answer that was typed ahead would be taken for keys of the view."""
         clock = asyncio.get_running_loop().time
         while clock() < self._question_due and self.jobs.busy and not (self.dialogs.is_open or self.prompt.display):
             await asyncio.sleep(0.01)

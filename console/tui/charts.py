@@ -18,13 +18,13 @@ BREAKER_LEGEND = "─ closed  ▒ half-open  █ open"
 
 
 def span(points: Points, now: float) -> float:
-    """How far back to draw: a minute at first, and more as there is more."""
+    """Return how far back to draw: a minute at first, and more as there is more."""
     known = now - points[0][0] if points else 0
     return next((seconds for seconds in (60, 120, 300, 600) if known <= seconds), history.SPAN_S)
 
 
 def columns(points: Points, start: float, end: float, width: int) -> list[float | None]:
-    """The highest value in each column, so no spike is lost. A value holds until the next is overdue."""
+    """Return the highest value in each column, so no spike is lost. A value holds until the next is overdue."""
     times, step = [at for at, _ in points], (end - start) / max(1, width)
     gaps = sorted(b - a for a, b in itertools.pairwise(times))
     holds = max(6, 2.5 * gaps[3 * len(gaps) // 4]) if gaps else 6
@@ -40,7 +40,10 @@ def columns(points: Points, start: float, end: float, width: int) -> list[float 
 
 
 def sparkline(points: Points, now: float, width: int, floor: float) -> str:
-    """Ten seconds a cell, so it is redrawn seldom. The scale is at least `floor`, so that noise stays flat."""
+    """Draw ten seconds in each cell, so that it is redrawn seldom.
+
+    The scale is at least `floor`, so that noise stays flat.
+    """
     end = now // 10 * 10
     values = columns(points[-10 * width :], end - 10 * width, end, width)
     top = max([floor, *filter(None, values)])
@@ -48,7 +51,7 @@ def sparkline(points: Points, now: float, width: int, floor: float) -> str:
 
 
 def round_up(value: float) -> float:
-    """To 1, 2, 4, 6, 8 or 10 of a power of ten, so that half of it is round too."""
+    """Round up to 1, 2, 4, 6, 8 or 10 of a power of ten, so that half of it is round too."""
     if value <= 0:
         return 0
     power = 10.0 ** math.floor(math.log10(value))
@@ -84,7 +87,7 @@ def line(
 def against_a_level(
     values: Sequence[float], styles: Sequence[str], level: float, most: float, height: int, show: Callable[[float], str]
 ) -> list[Line]:
-    """A plot from zero to at least `most`, with a dotted line at `level`."""
+    """Return a plot from zero to at least `most`, with a dotted line at `level`."""
     top = 1.5 if 1 < most <= 1.5 else round_up(most)
     rows = _rows(values, styles, 0, top, height)
     at = height - max(1, math.ceil(height * min(1, level / top)))
@@ -93,7 +96,7 @@ def against_a_level(
 
 
 def _rows(values: Sequence[float | None], styles: Sequence[str], low: float, top: float, height: int) -> list[Line]:
-    """A span a cell, from the top row down."""
+    """Return a span a cell, from the top row down."""
     levels = [_in_eighths(value, low, top, height) for value in values]
     floors = range(8 * (height - 1), -1, -8)
     return [
@@ -123,7 +126,7 @@ def _in_eighths(value: float | None, low: float, top: float, height: int) -> int
 
 
 def _axis_labels(low: float, top: float, height: int, show: Callable[[float], str]) -> dict[int, str]:
-    """By row, from the top."""
+    """Return the labels by row, from the top."""
     if top == low:
         return {}
     labels = {0: show(top)}
@@ -133,7 +136,7 @@ def _axis_labels(low: float, top: float, height: int, show: Callable[[float], st
 
 
 def axis(labels: Sequence[str], width: int, indent: int = AXIS) -> Line:
-    """Labels at the left, middle and right of a plot `width` wide."""
+    """Return labels at the left, middle and right of a plot `width` wide."""
     left, middle, right = labels
     return [(" " * indent + left + middle.center(max(0, width - len(left) - len(right))) + right, "dim")]
 
@@ -179,7 +182,7 @@ def breaker_strip(points: Points, now: float, seconds: float, width: int) -> Lin
 def against_scale(
     title: str, curve: Points, marks: dict[str, float], size: tuple[int, int], show: Callable[[float], str]
 ) -> list[Line]:
-    """A need against scale, with named scales marked under the axis."""
+    """Return a need against scale, with named scales marked under the axis."""
     width, height = size
     plot, top = width - AXIS, curve[-1][0]
     values = [curve[round(column / max(1, plot - 1) * (len(curve) - 1))][1] for column in range(plot)]

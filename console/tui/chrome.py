@@ -43,7 +43,7 @@ def _marks(link: Link, state: FleetState, *, paused: bool) -> Iterator[Span]:
 
 
 def replay_bar(link: Replay, width: int) -> Line:
-    """The whole recording, with its incidents marked, and where we are in it."""
+    """Return the whole recording, with its incidents marked, and where we are in it."""
     player = link.player
     speed = f"▶ {link.speed:g}x" if link.playing else "paused"
     caption = f"{text.clock(link.now())} {speed:<7} "

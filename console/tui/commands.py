@@ -92,7 +92,7 @@ class Commands:
             raise FleetError("a job is running on this fleet", "Wait for it, or stop it with esc in its view.")
 
     async def _switch(self, context: str) -> None:
-        """For this console only; `fleetctl context use` changes the default."""
+        """Change the context for this console only. `fleetctl context use` changes the default."""
         self._require_idle()
         settings = await asyncio.to_thread(resolve, self.flags | {"context": context})
         access = await asyncio.to_thread(Access, settings, prompt=False)

@@ -19,7 +19,7 @@ class Host(Protocol):
 
     @property
     def shard(self) -> str | None:
-        """The one selected here, or else in an earlier view."""
+        """Return the one selected here, or else in an earlier view."""
 
     async def go(self, name: str, *, deeper: bool = False) -> Any:
         """Show a view, and return it. From a `deeper` one, esc comes back here."""
@@ -30,7 +30,7 @@ class Host(Protocol):
     def redraw(self) -> None: ...
 
     def run_command(self, line: str) -> None:
-        """As if typed after `:`."""
+        """Run it as if it were typed after `:`."""
 
     def flash(self, words: str, style: str = "bold") -> None:
         """Say something briefly above the keys, or in a dialog if it does not fit there."""
@@ -41,12 +41,15 @@ class Host(Protocol):
     async def choose(
         self, title: str, rows: Iterable[tuple[str, Message]], choices: Choices, below: Body | None = None
     ) -> str:
-        """The same above a menu. Returns the key that was pressed, or nothing after esc."""
+        """Show the rows above a menu, and return the key that was chosen.
+
+        Return the key that was pressed, or nothing after esc.
+        """
 
     async def confirm(
         self, question: str | list[str], word: str, command: Command, warnings: Sequence[str] = ()
     ) -> bool:
-        """The gate for every change: refused when read-only, and on production the word is the context's name."""
+        """Ask before any change. It is refused when read-only, and on production the word is the context's name."""
 
     def expect_a_question(self) -> None:
         """Hold keys for a moment, as the job that has just begun will ask something after a little work."""

@@ -50,7 +50,7 @@ class Jobs:
     def note_a_change(self) -> None:
         self.is_changing = self.is_changing or asyncio.current_task() is self._job
 
-    def until_it_ends(self, work: Work) -> None:
+    def run_alongside(self, work: Work) -> None:
         """Run that beside the job, and cancel it when the job ends."""
         if self._job:
             task = self.spawn(work)

@@ -10,8 +10,10 @@ import sys
 import threading
 from typing import TYPE_CHECKING, Any
 
+from console.settings import paths
 from console.settings.access import Access
 from console.settings.resolve import Settings
+from console.support import debug_log
 from console.tui import escape_key
 from console.tui.app import Console, Start
 from console.tui.commands import view_named
@@ -41,7 +43,7 @@ class _WindowTitle:
         self._is_ours = False
 
     def set(self, title: str) -> None:
-        """On a thread, as the terminal may be blocked."""
+        """Set it on a thread, as the terminal may be blocked."""
         save_the_old = "" if self._is_ours else "\x1b[22;2t"
         self._is_ours = True
         threading.Thread(target=self._send, args=[f"{save_the_old}\x1b]2;{title}\x1b\\"], daemon=True).start()
@@ -66,6 +68,8 @@ def launch(
     no_bell: bool = False,
 ) -> None:
     start = Start(view_named(view) if view else "shards" if needle else "", needle)
+    if demo is None or debug_log.is_verbose():  # the demo leaves nothing behind
+        debug_log.to_file(paths.state_dir() / "console.log", verbose=debug_log.is_verbose())
     escape_key.keep_apart_from_the_next_key()
     # Secrets are read before the screen is taken, so that a command can ask for a passphrase.
     access = Access(settings) if settings and settings.configured else None
@@ -109,7 +113,7 @@ def launch(
 
 
 async def _until_gone(console: Console, stop: asyncio.Event) -> None:
-    """A signal, or a terminal that has hung up without one."""
+    """Wait for a signal, or for a terminal that has hung up without one."""
     while os.isatty(2) and not stop.is_set():
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(stop.wait(), 1)

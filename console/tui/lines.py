@@ -52,7 +52,7 @@ def length(line: Line) -> int:
 
 
 def joined(cells: Iterable[Span]) -> Line:
-    """Neighbours of one style as one span."""
+    """Return neighbours of one style as one span."""
     runs = itertools.groupby(cells, key=lambda span: span[1])
     return [("".join(words for words, _ in run), style) for style, run in runs]
 
@@ -62,7 +62,7 @@ def gauge(filled: int, cells: int) -> str:
 
 
 def fit(words: str, width: int, *, right: bool = False, middle: bool = False) -> str:
-    """Exactly `width` cells. A name loses its `middle`, as names differ at their ends."""
+    """Return exactly `width` cells. A name loses its `middle`, as names differ at their ends."""
     words = text.clean(words[:2000])
     if middle and cell_len(words) > width:  # what every name has goes first
         words = re.sub(r"^tenant__(.+)____commons__$", r"\1", words).removeprefix("tcp://")
@@ -154,7 +154,7 @@ def boxed(lines: Sequence[Line], width: int, title: Line, style: str) -> list[Li
 
 
 def beside(blocks: Sequence[list[Line]], width: int) -> list[Line]:
-    """Blocks side by side, each padded to `width`."""
+    """This blocks side by side, each padded to `width`."""
     rows: list[Line] = [[] for _ in range(max(map(len, blocks), default=0))]
     for block in blocks:
         for index, row in enumerate(rows):
@@ -184,7 +184,7 @@ class Lines(Widget):
         self.redraw()
 
     def forget(self) -> None:
-        """So that what it showed before it was hidden is never seen again."""
+        """Forget what it showed before it was hidden, so that this is never seen again."""
         self._drawn_for = None
         self.refresh()
 
@@ -221,7 +221,7 @@ class Lines(Widget):
 
 
 def _changed(before: Line, after: Line, width: int) -> int:
-    """The column at which the last difference ends."""
+    """Return the column at which the last difference ends."""
     x = end = 0
     for old, new in itertools.zip_longest(before, after, fillvalue=("", "")):
         cells = cell_len(text.clean(new[0]))

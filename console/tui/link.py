@@ -47,7 +47,7 @@ class Link:
 
     @property
     def access(self) -> Access:
-        """The way in for an action. It has the list that the console shows, even if ours has been retired."""
+        """Return the way in for an action. It has the list that the console shows, even if ours has been retired."""
         if self.monitor is None:
             raise FleetError("this needs a live fleet", "Choose one with :ctx, or try :demo.")
         access, in_force = self.monitor.access, self.watch.state.newer_list
@@ -55,7 +55,10 @@ class Link:
 
     @property
     def flags(self) -> list[str]:
-        """For the commands that we show. Those of a local fleet must never reach the operator's own."""
+        """Return the flags for the commands that we show.
+
+        Those of a local fleet must never reach the operator's own.
+        """
         return ["--context", f"fleetctl-{self.mark.lower()}"] if self.mark else self.settings.flags
 
     def now(self) -> float:

@@ -25,7 +25,7 @@ HOW = (
 
 
 def consent_for(key: str) -> Consent:
-    """For a key of `HOW`."""
+    """Return the consent that a key of `HOW` stands for."""
     return Consent(merge=key == "m", replace=key == "r")
 
 
@@ -46,13 +46,13 @@ async def restore_in_dialogs(host: Host, request: RestoreRequest, verb: str, rep
 
     done = await restore(host.link.access, request, ask, report=report)
     host.link.poll_now()
-    if key := await _ask_about_those_set_aside(host, done):
+    if key := await _ask_about_set_aside_graphs(host, done):
         await restore_in_dialogs(host, replace(request, consent=consent_for(key)), verb, report)
     elif key is None:
         host.tell("Restored" if done.ok else "Not everything was restored", _report_rows(done))
 
 
-async def _ask_about_those_set_aside(host: Host, done: RestoreReport) -> str | None:
+async def _ask_about_set_aside_graphs(host: Host, done: RestoreReport) -> str | None:
     """Return a key of `HOW`, nothing after esc, or None if no graph waits for that choice."""
     reasons = done.outcome.reasons
     waiting = [g for g, why in sorted(reasons.items()) if any(each.kind is RemedyKind.REPLACE for each in why.remedies)]
@@ -96,7 +96,7 @@ async def recover_in_dialogs(host: Host, shard: str, report: Report) -> None:
             host.link.access, request, ask, limits=Limits(), report=report, writers_for=demo.writers if demo else None
         )
         host.link.poll_now()
-        if not (key := await _ask_about_those_set_aside(host, done.restore)):
+        if not (key := await _ask_about_set_aside_graphs(host, done.restore)):
             break
         request = replace(request, consent=consent_for(key))
     rows = _report_rows(done.restore) + [("Moved", status.summary(step)) for step in done.steps]

@@ -114,7 +114,7 @@ class Table(Lines, Generic[R], can_focus=True):
             self._rearrange(follow=True)
 
     def rearrange(self) -> None:
-        """When what makes a row a fault has changed, though the rows have not."""
+        """Call this when what makes a row a fault has changed, though the rows have not."""
         self._rearrange(follow=True)
 
     @property
@@ -195,7 +195,7 @@ class Table(Lines, Generic[R], can_focus=True):
         self._go(self.cursor + by * max(1, self.size.height - 2))
 
     def action_sort(self) -> None:
-        """By each column in turn, and then by none."""
+        """Sort by each column in turn, and then by none."""
         orders = [None, *(column for column, _ in self._layout_for(self.size.width) if column.sort)]
         present = self._arrangement.order
         following = orders.index(present) + 1 if present in orders else 0
@@ -315,7 +315,7 @@ def endpoint(
     grow: int = 1,
     needs: int = 0,
 ) -> Column[R]:
-    """A shard's name, or its label where that does not fit."""
+    """Return a shard's name, or its label where that does not fit."""
 
     def name(row: R) -> str:
         return value(row) or text.UNKNOWN

@@ -36,7 +36,7 @@ class FolderReader:
         self._folder = BackupFolder(path, settings, prompt=False)
         self._job: asyncio.Future[Any] | None = None
         self._stepped_at = 0.0
-        self._turn = asyncio.Lock()
+        self._one_at_a_time = asyncio.Lock()
 
     async def read(self) -> None:
         self._folder = folder = BackupFolder(self.path, self._settings, prompt=False)
@@ -61,7 +61,7 @@ class FolderReader:
 
     async def _in_time(self, work: Callable[[], T]) -> T:
         """A thread that hangs cannot be stopped, so no other is started until it has ended."""
-        async with self._turn:
+        async with self._one_at_a_time:
             if self._job is None or self._job.done():
                 self._step()
                 job = asyncio.ensure_future(asyncio.to_thread(work))

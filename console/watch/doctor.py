@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, fields
 
 from console.rules.export_room import cost_of
 from console.settings.access import Access
-from console.settings.config import Thresholds
+from console.settings.context import Thresholds
 from console.settings.resolve import Settings, unquoted
 from console.support import text
 from console.support.command import Command
@@ -46,7 +46,10 @@ class Check:
 
 
 def production_guard(env: Mapping[str, str], *, newer: bool | None = None) -> list[Check]:
-    """Every single-host setting in a production profile. `newer` is whether the platform is 2.4 or later, if known."""
+    """Return every single-host setting in a production profile.
+
+    `newer` is whether the platform is 2.4 or later, if known.
+    """
     if unquoted(env.get("APP_PROFILE", "")).lower() not in ("prod", "production"):
         return []
     checks = []
@@ -78,7 +81,7 @@ def _is_newer(state: FleetState) -> bool | None:
 
 
 def origins(settings: Settings) -> list[dict[str, str]]:
-    """Each setting that is not a default, with its origin. A secret shows only that it is set."""
+    """Return each setting that is not a default, with its origin. A secret shows only that it is set."""
     names = [*(field.name for field in fields(settings)), *settings.secrets]
     return [
         {"name": name, "value": _shown(settings, name), "origin": settings.origins[name]}
@@ -241,7 +244,9 @@ async def _identity(access: Access, state: FleetState) -> list[Check]:
 
 
 async def _exports(access: Access, state: FleetState) -> list[Check]:
-    """The graphs that a backup or a move would set aside, as their exports might not fit in their engines' memory."""
+    """Return the graphs that a backup or a move would set aside, as their exports might not fit in their engines'
+    memory.
+    """
     checks = []
 
     async def check(endpoint: str) -> None:

@@ -54,7 +54,7 @@ class CheckpointWatcher:
         self._stopped_at: dict[str, float | None] = {}  # by shard, until it has saved every graph again
 
     def observe(self, counted: Mapping[str, Checkpoints], now: float) -> dict[str, Durability]:
-        """Blocks."""
+        """This blocks."""
         found = {}
         for shard, checkpoints in counted.items():
             before = self._watches[shard] if shard in self._watches else self._memory.recall(shard).checkpoints

@@ -9,7 +9,7 @@ from console.watch.timeline import Event, from_the_record
 
 
 def timeline(settings: Settings, record: FleetRecord, state: FleetState) -> list[Event]:
-    """Return the events, oldest first, and ending with the findings of `state` that they lack. Blocks."""
+    """Return the events, oldest first, and ending with the findings of `state` that they lack. This blocks."""
     ours, known = SavedTimeline(settings).read(), record.open_findings()
     standing = [
         Event(state.at, finding.severity, finding.subject, finding.summary, audit.operator())

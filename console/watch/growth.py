@@ -73,7 +73,7 @@ async def _in_prometheus(access: Access) -> Points:
 
 
 def _fitted(points: Points, source: str) -> Growth | None:
-    """A straight line through the logarithms, as growth compounds."""
+    """Return a straight line through the logarithms, as growth compounds."""
     points = [(at, nodes) for at, nodes in points if nodes > 0]
     span = points[-1][0] - points[0][0] if points else 0
     if span < _SHORTEST_S:

@@ -101,7 +101,7 @@ class Trends:
         self._depths: dict[str, deque[tuple[float, float]]] = {}
 
     def breaker(self, endpoint: str, state: Breaker | None, at: float) -> tuple[float | None, int]:
-        """Note a breaker's state. Returns since when it has not been closed, and how often it opened lately."""
+        """Note a breaker's state. Return since when it has not been closed, and how often it opened lately."""
         if state is Breaker.CLOSED:
             self._tripped.pop(endpoint, None)
         elif state and endpoint not in self._tripped:

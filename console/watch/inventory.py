@@ -103,7 +103,7 @@ class InventoryReader:
         return self.spares_labels and has_metrics and graphs > _LABELS_SPARED
 
     async def has_news(self, endpoint: str) -> bool:
-        """From its graphs' names alone: whether one of ours has come or gone, or every tenant's has gone."""
+        """Return whether the graphs' names show that one of ours has come or gone, or that every tenant's has gone."""
         had = {graph.name for graph in self.holdings[endpoint].graphs if is_a_tenants(graph.name)}
         async with self._client(endpoint) as client:
             with contextlib.suppress(errors.FleetError):  # its probe will say why
@@ -113,7 +113,7 @@ class InventoryReader:
         return False
 
     async def has_a_history_of(self, endpoint: str, graphs: Sequence[str]) -> bool:
-        """Whether a 2.23 shard still lists all these empty graphs, and its disk has logged writes to each."""
+        """Return whether a 2.23 shard still lists all these empty graphs, and its disk has logged writes to each."""
         empty = {graph.name for graph in self.holdings[endpoint].graphs if graph.empty}
         if self._probes[endpoint].signed or self.holdings[endpoint].memory is None or not empty.issuperset(graphs):
             return False
@@ -125,7 +125,7 @@ class InventoryReader:
     async def _count_some(
         self, client: EngineClient, entries: Sequence[GraphEntry], sizes: Container[str]
     ) -> dict[str, int]:
-        """For an engine that gives no sizes. One graph with nodes shows that a shard has not lost them all.
+        """Use this for an engine that gives no sizes. One graph with nodes shows that a shard has not lost them all.
 
         Where there are backups, the others are counted too, as one of them may have been emptied.
         """
@@ -243,7 +243,7 @@ class _Placer:
 
 
 def _clients_graphs(listed: Sequence[GraphEntry], cold: Container[str]) -> list[GraphEntry]:
-    """All but fleetctl's own, in order of name. Those that are `cold` are marked as unloaded."""
+    """Return all but fleetctl's own, in order of name. Those that are `cold` are marked as unloaded."""
     entries = [entry for entry in listed if not entry.name.startswith(RESERVED)]
     entries.sort(key=lambda entry: entry.name)
     return [replace(entry, load_state="unloaded") if entry.name in cold else entry for entry in entries]
@@ -254,7 +254,7 @@ def _not_loaded(listed: Sequence[GraphEntry], resources: Resources | None) -> se
 
 
 async def _count(client: EngineClient, entries: Sequence[GraphEntry], everything: bool) -> dict[str, GraphSize]:
-    """For an engine with no resource figures. __commons__ is always counted, as an empty one is no stray."""
+    """Use this for an engine with no resource figures. __commons__ is always counted, as an empty one is no stray."""
     sizes: dict[str, GraphSize] = {}
 
     async def count(name: str) -> None:

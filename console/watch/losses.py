@@ -189,5 +189,5 @@ def _nodes(holding: Holding) -> dict[str, int | None]:
 
 
 def _is_evicting(holding: Holding) -> bool:
-    """On an engine that erases what it evicts."""
+    """Return whether it is evicting, on an engine that erases what it evicts."""
     return bool(holding.memory and holding.memory.largest and holding.memory.evictions)

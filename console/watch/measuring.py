@@ -72,7 +72,7 @@ def _use_of(access: Access, state: FleetState, rates: FleetState) -> FleetUse:
 
 
 def _limits_of(shard: ShardStatus, busy: ShardStatus | None, graphs: Sequence[Graph]) -> ShardUse:
-    memory, theirs = shard.memory, {COMMONS, *(room.tenant_of(graph.name) for graph in graphs)}
+    memory, theirs = shard.memory, {COMMONS, *(room.budget_tenant_of(graph.name) for graph in graphs)}
     largest = memory.largest if memory else None
     return ShardUse(
         endpoint=shard.endpoint,
@@ -133,7 +133,7 @@ def _gaps(state: FleetState, shards: Sequence[ShardUse]) -> Iterator[str]:
 def _of_a_silent_shard(
     access: Access, state: FleetState, endpoint: str, others: Sequence[GraphUse]
 ) -> tuple[list[GraphUse], str]:
-    """Its graphs as well as they can be guessed, and how they were."""
+    """Return its graphs as well as they can be guessed, and how they were."""
     nodes = sum(graph.nodes for graph in others)
     if saved := growth.last_saved(access.settings, endpoint):
         rows_a_node = sum(graph.rows for graph in others) / nodes if nodes else 1

@@ -130,7 +130,7 @@ class Feed:
         return (MeterRow(key[0], dict(key[1]), value, rises.get(key, 0) / window) for key, value in self.values.items())
 
     def load(self, ours: Tally) -> Load:
-        """These series read as an engine's."""
+        """Read these series as an engine's."""
         values: dict[str, float] = {}
         rates: dict[str, float] = defaultdict(float)
         by_graph: dict[str, float] = {}
@@ -175,7 +175,7 @@ class GatewayMeter:
         self._several = False
 
     def add_scrape(self, at: float, samples: list[Sample]) -> None:
-        """Our own scrape, which any worker may have answered. Their start times tell them apart."""
+        """Add our own scrape, which any worker may have answered. Their start times tell them apart."""
         started = next((row.value for row in samples if row.name == metrics.PROCESS_START), 0)
         if started not in self._feeds:
             last_scrape = self._feeds[self._last].at if self._last in self._feeds else None
@@ -336,7 +336,7 @@ def _bound(text: str) -> float | None:
 
 
 def quantile(share: float, buckets: Mapping[float, float]) -> float | None:
-    """As histogram_quantile does it: interpolated within a bucket, and at most the last finite bound."""
+    """Interpolate within a bucket as histogram_quantile does, up to the last finite bound."""
     wanted = share * max(buckets.values(), default=0)
     low = below = 0.0
     if not wanted:

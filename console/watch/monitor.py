@@ -107,7 +107,7 @@ class Monitor:
         self._placing_s = placing_s
         prometheus = asyncio.ensure_future(self._ask("prometheus"))
         await tasks.together([prometheus, self._ask_the_shards(prometheus, sample), self._ask_twice("metrics", sample)])
-        await self._sample_until_it_tells(sample)
+        await self._sample_until_conclusive(sample)
         await self._watch_checkpoints()
         # A single look cannot go stale, however long its slowest source took.
         answers = {name: self.seen.sources[name] for name in self._duties if name in self.seen.sources}
@@ -121,7 +121,7 @@ class Monitor:
         return state
 
     async def rates(self, sample: float) -> FleetState:
-        """The same with no inventory, whose reads would be counted among the clients'."""
+        """Poll with no inventory, whose reads would be counted among the clients'."""
         self._duties.pop("inventory", None)
         return await self.once(sample=sample)
 
@@ -135,7 +135,7 @@ class Monitor:
             await asyncio.sleep(seconds_apart)
             await self._ask(name)
 
-    async def _sample_until_it_tells(self, sample: float) -> None:
+    async def _sample_until_conclusive(self, sample: float) -> None:
         """A second of slow traffic cannot show that every call fails."""
         deadline = time.monotonic() + _LONGEST_SAMPLE_S - sample
         while sample and time.monotonic() < deadline and self.seen.fresh("metrics", time.time()):
@@ -231,7 +231,7 @@ class Monitor:
             self.seen.sources[name] = replace(source, fresh_for=seconds)
 
     async def _attempt(self, name: str) -> float:
-        """Poll one source and note how it went. Returns how long it asked us to stay away."""
+        """Poll one source and note how it went. Return how long it asked us to stay away."""
         duty = self._duties[name]
         before = self.seen.sources.get(name, Source(name))
         hold = 0.0
@@ -339,7 +339,7 @@ class Monitor:
             self._changed.set()
 
     async def _take_inventory(self) -> float:
-        """Returns when the shard that was listed longest ago was."""
+        """Return when the shard that was listed longest ago was."""
         seen, census = self.seen, self.census
         await self._recall_tenants()
         census.default_graph = seen.default_graph
@@ -371,7 +371,7 @@ class Monitor:
         return min(holding.at for holding in census.holdings.values())
 
     async def _recall_tenants(self) -> None:
-        """Of shards that do not answer."""
+        """Recall the tenants of shards that do not answer."""
         silent = set(self.seen.shards) - set(self._answering()) - self.census.holdings.keys() - self._asked_memory_of
         if silent:
             self._asked_memory_of |= silent
@@ -385,7 +385,7 @@ class Monitor:
         raise _NothingToAsk
 
     def _due_for_listing(self, answering: list[str]) -> list[str]:
-        """All of them once in each interval; in between, only those that have come back or have news."""
+        """Return all the shards once in each interval, and in between, those that have come back or have news."""
         if time.monotonic() - self._listed_at >= self.settings.inventory_interval * 0.9:
             self._listed_at = time.monotonic()
             return answering
@@ -399,7 +399,7 @@ class Monitor:
             await self.census.fetch(shard, probe, sizes=self.want_sizes)
 
     def _show_inventory(self) -> None:
-        """With the tenants of an earlier run for any shard that has not been listed."""
+        """Show the inventory, with the tenants of an earlier run for any shard that has not been listed."""
         recalled, inventory = self._recalled or {}, self.census.inventory
         earlier = {name: recalled[name] for name in self.seen.shards if name in recalled}
         self.seen.inventory = replace(inventory, holdings=earlier | dict(inventory.holdings))

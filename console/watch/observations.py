@@ -83,7 +83,7 @@ class Observations:
         return source in self.sources and not self.sources[source].stale(now)
 
     def prometheus_suffices(self, now: float) -> bool:
-        """Otherwise we scrape the gateway ourselves."""
+        """Return whether Prometheus has the rates, so that we need not scrape the gateway ourselves."""
         reading = self.stored.reading
         has_rates = any(calls.window_s for calls in reading.calls.values())
         return self.fresh("prometheus", now) and has_rates and now - (reading.at or 0) <= meter.WINDOW_S * 2
@@ -100,13 +100,13 @@ class Observations:
 
     @property
     def given(self) -> tuple[str, ...]:
-        """The list that we were given, by the operator or else by a source."""
+        """Return the list that we were given, by the operator or else by a source."""
         from_a_source = self.gateway_endpoints or self.remembered_list or tuple(self.stored.reading.calls)
         return self.settings.endpoints or from_a_source
 
     @property
     def newer_list(self) -> tuple[str, ...]:
-        """The list in force, if the fleet's record has retired the one that we were given."""
+        """Return the list in force, if the fleet's record has retired the one that we were given."""
         record = self.view.record
         return record.in_force.shards if len(record.lists) > 1 and record.has_retired(self.given) else ()
 
@@ -118,7 +118,7 @@ class Observations:
 
     @property
     def shards(self) -> tuple[str, ...]:
-        """Our list, then any that only the gateway or the list in force has."""
+        """Return our list, then any that only the gateway or the list in force has."""
         return tuple(dict.fromkeys((*self.endpoints, *(self.gateway_endpoints or ()), *self.newer_list)))
 
     @property
@@ -132,7 +132,7 @@ class Observations:
         return self.settings.default_graph or (self.topology.default_graph if self.topology else COMMONS)
 
     def placement(self) -> Placement | None:
-        """Placement as the clients compute it: so by the gateway's list where we know it."""
+        """Return placement as the clients compute it: so by the gateway's list where we know it."""
         if self.settings.placement_is_unknown(self._versions):
             return None
         return self.settings.placement_for(self.gateway_endpoints or self.endpoints, self._versions)
@@ -219,7 +219,7 @@ class Observations:
     ) -> ShardStatus:
         probe = self._probe(endpoint)
         calls = reading.calls.get(endpoint, _NO_CALLS)
-        self._note_when_the_gateway_lost_it(told, now)
+        self._note_unreachable_time(told, now)
         reachable = self._reachable(probe, told, calls)
         verified = probe is not None and not self._only_we_are_cut_off(probe, told)
         breaker = _breaker(told, calls, reading)
@@ -296,7 +296,7 @@ class Observations:
             return None
         return held
 
-    def _note_when_the_gateway_lost_it(self, told: GatewayShard | None, now: float) -> None:
+    def _note_unreachable_time(self, told: GatewayShard | None, now: float) -> None:
         if told is None:
             return
         if told.reachable:
@@ -305,7 +305,9 @@ class Observations:
             self._lost_at[told.endpoint] = min(now, self._lost_at.get(told.endpoint, 0))
 
     def _reachable(self, probe: Probe | None, told: GatewayShard | None, calls: Calls) -> bool | None:
-        """The gateway's word, except where it contradicts our probe only because one of the two is out of date."""
+        """Return the gateway's word, except where it contradicts our probe only because one of the two is out of
+        date.
+        """
         reachable = told.reachable if told else calls.up
         contradicts_us = reachable is False and probe is not None and probe.state is ShardState.UP
         if not (probe and contradicts_us):

@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 
-from console.settings.config import Panel
+from console.settings.readers import Panel
 from console.watch import history
 from console.watch.history import History
 from console.watch.state import PanelValue, Severity
@@ -43,7 +43,7 @@ def _judged(panel: Panel, series: Series) -> PanelValue:
 
 
 def _levels(panel: Panel) -> dict[Severity, float]:
-    """The gravest first."""
+    """Return the levels, the gravest first."""
     levels = {Severity.CRITICAL: panel.critical, Severity.WARNING: panel.warning}
     return {severity: level for severity, level in levels.items() if level is not None}
 

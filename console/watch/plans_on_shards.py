@@ -7,13 +7,14 @@ import contextlib
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
+import msgspec
+
 from console.graph.names import PLAN_PREFIX, witnessed_plan
 from console.store import witness_format
 from console.store.open_plans import OpenPlan, flows
 from console.store.relay_status import Relay
 from console.store.stage import PlanPhase, RelayPlace, Stage
 from console.store.witness_format import HEAD, unpack
-from console.support import codec
 from probes.engine.client import EngineClient
 from probes.errors import AccessDenied, GraphNotFound
 
@@ -47,11 +48,11 @@ class PlansOnShards:
         self._by_shard[client.endpoint] = found
 
     def open_plans(self, shards: Iterable[str]) -> dict[OpenPlan, frozenset[str]]:
-        """Each open plan as it was last reported by any of these shards, with the graphs that it moves."""
+        """Return each open plan as it was last reported by any of these shards, with the graphs that it moves."""
         return {move: self._plans[move.id].graphs for move in self._latest(shards) if _is_open(move)}
 
     def relays(self, shards: Iterable[str]) -> list[Relay]:
-        """Those that clients depend on. The shards cannot tell whether one is running."""
+        """Return those that clients depend on. The shards cannot tell whether one is running."""
         found = []
         for move in self._latest(shards):
             if place := self._relays.get(move.id):
@@ -73,7 +74,7 @@ class PlansOnShards:
     async def _read_plan(self, client: EngineClient, identity: str) -> OpenPlan:
         head = unpack(await client.node(PLAN_PREFIX + identity, HEAD))
         phase, paused = PlanPhase(head["stage"]["phase"]), bool(head["stage"]["paused"])
-        stage = codec.decode(Stage, head["stage"])
+        stage = msgspec.convert(head["stage"], Stage)
         self._relays[identity] = stage.relay
         if identity not in self._plans:
             document = unpack(await client.node(PLAN_PREFIX + identity, witness_format.PLAN))

@@ -27,7 +27,7 @@ async def sweep(shards: Sequence[str], visit: Callable[[str], Awaitable[None]], 
 
 
 async def probe(access: Access, endpoint: str, before: Probe | None = None) -> Probe:
-    """One authenticated Health call. A connection alone proves nothing: a frozen engine accepts those."""
+    """Make one authenticated Health call. A connection alone proves nothing: a frozen engine accepts those."""
     started = time.time()
     connected = False
     async with access.client(endpoint, signed=bool(before and before.signed)) as client:
@@ -62,7 +62,7 @@ def _failed(error: errors.FleetError, since: float) -> Probe:
 
 
 def _following(before: Probe, now: Probe) -> Probe:
-    """A probe with what it inherits from the one before."""
+    """Return the probe, with what it inherits from the one before."""
     now = replace(now, version=now.version or before.version, earlier_latency_s=before.latency_s or 0)
     if now.state is before.state:
         return replace(now, since=before.since, was=before.was)

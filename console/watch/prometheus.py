@@ -214,7 +214,7 @@ class Stored:
 
 
 def _replayed(gateways: Sequence[Target], engines: dict[str, Target]) -> tuple[History, Trends]:
-    """What we would have kept, had we been polling at each of their scrapes."""
+    """Return what we would have kept, had we been polling at each of their scrapes."""
     past, trends = History(), Trends()
     feeds = {target: Feed() for target in (*gateways, *engines.values())}
     scrapes = {target: dict(target.scrapes()) for target in feeds}
@@ -240,7 +240,7 @@ def _quoted(value: str) -> str:
 
 
 def _gateways(reply: Reply, shards: Sequence[str], selected_by: Mapping[str, str]) -> tuple[list[Target], list[Doubt]]:
-    """Those of this fleet. None, if that cannot be told."""
+    """Return those of this fleet. None, if that cannot be told."""
     every = targets.of(reply.series, reply.clock_ahead_s)
     ours = targets.alive(targets.of_our_fleet(every, shards) if shards else every)
     if every and not ours:
@@ -264,7 +264,7 @@ def _several_fleets(kind: DoubtKind, label: str, found: Sequence[Target], select
 
 
 def _lookback(age: float, gap: float) -> int:
-    """How far back the next query must reach, for a few scrapes that come `gap` apart and are `age` late."""
+    """Return how far back the next query must reach, for a few scrapes that come `gap` apart and are `age` late."""
     if not gap:
         return _USUAL_LOOKBACK_S
     return int(min(_LONGEST_LOOKBACK_S, age + max(1.5 * meter.WINDOW_S, 4.5 * gap)))

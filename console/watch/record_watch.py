@@ -30,7 +30,7 @@ class RecordWatch:
         self._folders_named: dict[str, FolderReader] = {}  # by the record, where the context has none
 
     async def read_backups(self) -> None:
-        """Raises if the folder does not answer."""
+        """Raise if the folder does not answer."""
         if self._folder:
             self._is_read = False
             await self._folder.read()
@@ -55,7 +55,7 @@ class RecordWatch:
         return [owners.fleet_record()] if owners and owners.record else []
 
     async def recall_the_list(self) -> None:
-        """For when only the gateway knows it, and the gateway does not answer."""
+        """Use this for when only the gateway knows it, and the gateway does not answer."""
         last_given = await asyncio.to_thread(remembered.gateway_list, self._settings)
         self._seen.remembered_list = last_given or next((each.in_force.shards for each in self._opinions), ())
 

@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from console.support import codec, files
+import msgspec
+
+from console.support import files
 from console.support.command import Command
 from console.watch import history
 from console.watch.state import FleetState, Inventory, Severity
@@ -30,7 +32,7 @@ CREATE TABLE frames (id INTEGER PRIMARY KEY AUTOINCREMENT, at REAL NOT NULL, inv
 
 
 def _pack(value: object) -> bytes:
-    return zlib.compress(json.dumps(codec.encode(value), separators=(",", ":")).encode())
+    return zlib.compress(json.dumps(msgspec.to_builtins(value, enc_hook=Command.line), separators=(",", ":")).encode())
 
 
 @contextlib.contextmanager
@@ -108,12 +110,12 @@ class Player:
         self._in_use = threading.Lock()
 
     def close(self) -> None:
-        """Waits for a seek on another thread, as closing the database under that one would crash the process."""
+        """Wait for a seek on another thread, as closing the database under that one would crash the process."""
         with self._in_use:
             self._database.close()
 
     def incidents(self) -> list[tuple[float, Severity]]:
-        """The time of every frame with a warning or worse. Blocks, on a connection of its own."""
+        """Return the time of every frame with a warning or worse. This blocks, on a connection of its own."""
         found = []
         with _errors(self._path, "read"), contextlib.closing(_open(self._path, "ro")) as database:
             for at, data in database.execute("SELECT at, data FROM frames ORDER BY at"):
@@ -125,7 +127,10 @@ class Player:
         return found
 
     def seek(self, at: float) -> Watch:
-        """The console's view at that time, with the history and timeline of the quarter hour before. Blocks."""
+        """Return the console's view at that time, with the history and timeline of the quarter hour before.
+
+        This blocks.
+        """
         stop = max(1, bisect.bisect_right(self._frames, (at, float("inf"))))
         first = min(stop - 1, bisect.bisect_left(self._frames, (at - history.SPAN_S,)))
         if not first <= self._next <= stop or stop - self._next > 10:  # a new Watch, as the old one is on screen
@@ -134,7 +139,9 @@ class Player:
             for index in range(self._next, stop):
                 query = "SELECT inventory, data FROM frames WHERE id = ?"
                 if row := self._database.execute(query, [self._frames[index][1]]).fetchone():
-                    state = codec.decode(FleetState, json.loads(zlib.decompress(row[1])))
+                    state = msgspec.convert(
+                        json.loads(zlib.decompress(row[1])), FleetState, dec_hook=Command.from_stored
+                    )
                     self._watch.accept(replace(state, inventory=self._load(row[0])) if index == stop - 1 else state)
         self._next = stop
         return self._watch
@@ -142,5 +149,8 @@ class Player:
     def _load(self, key: int) -> Inventory:
         if key != self._inventory[0]:
             (data,) = self._database.execute("SELECT data FROM inventories WHERE id = ?", [key]).fetchone()
-            self._inventory = (key, codec.decode(Inventory, json.loads(zlib.decompress(data))))
+            self._inventory = (
+                key,
+                msgspec.convert(json.loads(zlib.decompress(data)), Inventory, dec_hook=Command.from_stored),
+            )
         return self._inventory[1]

@@ -50,7 +50,7 @@ _CONDITIONS = {  # of a shard that answers, by its finding
 
 
 def condition(shard: ShardStatus, state: FleetState) -> tuple[str, Severity]:
-    """A shard in one word. It is "up" only when nothing is wrong with it."""
+    """Return a shard in one word. It is "up" only when nothing is wrong with it."""
     finding = state.finding_of.get(shard.endpoint)
     is_up_or_misleads = shard.state is ShardState.UP or (finding is not None and finding.code == "disk_failing")
     word = _CONDITIONS.get(finding.code, "up") if finding and is_up_or_misleads else shard.state
@@ -64,13 +64,13 @@ def condition(shard: ShardStatus, state: FleetState) -> tuple[str, Severity]:
 
 
 def window_line(shards: Iterable[ShardStatus]) -> str:
-    """Empty when there are no rates."""
+    """Return nothing when there are no rates."""
     longest = max((shard.window_s for shard in shards if shard.rate is not None), default=0)
     return f"rates over the last {window(longest)}" if longest else ""
 
 
 def window(seconds: float) -> str:
-    """Rounded, so that it is steady from one poll to the next."""
+    """Round it, so that it is steady from one poll to the next."""
     return text.age(5 * round(seconds / 5) if seconds > 10 else max(1, round(seconds)))
 
 
@@ -166,13 +166,13 @@ def _backup_json(state: FleetState) -> dict[str, Any] | None:
 
 
 def disks_line(state: FleetState) -> str:
-    """Empty when every disk is known to work, or a finding says otherwise."""
+    """Return nothing when every disk is known to work, or a finding says otherwise."""
     unknown = sum(shard.state.answers and shard.durability.state is DiskState.UNKNOWN for shard in state.shards)
     return f"cannot tell whether {text.plural(unknown, 'shard')} can write; see {Command('doctor')}" if unknown else ""
 
 
 def backup_line(state: FleetState) -> str:
-    """Empty with no backup folder."""
+    """Return nothing if there is no backup folder."""
     if state.backup is None:
         return ""
     if state.backup.at is not None:
@@ -184,7 +184,7 @@ def backup_line(state: FleetState) -> str:
 
 
 def graphs(state: FleetState) -> Iterator[Graph]:
-    """Every copy worth showing: not the empty __commons__ that each shard has."""
+    """Yield every copy worth showing: not the empty __commons__ that each shard has."""
     for holding in state.inventory.holdings.values():
         yield from (graph for graph in holding.graphs if graph.owner is None or not graph.spare_commons)
 
@@ -194,13 +194,13 @@ def stray_kinds(state: FleetState) -> StrayKinds:
 
 
 def is_unreachable(graph: Graph, state: FleetState) -> bool:
-    """Then all that we know of it is from the shard's last listing."""
+    """Return whether all that we know of it is from the shard's last listing."""
     shard = state.shard(graph.shard)
     return shard is not None and not shard.state.answers
 
 
 def standing(graph: Graph, kinds: StrayKinds, state: FleetState) -> str:
-    """ok, unreachable, misplaced, split or leftover; moving, when a rebalance explains it; empty for no owner."""
+    """Return ok, unreachable, misplaced, split, leftover or moving, or nothing if it has no owner."""
     if is_unreachable(graph, state):
         return "unreachable"
     if graph.owner is None:
@@ -273,7 +273,7 @@ def source_line(source: Source, now: float) -> str:
 
 
 def details(finding: Finding, *, more: str = "", named: int = _TENANTS_NAMED) -> list[tuple[str, Message]]:
-    """Labelled lines. The last two are what to do. `more` says how to see the tenants that do not fit."""
+    """Return labelled lines. The last two are what to do. `more` says how to see the tenants that do not fit."""
     lines: list[tuple[str, Message]] = []
     if finding.since:
         lines.append(("Since", text.clock(finding.since)))

@@ -4,10 +4,12 @@ import contextlib
 import hashlib
 from collections.abc import Iterator, Sequence
 
+import msgspec
+
 from console.settings.resolve import Settings
 from console.store import audit
 from console.store.log import Entry, Log, LogInUse
-from console.support import codec, files
+from console.support import files
 from console.watch.timeline import MAX_EVENTS, Event
 
 FORMAT = 1
@@ -29,11 +31,11 @@ class SavedTimeline:
         with contextlib.suppress(OSError):
             for entry in self._log.read(skip_damaged=True):
                 with contextlib.suppress(ValueError):  # as for the header
-                    events.append(codec.decode(Event, entry))
+                    events.append(msgspec.convert(entry, Event))
         return sorted((*events, *self.new_actions()), key=lambda event: event.at)[-MAX_EVENTS:]
 
     def new_actions(self) -> list[Event]:
-        """Those that the audit trail has gained since it was last asked."""
+        """Return those that the audit trail has gained since it was last asked."""
         try:
             size = audit.path(self._settings).stat().st_size
             if size == self._audit_bytes:
@@ -50,7 +52,7 @@ class SavedTimeline:
             if not self._log.is_open:
                 self._log.open(header={"format": FORMAT}, wait_s=0)
             for event in events:
-                self._log.append(codec.encode(event))
+                self._log.append(msgspec.to_builtins(event))
                 if self._log.size > MOST_BYTES:
                     self._drop_the_older_half()
 

@@ -82,7 +82,7 @@ class Probe:
 
     @property
     def effective_version(self) -> str:
-        """Empty until the engine has told its version."""
+        """Return nothing until the engine has told its version."""
         return effective_version(self.version, signed=self.signed) if self.version else ""
 
     @property
@@ -110,14 +110,14 @@ class Calls:
         return None if self.rates is None else self.rates.get(outcome, 0)
 
     def without_answers(self) -> "Calls":
-        """For a shard in an outage, whose window still holds the answers from before it."""
+        """Use this for a shard in an outage, whose window still holds the answers from before it."""
         if self.rates is None:
             return self
         return replace(self, rates={name: rate for name, rate in self.rates.items() if name not in ("ok", "error")})
 
     @property
     def failure_rate(self) -> float | None:
-        """Calls that never reached the engine. An `error` outcome is an answer, and a healthy fleet has some."""
+        """Return calls that never reached the engine. An `error` outcome is an answer, and a healthy fleet has some."""
         if self.rates is None:
             return None
         return self.rates.get("connection_error", 0) + self.rates.get("short_circuited", 0)
@@ -165,7 +165,7 @@ class Load:
 
     @property
     def clients_rate(self) -> float | None:
-        """Less our own calls."""
+        """Return its calls a second, less our own."""
         return None if self.graphs is None else sum(self.graphs.values()) + self.unattributed
 
 
@@ -221,14 +221,14 @@ class ShardStatus:
         return self.probe.latency_s if self.probe else None
 
     def recovering(self, now: float, window_s: float) -> bool:
-        """Whether rates over this window still count an outage that has ended."""
+        """Return whether rates over this window still count an outage that has ended."""
         if self.probe is None or self.probe.was in (None, ShardState.UP):
             return False
         return 0 <= now - self.probe.since <= window_s + 5
 
     @property
     def is_hearsay(self) -> bool:
-        """Whether its state rests on the gateway's word alone."""
+        """Return whether its state rests on the gateway's word alone."""
         return not self.verified and self.state is not ShardState.UNKNOWN
 
     @property
@@ -257,18 +257,18 @@ class ShardStatus:
 
     @property
     def window_s(self) -> float:
-        """Over which its rates were counted."""
+        """Return the time over which its rates were counted."""
         return self.load.window_s if self.calls.rate is None else self.calls.window_s
 
     @property
     def failure_rate(self) -> float | None:
-        """Calls that did not reach it, that it shed, or when it refuses most, that it refused."""
+        """Return calls that did not reach it, that it shed, or when it refuses most, that it refused."""
         errors = self.calls.rate_of("error") or 0
         refusing = self.state is ShardState.BUSY or errors > 3 * (self.calls.rate_of("ok") or 0)
-        turned_away = max(self.load.busy_rate or 0, errors if refusing else 0)
+        refused = max(self.load.busy_rate or 0, errors if refusing else 0)
         if self.calls.failure_rate is None and self.load.busy_rate is None:
             return None
-        return (self.calls.failure_rate or 0) + turned_away
+        return (self.calls.failure_rate or 0) + refused
 
 
 @dataclass(frozen=True, slots=True)
@@ -344,7 +344,9 @@ class Loss:
 
     @property
     def to_merge(self) -> tuple[str, ...]:
-        """The graphs to restore by name, as a restore of the shard cannot know of an eviction that is not recorded."""
+        """Return the graphs to restore by name, as a restore of the shard cannot know of an eviction that is not
+        recorded.
+        """
         return self.examples if self.cause is Cause.EVICTED and not self.is_recorded else ()
 
 
@@ -449,7 +451,7 @@ class Finding:
 
     @property
     def key(self) -> tuple[str, str]:
-        """The same from one poll to the next, for as long as the finding lasts."""
+        """Return a key that is the same from one poll to the next, for as long as the finding lasts."""
         return self.code, self.subject
 
 
@@ -516,18 +518,18 @@ class FleetState:
 
     @property
     def fresh_daemon(self) -> Daemon | None:
-        """None unless the gateway is answering."""
+        """Return None unless the gateway is answering."""
         return None if self.failed("gateway") else self.daemon
 
     @cached_property
     def labels(self) -> Mapping[str, str]:
-        """A short name for each shard, and for any that a rebalance is adding."""
+        """Return a short name for each shard, and for any that a rebalance is adding."""
         joining = (name for move in self.moves for name in move.new)
         return labels.of(tuple(dict.fromkeys((*(shard.endpoint for shard in self.shards), *joining))))
 
     @cached_property
     def finding_of(self) -> Mapping[str, Finding]:
-        """The worst finding about each shard that has one."""
+        """Return the worst finding about each shard that has one."""
         return {name: finding for finding in reversed(self.findings) for name in finding.shards}
 
     @cached_property

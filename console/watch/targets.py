@@ -86,7 +86,7 @@ class Target:
 
 
 def of(series: Iterable[Series], clock_ahead_s: float) -> list[Target]:
-    """One for each process, however many scrapers saw it."""
+    """Return one for each process, however many scrapers saw it."""
     found: dict[frozenset[tuple[str, str]], Target] = {}
     for name, labels, points in series:
         own, added = _split(name, labels)
@@ -122,14 +122,14 @@ def _completeness(views: Sequence[Target]) -> Callable[[Target], tuple[bool, int
 
 
 def alive(targets: Sequence[Target]) -> list[Target]:
-    """Without those, such as a replaced pod, that stopped being scraped while others went on."""
+    """Leave out those, such as a replaced pod, that stopped being scraped while others went on."""
     newest = max((target.times[-1] for target in targets), default=0)
     slowest = max((target.gap for target in targets), default=0)
     return [target for target in targets if newest - target.times[-1] <= max(5, 2.5 * (target.gap or slowest))]
 
 
 def fleet_label(targets: Sequence[Target]) -> str | None:
-    """A label whose values show that these gateways are of more than one fleet, if there is one."""
+    """Return a label whose values show that these gateways are of more than one fleet, if there is one."""
     names = sorted({name for target in targets for name in target.labels})
     differing = [name for name in names if len({target.labels.get(name) for target in targets}) > 1]
     named = [name for name in differing if name.rpartition("_")[2] in _OF_A_FLEET or name.startswith("cluster")]
@@ -145,7 +145,7 @@ def fleet_label(targets: Sequence[Target]) -> str | None:
 
 
 def of_our_fleet(targets: Sequence[Target], shards: Collection[str]) -> list[Target]:
-    """Those that name one of our shards, and any beside them that have not yet called a shard."""
+    """Return those that name one of our shards, and any beside them that have not yet called a shard."""
     ours = [target for target in targets if not target.shards.isdisjoint(shards)]
     idle = [target for target in targets if not target.shards]
     if not ours:
@@ -154,13 +154,16 @@ def of_our_fleet(targets: Sequence[Target], shards: Collection[str]) -> list[Tar
 
 
 def is_several_processes(starts: Target) -> bool:
-    """From its process_start_time_seconds. A restart gives a start that is later than the scrape before it."""
+    """Tell from its process_start_time_seconds whether it is several processes.
+
+    A restart gives a start that is later than the scrape before it.
+    """
     steps = (step for series in starts.series for step in pairwise(series.points))
     return any(abs(then - now) > 2 and now < at - 5 for (at, then), (_, now) in steps)
 
 
 def _restarts(starts: Target, scrapes: Sequence[float]) -> set[float]:
-    """The first of these scrapes after each restart."""
+    """Return the first of these scrapes after each restart."""
     steps = (step for series in starts.series for step in pairwise(series.points))
     last_before = [at for (at, then), (_, now) in steps if now - then > 2]
     return {later for before in last_before if (later := next((at for at in scrapes if at > before + 0.05), None))}
@@ -194,7 +197,7 @@ def _hosts_of(target: Target) -> set[str]:
 
 
 def _names_of(host: str) -> list[str]:
-    """Itself, and then its first part, which is a pod's name or a short host name."""
+    """Return the name, and then its first part, which is a pod's name or a short host name."""
     host = host.lower()
     if host in _LOOPBACK:
         return ["localhost"]

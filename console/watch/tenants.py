@@ -32,7 +32,7 @@ class Tenancy:
 
 
 def usage(state: FleetState, only: str | None = None) -> list[Usage]:
-    """Busiest first."""
+    """Return the tenants' calls, busiest first."""
     shards = [shard for shard in state.shards if only in (None, shard.endpoint)]
     rows = [row for shard in shards for row in _usage_of(shard, state.default_graph)]
     return sorted(rows, key=lambda row: (-row.calls_per_s, row.name))
@@ -60,7 +60,7 @@ def everyone(state: FleetState) -> list[Tenancy]:
 
 
 def affected(state: FleetState, finding: Finding) -> list[Tenancy]:
-    """All of them, where the finding itself names only the first few hundred."""
+    """Return every affected tenant, where the finding itself names only the first few hundred."""
     if finding.tenants is None:
         return []
     if len(finding.shards) == 1 and finding.tenant_count == len(finding.tenants):
@@ -76,7 +76,7 @@ def affected(state: FleetState, finding: Finding) -> list[Tenancy]:
 
 
 def slug(typed: str) -> str:
-    """A tenant's name as its graph spells it."""
+    """Return a tenant's name as its graph spells it."""
     return tenant_of(tenant_graph(typed)) or typed.lower()
 
 

@@ -1,5 +1,6 @@
 """What a console has seen: the latest state, its history and a timeline. Live polling and replay both feed one."""
 
+import logging
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from console.watch.state import Finding, FleetState, Severity, ShardState, Shard
 from probes.gateway import Breaker
 
 MAX_EVENTS = 2000
+_log = logging.getLogger("fleetctl.event")
 _MOST_TENANTS = 50
 _THE_SAME_TIME_S = 10
 _SEVERITY_OF = {ShardState.UP: Severity.OK, ShardState.BUSY: Severity.WARNING, ShardState.UNKNOWN: Severity.WARNING}
@@ -56,6 +58,8 @@ class Watch:
 
     def accept(self, state: FleetState) -> None:
         events = [Event(state.at, *change) for change in _changes(self.state, state, self._breakers)]
+        for event in events:
+            _log.info("%s %s: %s", event.severity, event.subject, event.text)
         self.events.extend(events)
         self.unsaved.extend(events)
         self._breakers |= {shard.endpoint: shard.breaker for shard in state.shards if shard.breaker}
@@ -73,7 +77,7 @@ class Watch:
             self.include(from_the_record(recorded, self.events))
 
     def include(self, events: Sequence[Event]) -> None:
-        """Those from before the console opened, and operators' actions."""
+        """Add events from before the console opened, and operators' actions."""
         if events:
             self.events = deque(
                 sorted(dict.fromkeys((*self.events, *events)), key=lambda event: event.at), maxlen=MAX_EVENTS

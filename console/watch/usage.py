@@ -89,7 +89,7 @@ class FleetUse:
         return [shard for shard in self.shards if shard.endpoint not in self.silent]
 
     def weight(self, graph: GraphUse) -> float:
-        """Its memory, or where the engines do not count that, its rows."""
+        """Return its memory, or where the engines do not count that, its rows."""
         return graph.bytes if self.counts_bytes else graph.rows
 
     def tenant(self, graph: GraphUse) -> str:
@@ -101,7 +101,7 @@ class FleetUse:
 
     @cached_property
     def newcomer(self) -> GraphUse:
-        """What one more tenant brings, as far as can be told: the mean of today's."""
+        """Return what one more tenant brings, as far as can be told: the mean of today's."""
         theirs, count = [graph for graph in self.graphs if graph.name != COMMONS], max(1, self.tenants)
         figures = (
             sum(getattr(graph, name) for graph in theirs) / count for name in ("nodes", "rows", "bytes", "calls")
@@ -111,7 +111,9 @@ class FleetUse:
     @cached_property
     def _shares_a_tenant(self) -> float:
         """The engine gives a share to each of a tenant's graphs, unless their names are the same up to a colon."""
-        return max(1, len({room.tenant_of(graph.name) for graph in self.graphs} - {COMMONS}) / max(1, self.tenants))
+        return max(
+            1, len({room.budget_tenant_of(graph.name) for graph in self.graphs} - {COMMONS}) / max(1, self.tenants)
+        )
 
     def with_budget(self, endpoints: Container[str], budget: Budget) -> "FleetUse":
         """Return the fleet with at least that budget on those shards."""
@@ -127,7 +129,7 @@ class FleetUse:
         return self._by_name.get(endpoint) or self._a_new_shard
 
     def homes_on(self, endpoints: Sequence[str]) -> list[str]:
-        """Each graph's shard, after a rebalance onto that list."""
+        """Return each graph's shard, after a rebalance onto that list."""
         if set(endpoints) == set(self.endpoints):
             return [graph.shard for graph in self.graphs]
         if not self.is_hashed:
@@ -140,7 +142,10 @@ class FleetUse:
         ]
 
     def _evenly(self, endpoints: Sequence[str]) -> list[str]:
-        """Largest first, onto the lightest shard. If the list only shrinks, the graphs that can stay do."""
+        """Place the largest first, each onto the lightest shard.
+
+        If the list only shrinks, the graphs that can stay do.
+        """
         only_shrinks = set(endpoints) < set(self.endpoints)
         weights = dict.fromkeys(endpoints, 0.0)
         homes = [graph.shard for graph in self.graphs]
@@ -158,7 +163,9 @@ class FleetUse:
     def loads(
         self, endpoints: Sequence[str], homes: Iterable[str], times: float = 1, newcomers: int = 0
     ) -> list[ShardLoad]:
-        """With every graph `times` as large and as busy, and with that many more tenants on each shard."""
+        """Return the loads with every graph `times` as large and as busy, and with that many more tenants on each
+        shard.
+        """
         held: dict[str, list[GraphUse]] = {endpoint: [] for endpoint in endpoints}
         for graph, home in zip(self.graphs, homes, strict=True):
             held[home].append(graph)
@@ -196,7 +203,7 @@ class FleetUse:
 
     @cached_property
     def _a_new_shard(self) -> ShardUse:
-        """Taken to be like the smallest of today's."""
+        """Return a shard that is like the smallest of today's."""
         smallest = min(self._answering, key=lambda shard: shard.budget.total if shard.budget else float("inf"))
         return ShardUse("", smallest.budget, None, smallest.evicts, self.counts_bytes, self.counts_calls, own_graphs=1)
 
@@ -216,7 +223,7 @@ class FleetUse:
 
     @cached_property
     def _idle_bytes(self) -> Mapping[str, float]:
-        """What each process takes whatever it holds. A new shard is taken to be like the leanest of today's."""
+        """Return what each process takes whatever it holds. A new shard is taken to be like the leanest of today's."""
         idle = {
             shard.endpoint: max(0, shard.peak_rss_bytes - (self._rss_per_byte or 0) * self._bytes_now[shard.endpoint])
             for shard in self.shards

@@ -30,7 +30,7 @@ class _Answer:
 
 
 async def locate(access: Access, graph: str | None, tenant: str | None) -> Location:
-    shards, default_graph, found = await _as_clients_see_it(access)
+    shards, default_graph, found = await _list_used_by_clients(access)
     newer_list = found.in_use if found and found.is_outdated else ()
     if graph is None:  # tenants have graphs of their own in sharded mode only
         graph = tenant_graph(tenant or "", default_graph) if len(shards) > 1 else default_graph
@@ -49,7 +49,7 @@ async def locate(access: Access, graph: str | None, tenant: str | None) -> Locat
     return Location(graph, owner, found_on, unchecked, newer_list)
 
 
-async def _as_clients_see_it(access: Access) -> tuple[tuple[str, ...], str, Lists | None]:
+async def _list_used_by_clients(access: Access) -> tuple[tuple[str, ...], str, Lists | None]:
     """Return the list, the default graph, and how that list was chosen unless it is from Prometheus."""
     settings, default_graph = access.settings, access.settings.default_graph
     if access.prometheus and not (settings.endpoints or access.gateway):

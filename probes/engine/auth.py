@@ -57,7 +57,7 @@ def classic_token(secret: str, request_id: int) -> str:
 
 
 def pack(value: object) -> bytes:
-    """MessagePack as the server re-encodes it before hashing: vectors are float32."""
+    """Return MessagePack as the server re-encodes it before hashing: vectors are float32."""
     packed: bytes = msgpack.packb(value, use_single_float=True)
     return packed
 
@@ -72,7 +72,10 @@ def signed_token(
     nonce: str | None = None,
     key: str | None = None,
 ) -> str:
-    """An `eg2` envelope. The idempotency key is fresh each time: a reused one turns an import into a silent no-op."""
+    """Return an `eg2` envelope.
+
+    The idempotency key is fresh each time: a reused one turns an import into a silent no-op.
+    """
     claims = credentials.claims()
     timestamp = int(time.time()) if timestamp is None else timestamp
     nonce, key = nonce or secrets.token_hex(24), key or secrets.token_hex(16)
@@ -131,7 +134,7 @@ _AUTH_FAILURES = {
 
 
 def refusal(code: str, detail: str | None) -> errors.EngineError:
-    """The exception for an error reply. Classic engines send only `code`, as free text."""
+    """Return the exception for an error reply. Classic engines send only `code`, as free text."""
     text = (f"{code}: {detail}" if detail else code)[:300]
     if code in _AUTH_FAILURES:
         return errors.AuthError(*_AUTH_FAILURES[code])

@@ -17,7 +17,7 @@ _CLIENTS_CHUNK = 1 << 20
 
 
 async def points(client: WritingClient, graph: str, series: str) -> list[Point]:
-    """Empty for a series that is unknown, or another principal's. No engine serves a time before 1970."""
+    """Return nothing for a series that is unknown, or another principal's. No engine serves a time before 1970."""
     return await _points_between(client, graph, series, 0, 2**63 - 1)
 
 
@@ -84,7 +84,7 @@ async def fetch_blob(client: WritingClient, graph: str, digest: str) -> list[byt
 
 
 async def store_blob(client: WritingClient, graph: str, digest: str, chunks: Sequence[bytes]) -> bool:
-    """Whether it could be stored under that digest, which also proves its content.
+    """Return whether it could be stored under that digest, which also proves its content.
 
     The digest covers the chunk size that the first upload declared, and no call tells that. So the likely ones are
     tried in turn. A wrong try leaves only a manifest with no reference, which the engine collects.
@@ -114,7 +114,10 @@ async def refer_to_blob(client: WritingClient, graph: str, digest: str) -> None:
 
 
 async def triples(client: WritingClient, graph: str) -> str | None:
-    """As N-Triples. None when the engine cannot write them, as it cannot if any edge has no type."""
+    """Return the graph as N-Triples.
+
+    Return None when the engine cannot write them, as it cannot if any edge has no type.
+    """
     try:
         return str(unwrap(await client.call("GetRdf", graph, wanted=_LARGE_REPLY)))
     except errors.NotRdf:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import logging
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ _ANY_REPLY = Wanted(MAX_REPLY_BYTES)
 _SLOWEST_EXPORT = 5_000_000  # bytes a second
 _LAST_CLASSIC = (2, 23)
 _LISTS_ALL_FROM = (2, 27, 5)
+_log = logging.getLogger("fleetctl.call")
 READS = frozenset(
     {
         *("Ping", "Health", "GetIdentity", "ClusterMembers", "ListGraphs", "ResourceStats", "ResourceStatsPage"),
@@ -116,14 +118,14 @@ class EngineClient:
             self._connection.close()
 
     def another(self) -> Self:
-        """A client of the same engine, with a connection of its own."""
+        """Return a client of the same engine, with a connection of its own."""
         other = type(self)(self.endpoint, self.credentials, dial=self._dial, timeout=self.timeout, signed=self.signed)
         other.before_call = self.before_call
         return other
 
     @contextlib.asynccontextmanager
     async def for_a_doubtful_call(self) -> AsyncIterator[Self]:
-        """A client for a method that the engine may not know. Its refusal has no id, so it must be told apart.
+        """Yield a client for a method that the engine may not know. Its refusal has no id, so it must be told apart.
 
         A late classic engine names the method. With any other, the request needs a connection to itself.
         """
@@ -161,7 +163,7 @@ class EngineClient:
         wanted: Wanted = _ANY_REPLY,
         agent: str | None = None,
     ) -> Any:
-        """One request. `params` must be complete and in the server's order, which signed engines check.
+        """Send one request. `params` must be complete and in the server's order, which signed engines check.
 
         `agent` is the identity to act as on a classic engine, whose token does not bind one.
         """
@@ -175,11 +177,22 @@ class EngineClient:
             self.tally.note(method, graph)
         timeout = timeout or self.timeout
         deadline = asyncio.get_running_loop().time() + timeout
+        result = "interrupted"  # only an error's type is logged, as its words can quote a row
         try:
             async with asyncio.timeout_at(deadline):
-                return await self._until_admitted(request, deadline if retry_busy else 0)
+                reply = await self._until_admitted(request, deadline if retry_busy else 0)
+            result = "ok"
+            return reply
         except TimeoutError:
+            result = "Timeout"
             raise errors.Timeout(f"no reply to {method} within {timeout:g} s") from None
+        except errors.FleetError as error:
+            result = type(error).__name__
+            raise
+        finally:
+            if _log.isEnabledFor(logging.DEBUG):
+                took_ms = (asyncio.get_running_loop().time() - deadline + timeout) * 1000
+                _log.debug("%s %s %r: %s in %.1f ms", self.endpoint, method, subject, result, took_ms)
 
     def _may_send(self, method: str) -> bool:
         return method in READS
@@ -243,7 +256,7 @@ class EngineClient:
         return auth.pack(head | request.body)
 
     async def hello(self, *, timeout: float | None = None, retry_busy: bool = True) -> str:
-        """Prove the engine is up and accepts us, and learn its dialect. Returns its version."""
+        """Prove the engine is up and accepts us, and learn its dialect. Return its version."""
         health = await self.call("Health", timeout=timeout, retry_busy=retry_busy, wanted=Wanted(1 << 20))
         if not isinstance(health, dict):
             raise errors.EngineError("the reply to Health is not an engine's")
@@ -259,13 +272,13 @@ class EngineClient:
 
     @property
     def format(self) -> Format:
-        """The snapshot format this engine uses. Valid after `hello`."""
+        """Return the snapshot format this engine uses. Valid after `hello`."""
         if self.signed:
             return Format.SIGNED
         return Format.FLAT if version_tuple(self.version) >= (2,) else Format.KEYED
 
     async def role(self) -> str | None:
-        """Our role on a signed engine; None when it will not say, as it does to all but admins."""
+        """Return our role on a signed engine; None when it will not say, as it does to all but admins."""
         if self.anonymous:
             return "System"  # it has no identities, and hides no row
         try:
@@ -275,7 +288,7 @@ class EngineClient:
         return str(identity.get("role")) if isinstance(identity, dict) else None
 
     async def is_replica(self) -> bool:
-        """Whether it is a member of a Raft cluster."""
+        """Return whether it is a member of a Raft cluster."""
         if not self.signed or self.anonymous:  # which cannot listen for peers
             return False
         async with self.for_a_doubtful_call() as alone:
@@ -286,7 +299,7 @@ class EngineClient:
         return isinstance(cluster, dict) and bool(cluster.get("groups"))
 
     async def list_graphs(self) -> list[GraphEntry]:
-        """Every graph. Refuses when the engine would show only some."""
+        """Return every graph. Refuses when the engine would show only some."""
         may_list_only_the_loaded = self.signed and version_tuple(self.version) < _LISTS_ALL_FROM
         before = await self._catalog_size() if may_list_only_the_loaded else 0
         graphs = await self._listed()
@@ -335,7 +348,7 @@ class EngineClient:
         return None if properties is None else bytes(properties)
 
     async def count(self, graph: str) -> GraphSize:
-        """Node and edge counts. On a signed engine this loads the graph."""
+        """Return node and edge counts. On a signed engine this loads the graph."""
         return GraphSize(await self.count_nodes(graph), await self._number("EdgeCount", graph))
 
     async def count_nodes(self, graph: str) -> int:
@@ -348,7 +361,7 @@ class EngineClient:
         return number
 
     async def reply_size(self, method: str, graph: str) -> int:
-        """How many bytes the engine answers a read with. A long reply is dropped as it arrives."""
+        """Return how many bytes the engine answers a read with. A long reply is dropped as it arrives."""
         try:
             return len(msgpack.packb(await self.call(method, graph, wanted=Wanted(0))))
         except errors.TooLarge as reply:
@@ -368,7 +381,7 @@ class EngineClient:
         return export
 
     async def resources(self) -> Resources | None:
-        """Memory use and the sizes of loaded graphs, loading none. None where the version has no such call."""
+        """Return memory use and the sizes of loaded graphs, loading none. None where the version has no such call."""
         if self.format is Format.KEYED and not self.offers_resources:
             return None
         async with self.for_a_doubtful_call() as alone:

@@ -57,7 +57,7 @@ class _Head(NamedTuple):
 
     @classmethod
     def of(cls, buffer: bytearray) -> "_Head | None":
-        """None until enough has arrived."""
+        """Return None until enough has arrived."""
         length = int.from_bytes(buffer[:4], "big")
         if len(buffer) > 4 and not 0x81 <= buffer[4] <= 0x8F:
             raise ValueError("a reply is a small map")
@@ -168,7 +168,7 @@ class Connection(asyncio.Protocol):
                 self._quickack.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def _take_frame(self) -> bool:
-        """Deal with the first frame in the buffer. False if more of it must arrive first."""
+        """Deal with the first frame in the buffer. Return False if more of it must arrive first."""
         head = _Head.of(self._buffer)
         if head is None:
             return False
@@ -199,7 +199,7 @@ class Connection(asyncio.Protocol):
             self._settle(head.request_id, error)
 
     def _pass_on(self) -> bool:
-        """Hand what has arrived to the frame that is passing. False while there is more of it to come."""
+        """Hand what has arrived to the frame that is passing. Return False while there is more of it to come."""
         passing = self._passing
         if passing is None:
             return True

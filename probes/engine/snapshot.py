@@ -53,13 +53,13 @@ class Snapshot:
 
     @property
     def memory_bytes(self) -> int:
-        """What engine 2.23 counts for these rows: their ids and properties, and a fixed amount for each."""
+        """Return what engine 2.23 counts for these rows: their ids and properties, and a fixed amount for each."""
         nodes = sum(64 + len(node.encode()) + len(data) for node, data in self.nodes.items())
         edges = sum(48 + len(f"{source}{target}".encode()) + len(data) for source, target, data in self.edges)
         return nodes + edges + sum(map(len, self.embeddings.values()))
 
     def digest(self) -> str:
-        """A hash of the content alone: the same for a faithful copy, whatever its row order or format."""
+        """Return a hash of the content alone: the same for a faithful copy, whatever its row order or format."""
         digest = _Digest()
         digest.add_table(self.nodes)
         digest.add(len(self.edges), sorted(self.edges))
@@ -71,7 +71,7 @@ class Snapshot:
         return digest.hash.hexdigest()
 
     def decoded(self) -> "Snapshot":
-        """The same content with properties in one canonical encoding, to compare across a re-encoding."""
+        """Return the same content with properties in one canonical encoding, to compare across a re-encoding."""
         edges = [(source, target, canonical(properties)) for source, target, properties in self.edges]
         nodes = like(self.nodes, ((node, canonical(properties)) for node, properties in self.nodes.items()))
         return replace(self, nodes=nodes, edges=edges, ledger=[])
@@ -81,7 +81,7 @@ class Snapshot:
 
 
 def like(model: Mapping[str, bytes], items: Iterable[tuple[str, bytes]]) -> RowTable:
-    """A table of these items, which is on disk if the model is."""
+    """Return a table of these items, which is on disk if the model is."""
     table: RowTable = Shelf() if isinstance(model, Shelf) else {}
     table.update(items)
     return table
@@ -136,7 +136,7 @@ canonical: Callable[[bytes], bytes] = _remembering_short_ones(_canonical)
 
 
 def packed_in_order(value: Any) -> bytes:
-    """The same bytes, whatever the order of its keys."""
+    """Return the same bytes, whatever the order of its keys."""
     packed: bytes = msgpack.packb(_sorted(value))
     return packed
 
@@ -148,7 +148,7 @@ def _sorted(value: Any) -> Any:
 
 
 def fields(properties: bytes) -> dict[Any, Any]:
-    """Empty unless the properties are a map."""
+    """Return nothing unless the properties are a map."""
     try:
         value = msgpack.unpackb(properties, strict_map_key=False)
     except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
@@ -186,7 +186,7 @@ def parse(data: Data) -> Snapshot:
 
 
 def ledger_bytes(data: Data) -> int:
-    """How much of a snapshot is its ledger."""
+    """Return how much of a snapshot is its ledger."""
     reader = _Reader(data)
     for key in reader.map_keys():
         start = reader.stream.tell()
@@ -295,7 +295,7 @@ def _properties(value: Any) -> bytes:
 
 
 def _thinned(ledger: Iterable[str]) -> Iterator[str]:
-    """The removals, and the additions that undo one, without their properties."""
+    """Yield the removals, and the additions that undo one, without their properties."""
     removed = set()
     for entry in ledger:
         operation, _, rest = entry.partition("|")
@@ -307,7 +307,7 @@ def _thinned(ledger: Iterable[str]) -> Iterator[str]:
 
 
 def obstacle(snapshot: Snapshot, target: Format) -> str | None:
-    """Why an engine using `target` would refuse or silently drop part of this content, if it would."""
+    """Return why an engine using `target` would refuse or silently drop part of this content, if it would."""
     if snapshot.extras and snapshot.format is not target:
         return f"it has {', '.join(snapshot.extras)}, which the target's version cannot store"
     if target is Format.KEYED:
@@ -328,7 +328,7 @@ def obstacle(snapshot: Snapshot, target: Format) -> str | None:
 
 
 def non_json_row(snapshot: Snapshot) -> str | None:
-    """The first row whose properties are not a map of JSON values, which is all that signed engines store."""
+    """Return the first row whose properties are not a map of JSON values, which is all that signed engines store."""
     for node, properties in snapshot.nodes.items():
         if not is_json_map(properties):
             return f"the properties of node '{node}' are not a map of JSON values, which the target requires"
@@ -369,7 +369,7 @@ class _Writer:
         return self.out.getvalue()
 
     def small_sections(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """All but the rows: at the top, and in the semantic store."""
+        """Return all but the rows: at the top, and in the semantic store."""
         top: dict[str, Any] = {"ledger": self.rows.ledger}
         store: dict[str, Any] = {}
         sources: dict[str, Any] = {"core": {}, "dynamic": {}}

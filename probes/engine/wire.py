@@ -10,7 +10,7 @@ def frame(payload: bytes) -> bytes:
 
 
 def array_header(data: bytes | bytearray | memoryview) -> tuple[int, int] | None:
-    """The item count and header length of the MessagePack array that `data` starts with, if it is one."""
+    """Return the item count and header length of the MessagePack array that `data` starts with, if it is one."""
     first = data[0]
     if 0x90 <= first <= 0x9F:
         return first & 0x0F, 1
@@ -50,7 +50,7 @@ def bytes_from_array(data: bytes) -> bytes:
 
 
 def array_from_bytes(data: bytes) -> bytes:
-    """The reverse of `bytes_from_array`."""
+    """Return the reverse of `bytes_from_array`."""
     packer = msgpack.Packer()
     parts = [packer.pack_array_header(len(data))]
     for start in range(0, len(data), 60_000):

@@ -39,14 +39,14 @@ class WritingClient(EngineClient):
         await self.call("AddEmbedding", graph, {"node_id": node, "embedding": vector})
 
     async def remove_node(self, graph: str, node: str) -> bool:
-        """False if it had to go by a batch, which leaves its embedding."""
+        """Return False if it had to go by a batch, which leaves its embedding."""
         if await self._runs("RemoveNode", graph, {"node_id": node}):
             return True
         await self._remove_by_batch(graph, [node])
         return False
 
     async def remove_edges(self, graph: str, source: str, target: str) -> None:
-        """Every parallel edge from one node to another."""
+        """Remove every parallel edge from one node to another."""
         ends = {"source_id": source, "target_id": target}
         if not await self._runs("RemoveEdge", graph, ends):
             await self.batch(graph, [{"op": "remove_edge", "source": source, "target": target, **ends}])

@@ -97,7 +97,7 @@ async def test_a_shell_left_on_the_old_list_restores_and_repairs_nothing(pair, s
     pair.fleet.gateway.switch([pair.target.endpoint])
     pair.rig.configure(gateway=pair.fleet.gateway.url)
     async with Access(pair.rig.settings) as access:
-        with pytest.raises(FleetError, match=f"Set it to {pair.target.endpoint}"):
+        with pytest.raises(FleetError, match=f"Set your endpoints to {pair.target.endpoint}"):
             await restore(access, saved)
     assert await read(pair.old, "a") is None
     with pytest.raises(FleetError, match="out of date"):

@@ -562,7 +562,7 @@ async def test_an_abort_asks_in_the_same_way_before_it_drops_the_last_copy(relay
         raise asyncio.CancelledError
 
     with monkeypatch.context() as patch, pytest.raises(asyncio.CancelledError):
-        patch.setattr(Migration, "_switch_all", die)
+        patch.setattr(Migration, "_reroute_all", die)
         await relayed.step("live")
     await (relayed.client if through_the_relay else relayed.before).delete_graph(relayed.g)
     assert (await relayed.step("abort")).ok == through_the_relay

@@ -15,7 +15,7 @@ from console.rules.judge import decide, gap_decides
 from console.rules.situation import CopyProgress, Gap, Holds, Match, Side, Situation, Step
 from console.rules.verdict import Action, SetAside
 from console.store.archive import Archive
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from console.store.stage import Clients
 
 LISTS = {Step.COPY: [Clients.OLD], Step.CUTOVER: Clients, Step.CLEANUP: [Clients.NEW], Step.ABORT: [Clients.OLD]}
@@ -166,7 +166,7 @@ def test_every_verdict_keeps_the_invariants_and_a_refusal_gives_a_command(step, 
             except AssertionError:
                 pytest.fail(f"{check.__name__}: {verdict} for {seen}")
         if isinstance(verdict, SetAside) and seen.gap is Gap.ROWS and seen.ours:
-            assert "`fleetctl rebalance " in adviser.refusal(verdict, move, seen, Record()).next_step
+            assert "`fleetctl rebalance " in adviser.refusal(verdict, move, seen, MoveRecord()).next_step
 
 
 def test_an_ordinary_move_measures_no_gap():

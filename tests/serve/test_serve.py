@@ -165,7 +165,7 @@ async def test_a_dead_shard_pages_once_and_then_resolves(site, tmp_path):
 
 
 async def test_a_backup_makes_no_shard_hot_or_slow(site):
-    from console.settings.config import Thresholds
+    from console.settings.context import Thresholds
     from console.watch import findings
     from console.watch.state import Load
 

@@ -114,7 +114,7 @@ class BackupStory:
         suspects = tuple(name for name, part in done.manifest.shards.items() if part.after_a_loss)
         if suspects and knows_the_fleet_is_whole:
             self.lines.append(f"    with --accept-loss for {suspects}")
-            done = await create.back_up(access, create.BackupRequest(folder, Consent(accepted_losses=suspects)))
+            done = await create.back_up(access, create.BackupRequest(folder, accepted_losses=suspects))
         return done
 
     async def _prune(self):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from console.backup.restore_request import locate
-from console.change import unlock
+from console.change import record_commands, unlock
 from console.change.throttle import Limits
 from console.cli import rebalance as rebalance_commands
 from console.cli import repair as repair_command
@@ -50,6 +50,9 @@ async def run(fleet, state_dir, endpoints, words, limits=None):
             if group == "repair":
                 given = repair_command.repair.make_context(group, rest).params
                 outcome = (await merge_strays.repair(access, repair_command.request_from(given), limits=limits)).outcome
+            elif group == "adopt":
+                await record_commands.adopt(access, same_fleet=False, new_fleet=False, backups=())
+                return Reply(True)
             elif group == "snapshot":
                 _, name, _, shard, _ = rest
                 await restore_file(access, locate(state_dir, name), shard=shard, consent=Consent(merge=True))

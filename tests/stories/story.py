@@ -142,6 +142,7 @@ class Story:
 
     async def _run(self, words, shell=None, limits=None):
         shell = shell or self.rng.choice(self.lists * 3 + [self.old, self.new])
+        shell = self.old if words == ["adopt"] else shell  # as the advice says
         self.lines.append(f"{self.account} on {'old' if shell == self.old else 'new'}$ {' '.join(words)}")
         self.choices.begin_command(words, shell)
         try:
@@ -149,7 +150,7 @@ class Story:
         finally:
             self.choices.end_command(words)
         self.lines += [f"    {message}" for message in reply.said]
-        self.cut_over |= words[1] == "cutover"
+        self.cut_over |= "cutover" in words[1:2]
         return reply
 
     async def _attempt(self, words):
@@ -218,6 +219,8 @@ class Story:
         said = dict(itertools.pairwise(words))
         if "--clients" in said and self.lists != [self.old if said["--clients"] == "old" else self.new]:
             return False
+        if words == ["adopt"]:
+            return self.lists == [self.old]
         if "--lost" in said and said["--lost"] not in self.world.dead:
             return False
         if "--accept-deleted" in said and not self._nothing_is_owed_but_what_is_live(said["--accept-deleted"]):

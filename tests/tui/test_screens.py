@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pytest
 
-from console.settings.config import Thresholds
+from console.settings.context import Thresholds
 from console.settings.resolve import Settings
 from console.store.open_plans import OpenPlan
 from console.store.stage import PlanPhase

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from console.settings.config import Thresholds
+from console.settings.context import Thresholds
 from console.store.shard_memory import ShardMemory
 from console.watch import durability
 from console.watch.state import Checkpoints

@@ -5,15 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 
 from console.rules.room import Budget, TenantShare
-from console.settings.config import Thresholds
+from console.settings.context import Thresholds
 from console.settings.resolve import Settings
 from console.store.manifests import BackupAge, RestoreProof
 from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
-from console.support import codec
+from console.support.command import Command
 from console.watch import findings, incident, report
 from console.watch.findings.rules import too_few_to_tell
 from console.watch.meter import Reading
@@ -143,7 +144,7 @@ CASES = {
 
 def as_stored(value):
     """The cases spell states as recordings store them, which also holds those spellings in place."""
-    return codec.decode(type(value), codec.encode(value))
+    return msgspec.convert(msgspec.to_builtins(value, enc_hook=Command.line), type(value), dec_hook=Command.from_stored)
 
 
 def diagnosed(state, earlier=None, **limits):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from console.settings.config import Thresholds
+from console.settings.context import Thresholds
 from tests.helpers.graphs import until
 from tests.helpers.rig import environment, fleetctl, look, settings_for
 from tests.helpers.scene import commands_in

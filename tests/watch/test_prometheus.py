@@ -15,7 +15,7 @@ import trustme
 
 from console.settings import config
 from console.settings.access import Access
-from console.settings.config import Panel
+from console.settings.readers import Panel
 from console.watch import report
 from console.watch.history import FLEET
 from console.watch.monitor import Monitor

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from console.settings.access import Access
-from console.settings.config import Panel
+from console.settings.readers import Panel
 from console.tui.app import Console
 from console.tui.link import Live
 from console.watch.history import FLEET, panel_key

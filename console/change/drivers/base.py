@@ -83,14 +83,14 @@ class Driver(ABC):
         return self._listing
 
     async def resources(self) -> Resources | None:
-        """As of the last listing, or later."""
+        """Return the engine's resource figures, as of the last listing or later."""
         if not self._resources:
             async with self._learning:
                 self._resources = self._resources or [await self.client.resources()]
         return self._resources[0]
 
     async def knows(self, method: str, params: dict[str, Any] | None = None) -> bool:
-        """Whether this engine answers such a request."""
+        """Return whether this engine answers such a request."""
         if method not in self._known:
             async with self._learning:
                 if method not in self._known:
@@ -114,46 +114,58 @@ class Driver(ABC):
 
     @abstractmethod
     async def hidden(self, graph: str, rows: Snapshot) -> Hidden:
-        """What this export lacks. Leaves the graph's removals in `rows.ledger`."""
+        """Return what this export lacks. Leaves the graph's removals in `rows.ledger`."""
 
     @abstractmethod
     async def readable(self, graph: str, nodes: Sequence[str]) -> dict[str, bytes]:
-        """Those of these nodes that the engine serves, with their properties. A signed engine is asked for a sample."""
+        """Return those of these nodes that the engine serves, with their properties.
+
+        A signed engine is asked for a sample.
+        """
 
     async def read_rows(self, graph: str, rows: Collection[Row]) -> dict[Row, Value]:
-        """The nodes and edges among these rows, as they are now."""
+        """Return the nodes and edges among these rows, as they are now."""
         raise NotImplementedError
 
     async def look_deleted(self, rows: Snapshot, nodes: Collection[str]) -> bool:
-        """Whether these nodes, which are hidden from an export and may have been deleted, most likely were."""
+        """Return whether these nodes, which are hidden from an export and may have been deleted, most likely were."""
         return False
 
     async def may_hide_nodes(self, graph: str) -> bool:
-        """A cheap test for a graph that a checkpoint could harm. Reading the graph then settles it."""
+        """Return whether a checkpoint could harm the graph, by a cheap test. Reading the graph then settles it."""
         return False
 
     async def offloads(self) -> bool | None:
-        """Whether the engine's metrics say that it offloads idle graphs. None when there are none to say."""
+        """Return whether the engine's metrics say that it offloads idle graphs.
+
+        Return None when there are none to say.
+        """
         return False
 
     async def stamp(self, graph: str) -> str:
-        """A cheap sign that changes when the graph does, as of the last listing or later. Empty if there is none."""
+        """Return a cheap sign that changes when the graph does, as of the last listing or later.
+
+        Empty if there is none.
+        """
         return ""
 
     async def audited_writes(self, graph: str) -> int:
-        """The length of the graph's audit chain; 0 where the engine keeps none."""
+        """Return the length of the graph's audit chain; 0 where the engine keeps none."""
         if not await self.knows("AuditVerify"):
             return 0
         return int(unwrap(await self.client.call("AuditVerify", graph))["entries"])
 
     async def kept_everything(self, marker: Marker | None) -> bool:
-        """After a cut connection: whether the engine is sure to hold all that it held before."""
+        """Return whether the engine is sure to hold all that it held before a cut connection."""
         return False
 
     # What we cannot carry, in words
 
     async def bound_to_graph(self, graph: str, *, sample: int | None = None) -> list[str]:
-        """What deleting the graph would destroy or strand. With `sample`, only that many nodes are asked about."""
+        """Return what deleting the graph would destroy or strand.
+
+        With `sample`, only that many nodes are asked about.
+        """
         return []
 
     async def bound_to_shard(self, *, channels: bool = True, tables: bool = True) -> list[str]:
@@ -164,56 +176,62 @@ class Driver(ABC):
         return {}
 
     async def removed_among(self, graph: str, nodes: Sequence[str]) -> set[str]:
-        """Of nodes that a client asked to remove, those that are gone though `read_rows` still gives them."""
+        """Return the nodes that a client has removed, though `read_rows` still gives them."""
         return set()
 
     async def feed_head(self, graph: str, at_least: int = 0) -> int | None:
-        """The position that the graph's next change will have in its change feed. None if there is no feed."""
+        """Return the position that the graph's next change will have in its change feed.
+
+        Return None if there is no feed.
+        """
         return None
 
     # Writing
 
     @abstractmethod
     def name_obstacle(self, graph: str, existing: Collection[str]) -> str | None:
-        """Why a graph of that name cannot be kept beside the `existing` ones. Otherwise the name is now spoken for."""
+        """Return why a graph of that name cannot be kept beside the `existing` ones.
+
+        Otherwise the name is now spoken for.
+        """
 
     def reserved_nodes(self, rows: Snapshot) -> set[str]:
-        """Those that only the engine itself may write."""
+        """Return those that only the engine itself may write."""
         return set()
 
     @property
     def chokes_on_vectors(self) -> bool:
-        """Whether one embedding that holds NaN or infinity makes it lose other graphs at its next restart."""
+        """Return whether one embedding that holds NaN or infinity makes it lose other graphs at its next restart."""
         return False
 
     def harmful_vectors(self, rows: Snapshot) -> list[str]:
-        """The nodes with such embeddings."""
+        """Return the nodes with such embeddings."""
         if not self.chokes_on_vectors:
             return []
         return [node for node, vector in rows.embeddings.items() if not is_finite(vector)]
 
     def needs_pages(self, rows: Snapshot, size: int) -> bool:
-        """Whether these rows cannot go in one import."""
+        """Return whether these rows cannot go in one import."""
         return size > spool.IN_MEMORY
 
     @abstractmethod
     async def write_page(self, graph: str, page: Snapshot) -> None: ...
 
     async def pages_spare_a_checkpoint(self) -> bool:
-        """Whether pages and patches are on disk at once, where an import is not."""
+        """Return whether pages and patches are on disk at once, where an import is not."""
         return False
 
     async def write_page_durably(self, graph: str, page: Snapshot) -> None:
-        """Only where pages spare a checkpoint."""
+        """Use this only where pages spare a checkpoint."""
         raise NotImplementedError
 
     @property
     def removal_drops_vector(self) -> bool | None:
-        """Whether RemoveNode takes the node's embedding too. None where that is not known."""
+        """Return whether RemoveNode takes the node's embedding too. None where that is not known."""
         return None
 
     async def patch(self, graph: str, changes: Sequence[RowChange]) -> bool:
-        """By whatever calls the engine has. Returns whether a crash would keep all of it."""
+        """Apply the changes by whatever calls the engine has. Return whether a crash would keep all of it."""
         raise NotImplementedError
 
     @abstractmethod
@@ -224,8 +242,8 @@ class Driver(ABC):
 
     @abstractmethod
     async def settle_deletions(self, deleted: Collection[str], guard: CheckpointGuard) -> None:
-        """Called before and after deleting, so that nothing deleted comes back at a restart."""
+        """Call this before and after deleting, so that nothing deleted comes back at a restart."""
 
     async def settle_own_graphs(self) -> None:
-        """Called last of all, for what we have done to our locks and witnesses."""
+        """Call this last of all, to save what we have done to our locks and witnesses."""
         return

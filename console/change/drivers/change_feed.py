@@ -13,7 +13,7 @@ _MOST_TRIES = 8
 
 
 async def read(client: WritingClient, method: str, graph: str, params: dict[str, Any]) -> Any:
-    """From the position in `params`, or else from about the oldest that the engine still has."""
+    """Read the feed from the position in `params`, or else from about the oldest that the engine still has."""
     for attempt in range(_MOST_TRIES):
         try:
             return unwrap(await client.call(method, graph, params))

@@ -78,7 +78,7 @@ class Classic(Driver):
             self._graphs_by_file[_file_name(name)].add(name)
 
     async def write_page(self, graph: str, page: Snapshot) -> None:
-        """Row by row, which keeps every byte."""
+        """Write it row by row, which keeps every byte."""
         client = self.client
         await tasks.each(page.nodes.items(), lambda row: client.add_node(graph, *row), limit=WRITES_AT_ONCE)
         await tasks.each(page.edges, lambda edge: client.add_edge(graph, *edge), limit=WRITES_AT_ONCE)

@@ -70,7 +70,7 @@ class LateClassic(Classic):
         return bool(hidden.nodes) or hidden.suspected
 
     async def _metrics(self) -> bytes | None:
-        """None when the engine's metrics are not configured, or cannot be read."""
+        """Return None when the engine's metrics are not configured, or cannot be read."""
         address = self.access.settings.metrics_url(self.client.endpoint)
         try:
             body = await self.access.web.get(address) if address else b""
@@ -132,7 +132,7 @@ class LateClassic(Classic):
         await self._transact(graph, _additions(await self._beyond_a_batch(graph, page)))
 
     async def _beyond_a_batch(self, graph: str, page: Snapshot) -> Snapshot:
-        """Writes what a batch can, and returns the rest."""
+        """Write what a batch can, and return the rest."""
         has_rows = bool(page.nodes or page.edges)
         if not (has_rows and await self.pages_spare_a_checkpoint() and batches.fits(page)):
             return page
@@ -174,7 +174,7 @@ class LateClassic(Classic):
 
 
 def _watching(graph: str, position: int) -> dict[str, Any]:
-    """For a label that no node has, so that no event is sent."""
+    """Return a watch on a label that no node has, so that no event is sent."""
     return {"graph": graph, "from_seq": position, "label": f"{RESERVED}none", "timeout_ms": 0}
 
 

@@ -69,20 +69,20 @@ class DeletedOrEvicted:
     archive: str  # the file that has the graph with them
 
     @property
-    def _what(self) -> str:
+    def _names(self) -> str:
         count, names = text.plural(len(self.nodes), "node"), text.some(sorted(self.nodes))
         return f"{self.shard} still serves {count} of '{self.graph}' that its export leaves out ({names})"
 
     def note(self) -> str:
         return (
-            f"{self._what}. That is taken for a client's deletion, by Cypher or in a batch. An eviction would look the "
-            f"same, so the archive has the graph with them too, as {self.archive}"
+            f"{self._names}. That is taken for a client's deletion, by Cypher or in a batch. An eviction would look "
+            f"the same, so the archive has the graph with them too, as {self.archive}"
         )
 
     def refusal(self, consent: Consent) -> PerhapsEvicted:
         accept = consent.accepting_deleted(self.graph)
         return PerhapsEvicted(
-            f"{self._what}. Either a client deleted them, by Cypher or in a batch, or the engine evicted them, and "
+            f"{self._names}. Either a client deleted them, by Cypher or in a batch, or the engine evicted them, and "
             f"nothing shows which. The archive has the graph with them, as {self.archive}",
             f"If they were deleted, {f'run {accept}; or ' if accept else ''}run this again after the engine's next "
             "checkpoint, by default within five minutes. Evicted nodes would then be only in that file. "
@@ -99,7 +99,7 @@ async def ledger(client: WritingClient, graph: str) -> list[str]:
 
 
 def last_noted_as(wanted: str, entries: Sequence[str]) -> list[str]:
-    """The nodes whose latest entry in a ledger is that operation: ADD_NODE or REMOVE_NODE."""
+    """Return the nodes whose latest entry in a ledger is that operation: ADD_NODE or REMOVE_NODE."""
     if not any(entry.startswith(wanted) for entry in entries):
         return []
     latest = {node: operation for operation, node in _node_entries(entries)}
@@ -118,7 +118,7 @@ def _node_entries(entries: Sequence[str]) -> list[tuple[str, str]]:
 
 
 def look_deleted(rows: Snapshot, nodes: Collection[str], *, calls: Collection[str] | None, most_nodes: int) -> bool:
-    """Whether these nodes, which the export `rows` leaves out, were most likely deleted and not evicted.
+    """Return whether these nodes, which the export `rows` leaves out, were most likely deleted and not evicted.
 
     `calls` are the methods that the engine has ever been asked, if its metrics tell. `most_nodes` is the size of the
     shard's largest graph. The memory budget is not weighed here, as the engine counts those evictions.
@@ -154,7 +154,7 @@ def _were_first_in_line(rows: Snapshot, nodes: Collection[str]) -> bool:
 
 
 def as_if_evicted(rows: Snapshot, nodes: Mapping[str, bytes]) -> Snapshot:
-    """The graph with these nodes in it, and those of their edges that its ledger still lists."""
+    """Return the graph with these nodes in it, and those of their edges that its ledger still lists."""
     every_node = snapshot.like(rows.nodes, chain(rows.nodes.items(), nodes.items()))
     edges: dict[str, list[Edge]] = {}  # by their ends, as the ledger spells them
     for entry in rows.ledger:

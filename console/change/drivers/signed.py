@@ -164,7 +164,7 @@ class Signed(Driver):
         """An acknowledged write is on disk already."""
 
     async def settle_deletions(self, deleted: Collection[str], guard: CheckpointGuard) -> None:
-        """And so is a deletion."""
+        """An acknowledged deletion is on disk already."""
 
 
 def _is_reserved(properties: bytes) -> bool:

@@ -11,7 +11,7 @@ from console.rebalance import decay_sweep
 from console.rebalance.live.records import archived_rows
 from console.rebalance.relay.control import ControlClient
 from console.store.journal import Journal
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome
@@ -40,7 +40,9 @@ def slipped(move: Move, merge: Command) -> str:
 async def written_past_the_relay(
     session: Session, journal: Journal, control: ControlClient, moves: Sequence[Move], outcome: Outcome
 ) -> list[str]:
-    """Those of these graphs, just copied, that have changed on either end in a way that the relay has not seen."""
+    """Return those of these graphs, just copied, that have changed on either end in a way that the relay has not
+    seen.
+    """
     found: list[str] = []
     swept: list[str] = []
 
@@ -61,7 +63,7 @@ async def written_past_the_relay(
     return found
 
 
-async def _source_has_changed(session: Session, control: ControlClient, move: Move, record: Record) -> bool:
+async def _source_has_changed(session: Session, control: ControlClient, move: Move, record: MoveRecord) -> bool:
     now = await session.shards[move.source].look(move.graph, record.source)
     seen = now.seen if isinstance(now, Content) else now
     if seen and record.source and seen.digest == record.source.digest:

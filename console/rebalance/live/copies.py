@@ -8,7 +8,7 @@ from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session
 from console.graph.move import End, Move
 from console.rebalance.advice import Adviser
-from console.rebalance.execute import Executor
+from console.rebalance.execute import StepExecutor
 from console.rebalance.plan import Plan
 from console.rules.situation import Step
 from console.store.stage import Clients
@@ -40,11 +40,11 @@ class LiveCopies:
         await self._execute(Step.CUTOVER, [move for move in moves if move not in copied], outcome)
 
     async def drop(self, moves: Sequence[Move], outcome: Outcome) -> None:
-        """The copies of graphs that are served at their move's source."""
+        """Drop the copies of graphs that are served at their move's source."""
         await self._execute(Step.ABORT, moves, outcome)
 
     async def delete_left_behind(self, moves: Sequence[Move], outcome: Outcome) -> None:
-        """The copies that graphs left as they were switched."""
+        """Delete the copies that graphs left as they were rerouted."""
         await self._execute(Step.CLEANUP, moves, outcome)
         for move in moves:
             if move.graph not in outcome.set_aside:
@@ -55,7 +55,7 @@ class LiveCopies:
         moves = [move for move in moves if move.graph not in outcome.set_aside]
         if not moves:
             return
-        consent, backwards = self._consent, not self._plan.goes_its_way(moves[0])
+        consent, backwards = self._consent, not self._plan.is_forward(moves[0])
         if backwards:  # the operator names the plan's ends
             consent = replace(consent, prefer={graph: End(end).other for graph, end in consent.prefer.items()})
         if step in (Step.COPY, Step.CUTOVER):  # a merge goes into the served graph, and has been made
@@ -64,6 +64,6 @@ class LiveCopies:
         adviser = Adviser(self._path, step, self._consent, archive, typed=outcome.step, backwards=backwards)
         own = outcome.within(step)
         clients = Clients.NEW if step is Step.CLEANUP else Clients.OLD  # as the relay routes them
-        await Executor(self._session, self._book, clients, consent, adviser, own).run_and_note(moves)
+        await StepExecutor(self._session, self._book, clients, consent, adviser, own).run_and_note(moves)
         if step in (Step.ABORT, Step.CLEANUP):
             outcome.changed += own.changed

@@ -1,4 +1,4 @@
-"""Switching the graphs that share a route: catch up while their writers run, then hold them for the last few rows."""
+"""Rerouting the graphs that share a route: catch up while their writers run, then hold them for the last few rows."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -45,7 +45,7 @@ class RouteGroup:
                 await replicator.catch_up(changes)
 
     async def switch(self, to: End, hold_s: float) -> float:
-        """Returns how long its writes were held."""
+        """Return how long its writes were held."""
         await self._feed_heads()
         if await self._close_in() > hold_s:
             raise NoHold("copying what is written to it takes longer than a hold may last")
@@ -68,7 +68,7 @@ class RouteGroup:
         return {each.move.graph: found for each, found in zip(self.replicators, heads, strict=True) if found}
 
     async def _close_in(self) -> float:
-        """Catch up for as long as that leaves less to do each time. Returns how long the last round took."""
+        """Catch up for as long as that leaves less to do each time. Return how long the last round took."""
         before = float("inf")
         for _ in range(_MOST_ROUNDS):
             started = time.monotonic()

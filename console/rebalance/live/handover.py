@@ -26,10 +26,10 @@ async def hand_over(access: Access, plan: Plan, seconds: float, restart: Callabl
     about = relay_status.of_plan(folder)
     async with control.connect(folder) as relay:
         access = await dialling.engines_of(access, plan.dial)
-        await _save_what_a_restart_would_lose(access, name)  # so that the one in the hold is short
+        await _persist_before_restart(access, name)  # so that the one in the hold is short
         await relay.vacate(seconds)
         try:
-            had, deleted = await _save_what_a_restart_would_lose(access, name, Routes(folder).load().emptied)
+            had, deleted = await _persist_before_restart(access, name, Routes(folder).load().emptied)
             if await relay.successor_came() is None:
                 await restart()
         except FleetError as error:
@@ -61,10 +61,10 @@ def _require_its_graphs(shard: Shard, had: Collection[str]) -> None:
         )
 
 
-async def _save_what_a_restart_would_lose(
+async def _persist_before_restart(
     access: Access, name: str, emptied: Collection[str] = ()
 ) -> tuple[list[str], list[str]]:
-    """Returns the tenants' graphs, and those of the graphs that clients have `emptied` which they have deleted."""
+    """Return the tenants' graphs, and those of the graphs that clients have `emptied` which they have deleted."""
     async with session(access, [name]) as opened, lock.held(opened):
         shard = opened.shards[name]
         deleted = [graph for graph in emptied if graph not in shard.graphs]

@@ -53,7 +53,7 @@ class MigrationParts:
     session: Session
     book: ReplicatedJournal
     copies: LiveCopies
-    before_first_switch: Callable[[], Awaitable[None]]
+    before_first_reroute: Callable[[], Awaitable[None]]
     merge_command: Command
 
 
@@ -104,12 +104,12 @@ class Migration:
         if not self._has_looked:
             await self._require_none_past_the_relay(moves, outcome)
         await self._require_nothing_stranded(moves, outcome)  # again, as the copy can take long
-        switched_before = len(self.holds_s)
-        await self._switch_all(moves, outcome)
+        rerouted_before = len(self.holds_s)
+        await self._reroute_all(moves, outcome)
         self._routes = self._read_routes()
-        is_under_way = outcome.ok or len(self.holds_s) > switched_before
+        is_under_way = outcome.ok or len(self.holds_s) > rerouted_before
         if self._routes.default is not self._goal and is_under_way and not self._slipped:
-            await self._switch_default()
+            await self._reroute_default()
 
     # What is left to do
 
@@ -120,7 +120,7 @@ class Migration:
         return move if self._goal is End.TARGET else move.reversed()
 
     async def _list(self, end: End) -> set[str]:
-        """The graphs that are on their own shard at that end."""
+        """Return the graphs that are on their own shard at that end."""
         shards = [self._session.shards[name] for name in self._relayed.shards_at(end)]
         await tasks.each(shards, Shard.list, limit=16)
         found = ((shard.endpoint, self._relayed.move_of(graph)) for shard in shards for graph in shard.graphs)
@@ -132,7 +132,7 @@ class Migration:
         await self._list(self._goal)
         moves = list(filter(None, map(self._towards_the_goal, sorted(graphs))))
         for move in moves:
-            records.turn_around(self._book, move)
+            records.reverse_move(self._book, move)
         return moves
 
     async def _settle_records(self, outcome: Outcome) -> None:
@@ -168,9 +168,9 @@ class Migration:
         if found:
             raise bypass.refusal(found)
 
-    # Switching
+    # Rerouting
 
-    async def _switch_all(self, moves: Sequence[Move], outcome: Outcome) -> None:
+    async def _reroute_all(self, moves: Sequence[Move], outcome: Outcome) -> None:
         by_key = defaultdict(list)
         for move in moves:
             by_key[self._relayed.key(move.graph)].append(move)
@@ -180,7 +180,7 @@ class Migration:
             if self._slipped:
                 outcome.notes.append(f"{len(moves) - done:,} graphs were not switched, and are served as before.")
                 return
-            await self._switch_batch(batch, outcome)
+            await self._reroute_batch(batch, outcome)
             done += sum(map(len, batch.values()))
 
     def _batches(self, by_key: dict[str, list[Move]]) -> Iterator[dict[str, list[Move]]]:
@@ -197,7 +197,7 @@ class Migration:
         if batch:
             yield batch
 
-    async def _switch_batch(self, batch: dict[str, list[Move]], outcome: Outcome) -> None:
+    async def _reroute_batch(self, batch: dict[str, list[Move]], outcome: Outcome) -> None:
         bound = (await self._control.observations()).bound
         groups: list[RouteGroup] = []
 
@@ -210,7 +210,7 @@ class Migration:
                     groups.append(group)
 
         async def switch(group: RouteGroup) -> None:
-            await self._parts.before_first_switch()
+            await self._parts.before_first_reroute()
             self.holds_s.append(await group.switch(self._goal, self._pace.hold_s))
             self.switched += len(group.replicators)
 
@@ -245,7 +245,7 @@ class Migration:
         return RouteGroup(key, replicators, self._newborn, self._session, self._control)
 
     def _note_patching(self, move: Move) -> None:
-        self._book.note(move, self._book.get(move).as_patching(self._book.turn))
+        self._book.note(move, records.as_patching(self._book.get(move), self._book.turn))
 
     def _newborn(self, graph: str) -> Replicator:
         move = self._towards_the_goal(graph)
@@ -283,9 +283,9 @@ class Migration:
                     await settle(move)
             await self._book.advance()
 
-    async def _switch_default(self) -> None:
+    async def _reroute_default(self) -> None:
         """From now on graphs are born at the goal. Those that were born during this pass stay, until the next."""
-        await self._parts.before_first_switch()
+        await self._parts.before_first_reroute()
         try:
             await self._control.hold(None, self._pace.hold_s)
             graphs = await self._list(self._goal.other)

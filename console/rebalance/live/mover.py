@@ -9,9 +9,10 @@ from console.rebalance.mover import Mover, wrong_step
 from console.rebalance.relay import control, start
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.rules.situation import LIVE, Step
+from console.rules.transitions import LIVE_ABORT, TRANSITIONS, may_run
 from console.store import relay_status
 from console.store.routes import Routes
-from console.store.stage import Clients, PlanPhase
+from console.store.stage import Clients
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome
@@ -24,18 +25,18 @@ class LiveMover(Mover):
 
     async def live(self, pace: Pace) -> Outcome:
         async with self._step(LIVE) as step:
-            if self.journal.stage.phase.is_past_cutover:
+            if not may_run(LIVE, self.journal.stage.phase):
                 return await self._nothing_to_do(step, "Every graph has moved already.")
             relayed, outcome = await self._require_a_relay(), step.outcome
             await self._require_clients_at_the_relay(relayed)
             self.plan.require_nothing_left_behind(self._consent)
             await self._begin_step(step)
-            await self.advance(phase=PlanPhase.MOVING)
+            await self.advance(phase=TRANSITIONS[LIVE].during)
             outcome.changed = await self._bring(End.TARGET, relayed, pace, outcome)
             if outcome.ok:  # what an earlier abort had begun to copy back
                 await self._copies().drop(self._going_back(), outcome.within(LIVE))
             if outcome.ok:
-                await self.advance(phase=PlanPhase.CUT_OVER, cut_over=True)
+                await self.advance(phase=TRANSITIONS[LIVE].after, cut_over=True)
         return outcome
 
     async def abort_live(self, pace: Pace) -> Outcome:
@@ -46,7 +47,7 @@ class LiveMover(Mover):
                 await self._require_clients_at_the_relay(relayed)
                 await self._require_none_has_left(relayed)
             await self._begin_step(step)
-            await self.advance(phase=PlanPhase.ABORTING)
+            await self.advance(phase=TRANSITIONS[LIVE_ABORT].during)
             brought_back = await self._bring(End.SOURCE, relayed, pace, outcome)
             if brought_back:
                 outcome.notes.append(f"{text.plural(brought_back, 'graph')} moved back, with every write.")
@@ -55,11 +56,11 @@ class LiveMover(Mover):
                 await self._copies().delete_left_behind(came_back, outcome)
                 await self._copies().drop([move for move in self._moves() if move.reversed() not in came_back], outcome)
             if outcome.ok:
-                await self.advance(phase=PlanPhase.ABORTED, cut_over=False)
+                await self.advance(phase=TRANSITIONS[LIVE_ABORT].after, cut_over=False)
         return outcome
 
     def _require_no_cleanup(self) -> None:
-        if self.journal.stage.phase in (PlanPhase.CLEANING_UP, PlanPhase.DONE):
+        if not may_run(LIVE_ABORT, self.journal.stage.phase):
             back = Command("rebalance", "plan", "--to", ",".join(self.plan.old), "-o", "back.json")
             advice = (
                 f"It is too late to abort. Finish the move with {self._command(Step.CLEANUP)}, which says how to take "
@@ -75,19 +76,19 @@ class LiveMover(Mover):
 
     def _going_back(self) -> list[Move]:
         recorded = self.journal.records.items()
-        return [move for move, record in recorded if not self.plan.goes_its_way(move) and not record.is_blank]
+        return [move for move, record in recorded if not self.plan.is_forward(move) and not record.is_blank]
 
     async def _bring(self, goal: End, relayed: RelayedGraphs, pace: Pace, outcome: Outcome) -> int:
-        """Returns how many graphs were switched."""
+        """Return how many graphs were switched."""
 
-        async def before_first_switch() -> None:
+        async def before_first_reroute() -> None:
             if not self.journal.stage.cut_over:
                 await self.advance(cut_over=True)
 
         merge = self._command(Step.CLEANUP if goal is End.TARGET else Step.ABORT, "--merge")
         async with control.connect(self.journal.path.parent) as relay:
             parts = MigrationParts(
-                relayed, relay, self.session, self.journal, self._copies(), before_first_switch, merge
+                relayed, relay, self.session, self.journal, self._copies(), before_first_reroute, merge
             )
             migration = Migration(parts, goal, pace)
             await migration.run(outcome)
@@ -120,10 +121,10 @@ class LiveMover(Mover):
     async def _require_a_relay(self) -> RelayedGraphs:
         start.require_classic(self.session)
         relayed = RelayedGraphs(self.plan)
-        if self.session.lost:
+        if self.session.gone_for_good:
             abort = self._command(Step.ABORT, "--clients", Clients.OLD, "--merge")
             raise FleetError(
-                f"refused: nothing moves live without {text.some(self.session.lost)}",
+                f"refused: nothing moves live without {text.some(self.session.gone_for_good)}",
                 f"Pause the writers and stop the relay. Then go on with {self._command(Step.CUTOVER)}, or back with "
                 f"{abort}.",
             )

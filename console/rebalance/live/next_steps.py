@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from console.rebalance.plan import Plan
+from console.rules import transitions
 from console.store.relay_status import Relay
 from console.store.stage import PlanPhase, Stage
 from console.support.command import Command
@@ -23,10 +24,10 @@ def next_step(plan: Plan, path: Path, phase: PlanPhase, relay: Relay | None) -> 
     if phase.finished:
         return _leaving(plan, path, phase, relay)
     if relay is None and not phase.is_past_cutover:
-        return f"Another account runs its relay. Run {_command(phase.next_step or 'live', path)} there."
+        return f"Another account runs its relay. Run {_command(transitions.next_step(phase) or 'live', path)} there."
     if relay and not relay.running and not phase.is_past_cutover:
         return f"THE RELAY HAS STOPPED. Start it again with {_command('relay', path)}."
-    step = _command(phase.next_step or "live", path)
+    step = _command(transitions.next_step(phase) or "live", path)
     if phase is PlanPhase.RELAYING and adds:
         return f"Roll every client onto {','.join(plan.new)}, at leisure. Then run {step}."
     if phase is PlanPhase.RELAYING:
@@ -55,8 +56,12 @@ def _leaving(plan: Plan, path: Path, phase: PlanPhase, relay: Relay | None) -> s
 
 
 def way_back(plan: Plan, path: Path, stage: Stage, relay: Relay | None) -> str | None:
-    """None once the relay can no longer be that way."""
-    if stage.phase.finished or stage.phase is PlanPhase.CLEANING_UP or (relay and relay.leaving):
+    """Return None once the relay can no longer be that way."""
+    if (
+        stage.phase.finished
+        or not transitions.may_run(transitions.LIVE_ABORT, stage.phase)
+        or (relay and relay.leaving)
+    ):
         return None
     if not stage.cut_over:
         return f"{_command('abort', path)} is free: no graph has been switched."

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from console.change import delete, overwrite
-from console.change.overwrite import LARGEST_PATCH
+from console.change.patch_limits import LARGEST_PATCH, EmbeddingStays
 from console.change.permit import Permit
 from console.change.replicated_journal import ReplicatedJournal
 from console.change.session import Session
@@ -18,7 +18,7 @@ from console.rebalance.live.row_cache import RowCache
 from console.rebalance.relay.dirty_keys import DirtyKeys
 from console.rules.judge import judge
 from console.rules.situation import CopyProgress, Holds, Match, Side, Situation, Step
-from console.store.record import Record
+from console.store.move_record import MoveRecord
 from console.store.routes import SeriesShape
 from console.store.stage import Clients
 from probes import errors, tasks
@@ -67,7 +67,7 @@ class Replicator:
     # Reading the source
 
     async def _read_dirty(self, cache: RowCache, dirty: DirtyKeys) -> dict[Row, Value] | None:
-        """What the source now has in the rows that clients touched. None if only an export can tell."""
+        """Return what the source now has in the rows that clients touched. Return None if only an export can tell."""
         try:
             values = await self._read_nodes_and_edges(cache, dirty)
         except errors.GraphNotFound:
@@ -101,7 +101,7 @@ class Replicator:
         return written | {(RowKind.VECTOR, node): () for node in dirty.removed_last}
 
     def _may_have_attachments(self, cache: RowCache, dirty: DirtyKeys, values: Mapping[Row, Value]) -> bool:
-        """Whether a touched node names, or named, a series, a blob or RDF values."""
+        """Return whether a touched node names, or named, a series, a blob or RDF values."""
         if not self._source.traits.stores_beside:
             return False
         for node in dirty.nodes:
@@ -161,10 +161,12 @@ class Replicator:
             raise CopyAgain(f"its copy on {self._target.endpoint} is not as fleetctl left it")
         return permit
 
-    def _patched(self, rows: Collection[Row], hashes: Collection[str] = ()) -> Record:
+    def _patched(self, rows: Collection[Row], hashes: Collection[str] = ()) -> MoveRecord:
         self._changed = True
         record = self._book.get(self.move)
-        return (record if record.patching else record.as_patching_a_newborn(self._book.turn)).as_patched(rows, hashes)
+        return records.as_patched(
+            record if record.patching else records.as_patching_a_newborn(record, self._book.turn), rows, hashes
+        )
 
     def _about_to_patch(self, rows: Collection[Row] = (), hashes: Collection[str] = ()) -> Permit:
         """It need not wait for the disk: without this record, the next run only asks."""
@@ -177,7 +179,7 @@ class Replicator:
         return self._may_patch
 
     async def _patch(self, cache: RowCache, changes: Sequence[RowChange]) -> bool:
-        """False if it cannot be done."""
+        """Patch the copy, and return False if that cannot be done."""
         graph, target = self.move.graph, self._target
         if self._is_spoilt or not overwrite.can_patch(target, changes):
             return False
@@ -186,7 +188,7 @@ class Replicator:
         permit = self._about_to_patch([change.row for change in changes], records.hashes_of(changes))
         try:
             self.is_fragile |= not await overwrite.patch(permit, changes)
-        except overwrite.EmbeddingStays:
+        except EmbeddingStays:
             self._is_spoilt = True
             return False
         written = await target.read_rows(graph, [change.row for change in changes])
@@ -201,7 +203,7 @@ class Replicator:
         graph, target = self.move.graph, self._target
         copy = await target.read(graph) if self._cache else None
         if copy:
-            permit = self._permit(source, await self._what_the_target_holds(copy))
+            permit = self._permit(source, await self._classify_target(copy))
             await target.settle_deletions()
             await delete.delete_copy(permit, copy.seen, self._patched([records.ANY_MAY_BE_GONE]))
             target.deleted.discard(graph)
@@ -212,7 +214,7 @@ class Replicator:
         self._cache = self._may_patch = None
         self._is_spoilt = False
 
-    async def _what_the_target_holds(self, copy: Content) -> Holds:
+    async def _classify_target(self, copy: Content) -> Holds:
         if copy.seen.empty:
             return Holds.EMPTY
         is_ours = await records.is_our_patched_copy(self._session, self._book.get(self.move), copy)
@@ -254,7 +256,7 @@ class Replicator:
     # The switch
 
     async def feed_heads(self) -> tuple[int, int] | None:
-        """None if the source has no change feed. It is quick when it was asked a moment ago."""
+        """Return None if the source has no change feed. It is quick when it was asked a moment ago."""
         if self._feed_heads:
             graph, (old, new) = self.move.graph, self._feed_heads
             heads = await tasks.both(self._source.feed_head(graph, old), self._target.feed_head(graph, new))
@@ -262,7 +264,10 @@ class Replicator:
         return self._feed_heads
 
     def quick_digest(self) -> str:
-        """Of the copy as it is now. Of only its patched rows, if the whole would hold its writers for long."""
+        """Return the digest of the copy as it is now.
+
+        Of only its patched rows, if the whole would hold its writers for long.
+        """
         if self._cache is None:
             return records.ABSENT
         if self._copied.source and not self._changed:
@@ -272,7 +277,7 @@ class Replicator:
         return self._cache.digest_of(self._book.get(self.move).patched)
 
     async def settle(self) -> bool:
-        """After the switch, journal what both ends had then. Returns whether the source still has just that."""
+        """After the switch, journal what both ends had then. Return whether the source still has just that."""
         copied, graph = self._copied, self.move.graph
         found = await self._source.look(graph, None if self._changed else copied.source)
         now = found.seen if isinstance(found, Content) else found

@@ -43,7 +43,7 @@ class RowCache:
         return {pair for node in nodes for pair in self._pairs_at.get(node, ()) if self._pairs.get(pair)}
 
     def digest_of(self, rows: Iterable[Row]) -> str:
-        """Of just those rows' values. A relay's routes store it."""
+        """Return the digest of just those rows' values. A relay's routes store it."""
         digest = hashlib.sha256()
         for row in sorted(rows):
             value = self.value(row)
@@ -55,12 +55,12 @@ class RowCache:
         return node in self._rows.embeddings
 
     def takes_vectors(self, vectors: Iterable[bytes]) -> bool:
-        """Whether they all have the length of those that it has."""
+        """Return whether they all have the length of those that it has."""
         lengths = {len(vector) for vector in (*vectors, *islice(self._rows.embeddings.values(), 1))}
         return len(lengths) <= 1 and 0 not in lengths
 
     def take_series(self, name: str, points: bytes) -> bool:
-        """Returns whether that changes the graph's content, of which only a series that a node names is a part."""
+        """Return whether that changes the graph's content, of which only a series that a node names is a part."""
         known = self._rows.series.get(name)
         if known == points or (known is None and name not in references.of(self._rows).series):
             return False
@@ -71,7 +71,7 @@ class RowCache:
         self._rows.series, self._rows.blobs = rows.series, rows.blobs
 
     def patch_to(self, values: Mapping[Row, Value]) -> list[RowChange]:
-        """What would give a copy of these rows those values. The cache itself changes at `apply`."""
+        """Return what would give a copy of these rows those values. The cache itself changes at `apply`."""
         changed = {
             row: new for row, new in values.items() if not diff.is_same(row[0], self.value(row), new, exact=True)
         }

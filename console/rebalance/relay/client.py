@@ -88,12 +88,12 @@ class Client:
         return True
 
     async def _read(self, most: int) -> bytes:
-        piece = await self._unless_it_stalls(lambda: self._reader.read(most), "stopped in the middle of a request")
+        piece = await self._with_stall_timeout(lambda: self._reader.read(most), "stopped in the middle of a request")
         if not piece:
             raise EOFError
         return piece
 
-    async def _unless_it_stalls(self, wait: Callable[[], Awaitable[T]], what: str) -> T:
+    async def _with_stall_timeout(self, wait: Callable[[], Awaitable[T]], what: str) -> T:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(STALLED_S):
                 return await wait()
@@ -171,8 +171,8 @@ class Client:
         reply = await upstream.ask_once(self._engines.addresses[shard], frame, _CHANNEL_SEARCH_S)
         if reply and reply.get("error") is None:
             return shard
-        was_switched_meanwhile = self._router.shard_of(request.graph) != serving
-        return serving if was_switched_meanwhile else None
+        was_rerouted_meanwhile = self._router.shard_of(request.graph) != serving
+        return serving if was_rerouted_meanwhile else None
 
     async def _send(self, frame: RequestFrame, request_id: int, line: Dispatch) -> None:
         try:
@@ -248,13 +248,13 @@ class Client:
             await frame.pass_to(self._write)
 
     async def _write(self, data: bytes) -> None:
-        """To a client that has gone too, so that its last writes are still seen through."""
+        """Write even to a client that has gone, so that its last writes are still seen through."""
         if self._writer.is_closing():
             return
         self._writer.write(data)
         if self._writer.transport.get_write_buffer_size():
             with contextlib.suppress(OSError):
-                await self._unless_it_stalls(self._writer.drain, "stopped reading its replies")
+                await self._with_stall_timeout(self._writer.drain, "stopped reading its replies")
 
     async def _answer(self, request_id: int, **outcome: object) -> None:
         if self._engines.answer_in_order:
@@ -264,7 +264,7 @@ class Client:
 
 
 def _peer_of(writer: asyncio.StreamWriter) -> str:
-    """What lets an operator find the client."""
+    """Return what lets an operator find the client."""
     address = writer.get_extra_info("peername")
     if isinstance(address, tuple):
         return f"{address[0]}:{address[1]}"

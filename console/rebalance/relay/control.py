@@ -37,7 +37,7 @@ class RelayGone(FleetError):
 
 @contextlib.contextmanager
 def socket_path(folder: Path) -> Iterator[str]:
-    """One that is short enough, however deep the folder."""
+    """Yield a path that is short enough for a socket, however deep the folder."""
     if len(os.fsencode(folder / SOCKET)) <= _LONGEST_SOCKET_PATH:
         yield str(folder / SOCKET)
         return
@@ -61,10 +61,10 @@ class ControlClient:
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
-        self._turn = asyncio.Lock()
+        self._one_at_a_time = asyncio.Lock()
 
     async def _order(self, order: str, **details: Any) -> Any:
-        async with self._turn:
+        async with self._one_at_a_time:
             try:
                 if self._writer.is_closing():
                     raise RelayGone
@@ -105,21 +105,21 @@ class ControlClient:
     async def switch(
         self, to: End, digests: dict[str, str], feed_heads: Mapping[str, tuple[int, int]] | None = None
     ) -> float:
-        """The held key. `feed_heads` are by graph, on the engine that it leaves and on the other.
+        """Reroute the held key. `feed_heads` are by graph, on the engine that it leaves and on the other.
 
         Returns how long its writes were held.
         """
         return float(await self._order("switch", to=to, digests=digests, feed_heads=feed_heads or {}))
 
     async def switch_default(self, to: End, staying: list[str]) -> None:
-        """Graphs that are born from now on, while those keys stay where they are."""
+        """Reroute graphs that are born from now on, while those keys stay where they are."""
         await self._order("switch_default", to=to, staying=staying)
 
     async def vacate(self, seconds: float) -> None:
         await self._order("vacate", seconds=seconds)
 
     async def successor_came(self) -> bool | None:
-        """None while the relay is still waiting for an engine at its name."""
+        """Return None while the relay is still waiting for an engine at its name."""
         came: bool | None = await self._order("successor_came")
         return came
 

@@ -47,8 +47,8 @@ class ControlServer:
             "take": self._take,
             "hold": self._hold,
             "release": self._release,
-            "switch": self._switch,
-            "switch_default": self._switch_default,
+            "switch": self._reroute,
+            "switch_default": self._reroute_default,
             "vacate": self._vacate,
             "successor_came": self._successor_came,
         }
@@ -85,16 +85,16 @@ class ControlServer:
     async def _release(self) -> None:
         self._fence.release()
 
-    async def _switch(self, to: str, digests: dict[str, str], feed_heads: dict[str, list[int]]) -> float:
-        hold, routes = self._fence.hold_for_a_switch(), self._router.routes
-        feeds = {graph: routes.feed_after_a_switch(graph, End(to), *heads) for graph, heads in feed_heads.items()}
+    async def _reroute(self, to: str, digests: dict[str, str], feed_heads: dict[str, list[int]]) -> float:
+        hold, routes = self._fence.hold_for_a_reroute(), self._router.routes
+        feeds = {graph: routes.feed_after_a_reroute(graph, End(to), *heads) for graph, heads in feed_heads.items()}
         await self._commit(keys=[hold.key], to=to, digests=digests, feeds=feeds)
         held_s = hold.seconds
         self._router.routes.note(held_s={hold.key: round(held_s, 4)})
         return held_s
 
-    async def _switch_default(self, to: str, staying: list[str]) -> None:
-        self._fence.hold_for_a_switch()
+    async def _reroute_default(self, to: str, staying: list[str]) -> None:
+        self._fence.hold_for_a_reroute()
         await self._commit(default=to, keys=staying, to=End(to).other)
 
     async def _commit(self, **entry: Any) -> None:

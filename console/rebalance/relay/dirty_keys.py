@@ -48,7 +48,7 @@ class DirtyKeys:
 
     @property
     def size(self) -> int:
-        """An estimate that is quick to make."""
+        """Return an estimate that is quick to make."""
         keys = len(self.nodes) + len(self.pairs) + 2 * len(self.removed) + len(self.vectors) + len(self.blobs)
         keys += len(self.removed_singly) + len(self.series)
         return keys * _BYTES_A_KEY + len(self.vectors) * len(next(iter(self.vectors.values()), b""))
@@ -69,20 +69,20 @@ class DirtyKeys:
         self.removed_last |= later.removed_last
 
     def give_up(self) -> None:
-        """On telling which rows."""
+        """Give up on telling which rows were written."""
         self.whole = True
         for rows in (self.nodes, self.pairs, self.removed, self.vectors, self.removed_last):
             rows.clear()
 
     def races(self, other: "DirtyKeys") -> bool:
-        """Whether an embedding's last value depends on which of the two the engine ran first."""
+        """Return whether an embedding's last value depends on which of the two the engine ran first."""
         if self.whole or other.whole:
             return any((self.vectors, self.removed, other.vectors, other.removed))
         ours, theirs = self.vectors.keys(), other.vectors.keys()
         return not (ours.isdisjoint(theirs) and ours.isdisjoint(other.removed) and theirs.isdisjoint(self.removed))
 
     def explains(self, row: Row) -> bool:
-        """Whether these writes may have changed that row."""
+        """Return whether these writes may have changed that row."""
         kind, *names = row
         if kind == RowKind.NODE:
             is_named = names[0] in self.nodes
@@ -113,12 +113,12 @@ class DirtyKeys:
 def of(request: ClientRequest) -> DirtyKeys:
     if request.method.startswith(_CHANGE_NO_ROW):
         return DirtyKeys()
-    return _as_far_as_it_can_be_told(request.method, request.params)
+    return _keys_written_by(request.method, request.params)
 
 
 def staged_by(request: ClientRequest) -> DirtyKeys:
-    """What a call within a transaction would change, once that is committed."""
-    staged = _as_far_as_it_can_be_told(_STAGED_AS.get(request.method, request.method), request.params)
+    """Return what a call within a transaction would change, once that is committed."""
+    staged = _keys_written_by(_STAGED_AS.get(request.method, request.method), request.params)
     staged.series = series_written_by(request.params)
     return staged
 
@@ -135,7 +135,7 @@ def series_written_by(params: dict[str, Any]) -> dict[str, SeriesShape]:
     return {name: (bucket_ns if isinstance(bucket_ns, int) and bucket_ns > 0 else _HOUR_NS, field_names)}
 
 
-def _as_far_as_it_can_be_told(method: str, params: dict[str, Any]) -> DirtyKeys:
+def _keys_written_by(method: str, params: dict[str, Any]) -> DirtyKeys:
     try:
         return _by_key(method, params)
     except MALFORMED:

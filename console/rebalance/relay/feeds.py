@@ -29,7 +29,10 @@ class FeedRead:
 
     @property
     def params(self) -> dict[str, int]:
-        """For the engine. Nothing new comes to an old stretch, so there is no waiting for it."""
+        """Return the parameters to send to the engine.
+
+        Nothing new comes to an old stretch, so there is no waiting for it.
+        """
         from_seq = self.position - self.stretch.start + self.stretch.engines_start
         return {"from_seq": from_seq, "timeout_ms": 0} if self.is_of_the_past else {"from_seq": from_seq}
 

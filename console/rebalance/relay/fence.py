@@ -156,13 +156,13 @@ class Fence:
             self._note(graph, DirtyKeys(blobs=set(digests)))
 
     def take(self, key: str) -> tuple[dict[str, DirtyKeys], int]:
-        """What answered writes have touched since the last time, by graph; and the count of sweeps so far."""
+        """Return what answered writes have touched since the last time, by graph; and the count of sweeps so far."""
         taken = self._touched.pop(key, {})
         self._bytes -= sum(touched.size for touched in taken.values())
         return taken, self._sweeps
 
     def peek(self, graph: str) -> DirtyKeys:
-        """All that may have changed it through the relay, unanswered writes included."""
+        """Return all that may have changed it through the relay, unanswered writes included."""
         so_far = DirtyKeys(whole=self._sweeps > 0)
         so_far.add(self._touched.get(self._relayed.key(graph), {}).get(graph, DirtyKeys()))
         for write in self._writes:
@@ -180,7 +180,7 @@ class Fence:
         return min(under_way, key=lambda each: each.begun_at, default=None)
 
     async def begin_hold(self, key: str | None, seconds: float) -> None:
-        """Returns once no write is under way. After `seconds` the hold ends by itself."""
+        """Return once no write is under way. After `seconds` the hold ends by itself."""
         self.release()
         oldest = self._longest_under_way(key)
         if oldest and time.monotonic() - oldest.begun_at > seconds:  # so nobody is held for nothing
@@ -194,7 +194,7 @@ class Fence:
             raise NoHold(f"{_in_words(oldest)} did not end within the hold")
         hold.state = HoldState.STILL
 
-    def hold_for_a_switch(self) -> Hold:
+    def hold_for_a_reroute(self) -> Hold:
         if self.hold is None or self.hold.state is not HoldState.STILL:
             raise NoHold("its last changes took longer to copy than a hold may last")
         self.hold.timer.cancel()

@@ -85,7 +85,7 @@ class RequestFrame:
         return self._body.read(span.size)
 
     def entries(self, start: int = 0) -> Iterator[tuple[Any, Span]]:
-        """The keys of the map that begins there, each with the place of its value. Raises one of MALFORMED."""
+        """Yield the keys of the map that begins there, each with the place of its value. Raise one of MALFORMED."""
         header = self._unpacker(start)
         count = header.read_map_header()
         at = start + header.tell()
@@ -157,13 +157,13 @@ class ReplyFrame:
         return cls(length, await source.readexactly(min(length, HEAD)), source)
 
     async def pass_to(self, write: Write) -> None:
-        """Its bytes as they were sent, length included. This can be done only once."""
+        """Pass on its bytes as they were sent, length included. This can be done only once."""
         await write(self.length.to_bytes(4, "big") + self.head)
         for start in range(len(self.head), self.length, _PIECE):
             await write(await self._source.readexactly(min(_PIECE, self.length - start)))
 
     async def fields(self) -> dict[str, Any]:
-        """In place of `pass_to`. Raises one of MALFORMED."""
+        """Return its fields, in place of calling `pass_to`. Raise one of MALFORMED."""
         if self.length > LARGEST_WHOLE:
             raise ValueError("it is too long to read whole")
         body = self.head + await self._source.readexactly(self.length - len(self.head))
@@ -178,7 +178,7 @@ class EngineReply:
 
     @classmethod
     def of(cls, frame: ReplyFrame) -> "EngineReply":
-        """Raises one of MALFORMED."""
+        """Raise one of MALFORMED."""
         if frame.length <= _SHORT_REPLY:
             fields = msgpack.unpackb(frame.head, strict_map_key=False)
             return cls(int(fields["id"]), fields.get("error") is None, fields.get("result"))

@@ -82,7 +82,7 @@ _MAY_HIDE_A_QUOTE = re.compile(r"[`#]|//|/\*|--(?![>(\[])")  # an escape or a co
 
 
 def only_reads(method: str, query: object) -> bool:
-    """Whether a query has no word that could write. In doubt, it is taken for a write."""
+    """Return whether a query has no word that could write. In doubt, it is taken for a write."""
     if method not in _WRITING or not isinstance(query, str):
         return False
     has_plain_strings = not _MAY_HIDE_A_QUOTE.search(_PLAIN_STRING.sub("", query)) and "\\" not in query

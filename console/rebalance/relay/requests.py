@@ -30,7 +30,7 @@ class ClientRequest:
 
     @classmethod
     def of(cls, frame: RequestFrame) -> "ClientRequest | None":
-        """None if it cannot be read. For a long frame, this blocks."""
+        """Return None if it cannot be read. For a long frame, this blocks."""
         try:
             fields = _all_fields(frame) if frame.length <= HEAD else _short_fields(frame)
             texts = (fields["auth_token"], fields["method"], fields["graph"])
@@ -44,7 +44,7 @@ class ClientRequest:
 
     @property
     def graphs(self) -> list[str]:
-        """Those that it is about. There are none if that cannot be told."""
+        """Return those that it is about. There are none if that cannot be told."""
         params = self.params
         if self.method in methods.OF_THE_CONNECTIONS_GRAPH:
             return [self.graph]

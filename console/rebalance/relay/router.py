@@ -52,7 +52,7 @@ class Router:
 
     @property
     def passes_through(self) -> bool:
-        """Whether the engine behind us serves everything."""
+        """Return whether the engine behind us serves everything."""
         return self.routes.all_at(self.relayed.own_end)
 
     @property
@@ -67,19 +67,22 @@ class Router:
         return self.relayed.shard_of(graph, self.routes.end(self.relayed.key(graph)))
 
     def frozen_routes(self) -> Callable[[str], str]:
-        """`shard_of`, as it is at this moment."""
+        """Return `shard_of` as it is at this moment."""
         keys, default = dict(self.routes.keys), self.routes.default
         return lambda graph: self.relayed.shard_of(graph, keys.get(self.relayed.key(graph), default))
 
     def engines(self) -> list[str]:
-        """All that serve any graph under our name."""
+        """Return all that serve any graph under our name."""
         if self.passes_through:
             return [self.relayed.name]
         others = self.relayed.shards_at(self.relayed.own_end.other)
         return [*others] if self._own_engine_may_be_off else [self.relayed.name, *others]
 
     async def dispatch(self, request: ClientRequest, client: str) -> Dispatch:
-        """Waits out any hold. The caller must settle the line, whatever becomes of the request."""
+        """Send the request on, after waiting out any hold.
+
+        The caller must settle the line, whatever becomes of the request.
+        """
         if request.method in feeds.METHODS and self._crosses(request.graphs[0]):
             return self._dispatch_feed_read(request)
         effect = methods.effect(request.method, request.params)
@@ -135,12 +138,12 @@ class Router:
         )
 
     def earlier_shard_of(self, graph: str) -> str | None:
-        """The other end of a graph that has been switched. It still has the channels that were opened there."""
+        """Return the other end of a graph that has been switched. It still has the channels that were opened there."""
         key = self.relayed.key(graph)
-        has_been_switched = key in self.routes.keys or self.routes.default is End.TARGET
+        has_been_rerouted = key in self.routes.keys or self.routes.default is End.TARGET
         return (
             self.relayed.shard_of(graph, self.routes.end(key).other)
-            if has_been_switched and self._crosses(graph)
+            if has_been_rerouted and self._crosses(graph)
             else None
         )
 
@@ -198,7 +201,10 @@ class Router:
             routes.note(bound={graph: method})
 
     def _note_series(self, graphs: list[str], request: ClientRequest) -> None:
-        """Before the request is sent. An engine cannot list its series, so this is all that knows of an unnamed one."""
+        """Call this before the request is sent.
+
+        An engine cannot list its series, so this is all that knows of an unnamed one.
+        """
         routes, written = self.routes, dirty_keys.series_written_by(request.params)
         for graph in graphs if written else ():
             known = routes.series.get(graph, {})
@@ -208,7 +214,7 @@ class Router:
                 routes.note(bound={graph: "more time series than the relay can list"})
 
     def _note_emptying(self, graphs: list[str]) -> None:
-        """Before the request is sent, so that whoever sees the graph gone also finds this."""
+        """Call this before the request is sent, so that whoever sees the graph gone also finds this."""
         routes = self.routes
         unnoted = [graph for graph in graphs if graph not in routes.emptied]
         if unnoted and len(routes.emptied) < _MOST_EMPTIED:

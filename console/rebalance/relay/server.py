@@ -54,7 +54,7 @@ class Server:
         )
 
     async def run(self, ready: Callable[[Relay], None]) -> None:
-        """Until cancelled; or once an engine has our address, until the last client has gone."""
+        """Run until cancelled, or once an engine has our address, until the last client has gone."""
         await self._listener.open()
         try:
             await self._tend()

@@ -45,7 +45,7 @@ def require_classic(opened: Session) -> None:
 
 
 def why_none_is_needed(state_dir: Path, plan: Plan) -> str | None:
-    """For a relay that a reboot has started again. It would take the address that its engine now needs."""
+    """Use this for a relay that a reboot has started again. It would take the address that its engine now needs."""
     folder = open_plans.folder(state_dir, plan.id)
     stage = Journal(folder).load().stage
     if stage.relayed and Routes(folder).load().handed_over:
@@ -118,7 +118,7 @@ def _engines(answering: Session, plan: Plan, name: str, listen: str) -> Engines:
         raise InputError(cause, f"Start the engine at a private one, and make the plan with {again}.")
     if endpoints.address(listen).tls or any(address.tls for address in addresses.values()):
         raise InputError("the relay does not speak TLS", "Give tcp:// or unix:// addresses.")
-    for error in answering.why_lost.values():
+    for error in answering.why_unusable.values():
         if isinstance(error, errors.AuthError):  # with that secret we would turn every client away
             raise error
     versions = [version_tuple(shard.client.version) for shard in answering.shards.values()]
@@ -138,9 +138,9 @@ async def _any_token_will_do(answering: Session) -> bool:
 
 
 def _require_an_answer(answering: Session, name: str) -> None:
-    if name in answering.why_lost:
+    if name in answering.why_unusable:
         behind = answering.access.settings.dial[name]
-        raise FleetError(f"no engine answers at {behind}: {answering.why_lost[name].cause}", f"Start {name} there.")
+        raise FleetError(f"no engine answers at {behind}: {answering.why_unusable[name].cause}", f"Start {name} there.")
 
 
 async def _begin(

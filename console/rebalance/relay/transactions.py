@@ -80,7 +80,7 @@ class Transactions:
         return found
 
     def begin(self, request: ClientRequest, shard: str, client: str, result: Any) -> Any:
-        """Returns the engine's result, with our name in place of its id."""
+        """Return the engine's result, with our name in place of its id."""
         kind = KIND_BEGUN_BY[request.method]
         engines_id = result[0] if isinstance(result, list) else result
         name: Name = f"txn-relay-{secrets.token_hex(8)}" if kind == "transaction" else secrets.randbits(52)
@@ -94,7 +94,7 @@ class Transactions:
         return [name, *result[1:]] if isinstance(result, list) else name
 
     def note(self, transaction: Transaction, request: ClientRequest, reply: EngineReply | None) -> None:
-        """The answer to a call that continued it. With None, that call may or may not have run."""
+        """Note the answer to a call that continued it. With None, that call may or may not have run."""
         if request.method.startswith("Txn"):
             transaction.unanswered -= 1
             transaction.staged.add(dirty_keys.staged_by(request))

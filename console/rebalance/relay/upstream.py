@@ -33,7 +33,10 @@ async def connect(address: Address) -> tuple[asyncio.StreamReader, asyncio.Strea
 
 
 async def ask_once(address: Address, frame: RequestFrame, seconds: float) -> dict[str, Any] | None:
-    """On a connection of its own, so that an engine which never answers holds nothing up. None if it does not."""
+    """Ask on a connection of its own, so that an engine which never answers holds nothing up.
+
+    Return None if it does not.
+    """
     with contextlib.suppress(OSError, EOFError, *frames.MALFORMED):
         async with asyncio.timeout(seconds):
             reader, writer = await connect(address)
@@ -89,7 +92,7 @@ class Upstream:
         self._settle_all(None)
 
     def _acknowledge_promptly(self) -> None:
-        """Or each reply of engine 0.31 waits 44 ms."""
+        """Acknowledge at once, or each reply of engine 0.31 waits 44 ms."""
         if self._socket.family != socket.AF_UNIX and hasattr(socket, "TCP_QUICKACK"):
             with contextlib.suppress(OSError):
                 self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)

@@ -213,9 +213,9 @@ class Backups(View):
         elif self.state.losses:
             self.restore_shard(self.state.losses[0].shard)
         elif backup := self._backups.selected:
-            self.start(self._choose_what_to_restore, backup.id)
+            self.start(self._choose_restore_scope, backup.id)
 
-    async def _choose_what_to_restore(self, backup: str) -> None:
+    async def _choose_restore_scope(self, backup: str) -> None:
         choices = (("t", "Put one tenant back to this backup"), ("s", "Recover a shard whose disk or host is gone"))
         key = await self.host.choose("Restore", [("", "You will see the plan before anything changes.")], choices)
         if key == "s":
@@ -237,7 +237,7 @@ class Backups(View):
         is_here = await asyncio.to_thread(recorded.is_dir)
         request = RestoreRequest(recorded if is_here else self._folder, (shard,))
         if loss and loss.to_merge:
-            request = replace(request, lost=(), graphs=loss.to_merge, consent=Consent(merge=True))
+            request = replace(request, lost_shards=(), graphs=loss.to_merge, consent=Consent(merge=True))
         await restoring.restore_in_dialogs(self.host, request, "restore", self.report)
 
     def recover(self, shard: str | None) -> None:

@@ -38,7 +38,7 @@ class View(Vertical):
 
     @property
     def room(self) -> int:
-        """Its height, which is known even before it is laid out."""
+        """Return its height, which is known even before it is laid out."""
         return self.parent.size.height if isinstance(self.parent, Widget) and self.parent.size.height else 20
 
     def labels(self) -> Mapping[str, str]:
@@ -57,7 +57,7 @@ class View(Vertical):
         ]
 
     def enter(self) -> None:
-        """On coming into view, and when the console turns to another fleet."""
+        """This runs on coming into view, and when the console turns to another fleet."""
         if self.host.prompt.display:
             self.host.prompt.before = self.table or self
         else:
@@ -68,11 +68,11 @@ class View(Vertical):
             panel.forget()
 
     def columns(self) -> list[str]:
-        """The titles that help is to define."""
+        """Return the titles that help is to define."""
         return [column.title for table in self.query(Table) for column in table.columns]
 
     def refresh_data(self) -> None:
-        """For `r`: read again whatever this view shows that polling does not."""
+        """Read again whatever this view shows that polling does not. The key `r` calls this."""
 
     def leave(self) -> None:
         pass
@@ -86,14 +86,14 @@ class View(Vertical):
         return None
 
     def shard(self) -> str | None:
-        """The shard that the selected row is about."""
+        """Return the shard that the selected row is about."""
         return None
 
     def back(self) -> bool:
         """Handle esc, and say so."""
         if not self.working():
             return False
-        self.host.jobs.until_it_ends(self._stop_if_wanted())
+        self.host.jobs.run_alongside(self._stop_if_wanted())
         return True
 
     @property

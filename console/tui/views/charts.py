@@ -43,7 +43,7 @@ def common_span(plots: list[Plot], now: float) -> float:
 def grid(
     plots: list[Plot], events: Sequence[Event], now: float, seconds: float, width: int, height: int, most_rows: int = 12
 ) -> list[Line]:
-    """Two across, and as many rows as fit."""
+    """Lay the charts out two across, in as many rows as fit."""
     rows = min(math.ceil(len(plots) / 2), height // _LEAST_HEIGHT)
     half = (width - 1) // 2
     lines: list[Line] = []

@@ -36,7 +36,7 @@ T = TypeVar("T")
 
 
 def _after(present: T, choices: list[T]) -> T:
-    """The next, going round. The first, if the present one is not among them."""
+    """Return the next, going round. The first, if the present one is not among them."""
     following = choices.index(present) + 1 if present in choices else 0
     return choices[following % len(choices)]
 
@@ -141,7 +141,7 @@ class ModelsView(View):
         return Today(tuple(dict.fromkeys(self.state.endpoints)), ())
 
     def recompute(self, asked: Scenario) -> None:
-        """The quick part now, and the slow part when typing rests. Bad input keeps the last good answer."""
+        """Work out the quick part now, and the slow part when typing rests. Bad input keeps the last good answer."""
         try:
             self.answer = answers.answer(asked, self._calibration, self._fleet())
             self.scenario = asked

@@ -19,14 +19,14 @@ from console.rebalance.order import RESUME, StepOrder
 from console.rebalance.plan import Plan
 from console.rebalance.suggest import Measure
 from console.rules.situation import Step
+from console.settings.shell import STILL_PAUSED
+from console.store.move_record import GraphPhase
 from console.store.open_plans import OpenPlan
-from console.store.record import GraphPhase
 from console.store.relay_status import Relay
 from console.store.stage import PlanPhase
 from console.support import labels, text, typed_path
 from console.support.command import Command, Message
 from console.support.outcome import Outcome
-from console.support.shell import STILL_PAUSED
 from console.tui.host import Host
 from console.tui.lines import Line, Lines, Span, labelled, paragraph
 from console.tui.link import Link
@@ -110,7 +110,7 @@ class MoveView(View):
 
     @property
     def _stuck_move(self) -> Move | None:
-        """The selected graph if it is set aside, or else the first that is."""
+        """Return the selected graph if it is set aside, or else the first that is."""
         reasons = self.standing.set_aside if self.standing and self._next else {}
         candidates = (self._moves.selected, *self._rows) if reasons else ()
         return next((move for move in candidates if move and move.graph in reasons), None)
@@ -121,7 +121,7 @@ class MoveView(View):
 
     @property
     def _relay(self) -> Relay | None:
-        """As of the last poll, which is newer than the plan's standing."""
+        """Return the relay as of the last poll, which is newer than the plan's standing."""
         polled = (relay for relay in self.state.relays if self.plan and relay.id == self.plan.id)
         return next(polled, self.standing.relay if self.standing else None)
 
@@ -251,7 +251,7 @@ class MoveView(View):
             last = self._outcomes[-1]
             lines += paragraph(status.summary(last), width, "green" if last.ok else "bold red")
         is_demo = self.host.link.demo is not None
-        advice = move_panels.what_to_do(
+        advice = move_panels.next_action(
             self.standing, has_vanished=self._has_vanished, is_stuck=self._is_stuck, is_demo=is_demo
         )
         lines += paragraph(advice, width, "bold red" if self._is_stuck else "bold")
@@ -435,7 +435,7 @@ class MoveView(View):
 
 
 def _born_since(plan: Plan, standing: status.Status) -> list[Move]:
-    """Graphs that are set aside, and were made after the plan."""
+    """Return graphs that are set aside, and were made after the plan."""
     unplanned = sorted(standing.set_aside.keys() - {move.graph for move in plan.moves}) if plan.by_hrw else []
     return [Move(graph, plan.placement_before.owner(graph), plan.placement_after.owner(graph)) for graph in unplanned]
 

@@ -95,7 +95,7 @@ def _balance(shares: Sequence[Share], short: Mapping[str, str], width: int) -> l
     ]
 
 
-def what_to_do(standing: status.Status, *, has_vanished: bool, is_stuck: bool, is_demo: bool) -> str:
+def next_action(standing: status.Status, *, has_vanished: bool, is_stuck: bool, is_demo: bool) -> str:
     if standing.running:
         return f"Another fleetctl is running a step of this plan ({standing.phase}). This view follows it."
     if standing.writers_paused:

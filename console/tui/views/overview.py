@@ -99,8 +99,8 @@ class Overview(View):
             fault=lambda finding: finding.severity is not Severity.INFO,
         )
         self._findings.secondary = True
-        self._map = FleetMap(below=lambda: self._turn_to(self._findings))
-        self._findings.above = lambda: self._turn_to(self._map)
+        self._map = FleetMap(below=lambda: self._focus_panel(self._findings))
+        self._findings.above = lambda: self._focus_panel(self._map)
         self._had_findings = False
         self._summary, self._detail = Lines(self._draw_summary), Lines(self._draw_detail)
 
@@ -142,7 +142,7 @@ class Overview(View):
 
     @property
     def _finding(self) -> Finding | None:
-        """None while the operator is on the map."""
+        """Return None while the operator is on the map."""
         return None if self.screen.focused is self._map else self._findings.selected
 
     @property
@@ -156,7 +156,7 @@ class Overview(View):
     def _needs_attention(self) -> bool:
         return any(finding.severity is not Severity.INFO for finding in self.state.findings)
 
-    def _turn_to(self, panel: Lines) -> None:
+    def _focus_panel(self, panel: Lines) -> None:
         if panel is self._findings and not self._all_findings:
             return
         if self.host.prompt.display:
@@ -168,7 +168,7 @@ class Overview(View):
     def enter(self) -> None:
         super().enter()
         self._had_findings = self._needs_attention
-        self._turn_to(self._findings if self._had_findings else self._map)
+        self._focus_panel(self._findings if self._had_findings else self._map)
 
     def update(self) -> None:
         summary_rows = len(self._draw_summary(80, 0))
@@ -206,7 +206,7 @@ class Overview(View):
             self.action_walk(by)
 
     def action_walk(self, by: int) -> None:
-        self._turn_to(self._map)
+        self._focus_panel(self._map)
         self._map.step(by)
 
     async def action_tenants(self) -> None:
@@ -364,7 +364,7 @@ def _daemon_line(state: FleetState) -> Span:
 
 
 def _details(finding: Finding, width: int) -> list[tuple[str, Message]]:
-    """Names only as many tenants as fit on one line. A second line of them would push out the evidence."""
+    """Name only as many tenants as fit on one line. A second line of them would push out the evidence."""
     for named in range(_MOST_TENANTS_NAMED, 0, -1):
         rows = report.details(finding, more="press t for all", named=named)
         tenants = str(dict(rows).get("Tenants", ""))

@@ -9,7 +9,8 @@ from textual.binding import Binding, BindingType
 from console.backup import compare
 from console.graph.merge import Winner
 from console.rebalance import set_aside
-from console.repair.merge_strays import RepairRequest, RepairResult, StrayCopy, repair
+from console.repair.merge_strays import RepairRequest, RepairResult, repair
+from console.repair.stray_copy import StrayCopy
 from console.rules.consent import Consent
 from console.support import text
 from console.support.command import Command, Message

@@ -6,7 +6,7 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from console.settings.config import Thresholds
+from console.settings.context import Thresholds
 from console.support import text
 from console.support.command import Message
 from console.tui import charts
@@ -34,7 +34,7 @@ _OF_MEMORY = ("shard_memory", "tenant_near_eviction", "tenant_evicted")
 
 
 def _latency(seconds: float | None) -> str:
-    """Coarse, so that jitter does not redraw every row on every poll."""
+    """Write it coarsely, so that jitter does not redraw every row on every poll."""
     if seconds is None or seconds >= 1:
         return text.duration(seconds)
     return "<2 ms" if seconds < 0.002 else f"{seconds * 1000:.0f} ms"
@@ -131,7 +131,7 @@ class Shards(View):
         return self._by_finding("shard_lopsided", "graphs_lost")(shard) if shard.state.answers else "dim"
 
     def _by_finding(self, *codes: str) -> Callable[[ShardStatus], str]:
-        """For a figure whose threshold is a comparison with the other shards."""
+        """Use this for a figure whose threshold is a comparison with the other shards."""
 
         def style(shard: ShardStatus) -> str:
             finding = self.state.finding_of.get(shard.endpoint)

@@ -7,7 +7,7 @@ the module for its subject.
 from collections.abc import Iterable
 from dataclasses import replace
 
-from console.settings.config import Thresholds
+from console.settings.context import Thresholds
 from console.watch.findings import grouping, of_backups, of_gateway, of_graphs, of_lists, of_moves, of_sources
 from console.watch.findings.rules import FLEET_RULES, FleetFacts
 from console.watch.state import Finding, FleetState
@@ -17,7 +17,10 @@ __all__ = ["diagnose", "of_backups", "of_gateway", "of_graphs", "of_lists", "of_
 
 
 def diagnose(state: FleetState, limits: Thresholds, earlier: Iterable[Finding] | None = None) -> tuple[Finding, ...]:
-    """Findings, worst first. Given the `earlier` ones, those that persist keep their start and new ones start now."""
+    """Return findings, worst first.
+
+    Given the `earlier` ones, those that persist keep their start and new ones start now.
+    """
     found = grouping.shard_findings(state, limits)
     fleet = FleetFacts(state, limits, tuple(found))
     for rule in FLEET_RULES:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
-from console.settings.config import Thresholds
+from console.settings.context import Thresholds
 from console.support import text
 from console.support.command import Command
 from console.watch.findings import of_a_shard

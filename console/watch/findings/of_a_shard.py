@@ -348,7 +348,7 @@ def _list_its_graphs(shard: ShardStatus) -> Command:
 
 
 def _share_of_calls(rate: float | None, shard: ShardStatus, peers: Peers) -> float | None:
-    """None when there were too few calls to tell, or when the window still counts an outage that has ended."""
+    """Return None when there were too few calls to tell, or when the window still counts an outage that has ended."""
     calls = shard.calls
     if not calls.rate or shard.recovering(peers.state.at, calls.window_s):
         return None

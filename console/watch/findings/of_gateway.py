@@ -142,7 +142,7 @@ def rates_unknown(fleet: FleetFacts) -> Iterator[Finding]:
 
 
 def _traffic_is_telling(fleet: FleetFacts) -> bool:
-    """Whether there is enough of it, and it is not just the symptom of a shard."""
+    """Return whether there is enough of it, and it is not just the symptom of a shard."""
     traffic = fleet.state.traffic
     requests = (traffic.rate or 0) * traffic.window_s
     return is_telling(requests, traffic.error_share) and not fleet.a_shard_explains_the_traffic

@@ -56,7 +56,7 @@ class _Measure:
 
 @fleet_rule
 def shard_lopsided(fleet: FleetFacts) -> Iterator[Finding]:
-    """By memory where the engines report it, and failing that, by the count of graphs."""
+    """Compare shards by memory where the engines report it, and failing that, by their count of graphs."""
     state, limits = fleet.state, fleet.limits
     if state.moves or not all(stray.is_a_shell for stray in state.inventory.strays):
         return

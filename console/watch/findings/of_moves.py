@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from console.graph.names import lock_holder
+from console.rules import transitions
 from console.store.open_plans import OpenPlan
 from console.store.stage import PlanPhase
 from console.support import text
@@ -39,8 +40,8 @@ def _of_move(move: OpenPlan, fleet: FleetFacts) -> Finding:
         code="rebalance_unfinished",
         severity=Severity.WARNING,
         subject=move.id,
-        summary=f"a rebalance{whose} is unfinished, and waits for its {move.phase.next_step} step",
-        next_step=_while_it_waits(move),
+        summary=f"a rebalance{whose} is unfinished, and waits for its {transitions.next_step(move.phase)} step",
+        next_step=_describe_waiting_plan(move),
         command=Command("rebalance", "status", move.plan),
         evidence=(f"plan {move.plan}", f"last change at {text.timestamp(move.at)}"),
         since=move.at,
@@ -71,11 +72,12 @@ def _of_move(move: OpenPlan, fleet: FleetFacts) -> Finding:
     return unfinished
 
 
-def _while_it_waits(move: OpenPlan) -> str:
+def _describe_waiting_plan(move: OpenPlan) -> str:
     if move.phase is PlanPhase.CUT_OVER:
         return "Every client must be on the new list before cleanup. Its status gives that list, and the command."
     return (
-        f"Waiting deletes nothing. Its next step is {move.phase.next_step}. Its status gives the command, and names "
+        f"Waiting deletes nothing. Its next step is {transitions.next_step(move.phase)}. "
+        "Its status gives the command, and names "
         "any graph that needs your decision."
     )
 

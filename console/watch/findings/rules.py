@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from console.settings.config import Thresholds
+from console.settings.context import Thresholds
 from console.support.command import Command
 from console.watch.state import Finding, FleetState, Severity, ShardState, ShardStatus
 from probes import endpoints
@@ -88,12 +88,12 @@ class FleetFacts:
 
     @cached_property
     def list_is_garbled(self) -> bool:
-        """Whether the list's spelling puts a shard out of reach. Owners are then wrong, and calls fail."""
+        """Return whether the list's spelling puts a shard out of reach. Owners are then wrong, and calls fail."""
         return any(is_misspelt(self.state, shard) for shard in self.state.shards)
 
     @cached_property
     def unread_plans(self) -> list[str]:
-        """Plans that have a witness on some shard, and of which nothing more is known."""
+        """Return plans that have a witness on some shard, and of which nothing more is known."""
         unread = {plan for holding in self.state.inventory.holdings.values() for plan in holding.unread_plans}
         return sorted(unread - {move.id for move in self.state.moves})
 
@@ -125,19 +125,22 @@ def fleet_rule(rule: FleetRule) -> FleetRule:
 
 
 def is_telling(calls: float, share_failed: float) -> bool:
-    """Whether so many calls are enough to go by. Each new client makes one that fails."""
+    """Return whether so many calls are enough to go by. Each new client makes one that fails."""
     return calls >= MIN_CALLS or (calls >= _MIN_CALLS_IF_ALL_FAIL and share_failed > 0.99)
 
 
 def every_call_fails(state: FleetState) -> bool:
-    """On every shard that gets any. Together they can tell, where each has too few calls."""
+    """Return whether every call fails on every shard that gets any.
+
+    Together they can tell, where each has too few calls.
+    """
     in_use = [shard.calls for shard in state.shards if shard.calls.rate]
     beyond_the_first = sum(max(0, (calls.rate or 0) * calls.window_s - 1) for calls in in_use)
     return beyond_the_first >= _MIN_CALLS_IF_ALL_FAIL and not any(calls.rate_of("ok") for calls in in_use)
 
 
 def too_few_to_tell(state: FleetState) -> bool:
-    """Whether most calls are failing somewhere, and a longer look would show if that is more than chance."""
+    """Return whether most calls are failing somewhere, and a longer look would show if that is more than chance."""
     traffic = state.traffic
     counts = [((traffic.rate or 0) * traffic.window_s, traffic.error_share)]
     for shard in state.shards:
@@ -154,7 +157,7 @@ def with_tenants(finding: Finding, tenants: Iterable[str]) -> Finding:
 
 
 def is_misspelt(state: FleetState, shard: ShardStatus) -> bool:
-    """Whether it is out of reach because of how the list is written, which is then the finding."""
+    """Return whether it is out of reach because of how the list is written, which is then the finding."""
     if not state.list_faults or shard.state not in (ShardState.DOWN, ShardState.UNKNOWN):
         return False
     return bool(endpoints.misreading(shard.endpoint))

@@ -7,10 +7,10 @@ that follows from it. An ordinary move goes:
 """
 
 import enum
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from console.graph.content import EMPTY, Fingerprint
+from console.graph.content import Fingerprint
 from console.graph.diff import Row
 from console.graph.health import Health, worst
 from console.graph.move import End
@@ -29,7 +29,7 @@ class GraphPhase(enum.StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Record:
+class MoveRecord:
     """Journals and witnesses store these fields by name."""
 
     phase: GraphPhase = GraphPhase.PLANNED
@@ -60,7 +60,7 @@ class Record:
 
     @property
     def verified(self) -> bool:
-        """Whether the target has held all of `source`, on disk."""
+        """Return whether the target has held all of `source`, on disk."""
         return self.phase in (GraphPhase.VERIFIED, GraphPhase.DELETING, GraphPhase.DELETED)
 
     @property
@@ -81,7 +81,7 @@ class Record:
 
     @property
     def ancestor(self) -> str | None:
-        """The archive of the latest content from which both copies descend."""
+        """Return the archive of the latest content from which both copies descend."""
         return self.archive if self.verified else self.previous
 
     def health(self, end: End) -> Health:
@@ -92,32 +92,32 @@ class Record:
         return self.source_health
 
     def is_outdated_copy(self, end: End, seen: Fingerprint) -> bool:
-        """Whether an old disk has brought back exactly what we once copied, with no later write."""
+        """Return whether an old disk has brought back exactly what we once copied, with no later write."""
         return self.health(end).lost_its_disk and seen.digest in self.earlier
 
     # Copying
 
     def as_loading(
         self, source: Fingerprint, archive: str, turn: int, *, expected: str | None, creates: bool
-    ) -> "Record":
+    ) -> "MoveRecord":
         """That content is about to be written. `expected` is its digest on the target, if that may be another."""
         stays_if_it_fails = [self.target.digest] if self.target else []
         return replace(
-            self._setting_out(source, archive, turn),
-            ours=_distinct(self.ours, [source.digest], stays_if_it_fails, [expected] if expected else []),
-            partial=_distinct(self.partial, [archive] if expected else []),
+            self.setting_out(source, archive, turn),
+            ours=distinct(self.ours, [source.digest], stays_if_it_fails, [expected] if expected else []),
+            partial=distinct(self.partial, [archive] if expected else []),
             decoded=expected,
             created=self.created or creates,
         )
 
-    def as_found_equal(self, source: Fingerprint, archive: str, turn: int, *, target: Fingerprint) -> "Record":
+    def as_found_equal(self, source: Fingerprint, archive: str, turn: int, *, target: Fingerprint) -> "MoveRecord":
         """The target holds that content already, though perhaps not on disk."""
         ours = (*self.ours, target.digest) if self.ours else ()
-        return replace(self._setting_out(source, archive, turn), ours=ours)
+        return replace(self.setting_out(source, archive, turn), ours=ours)
 
     def as_verified(
         self, source: Fingerprint, target: Fingerprint, archive: str | None, turn: int, *, is_ours: bool
-    ) -> "Record":
+    ) -> "MoveRecord":
         """Both copies now descend from `source`, on disk. Whatever happened to either shard before is made good."""
         return replace(
             self.as_not_patching(),
@@ -137,11 +137,12 @@ class Record:
             disputed=(),
         )
 
-    def as_seen_again(self, source: Fingerprint | None, target: Fingerprint) -> "Record":
-        """The same content, as the shards now export it."""
+    def as_seen_again(self, source: Fingerprint | None, target: Fingerprint) -> "MoveRecord":
+        """Return the same content, as the shards now export it."""
         return replace(self, source=source, target=target)
 
-    def _setting_out(self, source: Fingerprint, archive: str | None, turn: int) -> "Record":
+    def setting_out(self, source: Fingerprint, archive: str | None, turn: int) -> "MoveRecord":
+        """Return the record of a graph whose target is about to be given that content."""
         return replace(
             self.as_not_patching(),
             phase=GraphPhase.LOADING,
@@ -159,23 +160,22 @@ class Record:
         digests = list(self.earlier)
         if self.verified and self.source and self.target and not self.merged:
             digests += [self.source.digest, self.target.digest]
-        return _distinct(digest for digest in digests if digest != source.digest)[-_EARLIER_KEPT:]
+        return distinct(digest for digest in digests if digest != source.digest)[-_EARLIER_KEPT:]
 
     # Merging. The stray is the copy that gives its changes, and the owner the one that takes them.
 
-    def as_merging(self, stray: Fingerprint) -> "Record":
-        """For a merge that belongs to no plan."""
-        return replace(self, phase=GraphPhase.LOADING, source=stray)
-
-    def as_absorbed(self, stray: Fingerprint, archive: str | None, turn: int, *, owner: End) -> "Record":
+    def as_absorbed(self, stray: Fingerprint, archive: str | None, turn: int, *, owner: End) -> "MoveRecord":
         """The owner has, on disk, all that the stray had. The stray is now their ancestor, and may go."""
         return self.as_verified(stray, stray, archive, turn, is_ours=owner is End.SOURCE or bool(self.ours))
 
-    def as_our_merge(self, *, before_it: str | None) -> "Record":
-        """Of a verified record: the target is a merge that no client uses yet. `before_it` archives what it held."""
+    def as_our_merge(self, *, before_it: str | None) -> "MoveRecord":
+        """Return this verified record with a target that is a merge which no client uses yet.
+
+        `before_it` archives what it held.
+        """
         return replace(self, merged=True, previous=before_it)
 
-    def as_disputed(self, stray: Fingerprint, archive: str | None, turn: int, *, rows: tuple[Row, ...]) -> "Record":
+    def as_disputed(self, stray: Fingerprint, archive: str | None, turn: int, *, rows: tuple[Row, ...]) -> "MoveRecord":
         """The owner has, on disk, all that the stray had but for these rows. Both copies stay for now.
 
         Without this, the next merge would take our edits for a client's, and later writes to those rows for conflicts.
@@ -197,104 +197,56 @@ class Record:
 
     # Deleting
 
-    def as_deleting_source(self) -> "Record":
+    def as_deleting_source(self) -> "MoveRecord":
         return replace(self, phase=GraphPhase.DELETING) if self.verified else self
 
-    def as_source_deleted(self) -> "Record":
+    def as_source_deleted(self) -> "MoveRecord":
         return replace(self, phase=GraphPhase.DELETED if self.verified else GraphPhase.GONE)
 
-    def as_stray_deleted(self) -> "Record":
-        """For a merge that belongs to no plan."""
-        return replace(self, phase=GraphPhase.DELETED)
-
-    def as_dropping_target(self, target: Fingerprint, turn: int) -> "Record":
+    def as_dropping_target(self, target: Fingerprint, turn: int) -> "MoveRecord":
         """Our copy is about to be deleted. Until a checkpoint it can come back, and is then still ours."""
         return replace(
             self,
             phase=GraphPhase.PLANNED,
             previous=self.ancestor,
             source_health=self.health(End.SOURCE),
-            ours=_distinct(self.ours, [target.digest]),
+            ours=distinct(self.ours, [target.digest]),
             merged=False,
             turn=turn,
         )
 
-    def as_gone(self) -> "Record":
+    def as_gone(self) -> "MoveRecord":
         """A client has deleted the graph from its source."""
         return replace(self.as_not_patching(), phase=GraphPhase.GONE, merged=False)
 
-    def as_withdrawn(self) -> "Record":
+    def as_withdrawn(self) -> "MoveRecord":
         """The target's copy is gone, and the graph is as if it had never been copied."""
-        return Record(at=self.at, serial=self.serial)
+        return MoveRecord(at=self.at, serial=self.serial)
 
     # A live move
 
-    def as_patching(self, turn: int) -> "Record":
-        """From here until it is verified, the target has more than any archive, and a restart there is in doubt."""
-        assert self.source and self.target
-        ours = _distinct(self.ours, [self.target.digest])
-        return replace(self._setting_out(self.source, self.archive, turn), patching=True, ours=ours)
-
-    def as_patching_a_newborn(self, turn: int) -> "Record":
-        """The same, for a graph that a client has created since the copy."""
-        return replace(self._setting_out(Fingerprint("", EMPTY), None, turn), patching=True, created=True)
-
-    def as_patched(self, rows: Collection[Row], hashes: Collection[str]) -> "Record":
-        """These rows are about to be given values with these hashes."""
-        return replace(
-            self, patched=tuple(sorted({*self.patched, *rows})), written=tuple(sorted({*self.written, *hashes}))
-        )
-
-    def as_not_patching(self, *, our_copy: Fingerprint | None = None) -> "Record":
+    def as_not_patching(self, *, our_copy: Fingerprint | None = None) -> "MoveRecord":
         """`our_copy` is what the target holds, if that is known to be our own work."""
-        ours = _distinct(self.ours, [our_copy.digest]) if our_copy else self.ours
+        ours = distinct(self.ours, [our_copy.digest]) if our_copy else self.ours
         return replace(self, patching=False, patched=(), written=(), ours=ours)
-
-    def as_way_back_of(self, came: "Record") -> "Record":
-        """The graph came the other way, and is now to go back. What it left behind is our copy of it."""
-        assert came.source
-        return replace(
-            self,
-            phase=GraphPhase.PLANNED if came.source_deleted else came.phase,
-            source=came.source,
-            target=came.source if came.verified else None,
-            archive=came.archive,
-            previous=came.ancestor if came.source_deleted else came.previous,
-            ours=(came.source.digest,),
-            created=True,
-            source_health=came.target_health,
-            target_health=came.source_health,
-            turn=came.turn,
-        )
-
-    # A restore. The source is a saved version.
-
-    def as_restoring(self, file: str, *, fills: bool) -> "Record":
-        """`fills` is for a graph with no content."""
-        return Record(GraphPhase.LOADING, archive=file, created=fills, at=self.at, serial=self.serial)
-
-    def as_written(self, target: Fingerprint) -> "Record":
-        """The shard has it all, though perhaps not on disk."""
-        return replace(self, target=target)
-
-    def as_restored(self, saved: Fingerprint, target: Fingerprint, file: str) -> "Record":
-        return Record(GraphPhase.VERIFIED, saved, target, file, at=self.at, serial=self.serial)
 
     # What leaves the move where it is
 
-    def as_doubted(self, end: End, health: Health) -> "Record":
+    def as_doubted(self, end: End, health: Health) -> "MoveRecord":
         """That copy is to be believed no more than this."""
         if worst(self.health(end), health) is self.health(end):
             return self
         return replace(self, source_health=health) if end is End.SOURCE else replace(self, target_health=health)
 
-    def as_witnessed(self, turn: int) -> "Record":
+    def as_witnessed(self, turn: int) -> "MoveRecord":
         return replace(self, turn=turn)
 
-    def as_set_aside(self, error: str | None, reason: Reason | None = None, *, wants_merge: bool = False) -> "Record":
+    def as_set_aside(
+        self, error: str | None, reason: Reason | None = None, *, wants_merge: bool = False
+    ) -> "MoveRecord":
         """With None, it no longer is."""
         return replace(self, error=error, reason=reason if error else None, wants_merge=wants_merge)
 
 
-def _distinct(*parts: Iterable[str]) -> tuple[str, ...]:
+def distinct(*parts: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(item for part in parts for item in part))

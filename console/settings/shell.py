@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 
+from console.settings.secrets import environment_for_a_child
 from probes.errors import FleetError
 
 Hook = Callable[[], Awaitable[None]]
@@ -20,7 +21,8 @@ _OUTPUT_SHOWN = 300
 def hook(name: str, command: str, variables: Mapping[str, str], *, timeout: float) -> Hook:
     async def run() -> None:
         try:
-            code, said = await _run(command, {**os.environ, **variables}, timeout)
+            inherited = environment_for_a_child(keep=["secret"])  # which the engines and clients that it starts need
+            code, said = await _run(command, {**inherited, **variables}, timeout)
         except subprocess.TimeoutExpired:
             raise FleetError(f"the {name} command did not end within {timeout:g} s") from None
         if code == 0:
