@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from console.watch import runbook
+from tests import reference
 from tests.helpers.driver import opened_demo
 from tests.helpers.rig import environment, fleetctl
 
@@ -43,7 +44,9 @@ async def test_the_tutorials_commands_work(fleet, tmp_path):
         assert done.code == 0, done.err
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))], ids=lambda page: page.name
+)
 def test_every_link_leads_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -55,3 +58,8 @@ def test_each_finding_that_names_a_runbook_entry_is_in_it():
     entries = sections(ROOT / "docs/runbook.md")
     for entry, codes in runbook.ENTRIES.items():
         assert [code for code in codes if f"`{code}`" not in entries[entry]] == []
+
+
+def test_the_reference_is_what_the_code_says():
+    outdated = [page.name for page in ROOT.glob("docs/*.md") if reference.brought_up_to_date(page) != page.read_text()]
+    assert outdated == [], "run ./dev docs"

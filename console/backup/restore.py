@@ -17,13 +17,12 @@ from console.backup.restore_request import RestoreRequest
 from console.backup.restore_tables import PlannedTable, plan_tables, restore_tables
 from console.backup.restore_writers import WriterPause
 from console.backup.restorer import GraphRestorer, RestoreRun
-from console.change import compatibility
 from console.change.operation import operation
 from console.change.session import Session, survey
 from console.change.shard import Shard
 from console.change.throttle import Limits
 from console.graph.move import End, Move
-from console.graph.names import RESERVED
+from console.graph.names import RESERVED, unlisted_data
 from console.record import lists
 from console.rules import listings
 from console.rules.restore import Claim
@@ -173,7 +172,7 @@ class _Restore:
         if self._history:
             self._tables = list(plan_tables(self._history, self._plan, self._listed, self._request))
         if any(shard.traits.stores_beside for shard in opened.shards.values()):
-            self._outcome.notes.append(compatibility.unlisted_data("no backup has them, and they are not restored"))
+            self._outcome.notes.append(unlisted_data("no backup has them, and they are not restored"))
 
     def _require_answering(self, *shards: str) -> None:
         for name in shards:

@@ -98,14 +98,6 @@ async def require_nothing_bound_to(shard: Shard, graph: str, seen: Fingerprint) 
         shard.consent.require_leave_behind(graph, cause)
 
 
-def unlisted_data(fate: str) -> str:
-    """Return a note for engines that store data beside their graphs. `fate` says what becomes of that data."""
-    return (
-        "No call can list key-value pairs, continuous queries, series and blobs that no node names, or on engine 2.27 "
-        f"what another principal wrote. If clients use any of those, {fate}."
-    )
-
-
 async def require_nothing_bound_to_shard(shard: Shard) -> None:
     """Tenants that move can no longer reach what the shard keeps for all its graphs."""
     if shard.consent.leaves_behind(shard.endpoint):

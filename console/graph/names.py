@@ -63,3 +63,11 @@ class RecordName(NamedTuple):
 
 def place_of(address: str) -> str:
     return hashlib.sha256(address.encode(errors="replace")).hexdigest()[:8]
+
+
+def unlisted_data(fate: str) -> str:
+    """Return a note for engines that store data beside their graphs. `fate` says what becomes of that data."""
+    return (
+        "No call can list key-value pairs, continuous queries, series and blobs that no node names, or on engine 2.27 "
+        f"what another principal wrote. If clients use any of those, {fate}."
+    )

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from console.graph.move import Move
-from console.graph.names import RESERVED
+from console.graph.names import RESERVED, unlisted_data
 from console.rules.consent import Consent, Unaccepted
 from console.support import files, text
 from console.support.command import Command
@@ -18,6 +18,7 @@ from probes.errors import InputError
 from probes.placement import Affinity, Placement, PlacementMode
 
 FORMAT = 1
+UNLISTED_DATA_STAYS = unlisted_data("they stay on the old shard")
 
 
 @dataclass(frozen=True, slots=True)
@@ -177,7 +178,7 @@ def from_json(document: Mapping[str, Any], path: object) -> Plan:
         plan = msgspec.convert({**document, "old": document.get("from"), "new": document.get("to")}, Plan)
         _validate(plan)
     except ValueError as error:
-        why = re.sub("^old:", "from:", re.sub("^new:", "to:", str(error)))
+        why = str(error).replace("$.old", "$.from").replace("$.new", "$.to")
         raise InputError(
             f"{path} is not a usable plan: {why}", f"Make one with {Command('rebalance', 'plan')}."
         ) from None

@@ -14,7 +14,7 @@ from console.graph.content import Content, compute
 from console.graph.move import End, Move
 from console.graph.names import PLAN_PREFIX, PULSE_PREFIX, RECORD_PREFIX, RESERVED
 from console.rebalance.graph_sizes import GraphSizes
-from console.rebalance.plan import Plan, Preflight
+from console.rebalance.plan import UNLISTED_DATA_STAYS, Plan, Preflight
 from console.rules import room
 from console.rules.fitness import Unfit
 from console.settings import calibration
@@ -104,7 +104,7 @@ class _Checker:
             )
         sources = {move.source for move in self._plan.moves}
         if any(shard.traits.stores_beside for name, shard in self._session.shards.items() if name in sources):
-            warnings.append(compatibility.unlisted_data("they stay on the old shard"))
+            warnings.append(UNLISTED_DATA_STAYS)
         return warnings
 
     async def _check_room(self, shard: Shard) -> None:

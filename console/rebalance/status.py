@@ -9,7 +9,7 @@ from console.graph.diff import Row
 from console.graph.move import End
 from console.rebalance import set_aside
 from console.rebalance.live import next_steps
-from console.rebalance.plan import Plan
+from console.rebalance.plan import UNLISTED_DATA_STAYS, Plan
 from console.rebalance.plan_request import PlanRequest
 from console.rebalance.relay.relayed_graphs import RelayedGraphs
 from console.rebalance.writers import HOW_TO_RESUME
@@ -255,7 +255,7 @@ def consequences(plan: Plan, step: str) -> list[str]:
     cannot_move = [f"This cannot move: {line}" for line in set_aside.grouped(plan.refused)]
     left_behind = [f"This stays behind: {words}" for label, words in left_behind_lines(plan) if label]
     found = [*warnings(plan), *cannot_move, *left_behind]
-    may_be_outdated = bool(plan.warnings or plan.refused)
+    may_be_outdated = bool(set(plan.warnings) - {UNLISTED_DATA_STAYS} or plan.refused)
     return [*found, _AS_PLANNED] if may_be_outdated else found
 
 

@@ -1,4 +1,4 @@
-"""fleetctl's own files. docs/files.md gives their formats.
+"""fleetctl's own files. docs/dev/files.md gives their formats.
 
 Whatever grows line by line is a `log`: the `journal` of a plan, a relay's `routes` and the `audit` trail. A journal
 holds one `Record` for each graph and one `Stage` for the plan, and the last line about each of them counts.

@@ -20,8 +20,6 @@ from typing import Any
 from console.support import numbers
 from probes.errors import FleetError, InputError, describe
 
-# UTF-16 and UTF-32 count only with a byte order mark. Without that rule, one random ASCII secret in 16 read as UTF-16.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32"]
 LARGEST_TYPED = 2_000_000  # bytes, of a config, a scenario or a secret
 _LARGEST_JSON = 64_000_000  # of a plan or a calibration
 _KEY_PART = r"""(?:(?<![\w-])[\w-]++|"(?:[^"\\\n]|\\.){0,999}+"|'[^'\n]{0,999}+')"""
@@ -46,9 +44,13 @@ def read_text(path: Path, largest: int = LARGEST_TYPED) -> str:
         raise InputError(cause, "Check that it is the right file.")
     from charset_normalizer import from_bytes
 
-    found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
-    if found is None or "\0" in (text := str(found)):
-        raise InputError(f"{path} is not UTF-8 text", "Save the file as UTF-8.")
+    # If UTF-16 is allowed for bytes with no zero among them, one random ASCII secret in 16 is read as Chinese.
+    encodings = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"] if 0 in data else ["utf_8"]
+    found = from_bytes(data, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False).best()
+    if found is None:
+        line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8 text", "Save the file as UTF-8.")
+    text = str(found)
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 

@@ -93,7 +93,7 @@ async def test_a_shell_left_on_the_old_list_is_told_and_cannot_restore_to_a_form
     env["FLEETCTL_GATEWAY"] = ""
     assert (await fleetctl("snapshot", "save", graph, "-o", file, env=env)).code == 0
     done = await fleetctl("rebalance", "apply", path, "-y", "--pause=true", "--switch=true", "--resume=true", env=env)
-    assert f"$GRAPH_SERVICE_ENDPOINTS is still the old one. Set your endpoints to {spare.endpoint}" in done.err
+    assert f"$GRAPH_SERVICE_ENDPOINTS is still the old one. Set it to {spare.endpoint}" in done.err
     assert "copying 25/25" in done.err
     checked = await fleetctl("status", "--check", "--json", "--sample", 0, env=env)
     (finding,) = checked.json["findings"]

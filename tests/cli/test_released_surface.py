@@ -17,7 +17,17 @@ from tests.helpers.graphs import put, sample
 from tests.helpers.rig import environment, fleetctl, name_on
 
 # The changelog gives the upgrade step for these.
-GONE_IN_0_4 = {"graphs[].action", "action", "graph", "shard", "result", "why", "saved_at", "backup", "previous"}
+GONE_IN_0_4 = {
+    ".graphs[].action",
+    ".action",
+    ".graph",
+    ".shard",
+    ".result",
+    ".why",
+    ".saved_at",
+    ".backup",
+    ".previous",
+}
 
 
 def released(name):
@@ -172,5 +182,5 @@ async def test_every_exit_code_and_documented_json_key(credentials, tmp_path):
     then["snapshot trim"]["exit code"] = 0  # the bundled engine of that release could not empty a ledger
     assert {name: now[name][0] for name in then} == {name: each["exit code"] for name, each in then.items()}
     for name, each in then.items():
-        gone = set(each["keys"]) - now[name][1]
+        gone = {key.partition(":")[0] for key in set(each["keys"]) - now[name][1]}
         assert gone <= (GONE_IN_0_4 if name.startswith("snapshot restore") else set()), name

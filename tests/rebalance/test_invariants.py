@@ -349,8 +349,8 @@ async def test_changes_are_audited_and_read_only_refuses_them(pair):
         ({"format": 2}, "Upgrade fleetctl"),
         ({"format": None}, "format version"),
         ({"id": "../x"}, "its id"),
-        ({"to": "x"}, "to: expected list"),
-        ({"moves": [{"graph": "a"}]}, "missing 2 required"),
+        ({"to": "x"}, r"Expected `array`.*\$\.to"),
+        ({"moves": [{"graph": "a"}]}, "missing required field `source`"),
         ({"moves": [{"graph": "a", "source": "tcp://x:1", "target": "tcp://y:1"}]}, "not from an old shard"),
     ],
 )

@@ -1,3 +1,5 @@
+import random
+import string
 import subprocess
 from fractions import Fraction
 from urllib.parse import unquote, urlsplit
@@ -221,3 +223,11 @@ def test_cleaned_text_holds_no_control_character(words):
 def test_a_suggested_command_pastes_back_as_the_same_word(word):
     quoted = text.clean(text.quote(word))
     assert subprocess.check_output(["bash", "-c", f"printf %s {quoted}"]).decode() == word
+
+
+def test_a_secret_of_any_characters_is_read_as_it_is(tmp_path):
+    rng = random.Random(1)
+    for _ in range(300):
+        secret = "".join(rng.choices(string.ascii_letters + string.punctuation + "éß", k=rng.randint(1, 40)))
+        (tmp_path / "secret").write_bytes(secret.encode(rng.choice(["utf-8", "utf-8-sig"])))
+        assert files.read_text(tmp_path / "secret") == secret

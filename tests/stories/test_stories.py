@@ -46,6 +46,11 @@ async def test_a_conflict_ends_when_both_the_targets_disk_and_the_archive_are_lo
         assert ending.faults == [], f"See it with: python -m tests.stories {seed}"
 
 
+async def test_a_plan_can_be_finished_after_a_repair_has_put_its_new_list_in_force(tmp_path):
+    async for seed, ending in play([169, 366], tmp_path):
+        assert ending.faults == [], f"See it with: python -m tests.stories {seed}"
+
+
 async def first_with_fault(kind, stories):
     async with aclosing(stories):
         async for _, ending in stories:

@@ -1,8 +1,6 @@
 """Each finding is raised by its cause, alone, and clears with it."""
 
-import re
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import msgspec
@@ -16,6 +14,7 @@ from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
 from console.support.command import Command
 from console.watch import findings, incident, report
+from console.watch.catalog import MEANINGS
 from console.watch.findings.rules import too_few_to_tell
 from console.watch.meter import Reading
 from console.watch.observations import Observations
@@ -264,8 +263,7 @@ def test_rates_stop_at_an_outage_and_shed_calls_are_failures():
 
 
 def test_every_finding_is_documented():
-    page = (Path(__file__).parents[2] / "docs" / "findings.md").read_text()
-    assert set(CASES) <= set(re.findall(r"`(\w+)`", page))
+    assert set(CASES) <= MEANINGS.keys(), "add it to console/watch/catalog.py"
 
 
 def test_a_dead_shard_names_its_tenants_and_what_misleads():
