@@ -42,7 +42,7 @@ Confirm = Callable[[RestoreReport], Awaitable[None]]  # it raises unless the ope
 
 @dataclass(frozen=True)
 class Recovery:
-    """For a restore that is a step of `recover`."""
+    """What differs in a restore that is a step of `recover`."""
 
     command: Command  # to advise in place of the restore's own
     listed: tuple[str, ...] | None = None  # restore under this list, and not under ours

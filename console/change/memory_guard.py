@@ -22,7 +22,7 @@ AskForResources = Callable[[], Awaitable[Resources | None]]
 
 
 class MemoryGuard:
-    """For an engine that loses nothing when it unloads or evicts: it never stands in the way."""
+    """The guard of an engine that loses nothing when it unloads or evicts. It never stands in the way."""
 
     def __init__(self) -> None:
         self.proofs: set[Proof] = set()

@@ -14,6 +14,7 @@ from console.settings import config, paths, readers
 from console.settings.resolve import require_sound, resolve
 from console.support import typed_path
 from console.support.command import Command
+from console.support.places import BucketUrl
 from probes import web
 from probes.errors import InputError
 
@@ -105,6 +106,8 @@ def _to_store(key: str, typed: Any, parsed: Any) -> Any:
         return parsed
     if isinstance(parsed, tuple) and key != "panels":
         return list(parsed)
+    if isinstance(parsed, BucketUrl):
+        return str(parsed)
     if config.is_path(key):
         path = os.path.abspath(typed_path.parse(typed))
         if not os.path.exists(path):

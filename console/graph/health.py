@@ -4,7 +4,7 @@ import enum
 
 
 class Health(enum.StrEnum):
-    """From the best to the worst."""
+    """What has happened to a shard, from the best to the worst."""
 
     INTACT = "intact"  # every change since is a client's doing
     RELOADED = "reloaded"  # restarted, with all that we had seen on disk. It may have failed to load some of that

@@ -7,7 +7,7 @@ from console.watch import runbook
 
 _ONE_A_FLEET = "max without (instance, pod)"  # so that two of serve raise one alert
 # By severity: how long a finding counts after it was last served, which bridges a restart, and how long it must stand.
-_TIMES = {"critical": ("20s", "10s"), "warning": ("2m", "5m")}
+_TIMES = {"critical": ("20s", "5s"), "warning": ("2m", "5m")}
 
 
 def rules(docs_url: str) -> str:
@@ -32,7 +32,7 @@ def rules(docs_url: str) -> str:
     gone = f"time() - {_ONE_A_FLEET} (max_over_time({polled}[1d])) > 60 or absent_over_time({polled}[1d])"
     words = "fleetctl serve is gone or has stopped polling, so nobody is paged for this fleet."
     alerts.append(_alert("FleetctlServeIsGone", gone, "30s", "critical", words, f"{base}runbook.md#serve-is-gone"))
-    return "groups:\n  - name: fleetctl\n    interval: 10s\n    rules:\n" + "".join(alerts)
+    return "groups:\n  - name: fleetctl\n    interval: 5s\n    rules:\n" + "".join(alerts)
 
 
 def _alert(name: str, query: str, stands_for: str, severity: str, summary: str, url: str) -> str:

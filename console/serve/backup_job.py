@@ -97,7 +97,9 @@ async def _prove(settings: Settings, place: Place) -> JobResult:
 
 
 async def _work(job: str, settings: Settings) -> JobResult:
-    assert settings.backup_dir
+    task = asyncio.current_task()
+    assert task and settings.backup_dir
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)  # so that no scratch data stays behind
     try:
         return await {"backup": _back_up, "prune": _prune, "proof": _prove}[job](settings, settings.backup_dir)
     except (FleetError, OSError) as error:

@@ -36,7 +36,7 @@ class Movement(NamedTuple):
 
 @dataclass(frozen=True)
 class ShardLoss:
-    """With one shard dropped from the list. Each fullness is a share of a shard's capacity."""
+    """The fleet with one shard dropped from the list. Each fullness is a share of a shard's capacity."""
 
     shard: str
     of_shards: int

@@ -1,4 +1,4 @@
-"""What each finding means, by its code. The manual's list is made from this, and a test holds it to the rules."""
+"""What each finding means, by its code. The manual's list is made from this."""
 
 MEANINGS = {
     # About one shard. It gets only the first of these that applies.

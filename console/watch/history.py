@@ -38,7 +38,7 @@ def _fleet_values(state: FleetState) -> Sequence[float | None]:
 
 
 class History:
-    """For each key, one flat array of rows: a time, then the COLUMNS, with NaN for unknown."""
+    """Each key has one flat array of rows: a time, then the COLUMNS, with NaN for unknown."""
 
     def __init__(self) -> None:
         self._rows: dict[str, array[float]] = {}

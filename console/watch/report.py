@@ -53,7 +53,11 @@ def condition(shard: ShardStatus, state: FleetState) -> tuple[str, Severity]:
     """Return a shard in one word. It is "up" only when nothing is wrong with it."""
     finding = state.finding_of.get(shard.endpoint)
     is_up_or_misleads = shard.state is ShardState.UP or (finding is not None and finding.code == "disk_failing")
-    word = _CONDITIONS.get(finding.code, "up") if finding and is_up_or_misleads else shard.state
+    word = (
+        _CONDITIONS.get(finding.code, "up" if finding.severity is Severity.INFO else "troubled")
+        if finding and is_up_or_misleads
+        else shard.state
+    )
     if shard.is_hearsay:
         word += "*"
     if finding:

@@ -37,7 +37,7 @@ class ShardState(enum.StrEnum):
 
 
 class Severity(enum.StrEnum):
-    """From the worst to the best."""
+    """How serious something is, from the worst to the best."""
 
     CRITICAL = "critical"
     WARNING = "warning"

@@ -16,7 +16,7 @@ _MOST_CONNECTIONS = 32
 
 
 class Classifier:
-    """For one pass. Close it afterwards."""
+    """It serves for one pass. Close it afterwards."""
 
     def __init__(self, connect: Callable[[str], EngineClient], off_limits: Iterable[str]) -> None:
         """Shards that are `off_limits` are not read: they have failed, or a read would load a cold graph."""

@@ -10,7 +10,7 @@ _TICK_S = 0.25
 
 
 class Tally:
-    """For one engine."""
+    """Our own calls to one engine."""
 
     def __init__(self) -> None:
         self._ticks: deque[tuple[float, Counter[str]]] = deque()

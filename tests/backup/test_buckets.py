@@ -35,7 +35,8 @@ def use(site, bucket):
 
 
 async def test_a_new_host_restores_the_fleet_from_the_url_and_the_key(site, bucket):
-    await site.ok("snapshot", "save", "--all", "-o", bucket.url + "/")
+    await site.ok("context", "add", "prod", "--backup-dir", bucket.url + "/", "--endpoints", ",".join(site.clients))
+    await site.ok("snapshot", "save", "--all")
     stored = bucket.objects()
     assert stored and not [name for name, data in stored.items() if b"tenant" in name.encode() + data]
     identity = pyrage.x25519.Identity.from_str(bucket.key.split()[-1])

@@ -135,7 +135,7 @@ async def test_a_dead_shard_pages_once_and_then_resolves(site, tmp_path):
             self.end_headers()
 
     (tmp_path / "rules.yml").write_text(
-        (await fleetctl("serve", "--emit", "rules")).out.replace("10s", "1s").replace("20s", "2s")
+        (await fleetctl("serve", "--emit", "rules")).out.replace(": 5s", ": 1s").replace("20s", "2s")
     )
     with ThreadingHTTPServer(("127.0.0.1", net.free_port()), Hook) as hook:
         Thread(target=hook.serve_forever, daemon=True).start()

@@ -15,7 +15,7 @@ from console.store.relay_status import Relay
 from console.support.command import Command
 from console.watch import findings, incident, report
 from console.watch.catalog import MEANINGS
-from console.watch.findings.rules import too_few_to_tell
+from console.watch.findings.rules import SHARD_RULES, too_few_to_tell
 from console.watch.meter import Reading
 from console.watch.observations import Observations
 from console.watch.state import (
@@ -263,7 +263,7 @@ def test_rates_stop_at_an_outage_and_shed_calls_are_failures():
 
 
 def test_every_finding_is_documented():
-    assert set(CASES) <= MEANINGS.keys(), "add it to console/watch/catalog.py"
+    assert {*CASES, *SHARD_RULES} <= MEANINGS.keys(), "add it to console/watch/catalog.py"
 
 
 def test_a_dead_shard_names_its_tenants_and_what_misleads():

@@ -18,7 +18,7 @@ LONGEST_HOLD_S = 20
 
 
 class ControlServer:
-    """Of one connection."""
+    """The relay's end of one control connection."""
 
     def __init__(self, router: Router, listener: Listener, publish: Callable[[], Awaitable[None]]) -> None:
         self._router, self._fence, self._listener = router, router.fence, listener
