@@ -83,6 +83,8 @@ class BackedUp:
 
     def summary(self) -> str:
         saved = f"{text.plural(self.graphs, 'graph')}, {self.stored:,} of them new or changed"
+        if tables := sum(len(part.tables) for part in self.manifest.shards.values()):
+            saved += f", and {text.plural(tables, 'SQL table')}"
         took = text.duration(self.manifest.finished_at - self.manifest.started_at)
         return f"Backup {self.manifest.id}{'' if self.manifest.is_whole else ' is INCOMPLETE'}: {saved}, in {took}."
 
@@ -130,7 +132,9 @@ async def back_up(
             await asyncio.to_thread(_publish, folder, manifest, lock)
             await run.tell_the_record(parts)
     warnings = [*found.notes(), *run.warnings(), *manifests.clock_warnings([manifest, *earlier])]
-    return BackedUp(manifest, len(run.stored), *run.gone_and_shrunk(), warnings)
+    gone, shrunk = run.gone_and_shrunk()
+    gone += [f"the SQL table {name}" for _, name, _ in manifests.tables_gone([manifest, *earlier], only_newest=True)]
+    return BackedUp(manifest, len(run.stored), gone, shrunk, warnings)
 
 
 def _publish(folder: BackupFolder, manifest: Manifest, lock: FolderLock) -> None:
@@ -303,7 +307,7 @@ class _Backup:
         try:
             names = await sql_tables.names(shard)
         except FleetError as error:
-            return replace(part, failed_tables={sql_tables.ALL: f"the tables could not be listed: {error}"})
+            return replace(part, failed_tables={manifests.ALL_TABLES: f"the tables could not be listed: {error}"})
         for name, is_view in names.items():
             try:
                 if sum(other.lower() == name.lower() for other in names) > 1:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from console.backup.history import is_a_break, lacks_most_of
+from console.store import manifests
 from console.store.backup_folder import BackupFolder
 from console.store.graph_lists import SavedGraph
 from console.store.manifests import Manifest
@@ -42,15 +43,20 @@ def last_good_versions(folder: BackupFolder, backups: list[Manifest], young: set
         last_seen |= {shard: (manifest.id, pages) for shard, pages in backup.pages.items()}
     for name, thing in (*((version.backup, graph) for graph, version in missing.items()), *_unsaved_tables(backups)):
         kept[name].add(thing)
+    for lacking, table, having in manifests.tables_gone(backups):
+        if lacking.id in young:
+            kept[having.id].add(f"the SQL table {table}")
     return kept
 
 
 def _unsaved_tables(backups: list[Manifest]) -> Iterator[tuple[str, str]]:
     for shard, part in backups[0].shards.items():
         for table in part.failed_tables.keys() - part.tables.keys():
-            having = (each for each in backups if shard in each.shards and table in each.shards[shard].tables)
-            if last := next(having, None):
-                yield last.id, f"the SQL table {table}"
+            for backup in backups:
+                saved = backup.shards[shard].tables if shard in backup.shards else {}
+                if table in saved or (saved and table == manifests.ALL_TABLES):
+                    yield backup.id, f"the SQL table {table}"
+                    break
 
 
 class _GraphsInBackup:

@@ -14,7 +14,7 @@ from console.backup.restore_plan import Fleet, RestorePlan, plan_restore
 from console.backup.restore_progress import RestoreProgress
 from console.backup.restore_report import GraphReport, GraphResult, RestoreReport
 from console.backup.restore_request import RestoreRequest
-from console.backup.restore_tables import PlannedTable, plan_tables, restore_tables
+from console.backup.restore_tables import PlannedTable, notes_on_gone_tables, plan_tables, restore_tables
 from console.backup.restore_writers import WriterPause
 from console.backup.restorer import GraphRestorer, RestoreRun
 from console.change.operation import operation
@@ -171,6 +171,7 @@ class _Restore:
         self._outcome.notes += self._plan.notes
         if self._history:
             self._tables = list(plan_tables(self._history, self._plan, self._listed, self._request))
+            self._outcome.notes += notes_on_gone_tables(self._history, self._request)
         if any(shard.traits.stores_beside for shard in opened.shards.values()):
             self._outcome.notes.append(unlisted_data("no backup has them, and they are not restored"))
 

@@ -194,7 +194,7 @@ class RestoreReport:
     def summary(self) -> str:
         counts = Counter(graph.result for graph in self.graphs.values())
         if not counts:
-            return "There was no graph to restore."
+            return "There was no graph to restore." + " This is what became of the SQL tables:" * bool(self.tables)
         if self.is_a_dry_run:
             return "This was a dry run, so nothing was changed. Without --dry-run, each graph would be:"
         words = f"Graphs: {', '.join(f'{counts[result]:,} {result}' for result in GraphResult if counts[result])}."

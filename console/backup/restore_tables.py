@@ -2,9 +2,9 @@
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from console.backup.history import BackupHistory
 from console.backup.restore_plan import RestorePlan
@@ -14,10 +14,12 @@ from console.change import sql_tables
 from console.change.session import Session
 from console.change.shard import Shard
 from console.graph.sql_table import SqlTable
+from console.store import manifests
 from console.store.manifests import Manifest
 from console.support import text
 from probes.errors import FleetError
 
+_MOST_NOTES = 3
 _SIMPLER = "It has its rows, its types and the keys in table_keys, and no defaults, checks or other constraints."
 
 
@@ -28,6 +30,7 @@ class PlannedTable:
     source: str  # the shard that it was saved from
     is_lost: bool
     report: GraphReport
+    only_if_absent: bool = False  # its shard has kept its disk, but 2.23 keeps tables elsewhere, and may have lost them
 
 
 def plan_tables(
@@ -38,8 +41,6 @@ def plan_tables(
         return
     for source in request.lost_shards or history.newest.shards:
         is_lost = source in plan.lost_whole
-        if request.lost_shards and not (is_lost or request.consent.merge or request.consent.replace):
-            continue
         heirs = Counter(each.shard for each in plan.graphs if each.version.shard == source)
         shard = source if source in listed else request.shard or max(sorted(listed), key=heirs.__getitem__)
         for name, backup in _newest_versions(history, source).items():
@@ -48,13 +49,25 @@ def plan_tables(
                 report.result, report.why = GraphResult.LEFT_ALONE, "--exclude names it."
             elif name not in backup.shards[source].tables:
                 report.result, report.why = GraphResult.MISSING, backup.shards[source].failed_tables[name]
-            yield PlannedTable(name, backup, source, is_lost, report)
+            yield PlannedTable(name, backup, source, is_lost, report, bool(request.lost_shards) and not is_lost)
+
+
+def notes_on_gone_tables(history: BackupHistory, request: RestoreRequest) -> Iterator[str]:
+    """Yield how to bring back the tables that earlier backups have, and the newest does not."""
+    back = {name for part in history.newest.shards.values() for name in part.tables}
+    gone = defaultdict(list)
+    for _, table, having in () if request.is_for_named_graphs else manifests.tables_gone(history.backups):
+        if table not in back:
+            gone[having.id].append(table)
+    for backup, tables in list(gone.items())[:_MOST_NOTES]:
+        earlier = replace(request, backup=backup).command()
+        yield f"Backup {backup} is the last with the SQL tables {text.some(tables)}. If they were lost, run {earlier}."
 
 
 def _newest_versions(history: BackupHistory, shard: str) -> dict[str, Manifest]:
     """Return the tables that the shard last had, each with the newest backup that has its rows."""
     usable = [backup for backup in history.backups if shard in backup.shards and backup.shards[shard].is_usable]
-    listed = next((backup for backup in usable if sql_tables.ALL not in backup.shards[shard].failed_tables), None)
+    listed = next((backup for backup in usable if manifests.ALL_TABLES not in backup.shards[shard].failed_tables), None)
     if listed is None:
         return {}
     return {
@@ -82,7 +95,7 @@ async def restore_tables(
             shard = session.shards[each.report.shard]
             each.report.result, each.report.why = await _restore(shard, each, saved, write=write)
         except (FleetError, ValueError) as error:
-            advice = f"To leave this table out, add --exclude {text.quote(each.name)}."
+            advice = f"A restore leaves this table out if you add --exclude {text.quote(each.name)}."
             each.report.result, each.report.why = GraphResult.SET_ASIDE, f"{str(error).rstrip('.')}. {advice}"
 
 
@@ -108,6 +121,8 @@ async def _restore(shard: Shard, planned: PlannedTable, saved: SqlTable, *, writ
         if write:
             await sql_tables.create(shard, saved, keep_the_old_as=old)
         return GraphResult.REPLACED, f"{when} {_SIMPLER} What it held before is in the table {old}."
+    if planned.only_if_absent and not (consent.merge or consent.replace):
+        return GraphResult.LEFT_ALONE, "The shard has kept its disk, and has this table."
     if not saved.has_the_shape_of(there):
         raise FleetError(
             "the shard has another table of that name, with other columns", "Add --replace to set it aside."

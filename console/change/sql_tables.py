@@ -12,7 +12,6 @@ from console.support import files, text
 from probes.engine.client import unwrap
 from probes.errors import FleetError
 
-ALL = "*"  # stands for every table of a shard that could not list them
 _PAGE = 40_000  # an engine cuts a result off at 50,000 rows, and does not say so
 _BEING_RESTORED = f"{RESERVED}restoring"
 

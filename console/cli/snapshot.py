@@ -256,7 +256,7 @@ def _names_a_folder(word: str) -> bool:
     with contextlib.suppress(InputError):  # a graph's name need not make a path
         place = places.parse(word)
         return isinstance(place, BucketUrl) or (
-            os.path.isdir(place) and ("/" in word or os.path.isdir(place / "backups"))
+            os.path.isdir(place) and ("/" in word or any(os.path.isdir(place / each) for each in ("backups", "graphs")))
         )
     return False
 

@@ -29,6 +29,7 @@ from console.support.outcome import Progress, Report
 from engine_stub.process import BUNDLED, EngineProcess, local_credentials
 from probes.errors import FleetError
 
+_USE_YOURS = "To test with your own engine, add --binary, or set engine_binary in the context."
 _NO_EVICTION = {"EPISTEMIC_GRAPH_MEMORY_BUDGET": str(1 << 50)}
 
 
@@ -53,13 +54,18 @@ async def prove(
         faults += [f"the backup is incomplete for {shard}" for shard in checked.incomplete]
         trial = _Trial(settings, history, manifest, command, report)
         for shard in () if checked.faults else manifest.shards:
-            faults += await trial.run(shard)
+            found, version = await trial.run(shard), manifest.shards[shard].engine_version or ""
+            if found and not program and not version.startswith("0."):  # so it says nothing of the backup
+                raise FleetError(
+                    f"the bundled engine cannot hold all that engine {version} saved, so nothing was proved", _USE_YOURS
+                )
+            faults += found
     engine = f"engine {trial.version or 'at ' + command[0]}" if program else "the bundled engine"
     fault = text.some([each.rstrip(".") for each in faults], 3) + "." if faults else ""
     proof = RestoreProof(
         backup=manifest.id, at=time.time(), engine=engine, graphs=trial.graphs, fault=fault, who=audit.operator()
     )
-    notes = [] if program else ["To test with your own engine, add --binary, or set engine_binary in the context."]
+    notes = [] if program else [_USE_YOURS]
     if manifest.id == history.newest.id:
         try:
             await asyncio.to_thread(folder.record_proof, proof)

@@ -133,7 +133,11 @@ def _opened(path: Place, opener: Opener | None) -> Iterator[tuple[Header, IO[byt
     """Yield the header, and the file just after it."""
     try:
         with opener() if opener else open(str(path), "rb") as file:
-            if file.read(len(SIGNATURE)) != SIGNATURE:
+            if (start := file.read(len(SIGNATURE))) == b"age-encryption.org":
+                raise DamagedArchive(
+                    f"{path} is encrypted", "Give its folder, or decrypt it with `age -d -i KEY` first."
+                )
+            if start != SIGNATURE:
                 raise DamagedArchive(f"{path} is not a fleetctl snapshot", f"See {Command('snapshot', 'list')}.")
             document = json.loads(file.readline(1 << 20))
             files.check_format(document["format"], FORMAT, path)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -17,6 +17,7 @@ from console.support.places import Place
 
 FORMAT = 1
 CLOCK_SLACK_S = 300
+ALL_TABLES = "*"  # stands for every SQL table of a shard that could not list them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,6 +190,22 @@ def start_times(backups: Sequence[Manifest]) -> dict[str, float]:
     """Return when each backup began, by id. One with a wrong date counts as late as it can be."""
     times = latest_times(backups)
     return {each.id: each.started_at if times[each.id] == each.finished_at else times[each.id] for each in backups}
+
+
+def tables_gone(backups: Sequence[Manifest], *, only_newest: bool = False) -> Iterator[tuple[Manifest, str, Manifest]]:
+    """Yield the first backup that lacks an SQL table, that table, and the last backup that has it.
+
+    `backups` are newest first. With `only_newest`, yield those that the newest is the first to lack.
+    """
+    later: dict[str, Manifest] = {}  # by shard
+    for backup in backups:
+        for shard, part in backup.shards.items():
+            if part.contents is None or ALL_TABLES in part.failed_tables:
+                continue
+            if (after := later.get(shard)) and (after is backups[0] or not only_newest):
+                has = {*after.shards[shard].tables, *after.shards[shard].failed_tables}
+                yield from ((after, name, backup) for name in part.tables if name not in has)
+            later[shard] = backup
 
 
 def of_its_owner(backups: Sequence[Manifest]) -> Manifest | None:

@@ -1,5 +1,7 @@
 """SQL tables in backups, on the engines that have them."""
 
+from dataclasses import replace
+
 import pytest
 
 from console.backup.restore_report import GraphResult
@@ -62,3 +64,18 @@ async def test_a_long_table_is_not_cut_off(real_site):
         await sql(site, "SELECT count(DISTINCT n) FROM long") == [[50_010]]
         and len(await sql(site, "SELECT * FROM few")) == 3
     )
+
+
+async def test_tables_that_vanish_from_an_intact_shard_are_named_kept_and_restored(real_site):
+    site = await real_site("2.23.0")
+    await sql(site, "CREATE TABLE readings (n INT)")
+    await sql(site, "INSERT INTO readings (n) VALUES (7)")
+    having = (await site.back_up()).manifest
+    unproved = await site.run("snapshot", "verify", site.folder, "--restore", env={"PATH": "/usr/bin:/bin"})
+    assert unproved.code == 1 and "--binary" in unproved.err and BackupFolder(site.folder).proof() is None
+    BackupFolder(site.folder).add_manifest(replace(having, started_at=1, finished_at=2))
+    await sql(site, "DROP TABLE readings")
+    assert (await site.back_up()).gone == ["the SQL table readings"]
+    site.prune(older_than=3600)
+    assert any(f"--backup {having.id}" in note for note in (await site.restore(site.first)).outcome.notes)
+    assert (await site.restore(site.first, backup=having.id)).ok and await sql(site, "SELECT * FROM readings") == [[7]]

@@ -20,7 +20,7 @@ def source_failed(fleet: FleetFacts) -> Iterator[Finding]:
         if gives_the_list:
             advice = f"Agents need it, and fleetctl goes by the list of shards that it last gave. {advice}"
         elif source.name == "backups":
-            advice = "Backups cannot be made or restored there meanwhile. Check that its disk or share is mounted."
+            advice = "Backups cannot be made or restored there meanwhile. Check its disk, share or bucket."
         yield Finding(
             code="source_failed",
             severity=Severity.CRITICAL if gives_the_list else Severity.WARNING,
