@@ -82,7 +82,7 @@ class Executor(abc.ABC):
         await session.each_shard(self._leaving(), End.SOURCE, compatibility.require_nothing_bound_to_shard, outcome)
         async with delete.lasting(session, self._to_settle(moves), self._deletes_from, outcome):
             if self._deletions:
-                stage = "deleting old copies" if self._deletes_from is End.SOURCE else "removing our copies"
+                stage = "deleting sources" if self._deletes_from is End.SOURCE else "removing our copies"
                 await session.each(stage, list(self._deletions), self._delete, outcome)
 
     async def _put_on_disk(self, moves: Sequence[Move]) -> None:
