@@ -263,6 +263,7 @@ class _Restore:
             self._run.journal,
         ):
             running.outcome = outcome
+            running.details["of"] = request.lost_shards  # as the closing entry's "lost" is for graphs
             if planned_by != (restore_record.facts(keeper), await self._progress.read()):
                 raise FleetError(
                     "the fleet has changed since this plan was made. Nothing was restored", "Run this again."
@@ -331,7 +332,7 @@ class _Restore:
         request = self._request
         if not (request.is_for_one_graph and self._plan.graphs):
             named = [each.graph for each in self._plan.graphs] if request.is_for_named_graphs else []
-            return {"folder": str(request.source), "of": request.lost_shards, "graphs": named}
+            return {"folder": str(request.source), "lost": request.lost_shards, "graphs": named}
         mode = "merge" if request.consent.merge else "replace" if request.consent.replace else None
         (only,) = self._plan.graphs
         return {"graph": only.graph, "shard": only.shard, "file": str(only.version.file), "mode": mode}

@@ -174,6 +174,8 @@ class Monitor:
         self.seen.topology_asked_at = math.inf  # asked together, so neither word is the older one
         await self._read_moves()
         await tasks.together([self._ask("inventory"), self._ask_twice("engine metrics", sample)])
+        if await self._probe_the_newly_known():  # a cutover has put another list in force meanwhile
+            await self._ask("inventory")
 
     async def _probe_the_newly_known(self) -> bool:
         are_any = self.seen.probes.keys() != set(self._shards_in_our_reach())

@@ -1,9 +1,13 @@
 """Which list of shards is in force is a fact that every account sees."""
 
+from unittest import mock
+
 import pytest
 
 from console.store.backup_folder import BackupFolder
+from console.watch.record_watch import RecordWatch
 from tests.helpers.graphs import props
+from tests.helpers.rig import look
 
 
 async def test_a_cron_job_with_the_old_list_backs_up_the_list_in_force(site):
@@ -89,3 +93,11 @@ async def test_a_dead_gateway_is_critical_and_stops_neither_backups_nor_probes(s
     assert BackupFolder(site.folder).backups()[0].shards.keys() == site.clients.keys()
     done = await site.run("status", "--check", "--json", "--sample", 0, **through_it)
     assert done.code == 2 and [shard["state"] for shard in done.json["shards"]] == ["up"] * 3
+
+
+async def test_a_list_that_comes_into_force_during_a_status_leaves_no_shard_unknown(site, monkeypatch):
+    before = site.rig.settings
+    new, _ = await site.add_shard()
+    await site.move_onto(new)
+    monkeypatch.setattr(RecordWatch, "find_the_list", mock.AsyncMock())  # it looked just before the cutover
+    assert (await look(before)).shard(new).state == "up"
