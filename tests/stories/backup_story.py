@@ -90,7 +90,7 @@ class BackupStory:
         with mock.patch.object(create, "time", SimpleNamespace(time=lambda: time.time() + error)):
             async with Access(self._settings(endpoints, account)) as access:
                 try:
-                    done = await self._save(access, knows_the_fleet_is_whole=endpoints == self.listed and not lost)
+                    done = await self._save(access, lost)
                 except FleetError as refusal:
                     self.lines.append(f"    {refusal}")
                     return
@@ -98,23 +98,19 @@ class BackupStory:
             f"    {done.summary()}",
             *(f"    {part.error}" for part in done.manifest.shards.values() if part.error),
         ]
-        for graph in {*self.graphs, *self.saved}:
-            owner = Placement(self.listed).owner(graph)
-            if owner in endpoints and owner != lost:
-                content = dict(self.graphs[graph]) if graph in self.graphs else None
-                is_trusted = not done.manifest.shards[owner].after_a_loss
-                earlier = self.saved.get(graph, ())
-                both = [version | content for version in earlier if version and content and not lost]
-                self.saved[graph] = [content] if is_trusted else [*earlier, content, *both]
+        assert lost or done.manifest.is_whole, self.lines
+        for graph in {*self.graphs, *self.saved}:  # a backup on a retired list saves the one in force
+            if Placement(self.listed).owner(graph) != lost:
+                self.saved[graph] = [dict(self.graphs[graph]) if graph in self.graphs else None]
 
-    async def _save(self, access, *, knows_the_fleet_is_whole):
-        """A backup on an old list takes a drained shard for a lost one. The next one says how to put that right."""
-        folder = self.folder / "backups"
+    async def _save(self, access, lost):
+        """A shard whose every graph has been deleted counts as lost, until the operator says otherwise."""
+        folder, owners = self.folder / "backups", set(map(Placement(self.listed).owner, self.graphs))
         done = await create.back_up(access, create.BackupRequest(folder))
-        suspects = tuple(name for name, part in done.manifest.shards.items() if part.after_a_loss)
-        if suspects and knows_the_fleet_is_whole:
-            self.lines.append(f"    with --accept-loss for {suspects}")
-            done = await create.back_up(access, create.BackupRequest(folder, accepted_losses=suspects))
+        parts = done.manifest.shards
+        if emptied := tuple(name for name in parts if parts[name].after_a_loss and name not in (*owners, lost)):
+            self.lines.append(f"    with --accept-loss for {emptied}")
+            done = await create.back_up(access, create.BackupRequest(folder, accepted_losses=emptied))
         return done
 
     async def _prune(self):
