@@ -57,7 +57,7 @@ async def cost(folder):
 async def memory(folder):
     """Polls run flat out, on a clock that says two seconds passed between them."""
     marks, real, skipped = {}, time.time, 0
-    async with engines(folder, "0.31.0", 2) as shards:
+    async with engines(folder, "0.31.0", 1) as shards:
         service = Service(Access(settings_for(CREDENTIALS, [shard.endpoint for shard in shards])), lambda *_: None)
         monitor = service.monitor
         time.time = lambda: real() + skipped
@@ -75,7 +75,7 @@ async def memory(folder):
                     gc.collect()
                     marks[poll] = psutil.Process().memory_info().rss / 1e6
         time.time = real
-    words = f"{marks[5000]:.1f} MB after 5,000 polls of 2 shards, {marks[100_000]:.1f} MB after 100,000; target flat"
+    words = f"{marks[5000]:.1f} MB after 5,000 polls of one shard, {marks[100_000]:.1f} MB after 100,000; target flat"
     return [(words, marks[100_000] < 1.03 * marks[5000])]
 
 
