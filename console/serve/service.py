@@ -5,6 +5,7 @@ import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from console.backup.retention import RetentionPolicy
 from console.change import record_commands
@@ -19,6 +20,7 @@ from probes import tasks
 from probes.errors import FleetError, describe
 
 WRITE_EVERY_S = 30
+_PROBE_EVERY_S = 4  # as the probes are most of what it costs
 _LIST_EVERY_S = 30  # as 2.23 erases a tenant within minutes of evicting it
 _RETRY_A_PROOF_S = 3600
 _SLOW_AFTER_A_BACKUP_S = 10
@@ -27,8 +29,10 @@ Log = Callable[[str, str], None]  # is given a severity and a sentence
 
 
 def unattended(settings: Settings) -> Settings:
-    is_set = "inventory_interval" in settings.origins
-    return settings if is_set else replace(settings, inventory_interval=min(settings.inventory_interval, _LIST_EVERY_S))
+    """Return the settings with serve's own intervals, wherever the operator has set none."""
+    ours = {"interval": _PROBE_EVERY_S, "inventory_interval": _LIST_EVERY_S}
+    changes: dict[str, Any] = {name: value for name, value in ours.items() if name not in settings.origins}
+    return replace(settings, **changes)
 
 
 class Service:

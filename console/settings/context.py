@@ -157,7 +157,7 @@ class Context:
     )
 
     # Watching
-    interval: float = setting(2.0, read.seconds, "The time between probes of the shards.")
+    interval: float = setting(2.0, read.seconds, "The time between probes of the shards. `serve` takes 4 s.")
     gateway_interval: float = setting(
         5.0, read.seconds, "The time between polls of the gateway, metrics and Prometheus."
     )

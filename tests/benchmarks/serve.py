@@ -50,7 +50,7 @@ async def cost(folder):
                 serve.terminate()
     return [
         (f"20 shards, scraped every 15 s: {cpu:.1f}% of a core; target 2", cpu < 2),
-        (f"a dead shard is served after at most {max(waits):.1f} s, with a probe every 2 s; target 5", max(waits) <= 5),
+        (f"a dead shard is served after at most {max(waits):.1f} s, with a probe every 4 s; target 5", max(waits) <= 5),
     ]
 
 

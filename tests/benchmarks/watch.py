@@ -50,7 +50,9 @@ def crowd(shards, silent=0, graphs=0):
 async def status(_):
     with crowd(2000, silent=200) as (names, _):
         limited = ("sh", "-c", 'ulimit -n 1024 && exec "$@"', "sh")
-        done = await timed("status", "--json", env=environment(CREDENTIALS, names), prefix=limited)
+        done = await timed(
+            "status", "--json", env=environment(CREDENTIALS, names) | {"FLEETCTL_TIMEOUT": "2"}, prefix=limited
+        )  # the default
         started = time.perf_counter()
         for name in names[:200]:  # a tenth of them, as the gateway does it: in turn, half a second each
             async with WritingClient(name, CREDENTIALS, timeout=0.5) as client:
@@ -114,7 +116,7 @@ async def keys(graphs, views, _):
         peak = peak_bytes(terminal.process.pid) / 1e6
     words = f"2,000 shards, {graphs:,} graphs: p95 {p95(times):.0f} ms over {len(times)} keys"
     return [
-        (f"{words}; a minimal app, {baseline:.0f} ms; target 50", p95(times) <= 50),
+        (f"{words}; a minimal app, {baseline:.0f} ms; target 30", p95(times) <= 30),
         (f"peak memory {peak:.0f} MB; target 300", peak < 300),
     ]
 
