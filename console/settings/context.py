@@ -68,7 +68,7 @@ def _thresholds(table: object) -> Thresholds:
     return Thresholds(**read.read_table(table, {name: key.reader for name, key in keys_of(Thresholds).items()}))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, init=False, repr=False, eq=False)  # only its subclass Settings is made
 class Context:
     # Reaching the fleet
     endpoints: tuple[str, ...] = setting(
