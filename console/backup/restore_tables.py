@@ -109,9 +109,8 @@ async def _restore(shard: Shard, planned: PlannedTable, saved: SqlTable, *, writ
     if saved.name not in names:
         if write:
             await sql_tables.create(shard, saved)
-        doubt = " Its key was not known, so it has none." * (
-            saved.name in planned.backup.shards[planned.source].failed_tables
-        )
+        was_keyless = saved.name in planned.backup.shards[planned.source].failed_tables
+        doubt = " Its key was not known, so it has none." if was_keyless else ""
         return GraphResult.RESTORED, when if saved.view else f"{when} {_SIMPLER}{doubt}"
     there = await sql_tables.read(shard, saved.name, is_view=names[saved.name])
     if saved.equals(there):
@@ -125,7 +124,8 @@ async def _restore(shard: Shard, planned: PlannedTable, saved: SqlTable, *, writ
         return GraphResult.LEFT_ALONE, "The shard has kept its disk, and has this table."
     if not saved.has_the_shape_of(there):
         raise FleetError(
-            "the shard has another table of that name, with other columns", "Add --replace to set it aside."
+            "the shard has another table of that name, with other columns",
+            "Add --replace to restore this one. The other is then kept under a new name.",
         )
     if not (planned.is_lost or consent.merge):
         raise FleetError("it has other rows on the shard", "Add --merge or --replace.")

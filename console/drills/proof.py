@@ -49,9 +49,9 @@ async def prove(
         history = await asyncio.to_thread(BackupHistory, folder)
         manifest = await asyncio.to_thread(folder.named, backup) if backup else history.newest
         checked = await asyncio.to_thread(verify.verify, folder, backup=manifest.id, report=report)
-        faults = [fault.words for fault in checked.faults]
-        faults += [f"backup {name} is damaged" for name in folder.damaged if not backup and name > manifest.id]
-        faults += [f"the backup is incomplete for {shard}" for shard in checked.incomplete]
+        faults = _faults_in_the_files(
+            checked, [] if backup else [name for name in folder.damaged if name > manifest.id]
+        )
         trial = _Trial(settings, history, manifest, command, report)
         for shard in () if checked.faults else manifest.shards:
             found, version = await trial.run(shard), manifest.shards[shard].engine_version or ""
@@ -72,6 +72,14 @@ async def prove(
         except files.DiskError as error:
             notes.append(f"This result is not recorded: {error}")
     return proof, notes
+
+
+def _faults_in_the_files(checked: verify.Verified, damaged_later_backups: Sequence[str]) -> list[str]:
+    return [
+        *(fault.words for fault in checked.faults),
+        *(f"backup {name} is damaged" for name in damaged_later_backups),
+        *(f"the backup is incomplete for {shard}" for shard in checked.incomplete),
+    ]
 
 
 class _Trial:

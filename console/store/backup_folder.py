@@ -107,10 +107,6 @@ class BackupFolder:
             self._plain.put(f"key-{key.id}", [b""])
             self._key, self.storage = key, EncryptedStorage(self._plain, key, self.path)
 
-    @property
-    def is_encrypted(self) -> bool:
-        return self._key is not None
-
     def lock(self, purpose: str) -> FolderLock:
         return FolderLock(self.storage, self.path, purpose)
 

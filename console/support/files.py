@@ -219,7 +219,6 @@ class DiskError(FleetError):
             advice = "Free some space, then run the same command again."
         advice = advice or "Check the path and its disk, then run the same command again."
         super().__init__(f"cannot {verb} {path}: {error.strerror or describe(error)}", advice)
-        self.is_refusal = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
 
 
 def is_held(path: Path) -> bool:
