@@ -10,7 +10,7 @@ import msgspec
 from console.change import own_graphs
 from console.change.shard import Shard
 from console.graph.names import RecordName, place_of
-from console.record.reader import AGENT, COPY, COUNT, SAVED, RecordReader
+from console.record.reader import AGENT, COPY, COUNT, SAVED
 from console.rules.fleet_view import RecordGraph
 from console.store import witness_format
 from console.store.fleet_record import BackedUpGraphs, FleetRecord
@@ -27,20 +27,15 @@ def new_id() -> str:
     return os.urandom(6).hex()
 
 
-async def create(shard: Shard, reader: RecordReader, fleet: str) -> RecordGraph:
-    """Give the shard's disk a new id. Of two writers that do so at once, at least one sees the other and gives way."""
-    before, ours = set(shard.graphs), RecordName(fleet, place_of(shard.endpoint), new_id())
-    await own_graphs.create(shard, ours.graph, AGENT)
-    await shard.list()
-    newcomers = filter(None, map(RecordName.of, shard.graphs.keys() - before - {ours.graph}))
-    for rival in sorted(name for name in newcomers if name.place == ours.place):
-        with shard.asking():
-            counter = (await reader.read_graph(shard.client, rival)).counter
-        if rival < ours or counter:
-            with shard.asking():
-                await own_graphs.remove(shard, ours.graph, AGENT)
-            return RecordGraph(rival, counter or 0)
-    return RecordGraph(ours, 0)
+async def create(shard: Shard, fleet: str) -> RecordGraph:
+    """Give the shard's disk a new id.
+
+    Two writers that do so at once leave two graphs, and the entry that wins names one of them. The other is never
+    removed, as a third writer may have put it in an entry that we have not seen.
+    """
+    name = RecordName(fleet, place_of(shard.endpoint), new_id())
+    await own_graphs.create(shard, name.graph, AGENT)
+    return RecordGraph(name, 0)
 
 
 async def raise_counter(shard: Shard, graph: RecordGraph, known: int | None) -> RecordGraph:

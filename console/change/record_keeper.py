@@ -260,7 +260,10 @@ class RecordKeeper:
     async def raise_counters(self) -> None:
         """From now on, an earlier copy of any of these disks shows as older."""
         self.note_losses()
-        await self._on_each(self._raise_counter)
+        # A new id goes to one shard before the rest, so that shard has the ids of all who begin the record at once.
+        first = sorted(self.view.shown)[:1] if self._is_new and not self.record.counters else []
+        await self._on_each(first, self._raise_counter)
+        await self._on_each(self.view.shown.keys() - set(first), self._raise_counter)
         if self._is_new and not self.record.counters:  # an id that no shard keeps would only set this account apart
             self.change(fleet=())
 
@@ -274,7 +277,7 @@ class RecordKeeper:
                     shard.endpoint, await record_graphs.share(shard, graph, copy, self._saved.get(shard.endpoint))
                 )
 
-        await self._on_each(share)
+        await self._on_each(self.view.shown, share)
         await asyncio.to_thread(self.remember)
 
     def remember(self) -> None:
@@ -293,7 +296,7 @@ class RecordKeeper:
     def _take_in_events(self) -> None:
         self.view = replace(self.view, record=self.record.with_events(self._events))
 
-    async def _on_each(self, action: Callable[[Shard], Awaitable[None]]) -> None:
+    async def _on_each(self, addresses: Iterable[str], action: Callable[[Shard], Awaitable[None]]) -> None:
         async def attempt(shard: Shard) -> None:
             try:
                 await action(shard)
@@ -303,7 +306,7 @@ class RecordKeeper:
                     self.note_write(shard.endpoint, error.cause)
 
         if self.may_write and self.record.fleet:
-            ours = [self._shards[address] for address in self.view.shown.keys() - set(self.view.strangers)]
+            ours = [self._shards[address] for address in set(addresses) - set(self.view.strangers)]
             usable = [shard for shard in ours if not (shard.unfit or shard.went_silent)]
             await tasks.each(usable, attempt, limit=_SHARDS_AT_ONCE)
 
@@ -343,7 +346,7 @@ class RecordKeeper:
         free = [graph for graph in self.view.shown[shard.endpoint].own if graph.name.disk not in spoken_for]
         if free:
             return max(free, key=lambda graph: graph.counter or 0)
-        return await record_graphs.create(shard, self._reader, self.record.fleet[0])
+        return await record_graphs.create(shard, self.record.fleet[0])
 
     def _put(self, address: str, graph: RecordGraph) -> None:
         shown = self.view.shown[address]

@@ -100,7 +100,8 @@ class RecordReader:
         """Merge what has been read with this account's copy and these others.
 
         A writer may have got to a shard after we did, and told the others before we got to them. So a shard is read
-        again before its disk is called new or older.
+        again before its disk is called new or older. Likewise the first shard, which gets each new id of the fleet
+        before the rest, is read again before any is called another fleet's.
         """
         settings, judged_by = self._access.settings, dict[str, object]()
         others = [*await asyncio.to_thread(remembered.records, settings), *opinions]
@@ -109,7 +110,10 @@ class RecordReader:
         while True:
             view = combine(dict(self.shown), listed, others)
             disks = {address: view.record.entry(address).disk for address in view.shown if view.mismatch(address)}
-            expected = {address: (disk, view.record.counters.get(disk)) for address, disk in disks.items()}
+            expected: dict[str, object] = {each: (disk, view.record.counters.get(disk)) for each, disk in disks.items()}
+            if view.strangers:
+                first = min(view.shown)
+                expected[first] = (expected.get(first), {shown.fleet for shown in view.shown.values()})
             doubted = [address for address in expected if judged_by.get(address) != expected[address]]
             if not doubted:
                 break

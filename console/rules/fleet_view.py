@@ -35,7 +35,7 @@ class Shown:
     @property
     def fleet(self) -> frozenset[str]:
         """Engine 0.31 brings deleted graphs back empty, so an empty one counts only if there is no other."""
-        filled = [graph for graph in self.own if graph.copies]
+        filled = [graph for graph in self.own if graph.copies or graph.counter]
         return frozenset().union(*(graph.fleet for graph in filled or self.own))
 
     def is_released(self, address: str) -> bool:

@@ -1,14 +1,19 @@
 """The record raises no false alarm, and never lets one fleet act on another."""
 
 import asyncio
+import itertools
+import random
 import shutil
+from dataclasses import replace
 from unittest import mock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from console.change import record_graphs
+from console.change import own_graphs, record_commands, record_graphs
+from console.record.reader import RecordReader
+from console.settings.access import Access
 from console.store.fleet_record import Entry, FleetRecord, RecordedEvent, ShardList
 from engine_stub.fleet import LocalFleet
 from tests.backup.site import Site
@@ -20,6 +25,16 @@ from tests.record.test_losses import VERSIONS
 
 async def records_on(client):
     return [name for name in await types(client, everything=True) if name.startswith("__fleetctl_record.")]
+
+
+def access_of(site, account):
+    return Access(replace(site.rig.settings, state_dir=site.folder.with_name(account) / "fleetctl"))
+
+
+async def add_note(site, account):
+    """Write the record from this process, so that a test can stop the writer between two calls."""
+    async with access_of(site, account) as access:
+        assert await record_commands.add_note(access, account) == []
 
 
 @pytest.fixture
@@ -48,6 +63,84 @@ async def test_writers_at_once_and_a_crash_raise_no_alarm(real_site, version):
         f"note {n // 2}" for n in range(6)
     ]
     assert (await site.back_up()).manifest.is_whole
+
+
+@pytest.mark.parametrize("step", [1, -1])
+async def test_a_disk_keeps_the_id_that_a_third_writer_took_up_while_two_were_creating_one(real_site, step):
+    site, create, stops = await real_site(peers.REAL[0]), own_graphs.create, asyncio.Queue()
+
+    async def stop():
+        await stops.put(go_on := asyncio.Event())
+        await go_on.wait()
+
+    async def create_between_two_stops(*arguments):
+        await stop()
+        await create(*arguments)
+        await stop()
+
+    async def advance(go_on):
+        go_on.set()
+        return await stops.get()
+
+    ids = (f"{number:012x}" for number in itertools.count(1000, step))
+    with mock.patch.object(record_graphs, "new_id", lambda: next(ids)):
+        with mock.patch.object(own_graphs, "create", create_between_two_stops):
+            writers, about_to_create = [], []
+            for account in ("first", "second"):
+                writers.append(asyncio.create_task(add_note(site, account)))
+                about_to_create.append(await stops.get())
+        have_created = [await advance(about_to_create[0])]
+        await site.ok("snapshot", "save", "--all", "-o", site.folder, account="third")
+        have_created.append(await advance(about_to_create[1]))
+        for go_on, writer in zip(have_created, writers, strict=True):
+            go_on.set()
+            await writer
+    for account in ("new", "first", "second", "third"):
+        assert await site.findings(account=account) == {}
+        await site.ok("snapshot", "save", "--all", "-o", site.folder, account=account)
+    await site.wipe()
+    for account in ("first", "second", "third"):
+        assert "graphs_lost" in await site.findings(account=account)
+
+
+@pytest.mark.parametrize("seed", range(12))
+async def test_no_order_of_the_first_writes_shows_a_reader_a_loss_or_another_fleet(site, seed):
+    chance, waiting = random.Random(seed), []
+
+    def in_turn(write):
+        async def wait_and_write(*arguments):
+            waiting.append(turn := asyncio.Event())
+            await turn.wait()
+            await write(*arguments)
+
+        return wait_and_write
+
+    async def let_one_write():
+        if waiting:
+            waiting.pop(chance.randrange(len(waiting))).set()
+        await asyncio.sleep(0.002)
+
+    async def look():
+        async with access_of(site, "reader") as access:
+            reader = RecordReader(access)
+            for shard in chance.sample(list(site.clients), len(site.clients)):
+                await reader.visit(shard)
+                await let_one_write()
+            view = await reader.view(site.clients)
+        assert not view.strangers and not any(map(view.loss, site.clients))
+        return view
+
+    with mock.patch.multiple(own_graphs, create=in_turn(own_graphs.create), put=in_turn(own_graphs.put)):
+        writers = [asyncio.create_task(add_note(site, account)) for account in "ab"]
+        while len(waiting) < len(writers):
+            await asyncio.sleep(0.002)
+        await look()
+        writers.append(asyncio.create_task(add_note(site, "c")))
+        while not all(writer.done() for writer in writers):
+            await look()
+        await asyncio.gather(*writers)
+    view = await look()
+    assert all(map(view.is_intact, site.clients)) and {event.text for event in view.record.events} == set("abc")
 
 
 @pytest.mark.parametrize("version", VERSIONS)
