@@ -20,6 +20,7 @@ from console.rebalance.plan_request import PlanRequest
 from console.rebalance.writers import Writers
 from console.record import lists
 from console.rules.consent import Consent
+from console.rules.restore import OnExisting
 from console.settings import shell
 from console.settings.access import Access
 from console.store import open_plans
@@ -41,6 +42,8 @@ class RecoveryRequest:
     drop: bool = False
     folder: Place | None = None  # by default, where the shard was last backed up
     exclude: tuple[str, ...] = ()
+    on_existing: OnExisting = OnExisting.SET_ASIDE
+    tables_to: str | None = None  # the shard that takes its SQL tables, if not the `replacement`
     commands: Mapping[str, str] = field(default_factory=dict)  # to pause, switch and resume, in place of the context's
     command_timeout: float = shell.TIMEOUT_S
     dry_run: bool = False
@@ -50,9 +53,9 @@ class RecoveryRequest:
         """Return it less the flags of its `consent`, and less its commands, which may hold a secret."""
         how = ("--with", self.replacement) if self.replacement else ("--drop",) if self.drop else ()
         folder = ("--backups", self.folder) if self.folder else ()
-        return Command(
-            "recover", self.shard, *how, *folder, *(w for graph in self.exclude for w in ("--exclude", graph))
-        )
+        tables = ("--shard", self.tables_to) if self.tables_to else ()
+        excluded = [word for graph in self.exclude for word in ("--exclude", graph)]
+        return Command("recover", self.shard, *how, *folder, *tables, *excluded, *self.on_existing.flags)
 
 
 @dataclass
@@ -87,6 +90,8 @@ async def recover(
         _folder(access, request, record.backup_folder(shard)),
         (shard,),
         exclude=request.exclude,
+        on_existing=request.on_existing,
+        shard=request.tables_to or request.replacement,
         dry_run=request.dry_run,
         consent=request.consent,
     )
@@ -109,7 +114,7 @@ async def recover(
         return done
     if not path.exists():
         plan.save(path)
-    consent = replace(request.consent, lost=(shard,), replace=False, merge=False)
+    consent = replace(request.consent, lost=(shard,))
     done.steps = await apply.apply(access, plan, path, writers, limits=limits, report=report, consent=consent)
     done.is_switched = done.steps[-1].ok or done.steps[-1].step == "cleanup"
     if done.is_switched:
@@ -149,7 +154,7 @@ async def _plan(
                 f"Run {replace(request, replacement=None, drop=True).command()}, and add the shard by a rebalance.",
             )
         return None, None
-    consent = replace(request.consent, lost=(request.shard,), replace=False, merge=False)
+    consent = replace(request.consent, lost=(request.shard,))
     plan = await planner.make_plan(access, PlanRequest(add=added, remove=(request.shard,), consent=consent), report)
     if plan.refused:
         reasons = "\n".join(set_aside.grouped(dict(plan.refused))[:20])

@@ -20,6 +20,7 @@ from console.change.throttle import Limits
 from console.graph.content import Content, Fingerprint
 from console.graph.move import Move
 from console.graph.names import LOCK_PREFIX, PLAN_PREFIX, RESERVED
+from console.graph.sql_table import TABLE
 from console.record import lists
 from console.record.lists import Lists
 from console.rules.consent import Consent
@@ -71,7 +72,7 @@ class BackedUp:
 
     def table_faults(self) -> list[str]:
         return [
-            f"{shard}: the SQL table {name}: {why}"
+            f"{shard}: {TABLE}{name}: {why}"
             for shard, part in self.manifest.shards.items()
             if not part.error
             for name, why in part.failed_tables.items()
@@ -133,7 +134,7 @@ async def back_up(
             await run.tell_the_record(parts)
     warnings = [*found.notes(), *run.warnings(), *manifests.clock_warnings([manifest, *earlier])]
     gone, shrunk = run.gone_and_shrunk()
-    gone += [f"the SQL table {name}" for _, name, _ in manifests.tables_gone([manifest, *earlier], only_newest=True)]
+    gone += [TABLE + name for _, name, _ in manifests.tables_gone([manifest, *earlier], only_newest=True)]
     return BackedUp(manifest, len(run.stored), gone, shrunk, warnings)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from console.backup.history import is_a_break, lacks_most_of
+from console.graph.sql_table import TABLE
 from console.store import manifests
 from console.store.backup_folder import BackupFolder
 from console.store.graph_lists import SavedGraph
@@ -45,7 +46,7 @@ def last_good_versions(folder: BackupFolder, backups: list[Manifest], young: set
         kept[name].add(thing)
     for lacking, table, having in manifests.tables_gone(backups):
         if lacking.id in young:
-            kept[having.id].add(f"the SQL table {table}")
+            kept[having.id].add(TABLE + table)
     return kept
 
 
@@ -55,7 +56,7 @@ def _unsaved_tables(backups: list[Manifest]) -> Iterator[tuple[str, str]]:
             for backup in backups:
                 saved = backup.shards[shard].tables if shard in backup.shards else {}
                 if table in saved or (saved and table == manifests.ALL_TABLES):
-                    yield backup.id, f"the SQL table {table}"
+                    yield backup.id, TABLE + table
                     break
 
 

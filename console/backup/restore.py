@@ -25,7 +25,7 @@ from console.graph.move import End, Move
 from console.graph.names import RESERVED, unlisted_data
 from console.record import lists
 from console.rules import listings
-from console.rules.restore import Claim
+from console.rules.restore import Claim, OnExisting
 from console.settings.access import Access
 from console.settings.resolve import require_sound
 from console.store.backup_folder import BackupFolder
@@ -170,7 +170,7 @@ class _Restore:
         await asyncio.to_thread(restore_hints.add_hints, self._plan, self._history, fleet, self._request, settings)
         self._outcome.notes += self._plan.notes
         if self._history:
-            self._tables = list(plan_tables(self._history, self._plan, self._listed, self._request))
+            self._tables = list(plan_tables(self._history, self._plan, self._listed, self._request, opened.consent))
             self._outcome.notes += notes_on_gone_tables(self._history, self._request)
         if any(shard.traits.stores_beside for shard in opened.shards.values()):
             self._outcome.notes.append(unlisted_data("no backup has them, and they are not restored"))
@@ -233,8 +233,9 @@ class _Restore:
 
     async def _restore_tables(self, *, write: bool) -> None:
         if self._history:
-            await restore_tables(self._session, self._history, self._tables, write=write)
+            await restore_tables(self._session, self._history, self._tables, self._request.on_existing, write=write)
         self._result.tables = [each.report for each in self._tables]
+        self._result.tables_need_a_shard = any(each.needs_a_shard for each in self._tables)
         for report in self._result.tables:
             if write and report.result is GraphResult.SET_ASIDE:
                 self._outcome.set_aside[report.graph] = report.why
@@ -333,7 +334,7 @@ class _Restore:
         if not (request.is_for_one_graph and self._plan.graphs):
             named = [each.graph for each in self._plan.graphs] if request.is_for_named_graphs else []
             return {"folder": str(request.source), "lost": request.lost_shards, "graphs": named}
-        mode = "merge" if request.consent.merge else "replace" if request.consent.replace else None
+        mode = None if request.on_existing is OnExisting.SET_ASIDE else request.on_existing
         (only,) = self._plan.graphs
         return {"graph": only.graph, "shard": only.shard, "file": str(only.version.file), "mode": mode}
 

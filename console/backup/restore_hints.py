@@ -8,9 +8,11 @@ from console.backup.history import BackupHistory, is_a_break
 from console.backup.restore_plan import Fleet, PlannedGraph, RestorePlan
 from console.backup.restore_request import RestoreRequest
 from console.graph.names import is_a_tenants
+from console.rules.restore import OnExisting
 from console.settings.resolve import Settings
 from console.store import plan_history, raw_exports
 from console.store.archive import Archive
+from console.store.manifests import Manifest
 from console.store.shard_memory import ShardMemory
 from console.support import text
 from console.support.command import Command
@@ -27,7 +29,7 @@ def add_hints(
         each.remark = " ".join(filter(None, (each.remark, *hints)))
     if history:
         for shard in request.lost_shards:
-            plan.notes += _on_a_lost_shard(shard, plan, history, fleet, request, settings)
+            plan.notes += _LostShard(shard, plan, history, fleet, request, settings).hints()
     if request.shard and request.is_for_named_graphs and not fleet.placement_is_unknown:
         placement = fleet.placement_for(settings.endpoints)
         plan.notes += [
@@ -56,45 +58,83 @@ def _on_other_versions(planned: PlannedGraph, history: BackupHistory, request: R
             )
 
 
-def _on_a_lost_shard(
-    shard: str, plan: RestorePlan, history: BackupHistory, fleet: Fleet, request: RestoreRequest, settings: Settings
-) -> Iterator[str]:
-    seen, incident = ShardMemory(settings).recall(shard), fleet.view.loss(shard)
-    planned = {each.graph for each in plan.graphs}
-    named = planned | {each.graph for each in plan.others}
-    sound = list(islice((backup for backup in history.backups if history.is_sound(backup, shard)), 2))
-    saved_at = sound[0].started_at if sound else 0
-    last = fleet.view.record.backups.get(shard)
-    if last and last.folder != str(request.source.absolute()) and last.at > history.newest.finished_at:
-        yield f"A later backup of {shard} was made at {text.timestamp(last.at)}, into {last.folder}, by {last.who}."
-    if len(sound) == 2:
-        before = (history.listing(sound[1], shard) or {}).values()
-        gone = [each.graph for each in before if each.nodes and not history.copies(sound[0], each.graph)]
-        if gone := sorted(set(gone) - named):
-            earlier = replace(request, backup=sound[1].id).command().plus("--merge")
+class _LostShard:
+    """The hints on one shard that the request calls lost."""
+
+    def __init__(
+        self,
+        shard: str,
+        plan: RestorePlan,
+        history: BackupHistory,
+        fleet: Fleet,
+        request: RestoreRequest,
+        settings: Settings,
+    ) -> None:
+        self._shard, self._history, self._fleet, self._request = shard, history, fleet, request
+        self._state_dir, self._seen = settings.state_dir, ShardMemory(settings).recall(shard)
+        self._is_lost_whole = shard in plan.lost_whole
+        self._planned = {each.graph for each in plan.graphs}
+        self._named = self._planned | {each.graph for each in plan.others}
+        self._sound = list(islice((backup for backup in history.backups if history.is_sound(backup, shard)), 2))
+        self._saved_at = self._sound[0].started_at if self._sound else 0
+
+    def hints(self) -> Iterator[str]:
+        yield from self._later_backup_elsewhere()
+        if len(self._sound) == 2:
+            yield from self._graphs_that_the_last_backup_lacks(*self._sound)
+        yield from self._suspected_losses()
+        if self._is_lost_whole:
+            yield from self._deletions_seen()
+            yield from self._graphs_never_saved()
+            yield from self._archived_copies()
+
+    def _later_backup_elsewhere(self) -> Iterator[str]:
+        last = self._fleet.view.record.backups.get(self._shard)
+        if last and last.folder != str(self._request.source.absolute()) and last.at > self._history.newest.finished_at:
+            at = text.timestamp(last.at)
+            yield f"A later backup of {self._shard} was made at {at}, into {last.folder}, by {last.who}."
+
+    def _graphs_that_the_last_backup_lacks(self, last: Manifest, before: Manifest) -> Iterator[str]:
+        saved = (self._history.listing(before, self._shard) or {}).values()
+        lacking = {each.graph for each in saved if each.nodes and not self._history.copies(last, each.graph)}
+        if gone := sorted(lacking - self._named):
+            earlier = replace(self._request, backup=before.id, on_existing=OnExisting.MERGE).command()
             yield (
-                f"Backup {sound[0].id} is the first that lacks {text.some(gone, _MOST_NAMED)}, so that counts as "
+                f"Backup {last.id} is the first that lacks {text.some(gone, _MOST_NAMED)}, so that counts as "
                 f"deleted. If the loss came before that backup, run {earlier}."
             )
-    if seen.suspected and (left_out := sorted(set(seen.suspected.owed) - planned)):
-        command = RestoreRequest(request.source, graphs=tuple(left_out[:_MOST_NAMED])).command().plus("--merge")
-        yield f"`status` saw a loss in {text.some(left_out)}, which this plan leaves out. For that, run {command}."
-    if shard not in plan.lost_whole:
-        return
-    if deleted := sorted(planned.intersection(seen.gone)):
-        yield (
-            f"`status` saw that clients had deleted {text.some(deleted, _MOST_NAMED)}. "
-            "To keep such a graph away, add --exclude GRAPH."
-        )
-    had = {*(incident.owed if incident else ()), *(seen.graphs if seen.listed_at > saved_at else ())}
-    had -= {graph for name, graphs in fleet.graphs.items() if name != shard for graph in graphs}
-    if unsaved := sorted(filter(is_a_tenants, had - named)):
-        yield f"{shard} was also seen with {text.some(unsaved, _MOST_NAMED)}, which these backups cannot bring back."
-    moves = plan_history.past_moves(settings.state_dir)
-    moved = {graph: move for graph, move in moves.items() if move.target == shard and move.at > saved_at}
-    if archived := sorted(graph for graph, move in moved.items() if move.archive):
-        example = Archive(settings.state_dir).folder / str(moved[archived[0]].archive)
-        yield (
-            f"A rebalance moved {text.some(archived)} to {shard} after its last backup, and left later copies in this "
-            f"account's archive. To add what the first has, run {Command('snapshot', 'restore', example, '--merge')}."
-        )
+
+    def _suspected_losses(self) -> Iterator[str]:
+        if self._seen.suspected and (left_out := sorted(set(self._seen.suspected.owed) - self._planned)):
+            graphs = tuple(left_out[:_MOST_NAMED])
+            command = RestoreRequest(self._request.source, graphs=graphs, on_existing=OnExisting.MERGE).command()
+            yield f"`status` saw a loss in {text.some(left_out)}, which this plan leaves out. For that, run {command}."
+
+    def _deletions_seen(self) -> Iterator[str]:
+        if deleted := sorted(self._planned.intersection(self._seen.gone)):
+            yield (
+                f"`status` saw that clients had deleted {text.some(deleted, _MOST_NAMED)}. "
+                "To keep such a graph away, add --exclude GRAPH."
+            )
+
+    def _graphs_never_saved(self) -> Iterator[str]:
+        shard, seen, incident = self._shard, self._seen, self._fleet.view.loss(self._shard)
+        had = {*(incident.owed if incident else ()), *(seen.graphs if seen.listed_at > self._saved_at else ())}
+        had -= {graph for name, graphs in self._fleet.graphs.items() if name != shard for graph in graphs}
+        if unsaved := sorted(filter(is_a_tenants, had - self._named)):
+            names = text.some(unsaved, _MOST_NAMED)
+            yield f"{shard} was also seen with {names}, which these backups cannot bring back."
+
+    def _archived_copies(self) -> Iterator[str]:
+        archives = {
+            graph: move.archive
+            for graph, move in sorted(plan_history.past_moves(self._state_dir).items())
+            if move.target == self._shard and move.at > self._saved_at and move.archive
+        }
+        if archives:
+            first = Archive(self._state_dir).folder / next(iter(archives.values()))
+            yield (
+                f"A rebalance moved {text.some(list(archives))} to {self._shard} after its last backup, and left later "
+                "copies in this account's archive. "
+                f"To add what the first has, run {Command('snapshot', 'restore', first, '--merge')}."
+            )

@@ -16,7 +16,7 @@ from console.graph import names
 from console.graph.move import Move
 from console.rules.fleet_view import FleetView
 from console.rules.listings import Nodes
-from console.rules.restore import Claim
+from console.rules.restore import Claim, OnExisting
 from console.store.fleet_record import Cause
 from console.support import files, text
 from probes.errors import FleetError, InputError
@@ -201,7 +201,7 @@ class _Planner:
             elif has_content and shard in self._fleet.nodes and graph not in nodes:
                 self._leave_alone(choice.versions[0], f"{shard} has kept its disk, so a client has deleted this graph.")
         if claim is None and incident is None:
-            again = replace(self._request, consent=replace(self._request.consent, merge=True))
+            again = replace(self._request, on_existing=OnExisting.MERGE)
             self._plan.notes.append(
                 f"The fleet's record shows no lost disk at {shard}, so check that it is the right shard. Only graphs "
                 "that it lists as empty are restored. To give all its graphs the rows that they lack, including those "
@@ -210,7 +210,7 @@ class _Planner:
 
     def _claim_on_every_graph(self, shard: str, owned: Mapping[str, VersionChoice]) -> Claim | None:
         """Return None if the shard has kept its disk and some of its data, or if nothing is expected of it any more."""
-        view, consent = self._fleet.view, self._request.consent
+        view = self._fleet.view
         incident, entry = view.loss(shard), view.record.entry(shard)
         if incident:
             claims = {Cause.EVICTED: None, Cause.EMPTIED: Claim.EMPTIED, Cause.OLDER_DISK: Claim.OUTDATED}
@@ -222,7 +222,7 @@ class _Planner:
                 return Claim.EMPTIED
         elif shard in self._fleet.listed or not entry.is_released:
             return Claim.LOST
-        return Claim.ASKED if consent.merge or consent.replace else None
+        return None if self._request.on_existing is OnExisting.SET_ASIDE else Claim.ASKED
 
     # What becomes of each
 

@@ -3,10 +3,13 @@
 import enum
 import time
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+
+import msgspec
 
 from console.backup.history import Version
+from console.graph.sql_table import TABLE
 from console.support import text
 from console.support.command import Command
 from console.support.outcome import Outcome, by_reason
@@ -17,9 +20,6 @@ _CONFLICTS_SHOWN = 20
 _REMARKS_SHOWN = 5
 _NAMES_SHOWN = 20
 _SECONDS_A_GRAPH, _BYTES_A_SECOND = 0.02, 2e6  # as `./dev bench restore-2.23` measures them
-
-
-TABLE = "the SQL table "  # before a table's name, where a report would have a graph's
 
 
 class GraphResult(enum.StrEnum):
@@ -101,6 +101,7 @@ class RestoreReport:
     writers: str = ""  # whether they must be paused, in a sentence
     time: str = ""  # how --at was understood
     is_a_dry_run: bool = False
+    tables_need_a_shard: bool = False  # theirs has left the list, and the request names no other
 
     @property
     def ok(self) -> bool:
@@ -130,7 +131,7 @@ class RestoreReport:
                 self.graphs[graph].result, self.graphs[graph].why = GraphResult.SET_ASIDE, why
         outcome.changed = sum(graph.result.was_written for graph in self.graphs.values())
         outcome.unchanged = len(self.with_result(GraphResult.UNCHANGED))
-        outcome.lost = {graph.graph: graph.why for graph in self.with_result(GraphResult.MISSING)}
+        outcome.lost_graphs = {graph.graph: graph.why for graph in self.with_result(GraphResult.MISSING)}
 
     def require_ok(self) -> None:
         if self.ok:
@@ -145,41 +146,51 @@ class RestoreReport:
     # Before
 
     def preview(self, most_graphs: int = _NAMES_SHOWN) -> list[tuple[str, str]]:
-        lines, sources = [("At", self.time)] if self.time else [], defaultdict(list)
+        """Return the plan as labelled lines."""
+        lines = [*self._sources(), *self._intentions(most_graphs), *self._destinations()]
+        notes = [("Note", note) for note in self.outcome.notes]
+        if self.is_a_dry_run:  # whose report goes on to say why for each graph
+            return [*lines, *notes, ("Writers", self.writers)]
+        return [*lines, *(("Note", remark) for remark in self._remarks()), *notes]
+
+    def _sources(self) -> Iterator[tuple[str, str]]:
+        if self.time:
+            yield "At", self.time
+        sources = defaultdict(list)
         for shard, version in self._newest_by_shard().items():
             sources[version.saved_at, version.when].append(shard or str(version.file))
         for (saved_at, when), shards in sources.items():
             age = text.age(max(1.0, time.time() - saved_at))
-            lines.append(("From", f"{text.some(shards, 6)} as saved {age} ago, at {when}"))
+            yield "From", f"{text.some(shards, 6)} as saved {age} ago, at {when}"
         dates = {graph.version.saved_at: graph.version for graph in self.graphs.values() if graph.version}
         if len(dates) > 1:
             oldest = dates[min(dates)]
-            lines.append(("Oldest", f"Not all were saved then. The oldest is {oldest.graph}, from {oldest.when}"))
-        for result in GraphResult:
+            yield "Oldest", f"Not all were saved then. The oldest is {oldest.graph}, from {oldest.when}"
+
+    def _intentions(self, most_graphs: int) -> Iterator[tuple[str, str]]:
+        compared = {GraphResult.UNCHANGED: "the same as in the backup"} if self.is_a_dry_run else {}
+        for result, intention in (_INTENTIONS | compared).items():
             if names := [graph.graph for graph in self.with_result(result)]:
-                intention = (
-                    "the same as in the backup"
-                    if self.is_a_dry_run and result is GraphResult.UNCHANGED
-                    else _INTENTIONS[result]
-                )
-                lines.append(("Graphs", f"{len(names):,} {intention}: {text.some(names, most_graphs)}"))
-        lines += [("Table", f"{each.graph}, on {each.shard}: {_INTENTIONS[each.result]}") for each in self.tables]
+                yield "Graphs", f"{len(names):,} {intention}: {text.some(names, most_graphs)}"
+        for each in self.tables:
+            yield "Table", f"{each.graph}, on {each.shard}: {_INTENTIONS[each.result]}"
         if affected := _tenants_of(each for each in self.graphs.values() if each.has_lost_data):
-            lines.append(("Tenants", f"{len(affected):,} affected: {text.some(affected, _NAMES_SHOWN)}"))
-        onto = Counter(graph.shard for graph in self.graphs.values() if graph.result.was_written)
-        if onto:
-            lines.append(("Onto", text.some([f"{shard} ({count:,})" for shard, count in onto.most_common()], 6)))
-            lines.append(("Time", f"roughly {text.age(self.estimate_s)} on a fast link, and longer on a slow one"))
-        if self.is_a_dry_run:
-            return [*lines, *(("Note", note) for note in self.outcome.notes), ("Writers", self.writers)]
-        remarks = {graph.graph: graph.why for graph in self.graphs.values() if graph.why and graph.result.was_written}
-        lines += [("Note", f"{name}: {why}") for name, why in sorted(remarks.items())[:_REMARKS_SHOWN]]
+            yield "Tenants", f"{len(affected):,} affected: {text.some(affected, _NAMES_SHOWN)}"
+
+    def _destinations(self) -> Iterator[tuple[str, str]]:
+        if onto := Counter(graph.shard for graph in self.graphs.values() if graph.result.was_written):
+            yield "Onto", text.some([f"{shard} ({count:,})" for shard, count in onto.most_common()], 6)
+            yield "Time", f"roughly {text.age(self.estimate_s)} on a fast link, and longer on a slow one"
+
+    def _remarks(self) -> list[str]:
+        written = sorted(
+            (each.graph, each.why) for each in self.graphs.values() if each.why and each.result.was_written
+        )
         spared = by_reason({graph.graph: graph.why for graph in self.with_result(GraphResult.LEFT_ALONE)})
-        lines += [("Note", f"{text.some(names)} will be left alone. {why}") for why, names in spared.items()][
-            :_REMARKS_SHOWN
+        return [
+            *[f"{name}: {why}" for name, why in written][:_REMARKS_SHOWN],
+            *[f"{text.some(names)} will be left alone. {why}" for why, names in spared.items()][:_REMARKS_SHOWN],
         ]
-        lines += [("Note", note) for note in self.outcome.notes]
-        return lines
 
     @property
     def question(self) -> str:
@@ -251,7 +262,7 @@ class RestoreReport:
             ],
             "conflicts": {name: graph.conflicts for name, graph in self.graphs.items() if graph.conflicts},
             "tenants": self.tenants,
-            **asdict(self.outcome),
+            **msgspec.to_builtins(self.outcome),
         }
 
     def _newest_by_shard(self) -> dict[str, Version]:

@@ -6,6 +6,7 @@ from datetime import datetime
 from pathlib import Path
 
 from console.rules.consent import Consent
+from console.rules.restore import OnExisting
 from console.store.archive import Archive
 from console.support import places
 from console.support.command import Command
@@ -21,10 +22,11 @@ class RestoreRequest:
     graphs: tuple[str, ...] = ()
     tenants: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()  # graphs
+    on_existing: OnExisting = OnExisting.SET_ASIDE
     rename: str | None = None
     backup: str | None = None  # restore things as they were at this backup, or at the last one up to `at`
     at: datetime | None = None
-    shard: str | None = None  # for one graph, or for those to which no placement gives an owner
+    shard: str | None = None  # for named graphs, or else for the graphs and SQL tables that have no other owner
     other_fleet: bool = False  # the backups may be another fleet's
     pause: bool = True  # the context's commands may pause the writers
     dry_run: bool = False
@@ -55,7 +57,8 @@ class RestoreRequest:
         switches = {"--other-fleet": self.other_fleet, "--no-pause": not self.pause}
         words = [word for flag, values in repeated.items() for value in values for word in (flag, value)]
         words += [word for flag, value in single.items() if value for word in (flag, value)]
-        return Command("snapshot", "restore", self.source, *words, *(flag for flag, is_on in switches.items() if is_on))
+        words += [flag for flag, is_on in switches.items() if is_on]
+        return Command("snapshot", "restore", self.source, *words, *self.on_existing.flags)
 
 
 def locate(state_dir: Path, name: str) -> Place:

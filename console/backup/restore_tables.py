@@ -2,18 +2,20 @@
 
 import asyncio
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from console.backup.history import BackupHistory
 from console.backup.restore_plan import RestorePlan
-from console.backup.restore_report import TABLE, GraphReport, GraphResult
+from console.backup.restore_report import GraphReport, GraphResult
 from console.backup.restore_request import RestoreRequest
 from console.change import sql_tables
 from console.change.session import Session
 from console.change.shard import Shard
-from console.graph.sql_table import SqlTable
+from console.graph.sql_table import TABLE, SqlTable
+from console.rules.consent import Consent
+from console.rules.restore import OnExisting
 from console.store import manifests
 from console.store.manifests import Manifest
 from console.support import text
@@ -31,25 +33,38 @@ class PlannedTable:
     is_lost: bool
     report: GraphReport
     only_if_absent: bool = False  # its shard has kept its disk, but 2.23 keeps tables elsewhere, and may have lost them
+    needs_a_shard: bool = False  # its own has left the list, and the operator has named no other
 
 
 def plan_tables(
-    history: BackupHistory, plan: RestorePlan, listed: Sequence[str], request: RestoreRequest
+    history: BackupHistory, plan: RestorePlan, listed: Sequence[str], request: RestoreRequest, consent: Consent
 ) -> Iterator[PlannedTable]:
-    """A table whose shard has left the list goes where most of that shard's graphs go."""
+    """No placement gives a table an owner. So if its shard has left the list, the operator says where it goes."""
     if request.is_for_named_graphs:
         return
+    heir = request.shard or (listed[0] if len(listed) == 1 else None)
     for source in request.lost_shards or history.newest.shards:
-        is_lost = source in plan.lost_whole
-        heirs = Counter(each.shard for each in plan.graphs if each.version.shard == source)
-        shard = source if source in listed else request.shard or max(sorted(listed), key=heirs.__getitem__)
+        is_lost, shard = source in plan.lost_whole, source if source in listed else heir
         for name, backup in _newest_versions(history, source).items():
-            report = GraphReport(TABLE + name, shard, GraphResult.RESTORED)
+            report = GraphReport(TABLE + name, shard or source, GraphResult.RESTORED)
+            planned = PlannedTable(name, backup, source, is_lost, report, bool(request.lost_shards) and not is_lost)
             if name in request.exclude:
                 report.result, report.why = GraphResult.LEFT_ALONE, "--exclude names it."
             elif name not in backup.shards[source].tables:
                 report.result, report.why = GraphResult.MISSING, backup.shards[source].failed_tables[name]
-            yield PlannedTable(name, backup, source, is_lost, report, bool(request.lost_shards) and not is_lost)
+            elif shard is None:
+                report.result, report.why = GraphResult.SET_ASIDE, _ask_for_a_shard(source, request, consent)
+                planned.needs_a_shard = True
+            yield planned
+
+
+def _ask_for_a_shard(source: str, request: RestoreRequest, consent: Consent) -> str:
+    is_for_it_alone = request.lost_shards == (source,)
+    again = consent.as_command(None if is_for_it_alone else replace(request, lost_shards=(source,)).command())
+    return (
+        "That shard has left the list, and only you know on which shard clients will look for its tables. "
+        f"Run {again.plus('--shard', 'ENDPOINT')}."
+    )
 
 
 def notes_on_gone_tables(history: BackupHistory, request: RestoreRequest) -> Iterator[str]:
@@ -77,12 +92,12 @@ def _newest_versions(history: BackupHistory, shard: str) -> dict[str, Manifest]:
 
 
 async def restore_tables(
-    session: Session, history: BackupHistory, tables: Collection[PlannedTable], *, write: bool
+    session: Session, history: BackupHistory, tables: Collection[PlannedTable], on_existing: OnExisting, *, write: bool
 ) -> None:
     """Fill in each table's report. Without `write`, it says what would be done."""
     loaded = []
     for each in tables:
-        if each.report.result not in (GraphResult.LEFT_ALONE, GraphResult.MISSING):
+        if not each.needs_a_shard and each.report.result not in (GraphResult.LEFT_ALONE, GraphResult.MISSING):
             try:
                 file = each.backup.shards[each.source].tables[each.name]
                 loaded.append((each, await asyncio.to_thread(history.folder.read_table, file)))
@@ -93,14 +108,16 @@ async def restore_tables(
             if each.report.shard not in session.shards:
                 raise FleetError("its shard does not answer")
             shard = session.shards[each.report.shard]
-            each.report.result, each.report.why = await _restore(shard, each, saved, write=write)
+            each.report.result, each.report.why = await _restore(shard, each, saved, on_existing, write=write)
         except (FleetError, ValueError) as error:
             advice = f"A restore leaves this table out if you add --exclude {text.quote(each.name)}."
             each.report.result, each.report.why = GraphResult.SET_ASIDE, f"{str(error).rstrip('.')}. {advice}"
 
 
-async def _restore(shard: Shard, planned: PlannedTable, saved: SqlTable, *, write: bool) -> tuple[GraphResult, str]:
-    consent, when = shard.consent, f"It has what was saved at {text.timestamp(planned.backup.started_at)}."
+async def _restore(
+    shard: Shard, planned: PlannedTable, saved: SqlTable, on_existing: OnExisting, *, write: bool
+) -> tuple[GraphResult, str]:
+    when = f"It has what was saved at {text.timestamp(planned.backup.started_at)}."
     if not shard.traits.stores_beside:
         raise FleetError(f"engine {shard.client.version} has no SQL tables")
     if unfit := shard.unfit:
@@ -115,19 +132,19 @@ async def _restore(shard: Shard, planned: PlannedTable, saved: SqlTable, *, writ
     there = await sql_tables.read(shard, saved.name, is_view=names[saved.name])
     if saved.equals(there):
         return GraphResult.UNCHANGED, when
-    if consent.replace and not (saved.view or there.view):
+    if on_existing is OnExisting.REPLACE and not (saved.view or there.view):
         old = f"{saved.name}_before_{time.strftime('%Y%m%d_%H%M%S', time.gmtime())}"
         if write:
             await sql_tables.create(shard, saved, keep_the_old_as=old)
         return GraphResult.REPLACED, f"{when} {_SIMPLER} What it held before is in the table {old}."
-    if planned.only_if_absent and not (consent.merge or consent.replace):
+    if planned.only_if_absent and on_existing is OnExisting.SET_ASIDE:
         return GraphResult.LEFT_ALONE, "The shard has kept its disk, and has this table."
     if not saved.has_the_shape_of(there):
         raise FleetError(
             "the shard has another table of that name, with other columns",
             "Add --replace to restore this one. The other is then kept under a new name.",
         )
-    if not (planned.is_lost or consent.merge):
+    if not (planned.is_lost or on_existing is OnExisting.MERGE):
         raise FleetError("it has other rows on the shard", "Add --merge or --replace.")
     if not (rows := saved.rows_to_merge_into(there)):
         return GraphResult.UNCHANGED, "It has every saved row, or a later row with the same key."

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 
 from console.backup.restore_plan import PlannedGraph
 from console.backup.restorer import RestoreRun
+from console.rules.restore import OnExisting
 from console.settings import shell
 from console.store import audit
 from console.support import files
@@ -29,7 +30,7 @@ class WriterPause:
         has_commands = bool(commands.get("pause") and commands.get("resume"))
         self._may_pause = has_commands and request.pause and not (is_a_new_name or run.writers_are_away)
         self._why_all = ""  # why no row can be written beside clients
-        if to_write and request.consent.replace:
+        if to_write and request.on_existing is OnExisting.REPLACE:
             self._why_all = "--replace overwrites what they write"
         elif not all(shard.traits.ledger_has_every_node_write for shard in shards):
             self._why_all = "on this engine, the restore may overwrite what they write"

@@ -17,7 +17,7 @@ from console.change.session import Session
 from console.graph import diff, ledger
 from console.graph.content import Content, Fingerprint, compute, rows_of, size_of
 from console.graph.merge import MergeOptions, MergeResult, Winner, merge
-from console.rules.restore import Claim, OnTheShard, RestoreCase, judge_restore
+from console.rules.restore import Claim, OnExisting, OnTheShard, RestoreCase, judge_restore
 from console.rules.verdict import Action, SetAside
 from console.store.journal import Journal
 from console.store.move_record import GraphPhase, MoveRecord
@@ -49,7 +49,7 @@ class GraphRestorer:
         self._run, self._journal, self._consent = run, run.journal, run.session.consent
         self._shard, self._graph = run.session.shards[planned.shard], planned.graph
         self._file = str(planned.version.file.absolute())
-        if self._consent.replace and self._was_begun:
+        if run.request.on_existing is OnExisting.REPLACE and self._was_begun:
             self._shard.imported[self._graph] = (planned.version.digest,)  # or the rows that it dropped look evicted
         self._was_missing = False  # when the operator was asked
         self._waiting: tuple[Permit, RestoreCase, Mapping[str, int]] | None = None  # for `write_embeddings`
@@ -61,8 +61,7 @@ class GraphRestorer:
             claim=self.planned.claim,
             was_missing=self._was_missing,
             was_begun=self._was_begun,
-            merge=self._consent.merge,
-            replace=self._consent.replace,
+            on_existing=self._run.request.on_existing,
         )
 
     # Looking
@@ -128,8 +127,7 @@ class GraphRestorer:
 
     async def _refusal(self, why: SetAside, saved: Content, there: Content | None, case: RestoreCase) -> FleetError:
         merging, replacing = (
-            replace(self._consent, merge=True).as_command(),
-            replace(self._consent, replace=True).as_command(),
+            self._consent.as_command().plus(*choice.flags) for choice in (OnExisting.MERGE, OnExisting.REPLACE)
         )
         cause = f"It holds other content ({text.plural(len(rows_of(there).nodes), 'node')}), which was not changed"
         if why is SetAside.CONFLICTS:
@@ -189,7 +187,7 @@ class GraphRestorer:
         now = await overwrite.verify(self._shard, self._graph, permit.record)
         if len(self.planned.versions) > 1:
             await self._shard.persist([self._graph])  # or 2.23 would still serve the rows that the import dropped
-            case = replace(self._case(OnTheShard.OTHER_CONTENT), merge=True, replace=False)
+            case = replace(self._case(OnTheShard.OTHER_CONTENT), on_existing=OnExisting.MERGE)
             permit = replace(permit, verdict=judge_restore(case))
             now = await self._merge(permit, case, saved, await self._read_current_content(saved.rows))
         self.report.result = GraphResult.REPLACED

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from console.graph.sql_table import TABLE
 from console.store import manifests, raw_exports
 from console.store.archive import DamagedArchive, MissingArchive
 from console.store.backup_folder import GRAPHS, LISTS, MANIFESTS, TABLES, BackupFolder
@@ -113,7 +114,7 @@ class _FolderChecker:
     def _check_shard(self, manifest: Manifest, shard: str) -> Iterator[BadFile | None]:
         part, folder = manifest.shards[shard], self._folder
         for table, file in part.tables.items():
-            yield self._check(TABLES, file, functools.partial(folder.read_table, file), f"the SQL table {table}", shard)
+            yield self._check(TABLES, file, functools.partial(folder.read_table, file), TABLE + table, shard)
         try:
             for page in folder.lists.pages_of(part.contents) if part.contents else ():
                 yield from self._faults_under(page, shard)

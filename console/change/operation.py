@@ -46,7 +46,11 @@ async def operation(
                 running = Operation(session, outcome, entry)
                 yield running
             outcome = running.outcome
-            entry |= {"changed": outcome.changed, "set_aside": sorted(outcome.set_aside), "lost": sorted(outcome.lost)}
+            entry |= {
+                "changed": outcome.changed,
+                "set_aside": sorted(outcome.set_aside),
+                "lost": sorted(outcome.lost_graphs),
+            }
             may_have_changed = outcome.step != Step.CUTOVER or bool(outcome.changed)  # writers wait for a cutover
     except asyncio.CancelledError:
         record.remember()

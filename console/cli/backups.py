@@ -2,7 +2,8 @@
 
 import asyncio
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import click
 import msgspec
@@ -15,10 +16,11 @@ from console.backup.restore_request import RestoreRequest
 from console.change.throttle import Limits
 from console.cli import output
 from console.cli.options import Callback, confirm, with_fleet
-from console.cli.steps import INTERRUPTED
+from console.cli.steps import INTERRUPTED, consent_from
 from console.graph import names
 from console.rebalance.set_aside import grouped
 from console.rules.consent import Consent
+from console.rules.restore import OnExisting
 from console.settings.resolve import Settings
 from console.store import manifests
 from console.store.backup_folder import BackupFolder
@@ -143,10 +145,15 @@ def plan_options(command: Callback) -> Callback:
     return command
 
 
-def consent_to_restore(consent: Consent) -> Consent:
-    if consent.merge and consent.replace:
+def on_existing_from(given: Mapping[str, Any]) -> OnExisting:
+    if given["merge"] and given["replace"]:
         raise click.UsageError("give --merge or --replace, not both")
-    return replace(consent, lost=())  # in a restore, --lost says what to bring back
+    return OnExisting.MERGE if given["merge"] else OnExisting.REPLACE if given["replace"] else OnExisting.SET_ASIDE
+
+
+def consent_to_restore(given: Mapping[str, Any]) -> Consent:
+    """In a restore, --lost and --merge say what to bring back and how, so they are part of the request."""
+    return consent_from({name: value for name, value in given.items() if name not in ("lost", "merge")})
 
 
 def folder_of(settings: Settings) -> Place:

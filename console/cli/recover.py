@@ -1,11 +1,11 @@
 """recover."""
 
 import asyncio
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
+import msgspec
 
 from console import recovery
 from console.backup.restore_report import RestoreReport
@@ -13,7 +13,6 @@ from console.cli import backups, output
 from console.cli.options import PLACE, confirm, fleet_options, json_option, lists, with_fleet, yes_option
 from console.cli.sections import SectionedCommand
 from console.cli.steps import (
-    consent_from,
     leave_option,
     limits_from,
     owner_option,
@@ -33,6 +32,7 @@ from probes.errors import FleetError
 @click.option("--with", "replacement", metavar="NEW", help="The address of an empty engine that takes its place.")
 @click.option("--drop", is_flag=True, help="Give its graphs to the shards that are left.")
 @click.option("--backups", "folder", type=PLACE, metavar="DIR", help="By default, where it was last backed up.")
+@click.option("--shard", metavar="ENDPOINT", help="The shard that takes its SQL tables. By default, NEW.")
 @backups.plan_options
 @writer_options
 @owner_option
@@ -58,10 +58,12 @@ def recover(settings: Settings, endpoint: str, folder: Path | None, yes: bool, a
         drop=given["drop"],
         folder=folder,
         exclude=given["exclude"],
+        on_existing=backups.on_existing_from(given),
+        tables_to=given["shard"],
         commands={name: given[name] for name in writers.NAMES if given[name]},
         command_timeout=given["command_timeout"],
         dry_run=given["dry_run"],
-        consent=backups.consent_to_restore(consent_from(given)),
+        consent=backups.consent_to_restore(given),
     )
 
     async def ask(planned: RestoreReport, plan: Plan | None) -> None:
@@ -76,7 +78,7 @@ def recover(settings: Settings, endpoint: str, folder: Path | None, yes: bool, a
             interrupted="Interrupted. Writers that this run paused were resumed. Run the same command to go on.",
         )
     if as_json:
-        steps = [asdict(step) for step in done.steps]
+        steps = [msgspec.to_builtins(step) for step in done.steps]
         output.emit_json({"ok": done.ok, "to": done.listed, "restore": done.restore.as_json(), "steps": steps})
     else:
         backups.show_report(done.restore, recovery.preview(done.restore, done.plan, writers_too=False))

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 import click
+import msgspec
 
 from console.change.throttle import Limits
 from console.cli import output
@@ -68,7 +69,9 @@ def repair(settings: Settings, as_json: bool, **given: Any) -> None:
     cases, outcome = result.cases, result.outcome
     if as_json:
         graphs = [asdict(case) for case in cases]
-        output.emit_json({"ok": outcome.ok, "applied": request.change, "graphs": graphs, **asdict(outcome)})
+        output.emit_json(
+            {"ok": outcome.ok, "applied": request.change, "graphs": graphs, **msgspec.to_builtins(outcome)}
+        )
     else:
         _show_cases(cases, applied=request.change)
         if request.change and (cases or not outcome.ok):
@@ -93,11 +96,11 @@ def _show_cases(cases: list[StrayCopy], *, applied: bool) -> None:
 def _show_survey(result: merge_strays.RepairResult) -> None:
     outcome = result.outcome
     rows = [("Unknown", line) for line in set_aside.grouped(outcome.set_aside)]
-    rows += [("Lost", line) for line in set_aside.grouped(outcome.lost, limit=len(outcome.lost))]
+    rows += [("Lost", line) for line in set_aside.grouped(outcome.lost_graphs, limit=len(outcome.lost_graphs))]
     output.labelled([*rows, *(("Note", note) for note in outcome.notes)])
     if result.cases:
         output.say("Nothing was changed. Add --yes to mend these.")
-    elif outcome.ok and not outcome.lost:
+    elif outcome.ok and not outcome.lost_graphs:
         output.say(f"No graph is on the wrong shard. To see whether any has been lost, run {Command('status')}.")
 
 

@@ -127,6 +127,7 @@ def restore_command(settings: Settings, file: str | None, **flags: Any) -> None:
         graphs=flags["graphs"],
         tenants=flags["tenants"],
         exclude=flags["exclude"],
+        on_existing=backups.on_existing_from(flags),
         rename=flags["rename"],
         backup=flags["backup_id"],
         at=None if flags["at"] is None else moments.parse(flags["at"], name="--at"),
@@ -134,7 +135,7 @@ def restore_command(settings: Settings, file: str | None, **flags: Any) -> None:
         other_fleet=flags["other_fleet"],
         pause=not flags["no_pause"],
         dry_run=flags["dry_run"],
-        consent=backups.consent_to_restore(consent_from(flags)),
+        consent=backups.consent_to_restore(flags),
     )
     if not request.source.is_dir() and (any(scopes) or request.backup or request.at):
         advice = "Give the one that `snapshot save --all` wrote to."
@@ -224,8 +225,12 @@ def list_command(settings: Settings, graph: str | None, only: str | None, of_bac
     graph = graph or (str(backups.folder_of(settings)) if of_backups else None)
     if graph and (only or _names_a_folder(graph)):
         backups.show(BackupFolder(places.parse(graph), settings), only, as_json)
-        return
-    graph = graph or only
+    else:
+        _list_the_archive(settings, graph or only, as_json)
+
+
+def _list_the_archive(settings: Settings, graph: str | None, as_json: bool) -> None:
+    """The context's backup_dir is listed before it."""
     store = Archive(settings.state_dir)
     entries = store.entries()
     rows = [(path, header) for path, header in entries if header and graph in (None, header.graph)]

@@ -1,11 +1,11 @@
 """What the commands that change graphs share: their options, and running a plan's step."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
+import msgspec
 
 from console.change.throttle import Limits
 from console.cli import output
@@ -111,7 +111,7 @@ def change_options(command: Callback) -> Callback:
 def tell(outcome: Outcome) -> None:
     output.say(status.summary(outcome))
     rows = [("note", note) for note in outcome.notes]
-    rows += [("lost", line) for line in set_aside.grouped(outcome.lost, limit=len(outcome.lost))]
+    rows += [("lost", line) for line in set_aside.grouped(outcome.lost_graphs, limit=len(outcome.lost_graphs))]
     rows += [("set aside", line) for line in set_aside.grouped(outcome.set_aside)]
     output.labelled(rows, indent=2)
 
@@ -126,7 +126,7 @@ def conclude(settings: Settings, plan: plans.Plan, path: Path, outcomes: list[Ou
     standing = status.status(settings.state_dir, plan, path)
     ok = all(outcome.ok for outcome in outcomes)
     if as_json:
-        steps = [asdict(outcome) for outcome in outcomes]
+        steps = [msgspec.to_builtins(outcome) for outcome in outcomes]
         output.emit_json({"ok": ok, "phase": standing.phase, "next": standing.next, "to": plan.new, "steps": steps})
     elif outcomes:
         _tell_all(outcomes, standing)
@@ -202,7 +202,6 @@ def consent_from(given: Mapping[str, Any], sides: type[End] | type[Winner] = End
         lost=lists(given.get("lost", ())),
         merge=given.get("merge", False),
         merged_graphs=given.get("merge_graph", ()),
-        replace=given.get("replace", False),
         leave_behind=given.get("leave_behind", False),
         prefer=preferences(given.get("prefer", ()), sides),
         owners=pairs("--owner", given.get("owner", ())),

@@ -14,10 +14,12 @@ from pathlib import Path
 from console.backup import verify
 from console.backup.history import BackupHistory
 from console.backup.restore import restore
-from console.backup.restore_report import TABLE, GraphReport, GraphResult
+from console.backup.restore_report import GraphReport, GraphResult
 from console.backup.restore_request import RestoreRequest
 from console.backup.restore_tables import PlannedTable, restore_tables
 from console.change.session import session
+from console.graph.sql_table import TABLE
+from console.rules.restore import OnExisting
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.settings.secrets import Secret
@@ -53,13 +55,11 @@ async def prove(
             checked, [] if backup else [name for name in folder.damaged if name > manifest.id]
         )
         trial = _Trial(settings, history, manifest, command, report)
-        for shard in () if checked.faults else manifest.shards:
-            found, version = await trial.run(shard), manifest.shards[shard].engine_version or ""
-            if found and not program and not version.startswith("0."):  # so it says nothing of the backup
-                raise FleetError(
-                    f"the bundled engine cannot hold all that engine {version} saved, so nothing was proved", _USE_YOURS
-                )
-            faults += found
+        if not checked.faults:
+            if not program:
+                await asyncio.to_thread(_require_the_bundled_engine_can_hold, folder, manifest)
+            for shard in manifest.shards:
+                faults += await trial.run(shard)
     engine = f"engine {trial.version or 'at ' + command[0]}" if program else "the bundled engine"
     fault = text.some([each.rstrip(".") for each in faults], 3) + "." if faults else ""
     proof = RestoreProof(
@@ -72,6 +72,19 @@ async def prove(
         except files.DiskError as error:
             notes.append(f"This result is not recorded: {error}")
     return proof, notes
+
+
+def _require_the_bundled_engine_can_hold(folder: BackupFolder, manifest: Manifest) -> None:
+    """It stores what engine 0.31 does. A failure to restore anything more would say nothing of the backup."""
+    for part in manifest.shards.values():
+        if part.is_usable and not (part.engine_version or "").startswith("0."):
+            graphs = (folder.read(entry).rows for entry in folder.entries(part))
+            if part.tables or any(rows.series or rows.blobs or rows.extras for rows in graphs):
+                raise FleetError(
+                    f"the bundled engine cannot hold all that engine {part.engine_version} saved, such as tables, "
+                    "series and blobs, so nothing was proved",
+                    _USE_YOURS,
+                )
 
 
 def _faults_in_the_files(checked: verify.Verified, damaged_later_backups: Sequence[str]) -> list[str]:
@@ -145,5 +158,5 @@ class _Trial:
         ]
         async with session(access, [endpoint]) as opened:
             self.version = opened.shards[endpoint].client.version
-            await restore_tables(opened, self._history, tables, write=write)
+            await restore_tables(opened, self._history, tables, OnExisting.SET_ASIDE, write=write)
         return [*done.graphs.values(), *(each.report for each in tables)]

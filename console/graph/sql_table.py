@@ -12,6 +12,7 @@ import msgpack
 FORMAT = 1
 TYPES = {"Int64": "BIGINT", "Float64": "DOUBLE", "Utf8": "TEXT", "Boolean": "BOOLEAN", "Binary": "BYTEA"}
 VECTOR = "VECTOR"
+TABLE = "the SQL table "  # before a table's name, where a message or a report would have a graph's
 _STATEMENT_BYTES = 200_000
 
 Row = Sequence[Any]

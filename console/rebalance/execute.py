@@ -110,7 +110,7 @@ class StepExecutor(Executor):
                 self._promote(move, seen)
             case Action.WRITE_OFF:
                 permit.note()
-                self._outcome.lost[move.graph] = advice.lost_graph(permit.record, self._session.archive)
+                self._outcome.lost_graphs[move.graph] = advice.lost_graph(permit.record, self._session.archive)
 
     def _permit(self, move: Move, verdict: Verdict) -> Permit:
         return Permit(self._session, self._book, move, verdict)
@@ -177,7 +177,7 @@ class StepExecutor(Executor):
 
     def _promote(self, move: Move, seen: Situation) -> None:
         if seen.source.lost and seen.clients is Clients.OLD:
-            self._outcome.lost[move.graph] = advice.lost_writes(self._book.get(move))
+            self._outcome.lost_graphs[move.graph] = advice.lost_writes(self._book.get(move))
         if seen.history is not CopyProgress.VERIFIED:
             self._added.append(move)
 

@@ -441,7 +441,7 @@ class Mover:
 
     def _list_losses(self, todo: list[Move], outcome: Outcome) -> None:
         gone, notes = lost_shards.gone_with_lost_shards(self.session, {move.graph for move in todo})
-        outcome.lost |= gone
+        outcome.lost_graphs |= gone
         outcome.notes += notes
         listed = self.plan.old if outcome.step == Step.ABORT else self.plan.new
         for name in self.session.gone_for_good:

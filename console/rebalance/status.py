@@ -295,10 +295,10 @@ def summary(outcome: Outcome) -> str:
         sentences.append(f"{graphs(outcome.changed)} {_DONE.get(outcome.step, 'changed')}.")
     if outcome.unchanged:
         sentences.append(f"{graphs(outcome.unchanged)} {_NEEDED_NOTHING.get(outcome.step, 'left unchanged')}.")
-    if outcome.step == Step.ABORT and outcome.changed and outcome.ok and not outcome.lost:
+    if outcome.step == Step.ABORT and outcome.changed and outcome.ok and not outcome.lost_graphs:
         sentences.append("The copies on the old shards stay in use.")
     if outcome.set_aside:
         sentences.append(f"{graphs(len(outcome.set_aside))} SET ASIDE for you to decide on.")
-    if outcome.lost:
-        sentences.append(f"{graphs(len(outcome.lost))} affected by a lost shard.")
+    if outcome.lost_graphs:
+        sentences.append(f"{graphs(len(outcome.lost_graphs))} affected by a lost shard.")
     return " ".join(sentences)

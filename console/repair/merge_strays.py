@@ -197,7 +197,7 @@ class _Repairer:
                     f"there, or take it out of the list with {remove}. Then repair again."
                 )
         gone, notes = lost_shards.gone_with_lost_shards(self._session, accounted_for=())
-        self._outcome.lost |= gone
+        self._outcome.lost_graphs |= gone
         self._outcome.notes += notes
 
     # Repairing

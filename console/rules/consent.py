@@ -20,14 +20,16 @@ class Unaccepted(AdvisedError):
 
 @dataclass(kw_only=True)
 class Consent:
-    """Each field down to `owners` is a flag of the command line."""
+    """What the operator has allowed one command to do, and so how to run it again with more allowed.
+
+    Each field down to `owners` is a flag of the command line.
+    """
 
     clients: Clients | None = None  # the list that clients use
     deleted: tuple[str, ...] = ()  # graphs in which all that is missing was deleted by clients
     lost: tuple[str, ...] = ()  # shards that are gone for good
     merge: bool = False  # copies that differ may be merged
     merged_graphs: tuple[str, ...] = ()  # the same, for these graphs alone
-    replace: bool = False  # a restore may overwrite a graph that has content
     leave_behind: bool = False  # whatever cannot travel may be destroyed or stranded
     prefer: Mapping[str, End | Winner] = field(default_factory=dict)  # by graph or pattern, who wins conflicts
     owners: Mapping[str, str] = field(default_factory=dict)  # by graph or pattern, the agent that owns it
@@ -43,8 +45,6 @@ class Consent:
             case RemedyKind.KEEP_SOURCE | RemedyKind.KEEP_TARGET:
                 end = End.SOURCE if remedy.kind is RemedyKind.KEEP_SOURCE else End.TARGET
                 return replace(said, prefer={**{glob.escape(graph): end for graph in graphs}, **said.prefer})
-            case RemedyKind.REPLACE:
-                return replace(said, replace=True)
             case RemedyKind.ACCEPT_DELETED:
                 return replace(said, deleted=(*said.deleted, *graphs))
             case RemedyKind.DECLARE_LOST:
@@ -94,7 +94,7 @@ class Consent:
             "--lost": self.lost,
             "--owner": [f"{graph}={agent}" for graph, agent in self.owners.items()],
         }
-        switches = {"--merge": self.merge, "--replace": self.replace, "--leave-behind": self.leave_behind}
+        switches = {"--merge": self.merge, "--leave-behind": self.leave_behind}
         words = [word for flag, values in repeated.items() for value in values for word in (flag, str(value))]
         words += [flag for flag, is_given in switches.items() if is_given]
         for pattern, side in self.prefer.items():

@@ -24,14 +24,25 @@ class Claim(enum.StrEnum):
     EMPTIED = "it lost its rows on a disk that is still there"
 
 
+class OnExisting(enum.StrEnum):
+    """What the operator wants done with a graph that already has content."""
+
+    SET_ASIDE = "set aside"  # unless the plan's own claim on it says to merge
+    MERGE = "merge"
+    REPLACE = "replace"
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return () if self is OnExisting.SET_ASIDE else (f"--{self}",)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RestoreCase:
     shard: OnTheShard
     claim: Claim
     was_missing: bool = False  # when the operator agreed, so that any content is what clients have written since
     was_begun: bool = False  # by an earlier run of this restore
-    merge: bool = False  # this and the next are what the operator has said
-    replace: bool = False
+    on_existing: OnExisting = OnExisting.SET_ASIDE
 
     @property
     def keeps_removals(self) -> bool:
@@ -51,15 +62,16 @@ def _decide(case: RestoreCase) -> tuple[Action | SetAside, str]:
         return Action.MERGE, "The shard holds no content under that name."
     if case.shard is OnTheShard.THE_SAME:
         return Action.CONFIRM, "It holds just what was saved."
-    if case.replace:
+    if case.on_existing is OnExisting.REPLACE:
         return Action.LOAD, "The operator gave --replace."
     if case.shard is OnTheShard.MORE_THAN_AN_EMPTY_BACKUP:
         return Action.KEEP, "It was empty when it was saved, and it has content now."
-    if case.shard is OnTheShard.OUTDATED_VALUES and not case.merge:
+    may_merge = case.on_existing is OnExisting.MERGE
+    if case.shard is OnTheShard.OUTDATED_VALUES and not may_merge:
         return (
             SetAside.CONFLICTS,
             "Its values may be older than the saved ones, or a client may have written them since.",
         )
-    if case.merge or case.was_missing or case.was_begun or case.claim is not Claim.ASKED:
+    if may_merge or case.was_missing or case.was_begun or case.claim is not Claim.ASKED:
         return Action.MERGE, "What the graph lacks is added, and what clients wrote stays."
     return SetAside.NEEDS_MERGE, "It holds other content."

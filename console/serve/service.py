@@ -9,7 +9,7 @@ from typing import Any
 
 from console.backup.retention import RetentionPolicy
 from console.change import record_commands
-from console.serve import backup_job
+from console.serve import jobs
 from console.serve.series import Served
 from console.settings.access import Access
 from console.settings.resolve import Settings
@@ -130,7 +130,7 @@ class Service:
         served, seen, started = self.served, self.monitor.seen, time.monotonic()
         served.is_backing_up, seen.backing_up_until = True, float("inf")
         try:
-            done = await backup_job.run(self._access_in_force, "backup")
+            done = await jobs.run(self._access_in_force, "backup")
         finally:
             served.is_backing_up, seen.backing_up_until = False, time.time() + _SLOW_AFTER_A_BACKUP_S
         served.backup_took_s = time.monotonic() - started
@@ -141,7 +141,7 @@ class Service:
         """A prune holds backups up, so it gets at most a tenth of the time. It waits for no proof."""
         started = time.monotonic()
         if RetentionPolicy.of(self._access.settings) and started >= self._next_prune and not self._is_proving:
-            self._take_in_result("prune", await backup_job.run(self._access, "prune"))
+            self._take_in_result("prune", await jobs.run(self._access, "prune"))
             self._next_prune = started + 10 * (time.monotonic() - started)
 
     async def _prove_regularly(self, every: float) -> None:
@@ -154,11 +154,11 @@ class Service:
                 continue
             if backup.proof is None or abs(time.time() - backup.proof.at) >= (sooner if backup.proof.fault else every):
                 self._is_proving = True
-                self._take_in_result("proof", await backup_job.run(self._access, "proof"))
+                self._take_in_result("proof", await jobs.run(self._access, "proof"))
                 self._is_proving = False
                 await asyncio.sleep(sooner)
 
-    def _take_in_result(self, job: str, done: backup_job.JobResult) -> None:
+    def _take_in_result(self, job: str, done: jobs.JobResult) -> None:
         self._faults[job] = done.fault and (done.fault if job == "backup" else done.summary)
         self.monitor.seen.backup_fault = " ".join(filter(None, self._faults.values()))
         if done.summary:

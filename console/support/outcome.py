@@ -1,7 +1,9 @@
 """What a command reports: its progress while it runs, and its outcome for each graph."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+
+import msgspec
 
 from console.support import text
 from console.support.reason import Reason, reason_for
@@ -30,18 +32,17 @@ class Progress:
 Report = Callable[[Progress], None]
 
 
-@dataclass
-class Outcome:
+class Outcome(msgspec.Struct):
     step: str
     changed: int = 0
     unchanged: int = 0
-    set_aside: dict[str, str] = field(default_factory=dict)  # graph to reason
-    notes: list[str] = field(default_factory=list)
+    set_aside: dict[str, str] = msgspec.field(default_factory=dict)  # graph to reason
+    notes: list[str] = msgspec.field(default_factory=list)
     seconds: float = 0
     window_s: float | None = None  # the longest time from a last check to its delete
-    lost: dict[str, str] = field(default_factory=dict)  # graph to what of it went with a lost shard
+    lost_graphs: dict[str, str] = msgspec.field(default_factory=dict, name="lost")  # to what went with a lost shard
     held_s: dict[str, float] | None = None  # in a live move, how long writes waited: median, p99 and most
-    reasons: dict[str, Reason] = field(default_factory=dict)  # for the graphs that an error has set aside
+    reasons: dict[str, Reason] = msgspec.field(default_factory=dict)  # for the graphs that an error has set aside
 
     def put_aside(self, graph: str, error: FleetError) -> None:
         self.set_aside[graph], self.reasons[graph] = str(error), reason_for(error)

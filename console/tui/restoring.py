@@ -10,7 +10,7 @@ from console.backup.restore_request import RestoreRequest
 from console.change.throttle import Limits
 from console.rebalance import status, writers
 from console.rebalance.plan import Plan
-from console.rules.consent import Consent
+from console.rules.restore import OnExisting
 from console.support import text
 from console.support.command import Message
 from console.support.outcome import Report
@@ -24,9 +24,7 @@ HOW = (
 )
 
 
-def consent_for(key: str) -> Consent:
-    """Return the consent that a key of `HOW` stands for."""
-    return Consent(merge=key == "m", replace=key == "r")
+ON_EXISTING = {"m": OnExisting.MERGE, "r": OnExisting.REPLACE}  # by key of `HOW`
 
 
 def _plan_lines(planned: RestoreReport) -> list[str]:
@@ -46,10 +44,16 @@ async def restore_in_dialogs(host: Host, request: RestoreRequest, verb: str, rep
 
     done = await restore(host.link.access, request, ask, report=report)
     host.link.poll_now()
-    if key := await _ask_about_set_aside_graphs(host, done):
-        await restore_in_dialogs(host, replace(request, consent=consent_for(key)), verb, report)
+    if shard := await _ask_where_tables_go(host, done):
+        await restore_in_dialogs(host, replace(request, shard=shard), verb, report)
+    elif key := await _ask_about_set_aside_graphs(host, done):
+        await restore_in_dialogs(host, replace(request, on_existing=ON_EXISTING[key]), verb, report)
     elif key is None:
         host.tell("Restored" if done.ok else "Not everything was restored", _report_rows(done))
+
+
+async def _ask_where_tables_go(host: Host, done: RestoreReport) -> str | None:
+    return await host.prompt.ask("Shard that takes its SQL tables: ") if done.tables_need_a_shard else None
 
 
 async def _ask_about_set_aside_graphs(host: Host, done: RestoreReport) -> str | None:
@@ -68,13 +72,13 @@ async def _ask_about_set_aside_graphs(host: Host, done: RestoreReport) -> str | 
 async def restore_a_tenant(host: Host, request: RestoreRequest, report: Report) -> None:
     """Show what would change, and then let the operator choose how."""
     planned = await restore(
-        host.link.access, replace(request, dry_run=True, consent=Consent(merge=True)), report=report
+        host.link.access, replace(request, dry_run=True, on_existing=OnExisting.MERGE), report=report
     )
     rows: list[tuple[str, Message]] = [row for row in planned.preview() if row[0] in ("From", "Note")]
     rows += [("Graph", f"{each.graph}: {each.words}") for each in planned.graphs.values()]
     differs = bool(planned.with_result(GraphResult.MERGED, GraphResult.RESTORED, GraphResult.LEFT_ALONE))
     if key := await host.choose("What a restore would change", rows, HOW if differs else ()):
-        await restore_in_dialogs(host, replace(request, consent=consent_for(key)), "restore", report)
+        await restore_in_dialogs(host, replace(request, on_existing=ON_EXISTING[key]), "restore", report)
 
 
 async def recover_in_dialogs(host: Host, shard: str, report: Report) -> None:
@@ -96,9 +100,12 @@ async def recover_in_dialogs(host: Host, shard: str, report: Report) -> None:
             host.link.access, request, ask, limits=Limits(), report=report, writers_for=demo.writers if demo else None
         )
         host.link.poll_now()
-        if not (key := await _ask_about_set_aside_graphs(host, done.restore)):
+        if tables_to := await _ask_where_tables_go(host, done.restore):
+            request = replace(request, tables_to=tables_to)
+        elif key := await _ask_about_set_aside_graphs(host, done.restore):
+            request = replace(request, on_existing=ON_EXISTING[key])
+        else:
             break
-        request = replace(request, consent=consent_for(key))
     rows = _report_rows(done.restore) + [("Moved", status.summary(step)) for step in done.steps]
     if done.is_switched:
         rows.insert(1, ("New list", ",".join(done.listed)))

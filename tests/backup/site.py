@@ -9,6 +9,7 @@ from pathlib import Path
 from console.backup import create, retention
 from console.backup.restore import restore
 from console.backup.restore_request import RestoreRequest
+from console.rules.restore import OnExisting
 from console.settings.access import Access
 from console.store.backup_folder import BackupFolder
 from probes import errors
@@ -46,6 +47,7 @@ class Site:
 
     async def restore(self, *lost, report=None, confirm=None, graph=None, **request):
         request["graphs"] = (graph,) if graph else request.get("graphs", ())
+        request["on_existing"] = next((how for how in OnExisting if request.pop(how, False)), OnExisting.SET_ASIDE)
         async with Access(self.rig.settings) as access:
             asked = RestoreRequest(self.folder, lost, **with_consent(request))
             return await restore(access, asked, confirm, report=report)

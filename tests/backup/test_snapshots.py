@@ -8,7 +8,7 @@ from console.backup.restore_request import locate
 from console.backup.save import save
 from console.rebalance.plan import Move
 from console.rebalance.planner import even_out
-from console.rules.consent import Consent
+from console.rules.restore import OnExisting
 from console.settings.access import Access
 from console.store import archive
 from console.store.archive import Archive, DamagedArchive
@@ -48,10 +48,10 @@ async def test_restore_never_overwrites_silently(pair, saved):
 
     await restore(pair.access, saved, rename="beside")
     assert rows(await read(pair.old, "beside")) == rows(sample(0))
-    merged = await restore(pair.access, saved, consent=Consent(merge=True))
+    merged = await restore(pair.access, saved, on_existing=OnExisting.MERGE)
     assert (await read(pair.old, "a")).nodes == sample(0).nodes | {"newer": props()}
     assert rows(archive.read(locate(pair.rig.settings.state_dir, merged.previous))[1].rows) == rows(now)
-    assert (await restore(pair.access, saved, consent=Consent(replace=True))).result == "replaced"
+    assert (await restore(pair.access, saved, on_existing=OnExisting.REPLACE)).result == "replaced"
     assert rows(await read(pair.old, "a")) == rows(sample(0))
 
 

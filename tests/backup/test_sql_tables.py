@@ -79,3 +79,27 @@ async def test_tables_that_vanish_from_an_intact_shard_are_named_kept_and_restor
     site.prune(older_than=3600)
     assert any(f"--backup {having.id}" in note for note in (await site.restore(site.first)).outcome.notes)
     assert (await site.restore(site.first, backup=having.id)).ok and await sql(site, "SELECT * FROM readings") == [[7]]
+
+
+@pytest.mark.parametrize("is_replaced", [False, True])
+async def test_a_dead_shards_tables_go_only_where_the_operator_says(real_site, engines, is_replaced):
+    site = await real_site("2.23.0", shards=3)
+    dead, *others = site.clients
+    await sql(site, "CREATE TABLE readings (n INT)")
+    await sql(site, "INSERT INTO readings (n) VALUES (7)")
+    await site.back_up()
+    await site.engines[dead].kill()
+    recover = ("recover", dead, "--pause", "true", "--switch", "true", "--resume", "true", "--yes")
+    if is_replaced:
+        heir = await engines("2.23.0")
+        site.clients[heir.endpoint], site.first = heir.client, heir.endpoint
+        await site.ok(*recover, "--with", heir.endpoint)
+    else:
+        asked = await site.run(*recover, "--drop")
+        assert asked.code == 1 and f"recover {dead} --drop --shard ENDPOINT" in " ".join(asked.out.split())
+        await site.ok(*recover, "--drop", "--shard", others[-1])
+        site.first = others[-1]
+    assert await sql(site, "SELECT * FROM readings") == [[7]]
+    site.first = others[0]
+    with pytest.raises(errors.EngineError):
+        await sql(site, "SELECT * FROM readings")

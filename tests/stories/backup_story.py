@@ -17,6 +17,7 @@ from console.backup import create, retention
 from console.backup.restore import restore
 from console.backup.restore_request import RestoreRequest
 from console.rules.consent import Consent
+from console.rules.restore import OnExisting
 from console.settings.access import Access
 from console.settings.resolve import Settings
 from console.store.backup_folder import BackupFolder
@@ -155,17 +156,19 @@ class BackupStory:
         if rng.random() < 0.4:
             await self._restore_until_killed(lost, account)
             write_some()
-        done = await self._restore(lost, account, Consent())
+        done = await self._restore(lost, account)
         if done.outcome.set_aside:  # it asks which were deleted, and the operator finds out
             gone = tuple(sorted(done.outcome.set_aside.keys() - existed))
-            done = await self._restore(lost, account, Consent(merge=True, deleted=gone))
+            done = await self._restore(lost, account, on_existing=OnExisting.MERGE, consent=Consent(deleted=gone))
         faults = [f"{graph} is still set aside" for graph in done.outcome.set_aside]
         return faults + self._faults(taken, later)
 
-    async def _restore(self, lost, account, consent):
+    async def _restore(self, lost, account, **options):
+        request = RestoreRequest(self.folder / "backups", (lost,), **options)
         async with Access(self._settings(self.listed, account)) as access:
-            done = await restore(access, RestoreRequest(self.folder / "backups", (lost,), consent=consent))
-        self.lines += [f"{account}: restores, with {consent.as_command()}", *(f"    {a}: {b}" for a, b in done.lines())]
+            done = await restore(access, request)
+        command = request.consent.as_command(request.command())
+        self.lines += [f"{account}: runs {command}", *(f"    {a}: {b}" for a, b in done.lines())]
         return done
 
     async def _restore_until_killed(self, lost, account):
@@ -178,7 +181,7 @@ class BackupStory:
             return run()
 
         self.fleet.shards[lost].intercept = die
-        task = asyncio.ensure_future(self._restore(lost, account, Consent()))
+        task = asyncio.ensure_future(self._restore(lost, account))
         with contextlib.suppress(asyncio.CancelledError):
             await task
         self.fleet.shards[lost].intercept = None

@@ -16,7 +16,7 @@ from console.rebalance import discovery, steps
 from console.rebalance import plan as plans
 from console.rebalance.live.migration import Pace
 from console.repair import merge_strays
-from console.rules.consent import Consent
+from console.rules.restore import OnExisting
 from console.settings.access import Access
 from probes.errors import FleetError
 from tests.helpers.rig import restore_file, settings_for
@@ -55,7 +55,7 @@ async def run(fleet, state_dir, endpoints, words, limits=None):
                 return Reply(True)
             elif group == "snapshot":
                 _, name, _, shard, _ = rest
-                await restore_file(access, locate(state_dir, name), shard=shard, consent=Consent(merge=True))
+                await restore_file(access, locate(state_dir, name), shard=shard, on_existing=OnExisting.MERGE)
                 return Reply(True)
             else:
                 outcome = await _rebalance(access, rest[0], rest[1:], limits)

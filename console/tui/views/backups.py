@@ -10,7 +10,7 @@ from textual.binding import Binding, BindingType
 from console.backup import create, verify
 from console.backup.history import BackupHistory, VersionSummary
 from console.backup.restore_request import RestoreRequest
-from console.rules.consent import Consent
+from console.rules.restore import OnExisting
 from console.settings import config
 from console.store.backup_folder import BackupFolder
 from console.store.manifests import Manifest
@@ -237,7 +237,7 @@ class Backups(View):
         is_here = await asyncio.to_thread(recorded.is_dir)
         request = RestoreRequest(recorded if is_here else self._folder, (shard,))
         if loss and loss.to_merge:
-            request = replace(request, lost_shards=(), graphs=loss.to_merge, consent=Consent(merge=True))
+            request = replace(request, lost_shards=(), graphs=loss.to_merge, on_existing=OnExisting.MERGE)
         await restoring.restore_in_dialogs(self.host, request, "restore", self.report)
 
     def recover(self, shard: str | None) -> None:

@@ -413,7 +413,7 @@ class MoveView(View):
             await self._carry_out(steps, steps.choose_after_an_error(run))
         elif self._is_stuck:
             await self._get_unstuck(steps)
-        elif cleanup_has_notes or not run.ok or any(outcome.lost for outcome in run.outcomes):
+        elif cleanup_has_notes or not run.ok or any(outcome.lost_graphs for outcome in run.outcomes):
             self.host.tell("This rebalance", self._details())
 
     @property

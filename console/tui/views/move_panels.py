@@ -121,7 +121,7 @@ def details(
         graph: why.cause if why.remedies else standing.set_aside[graph] for graph, why in standing.reasons.items()
     }
     rows += [("Set aside", line) for line in set_aside.grouped({**plan.refused, **causes})]
-    rows += [("Lost", line) for outcome in outcomes for line in set_aside.grouped(outcome.lost)]
+    rows += [("Lost", line) for outcome in outcomes for line in set_aside.grouped(outcome.lost_graphs)]
     rows += [("Note", note) for outcome in outcomes for note in outcome.notes]
     rows += [("Note", note) for note in notes]
     rows += [("Warning", warning) for warning in status.warnings(plan)]

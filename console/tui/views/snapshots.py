@@ -75,8 +75,8 @@ class Snapshots(View):
             "A is the snapshot, B is live", [*rows, ("Run", command)], restoring.HOW if lines else ()
         )
         if key:
-            request = RestoreRequest(entry.path, consent=restoring.consent_for(key))
-            await restoring.restore_in_dialogs(self.host, request, "replace" if key == "r" else "merge", self.report)
+            request = RestoreRequest(entry.path, on_existing=restoring.ON_EXISTING[key])
+            await restoring.restore_in_dialogs(self.host, request, request.on_existing, self.report)
             await self._list()
 
 
