@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 COMMONS = "__commons__"
 _SINGLE_CALLS = ("node", "node", "update", "edge", "edge", "remove", "unlink")
 SURVIVE_A_CRASH = ("node", "update", "edge")  # on every engine, with no checkpoint
-_LOOK_LIKE_A_LOSS = ("clear", "delete", "batch_remove", "cypher_remove")
 _EVERYWHERE = ("embedding", "batch", "batch_remove")
 _WHOLE_GRAPH = ("clear", "delete")
 _FROM_2 = ("cypher", "cypher_update", "cypher_remove", "transaction", "transaction_remove")
@@ -25,13 +24,15 @@ class Graph:
     pairs: list[tuple[str, str]] = field(default_factory=list)
     series: str | None = None
     was_cleared: bool = False
-    had_deletions: bool = False  # of a kind about which fleetctl may have to ask
+    had_deletions: bool = False  # of nodes, or of the whole graph
 
     def forget(self, node):
+        self.had_deletions = True
         self.nodes.remove(node)
         self.pairs = [pair for pair in self.pairs if node not in pair]
 
     def empty(self):
+        self.had_deletions = True
         self.nodes, self.pairs, self.series = [], [], None
 
 
@@ -54,7 +55,6 @@ class Clients:
         elif not graph.nodes:  # an empty graph need not outlive its disk
             await self.find_it_missing(name)
         way = way if way and graph.nodes else self._choose_a_way(graph)
-        graph.had_deletions |= way in _LOOK_LIKE_A_LOSS
         await getattr(self, f"_{way}")(name, graph)
         if way not in SURVIVE_A_CRASH:
             self._note_unsaved(name)

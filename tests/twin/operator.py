@@ -14,6 +14,7 @@ from tests.twin.fleet import CREDENTIALS
 _MOST_TRIES = 16
 _EVICTING = re.compile(r"(tcp://\S+) has evicted nodes under its memory budget")
 _BUDGET = re.compile(r"[Rr]estart (tcp://\S+) with EPISTEMIC_GRAPH_MEMORY_BUDGET=(\d+)")
+_CRASH_OR_CLIENTS = re.compile(r"set aside +(.+?): (tcp://\S+) has restarted.*add --accept-deleted GRAPH instead")
 
 
 class Stuck(Exception):
@@ -113,6 +114,8 @@ class Operator:
         if self._story.is_capped and "without EPISTEMIC_GRAPH_MAX_RESIDENT_GRAPHS" in said:
             await self._story.remove_the_cap()
             return words
+        if removed_by_clients := self._whose_rows_clients_removed(said, words):
+            return [*words, *(word for graph in removed_by_clients for word in ("--accept-deleted", graph))]
         advised = [shlex.split(command) for command in re.findall(r"`fleetctl (?:--context twin )?([^`]*)`", said)]
         for command in filter(self._is_true, advised):
             return [*command, "--yes"] if "--yes" in words and "--yes" not in command else command
@@ -123,6 +126,12 @@ class Operator:
             if flag in said and flag not in words:
                 return [*words, flag]
         return words
+
+    def _whose_rows_clients_removed(self, said, words):
+        """After its source has crashed, only the operator can know that a graph lacks just what clients removed."""
+        asked = _CRASH_OR_CLIENTS.findall(said) if self.newer_side == "source" else []
+        graphs = [graph for names, shard in asked for graph in names.split(", ") if self._fleet.owner(graph) == shard]
+        return [graph for graph in graphs if graph not in words and self._story.lacks_only_what_clients_deleted(graph)]
 
     def _budget_of(self, shard):
         """Each step repeats its plan's warnings, also those that the operator has already acted on."""
