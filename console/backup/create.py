@@ -29,9 +29,10 @@ from console.rules.fleet_view import FleetView
 from console.settings.access import Access
 from console.store import audit, manifests, witness_format
 from console.store.backup_folder import BackupFolder
-from console.store.fleet_record import Cause, FleetRecord
+from console.store.fleet_record import FleetRecord
 from console.store.folder_lock import FolderLock, Waiting
 from console.store.graph_lists import SavedGraph
+from console.store.loss_cause import Cause
 from console.store.manifests import Manifest, Part
 from console.store.shard_memory import ShardMemory
 from console.support import files, text

@@ -15,8 +15,8 @@ from console.graph.row_history import share_still_there
 from console.store import archive, manifests, raw_exports
 from console.store.archive import DamagedArchive
 from console.store.backup_folder import BackupFolder
-from console.store.fleet_record import Cause
 from console.store.graph_lists import SavedGraph
+from console.store.loss_cause import Cause
 from console.store.manifests import Manifest, Part
 from console.support import files, moments, text
 from console.support.places import Place

@@ -11,8 +11,9 @@ from console.rules.fitness import Proof
 from console.rules.listings import FleetListing
 from console.store.archive import DamagedArchive
 from console.store.backup_folder import BackupFolder
-from console.store.fleet_record import Cause, Incident
+from console.store.fleet_record import Incident
 from console.store.graph_lists import SavedGraph
+from console.store.loss_cause import Cause
 from console.support import text
 from console.support.command import Command
 from probes.placement import Placement

@@ -17,7 +17,7 @@ from console.graph.move import Move
 from console.rules.fleet_view import FleetView
 from console.rules.listings import Nodes
 from console.rules.restore import Claim, OnExisting
-from console.store.fleet_record import Cause
+from console.store.loss_cause import Cause
 from console.support import files, text
 from probes.errors import FleetError, InputError
 from probes.placement import COMMONS, Placement, tenant_graph, tenant_of

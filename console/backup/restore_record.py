@@ -9,7 +9,8 @@ from console.backup.restore_plan import RestorePlan
 from console.backup.restore_request import RestoreRequest
 from console.change.record_keeper import RecordKeeper
 from console.store import manifests
-from console.store.fleet_record import Cause, FleetRecord
+from console.store.fleet_record import FleetRecord
+from console.store.loss_cause import Cause
 from console.support import places, text
 from probes.errors import FleetError
 

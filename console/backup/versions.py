@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from console.backup.history import BackupHistory, Version, placement_of
-from console.store.fleet_record import Cause
+from console.store.loss_cause import Cause
 from console.store.manifests import Manifest
 
 

@@ -14,7 +14,8 @@ from console.record.reader import RecordReader
 from console.settings.access import Access
 from console.settings.resolve import require_sound
 from console.store import audit, manifests, remembered
-from console.store.fleet_record import Cause, FleetRecord, RecordedEvent
+from console.store.fleet_record import FleetRecord, RecordedEvent
+from console.store.loss_cause import Cause
 from console.store.manifests import Manifest
 from console.store.shard_memory import ShardMemory
 from console.support import files, text

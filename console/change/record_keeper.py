@@ -22,7 +22,6 @@ from console.store import audit, remembered
 from console.store.fleet_record import (
     LONGEST_EVENT,
     BackedUpGraphs,
-    Cause,
     FleetRecord,
     Incident,
     LastBackup,
@@ -30,6 +29,7 @@ from console.store.fleet_record import (
     ShardList,
     WriteFailure,
 )
+from console.store.loss_cause import Cause
 from console.store.shard_memory import ShardMemory, open_loss_in
 from console.support import text
 from console.support.command import Command

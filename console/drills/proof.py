@@ -25,7 +25,8 @@ from console.settings.resolve import Settings
 from console.settings.secrets import Secret
 from console.store import audit
 from console.store.backup_folder import BackupFolder
-from console.store.manifests import Manifest, RestoreProof
+from console.store.backup_status import RestoreProof
+from console.store.manifests import Manifest
 from console.support import files, text
 from console.support.outcome import Progress, Report
 from engine_stub.process import BUNDLED, EngineProcess, local_credentials

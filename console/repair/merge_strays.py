@@ -18,8 +18,8 @@ from console.rules.consent import Consent
 from console.settings.access import Access
 from console.settings.resolve import require_sound
 from console.store import open_plans, relay_status
-from console.store.fleet_record import Cause
 from console.store.journal import Journal
+from console.store.loss_cause import Cause
 from console.store.stage import Clients, PlanPhase
 from console.support import files, text
 from console.support.command import Command

@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from console.graph.names import RecordName
-from console.store.fleet_record import BackedUpGraphs, Cause, Entry, FleetRecord, Incident
+from console.store.fleet_record import BackedUpGraphs, Entry, FleetRecord, Incident
+from console.store.loss_cause import Cause
 
 _OF_THE_DISK = (Cause.NEW_DISK, Cause.OLDER_DISK)
 

@@ -24,10 +24,11 @@ from console.graph.sql_table import SqlTable
 from console.settings.resolve import Settings
 from console.store import archive, encryption, graph_lists, manifests, storage
 from console.store.archive import DamagedArchive, Header
+from console.store.backup_status import RestoreProof
 from console.store.encryption import BackupKey, EncryptedStorage
 from console.store.folder_lock import FolderLock
 from console.store.graph_lists import ListReader, SavedGraph
-from console.store.manifests import Manifest, Part, RestoreProof
+from console.store.manifests import Manifest, Part
 from console.store.storage import Storage
 from console.support import files, moments, text
 from console.support.command import Command

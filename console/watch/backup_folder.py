@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 from console.settings.resolve import Settings
 from console.store.backup_folder import BackupFolder
-from console.store.manifests import Manifest, Part, RestoreProof
+from console.store.backup_status import RestoreProof
+from console.store.manifests import Manifest, Part
 from console.store.shard_memory import open_loss_in
 from console.support.places import Place
 from probes.errors import FleetError, describe

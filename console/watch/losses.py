@@ -12,7 +12,8 @@ from console.rules import listings
 from console.rules.fleet_view import FleetView
 from console.rules.listings import FleetListing
 from console.settings.resolve import Settings
-from console.store.fleet_record import Cause, Incident
+from console.store.fleet_record import Incident
+from console.store.loss_cause import Cause
 from console.store.open_plans import OpenPlan
 from console.store.shard_memory import LastSeen, ShardMemory
 from console.watch.backup_folder import InTheFolder

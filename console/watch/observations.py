@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from console.rules.fleet_view import FleetView
 from console.settings.resolve import Settings
-from console.store.manifests import BackupAge
+from console.store.backup_status import BackupAge
 from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
 from console.support import text

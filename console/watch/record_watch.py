@@ -9,7 +9,8 @@ from dataclasses import replace
 from console.record import lists
 from console.settings.resolve import Settings
 from console.store import audit, manifests, remembered
-from console.store.fleet_record import LONGEST_EVENT, Cause, FleetRecord, RecordedEvent
+from console.store.fleet_record import LONGEST_EVENT, FleetRecord, RecordedEvent
+from console.store.loss_cause import Cause
 from console.store.manifests import Manifest
 from console.support import places
 from console.watch.backup_folder import FolderReader, InTheFolder

@@ -7,8 +7,8 @@ from functools import cached_property
 
 from console.rules.fullness import Fullness, MemoryUse
 from console.rules.room import Budget, TenantShare
-from console.store.fleet_record import Cause
-from console.store.manifests import BackupAge
+from console.store.backup_status import BackupAge
+from console.store.loss_cause import Cause
 from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
 from console.support import labels

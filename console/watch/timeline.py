@@ -4,12 +4,15 @@ import logging
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from console.store.fleet_record import RecordedEvent
 from console.support import text
 from console.watch.history import History
 from console.watch.state import Finding, FleetState, Severity, ShardState, ShardStatus, Source
 from probes.gateway import Breaker
+
+if TYPE_CHECKING:  # the console's first frame does not wait for it
+    from console.store.fleet_record import RecordedEvent
 
 MAX_EVENTS = 2000
 _log = logging.getLogger("fleetctl.event")
@@ -31,16 +34,16 @@ class Event:
     who: str = ""  # who did or saw it. Empty for what this account's consoles have seen
 
     @classmethod
-    def of(cls, recorded: RecordedEvent) -> "Event":
+    def of(cls, recorded: "RecordedEvent") -> "Event":
         severity = Severity(recorded.severity) if recorded.severity in list(Severity) else Severity.INFO
         return cls(recorded.at, severity, recorded.subject, recorded.text, recorded.who)
 
 
-def from_the_record(recorded: Iterable[RecordedEvent], ours: Iterable[Event]) -> list[Event]:
+def from_the_record(recorded: Iterable["RecordedEvent"], ours: Iterable[Event]) -> list[Event]:
     """Return those events, less the findings that one of our own consoles saw at about the same time."""
     seen = [event for event in ours if not event.who]
 
-    def is_seen(event: RecordedEvent) -> bool:
+    def is_seen(event: "RecordedEvent") -> bool:
         same = (each for each in seen if each.subject == event.subject and each.severity == event.severity)
         return bool(event.code) and any(abs(each.at - event.at) < _THE_SAME_TIME_S for each in same)
 
@@ -70,7 +73,7 @@ class Watch:
     def take_unsaved(self) -> list[Event]:
         return [self.unsaved.popleft() for _ in range(len(self.unsaved))]
 
-    def include_recorded(self, recorded: tuple[RecordedEvent, ...]) -> None:
+    def include_recorded(self, recorded: tuple["RecordedEvent", ...]) -> None:
         """Add what the fleet's record has from every account."""
         if recorded != self._recorded:
             self._recorded = recorded

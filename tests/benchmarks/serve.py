@@ -55,7 +55,10 @@ async def cost(folder):
 
 
 async def memory(folder):
-    """Polls run flat out, on a clock that says two seconds passed between them."""
+    """Polls run flat out, on a clock that says two seconds passed between them.
+
+    msgpack interns the keys that it decodes, so Python enlarges its table of interned strings once, by about 2 MB.
+    """
     marks, real, skipped = {}, time.time, 0
     async with engines(folder, "0.31.0", 1) as shards:
         service = Service(Access(settings_for(CREDENTIALS, [shard.endpoint for shard in shards])), lambda *_: None)
@@ -71,12 +74,12 @@ async def memory(folder):
                 service.take_in(monitor.watch.state)
                 if poll % 8 == 0:
                     list(service.served.collect())
-                if poll in (5000, 100_000):
+                if poll in (5000, 25_000, 100_000):
                     gc.collect()
                     marks[poll] = psutil.Process().memory_info().rss / 1e6
         time.time = real
-    words = f"{marks[5000]:.1f} MB after 5,000 polls of one shard, {marks[100_000]:.1f} MB after 100,000; target flat"
-    return [(words, marks[100_000] < 1.03 * marks[5000])]
+    words = ", ".join(f"{megabytes:.1f} MB after {polls:,} polls" for polls, megabytes in marks.items())
+    return [(f"{words}, of one shard; target flat from 25,000", marks[100_000] < 1.03 * marks[25_000])]
 
 
 ALL = {"serve": cost, "serve-memory": memory}

@@ -9,7 +9,7 @@ import pytest
 from console.rules.room import Budget, TenantShare
 from console.settings.context import Thresholds
 from console.settings.resolve import Settings
-from console.store.manifests import BackupAge, RestoreProof
+from console.store.backup_status import BackupAge, RestoreProof
 from console.store.open_plans import OpenPlan
 from console.store.relay_status import Relay
 from console.support.command import Command

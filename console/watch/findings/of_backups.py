@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from console.store.fleet_record import Cause
-from console.store.manifests import CLOCK_SLACK_S, BackupAge
+from console.store.backup_status import BackupAge
+from console.store.loss_cause import Cause
+from console.store.manifests import CLOCK_SLACK_S
 from console.support import text
 from console.support.command import Command
 from console.watch.findings.rules import DOCTOR, FleetFacts, fleet_rule, with_tenants
