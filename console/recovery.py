@@ -50,7 +50,7 @@ class RecoveryRequest:
     consent: Consent = field(default_factory=Consent)
 
     def command(self) -> Command:
-        """Return it less the flags of its `consent`, and less its commands, which may hold a secret."""
+        """Return the command, less the flags of `consent`, and less the `commands`, which may hold a secret."""
         how = ("--with", self.replacement) if self.replacement else ("--drop",) if self.drop else ()
         folder = ("--backups", self.folder) if self.folder else ()
         tables = ("--shard", self.tables_to) if self.tables_to else ()

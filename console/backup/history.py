@@ -253,7 +253,7 @@ class BackupHistory:
         return self._version(backup, shard, entry) if entry else None
 
     def copies(self, backup: Manifest, graph: str) -> list[Version]:
-        """Return those with content first, and among them the one on the graph's owner."""
+        """Return the graph's copies in a backup. Those with content come first, and the owner's leads them."""
         self._searches[backup.id] += 1
         is_indexed = self._searches[backup.id] > _SEARCHES_WORTH_AN_INDEX < len(backup.shards)
         shards = self._holders(backup.id).get(graph, []) if is_indexed else backup.shards
@@ -278,7 +278,7 @@ class BackupHistory:
             yield from self.copies(backup, graph)[:1]
 
     def last_good(self, graph: str) -> Version | None:
-        """Return its newest version that has content, and that no loss is known to have touched."""
+        """Return the graph's newest version that has content, and that no loss is known to have touched."""
         whole = (each for each in self.versions(graph) if not (each.follows_a_loss or graph in each.part.failed))
         return next((each for each in whole if each.nodes), None)
 

@@ -130,7 +130,7 @@ class _Planner:
             self.add(choice, Claim.ASKED, graph)
 
     def _graphs_of(self, history: BackupHistory, tenant: str) -> list[str]:
-        """Return those that the tenant had at the last backup which has any."""
+        """Return the graphs that the tenant had at the last backup which has any."""
         default = self._fleet.default_graph
         slug, known = tenant_of(tenant_graph(tenant, default), default), set()
         for backup in history.backups:
@@ -167,7 +167,7 @@ class _Planner:
         self._note_gaps(history, shard)
 
     def _stayed_on(self, shard: str, graph: str, version: Version | None) -> bool:
-        """Use this for a graph that hashing does not give to the shard on which it was saved."""
+        """Return whether a graph belongs to the shard on which it was saved, though hashing gives it to another."""
         if self._rules.is_hashed:
             return version is None or not version.was_on_its_owner
         is_elsewhere = any(graph in graphs for name, graphs in self._fleet.graphs.items() if name != shard)

@@ -70,7 +70,7 @@ def begin(keeper: RecordKeeper, history: BackupHistory, plan: RestorePlan, liste
 
 
 def end(keeper: RecordKeeper, plan: RestorePlan, request: RestoreRequest) -> None:
-    """Call this for a restore that has set no graph aside."""
+    """End the losses that a restore has mended. It must have set no graph aside."""
     if request.is_for_named_graphs:
         for shard in {each.shard for each in plan.graphs}:
             keeper.tick_off(shard, {each.graph for each in plan.graphs if each.shard == shard and not request.rename})

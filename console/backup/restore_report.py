@@ -113,7 +113,7 @@ class RestoreReport:
 
     @property
     def tenants(self) -> list[str]:
-        """Return those who have lost what they wrote after the backup, or more."""
+        """Return the tenants who have lost what they wrote after the backup, or more."""
         return _tenants_of(each for each in self.graphs.values() if each.has_lost_data or each.result.is_a_failure)
 
     @property

@@ -52,7 +52,7 @@ class Verified:
         return f"Checked {checked}: {self.files - len(self.faults):,} intact."
 
     def advice(self) -> str:
-        """Call this for when there are faults."""
+        """Return what to do about the faults."""
         if self.newest is None:
             return "Use another copy, or save again whatever the fleet still has."
         harms_the_newest = any(self.newest in fault.backups or not fault.backups for fault in self.faults)

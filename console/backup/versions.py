@@ -120,7 +120,7 @@ class _Search:
             self._choice.remarks.append(words)
 
     def choice(self) -> VersionChoice:
-        """What clients wrote after a loss is wanted too, unless the disk that it is on is still there."""
+        """Return the versions to restore, with what clients wrote after a loss unless its disk is still there."""
         choice, base, disks = self._choice, self._found or self._stray, self._rules.disks
         later = [copy for (shard, disk), copy in self._after_a_loss.items() if not disk or disks.get(shard) != disk]
         outdated = [copy for copy in later if self._history.cause_of_loss(copy) is Cause.OLDER_DISK]

@@ -42,7 +42,7 @@ class ClientWrites:
 
     @contextlib.asynccontextmanager
     async def watched(self, seen: Snapshot) -> AsyncIterator[None]:
-        """Use this around our writes. `seen` is what the graph held at our last look."""
+        """Watch for clients' writes while we make ours. `seen` is what the graph held at our last look."""
         self._ledger = await self._read_ledger()
         removed = removals(Snapshot(ledger=self._ledger)) - removals(seen)
         self.removed_since_our_look = set(ledger.writes_by_node(removed))
@@ -73,7 +73,7 @@ class ClientWrites:
 
     @contextlib.asynccontextmanager
     async def around_a_page(self, page: Snapshot) -> AsyncIterator[Snapshot]:
-        """Use this for rows that the graph lacked. Gives those that no client has written since."""
+        """Yield the page's rows that no client has written since the graph was seen to lack them."""
         if page.embeddings:
             await self._put_back()
         nodes = {node: properties for node, properties in page.nodes.items() if node not in self._claimed}

@@ -135,7 +135,7 @@ async def _delete(shard: Shard, graph: str) -> None:
 
 @contextlib.asynccontextmanager
 async def lasting(session: Session, moves: Sequence[Move], end: End, outcome: Outcome) -> AsyncIterator[None]:
-    """Use this around deletions on the moves' sources or targets, so that no restart undoes them."""
+    """Make the enclosed deletions, on the moves' sources or targets, outlast a restart."""
 
     async def settle(shard: Shard) -> None:
         note = await shard.settle_deletions()

@@ -62,7 +62,7 @@ async def add_note(access: Access, words: str) -> list[str]:
 
 
 async def add_events(access: Access, events: Sequence[RecordedEvent]) -> None:
-    """Use this for an action that is over, and so must not fail now."""
+    """Add the events of an action that is over. That action must not fail now, so errors are ignored."""
     with contextlib.suppress(FleetError):
         async with _writing(access) as keeper:
             for event in events:

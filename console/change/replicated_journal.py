@@ -288,7 +288,7 @@ def _for_writing(book: ReplicatedJournal, state_dir: Path) -> ReplicatedJournal:
 
 
 async def remove_witnesses(session: Session, plan_id: str) -> None:
-    """Call this for a plan that is over. 0.31 brings deleted graphs back as empty ones, so this may be needed again."""
+    """Remove a finished plan's witnesses. 0.31 brings deleted graphs back empty, so this may be needed again."""
     for shard in session.shards.values():
         if {PLAN_PREFIX + plan_id, PULSE_PREFIX + plan_id} & shard.graphs.keys():
             await Witness(shard, plan_id).remove()

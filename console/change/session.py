@@ -33,7 +33,7 @@ class ShardsDown(AdvisedError):
         self.shards = tuple(shards)
 
     def offer_to_go_on(self, consent: Consent) -> None:
-        """Call this for a command that can do without a shard which is gone for good."""
+        """Advise --lost, for a command that can do without a shard which is gone for good."""
         command = replace(consent, lost=(*consent.lost, *self.shards)).as_command()
         self.next_step = f"Run this again once it answers. If it is gone for good, run {command}."
 
@@ -136,7 +136,7 @@ class Session:
         await tasks.each(self.shards.values(), Shard.examine, limit=16)
 
     def refuse_unfit(self) -> None:
-        """Call this for a command that cannot do without any of its shards."""
+        """Refuse if any shard is unfit, for a command that needs them all."""
         for shard in self.shards.values():
             if unfit := shard.unfit:
                 raise unfit
@@ -167,7 +167,7 @@ class Session:
         return sizes
 
     async def require_room(self, moves: Sequence[Move], outcome: Outcome) -> None:
-        """Call this before any is begun, set aside the moves to a shard that has no room for them all."""
+        """Before any move begins, set aside the moves to a shard that has no room for them all."""
         await self.each_shard(moves, End.TARGET, lambda shard: shard.require_room(self.arrivals(moves, shard)), outcome)
 
     async def owner(self, graph: str, graph_type: str, source: Shard | None, target: Shard) -> str | None:

@@ -262,7 +262,7 @@ class Shard:
         return found
 
     async def look(self, graph: str, known: Fingerprint | None = None) -> Content | Fingerprint | None:
-        """Return the graph's whole content. When its export is byte for byte the `known` one, just that, undecoded."""
+        """Return the graph's whole content. If it exports exactly as `known`, return only that fingerprint."""
         try:
             return await self._look_once(graph, known)
         except errors.GraphNotFound:  # it was deleted after its export, as we asked for more of it
@@ -291,10 +291,7 @@ class Shard:
         return found
 
     async def _weigh(self, graph: str, content: Content, nodes: set[str]) -> None:
-        """Use this for nodes that were either deleted or evicted.
-
-        Keep the graph with them, and refuse if it is in doubt.
-        """
+        """Archive the graph with these nodes, which were deleted or evicted, and refuse if it is in doubt which."""
         with self.asking():
             looks_deleted = await self.driver.look_deleted(content.rows, nodes)
             rows = eviction.as_if_evicted(content.rows, await self.driver.readable(graph, sorted(nodes)))

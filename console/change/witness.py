@@ -60,7 +60,7 @@ class Witness:
         return WitnessReading(head, restarted=True, saved_turn=saved, loaded_turn=loaded, loses_fields=loses_fields)
 
     async def health_from_exports(self, recorded: Mapping[str, Fingerprint]) -> Health:
-        """Use this for a plan that the first release began, with no witness.
+        """Judge the shard by its exports, for a stored plan that has no witness.
 
         `recorded` is what each graph last exported as.
         """

@@ -157,7 +157,7 @@ def consent_to_restore(given: Mapping[str, Any]) -> Consent:
 
 
 def folder_of(settings: Settings) -> Place:
-    """Use this for a command that was given no folder."""
+    """Return the context's backup_dir, for a command that was given no folder."""
     if settings.backup_dir is None:
         raise click.UsageError("give the folder of backups, or set backup_dir in the context")
     BackupFolder(settings.backup_dir, settings).require_backups()

@@ -108,7 +108,7 @@ def live(**given: Any) -> None:
 @json_option
 @fleet_options()
 def handover(settings: Settings, path: Path, restart: str | None, wait: float, yes: bool, as_json: bool) -> None:
-    """Give the relay's address back to the engine. Clients wait while the engine restarts there."""
+    """Give the relay's address back to the engine. New connections fail until the engine is up there."""
     plan, path = open_plan(settings, path)
     about = relay_status.of_plan(open_plans.folder(settings.state_dir, plan.id))
     if about is None or not about.running:

@@ -27,7 +27,7 @@ from probes.errors import InputError
 @json_option
 @fleet_options()
 def events(settings: Settings, since: float | None, note: str | None, as_json: bool, **_: bool) -> None:
-    """What was found and what was done, by any account, oldest first."""
+    """Show what was found and what was done, by any account, oldest first."""
     if note and len(note) > LONGEST_EVENT:
         raise InputError(f"a note may have up to {LONGEST_EVENT} characters, and this has {len(note):,}", "Shorten it.")
     for words in with_fleet(settings, lambda access: record_commands.add_note(access, note)) if note else ():

@@ -63,7 +63,7 @@ class _Ruling(enum.Enum):
 
 
 def _rule(owner: RowFate, stray: RowFate) -> _Ruling:
-    """Use this for a row on which the two copies differ."""
+    """Decide what becomes of a row on which the two copies differ."""
     if stray is RowFate.LOST:
         return _Ruling.KEEP
     if owner is RowFate.LOST:

@@ -241,7 +241,7 @@ class Adviser:
         )
 
     def _remedy(self, kind: RemedyKind) -> Remedy:
-        """Return it for this step, with the list that the operator has said clients use."""
+        """Return the remedy for this step, with the list that the operator has said clients use."""
         return Remedy(kind, clients=self._consent.clients or "")
 
     def _keeping(self, end: End) -> Remedy:

@@ -228,7 +228,7 @@ class Mover:
         self._require_witnesses_or_a_word(Step.CLEANUP, side or self._consent.clients)
 
     async def require_no_relay(self) -> None:
-        """Use this for the paused way's steps, which would change copies that a relay's routes count on."""
+        """Refuse a step of the paused way, as it would change copies that a relay's routes count on."""
         if not self.journal.stage.relayed:
             return
         is_here = relay_status.is_running(self.journal.path.parent)
@@ -295,7 +295,7 @@ class Mover:
             advice = (
                 f"To go back with no pause, start {relay} and run this again. Or pause the writers, and run {back}."
             )
-            raise wrong_step("refused: a relay has switched graphs, so the copies may be live", advice, ways[0])
+            raise wrong_step("refused: a relay has rerouted graphs, so the copies may be live", advice, ways[0])
         if said is None and (sign := await self._sign_of_a_switch(side)):
             raise wrong_step(f"refused: {sign}, so the copies may be live", advice, *ways)
 

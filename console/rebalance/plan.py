@@ -116,7 +116,7 @@ class Plan:
         return (set(self.old) ^ set(self.new)).pop()
 
     def require_nothing_left_behind(self, consent: Consent) -> None:
-        """Use this for the ways to move that switch clients with no further question."""
+        """Refuse to strand data without consent, before a move that switches clients with no further question."""
         if self.left_behind and not (self.leave_behind or consent.leave_behind):
             cause = f"refused: not all of {text.some(sorted(self.left_behind))} can travel, as the plan shows"
             raise Unaccepted(cause, "If that can be given up, add --leave-behind.")

@@ -185,7 +185,7 @@ class _Checker:
         return source.client.format is not target.client.format or target.traits.refuses_some_rows or may_be_offloaded
 
     def _to_export(self) -> list[Move]:
-        """Return those whose content must be checked, and some of the others."""
+        """Return the moves whose content must be checked, and some of the others."""
         to_check = []
         small = []
         for move in self._plan.moves:

@@ -25,7 +25,7 @@ def how_to_update(in_force: Sequence[str], otherwise: str = "") -> str:
 
 
 def following(in_force: Sequence[str]) -> str:
-    """Use this for a command that only reads."""
+    """Return the warning of a command that only reads, and has followed the list in force."""
     listed = ",".join(in_force)
     return f"Our list of shards is out of date, so this goes by the one in force. Set your endpoints to {listed}."
 

@@ -41,7 +41,7 @@ def judge(seen: Situation) -> Verdict:
 
 
 def judge_stray(owner: End, *, has_ancestor: bool) -> Verdict:
-    """Use this for a repair. A copy that is not on its owner is always merged first, however the two compare."""
+    """Judge a copy that is not on its owner, in a repair. It is always merged first, however the two compare."""
     seen = {"owner": f"the {owner}", "common ancestor": "known" if has_ancestor else "none"}
     return Verdict(Action.MERGE, owner, "Clients look for the graph on its owner, so the owner must have it all.", seen)
 

@@ -24,7 +24,7 @@ class WitnessReading:
     loses_fields: bool = False  # a crash of this engine can cut a node down to the fields last updated
 
     def health(self, record: MoveRecord, end: End) -> Health:
-        """What has happened to the shard since the record's content was seen there."""
+        """Return what has happened to the shard since the record's content was seen there."""
         if self.head is None:
             return Health.REPLACED
         if self.head.turn < record.turn:
@@ -40,7 +40,7 @@ class WitnessReading:
 
 
 def proves_no_restart(node_counts: Iterable[int]) -> bool:
-    """Use this for a plan that was begun with no witness, its graphs stand in for one.
+    """Return whether unchanged row order proves that there was no restart, for a plan with no witness.
 
     A classic engine orders rows anew in every process. These are the sizes of graphs whose order is unchanged.
     """

@@ -1,4 +1,4 @@
-"""The unattended face. It runs the same monitor and the same backup as the others, and has no rules of its own.
+"""`serve` runs unattended. It has the same monitor and the same backup as the commands, and has no rules of its own.
 
 `service` runs them, and `series` turns what they found into metrics. `alerts` and `deployment` print the files that go
 with it.

@@ -81,7 +81,7 @@ class Access:
         await self.web.close()
 
     def read_the_secret_again(self) -> None:
-        """Call this for when a shard has refused it, as after a rotation.
+        """Read the secret again after a shard has refused it, as after a rotation.
 
         It blocks, and a command is run only now and then.
         """

@@ -160,7 +160,7 @@ class BackupFolder:
         return {name[:-5]: listed[name].etag for name in sorted(filter(_MANIFEST.fullmatch, listed), reverse=True)}
 
     def ids(self) -> list[str]:
-        """Return them by name, which is not always their order."""
+        """Return the backups' ids by name, which is not always the order in which they were made."""
         return list(self._etags())
 
     def require_backups(self) -> None:
@@ -189,7 +189,7 @@ class BackupFolder:
         return f"{MANIFESTS}/{backup}.json"
 
     def backups(self) -> list[Manifest]:
-        """Return them newest first. Those that are left out are in `damaged`."""
+        """Return the backups, newest first. Those that are left out are in `damaged`."""
         self.damaged, etags = {}, self._etags()
         with ThreadPoolExecutor(_READS_AT_ONCE) as pool:
             found = list((pool.map if any(etags.values()) else map)(self._manifest, etags, etags.values()))

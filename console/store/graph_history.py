@@ -119,7 +119,7 @@ _DECISIONS = {
 
 
 def lines(event: GraphEvent) -> list[tuple[str, str]]:
-    """Return labelled lines for a face."""
+    """Return labelled lines to show."""
     where = f" on {event.shard}" if event.shard else ""
     rows = [(event.type.capitalize(), f"{text.timestamp(event.at)}{where}: {event.what}")]
     if event.who:

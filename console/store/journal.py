@@ -79,7 +79,7 @@ class Journal:
             self.store(move, replace(record, serial=self.serial + 1))
 
     def note_done(self, move: Move, what: str, shard: str) -> None:
-        """Call this for `audit`, where a record's phase does not tell it."""
+        """Journal, for `audit`, an action that the record's phase does not show."""
         self._append(_line(move, self.get(move)) | {"done": {"what": what, "shard": shard}})
 
     def store(self, move: Move, record: MoveRecord, decision: Decision | None = None) -> None:

@@ -110,7 +110,7 @@ def line(relay: Relay, *, plan_is_open: bool = True) -> str:
     if relay.all_on_sources or relay.all_on_targets:
         words.append(f"every graph on its {'source' if relay.all_on_sources else 'target'}")
     else:
-        words.append(f"{relay.switched:,} switched")
+        words.append(f"{relay.switched:,} rerouted")
     if relay.holding:
         words.append(f"holding {relay.holding}")
     if relay.longest_hold_s:

@@ -34,7 +34,7 @@ def _copies(settings: Settings) -> dict[Path, FleetRecord]:
 
 
 def records(settings: Settings) -> list[FleetRecord]:
-    """Return those of this context, with the one that changed last first."""
+    """Return this context's records, with the one that changed last first."""
     with contextlib.suppress(OSError):
         return list(_copies(settings).values())
     return []

@@ -33,12 +33,12 @@ class Routes:
         self.path = folder / FILE
         self.default = End.SOURCE  # for keys with no route of their own
         self.keys: dict[str, End] = {}
-        self.digests: dict[str, str] = {}  # by graph, of its content as it was switched
+        self.digests: dict[str, str] = {}  # by graph, of its content as it was rerouted
         self.held_s: dict[str, float] = {}  # by key
-        # Graphs that a client has asked to delete, clear or replace since their last switch.
+        # Graphs that a client has asked to delete, clear or replace since their last reroute.
         self.emptied: set[str] = set()
         self.bound: dict[str, str] = {}  # by graph, a method that used something that cannot move with it
-        self.feeds: dict[str, list[FeedStretch]] = {}  # by graph, once it has been switched
+        self.feeds: dict[str, list[FeedStretch]] = {}  # by graph, once it has been rerouted
         self.followed: set[str] = set()  # graphs whose change feed a client has read
         self.series: dict[str, dict[str, SeriesShape]] = {}  # by graph, those that clients have appended to
         self.blobs: dict[str, deque[str]] = {}  # by graph, the digests of the latest that clients have uploaded

@@ -112,7 +112,7 @@ class ShardMemory:
         return True
 
     def note_listing(self, shard: str, nodes: Mapping[str, int | None], settled: int) -> None:
-        """Call this for a command that has just changed or read the shard.
+        """Remember the graphs that a command has just seen on the shard.
 
         It leaves what was seen before a suspected loss.
         """

@@ -1,7 +1,7 @@
 """A fleetctl command that we suggest, as a value.
 
-Code builds a `Command` from words, and never says which fleet it is for. A face adds the flags for that as it prints
-the command. So a message that another account stored is shown with this account's name for the fleet.
+Code builds a `Command` from words, and never says which fleet it is for. The flags for that are added as the command
+is printed. So a message that another account stored is shown with this account's name for the fleet.
 
 Inside a message, a command stands between backticks, which is what `str` gives. `split` finds it there again.
 """
@@ -42,12 +42,12 @@ class Command:
         return Command(*self.words, *words)
 
     def line(self, fleet_flags: Sequence[str] = ()) -> str:
-        """Return it as a line for a shell."""
+        """Return the command as a line for a shell."""
         flags = fleet_flags if self._needs_a_fleet else ()
         return " ".join([_PROGRAM, *map(text.quote, (*flags, *self.words))])
 
     def rows(self, width: int) -> list[str]:
-        """Return it as a face shows it, on rows that a shell joins again.
+        """Return the command as it is shown, on rows that a shell joins again.
 
         A row that continues a word must not be indented.
         """
@@ -133,7 +133,7 @@ def show_for(fleet_flags: Sequence[str]) -> None:
 
 
 def shown(message: object) -> str:
-    """Return it as a face prints it, with each command complete and outside text made harmless."""
+    """Return the message as it is printed, with each command complete and outside text made harmless."""
     return text.clean(_completed(message))
 
 

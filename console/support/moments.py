@@ -16,7 +16,7 @@ _TYPED = re.compile(
 
 
 def parse(typed: str, *, name: str) -> datetime:
-    """Return it in the zone that it names, or else in this host's."""
+    """Return the moment in the zone that it names, or else in this host's."""
     words = " ".join(typed.lower().split())
     if words.endswith(" ago"):
         span = words.removesuffix(" ago")
@@ -58,6 +58,6 @@ def is_one(typed: str) -> bool:
 
 
 def describe(moment: datetime) -> str:
-    """Return it with its zone, and in UTC too if that is another."""
+    """Return the moment with its zone, and in UTC too if that is another."""
     words = f"{moment:%Y-%m-%d %H:%M:%S} {moment.tzname()}"
     return f"{words}, which is {text.timestamp(moment.timestamp())}" if moment.utcoffset() else words

@@ -122,7 +122,7 @@ def _minutes_or_months(typed: str, name: str) -> Ambiguous:
 
 
 def refuse_minutes_or_months(typed: str) -> None:
-    """Use this for a long time, in which backup tools read m as months and most other programs as minutes."""
+    """Refuse `m` in a long duration, as backup tools read it as months and most other programs as minutes."""
     if found := re.search(r"[\d.,]+\s*m(?![a-zµ])", typed, re.IGNORECASE):
         raise _minutes_or_months(found[0], "the value")
 
@@ -132,7 +132,7 @@ def point_could_mark_thousands(value: object) -> bool:
 
 
 def refuse_a_point_for_thousands(value: object, *, name: str) -> None:
-    """Use this for what is counted in whole things, where 250.000 is more likely thousands than decimals."""
+    """Refuse a count such as 250.000, whose point more likely marks thousands than decimals."""
     if point_could_mark_thousands(value):
         typed = str(value).strip()
         large = typed.replace(".", "")

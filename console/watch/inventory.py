@@ -125,7 +125,7 @@ class InventoryReader:
     async def _count_some(
         self, client: EngineClient, entries: Sequence[GraphEntry], sizes: Container[str]
     ) -> dict[str, int]:
-        """Use this for an engine that gives no sizes. One graph with nodes shows that a shard has not lost them all.
+        """Count nodes where the engine gives no sizes, until one graph shows that the shard has not lost them all.
 
         Where there are backups, the others are counted too, as one of them may have been emptied.
         """
@@ -254,7 +254,7 @@ def _not_loaded(listed: Sequence[GraphEntry], resources: Resources | None) -> se
 
 
 async def _count(client: EngineClient, entries: Sequence[GraphEntry], everything: bool) -> dict[str, GraphSize]:
-    """Use this for an engine with no resource figures. __commons__ is always counted, as an empty one is no stray."""
+    """Count rows where the engine gives no figures. __commons__ is always counted, as an empty one is no stray."""
     sizes: dict[str, GraphSize] = {}
 
     async def count(name: str) -> None:

@@ -133,7 +133,7 @@ def _gaps(state: FleetState, shards: Sequence[ShardUse]) -> Iterator[str]:
 def _of_a_silent_shard(
     access: Access, state: FleetState, endpoint: str, others: Sequence[GraphUse]
 ) -> tuple[list[GraphUse], str]:
-    """Return its graphs as well as they can be guessed, and how they were."""
+    """Return an estimate of a silent shard's graphs, and how it was made."""
     nodes = sum(graph.nodes for graph in others)
     if saved := growth.last_saved(access.settings, endpoint):
         rows_a_node = sum(graph.rows for graph in others) / nodes if nodes else 1

@@ -341,7 +341,7 @@ class Monitor:
             self._changed.set()
 
     async def _take_inventory(self) -> float:
-        """Return when the shard that was listed longest ago was."""
+        """List the shards that are due, and return the time of the oldest listing."""
         seen, census = self.seen, self.census
         await self._recall_tenants()
         census.default_graph = seen.default_graph

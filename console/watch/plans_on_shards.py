@@ -52,7 +52,7 @@ class PlansOnShards:
         return {move: self._plans[move.id].graphs for move in self._latest(shards) if _is_open(move)}
 
     def relays(self, shards: Iterable[str]) -> list[Relay]:
-        """Return those that clients depend on. The shards cannot tell whether one is running."""
+        """Return the relays that clients depend on. The shards cannot tell whether one is running."""
         found = []
         for move in self._latest(shards):
             if place := self._relays.get(move.id):

@@ -240,7 +240,7 @@ def _quoted(value: str) -> str:
 
 
 def _gateways(reply: Reply, shards: Sequence[str], selected_by: Mapping[str, str]) -> tuple[list[Target], list[Doubt]]:
-    """Return those of this fleet. None, if that cannot be told."""
+    """Return this fleet's gateways. There are none if that cannot be told."""
     every = targets.of(reply.series, reply.clock_ahead_s)
     ours = targets.alive(targets.of_our_fleet(every, shards) if shards else every)
     if every and not ours:

@@ -56,7 +56,7 @@ class RecordWatch:
         return [owners.fleet_record()] if owners and owners.record else []
 
     async def recall_the_list(self) -> None:
-        """Use this for when only the gateway knows it, and the gateway does not answer."""
+        """Recall the last known list when its only source, the gateway, does not answer."""
         last_given = await asyncio.to_thread(remembered.gateway_list, self._settings)
         self._seen.remembered_list = last_given or next((each.in_force.shards for each in self._opinions), ())
 

@@ -35,7 +35,7 @@ class SavedTimeline:
         return sorted((*events, *self.new_actions()), key=lambda event: event.at)[-MAX_EVENTS:]
 
     def new_actions(self) -> list[Event]:
-        """Return those that the audit trail has gained since it was last asked."""
+        """Return the actions that the audit trail has gained since it was last asked."""
         try:
             size = audit.path(self._settings).stat().st_size
             if size == self._audit_bytes:

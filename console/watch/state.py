@@ -110,7 +110,7 @@ class Calls:
         return None if self.rates is None else self.rates.get(outcome, 0)
 
     def without_answers(self) -> "Calls":
-        """Use this for a shard in an outage, whose window still holds the answers from before it."""
+        """Drop the answered calls of a shard in an outage, as its window still holds those from before it."""
         if self.rates is None:
             return self
         return replace(self, rates={name: rate for name, rate in self.rates.items() if name not in ("ok", "error")})

@@ -145,7 +145,7 @@ def fleet_label(targets: Sequence[Target]) -> str | None:
 
 
 def of_our_fleet(targets: Sequence[Target], shards: Collection[str]) -> list[Target]:
-    """Return those that name one of our shards, and any beside them that have not yet called a shard."""
+    """Return the targets that name one of our shards, and any beside them that have not yet called a shard."""
     ours = [target for target in targets if not target.shards.isdisjoint(shards)]
     idle = [target for target in targets if not target.shards]
     if not ours:
@@ -170,7 +170,7 @@ def _restarts(starts: Target, scrapes: Sequence[float]) -> set[float]:
 
 
 def engines_by_shard(targets: Sequence[Target], addresses: Mapping[str, str | None]) -> dict[str, Target]:
-    """An engine's series do not name its endpoint. So by its metrics address, or else by a host that it alone has."""
+    """Match engines by metrics address, or else by a host that only one has, as series do not name endpoints."""
     by_instance = _grouped((target.instance, target) for target in targets)
     by_host = _grouped((host, target) for target in targets for host in _hosts_of(target))
     shards_by_host = _grouped((host, shard) for shard in addresses for host in _names_of(endpoints.host(shard)))

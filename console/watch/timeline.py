@@ -40,7 +40,7 @@ class Event:
 
 
 def from_the_record(recorded: Iterable["RecordedEvent"], ours: Iterable[Event]) -> list[Event]:
-    """Return those events, less the findings that one of our own consoles saw at about the same time."""
+    """Return the recorded events, less the findings that one of our own consoles saw at about the same time."""
     seen = [event for event in ours if not event.who]
 
     def is_seen(event: "RecordedEvent") -> bool:

@@ -104,32 +104,32 @@ async def test_a_removal_that_the_engine_skips_is_made_another_way_and_keeps_no_
     await rig.steps("live")
 
 
-async def test_a_last_write_with_no_embedding_is_on_disk_at_the_switch_on_2_23(real, monkeypatch):
-    rig, switch = await real("2.23.0"), ControlClient.switch
+async def test_a_last_write_with_no_embedding_is_on_disk_at_the_reroute_on_2_23(real, monkeypatch):
+    rig, reroute = await real("2.23.0"), ControlClient.reroute
 
     async def and_then_crash(control, to, digests, feeds):
-        held = await switch(control, to, digests, feeds)
+        held = await reroute(control, to, digests, feeds)
         if rig.g in digests:
             await rig.target.crash()
         return held
 
-    monkeypatch.setattr(ControlClient, "switch", and_then_crash)
+    monkeypatch.setattr(ControlClient, "reroute", and_then_crash)
     await rig.start()
     with just_before_each_hold(lambda: rig.client.add_node(rig.g, "x", props(at=time.time()))), suppress(FleetError):
         await rig.step("live")
     assert await rig.target.client.node(rig.g, "x") == await rig.before.node(rig.g, "x") is not None
 
 
-async def test_an_embedding_is_on_the_targets_disk_at_the_switch(relayed, monkeypatch):
-    switch = ControlClient.switch
+async def test_an_embedding_is_on_the_targets_disk_at_the_reroute(relayed, monkeypatch):
+    reroute = ControlClient.reroute
 
     async def and_then_crash(control, *details):
-        held = await switch(control, *details)
+        held = await reroute(control, *details)
         if relayed.g in details[1]:
             await relayed.fleet.crash(relayed.target.endpoint)
         return held
 
-    monkeypatch.setattr(ControlClient, "switch", and_then_crash)
+    monkeypatch.setattr(ControlClient, "reroute", and_then_crash)
     with just_before_each_hold(lambda: relayed.client.add_embedding(relayed.g, "x", VECTOR)), suppress(FleetError):
         await relayed.step("live")
     assert "x" in (await read(relayed.connect(relayed.target.endpoint), relayed.g)).embeddings
@@ -339,12 +339,12 @@ async def test_a_gateway_on_the_old_list_is_refused(relayed):
         await relayed.step("live")
 
 
-@pytest.mark.parametrize("when", ["before the switch", "after it"])
+@pytest.mark.parametrize("when", ["before the reroute", "after it"])
 async def test_what_slips_through_is_kept_by_cleanup_and_merged_by_repair(relayed, when):
     async def slip():
         await relayed.before.add_node(relayed.g, "slipped", props())
 
-    if when == "before the switch":
+    if when == "before the reroute":
         with just_before_each_hold(once(slip)):
             assert "past the relay" in (await relayed.step("live")).set_aside[relayed.g]
     await relayed.steps("live")
@@ -373,17 +373,17 @@ async def test_a_row_that_a_dead_run_patched_is_ours_only_with_a_value_that_we_w
         else:
             await client.add_embedding(graph, node, [value] * 8)
 
-    async def die_at_its_switch(control, to, digests, feeds, switch=ControlClient.switch):
+    async def die_at_the_reroute(control, to, digests, feeds, reroute=ControlClient.reroute):
         if graph in digests:
             raise asyncio.CancelledError
-        return await switch(control, to, digests, feeds)
+        return await reroute(control, to, digests, feeds)
 
     with (
         monkeypatch.context() as patch,
         just_before_each_hold(lambda: write_by(relayed.client, 1.0)),
         pytest.raises(asyncio.CancelledError),
     ):
-        patch.setattr(ControlClient, "switch", die_at_its_switch)
+        patch.setattr(ControlClient, "reroute", die_at_the_reroute)
         await relayed.step("live")
     if slipped:
         await write_by(relayed.after, 2.0)
@@ -515,7 +515,7 @@ async def test_a_relay_that_has_lost_its_routes_does_not_guess_and_the_paused_wa
     await relayed.stop()
     found = codes(await look(replace(relayed.settings, endpoints=relayed.plan.new)))
     assert ("relay_stopped" in found, "shard_down" in found) == (True, False)
-    with pytest.raises(FleetError, match="a relay has switched graphs"):
+    with pytest.raises(FleetError, match="a relay has rerouted graphs"):
         await relayed.step("abort")
     shutil.rmtree(relayed.settings.state_dir)
     with pytest.raises(FleetError, match="rebalance cutover"):

@@ -25,7 +25,7 @@ LATE = "2.23.0"
 
 
 async def moved_after(rig, action):
-    """The graph on its target, which must be just what its source had at the switch."""
+    """The graph on its target, which must be just what its source had at the reroute."""
     await rig.start()
     with just_before_each_hold(once(action)):
         outcome = await rig.step("live")

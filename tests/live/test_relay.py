@@ -152,7 +152,7 @@ async def test_a_hold_stops_only_that_graphs_writes_and_runs_out_onto_the_old_ro
         assert (await relayed.client.node(relayed.g, "x"), held.done()) == (None, False)
         await held
         with pytest.raises(NoHold):
-            await control.switch(End.TARGET, {})
+            await control.reroute(End.TARGET, {})
         assert (await control.take(relayed.g))[0][relayed.g].nodes == {"x"}
     assert await relayed.before.node(relayed.g, "x") is not None
 
@@ -175,7 +175,7 @@ async def test_a_route_that_cannot_be_synced_is_not_taken_now_or_after_a_restart
         await control.hold(relayed.g, 20)
         with monkeypatch.context() as patch, pytest.raises(errors.FleetError, match="No space"):
             patch.setattr(os, "fsync", full)
-            await control.switch(End.TARGET, {})
+            await control.reroute(End.TARGET, {})
     await relayed.stop()
     await relayed.start()
     await relayed.connect().add_node(relayed.g, "x", props())

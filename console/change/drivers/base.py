@@ -118,7 +118,7 @@ class Driver(ABC):
 
     @abstractmethod
     async def readable(self, graph: str, nodes: Sequence[str]) -> dict[str, bytes]:
-        """Return those of these nodes that the engine serves, with their properties.
+        """Return the properties of whichever of these nodes the engine serves.
 
         A signed engine is asked for a sample.
         """
@@ -196,7 +196,7 @@ class Driver(ABC):
         """
 
     def reserved_nodes(self, rows: Snapshot) -> set[str]:
-        """Return those that only the engine itself may write."""
+        """Return the nodes that only the engine itself may write."""
         return set()
 
     @property
@@ -222,7 +222,7 @@ class Driver(ABC):
         return False
 
     async def write_page_durably(self, graph: str, page: Snapshot) -> None:
-        """Use this only where pages spare a checkpoint."""
+        """Write a page of rows so that it outlives a crash. Only an engine whose pages spare a checkpoint can."""
         raise NotImplementedError
 
     @property

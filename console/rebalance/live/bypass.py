@@ -40,7 +40,7 @@ def slipped(move: Move, merge: Command) -> str:
 async def written_past_the_relay(
     session: Session, journal: Journal, control: ControlClient, moves: Sequence[Move], outcome: Outcome
 ) -> list[str]:
-    """Return those of these graphs, just copied, that have changed on either end in a way that the relay has not
+    """Return the graphs, of these just copied, that have changed on either end in a way that the relay has not
     seen.
     """
     found: list[str] = []

@@ -44,7 +44,7 @@ class RouteGroup:
             if changes:
                 await replicator.catch_up(changes)
 
-    async def switch(self, to: End, hold_s: float) -> float:
+    async def reroute(self, to: End, hold_s: float) -> float:
         """Return how long its writes were held."""
         await self._feed_heads()
         if await self._close_in() > hold_s:
@@ -58,7 +58,7 @@ class RouteGroup:
             same_processes = tasks.together(self._session.shards[name].require_same_process() for name in ends)
             feed_heads, _ = await tasks.both(self._feed_heads(), same_processes)
             digests = {replicator.move.graph: replicator.quick_digest() for replicator in self.replicators}
-            return await self._control.switch(to, digests, feed_heads)
+            return await self._control.reroute(to, digests, feed_heads)
         except Exception:
             await self._control.release()
             raise

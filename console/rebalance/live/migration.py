@@ -1,6 +1,6 @@
 """Bringing every graph that passes through the relay to one end, in passes. What fails in one is tried in the next.
 
-A pass has the relay note what clients touch, copies each graph, and then switches them one at a time.
+A pass has the relay note what clients touch, copies each graph, and then reroutes them one at a time.
 """
 
 import asyncio
@@ -66,7 +66,7 @@ class Migration:
         self._has_looked = False
         self._slipped: dict[str, str] = {}
         self.holds_s: list[float] = []
-        self.switched = 0  # graphs
+        self.rerouted = 0  # graphs
 
     def _read_routes(self) -> Routes:
         return Routes(self._book.path.parent).load()
@@ -176,9 +176,9 @@ class Migration:
             by_key[self._relayed.key(move.graph)].append(move)
         done = 0
         for batch in self._batches(by_key):
-            self._session.report(Progress("switching", done, len(moves)))
+            self._session.report(Progress("rerouting", done, len(moves)))
             if self._slipped:
-                outcome.notes.append(f"{len(moves) - done:,} graphs were not switched, and are served as before.")
+                outcome.notes.append(f"{len(moves) - done:,} graphs were not rerouted, and are served as before.")
                 return
             await self._reroute_batch(batch, outcome)
             done += sum(map(len, batch.values()))
@@ -209,10 +209,10 @@ class Migration:
                     await action(group)
                     groups.append(group)
 
-        async def switch(group: RouteGroup) -> None:
+        async def reroute(group: RouteGroup) -> None:
             await self._parts.before_first_reroute()
-            self.holds_s.append(await group.switch(self._goal, self._pace.hold_s))
-            self.switched += len(group.replicators)
+            self.holds_s.append(await group.reroute(self._goal, self._pace.hold_s))
+            self.rerouted += len(group.replicators)
 
         for key, members in batch.items():
             with _setting_aside(members, outcome):
@@ -223,7 +223,7 @@ class Migration:
         await each(RouteGroup.catch_up)
         with contextlib.suppress(FleetError):  # each group will meet it again
             await put_on_disk(self._session, _replicators(groups))
-        await each(switch)
+        await each(reroute)
         await self._settle(_replicators(groups), outcome)
 
     async def _group(self, key: str, members: Sequence[Move], bound: dict[str, str], outcome: Outcome) -> RouteGroup:
@@ -291,7 +291,7 @@ class Migration:
             graphs = await self._list(self._goal.other)
             graphs |= {move.graph for move, record in self._book.records.items() if not record.is_blank}
             staying = {self._relayed.key(graph) for graph in graphs} - self._routes.keys.keys()
-            await self._control.switch_default(self._goal, sorted(staying))
+            await self._control.reroute_default(self._goal, sorted(staying))
         except NoHold:
             return
         finally:

@@ -79,7 +79,7 @@ class LiveMover(Mover):
         return [move for move, record in recorded if not self.plan.is_forward(move) and not record.is_blank]
 
     async def _bring(self, goal: End, relayed: RelayedGraphs, pace: Pace, outcome: Outcome) -> int:
-        """Return how many graphs were switched."""
+        """Return how many graphs were rerouted."""
 
         async def before_first_reroute() -> None:
             if not self.journal.stage.cut_over:
@@ -116,7 +116,7 @@ class LiveMover(Mover):
                 f"Clients wrote {text.some(strangers)} to {relayed.name}, where this plan's lists do not place them. "
                 "They stay on its engine. Check that the clients' affinity groups are the context's."
             )
-        return migration.switched
+        return migration.rerouted
 
     async def _require_a_relay(self) -> RelayedGraphs:
         start.require_classic(self.session)

@@ -64,5 +64,5 @@ def way_back(plan: Plan, path: Path, stage: Stage, relay: Relay | None) -> str |
     ):
         return None
     if not stage.cut_over:
-        return f"{_command('abort', path)} is free: no graph has been switched."
+        return f"{_command('abort', path)} is free: no graph has been rerouted."
     return f"With every client on the list that has {plan.relayed_name()}, {_command('abort', path)} moves graphs back."

@@ -65,7 +65,7 @@ async def is_our_patched_copy(session: Session, record: MoveRecord, copy: Conten
 
 
 async def reclaim(session: Session, book: ReplicatedJournal, move: Move) -> None:
-    """Use this for a graph that was not switched after all."""
+    """Journal what the target holds of a graph that was not rerouted after all."""
     record = book.get(move)
     copy = await session.shards[move.target].read(move.graph)
     is_ours = copy is not None and await is_our_patched_copy(session, record, copy)
@@ -90,7 +90,7 @@ def _is_pruned(session: Session, record: MoveRecord) -> bool:
 
 
 async def settle_late(session: Session, book: ReplicatedJournal, move: Move, digest: str) -> None:
-    """Use this for a graph that was switched by a run that then died.
+    """Complete the journal for a graph that was rerouted by a run that then died.
 
     If the source is still what it was, it is the ancestor.
     """

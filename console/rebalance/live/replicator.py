@@ -238,7 +238,7 @@ class Replicator:
         return self._cache
 
     async def _carry_blobs(self, digests: Collection[str]) -> None:
-        """A client names a blob in a node only after uploading it, and that may come after the switch."""
+        """A client names a blob in a node only after uploading it, and that may come after the reroute."""
         for digest in digests:
             if not await overwrite.copy_blob(self._source, self._target, self.move.graph, digest):
                 raise CopyAgain(
@@ -253,7 +253,7 @@ class Replicator:
             if points and self._cache and self._cache.take_series(name, points):
                 self._about_to_patch()
 
-    # The switch
+    # The reroute
 
     async def feed_heads(self) -> tuple[int, int] | None:
         """Return None if the source has no change feed. It is quick when it was asked a moment ago."""
@@ -277,7 +277,7 @@ class Replicator:
         return self._cache.digest_of(self._book.get(self.move).patched)
 
     async def settle(self) -> bool:
-        """After the switch, journal what both ends had then. Return whether the source still has just that."""
+        """After the reroute, journal what both ends had then. Return whether the source still has just that."""
         copied, graph = self._copied, self.move.graph
         found = await self._source.look(graph, None if self._changed else copied.source)
         now = found.seen if isinstance(found, Content) else found

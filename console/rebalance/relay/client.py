@@ -190,7 +190,7 @@ class Client:
         await engine.send(request_id, frame, awaited)
 
     def _translated(self, line: Dispatch) -> Awaited:
-        """It is settled only once it is translated, so that no switch gets in before a transaction is known."""
+        """It is settled only once it is translated, so that no reroute gets in before a transaction is known."""
         answers: list[EngineReply] = []
 
         def settle(reply: EngineReply | None) -> None:

@@ -102,7 +102,7 @@ class ControlClient:
     async def release(self) -> None:
         await self._order("release")
 
-    async def switch(
+    async def reroute(
         self, to: End, digests: dict[str, str], feed_heads: Mapping[str, tuple[int, int]] | None = None
     ) -> float:
         """Reroute the held key. `feed_heads` are by graph, on the engine that it leaves and on the other.
@@ -111,7 +111,7 @@ class ControlClient:
         """
         return float(await self._order("switch", to=to, digests=digests, feed_heads=feed_heads or {}))
 
-    async def switch_default(self, to: End, staying: list[str]) -> None:
+    async def reroute_default(self, to: End, staying: list[str]) -> None:
         """Reroute graphs that are born from now on, while those keys stay where they are."""
         await self._order("switch_default", to=to, staying=staying)
 

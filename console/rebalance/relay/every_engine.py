@@ -14,7 +14,7 @@ _PATIENCE_S = {"ListGraphs": 3, "Checkpoint": 600}
 
 async def ask(router: Router, addresses: Mapping[str, Address], method: str, request: bytes) -> dict[str, object]:
     """Return the result or the error. A short list would pass for deleted graphs, so one silent engine is an error."""
-    served_by = router.frozen_routes()  # a graph that is switched meanwhile is on both of its ends
+    served_by = router.frozen_routes()  # a graph that is rerouted meanwhile is on both of its ends
     replies: dict[str, dict[str, Any] | None] = {}
 
     async def ask_one(shard: str) -> None:

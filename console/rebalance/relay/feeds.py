@@ -1,7 +1,7 @@
-"""Change feeds across a switch.
+"""Change feeds across a reroute.
 
 Each engine numbers a graph's changes by itself, so a subscriber's position means nothing on another. The relay joins
-the engines' feeds into one. At each switch, the routes record where the old engine's feed ended and where the new
+the engines' feeds into one. At each reroute, the routes record where the old engine's feed ended and where the new
 one's stood, which is after our own copying. A subscriber reads the old engine up to that point, and then the new one.
 """
 
@@ -37,7 +37,7 @@ class FeedRead:
         return {"from_seq": from_seq, "timeout_ms": 0} if self.is_of_the_past else {"from_seq": from_seq}
 
     def as_the_subscriber_counts(self, result: Any, stretches: Sequence[FeedStretch]) -> Any:
-        """`stretches` are as they are now, as the graph may have been switched while the engine waited for a change."""
+        """`stretches` are as they are now, as the graph may have been rerouted while the engine waited for a change."""
         later = stretches[stretches.index(self.stretch) + 1 :] if self.stretch in stretches else ()
         shift = self.stretch.start - self.stretch.engines_start
         events = [

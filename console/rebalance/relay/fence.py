@@ -1,6 +1,6 @@
 """The write fence and change feed that classic engines lack: which writes are under way, and what they touched.
 
-Reads pass. Until a switch the old copy is the true one, and a read that is still running then overlaps it.
+Reads pass. Until a reroute the old copy is the true one, and a read that is still running then overlaps it.
 """
 
 import asyncio
@@ -41,7 +41,7 @@ class Write:
 class HoldState(enum.Enum):
     DRAINING = enum.auto()  # open transactions may still finish
     STILL = enum.auto()
-    SWITCHING = enum.auto()  # it can no longer run out
+    REROUTING = enum.auto()  # it can no longer run out
 
 
 @dataclass
@@ -198,7 +198,7 @@ class Fence:
         if self.hold is None or self.hold.state is not HoldState.STILL:
             raise NoHold("its last changes took longer to copy than a hold may last")
         self.hold.timer.cancel()
-        self.hold.state = HoldState.SWITCHING
+        self.hold.state = HoldState.REROUTING
         return self.hold
 
     def release(self) -> None:

@@ -85,7 +85,7 @@ class RequestFrame:
         return self._body.read(span.size)
 
     def entries(self, start: int = 0) -> Iterator[tuple[Any, Span]]:
-        """Yield the keys of the map that begins there, each with the place of its value. Raise one of MALFORMED."""
+        """Yield the keys of the map that begins there, each with its value's place, or raise one of MALFORMED."""
         header = self._unpacker(start)
         count = header.read_map_header()
         at = start + header.tell()
@@ -163,7 +163,7 @@ class ReplyFrame:
             await write(await self._source.readexactly(min(_PIECE, self.length - start)))
 
     async def fields(self) -> dict[str, Any]:
-        """Return its fields, in place of calling `pass_to`. Raise one of MALFORMED."""
+        """Return the fields, in place of calling `pass_to`. A frame that cannot be read raises one of MALFORMED."""
         if self.length > LARGEST_WHOLE:
             raise ValueError("it is too long to read whole")
         body = self.head + await self._source.readexactly(self.length - len(self.head))
@@ -178,7 +178,7 @@ class EngineReply:
 
     @classmethod
     def of(cls, frame: ReplyFrame) -> "EngineReply":
-        """Raise one of MALFORMED."""
+        """Read a reply. A frame that cannot be read raises one of MALFORMED."""
         if frame.length <= _SHORT_REPLY:
             fields = msgpack.unpackb(frame.head, strict_map_key=False)
             return cls(int(fields["id"]), fields.get("error") is None, fields.get("result"))

@@ -44,7 +44,7 @@ class ClientRequest:
 
     @property
     def graphs(self) -> list[str]:
-        """Return those that it is about. There are none if that cannot be told."""
+        """Return the graphs that the request is about. There are none if that cannot be told."""
         params = self.params
         if self.method in methods.OF_THE_CONNECTIONS_GRAPH:
             return [self.graph]

@@ -138,7 +138,7 @@ class Router:
         )
 
     def earlier_shard_of(self, graph: str) -> str | None:
-        """Return the other end of a graph that has been switched. It still has the channels that were opened there."""
+        """Return the other end of a graph that has been rerouted. It still has the channels that were opened there."""
         key = self.relayed.key(graph)
         has_been_rerouted = key in self.routes.keys or self.routes.default is End.TARGET
         return (

@@ -35,7 +35,7 @@ class Server:
     def _count(self, hold: Hold) -> None:
         about = self._about
         longest = max(about.longest_hold_s, round(hold.seconds, 4))
-        unused = about.holds_given_up + (hold.state is not HoldState.SWITCHING)
+        unused = about.holds_given_up + (hold.state is not HoldState.REROUTING)
         self._about = replace(about, longest_hold_s=longest, holds_given_up=unused)
 
     def summary(self) -> Relay:

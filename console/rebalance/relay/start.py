@@ -45,7 +45,7 @@ def require_classic(opened: Session) -> None:
 
 
 def why_none_is_needed(state_dir: Path, plan: Plan) -> str | None:
-    """Use this for a relay that a reboot has started again. It would take the address that its engine now needs."""
+    """Return why a relay must not start, as after a reboot, if its engine has taken the address back."""
     folder = open_plans.folder(state_dir, plan.id)
     stage = Journal(folder).load().stage
     if stage.relayed and Routes(folder).load().handed_over:

@@ -59,11 +59,11 @@ class Upstream:
         streams: tuple[asyncio.StreamReader, asyncio.StreamWriter],
         deliver: Deliver,
         changed: Callable[[], None],
-        lost: Callable[[bool], None],
+        disconnected: Callable[[bool], None],
     ) -> None:
-        """`lost` is told whether any request went unanswered."""
+        """`disconnected` is told whether any request went unanswered."""
         self._reader, self._writer = streams
-        self._deliver, self._changed, self._lost = deliver, changed, lost
+        self._deliver, self._changed, self._disconnected = deliver, changed, disconnected
         self.awaited: dict[int, Awaited] = {}
         self.closed = False
         # Awaited requests that did not run, though we cannot tell which: one that the engine cannot read is answered
@@ -108,7 +108,7 @@ class Upstream:
                 between_replies = True
         unanswered = bool(self.awaited) or not between_replies
         self.close()
-        self._lost(unanswered)
+        self._disconnected(unanswered)
 
     async def _pass_on(self, frame: ReplyFrame) -> None:
         reply = EngineReply.of(frame)

@@ -72,7 +72,7 @@ class PlanSteps:
         return True
 
     async def _ask_for_commands(self, order: StepOrder) -> dict[str, str] | None:
-        """Return those that the context lacks. They are asked for each time, so that a mistyped one can be mended."""
+        """Ask for the commands that the context lacks. That is done each time, so a mistyped one can be mended."""
         link, asked = self.host.link, {}
         for name in () if link.demo else order.commands_needed:
             if name not in link.settings.commands:

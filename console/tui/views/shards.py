@@ -131,7 +131,7 @@ class Shards(View):
         return self._by_finding("shard_lopsided", "graphs_lost")(shard) if shard.state.answers else "dim"
 
     def _by_finding(self, *codes: str) -> Callable[[ShardStatus], str]:
-        """Use this for a figure whose threshold is a comparison with the other shards."""
+        """Return a style that follows these findings, for a figure that is judged against the other shards."""
 
         def style(shard: ShardStatus) -> str:
             finding = self.state.finding_of.get(shard.endpoint)
