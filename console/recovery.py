@@ -43,7 +43,7 @@ class RecoveryRequest:
     folder: Place | None = None  # by default, where the shard was last backed up
     exclude: tuple[str, ...] = ()
     on_existing: OnExisting = OnExisting.SET_ASIDE
-    tables_to: str | None = None  # the shard that takes its SQL tables, if not the `replacement`
+    tables_to: Mapping[str, str] = field(default_factory=dict)  # as in a restore. By default, the `replacement`
     commands: Mapping[str, str] = field(default_factory=dict)  # to pause, switch and resume, in place of the context's
     command_timeout: float = shell.TIMEOUT_S
     dry_run: bool = False
@@ -53,7 +53,7 @@ class RecoveryRequest:
         """Return the command, less the flags of `consent`, and less the `commands`, which may hold a secret."""
         how = ("--with", self.replacement) if self.replacement else ("--drop",) if self.drop else ()
         folder = ("--backups", self.folder) if self.folder else ()
-        tables = ("--shard", self.tables_to) if self.tables_to else ()
+        tables = [word for old, new in self.tables_to.items() for word in ("--tables-to", f"{old}={new}")]
         excluded = [word for graph in self.exclude for word in ("--exclude", graph)]
         return Command("recover", self.shard, *how, *folder, *tables, *excluded, *self.on_existing.flags)
 
@@ -91,7 +91,7 @@ async def recover(
         (shard,),
         exclude=request.exclude,
         on_existing=request.on_existing,
-        shard=request.tables_to or request.replacement,
+        tables_to=request.tables_to or ({shard: request.replacement} if request.replacement else {}),
         dry_run=request.dry_run,
         consent=request.consent,
     )

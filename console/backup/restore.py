@@ -215,6 +215,7 @@ class _Restore:
             checklist = self._progress.of(each.shard)
             if each.graph in checklist.done:
                 why, is_affected = "An earlier run of this restore has finished it.", checklist.done[each.graph]
+                why += "" if self._request.is_for_named_graphs else " To restore it again, name it with --graph."
                 result.graphs[each.graph] = GraphReport(
                     each.graph, each.shard, GraphResult.LEFT_ALONE, why=why, is_affected=is_affected
                 )
@@ -235,7 +236,6 @@ class _Restore:
         if self._history:
             await restore_tables(self._session, self._history, self._tables, self._request.on_existing, write=write)
         self._result.tables = [each.report for each in self._tables]
-        self._result.tables_need_a_shard = any(each.needs_a_shard for each in self._tables)
         for report in self._result.tables:
             if write and report.result is GraphResult.SET_ASIDE:
                 self._outcome.set_aside[report.graph] = report.why

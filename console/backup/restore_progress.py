@@ -6,7 +6,6 @@ So every account sees the same list, and a shard that loses its disk again loses
 """
 
 import contextlib
-import hashlib
 import os
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,7 +16,7 @@ from console.backup.restore_request import RestoreRequest
 from console.change import own_graphs
 from console.change.session import Session
 from console.change.shard import Shard
-from console.graph.names import RESTORE_PREFIX
+from console.graph.names import RESTORE_PREFIX, checklist_graph
 from console.record.reader import AGENT
 from console.store import witness_format
 from console.store.journal import Journal
@@ -43,9 +42,8 @@ class RestoreProgress:
     def __init__(self, session: Session, request: RestoreRequest) -> None:
         self._session, self._request = session, request
         named = [*sorted(request.graphs), *sorted(request.tenants)] if request.source.is_dir() else [request.file.name]
-        scope = sorted(request.lost_shards), ",".join(named) or None, request.rename
-        self._scope = hashlib.sha256(repr(scope).encode()).hexdigest()[:16]
-        self.graph = RESTORE_PREFIX + self._scope
+        self.graph = checklist_graph(request.lost_shards, named, request.rename)
+        self._scope = self.graph.removeprefix(RESTORE_PREFIX)
         self.checklists: dict[str, Checklist] = {}  # by shard
         self._new_journal = os.urandom(8).hex()
 

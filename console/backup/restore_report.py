@@ -101,7 +101,6 @@ class RestoreReport:
     writers: str = ""  # whether they must be paused, in a sentence
     time: str = ""  # how --at was understood
     is_a_dry_run: bool = False
-    tables_need_a_shard: bool = False  # theirs has left the list, and the request names no other
 
     @property
     def ok(self) -> bool:

@@ -1,6 +1,7 @@
 """What the operator has asked a restore to bring back."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -26,7 +27,8 @@ class RestoreRequest:
     rename: str | None = None
     backup: str | None = None  # restore things as they were at this backup, or at the last one up to `at`
     at: datetime | None = None
-    shard: str | None = None  # for named graphs, or else for the graphs and SQL tables that have no other owner
+    shard: str | None = None  # for named graphs, or for those to which no placement gives an owner
+    tables_to: Mapping[str, str] = field(default_factory=dict)  # by shard that has left, the one for its SQL tables
     other_fleet: bool = False  # the backups may be another fleet's
     pause: bool = True  # the context's commands may pause the writers
     dry_run: bool = False
@@ -52,6 +54,7 @@ class RestoreRequest:
             "--graph": self.graphs,
             "--tenant": self.tenants,
             "--exclude": self.exclude,
+            "--tables-to": [f"{old}={new}" for old, new in self.tables_to.items()],
         }
         single = {"--as": self.rename, "--backup": self.backup, "--shard": self.shard}
         switches = {"--other-fleet": self.other_fleet, "--no-pause": not self.pause}

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from console.backup.history import BackupHistory
@@ -18,8 +18,8 @@ from console.rules.consent import Consent
 from console.rules.restore import OnExisting
 from console.store import manifests
 from console.store.manifests import Manifest
-from console.support import text
-from probes.errors import FleetError
+from console.support import files, text
+from probes.errors import FleetError, InputError
 
 _MOST_NOTES = 3
 _SIMPLER = "It has its rows, its types and the keys in table_keys, and no defaults, checks or other constraints."
@@ -33,38 +33,51 @@ class PlannedTable:
     is_lost: bool
     report: GraphReport
     only_if_absent: bool = False  # its shard has kept its disk, but 2.23 keeps tables elsewhere, and may have lost them
-    needs_a_shard: bool = False  # its own has left the list, and the operator has named no other
+
+
+class TablesNeedAShard(FleetError):
+    """No placement gives a table an owner. So if its shard has left the list, only the operator knows where it goes."""
+
+    def __init__(self, departed: Sequence[str], listed: Sequence[str], consent: Consent) -> None:
+        again = consent.as_command().plus(*(word for shard in departed for word in ("--tables-to", f"{shard}=SHARD")))
+        super().__init__(
+            f"the backups have SQL tables of {text.some(departed)}, which the list will not have. Nothing was changed",
+            f"Run {again}, where SHARD is the one on which clients will look for them: {text.some(listed, 8)}.",
+        )
+        self.departed, self.listed = departed, listed
 
 
 def plan_tables(
     history: BackupHistory, plan: RestorePlan, listed: Sequence[str], request: RestoreRequest, consent: Consent
 ) -> Iterator[PlannedTable]:
-    """No placement gives a table an owner. So if its shard has left the list, the operator says where it goes."""
-    if request.is_for_named_graphs:
-        return
-    heir = request.shard or (listed[0] if len(listed) == 1 else None)
-    for source in request.lost_shards or history.newest.shards:
-        is_lost, shard = source in plan.lost_whole, source if source in listed else heir
-        for name, backup in _newest_versions(history, source).items():
-            report = GraphReport(TABLE + name, shard or source, GraphResult.RESTORED)
-            planned = PlannedTable(name, backup, source, is_lost, report, bool(request.lost_shards) and not is_lost)
+    sources = () if request.is_for_named_graphs else request.lost_shards or history.newest.shards
+    saved = {source: _newest_versions(history, source) for source in sources}
+    destinations = _destinations(saved, listed, request, consent)
+    for source, tables in saved.items():
+        is_lost = source in plan.lost_whole
+        for name, backup in tables.items():
+            report = GraphReport(TABLE + name, destinations.get(source, source), GraphResult.RESTORED)
             if name in request.exclude:
                 report.result, report.why = GraphResult.LEFT_ALONE, "--exclude names it."
             elif name not in backup.shards[source].tables:
                 report.result, report.why = GraphResult.MISSING, backup.shards[source].failed_tables[name]
-            elif shard is None:
-                report.result, report.why = GraphResult.SET_ASIDE, _ask_for_a_shard(source, request, consent)
-                planned.needs_a_shard = True
-            yield planned
+            yield PlannedTable(name, backup, source, is_lost, report, bool(request.lost_shards) and not is_lost)
 
 
-def _ask_for_a_shard(source: str, request: RestoreRequest, consent: Consent) -> str:
-    is_for_it_alone = request.lost_shards == (source,)
-    again = consent.as_command(None if is_for_it_alone else replace(request, lost_shards=(source,)).command())
-    return (
-        "That shard has left the list, and only you know on which shard clients will look for its tables. "
-        f"Run {again.plus('--shard', 'ENDPOINT')}."
-    )
+def _destinations(
+    saved: Mapping[str, Collection[str]], listed: Sequence[str], request: RestoreRequest, consent: Consent
+) -> dict[str, str]:
+    """Return the shard that takes the tables of each one that has left the list."""
+    departed = [source for source in saved if source not in listed]
+    for old, new in request.tables_to.items():
+        if new not in listed:
+            raise InputError(f"--tables-to: {new} is not a shard of the list", f"Choose from {text.some(listed, 8)}.")
+        if old not in saved:
+            raise InputError(f"--tables-to: {files.unknown(old, saved, 'shard')}", "Spell it as the backups do.")
+    destinations = {**dict.fromkeys(departed if len(listed) == 1 else (), listed[0]), **request.tables_to}
+    if unplaced := [name for name in departed if name not in destinations and set(saved[name]) - set(request.exclude)]:
+        raise TablesNeedAShard(unplaced, listed, consent)
+    return destinations
 
 
 def notes_on_gone_tables(history: BackupHistory, request: RestoreRequest) -> Iterator[str]:
@@ -97,7 +110,7 @@ async def restore_tables(
     """Fill in each table's report. Without `write`, it says what would be done."""
     loaded = []
     for each in tables:
-        if not each.needs_a_shard and each.report.result not in (GraphResult.LEFT_ALONE, GraphResult.MISSING):
+        if each.report.result not in (GraphResult.LEFT_ALONE, GraphResult.MISSING):
             try:
                 file = each.backup.shards[each.source].tables[each.name]
                 loaded.append((each, await asyncio.to_thread(history.folder.read_table, file)))

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from console.change.session import Session
+from console.graph.names import checklist_graph
 from console.store.shard_memory import ShardMemory
 from console.support import text
 from console.support.command import Command
@@ -25,7 +26,9 @@ def gone_with_lost_shards(session: Session, accounted_for: Collection[str]) -> t
             )
         else:
             notes.append(f"This account never listed {name}, so it cannot name all that was lost with it.")
-        notes.append(how_to_restore(session, name))
+        is_being_restored = any(checklist_graph([name]) in shard.graphs for shard in session.shards.values())
+        if not is_being_restored:
+            notes.append(how_to_restore(session, name))
         for graph in record.graphs:
             if graph not in accounted_for and graph != COMMONS:
                 elsewhere = [shard.endpoint for shard in session.shards.values() if graph in shard.graphs]

@@ -10,7 +10,7 @@ import msgspec
 from console import recovery
 from console.backup.restore_report import RestoreReport
 from console.cli import backups, output
-from console.cli.options import PLACE, confirm, fleet_options, json_option, lists, with_fleet, yes_option
+from console.cli.options import PLACE, confirm, fleet_options, json_option, lists, pairs, with_fleet, yes_option
 from console.cli.sections import SectionedCommand
 from console.cli.steps import (
     leave_option,
@@ -23,6 +23,7 @@ from console.cli.steps import (
 from console.rebalance import writers
 from console.rebalance.plan import Plan
 from console.settings.resolve import Settings
+from console.support import text
 from console.support.command import Command
 from probes.errors import FleetError
 
@@ -32,7 +33,6 @@ from probes.errors import FleetError
 @click.option("--with", "replacement", metavar="NEW", help="The address of an empty engine that takes its place.")
 @click.option("--drop", is_flag=True, help="Give its graphs to the shards that are left.")
 @click.option("--backups", "folder", type=PLACE, metavar="DIR", help="By default, where it was last backed up.")
-@click.option("--shard", metavar="ENDPOINT", help="The shard that takes its SQL tables. By default, NEW.")
 @backups.plan_options
 @writer_options
 @owner_option
@@ -59,7 +59,7 @@ def recover(settings: Settings, endpoint: str, folder: Path | None, yes: bool, a
         folder=folder,
         exclude=given["exclude"],
         on_existing=backups.on_existing_from(given),
-        tables_to=given["shard"],
+        tables_to=pairs("--tables-to", given["tables_to"]),
         commands={name: given[name] for name in writers.NAMES if given[name]},
         command_timeout=given["command_timeout"],
         dry_run=given["dry_run"],
@@ -92,8 +92,8 @@ def _conclude(settings: Settings, request: recovery.RecoveryRequest, done: recov
     again = request.consent.as_command(request.command())
     if done.plan and not done.steps:
         raise FleetError(
-            "some graphs could not be restored, so the clients were not switched",
-            f"The reason for each graph says what to do. To go on without one, run {again.plus('--exclude', 'GRAPH')}.",
+            f"{text.some(done.restore.failed)} could not be restored, so the clients were not switched",
+            f"The reason for each says what to do. To go on without one, run {again.plus('--exclude', 'NAME')}.",
         )
     if not all(step.ok for step in done.steps):
         clients = "use the new list" if done.is_switched else "are still on the old list"

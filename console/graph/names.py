@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from console.support.command import Command
@@ -59,6 +60,12 @@ class RecordName(NamedTuple):
     @property
     def graph(self) -> str:
         return RECORD_PREFIX + ".".join(self)
+
+
+def checklist_graph(lost_shards: Iterable[str], named: Sequence[str] = (), rename: str | None = None) -> str:
+    """Return the graph that a restore keeps on the shards until it ends. Each run of that restore finds the same."""
+    scope = sorted(lost_shards), ",".join(named) or None, rename
+    return RESTORE_PREFIX + hashlib.sha256(repr(scope).encode()).hexdigest()[:16]
 
 
 def place_of(address: str) -> str:

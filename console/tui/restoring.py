@@ -7,6 +7,7 @@ from console import recovery
 from console.backup.restore import restore
 from console.backup.restore_report import GraphResult, RestoreReport
 from console.backup.restore_request import RestoreRequest
+from console.backup.restore_tables import TablesNeedAShard
 from console.change.throttle import Limits
 from console.rebalance import status, writers
 from console.rebalance.plan import Plan
@@ -42,18 +43,27 @@ async def restore_in_dialogs(host: Host, request: RestoreRequest, verb: str, rep
         ):
             raise asyncio.CancelledError
 
-    done = await restore(host.link.access, request, ask, report=report)
+    try:
+        done = await restore(host.link.access, request, ask, report=report)
+    except TablesNeedAShard as error:
+        request = replace(request, tables_to=await _ask_where_tables_go(host, error))
+        done = await restore(host.link.access, request, ask, report=report)
     host.link.poll_now()
-    if shard := await _ask_where_tables_go(host, done):
-        await restore_in_dialogs(host, replace(request, shard=shard), verb, report)
-    elif key := await _ask_about_set_aside_graphs(host, done):
+    if key := await _ask_about_set_aside_graphs(host, done):
         await restore_in_dialogs(host, replace(request, on_existing=ON_EXISTING[key]), verb, report)
     elif key is None:
         host.tell("Restored" if done.ok else "Not everything was restored", _report_rows(done))
 
 
-async def _ask_where_tables_go(host: Host, done: RestoreReport) -> str | None:
-    return await host.prompt.ask("Shard that takes its SQL tables: ") if done.tables_need_a_shard else None
+async def _ask_where_tables_go(host: Host, error: TablesNeedAShard) -> dict[str, str]:
+    chosen, listed = {}, error.listed
+    for shard in error.departed:
+        label = f"Put the SQL tables of {shard} on: "
+        typed = await host.prompt.ask(label, listed[0], on_change=listed.__contains__, choices=listed, replace=True)
+        if not typed:
+            raise asyncio.CancelledError
+        chosen[shard] = typed
+    return chosen
 
 
 async def _ask_about_set_aside_graphs(host: Host, done: RestoreReport) -> str | None:
@@ -96,16 +106,22 @@ async def recover_in_dialogs(host: Host, shard: str, report: Report) -> None:
 
     while True:
         demo = host.link.demo
-        done = await recovery.recover(
-            host.link.access, request, ask, limits=Limits(), report=report, writers_for=demo.writers if demo else None
-        )
+        try:
+            done = await recovery.recover(
+                host.link.access,
+                request,
+                ask,
+                limits=Limits(),
+                report=report,
+                writers_for=demo.writers if demo else None,
+            )
+        except TablesNeedAShard as error:
+            request = replace(request, tables_to=await _ask_where_tables_go(host, error))
+            continue
         host.link.poll_now()
-        if tables_to := await _ask_where_tables_go(host, done.restore):
-            request = replace(request, tables_to=tables_to)
-        elif key := await _ask_about_set_aside_graphs(host, done.restore):
-            request = replace(request, on_existing=ON_EXISTING[key])
-        else:
+        if not (key := await _ask_about_set_aside_graphs(host, done.restore)):
             break
+        request = replace(request, on_existing=ON_EXISTING[key])
     rows = _report_rows(done.restore) + [("Moved", status.summary(step)) for step in done.steps]
     if done.is_switched:
         rows.insert(1, ("New list", ",".join(done.listed)))

@@ -6,10 +6,14 @@ import pytest
 
 from console.backup.restore_report import GraphResult
 from console.drills.proof import prove
+from console.settings.access import Access
 from console.store.backup_folder import BackupFolder
+from console.tui.link import Live
 from probes import errors
 from probes.engine.client import unwrap
 from tests.helpers import peers
+from tests.helpers.driver import opened
+from tests.helpers.graphs import types
 
 pytestmark = pytest.mark.slow
 ORDERS = "CREATE TABLE orders (id BIGINT PRIMARY KEY, s TEXT, f DOUBLE, b BOOLEAN, j JSON, y BYTEA, v VECTOR(2))"
@@ -93,13 +97,38 @@ async def test_a_dead_shards_tables_go_only_where_the_operator_says(real_site, e
     if is_replaced:
         heir = await engines("2.23.0")
         site.clients[heir.endpoint], site.first = heir.client, heir.endpoint
-        await site.ok(*recover, "--with", heir.endpoint)
+        done = await site.ok(*recover, "--with", heir.endpoint)
     else:
+        before = [await types(site.clients[shard]) for shard in others]
         asked = await site.run(*recover, "--drop")
-        assert asked.code == 1 and f"recover {dead} --drop --shard ENDPOINT" in " ".join(asked.out.split())
-        await site.ok(*recover, "--drop", "--shard", others[-1])
+        assert asked.code == 1 and f"recover {dead} --drop --tables-to {dead}=SHARD" in " ".join(asked.err.split())
+        for wrong in (f"{dead}={dead}", f"{dead}=SHARD", f"tcp://other:1={others[0]}"):
+            assert (await site.run(*recover, "--drop", "--tables-to", wrong)).code == 2
+        assert [await types(site.clients[shard]) for shard in others] == before
+        done = await site.ok(*recover, "--drop", "--tables-to", f"{dead}={others[-1]}")
         site.first = others[-1]
-    assert await sql(site, "SELECT * FROM readings") == [[7]]
+    assert await sql(site, "SELECT * FROM readings") == [[7]] and "Only a backup" not in done.out + done.err
     site.first = others[0]
     with pytest.raises(errors.EngineError):
         await sql(site, "SELECT * FROM readings")
+
+
+async def test_the_console_asks_where_a_dropped_shards_tables_go(real_site):
+    site = await real_site("2.23.0", shards=3)
+    dead, _, heir = site.clients
+    await sql(site, "CREATE TABLE readings (n INT)")
+    await site.back_up()
+    await site.engines[dead].kill()
+    commands = dict.fromkeys(("pause", "switch", "resume"), "true")
+    async with opened(Live(Access(replace(site.rig.settings, commands=commands, backup_dir=site.folder)))) as ui:
+        await ui.see("E to recover")
+        await ui.press("E")
+        await ui.see("Drop it")
+        await ui.press("d")
+        await ui.see(f"Put the SQL tables of {dead} on:")
+        await ui.answer(heir)
+        await ui.see("the SQL table readings")
+        await ui.answer("recover")
+        await ui.see("Recovered")
+    site.first = heir
+    assert await sql(site, "SELECT count(*) FROM readings") == [[0]]
