@@ -361,11 +361,8 @@ class EngineClient:
         return number
 
     async def reply_size(self, method: str, graph: str) -> int:
-        """Return how many bytes the engine answers a read with. A long reply is dropped as it arrives."""
-        try:
-            return len(msgpack.packb(await self.call(method, graph, wanted=Wanted(0))))
-        except errors.TooLarge as reply:
-            return reply.size
+        """Return how many bytes the engine answers a read with. The reply is dropped as it arrives."""
+        return int(await self.call(method, graph, wanted=Wanted(0, size_only=True)))
 
     async def export(
         self,

@@ -29,6 +29,7 @@ class Wanted(NamedTuple):
     export: bool = False  # its result is given as an Export, undecoded
     progress: Callable[[int, int], None] | None = None  # told how much of a large export has come, and its size
     may_be_skipped: bool = False  # at most one such request may be in flight
+    size_only: bool = False  # its result is dropped as it arrives, and the number of its bytes is given instead
 
 
 @dataclass(slots=True)
@@ -177,7 +178,10 @@ class Connection(asyncio.Protocol):
         is_export = wanted.export and head.result_at > 0
         size = head.result_items if is_export else head.length
         over_the_limit = size > wanted.limit or head.length > 2 * wanted.limit + _HEAD  # a byte takes up to two
-        if head.length > _SMALL and over_the_limit:
+        if wanted.size_only and head.result_at:
+            self._settle(head.request_id, {"result": head.length - head.result_at})
+            self._passing = _Passing(head.request_id, 4 + head.length, None)
+        elif head.length > _SMALL and over_the_limit:
             self._settle(head.request_id, errors.TooLarge(size, wanted.limit))
             self._passing = _Passing(head.request_id, 4 + head.length, None)
         elif is_export and size > spool.IN_MEMORY:

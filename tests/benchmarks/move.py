@@ -143,6 +143,7 @@ async def large(version, megabytes, folder):
         async with Access(settings_for(CREDENTIALS)) as access, session(access, [source.endpoint]) as s:
             await add_in_pages(s.shards[source.endpoint], "g", content)
         plan, env = folder / "plan.json", environment(CREDENTIALS, [source.endpoint])
+        env["FLEETCTL_MEMORY_LIMIT"] = str(psutil.virtual_memory().total)
         steps = [await timed("rebalance", "plan", "--to", target.endpoint, "-o", plan, env=env)]
         steps += [await timed("rebalance", step, plan, "--yes", env=env) for step in ("copy", "cutover", "cleanup")]
         peak, engine = max(step.peak for step in steps) / 1e6, max(peak_bytes(e.pid) for e in (source, target)) / 1e9

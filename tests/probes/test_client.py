@@ -108,6 +108,17 @@ async def test_an_oversize_export_is_dropped_and_the_connection_lives(fleet):
         assert len((await client.export("big", limit=size)).decode()) == size
 
 
+@pytest.mark.parametrize("version", peers.REAL)
+async def test_a_replys_size_is_told_without_reading_it(engines, version):
+    client = (await engines(version)).client
+    for graph, nodes in (("small", 3), ("large", 1500)):
+        await put(client, graph, sample(nodes=nodes))
+        size, read = await asyncio.gather(client.reply_size("GetNodes", graph), client.call("GetNodes", graph))
+        assert size == len(msgpack.packb(read))
+    with pytest.raises(errors.EngineError):
+        await client.reply_size("GetNodes", "absent")
+
+
 async def test_a_write_whose_reply_is_lost_is_not_sent_again(fleet):
     shard, seen = fleet.shards[fleet.endpoints[0]], []
 
