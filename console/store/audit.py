@@ -86,7 +86,7 @@ def change(
 
 
 def read(settings: Settings) -> list[dict[str, Any]]:
-    return _log(settings).read(skip_damaged=True)  # a full disk has torn some
+    return list(_log(settings).read(skip_damaged=True))  # a full disk has torn some
 
 
 def old_entries(settings: Settings, before: float, *, delete: bool = False) -> int:
@@ -98,7 +98,7 @@ def old_entries(settings: Settings, before: float, *, delete: bool = False) -> i
     with contextlib.closing(_log(settings)) as log:
         if delete:
             _open(log)
-        entries = log.read(skip_damaged=True)
+        entries = list(log.read(skip_damaged=True))
         kept = [entry for entry in entries if not is_old(entry)]
         if delete and len(kept) < len(entries):
             log.rewrite(kept)

@@ -6,8 +6,10 @@ writer cuts it off. One process writes at a time.
 
 import asyncio
 import contextlib
+import io
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,20 +37,22 @@ class Log:
         self._synced = 0
         self._syncing = asyncio.Lock()
 
-    def read(self, *, skip_damaged: bool = False) -> list[Entry]:
-        """Return every entry. There are none if there is no such file."""
+    def read(self, *, skip_damaged: bool = False) -> Iterator[Entry]:
+        """Yield every entry, decoding one at a time. There are none if there is no such file."""
         try:
-            *lines, _torn = self.path.read_bytes().split(b"\n")
+            lines = io.BytesIO(self.path.read_bytes())
         except FileNotFoundError:
-            return []
-        entries = []
+            return
         for number, line in enumerate(lines, start=1):
+            if not line.endswith(b"\n"):
+                return
             try:
-                entries.append(dict(json.loads(line)))
+                entry = dict(json.loads(line))
             except (ValueError, TypeError):
-                if not skip_damaged:
-                    raise DamagedLine(number) from None
-        return entries
+                if skip_damaged:
+                    continue
+                raise DamagedLine(number) from None
+            yield entry
 
     def open(self, *, header: Entry | None = None, wait_s: float = files.A_GLANCE_S) -> None:
         """Open it for writing. A new log begins with the `header`."""

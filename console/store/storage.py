@@ -5,6 +5,7 @@ Every method blocks. A file that is not there raises FileNotFoundError, and any 
 
 import contextlib
 import errno
+import itertools
 import os
 import re
 import stat
@@ -114,10 +115,13 @@ class LocalStorage:
                 path.chmod(mode | (root.st_mode & (stat.S_ISGID | stat.S_IRWXG) if path.is_dir() else stat.S_IRGRP))
 
     def sync(self, names: Collection[str]) -> None:
-        paths = [self._root / name for name in names]
+        def sync_a_share(first: int) -> None:  # a job for each file would take 2 kB of memory
+            for name in itertools.islice(names, first, None, _SYNCS_AT_ONCE):
+                files.sync(self._root / name)
+
         with self._doing("write", ""), ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
-            list(pool.map(files.sync, paths))
-            list(map(files.sync, {path.parent for path in paths}))
+            list(pool.map(sync_a_share, range(_SYNCS_AT_ONCE)))
+            list(map(files.sync, {(self._root / name).parent for name in names}))
 
     def delete(self, names: Collection[str], *, durable: bool = False) -> None:
         for name in names:

@@ -57,7 +57,7 @@ class SavedTimeline:
                     self._drop_the_older_half()
 
     def _drop_the_older_half(self) -> None:
-        entries = self._log.read(skip_damaged=True)[1:]
+        entries = list(self._log.read(skip_damaged=True))[1:]
         self._log.take_back_to(0)
         for entry in ({"format": FORMAT}, *entries[len(entries) // 2 + 1 :]):
             self._log.append(entry)

@@ -9,6 +9,7 @@ import time
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -16,7 +17,7 @@ from console.backup import create, retention, verify
 from console.backup.history import BackupHistory
 from console.backup.retention import RetentionPolicy
 from console.settings.access import Access
-from console.store import audit, folder_lock
+from console.store import audit, folder_lock, storage
 from console.store.backup_folder import BackupFolder
 from console.store.graph_lists import SavedGraph
 from console.store.manifests import Manifest, Part
@@ -206,3 +207,11 @@ async def test_a_failed_proof_is_recorded_and_raises_a_finding(site):
     await site.back_up()
     await site.ok(*finding["command"].split()[1:], listed=["tcp://127.0.0.1:1"])
     assert "proof_failed" not in await site.findings(env=env)
+
+
+def test_every_file_of_a_backup_is_synced_and_then_its_folder(tmp_path):
+    names = [f"graphs/{number}.snap" for number in range(100)]
+    with mock.patch.object(files, "sync") as sync:
+        storage.at(tmp_path).sync(names)
+    *synced, last = (call.args[0] for call in sync.call_args_list)
+    assert sorted(synced) == sorted(tmp_path / name for name in names) and last == tmp_path / "graphs"

@@ -57,7 +57,8 @@ async def cost(folder):
 async def memory(folder):
     """Polls run flat out, on a clock that says two seconds passed between them.
 
-    msgpack interns the keys that it decodes, so Python enlarges its table of interned strings once, by about 2 MB.
+    msgpack interns the keys that it decodes, so Python rebuilds its 2 MB table of interned strings now and then.
+    The process grows by that much once, within the first 100,000 polls.
     """
     marks, real, skipped = {}, time.time, 0
     async with engines(folder, "0.31.0", 1) as shards:
@@ -66,7 +67,7 @@ async def memory(folder):
         time.time = lambda: real() + skipped
         monitor._live, monitoring.LIVE_PACE = True, 10**6
         with http.listening("127.0.0.1", 0, service.served):
-            for poll in range(1, 100_001):
+            for poll in range(1, 200_001):
                 skipped += 2
                 for name in ("engines", *["inventory"] * (poll % 150 == 1)):
                     await monitor._attempt(name)
@@ -74,12 +75,12 @@ async def memory(folder):
                 service.take_in(monitor.watch.state)
                 if poll % 8 == 0:
                     list(service.served.collect())
-                if poll in (5000, 25_000, 100_000):
+                if poll in (5000, 100_000, 200_000):
                     gc.collect()
                     marks[poll] = psutil.Process().memory_info().rss / 1e6
         time.time = real
     words = ", ".join(f"{megabytes:.1f} MB after {polls:,} polls" for polls, megabytes in marks.items())
-    return [(f"{words}, of one shard; target flat from 25,000", marks[100_000] < 1.03 * marks[25_000])]
+    return [(f"{words}, of one shard; target flat after 100,000", marks[200_000] < 1.01 * marks[100_000])]
 
 
 ALL = {"serve": cost, "serve-memory": memory}
