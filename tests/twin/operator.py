@@ -32,6 +32,7 @@ class Operator:
         self._story, self._fleet, self._folder = story, story.ours, story.folder
         (self._folder / "fleetctl").mkdir()
         self.newer_side = None  # the word for --prefer that is true just now, if any is
+        self._expects_strays = False  # a command has said that what it deleted may come back
         self._write_the_config(knows_metrics=knows_metrics)
 
     def _write_the_config(self, *, knows_metrics):
@@ -80,7 +81,14 @@ class Operator:
             raise Stuck(f"`fleetctl {shlex.join(words)}` broke, with exit code {reply.code}")
         if "past the relay" in reply.said:
             raise Stuck("fleetctl says that a client wrote past the relay, and none has")
+        self._expects_strays |= "Deleted graphs may come back after a restart" in reply.said
         return reply
+
+    async def repair_if_warned(self):
+        """Call this after a restart."""
+        if self._expects_strays:
+            self._expects_strays = False
+            await self.see_through("repair", "--yes")
 
     async def see_through(self, *words, trap=None, **circumstances):
         """Type a command, and follow its advice until it succeeds. A `trap` is for the first try."""

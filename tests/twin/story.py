@@ -121,6 +121,7 @@ class Story:
         await self.ours.save_what_clients_wrote()
         self.log("every engine of our fleet is killed and started again")
         await self.ours.crash()
+        await self.operator.repair_if_warned()
         await self._compare()
 
     async def _compare(self):
