@@ -91,22 +91,25 @@ async def test_a_shard_is_added_and_one_removed_under_the_official_clients(
         (folder / "next").symlink_to(path)
         (folder / "next").replace(folder / link)
 
-    async def rebalance(*words, listed):
-        done = await fleetctl("rebalance", *words, env=environment(credentials, listed))
-        assert done.code == 0, done.out + done.err
-        return done.out
+    asked_about = set()
 
-    async def clean_up(plan, listed):
-        """Returns what it said last, and the graphs that it asked about on the way. The clients are still at work."""
-        accepted = []
+    def accepting(graphs):
+        return [word for graph in sorted(graphs) for word in ("--accept-deleted", graph)]
+
+    async def rebalance(*words, listed):
+        """Returns what it said last, and the graphs that it asked about on the way.
+
+        The clients are still at work, so any step may find a graph that one has just emptied.
+        """
+        accepted = set()
         while True:
-            flags = [word for graph in accepted for word in ("--accept-deleted", graph)]
-            done = await fleetctl("rebalance", "cleanup", plan, "--yes", *flags, env=environment(credentials, listed))
+            done = await fleetctl("rebalance", *words, *accepting(accepted), env=environment(credentials, listed))
             if done.code == 0:
-                return done.out, set(accepted)
-            asked = set(re.findall(r"--accept-deleted ([\w.]+)", done.out)) - {*accepted, "GRAPH"}
+                asked_about.update(accepted)
+                return done.out, accepted
+            asked = set(re.findall(r"--accept-deleted ([\w.]+)", done.out + done.err)) - {*accepted, "GRAPH"}
             assert asked, done.out + done.err
-            accepted += asked
+            accepted |= asked
 
     point("a.sock", leaving.socket_path)
     first, added = f"unix://{folder}/a.sock", f"tcp://{net.LOOPBACK}:{net.free_port()}"
@@ -116,20 +119,23 @@ async def test_a_shard_is_added_and_one_removed_under_the_official_clients(
 
     add = tmp_path / "add.json"
     await rebalance("plan", "--add", added, "--dial", f"{added}={joining.endpoint}", "-o", add, listed=old)
-    await relays(add, env=environment(credentials, old))
+    await relays(add, *accepting(asked_about), env=environment(credentials, old))
     before = await writers.roll(grown)
-    assert "cleanup" in await rebalance("live", add, "--yes", "--look", "0.3", listed=grown)
-    said, asked_behind_the_relay = await clean_up(add, grown)
+    said, _ = await rebalance("live", add, "--yes", "--look", "0.3", listed=grown)
+    assert "cleanup" in said
+    said, asked_behind_the_relay = await rebalance("cleanup", add, "--yes", listed=grown)
     assert "handover" in said
 
     remove = tmp_path / "remove.json"
     await rebalance("plan", "--remove", first, "--dial", f"{first}={leaving.endpoint}", "-o", remove, listed=grown)
-    relay = await relays(remove, "--listen", f"unix://{folder}/relay.sock", env=environment(credentials, grown))
+    listen = ("--listen", f"unix://{folder}/relay.sock")
+    relay = await relays(remove, *listen, *accepting(asked_about), env=environment(credentials, grown))
     point("a.sock", folder / "relay.sock")
     await writers.roll(grown)
-    assert "Roll every client" in await rebalance("live", remove, "--yes", "--look", "0.3", listed=grown)
+    said, _ = await rebalance("live", remove, "--yes", "--look", "0.3", listed=grown)
+    assert "Roll every client" in said
     after = await writers.roll(shrunk)
-    said, asked_past_the_relay = await clean_up(remove, shrunk)
+    said, _ = await rebalance("cleanup", remove, "--yes", listed=shrunk)
     assert "Stop the relay" in said
     relay.send_signal(signal.SIGTERM)
     assert await relay.wait() == 0
@@ -138,7 +144,7 @@ async def test_a_shard_is_added_and_one_removed_under_the_official_clients(
     assert (result["faults"], after > before + 50) == ([], True)
     # The relay vouches for a deletion that it carried. After the last roll, clients no longer go through it.
     assert asked_behind_the_relay <= set(result["emptied"])
-    assert asked_past_the_relay <= {*result["emptied"], *result["deleted"]}
+    assert asked_about <= {*result["emptied"], *result["deleted"]}
     placement = Placement(shrunk, Affinity() if uses_affinity(version) else None)
     homes = {staying.endpoint: staying, added: joining}
     for name, expected in result["graphs"].items():
