@@ -11,7 +11,7 @@ from pathlib import Path
 
 from console.backup.restore import Recovery, restore
 from console.backup.restore_report import RestoreReport
-from console.backup.restore_request import RestoreRequest
+from console.backup.restore_request import RestoreRequest, tables_to_flags
 from console.change.throttle import Limits
 from console.rebalance import apply, discovery, planner, set_aside
 from console.rebalance import plan as plans
@@ -53,7 +53,7 @@ class RecoveryRequest:
         """Return the command, less the flags of `consent`, and less the `commands`, which may hold a secret."""
         how = ("--with", self.replacement) if self.replacement else ("--drop",) if self.drop else ()
         folder = ("--backups", self.folder) if self.folder else ()
-        tables = [word for old, new in self.tables_to.items() for word in ("--tables-to", f"{old}={new}")]
+        tables = tables_to_flags(self.tables_to)
         excluded = [word for graph in self.exclude for word in ("--exclude", graph)]
         return Command("recover", self.shard, *how, *folder, *tables, *excluded, *self.on_existing.flags)
 

@@ -54,14 +54,18 @@ class RestoreRequest:
             "--graph": self.graphs,
             "--tenant": self.tenants,
             "--exclude": self.exclude,
-            "--tables-to": [f"{old}={new}" for old, new in self.tables_to.items()],
         }
         single = {"--as": self.rename, "--backup": self.backup, "--shard": self.shard}
         switches = {"--other-fleet": self.other_fleet, "--no-pause": not self.pause}
         words = [word for flag, values in repeated.items() for value in values for word in (flag, value)]
+        words += tables_to_flags(self.tables_to)
         words += [word for flag, value in single.items() if value for word in (flag, value)]
         words += [flag for flag, is_on in switches.items() if is_on]
         return Command("snapshot", "restore", self.source, *words, *self.on_existing.flags)
+
+
+def tables_to_flags(tables_to: Mapping[str, str]) -> list[str]:
+    return [word for old, new in tables_to.items() for word in ("--tables-to", f"{old}={new}")]
 
 
 def locate(state_dir: Path, name: str) -> Place:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from console.backup.history import BackupHistory
 from console.backup.restore_plan import RestorePlan
 from console.backup.restore_report import GraphReport, GraphResult
-from console.backup.restore_request import RestoreRequest
+from console.backup.restore_request import RestoreRequest, tables_to_flags
 from console.change import sql_tables
 from console.change.session import Session
 from console.change.shard import Shard
@@ -39,10 +39,12 @@ class TablesNeedAShard(FleetError):
     """No placement gives a table an owner. So if its shard has left the list, only the operator knows where it goes."""
 
     def __init__(self, departed: Sequence[str], listed: Sequence[str], consent: Consent) -> None:
-        again = consent.as_command().plus(*(word for shard in departed for word in ("--tables-to", f"{shard}=SHARD")))
+        again = consent.as_command().plus(*tables_to_flags(dict.fromkeys(departed, "SHARD")))
         super().__init__(
-            f"the backups have SQL tables of {text.some(departed)}, which the list will not have. Nothing was changed",
-            f"Run {again}, where SHARD is the one on which clients will look for them: {text.some(listed, 8)}.",
+            f"the SQL tables of {text.some(departed)} need a new shard, as theirs will not be in the list. "
+            "Nothing was changed",
+            f"Run {again}. In place of SHARD, put the shard on which clients will look for those tables. "
+            f"Choose from {text.some(listed, 8)}.",
         )
         self.departed, self.listed = departed, listed
 

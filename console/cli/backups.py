@@ -137,7 +137,7 @@ def plan_options(command: Callback) -> Callback:
     options = [
         click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing."),
         click.option("--exclude", multiple=True, metavar="NAME", help="Do not restore this graph or SQL table."),
-        click.option("--tables-to", multiple=True, metavar="OLD=NEW", help="Put this shard's SQL tables on that one."),
+        click.option("--tables-to", multiple=True, metavar="OLD=NEW", help="Put OLD's SQL tables on the shard NEW."),
         click.option("--merge", is_flag=True, help="If a graph has content, add what it lacks."),
         click.option("--replace", is_flag=True, help="If a graph has content, archive and overwrite it."),
     ]

@@ -228,11 +228,11 @@ def list_command(settings: Settings, graph: str | None, only: str | None, of_bac
     if graph and (only or _names_a_folder(graph)):
         backups.show(BackupFolder(places.parse(graph), settings), only, as_json)
     else:
-        _list_the_archive(settings, graph or only, as_json)
+        _list_backups_and_archive(settings, graph or only, as_json)
 
 
-def _list_the_archive(settings: Settings, graph: str | None, as_json: bool) -> None:
-    """The context's backup_dir is listed before it."""
+def _list_backups_and_archive(settings: Settings, graph: str | None, as_json: bool) -> None:
+    """List the context's backup_dir, if it has backups, and then this account's archive."""
     store = Archive(settings.state_dir)
     entries = store.entries()
     rows = [(path, header) for path, header in entries if header and graph in (None, header.graph)]
